@@ -1,0 +1,1 @@
+"""What every layer shares: errors, progress events and the compiler's settings."""

@@ -1,0 +1,33 @@
+"""Array types, and helpers for runs of indices."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Integers = NDArray[np.integer]
+Mask = NDArray[np.bool_]
+
+EPSILON = float(np.finfo(np.float64).eps)
+
+
+def indices_in(starts: Integers, stops: Integers) -> Integers:
+    """Concatenate ``arange(start, stop)`` over all the runs."""
+    sizes = stops - starts
+    return np.repeat(starts - (np.cumsum(sizes) - sizes), sizes) + np.arange(sizes.sum())
+
+
+def run_edges(labels: Integers) -> Integers:
+    """Where each run of equal labels starts, followed by the length of ``labels``."""
+    starts_run = np.ones(len(labels) + 1, dtype=bool)
+    starts_run[1:-1] = labels[1:] != labels[:-1]
+    return np.flatnonzero(starts_run)
+
+
+def column_dots(left: Floats, right: Floats) -> Floats:
+    """The dot product of each column of ``left`` with the same column of ``right``."""
+    return np.einsum("ij,ij->j", left, right)
+
+
+def ratio(numerator: Floats, denominator: Floats) -> Floats:
+    """Divide, giving zero where the denominator is zero."""
+    return np.divide(numerator, denominator, out=np.zeros_like(numerator), where=denominator != 0)

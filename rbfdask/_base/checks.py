@@ -1,0 +1,36 @@
+"""Checks of single arguments, with messages that name the argument."""
+
+import difflib
+import math
+from collections.abc import Collection
+from numbers import Real
+
+from rbfdask._base.errors import InputError
+
+
+def finite_number(name: str, value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise InputError(f"{name} must be a finite number, not {value!r}.")
+    return float(value)
+
+
+def positive_number(name: str, value: object) -> float:
+    number = finite_number(name, value)
+    if number <= 0:
+        raise InputError(f"{name} must be greater than zero, not {value!r}.")
+    return number
+
+
+def whole_number(name: str, value: object, least: int) -> int:
+    number = finite_number(name, value)
+    if not number.is_integer() or number < least:
+        raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+    return int(number)
+
+
+def one_of(name: str, value: object, choices: Collection[str]) -> str:
+    if isinstance(value, str) and value in choices:
+        return value
+    nearest = difflib.get_close_matches(str(value), choices, n=1)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}.{hint}")

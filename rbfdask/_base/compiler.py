@@ -1,0 +1,53 @@
+"""How loops are compiled: serial, without the GIL, and cached on disk."""
+
+import hashlib
+import inspect
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.extending import is_jitted
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def compiled(function: Function) -> Function:
+    """Compile a loop, keeping the order of its arithmetic."""
+    return _compile(function, fastmath={"contract"})
+
+
+def compiled_sum(function: Function) -> Function:
+    """Compile a loop whose sums may be reordered, which a vectorised reduction needs."""
+    return _compile(function, fastmath={"contract", "reassoc", "nsz"})
+
+
+def inlined(function: Function) -> Function:
+    """Compile a helper into each caller, so that the caller's loop can be vectorised."""
+    return _compile(function, fastmath={"contract"}, inline="always")
+
+
+def _compile(function: Function, **options: Any) -> Function:
+    # Numba's cache notices edits to a function's own file only. It names its files after the
+    # function, so a digest of the compiled functions that the file imports goes into the name.
+    function.__qualname__ += "_" + _digest_of_imports(function)
+    options |= {"nogil": True, "error_model": "numpy"}
+    try:
+        return cast(Function, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # no folder is writable, so each process compiles for itself
+        return cast(Function, numba.njit(**options)(function))
+
+
+def _digest_of_imports(function: Callable[..., Any]) -> str:
+    digest = hashlib.sha256(_source(__file__))
+    for value in function.__globals__.values():
+        if is_jitted(value) and value.py_func.__module__ != function.__module__:
+            digest.update(value.py_func.__qualname__.encode())
+            digest.update(_source(inspect.getfile(value.py_func)))
+    return digest.hexdigest()[:8]
+
+
+@cache
+def _source(path: str) -> bytes:
+    return Path(path).read_bytes()

@@ -1,0 +1,52 @@
+"""Progress events. The engine emits them; bars and logs subscribe."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Progress:
+    """``done`` of ``total`` parts of a stage are finished; ``total`` is None where unknown."""
+
+    stage: str
+    done: float = 0
+    total: float | None = None
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """Conjugate gradients finished an iteration. ``residual`` is its own, unchecked, estimate."""
+
+    number: int
+    residual: float
+    tol: float
+
+
+@dataclass(frozen=True)
+class Notice:
+    """Something was decided on the user's behalf."""
+
+    text: str
+
+
+Event = Progress | Iteration | Notice
+Listener = Callable[[Event], None]
+
+_listeners: ContextVar[tuple[Listener, ...]] = ContextVar("listeners", default=())
+
+
+def emit(event: Event) -> None:
+    for listener in _listeners.get():
+        listener(event)
+
+
+@contextmanager
+def listening(listener: Listener) -> Iterator[None]:
+    """Pass ``listener`` the events of the work that this thread drives."""
+    token = _listeners.set((*_listeners.get(), listener))
+    try:
+        yield
+    finally:
+        _listeners.reset(token)

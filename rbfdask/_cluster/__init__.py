@@ -1,0 +1,1 @@
+"""Tile tasks and what runs them: threads in this process, or a Dask cluster."""

@@ -1,0 +1,1 @@
+"""Where points lie: the frame, the curve, boxes, neighbours and polynomials."""

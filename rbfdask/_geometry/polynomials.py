@@ -1,0 +1,126 @@
+"""The polynomials that a set of points determines."""
+
+import itertools
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.linalg
+from numpy.polynomial import chebyshev
+
+from rbfdask._base.arrays import Floats, Integers
+from rbfdask._geometry.frame import bounding_box
+
+_ROWS_AT_ONCE = 1 << 15
+
+
+@dataclass(frozen=True, eq=False)
+class Polynomials:
+    """Products of Chebyshev polynomials in the coordinates ``(x - centre) @ axes``.
+
+    ``exponents`` has a row for each term, in order of degree, and a column for each axis.
+    """
+
+    centre: Floats
+    axes: Floats
+    exponents: Integers
+
+    def __len__(self) -> int:
+        return len(self.exponents)
+
+    def __call__(self, points: Floats, derivative_axis: int | None = None) -> Floats:
+        """Every term at every point, or its derivative along one of ``axes``."""
+        terms = np.ones((len(self), len(points)))
+        degree = int(self.exponents.max(initial=0))
+        for axis, coordinate in enumerate(((points - self.centre) @ self.axes).T):
+            table = chebyshev.chebvander(coordinate, degree).T
+            if axis == derivative_axis:
+                table = chebyshev.chebder(np.eye(degree + 1)).T @ table[: max(degree, 1)]
+            terms *= table[self.exponents[:, axis]]
+        return terms.T
+
+    def gradient(self, points: Floats, coefficients: Floats) -> Floats:
+        """The gradients, (points, columns, dimension), of the polynomials with these columns."""
+        result = np.zeros((len(points), coefficients.shape[1], len(self.centre)))
+        for axis, direction in enumerate(self.axes.T):
+            result += (self(points, axis) @ coefficients)[:, :, None] * direction
+        return result
+
+    def count_up_to(self, degree: int) -> int:
+        return int((self.exponents.sum(axis=1) <= degree).sum())
+
+
+@dataclass(frozen=True, eq=False)
+class OrthonormalPolynomials:
+    """``terms(points) @ mixing`` has orthonormal columns on the data. ``mixing`` is triangular."""
+
+    terms: Polynomials
+    mixing: Floats
+
+    def __call__(self, points: Floats) -> Floats:
+        return self.terms(points) @ self.mixing
+
+
+def graded_exponents(variables: int, degree: int) -> Integers:
+    rows = [
+        np.bincount(np.array(factors, dtype=np.int64), minlength=variables)
+        for total in range(degree + 1)
+        for factors in itertools.combinations_with_replacement(range(variables), total)
+    ]
+    return np.array(rows, dtype=np.int64).reshape(len(rows), variables)
+
+
+def determined_polynomials(
+    points: Floats, degree: int, resolution: float
+) -> OrthonormalPolynomials:
+    """The polynomials up to ``degree``, less those that the points cannot tell apart.
+
+    Directions in which the points are no thicker than ``resolution`` are left out, so the
+    polynomials are constant across a line or a plane of points. So are terms that depend on
+    earlier ones, as x^2 + y^2 does on a circle.
+    """
+    centre, axes = _principal_axes(points, resolution)
+    terms = Polynomials(centre, axes, graded_exponents(axes.shape[1], degree))
+    if len(terms) == 0:
+        return OrthonormalPolynomials(terms, np.empty((0, 0)))
+    factor = np.empty((0, len(terms)))
+    for start in range(0, len(points), _ROWS_AT_ONCE):
+        rows = terms(points[start : start + _ROWS_AT_ONCE])
+        factor = np.linalg.qr(np.vstack([factor, rows]), mode="r")
+    kept = _independent_columns(factor, resolution * np.sqrt(len(points)))
+    mixing = scipy.linalg.inv(np.linalg.qr(factor[:, kept], mode="r"))
+    return OrthonormalPolynomials(replace(terms, exponents=terms.exponents[kept]), np.triu(mixing))
+
+
+def choose_anchors(terms: Floats) -> Integers:
+    """As many points as ``terms`` has columns, on which those terms are well determined."""
+    remaining = np.array(terms.T)
+    anchors = np.empty(len(remaining), dtype=np.int64)
+    for step, term in enumerate(remaining):
+        anchors[step] = anchor = np.abs(term).argmax()
+        for later in remaining[step + 1 :]:
+            later -= later[anchor] / term[anchor] * term
+    return anchors
+
+
+def _principal_axes(points: Floats, resolution: float) -> tuple[Floats, Floats]:
+    """A centre and axes that map the points into [-1, 1], without the flat directions."""
+    mean = np.array([x.mean() for x in points.T])
+    centred = points - mean
+    directions = np.linalg.svd(np.linalg.qr(centred, mode="r"), full_matrices=False)[2].T
+    low, high = bounding_box(centred @ directions)
+    thick = high - low > resolution
+    centre = mean + directions @ (low + high) / 2
+    return centre, directions[:, thick] * 2 / (high - low)[thick]
+
+
+def _independent_columns(matrix: Floats, threshold: float) -> list[int]:
+    kept: list[int] = []
+    basis = np.empty((len(matrix), 0))
+    for index, column in enumerate(matrix.T):
+        for _ in range(2):
+            column = column - basis @ (basis.T @ column)
+        length = np.linalg.norm(column)
+        if index == 0 or length > threshold:
+            kept.append(index)
+            basis = np.column_stack([basis, column / length])
+    return kept

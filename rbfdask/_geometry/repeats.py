@@ -1,0 +1,42 @@
+"""Finding points that coincide, or as good as."""
+
+import numpy as np
+
+from rbfdask._base.arrays import EPSILON, Floats, Integers
+from rbfdask._base.compiler import compiled
+from rbfdask._geometry.frame import transform
+
+
+def label_repeats(points: Floats, radius: float) -> Integers:
+    """Number the places in ``points``; a point within ``radius`` of a place is a repeat of it.
+
+    A place is a single point, so repeats do not chain along a dense line. The numbers run from
+    zero and do not depend on the order of the rows.
+    """
+    # No survey is laid out at right angles to this direction, so few points share a height.
+    direction = np.cos(1.0 + np.arange(points.shape[1]) ** 2)
+    heights = transform(points, direction[None] / np.linalg.norm(direction))[:, 0]
+    order = np.argsort(heights)
+    labels = np.empty(len(points), dtype=np.int64)
+    labels[order] = _sweep(points[order], heights[order], radius)
+    return labels
+
+
+@compiled
+def _sweep(points: Floats, heights: Floats, radius: float) -> Integers:
+    labels = np.full(len(points), -1, dtype=np.int64)
+    window = radius + 4 * EPSILON * points.shape[1]
+    places = 0
+    for i in range(len(points)):
+        if labels[i] >= 0:
+            continue
+        for j in range(i, len(points)):
+            if heights[j] - heights[i] > window:
+                break
+            square = 0.0
+            for axis in range(points.shape[1]):
+                square += (points[j, axis] - points[i, axis]) ** 2
+            if labels[j] < 0 and square <= radius * radius:
+                labels[j] = places
+        places += 1
+    return labels

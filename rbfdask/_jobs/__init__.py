@@ -1,0 +1,1 @@
+"""A job's description and its run, whoever asks for it."""

@@ -1,0 +1,1 @@
+"""What Python users call: fit, Model and Grid."""

@@ -1,0 +1,127 @@
+"""Tensor Chebyshev series on a box, and the fixed maps between them.
+
+A series keeps the terms whose degrees (a, b, c) have the least a^2 + b^2 + c^2, in that order.
+That is about half the full tensor in three dimensions at the same accuracy, and a shorter
+series is a prefix of a longer one. A box's *moments* are the weighted sums of the terms over
+its sources; its *local series* is the far field inside it.
+"""
+
+import itertools
+from functools import cache, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+from numpy.polynomial import chebyshev
+
+from rbfdask._base.arrays import Floats, Integers
+
+# Enough for double precision in one and two dimensions. In three, a pair of boxes that needs
+# more is split instead, which separates the parts better.
+HIGHEST_DEGREE = {1: 28, 2: 24, 3: 13}
+
+
+class Symmetries(NamedTuple):
+    """How reflecting and exchanging axes permutes the terms and flips their signs.
+
+    Row ``permutation * 2^d + reflections`` first reflects the axes whose bits are set, then
+    takes the axes in the order of that permutation.
+    """
+
+    terms: Integers
+    signs: Floats
+
+
+@cache
+def term_degrees(dimension: int) -> Integers:
+    """The degrees of each term, (terms, dimension)."""
+    highest = HIGHEST_DEGREE[dimension]
+    degrees = np.indices((highest + 1,) * dimension).reshape(dimension, -1).T
+    norms = (degrees**2).sum(axis=1)
+    order = np.argsort(norms, kind="stable")
+    return np.ascontiguousarray(degrees[order[norms[order] <= highest**2]])
+
+
+@cache
+def series_lengths(dimension: int) -> Integers:
+    """The lengths at which a series treats all axes alike."""
+    return np.cumsum(np.unique((term_degrees(dimension) ** 2).sum(axis=1), return_counts=True)[1])
+
+
+def nodes(count: int) -> Floats:
+    return np.sin(np.pi * (count - 1 - 2 * np.arange(count)) / (2 * count))
+
+
+def coefficients(samples: Floats, axes: tuple[int, ...]) -> Floats:
+    """Chebyshev coefficients along ``axes`` from samples at the ``nodes``."""
+    series = scipy.fft.dctn(samples, axes=axes, norm="forward") * 2.0 ** len(axes)
+    for axis in axes:
+        np.moveaxis(series, axis, 0)[0] /= 2
+    return series
+
+
+@cache
+def symmetries(dimension: int) -> Symmetries:
+    degrees = term_degrees(dimension)
+    position = np.zeros((HIGHEST_DEGREE[dimension] + 1,) * dimension, dtype=np.int64)
+    position[tuple(degrees.T)] = np.arange(len(degrees))
+    terms, signs = [], []
+    for axes in itertools.permutations(range(dimension)):
+        original = degrees[:, np.argsort(axes)]
+        for reflections in range(1 << dimension):
+            reflected = (reflections >> np.arange(dimension)) & 1
+            terms.append(position[tuple(original.T)])
+            signs.append((-1.0) ** (original @ reflected))
+    return Symmetries(np.array(terms, dtype=np.uint16), np.array(signs))
+
+
+def reflection_of(negative: np.ndarray) -> Integers:
+    """The symmetry that reflects the axes marked in each row."""
+    return (negative @ (1 << np.arange(negative.shape[1]))).astype(np.uint8)
+
+
+def reduce_offsets(offsets: Integers) -> tuple[Integers, Integers]:
+    """Each offset made non-negative and sorted, and the symmetry that does so."""
+    dimension = offsets.shape[1]
+    axes = np.argsort(np.abs(offsets), axis=1, kind="stable")
+    permutations = np.array(list(itertools.permutations(range(dimension))))
+    permutation = (axes[:, None] == permutations).all(axis=2).argmax(axis=1)
+    symmetry = (permutation << dimension) + reflection_of(offsets < 0)
+    return np.sort(np.abs(offsets), axis=1), symmetry.astype(np.uint8)
+
+
+@lru_cache(maxsize=64)
+def shift_matrix(dimension: int, source_length: int, target_length: int, upward: bool) -> Floats:
+    """Takes a box's local series to its uppermost child, or that child's moments ``upward``."""
+    if upward:
+        return np.ascontiguousarray(shift_matrix(dimension, target_length, source_length, False).T)
+    degrees = term_degrees(dimension)
+    halved = _restriction_to_upper_half(HIGHEST_DEGREE[dimension] + 1)
+    matrix = np.ones((source_length, target_length))
+    for axis in degrees.T:
+        matrix *= halved[np.ix_(axis[:source_length], axis[:target_length])]
+    return matrix
+
+
+@cache
+def _restriction_to_upper_half(count: int) -> Floats:
+    """Row k is T_k((x + 1) / 2) as a series in x. The entries are dyadic, and so exact."""
+    rows = np.zeros((count, count))
+    rows[0, 0], rows[1, :2] = 1.0, 0.5
+    for k in range(2, count):
+        rows[k, : k + 1] = chebyshev.chebmulx(rows[k - 1, :k])
+        rows[k] += rows[k - 1] - rows[k - 2]
+    return rows
+
+
+@cache
+def difference_series(count: int) -> Floats:
+    """Entry [k, a, b] is the coefficient of T_a(x) T_b(y) in T_k((x - y) / 2)."""
+    times_x = np.zeros((count, count))
+    for degree in range(count - 1):
+        times_x[: degree + 2, degree] = chebyshev.chebmulx(np.eye(degree + 1)[degree])
+    series = np.zeros((count, count, count))
+    series[0, 0, 0], series[1, 1, 0], series[1, 0, 1] = 1.0, 0.5, -0.5
+    for k in range(2, count):
+        series[k] = times_x @ series[k - 1] - series[k - 1] @ times_x.T - series[k - 2]
+    return series

@@ -1,0 +1,109 @@
+"""How long the series must be at each level, measured on the kernel itself.
+
+One absolute tolerance on the kernel holds at every level. Large boxes see large kernel values,
+so their series come out longer, and no family needs a rule of its own.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from rbfdask._base.arrays import EPSILON, Floats, Integers
+from rbfdask._summation import chebyshev
+from rbfdask.kernels._profile import Profile
+
+# Gaps between boxes, in box widths, at which the kernel is probed. Wider ones double.
+_NEAR_GAPS = np.sqrt([1.0, 2.0, 3.0, 4.0, 5.0, 8.0])
+# Skipped terms all have one sign, so they are held to less than the tolerance.
+_SKIP_MARGIN = 1e-2
+# Every series holds a cubic, so that gradients survive in the smallest boxes.
+_LEAST_DEGREE = 3
+
+
+class LevelRule(NamedTuple):
+    """Boxes at least ``gaps[i]`` widths apart interact through ``lengths[i]`` terms."""
+
+    gaps: Floats
+    lengths: Integers
+
+    @property
+    def least_gap(self) -> float:
+        return float(self.gaps[0]) if len(self.gaps) else math.inf
+
+    @property
+    def length(self) -> int:
+        return int(self.lengths.max(initial=0))
+
+    def length_at(self, gap: float) -> int:
+        return int(self.lengths[np.searchsorted(self.gaps, gap, side="right") - 1])
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """A kernel, to be approximated within ``tolerance`` between well separated boxes."""
+
+    profile: Profile
+    dimension: int
+    tolerance: float
+
+    @classmethod
+    def within(cls, profile: Profile, dimension: int, tolerance: float) -> "Expansion":
+        """Keeps the tolerance where rounding lets it matter, and on a ladder that caches share."""
+        magnitude = profile.magnitude(math.sqrt(dimension))
+        bounded = min(max(tolerance, magnitude * EPSILON / 8), magnitude * 1e-6)
+        return cls(profile, dimension, 2.0 ** math.floor(math.log2(bounded)))
+
+    @property
+    def reach(self) -> float:
+        """The distance beyond which the kernel is left out."""
+        return _reach(self)
+
+    def rule(self, level: int) -> LevelRule:
+        return _rule(self, level)
+
+
+@lru_cache(maxsize=256)
+def _reach(expansion: Expansion) -> float:
+    profile = expansion.profile
+    if profile.support < math.inf:
+        return profile.support
+    distances = profile.scale * 2.0 ** np.arange(0, 40, 1 / 32)
+    matters = ~(np.abs(profile(distances**2)) <= expansion.tolerance * _SKIP_MARGIN)
+    return math.inf if matters[-1] else float(distances[np.flatnonzero(matters).max(initial=0) + 1])
+
+
+@lru_cache(maxsize=4096)
+def _rule(expansion: Expansion, level: int) -> LevelRule:
+    dimension, width = expansion.dimension, 2.0**-level
+    # A box's series also carries its ancestors' fields, so probes go right across the cube.
+    gaps = np.append(_NEAR_GAPS, 2.0 ** np.arange(2, max(level + 2, 3)))
+    farthest = np.sqrt((gaps + 1) ** 2 + dimension - 1)
+    gaps = gaps[(gaps * width < expansion.reach) & (farthest * width <= expansion.profile.support)]
+    needed = np.array([_terms_needed(expansion, width, gap) for gap in gaps], dtype=np.int64)
+    lengths = np.maximum.accumulate(needed[::-1])[::-1]
+    attainable = lengths <= len(chebyshev.term_degrees(dimension))
+    return LevelRule(gaps[attainable], lengths[attainable])
+
+
+def _terms_needed(expansion: Expansion, width: float, gap: float) -> int:
+    """The series length for one source ``gap`` widths from a face; too long if none will do."""
+    dimension = expansion.dimension
+    degrees, lengths = chebyshev.term_degrees(dimension), chebyshev.series_lengths(dimension)
+    x = chebyshev.nodes(chebyshev.HIGHEST_DEGREE[dimension] + 3) / 2
+    needed = int(((degrees**2).sum(axis=1) <= _LEAST_DEGREE**2).sum())
+    for sideways in (0.0, 0.5):  # facing the middle of the face, and its corner
+        squares = (x + 0.5 + gap) ** 2
+        for _ in range(dimension - 1):
+            squares = np.add.outer(squares, (x + sideways) ** 2)
+        samples = expansion.profile(squares * width**2)
+        energy = chebyshev.coefficients(samples, tuple(range(dimension))) ** 2
+        kept = energy[tuple(degrees.T)]
+        energy[tuple(degrees.T)] = 0.0
+        tails = np.append(np.cumsum(kept[::-1])[::-1], 0.0) + energy.sum()
+        allowed = max(expansion.tolerance, 4 * EPSILON * np.abs(samples).max())
+        enough = lengths[np.sqrt(tails[lengths]) <= allowed]
+        needed = max(needed, int(enough[0]) if len(enough) else len(degrees) + 1)
+    return needed

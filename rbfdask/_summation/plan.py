@@ -1,0 +1,185 @@
+"""The interaction lists of one set of targets, and the sum over them.
+
+This is both the solver's matrix product and the model's evaluator.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rbfdask._base.arrays import Floats, Integers, Mask, run_edges
+from rbfdask._geometry.boxes import Boxes
+from rbfdask._geometry.curve import curve_depth
+from rbfdask._geometry.top_tree import LARGEST_TREE_DIMENSION, TopTree
+from rbfdask._summation import chebyshev
+from rbfdask._summation.expansion import Expansion
+from rbfdask._summation.near import NearBlocks, near_sum
+from rbfdask._summation.series import add_local_series, box_moments, translate
+from rbfdask._summation.top_moments import TopMoments, moments_at
+from rbfdask._summation.transfer import transfer_factors
+from rbfdask._summation.traversal import LevelPairs, Sources, Targets, criteria_of, traverse
+
+
+class Transfers(NamedTuple):
+    """The pairs of boxes whose offset is the same but for a symmetry."""
+
+    offset: tuple[int, ...]
+    source_rows: Integers
+    target_rows: Integers
+    symmetry: Integers
+
+
+class FarLevel(NamedTuple):
+    """The far field at one level.
+
+    Its moments are those of the ``top_rows`` of the top tree, then those of ``small_sources``.
+    ``targets`` are the boxes with a local series; their parents are rows of the level above,
+    or -1. The series of the ``leaves`` are evaluated, and the others are handed down.
+    """
+
+    top_rows: Integers
+    small_sources: Boxes
+    transfers: list[Transfers]
+    targets: Boxes
+    leaves: Mask
+
+
+class SumPlan(NamedTuple):
+    expansion: Expansion
+    targets: Floats
+    sources: Floats
+    near: NearBlocks
+    far: list[FarLevel]
+
+    def apply(self, weights: Floats, top_moments: TopMoments, gradient: bool = False) -> Floats:
+        """The sum at the targets, (targets, columns, 1 or the gradient's components)."""
+        profile = self.expansion.profile
+        out = near_sum(profile, self.near, self.targets, self.sources, weights, gradient)
+        series = np.empty((0, 0, 0))
+        for far in self.far:
+            series = self._inherit(far.targets, series, weights.shape[1])
+            self._add_transfers(far, weights, top_moments, series)
+            if far.leaves.any():
+                leaves = far.targets.select(far.leaves)
+                add_local_series(leaves, series[far.leaves], self.targets, gradient, out)
+        return out
+
+    def _inherit(self, boxes: Boxes, parent_series: Floats, columns: int) -> Floats:
+        dimension, length = self.expansion.dimension, self.expansion.rule(boxes.level).length
+        series = np.zeros((len(boxes.starts), columns, length))
+        rows = np.flatnonzero(boxes.parents >= 0)
+        if len(rows):
+            matrix = chebyshev.shift_matrix(dimension, parent_series.shape[2], length, False)
+            symmetry = chebyshev.reflection_of(boxes.cells[rows] % 2 == 0)
+            translate(parent_series, boxes.parents[rows], series, rows, symmetry, dimension, matrix)
+        return series
+
+    def _add_transfers(
+        self, far: FarLevel, weights: Floats, top_moments: TopMoments, series: Floats
+    ) -> None:
+        level, dimension = far.targets.level, self.expansion.dimension
+        moments = box_moments(far.small_sources, self.sources, weights, series.shape[2])
+        if len(far.top_rows):
+            shared = moments_at(self.expansion, top_moments, level)[far.top_rows]
+            moments = np.concatenate([shared, moments])
+        for offset, source_rows, target_rows, symmetry in far.transfers:
+            factors = transfer_factors(self.expansion, level, offset)
+            translate(moments, source_rows, series, target_rows, symmetry, dimension, *factors)
+
+
+def plan_sum(
+    expansion: Expansion,
+    top: TopTree,
+    targets: Targets,
+    loaded: Mask,
+    sources: Floats,
+    source_keys: Integers,
+) -> SumPlan:
+    """Plan the sum at ``targets``, given the sources in the blocks marked as ``loaded``.
+
+    Those must include all that ``blocks_needed`` names.
+    """
+    if top.dimension > LARGEST_TREE_DIMENSION:
+        everything = NearBlocks.everything(len(targets.points), len(sources))
+        return SumPlan(expansion, targets.points, sources, everything, [])
+    items, positions = _mix_points_and_blocks(top, loaded, source_keys)
+    near, far = [], []
+    rows_above = np.full(1, -1)
+    for pairs in traverse(criteria_of(expansion), targets, items):
+        first_points = items.edges[pairs.sources.starts]
+        in_loaded = pairs.sources._replace(
+            starts=positions[pairs.sources.starts], stops=positions[pairs.sources.stops]
+        )
+        pairs = pairs._replace(sources=in_loaded)
+        near.append(pairs)
+        level, rows_above = _far_level(pairs, top.find(in_loaded.level, first_points), rows_above)
+        if len(level.leaves):
+            far.append(level)
+    return SumPlan(expansion, targets.points, sources, _near_blocks(near), far)
+
+
+def _mix_points_and_blocks(top: TopTree, loaded: Mask, keys: Integers) -> tuple[Sources, Integers]:
+    """The loaded points among the other blocks, and how many loaded points precede each item."""
+    items_per_block = np.where(loaded, np.diff(top.block_edges), 1)
+    is_point = np.repeat(loaded, items_per_block)
+    item_keys = np.repeat(top.block_keys, items_per_block)
+    item_keys[is_point] = keys
+    sizes = np.repeat(np.where(loaded, 1, np.diff(top.block_edges)), items_per_block)
+    block_levels = np.where(loaded, curve_depth(top.dimension), top.block_levels)
+    items = Sources(
+        item_keys, np.append(0, np.cumsum(sizes)), np.repeat(block_levels, items_per_block)
+    )
+    return items, np.append(0, np.cumsum(is_point))
+
+
+def _near_blocks(levels: list[LevelPairs]) -> NearBlocks:
+    target_runs, counts, source_runs = [], [], []
+    for targets, sources, near, _, _ in levels:
+        edges = run_edges(near[:, 0])
+        target_runs.append(np.column_stack([targets.starts, targets.stops])[near[edges[:-1], 0]])
+        counts.append(np.diff(edges))
+        source_runs.append(np.column_stack([sources.starts, sources.stops])[near[:, 1]])
+    edges = np.append(0, np.cumsum(np.concatenate(counts)))
+    return NearBlocks(np.concatenate(target_runs), edges, np.concatenate(source_runs))
+
+
+def _far_level(
+    pairs: LevelPairs, top_rows: Integers, rows_above: Integers
+) -> tuple[FarLevel, Integers]:
+    """Keep the boxes that take part in the far field. Also returns each target box's row."""
+    targets, sources = pairs.targets._replace(parents=rows_above[pairs.targets.parents]), pairs.sources
+    has_series = targets.parents >= 0
+    has_series[pairs.far[:, 0]] = True
+    target_rows = np.where(has_series, np.cumsum(has_series) - 1, -1)
+
+    used = np.flatnonzero(np.bincount(pairs.far[:, 1]))
+    shared, small = used[top_rows[used] >= 0], used[top_rows[used] < 0]
+    source_rows = np.zeros(len(top_rows), dtype=np.uint32)
+    source_rows[np.append(shared, small)] = np.arange(len(used))
+
+    transfers = [
+        Transfers(offset, source_rows[far[:, 1]], target_rows[far[:, 0]].astype(np.uint32), symmetry)
+        for offset, far, symmetry in _group_by_offset(pairs)
+    ]
+    leaves = ~pairs.split_targets[has_series]
+    level = FarLevel(
+        top_rows[shared], sources.select(small), transfers, targets.select(has_series), leaves
+    )
+    return level, target_rows
+
+
+def _group_by_offset(pairs: LevelPairs) -> list[tuple[tuple[int, ...], Integers, Integers]]:
+    if not len(pairs.far):
+        return []
+    offsets = pairs.targets.cells[pairs.far[:, 0]] - pairs.sources.cells[pairs.far[:, 1]]
+    widest = int(np.abs(offsets).max())
+    codes = np.ravel_multi_index(tuple((offsets + widest).T), (2 * widest + 1,) * offsets.shape[1])
+    _, examples, kinds = np.unique(codes, return_index=True, return_inverse=True)
+    reduced, symmetry = chebyshev.reduce_offsets(offsets[examples])
+    distinct, classes = np.unique(reduced, axis=0, return_inverse=True)
+    order = np.argsort(classes[kinds], kind="stable")
+    groups = np.split(order, np.cumsum(np.bincount(classes[kinds]))[:-1])
+    return [
+        (tuple(offset.tolist()), pairs.far[group], symmetry[kinds[group]])
+        for offset, group in zip(distinct, groups, strict=True)
+    ]

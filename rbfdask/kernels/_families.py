@@ -1,0 +1,210 @@
+"""The kernel families. Each sign makes its kernel conditionally positive definite."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rbfdask._base.arrays import Floats
+from rbfdask._base.checks import finite_number, positive_number, whole_number
+from rbfdask._base.errors import InputError
+from rbfdask.kernels._profile import COMPACT, EXPONENTIAL, GAUSSIAN, POWER, POWER_LOG, Profile
+
+Scale = float | Literal["auto"]
+
+# Higher powers and orders overflow, and are far past what double precision can solve.
+_LARGEST_POWER = 32
+
+
+class Kernel(ABC):
+    """A radial function phi(r). Kernels are immutable and compare by value."""
+
+    # An automatic scale is this many point spacings.
+    _spacings_per_scale: ClassVar[float] = 1.0
+
+    @property
+    def min_degree(self) -> int:
+        """The least polynomial degree with which interpolation is always solvable; -1 for none."""
+        return -1
+
+    def __call__(self, r: ArrayLike, dimension: int = 2) -> Floats:
+        """phi at the distances ``r``. Only Wendland's kernels depend on the ``dimension``."""
+        return self._profile(dimension, 1.0)(np.square(r, dtype=np.float64))
+
+    @property
+    def _cusp(self) -> float:
+        """The lowest power of r in which phi is not smooth at zero; infinite if there is none."""
+        return math.inf
+
+    @abstractmethod
+    def _profile(self, dimension: int, unit: float) -> Profile:
+        """The kernel for distances measured in multiples of ``unit``, up to ``_amplitude``."""
+
+    def _amplitude(self, unit: float) -> float:
+        """What ``_profile`` must be multiplied by to give phi, polynomial terms aside."""
+        return 1.0
+
+
+class ScaledKernel(Kernel):
+    """A function of z = r / scale."""
+
+    scale: Scale
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.scale, str) and self.scale == "auto"):
+            object.__setattr__(self, "scale", positive_number("scale", self.scale))
+
+    def _scale_in(self, unit: float) -> float:
+        if self.scale == "auto":
+            raise InputError(
+                "This kernel's scale is 'auto', which only a fit can choose. "
+                "Give a number, or use the fitted model's kernel."
+            )
+        if not 1e-100 < self.scale / unit < 1e100:
+            raise InputError(
+                f"A scale of {self.scale:g} is out of all proportion to points that span about "
+                f"{unit:g}. Give it in the units of the coordinates."
+            )
+        return self.scale / unit
+
+
+@dataclass(frozen=True)
+class Polyharmonic(Kernel):
+    """±r^power, or ±r^power log r for an even power.
+
+    Power 1 is ``linear``, 2 ``thin_plate_spline``, 3 ``cubic`` and 5 ``quintic``.
+    """
+
+    power: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "power", _bounded("power", positive_number("power", self.power)))
+
+    @property
+    def min_degree(self) -> int:
+        return int(self.power // 2)
+
+    @property
+    def _cusp(self) -> float:
+        return self.power
+
+    def _profile(self, dimension: int, unit: float) -> Profile:
+        sign = (-1.0) ** (self.min_degree + 1)
+        if self.power % 2 == 0:
+            return Profile(POWER_LOG, (0.0, sign / 2), self.power / 2)
+        return Profile(POWER, (sign,), self.power / 2)
+
+    def _amplitude(self, unit: float) -> float:
+        with np.errstate(over="ignore", under="ignore"):
+            return float(np.float64(unit) ** self.power)
+
+
+@dataclass(frozen=True)
+class Sobolev(ScaledKernel):
+    """z^nu K_nu(z), scaled to 1 at 0, for nu = 0.5, 1.5, 2.5, ...: the Matérn kernel.
+
+    ``nu=1.5`` is (1 + z) e^-z.
+    """
+
+    nu: float = 1.5
+    scale: Scale = "auto"
+    _spacings_per_scale: ClassVar[float] = 8.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "nu", _bounded("nu", positive_number("nu", self.nu)))
+        if self.nu % 1 != 0.5:
+            raise InputError(f"nu must be a half-integer (0.5, 1.5, 2.5, ...), not {self.nu:g}.")
+
+    @property
+    def _cusp(self) -> float:
+        return 2 * self.nu
+
+    def _profile(self, dimension: int, unit: float) -> Profile:
+        m = int(self.nu)
+        terms = tuple(2**k * math.comb(m, k) / math.perm(2 * m, k) for k in range(m + 1))
+        return Profile(EXPONENTIAL, terms, scale=self._scale_in(unit))
+
+
+@dataclass(frozen=True)
+class Wendland(ScaledKernel):
+    """Wendland's polynomial with ``smoothness`` (0, 2, 4 or 6) continuous derivatives.
+
+    It is zero for z >= 1. Up to three dimensions, smoothness 2 is (1 - z)^4 (1 + 4z); above,
+    the exponent rises so that the kernel stays positive definite.
+    """
+
+    smoothness: int = 2
+    scale: Scale = "auto"
+    _spacings_per_scale: ClassVar[float] = 16.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "smoothness", whole_number("smoothness", self.smoothness, 0))
+        if self.smoothness not in (0, 2, 4, 6):
+            raise InputError(
+                f"smoothness must be 0, 2, 4 or 6, not {self.smoothness}: Wendland's polynomials "
+                "have an even number of continuous derivatives."
+            )
+
+    @property
+    def _cusp(self) -> float:
+        return self.smoothness + 1
+
+    def _profile(self, dimension: int, unit: float) -> Profile:
+        k = self.smoothness // 2
+        m = max(dimension, 3) // 2 + k + 1
+        terms = [
+            (1.0,),
+            (1.0, m + 1.0),
+            (1.0, m + 2.0, (m + 1) * (m + 3) / 3),
+            (1.0, m + 3.0, (2 * m * m + 12 * m + 15) / 5, (m + 1) * (m + 3) * (m + 5) / 15),
+        ][k]
+        return Profile(COMPACT, terms, m + k, scale=self._scale_in(unit))
+
+
+@dataclass(frozen=True)
+class Gaussian(ScaledKernel):
+    """exp(-z^2). A scale of more than a few point spacings is too flat to solve."""
+
+    scale: Scale = "auto"
+
+    def _profile(self, dimension: int, unit: float) -> Profile:
+        return Profile(GAUSSIAN, (1.0,), scale=self._scale_in(unit))
+
+
+@dataclass(frozen=True)
+class Multiquadric(ScaledKernel):
+    """±(1 + z^2)^(power / 2).
+
+    Power 1 is ``multiquadric``, -1 ``inverse_multiquadric`` and -2 ``inverse_quadratic``.
+    """
+
+    scale: Scale = "auto"
+    power: float = 1
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "power", _bounded("power", finite_number("power", self.power)))
+        if self.power >= 0 and self.power % 2 == 0:
+            raise InputError(
+                f"A multiquadric of power {self.power:g} is a polynomial and cannot interpolate. "
+                "Use an odd or a negative power."
+            )
+
+    @property
+    def min_degree(self) -> int:
+        return max(int(self.power // 2), -1)
+
+    def _profile(self, dimension: int, unit: float) -> Profile:
+        sign = (-1.0) ** (self.min_degree + 1)
+        return Profile(POWER, (sign,), self.power / 2, scale=self._scale_in(unit), shift=1.0)
+
+
+def _bounded(name: str, value: float) -> float:
+    if abs(value) > _LARGEST_POWER:
+        raise InputError(f"{name} must be at most {_LARGEST_POWER} in size, not {value:g}.")
+    return value
