@@ -14,25 +14,24 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def compiled(function: Function) -> Function:
-    """Compile a loop, keeping the order of its arithmetic."""
-    return _compile(function, fastmath={"contract"})
-
-
-def compiled_sum(function: Function) -> Function:
-    """Compile a loop whose sums may be reordered, which a vectorised reduction needs."""
-    return _compile(function, fastmath={"contract", "reassoc", "nsz"})
+    """Compile a loop. Its arithmetic keeps its order, but may fuse a product with a sum."""
+    return _compile(function)
 
 
 def inlined(function: Function) -> Function:
-    """Compile a helper into each caller, so that the caller's loop can be vectorised."""
-    return _compile(function, fastmath={"contract"}, inline="always")
+    """Compile a helper into each compiled caller. Python cannot call it.
+
+    It must not allocate: it is built without reference counts, whose atomic updates would cost
+    more than a small helper's own work.
+    """
+    return _compile(function, forceinline=True, no_cpython_wrapper=True, _nrt=False)
 
 
 def _compile(function: Function, **options: Any) -> Function:
     # Numba's cache notices edits to a function's own file only. It names its files after the
     # function, so a digest of the compiled functions that the file imports goes into the name.
     function.__qualname__ += "_" + _digest_of_imports(function)
-    options |= {"nogil": True, "error_model": "numpy"}
+    options |= {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # no folder is writable, so each process compiles for itself
@@ -40,7 +39,7 @@ def _compile(function: Function, **options: Any) -> Function:
 
 
 def _digest_of_imports(function: Callable[..., Any]) -> str:
-    digest = hashlib.sha256(_source(__file__))
+    digest = hashlib.sha256(_source(__file__) + _source(Path(__file__).with_name("simd.py")))
     for value in function.__globals__.values():
         if is_jitted(value) and value.py_func.__module__ != function.__module__:
             digest.update(value.py_func.__qualname__.encode())
@@ -49,5 +48,5 @@ def _digest_of_imports(function: Callable[..., Any]) -> str:
 
 
 @cache
-def _source(path: str) -> bytes:
+def _source(path: str | Path) -> bytes:
     return Path(path).read_bytes()

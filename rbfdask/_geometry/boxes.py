@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rbfdask._base.arrays import Integers, Mask
-from rbfdask._base.compiler import compiled
+from rbfdask._base.compiler import compiled, inlined
 from rbfdask._geometry.curve import KEY_BITS, curve_depth
 
 
@@ -62,7 +62,7 @@ def _split_runs(
     return children[0, :count], children[1, :count], children[2, :count], children[3, :count]
 
 
-@compiled
+@inlined
 def end_of_prefix(keys: Integers, start: int, stop: int, shift: int) -> int:
     """Where the run of keys ends that agree with ``keys[start]`` above the lowest ``shift`` bits."""
     prefix = keys[start] >> shift

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rbfdask._base.arrays import Floats, Integers
-from rbfdask._base.compiler import compiled, inlined
+from rbfdask._base.compiler import inlined
 
 _LEAF_SIZE = 16
 
@@ -42,7 +42,7 @@ def build_search_tree(points: Floats, ranks: Integers) -> SearchTree:
     return SearchTree(low, high, earliest)
 
 
-@compiled
+@inlined
 def nearest_earlier(
     points: Floats,
     ranks: Integers,
@@ -85,7 +85,8 @@ def nearest_earlier(
                 continue
             square = 0.0
             for axis in range(points.shape[1]):
-                square += (points[candidate, axis] - points[query, axis]) ** 2
+                step = points[candidate, axis] - points[query, axis]
+                square += step * step
             if square > bound or (square == bound and candidate > found[wanted - 1]):
                 continue
             slot = min(count, wanted - 1)
@@ -107,5 +108,6 @@ def _gap(points: Floats, query: int, low: Floats, high: Floats, node: int) -> fl
     square = 0.0
     for axis in range(points.shape[1]):
         x = points[query, axis]
-        square += max(low[node, axis] - x, x - high[node, axis], 0.0) ** 2
+        gap = max(low[node, axis] - x, x - high[node, axis], 0.0)
+        square += gap * gap
     return square

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rbfdask._base.arrays import Floats, Integers, Mask
-from rbfdask._base.compiler import compiled
+from rbfdask._base.compiler import compiled, inlined
 from rbfdask._geometry.boxes import end_of_prefix
 from rbfdask._geometry.curve import KEY_BITS, curve_depth
 
@@ -98,7 +98,7 @@ def _form_groups(keys: Integers, stages: Integers, ranks: Integers, coarse: Mask
             boxes.append((start, stop, finest + 1))
 
 
-@compiled
+@inlined
 def _bisect(keys: Integers, start: int, stop: int) -> int:
     differing = keys[start] ^ keys[stop - 1]
     if differing == 0:

@@ -28,14 +28,12 @@ class LevelRule(NamedTuple):
 
     gaps: Floats
     lengths: Integers
+    # Of every series at this level, including those that only pass between other levels.
+    length: int
 
     @property
     def least_gap(self) -> float:
         return float(self.gaps[0]) if len(self.gaps) else math.inf
-
-    @property
-    def length(self) -> int:
-        return int(self.lengths.max(initial=0))
 
     def length_at(self, gap: float) -> int:
         return int(self.lengths[np.searchsorted(self.gaps, gap, side="right") - 1])
@@ -84,8 +82,9 @@ def _rule(expansion: Expansion, level: int) -> LevelRule:
     gaps = gaps[(gaps * width < expansion.reach) & (farthest * width <= expansion.profile.support)]
     needed = np.array([_terms_needed(expansion, width, gap) for gap in gaps], dtype=np.int64)
     lengths = np.maximum.accumulate(needed[::-1])[::-1]
-    attainable = lengths <= len(chebyshev.term_degrees(dimension))
-    return LevelRule(gaps[attainable], lengths[attainable])
+    longest = len(chebyshev.term_degrees(dimension))
+    attainable = lengths <= longest
+    return LevelRule(gaps[attainable], lengths[attainable], min(int(lengths.max(initial=0)), longest))
 
 
 def _terms_needed(expansion: Expansion, width: float, gap: float) -> int:
@@ -103,7 +102,10 @@ def _terms_needed(expansion: Expansion, width: float, gap: float) -> int:
         kept = energy[tuple(degrees.T)]
         energy[tuple(degrees.T)] = 0.0
         tails = np.append(np.cumsum(kept[::-1])[::-1], 0.0) + energy.sum()
-        allowed = max(expansion.tolerance, 4 * EPSILON * np.abs(samples).max())
+        # The last terms are rounding noise if they are as small as rounding can make them.
+        slopes = expansion.profile.slope()(squares * width**2) * squares * width**2
+        noise = min(2 * math.sqrt(tails[-1]), 16 * EPSILON * (np.abs(samples) + np.abs(slopes)).max())
+        allowed = max(expansion.tolerance, noise)
         enough = lengths[np.sqrt(tails[lengths]) <= allowed]
         needed = max(needed, int(enough[0]) if len(enough) else len(degrees) + 1)
     return needed

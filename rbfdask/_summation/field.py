@@ -53,6 +53,5 @@ class Field:
         top, moments = self._summary
         loaded = blocks_needed(criteria_of(self.expansion), top, targets)
         rows = top.points_of(loaded)
-        sources = self.sources[rows]
-        plan = plan_sum(self.expansion, top, targets, loaded, sources, curve_keys(sources))
+        plan = plan_sum(self.expansion, top, targets, loaded, self.sources[rows])
         return plan.apply(self.weights[rows], moments, gradient)

@@ -4,15 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rbfdask._base.arrays import Floats, Integers
-from rbfdask._base.compiler import compiled, compiled_sum
+from rbfdask._base.arrays import Floats, Integers, run_edges
+from rbfdask._base.compiler import compiled, inlined
+from rbfdask._base.simd import WIDE, aligned_zeros, full_wide, load_wide, padded, store, total
 from rbfdask.kernels._profile import Profile, apply_profile
 
 # Sources are copied into batches that stay in the first-level cache. Short sums also round
 # far less than one long one, which matters as the coefficients nearly cancel.
-_BATCH = 512
-# Batches are padded to a multiple of this, so that vector loops leave no scalar remainder.
-_PADDING = 32
+_BATCH = 20 * WIDE
 
 
 class NearBlocks(NamedTuple):
@@ -26,10 +25,11 @@ class NearBlocks(NamedTuple):
     def everything(cls, targets: int, sources: int) -> "NearBlocks":
         return cls(np.array([[0, targets]]), np.array([0, 1]), np.array([[0, sources]]))
 
-    @property
-    def pairs(self) -> int:
-        sources = np.append(0, np.cumsum(np.diff(self.source_runs)))[self.edges]
-        return int(np.diff(self.target_runs).ravel() @ np.diff(sources))
+    @classmethod
+    def from_pairs(cls, runs: Integers) -> "NearBlocks":
+        """From rows of (target start, stop, source start, stop), grouped by target."""
+        edges = run_edges(runs[:, 0] << 32 | runs[:, 1])
+        return cls(np.ascontiguousarray(runs[edges[:-1], :2]), edges, np.ascontiguousarray(runs[:, 2:]))
 
 
 def near_sum(
@@ -43,7 +43,14 @@ def near_sum(
     """The sum over ``blocks``, shaped (targets, columns, 1 or the gradient's components)."""
     out = np.zeros((len(targets), weights.shape[1], targets.shape[1] if gradient else 1))
     packed = (profile.slope() if gradient else profile).packed
-    _add_blocks(packed, *blocks, targets, sources, weights, gradient, out)
+    _add_blocks(packed, *blocks, targets, sources, weights, gradient, False, out)
+    return out
+
+
+def mutual_sum(profile: Profile, blocks: NearBlocks, points: Floats, weights: Floats) -> Floats:
+    """The sum over ``blocks`` and their transposes, for one evaluation of the kernel."""
+    out = np.zeros((*weights.shape, 1))
+    _add_blocks(profile.packed, *blocks, points, points, weights, False, True, out)
     return out
 
 
@@ -64,82 +71,112 @@ def _add_blocks(
     sources: Floats,
     weights: Floats,
     gradient: bool,
+    mutual: bool,
     out: Floats,
 ) -> None:
-    batch = np.zeros((sources.shape[1], _BATCH))
-    batch_weights = np.zeros((weights.shape[1], _BATCH))
-    squares, values = np.empty(_BATCH), np.empty(_BATCH)
+    rows = np.empty(_BATCH, dtype=np.uint64)
+    batch = aligned_zeros(sources.shape[1], _BATCH)
+    batch_weights = aligned_zeros(weights.shape[1], _BATCH)
+    reactions = aligned_zeros(weights.shape[1], _BATCH)
+    values = aligned_zeros(1, _BATCH)[0]
     for block in range(len(target_runs)):
-        first, last = target_runs[block, 0], target_runs[block, 1]
         count = 0
         for run in range(edges[block], edges[block + 1]):
-            start, stop = source_runs[run, 0], source_runs[run, 1]
-            while start < stop:
-                taken = min(stop - start, _BATCH - count)
-                _copy_transposed(sources, start, taken, batch, count)
-                _copy_transposed(weights, start, taken, batch_weights, count)
-                start += taken
-                count += taken
-                if count == _BATCH or (start == stop and run + 1 == edges[block + 1]):
-                    padded = -(-count // _PADDING) * _PADDING
-                    batch_weights[:, count:padded] = 0.0
-                    _add_batch(
-                        profile, targets, first, last, batch, batch_weights, padded,
-                        gradient, squares, values, out,
-                    )  # fmt: skip
-                    count = 0
+            for source in range(source_runs[run, 0], source_runs[run, 1]):
+                rows[count] = source
+                count += 1
+                is_last = source + 1 == source_runs[run, 1] and run + 1 == edges[block + 1]
+                if count < _BATCH and not is_last:
+                    continue
+                _gather_transposed(sources, rows, count, batch)
+                _gather_transposed(weights, rows, count, batch_weights)
+                for target in range(target_runs[block, 0], target_runs[block, 1]):
+                    _squared_distances(targets, target, batch, count, values)
+                    apply_profile(profile, values, count)
+                    if gradient:
+                        _add_gradients(values, targets, batch, batch_weights, count, target, out)
+                    else:
+                        _add_values(values, batch_weights, count, target, out)
+                    if mutual:
+                        _add_reactions(values, weights, target, count, reactions)
+                if mutual:
+                    _scatter_reactions(reactions, rows, count, out)
+                count = 0
 
 
-@compiled
-def _copy_transposed(rows: Floats, start: int, count: int, out: Floats, position: int) -> None:
-    for column in range(rows.shape[1]):
+@inlined
+def _gather_transposed(table: Floats, rows: Integers, count: int, out: Floats) -> None:
+    for column in range(table.shape[1]):
         for i in range(count):
-            out[column, np.uint64(position + i)] = rows[np.uint64(start + i), column]
+            out[column, i] = table[rows[i], column]
+        for i in range(count, padded(count, WIDE)):
+            out[column, i] = 0.0
 
 
-@compiled_sum
-def _add_batch(
-    profile: Floats,
+@inlined
+def _squared_distances(
+    targets: Floats, target: int, batch: Floats, count: int, out: Floats
+) -> None:
+    x = targets[target, 0]
+    if len(batch) == 1:
+        for j in range(0, count, WIDE):
+            step = x - load_wide(batch, (0, j))
+            store(out, j, step * step)
+        return
+    y = targets[target, 1]
+    for j in range(0, count, WIDE):
+        step, across = x - load_wide(batch, (0, j)), y - load_wide(batch, (1, j))
+        store(out, j, step * step + across * across)
+    for axis in range(2, len(batch)):
+        z = targets[target, axis]
+        for j in range(0, count, WIDE):
+            step = z - load_wide(batch, (axis, j))
+            store(out, j, load_wide(out, j) + step * step)
+
+
+@inlined
+def _add_values(values: Floats, weights: Floats, count: int, target: int, out: Floats) -> None:
+    for column in range(len(weights)):
+        sums = full_wide(0.0)
+        for j in range(0, count, WIDE):
+            sums += load_wide(values, j) * load_wide(weights, (column, j))
+        out[target, column, 0] += total(sums)
+
+
+@inlined
+def _add_gradients(
+    slopes: Floats,
     targets: Floats,
-    first: int,
-    last: int,
     batch: Floats,
     weights: Floats,
     count: int,
-    gradient: bool,
-    squares: Floats,
-    values: Floats,
+    target: int,
     out: Floats,
 ) -> None:
-    for target in range(first, last):
-        squared_distances(targets, target, batch, count, squares)
-        apply_profile(profile, squares, values, count)
-        for component in range(out.shape[2]):
-            terms = values
-            if gradient:
-                terms, x = squares, targets[target, component]
-                for j in range(count):
-                    terms[j] = values[j] * (x - batch[component, j])
-            for column in range(len(weights)):
-                total = 0.0
-                for j in range(count):
-                    total += terms[j] * weights[column, j]
-                out[target, column, component] += total
+    for column in range(len(weights)):
+        for axis in range(len(batch)):
+            x, sums = targets[target, axis], full_wide(0.0)
+            for j in range(0, count, WIDE):
+                step = x - load_wide(batch, (axis, j))
+                sums += load_wide(slopes, j) * step * load_wide(weights, (column, j))
+            out[target, column, axis] += total(sums)
 
 
-@compiled
-def squared_distances(points: Floats, row: int, batch: Floats, count: int, out: Floats) -> None:
-    """From ``points[row]`` to the first ``count`` columns of ``batch``."""
-    dimension = len(batch)
-    x = points[row, 0]
-    if dimension == 1:
-        for j in range(count):
-            out[j] = (x - batch[0, j]) ** 2
-        return
-    y = points[row, 1]
-    for j in range(count):
-        out[j] = (x - batch[0, j]) ** 2 + (y - batch[1, j]) ** 2
-    for axis in range(2, dimension):
-        z = points[row, axis]
-        for j in range(count):
-            out[j] += (z - batch[axis, j]) ** 2
+@inlined
+def _add_reactions(
+    values: Floats, weights: Floats, target: int, count: int, reactions: Floats
+) -> None:
+    for column in range(len(reactions)):
+        weight = weights[target, column]
+        for j in range(0, count, WIDE):
+            reaction = load_wide(reactions, (column, j)) + weight * load_wide(values, j)
+            store(reactions, (column, j), reaction)
+
+
+@inlined
+def _scatter_reactions(reactions: Floats, rows: Integers, count: int, out: Floats) -> None:
+    for column in range(len(reactions)):
+        for i in range(count):
+            out[rows[i], column, 0] += reactions[column, i]
+        for j in range(0, count, WIDE):
+            store(reactions, (column, j), full_wide(0.0))

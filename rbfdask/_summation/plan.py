@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rbfdask._base.arrays import Floats, Integers, Mask, run_edges
+from rbfdask._base.arrays import Floats, Integers, Mask
 from rbfdask._geometry.boxes import Boxes
-from rbfdask._geometry.curve import curve_depth
+from rbfdask._geometry.curve import curve_depth, curve_keys
 from rbfdask._geometry.top_tree import LARGEST_TREE_DIMENSION, TopTree
 from rbfdask._summation import chebyshev
 from rbfdask._summation.expansion import Expansion
-from rbfdask._summation.near import NearBlocks, near_sum
+from rbfdask._summation.near import NearBlocks, mutual_sum, near_sum
 from rbfdask._summation.series import add_local_series, box_moments, translate
 from rbfdask._summation.top_moments import TopMoments, moments_at
 from rbfdask._summation.transfer import transfer_factors
@@ -49,12 +49,18 @@ class SumPlan(NamedTuple):
     targets: Floats
     sources: Floats
     near: NearBlocks
+    # If the targets are the sources from ``offset`` on, these blocks stand for their transposes too.
+    mutual: NearBlocks
+    offset: int | None
     far: list[FarLevel]
 
     def apply(self, weights: Floats, top_moments: TopMoments, gradient: bool = False) -> Floats:
         """The sum at the targets, (targets, columns, 1 or the gradient's components)."""
         profile = self.expansion.profile
         out = near_sum(profile, self.near, self.targets, self.sources, weights, gradient)
+        if self.offset is not None:
+            own = weights[self.offset : self.offset + len(self.targets)]
+            out += mutual_sum(profile, self.mutual, self.targets, own)
         series = np.empty((0, 0, 0))
         for far in self.far:
             series = self._inherit(far.targets, series, weights.shape[1])
@@ -93,17 +99,18 @@ def plan_sum(
     targets: Targets,
     loaded: Mask,
     sources: Floats,
-    source_keys: Integers,
+    offset: int | None = None,
 ) -> SumPlan:
     """Plan the sum at ``targets``, given the sources in the blocks marked as ``loaded``.
 
-    Those must include all that ``blocks_needed`` names.
+    Those must include all that ``blocks_needed`` names. ``offset`` says that the targets are
+    the sources from there on; such a plan uses the kernel's symmetry, and gives no gradient.
     """
     if top.dimension > LARGEST_TREE_DIMENSION:
         everything = NearBlocks.everything(len(targets.points), len(sources))
-        return SumPlan(expansion, targets.points, sources, everything, [])
-    items, positions = _mix_points_and_blocks(top, loaded, source_keys)
-    near, far = [], []
+        return SumPlan(expansion, targets.points, sources, everything, everything, None, [])
+    items, positions = _mix_points_and_blocks(top, loaded, curve_keys(sources))
+    near, mutual, far = [], [], []
     rows_above = np.full(1, -1)
     for pairs in traverse(criteria_of(expansion), targets, items):
         first_points = items.edges[pairs.sources.starts]
@@ -111,11 +118,14 @@ def plan_sum(
             starts=positions[pairs.sources.starts], stops=positions[pairs.sources.stops]
         )
         pairs = pairs._replace(sources=in_loaded)
-        near.append(pairs)
+        one_way, both_ways = _near_runs(pairs, offset)
+        near.append(one_way)
+        mutual.append(both_ways)
         level, rows_above = _far_level(pairs, top.find(in_loaded.level, first_points), rows_above)
         if len(level.leaves):
             far.append(level)
-    return SumPlan(expansion, targets.points, sources, _near_blocks(near), far)
+    near_blocks, mutual_blocks = (NearBlocks.from_pairs(np.vstack(runs)) for runs in (near, mutual))
+    return SumPlan(expansion, targets.points, sources, near_blocks, mutual_blocks, offset, far)
 
 
 def _mix_points_and_blocks(top: TopTree, loaded: Mask, keys: Integers) -> tuple[Sources, Integers]:
@@ -132,15 +142,22 @@ def _mix_points_and_blocks(top: TopTree, loaded: Mask, keys: Integers) -> tuple[
     return items, np.append(0, np.cumsum(is_point))
 
 
-def _near_blocks(levels: list[LevelPairs]) -> NearBlocks:
-    target_runs, counts, source_runs = [], [], []
-    for targets, sources, near, _, _ in levels:
-        edges = run_edges(near[:, 0])
-        target_runs.append(np.column_stack([targets.starts, targets.stops])[near[edges[:-1], 0]])
-        counts.append(np.diff(edges))
-        source_runs.append(np.column_stack([sources.starts, sources.stops])[near[:, 1]])
-    edges = np.append(0, np.cumsum(np.concatenate(counts)))
-    return NearBlocks(np.concatenate(target_runs), edges, np.concatenate(source_runs))
+def _near_runs(pairs: LevelPairs, offset: int | None) -> tuple[Integers, Integers]:
+    """The runs of the near pairs: those to be summed one way, and those to be summed both ways."""
+    targets, sources = pairs.targets, pairs.sources
+    a, b = pairs.near.T.astype(np.int64)
+    runs = np.column_stack([targets.starts[a], targets.stops[a], sources.starts[b], sources.stops[b]])
+    if offset is None or not len(runs):
+        return runs, runs[:0]
+    # The target box with just the same points as each source box, where there is one.
+    twins = np.searchsorted(targets.starts, sources.starts - offset).clip(max=len(targets.starts) - 1)
+    same = (targets.starts[twins] + offset == sources.starts) & (
+        targets.stops[twins] + offset == sources.stops
+    )
+    comparable, b = same[b] & (twins[b] != a), twins[b]
+    codes = a * len(targets.starts) + b
+    paired = comparable & np.isin(b * len(targets.starts) + a, codes[comparable])
+    return runs[~paired], runs[paired & (a < b)] - [0, 0, offset, offset]
 
 
 def _far_level(

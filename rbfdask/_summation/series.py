@@ -3,12 +3,12 @@
 import numpy as np
 
 from rbfdask._base.arrays import Floats, Integers
-from rbfdask._base.compiler import compiled, compiled_sum
+from rbfdask._base.compiler import compiled, inlined
+from rbfdask._base.simd import WIDE, Vector, aligned_zeros, full_wide, load_wide, store, total
 from rbfdask._geometry.boxes import Boxes
 from rbfdask._summation import chebyshev
 
-# Points are taken this many at a time, so that the inner loops are whole vectors.
-_LANES = 32
+_ROWS_PER_AXIS = max(chebyshev.HIGHEST_DEGREE.values()) + 1
 # Pairs of boxes in one matrix product.
 _PAIRS_AT_ONCE = 128
 
@@ -48,14 +48,11 @@ def translate(
 
 
 def _layout(boxes: Boxes, length: int) -> tuple[Integers, Integers, Integers, float, Integers]:
-    dimension = boxes.cells.shape[1]
-    # Missing axes have degree zero, so one loop serves one, two and three dimensions.
-    degrees = np.zeros((length, 3), dtype=np.uint32)
-    degrees[:, :dimension] = chebyshev.term_degrees(dimension)[:length]
+    degrees = chebyshev.term_degrees(boxes.cells.shape[1])[:length]
     return boxes.cells, boxes.starts, boxes.stops, 2.0**boxes.level, degrees
 
 
-@compiled
+@inlined
 def _fill_tables(
     points: Floats,
     start: int,
@@ -63,29 +60,40 @@ def _fill_tables(
     cell: Integers,
     divisions: float,
     derivative_axis: int,
-    x: Floats,
     tables: Floats,
 ) -> None:
-    """``tables[axis, k]`` becomes T_k at the points, or its derivative along one axis."""
+    """A row for each axis and degree: T_k at the points, or its derivative along one axis."""
     for axis in range(points.shape[1]):
-        for i in range(count):
-            x[i] = 2.0 * (points[start + i, axis] * divisions - cell[axis]) - 1.0
-        x[count:] = 0.0
+        first = axis * _ROWS_PER_AXIS
+        for i in range(WIDE):
+            inside = points[start + min(i, count - 1), axis] * divisions - cell[axis]
+            tables[first, i] = 2.0 * inside - 1.0
+        x = load_wide(tables, (first, 0))
         # T_k' is k U_(k-1), and both kinds obey the same recurrence.
         differentiate = axis == derivative_axis
-        for i in range(_LANES):
-            tables[axis, 0, i] = 0.0 if differentiate else 1.0
-            tables[axis, 1, i] = 2.0 * divisions if differentiate else x[i]
-        for k in range(tables.shape[1] - 2):
-            for i in range(_LANES):
-                tables[axis, k + 2, i] = 2.0 * x[i] * tables[axis, k + 1, i] - tables[axis, k, i]
-        if differentiate:
-            for k in range(tables.shape[1]):
-                for i in range(_LANES):
-                    tables[axis, k, i] *= k
+        current = full_wide(0.0 if differentiate else 1.0)
+        following = full_wide(2.0 * divisions) if differentiate else x
+        for k in range(len(tables) - (points.shape[1] - 1) * _ROWS_PER_AXIS):
+            store(tables, (first + k, 0), current * k if differentiate else current)
+            current, following = following, (x + x) * following - current
 
 
-@compiled_sum
+@compiled
+def _new_tables(degrees: Integers) -> Floats:
+    return aligned_zeros((degrees.shape[1] - 1) * _ROWS_PER_AXIS + degrees.max() + 1, WIDE)
+
+
+@inlined
+def _times_term(value: Vector, tables: Floats, degrees: Integers, term: int) -> Vector:
+    value *= load_wide(tables, (degrees[term, 0], 0))
+    if degrees.shape[1] > 1:
+        value *= load_wide(tables, (_ROWS_PER_AXIS + degrees[term, 1], 0))
+    if degrees.shape[1] > 2:
+        value *= load_wide(tables, (2 * _ROWS_PER_AXIS + degrees[term, 2], 0))
+    return value
+
+
+@compiled
 def _add_moments(
     cells: Integers,
     starts: Integers,
@@ -96,21 +104,17 @@ def _add_moments(
     weights: Floats,
     moments: Floats,
 ) -> None:
-    tables = np.ones((3, np.int64(degrees.max()) + 1, _LANES))
-    x, lane_weights = np.empty(_LANES), np.empty(_LANES)
+    tables, lanes = _new_tables(degrees), np.empty(WIDE)
     for box in range(len(starts)):
-        for start in range(starts[box], stops[box], _LANES):
-            count = min(_LANES, stops[box] - start)
-            _fill_tables(sources, start, count, cells[box], divisions, np.int64(-1), x, tables)
+        for start in range(starts[box], stops[box], WIDE):
+            count = min(WIDE, stops[box] - start)
+            _fill_tables(sources, start, count, cells[box], divisions, -1, tables)
             for column in range(weights.shape[1]):
-                for i in range(_LANES):
-                    lane_weights[i] = weights[start + i, column] if i < count else 0.0
+                for i in range(WIDE):
+                    lanes[i] = weights[start + i, column] if i < count else 0.0
+                weight = load_wide(lanes, 0)
                 for term in range(len(degrees)):
-                    a, b, c = degrees[term, 0], degrees[term, 1], degrees[term, 2]
-                    total = 0.0
-                    for i in range(len(lane_weights)):
-                        total += lane_weights[i] * tables[0, a, i] * tables[1, b, i] * tables[2, c, i]
-                    moments[box, column, term] += total
+                    moments[box, column, term] += total(_times_term(weight, tables, degrees, term))
 
 
 @compiled
@@ -125,21 +129,18 @@ def _add_series(
     derivative_axis: int,
     out: Floats,
 ) -> None:
-    tables = np.ones((3, np.int64(degrees.max()) + 1, _LANES))
-    x, totals = np.empty(_LANES), np.empty(_LANES)
+    tables, lanes = _new_tables(degrees), np.empty(WIDE)
     for box in range(len(starts)):
-        for start in range(starts[box], stops[box], _LANES):
-            count = min(_LANES, stops[box] - start)
-            _fill_tables(targets, start, count, cells[box], divisions, derivative_axis, x, tables)
+        for start in range(starts[box], stops[box], WIDE):
+            count = min(WIDE, stops[box] - start)
+            _fill_tables(targets, start, count, cells[box], divisions, derivative_axis, tables)
             for column in range(series.shape[1]):
-                totals[:] = 0.0
+                sums = full_wide(0.0)
                 for term in range(len(degrees) - 1, -1, -1):
-                    a, b, c = degrees[term, 0], degrees[term, 1], degrees[term, 2]
-                    coefficient = series[box, column, term]
-                    for i in range(len(totals)):
-                        totals[i] += coefficient * tables[0, a, i] * tables[1, b, i] * tables[2, c, i]
+                    sums += _times_term(full_wide(series[box, column, term]), tables, degrees, term)
+                store(lanes, 0, sums)
                 for i in range(count):
-                    out[start + i, column, max(derivative_axis, 0)] += totals[i]
+                    out[start + i, column, max(derivative_axis, 0)] += lanes[i]
 
 
 @compiled

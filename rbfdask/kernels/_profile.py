@@ -1,7 +1,7 @@
 """A kernel as compiled loops see it: a function of squared distance, packed in a few floats.
 
-One compiled routine serves every kernel. It picks the form once and then runs a vectorised
-loop over a whole buffer, so no loop is specialised, or compiled again, for a kernel.
+One compiled routine serves every kernel. It picks the form once and then runs a short loop over a
+whole buffer, so no loop is specialised, or compiled again, for a kernel.
 """
 
 import math
@@ -12,7 +12,8 @@ from numpy.polynomial import polynomial
 from numpy.typing import ArrayLike
 
 from rbfdask._base.arrays import Floats
-from rbfdask._base.compiler import compiled
+from rbfdask._base.compiler import compiled, inlined
+from rbfdask._base.simd import WIDE, Vector, full_wide, load_wide, minimum, sqrt, store, where_positive
 from rbfdask.kernels._vector_math import exp, log
 
 # With u = shift + (r / scale)^2, z = sqrt(u), e the exponent and c the coefficients:
@@ -46,10 +47,10 @@ class Profile:
         return self.scale if self.form == COMPACT else math.inf
 
     def __call__(self, squared_distances: ArrayLike) -> Floats:
-        squares = np.array(squared_distances, dtype=np.float64, order="C")
-        result = np.empty_like(squares)
-        apply_profile(self.packed, squares.reshape(-1), result.reshape(-1), squares.size)
-        return result
+        squares = np.asarray(squared_distances, dtype=np.float64)
+        buffer = np.append(squares, np.zeros(WIDE))
+        _evaluate(self.packed, buffer, squares.size)
+        return buffer[: squares.size].reshape(squares.shape)
 
     def magnitude(self, diameter: float) -> float:
         """The largest absolute value between points at most ``diameter`` apart."""
@@ -76,84 +77,75 @@ class Profile:
 
 
 @compiled
-def apply_profile(profile: Floats, squares: Floats, out: Floats, count: int) -> None:
-    """Fill ``out[:count]`` from squared distances, which are overwritten. A pole gives zero."""
-    form, stretch, shift = profile[_FORM], profile[_INVERSE_SQUARED_SCALE], profile[_SHIFT]
+def _evaluate(profile: Floats, buffer: Floats, count: int) -> None:
+    apply_profile(profile, buffer, count)
+
+
+@inlined
+def apply_profile(profile: Floats, buffer: Floats, count: int) -> None:
+    """Replace ``count`` squared distances, and the rest of their last wide vector.
+
+    A pole gives zero.
+    """
+    form, factor, exponent = profile[_FORM], profile[_COEFFICIENTS], profile[_EXPONENT]
+    stretch, shift, whole = profile[_INVERSE_SQUARED_SCALE], profile[_SHIFT], int(exponent)
+    vectors = range(0, count, WIDE)
     if stretch != 1.0 or shift != 0.0:
-        for i in range(count):
-            squares[i] = shift + stretch * squares[i]
-    factor = profile[_COEFFICIENTS]
-    if form == POWER:
-        _power(factor, profile[_EXPONENT], squares, out, count)
-    elif form == POWER_LOG:
-        _power_log(factor, profile[_COEFFICIENTS + 1], int(profile[_EXPONENT]), squares, out, count)
+        for i in vectors:
+            store(buffer, i, shift + stretch * load_wide(buffer, i))
+    if form == POWER_LOG:
+        log_factor = profile[_COEFFICIENTS + 1]
+        for i in vectors:
+            u = load_wide(buffer, i)
+            store(buffer, i, _times_power(factor + log_factor * log(u), u, whole))
+    elif form == POWER and exponent - whole == 0.5:
+        for i in vectors:
+            u = load_wide(buffer, i)
+            store(buffer, i, _times_power(factor * sqrt(u), u, whole))
+    elif form == POWER:
+        for i in vectors:
+            u = load_wide(buffer, i)
+            store(buffer, i, where_positive(u, factor * _power(u, exponent)))
     elif form == GAUSSIAN:
-        for i in range(count):
-            out[i] = factor * exp(-squares[i])
+        for i in vectors:
+            store(buffer, i, factor * exp(0.0 - load_wide(buffer, i)))
     else:
-        _enveloped_polynomial(profile, squares, out, count)
+        _apply_enveloped_polynomial(profile, buffer, count)
 
 
-@compiled
-def _power(factor: float, exponent: float, u: Floats, out: Floats, count: int) -> None:
-    if exponent > 0 and exponent % 1.0 == 0.5:
-        for i in range(count):
-            out[i] = factor * math.sqrt(u[i])
-        _multiply_by_power(u, int(exponent), out, count)
-    elif exponent == -0.5:
-        for i in range(count):
-            out[i] = factor / math.sqrt(u[i]) if u[i] > 0.0 else 0.0
-    elif exponent == -1.0:
-        for i in range(count):
-            out[i] = factor / u[i] if u[i] > 0.0 else 0.0
-    else:
-        for i in range(count):
-            out[i] = factor * exp(exponent * log(u[i])) if u[i] > 0.0 else 0.0
+@inlined
+def _apply_enveloped_polynomial(profile: Floats, buffer: Floats, count: int) -> None:
+    compact, pole, exponent = profile[_FORM] == COMPACT, profile[_POLE], int(profile[_EXPONENT])
+    # Beyond this limit the envelope is zero, and the polynomial must not overflow.
+    limit = 1.0 if compact else 701.0
+    for i in range(0, count, WIDE):
+        store(buffer, i, minimum(sqrt(load_wide(buffer, i)), limit))
+    for i in range(0, count, WIDE):
+        z = load_wide(buffer, i)
+        value = full_wide(profile[len(profile) - 1])
+        for position in range(len(profile) - 2, _COEFFICIENTS - 1, -1):
+            value = value * z + profile[position]
+        if pole:
+            value = where_positive(z, value / z)
+        store(buffer, i, _times_power(value, 1.0 - z, exponent) if compact else value * exp(0.0 - z))
 
 
-@compiled
-def _power_log(
-    constant: float, factor: float, exponent: int, u: Floats, out: Floats, count: int
-) -> None:
-    if exponent == 0:
-        for i in range(count):
-            out[i] = constant + factor * log(u[i])
-    else:
-        for i in range(count):
-            out[i] = u[i] * (constant + factor * log(u[i]))
-        if exponent > 1:
-            _multiply_by_power(u, exponent - 1, out, count)
+@inlined
+def _power(u: Vector, exponent: float) -> Vector:
+    if exponent == -0.5:
+        return 1.0 / sqrt(u)
+    if exponent == -1.0:
+        return 1.0 / u
+    return exp(exponent * log(u))
 
 
-@compiled
-def _enveloped_polynomial(profile: Floats, z: Floats, out: Floats, count: int) -> None:
-    # Beyond this the envelope is zero, and the polynomial must not overflow.
-    limit = 1.0 if profile[_FORM] == COMPACT else 701.0
-    leading = profile[len(profile) - 1]
-    for i in range(count):
-        z[i] = min(math.sqrt(z[i]), limit)
-        out[i] = leading
-    for position in range(len(profile) - 2, _COEFFICIENTS - 1, -1):
-        coefficient = profile[position]
-        for i in range(count):
-            out[i] = out[i] * z[i] + coefficient
-    if profile[_POLE]:
-        for i in range(count):
-            out[i] = out[i] / z[i] if z[i] > 0.0 else 0.0
-    if profile[_FORM] == COMPACT:
-        for i in range(count):
-            z[i] = 1.0 - z[i]
-        _multiply_by_power(z, int(profile[_EXPONENT]), out, count)
-    else:
-        for i in range(count):
-            out[i] *= exp(-z[i])
-
-
-@compiled
-def _multiply_by_power(base: Floats, exponent: int, out: Floats, count: int) -> None:
-    for _ in range(exponent // 2):
-        for i in range(count):
-            out[i] *= base[i] * base[i]
-    if exponent % 2:
-        for i in range(count):
-            out[i] *= base[i]
+@inlined
+def _times_power(value: Vector, base: Vector, exponent: int) -> Vector:
+    if exponent == 1:
+        return value * base
+    while exponent > 0:
+        if exponent & 1:
+            value *= base
+        base *= base
+        exponent >>= 1
+    return value

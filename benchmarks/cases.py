@@ -1,0 +1,87 @@
+"""The data that the benchmarks and the tests on real surveys run on.
+
+The surveys are not part of the project. They are looked for in the folder that the environment
+variable RBFDASK_DATA names, by default ../shared/data beside the checkout.
+"""
+
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+DATA = Path(os.environ.get("RBFDASK_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
+
+
+class Case(NamedTuple):
+    points: np.ndarray
+    values: np.ndarray
+    held_out_points: np.ndarray
+    held_out_values: np.ndarray
+
+    def held_out_error(self, predictions: np.ndarray) -> float:
+        return float(np.sqrt(np.mean((predictions - self.held_out_values) ** 2)))
+
+
+def hold_out(points: np.ndarray, values: np.ndarray) -> Case:
+    """Merge exact repeats, shuffle, and set the first 2% aside."""
+    points, place = np.unique(points, axis=0, return_inverse=True)
+    values = np.bincount(place, values) / np.bincount(place)
+    held, kept = np.split(np.random.default_rng(0).permutation(len(points)), [len(points) // 50])
+    return Case(points[kept], values[kept], points[held], values[held])
+
+
+def uniform(count: int, dimension: int = 2) -> tuple[np.ndarray, np.ndarray]:
+    """Random points in the unit cube, with smooth values and 1% of noise."""
+    generator = np.random.default_rng(0)
+    points = generator.random((count, dimension))
+    smooth = np.sin(9 * points[:, 0]) * np.cos(7 * points[:, -1]) + points.sum(axis=1) ** 2
+    return points, smooth + 0.01 * generator.standard_normal(count)
+
+
+def terrain(count: int = 1_000_000) -> tuple[np.ndarray, np.ndarray]:
+    """Random cells of NOAA's GLOBE heights in High Asia, at (column, row)."""
+    heights = np.load(DATA / "surveys" / "globe-high-asia.npz")["z"]
+    cells = np.random.default_rng(0).choice(heights.size, count, replace=False)
+    rows, columns = np.divmod(cells, heights.shape[1])
+    return np.column_stack([columns, rows]).astype(float), heights.ravel()[cells].astype(float)
+
+
+def lidar_ground() -> tuple[np.ndarray, np.ndarray]:
+    """IGN France's ground returns over farmland."""
+    import laspy
+
+    cloud = laspy.read(DATA / "surveys" / "ign-farmland.laz")
+    table = cloud.xyz[np.asarray(cloud.classification) == 2]
+    return table[:, :2], table[:, 2]
+
+
+def ship_tracks() -> tuple[np.ndarray, np.ndarray]:
+    """GMT's soundings off Baja California, with degrees taken as planar."""
+    table = _columns("baja-bathymetry.csv.xz", (0, 1, 2))
+    return table[:, :2], table[:, 2]
+
+
+def flight_lines() -> tuple[np.ndarray, np.ndarray]:
+    """The British Geological Survey's aeromagnetic survey, in rough metres."""
+    table = _columns("britain-magnetic.csv.xz", (2, 3, 5))
+    return table[:, :2] * [64_000, 111_000], table[:, 2]
+
+
+def drill_holes() -> tuple[np.ndarray, np.ndarray]:
+    """Maptek's signed distances along drill holes."""
+    table = _columns("albatite_SD_points.csv.xz", (0, 1, 2, 3))
+    return table[:, :3], table[:, 3]
+
+
+def _columns(name: str, columns: tuple[int, ...]) -> np.ndarray:
+    return np.loadtxt(DATA / "surveys" / name, delimiter=",", skiprows=1, usecols=columns)
+
+
+SURVEYS = {
+    "terrain": terrain,
+    "lidar-ground": lidar_ground,
+    "ship-tracks": ship_tracks,
+    "flight-lines": flight_lines,
+    "drill-holes": drill_holes,
+}

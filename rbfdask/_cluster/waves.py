@@ -1,0 +1,163 @@
+"""The tile tasks of conjugate gradients. Each returns new arrays and changes none.
+
+An iteration is three waves: ``advance``, ``aim`` and ``multiply``. Q stands for the orthonormal
+polynomials, M for B B'.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rbfdask._base.arrays import Floats, Integers, column_dots
+from rbfdask._cluster.halos import Links
+from rbfdask._cluster.tiles import Sites, Tile
+from rbfdask._geometry.top_tree import TopTree
+from rbfdask._solvers.basis import Basis
+from rbfdask._solvers.cg import Sums
+from rbfdask._solvers.system import System
+from rbfdask._summation.expansion import Expansion
+from rbfdask._summation.near import direct_sum
+from rbfdask._summation.plan import SumPlan
+from rbfdask._summation.top_moments import BlockMoments, TopMoments, block_moments
+
+
+class Preconditioner(NamedTuple):
+    """A tile's columns of B, and Q and the values on the extended rows that they touch."""
+
+    basis: Basis
+    links: Links
+    polynomials: Floats
+    values: Floats
+
+
+class Iterate(NamedTuple):
+    """``residual`` is on the preconditioner's extended rows, the others on the tile's own."""
+
+    coefficients: Floats
+    residual: Floats
+    preconditioned: Floats
+
+
+def export_data(tile: Tile, links: Links) -> tuple[Sites, Floats]:
+    return tile.sites(links.rim), tile.values[links.rim]
+
+
+def prepare(
+    system: System, tile: Tile, basis: Basis, links: Links, rims: list[tuple[Sites, Floats]]
+) -> Preconditioner:
+    points = links.extend(tile.points, [sites.points for sites, _ in rims])
+    values = links.extend(tile.values, [values for _, values in rims])
+    return Preconditioner(basis, links, system.polynomials(points), values)
+
+
+def precondition_polynomials(
+    preconditioner: Preconditioner, first_term: int
+) -> tuple[Floats, Floats, Floats]:
+    """M Q for the terms that B does not annihilate: own rows, halo, and a share of Q'M Q."""
+    basis, links, polynomials, _ = preconditioner
+    terms = np.ascontiguousarray(polynomials[:, first_term:])
+    images, _ = basis.precondition(terms)
+    return images[links.own], links.halo_of(images), terms.T @ images
+
+
+def collect(preconditioner: Preconditioner, own: Floats, halos: list[Floats]) -> Floats:
+    return preconditioner.links.collect(own, halos)
+
+
+def start(preconditioner: Preconditioner) -> Iterate:
+    zeros = np.zeros_like(preconditioner.values[preconditioner.links.own])
+    return Iterate(zeros, preconditioner.values, zeros)
+
+
+def advance(
+    preconditioner: Preconditioner,
+    iterate: Iterate,
+    direction: Floats,
+    product: Floats,
+    product_rims: list[Floats],
+    step: Floats,
+    trend: Floats,
+) -> tuple[Iterate, Floats, Sums]:
+    """Step along the direction, take the polynomial ``trend`` off the residual, and apply M."""
+    links = preconditioner.links
+    change = step * links.extend(product, product_rims) - preconditioner.polynomials @ trend
+    coefficients = iterate.coefficients + step * direction
+    return precondition(preconditioner, Iterate(coefficients, iterate.residual - change, direction))
+
+
+def precondition(preconditioner: Preconditioner, iterate: Iterate) -> tuple[Iterate, Floats, Sums]:
+    basis, links, polynomials, _ = preconditioner
+    coefficients, residual, _ = iterate
+    image, energy = basis.precondition(residual)
+    sums = Sums(
+        column_dots(residual[links.own], residual[links.own]),
+        column_dots(coefficients, coefficients),
+        energy,
+        polynomials.T @ image,
+    )
+    return Iterate(coefficients, residual, image[links.own]), links.halo_of(image), sums
+
+
+def aim(
+    preconditioner: Preconditioner,
+    iterate: Iterate,
+    halos: list[Floats],
+    polynomial_images: Floats,
+    correction: Floats,
+    previous: Floats | None,
+    momentum: Floats,
+) -> Floats:
+    """The next search direction."""
+    direction = collect(preconditioner, iterate.preconditioned, halos)
+    direction -= polynomial_images @ correction
+    return direction if previous is None else direction + momentum * previous
+
+
+def publish(
+    expansion: Expansion, top: TopTree, tile: Tile, links: Links, weights: Floats
+) -> tuple[Floats, BlockMoments]:
+    """What other tiles need of these weights: the rim, and the blocks' moments."""
+    return weights[links.rim], block_moments(expansion, top, tile.start, tile.points, weights)
+
+
+def multiply(
+    preconditioner: Preconditioner,
+    tile: Tile,
+    plan: SumPlan,
+    links: Links,
+    weights: Floats,
+    weight_rims: list[Floats],
+    top_moments: TopMoments,
+) -> tuple[Floats, Floats, tuple[Floats, Floats]]:
+    """The matrix product, its rim, and shares of its dots with the weights and with Q."""
+    product = plan.apply(links.extend(weights, weight_rims), top_moments)[:, :, 0]
+    product += tile.smoothing[:, None] * weights
+    polynomials = preconditioner.polynomials[preconditioner.links.own]
+    dots = column_dots(weights, product), polynomials.T @ product
+    return product, product[preconditioner.links.rim], dots
+
+
+def squares(vector: Floats) -> Floats:
+    return column_dots(vector, vector)
+
+
+def coefficients_of(iterate: Iterate) -> Floats:
+    return iterate.coefficients
+
+
+def sample(
+    system: System,
+    preconditioner: Preconditioner,
+    tile: Tile,
+    iterate: Iterate,
+    indices: Integers,
+    targets: Floats,
+) -> tuple[Floats, Floats]:
+    """This tile's share, at the sampled points, of the direct sums and of CG's residual."""
+    sums = direct_sum(system.profile, targets, tile.points, iterate.coefficients)[:, :, 0]
+    believed = np.zeros_like(sums)
+    mine = (indices >= tile.start) & (indices < tile.stop)
+    rows = indices[mine] - tile.start
+    sums[mine] += tile.smoothing[rows, None] * iterate.coefficients[rows]
+    believed[mine] = iterate.residual[preconditioner.links.own][rows]
+    return sums, believed
