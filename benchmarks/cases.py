@@ -85,3 +85,12 @@ SURVEYS = {
     "flight-lines": flight_lines,
     "drill-holes": drill_holes,
 }
+
+# Root-mean-square errors of the exact interpolant with the default kernel, from other solvers.
+EXACT_HELD_OUT_ERRORS = {
+    "terrain": 120.0,
+    "lidar-ground": 0.0254,
+    "ship-tracks": 128.6,
+    "flight-lines": 14.5,
+    "drill-holes": 0.0729,
+}

@@ -1,0 +1,54 @@
+"""Exact radial basis function interpolation of scattered data, on a laptop or a Dask cluster.
+
+The names in ``__all__`` are public. Modules whose names begin with an underscore are not.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from rbfdask._base.errors import AccuracyWarning, ConvergenceError, InputError, RBFDaskError
+from rbfdask._base.report import Report
+from rbfdask._base.version import __version__
+
+if TYPE_CHECKING:
+    from rbfdask import kernels
+    from rbfdask._files.points import read_points
+    from rbfdask._library.fitting import fit
+    from rbfdask._library.grid import Grid
+    from rbfdask._library.model import Model, load
+
+__all__ = [
+    "AccuracyWarning",
+    "ConvergenceError",
+    "Grid",
+    "InputError",
+    "Model",
+    "RBFDaskError",
+    "Report",
+    "__version__",
+    "fit",
+    "kernels",
+    "load",
+    "read_points",
+]
+
+# Loaded on first use, so that the command line answers --help without NumPy, Numba or Dask.
+_HOMES = {
+    "Grid": "_library.grid",
+    "Model": "_library.model",
+    "fit": "_library.fitting",
+    "load": "_library.model",
+    "read_points": "_files.points",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "kernels":
+        return importlib.import_module("rbfdask.kernels")
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"rbfdask.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'rbfdask' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

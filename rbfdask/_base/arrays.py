@@ -28,6 +28,10 @@ def column_dots(left: Floats, right: Floats) -> Floats:
     return np.einsum("ij,ij->j", left, right)
 
 
+def column_norms(table: Floats) -> Floats:
+    return np.sqrt(column_dots(table, table))
+
+
 def ratio(numerator: Floats, denominator: Floats) -> Floats:
     """Divide, giving zero where the denominator is zero."""
     return np.divide(numerator, denominator, out=np.zeros_like(numerator), where=denominator != 0)

@@ -15,7 +15,8 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic as typed_intrinsic
+from numba.extending import models, overload, register_model
 
 from rbfdask._base.arrays import Floats
 from rbfdask._base.compiler import compiled, inlined
@@ -26,6 +27,8 @@ WIDE = 32
 
 # Vectors exist only inside compiled code.
 Vector = Any
+# Callers leave out the first argument, the typing context, which Numba's annotations keep.
+intrinsic: Callable[..., Any] = typed_intrinsic
 
 _DOUBLE, _INT64, _INT32 = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
 _MANTISSA_BITS = 52
@@ -46,8 +49,8 @@ class _VectorModel(models.PrimitiveModel):
 
 def _address(context: Any, builder: Any, signature: Any, args: Any, width: int) -> Any:
     array_type, index_type = signature.args[:2]
-    if isinstance(index_type, types.BaseTuple):
-        parts = list(zip(cgutils.unpack_tuple(builder, args[1]), index_type, strict=True))
+    if isinstance(index_type, types.Tuple | types.UniTuple):
+        parts = list(zip(cgutils.unpack_tuple(builder, args[1]), index_type.types, strict=True))
     else:
         parts = [(args[1], index_type)]
     index = [context.cast(builder, value, kind, types.intp) for value, kind in parts]
@@ -124,7 +127,9 @@ def _binary(build: Callable[[Any, Any, Any], Any]) -> Callable[[Vector, Vector],
 
 
 def _define_operator(instruction: str, *operators: Callable[..., Any]) -> None:
-    operation = _binary(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=["contract"]))
+    operation = _binary(
+        lambda builder, a, b: getattr(builder, instruction)(a, b, flags=["contract"])
+    )
 
     def implementation(left, right):  # type: ignore[no-untyped-def]  # Numba matches signatures
         if isinstance(left, _VectorType) or isinstance(right, _VectorType):
@@ -137,7 +142,9 @@ def _define_operator(instruction: str, *operators: Callable[..., Any]) -> None:
 
 def _sqrt(builder: Any, x: Any) -> Any:
     name = f"llvm.sqrt.v{x.type.count}f64"
-    function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(x.type, [x.type]), name)
+    function = cgutils.get_or_insert_function(
+        builder.module, ir.FunctionType(x.type, [x.type]), name
+    )
     return builder.call(function, [x])
 
 

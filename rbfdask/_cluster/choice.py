@@ -1,10 +1,18 @@
-"""Choosing the runtime for a call."""
+"""Choosing the runtime for a call. Importing distributed is slow, so it waits until needed."""
 
 import sys
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from typing import Any
 
 from rbfdask._cluster.runtime import Runtime, Threads, single_threaded_blas
+
+
+def check_client(client: object) -> None:
+    if client is not None:
+        from rbfdask._cluster.dask_runtime import checked_client
+
+        checked_client(client)
 
 
 @contextmanager
@@ -14,8 +22,21 @@ def runtime_for(client: object) -> Iterator[Runtime]:
         yield runtime
 
 
+@contextmanager
+def client_for(
+    scheduler: str | None, workers: int | None, memory_limit: str | None
+) -> Iterator[Any]:
+    """A client of that scheduler, or of new local workers; None if neither is asked for."""
+    if scheduler is None and workers is None:
+        yield None
+        return
+    from rbfdask._cluster.dask_runtime import connect, local_workers
+
+    with connect(scheduler) if scheduler else local_workers(workers or 1, memory_limit) as client:
+        yield client
+
+
 def _choose(client: object) -> Runtime:
-    # Importing distributed is slow, and until someone has done so there can be no client.
     if client is None and "distributed" not in sys.modules:
         return Threads()
     from rbfdask._cluster.dask_runtime import DaskRuntime, active_client, checked_client

@@ -30,9 +30,10 @@ class Links(NamedTuple):
     def own(self) -> slice:
         return slice(self.offset, self.offset + self.size)
 
-    def extend(self, own: Floats, rims: list[Floats]) -> Floats:
+    def extend(self, own: np.ndarray, rims: list[np.ndarray]) -> np.ndarray:
         """The extended rows, from the tile's own and the rims of its ``owners``."""
-        halo = np.concatenate([own[:0], *map(lambda rim, rows: rim[rows], rims, self.rim_rows)])
+        parts = [rim[rows] for rim, rows in zip(rims, self.rim_rows, strict=True)]
+        halo = np.concatenate([own[:0], *parts])
         return np.concatenate([halo[: self.offset], own, halo[self.offset :]])
 
     def halo_of(self, extended: Floats) -> Floats:
@@ -47,7 +48,7 @@ class Links(NamedTuple):
 
 
 def link_tiles(edges: Integers, halos: list[Integers]) -> list[Links]:
-    """Tile t owns the rows from ``edges[t]`` to ``edges[t + 1]`` and reads the sorted ``halos[t]``."""
+    """Tile t owns the rows ``edges[t]`` to ``edges[t + 1]``, and reads the sorted ``halos[t]``."""
     tiles = range(len(halos))
     cuts = np.array([np.searchsorted(halo, edges) for halo in halos])
     reads = np.diff(cuts) > 0

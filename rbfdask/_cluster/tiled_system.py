@@ -13,6 +13,7 @@ from rbfdask._cluster.runtime import Handle, Runtime
 from rbfdask._geometry.ordering import order_coarse_to_fine
 from rbfdask._geometry.polynomials import choose_anchors
 from rbfdask._geometry.top_tree import TopTree
+from rbfdask._solvers.basis import BasisQuality
 from rbfdask._solvers.cg import Sums
 from rbfdask._solvers.system import Data, System
 from rbfdask._summation.expansion import Expansion
@@ -46,6 +47,7 @@ class TiledSystem:
         coarse = self._place_tiles(data)
         self._build_preconditioner(runtime.put(coarse))
         self._direction = PerTile([None] * self.tile_count)
+        self._iterate = PerTile()
 
     def precondition_polynomials(self) -> Floats:
         self._polynomial_images, halos, grams = self._wave_of_parts(
@@ -55,7 +57,7 @@ class TiledSystem:
         self._polynomial_images = self._wave(
             waves.collect, self._preconditioner, self._polynomial_images, halos
         )
-        return sum(self._runtime.gather(grams))
+        return np.sum(self._runtime.gather(grams), axis=0)
 
     def start(self) -> Sums:
         return self._precondition(waves.precondition, self._wave(waves.start, self._preconditioner))
@@ -73,7 +75,7 @@ class TiledSystem:
         )
 
     def direction_squares(self) -> Floats:
-        return sum(self._runtime.gather(self._wave(waves.squares, self._direction)))
+        return np.sum(self._runtime.gather(self._wave(waves.squares, self._direction)), axis=0)
 
     def plan(self, expansion: Expansion) -> None:
         self._expansion = expansion
@@ -133,19 +135,23 @@ class TiledSystem:
         ranks, coarse = order_coarse_to_fine(data.points, data.keys, choose_anchors(terms))
         self._tiles = PerTile()
         for tile, (start, stop) in enumerate(zip(self._edges, self._edges[1:], strict=False)):
-            fields = (array[start:stop] for array in (data.points, ranks, data.smoothing, data.values))
-            self._tiles.append(self._runtime.put(tiles.Tile(int(start), *fields), tile))
+            run = slice(start, stop)
+            own = tiles.Tile(
+                int(start), data.points[run], ranks[run], data.smoothing[run], data.values[run]
+            )
+            self._tiles.append(self._runtime.put(own, tile))
         rows = np.flatnonzero(coarse)
         return tiles.Sites(rows, data.points[rows], ranks[rows], data.smoothing[rows])
 
     def _build_preconditioner(self, coarse: Handle) -> None:
         _, nearby, rims = self._exchange_blocks(None)
-        bases, halos = self._wave_of_parts(
-            2, tiles.build_tile_basis, self._system, self._tiles, nearby.handles, rims, coarse
+        bases, halos, qualities = self._wave_of_parts(
+            3, tiles.build_tile_basis, self._system, self._tiles, nearby.handles, rims, coarse
         )
         exchange = self._exchange(self._runtime.gather_with_progress("Building the basis", halos))
         rims = exchange.from_owners(self._wave(waves.export_data, self._tiles, exchange.handles))
         self._basis_exchange = exchange
+        self.quality = BasisQuality(*self._totals(qualities))
         self._preconditioner = self._wave(
             waves.prepare, self._system, self._tiles, bases, exchange.handles, rims
         )

@@ -1,6 +1,5 @@
 """A tile's fixed state, and the deterministic tasks that build it."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +8,7 @@ from rbfdask._base.arrays import Floats, Integers, Mask
 from rbfdask._cluster.halos import Links
 from rbfdask._geometry.curve import curve_keys
 from rbfdask._geometry.top_tree import TopTree
-from rbfdask._solvers.basis import Basis, build_basis
+from rbfdask._solvers.basis import Basis, BasisQuality, build_basis
 from rbfdask._solvers.stencils import find_stencils
 from rbfdask._solvers.system import System
 from rbfdask._summation.expansion import Expansion
@@ -63,7 +62,7 @@ def tile_edges(count: int, threads: int) -> Integers:
 
 def find_blocks(tile: Tile, top: TopTree, expansion: Expansion | None) -> Mask:
     """The tile's blocks and those it sums directly or, without an expansion, touches."""
-    criteria: Callable = adjacency if expansion is None else criteria_of(expansion)
+    criteria = adjacency if expansion is None else criteria_of(expansion)
     own = (top.block_edges[1:] > tile.start) & (top.block_edges[:-1] < tile.stop)
     return own | blocks_needed(criteria, top, tile.targets)
 
@@ -74,7 +73,7 @@ def export_sites(tile: Tile, links: Links) -> Sites:
 
 def build_tile_basis(
     system: System, tile: Tile, links: Links, rims: list[Sites], coarse: Sites
-) -> tuple[Basis, Integers]:
+) -> tuple[Basis, Integers, BasisQuality]:
     """The tile's columns of B on extended rows, and the halo that they reach into."""
     own = tile.sites(np.arange(len(tile.points)))
     nearby = [links.extend(field, [rim[i] for rim in rims]) for i, field in enumerate(own)]
@@ -83,13 +82,13 @@ def build_tile_basis(
 
     first, last = np.searchsorted(indices, [tile.start, tile.stop])
     stencils = find_stencils(sites.points, sites.ranks, first, last)
-    basis = build_basis(system, sites.points, sites.smoothing, stencils)
+    basis, quality = build_basis(system, sites.points, sites.smoothing, stencils)
 
     used = np.zeros(len(indices), dtype=bool)
     used[stencils.points] = used[first:last] = True
     renumbered = (np.cumsum(used) - 1).astype(np.uint32)[stencils.points]
     basis = basis._replace(stencils=stencils._replace(points=renumbered))
-    return basis, tile.foreign(indices[used])
+    return basis, tile.foreign(indices[used]), quality
 
 
 def build_tile_plan(

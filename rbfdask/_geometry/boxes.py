@@ -64,7 +64,7 @@ def _split_runs(
 
 @inlined
 def end_of_prefix(keys: Integers, start: int, stop: int, shift: int) -> int:
-    """Where the run of keys ends that agree with ``keys[start]`` above the lowest ``shift`` bits."""
+    """The end of the run of keys that agree with ``keys[start]`` but for ``shift`` low bits."""
     prefix = keys[start] >> shift
     while start < stop:
         middle = (start + stop) // 2

@@ -82,10 +82,10 @@ def determined_polynomials(
     terms = Polynomials(centre, axes, graded_exponents(axes.shape[1], degree))
     if len(terms) == 0:
         return OrthonormalPolynomials(terms, np.empty((0, 0)))
-    factor = np.empty((0, len(terms)))
+    factor: Floats = np.empty((0, len(terms)))
     for start in range(0, len(points), _ROWS_AT_ONCE):
         rows = terms(points[start : start + _ROWS_AT_ONCE])
-        factor = np.linalg.qr(np.vstack([factor, rows]), mode="r")
+        factor = np.asarray(np.linalg.qr(np.vstack([factor, rows]), mode="r"))
     kept = _independent_columns(factor, resolution * np.sqrt(len(points)))
     mixing = scipy.linalg.inv(np.linalg.qr(factor[:, kept], mode="r"))
     return OrthonormalPolynomials(replace(terms, exponents=terms.exponents[kept]), np.triu(mixing))

@@ -10,7 +10,16 @@ import numpy as np
 
 from rbfdask._base.arrays import Floats, Integers
 from rbfdask._base.compiler import compiled
-from rbfdask._base.simd import NARROW, WIDE, aligned_zeros, full_narrow, load_narrow, padded, store, total
+from rbfdask._base.simd import (
+    NARROW,
+    WIDE,
+    aligned_zeros,
+    full_narrow,
+    load_narrow,
+    padded,
+    store,
+    total,
+)
 from rbfdask._solvers.local import (
     eliminate_polynomials,
     factorise,
@@ -20,6 +29,15 @@ from rbfdask._solvers.local import (
 )
 from rbfdask._solvers.stencils import Stencils
 from rbfdask._solvers.system import System
+
+
+class BasisQuality(NamedTuple):
+    """Totals, which add up over the parts of a basis."""
+
+    stencils: int
+    # Those in which rounding swallowed a pivot.
+    singular_stencils: int
+    weight_squares: float
 
 
 class Basis(NamedTuple):
@@ -35,17 +53,21 @@ class Basis(NamedTuple):
         return out, energy
 
 
-def build_basis(system: System, points: Floats, smoothing: Floats, stencils: Stencils) -> Basis:
+def build_basis(
+    system: System, points: Floats, smoothing: Floats, stencils: Stencils
+) -> tuple[Basis, BasisQuality]:
     """Solve every group's local problem. Reorders the points within each stencil."""
     # The spare vector lets the last spline be read in whole vectors like the others.
     weights = np.zeros(int(np.diff(stencils.edges) @ stencils.members) + NARROW)
+    singular = 0
     if len(stencils.members):
         axes, exponents = system.local_polynomials()
         profile = system.profile.packed
-        _solve_groups(
+        singular = _solve_groups(
             profile, points, smoothing, system.required_terms, axes, exponents, *stencils, weights
         )
-    return Basis(stencils, weights)
+    quality = BasisQuality(len(stencils.members), singular, float(weights @ weights))
+    return Basis(stencils, weights), quality
 
 
 @compiled
@@ -60,13 +82,13 @@ def _solve_groups(
     members: Integers,
     indices: Integers,
     weights: Floats,
-) -> None:
+) -> int:
     widest = padded((edges[1:] - edges[:-1]).max(), NARROW)
     entries = aligned_zeros(1, widest * widest + WIDE)[0]
     coordinates = aligned_zeros(points.shape[1], widest)
     lagrange = aligned_zeros(len(exponents), widest)
     noise, splines = np.empty(widest), aligned_zeros(widest, NARROW)
-    position = 0
+    position = singular = 0
     for group in range(len(members)):
         stencil = indices[edges[group] : edges[group + 1]]
         size = len(stencil)
@@ -76,13 +98,14 @@ def _solve_groups(
         fill_kernel_matrix(profile, points, smoothing, stencil, coordinates, entries, width)
         matrix = entries[: size * width].reshape(size, width)
         reduce_to_differences(matrix, lagrange, pivots, noise)
-        factorise(matrix, pivots, noise)
+        singular += factorise(matrix, pivots, noise)
         for first in range(earlier, size, NARROW):
             unit_splines(matrix, lagrange, pivots, first, splines)
             for lane in range(min(NARROW, size - first)):
                 for j in range(size):
                     weights[position + j] = splines[j, lane]
                 position += size
+    return singular
 
 
 @compiled

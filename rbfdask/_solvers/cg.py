@@ -6,13 +6,14 @@ polynomials that the kernel requires; M is projected to annihilate any others.
 """
 
 import math
-import os
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from rbfdask._base.arrays import Floats, Integers, column_dots, ratio
+from rbfdask._base.arrays import Floats, Integers, column_dots, column_norms, ratio
 from rbfdask._base.events import Iteration, Progress, emit
+from rbfdask._solvers.accuracy import WORST_RESIDUAL, Rounding
+from rbfdask._solvers.basis import BasisQuality
 from rbfdask._solvers.system import Data, Solution, System
 from rbfdask._summation.expansion import Expansion
 
@@ -21,11 +22,11 @@ MAX_ITERATIONS = 1000
 _PATIENCE = 50
 # CG aims below tol, to leave room for the error of the fast sums.
 _AIM = 0.5
-# The kernel's tolerance, relative to tol * rms(values) / |alpha|. Sums err by a tenth of it.
-_SUM_TOLERANCE = float(os.environ.get("ST", 1))
 # If the check fails, the sums are made this much more accurate, a few times at most.
 _TIGHTENING = 1e-2
-_ROUNDS = 4
+_RETRIES = 3
+# An analytic kernel is too flat if more than this share of the stencils are singular.
+_SINGULAR_SHARE = 0.01
 _CHECKED_POINTS = 1024
 _CHECKED_PAIRS = 1 << 26
 
@@ -42,6 +43,8 @@ class Sums(NamedTuple):
 
 class Vectors(Protocol):
     """The coefficients, the residual and the search direction, wherever they are kept."""
+
+    quality: BasisQuality
 
     def precondition_polynomials(self) -> Floats:
         """Prepare M Q for the polynomials that B does not annihilate; return Q'M Q."""
@@ -72,27 +75,28 @@ class Vectors(Protocol):
     def coefficients(self) -> Floats: ...
 
 
-def solve_by_cg(vectors: Vectors, system: System, data: Data, tol: float) -> Solution:
-    """The best solution reached, with its checked residual. The caller judges it."""
+def solve_by_cg(vectors: Vectors, system: System, data: Data, tol: float) -> Solution | None:
+    """The best solution reached, with its checked residual; None if the kernel is too flat."""
+    quality = vectors.quality
+    if system.is_analytic and quality.singular_stencils > _SINGULAR_SHARE * quality.stencils:
+        return None
     run = _Run(vectors, system, data, tol)
-    best: Solution | None = None
-    for _ in range(_ROUNDS):
-        converged = run.iterate()
-        residuals = run.check()
-        gained = best is None or residuals.max() < best.residuals.max() / 2
-        if best is None or residuals.max() < best.residuals.max():
-            best = Solution(vectors.coefficients(), run.polynomial, residuals, run.iterations)
-        if residuals.max() <= tol or not (converged and gained and run.tighten()):
+    best = run.solve()
+    for _ in range(_RETRIES):
+        if best.residuals.max() <= tol or not run.tighten():
             break
-    assert best is not None
+        previous = best.residuals.max()
+        best = min(best, run.solve(), key=lambda solution: solution.residuals.max())
+        if best.residuals.max() > previous / 2:
+            break
     return best._replace(iterations=run.iterations)
 
 
 class _Run:
     def __init__(self, vectors: Vectors, system: System, data: Data, tol: float) -> None:
         self.vectors, self.system, self.data, self.tol = vectors, system, data, tol
-        self.norms = np.sqrt(column_dots(data.values, data.values))
-        self.iterations = 0
+        self.norms, self.rounding = data.norms, Rounding(system, data)
+        self.iterations, self.stalled = 0, False
         self.polynomial = np.zeros((len(system.polynomials.terms), len(self.norms)))
         self.generator = np.random.default_rng(0)
         gram = np.nan_to_num(vectors.precondition_polynomials())
@@ -100,13 +104,27 @@ class _Run:
         self.sums = vectors.start()
         self.aim(restart=True)
         # B'AB is near I, so the first direction is about as large as the coefficients.
-        self.expansion = self.expansion_for(vectors.direction_squares(), _SUM_TOLERANCE * tol)
+        self.expansion = self.expansion_within(self.sum_tolerance(vectors.direction_squares()))
         vectors.plan(self.expansion)
 
-    def expansion_for(self, coefficient_squares: Floats, accuracy: float) -> Expansion:
-        growth = ratio(np.sqrt(coefficient_squares * len(self.data.points)), self.norms).max()
-        tolerance = accuracy / growth if 0 < growth < math.inf else 0.0
+    def sum_tolerance(self, coefficient_squares: Floats) -> float:
+        """How closely the fast sums must follow the kernel."""
+        root_count = math.sqrt(len(self.data.points))
+        # Their error at a point is a tenth or so of the tolerance times the coefficients' norm.
+        growth = ratio(np.sqrt(coefficient_squares) * root_count, self.norms).max() / self.tol
+        # However smooth the values or loose the tol, B'AB must also stay definite.
+        amplification = 10 * self.vectors.quality.weight_squares / root_count
+        strictest = max(growth, amplification)
+        return 1 / strictest if 0 < strictest < math.inf else 0.0
+
+    def expansion_within(self, tolerance: float) -> Expansion:
         return Expansion.within(self.system.profile, self.system.dimension, tolerance)
+
+    def solve(self) -> Solution:
+        converged = self.iterate()
+        residuals = self.check()
+        coefficients = self.vectors.coefficients()
+        return Solution(coefficients, self.polynomial, residuals, self.iterations, converged)
 
     def aim(self, restart: bool) -> None:
         moments = self.sums.polynomial_moments[self.system.required_terms :]
@@ -121,25 +139,26 @@ class _Run:
         self.sums = self.vectors.advance(step, step * trend)
 
     def floors(self) -> Floats:
-        sizes = np.sqrt(self.sums.coefficient_squares)
-        return ratio(self.system.rounding_floor(sizes, len(self.data.points)), self.norms)
+        return self.rounding.floors(np.sqrt(self.sums.coefficient_squares))
 
     def iterate(self) -> bool:
         """Run until every column has converged. False if any stalls or breaks down."""
         best, best_at = math.inf, self.iterations
         while True:
             residuals = ratio(np.sqrt(self.sums.residual_squares), self.norms)
-            # Far below the rounding floor, further iterations change nothing that is real.
-            active = ~(residuals <= np.maximum(_AIM * self.tol, self.floors() / 20))
             emit(Iteration(self.iterations, float(residuals.max()), self.tol))
+            # Well below the rounding floor, further iterations change nothing that is real.
+            floors = np.minimum(self.floors() / 4, WORST_RESIDUAL)
+            active = ~(residuals <= np.maximum(_AIM * self.tol, floors))
             if not active.any():
                 return True
+            # The first step often raises the residual a thousandfold, and progress counts from it.
             if self.iterations and residuals[active].max() < best / 2:
                 best, best_at = residuals[active].max(), self.iterations
-            if self.iterations - best_at >= _PATIENCE or self.iterations >= MAX_ITERATIONS:
+            self.stalled = self.iterations >= min(best_at + _PATIENCE, MAX_ITERATIONS)
+            if self.stalled:
                 return False
             curvature, trend = self.vectors.multiply()
-            if os.environ.get("V"): print(self.iterations, residuals, self.floors(), self.energy, curvature)
             if not (curvature[active] > 0).all():
                 return False
             self.step(np.where(active, ratio(self.energy, curvature), 0.0), trend)
@@ -160,20 +179,19 @@ class _Run:
         sums, believed = self.vectors.sample(indices, targets)
         true = self.data.values[indices] - sums - self.system.polynomials(targets) @ self.polynomial
         if checked == count:
-            squares = column_dots(true, true)
+            norms = column_norms(true)
         else:
-            difference = column_dots(true - believed, true - believed) * count / checked
-            alignment = 2 * column_dots(true - believed, believed) * count / checked
-            squares = self.sums.residual_squares + difference + np.maximum(alignment, 0.0)
-        if os.environ.get("V"): print("check", np.sqrt(squares)/self.norms, "gap", np.sqrt(column_dots(true - believed, true - believed) * count / checked)/self.norms, self.floors(), self.expansion.tolerance)
-        return np.nan_to_num(ratio(np.sqrt(squares), self.norms), nan=math.inf)
+            gap = true - believed
+            excess = column_dots(gap, gap) + np.maximum(2 * column_dots(gap, believed), 0.0)
+            norms = np.sqrt(self.sums.residual_squares + excess * count / checked)
+        return np.where(np.isfinite(norms), ratio(norms, self.norms), math.inf)
 
     def tighten(self) -> bool:
-        """Recompute the residual with more accurate sums. False if they are at their best."""
-        needed = self.expansion_for(self.sums.coefficient_squares, _SUM_TOLERANCE * self.tol)
-        tolerance = min(self.expansion.tolerance, needed.tolerance) * _TIGHTENING
-        tighter = Expansion.within(self.system.profile, self.system.dimension, tolerance)
-        if tighter == self.expansion and not (self.floors() < self.tol).all():
+        """Go on from the current solution with more accurate sums. False if that cannot help."""
+        needed = self.sum_tolerance(self.sums.coefficient_squares)
+        tighter = self.expansion_within(min(self.expansion.tolerance, needed) * _TIGHTENING)
+        at_limit = tighter == self.expansion and not (self.floors() < self.tol).all()
+        if self.stalled or at_limit or not np.isfinite(self.sums.coefficient_squares).all():
             return False
         self.expansion = tighter
         self.vectors.plan(tighter)

@@ -131,12 +131,14 @@ def reduce_to_differences(matrix: Floats, lagrange: Floats, pivots: int, noise: 
 
 
 @compiled
-def factorise(matrix: Floats, first: int, noise: Floats) -> None:
+def factorise(matrix: Floats, first: int, noise: Floats) -> bool:
     """Cholesky's upper factor U of ``matrix[first:, first:]``, in place.
 
-    A point whose pivot is lost in the ``noise`` is decoupled from the later ones.
+    A point whose pivot is lost in the ``noise`` is decoupled from the later ones. Returns
+    whether any was.
     """
     size, width = matrix.shape
+    lost = False
     for i in range(first, size):
         start = j = i - i % NARROW
         while j + WIDE <= width:
@@ -158,6 +160,8 @@ def factorise(matrix: Floats, first: int, noise: Floats) -> None:
             store(matrix, (i, j), scale * load_narrow(matrix, (i, j)))
         matrix[i, start:i] = 0.0
         matrix[i, i] = diagonal
+        lost |= scale == 0.0
+    return lost
 
 
 @compiled

@@ -9,10 +9,9 @@ from rbfdask._base.compiler import compiled
 from rbfdask._geometry.neighbours import build_search_tree, nearest_earlier
 from rbfdask._geometry.ordering import ANCHOR_RANK
 
-import os
 # Nearest earlier points of each member. A stencil is their union, about three times as many.
 # Taking those nearest to the group as a whole is quicker, but doubles the iterations.
-_NEIGHBOURS = int(os.environ.get("NB", 20))
+_NEIGHBOURS = 20
 
 
 class Stencils(NamedTuple):

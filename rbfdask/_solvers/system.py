@@ -1,12 +1,11 @@
 """The linear system of a fit, (A + diag(smoothing)) alpha + P beta = f with P'alpha = 0."""
 
-import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from rbfdask._base.arrays import EPSILON, Floats, Integers
+from rbfdask._base.arrays import Floats, Integers, column_norms
 from rbfdask._geometry.polynomials import OrthonormalPolynomials, graded_exponents
 from rbfdask.kernels._profile import Profile
 
@@ -36,11 +35,6 @@ class System:
         unit_axes = np.ascontiguousarray(axes / np.linalg.norm(axes, axis=0))
         return unit_axes, graded_exponents(axes.shape[1], self.required_degree)
 
-    def rounding_floor(self, coefficient_norms: Floats, count: int) -> Floats:
-        """About the least residual norm that double precision allows such coefficients."""
-        magnitude = self.profile.magnitude(math.sqrt(self.dimension))
-        return EPSILON * magnitude * coefficient_norms * math.sqrt(count)
-
 
 class Data(NamedTuple):
     """Distinct points along the curve, with values whose least-squares polynomial is removed."""
@@ -50,6 +44,10 @@ class Data(NamedTuple):
     values: Floats
     smoothing: Floats
 
+    @property
+    def norms(self) -> Floats:
+        return column_norms(self.values)
+
 
 class Solution(NamedTuple):
     """``polynomial`` is in the orthonormal terms. ``residuals`` are relative, one to a column."""
@@ -58,3 +56,5 @@ class Solution(NamedTuple):
     polynomial: Floats
     residuals: Floats
     iterations: int
+    # False if the solver stalled or broke down, whatever residual it had reached.
+    converged: bool

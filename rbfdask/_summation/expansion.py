@@ -84,7 +84,9 @@ def _rule(expansion: Expansion, level: int) -> LevelRule:
     lengths = np.maximum.accumulate(needed[::-1])[::-1]
     longest = len(chebyshev.term_degrees(dimension))
     attainable = lengths <= longest
-    return LevelRule(gaps[attainable], lengths[attainable], min(int(lengths.max(initial=0)), longest))
+    return LevelRule(
+        gaps[attainable], lengths[attainable], min(int(lengths.max(initial=0)), longest)
+    )
 
 
 def _terms_needed(expansion: Expansion, width: float, gap: float) -> int:
@@ -104,7 +106,9 @@ def _terms_needed(expansion: Expansion, width: float, gap: float) -> int:
         tails = np.append(np.cumsum(kept[::-1])[::-1], 0.0) + energy.sum()
         # The last terms are rounding noise if they are as small as rounding can make them.
         slopes = expansion.profile.slope()(squares * width**2) * squares * width**2
-        noise = min(2 * math.sqrt(tails[-1]), 16 * EPSILON * (np.abs(samples) + np.abs(slopes)).max())
+        noise = min(
+            2 * math.sqrt(tails[-1]), 16 * EPSILON * (np.abs(samples) + np.abs(slopes)).max()
+        )
         allowed = max(expansion.tolerance, noise)
         enough = lengths[np.sqrt(tails[lengths]) <= allowed]
         needed = max(needed, int(enough[0]) if len(enough) else len(degrees) + 1)

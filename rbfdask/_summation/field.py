@@ -1,7 +1,7 @@
 """A kernel sum with fixed weights, to be evaluated at any targets."""
 
 import itertools
-from functools import cached_property
+import threading
 
 import numpy as np
 
@@ -26,6 +26,8 @@ class Field:
 
     def __init__(self, expansion: Expansion, sources: Floats, weights: Floats) -> None:
         self.expansion, self.sources, self.weights = expansion, sources, weights
+        self._lock = threading.Lock()
+        self._summary: tuple[TopTree, TopMoments] | None = None
 
     def __call__(self, targets: Floats, gradient: bool = False) -> Floats:
         """The sum at finite targets, (targets, columns, 1 or the gradient's components)."""
@@ -43,14 +45,16 @@ class Field:
         out[direct] = direct_sum(profile, targets[direct], self.sources, self.weights, gradient)
         return out
 
-    @cached_property
-    def _summary(self) -> tuple[TopTree, TopMoments]:
-        top = TopTree.build(curve_keys(self.sources), self.expansion.dimension)
-        share = block_moments(self.expansion, top, 0, self.sources, self.weights)
-        return top, combine_moments(top, [share])
+    def _summarise(self) -> tuple[TopTree, TopMoments]:
+        with self._lock:
+            if self._summary is None:
+                top = TopTree.build(curve_keys(self.sources), self.expansion.dimension)
+                share = block_moments(self.expansion, top, 0, self.sources, self.weights)
+                self._summary = top, combine_moments(top, [share])
+            return self._summary
 
     def _tree_sum(self, targets: Targets, gradient: bool) -> Floats:
-        top, moments = self._summary
+        top, moments = self._summarise()
         loaded = blocks_needed(criteria_of(self.expansion), top, targets)
         rows = top.points_of(loaded)
         plan = plan_sum(self.expansion, top, targets, loaded, self.sources[rows])

@@ -29,7 +29,9 @@ class NearBlocks(NamedTuple):
     def from_pairs(cls, runs: Integers) -> "NearBlocks":
         """From rows of (target start, stop, source start, stop), grouped by target."""
         edges = run_edges(runs[:, 0] << 32 | runs[:, 1])
-        return cls(np.ascontiguousarray(runs[edges[:-1], :2]), edges, np.ascontiguousarray(runs[:, 2:]))
+        return cls(
+            np.ascontiguousarray(runs[edges[:-1], :2]), edges, np.ascontiguousarray(runs[:, 2:])
+        )
 
 
 def near_sum(

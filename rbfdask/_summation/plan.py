@@ -49,7 +49,7 @@ class SumPlan(NamedTuple):
     targets: Floats
     sources: Floats
     near: NearBlocks
-    # If the targets are the sources from ``offset`` on, these blocks stand for their transposes too.
+    # If the targets are the sources from ``offset`` on: blocks that count both ways.
     mutual: NearBlocks
     offset: int | None
     far: list[FarLevel]
@@ -146,11 +146,15 @@ def _near_runs(pairs: LevelPairs, offset: int | None) -> tuple[Integers, Integer
     """The runs of the near pairs: those to be summed one way, and those to be summed both ways."""
     targets, sources = pairs.targets, pairs.sources
     a, b = pairs.near.T.astype(np.int64)
-    runs = np.column_stack([targets.starts[a], targets.stops[a], sources.starts[b], sources.stops[b]])
+    runs = np.column_stack(
+        [targets.starts[a], targets.stops[a], sources.starts[b], sources.stops[b]]
+    )
     if offset is None or not len(runs):
         return runs, runs[:0]
     # The target box with just the same points as each source box, where there is one.
-    twins = np.searchsorted(targets.starts, sources.starts - offset).clip(max=len(targets.starts) - 1)
+    twins = np.searchsorted(targets.starts, sources.starts - offset).clip(
+        max=len(targets.starts) - 1
+    )
     same = (targets.starts[twins] + offset == sources.starts) & (
         targets.stops[twins] + offset == sources.stops
     )
@@ -164,7 +168,10 @@ def _far_level(
     pairs: LevelPairs, top_rows: Integers, rows_above: Integers
 ) -> tuple[FarLevel, Integers]:
     """Keep the boxes that take part in the far field. Also returns each target box's row."""
-    targets, sources = pairs.targets._replace(parents=rows_above[pairs.targets.parents]), pairs.sources
+    targets, sources = (
+        pairs.targets._replace(parents=rows_above[pairs.targets.parents]),
+        pairs.sources,
+    )
     has_series = targets.parents >= 0
     has_series[pairs.far[:, 0]] = True
     target_rows = np.where(has_series, np.cumsum(has_series) - 1, -1)
@@ -175,7 +182,9 @@ def _far_level(
     source_rows[np.append(shared, small)] = np.arange(len(used))
 
     transfers = [
-        Transfers(offset, source_rows[far[:, 1]], target_rows[far[:, 0]].astype(np.uint32), symmetry)
+        Transfers(
+            offset, source_rows[far[:, 1]], target_rows[far[:, 0]].astype(np.uint32), symmetry
+        )
         for offset, far, symmetry in _group_by_offset(pairs)
     ]
     leaves = ~pairs.split_targets[has_series]

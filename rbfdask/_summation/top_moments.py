@@ -20,7 +20,7 @@ def block_moments(
     """What the run of sources from ``start`` on contributes to the blocks that it meets."""
     if top.dimension > LARGEST_TREE_DIMENSION:
         return []
-    shares = []
+    shares: BlockMoments = []
     for boxes, is_block in zip(top.levels, top.is_block, strict=True):
         clipped = boxes._replace(
             starts=np.clip(boxes.starts - start, 0, len(sources)),
@@ -62,4 +62,6 @@ def _shift_up(children: Floats, cells: Integers, parents: Floats, parent_rows: I
         dimension = cells.shape[1]
         matrix = chebyshev.shift_matrix(dimension, children.shape[2], parents.shape[2], True)
         symmetry = chebyshev.reflection_of(cells % 2 == 0)
-        translate(children, np.arange(len(cells)), parents, parent_rows, symmetry, dimension, matrix)
+        translate(
+            children, np.arange(len(cells)), parents, parent_rows, symmetry, dimension, matrix
+        )

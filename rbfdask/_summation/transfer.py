@@ -53,7 +53,9 @@ def _compress(matrix: Floats, tolerance: float) -> tuple[Floats, Floats]:
     size = len(matrix)
     basis, projected, remainder = np.empty((size, 0)), np.empty((0, size)), matrix.copy()
     # The last rows of a block of the sketch catch what the rows before them left over.
-    while basis.shape[1] < size and (basis.size == 0 or np.linalg.norm(projected[-4:]) > tolerance / 2):
+    while basis.shape[1] < size and (
+        basis.size == 0 or np.linalg.norm(projected[-4:]) > tolerance / 2
+    ):
         columns = min(_SKETCH_COLUMNS, size - basis.shape[1])
         block = remainder @ generator.standard_normal((size, columns))
         for _ in range(2):

@@ -114,7 +114,7 @@ def traverse(
     dimension = targets.points.shape[1]
     target_boxes = targets.roots
     source_boxes = Boxes.root(target_boxes.level, dimension, len(sources.keys))
-    pairs = np.zeros((len(target_boxes.starts), 2), dtype=np.int32)
+    pairs: Integers = np.zeros((len(target_boxes.starts), 2), dtype=np.int32)
     pairs[:, 0] = np.arange(len(pairs))
     while len(pairs):
         level = target_boxes.level

@@ -13,7 +13,16 @@ from numpy.typing import ArrayLike
 
 from rbfdask._base.arrays import Floats
 from rbfdask._base.compiler import compiled, inlined
-from rbfdask._base.simd import WIDE, Vector, full_wide, load_wide, minimum, sqrt, store, where_positive
+from rbfdask._base.simd import (
+    WIDE,
+    Vector,
+    full_wide,
+    load_wide,
+    minimum,
+    sqrt,
+    store,
+    where_positive,
+)
 from rbfdask.kernels._vector_math import exp, log
 
 # With u = shift + (r / scale)^2, z = sqrt(u), e the exponent and c the coefficients:
@@ -127,7 +136,9 @@ def _apply_enveloped_polynomial(profile: Floats, buffer: Floats, count: int) -> 
             value = value * z + profile[position]
         if pole:
             value = where_positive(z, value / z)
-        store(buffer, i, _times_power(value, 1.0 - z, exponent) if compact else value * exp(0.0 - z))
+        store(
+            buffer, i, _times_power(value, 1.0 - z, exponent) if compact else value * exp(0.0 - z)
+        )
 
 
 @inlined

@@ -3,7 +3,15 @@
 import math
 
 from rbfdask._base.compiler import inlined
-from rbfdask._base.simd import Vector, exponent, mantissa, maximum, minimum, power_of_two, where_positive
+from rbfdask._base.simd import (
+    Vector,
+    exponent,
+    mantissa,
+    maximum,
+    minimum,
+    power_of_two,
+    where_positive,
+)
 
 _LN2 = math.log(2.0)
 # ln 2 in two parts, the first so short that its product with any exponent is exact.

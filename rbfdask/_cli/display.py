@@ -1,0 +1,100 @@
+"""Progress bars and summaries. Progress goes to standard error."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from rich import progress as bars
+from rich.console import Console
+
+from rbfdask._base.events import Event, Iteration, Notice, Progress, listening
+from rbfdask._base.report import Report
+
+
+@contextmanager
+def showing_progress() -> Iterator[None]:
+    """Bars on a terminal; in a log, one line for each stage."""
+    console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
+    columns = (
+        bars.TextColumn("{task.description}"),
+        bars.BarColumn(),
+        bars.TimeElapsedColumn(),
+        bars.TextColumn("{task.fields[detail]}"),
+    )
+    display = bars.Progress(*columns, console=console, disable=not console.is_terminal)
+    stages = _Stages(display)
+    with display, listening(stages.show):
+        yield
+        stages.finish()
+
+
+class _Stages:
+    def __init__(self, display: bars.Progress) -> None:
+        self._display = display
+        self._stage: str | None = None
+        self._worst_residual = 1.0
+
+    def show(self, event: Event) -> None:
+        if isinstance(event, Notice):
+            self._display.console.print(event.text)
+        elif isinstance(event, Iteration):
+            detail = f"iteration {event.number}, residual {event.residual:.1e}"
+            self._update(Progress("Solving", self._share_solved(event), 1.0), detail)
+        else:
+            self._update(event)
+
+    def finish(self) -> None:
+        if self._stage is not None:
+            self._display.update(self._display.task_ids[-1], total=1, completed=1)
+
+    def _share_solved(self, event: Iteration) -> float:
+        """The residual falls about geometrically, so its logarithm measures progress."""
+        if not 0 < event.residual < math.inf:
+            return 0.0
+        self._worst_residual = worst = max(self._worst_residual, event.residual)
+        return min(math.log(worst / event.residual) / math.log(worst / event.tol), 0.99)
+
+    def _update(self, progress: Progress, detail: str = "") -> None:
+        if progress.stage != self._stage:
+            self.finish()
+            self._stage = progress.stage
+            self._display.add_task(progress.stage, total=progress.total, detail=detail)
+            if self._display.disable:
+                self._display.console.print(f"{progress.stage}...")
+        self._display.update(self._display.task_ids[-1], completed=progress.done, detail=detail)
+
+
+def summary(report: Report, output: str, seconds: float) -> str:
+    return "\n".join(
+        [
+            f"Points: {report.points_read:,} read, {report.points_used:,} used, "
+            f"{report.merged:,} merged, {report.dropped:,} dropped",
+            f"Fit: solver {report.solver}, {report.iterations} iterations, "
+            f"residual {report.residual:.1e}, {report.seconds:.1f} s",
+            f"Wrote {output}; total time {seconds:.1f} s",
+        ]
+    )
+
+
+def listing(description: dict[str, Any]) -> str:
+    lines = []
+    for key, value in description.items():
+        if key == "columns":
+            for number, column in enumerate(value, start=1):
+                facts = {name: fact for name, fact in column.items() if name != "name"}
+                lines.append(f"{number:>4} {column['name']:<19} {_plain(facts)}")
+        elif value not in (None, ()):
+            lines.append(f"{key.replace('_', ' '):<24} {_plain(value)}")
+    return "\n".join(lines)
+
+
+def _plain(value: Any) -> str:
+    if isinstance(value, dict):
+        return ", ".join(
+            f"not {key}" if item is False else f"{key} {_plain(item)}"
+            for key, item in value.items()
+        )
+    if isinstance(value, list | tuple):
+        return ", ".join(map(_plain, value))
+    return f"{value:.10g}" if isinstance(value, float) else str(value)

@@ -1,0 +1,140 @@
+"""The options that several commands share, and how they become a job's description."""
+
+from collections.abc import Callable
+from dataclasses import fields
+from typing import Any, TypeVar
+
+import click
+
+from rbfdask._jobs.description import FitOptions, GridOptions
+
+Command = TypeVar("Command", bound=Callable[..., Any])
+Options = TypeVar("Options")
+
+
+class _Numbers(click.ParamType):
+    name = "numbers"
+
+    def __init__(self, kind: type[int] | type[float]) -> None:
+        self._kind = kind
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        try:
+            return tuple(self._kind(part) for part in value.split(","))
+        except ValueError:
+            whole = "whole " if self._kind is int else ""
+            self.fail(f"{value!r} is not {whole}numbers with commas between them.", param, ctx)
+
+
+def _scale(text: str) -> float | str:
+    return text if text == "auto" else float(text)
+
+
+def _group(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
+    def decorate(command: Command) -> Command:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
+
+
+def take(kind: type[Options], given: dict[str, Any]) -> Options:
+    """The part of a command's options that a description's dataclass holds."""
+    return kind(**{field.name: given[field.name] for field in fields(kind)})  # type: ignore[arg-type]
+
+
+coords_option = click.option(
+    "--coords", metavar="X,Y", help="Coordinate columns, by name or 1-based number."
+)
+values_option = click.option(
+    "--values", metavar="Z[,...]", help="Value columns, by name or 1-based number."
+)
+json_option = click.option(
+    "--json", "as_json", is_flag=True, help="Print the report alone, as JSON, on standard output."
+)
+
+fit_options = _group(
+    coords_option,
+    values_option,
+    click.option(
+        "--kernel",
+        metavar="NAME",
+        help="linear, thin_plate_spline, cubic, quintic, sobolev, wendland, gaussian, "
+        "multiquadric, inverse_multiquadric or inverse_quadratic.  "
+        "[default: cubic in 1-D, thin_plate_spline in 2-D, linear above]",
+    ),
+    click.option(
+        "--scale",
+        type=_scale,
+        metavar="LENGTH",
+        help="The kernel's scale, if it has one.  [default: auto]",
+    ),
+    click.option(
+        "--degree", type=int, help="Of the polynomial, -1 for none.  [default: the kernel's least]"
+    ),
+    click.option(
+        "--smoothing",
+        default=FitOptions.smoothing,
+        show_default=True,
+        help="Added to the diagonal; 0 interpolates.",
+    ),
+    click.option(
+        "--tol", default=FitOptions.tol, show_default=True, help="The relative residual to reach."
+    ),
+    click.option(
+        "--solver",
+        type=click.Choice(["auto", "cg", "cholesky"]),
+        default=FitOptions.solver,
+        show_default=True,
+    ),
+    click.option(
+        "--duplicates",
+        type=click.Choice(["mean", "first", "error"]),
+        default=FitOptions.duplicates,
+        show_default=True,
+        help="What to do with repeated places.",
+    ),
+    click.option(
+        "--anisotropy",
+        type=_Numbers(float),
+        metavar="LX,LY",
+        help="A length scale for each axis, or a matrix row by row.",
+    ),
+)
+
+grid_options = _group(
+    click.option(
+        "--bounds", type=_Numbers(float), metavar="X0,X1,Y0,Y1", help="[default: around the data]"
+    ),
+    click.option(
+        "--spacing",
+        type=_Numbers(float),
+        metavar="S",
+        help="One, or one for each axis.  [default: about a node for each point]",
+    ),
+    click.option("--shape", type=_Numbers(int), metavar="NX,NY", help="In place of a spacing."),
+    click.option(
+        "--registration",
+        type=click.Choice(["node", "cell"]),
+        default=GridOptions.registration,
+        show_default=True,
+        help="Whether the bounds are the outer nodes or the outer edges of cells.",
+    ),
+)
+
+run_options = _group(
+    click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster."),
+    click.option(
+        "--workers",
+        type=click.IntRange(min=1),
+        metavar="N",
+        help="Run on N local worker processes.  [default: threads in this process]",
+    ),
+    click.option("--memory-limit", metavar="2GB", help="For each of the --workers."),
+    click.option(
+        "--overwrite", is_flag=True, help="Replace the output, once the new one is whole."
+    ),
+    click.option("--quiet", "-q", is_flag=True, help="Show only warnings and errors."),
+    json_option,
+)

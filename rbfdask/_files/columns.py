@@ -1,0 +1,147 @@
+"""Choosing a table's coordinate and value columns. Where there is real doubt, the user is asked."""
+
+import re
+from collections.abc import Sequence
+
+from rbfdask._base.errors import InputError
+from rbfdask._files.table import Table
+
+# Names or 1-based numbers: one, a sequence, or text with commas between them.
+Selection = str | int | Sequence[str | int] | None
+
+LONGITUDES = {"longitude", "lon", "long", "lng"}
+_HORIZONTAL_PAIRS = (
+    ({"x"}, {"y"}),
+    ({"easting", "east", "e"}, {"northing", "north", "n"}),
+    (LONGITUDES, {"latitude", "lat"}),
+)
+_HORIZONTAL = set().union(*(first | second for first, second in _HORIZONTAL_PAIRS))
+_VALUE_NAMES = {"z", "value", "values", "elevation", "height", "depth"}
+_IDENTIFIERS = {"id", "index", "fid", "objectid", "point", "point_id", "station", "station_id"}
+_UNIT = re.compile(r"\s*[(\[].*[)\]]$|[_ ](m|km|ft|deg|degrees)$")
+
+
+def plain_name(name: str) -> str:
+    """A name without its case or its unit."""
+    return _UNIT.sub("", name.strip().casefold())
+
+
+def choose_columns(
+    table: Table, coords: Selection, values: Selection
+) -> tuple[list[int], list[int]]:
+    """The positions of the coordinates and of the values."""
+    value_columns = _select(table, values, "values")
+    coordinates = _select(table, coords, "coords")
+    if shared := set(coordinates) & set(value_columns):
+        raise InputError(
+            f"{table.label(shared.pop())} is given as both a coordinate and a value. Choose one."
+        )
+    free = [p for p in _candidates(table) if p not in coordinates + value_columns]
+    if not coordinates:
+        coordinates = _recognise(table, free, has_values=bool(value_columns))
+    rest = [position for position in free if position not in coordinates]
+    if not value_columns and len(rest) != 1:
+        problem = (
+            "it is not clear which column holds the values"
+            if rest
+            else "no column is left for the values"
+        )
+        raise _ask(table, problem, "--values")
+    return coordinates, value_columns or rest
+
+
+def choose_target_columns(
+    table: Table, coords: Selection, fitted: tuple[str, ...] | None, dimension: int
+) -> list[int]:
+    """The positions of the coordinates in a table of targets for a model."""
+    folded = [name.casefold() for name in table.names]
+    free = _candidates(table)
+    if coords is not None:
+        chosen = _select(table, coords, "coords")
+    elif fitted and all(folded.count(name.casefold()) == 1 for name in fitted):
+        chosen = [folded.index(name.casefold()) for name in fitted]
+    elif dimension in (2, 3) and (pair := _horizontal_pair(table, free)):
+        rest = [position for position in free if position not in pair]
+        chosen = pair + (_named(table, rest, {"z"}) or rest) if dimension == 3 else pair
+    else:
+        chosen = free if table.ordered or dimension == 1 else []
+    if len(chosen) != dimension:
+        raise _ask(table, f"the model needs {dimension} coordinates", "--coords")
+    return chosen
+
+
+def _select(table: Table, selection: Selection, option: str) -> list[int]:
+    if selection is None:
+        return []
+    if isinstance(selection, str):
+        selection = [selection] if selection in table.names else selection.split(",")
+    keys = selection if isinstance(selection, Sequence) else [selection]
+    positions = [_find(table, key) for key in keys]
+    if not positions or len(set(positions)) < len(positions):
+        raise InputError(f"{option} must name one or more columns, each once, not {keys}.")
+    return positions
+
+
+def _find(table: Table, key: str | int) -> int:
+    text = str(key).strip()
+    for fold in (str, str.casefold) if isinstance(key, str) and text else ():
+        matches = [p for p, name in enumerate(table.names) if fold(name) == fold(text)]
+        if len(matches) > 1:
+            raise InputError(
+                f"{table.source} has several columns {text!r}. Give a number. {table.listing()}"
+            )
+        if matches:
+            return matches[0]
+    if text.isdecimal() and 1 <= int(text) <= len(table.names):
+        return int(text) - 1
+    raise InputError(f"{table.source} has no column {text!r}. {table.listing()}")
+
+
+def _candidates(table: Table) -> list[int]:
+    """The columns that could be data: not text, identifiers or the index that pandas writes."""
+    usual = _HORIZONTAL | _VALUE_NAMES  # these count even if bad cells make them look like text
+    return [
+        position
+        for position, name in enumerate(map(plain_name, table.names))
+        if (table.numeric[position] or name in usual)
+        and name not in _IDENTIFIERS
+        and (name or position or not any(table.names))
+    ]
+
+
+def _recognise(table: Table, free: list[int], has_values: bool) -> list[int]:
+    pair = _horizontal_pair(table, free)
+    rest = [position for position in free if position not in pair]
+    if pair and (rest or has_values):
+        vertical = _named(table, rest, {"z"})
+        # z is a third coordinate only if something else is the value.
+        return pair + vertical if len(vertical) == 1 and (has_values or len(rest) > 1) else pair
+    if len(free) == (1 if has_values else 2) and len(x := _named(table, free, {"x"})) == 1:
+        return x
+    leading = free if has_values else free[:-1]
+    last = [] if has_values else free[-1:]
+    misplaced = _named(table, leading, _VALUE_NAMES) + _named(table, last, _HORIZONTAL)
+    in_doubt = bool(pair) or (bool(misplaced) and len(leading) > 1)
+    if in_doubt or not table.ordered or not 1 <= len(leading) <= 2 + has_values:
+        raise _ask(
+            table, "it is not clear which columns are the coordinates", "--coords and --values"
+        )
+    return leading
+
+
+def _horizontal_pair(table: Table, free: list[int]) -> list[int]:
+    for first, second in _HORIZONTAL_PAIRS:
+        east, north = _named(table, free, first), _named(table, free, second)
+        if len(east) == len(north) == 1:
+            return east + north
+    return []
+
+
+def _named(table: Table, positions: list[int], names: set[str]) -> list[int]:
+    return [position for position in positions if plain_name(table.names[position]) in names]
+
+
+def _ask(table: Table, problem: str, options: str) -> InputError:
+    return InputError(
+        f"{table.source}: {problem}. Give {options}, by name or number. {table.listing()}"
+    )

@@ -1,0 +1,26 @@
+"""What every reader gives: named columns, to be loaded once some are chosen."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Table(NamedTuple):
+    source: str
+    # An empty name for a column that has none.
+    names: list[str]
+    numeric: list[bool]
+    # The columns at these positions, with NaN for what is missing.
+    load: Callable[[list[int]], list[np.ndarray]]
+    ordered: bool = True
+
+    def label(self, position: int) -> str:
+        return self.names[position] or f"column {position + 1}"
+
+    def listing(self) -> str:
+        shown = [
+            f"{position + 1} {name}".strip() + ("" if numeric else " (not numbers)")
+            for position, (name, numeric) in enumerate(zip(self.names, self.numeric, strict=True))
+        ]
+        return f"Its columns are: {', '.join(shown[:40])}{', ...' if len(shown) > 40 else ''}."

@@ -1,0 +1,107 @@
+"""From users' rows to distinct points: dropping what is missing and merging repeats."""
+
+import numpy as np
+
+from rbfdask._base.arrays import Floats, Integers, Mask
+from rbfdask._base.errors import AccuracyWarning, InputError
+from rbfdask._geometry.repeats import label_repeats
+from rbfdask._geometry.spacing import typical_spacing
+from rbfdask._library.arguments import Rows
+from rbfdask.kernels import Kernel
+from rbfdask.kernels._families import ScaledKernel
+
+DUPLICATE_RULES = ("mean", "first", "error")
+
+# Two points are told apart if the kernel between them differs from that at zero by this share
+# of its range, some fifty roundings.
+_SEPARABLE = 1e-14
+# More distinct points than this in one place are no repeated measurement.
+_CROWD = 100
+
+
+def finite_rows(*tables: Floats) -> Mask:
+    keep = np.ones(len(tables[0]), dtype=bool)
+    for table in tables:
+        finite = np.isfinite(table)
+        if not finite.all():
+            keep &= finite.reshape(len(table), -1).all(axis=1)
+    return keep
+
+
+def select_rows(rows: Rows, which: Mask | Integers) -> Rows:
+    return rows._replace(
+        points=rows.points[which], values=rows.values[which], smoothing=rows.smoothing[which]
+    )
+
+
+def merge_radius(kernel: Kernel, extent: float, unit: float) -> float:
+    """The distance in the frame below which double precision cannot separate two points."""
+    if isinstance(kernel, ScaledKernel) and kernel.scale != "auto":
+        extent = min(extent, kernel.scale / unit)
+    return extent * _SEPARABLE ** (1 / min(kernel._cusp, 2))
+
+
+def distinct_spacing(points: Floats, radius: float) -> float:
+    """The typical spacing of the places, which neither repeats nor the rows' order change."""
+    return typical_spacing(points[_first_rows(label_repeats(points, radius))])
+
+
+def merge_repeats(
+    rows: Rows, radius: float, rule: str, row_numbers: Integers
+) -> tuple[Rows, AccuracyWarning | None]:
+    """One row for each place. ``row_numbers`` say where the rows were in the user's input."""
+    labels = label_repeats(rows.points, radius)
+    firsts = _first_rows(labels)
+    merged = select_rows(rows, firsts)
+    repeats = np.flatnonzero(firsts[labels] != np.arange(len(labels)))
+    if not len(repeats):
+        return merged, None
+    if rule == "error":
+        first, again = row_numbers[firsts[labels[repeats[0]]]], row_numbers[repeats[0]]
+        raise InputError(
+            f"{len(repeats):,} points repeat another's place; the first is row {again}, a repeat "
+            f"of row {first} (counting from 0). Remove them, or set duplicates to 'mean' or "
+            "'first'."
+        )
+    offsets = rows.points - merged.points[labels]
+    warning = _crowding_warning(merged.points, labels[offsets.any(axis=1)], radius)
+    if rule == "first":
+        return merged, warning
+
+    # Weighting by 1 / smoothing gives the very fit that the separate rows would. Rows without
+    # smoothing are met exactly, so where there are any, they alone count.
+    least = np.full(len(firsts), np.inf)
+    np.minimum.at(least, labels, rows.smoothing)
+    weights = np.divide(
+        least[labels], rows.smoothing, out=np.ones(len(labels)), where=rows.smoothing > 0
+    )
+    totals = np.bincount(labels, weights)
+
+    def mean(differences: Floats) -> Floats:
+        sums = [np.bincount(labels, weights * column) for column in differences.T]
+        return np.column_stack(sums) / totals[:, None]
+
+    return merged._replace(
+        points=merged.points + mean(offsets),
+        values=merged.values + mean(rows.values - merged.values[labels]),
+        smoothing=least / totals,
+    ), warning
+
+
+def _first_rows(labels: Integers) -> Integers:
+    firsts = np.full(labels.max() + 1, len(labels))
+    np.minimum.at(firsts, labels, np.arange(len(labels)))
+    return firsts
+
+
+def _crowding_warning(places: Floats, moved: Integers, radius: float) -> AccuracyWarning | None:
+    """Warn if merging took away the survey's own detail, and not just repeated measurements."""
+    if not len(moved):
+        return None
+    if np.bincount(moved).max() <= _CROWD and typical_spacing(places) > 10 * radius:
+        return None
+    return AccuracyWarning(
+        f"{len(moved):,} distinct points were merged with their neighbours, as double precision "
+        "cannot separate them at the extent of the whole data. Look for a stray point far from "
+        "the rest, or use a rougher kernel such as linear."
+    )

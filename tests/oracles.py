@@ -1,0 +1,80 @@
+"""Slow and obvious versions of what the library computes, and data to try them on."""
+
+import numpy as np
+import scipy.linalg
+import scipy.special
+from scipy.spatial.distance import cdist
+
+from rbfdask import kernels
+
+
+def phi(kernel, r):
+    """Each family from its textbook formula. Wendland's is for up to three dimensions."""
+    if isinstance(kernel, kernels.Polyharmonic):
+        p = kernel.power
+        if p % 2 == 0:
+            return (-1) ** (p / 2 + 1) * scipy.special.xlogy(r**p, r)
+        return (-1) ** np.ceil(p / 2) * r**p
+    z = r / kernel.scale
+    if isinstance(kernel, kernels.Gaussian):
+        return np.exp(-(z**2))
+    if isinstance(kernel, kernels.Multiquadric):
+        return (-1) ** max(np.ceil(kernel.power / 2), 0) * (1 + z**2) ** (kernel.power / 2)
+    if isinstance(kernel, kernels.Sobolev):
+        factor = {0.5: [1], 1.5: [1, 1], 2.5: [1 / 3, 1, 1]}[kernel.nu]
+        return np.polyval(factor, z) * np.exp(-z)
+    factor = {0: [1], 2: [4, 1], 4: [35 / 3, 6, 1], 6: [32, 25, 8, 1]}[kernel.smoothness]
+    return np.maximum(1 - z, 0) ** (kernel.smoothness + 2) * np.polyval(factor, z)
+
+
+def kernel_sum(kernel, targets, sources, weights):
+    return phi(kernel, cdist(targets, sources)) @ weights
+
+
+def monomials(points, degree):
+    powers = [p for p in np.ndindex(*[degree + 1] * points.shape[1]) if sum(p) <= degree]
+    return np.array([np.prod(points**p, axis=1) for p in powers]).reshape(-1, len(points)).T
+
+
+def dense_interpolant(kernel, points, values, targets, degree, smoothing=0.0):
+    """The saddle-point system, solved by LU."""
+    terms = monomials(points, degree)
+    count, size = len(points), len(points) + terms.shape[1]
+    matrix = np.zeros((size, size))
+    for rows in np.array_split(np.arange(count), 16):
+        matrix[rows, :count] = phi(kernel, cdist(points[rows], points))
+    matrix[np.arange(count), np.arange(count)] += smoothing
+    matrix[:count, count:], matrix[count:, :count] = terms, terms.T
+    right = np.concatenate([values, np.zeros((size - count, *values.shape[1:]))])
+    solution = scipy.linalg.lu_solve(scipy.linalg.lu_factor(matrix.T, overwrite_a=True), right)
+    smooth = kernel_sum(kernel, targets, points, solution[:count])
+    return smooth + monomials(targets, degree) @ solution[count:]
+
+
+def relative_residual(model, points, values):
+    terms = monomials(points - points.mean(axis=0), model.degree)
+    detrended = values - terms @ np.linalg.lstsq(terms, values)[0]
+    return np.linalg.norm(model(points) - values) / np.linalg.norm(detrended)
+
+
+def wavy(points):
+    return np.sin(7 * points[:, 0]) * np.cos(5 * points[:, -1]) + points.sum(axis=1) ** 2 / 4
+
+
+def scattered(count, dimension=2, seed=0, noise=0.0):
+    generator = np.random.default_rng(seed)
+    points = generator.random((count, dimension))
+    return points, wavy(points) + noise * generator.standard_normal(count)
+
+
+def clustered(count, dimension, seed=0):
+    """Clusters whose sizes span four orders of magnitude, over a thin background."""
+    generator = np.random.default_rng(seed)
+    centres = 0.2 + 0.6 * generator.random((6, dimension))
+    sizes = np.array([0.38, 0.1, 0.03, 1e-2, 1e-3, 3e-5])
+    which = generator.integers(6, size=count)
+    return centres[which] + sizes[which, None] * (generator.random((count, dimension)) - 0.5)
+
+
+def targets_in(count, dimension=2):
+    return np.random.default_rng(99).random((count, dimension))

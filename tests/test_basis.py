@@ -1,0 +1,71 @@
+import numpy as np
+import pytest
+from oracles import phi
+from scipy.spatial.distance import cdist
+
+from rbfdask._geometry.ordering import order_coarse_to_fine
+from rbfdask._geometry.polynomials import choose_anchors
+from rbfdask._library.arguments import check_rows
+from rbfdask._library.problem import pose
+from rbfdask._solvers.basis import build_basis
+from rbfdask._solvers.stencils import find_stencils
+from rbfdask.kernels import Polyharmonic, Sobolev
+
+
+def uniform(generator):
+    return generator.random((600, 2))
+
+
+def survey_lines(generator):
+    return np.column_stack([generator.random(600), np.arange(600) % 3 * 0.4])
+
+
+def circle(generator):
+    angles = (np.arange(300) + 0.5 * generator.random(300)) * 2 * np.pi / 300
+    return 0.45 * np.column_stack([np.cos(angles), np.sin(angles)])
+
+
+@pytest.mark.parametrize(
+    ("kernel", "layout", "smoothing", "condition"),
+    [
+        (Polyharmonic(2), uniform, 0.0, 2),
+        (Polyharmonic(2), uniform, 0.01, 5),
+        (Polyharmonic(2), survey_lines, 0.0, 4),
+        (Polyharmonic(1), uniform, 0.0, 2),
+        (Polyharmonic(4), circle, 0.0, 30),
+        (Sobolev(1.5, 0.3), uniform, 0.0, 3),
+    ],
+)
+def test_basis_annihilates_polynomials_and_is_nearly_orthonormal(
+    kernel, layout, smoothing, condition
+):
+    points = layout(np.random.default_rng(0))
+    rows = check_rows(points, points[:, 0], smoothing)
+    problem = pose(rows, kernel, kernel.min_degree, "mean", np.eye(2))
+    assert problem.frame.unit == 1.0
+    system, (points, keys, _, diagonal) = problem.system, problem.data
+    polynomials = system.polynomials(points)
+    ranks, _ = order_coarse_to_fine(points, keys, choose_anchors(polynomials))
+    basis, quality = build_basis(
+        system, points, diagonal, find_stencils(points, ranks, 0, len(points))
+    )
+
+    columns, weights = [], iter(basis.weights)
+    edges, members, indices = basis.stencils
+    for stencil, size in zip(np.split(indices, edges[1:-1]), members, strict=True):
+        for _ in range(size):
+            columns.append(np.zeros(len(points)))
+            columns[-1][stencil] = [next(weights) for _ in stencil]
+    dense = np.array(columns).T
+    assert dense.shape[1] == len(points) - polynomials.shape[1]
+    assert quality.singular_stencils == 0
+    assert np.abs(polynomials.T @ dense / np.linalg.norm(dense, axis=0)).max(initial=0) < 1e-13
+    energy = dense.T @ (phi(kernel, cdist(points, points)) + np.diag(diagonal)) @ dense
+    np.testing.assert_allclose(np.diag(energy), 1, rtol=1e-4)
+    assert np.linalg.cond(energy) < condition
+
+    residual = np.random.default_rng(1).standard_normal((len(points), 3))
+    image, squares = basis.precondition(residual)
+    expected = dense @ (dense.T @ residual)
+    np.testing.assert_allclose(image, expected, atol=1e-12 * np.abs(expected).max())
+    np.testing.assert_allclose(squares, ((dense.T @ residual) ** 2).sum(axis=0))

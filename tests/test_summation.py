@@ -1,0 +1,143 @@
+import numpy as np
+import pytest
+from numpy.polynomial.chebyshev import chebvander
+from oracles import clustered, kernel_sum
+
+from rbfdask._geometry.boxes import Boxes
+from rbfdask._geometry.curve import sort_along_curve
+from rbfdask._geometry.top_tree import TopTree
+from rbfdask._summation import chebyshev
+from rbfdask._summation.expansion import Expansion
+from rbfdask._summation.field import Field
+from rbfdask._summation.near import direct_sum
+from rbfdask._summation.plan import plan_sum
+from rbfdask._summation.series import add_local_series, box_moments
+from rbfdask._summation.top_moments import block_moments, combine_moments
+from rbfdask._summation.traversal import Targets, blocks_needed, criteria_of
+from rbfdask.kernels import Gaussian, Multiquadric, Polyharmonic, Sobolev, Wendland
+
+KERNELS = [
+    Polyharmonic(1),
+    Polyharmonic(2),
+    Polyharmonic(5),
+    Sobolev(1.5, 0.003),
+    Sobolev(2.5, 2.0),
+    Wendland(0, 0.02),
+    Wendland(2, 0.45),
+    Wendland(4, 5.0),
+    Gaussian(0.05),
+    Multiquadric(0.01),
+    Multiquadric(0.3, -2),
+]
+
+
+def problem(kernel, sources, tolerance, columns=1):
+    order, keys = sort_along_curve(sources)
+    weights = np.random.default_rng(1).standard_normal((len(sources), columns))
+    dimension = sources.shape[1]
+    expansion = Expansion.within(kernel._profile(dimension, 1.0), dimension, tolerance)
+    return expansion, sources[order], keys, weights
+
+
+def plan_for(expansion, sources, keys, run):
+    top = TopTree.build(keys, expansion.dimension)
+    targets = Targets.in_unit_cube(sources[run], keys[run])
+    loaded = blocks_needed(criteria_of(expansion), top, targets)
+    rows = top.points_of(loaded)
+    offset = int(np.searchsorted(rows, run.start))
+    return top, rows, plan_sum(expansion, top, targets, loaded, sources[rows], offset)
+
+
+def near_pairs(blocks):
+    sources = np.append(0, np.cumsum(np.diff(blocks.source_runs)))[blocks.edges]
+    return np.diff(blocks.target_runs).ravel() @ np.diff(sources)
+
+
+@pytest.mark.parametrize("dimension", [1, 2, 3, 5])
+@pytest.mark.parametrize("count", [1, 33, 640, 1500])
+def test_direct_sum_and_its_gradient(dimension, count):
+    generator, kernel = np.random.default_rng(0), Polyharmonic(3)
+    targets, sources = generator.random((7, dimension)), generator.random((count, dimension))
+    weights, profile = generator.standard_normal((count, 3)), kernel._profile(dimension, 1.0)
+    expected = kernel_sum(kernel, targets, sources, weights)
+    np.testing.assert_allclose(direct_sum(profile, targets, sources, weights)[..., 0], expected)
+    steps = targets[:, None] - sources
+    expected = np.einsum("ts,tsa,sc->tca", 3 * np.linalg.norm(steps, axis=2), steps, weights)
+    np.testing.assert_allclose(direct_sum(profile, targets, sources, weights, True), expected)
+
+
+@pytest.mark.parametrize("dimension", [1, 2, 3])
+def test_moments_and_series_are_sums_of_chebyshev_terms(dimension):
+    generator, length = np.random.default_rng(0), int(chebyshev.series_lengths(dimension)[20])
+    points, weights = generator.random((75, dimension)), generator.standard_normal((75, 2))
+    degrees, box = chebyshev.term_degrees(dimension)[:length], Boxes.root(0, dimension, 75)
+    terms = chebvander(2 * points - 1, degrees.max())[:, np.arange(dimension), degrees].prod(axis=2)
+    moments = box_moments(box, points, weights, length)
+    np.testing.assert_allclose(moments[0], weights.T @ terms, atol=1e-12)
+    out = np.zeros((75, 2, 1))
+    add_local_series(box, moments, points, False, out)
+    np.testing.assert_allclose(out[..., 0], terms @ moments[0].T, atol=1e-10)
+
+
+@pytest.mark.parametrize("kernel", KERNELS, ids=repr)
+@pytest.mark.parametrize("dimension", [1, 2, 3])
+def test_a_tiles_product_is_within_the_tolerance(kernel, dimension, tile_size):
+    tile_size(1000)
+    tolerance = 1e-8 if dimension == 3 else 1e-11
+    expansion, sources, keys, weights = problem(kernel, clustered(20_000, dimension), tolerance, 2)
+    top, rows, plan = plan_for(expansion, sources, keys, slice(5_001, 14_000))
+    shares = [
+        block_moments(expansion, top, start, sources[start:stop], weights[start:stop])
+        for start, stop in [(0, 7_777), (7_777, 20_000)]
+    ]
+    product = plan.apply(weights[rows], combine_moments(top, shares))[::20, :, 0]
+    error = product - kernel_sum(kernel, sources[5_001:14_000:20], sources, weights)
+    assert np.sqrt(np.mean(error**2)) < tolerance * np.sqrt(len(sources))
+
+
+@pytest.mark.parametrize("kernel", KERNELS, ids=repr)
+@pytest.mark.parametrize("dimension", [1, 2])
+def test_field_inside_and_far_outside_the_data(kernel, dimension):
+    expansion, sources, _, weights = problem(kernel, clustered(12_000, dimension), 1e-12)
+    generator, field = np.random.default_rng(2), Field(expansion, sources, weights)
+    spreads = np.repeat([1e-6, 0.3, 2.0, 100.0, 1e5, 1e9], 1500)[:, None]
+    targets = sources[0] + spreads * generator.standard_normal((len(spreads), dimension))
+    for gradient, share in [(False, 1e-9), (True, 1e-5)]:
+        found = field(targets, gradient)[::10].reshape(6, -1)
+        expected = direct_sum(expansion.profile, targets[::10], sources, weights, gradient)
+        expected = expected.reshape(6, -1)
+        assert (np.abs(found - expected).max(axis=1) < share * (1 + np.abs(expected).max(1))).all()
+
+
+@pytest.mark.parametrize("kernel", [Polyharmonic(2), Polyharmonic(3), Sobolev(1.5, 0.1)], ids=repr)
+def test_series_reach_rounding_at_every_level(kernel):
+    """Noise in the last terms must not be taken for a series that does not converge."""
+    expansion = Expansion.within(kernel._profile(2, 1.0), 2, 0.0)
+    assert [expansion.rule(level).least_gap for level in range(2, 31)] == [1.0] * 29
+
+
+def test_series_lengthen_toward_the_root():
+    expansion = Expansion.within(Polyharmonic(2)._profile(2, 1.0), 2, 1e-13)
+    lengths = [expansion.rule(level).length for level in (2, 6, 10)]
+    assert lengths[0] > lengths[1] > lengths[2]
+
+
+@pytest.mark.parametrize("kernel", [Wendland(2, 0.005), Sobolev(1.5, 0.0002)], ids=repr)
+def test_a_short_kernel_has_no_far_field(kernel):
+    expansion, sources, keys, _ = problem(
+        kernel, np.random.default_rng(0).random((100_000, 2)), 1e-9
+    )
+    _, _, plan = plan_for(expansion, sources, keys, slice(0, len(sources)))
+    assert plan.far == []
+    assert near_pairs(plan.near) + near_pairs(plan.mutual) < 300 * len(sources)
+
+
+@pytest.mark.parametrize(
+    "layout", [clustered, lambda n, d: np.random.default_rng(0).random((n, d))]
+)
+def test_near_blocks_are_sparse_and_a_tile_needs_only_its_surroundings(layout):
+    expansion, sources, keys, _ = problem(Polyharmonic(2), layout(300_000, 2), 1e-12)
+    _, rows, plan = plan_for(expansion, sources, keys, slice(100_000, 150_000))
+    assert near_pairs(plan.near) + near_pairs(plan.mutual) < 1_000 * 50_000
+    assert near_pairs(plan.mutual) > near_pairs(plan.near)
+    assert len(rows) < 150_000
