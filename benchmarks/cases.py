@@ -23,6 +23,10 @@ class Case(NamedTuple):
         return float(np.sqrt(np.mean((predictions - self.held_out_values) ** 2)))
 
 
+def whole(points: np.ndarray, values: np.ndarray) -> Case:
+    return Case(points, values, points[:0], values[:0])
+
+
 def hold_out(points: np.ndarray, values: np.ndarray) -> Case:
     """Merge exact repeats, shuffle, and set the first 2% aside."""
     points, place = np.unique(points, axis=0, return_inverse=True)

@@ -2,7 +2,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from rbfdask._cluster import tiles
-from rbfdask._geometry import ordering, top_tree
+from rbfdask._geometry import top_tree
 
 settings.register_profile(
     "seeded",
@@ -23,6 +23,5 @@ def tile_size(monkeypatch):
         monkeypatch.setattr(tiles, "SMALLEST_TILE", points)
         monkeypatch.setattr(tiles, "LARGEST_TILE", points)
         monkeypatch.setattr(top_tree, "BLOCK_CAPACITY", 256)
-        monkeypatch.setattr(ordering, "_COARSE_BOX_POINTS", 128)
 
     return use

@@ -47,7 +47,7 @@ def test_basis_annihilates_polynomials_and_is_nearly_orthonormal(
     polynomials = system.polynomials(points)
     ranks, _ = order_coarse_to_fine(points, keys, choose_anchors(polynomials))
     basis, quality = build_basis(
-        system, points, diagonal, find_stencils(points, ranks, 0, len(points))
+        system, points, diagonal, find_stencils(points, ranks, system.neighbours, 0, len(points))
     )
 
     columns, weights = [], iter(basis.weights)

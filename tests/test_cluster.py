@@ -1,6 +1,9 @@
 """The same tile tasks, on real worker processes."""
 
+import itertools
+
 import numpy as np
+import psutil
 import pytest
 import xarray
 from distributed import get_task_stream
@@ -29,7 +32,7 @@ def client():
 def test_halos_carry_the_right_rows_both_ways():
     generator, edges = np.random.default_rng(0), np.array([0, 10, 11, 40, 64])
     rows = generator.random((64, 2))
-    owned = [np.arange(start, stop) for start, stop in zip(edges, edges[1:], strict=False)]
+    owned = [np.arange(start, stop) for start, stop in itertools.pairwise(edges)]
     halos = [
         np.setdiff1d(generator.integers(64, size=n), own)
         for n, own in zip((9, 30, 0, 4), owned, strict=True)
@@ -91,8 +94,6 @@ def test_tiles_are_rebuilt_when_a_worker_is_lost(on_threads):
 
 
 def test_local_workers_listen_on_loopback_only(client):
-    import psutil
-
     processes = [psutil.Process(), *psutil.Process().children(recursive=True)]
     listening_on = {
         connection.laddr.ip

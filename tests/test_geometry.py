@@ -10,7 +10,7 @@ from rbfdask._geometry.ordering import ANCHOR_RANK, order_coarse_to_fine
 from rbfdask._geometry.polynomials import choose_anchors, determined_polynomials
 from rbfdask._geometry.repeats import label_repeats
 from rbfdask._geometry.top_tree import BLOCK_CAPACITY, TopTree
-from rbfdask._solvers.stencils import _NEIGHBOURS, find_stencils
+from rbfdask._solvers.stencils import find_stencils
 
 
 def along_curve(points):
@@ -55,12 +55,12 @@ def test_stencils_hold_the_nearest_earlier_points(dimension, on_lattice):
         np.unique(np.floor(points * 128) / 128, axis=0) if on_lattice else points
     )
     ranks, _ = order_coarse_to_fine(points, keys, np.array([3]))
-    edges, sizes, indices = find_stencils(points, ranks, 0, len(points))
+    edges, sizes, indices = find_stencils(points, ranks, 20, 0, len(points))
     squares, seen = cdist(points, points, "sqeuclidean"), [3]
     for stencil, size in zip(np.split(indices, edges[1:-1]), sizes, strict=True):
         members = stencil[-size:]
         earlier = np.flatnonzero(ranks < ranks[members[0]])
-        nearest = np.argsort(squares[np.ix_(members, earlier)], kind="stable")[:, :_NEIGHBOURS]
+        nearest = np.argsort(squares[np.ix_(members, earlier)], kind="stable")[:, :20]
         assert sorted(stencil[:-size]) == sorted({3, *earlier[nearest].ravel()})
         seen += members.tolist()
     assert sorted(seen) == list(range(len(points)))

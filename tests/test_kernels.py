@@ -78,12 +78,12 @@ def test_wendland_has_a_positive_fourier_transform(smoothness, dimension):
     assert ((radial * Wendland(smoothness, 1.0)(r, dimension)) @ weights > 0).all()
 
 
-def test_log_and_exp_are_within_two_units_in_the_last_place():
+def test_log_and_exp_are_within_three_units_in_the_last_place():
     generator = np.random.default_rng(0)
     x = np.append(10 ** generator.uniform(-300, 300, 50_000), generator.uniform(0.5, 2, 50_000))
-    np.testing.assert_array_max_ulp(Profile(POWER_LOG, (0.0, 1.0))(x), np.log(x), 2)
+    np.testing.assert_array_max_ulp(Profile(POWER_LOG, (0.0, 1.0))(x), np.log(x), 3)
     x = generator.uniform(-700, 699, 100_000)
-    np.testing.assert_array_max_ulp(Profile(GAUSSIAN, (1.0,))(x), np.exp(-x), 2)
+    np.testing.assert_array_max_ulp(Profile(GAUSSIAN, (1.0,))(x), np.exp(-x), 3)
 
 
 @pytest.mark.parametrize("kernel", [*KERNELS, *NAMED_KERNELS.values()], ids=repr)

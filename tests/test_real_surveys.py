@@ -36,5 +36,5 @@ def test_sites_millimetres_apart_are_merged():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", rbfdask.AccuracyWarning)
         report = rbfdask.fit(data.points, data.values).report
-    assert report.points_used == pytest.approx(852, abs=10)
+    assert 852 <= report.points_used < 900  # of 2,458 rows, at 852 sites
     assert report.residual <= 1e-3

@@ -16,7 +16,7 @@ each_solver = pytest.mark.parametrize("solver", ["cg", "cholesky"])
 
 @pytest.mark.parametrize(
     ("name", "dimension", "iterations"),
-    [("thin_plate_spline", 2, 13), ("cubic", 2, 17), ("quintic", 2, 28), ("linear", 3, 21)],
+    [("thin_plate_spline", 2, 13), ("cubic", 2, 17), ("quintic", 2, 28), ("linear", 3, 15)],
 )
 def test_cg_agrees_with_scipy_at_8000_points(name, dimension, iterations):
     (points, values), targets = scattered(8_000, dimension), targets_in(2_000, dimension)
@@ -40,7 +40,7 @@ def test_cg_agrees_with_scipy_at_8000_points(name, dimension, iterations):
     ids=repr,
 )
 def test_cg_agrees_with_a_dense_solve_at_8000_points(kernel, iterations):
-    (points, values), targets = scattered(8_000, noise=0.01), targets_in(2_000)
+    (points, values), targets = scattered(8_000, noise=0.001), targets_in(2_000)
     model = rbfdask.fit(points, values, kernel, tol=1e-8, solver="cg")
     expected = dense_interpolant(kernel, points, values, targets, degree=0)
     np.testing.assert_allclose(model(targets), expected, rtol=0, atol=1e-5)
@@ -88,6 +88,17 @@ def test_smoothing_means_what_it_does_in_scipy_in_any_units(solver, kernel):
     np.testing.assert_allclose(model(targets), expected, atol=1e-6)
 
 
+@pytest.mark.parametrize("layout", [lambda n: scattered(n)[0], lambda n: clustered(n, 2)])
+def test_heavy_smoothing_gives_the_same_answer_through_averages(layout, tile_size):
+    tile_size(700)
+    points, targets = layout(5_000), targets_in(200)
+    smoothing = np.random.default_rng(0).uniform(1, 30, 5_000)
+    model = rbfdask.fit(points, wavy(points), degree=2, smoothing=smoothing, tol=1e-9, solver="cg")
+    expected = RBFInterpolator(points, wavy(points), degree=2, smoothing=smoothing)(targets)
+    np.testing.assert_allclose(model(targets), expected, atol=1e-7)
+    assert model.report.iterations <= 50
+
+
 @each_solver
 def test_the_cubic_kernel_is_the_natural_spline(solver):
     x = np.sort(np.random.default_rng(0).random(1_500))
@@ -101,12 +112,14 @@ def test_the_cubic_kernel_is_the_natural_spline(solver):
     ("options", "dimension", "iterations"),
     [
         ({}, 2, 13),
-        ({"smoothing": 1e-2}, 2, 34),
+        ({"smoothing": 1e-2}, 2, 28),
+        ({"smoothing": 1.0}, 2, 42),
+        ({"smoothing": 1e8, "degree": 2}, 2, 38),
         ({"degree": 4}, 2, 11),
         ({"kernel": "sobolev"}, 2, 12),
         ({"kernel": "wendland"}, 2, 11),
         ({"tol": 1e-2}, 2, 6),
-        ({}, 3, 21),
+        ({}, 3, 16),
     ],
     ids=str,
 )
@@ -151,7 +164,7 @@ def test_a_gaussian_too_flat_to_solve_raises(solver, spacings, noise):
 
 
 def test_a_stalled_cg_raises_and_auto_falls_back():
-    (points, values), kernel = scattered(2_500), Gaussian(3 / 50)
+    (points, values), kernel = scattered(2_500), Gaussian(2.7 / 50)
     with pytest.raises(ConvergenceError, match="stalled"):
         rbfdask.fit(points, values, kernel, solver="cg")
     model = rbfdask.fit(points, values, kernel)

@@ -87,7 +87,7 @@ def test_the_documented_layout_suffices_to_evaluate_a_model(kernel, tmp_path):
 
 @pytest.mark.parametrize("path", sorted(STORED.glob("model-*")), ids=lambda path: path.name)
 def test_every_format_version_still_opens(path):
-    """tests/stored keeps a model and its grid from each format version. They are never rewritten."""
+    """tests/stored keeps a model and its grid from each format version. Never rewrite them."""
     model, grid = rbfdask.load(path), xarray.open_zarr(str(path).replace("model-", "grid-"))
     again = model.grid(Grid(np.reshape(grid.attrs["bounds"], (-1, 2)), grid.attrs["spacing"]))
     xarray.testing.assert_allclose(again, grid, rtol=1e-9)

@@ -1,11 +1,12 @@
 """The system spread over tiles. It submits the tasks and sees only their scalars."""
 
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from rbfdask._base.arrays import Floats, Integers, Mask
+from rbfdask._base.arrays import Floats, Integers, Mask, column_dots
 from rbfdask._base.events import Progress, emit
 from rbfdask._cluster import tiles, waves
 from rbfdask._cluster.halos import Links, link_tiles
@@ -13,6 +14,7 @@ from rbfdask._cluster.runtime import Handle, Runtime
 from rbfdask._geometry.ordering import order_coarse_to_fine
 from rbfdask._geometry.polynomials import choose_anchors
 from rbfdask._geometry.top_tree import TopTree
+from rbfdask._solvers.averages import Averages
 from rbfdask._solvers.basis import BasisQuality
 from rbfdask._solvers.cg import Sums
 from rbfdask._solvers.system import Data, System
@@ -44,20 +46,24 @@ class TiledSystem:
         self.tile_count = len(self._edges) - 1
         self._top = TopTree.build(data.keys, system.dimension)
         self._shared_top = runtime.put(self._top)
+        self._averages = Averages(system, data)
         coarse = self._place_tiles(data)
         self._build_preconditioner(runtime.put(coarse))
         self._direction = PerTile([None] * self.tile_count)
         self._iterate = PerTile()
+        self._averages_image: Floats = np.empty((0, 0))
 
     def precondition_polynomials(self) -> Floats:
         self._polynomial_images, halos, grams = self._wave_of_parts(
             3, waves.precondition_polynomials, self._preconditioner, self._system.required_terms
         )
         halos = self._basis_exchange.from_readers(halos)
+        averages = self._polynomial_averages[:, self._system.required_terms :]
+        image = self._averages.precondition(averages)
         self._polynomial_images = self._wave(
-            waves.collect, self._preconditioner, self._polynomial_images, halos
+            waves.collect, self._preconditioner, self._polynomial_images, halos, image
         )
-        return np.sum(self._runtime.gather(grams), axis=0)
+        return np.sum(self._runtime.gather(grams), axis=0) + averages.T @ image
 
     def start(self) -> Sums:
         return self._precondition(waves.precondition, self._wave(waves.start, self._preconditioner))
@@ -68,6 +74,7 @@ class TiledSystem:
             self._preconditioner,
             self._iterate,
             self._basis_exchange.from_readers(self._image_halos),
+            self._averages_image,
             self._polynomial_images,
             correction,
             self._direction,
@@ -131,13 +138,20 @@ class TiledSystem:
 
     def _place_tiles(self, data: Data) -> tiles.Sites:
         emit(Progress("Ordering"))
-        terms = self._system.polynomials(data.points)[:, : self._system.required_terms]
+        polynomials = self._system.polynomials(data.points)
+        self._polynomial_averages = self._averages.matrix @ polynomials
+        terms = polynomials[:, : self._system.required_terms]
         ranks, coarse = order_coarse_to_fine(data.points, data.keys, choose_anchors(terms))
         self._tiles = PerTile()
-        for tile, (start, stop) in enumerate(zip(self._edges, self._edges[1:], strict=False)):
+        for tile, (start, stop) in enumerate(pairwise(self._edges)):
             run = slice(start, stop)
             own = tiles.Tile(
-                int(start), data.points[run], ranks[run], data.smoothing[run], data.values[run]
+                int(start),
+                data.points[run],
+                ranks[run],
+                data.smoothing[run],
+                data.values[run],
+                self._averages.matrix[:, run],
             )
             self._tiles.append(self._runtime.put(own, tile))
         rows = np.flatnonzero(coarse)
@@ -161,7 +175,7 @@ class TiledSystem:
         blocks = self._wave(tiles.find_blocks, self._tiles, self._shared_top, expansion)
         needed: list[Mask] = self._runtime.gather(blocks)
         halos = []
-        for mask, start, stop in zip(needed, self._edges, self._edges[1:], strict=False):
+        for mask, (start, stop) in zip(needed, pairwise(self._edges), strict=True):
             indices = self._top.points_of(mask)
             halos.append(indices[(indices < start) | (indices >= stop)])
         exchange = self._exchange(halos)
@@ -173,10 +187,16 @@ class TiledSystem:
         return Exchange(links, PerTile(map(self._runtime.put, links, range(self.tile_count))))
 
     def _precondition(self, task: Callable[..., Any], *args: Any) -> Sums:
-        self._iterate, self._image_halos, sums = self._wave_of_parts(
+        self._iterate, self._image_halos, shares = self._wave_of_parts(
             3, task, self._preconditioner, *args
         )
-        return Sums(*self._totals(sums))
+        averages, *scalars = self._totals(shares)
+        sums, image = Sums(*scalars), self._averages.precondition(averages)
+        self._averages_image = image
+        return sums._replace(
+            energy=sums.energy + column_dots(averages, image),
+            polynomial_moments=sums.polynomial_moments + self._polynomial_averages.T @ image,
+        )
 
     def _totals(self, handles: Sequence[Handle]) -> list[Any]:
         return [sum(shares) for shares in zip(*self._runtime.gather(handles), strict=True)]

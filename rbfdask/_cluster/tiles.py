@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csc_array
 
 from rbfdask._base.arrays import Floats, Integers, Mask
 from rbfdask._cluster.halos import Links
@@ -37,6 +38,8 @@ class Tile(NamedTuple):
     ranks: Integers
     smoothing: Floats
     values: Floats
+    # The tile's columns of the matrix that averages over boxes.
+    averaging: csc_array
 
     @property
     def stop(self) -> int:
@@ -78,10 +81,10 @@ def build_tile_basis(
     own = tile.sites(np.arange(len(tile.points)))
     nearby = [links.extend(field, [rim[i] for rim in rims]) for i, field in enumerate(own)]
     indices, rows = np.unique(np.append(nearby[0], coarse.indices), return_index=True)
-    sites = Sites(*(np.concatenate(parts)[rows] for parts in zip(nearby, coarse, strict=True)))
+    sites = Sites._make(np.concatenate(parts)[rows] for parts in zip(nearby, coarse, strict=True))
 
     first, last = np.searchsorted(indices, [tile.start, tile.stop])
-    stencils = find_stencils(sites.points, sites.ranks, first, last)
+    stencils = find_stencils(sites.points, sites.ranks, system.neighbours, first, last)
     basis, quality = build_basis(system, sites.points, sites.smoothing, stencils)
 
     used = np.zeros(len(indices), dtype=bool)

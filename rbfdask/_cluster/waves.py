@@ -1,12 +1,13 @@
 """The tile tasks of conjugate gradients. Each returns new arrays and changes none.
 
 An iteration is three waves: ``advance``, ``aim`` and ``multiply``. Q stands for the orthonormal
-polynomials, M for B B'.
+polynomials, M for B B', to which ``collect`` adds the part that comes from averages.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csc_array
 
 from rbfdask._base.arrays import Floats, Integers, column_dots
 from rbfdask._cluster.halos import Links
@@ -28,6 +29,7 @@ class Preconditioner(NamedTuple):
     links: Links
     polynomials: Floats
     values: Floats
+    averaging: csc_array
 
 
 class Iterate(NamedTuple):
@@ -36,6 +38,10 @@ class Iterate(NamedTuple):
     coefficients: Floats
     residual: Floats
     preconditioned: Floats
+
+
+# The iterate, the halo of its image, and the tile's shares of the averages and of the Sums.
+Preconditioned = tuple[Iterate, Floats, tuple[Floats, ...]]
 
 
 def export_data(tile: Tile, links: Links) -> tuple[Sites, Floats]:
@@ -47,21 +53,24 @@ def prepare(
 ) -> Preconditioner:
     points = links.extend(tile.points, [sites.points for sites, _ in rims])
     values = links.extend(tile.values, [values for _, values in rims])
-    return Preconditioner(basis, links, system.polynomials(points), values)
+    return Preconditioner(basis, links, system.polynomials(points), values, tile.averaging)
 
 
 def precondition_polynomials(
     preconditioner: Preconditioner, first_term: int
 ) -> tuple[Floats, Floats, Floats]:
     """M Q for the terms that B does not annihilate: own rows, halo, and a share of Q'M Q."""
-    basis, links, polynomials, _ = preconditioner
+    basis, links, polynomials, _, _ = preconditioner
     terms = np.ascontiguousarray(polynomials[:, first_term:])
     images, _ = basis.precondition(terms)
     return images[links.own], links.halo_of(images), terms.T @ images
 
 
-def collect(preconditioner: Preconditioner, own: Floats, halos: list[Floats]) -> Floats:
-    return preconditioner.links.collect(own, halos)
+def collect(
+    preconditioner: Preconditioner, own: Floats, halos: list[Floats], averages_image: Floats
+) -> Floats:
+    """The whole image under M on the tile's own rows."""
+    return preconditioner.links.collect(own, halos) + preconditioner.averaging.T @ averages_image
 
 
 def start(preconditioner: Preconditioner) -> Iterate:
@@ -77,7 +86,7 @@ def advance(
     product_rims: list[Floats],
     step: Floats,
     trend: Floats,
-) -> tuple[Iterate, Floats, Sums]:
+) -> Preconditioned:
     """Step along the direction, take the polynomial ``trend`` off the residual, and apply M."""
     links = preconditioner.links
     change = step * links.extend(product, product_rims) - preconditioner.polynomials @ trend
@@ -85,8 +94,8 @@ def advance(
     return precondition(preconditioner, Iterate(coefficients, iterate.residual - change, direction))
 
 
-def precondition(preconditioner: Preconditioner, iterate: Iterate) -> tuple[Iterate, Floats, Sums]:
-    basis, links, polynomials, _ = preconditioner
+def precondition(preconditioner: Preconditioner, iterate: Iterate) -> Preconditioned:
+    basis, links, polynomials, _, _ = preconditioner
     coefficients, residual, _ = iterate
     image, energy = basis.precondition(residual)
     sums = Sums(
@@ -95,20 +104,22 @@ def precondition(preconditioner: Preconditioner, iterate: Iterate) -> tuple[Iter
         energy,
         polynomials.T @ image,
     )
-    return Iterate(coefficients, residual, image[links.own]), links.halo_of(image), sums
+    shares = preconditioner.averaging @ residual[links.own], *sums
+    return Iterate(coefficients, residual, image[links.own]), links.halo_of(image), shares
 
 
 def aim(
     preconditioner: Preconditioner,
     iterate: Iterate,
     halos: list[Floats],
+    averages_image: Floats,
     polynomial_images: Floats,
     correction: Floats,
     previous: Floats | None,
     momentum: Floats,
 ) -> Floats:
     """The next search direction."""
-    direction = collect(preconditioner, iterate.preconditioned, halos)
+    direction = collect(preconditioner, iterate.preconditioned, halos, averages_image)
     direction -= polynomial_images @ correction
     return direction if previous is None else direction + momentum * previous
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from rbfdask._base.arrays import Floats, Integers, Mask
 from rbfdask._base.compiler import compiled, inlined
+from rbfdask._geometry import top_tree
 from rbfdask._geometry.boxes import end_of_prefix
 from rbfdask._geometry.curve import KEY_BITS, curve_depth
 
@@ -13,8 +14,6 @@ ANCHOR_RANK = -1
 
 # A group is the new points of a box that holds at most this many at the group's resolution.
 _GROUP_BOX_POINTS = 24
-# Groups from boxes with more points than this reach beyond the neighbouring blocks.
-_COARSE_BOX_POINTS = 1024
 
 
 class Ordering(NamedTuple):
@@ -32,7 +31,8 @@ def order_coarse_to_fine(points: Floats, keys: Integers, anchors: Integers) -> O
     ranks = np.zeros(len(points), dtype=np.int64)
     coarse = np.zeros(len(points), dtype=np.bool_)
     ranks[anchors], coarse[anchors], stages[anchors] = ANCHOR_RANK, True, -1
-    _form_groups(keys, stages, ranks, coarse)
+    # A group from a box well within a block has its stencil in the blocks that touch that one.
+    _form_groups(keys, stages, top_tree.BLOCK_CAPACITY // 4, ranks, coarse)
     return Ordering(ranks, coarse)
 
 
@@ -72,7 +72,9 @@ def _choose_stages(
 
 
 @compiled
-def _form_groups(keys: Integers, stages: Integers, ranks: Integers, coarse: Mask) -> None:
+def _form_groups(
+    keys: Integers, stages: Integers, coarse_box_points: int, ranks: Integers, coarse: Mask
+) -> None:
     count = len(keys)
     boxes = [(0, count, 0)]
     while len(boxes) > 0:
@@ -93,9 +95,21 @@ def _form_groups(keys: Integers, stages: Integers, ranks: Integers, coarse: Mask
                 unranked += 1
             elif stages[i] >= stage:
                 ranks[i] = stage * count + start
-                coarse[i] = stop - start > _COARSE_BOX_POINTS
+                coarse[i] = stop - start > coarse_box_points
         if unranked > 0:
             boxes.append((start, stop, finest + 1))
+
+
+@compiled
+def compact_runs(keys: Integers, capacity: int) -> Integers:
+    """The edges of the largest boxes, halved an axis at a time, with at most ``capacity`` points."""
+    edges, stops = [0], [len(keys)]
+    while len(stops) > 0:
+        if stops[-1] - edges[-1] <= capacity:
+            edges.append(stops.pop())
+        else:
+            stops.append(_bisect(keys, edges[-1], stops[-1]))
+    return np.array(edges)
 
 
 @inlined

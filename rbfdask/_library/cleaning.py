@@ -7,6 +7,7 @@ from rbfdask._base.errors import AccuracyWarning, InputError
 from rbfdask._geometry.repeats import label_repeats
 from rbfdask._geometry.spacing import typical_spacing
 from rbfdask._library.arguments import Rows
+from rbfdask._solvers.averages import weigh_by_smoothing
 from rbfdask.kernels import Kernel
 from rbfdask.kernels._families import ScaledKernel
 
@@ -68,23 +69,16 @@ def merge_repeats(
     if rule == "first":
         return merged, warning
 
-    # Weighting by 1 / smoothing gives the very fit that the separate rows would. Rows without
-    # smoothing are met exactly, so where there are any, they alone count.
-    least = np.full(len(firsts), np.inf)
-    np.minimum.at(least, labels, rows.smoothing)
-    weights = np.divide(
-        least[labels], rows.smoothing, out=np.ones(len(labels)), where=rows.smoothing > 0
-    )
-    totals = np.bincount(labels, weights)
+    # These weights give the very fit that the separate rows would.
+    weights, smoothing = weigh_by_smoothing(rows.smoothing, labels)
 
     def mean(differences: Floats) -> Floats:
-        sums = [np.bincount(labels, weights * column) for column in differences.T]
-        return np.column_stack(sums) / totals[:, None]
+        return np.column_stack([np.bincount(labels, weights * column) for column in differences.T])
 
     return merged._replace(
         points=merged.points + mean(offsets),
         values=merged.values + mean(rows.values - merged.values[labels]),
-        smoothing=least / totals,
+        smoothing=smoothing,
     ), warning
 
 

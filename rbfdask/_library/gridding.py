@@ -48,6 +48,7 @@ def lazy_dataset(record: ModelRecord, surface_task: Any, grid: Grid) -> "xarray.
         _evaluate_chunk,
         ("column", *layout.axes),
         *operands,
+        align_arrays=False,
         new_axes={"column": len(record.spreads)},
         meta=np.empty((0,) * (1 + len(layout.axes))),
     )

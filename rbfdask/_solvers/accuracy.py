@@ -12,7 +12,7 @@ from rbfdask._solvers.system import Data, Solution, System
 # No model with a larger relative residual is returned, unless tol itself allows it.
 WORST_RESIDUAL = 1e-3
 # The floor is an estimate; a residual up to this many times it is put down to rounding.
-_FLOOR_MARGIN = 30
+_FLOOR_MARGIN = 10
 _SAMPLED_POINTS = 256
 
 

@@ -25,6 +25,8 @@ _AIM = 0.5
 # If the check fails, the sums are made this much more accurate, a few times at most.
 _TIGHTENING = 1e-2
 _RETRIES = 3
+# That cannot help a residual within this many times the rounding floor.
+_AT_FLOOR = 2
 # An analytic kernel is too flat if more than this share of the stencils are singular.
 _SINGULAR_SHARE = 0.01
 _CHECKED_POINTS = 1024
@@ -83,7 +85,8 @@ def solve_by_cg(vectors: Vectors, system: System, data: Data, tol: float) -> Sol
     run = _Run(vectors, system, data, tol)
     best = run.solve()
     for _ in range(_RETRIES):
-        if best.residuals.max() <= tol or not run.tighten():
+        limited = best.residuals <= np.maximum(tol, _AT_FLOOR * run.floors())
+        if (best.converged and limited.all()) or not run.tighten():
             break
         previous = best.residuals.max()
         best = min(best, run.solve(), key=lambda solution: solution.residuals.max())
@@ -148,8 +151,9 @@ class _Run:
             residuals = ratio(np.sqrt(self.sums.residual_squares), self.norms)
             emit(Iteration(self.iterations, float(residuals.max()), self.tol))
             # Well below the rounding floor, further iterations change nothing that is real.
-            floors = np.minimum(self.floors() / 4, WORST_RESIDUAL)
-            active = ~(residuals <= np.maximum(_AIM * self.tol, floors))
+            floors, aim = self.floors(), _AIM * self.tol
+            goals = np.where(floors > aim, np.minimum(floors / 4, WORST_RESIDUAL), aim)
+            active = ~(residuals <= goals)
             if not active.any():
                 return True
             # The first step often raises the residual a thousandfold, and progress counts from it.
@@ -190,8 +194,7 @@ class _Run:
         """Go on from the current solution with more accurate sums. False if that cannot help."""
         needed = self.sum_tolerance(self.sums.coefficient_squares)
         tighter = self.expansion_within(min(self.expansion.tolerance, needed) * _TIGHTENING)
-        at_limit = tighter == self.expansion and not (self.floors() < self.tol).all()
-        if self.stalled or at_limit or not np.isfinite(self.sums.coefficient_squares).all():
+        if self.stalled or not np.isfinite(self.sums.coefficient_squares).all():
             return False
         self.expansion = tighter
         self.vectors.plan(tighter)

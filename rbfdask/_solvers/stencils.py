@@ -9,10 +9,6 @@ from rbfdask._base.compiler import compiled
 from rbfdask._geometry.neighbours import build_search_tree, nearest_earlier
 from rbfdask._geometry.ordering import ANCHOR_RANK
 
-# Nearest earlier points of each member. A stencil is their union, about three times as many.
-# Taking those nearest to the group as a whole is quicker, but doubles the iterations.
-_NEIGHBOURS = 20
-
 
 class Stencils(NamedTuple):
     """Stencil g is ``points[edges[g]:edges[g + 1]]``, and its last ``members[g]`` are its own."""
@@ -22,8 +18,14 @@ class Stencils(NamedTuple):
     points: Integers
 
 
-def find_stencils(points: Floats, ranks: Integers, first: int, last: int) -> Stencils:
-    """The stencils of the groups whose first member lies from ``first`` up to ``last``."""
+def find_stencils(
+    points: Floats, ranks: Integers, neighbours: int, first: int, last: int
+) -> Stencils:
+    """The stencils of the groups whose first member lies from ``first`` up to ``last``.
+
+    Each member brings its own ``neighbours``, and the union is about three times as many. Taking
+    the points nearest to the group as a whole is quicker, but doubles the iterations.
+    """
     by_rank = np.argsort(ranks, kind="stable")
     edges = run_edges(ranks[by_rank])
     leaders = by_rank[edges[:-1]]
@@ -32,7 +34,7 @@ def find_stencils(points: Floats, ranks: Integers, first: int, last: int) -> Ste
     anchors = np.flatnonzero(ranks == ANCHOR_RANK)
     tree = build_search_tree(points, ranks)
     edges, indices = _unite_neighbours(
-        points, ranks, *tree, by_rank, starts, stops, anchors, _NEIGHBOURS
+        points, ranks, *tree, by_rank, starts, stops, anchors, neighbours
     )
     return Stencils(edges, stops - starts, indices)
 

@@ -29,6 +29,11 @@ class System:
     def required_terms(self) -> int:
         return self.polynomials.terms.count_up_to(self.required_degree)
 
+    @property
+    def neighbours(self) -> int:
+        """For each stencil. Near points screen far ones less in space and for analytic kernels."""
+        return 48 if self.dimension > 2 or self.is_analytic else 24
+
     def local_polynomials(self) -> tuple[Floats, Integers]:
         """Unit axes, and the exponents of the monomials along them that stencils annihilate."""
         axes = self.polynomials.terms.axes

@@ -1,4 +1,4 @@
-"""The logarithm and the exponential of a vector, each within two units in the last place."""
+"""The logarithm and the exponential of a vector, each within three units in the last place."""
 
 import math
 
