@@ -85,7 +85,7 @@ def fit_ferreus(case: cases.Case) -> Measurement:
         points,
         case.values[:, None],
         settings,
-        config.Params(kind, fmm_params=sums),
+        params=config.Params(kind, fmm_params=sums),
         progress_callback=progress.Progress(events.append),
     )
     seconds, gigabytes = time.perf_counter() - started, _peak_gigabytes()

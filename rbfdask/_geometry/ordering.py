@@ -102,7 +102,7 @@ def _form_groups(
 
 @compiled
 def compact_runs(keys: Integers, capacity: int) -> Integers:
-    """The edges of the largest boxes, halved an axis at a time, with at most ``capacity`` points."""
+    """The edges of the largest boxes, halved an axis at a time, within ``capacity`` points."""
     edges, stops = [0], [len(keys)]
     while len(stops) > 0:
         if stops[-1] - edges[-1] <= capacity:
