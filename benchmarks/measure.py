@@ -85,7 +85,8 @@ def fit_ferreus(case: cases.Case) -> Measurement:
         points,
         case.values[:, None],
         settings,
-        params=config.Params(kind, fmm_params=sums),
+        # The points are distinct. On unit coordinates its own test merges them all into one.
+        params=config.Params(kind, fmm_params=sums, test_unique=False),
         progress_callback=progress.Progress(events.append),
     )
     seconds, gigabytes = time.perf_counter() - started, _peak_gigabytes()

@@ -48,8 +48,8 @@ def kernels() -> Targets:
 
 
 def surveys() -> Targets:
-    for name, load in cases.SURVEYS.items():
-        fitted = measured(name, fit_rbfdask, cases.hold_out(*load()))
+    for name in cases.SURVEYS:
+        fitted = measured(name, fit_rbfdask, cases.hold_out(name))
         departure = abs(fitted.held_out_error / cases.EXACT_HELD_OUT_ERRORS[name] - 1)
         yield f"{name}: held-out error off the exact one by", departure, 0.01
         yield f"{name}: residual", fitted.residual, 1e-4 if name == "flight-lines" else 1e-6

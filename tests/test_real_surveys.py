@@ -18,7 +18,7 @@ pytestmark = pytest.mark.skipif(
     [("ship-tracks", 23, 1e-6), ("drill-holes", 17, 1e-6), ("flight-lines", 40, 1e-4)],
 )
 def test_held_out_error(name, iterations, residual):
-    case = cases.hold_out(*cases.SURVEYS[name]())
+    case = cases.hold_out(name)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", rbfdask.AccuracyWarning)
         model = rbfdask.fit(case.points, case.values)

@@ -6,9 +6,7 @@ series is a prefix of a longer one. A box's *moments* are the weighted sums of t
 its sources; its *local series* is the far field inside it.
 """
 
-import itertools
 from functools import cache, lru_cache
-from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
@@ -19,17 +17,6 @@ from rbfdask._base.arrays import Floats, Integers
 # Enough for double precision in one and two dimensions. In three, a pair of boxes that needs
 # more is split instead, which separates the parts better.
 HIGHEST_DEGREE = {1: 28, 2: 24, 3: 13}
-
-
-class Symmetries(NamedTuple):
-    """How reflecting and exchanging axes permutes the terms and flips their signs.
-
-    Row ``permutation * 2^d + reflections`` first reflects the axes whose bits are set, then
-    takes the axes in the order of that permutation.
-    """
-
-    terms: Integers
-    signs: Floats
 
 
 @cache
@@ -61,33 +48,23 @@ def coefficients(samples: Floats, axes: tuple[int, ...]) -> Floats:
 
 
 @cache
-def symmetries(dimension: int) -> Symmetries:
-    degrees = term_degrees(dimension)
-    position = np.zeros((HIGHEST_DEGREE[dimension] + 1,) * dimension, dtype=np.int64)
-    position[tuple(degrees.T)] = np.arange(len(degrees))
-    terms, signs = [], []
-    for axes in itertools.permutations(range(dimension)):
-        original = degrees[:, np.argsort(axes)]
-        for reflections in range(1 << dimension):
-            reflected = (reflections >> np.arange(dimension)) & 1
-            terms.append(position[tuple(original.T)])
-            signs.append((-1.0) ** (original @ reflected))
-    return Symmetries(np.array(terms, dtype=np.uint16), np.array(signs))
+def reflection_signs(dimension: int) -> Floats:
+    """Row r has the sign that each term takes when the axes in the bits of r are reflected."""
+    reflected = (np.arange(1 << dimension)[:, None] >> np.arange(dimension)) & 1
+    return (-1.0) ** (reflected @ term_degrees(dimension).T)
 
 
 def reflection_of(negative: np.ndarray) -> Integers:
-    """The symmetry that reflects the axes marked in each row."""
+    """For each row, the reflection of the axes that it marks."""
     return (negative @ (1 << np.arange(negative.shape[1]))).astype(np.uint8)
 
 
-def reduce_offsets(offsets: Integers) -> tuple[Integers, Integers]:
-    """Each offset made non-negative and sorted, and the symmetry that does so."""
-    dimension = offsets.shape[1]
-    axes = np.argsort(np.abs(offsets), axis=1, kind="stable")
-    permutations = np.array(list(itertools.permutations(range(dimension))))
-    permutation = (axes[:, None] == permutations).all(axis=2).argmax(axis=1)
-    symmetry = (permutation << dimension) + reflection_of(offsets < 0)
-    return np.sort(np.abs(offsets), axis=1), symmetry.astype(np.uint8)
+def terms_with_axes(axes: Integers, length: int) -> Integers:
+    """Where each of the first terms goes when the axes are taken in this order."""
+    degrees = term_degrees(len(axes))[:length]
+    position = np.zeros((degrees.max() + 1,) * len(axes), dtype=np.int64)
+    position[tuple(degrees.T)] = np.arange(length)
+    return position[tuple(degrees[:, axes].T)]
 
 
 @lru_cache(maxsize=64)

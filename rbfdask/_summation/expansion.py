@@ -51,7 +51,7 @@ class Expansion:
     def within(cls, profile: Profile, dimension: int, tolerance: float) -> "Expansion":
         """Keeps the tolerance where rounding lets it matter, and on a ladder that caches share."""
         magnitude = profile.magnitude(math.sqrt(dimension))
-        bounded = min(max(tolerance, magnitude * EPSILON / 8), magnitude * 1e-6)
+        bounded = min(max(tolerance, magnitude * EPSILON), magnitude * 1e-6)
         return cls(profile, dimension, 2.0 ** math.floor(math.log2(bounded)))
 
     @property
@@ -104,11 +104,10 @@ def _terms_needed(expansion: Expansion, width: float, gap: float) -> int:
         kept = energy[tuple(degrees.T)]
         energy[tuple(degrees.T)] = 0.0
         tails = np.append(np.cumsum(kept[::-1])[::-1], 0.0) + energy.sum()
-        # The last terms are rounding noise if they are as small as rounding can make them.
         slopes = expansion.profile.slope()(squares * width**2) * squares * width**2
-        noise = min(
-            2 * math.sqrt(tails[-1]), 16 * EPSILON * (np.abs(samples) + np.abs(slopes)).max()
-        )
+        rounding = EPSILON * (np.abs(samples) + np.abs(slopes)).max()
+        # No series is better than its samples, and last terms as small as that are only noise.
+        noise = np.clip(2 * math.sqrt(tails[-1]), rounding, 16 * rounding)
         allowed = max(expansion.tolerance, noise)
         enough = lengths[np.sqrt(tails[lengths]) <= allowed]
         needed = max(needed, int(enough[0]) if len(enough) else len(degrees) + 1)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rbfdask._base.arrays import Floats, Integers, Mask
+from rbfdask._base.arrays import Floats, Integers, Mask, run_edges
 from rbfdask._geometry.boxes import Boxes
 from rbfdask._geometry.curve import curve_depth, curve_keys
 from rbfdask._geometry.top_tree import LARGEST_TREE_DIMENSION, TopTree
@@ -21,12 +21,12 @@ from rbfdask._summation.traversal import LevelPairs, Sources, Targets, criteria_
 
 
 class Transfers(NamedTuple):
-    """The pairs of boxes whose offset is the same but for a symmetry."""
+    """The pairs of boxes whose offset is the same but for its signs."""
 
     offset: tuple[int, ...]
     source_rows: Integers
     target_rows: Integers
-    symmetry: Integers
+    reflections: Integers
 
 
 class FarLevel(NamedTuple):
@@ -76,8 +76,10 @@ class SumPlan(NamedTuple):
         rows = np.flatnonzero(boxes.parents >= 0)
         if len(rows):
             matrix = chebyshev.shift_matrix(dimension, parent_series.shape[2], length, False)
-            symmetry = chebyshev.reflection_of(boxes.cells[rows] % 2 == 0)
-            translate(parent_series, boxes.parents[rows], series, rows, symmetry, dimension, matrix)
+            reflections = chebyshev.reflection_of(boxes.cells[rows] % 2 == 0)
+            translate(
+                parent_series, boxes.parents[rows], series, rows, reflections, dimension, matrix
+            )
         return series
 
     def _add_transfers(
@@ -88,9 +90,9 @@ class SumPlan(NamedTuple):
         if len(far.top_rows):
             shared = moments_at(self.expansion, top_moments, level)[far.top_rows]
             moments = np.concatenate([shared, moments])
-        for offset, source_rows, target_rows, symmetry in far.transfers:
+        for offset, source_rows, target_rows, reflections in far.transfers:
             factors = transfer_factors(self.expansion, level, offset)
-            translate(moments, source_rows, series, target_rows, symmetry, dimension, *factors)
+            translate(moments, source_rows, series, target_rows, reflections, dimension, *factors)
 
 
 def plan_sum(
@@ -183,9 +185,9 @@ def _far_level(
 
     transfers = [
         Transfers(
-            offset, source_rows[far[:, 1]], target_rows[far[:, 0]].astype(np.uint32), symmetry
+            offset, source_rows[far[:, 1]], target_rows[far[:, 0]].astype(np.uint32), reflections
         )
-        for offset, far, symmetry in _group_by_offset(pairs)
+        for offset, far, reflections in _group_by_offset(pairs)
     ]
     leaves = ~pairs.split_targets[has_series]
     level = FarLevel(
@@ -198,14 +200,8 @@ def _group_by_offset(pairs: LevelPairs) -> list[tuple[tuple[int, ...], Integers,
     if not len(pairs.far):
         return []
     offsets = pairs.targets.cells[pairs.far[:, 0]] - pairs.sources.cells[pairs.far[:, 1]]
-    widest = int(np.abs(offsets).max())
-    codes = np.ravel_multi_index(tuple((offsets + widest).T), (2 * widest + 1,) * offsets.shape[1])
-    _, examples, kinds = np.unique(codes, return_index=True, return_inverse=True)
-    reduced, symmetry = chebyshev.reduce_offsets(offsets[examples])
-    distinct, classes = np.unique(reduced, axis=0, return_inverse=True)
-    order = np.argsort(classes[kinds], kind="stable")
-    groups = np.split(order, np.cumsum(np.bincount(classes[kinds]))[:-1])
-    return [
-        (tuple(offset.tolist()), pairs.far[group], symmetry[kinds[group]])
-        for offset, group in zip(distinct, groups, strict=True)
-    ]
+    steps = np.abs(offsets)
+    codes = np.ravel_multi_index(tuple(steps.T), (steps.max() + 1,) * steps.shape[1])
+    groups = np.split(np.argsort(codes, kind="stable"), run_edges(np.sort(codes))[1:-1])
+    reflections = chebyshev.reflection_of(offsets < 0)
+    return [(tuple(steps[rows[0]].tolist()), pairs.far[rows], reflections[rows]) for rows in groups]

@@ -4,7 +4,17 @@ import numpy as np
 
 from rbfdask._base.arrays import Floats, Integers
 from rbfdask._base.compiler import compiled, inlined
-from rbfdask._base.simd import WIDE, Vector, aligned_zeros, full_wide, load_wide, store, total
+from rbfdask._base.simd import (
+    NARROW,
+    WIDE,
+    Vector,
+    aligned_zeros,
+    full_wide,
+    load_narrow,
+    load_wide,
+    store,
+    total,
+)
 from rbfdask._geometry.boxes import Boxes
 from rbfdask._summation import chebyshev
 
@@ -35,16 +45,17 @@ def translate(
     source_rows: Integers,
     target: Floats,
     target_rows: Integers,
-    symmetry: Integers,
+    reflections: Integers,
     dimension: int,
     first: Floats,
     second: Floats | None = None,
 ) -> None:
-    """Add ``source[row] @ first @ second`` to ``target[row]``, each pair under its symmetry."""
+    """Add ``source[row] @ first @ second`` to ``target[row]``, each pair reflected as given."""
     second = np.empty((0, 0)) if second is None else second
-    tables = chebyshev.symmetries(dimension)
     rows = source_rows.astype(np.uint32, copy=False), target_rows.astype(np.uint32, copy=False)
-    _translate(source, target, *rows, symmetry, *tables, first, second)
+    _translate(
+        source, target, *rows, reflections, chebyshev.reflection_signs(dimension), first, second
+    )
 
 
 def _layout(boxes: Boxes, length: int) -> tuple[Integers, Integers, Integers, float, Integers]:
@@ -149,28 +160,33 @@ def _translate(
     target: Floats,
     source_rows: Integers,
     target_rows: Integers,
-    symmetry: Integers,
-    terms: Integers,
+    reflections: Integers,
     signs: Floats,
     first: Floats,
     second: Floats,
 ) -> None:
     columns = source.shape[1]
-    gathered = np.empty((min(_PAIRS_AT_ONCE, len(symmetry)) * columns, len(first)))
-    for start in range(0, len(symmetry), _PAIRS_AT_ONCE):
-        count = min(_PAIRS_AT_ONCE, len(symmetry) - start)
-        for pair in range(count):
-            box, kind = source_rows[start + pair], symmetry[start + pair]
-            for column in range(columns):
-                row = pair * columns + column
-                for term in range(len(first)):
-                    gathered[row, term] = signs[kind, term] * source[box, column, terms[kind, term]]
-        product = np.dot(gathered[: count * columns], first)
+    gathered = np.empty((min(_PAIRS_AT_ONCE, len(reflections)) * columns, len(first)))
+    for start in range(0, len(reflections), _PAIRS_AT_ONCE):
+        rows = min(_PAIRS_AT_ONCE, len(reflections) - start) * columns
+        for row in range(rows):
+            pair, column = start + row // columns, row % columns
+            moments = source[source_rows[pair], column]
+            _multiply(moments, signs[reflections[pair]], len(first), False, gathered[row])
+        product = np.dot(gathered[:rows], first)
         if second.size:
             product = np.dot(product, second)
-        for pair in range(count):
-            box, kind = target_rows[start + pair], symmetry[start + pair]
-            for column in range(columns):
-                row = pair * columns + column
-                for term in range(product.shape[1]):
-                    target[box, column, terms[kind, term]] += signs[kind, term] * product[row, term]
+        for row in range(rows):
+            pair, column = start + row // columns, row % columns
+            series = target[target_rows[pair], column]
+            _multiply(product[row], signs[reflections[pair]], product.shape[1], True, series)
+
+
+@inlined
+def _multiply(left: Floats, right: Floats, count: int, accumulate: bool, out: Floats) -> None:
+    whole = count - count % NARROW
+    for i in range(0, whole, NARROW):
+        product = load_narrow(left, i) * load_narrow(right, i)
+        store(out, i, load_narrow(out, i) + product if accumulate else product)
+    for i in range(whole, count):
+        out[i] = left[i] * right[i] + (out[i] if accumulate else 0.0)

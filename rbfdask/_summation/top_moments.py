@@ -61,7 +61,7 @@ def _shift_up(children: Floats, cells: Integers, parents: Floats, parent_rows: I
     if parents.size and children.size:
         dimension = cells.shape[1]
         matrix = chebyshev.shift_matrix(dimension, children.shape[2], parents.shape[2], True)
-        symmetry = chebyshev.reflection_of(cells % 2 == 0)
+        reflections = chebyshev.reflection_of(cells % 2 == 0)
         translate(
-            children, np.arange(len(cells)), parents, parent_rows, symmetry, dimension, matrix
+            children, np.arange(len(cells)), parents, parent_rows, reflections, dimension, matrix
         )

@@ -17,7 +17,14 @@ _SKETCH_COLUMNS = 24
 def transfer_factors(
     expansion: Expansion, level: int, offset: tuple[int, ...]
 ) -> tuple[Floats, Floats]:
-    """Factors such that ``moments @ first @ second`` is the series in a box ``offset`` away."""
+    """Factors such that ``moments @ first @ second`` is the series in a box ``offset`` away.
+
+    The offset is not negative; reflections only change signs, and ``translate`` applies them.
+    """
+    if list(offset) != sorted(offset):
+        first, second = transfer_factors(expansion, level, tuple(sorted(offset)))
+        terms = chebyshev.terms_with_axes(np.argsort(offset), len(first))
+        return first[terms], np.ascontiguousarray(second[:, terms])
     gap = math.sqrt(sum(max(step - 1, 0) ** 2 for step in offset))
     matrix = _transfer_matrix(expansion, 2.0**-level, offset, expansion.rule(level).length_at(gap))
     return _compress(matrix.T, expansion.tolerance)
