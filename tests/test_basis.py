@@ -8,7 +8,6 @@ from rbfdask._geometry.polynomials import choose_anchors
 from rbfdask._library.arguments import check_rows
 from rbfdask._library.problem import pose
 from rbfdask._solvers.basis import build_basis
-from rbfdask._solvers.stencils import find_stencils
 from rbfdask.kernels import Polyharmonic, Sobolev
 
 
@@ -46,9 +45,7 @@ def test_basis_annihilates_polynomials_and_is_nearly_orthonormal(
     system, (points, keys, _, diagonal) = problem.system, problem.data
     polynomials = system.polynomials(points)
     ranks, _ = order_coarse_to_fine(points, keys, choose_anchors(polynomials))
-    basis, quality = build_basis(
-        system, points, diagonal, find_stencils(points, ranks, system.neighbours, 0, len(points))
-    )
+    basis, quality = build_basis(system, points, ranks, diagonal, 0, len(points))
 
     columns, weights = [], iter(basis.weights)
     edges, members, indices = basis.stencils

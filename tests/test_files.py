@@ -132,6 +132,7 @@ def test_columns_chosen(read, header, options, coordinates, values):
         ("x,y,z,z\n1,2,3,4\n", {"values": "z"}, "several columns"),
         (CSV + "\n7,8,high\n", {}, "line 7: 'high' in z"),
         ("1,oops,3\n" + ROWS, {}, "line 1: 'oops'"),
+        ("name,x,y,z\na,1,2,3\nb,4,5,6\nTotal,5,7,9\n", {}, "line 4: 'Total'"),
         (CSV + "7,8\n", {}, "line 6: 2 fields"),
         ("x,y,z\n7,8\n" + ROWS, {}, "line 2: 2 fields"),
         ("7,8\n" + ROWS, {}, "line 1: 2 fields"),

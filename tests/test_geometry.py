@@ -97,6 +97,6 @@ def circle(t):
 )
 def test_polynomials_are_those_that_the_points_determine(shape, degree, terms):
     points = shape(np.random.default_rng(0).random(500))
-    orthonormal = determined_polynomials(points, degree, 1e-7)(points)
+    orthonormal = determined_polynomials(points, degree, np.full(points.shape[1], 1e-15))(points)
     np.testing.assert_allclose(orthonormal.T @ orthonormal, np.eye(terms), atol=1e-10)
     assert np.linalg.cond(orthonormal[choose_anchors(orthonormal)]) < 100

@@ -54,11 +54,12 @@ class TiledSystem:
         self._averages_image: Floats = np.empty((0, 0))
 
     def precondition_polynomials(self) -> Floats:
+        projected = self._system.anchoring.projected
         self._polynomial_images, halos, grams = self._wave_of_parts(
-            3, waves.precondition_polynomials, self._preconditioner, self._system.required_terms
+            3, waves.precondition_polynomials, self._preconditioner, projected
         )
         halos = self._basis_exchange.from_readers(halos)
-        averages = self._polynomial_averages[:, self._system.required_terms :]
+        averages = self._polynomial_averages[:, projected]
         image = self._averages.precondition(averages)
         self._polynomial_images = self._wave(
             waves.collect, self._preconditioner, self._polynomial_images, halos, image
@@ -140,7 +141,7 @@ class TiledSystem:
         emit(Progress("Ordering"))
         polynomials = self._system.polynomials(data.points)
         self._polynomial_averages = self._averages.matrix @ polynomials
-        terms = polynomials[:, : self._system.required_terms]
+        terms = polynomials[:, self._system.anchoring.anchored]
         ranks, coarse = order_coarse_to_fine(data.points, data.keys, choose_anchors(terms))
         self._tiles = PerTile()
         for tile, (start, stop) in enumerate(pairwise(self._edges)):

@@ -10,7 +10,6 @@ from rbfdask._cluster.halos import Links
 from rbfdask._geometry.curve import curve_keys
 from rbfdask._geometry.top_tree import TopTree
 from rbfdask._solvers.basis import Basis, BasisQuality, build_basis
-from rbfdask._solvers.stencils import find_stencils
 from rbfdask._solvers.system import System
 from rbfdask._summation.expansion import Expansion
 from rbfdask._summation.plan import SumPlan, plan_sum
@@ -84,8 +83,8 @@ def build_tile_basis(
     sites = Sites._make(np.concatenate(parts)[rows] for parts in zip(nearby, coarse, strict=True))
 
     first, last = np.searchsorted(indices, [tile.start, tile.stop])
-    stencils = find_stencils(sites.points, sites.ranks, system.neighbours, first, last)
-    basis, quality = build_basis(system, sites.points, sites.smoothing, stencils)
+    basis, quality = build_basis(system, sites.points, sites.ranks, sites.smoothing, first, last)
+    stencils = basis.stencils
 
     used = np.zeros(len(indices), dtype=bool)
     used[stencils.points] = used[first:last] = True

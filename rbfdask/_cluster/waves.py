@@ -57,11 +57,11 @@ def prepare(
 
 
 def precondition_polynomials(
-    preconditioner: Preconditioner, first_term: int
+    preconditioner: Preconditioner, projected: Integers
 ) -> tuple[Floats, Floats, Floats]:
     """M Q for the terms that B does not annihilate: own rows, halo, and a share of Q'M Q."""
     basis, links, polynomials, _, _ = preconditioner
-    terms = np.ascontiguousarray(polynomials[:, first_term:])
+    terms = np.ascontiguousarray(polynomials[:, projected])
     images, _ = basis.precondition(terms)
     return images[links.own], links.halo_of(images), terms.T @ images
 

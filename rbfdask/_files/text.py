@@ -17,7 +17,7 @@ import pyarrow.csv
 
 from rbfdask._base.errors import InputError
 from rbfdask._files.table import Table
-from rbfdask._files.text_layout import MISSING, SPACES, TextLayout, is_number, sniff
+from rbfdask._files.text_layout import MISSING, SPACES, TextLayout, is_number, sniff, split_line
 
 _SNIFFED_LINES = 200
 _DECOMPRESSORS: dict[bytes, Callable[[bytes], bytes]] = {
@@ -27,6 +27,7 @@ _DECOMPRESSORS: dict[bytes, Callable[[bytes], bytes]] = {
 }
 # The line after the match's own line end is a comment or has no cells.
 _EMPTY_LINE = re.compile(rb"\n(?:[ \t]*#(?!N/A)[^\n]*|[ \t,;|]+(?=\n))")
+_SUMMARY_LABEL = re.compile(r"(grand )?totals?|sum|mean|average", re.I)
 
 
 def read_text(path: Path, source: str) -> Table:
@@ -70,6 +71,7 @@ def _parse(body: bytes, layout: TextLayout, positions: list[int], source: str) -
         body = b"\n".join(b" ".join(line.split()) for line in body.split(b"\n"))
     if not body.strip():
         raise InputError(f"{source} has a header but no rows. Check that it is the right file.")
+    _refuse_summary_row(body, layout, source)
     names = [str(position) for position in range(len(layout.names))]
     wanted = list(dict.fromkeys(names[position] for position in positions))
     quoted = b'"' in body
@@ -93,6 +95,16 @@ def _parse(body: bytes, layout: TextLayout, positions: list[int], source: str) -
     if quoted and body.count(b'"') % 2 and (fault := _explain(body, layout, positions, source)):
         raise InputError(fault)
     return [table[names[position]].to_numpy() for position in positions]
+
+
+def _refuse_summary_row(body: bytes, layout: TextLayout, source: str) -> None:
+    """A spreadsheet's totals would pass for a point, far from all the others."""
+    end = len(body.rstrip())
+    start = body.rfind(b"\n", 0, end) + 1
+    for cell in split_line(body[start:end].decode(), layout.delimiter):
+        if _SUMMARY_LABEL.fullmatch(cell.rstrip(":")) and body.count(cell.encode()) == 1:
+            line = layout.skipped + body.count(b"\n", 0, start) + 1
+            raise InputError(f"{source}, line {line}: {cell!r} marks no point. Remove that line.")
 
 
 def _explain(body: bytes, layout: TextLayout, positions: list[int], source: str) -> str | None:

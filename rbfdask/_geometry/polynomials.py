@@ -11,6 +11,11 @@ from rbfdask._base.arrays import Floats, Integers
 from rbfdask._geometry.frame import bounding_box
 
 _ROWS_AT_ONCE = 1 << 15
+# As shares of the extent: how far from a slanting line its coordinates may stray when written
+# as text, and from any line by arithmetic; and the most that is ever put down to rounding.
+_FLATNESS, _ARITHMETIC, _COARSEST = 1e-7, 1e-13, 1e-3
+# A term depends on the earlier ones if no more than this share of it is left.
+_DEPENDENCE = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,9 +50,6 @@ class Polynomials:
             result += (self(points, axis) @ coefficients)[:, :, None] * direction
         return result
 
-    def count_up_to(self, degree: int) -> int:
-        return int((self.exponents.sum(axis=1) <= degree).sum())
-
 
 @dataclass(frozen=True, eq=False)
 class OrthonormalPolynomials:
@@ -69,16 +71,14 @@ def graded_exponents(variables: int, degree: int) -> Integers:
     return np.array(rows, dtype=np.int64).reshape(len(rows), variables)
 
 
-def determined_polynomials(
-    points: Floats, degree: int, resolution: float
-) -> OrthonormalPolynomials:
+def determined_polynomials(points: Floats, degree: int, rounding: Floats) -> OrthonormalPolynomials:
     """The polynomials up to ``degree``, less those that the points cannot tell apart.
 
-    Directions in which the points are no thicker than ``resolution`` are left out, so the
-    polynomials are constant across a line or a plane of points. So are terms that depend on
-    earlier ones, as x^2 + y^2 does on a circle.
+    Directions in which the points are flat are left out, so the polynomials are constant across
+    a line or a plane of points. So are terms that depend on earlier ones, as x^2 + y^2 does on a
+    circle. ``rounding`` is that of the coordinates along each axis.
     """
-    centre, axes = _principal_axes(points, resolution)
+    centre, axes = _principal_axes(points, rounding)
     terms = Polynomials(centre, axes, graded_exponents(axes.shape[1], degree))
     if len(terms) == 0:
         return OrthonormalPolynomials(terms, np.empty((0, 0)))
@@ -86,7 +86,8 @@ def determined_polynomials(
     for start in range(0, len(points), _ROWS_AT_ONCE):
         rows = terms(points[start : start + _ROWS_AT_ONCE])
         factor = np.asarray(np.linalg.qr(np.vstack([factor, rows]), mode="r"))
-    kept = _independent_columns(factor, resolution * np.sqrt(len(points)))
+    noise = min(max(_DEPENDENCE, float((rounding @ np.abs(axes)).max(initial=0.0))), _COARSEST)
+    kept = _independent_columns(factor, noise * np.sqrt(len(points)))
     mixing = scipy.linalg.inv(np.linalg.qr(factor[:, kept], mode="r"))
     return OrthonormalPolynomials(replace(terms, exponents=terms.exponents[kept]), np.triu(mixing))
 
@@ -102,13 +103,17 @@ def choose_anchors(terms: Floats) -> Integers:
     return anchors
 
 
-def _principal_axes(points: Floats, resolution: float) -> tuple[Floats, Floats]:
+def _principal_axes(points: Floats, rounding: Floats) -> tuple[Floats, Floats]:
     """A centre and axes that map the points into [-1, 1], without the flat directions."""
     mean = np.array([x.mean() for x in points.T])
     centred = points - mean
     directions = np.linalg.svd(np.linalg.qr(centred, mode="r"), full_matrices=False)[2].T
+    low, high = bounding_box(centred)
+    extents, longest = high - low, (high - low).max()
+    # Each axis is judged by its own extent, since axes may be in very different units.
+    blur = np.maximum(np.maximum(_FLATNESS * extents, rounding), _ARITHMETIC * longest)
     low, high = bounding_box(centred @ directions)
-    thick = high - low > resolution
+    thick = high - low > np.minimum(blur @ np.abs(directions), _COARSEST * longest)
     centre = mean + directions @ (low + high) / 2
     return centre, directions[:, thick] * 2 / (high - low)[thick]
 

@@ -110,6 +110,6 @@ def _check_smoothing(smoothing: Any, count: int) -> Floats:
 
 
 def _precision(points: Any) -> float:
-    kinds = list(points.dtypes) if hasattr(points, "columns") else [getattr(points, "dtype", None)]
+    kinds = [points.dtype] if hasattr(points, "dtype") else list(getattr(points, "dtypes", []))
     floats = [kind for kind in kinds if isinstance(kind, np.dtype) and kind.kind == "f"]
     return max([EPSILON, *(float(np.finfo(kind).eps) for kind in floats)])

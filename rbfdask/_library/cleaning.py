@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from rbfdask._base.arrays import Floats, Integers, Mask
+from rbfdask._base.arrays import EPSILON, Floats, Integers, Mask
 from rbfdask._base.errors import AccuracyWarning, InputError
+from rbfdask._geometry.frame import bounding_box
 from rbfdask._geometry.repeats import label_repeats
 from rbfdask._geometry.spacing import typical_spacing
 from rbfdask._library.arguments import Rows
@@ -16,8 +17,9 @@ DUPLICATE_RULES = ("mean", "first", "error")
 # Two points are told apart if the kernel between them differs from that at zero by this share
 # of its range, some fifty roundings.
 _SEPARABLE = 1e-14
-# More distinct points than this in one place are no repeated measurement.
-_CROWD = 100
+# Distinct points in one place are no repeated measurement if they are more than this many, or
+# this share of all the rows, or span this share of an axis.
+_CROWD, _CROWD_SHARE, _AXIS_SHARE = 100, 0.5, 1e-4
 
 
 def finite_rows(*tables: Floats) -> Mask:
@@ -65,7 +67,7 @@ def merge_repeats(
             "'first'."
         )
     offsets = rows.points - merged.points[labels]
-    warning = _crowding_warning(merged.points, labels[offsets.any(axis=1)], radius)
+    warning = _lost_detail_warning(merged.points, labels, offsets, radius)
     if rule == "first":
         return merged, warning
 
@@ -88,14 +90,22 @@ def _first_rows(labels: Integers) -> Integers:
     return firsts
 
 
-def _crowding_warning(places: Floats, moved: Integers, radius: float) -> AccuracyWarning | None:
+def _lost_detail_warning(
+    places: Floats, labels: Integers, offsets: Floats, radius: float
+) -> AccuracyWarning | None:
     """Warn if merging took away the survey's own detail, and not just repeated measurements."""
+    moved = labels[offsets.any(axis=1)]
     if not len(moved):
         return None
-    if np.bincount(moved).max() <= _CROWD and typical_spacing(places) > 10 * radius:
+    low, high = bounding_box(places)
+    spans = np.abs(offsets).max(axis=0)
+    # An offset at the level of rounding is no detail, even along an axis without extent.
+    spans_an_axis = ((spans > _AXIS_SHARE * (high - low)) & (spans > 16 * EPSILON)).any()
+    is_crowded = np.bincount(moved).max() > min(_CROWD, _CROWD_SHARE * len(labels))
+    if not (spans_an_axis or is_crowded or typical_spacing(places) <= 10 * radius):
         return None
     return AccuracyWarning(
         f"{len(moved):,} distinct points were merged with their neighbours, as double precision "
         "cannot separate them at the extent of the whole data. Look for a stray point far from "
-        "the rest, or use a rougher kernel such as linear."
+        "the rest or, if the axes are in different units, set the anisotropy."
     )

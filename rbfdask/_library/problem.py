@@ -14,13 +14,12 @@ from rbfdask._geometry.frame import Frame, bounding_box
 from rbfdask._geometry.polynomials import OrthonormalPolynomials, determined_polynomials
 from rbfdask._library import cleaning
 from rbfdask._library.arguments import Rows
+from rbfdask._summation.rounding import product_rounding
 from rbfdask._solvers.system import Data, System
 from rbfdask.kernels import Kernel
 from rbfdask.kernels._families import ScaledKernel
 from rbfdask.kernels._names import describe_kernel, with_scale
 
-# Points thinner than this share of their extent are taken to lie in a line or a plane.
-_FLATNESS = 1e-7
 _LARGEST_NUMBER = 1e150
 
 
@@ -64,16 +63,15 @@ def pose(rows: Rows, kernel: Kernel, degree: int, duplicates: str, matrix: Float
     order, keys = sort_along_curve(rows.points)
     rows = cleaning.select_rows(rows, order)
 
-    rounding = rows.precision * float((np.abs(frame.jacobian) @ np.maximum(-low, high)).max())
-    resolution = min(max(_FLATNESS * extent, 4 * rounding), 1e-3 * extent)
-    polynomials = _polynomials(rows.points, degree, resolution)
+    rounding = 2 * rows.precision * (np.abs(frame.jacobian) @ np.maximum(-low, high))
+    polynomials = _polynomials(rows.points, degree, rounding)
     value_units = np.ldexp(1.0, np.frexp(np.abs(rows.values).max(axis=0))[1])
     values, trend = _detrend(rows.values / value_units, polynomials(rows.points))
     profile = kernel._profile(dimension, frame.unit)
     return Problem(
         kernel=kernel,
         frame=frame,
-        system=System(profile, polynomials, kernel.min_degree, kernel._cusp == math.inf),
+        system=System(profile, polynomials, kernel.min_degree, is_analytic=kernel._cusp == math.inf, rounding=product_rounding(profile, rows.points)),
         data=Data(rows.points, keys, values, _smoothing_in_frame(rows.smoothing, kernel, frame)),
         value_units=value_units,
         trend=trend,
@@ -120,8 +118,8 @@ def _resolve_scale(kernel: Kernel, points: Floats, extent: float, unit: float) -
     return chosen
 
 
-def _polynomials(points: Floats, degree: int, resolution: float) -> OrthonormalPolynomials:
-    polynomials = determined_polynomials(points, degree, resolution)
+def _polynomials(points: Floats, degree: int, rounding: Floats) -> OrthonormalPolynomials:
+    polynomials = determined_polynomials(points, degree, rounding)
     kept, full = len(polynomials.terms), _term_count(points.shape[1], degree)
     if kept < full:
         emit(Notice(f"The points determine only {kept} of the polynomial's {full} terms"))

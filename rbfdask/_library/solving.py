@@ -1,6 +1,7 @@
 """Choosing a solver, and falling back on the other where that is allowed."""
 
 from collections.abc import Callable
+from functools import partial
 
 import psutil
 
@@ -29,7 +30,7 @@ def solve(
 
     def by_cg() -> Solution | None:
         with runtime_for(client) as runtime:
-            return solve_by_cg(TiledSystem(runtime, system, data), system, data, tol)
+            return solve_by_cg(partial(TiledSystem, runtime), system, data, tol)
 
     attempts: dict[str, Callable[[], Solution | None]] = {
         "cg": by_cg,

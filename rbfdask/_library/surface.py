@@ -13,6 +13,7 @@ from rbfdask._library.cleaning import finite_rows
 from rbfdask._store.model_layout import ModelRecord
 from rbfdask._summation.expansion import Expansion
 from rbfdask._summation.field import Field
+from rbfdask._summation.rounding import finest_tolerance, product_rounding
 
 TARGETS_PER_TILE = 1 << 18
 # Evaluation errs by less than this share of the values' spread, and a hundredth of tol.
@@ -28,7 +29,8 @@ class Surface:
         growth = column_norms(ratio(record.coefficients, record.spreads)).max()
         tolerance = min(_ACCURACY, record.tol / 100) / growth if growth else math.inf
         profile = record.kernel._profile(dimension, record.frame.unit)
-        expansion = Expansion.within(profile, dimension, tolerance)
+        finest = finest_tolerance(product_rounding(profile, record.points), len(record.points))
+        expansion = Expansion.within(profile, dimension, max(tolerance, finest))
         self._field = Field(expansion, record.points, record.coefficients)
 
     def __reduce__(self) -> tuple[type, tuple[ModelRecord]]:

@@ -1,9 +1,6 @@
 """The accuracy policy: what is returned, what with a warning, and what not at all."""
 
-import math
-
 import numpy as np
-from scipy.spatial.distance import pdist
 
 from rbfdask._base.arrays import EPSILON, Floats, column_norms, ratio
 from rbfdask._base.errors import AccuracyWarning, ConvergenceError
@@ -13,23 +10,11 @@ from rbfdask._solvers.system import Data, Solution, System
 WORST_RESIDUAL = 1e-3
 # The floor is an estimate; a residual up to this many times it is put down to rounding.
 _FLOOR_MARGIN = 10
-_SAMPLED_POINTS = 256
 
 
-class Rounding:
-    """Estimates the least residual that double precision allows."""
-
-    def __init__(self, system: System, data: Data) -> None:
-        count = len(data.points)
-        squares = pdist(data.points[:: -(-count // _SAMPLED_POINTS)], "sqeuclidean")
-        typical = float(np.mean(system.profile(squares) ** 2)) if len(squares) else 0.0
-        # A short kernel's few large entries escape the sample.
-        self._column_norm = math.sqrt(count * typical + 10 * float(system.profile(0.0)) ** 2)
-        self._value_norms = data.norms
-
-    def floors(self, coefficient_norms: Floats) -> Floats:
-        """The relative residual left when every term of every sum is rounded once."""
-        return EPSILON * (4 + ratio(self._column_norm * coefficient_norms, self._value_norms))
+def rounding_floors(system: System, coefficient_norms: Floats, value_norms: Floats) -> Floats:
+    """The relative residual that is left when every term of every sum is rounded once."""
+    return 4 * EPSILON + ratio(system.rounding * coefficient_norms, value_norms)
 
 
 def judge(
@@ -41,7 +26,8 @@ def judge(
     residual = float(solution.residuals.max())
     if residual <= tol:
         return solution, None
-    floors = Rounding(system, data).floors(column_norms(solution.coefficients))
+    sizes = column_norms(solution.coefficients)
+    floors = rounding_floors(system, sizes, data.norms) + ratio(solution.shift * sizes, data.norms)
     by_rounding = bool((solution.residuals <= np.maximum(tol, _FLOOR_MARGIN * floors)).all())
     reached = f"a relative residual of {residual:.1e}, not tol={tol:g}"
     if by_rounding and solution.converged and residual <= WORST_RESIDUAL:

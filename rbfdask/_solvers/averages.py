@@ -14,7 +14,6 @@ from rbfdask._geometry.curve import sort_along_curve
 from rbfdask._geometry.ordering import compact_runs, order_coarse_to_fine
 from rbfdask._geometry.polynomials import choose_anchors
 from rbfdask._solvers.basis import Basis, build_basis
-from rbfdask._solvers.stencils import find_stencils
 from rbfdask._solvers.system import Data, System
 
 _SMALLEST_BOX, _BOX_GROWTH = 64, 16
@@ -69,12 +68,11 @@ def _level(
     order, keys = sort_along_curve(centroids)
     # An average is not quite the value at its centroid, and the difference counts as noise too.
     noise, centroids = (noise + variation(matrix @ squares))[order], centroids[order]
-    terms = system.polynomials(centroids)[:, : system.required_terms]
+    terms = system.polynomials(centroids)[:, system.anchoring.anchored]
     if terms.size and np.linalg.matrix_rank(terms, rtol=1e-6) < terms.shape[1]:
         return None
     ranks, _ = order_coarse_to_fine(centroids, keys, choose_anchors(terms))
-    stencils = find_stencils(centroids, ranks, system.neighbours, 0, len(centroids))
-    return matrix[order], build_basis(system, centroids, noise, stencils)[0]
+    return matrix[order], build_basis(system, centroids, ranks, noise, 0, len(centroids))[0]
 
 
 def weigh_by_smoothing(smoothing: Floats, labels: Integers) -> tuple[Floats, Floats]:

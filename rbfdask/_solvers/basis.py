@@ -20,6 +20,7 @@ from rbfdask._base.simd import (
     store,
     total,
 )
+from rbfdask._geometry.ordering import ANCHOR_RANK
 from rbfdask._solvers.local import (
     eliminate_polynomials,
     factorise,
@@ -27,7 +28,7 @@ from rbfdask._solvers.local import (
     reduce_to_differences,
     unit_splines,
 )
-from rbfdask._solvers.stencils import Stencils
+from rbfdask._solvers.stencils import Stencils, find_stencils
 from rbfdask._solvers.system import System
 
 
@@ -54,17 +55,22 @@ class Basis(NamedTuple):
 
 
 def build_basis(
-    system: System, points: Floats, smoothing: Floats, stencils: Stencils
+    system: System, points: Floats, ranks: Integers, smoothing: Floats, first: int, last: int
 ) -> tuple[Basis, BasisQuality]:
-    """Solve every group's local problem. Reorders the points within each stencil."""
+    """The columns of the groups whose first member lies from ``first`` up to ``last``."""
+    anchoring, real = system.anchoring, len(points)
+    virtual = len(anchoring.virtual_points)
+    points = np.vstack([points, anchoring.virtual_points])
+    ranks = np.append(ranks, np.full(virtual, ANCHOR_RANK))
+    diagonal = np.append(smoothing, np.zeros(virtual))
+    stencils = find_stencils(points, ranks, system.neighbours, first, last)
     # The spare vector lets the last spline be read in whole vectors like the others.
     weights = np.zeros(int(np.diff(stencils.edges) @ stencils.members) + NARROW)
     singular = 0
     if len(stencils.members):
-        axes, exponents = system.local_polynomials()
-        profile = system.profile.packed
+        polynomials = anchoring.count, anchoring.axes, anchoring.exponents
         singular = _solve_groups(
-            profile, points, smoothing, system.required_terms, axes, exponents, *stencils, weights
+            system.profile.packed, points, real, diagonal, *polynomials, *stencils, weights
         )
     quality = BasisQuality(len(stencils.members), singular, float(weights @ weights))
     return Basis(stencils, weights), quality
@@ -74,6 +80,7 @@ def build_basis(
 def _solve_groups(
     profile: Floats,
     points: Floats,
+    real: int,
     smoothing: Floats,
     pivots: int,
     axes: Floats,
@@ -103,8 +110,11 @@ def _solve_groups(
             unit_splines(matrix, lagrange, pivots, first, splines)
             for lane in range(min(NARROW, size - first)):
                 for j in range(size):
-                    weights[position + j] = splines[j, lane]
+                    weights[position + j] = splines[j, lane] if stencil[j] < real else 0.0
                 position += size
+        for j in range(earlier):
+            if stencil[j] >= real:  # a virtual anchor has no row; with no weight, any will do
+                stencil[j] = stencil[size - 1]
     return singular
 
 

@@ -6,20 +6,22 @@ polynomials that the kernel requires; M is projected to annihilate any others.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from rbfdask._base.arrays import Floats, Integers, column_dots, column_norms, ratio
 from rbfdask._base.events import Iteration, Progress, emit
-from rbfdask._solvers.accuracy import WORST_RESIDUAL, Rounding
+from rbfdask._solvers.accuracy import WORST_RESIDUAL, rounding_floors
 from rbfdask._solvers.basis import BasisQuality
 from rbfdask._solvers.system import Data, Solution, System
 from rbfdask._summation.expansion import Expansion
+from rbfdask._summation.rounding import finest_tolerance
 
 MAX_ITERATIONS = 1000
 # CG has stalled when this many iterations have not halved its best residual.
-_PATIENCE = 50
+_PATIENCE = 100
 # CG aims below tol, to leave room for the error of the fast sums.
 _AIM = 0.5
 # If the check fails, the sums are made this much more accurate, a few times at most.
@@ -29,6 +31,8 @@ _RETRIES = 3
 _AT_FLOOR = 2
 # An analytic kernel is too flat if more than this share of the stencils are singular.
 _SINGULAR_SHARE = 0.01
+# Multiples of the product's rounding that are tried on the diagonal if CG breaks down.
+_SHIFTS = (4, 64, 1024)
 _CHECKED_POINTS = 1024
 _CHECKED_PAIRS = 1 << 26
 
@@ -77,8 +81,34 @@ class Vectors(Protocol):
     def coefficients(self) -> Floats: ...
 
 
-def solve_by_cg(vectors: Vectors, system: System, data: Data, tol: float) -> Solution | None:
+def solve_by_cg(
+    spread: Callable[[System, Data], Vectors], system: System, data: Data, tol: float
+) -> Solution | None:
     """The best solution reached, with its checked residual; None if the kernel is too flat."""
+    best = _solve_shifted(spread, system, data, tol, 0.0)
+    # A smooth kernel on close points has eigenvalues below the rounding of the product, which
+    # can then be indefinite. An analytic kernel in that state is too flat, and must say so.
+    for multiple in () if system.is_analytic else _SHIFTS:
+        if best is None or best.converged or best.residuals.max() <= tol:
+            break
+        shifted = _solve_shifted(spread, system, data, tol, multiple * system.rounding)
+        assert shifted is not None
+        iterations = best.iterations + shifted.iterations
+        best = min(best, shifted, key=_worst_residual)._replace(iterations=iterations)
+        if shifted.converged or iterations >= MAX_ITERATIONS:
+            break
+    return best
+
+
+def _worst_residual(solution: Solution) -> float:
+    return solution.residuals.max()
+
+
+def _solve_shifted(
+    spread: Callable[[System, Data], Vectors], system: System, data: Data, tol: float, shift: float
+) -> Solution | None:
+    data = data._replace(smoothing=data.smoothing + shift) if shift else data
+    vectors = spread(system, data)
     quality = vectors.quality
     if system.is_analytic and quality.singular_stencils > _SINGULAR_SHARE * quality.stencils:
         return None
@@ -88,17 +118,18 @@ def solve_by_cg(vectors: Vectors, system: System, data: Data, tol: float) -> Sol
         limited = best.residuals <= np.maximum(tol, _AT_FLOOR * run.floors())
         if (best.converged and limited.all()) or not run.tighten():
             break
-        previous = best.residuals.max()
-        best = min(best, run.solve(), key=lambda solution: solution.residuals.max())
-        if best.residuals.max() > previous / 2:
+        previous, best = best, min(best, run.solve(), key=_worst_residual)
+        if _worst_residual(best) > _worst_residual(previous) / 2:
             break
-    return best._replace(iterations=run.iterations)
+    left_by_shift = ratio(shift * column_norms(best.coefficients), run.norms)
+    residuals = best.residuals + left_by_shift if shift else best.residuals
+    return best._replace(residuals=residuals, iterations=run.iterations, shift=shift)
 
 
 class _Run:
     def __init__(self, vectors: Vectors, system: System, data: Data, tol: float) -> None:
         self.vectors, self.system, self.data, self.tol = vectors, system, data, tol
-        self.norms, self.rounding = data.norms, Rounding(system, data)
+        self.norms = data.norms
         self.iterations, self.stalled = 0, False
         self.polynomial = np.zeros((len(system.polynomials.terms), len(self.norms)))
         self.generator = np.random.default_rng(0)
@@ -121,7 +152,8 @@ class _Run:
         return 1 / strictest if 0 < strictest < math.inf else 0.0
 
     def expansion_within(self, tolerance: float) -> Expansion:
-        return Expansion.within(self.system.profile, self.system.dimension, tolerance)
+        finest = finest_tolerance(self.system.rounding, len(self.data.points))
+        return Expansion.within(self.system.profile, self.system.dimension, max(tolerance, finest))
 
     def solve(self) -> Solution:
         converged = self.iterate()
@@ -130,7 +162,7 @@ class _Run:
         return Solution(coefficients, self.polynomial, residuals, self.iterations, converged)
 
     def aim(self, restart: bool) -> None:
-        moments = self.sums.polynomial_moments[self.system.required_terms :]
+        moments = self.sums.polynomial_moments[self.system.anchoring.projected]
         correction = self.inverse_gram @ moments
         energy = self.sums.energy - column_dots(moments, correction)
         momentum = np.zeros_like(energy) if restart else ratio(energy, self.energy)
@@ -142,7 +174,7 @@ class _Run:
         self.sums = self.vectors.advance(step, step * trend)
 
     def floors(self) -> Floats:
-        return self.rounding.floors(np.sqrt(self.sums.coefficient_squares))
+        return rounding_floors(self.system, np.sqrt(self.sums.coefficient_squares), self.norms)
 
     def iterate(self) -> bool:
         """Run until every column has converged. False if any stalls or breaks down."""

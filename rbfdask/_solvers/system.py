@@ -1,12 +1,14 @@
 """The linear system of a fit, (A + diag(smoothing)) alpha + P beta = f with P'alpha = 0."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from rbfdask._base.arrays import Floats, Integers, column_norms
-from rbfdask._geometry.polynomials import OrthonormalPolynomials, graded_exponents
+from rbfdask._geometry.polynomials import OrthonormalPolynomials
+from rbfdask._solvers.anchoring import Anchoring, plan_anchoring
 from rbfdask.kernels._profile import Profile
 
 
@@ -20,25 +22,21 @@ class System:
     required_degree: int
     # An analytic kernel loses definiteness by being flat, others by points lying close.
     is_analytic: bool
+    # The 2-norm of the rounding error in a product of A with a unit vector.
+    rounding: float
 
     @property
     def dimension(self) -> int:
         return len(self.polynomials.terms.centre)
 
     @property
-    def required_terms(self) -> int:
-        return self.polynomials.terms.count_up_to(self.required_degree)
-
-    @property
     def neighbours(self) -> int:
         """For each stencil. Near points screen far ones less in space and for analytic kernels."""
         return 48 if self.dimension > 2 or self.is_analytic else 24
 
-    def local_polynomials(self) -> tuple[Floats, Integers]:
-        """Unit axes, and the exponents of the monomials along them that stencils annihilate."""
-        axes = self.polynomials.terms.axes
-        unit_axes = np.ascontiguousarray(axes / np.linalg.norm(axes, axis=0))
-        return unit_axes, graded_exponents(axes.shape[1], self.required_degree)
+    @cached_property
+    def anchoring(self) -> Anchoring:
+        return plan_anchoring(self.polynomials.terms, self.required_degree)
 
 
 class Data(NamedTuple):
@@ -63,3 +61,5 @@ class Solution(NamedTuple):
     iterations: int
     # False if the solver stalled or broke down, whatever residual it had reached.
     converged: bool
+    # What was added to the diagonal to keep it definite. The residuals are for the system without.
+    shift: float = 0.0

@@ -49,9 +49,9 @@ class Expansion:
 
     @classmethod
     def within(cls, profile: Profile, dimension: int, tolerance: float) -> "Expansion":
-        """Keeps the tolerance where rounding lets it matter, and on a ladder that caches share."""
+        """Keeps the tolerance sane, and on a ladder so that caches are shared."""
         magnitude = profile.magnitude(math.sqrt(dimension))
-        bounded = min(max(tolerance, magnitude * EPSILON), magnitude * 1e-6)
+        bounded = min(max(tolerance, magnitude * EPSILON**2), magnitude * 1e-6)
         return cls(profile, dimension, 2.0 ** math.floor(math.log2(bounded)))
 
     @property
