@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -92,6 +93,23 @@ def test_evaluate_at_points_keeps_their_order(suffix):
     assert found.names == (None if suffix == "npy" else ("height",))
 
 
+@pytest.mark.parametrize("header", ["lat,lon", "Northing,Easting", "y,x"])
+@pytest.mark.parametrize("coords", ["x,y", "y,x"])
+def test_targets_are_matched_to_the_models_axes_by_their_roles(coords, header):
+    run(f"fit points.csv --coords {coords} -o model.zarr")
+    FRAME[["y", "x"]].to_csv("targets.csv", index=False, header=header.split(","))
+    run("evaluate model.zarr --at targets.csv -o out.csv")
+    np.testing.assert_allclose(pd.read_csv("out.csv")["height"], VALUES, atol=1e-9)
+
+
+def test_targets_far_from_the_data_get_a_warning():
+    run("fit points.csv -o model.zarr")
+    swapped = run("evaluate model.zarr -o out.zarr --bounds 6e6,6000200,5e5,500300 --shape 3,3 -q")
+    assert "Warning: The grid lies far outside the data" in swapped.stderr
+    swapped = run("evaluate model.zarr --at points.csv --coords y,x -o out.csv -q")
+    assert "Warning: Every target lies far outside the data" in swapped.stderr
+
+
 def test_info_on_a_table_a_model_and_a_grid():
     run("fit points.csv -o model.zarr")
     run("evaluate model.zarr -o grid.zarr --shape 7,5")
@@ -145,6 +163,7 @@ def test_info_on_a_table_a_model_and_a_grid():
         ("grid points.csv -o out.zarr --bounds 0,inf,0,1", "finite"),
         ("grid points.csv -o out.zarr --workers 0", "--workers"),
         ("grid points.csv -o out.zarr --workers 1 --memory-limit lots", "2GB"),
+        ("grid points.csv -o out.zarr --workers 1 --memory-limit 2", "2 bytes"),
         ("grid points.csv -o out.zarr --memory-limit 2GB", "--workers"),
         ("evaluate points.csv -o out.zarr", "not an rbfdask model"),
         ("evaluate m.zarr -o out.csv --at points.csv --spacing 1", "not both"),
@@ -216,19 +235,28 @@ def test_the_main_job_on_threads_workers_and_a_scheduler():
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="POSIX signals")
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
-def test_an_interrupted_run_leaves_the_old_output(stop):
+@pytest.mark.parametrize("options", [[], ["--workers", "2"]], ids=["threads", "workers"])
+@pytest.mark.parametrize(
+    "stop",
+    [lambda pid: os.killpg(pid, signal.SIGINT), lambda pid: os.kill(pid, signal.SIGTERM)],
+    ids=["Ctrl-C", "SIGTERM"],
+)
+def test_an_interrupted_run_leaves_the_old_output(stop, options):
     run("grid points.csv -o out.zarr --shape 3,3")
     line = [*COMMAND, "grid", "points.csv", "-o", "out.zarr", "--shape", "9000,9000", "--overwrite"]
     with subprocess.Popen(
-        line,
+        [*line, *options],
+        start_new_session=True,
         stderr=subprocess.PIPE,
         text=True,
         # A shell starts its background jobs with SIGINT ignored.
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:
         assert "Gridding...\n" in process.stderr
-        process.send_signal(stop)
+        while not list(Path().glob(".out.zarr.partial-*/new/height/0.*")):
+            assert process.poll() is None
+            time.sleep(0.05)
+        stop(process.pid)
         assert "Traceback" not in process.stderr.read()
     assert process.returncode == 1
     assert sorted(os.listdir()) == ["out.zarr", "points.csv"]

@@ -1,6 +1,7 @@
 """The same tile tasks, on real worker processes."""
 
 import itertools
+import os
 
 import numpy as np
 import psutil
@@ -11,6 +12,8 @@ from oracles import scattered, targets_in
 
 import rbfdask
 from rbfdask._base.events import Iteration, listening
+from rbfdask._cluster import dask_runtime
+from rbfdask._cluster.choice import runtime_for
 from rbfdask._cluster.dask_runtime import local_workers
 from rbfdask._cluster.halos import link_tiles
 
@@ -91,6 +94,14 @@ def test_tiles_are_rebuilt_when_a_worker_is_lost(on_threads):
         with listening(restart_a_worker):
             model = rbfdask.fit(POINTS, VALUES, client=client)
     np.testing.assert_allclose(model(TARGETS), on_threads(TARGETS), rtol=0, atol=1e-6)
+
+
+def test_losing_every_worker_is_an_error_and_not_a_hang(monkeypatch):
+    monkeypatch.setattr(dask_runtime, "_POLL_SECONDS", 0.5)
+    with local_workers(1, None) as client, runtime_for(client) as runtime:
+        handle = runtime.submit(os._exit, 1)
+        with pytest.raises(rbfdask.RBFDaskError, match=r"lost at once.*memory"):
+            runtime.gather([handle])
 
 
 def test_local_workers_listen_on_loopback_only(client):

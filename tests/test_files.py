@@ -100,6 +100,9 @@ def test_packed_zarr_columns_are_decoded(tmp_path, zarr_format):
     [
         ("t,v", {}, "t", "v"),
         ("x,y,z,grade", {}, "x,y,z", "grade"),
+        ("Pt,x,y,z", {}, "x,y", "z"),
+        ("Easting,Northing,Z,Code", {}, "Easting,Northing", "Z"),
+        ("value,x,y,z", {}, "x,y,z", "value"),
         ("id,x,y,z", {}, "x,y", "z"),
         ("x,y,u,v", {"values": "v,U"}, "x,y", "v,u"),
         ("x,y,z,w", {"values": ["z", "w"]}, "x,y", "z,w"),
@@ -123,6 +126,8 @@ def test_columns_chosen(read, header, options, coordinates, values):
         ("x,y,z\n", {}, "no rows"),
         ("x,y,u,v\n1,2,3,4\n", {}, "--values.*1 x, 2 y, 3 u, 4 v"),
         ("1,2,3,4\n5,6,7,8\n", {}, "--coords"),
+        ("tag,x,y,z\n1,2,3,4\n", {}, "--values"),
+        ("1,2,3m\n4,5,6m\n", {}, r"--coords.*3 \(not numbers\)"),
         ("z,a,b\n1,2,3\n", {}, "--coords"),
         ("lon,lat\n1,2\n", {}, "--coords and --values"),
         (CSV, {"values": "height"}, "no column 'height'.*1 x, 2 y, 3 z"),

@@ -177,6 +177,24 @@ def test_a_stray_point_that_merges_the_survey_is_not_silent(distance):
         rbfdask.fit(points, np.append(VALUES, [0, 0]), smoothing=1e9)
 
 
+def test_an_axis_in_tiny_units_is_neither_merged_nor_flattened_in_silence():
+    stations = np.column_stack([np.repeat(np.arange(20), 10) * 1e6, POINTS[:, 1]])
+    with pytest.warns(AccuracyWarning, match="anisotropy"):
+        rbfdask.fit(stations, stations[:, 1])
+    units = [3e7, 1]
+    model = rbfdask.fit(POINTS * units, POINTS.sum(axis=1))
+    np.testing.assert_allclose(model(TARGETS * units), TARGETS.sum(axis=1))
+
+
+def test_an_outlier_costs_the_polynomial_no_terms():
+    points = np.vstack([POINTS, [30, 20]])
+    model = rbfdask.fit(
+        points, (points**4).sum(axis=1) - points[:, 0] ** 3 * points[:, 1], degree=4
+    )
+    expected = (TARGETS**4).sum(axis=1) - TARGETS[:, 0] ** 3 * TARGETS[:, 1]
+    np.testing.assert_allclose(model(TARGETS), expected, atol=1e-6)
+
+
 @each_solver
 @pytest.mark.parametrize("kernel", ["thin_plate_spline", "cubic", "quintic"])
 @pytest.mark.parametrize(

@@ -139,6 +139,58 @@ def test_survey_lines_and_clusters_converge():
         assert relative_residual(model, points, wavy(points)) < 2e-6
 
 
+@pytest.mark.parametrize(
+    ("widths", "kernel", "degree", "smoothing", "iterations"),
+    [
+        ([1, 1e-3], "thin_plate_spline", 1, 0.0, 20),
+        ([1, 1e-3], "thin_plate_spline", 2, 1.0, 40),
+        ([1, 0.05], "quintic", 2, 1e-9, 50),
+        ([1, 1, 1e-5], "cubic", 1, 0.0, 20),
+        ([1, 1e-2, 1e-3], "thin_plate_spline", 1, 0.0, 20),
+    ],
+)
+def test_thin_strips_and_slabs(widths, kernel, degree, smoothing, iterations, tile_size):
+    tile_size(1_000)
+    cube, targets = scattered(3_000, len(widths))[0], targets_in(200, len(widths)) * widths
+    points, options = cube * widths, {"degree": degree, "smoothing": smoothing}
+    model = rbfdask.fit(points, wavy(points), kernel, tol=1e-7, solver="cg", **options)
+    expected = RBFInterpolator(points, wavy(points), kernel=kernel, **options)(targets)
+    np.testing.assert_allclose(model(targets), expected, atol=1e-5)
+    assert model.report.iterations <= iterations
+
+
+def profile_in_centimetres(generator):
+    return (np.linspace(0, 1, 13_000)[:, None] * [1e5, 3e4]).round(2)
+
+
+def tight_clusters(generator):
+    return np.repeat(generator.random((130, 2)), 100, axis=0) + 1e-4 * generator.random((13_000, 2))
+
+
+@pytest.mark.parametrize(
+    ("layout", "kernel"),
+    [
+        (profile_in_centimetres, "thin_plate_spline"),
+        (tight_clusters, "cubic"),
+        (lambda _: np.arange(14_000.0)[:, None], "quintic"),
+    ],
+)
+def test_smooth_values_on_ill_conditioned_layouts(layout, kernel):
+    points = layout(np.random.default_rng(0))
+    values = np.sin(3 * points / np.median(points, axis=0)).sum(axis=1)
+    model = rbfdask.fit(points, values, kernel)
+    assert relative_residual(model, points, values) <= 1e-6
+    assert model.report.iterations <= 40
+
+
+def test_the_residual_at_an_outlier_is_not_missed():
+    points = np.vstack([scattered(13_000)[0], [30, 20]])
+    values = np.sin(6 * points).sum(axis=1)
+    with pytest.warns(AccuracyWarning, match="rounding"):
+        model = rbfdask.fit(points, values, "quintic")
+    assert relative_residual(model, points, values) < 10 * model.report.residual
+
+
 def test_the_reported_residual_is_the_true_one():
     points, values = scattered(40_000, noise=0.1)
     model = rbfdask.fit(points, values, "linear")

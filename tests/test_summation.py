@@ -112,7 +112,7 @@ def test_field_inside_and_far_outside_the_data(kernel, dimension):
 @pytest.mark.parametrize("kernel", [Polyharmonic(2), Polyharmonic(3), Sobolev(1.5, 0.1)], ids=repr)
 def test_series_reach_rounding_at_every_level(kernel):
     """Noise in the last terms must not be taken for a series that does not converge."""
-    expansion = Expansion.within(kernel._profile(2, 1.0), 2, 0.0)
+    expansion = Expansion.within(kernel._profile(2, 1.0), 2, 1e-17)
     assert [expansion.rule(level).least_gap for level in range(2, 31)] == [1.0] * 29
 
 

@@ -68,7 +68,7 @@ class _Stages:
 def summary(report: Report, output: str, seconds: float) -> str:
     return "\n".join(
         [
-            f"Points: {report.points_read:,} read, {report.points_used:,} used, "
+            f"Points fitted: {report.points_read:,} read, {report.points_used:,} used, "
             f"{report.merged:,} merged, {report.dropped:,} dropped",
             f"Fit: solver {report.solver}, {report.iterations} iterations, "
             f"residual {report.residual:.1e}, {report.seconds:.1f} s",

@@ -2,6 +2,7 @@
 
 import logging
 import pickle
+import signal
 import uuid
 import weakref
 from collections.abc import Callable, Iterator, Sequence
@@ -9,15 +10,28 @@ from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
+import dask
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
-from distributed import Client, KilledWorker, LocalCluster, default_client, get_worker
+from distributed import (
+    Client,
+    KilledWorker,
+    LocalCluster,
+    WorkerPlugin,
+    default_client,
+    get_worker,
+    wait,
+)
 
 from rbfdask._base.errors import InputError, RBFDaskError
 from rbfdask._cluster.runtime import Handle, Runtime, run_task
 
 # Dask warns of any one submission above 10 MB.
 _PIECE_BYTES = 8_000_000
+# A worker needs most of this for Python and its libraries alone.
+_LEAST_WORKER_BYTES = 500_000_000
+_MEMORY_ADVICE = "The usual cause is lack of memory: give each worker more, then run this again."
+_POLL_SECONDS = 5
 _CONNECT_SECONDS = 10
 _WAIT_FOR_WORKER_SECONDS = 600
 
@@ -60,21 +74,33 @@ class DaskRuntime(Runtime):
 
     def gather(self, handles: Sequence[Handle]) -> list[Any]:
         try:
+            self._wait(handles)  # an interrupted gather leaves coroutines that log tracebacks
             return self._client.gather(list(handles))
         except KilledWorker as error:
-            raise RBFDaskError(
-                "Workers kept dying on one task, most often for lack of memory. "
-                "Give each worker more memory, or use more workers."
-            ) from error
+            raise RBFDaskError(f"Workers kept dying on one task. {_MEMORY_ADVICE}") from error
         except CancelledError as error:
             raise RBFDaskError(
                 "The Dask scheduler cancelled the work or was lost. Check it, then run this again."
             ) from error
 
+    def _wait(self, handles: Sequence[Handle]) -> None:
+        """Dask never restarts a task whose preferred worker was lost while there was no other."""
+        idle_polls = 0
+        while idle_polls < 2:
+            try:
+                with self._client.as_current():
+                    wait(handles, timeout=_POLL_SECONDS)
+                return
+            except TimeoutError:
+                running = self._client.processing()
+                is_stranded = not set(self._slots) <= set(running) and not any(running.values())
+                idle_polls = idle_polls + 1 if is_stranded else 0
+        raise RBFDaskError(f"All the workers were lost at once. {_MEMORY_ADVICE}")
+
     def close(self) -> None:
-        unfinished = [future for future in self._futures if not future.done()]
-        if unfinished and self._client.status == "running":
-            self._client.cancel(unfinished)
+        # After a failure the traceback keeps futures alive, and with them the workers' memory.
+        for future in list(self._futures):
+            future.release()
 
 
 def _unpack(pieces: list[bytes]) -> Any:
@@ -115,6 +141,13 @@ def connect(scheduler: str) -> Iterator[Client]:
         yield client
 
 
+class _LeaveInterruptsToTheDriver(WorkerPlugin):
+    """Ctrl-C reaches every process of the terminal. The driver stops the workers in good order."""
+
+    def setup(self, worker: Any) -> None:
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
 @contextmanager
 def local_workers(workers: int, memory_limit: str | None) -> Iterator[Client]:
     """Worker processes that share this machine's cores, reachable on loopback only."""
@@ -122,7 +155,14 @@ def local_workers(workers: int, memory_limit: str | None) -> Iterator[Client]:
         limit = "auto" if memory_limit is None else parse_bytes(memory_limit)
     except ValueError:
         raise InputError(f"The memory limit must look like 2GB, not {memory_limit!r}.") from None
-    with ExitStack() as stack:
+    if isinstance(limit, int) and limit < _LEAST_WORKER_BYTES:
+        raise InputError(
+            f"A memory limit of {memory_limit!r} is {limit:,} bytes, and a worker needs at least "
+            "500MB. Give more, with a unit, such as 2GB."
+        )
+    # A tile cannot be set aside, so a worker that paused for memory would wait for ever. Without
+    # pausing it finishes, or is stopped at its limit, which is reported.
+    with dask.config.set({"distributed.worker.memory.pause": False}), ExitStack() as stack:
         cluster = LocalCluster(
             n_workers=workers,
             threads_per_worker=max(CPU_COUNT // workers, 1),
@@ -131,6 +171,7 @@ def local_workers(workers: int, memory_limit: str | None) -> Iterator[Client]:
             scheduler_port=0,
             dashboard_address=None,
             scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+            plugins=[_LeaveInterruptsToTheDriver()],
             silence_logs=logging.CRITICAL,
         )
         stack.enter_context(cluster)

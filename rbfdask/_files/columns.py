@@ -17,7 +17,11 @@ _HORIZONTAL_PAIRS = (
 )
 _HORIZONTAL = set().union(*(first | second for first, second in _HORIZONTAL_PAIRS))
 _VALUE_NAMES = {"z", "value", "values", "elevation", "height", "depth"}
-_IDENTIFIERS = {"id", "index", "fid", "objectid", "point", "point_id", "station", "station_id"}
+# Columns that number or label the rows, and so are not chosen unless they are asked for.
+_LABEL = re.compile(
+    r"(id|index|fid|objectid|no|nr|num|number|pt|point|station|site|line|code|class|time|date)"
+    r"([_ -]?(id|no|nr|num|number))?\.?"
+)
 _UNIT = re.compile(r"\s*[(\[].*[)\]]$|[_ ](m|km|ft|deg|degrees)$")
 
 
@@ -63,11 +67,25 @@ def choose_target_columns(
     elif dimension in (2, 3) and (pair := _horizontal_pair(table, free)):
         rest = [position for position in free if position not in pair]
         chosen = pair + (_named(table, rest, {"z"}) or rest) if dimension == 3 else pair
+        if len(chosen) == dimension:
+            chosen = [chosen[axis] for axis in _axis_roles(fitted, dimension)]
     else:
         chosen = free if table.ordered or dimension == 1 else []
     if len(chosen) != dimension:
-        raise _ask(table, f"the model needs {dimension} coordinates", "--coords")
+        raise InputError(
+            f"{table.source}: the model is {dimension}-D, so the file needs {dimension} coordinate "
+            f"columns. If it has them, name them with --coords. {table.listing()}"
+        )
     return chosen
+
+
+def _axis_roles(fitted: tuple[str, ...] | None, dimension: int) -> list[int]:
+    """Whether each of a model's axes is east (0), north (1) or up (2), going by its name."""
+    roles = {name: role for pair in _HORIZONTAL_PAIRS for role in (0, 1) for name in pair[role]}
+    known = [roles.get(plain_name(name)) for name in fitted or [""] * dimension]
+    known = [role if known.count(role) == 1 else None for role in known]
+    spare = (role for role in range(dimension) if role not in known)
+    return [next(spare) if role is None else role for role in known]
 
 
 def _select(table: Table, selection: Selection, option: str) -> list[int]:
@@ -98,13 +116,13 @@ def _find(table: Table, key: str | int) -> int:
 
 
 def _candidates(table: Table) -> list[int]:
-    """The columns that could be data: not text, identifiers or the index that pandas writes."""
+    """The columns that could be data: not text, labels or the index that pandas writes."""
     usual = _HORIZONTAL | _VALUE_NAMES  # these count even if bad cells make them look like text
     return [
         position
         for position, name in enumerate(map(plain_name, table.names))
         if (table.numeric[position] or name in usual)
-        and name not in _IDENTIFIERS
+        and not _LABEL.fullmatch(name)
         and (name or position or not any(table.names))
     ]
 
@@ -114,14 +132,19 @@ def _recognise(table: Table, free: list[int], has_values: bool) -> list[int]:
     rest = [position for position in free if position not in pair]
     if pair and (rest or has_values):
         vertical = _named(table, rest, {"z"})
-        # z is a third coordinate only if something else is the value.
-        return pair + vertical if len(vertical) == 1 and (has_values or len(rest) > 1) else pair
+        # z is a third coordinate only if something else is the value. A column before it is
+        # more often the point's number.
+        value_follows = len(rest) > 1 and rest[:1] == vertical
+        is_third = has_values or value_follows or _named(table, rest, {"value", "values"})
+        return pair + vertical if len(vertical) == 1 and is_third else pair
     if len(free) == (1 if has_values else 2) and len(x := _named(table, free, {"x"})) == 1:
         return x
     leading = free if has_values else free[:-1]
     last = [] if has_values else free[-1:]
     misplaced = _named(table, leading, _VALUE_NAMES) + _named(table, last, _HORIZONTAL)
     in_doubt = bool(pair) or (bool(misplaced) and len(leading) > 1)
+    # Two numbers and then text are more often a point with an unreadable value than a curve.
+    in_doubt |= len(leading) == 1 and not all(table.numeric[leading[0] :])
     if in_doubt or not table.ordered or not 1 <= len(leading) <= 2 + has_values:
         raise _ask(
             table, "it is not clear which columns are the coordinates", "--coords and --values"

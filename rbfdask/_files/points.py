@@ -84,8 +84,13 @@ def read_targets(
     """The targets, and their names, for a model ``fitted`` to columns of these names."""
     with opened_table(path) as table:
         positions = choose_target_columns(table, coords, fitted, dimension)
-        emit(Notice(f"Targets: {', '.join(map(table.label, positions))}"))
-        return np.column_stack(table.load(positions)), _names(table, positions)
+        targets = np.column_stack(table.load(positions)).astype(np.float64, copy=False)
+    missing = int((~np.isfinite(targets)).any(axis=1).sum())
+    shown = ", ".join(map(table.label, positions))
+    emit(
+        Notice(f"Targets: {len(targets):,} at {shown}; {missing:,} lack a coordinate and give NaN")
+    )
+    return targets, _names(table, positions)
 
 
 @contextmanager

@@ -125,7 +125,8 @@ def _explain(body: bytes, layout: TextLayout, positions: list[int], source: str)
                     column = layout.names[position] or f"column {position + 1}"
                     return (
                         f"{source}, line {line}: {cell[:40]!r} in {column} is not a plain number "
-                        f"such as 1234{layout.decimal_mark}5. Correct it, or leave the cell empty."
+                        f"such as 1234{layout.decimal_mark}5. Correct it, leave the cell empty, or "
+                        "begin the line with #."
                     )
             line = layout.skipped + reader.line_num + 1
     except csv.Error:

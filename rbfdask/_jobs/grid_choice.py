@@ -1,10 +1,11 @@
 """Completing a grid's options from the data."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from decimal import Decimal
 
-from rbfdask._base.errors import InputError
+from rbfdask._base.errors import AccuracyWarning, InputError
 from rbfdask._base.events import Notice, emit
 from rbfdask._jobs.description import GridOptions
 from rbfdask._library.grid import Grid, spacing_per_axis
@@ -32,7 +33,18 @@ def choose_grid(options: GridOptions, data_bounds: Bounds, point_count: int) -> 
     grid = Grid(bounds, spacing, options.shape, options.registration)
     origin = f" ({' and '.join(chosen)} chosen from the data)" if chosen else ""
     emit(Notice(f"Grid: {describe(grid)}{origin}"))
+    warn_if_apart("The grid", grid.bounds, data_bounds, "that --bounds is X0,X1,Y0,Y1")
     return grid
+
+
+def warn_if_apart(subject: str, bounds: Bounds, data_bounds: Bounds, order: str) -> None:
+    """Swapped axes or other units put the targets far off, where any model gives nonsense."""
+    size = max(high - low for low, high in data_bounds)
+    gaps = [max(a - d, c - b) for (a, b), (c, d) in zip(bounds, data_bounds, strict=True)]
+    if max(gaps) > size:
+        shown = ",".join(f"{bound:.12g}" for pair in data_bounds for bound in pair)
+        message = f"{subject} lies far outside the data ({shown}). Check the units, and {order}."
+        warnings.warn(AccuracyWarning(message), stacklevel=2)
 
 
 def describe(grid: Grid) -> str:

@@ -39,13 +39,15 @@ def _describe_model(path: str) -> dict[str, Any]:
 
 
 def _describe_table(path: str, coords: str | None, values: str | None) -> dict[str, Any]:
+    doubt = None
     with opened_table(path) as table:
         try:
             chosen = choose_columns(table, coords, values)
-        except InputError:
+        except InputError as error:
             if coords or values:
                 raise
             chosen = [], []  # listing the columns is how a user finds out what to give
+            doubt = str(error).removeprefix(f"{path}: ").removesuffix(table.listing()).strip()
         numeric = {position for position, is_numeric in enumerate(table.numeric) if is_numeric}
         positions = sorted(numeric.union(*chosen))
         loaded = dict(zip(positions, table.load(positions), strict=True))
@@ -53,6 +55,7 @@ def _describe_table(path: str, coords: str | None, values: str | None) -> dict[s
         "rows": max(map(len, loaded.values()), default=0),
         "coords": [table.label(position) for position in chosen[0]] or None,
         "values": [table.label(position) for position in chosen[1]] or None,
+        "to_fit": doubt,
         "columns": [
             {"name": table.label(position), **_describe_column(loaded.get(position))}
             for position in range(len(table.names))

@@ -17,7 +17,7 @@ from rbfdask._files.points import Points, read_points, read_targets
 from rbfdask._files.results import WRITERS
 from rbfdask._geometry.frame import bounding_box
 from rbfdask._jobs.description import EvaluateJob, FitJob, FitOptions, GridOptions, Job
-from rbfdask._jobs.grid_choice import choose_grid
+from rbfdask._jobs.grid_choice import Bounds, choose_grid, warn_if_apart
 from rbfdask._library.cleaning import finite_rows
 from rbfdask._library.fitting import fit_named
 from rbfdask._library.grid import Grid
@@ -69,7 +69,7 @@ def _check_output(job: Job, inputs: Iterable[str], suffixes: Collection[str]) ->
     if output.suffix.lower() not in suffixes:
         raise InputError(
             f"The output's suffix picks its format, and here it must be {' or '.join(suffixes)}. "
-            f"Rename {job.output}."
+            f"Rename {job.output}. A table is written only by evaluate --at."
         )
     for name in inputs:
         source = local_path(name).resolve()
@@ -84,8 +84,12 @@ def _grid_for(data: Points, options: GridOptions) -> Grid:
     points = data.points[finite_rows(data.points, data.values)].astype(np.float64, copy=False)
     if not len(points):
         raise InputError("No row has all its coordinates and values. Check the columns chosen.")
+    return choose_grid(options, _bounds_of(points), len(points))
+
+
+def _bounds_of(points: np.ndarray) -> Bounds:
     low, high = bounding_box(points)
-    return choose_grid(options, list(zip(low.tolist(), high.tolist(), strict=True)), len(points))
+    return list(zip(low.tolist(), high.tolist(), strict=True))
 
 
 def _fit(data: Points, options: FitOptions, client: Any) -> Model:
@@ -115,8 +119,12 @@ def _fit(data: Points, options: FitOptions, client: Any) -> Model:
 def _evaluate_at(model: Model, source: str, job: EvaluateJob) -> None:
     record = model._record
     targets, names = read_targets(source, job.coords, record.coordinate_names, model.dimension)
+    if (finite := finite_rows(targets)).any():
+        warn_if_apart(
+            "Every target", _bounds_of(targets[finite]), model.bounds, "the columns' order"
+        )
     with client_for(*astuple(job.cluster)) as client:
-        values = model._surface.evaluate_tiled(targets.astype(np.float64), client=client)[:, :, 0]
+        values = model._surface.evaluate_tiled(targets, client=client)[:, :, 0]
     count = values.shape[1]
     unnamed = ["values"] if count == 1 else [f"values_{i + 1}" for i in range(count)]
     labels = variable_names(

@@ -14,8 +14,8 @@ from rbfdask._geometry.frame import Frame, bounding_box
 from rbfdask._geometry.polynomials import OrthonormalPolynomials, determined_polynomials
 from rbfdask._library import cleaning
 from rbfdask._library.arguments import Rows
-from rbfdask._summation.rounding import product_rounding
 from rbfdask._solvers.system import Data, System
+from rbfdask._summation.rounding import product_rounding, remote_rounding
 from rbfdask.kernels import Kernel
 from rbfdask.kernels._families import ScaledKernel
 from rbfdask.kernels._names import describe_kernel, with_scale
@@ -71,7 +71,14 @@ def pose(rows: Rows, kernel: Kernel, degree: int, duplicates: str, matrix: Float
     return Problem(
         kernel=kernel,
         frame=frame,
-        system=System(profile, polynomials, kernel.min_degree, is_analytic=kernel._cusp == math.inf, rounding=product_rounding(profile, rows.points)),
+        system=System(
+            profile,
+            polynomials,
+            kernel.min_degree,
+            is_analytic=kernel._cusp == math.inf,
+            rounding=product_rounding(profile, rows.points),
+            remote_rounding=remote_rounding(profile, rows.points),
+        ),
         data=Data(rows.points, keys, values, _smoothing_in_frame(rows.smoothing, kernel, frame)),
         value_units=value_units,
         trend=trend,

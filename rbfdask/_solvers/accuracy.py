@@ -1,5 +1,7 @@
 """The accuracy policy: what is returned, what with a warning, and what not at all."""
 
+import math
+
 import numpy as np
 
 from rbfdask._base.arrays import EPSILON, Floats, column_norms, ratio
@@ -14,7 +16,8 @@ _FLOOR_MARGIN = 10
 
 def rounding_floors(system: System, coefficient_norms: Floats, value_norms: Floats) -> Floats:
     """The relative residual that is left when every term of every sum is rounded once."""
-    return 4 * EPSILON + ratio(system.rounding * coefficient_norms, value_norms)
+    rounding = math.hypot(system.rounding, system.remote_rounding)
+    return 4 * EPSILON + ratio(rounding * coefficient_norms, value_norms)
 
 
 def judge(
@@ -50,6 +53,7 @@ def _advice(system: System) -> str:
             "some smoothing, or a rougher kernel such as sobolev."
         )
     return (
-        "The usual cause is noisy values at nearly equal places, or a kernel too smooth for them. "
+        "The usual cause is noisy values at nearly equal places, or a kernel too smooth for their "
+        "layout. "
         "Add some smoothing, average close points, or use a rougher kernel such as linear."
     )

@@ -29,7 +29,7 @@ class Anchoring(NamedTuple):
     virtual_points: Floats
 
     @property
-    def count(self) -> int:
+    def pivots(self) -> int:
         return len(self.anchored) + len(self.virtual_points)
 
 

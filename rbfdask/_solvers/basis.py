@@ -68,7 +68,7 @@ def build_basis(
     weights = np.zeros(int(np.diff(stencils.edges) @ stencils.members) + NARROW)
     singular = 0
     if len(stencils.members):
-        polynomials = anchoring.count, anchoring.axes, anchoring.exponents
+        polynomials = anchoring.pivots, anchoring.axes, anchoring.exponents
         singular = _solve_groups(
             system.profile.packed, points, real, diagonal, *polynomials, *stencils, weights
         )

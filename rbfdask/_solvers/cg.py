@@ -17,7 +17,7 @@ from rbfdask._solvers.accuracy import WORST_RESIDUAL, rounding_floors
 from rbfdask._solvers.basis import BasisQuality
 from rbfdask._solvers.system import Data, Solution, System
 from rbfdask._summation.expansion import Expansion
-from rbfdask._summation.rounding import finest_tolerance
+from rbfdask._summation.rounding import finest_tolerance, remote_points
 
 MAX_ITERATIONS = 1000
 # CG has stalled when this many iterations have not halved its best residual.
@@ -206,20 +206,24 @@ class _Run:
 
         Only its difference from CG's own residual is sampled. That difference is spread over
         all the points, whereas the residual itself may sit on a few that a sample would miss.
+        Remote points are the exception, and are always checked.
         """
         emit(Progress("Checking the residual"))
         count = len(self.data.points)
         checked = min(max(_CHECKED_POINTS, _CHECKED_PAIRS // count), count)
-        indices = np.sort(self.generator.choice(count, checked, replace=False))
+        remote = remote_points(self.data.points)
+        indices = np.union1d(remote, self.generator.choice(count, checked, replace=False))
         targets = self.data.points[indices]
         sums, believed = self.vectors.sample(indices, targets)
         true = self.data.values[indices] - sums - self.system.polynomials(targets) @ self.polynomial
         if checked == count:
             norms = column_norms(true)
         else:
+            # How many points each checked one stands for.
+            shares = np.where(np.isin(indices, remote), 1.0, count / checked)
             gap = true - believed
-            excess = column_dots(gap, gap) + np.maximum(2 * column_dots(gap, believed), 0.0)
-            norms = np.sqrt(self.sums.residual_squares + excess * count / checked)
+            excess = shares @ gap**2 + np.maximum(shares @ (2 * gap * believed), 0.0)
+            norms = np.sqrt(self.sums.residual_squares + excess)
         return np.where(np.isfinite(norms), ratio(norms, self.norms), math.inf)
 
     def tighten(self) -> bool:

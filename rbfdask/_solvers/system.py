@@ -4,8 +4,6 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-import numpy as np
-
 from rbfdask._base.arrays import Floats, Integers, column_norms
 from rbfdask._geometry.polynomials import OrthonormalPolynomials
 from rbfdask._solvers.anchoring import Anchoring, plan_anchoring
@@ -22,8 +20,10 @@ class System:
     required_degree: int
     # An analytic kernel loses definiteness by being flat, others by points lying close.
     is_analytic: bool
-    # The 2-norm of the rounding error in a product of A with a unit vector.
+    # The 2-norm of the rounding error in a product of A with a unit vector: at the bulk of the
+    # points, and at the few most remote.
     rounding: float
+    remote_rounding: float
 
     @property
     def dimension(self) -> int:

@@ -10,6 +10,9 @@ from pathlib import Path
 from rbfdask._base.errors import InputError, RBFDaskError
 from rbfdask._base.paths import PathLike, is_zarr, local_path
 
+# Below this, the size is not what is wrong, and the write itself will say what is.
+_SMALL_OUTPUT = 10**8
+
 
 def check_output(path: PathLike, overwrite: bool, size: int = 0) -> Path:
     """The resolved path, if about ``size`` bytes may be written there."""
@@ -29,10 +32,10 @@ def check_output(path: PathLike, overwrite: bool, size: int = 0) -> Path:
     if not folder.is_dir() or not os.access(folder, os.W_OK | os.X_OK):
         raise InputError(f"{path} cannot be written: {folder} is not a writable folder.")
     free = shutil.disk_usage(folder).free
-    if size > free:
+    if size > max(free, _SMALL_OUTPUT):
         raise InputError(
             f"{path} would take {size / 1e9:,.1f} GB, and its disk has {free / 1e9:,.1f} GB free. "
-            "Use a larger spacing, smaller bounds or another disk."
+            "Check the spacing and the bounds, or use another disk."
         )
     return target
 
