@@ -35,6 +35,8 @@ def peer() -> Targets:
     theirs = measured("terrain, ferreus-rbf", fit_ferreus, case)
     print(f"rbfdask is {theirs.seconds / ours.seconds:.1f} times as fast")
     yield "terrain: time over the peer's", ours.seconds / theirs.seconds, 1 / 4
+    # A peer that failed in silence would make the comparison meaningless.
+    yield "terrain: the peer's residual", theirs.residual, 1e-4
     yield "terrain: residual", ours.residual, 1e-6
     yield "terrain: iterations", ours.iterations, 25
     yield "terrain: gigabytes", ours.gigabytes, 2

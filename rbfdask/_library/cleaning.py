@@ -31,10 +31,9 @@ def finite_rows(*tables: Floats) -> Mask:
     return keep
 
 
-def select_rows(rows: Rows, which: Mask | Integers) -> Rows:
-    return rows._replace(
-        points=rows.points[which], values=rows.values[which], smoothing=rows.smoothing[which]
-    )
+def select_rows(rows: Rows, which: Integers) -> Rows:
+    points, values = (np.take(table, which, axis=0) for table in (rows.points, rows.values))
+    return rows._replace(points=points, values=values, smoothing=rows.smoothing[which])
 
 
 def merge_radius(kernel: Kernel, extent: float, unit: float) -> float:
