@@ -45,6 +45,26 @@ def uniform(count: int, dimension: int = 2) -> tuple[np.ndarray, np.ndarray]:
     return points, smooth + 0.01 * generator.standard_normal(count)
 
 
+def hills(count: int, dimension: int = 2, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """Random points in the unit cube, on waves of every length down to 1/600 of its side."""
+    points = np.random.default_rng(seed).random((count, dimension))
+    directions = np.random.default_rng(2**31).standard_normal((9, dimension))
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    return points, sum(np.sin(15 * 2**k * (points @ d)) / 2**k for k, d in enumerate(directions))
+
+
+def write_hills(folder: Path, count: int, dimension: int = 2) -> Path:
+    """As Parquet files of a million points, each of which covers the whole cube."""
+    import pyarrow.parquet
+
+    folder.mkdir(parents=True)
+    for seed, start in enumerate(range(0, count, 10**6)):
+        points, values = hills(min(10**6, count - start), dimension, seed)
+        table = pyarrow.table([*points.T, values], [*"xyzuv"[:dimension], "value"])
+        pyarrow.parquet.write_table(table, folder / f"{seed:03}.parquet", row_group_size=1 << 18)
+    return folder
+
+
 def terrain(count: int = 1_000_000) -> tuple[np.ndarray, np.ndarray]:
     """Random cells of NOAA's GLOBE heights in High Asia, at (column, row)."""
     heights = np.load(DATA / "surveys" / "globe-high-asia.npz")["z"]

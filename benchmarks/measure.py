@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import cases
 import numpy as np
+import zarr
 from scipy.spatial.distance import cdist
 from scipy.special import xlogy
 
@@ -41,8 +42,6 @@ def in_new_process(function: Callable[..., Measurement], *args: Any) -> Measurem
 
 
 def fit_rbfdask(case: cases.Case, kernel: Any = None, check: bool = True) -> Measurement:
-    import zarr
-
     import rbfdask
 
     warnings.simplefilter("ignore", rbfdask.AccuracyWarning)  # the residual is measured below
@@ -54,19 +53,23 @@ def fit_rbfdask(case: cases.Case, kernel: Any = None, check: bool = True) -> Mea
     if check:
         with tempfile.TemporaryDirectory() as folder:
             model.save(folder)
-            group = zarr.open_group(folder, mode="r")
-            frame, sources, weights = (
-                group.attrs["frame"],
-                group["points"][:],
-                group["coefficients"][:],
-            )
-        phi = _plain_kernel(group.attrs["kernel"], frame["unit"])
-        points = (case.points - frame["origin"]) / frame["unit"]
-        residual = _residual(phi, sources, weights[:, 0], points, case.values, model.degree)
+            residual = stored_residual(folder, case.points, case.values)
     error = case.held_out_error(model(case.held_out_points)) if len(case.held_out_points) else None
     return Measurement(
         len(case.points), seconds, gigabytes, model.report.iterations, residual, error
     )
+
+
+def stored_residual(
+    store: Any, points: np.ndarray, values: np.ndarray, checked: int = CHECKED_POINTS
+) -> float:
+    """Of a saved model at some of its points, from the documented layout alone."""
+    group = zarr.open_group(store, mode="r")
+    frame, degree = group.attrs["frame"], group.attrs["polynomial"]["degree"]
+    phi = _plain_kernel(group.attrs["kernel"], frame["unit"])
+    framed = (points - frame["origin"]) / frame["unit"]
+    terms = group["points"][:], group["coefficients"][:, 0]
+    return _residual(phi, *terms, framed, values, degree, checked)
 
 
 def fit_ferreus(case: cases.Case) -> Measurement:
@@ -115,6 +118,7 @@ def _residual(
     points: np.ndarray,
     values: np.ndarray,
     degree: int,
+    checked: int = CHECKED_POINTS,
 ) -> float:
     """The relative residual at a sample of the points, with the polynomial by least squares."""
 
@@ -122,7 +126,7 @@ def _residual(
         terms = np.column_stack([np.ones(len(at)), at[:, : degree * at.shape[1]]])
         return float(np.std(heights - terms @ np.linalg.lstsq(terms, heights)[0]))
 
-    rows = np.random.default_rng(1).choice(len(points), CHECKED_POINTS, replace=False)
+    rows = np.random.default_rng(1).choice(len(points), checked, replace=False)
     sums = [
         np.sum(phi(cdist(points[[row]], sources)[0]) * weights, dtype=np.longdouble) for row in rows
     ]

@@ -9,18 +9,15 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
 from pathlib import Path
 
 import cases
 import numpy as np
 import xarray
 from measure import Measurement, fit_ferreus, fit_rbfdask, in_new_process
+from targets import Targets, run_sections
 
 from rbfdask.kernels import Sobolev, Wendland
-
-# What was measured, its value, and the most that is allowed.
-Targets = Iterator[tuple[str, float, float]]
 
 
 def measured(label: str, *call: object) -> Measurement:
@@ -91,22 +88,9 @@ def command() -> Targets:
             )
 
 
-def main(names: list[str]) -> int:
-    sections = {each.__name__: each for each in (peer, kernels, surveys, growth, command)}
-    if not set(names) <= set(sections):
-        sys.exit(__doc__)
+if __name__ == "__main__":
     if not (cases.DATA / "surveys").is_dir():
         sys.exit(
             f"No surveys in {cases.DATA}. Set RBFDASK_DATA; docs/performance.md lists the files."
         )
-    results = [target for name in names or sections for target in sections[name]()]
-    print()
-    for label, value, most in results:
-        print(
-            f"{'met   ' if value <= most else 'MISSED'} {label}: {value:.3g} (at most {most:.3g})"
-        )
-    return int(not all(value <= most for _, value, most in results))
-
-
-if __name__ == "__main__":
-    sys.exit(main(sys.argv[1:]))
+    run_sections([peer, kernels, surveys, growth, command], __doc__)

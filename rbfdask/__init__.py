@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from rbfdask._files.points import read_points
     from rbfdask._library.fitting import fit
     from rbfdask._library.grid import Grid
+    from rbfdask._library.kernel_matrix import kernel_matrix
     from rbfdask._library.model import Model, load
 
 __all__ = [
@@ -27,6 +28,7 @@ __all__ = [
     "Report",
     "__version__",
     "fit",
+    "kernel_matrix",
     "kernels",
     "load",
     "read_points",
@@ -37,6 +39,7 @@ _HOMES = {
     "Grid": "_library.grid",
     "Model": "_library.model",
     "fit": "_library.fitting",
+    "kernel_matrix": "_library.kernel_matrix",
     "load": "_library.model",
     "read_points": "_files.points",
 }

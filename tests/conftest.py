@@ -1,8 +1,12 @@
+import atexit
+import os
+import socket
+
 import pytest
 from hypothesis import HealthCheck, settings
 
-from rbfdask._cluster import tiles
 from rbfdask._geometry import top_tree
+from rbfdask._library import costs
 
 settings.register_profile(
     "seeded",
@@ -14,14 +18,31 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+# Bound but not listening: outside the tests of S3, the endpoint is ours and refuses.
+_S3_SOCKET = socket.socket()
+_S3_SOCKET.bind(("127.0.0.1", 0))
+atexit.register(_S3_SOCKET.close)
+# No test, and no process that one starts, may find real credentials or a real object store.
+for name in [name for name in os.environ if name.startswith(("AWS_", "FSSPEC_"))]:
+    del os.environ[name]
+os.environ |= {
+    "AWS_ACCESS_KEY_ID": "testing",
+    "AWS_SECRET_ACCESS_KEY": "testing",
+    "AWS_DEFAULT_REGION": "us-east-1",
+    "AWS_EC2_METADATA_DISABLED": "true",
+    "AWS_CONFIG_FILE": os.devnull,
+    "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
+    "AWS_ENDPOINT_URL": f"http://127.0.0.1:{_S3_SOCKET.getsockname()[1]}",
+}
+
 
 @pytest.fixture
 def tile_size(monkeypatch):
     """Cuts small problems into many tiles and blocks, so that they exercise every exchange."""
 
     def use(points):
-        monkeypatch.setattr(tiles, "SMALLEST_TILE", points)
-        monkeypatch.setattr(tiles, "LARGEST_TILE", points)
+        monkeypatch.setattr(costs, "SMALLEST_TILE", points)
+        monkeypatch.setattr(costs, "LARGEST_TILE", points)
         monkeypatch.setattr(top_tree, "BLOCK_CAPACITY", 256)
 
     return use

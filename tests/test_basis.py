@@ -3,10 +3,15 @@ import pytest
 from oracles import phi
 from scipy.spatial.distance import cdist
 
+from rbfdask._cluster.choice import runtime_for
+from rbfdask._geometry.curve import curve_keys
 from rbfdask._geometry.ordering import order_coarse_to_fine
 from rbfdask._geometry.polynomials import choose_anchors
-from rbfdask._library.arguments import check_rows
-from rbfdask._library.problem import pose
+from rbfdask._geometry.runs import OneRun
+from rbfdask._intake.census import take_census
+from rbfdask._intake.problem import pose
+from rbfdask._intake.settings import check_settings
+from rbfdask._intake.sources import source_of_arrays
 from rbfdask._solvers.basis import build_basis
 from rbfdask.kernels import Polyharmonic, Sobolev
 
@@ -39,20 +44,28 @@ def test_basis_annihilates_polynomials_and_is_nearly_orthonormal(
     kernel, layout, smoothing, condition
 ):
     points = layout(np.random.default_rng(0))
-    rows = check_rows(points, points[:, 0], smoothing)
-    problem = pose(rows, kernel, kernel.min_degree, "mean", np.eye(2))
+    settings = check_settings(2, kernel, kernel.min_degree, 1e-6, "cg", "mean", None)
+    with runtime_for(None) as runtime:
+        census = take_census(runtime, source_of_arrays(points, points[:, 0], smoothing))
+        problem = pose(runtime, census, settings, tiles=1)
+        [(_, points, _, diagonal)] = runtime.gather(problem.tiling.handles)
     assert problem.frame.unit == 1.0
-    system, (points, keys, _, diagonal) = problem.system, problem.data
+    system = problem.system
     polynomials = system.polynomials(points)
-    ranks, _ = order_coarse_to_fine(points, keys, choose_anchors(polynomials))
+    anchors = choose_anchors(OneRun(points), system.polynomials, system.anchoring.anchored)
+    ranks, _ = order_coarse_to_fine(points, curve_keys(points), anchors)
     basis, quality = build_basis(system, points, ranks, diagonal, 0, len(points))
 
-    columns, weights = [], iter(basis.weights)
+    columns, doubles, singles = [], iter(basis.doubles), iter(basis.singles)
     edges, members, indices = basis.stencils
-    for stencil, size in zip(np.split(indices, edges[1:-1]), members, strict=True):
+    groups = zip(np.split(indices, edges[1:-1]), members, basis.precise, strict=True)
+    for stencil, size, precise in groups:
         for _ in range(size):
             columns.append(np.zeros(len(points)))
-            columns[-1][stencil] = [next(weights) for _ in stencil]
+            weights = [
+                float(next(doubles if j < precise else singles)) for j in range(len(stencil))
+            ]
+            columns[-1][stencil] = weights
     dense = np.array(columns).T
     assert dense.shape[1] == len(points) - polynomials.shape[1]
     assert quality.singular_stencils == 0

@@ -16,7 +16,7 @@ from oracles import scattered
 
 import rbfdask
 from rbfdask._cli.main import main
-from rbfdask._cluster.dask_runtime import local_workers
+from rbfdask._cluster.clients import local_workers
 from rbfdask._jobs.description import GridOptions
 from rbfdask._jobs.grid_choice import choose_grid
 
@@ -241,7 +241,7 @@ def test_the_main_job_on_threads_workers_and_a_scheduler():
     [lambda pid: os.killpg(pid, signal.SIGINT), lambda pid: os.kill(pid, signal.SIGTERM)],
     ids=["Ctrl-C", "SIGTERM"],
 )
-def test_an_interrupted_run_leaves_the_old_output(stop, options):
+def test_an_interrupted_run_leaves_the_old_output_and_its_work(stop, options):
     run("grid points.csv -o out.zarr --shape 3,3")
     line = [*COMMAND, "grid", "points.csv", "-o", "out.zarr", "--shape", "9000,9000", "--overwrite"]
     with subprocess.Popen(
@@ -253,13 +253,13 @@ def test_an_interrupted_run_leaves_the_old_output(stop, options):
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:
         assert "Gridding...\n" in process.stderr
-        while not list(Path().glob(".out.zarr.partial-*/new/height/0.*")):
+        while not list(Path().glob(".out.zarr.unfinished/*/grid-*/height/0.?")):
             assert process.poll() is None
             time.sleep(0.05)
         stop(process.pid)
-        assert "Traceback" not in process.stderr.read()
+        assert process.stderr.read() == "Error: Stopped. Run the same command again to continue.\n"
     assert process.returncode == 1
-    assert sorted(os.listdir()) == ["out.zarr", "points.csv"]
+    assert sorted(os.listdir()) == [".out.zarr.unfinished", "out.zarr", "points.csv"]
     assert xarray.open_zarr("out.zarr")["height"].shape == (3, 3)
 
 

@@ -14,8 +14,9 @@ import rbfdask
 from rbfdask._base.events import Iteration, listening
 from rbfdask._cluster import dask_runtime
 from rbfdask._cluster.choice import runtime_for
-from rbfdask._cluster.dask_runtime import local_workers
-from rbfdask._cluster.halos import link_tiles
+from rbfdask._cluster.clients import local_workers
+from rbfdask._cluster.halos import Exchange
+from rbfdask._cluster.runtime import PerTile
 
 POINTS, VALUES = scattered(30_000, noise=0.01)
 TARGETS, GRID = targets_in(1_000), rbfdask.Grid([(0, 1), (0, 1)], shape=(1_100, 600))
@@ -40,7 +41,8 @@ def test_halos_carry_the_right_rows_both_ways():
         np.setdiff1d(generator.integers(64, size=n), own)
         for n, own in zip((9, 30, 0, 4), owned, strict=True)
     ]
-    links = link_tiles(edges, halos)
+    with runtime_for(None) as runtime:
+        links = runtime.gather(Exchange.of(runtime, edges, PerTile(map(runtime.put, halos))).links)
     rims = [rows[own][link.rim] for own, link in zip(owned, links, strict=True)]
     extended = [
         link.extend(rows[own], [rims[o] for o in link.owners])
@@ -96,11 +98,11 @@ def test_tiles_are_rebuilt_when_a_worker_is_lost(on_threads):
     np.testing.assert_allclose(model(TARGETS), on_threads(TARGETS), rtol=0, atol=1e-6)
 
 
-def test_losing_every_worker_is_an_error_and_not_a_hang(monkeypatch):
+def test_a_task_that_kills_every_worker_is_an_error_and_not_a_hang(monkeypatch):
     monkeypatch.setattr(dask_runtime, "_POLL_SECONDS", 0.5)
     with local_workers(1, None) as client, runtime_for(client) as runtime:
         handle = runtime.submit(os._exit, 1)
-        with pytest.raises(rbfdask.RBFDaskError, match=r"lost at once.*memory"):
+        with pytest.raises(rbfdask.RBFDaskError, match=r"kept dying.*memory"):
             runtime.gather([handle])
 
 

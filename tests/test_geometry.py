@@ -9,7 +9,8 @@ from rbfdask._geometry.curve import curve_depth, curve_keys, sort_along_curve
 from rbfdask._geometry.ordering import ANCHOR_RANK, order_coarse_to_fine
 from rbfdask._geometry.polynomials import choose_anchors, determined_polynomials
 from rbfdask._geometry.repeats import label_repeats
-from rbfdask._geometry.top_tree import BLOCK_CAPACITY, TopTree
+from rbfdask._geometry.runs import OneRun
+from rbfdask._geometry.top_tree import BLOCK_CAPACITY, TopTree, outline
 from rbfdask._solvers.stencils import find_stencils
 
 
@@ -29,7 +30,7 @@ def test_keys_interleave_the_bits(dimension):
 @pytest.mark.parametrize("dimension", [1, 2, 3])
 def test_boxes_hold_their_points_and_blocks_tile_the_curve(dimension):
     points, keys = along_curve(clustered(60_000, dimension))
-    top = TopTree.build(keys, dimension)
+    top = TopTree.from_outlines([outline(keys, dimension)], dimension)
     for boxes in top.levels:
         for cell, start, stop in zip(boxes.cells, boxes.starts, boxes.stops, strict=True):
             inside = (np.floor(points * 2**boxes.level) == cell).all(axis=1)
@@ -97,6 +98,8 @@ def circle(t):
 )
 def test_polynomials_are_those_that_the_points_determine(shape, degree, terms):
     points = shape(np.random.default_rng(0).random(500))
-    orthonormal = determined_polynomials(points, degree, np.full(points.shape[1], 1e-15))(points)
+    polynomials = determined_polynomials(OneRun(points), degree, np.full(points.shape[1], 1e-15))
+    orthonormal = polynomials(points)
     np.testing.assert_allclose(orthonormal.T @ orthonormal, np.eye(terms), atol=1e-10)
-    assert np.linalg.cond(orthonormal[choose_anchors(orthonormal)]) < 100
+    anchors = choose_anchors(OneRun(points), polynomials, np.arange(terms))
+    assert np.linalg.cond(orthonormal[anchors]) < 100

@@ -10,7 +10,7 @@ from scipy.interpolate import RBFInterpolator
 
 import rbfdask
 from rbfdask import AccuracyWarning, InputError
-from rbfdask._library import fitting
+from rbfdask._library import stages
 from rbfdask.kernels import Gaussian, Polyharmonic
 from rbfdask.kernels._names import NAMED_KERNELS
 
@@ -61,21 +61,21 @@ def counts(model):
         ({"anisotropy": [1, 0]}, "positive"),
         ({"anisotropy": [[1, 2], [2, 4]]}, "singular"),
         ({"geographic": True}, "not supported"),
-        ({"store": "s3://bucket/model.zarr"}, "URL"),
+        ({"store": "nonsense://bucket/model.zarr"}, "no known kind of store"),
         ({"client": "localhost"}, "Client"),
     ],
     ids=lambda each: each if isinstance(each, str) else "-".join(each),
 )
 def test_bad_input_is_named_before_any_solve(arguments, message, monkeypatch):
-    monkeypatch.setattr(fitting, "solve", lambda *_: pytest.fail("the solver was reached"))
+    monkeypatch.setattr(stages, "solve", lambda *_: pytest.fail("the solver was reached"))
     with pytest.raises(InputError, match=message) as caught:
         rbfdask.fit(**{"points": POINTS, "values": VALUES} | arguments)
     assert isinstance(caught.value, ValueError)
     assert isinstance(caught.value, rbfdask.RBFDaskError)
 
 
-def test_a_direct_solve_that_cannot_fit_in_memory_is_refused():
-    with pytest.raises(InputError, match=r"8,000.0 GB.*'cg'"):
+def test_a_direct_solve_that_cannot_fit_is_refused():
+    with pytest.raises(InputError, match=r"'cg'.*4,0\d\d.\d GB"):
         rbfdask.fit(np.arange(1e6), np.zeros(10**6), "linear", solver="cholesky")
 
 

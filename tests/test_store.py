@@ -15,8 +15,8 @@ from scipy.spatial.distance import cdist
 
 import rbfdask
 from rbfdask import Grid, InputError, RBFDaskError
-from rbfdask._library import fitting, gridding
-from rbfdask._store import model_layout
+from rbfdask._library import costs, stages
+from rbfdask._store import grid_layout, model_layout
 from rbfdask.kernels import Sobolev, Wendland
 from rbfdask.kernels._names import kernel_from_dict
 
@@ -32,7 +32,7 @@ def model():
 
 @pytest.fixture
 def saved(model, tmp_path, monkeypatch):
-    monkeypatch.setattr(model_layout, "_CHUNK_ROWS", 128)
+    monkeypatch.setattr(model_layout, "CHUNK_ROWS", 128)
     model.save(tmp_path / "model.zarr")
     return tmp_path / "model.zarr"
 
@@ -161,28 +161,33 @@ def test_a_folder_of_other_things_is_never_replaced(model, tmp_path):
         (KeyboardInterrupt(), KeyboardInterrupt),
     ],
 )
-def test_a_failed_write_leaves_the_old_output_and_nothing_else(
+def test_a_failed_write_leaves_the_old_output_and_is_continued(
     model, saved, monkeypatch, fault, raised
 ):
-    before, written, write_chunk = contents(saved.parent), [], gridding.write_chunk
+    before, written, write_chunk = contents(saved), [], grid_layout.write_chunk
 
-    def fail_on_the_third(*arguments):
-        written.append(write_chunk(*arguments))
+    def fail_after_the_third(*arguments):
         if len(written) >= 3:
             raise fault
+        write_chunk(*arguments)
+        written.append(arguments)
 
-    monkeypatch.setattr(gridding, "TARGETS_PER_TILE", 9)
-    monkeypatch.setattr(gridding, "write_chunk", fail_on_the_third)
+    monkeypatch.setattr(costs, "TARGETS_PER_TILE", 9)
+    monkeypatch.setattr(grid_layout, "write_chunk", fail_after_the_third)
     with pytest.raises(raised):
         model.write_grid(GRID, saved, overwrite=True)
-    assert contents(saved.parent) == before
+    assert contents(saved) == before
+    monkeypatch.setattr(grid_layout, "write_chunk", lambda *a: written.append(write_chunk(*a)))
+    model.write_grid(GRID, saved, overwrite=True)
+    assert len(written) == 16
+    xarray.testing.assert_allclose(xarray.open_zarr(saved), model.grid(GRID))
     assert list(saved.parent.iterdir()) == [saved]
 
 
 def test_a_store_returns_its_own_fit_and_refuses_another(tmp_path, monkeypatch):
     store = tmp_path / "model.zarr"
     first = rbfdask.fit(POINTS, VALUES, store=store)
-    monkeypatch.setattr(fitting, "solve", lambda *_: pytest.fail("solved again"))
+    monkeypatch.setattr(stages, "solve", lambda *_: pytest.fail("solved again"))
     assert rbfdask.fit(POINTS, VALUES, store=store).report == first.report
     for change in (
         {"values": 2 * VALUES},

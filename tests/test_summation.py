@@ -5,13 +5,15 @@ from oracles import clustered, kernel_sum
 
 from rbfdask._geometry.boxes import Boxes
 from rbfdask._geometry.curve import sort_along_curve
-from rbfdask._geometry.top_tree import TopTree
+from rbfdask._geometry.top_tree import TopTree, outline
 from rbfdask._summation import chebyshev
 from rbfdask._summation.expansion import Expansion
 from rbfdask._summation.field import Field
 from rbfdask._summation.near import direct_sum
 from rbfdask._summation.plan import plan_sum
 from rbfdask._summation.series import add_local_series, box_moments
+from rbfdask._summation.summary import Summary
+from rbfdask._summation.terms import HeldTerms
 from rbfdask._summation.top_moments import block_moments, combine_moments
 from rbfdask._summation.traversal import Targets, blocks_needed, criteria_of
 from rbfdask.kernels import Gaussian, Multiquadric, Polyharmonic, Sobolev, Wendland
@@ -40,7 +42,7 @@ def problem(kernel, sources, tolerance, columns=1):
 
 
 def plan_for(expansion, sources, keys, run):
-    top = TopTree.build(keys, expansion.dimension)
+    top = TopTree.from_outlines([outline(keys, expansion.dimension)], expansion.dimension)
     targets = Targets.in_unit_cube(sources[run], keys[run])
     loaded = blocks_needed(criteria_of(expansion), top, targets)
     rows = top.points_of(loaded)
@@ -98,8 +100,11 @@ def test_a_tiles_product_is_within_the_tolerance(kernel, dimension, tile_size):
 @pytest.mark.parametrize("kernel", KERNELS, ids=repr)
 @pytest.mark.parametrize("dimension", [1, 2])
 def test_field_inside_and_far_outside_the_data(kernel, dimension):
-    expansion, sources, _, weights = problem(kernel, clustered(12_000, dimension), 1e-12)
-    generator, field = np.random.default_rng(2), Field(expansion, sources, weights)
+    expansion, sources, keys, weights = problem(kernel, clustered(12_000, dimension), 1e-12)
+    top = TopTree.from_outlines([outline(keys, dimension)], dimension)
+    moments = combine_moments(top, [block_moments(expansion, top, 0, sources, weights)])
+    summary, generator = Summary(expansion, top, moments), np.random.default_rng(2)
+    field = Field(expansion.profile, HeldTerms(sources, weights), 1, lambda: summary)
     spreads = np.repeat([1e-6, 0.3, 2.0, 100.0, 1e5, 1e9], 1500)[:, None]
     targets = sources[0] + spreads * generator.standard_normal((len(spreads), dimension))
     for gradient, share in [(False, 1e-9), (True, 1e-5)]:

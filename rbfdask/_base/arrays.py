@@ -1,5 +1,8 @@
 """Array types, and helpers for runs of indices."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -35,3 +38,8 @@ def column_norms(table: Floats) -> Floats:
 def ratio(numerator: Floats, denominator: Floats) -> Floats:
     """Divide, giving zero where the denominator is zero."""
     return np.divide(numerator, denominator, out=np.zeros_like(numerator), where=denominator != 0)
+
+
+def join_columns(parts: Sequence[Any]) -> Any:
+    """Named tuples of arrays as one, each field end to end."""
+    return type(parts[0])(*map(np.concatenate, zip(*parts, strict=True)))

@@ -1,5 +1,8 @@
 """The errors and the warning that rbfdask raises on purpose."""
 
+import inspect
+import warnings
+
 
 class RBFDaskError(Exception):
     """Base of every error that rbfdask raises on purpose."""
@@ -23,3 +26,11 @@ class AccuracyWarning(UserWarning):
     """A result is returned, but it is less accurate than was asked for."""
 
     __module__ = "rbfdask"
+
+
+def warn_of_accuracy(message: str) -> None:
+    """Warn at the line that called into the package."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("rbfdask."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(AccuracyWarning(message), stacklevel=level)

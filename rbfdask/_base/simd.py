@@ -30,7 +30,8 @@ Vector = Any
 # Callers leave out the first argument, the typing context, which Numba's annotations keep.
 intrinsic: Callable[..., Any] = typed_intrinsic
 
-_DOUBLE, _INT64, _INT32 = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
+_DOUBLE, _SINGLE = ir.DoubleType(), ir.FloatType()
+_INT64, _INT32 = ir.IntType(64), ir.IntType(32)
 _MANTISSA_BITS = 52
 _BITS_OF_ROOT_HALF = int(np.float64(math.sqrt(0.5)).view(np.int64))
 
@@ -47,7 +48,7 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, kind, ir.VectorType(_DOUBLE, kind.width))
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any, width: int) -> Any:
+def _address(context: Any, builder: Any, signature: Any, args: Any, vector: Any) -> Any:
     array_type, index_type = signature.args[:2]
     if isinstance(index_type, types.Tuple | types.UniTuple):
         parts = list(zip(cgutils.unpack_tuple(builder, args[1]), index_type.types, strict=True))
@@ -56,27 +57,30 @@ def _address(context: Any, builder: Any, signature: Any, args: Any, width: int) 
     index = [context.cast(builder, value, kind, types.intp) for value, kind in parts]
     array = context.make_array(array_type)(context, builder, args[0])
     pointer = cgutils.get_item_pointer(context, builder, array_type, array, index)
-    return builder.bitcast(pointer, ir.VectorType(_DOUBLE, width).as_pointer())
+    return builder.bitcast(pointer, vector.as_pointer())
 
 
-def _is_buffer(array: Any) -> bool:
-    return isinstance(array, types.Array) and array.dtype == types.float64 and array.layout == "C"
+def _is_buffer(array: Any, dtype: Any = types.float64) -> bool:
+    return isinstance(array, types.Array) and array.dtype == dtype and array.layout == "C"
 
 
-def _loader(width: int) -> Callable[[Floats, Any], Vector]:
+def _loader(width: int) -> Callable[[np.ndarray, Any], Vector]:
     def load(_: Any, array: Any, index: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            address = _address(context, builder, signature, args, width)
-            return builder.load(address, align=8, typ=ir.VectorType(_DOUBLE, width))
+            stored = ir.VectorType(_SINGLE if is_single else _DOUBLE, width)
+            address = _address(context, builder, signature, args, stored)
+            vector = builder.load(address, align=4 if is_single else 8, typ=stored)
+            return builder.fpext(vector, ir.VectorType(_DOUBLE, width)) if is_single else vector
 
-        return (_VectorType(width)(array, index), emit) if _is_buffer(array) else None
+        is_single = _is_buffer(array, types.float32)
+        return (_VectorType(width)(array, index), emit) if is_single or _is_buffer(array) else None
 
     return intrinsic(load)
 
 
 def _store(_: Any, array: Any, index: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        builder.store(args[2], _address(context, builder, signature, args, vector.width), align=8)
+        builder.store(args[2], _address(context, builder, signature, args, args[2].type), align=8)
         return context.get_dummy_value()
 
     return (types.none(array, index, vector), emit) if _is_buffer(array) else None
@@ -156,6 +160,10 @@ def _total(builder: Any, x: Any) -> Any:
     return builder.extract_element(x, _INT32(0))
 
 
+def _round_to_single(builder: Any, x: Any) -> Any:
+    return builder.fpext(builder.fptrunc(x, ir.VectorType(_SINGLE, x.type.count)), x.type)
+
+
 def _exponent_bits(builder: Any, x: Any) -> tuple[Any, Any]:
     integers = ir.VectorType(_INT64, x.type.count)
     bits = builder.bitcast(x, integers)
@@ -191,6 +199,7 @@ load_narrow, load_wide = _loader(NARROW), _loader(WIDE)
 full_narrow, full_wide = _filler(NARROW), _filler(WIDE)
 store: Callable[[Floats, Any, Vector], None] = intrinsic(_store)
 sqrt = _unary(_sqrt)
+round_to_single = _unary(_round_to_single)
 total = _unary(_total, types.float64)
 # x is mantissa(x) * 2^exponent(x), with the mantissa between the root of a half and that of two.
 mantissa, exponent = _unary(_mantissa), _unary(_exponent)

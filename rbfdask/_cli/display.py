@@ -10,6 +10,7 @@ from rich.console import Console
 
 from rbfdask._base.events import Event, Iteration, Notice, Progress, listening
 from rbfdask._base.report import Report
+from rbfdask._library.planning import Plan, duration, size
 
 
 @contextmanager
@@ -62,7 +63,8 @@ class _Stages:
             self._display.add_task(progress.stage, total=progress.total, detail=detail)
             if self._display.disable:
                 self._display.console.print(f"{progress.stage}...")
-        self._display.update(self._display.task_ids[-1], completed=progress.done, detail=detail)
+        task = self._display.task_ids[-1]
+        self._display.update(task, total=progress.total, completed=progress.done, detail=detail)
 
 
 def summary(report: Report, output: str, seconds: float) -> str:
@@ -74,6 +76,25 @@ def summary(report: Report, output: str, seconds: float) -> str:
             f"residual {report.residual:.1e}, {report.seconds:.1f} s",
             f"Wrote {output}; total time {seconds:.1f} s",
         ]
+    )
+
+
+def plan_listing(plan: Plan) -> str:
+    def within(used: int, most: int | None, word: str) -> str:
+        return size(used) + ("" if most is None else f", of {size(most)} {word}")
+
+    spills = "; the excess is spilled to disk" * plan.spills
+    return listing(
+        {
+            "points": f"{plan.points:,}",
+            "fit": plan.solver and f"{plan.tiles:,} tiles, solver {plan.solver}",
+            "targets": f"{plan.targets:,} in {plan.chunks:,} tiles" if plan.targets else None,
+            "workers": f"{plan.workers}, with {plan.threads} threads in all",
+            "memory a worker": within(plan.memory_per_worker, plan.memory_limit, "there") + spills,
+            "bytes written": within(plan.bytes_written, plan.bytes_free, "free"),
+            "time": f"roughly {duration(plan.seconds)}",
+            "would be refused": plan.obstacle,
+        }
     )
 
 

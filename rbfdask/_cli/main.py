@@ -36,8 +36,10 @@ class _Commands(click.Group):
             raise failure(str(error)) from error
         except MemoryError as error:
             raise click.ClickException(
-                "Out of memory. Use fewer points, or a machine with more."
+                "Out of memory. Use --workers, which can spill to disk, or a larger machine."
             ) from error
+        except KeyboardInterrupt:
+            raise click.ClickException("Stopped. Run the same command again to continue.") from None
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
@@ -113,15 +115,20 @@ def _common(given: dict[str, Any]) -> dict[str, Any]:
 
 def _run(job: FitJob | EvaluateJob, given: dict[str, Any]) -> None:
     started = time.perf_counter()
-    from rbfdask._cli.display import showing_progress, summary
-    from rbfdask._jobs.run import run_job
+    from rbfdask._cli.display import plan_listing, showing_progress, summary
+    from rbfdask._jobs.run import plan_job, run_job
 
     with ExitStack() as stack:
         stack.enter_context(_terminating_cleanly())
         stack.enter_context(_plain_warnings())
         if not given["quiet"]:
             stack.enter_context(showing_progress())
-        report = run_job(job)
+        plan = plan_job(job) if given["dry_run"] else None
+        report = None if plan else run_job(job)
+    if plan:
+        click.echo(json.dumps(asdict(plan)) if given["as_json"] else plan_listing(plan))
+    if report is None:
+        return
     if not given["quiet"]:
         click.echo(summary(report, job.output, time.perf_counter() - started), err=given["as_json"])
     if given["as_json"]:
@@ -138,7 +145,7 @@ def _plain_warnings() -> Iterator[None]:
 
 @contextmanager
 def _terminating_cleanly() -> Iterator[None]:
-    """Treat SIGTERM as Ctrl-C, so that workers are stopped and partial output is removed."""
+    """Treat SIGTERM as Ctrl-C, so that workers are stopped and the output is released."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return

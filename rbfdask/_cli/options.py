@@ -135,6 +135,7 @@ run_options = _group(
     click.option(
         "--overwrite", is_flag=True, help="Replace the output, once the new one is whole."
     ),
+    click.option("--dry-run", is_flag=True, help="Print the plan, and do nothing else."),
     click.option("--quiet", "-q", is_flag=True, help="Show only warnings and errors."),
     json_option,
 )

@@ -10,7 +10,7 @@ from rbfdask._cluster.runtime import Runtime, Threads, single_threaded_blas
 
 def check_client(client: object) -> None:
     if client is not None:
-        from rbfdask._cluster.dask_runtime import checked_client
+        from rbfdask._cluster.clients import checked_client
 
         checked_client(client)
 
@@ -30,7 +30,7 @@ def client_for(
     if scheduler is None and workers is None:
         yield None
         return
-    from rbfdask._cluster.dask_runtime import connect, local_workers
+    from rbfdask._cluster.clients import connect, local_workers
 
     with connect(scheduler) if scheduler else local_workers(workers or 1, memory_limit) as client:
         yield client
@@ -39,7 +39,8 @@ def client_for(
 def _choose(client: object) -> Runtime:
     if client is None and "distributed" not in sys.modules:
         return Threads()
-    from rbfdask._cluster.dask_runtime import DaskRuntime, active_client, checked_client
+    from rbfdask._cluster.clients import active_client, checked_client
+    from rbfdask._cluster.dask_runtime import DaskRuntime
 
     if client is None:
         client = active_client()

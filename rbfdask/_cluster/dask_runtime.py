@@ -1,59 +1,45 @@
-"""Tile tasks on Dask's distributed scheduler. No other module knows clients or futures."""
+"""Tile tasks on Dask's distributed scheduler."""
 
-import logging
+import asyncio
 import pickle
-import signal
+import time
 import uuid
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from typing import Any
 
-import dask
-from dask.system import CPU_COUNT
-from dask.utils import parse_bytes
-from distributed import (
-    Client,
-    KilledWorker,
-    LocalCluster,
-    WorkerPlugin,
-    default_client,
-    get_worker,
-    wait,
-)
+from distributed import Client, KilledWorker, wait
 
-from rbfdask._base.errors import InputError, RBFDaskError
+from rbfdask._base.errors import RBFDaskError
+from rbfdask._base.events import Notice, emit
+from rbfdask._cluster.resources import Resources
 from rbfdask._cluster.runtime import Handle, Runtime, run_task
 
 # Dask warns of any one submission above 10 MB.
 _PIECE_BYTES = 8_000_000
-# A worker needs most of this for Python and its libraries alone.
-_LEAST_WORKER_BYTES = 500_000_000
-_MEMORY_ADVICE = "The usual cause is lack of memory: give each worker more, then run this again."
-_POLL_SECONDS = 5
-_CONNECT_SECONDS = 10
+_POLL_SECONDS = 2
 _WAIT_FOR_WORKER_SECONDS = 600
 
 
 class DaskRuntime(Runtime):
+    """Workers may come and go: every result can be computed again, and places are preferences."""
+
     def __init__(self, client: Client) -> None:
         self._client = client
-        try:
-            client.wait_for_workers(1, timeout=_WAIT_FOR_WORKER_SECONDS)
-        except TimeoutError:
-            raise RBFDaskError(
-                f"The Dask cluster has had no workers for {_WAIT_FOR_WORKER_SECONDS} seconds. "
-                "Start some, then run this again."
-            ) from None
-        threads = client.nthreads()
-        self._slots = [worker for worker in sorted(threads) for _ in range(threads[worker])]
         self._futures: weakref.WeakSet[Any] = weakref.WeakSet()
-        self.threads = len(self._slots)
+        self._workers: list[str] = []
+        self._slots: list[str] = []
+        self._looked_at, self._has_lost_workers = 0.0, False
+        self._await_workers()
+        workers = client.scheduler_info(n_workers=-1)["workers"].values()
+        self.resources = Resources.of_workers(
+            [(worker["host"], worker["nthreads"], worker["memory_limit"]) for worker in workers]
+        )
 
-    def submit(self, function: Callable[..., Any], *args: Any, tile: int | None = 0) -> Handle:
-        # A preference only: if the worker is gone, another rebuilds the tile.
-        home = None if tile is None else [self._slots[tile % self.threads]]
+    def submit(self, function: Callable[..., Any], *args: Any, place: float | None = 0) -> Handle:
+        home = None if place is None else [self._slots[int(place * len(self._slots))]]
         future = self._client.submit(
             run_task,
             function,
@@ -65,114 +51,128 @@ class DaskRuntime(Runtime):
         self._futures.add(future)
         return future
 
-    def put(self, value: Any, tile: int = 0) -> Handle:
+    def put(self, value: Any, place: float = 0) -> Handle:
         # Scattered data die with their worker; a task's arguments stay with the scheduler.
         blob = pickle.dumps(value, protocol=pickle.HIGHEST_PROTOCOL)
         pieces = [blob[start : start + _PIECE_BYTES] for start in range(0, len(blob), _PIECE_BYTES)]
-        sent = [self.submit(bytes, piece, tile=tile) for piece in pieces[1:]]
-        return self.submit(_unpack, [pieces[0], *sent], tile=tile)
+        sent = [self.submit(bytes, piece, place=place) for piece in pieces[1:]]
+        return self.submit(_unpack, [pieces[0], *sent], place=place)
+
+    def compute(self, lazy: Sequence[Any]) -> list[Handle]:
+        futures = self._client.compute(list(lazy))
+        self._futures.update(futures)
+        return futures
 
     def gather(self, handles: Sequence[Handle]) -> list[Any]:
-        try:
-            self._wait(handles)  # an interrupted gather leaves coroutines that log tracebacks
-            return self._client.gather(list(handles))
-        except KilledWorker as error:
-            raise RBFDaskError(f"Workers kept dying on one task. {_MEMORY_ADVICE}") from error
-        except CancelledError as error:
-            raise RBFDaskError(
-                "The Dask scheduler cancelled the work or was lost. Check it, then run this again."
-            ) from error
+        self._wait(handles)  # an interrupted gather leaves coroutines that log tracebacks
+        with _explaining_losses():
+            return self._fetch(handles) if handles else []
 
-    def _wait(self, handles: Sequence[Handle]) -> None:
-        """Dask never restarts a task whose preferred worker was lost while there was no other."""
-        idle_polls = 0
-        while idle_polls < 2:
-            try:
-                with self._client.as_current():
-                    wait(handles, timeout=_POLL_SECONDS)
-                return
-            except TimeoutError:
-                running = self._client.processing()
-                is_stranded = not set(self._slots) <= set(running) and not any(running.values())
-                idle_polls = idle_polls + 1 if is_stranded else 0
-        raise RBFDaskError(f"All the workers were lost at once. {_MEMORY_ADVICE}")
+    def wait(self, handles: Sequence[Handle]) -> None:
+        self._wait(handles)
+        self.gather([handle for handle in handles if handle.status in ("error", "cancelled")][:1])
+
+    def on_every_worker(self, function: Callable[[], None]) -> None:
+        # A worker that is lost meanwhile gives an error of another kind, and is no concern here.
+        for outcome in self._client.run(function, on_error="return").values():
+            if isinstance(outcome, RBFDaskError):
+                raise outcome
 
     def close(self) -> None:
         # After a failure the traceback keeps futures alive, and with them the workers' memory.
         for future in list(self._futures):
             future.release()
 
+    def _wait(self, handles: Sequence[Handle]) -> None:
+        while handles:
+            try:
+                with self._client.as_current(), _explaining_losses():
+                    wait(list(handles), timeout=_POLL_SECONDS)
+                break
+            except TimeoutError:
+                self._nudge()
+        if time.monotonic() > self._looked_at + _POLL_SECONDS / 4:
+            self._await_workers()
+
+    def _fetch(self, handles: Sequence[Handle]) -> list[Any]:
+        """A result can be lost after the wait, and its task then needs the same care."""
+        loop: Any = self._client.loop
+        started = asyncio.run_coroutine_threadsafe(self._gather(handles), loop.asyncio_loop)
+        try:
+            while True:
+                try:
+                    return started.result(_POLL_SECONDS)
+                except TimeoutError:
+                    if started.done():
+                        raise
+                    self._nudge()
+        finally:
+            started.cancel()
+
+    async def _gather(self, handles: Sequence[Handle]) -> list[Any]:
+        return await self._client.gather(list(handles), asynchronous=True)
+
+    def _nudge(self) -> None:
+        self._await_workers()
+        if self._has_lost_workers:
+            self._ask(lambda: self._client.run_on_scheduler(_restart_stranded_tasks))
+
+    def _await_workers(self) -> None:
+        """Share the places among the workers that there are now."""
+        deadline, has_said = time.monotonic() + _WAIT_FOR_WORKER_SECONDS, False
+        while not (threads := self._ask(self._client.nthreads)):
+            if time.monotonic() > deadline:
+                raise RBFDaskError(
+                    f"The Dask cluster has had no workers for {_WAIT_FOR_WORKER_SECONDS} seconds. "
+                    "Start some, then run this again."
+                )
+            if not has_said:
+                emit(Notice("Waiting for a worker"))
+            has_said = True
+            time.sleep(_POLL_SECONDS / 10)
+        if self._slots and set(threads) != set(self._slots):
+            emit(Notice(f"Workers came or went; there are now {len(threads)}"))
+            self._has_lost_workers |= not set(self._slots) <= set(threads)
+        # A newcomer takes a lost worker's position, so that the others keep their tiles.
+        new = sorted(set(threads) - set(self._workers))
+        kept = [w if w in threads or not new else new.pop() for w in self._workers]
+        self._workers = kept + new
+        self._slots = [worker for worker in self._workers for _ in range(threads.get(worker, 0))]
+        self._looked_at = time.monotonic()
+
+    def _ask(self, question: Callable[[], Any]) -> Any:
+        try:
+            if self._client.status == "running":
+                return question()
+        except OSError as error:
+            raise _scheduler_lost() from error
+        raise _scheduler_lost()
+
+
+@contextmanager
+def _explaining_losses() -> Iterator[None]:
+    try:
+        yield
+    except KilledWorker as error:
+        raise RBFDaskError(
+            "Workers kept dying on one task. The usual cause is lack of memory: give each worker "
+            "more, then run this again."
+        ) from error
+    except CancelledError as error:
+        raise _scheduler_lost() from error
+
+
+def _scheduler_lost() -> RBFDaskError:
+    return RBFDaskError(
+        "The Dask scheduler cancelled the work or was lost. Check it, then run this again."
+    )
+
 
 def _unpack(pieces: list[bytes]) -> Any:
     return pickle.loads(b"".join(pieces))
 
 
-def active_client() -> Client | None:
-    """The current client, except inside a task: a task that waits for tasks can deadlock."""
-    try:
-        get_worker()
-    except ValueError:
-        try:
-            return default_client()
-        except ValueError:
-            pass
-    return None
-
-
-def checked_client(client: object) -> Client:
-    if not isinstance(client, Client):
-        raise InputError(f"client must be a dask.distributed.Client or None, not {client!r}.")
-    if client.status != "running":
-        raise InputError("The Dask client is closed. Pass a running one, or None for threads.")
-    return client
-
-
-@contextmanager
-def connect(scheduler: str) -> Iterator[Client]:
-    try:
-        client = Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except ValueError as error:
-        raise InputError(f"{scheduler!r} is not a scheduler's address: {error}.") from error
-    except OSError as error:
-        raise RBFDaskError(
-            f"No Dask scheduler answered at {scheduler}. Check the address and that it is running."
-        ) from error
-    with client:
-        yield client
-
-
-class _LeaveInterruptsToTheDriver(WorkerPlugin):
-    """Ctrl-C reaches every process of the terminal. The driver stops the workers in good order."""
-
-    def setup(self, worker: Any) -> None:
-        signal.signal(signal.SIGINT, signal.SIG_IGN)
-
-
-@contextmanager
-def local_workers(workers: int, memory_limit: str | None) -> Iterator[Client]:
-    """Worker processes that share this machine's cores, reachable on loopback only."""
-    try:
-        limit = "auto" if memory_limit is None else parse_bytes(memory_limit)
-    except ValueError:
-        raise InputError(f"The memory limit must look like 2GB, not {memory_limit!r}.") from None
-    if isinstance(limit, int) and limit < _LEAST_WORKER_BYTES:
-        raise InputError(
-            f"A memory limit of {memory_limit!r} is {limit:,} bytes, and a worker needs at least "
-            "500MB. Give more, with a unit, such as 2GB."
-        )
-    # A tile cannot be set aside, so a worker that paused for memory would wait for ever. Without
-    # pausing it finishes, or is stopped at its limit, which is reported.
-    with dask.config.set({"distributed.worker.memory.pause": False}), ExitStack() as stack:
-        cluster = LocalCluster(
-            n_workers=workers,
-            threads_per_worker=max(CPU_COUNT // workers, 1),
-            memory_limit=limit,
-            host="127.0.0.1",
-            scheduler_port=0,
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-            plugins=[_LeaveInterruptsToTheDriver()],
-            silence_logs=logging.CRITICAL,
-        )
-        stack.enter_context(cluster)
-        yield stack.enter_context(Client(cluster, set_as_default=False))
+def _restart_stranded_tasks(dask_scheduler: Any) -> None:
+    """Dask never restarts a task whose preferred worker was lost while there was no other."""
+    stranded = [task.key for task in dask_scheduler.unrunnable if task.loose_restrictions]
+    dask_scheduler.transitions(dict.fromkeys(stranded, "processing"), "rbfdask-restart")

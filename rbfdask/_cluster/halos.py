@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rbfdask._base.arrays import Floats, Integers
+from rbfdask._cluster.runtime import PerTile, Runtime
 
 
 class Links(NamedTuple):
@@ -47,33 +48,72 @@ class Links(NamedTuple):
         return total
 
 
-def link_tiles(edges: Integers, halos: list[Integers]) -> list[Links]:
-    """Tile t owns the rows ``edges[t]`` to ``edges[t + 1]``, and reads the sorted ``halos[t]``."""
-    tiles = range(len(halos))
-    cuts = np.array([np.searchsorted(halo, edges) for halo in halos])
-    reads = np.diff(cuts) > 0
+class Rim(NamedTuple):
+    """A tile's rows that others read; and for each reader, where in its halo, and which rows."""
 
-    def rows_read(reader: int, owner: int) -> Integers:
-        return halos[reader][cuts[reader, owner] : cuts[reader, owner + 1]] - edges[owner]
+    rows: Integers
+    halo_starts: list[int]
+    own_rows: list[Integers]
 
-    rims = [
-        np.flatnonzero(np.bincount(np.concatenate([rows_read(reader, owner) for reader in tiles])))
-        for owner in tiles
+
+class Exchange(NamedTuple):
+    """The driver knows only which tiles are neighbours. Their ``links`` stay with them."""
+
+    owners: list[list[int]]
+    readers: list[list[int]]
+    links: PerTile
+
+    @classmethod
+    def of(cls, runtime: Runtime, edges: Integers, halos: PerTile) -> "Exchange":
+        """Tile t owns the rows ``edges[t]`` to ``edges[t + 1]`` and reads the sorted halos[t]."""
+        tiles = PerTile(range(len(halos)))
+        owners = runtime.gather(runtime.wave(_find_owners, halos, edges))
+        readers: list[list[int]] = [[] for _ in tiles]
+        for reader, owned_by in enumerate(owners):
+            for owner in owned_by:
+                readers[owner].append(reader)
+        exchange = cls(owners, readers, PerTile())
+        rims = runtime.wave(_find_rim, tiles, edges, exchange.from_readers(halos))
+        neighbours = PerTile(owners), exchange.from_owners(rims), PerTile(readers)
+        return exchange._replace(links=runtime.wave(_link, tiles, edges, halos, rims, *neighbours))
+
+    def from_owners(self, rims: PerTile) -> PerTile:
+        return PerTile([rims[owner] for owner in owners] for owners in self.owners)
+
+    def from_readers(self, halos: PerTile) -> PerTile:
+        return PerTile([halos[reader] for reader in readers] for readers in self.readers)
+
+
+def _find_owners(halo: Integers, edges: Integers) -> list[int]:
+    return np.flatnonzero(np.diff(np.searchsorted(halo, edges))).tolist()
+
+
+def _rows_in(tile: int, edges: Integers, halo: Integers) -> tuple[int, Integers]:
+    first, last = np.searchsorted(halo, edges[tile : tile + 2])
+    return int(first), (halo[first:last] - edges[tile]).astype(np.int32)
+
+
+def _find_rim(tile: int, edges: Integers, halos: list[Integers]) -> Rim:
+    reads = [_rows_in(tile, edges, halo) for halo in halos]
+    is_read = np.zeros(edges[tile + 1] - edges[tile], dtype=bool)
+    for _, rows in reads:
+        is_read[rows] = True
+    rim = np.flatnonzero(is_read).astype(np.int32)
+    return Rim(rim, [start for start, _ in reads], [rows for _, rows in reads])
+
+
+def _link(
+    tile: int,
+    edges: Integers,
+    halo: Integers,
+    rim: Rim,
+    owners: list[int],
+    owner_rims: list[Rim],
+    readers: list[int],
+) -> Links:
+    rim_rows: list[Integers] = [
+        np.searchsorted(theirs.rows, _rows_in(owner, edges, halo)[1]).astype(np.int32)
+        for owner, theirs in zip(owners, owner_rims, strict=True)
     ]
-    links = []
-    for tile in tiles:
-        owners = np.flatnonzero(reads[tile]).tolist()
-        readers = np.flatnonzero(reads[:, tile]).tolist()
-        links.append(
-            Links(
-                offset=int(cuts[tile, tile]),
-                size=int(edges[tile + 1] - edges[tile]),
-                rim=rims[tile],
-                owners=owners,
-                rim_rows=[np.searchsorted(rims[o], rows_read(tile, o)) for o in owners],
-                readers=readers,
-                halo_starts=[int(cuts[reader, tile]) for reader in readers],
-                own_rows=[rows_read(reader, tile) for reader in readers],
-            )
-        )
-    return links
+    offset, size = _rows_in(tile, edges, halo)[0], int(edges[tile + 1] - edges[tile])
+    return Links(offset, size, rim.rows, owners, rim_rows, readers, rim.halo_starts, rim.own_rows)

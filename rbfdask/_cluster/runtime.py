@@ -1,76 +1,130 @@
 """Where tile tasks run. The tasks are the same on threads and on a cluster."""
 
+import itertools
 import operator
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that it is found and limited too)
-from dask.system import CPU_COUNT
 from threadpoolctl import ThreadpoolController
 
 from rbfdask._base.events import Progress, emit
+from rbfdask._cluster.resources import Resources
 
 # A task's result, to be passed to other tasks (alone or in a list) or gathered.
 Handle = Any
 
+_QUEUED_PER_THREAD = 3
+
+
+class PerTile(list[Any]):
+    """A task argument that differs from tile to tile."""
+
+
+def place_of(tile: int, count: int) -> float:
+    return (tile + 0.5) / count
+
 
 class Runtime(ABC):
-    """Runs pure functions. Tasks with the same ``tile`` are kept together where that matters."""
+    """Runs pure functions.
 
-    threads: int
+    A task's ``place`` is a number from 0 to 1, and the threads share that range in order. So a
+    tile's tasks meet its state, and neighbours along the curve mostly share a worker.
+    """
+
+    resources: Resources
 
     @abstractmethod
-    def submit(self, function: Callable[..., Any], *args: Any, tile: int | None = 0) -> Handle:
-        """Start a task; with ``tile=None``, wherever there is room."""
+    def submit(self, function: Callable[..., Any], *args: Any, place: float | None = 0) -> Handle:
+        """Start a task; with ``place=None``, wherever there is room."""
 
     @abstractmethod
-    def put(self, value: Any, tile: int = 0) -> Handle:
+    def put(self, value: Any, place: float = 0) -> Handle:
         """Make a value available to tasks."""
+
+    @abstractmethod
+    def compute(self, lazy: Sequence[Any]) -> list[Handle]:
+        """Start computing Dask's delayed objects."""
 
     @abstractmethod
     def gather(self, handles: Sequence[Handle]) -> list[Any]:
         """Wait for results and fetch them."""
 
     @abstractmethod
+    def wait(self, handles: Sequence[Handle]) -> None:
+        """Wait for results, and leave them where they are."""
+
+    @abstractmethod
+    def on_every_worker(self, function: Callable[[], None]) -> None: ...
+
+    @abstractmethod
     def close(self) -> None:
         """Drop the tasks that have not started."""
 
     def submit_parts(
-        self, parts: int, function: Callable[..., Any], *args: Any, tile: int
+        self, parts: int, function: Callable[..., Any], *args: Any, place: float = 0
     ) -> list[Handle]:
         """Start a task that returns a tuple, whose parts can then travel separately."""
-        whole = self.submit(function, *args, tile=tile)
-        return [self.submit(operator.getitem, whole, part, tile=tile) for part in range(parts)]
+        whole = self.submit(function, *args, place=place)
+        return [self.submit(operator.getitem, whole, part, place=place) for part in range(parts)]
+
+    def wave(self, task: Callable[..., Any], *args: Any) -> PerTile:
+        """Start a task for each tile."""
+        return PerTile(self.submit(task, *own, place=place) for place, own in _by_tile(args))
+
+    def wave_of_parts(self, parts: int, task: Callable[..., Any], *args: Any) -> list[PerTile]:
+        started = [self.submit_parts(parts, task, *own, place=at) for at, own in _by_tile(args)]
+        return [PerTile(part) for part in zip(*started, strict=True)]
+
+    def totals(self, handles: Sequence[Handle]) -> list[Any]:
+        """The sums of the tiles' tuples of shares."""
+        return [sum(shares) for shares in zip(*self.gather(handles), strict=True)]
+
+    def in_order(
+        self, stage: str, handles: Iterable[Handle], total: int, done: int = 0
+    ) -> Iterator[Any]:
+        """Results one by one, with progress. A generator of handles is kept a few tasks ahead."""
+        pending = iter(handles)
+        running = deque(itertools.islice(pending, _QUEUED_PER_THREAD * self.resources.threads))
+        emit(Progress(stage, done, total))
+        while running:
+            [result] = self.gather([running.popleft()])
+            running.extend(itertools.islice(pending, 1))
+            done += 1
+            emit(Progress(stage, done, total))
+            yield result
 
     def gather_with_progress(self, stage: str, handles: Sequence[Handle]) -> list[Any]:
-        results: list[Any] = []
-        emit(Progress(stage, 0, len(handles)))
-        for handle in handles:
-            results += self.gather([handle])
-            emit(Progress(stage, len(results), len(handles)))
-        return results
+        return list(self.in_order(stage, handles, len(handles)))
+
+
+def _by_tile(args: tuple[Any, ...]) -> Iterator[tuple[float, list[Any]]]:
+    count = next(len(argument) for argument in args if isinstance(argument, PerTile))
+    for tile in range(count):
+        yield place_of(tile, count), [a[tile] if isinstance(a, PerTile) else a for a in args]
 
 
 class Threads(Runtime):
     """Threads in this process. Tasks start in the order given, so none waits on a queued one."""
 
-    def __init__(self, threads: int | None = None) -> None:
-        self.threads = threads or CPU_COUNT
-        self._pool = ThreadPoolExecutor(self.threads, thread_name_prefix="rbfdask")
+    def __init__(self) -> None:
+        self.resources = Resources.of_this_process()
+        self._pool = ThreadPoolExecutor(self.resources.threads, thread_name_prefix="rbfdask")
 
-    def submit(self, function: Callable[..., Any], *args: Any, tile: int | None = 0) -> Handle:
+    def submit(self, function: Callable[..., Any], *args: Any, place: float | None = 0) -> Handle:
         return self._pool.submit(lambda: run_task(function, *map(_resolve, args)))
 
     def submit_parts(
-        self, parts: int, function: Callable[..., Any], *args: Any, tile: int
+        self, parts: int, function: Callable[..., Any], *args: Any, place: float = 0
     ) -> list[Handle]:
         # As tasks of their own, the parts would hold threads idle while the whole is computed.
-        handles: list[Future[Any]] = [Future() for _ in range(parts)]
+        handles = tuple(Future[Any]() for _ in range(parts))
 
         def distribute(whole: Future[Any]) -> None:
             for part, handle in enumerate(handles):
@@ -80,15 +134,28 @@ class Threads(Runtime):
                     handle.set_exception(error)
 
         self.submit(function, *args).add_done_callback(distribute)
-        return handles
+        return list(handles)
 
-    def put(self, value: Any, tile: int = 0) -> Handle:
+    def put(self, value: Any, place: float = 0) -> Handle:
         handle: Future[Any] = Future()
         handle.set_result(value)
         return handle
 
+    def compute(self, lazy: Sequence[Any]) -> list[Handle]:
+        import dask
+
+        # Together, so that what they have in common is computed once.
+        results = dask.compute(*lazy, scheduler="threads")
+        return [self.put(result) for result in results]
+
     def gather(self, handles: Sequence[Handle]) -> list[Any]:
         return [handle.result() for handle in handles]
+
+    def wait(self, handles: Sequence[Handle]) -> None:
+        self.gather(handles)
+
+    def on_every_worker(self, function: Callable[[], None]) -> None:
+        function()
 
     def close(self) -> None:
         self._pool.shutdown(cancel_futures=True)

@@ -1,81 +1,69 @@
 """The system spread over tiles. It submits the tasks and sees only their scalars."""
 
-from collections.abc import Callable, Sequence
-from itertools import pairwise
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from rbfdask._base.arrays import Floats, Integers, Mask, column_dots
-from rbfdask._base.events import Progress, emit
-from rbfdask._cluster import tiles, waves
-from rbfdask._cluster.halos import Links, link_tiles
-from rbfdask._cluster.runtime import Handle, Runtime
-from rbfdask._geometry.ordering import order_coarse_to_fine
-from rbfdask._geometry.polynomials import choose_anchors
-from rbfdask._geometry.top_tree import TopTree
-from rbfdask._solvers.averages import Averages
-from rbfdask._solvers.basis import BasisQuality
-from rbfdask._solvers.cg import Sums
-from rbfdask._solvers.system import Data, System
+from rbfdask._base.arrays import Floats, Integers
+from rbfdask._cluster import tiled_setup, waves
+from rbfdask._cluster.checkpoints import Checkpoints, keep_coefficients
+from rbfdask._cluster.runtime import PerTile
+from rbfdask._cluster.tiled_averages import TiledAverages
+from rbfdask._cluster.tiles import Tile, Tiling
+from rbfdask._solvers.cg import Milestone, Sums
+from rbfdask._solvers.system import System
+from rbfdask._store.shelf import Shelf
 from rbfdask._summation.expansion import Expansion
 from rbfdask._summation.top_moments import combine_moments
-
-
-class PerTile(list[Any]):
-    """A task argument that differs from tile to tile."""
-
-
-class Exchange(NamedTuple):
-    links: list[Links]
-    handles: PerTile
-
-    def from_owners(self, rims: PerTile) -> PerTile:
-        return PerTile([rims[owner] for owner in links.owners] for links in self.links)
-
-    def from_readers(self, halos: PerTile) -> PerTile:
-        return PerTile([halos[reader] for reader in links.readers] for links in self.links)
 
 
 class TiledSystem:
     """Implements ``rbfdask._solvers.cg.Vectors``. The vectors stay with the tiles."""
 
-    def __init__(self, runtime: Runtime, system: System, data: Data) -> None:
-        self._runtime, self._system = runtime, system
-        self._edges = tiles.tile_edges(len(data.points), runtime.threads)
-        self.tile_count = len(self._edges) - 1
-        self._top = TopTree.build(data.keys, system.dimension)
-        self._shared_top = runtime.put(self._top)
-        self._averages = Averages(system, data)
-        coarse = self._place_tiles(data)
-        self._build_preconditioner(runtime.put(coarse))
-        self._direction = PerTile([None] * self.tile_count)
-        self._iterate = PerTile()
-        self._averages_image: Floats = np.empty((0, 0))
+    def __init__(
+        self, tiling: Tiling, system: System, shelf: Shelf | None, folder: str, shift: float
+    ) -> None:
+        """The basis is kept in the shelf's ``folder``."""
+        self._runtime = runtime = tiling.runtime
+        if shift:
+            tiling = tiling._replace(handles=runtime.wave(_shift_diagonal, tiling.handles, shift))
+        self._tiling, self._tiles, self._system, self._shelf = tiling, tiling.handles, system, shelf
+        self._checkpoints = shelf and Checkpoints(runtime, shelf, len(self._tiles))
+        self._top = tiled_setup.build_top_tree(tiling, system.dimension)
+        bases, self._basis_exchange, self.quality = tiled_setup.build_bases(
+            tiling, system, self._top, shelf, f"{folder}/basis-{shift:.3g}"
+        )
+        self._links = self._basis_exchange.links
+        rims = self._from_owners(tiled_setup.export_points)
+        self._preconditioner = runtime.wave(
+            waves.prepare, system, self._tiles, bases, self._links, rims
+        )
+        self._averages = TiledAverages.build(tiling, system)
+        self._iterate = self._direction = PerTile([None] * len(self._tiles))
+        # What one wave leaves for the next. It is dropped when taken, and its history with it.
+        self._passed: list[Any] = []
 
     def precondition_polynomials(self) -> Floats:
-        projected = self._system.anchoring.projected
-        self._polynomial_images, halos, grams = self._wave_of_parts(
+        runtime, projected = self._runtime, self._system.anchoring.projected
+        own, halos, grams = runtime.wave_of_parts(
             3, waves.precondition_polynomials, self._preconditioner, projected
         )
-        halos = self._basis_exchange.from_readers(halos)
-        averages = self._polynomial_averages[:, projected]
-        image = self._averages.precondition(averages)
-        self._polynomial_images = self._wave(
-            waves.collect, self._preconditioner, self._polynomial_images, halos, image
+        images, gram = self._averages.of_polynomials(projected) if self._averages else (None, 0.0)
+        self._polynomial_images = runtime.wave(
+            waves.collect, self._links, own, self._basis_exchange.from_readers(halos), images
         )
-        return np.sum(self._runtime.gather(grams), axis=0) + averages.T @ image
+        return np.sum(runtime.gather(grams), axis=0) + gram
 
     def start(self) -> Sums:
-        return self._precondition(waves.precondition, self._wave(waves.start, self._preconditioner))
+        return self._precondition(waves.precondition, self._first_iterate())
 
     def aim(self, correction: Floats, momentum: Floats) -> None:
-        self._direction = self._wave(
+        self._direction = self._runtime.wave(
             waves.aim,
-            self._preconditioner,
+            self._links,
             self._iterate,
-            self._basis_exchange.from_readers(self._image_halos),
-            self._averages_image,
+            *self._passed.pop(),
             self._polynomial_images,
             correction,
             self._direction,
@@ -83,27 +71,21 @@ class TiledSystem:
         )
 
     def direction_squares(self) -> Floats:
-        return np.sum(self._runtime.gather(self._wave(waves.squares, self._direction)), axis=0)
+        squares = self._runtime.wave(waves.squares, self._direction)
+        return np.sum(self._runtime.gather(squares), axis=0)
 
     def plan(self, expansion: Expansion) -> None:
-        self._expansion = expansion
-        blocks, self._sum_exchange, rims = self._exchange_blocks(expansion)
-        self._plans = self._wave(
-            tiles.build_tile_plan,
-            expansion,
-            self._shared_top,
-            self._tiles,
-            blocks,
-            self._sum_exchange.handles,
-            rims,
+        self._expansion, self._plans = expansion, PerTile()
+        self._plans, self._sum_exchange = tiled_setup.build_plans(
+            self._tiling, self._top, expansion
         )
 
     def multiply(self) -> tuple[Floats, Floats]:
-        links = self._sum_exchange.handles
-        rims, shares = self._wave_of_parts(
-            2, waves.publish, self._expansion, self._shared_top, self._tiles, links, self._direction
+        runtime, links = self._runtime, self._sum_exchange.links
+        rims, shares = runtime.wave_of_parts(
+            2, waves.publish, self._expansion, self._top, self._tiles, links, self._direction
         )
-        self._product, self._product_rims, dots = self._wave_of_parts(
+        product, product_rims, dots = runtime.wave_of_parts(
             3,
             waves.multiply,
             self._preconditioner,
@@ -112,109 +94,66 @@ class TiledSystem:
             links,
             self._direction,
             self._sum_exchange.from_owners(rims),
-            self._runtime.submit(combine_moments, self._shared_top, list(shares)),
+            runtime.submit(combine_moments, self._top, list(shares)),
         )
-        curvature, trend = self._totals(dots)
+        del rims, shares
+        self._passed = [(product, self._basis_exchange.from_owners(product_rims))]
+        curvature, trend = runtime.totals(dots)
         return curvature, trend
 
     def advance(self, step: Floats, trend: Floats) -> Sums:
-        rims = self._basis_exchange.from_owners(self._product_rims)
         return self._precondition(
-            waves.advance, self._iterate, self._direction, self._product, rims, step, trend
+            waves.advance, self._iterate, self._direction, *self._passed.pop(), step, trend
         )
 
     def rewind(self) -> None:
-        self._direction = self._wave(waves.coefficients_of, self._iterate)
-        self._iterate = self._wave(waves.start, self._preconditioner)
+        self._direction = self._runtime.wave(waves.coefficients_of, self._iterate)
+        self._iterate = self._first_iterate()
 
-    def sample(self, indices: Integers, targets: Floats) -> tuple[Floats, Floats]:
-        state = self._preconditioner, self._tiles, self._iterate
-        shares = self._wave(waves.sample, self._system, *state, indices, targets)
-        sums, believed = self._totals(shares)
-        return sums, believed
-
-    def coefficients(self) -> Floats:
-        handles = self._wave(waves.coefficients_of, self._iterate)
-        return np.concatenate(self._runtime.gather(handles))
-
-    def _place_tiles(self, data: Data) -> tiles.Sites:
-        emit(Progress("Ordering"))
-        polynomials = self._system.polynomials(data.points)
-        self._polynomial_averages = self._averages.matrix @ polynomials
-        terms = polynomials[:, self._system.anchoring.anchored]
-        ranks, coarse = order_coarse_to_fine(data.points, data.keys, choose_anchors(terms))
-        self._tiles = PerTile()
-        for tile, (start, stop) in enumerate(pairwise(self._edges)):
-            run = slice(start, stop)
-            own = tiles.Tile(
-                int(start),
-                data.points[run],
-                ranks[run],
-                data.smoothing[run],
-                data.values[run],
-                self._averages.matrix[:, run],
-            )
-            self._tiles.append(self._runtime.put(own, tile))
-        rows = np.flatnonzero(coarse)
-        return tiles.Sites(rows, data.points[rows], ranks[rows], data.smoothing[rows])
-
-    def _build_preconditioner(self, coarse: Handle) -> None:
-        _, nearby, rims = self._exchange_blocks(None)
-        bases, halos, qualities = self._wave_of_parts(
-            3, tiles.build_tile_basis, self._system, self._tiles, nearby.handles, rims, coarse
+    def sample(self, indices: Integers, polynomial: Floats) -> tuple[Floats, Floats]:
+        targets = self._tiling.take(indices)
+        state = self._system, self._tiles, self._links, self._iterate
+        left, believed = self._runtime.totals(
+            self._runtime.wave(waves.sample, *state, indices, targets)
         )
-        exchange = self._exchange(self._runtime.gather_with_progress("Building the basis", halos))
-        rims = exchange.from_owners(self._wave(waves.export_data, self._tiles, exchange.handles))
-        self._basis_exchange = exchange
-        self.quality = BasisQuality(*self._totals(qualities))
-        self._preconditioner = self._wave(
-            waves.prepare, self._system, self._tiles, bases, exchange.handles, rims
+        return left - self._system.polynomials(targets) @ polynomial, believed
+
+    def coefficients(self) -> PerTile | str:
+        tiles = self._runtime.wave(waves.coefficients_of, self._iterate)
+        return keep_coefficients(self._runtime, self._shelf, tiles)
+
+    def checkpoint(self, milestone: Milestone, is_last: bool) -> None:
+        if self._checkpoints and (is_last or self._checkpoints.is_due()):
+            vectors = self._checkpoints.save(milestone, self._iterate, self._direction)
+            self._iterate, self._direction = vectors
+
+    def restore(self) -> None:
+        assert self._checkpoints
+        self._iterate, self._direction = self._checkpoints.load()
+
+    def _from_owners(self, export: Callable[..., Any]) -> PerTile:
+        return self._basis_exchange.from_owners(
+            self._runtime.wave(export, self._tiles, self._links)
         )
 
-    def _exchange_blocks(self, expansion: Expansion | None) -> tuple[PerTile, Exchange, PerTile]:
-        """The blocks that each tile needs, the exchange of their points, and those points."""
-        blocks = self._wave(tiles.find_blocks, self._tiles, self._shared_top, expansion)
-        needed: list[Mask] = self._runtime.gather(blocks)
-        halos = []
-        for mask, (start, stop) in zip(needed, pairwise(self._edges), strict=True):
-            indices = self._top.points_of(mask)
-            halos.append(indices[(indices < start) | (indices >= stop)])
-        exchange = self._exchange(halos)
-        rims = self._wave(tiles.export_sites, self._tiles, exchange.handles)
-        return blocks, exchange, exchange.from_owners(rims)
-
-    def _exchange(self, halos: list[Integers]) -> Exchange:
-        links = link_tiles(self._edges, halos)
-        return Exchange(links, PerTile(map(self._runtime.put, links, range(self.tile_count))))
+    def _first_iterate(self) -> PerTile:
+        rims = self._from_owners(waves.export_values)
+        return self._runtime.wave(waves.start, self._tiles, self._links, rims)
 
     def _precondition(self, task: Callable[..., Any], *args: Any) -> Sums:
-        self._iterate, self._image_halos, shares = self._wave_of_parts(
+        self._iterate, halos, shares = self._runtime.wave_of_parts(
             3, task, self._preconditioner, *args
         )
-        averages, *scalars = self._totals(shares)
-        sums, image = Sums(*scalars), self._averages.precondition(averages)
-        self._averages_image = image
-        return sums._replace(
-            energy=sums.energy + column_dots(averages, image),
-            polynomial_moments=sums.polynomial_moments + self._polynomial_averages.T @ image,
-        )
-
-    def _totals(self, handles: Sequence[Handle]) -> list[Any]:
-        return [sum(shares) for shares in zip(*self._runtime.gather(handles), strict=True)]
-
-    def _wave(self, task: Callable[..., Any], *args: Any) -> PerTile:
-        return PerTile(
-            self._runtime.submit(task, *_arguments_of(tile, args), tile=tile)
-            for tile in range(self.tile_count)
-        )
-
-    def _wave_of_parts(self, parts: int, task: Callable[..., Any], *args: Any) -> list[PerTile]:
-        by_tile = [
-            self._runtime.submit_parts(parts, task, *_arguments_of(tile, args), tile=tile)
-            for tile in range(self.tile_count)
-        ]
-        return [PerTile(part) for part in zip(*by_tile, strict=True)]
+        del args
+        sums, images = Sums(*self._runtime.totals(shares)), None
+        if self._averages:
+            images, energy, moments = self._averages.of_residual(self._iterate, self._links)
+            sums = sums._replace(
+                energy=sums.energy + energy, polynomial_moments=sums.polynomial_moments + moments
+            )
+        self._passed = [(self._basis_exchange.from_readers(halos), images)]
+        return sums
 
 
-def _arguments_of(tile: int, args: tuple[Any, ...]) -> list[Any]:
-    return [argument[tile] if isinstance(argument, PerTile) else argument for argument in args]
+def _shift_diagonal(tile: Tile, shift: float) -> Tile:
+    return tile._replace(smoothing=tile.smoothing + shift)

@@ -1,17 +1,16 @@
 """The tile tasks of conjugate gradients. Each returns new arrays and changes none.
 
 An iteration is three waves: ``advance``, ``aim`` and ``multiply``. Q stands for the orthonormal
-polynomials, M for B B', to which ``collect`` adds the part that comes from averages.
+polynomials, M for B B', to which heavy smoothing adds a part that comes from averages.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csc_array
 
 from rbfdask._base.arrays import Floats, Integers, column_dots
 from rbfdask._cluster.halos import Links
-from rbfdask._cluster.tiles import Sites, Tile
+from rbfdask._cluster.tiles import Tile
 from rbfdask._geometry.top_tree import TopTree
 from rbfdask._solvers.basis import Basis
 from rbfdask._solvers.cg import Sums
@@ -23,13 +22,11 @@ from rbfdask._summation.top_moments import BlockMoments, TopMoments, block_momen
 
 
 class Preconditioner(NamedTuple):
-    """A tile's columns of B, and Q and the values on the extended rows that they touch."""
+    """A tile's columns of B, and Q on the extended rows that they touch."""
 
     basis: Basis
     links: Links
     polynomials: Floats
-    values: Floats
-    averaging: csc_array
 
 
 class Iterate(NamedTuple):
@@ -40,42 +37,39 @@ class Iterate(NamedTuple):
     preconditioned: Floats
 
 
-# The iterate, the halo of its image, and the tile's shares of the averages and of the Sums.
-Preconditioned = tuple[Iterate, Floats, tuple[Floats, ...]]
-
-
-def export_data(tile: Tile, links: Links) -> tuple[Sites, Floats]:
-    return tile.sites(links.rim), tile.values[links.rim]
+# The iterate, the halo of its image, and the tile's share of the Sums.
+Preconditioned = tuple[Iterate, Floats, Sums]
 
 
 def prepare(
-    system: System, tile: Tile, basis: Basis, links: Links, rims: list[tuple[Sites, Floats]]
+    system: System, tile: Tile, basis: Basis, links: Links, rims: list[Floats]
 ) -> Preconditioner:
-    points = links.extend(tile.points, [sites.points for sites, _ in rims])
-    values = links.extend(tile.values, [values for _, values in rims])
-    return Preconditioner(basis, links, system.polynomials(points), values, tile.averaging)
+    return Preconditioner(basis, links, system.polynomials(links.extend(tile.points, rims)))
 
 
 def precondition_polynomials(
     preconditioner: Preconditioner, projected: Integers
 ) -> tuple[Floats, Floats, Floats]:
     """M Q for the terms that B does not annihilate: own rows, halo, and a share of Q'M Q."""
-    basis, links, polynomials, _, _ = preconditioner
+    basis, links, polynomials = preconditioner
     terms = np.ascontiguousarray(polynomials[:, projected])
     images, _ = basis.precondition(terms)
     return images[links.own], links.halo_of(images), terms.T @ images
 
 
-def collect(
-    preconditioner: Preconditioner, own: Floats, halos: list[Floats], averages_image: Floats
-) -> Floats:
+def collect(links: Links, own: Floats, halos: list[Floats], from_averages: Floats | None) -> Floats:
     """The whole image under M on the tile's own rows."""
-    return preconditioner.links.collect(own, halos) + preconditioner.averaging.T @ averages_image
+    image = links.collect(own, halos)
+    return image if from_averages is None else image + from_averages
 
 
-def start(preconditioner: Preconditioner) -> Iterate:
-    zeros = np.zeros_like(preconditioner.values[preconditioner.links.own])
-    return Iterate(zeros, preconditioner.values, zeros)
+def export_values(tile: Tile, links: Links) -> Floats:
+    return tile.values[links.rim]
+
+
+def start(tile: Tile, links: Links, value_rims: list[Floats]) -> Iterate:
+    zeros = np.zeros_like(tile.values)
+    return Iterate(zeros, links.extend(tile.values, value_rims), zeros)
 
 
 def advance(
@@ -95,7 +89,7 @@ def advance(
 
 
 def precondition(preconditioner: Preconditioner, iterate: Iterate) -> Preconditioned:
-    basis, links, polynomials, _, _ = preconditioner
+    basis, links, polynomials = preconditioner
     coefficients, residual, _ = iterate
     image, energy = basis.precondition(residual)
     sums = Sums(
@@ -104,22 +98,21 @@ def precondition(preconditioner: Preconditioner, iterate: Iterate) -> Preconditi
         energy,
         polynomials.T @ image,
     )
-    shares = preconditioner.averaging @ residual[links.own], *sums
-    return Iterate(coefficients, residual, image[links.own]), links.halo_of(image), shares
+    return Iterate(coefficients, residual, image[links.own]), links.halo_of(image), sums
 
 
 def aim(
-    preconditioner: Preconditioner,
+    links: Links,
     iterate: Iterate,
     halos: list[Floats],
-    averages_image: Floats,
+    from_averages: Floats | None,
     polynomial_images: Floats,
     correction: Floats,
     previous: Floats | None,
     momentum: Floats,
 ) -> Floats:
     """The next search direction."""
-    direction = collect(preconditioner, iterate.preconditioned, halos, averages_image)
+    direction = collect(links, iterate.preconditioned, halos, from_averages)
     direction -= polynomial_images @ correction
     return direction if previous is None else direction + momentum * previous
 
@@ -157,18 +150,14 @@ def coefficients_of(iterate: Iterate) -> Floats:
 
 
 def sample(
-    system: System,
-    preconditioner: Preconditioner,
-    tile: Tile,
-    iterate: Iterate,
-    indices: Integers,
-    targets: Floats,
+    system: System, tile: Tile, links: Links, iterate: Iterate, indices: Integers, targets: Floats
 ) -> tuple[Floats, Floats]:
-    """This tile's share, at the sampled points, of the direct sums and of CG's residual."""
-    sums = direct_sum(system.profile, targets, tile.points, iterate.coefficients)[:, :, 0]
-    believed = np.zeros_like(sums)
+    """This tile's share, at the sampled points, of the values less the direct sums, and of CG's
+    own residual."""
+    left = -direct_sum(system.profile, targets, tile.points, iterate.coefficients)[:, :, 0]
+    believed = np.zeros_like(left)
     mine = (indices >= tile.start) & (indices < tile.stop)
     rows = indices[mine] - tile.start
-    sums[mine] += tile.smoothing[rows, None] * iterate.coefficients[rows]
-    believed[mine] = iterate.residual[preconditioner.links.own][rows]
-    return sums, believed
+    left[mine] += tile.values[rows] - tile.smoothing[rows, None] * iterate.coefficients[rows]
+    believed[mine] = iterate.residual[links.own][rows]
+    return left, believed

@@ -1,6 +1,6 @@
-"""Writing values at scattered targets as a table."""
+"""Writing values at scattered targets as a table, a block of rows at a time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 import numpy as np
@@ -9,34 +9,60 @@ import pyarrow.csv
 import pyarrow.parquet
 import zarr
 
-Columns = dict[str, np.ndarray]
+from rbfdask._files.table import ROWS_PER_PART
+
+# Each is (rows, columns).
+Blocks = Iterable[np.ndarray]
 
 
-def _write_csv(columns: Columns, path: Path) -> None:
+def _write_csv(names: list[str], count: int, blocks: Blocks, path: Path) -> None:
     # A spreadsheet would run a name that begins like a formula.
-    names = ["'" + name if name.startswith(tuple("=+-@\t\r")) else name for name in columns]
-    pyarrow.csv.write_csv(pyarrow.table(list(columns.values()), names=names), path)
+    names = ["'" + name if name.startswith(tuple("=+-@\t\r")) else name for name in names]
+    _write_arrow(pyarrow.csv.CSVWriter, names, blocks, path)
 
 
-def _write_parquet(columns: Columns, path: Path) -> None:
-    pyarrow.parquet.write_table(pyarrow.table(columns), path)
+def _write_parquet(names: list[str], count: int, blocks: Blocks, path: Path) -> None:
+    _write_arrow(pyarrow.parquet.ParquetWriter, names, blocks, path)
 
 
-def _write_npy(columns: Columns, path: Path) -> None:
+def _write_arrow(writer_class: type, names: list[str], blocks: Blocks, path: Path) -> None:
+    schema = pyarrow.schema([(name, pyarrow.float64()) for name in names])
+    with writer_class(str(path), schema) as writer:
+        for block in blocks:
+            writer.write_table(pyarrow.table(list(np.ascontiguousarray(block.T)), schema=schema))
+
+
+def _write_npy(names: list[str], count: int, blocks: Blocks, path: Path) -> None:
+    header = {"descr": "<f8", "fortran_order": False, "shape": (count, len(names))}
     with path.open("wb") as file:
-        np.save(file, np.column_stack(list(columns.values())))
+        np.lib.format.write_array_header_1_0(file, header)
+        for block in blocks:
+            file.write(block.astype("<f8").tobytes())
 
 
-def _write_zarr(columns: Columns, path: Path) -> None:
+def _write_zarr(names: list[str], count: int, blocks: Blocks, path: Path) -> None:
     group = zarr.create_group(path, zarr_format=2)
-    for name, column in columns.items():
+    arrays = [
         group.create_array(
-            name, data=column, fill_value=np.nan, attributes={"_ARRAY_DIMENSIONS": ["target"]}
+            name,
+            shape=(count,),
+            chunks=(max(min(count, ROWS_PER_PART), 1),),
+            dtype="float64",
+            fill_value=np.nan,
+            attributes={"_ARRAY_DIMENSIONS": ["target"]},
         )
+        for name in names
+    ]
+    start = 0
+    for block in blocks:
+        for array, column in zip(arrays, block.T, strict=True):
+            array[start : start + len(block)] = column
+        start += len(block)
     zarr.consolidate_metadata(path, zarr_format=2)
 
 
-WRITERS: dict[str, Callable[[Columns, Path], None]] = {
+# Each takes the columns' names, the number of rows, the blocks in their order, and a path.
+WRITERS: dict[str, Callable[[list[str], int, Blocks, Path], None]] = {
     ".csv": _write_csv,
     ".parquet": _write_parquet,
     ".npy": _write_npy,

@@ -5,14 +5,26 @@ from typing import NamedTuple
 
 import numpy as np
 
+# A table is read in parts of about this many rows.
+ROWS_PER_PART = 1 << 19
+
+
+class Part(NamedTuple):
+    """Some consecutive rows. Any process can load them."""
+
+    # An estimate.
+    rows: int
+    # The columns at these positions, with NaN for what is missing.
+    load: Callable[[list[int]], list[np.ndarray]]
+
 
 class Table(NamedTuple):
     source: str
     # An empty name for a column that has none.
     names: list[str]
     numeric: list[bool]
-    # The columns at these positions, with NaN for what is missing.
-    load: Callable[[list[int]], list[np.ndarray]]
+    # Cuts the table into parts, of which the columns at these positions will be loaded.
+    split: Callable[[list[int]], list[Part]]
     ordered: bool = True
 
     def label(self, position: int) -> str:

@@ -1,84 +1,58 @@
 """Delimited text. Arrow parses the bulk; a slow pass explains what it refuses."""
 
-import bz2
-import codecs
 import csv
-import gzip
 import io
-import itertools
-import lzma
 import re
-from collections.abc import Callable
-from pathlib import Path
+from functools import partial
 
 import numpy as np
 import pyarrow
 import pyarrow.csv
 
 from rbfdask._base.errors import InputError
-from rbfdask._files.table import Table
+from rbfdask._base.locations import Location
+from rbfdask._files.table import Part, Table
 from rbfdask._files.text_layout import MISSING, SPACES, TextLayout, is_number, sniff, split_line
+from rbfdask._files.text_spans import Span, find_spans, first_lines, read_span
 
 _SNIFFED_LINES = 200
-_DECOMPRESSORS: dict[bytes, Callable[[bytes], bytes]] = {
-    b"\x1f\x8b": gzip.decompress,
-    b"\xfd7zXZ": lzma.decompress,
-    b"BZh9": bz2.decompress,
-}
 # The line after the match's own line end is a comment or has no cells.
 _EMPTY_LINE = re.compile(rb"\n(?:[ \t]*#(?!N/A)[^\n]*|[ \t,;|]+(?=\n))")
 _SUMMARY_LABEL = re.compile(r"(grand )?totals?|sum|mean|average", re.I)
 
 
-def read_text(path: Path, source: str) -> Table:
-    text = _as_utf8(path.read_bytes(), source)
-    head = itertools.islice(io.BytesIO(text), _SNIFFED_LINES)
-    lines = [line.decode().rstrip("\n") for line in head]
-    layout = sniff(lines, source)
-    start = sum(len(line.encode()) + 1 for line in lines[: layout.skipped])
+def read_text(file: Location) -> Table:
+    layout = sniff(first_lines(file, _SNIFFED_LINES), str(file))
 
-    def load(positions: list[int]) -> list[np.ndarray]:
-        return _parse(text[start:], layout, positions, source)
+    def split(_: list[int]) -> list[Part]:
+        return [Part(span.lines, partial(_load, file, span, layout)) for span in find_spans(file)]
 
-    return Table(source, layout.names, layout.numeric, load)
+    return Table(str(file), layout.names, layout.numeric, split)
 
 
-def _as_utf8(raw: bytes, source: str) -> bytes:
-    """The text in UTF-8, with every line ended by one newline."""
-    for magic, decompress in _DECOMPRESSORS.items():
-        if raw.startswith(magic):
-            raw = decompress(raw)
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        raw = raw.decode("utf-16").encode()
-    if b"\0" in raw:
-        raise InputError(
-            f"{source} is not text in UTF-8 or marked UTF-16. "
-            "Save it as CSV in UTF-8, or as Parquet, .npy or zarr."
-        )
-    if not raw.isascii():
-        try:
-            raw = raw.decode("utf-8-sig").encode()
-        except UnicodeDecodeError:  # only names can be affected, as numbers are ASCII
-            raw = raw.decode("cp1252", errors="replace").encode()
-    if b"\r" in raw:
-        raw = raw.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    return raw.rstrip(b"\x1a") + b"\n"
-
-
-def _parse(body: bytes, layout: TextLayout, positions: list[int], source: str) -> list[np.ndarray]:
+def _load(file: Location, span: Span, layout: TextLayout, positions: list[int]) -> list[np.ndarray]:
+    header = max(layout.skipped - span.lines_before, 0)
+    body = b"".join(read_span(file, span).split(b"\n", header)[header:])
     body = _EMPTY_LINE.sub(b"\n", b"\n" + body)[1:]  # the lines stay, to keep their numbers
     if layout.delimiter == SPACES:
         body = b"\n".join(b" ".join(line.split()) for line in body.split(b"\n"))
-    if not body.strip():
-        raise InputError(f"{source} has a header but no rows. Check that it is the right file.")
-    _refuse_summary_row(body, layout, source)
+    layout = layout._replace(skipped=span.lines_before + header)
+    if not body or body.isspace():
+        if span.start == 0 and span.stop is None:
+            raise InputError(f"{file} has a header but no rows. Check that it is the right file.")
+        return [np.empty(0) for _ in positions]
+    _refuse_summary_row(body, layout, str(file))
+    return _parse(body, layout, positions, str(file))
+
+
+def _parse(body: bytes, layout: TextLayout, positions: list[int], source: str) -> list[np.ndarray]:
     names = [str(position) for position in range(len(layout.names))]
     wanted = list(dict.fromkeys(names[position] for position in positions))
     quoted = b'"' in body
     try:
         table = pyarrow.csv.read_csv(
             pyarrow.py_buffer(body),
-            pyarrow.csv.ReadOptions(column_names=names),
+            pyarrow.csv.ReadOptions(column_names=names, use_threads=False),
             pyarrow.csv.ParseOptions(delimiter=layout.delimiter, newlines_in_values=quoted),
             pyarrow.csv.ConvertOptions(
                 column_types=dict.fromkeys(wanted, pyarrow.float64()),

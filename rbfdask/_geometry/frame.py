@@ -1,6 +1,7 @@
 """The map from users' coordinates to the unit cube, where all the work is done."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,10 +23,8 @@ class Frame:
     unit: float
 
     @classmethod
-    def around(cls, points: Floats, matrix: Floats) -> "Frame":
-        """The frame that puts ``points``, once ``matrix`` is applied, in [0, 1)."""
-        origin = bounding_box(points)[0]
-        low, high = bounding_box(transform(points - origin, matrix))
+    def around(cls, origin: Floats, matrix: Floats, low: Floats, high: Floats) -> "Frame":
+        """The frame that puts this box of ``matrix @ (p - origin)`` in [0, 1)."""
         extent = float((high - low).max())
         return cls(origin, matrix, low, math.ldexp(1.0, math.frexp(extent)[1]))
 
@@ -43,6 +42,23 @@ class Frame:
 def bounding_box(points: Floats) -> tuple[Floats, Floats]:
     # A column at a time is ten times faster than a reduction along the long axis.
     return np.array([x.min() for x in points.T]), np.array([x.max() for x in points.T])
+
+
+def enclosing_box(boxes: Iterable[tuple[Floats, Floats]]) -> tuple[Floats, Floats]:
+    return bounding_box(np.array([corner for box in boxes for corner in box]))
+
+
+def box_gaps(boxes: Iterable[tuple[Floats, Floats]]) -> Floats:
+    """The distance between every two boxes."""
+    low, high = (np.array(corners).T for corners in zip(*boxes, strict=True))
+    steps = (np.subtract.outer(*axis) for axis in zip(low, high, strict=True))
+    return np.sqrt(sum(np.maximum(np.maximum(step, step.T), 0.0) ** 2 for step in steps))
+
+
+def oblique_heights(points: Floats) -> Floats:
+    """Along a direction that no survey is laid out across, so that few points share one."""
+    direction = np.cos(1.0 + np.arange(points.shape[1]) ** 2)
+    return transform(points, direction[None] / np.linalg.norm(direction))[:, 0]
 
 
 def transform(points: Floats, matrix: Floats) -> Floats:

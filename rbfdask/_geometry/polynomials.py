@@ -8,7 +8,8 @@ import scipy.linalg
 from numpy.polynomial import chebyshev
 
 from rbfdask._base.arrays import Floats, Integers
-from rbfdask._geometry.frame import bounding_box
+from rbfdask._geometry.frame import bounding_box, enclosing_box
+from rbfdask._geometry.runs import Runs
 
 _ROWS_AT_ONCE = 1 << 15
 # As shares of the extent: how far from a slanting line its coordinates may stray when written
@@ -71,48 +72,85 @@ def graded_exponents(variables: int, degree: int) -> Integers:
     return np.array(rows, dtype=np.int64).reshape(len(rows), variables)
 
 
-def determined_polynomials(points: Floats, degree: int, rounding: Floats) -> OrthonormalPolynomials:
+def determined_polynomials(runs: Runs, degree: int, rounding: Floats) -> OrthonormalPolynomials:
     """The polynomials up to ``degree``, less those that the points cannot tell apart.
 
     Directions in which the points are flat are left out, so the polynomials are constant across
     a line or a plane of points. So are terms that depend on earlier ones, as x^2 + y^2 does on a
     circle. ``rounding`` is that of the coordinates along each axis.
     """
-    centre, axes = _principal_axes(points, rounding)
+    centre, axes = _principal_axes(runs, rounding)
     terms = Polynomials(centre, axes, graded_exponents(axes.shape[1], degree))
     if len(terms) == 0:
         return OrthonormalPolynomials(terms, np.empty((0, 0)))
-    factor: Floats = np.empty((0, len(terms)))
-    for start in range(0, len(points), _ROWS_AT_ONCE):
-        rows = terms(points[start : start + _ROWS_AT_ONCE])
-        factor = np.asarray(np.linalg.qr(np.vstack([factor, rows]), mode="r"))
+    factor = _triangle(*runs.each(_triangle_of_terms, terms))
     noise = min(max(_DEPENDENCE, float((rounding @ np.abs(axes)).max(initial=0.0))), _COARSEST)
-    kept = _independent_columns(factor, noise * np.sqrt(len(points)))
+    kept = _independent_columns(factor, noise * np.sqrt(runs.edges[-1]))
     mixing = scipy.linalg.inv(np.linalg.qr(factor[:, kept], mode="r"))
     return OrthonormalPolynomials(replace(terms, exponents=terms.exponents[kept]), np.triu(mixing))
 
 
-def choose_anchors(terms: Floats) -> Integers:
-    """As many points as ``terms`` has columns, on which those terms are well determined."""
-    remaining = np.array(terms.T)
-    anchors = np.empty(len(remaining), dtype=np.int64)
-    for step, term in enumerate(remaining):
-        anchors[step] = anchor = np.abs(term).argmax()
-        for later in remaining[step + 1 :]:
-            later -= later[anchor] / term[anchor] * term
+def choose_anchors(runs: Runs, polynomials: OrthonormalPolynomials, terms: Integers) -> Integers:
+    """A point for each of these ``terms``, such that they are well determined on those points.
+
+    This is Gaussian elimination with partial pivoting, of which only the combinations are kept.
+    """
+    combinations = polynomials.mixing[:, terms].T.copy()
+    anchors = np.empty(len(terms), dtype=np.int64)
+    for step, combination in enumerate(combinations):
+        offers = runs.each(_largest_value, polynomials.terms, combination)
+        run = int(np.argmax([size for size, _, _ in offers]))
+        _, row, at_anchor = offers[run]
+        anchors[step] = runs.edges[run] + row
+        for later in combinations[step + 1 :]:
+            later -= (later @ at_anchor) / (combination @ at_anchor) * combination
     return anchors
 
 
-def _principal_axes(points: Floats, rounding: Floats) -> tuple[Floats, Floats]:
-    """A centre and axes that map the points into [-1, 1], without the flat directions."""
-    mean = np.array([x.mean() for x in points.T])
+def _largest_value(
+    points: Floats, terms: Polynomials, combination: Floats
+) -> tuple[float, int, Floats]:
+    table = terms(points)
+    sizes = np.abs(table @ combination)
+    row = int(sizes.argmax())
+    return float(sizes[row]), row, table[row].copy()
+
+
+def _triangle(*blocks: Floats) -> Floats:
+    """R of the QR factorisation of the stacked blocks, for which their own R's may stand."""
+    return np.asarray(np.linalg.qr(np.vstack(blocks), mode="r"))
+
+
+def _triangle_of_terms(points: Floats, terms: Polynomials) -> Floats:
+    factor: Floats = np.empty((0, len(terms)))
+    for start in range(0, len(points), _ROWS_AT_ONCE):
+        factor = _triangle(factor, terms(points[start : start + _ROWS_AT_ONCE]))
+    return factor
+
+
+def _sums(points: Floats) -> Floats:
+    return np.array([x.sum() for x in points.T])
+
+
+def _scatter(points: Floats, mean: Floats) -> tuple[Floats, tuple[Floats, Floats]]:
     centred = points - mean
-    directions = np.linalg.svd(np.linalg.qr(centred, mode="r"), full_matrices=False)[2].T
-    low, high = bounding_box(centred)
+    return _triangle(centred), bounding_box(centred)
+
+
+def _box_along(points: Floats, mean: Floats, directions: Floats) -> tuple[Floats, Floats]:
+    return bounding_box((points - mean) @ directions)
+
+
+def _principal_axes(runs: Runs, rounding: Floats) -> tuple[Floats, Floats]:
+    """A centre and axes that map the points into [-1, 1], without the flat directions."""
+    mean = np.sum(runs.each(_sums), axis=0) / runs.edges[-1]
+    triangles, boxes = zip(*runs.each(_scatter, mean), strict=True)
+    directions = np.linalg.svd(_triangle(*triangles), full_matrices=False)[2].T
+    low, high = enclosing_box(boxes)
     extents, longest = high - low, (high - low).max()
     # Each axis is judged by its own extent, since axes may be in very different units.
     blur = np.maximum(np.maximum(_FLATNESS * extents, rounding), _ARITHMETIC * longest)
-    low, high = bounding_box(centred @ directions)
+    low, high = enclosing_box(runs.each(_box_along, mean, directions))
     thick = high - low > np.minimum(blur @ np.abs(directions), _COARSEST * longest)
     centre = mean + directions @ (low + high) / 2
     return centre, directions[:, thick] * 2 / (high - low)[thick]

@@ -4,7 +4,7 @@ import numpy as np
 
 from rbfdask._base.arrays import EPSILON, Floats, Integers
 from rbfdask._base.compiler import compiled
-from rbfdask._geometry.frame import transform
+from rbfdask._geometry.frame import oblique_heights
 
 
 def label_repeats(points: Floats, radius: float) -> Integers:
@@ -13,9 +13,7 @@ def label_repeats(points: Floats, radius: float) -> Integers:
     A place is a single point, so repeats do not chain along a dense line. The numbers run from
     zero and do not depend on the order of the rows.
     """
-    # No survey is laid out at right angles to this direction, so few points share a height.
-    direction = np.cos(1.0 + np.arange(points.shape[1]) ** 2)
-    heights = transform(points, direction[None] / np.linalg.norm(direction))[:, 0]
+    heights = oblique_heights(points)
     order = np.argsort(heights)
     labels = np.empty(len(points), dtype=np.int64)
     labels[order] = _sweep(points[order], heights[order], radius)

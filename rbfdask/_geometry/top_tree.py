@@ -4,6 +4,7 @@ Its leaves are *blocks*: the largest boxes that hold at most a few thousand poin
 a run of targets needs the points of nearby blocks only, and knows the rest by their moments.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,30 @@ BLOCK_CAPACITY = 4096
 LARGEST_TREE_DIMENSION = 3
 
 
+class Outline(NamedTuple):
+    """A run of the curve as boxes, none of which the top tree splits: first keys, and counts."""
+
+    keys: Integers
+    counts: Integers
+
+
+def outline(keys: Integers, dimension: int) -> Outline:
+    """The boxes at the run's two ends are split all the way, as other runs may add to them."""
+    boxes = Boxes.root(0, dimension, len(keys))
+    starts = [boxes.starts]
+    while len(boxes.starts) and boxes.level < _depth(dimension):
+        sizes = boxes.stops - boxes.starts
+        at_an_end = (boxes.starts == 0) | (boxes.stops == len(keys))
+        boxes = boxes.split((sizes > BLOCK_CAPACITY) | (at_an_end & (sizes > 1)), keys)
+        starts.append(boxes.starts)
+    firsts = np.unique(np.concatenate(starts))
+    return Outline(keys[firsts], np.diff(firsts, append=len(keys)))
+
+
+def _depth(dimension: int) -> int:
+    return curve_depth(dimension) if dimension <= LARGEST_TREE_DIMENSION else 0
+
+
 class TopTree(NamedTuple):
     levels: list[Boxes]
     is_block: list[Mask]
@@ -25,21 +50,26 @@ class TopTree(NamedTuple):
     block_keys: Integers
 
     @classmethod
-    def build(cls, keys: Integers, dimension: int) -> "TopTree":
-        depth = curve_depth(dimension) if dimension <= LARGEST_TREE_DIMENSION else 0
-        levels, is_block = [Boxes.root(0, dimension, len(keys))], []
+    def from_outlines(cls, outlines: Sequence[Outline], dimension: int) -> "TopTree":
+        """The tree over consecutive runs of the curve."""
+        keys, counts = map(np.concatenate, zip(*outlines, strict=True))
+        edges = np.append(0, np.cumsum(counts))
+        items, levels, is_block = Boxes.root(0, dimension, len(keys)), [], []
         while True:
-            boxes = levels[-1]
-            is_block.append((boxes.stops - boxes.starts <= BLOCK_CAPACITY) | (boxes.level == depth))
+            boxes = items._replace(starts=edges[items.starts], stops=edges[items.stops])
+            is_small = boxes.stops - boxes.starts <= BLOCK_CAPACITY
+            levels.append(boxes)
+            is_block.append(is_small | (boxes.level == _depth(dimension)))
             if is_block[-1].all():
                 break
-            levels.append(boxes.split(~is_block[-1], keys))
+            items = items.split(~is_block[-1], keys)
         blocks = [boxes.select(mask) for boxes, mask in zip(levels, is_block, strict=True)]
         starts = np.concatenate([boxes.starts for boxes in blocks])
         block_levels = np.concatenate([np.full(len(b.starts), b.level) for b in blocks])
         order = np.argsort(starts)
-        edges = np.append(starts[order], len(keys))
-        return cls(levels, is_block, edges, block_levels[order], keys[edges[:-1]])
+        first_keys = keys[np.searchsorted(edges, starts[order])]
+        block_edges = np.append(starts[order], edges[-1])
+        return cls(levels, is_block, block_edges, block_levels[order], first_keys)
 
     @property
     def dimension(self) -> int:

@@ -1,11 +1,10 @@
 """Completing a grid's options from the data."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from decimal import Decimal
 
-from rbfdask._base.errors import AccuracyWarning, InputError
+from rbfdask._base.errors import InputError, warn_of_accuracy
 from rbfdask._base.events import Notice, emit
 from rbfdask._jobs.description import GridOptions
 from rbfdask._library.grid import Grid, spacing_per_axis
@@ -44,7 +43,7 @@ def warn_if_apart(subject: str, bounds: Bounds, data_bounds: Bounds, order: str)
     if max(gaps) > size:
         shown = ",".join(f"{bound:.12g}" for pair in data_bounds for bound in pair)
         message = f"{subject} lies far outside the data ({shown}). Check the units, and {order}."
-        warnings.warn(AccuracyWarning(message), stacklevel=2)
+        warn_of_accuracy(message)
 
 
 def describe(grid: Grid) -> str:

@@ -6,15 +6,19 @@ from typing import Any
 import numpy as np
 
 from rbfdask._base.errors import InputError
+from rbfdask._base.locations import Location, locate
 from rbfdask._files.columns import choose_columns
-from rbfdask._files.points import opened_table
-from rbfdask._store.formats import GRID, MODEL, kind_of
+from rbfdask._files.opening import opened_table
+from rbfdask._store.formats import GRID, MODEL, kind_of, refuse_unfinished
 from rbfdask._store.grid_layout import describe_grid
 from rbfdask._store.model_layout import read_model
+from rbfdask._summation.terms import read_run, runs_of
 from rbfdask.kernels._names import describe_kernel
 
 
-def inspect(path: str, coords: str | None, values: str | None) -> dict[str, Any]:
+def inspect(name: str, coords: str | None, values: str | None) -> dict[str, Any]:
+    path = locate(name)
+    refuse_unfinished(path)
     kind = kind_of(path)
     if kind == MODEL:
         return {"kind": MODEL, **_describe_model(path)}
@@ -23,8 +27,10 @@ def inspect(path: str, coords: str | None, values: str | None) -> dict[str, Any]
     return {"kind": "table", **_describe_table(path, coords, values)}
 
 
-def _describe_model(path: str) -> dict[str, Any]:
-    record = read_model(path)
+def _describe_model(path: Location) -> dict[str, Any]:
+    record, terms = read_model(path)
+    for run in runs_of(terms):  # reading a chunk checks it
+        read_run(terms, run)
     return {
         "dimension": len(record.bounds),
         "coords": record.coordinate_names,
@@ -38,7 +44,7 @@ def _describe_model(path: str) -> dict[str, Any]:
     }
 
 
-def _describe_table(path: str, coords: str | None, values: str | None) -> dict[str, Any]:
+def _describe_table(path: Location, coords: str | None, values: str | None) -> dict[str, Any]:
     doubt = None
     with opened_table(path) as table:
         try:
@@ -50,9 +56,13 @@ def _describe_table(path: str, coords: str | None, values: str | None) -> dict[s
             doubt = str(error).removeprefix(f"{path}: ").removesuffix(table.listing()).strip()
         numeric = {position for position, is_numeric in enumerate(table.numeric) if is_numeric}
         positions = sorted(numeric.union(*chosen))
-        loaded = dict(zip(positions, table.load(positions), strict=True))
+        # Rows, missing cells, least and greatest: by part and column.
+        facts = np.array(
+            [list(map(_facts, part.load(positions))) for part in table.split(positions)]
+        )
+    loaded = dict(zip(positions, np.swapaxes(facts, 0, 1), strict=True))
     return {
-        "rows": max(map(len, loaded.values()), default=0),
+        "rows": int(facts[:, 0, 0].sum()) if positions else 0,
         "coords": [table.label(position) for position in chosen[0]] or None,
         "values": [table.label(position) for position in chosen[1]] or None,
         "to_fit": doubt,
@@ -63,9 +73,15 @@ def _describe_table(path: str, coords: str | None, values: str | None) -> dict[s
     }
 
 
-def _describe_column(column: np.ndarray | None) -> dict[str, Any]:
-    if column is None:
+def _facts(column: np.ndarray) -> list[float]:
+    finite = column[np.isfinite(column)].astype(np.float64)
+    extremes = finite.min(initial=np.inf), finite.max(initial=-np.inf)
+    return [len(column), len(column) - len(finite), *extremes]
+
+
+def _describe_column(facts: np.ndarray | None) -> dict[str, Any]:
+    if facts is None:
         return {"numeric": False}
-    finite = column[np.isfinite(column)]
-    extremes = {"min": float(finite.min()), "max": float(finite.max())} if len(finite) else {}
-    return {**extremes, "missing": len(column) - len(finite)}
+    least, greatest = float(facts[:, 2].min()), float(facts[:, 3].max())
+    extremes = {"min": least, "max": greatest} if least <= greatest else {}
+    return {**extremes, "missing": int(facts[:, 1].sum())}

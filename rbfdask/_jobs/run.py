@@ -1,136 +1,132 @@
 """Running a job. Whatever can be checked is checked before the heavy work."""
 
-import math
-from collections.abc import Collection, Iterable
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import astuple
 from typing import Any
 
 import numpy as np
 
 from rbfdask._base.errors import InputError
-from rbfdask._base.events import Progress, emit
-from rbfdask._base.names import axis_names, variable_names
-from rbfdask._base.paths import local_path
+from rbfdask._base.locations import Location, locate
 from rbfdask._base.report import Report
-from rbfdask._cluster.choice import client_for
-from rbfdask._files.points import Points, read_points, read_targets
+from rbfdask._cluster.choice import client_for, runtime_for
+from rbfdask._cluster.resources import Resources
+from rbfdask._cluster.runtime import Runtime
+from rbfdask._files.opening import find_files
+from rbfdask._files.points import open_points
 from rbfdask._files.results import WRITERS
-from rbfdask._geometry.frame import bounding_box
-from rbfdask._jobs.description import EvaluateJob, FitJob, FitOptions, GridOptions, Job
-from rbfdask._jobs.grid_choice import Bounds, choose_grid, warn_if_apart
-from rbfdask._library.cleaning import finite_rows
-from rbfdask._library.fitting import fit_named
+from rbfdask._intake.settings import Settings, check_settings
+from rbfdask._intake.sources import Source, source_of_files
+from rbfdask._jobs.description import ClusterOptions, EvaluateJob, FitJob
+from rbfdask._jobs.grid_choice import choose_grid
+from rbfdask._jobs.scattered import ScatteredTargets
+from rbfdask._library import gridding
 from rbfdask._library.grid import Grid
-from rbfdask._library.gridding import check_grid_output
-from rbfdask._library.model import Model, load
-from rbfdask._store.outputs import check_output, staged_output
+from rbfdask._library.planning import Plan
+from rbfdask._library.stages import Fitting
+from rbfdask._library.surface import Surface
+from rbfdask._store.model_layout import read_model
+from rbfdask._store.outputs import check_output
+from rbfdask._store.runs import room_for, running
 from rbfdask.kernels._names import choose_kernel, with_scale
 
 
 def run_job(job: FitJob | EvaluateJob) -> Report:
-    """Write the job's output, and return the report of the model behind it."""
-    return _run_fit(job) if isinstance(job, FitJob) else _run_evaluation(job)
+    """Write the job's output, or go on writing it. Returns the report of the model behind it."""
+    output = _checked_output(job)
+    return _run_fit(job, output) if isinstance(job, FitJob) else _run_evaluation(job, output)
 
 
-def _run_fit(job: FitJob) -> Report:
-    _check_output(job, job.inputs, [".zarr"])
-    data = read_points(list(job.inputs), job.fit.coords, job.fit.values)
-    grid = None if job.grid is None else _grid_for(data, job.grid)
-    if grid is not None:
-        check_grid_output(grid, math.prod(data.values.shape[1:]), job.output, job.overwrite)
-    with client_for(*astuple(job.cluster)) as client:
-        model = _fit(data, job.fit, client)
-        if grid is None:
-            emit(Progress("Saving"))
-            model.save(job.output, overwrite=job.overwrite)
+def plan_job(job: FitJob | EvaluateJob) -> Plan:
+    """What the job would take. It counts the rows, but starts no workers and writes nothing."""
+    free, cluster = room_for(_checked_output(job)), job.cluster
+    with _runtime(ClusterOptions(scheduler=cluster.scheduler)) as runtime:
+        resources = runtime.resources
+        if cluster.workers:
+            resources = Resources.of_local_workers(cluster.workers, cluster.memory_limit)
+        if isinstance(job, FitJob):
+            fitting = Fitting(runtime, *_open_inputs(job), keep=False)
+            return fitting.plan(resources, free, _grid_of_fit(job, fitting))
+        surface = Surface(*read_model(locate(job.model)))
+        if job.at is not None:
+            return ScatteredTargets(runtime, surface, job.at, job.coords).plan(resources, free)
+        grid, columns = _grid_of_model(job, surface), len(surface.record.spreads)
+        return gridding.plan_grid(resources, grid, surface.terms.count, columns, free)
+
+
+def _run_fit(job: FitJob, output: Location) -> Report:
+    source, settings = _open_inputs(job)
+    with running(output, job.overwrite) as run, _runtime(job.cluster) as runtime:
+        fitting = Fitting(runtime, source, settings)
+        grid = _grid_of_fit(job, fitting)
+        fitting.check_fits(runtime.resources, run.room(), grid)
+        shelf = run.begin(fitting.identity | (gridding.grid_identity(grid) if grid else {}))
+        staged = fitting.onto(shelf)
+        surface = Surface(*read_model(staged))
+        run.publish(gridding.fill_grid(runtime, surface, grid, shelf) if grid else staged)
+    return surface.record.report
+
+
+def _run_evaluation(job: EvaluateJob, output: Location) -> Report:
+    surface = Surface(*read_model(locate(job.model)))
+    grid = _grid_of_model(job, surface) if job.at is None else None
+    is_store = output.suffix == ".zarr"
+    with running(output, job.overwrite, is_store) as run, _runtime(job.cluster) as runtime:
+        if grid:
+            gridding.write_grid(runtime, surface, grid, run)
         else:
-            model.write_grid(grid, job.output, overwrite=job.overwrite, client=client)
-    return model.report
+            ScatteredTargets(runtime, surface, str(job.at), job.coords).write(run)
+    return surface.record.report
 
 
-def _run_evaluation(job: EvaluateJob) -> Report:
-    if job.at is None:
-        _check_output(job, [job.model], [".zarr"])
+@contextmanager
+def _runtime(cluster: ClusterOptions) -> Iterator[Runtime]:
+    with client_for(*astuple(cluster)) as client, runtime_for(client) as runtime:
+        yield runtime
+
+
+def _checked_output(job: FitJob | EvaluateJob) -> Location:
+    if isinstance(job, FitJob):
+        inputs, suffixes = list(job.inputs), [".zarr"]
     else:
-        _check_output(job, [job.model, job.at], WRITERS)
-    emit(Progress("Reading"))
-    model = load(job.model)
-    if job.at is not None:
-        _evaluate_at(model, job.at, job)
-        return model.report
-    grid = choose_grid(job.grid, model.bounds, model.report.points_used)
-    with client_for(*astuple(job.cluster)) as client:
-        model.write_grid(grid, job.output, overwrite=job.overwrite, client=client)
-    return model.report
-
-
-def _check_output(job: Job, inputs: Iterable[str], suffixes: Collection[str]) -> None:
-    output = local_path(job.output)
-    if output.suffix.lower() not in suffixes:
+        inputs, suffixes = (
+            ([job.model], [".zarr"]) if job.at is None else ([job.model, job.at], [*WRITERS])
+        )
+    output = locate(job.output)
+    if output.suffix not in suffixes:
         raise InputError(
             f"The output's suffix picks its format, and here it must be {' or '.join(suffixes)}. "
             f"Rename {job.output}. A table is written only by evaluate --at."
         )
-    for name in inputs:
-        source = local_path(name).resolve()
-        if source.is_relative_to(output.resolve()) or output.resolve().is_relative_to(source):
+    for source in find_files(inputs):
+        if source.contains(output) or output.contains(source):
             raise InputError(
-                f"Writing {job.output} would change the input {name}. Choose another name."
+                f"Writing {job.output} would change the input {source}. Choose another name."
             )
-    check_output(job.output, job.overwrite)
+    check_output(output, job.overwrite)
+    return output
 
 
-def _grid_for(data: Points, options: GridOptions) -> Grid:
-    points = data.points[finite_rows(data.points, data.values)].astype(np.float64, copy=False)
-    if not len(points):
-        raise InputError("No row has all its coordinates and values. Check the columns chosen.")
-    return choose_grid(options, _bounds_of(points), len(points))
-
-
-def _bounds_of(points: np.ndarray) -> Bounds:
-    low, high = bounding_box(points)
-    return list(zip(low.tolist(), high.tolist(), strict=True))
-
-
-def _fit(data: Points, options: FitOptions, client: Any) -> Model:
-    dimension = data.points.shape[1]
+def _open_inputs(job: FitJob) -> tuple[Source, Settings]:
+    options = job.fit
+    files = open_points(job.inputs, options.coords, options.values)
+    dimension = files.dimension
     kernel = choose_kernel(options.kernel, dimension)
     if options.scale is not None:
         kernel = with_scale(kernel, options.scale)  # type: ignore[arg-type]  # it checks its type
     anisotropy: Any = options.anisotropy
     if anisotropy and dimension > 1 and len(anisotropy) == dimension**2:
         anisotropy = np.reshape(anisotropy, (dimension, dimension))
-    return fit_named(
-        data.points,
-        data.values,
-        data.coordinate_names,
-        data.names,
-        kernel=kernel,
-        degree=options.degree,
-        smoothing=options.smoothing,
-        tol=options.tol,
-        solver=options.solver,
-        duplicates=options.duplicates,
-        anisotropy=anisotropy,
-        client=client,
-    )
+    choices = options.degree, options.tol, options.solver, options.duplicates
+    settings = check_settings(dimension, kernel, *choices, anisotropy)
+    return source_of_files(files, options.smoothing), settings
 
 
-def _evaluate_at(model: Model, source: str, job: EvaluateJob) -> None:
-    record = model._record
-    targets, names = read_targets(source, job.coords, record.coordinate_names, model.dimension)
-    if (finite := finite_rows(targets)).any():
-        warn_if_apart(
-            "Every target", _bounds_of(targets[finite]), model.bounds, "the columns' order"
-        )
-    with client_for(*astuple(job.cluster)) as client:
-        values = model._surface.evaluate_tiled(targets, client=client)[:, :, 0]
-    count = values.shape[1]
-    unnamed = ["values"] if count == 1 else [f"values_{i + 1}" for i in range(count)]
-    labels = variable_names(
-        [*(names or axis_names(model.dimension)), *(record.value_names or unnamed)]
-    )
-    columns = dict(zip(labels, map(np.ascontiguousarray, [*targets.T, *values.T]), strict=True))
-    emit(Progress("Saving"))
-    with staged_output(job.output, job.overwrite) as staged:
-        WRITERS[local_path(job.output).suffix.lower()](columns, staged)
+def _grid_of_fit(job: FitJob, fitting: Fitting) -> Grid | None:
+    census = fitting.census
+    return None if job.grid is None else choose_grid(job.grid, census.bounds, census.kept)
+
+
+def _grid_of_model(job: EvaluateJob, surface: Surface) -> Grid:
+    return choose_grid(job.grid, surface.record.bounds, surface.terms.count)

@@ -1,28 +1,19 @@
 """``fit``: from points and values to a model."""
 
-import time
-import warnings
 from typing import Any
 
-import numpy as np
-
-from rbfdask._base.checks import one_of, positive_number, whole_number
-from rbfdask._base.errors import InputError
-from rbfdask._base.events import Progress, emit
-from rbfdask._base.paths import PathLike, local_path
-from rbfdask._base.report import Report
-from rbfdask._cluster.choice import check_client
-from rbfdask._cluster.runtime import single_threaded_blas
-from rbfdask._library.arguments import check_anisotropy, check_rows, column_names
-from rbfdask._library.cleaning import DUPLICATE_RULES
+from rbfdask._base.errors import InputError, warn_of_accuracy
+from rbfdask._base.locations import Location, PathLike, locate
+from rbfdask._cluster.choice import check_client, runtime_for
+from rbfdask._cluster.runtime import Runtime
+from rbfdask._intake.settings import Settings, check_settings
+from rbfdask._intake.sources import Source, source_of_arrays
 from rbfdask._library.model import Model
-from rbfdask._library.problem import pose
-from rbfdask._library.solving import SOLVERS, solve
+from rbfdask._library.stages import Fitting
 from rbfdask._store.formats import MODEL, kind_of
-from rbfdask._store.model_layout import ModelRecord, read_model
-from rbfdask._store.outputs import check_output
+from rbfdask._store.model_layout import read_model
+from rbfdask._store.runs import digest, running
 from rbfdask.kernels import Kernel
-from rbfdask.kernels._names import choose_kernel, describe_kernel
 
 
 def fit(
@@ -53,7 +44,8 @@ def fit(
     Parameters
     ----------
     points : (n, d) array
-        NumPy, masked, Dask, zarr or pandas. The shape (n,) is taken as (n, 1).
+        NumPy, masked, Dask, zarr or pandas. The shape (n,) is taken as (n, 1). Dask and zarr
+        arrays are read by the workers.
     values : (n, ...) array
         All the columns share one set-up and one pass. A row with a NaN, infinite or masked
         entry, here or in ``points``, is dropped and counted.
@@ -74,15 +66,17 @@ def fit(
         that distances are ``|M (x - y)|``. A kernel's scale is in these distances.
     geographic : bool
         Only False is supported: coordinates are Cartesian.
-    store : path, optional
-        Where to save the model. If the same fit is already there it is returned instead.
+    store : path or URL, optional
+        Where the model and its checkpoints are kept, which every worker must see. The same call
+        again continues an unfinished fit, and returns a finished one. Without a store, the model
+        comes back to this process.
     client : distributed.Client, optional
         By default the active Dask client or, without one, threads in this process.
 
     Raises
     ------
     InputError
-        For data or options that cannot be used, before any heavy work.
+        For data or options that cannot be used, or a job too large, before any heavy work.
     ConvergenceError
         If the residual stays above 1e-3, or above ``tol`` for any reason but rounding.
 
@@ -93,116 +87,33 @@ def fit(
     """
     if geographic:
         raise InputError("geographic=True is not supported. Project the points to a plane first.")
-    return fit_named(
-        points,
-        values,
-        column_names(points),
-        column_names(values),
-        kernel=kernel,
-        degree=degree,
-        smoothing=smoothing,
-        tol=tol,
-        solver=solver,
-        duplicates=duplicates,
-        anisotropy=anisotropy,
-        store=store,
-        client=client,
-    )
-
-
-def fit_named(
-    points: Any,
-    values: Any,
-    coordinate_names: tuple[str, ...] | None,
-    value_names: tuple[str, ...] | None,
-    *,
-    kernel: Kernel | str | None,
-    degree: int | None,
-    smoothing: Any,
-    tol: float,
-    solver: str,
-    duplicates: str,
-    anisotropy: Any,
-    store: PathLike | None = None,
-    client: Any = None,
-) -> Model:
-    """``fit``, for arrays whose columns' names are known apart from them."""
-    started = time.perf_counter()
-    emit(Progress("Sorting"))
-    if positive_number("tol", tol) >= 1:
-        raise InputError(f"tol is a relative residual and must be below 1, not {tol:g}.")
-    one_of("solver", solver, SOLVERS)
-    one_of("duplicates", duplicates, DUPLICATE_RULES)
     check_client(client)
-    stored = None if store is None else _stored_model(store)
-    rows = check_rows(points, values, smoothing)
-    given, dimension = rows.points.shape
-    kernel = choose_kernel(kernel, dimension)
-    degree = _check_degree(degree, kernel)
-    with single_threaded_blas():
-        problem = pose(rows, kernel, degree, duplicates, check_anisotropy(anisotropy, dimension))
-    if problem.warning:
-        warnings.warn(problem.warning, stacklevel=3)
-
-    fingerprint = problem.fingerprint(given, rows.value_shape, value_names, degree, tol, solver)
-    if stored is not None:
-        if stored.fingerprint != fingerprint:
-            raise InputError(
-                f"{store} holds a model of other data or options. Remove it, or choose another."
-            )
-        return Model(stored)
-
-    data, polynomials = problem.data, problem.system.polynomials
-    solver, solution, warning = solve(problem.system, data, tol, solver, client)
-    if warning:
-        warnings.warn(warning, stacklevel=3)
-    report = Report(
-        points_read=given,
-        points_used=len(data.points),
-        merged=given - problem.dropped - len(data.points),
-        dropped=problem.dropped,
-        solver=solver,
-        iterations=solution.iterations,
-        residual=float(solution.residuals.max()),
-        seconds=time.perf_counter() - started,
-    )
-    polynomial = polynomials.mixing @ (problem.trend + solution.polynomial)
-    record = ModelRecord(
-        kernel=problem.kernel,
-        degree=degree,
-        frame=problem.frame,
-        points=data.points,
-        coefficients=solution.coefficients * problem.value_units,
-        polynomials=polynomials.terms,
-        polynomial_coefficients=polynomial * problem.value_units,
-        spreads=data.norms / np.sqrt(len(data.points)) * problem.value_units,
-        tol=float(tol),
-        bounds=problem.bounds,
-        value_shape=rows.value_shape,
-        value_names=value_names,
-        coordinate_names=coordinate_names,
-        report=report,
-        fingerprint=fingerprint,
-    )
-    model = Model(record)
-    if store is not None:
-        model.save(store)
-    return model
+    source = source_of_arrays(points, values, smoothing)
+    settings = check_settings(source.dimension, kernel, degree, tol, solver, duplicates, anisotropy)
+    target = None if store is None else locate(store)
+    with runtime_for(client) as runtime:
+        if target is None:
+            fitting = Fitting(runtime, source, settings)
+            fitting.check_fits(runtime.resources, free=None)
+            return Model(*fitting.in_memory())
+        if target.is_zarr() and kind_of(target) == MODEL:
+            return _stored_fit(runtime, source, settings, target)
+        with running(target, overwrite=False) as run:
+            fitting = Fitting(runtime, source, settings)
+            fitting.check_fits(runtime.resources, run.room())
+            run.publish(fitting.onto(run.begin(fitting.identity)))
+    return Model(*read_model(target))
 
 
-def _check_degree(degree: int | None, kernel: Kernel) -> int:
-    if degree is None:
-        return max(kernel.min_degree, 0)
-    if whole_number("degree", degree, -1) < kernel.min_degree:
+def _stored_fit(runtime: Runtime, source: Source, settings: Settings, store: Location) -> Model:
+    model = Model(*read_model(store))
+    if model._record.fingerprint != digest(Fitting(runtime, source, settings).identity):
         raise InputError(
-            f"The kernel {describe_kernel(kernel)} is solvable only with a polynomial of degree "
-            f"{kernel.min_degree} or more, not {degree}. Raise the degree, or leave it out."
+            f"{store} holds a model of other data or options. Remove it, or choose another."
         )
-    return int(degree)
-
-
-def _stored_model(store: PathLike) -> ModelRecord | None:
-    if local_path(store).exists() and kind_of(store) == MODEL:
-        return read_model(store)
-    check_output(store, overwrite=False)
-    return None
+    if model.report.residual > settings.tol:
+        warn_of_accuracy(
+            f"The stored fit reached a relative residual of {model.report.residual:.1e}, not "
+            f"tol={settings.tol:g}, as rounding allowed no better."
+        )
+    return model

@@ -10,7 +10,7 @@ import numpy as np
 from rbfdask._base.arrays import EPSILON, Floats
 from rbfdask._base.checks import one_of, positive_number, whole_number
 from rbfdask._base.errors import InputError
-from rbfdask._library.arguments import as_floats
+from rbfdask._intake.arguments import as_floats
 
 REGISTRATIONS = ("node", "cell")
 

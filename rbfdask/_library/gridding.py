@@ -2,24 +2,26 @@
 
 import itertools
 import math
-from collections import deque
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from rbfdask._base.arrays import Floats
 from rbfdask._base.errors import InputError
-from rbfdask._base.events import Progress, emit
+from rbfdask._base.events import Notice, emit
+from rbfdask._base.locations import Location
 from rbfdask._base.names import axis_names, variable_names
-from rbfdask._base.paths import PathLike
-from rbfdask._cluster.choice import runtime_for
-from rbfdask._cluster.runtime import Handle
+from rbfdask._cluster.resources import Resources
+from rbfdask._cluster.runtime import Handle, Runtime
+from rbfdask._library import costs
 from rbfdask._library.grid import Grid
-from rbfdask._library.surface import TARGETS_PER_TILE, Surface
-from rbfdask._store.grid_layout import GridLayout, new_grid, write_chunk
+from rbfdask._library.planning import Plan, make_plan
+from rbfdask._library.surface import Surface
+from rbfdask._store import grid_layout
+from rbfdask._store.grid_layout import ChunkIndex, GridLayout
 from rbfdask._store.model_layout import ModelRecord
-from rbfdask._store.outputs import check_output
+from rbfdask._store.runs import Run, digest
+from rbfdask._store.shelf import Shelf
 from rbfdask.kernels._names import describe_kernel
 
 if TYPE_CHECKING:
@@ -27,15 +29,14 @@ if TYPE_CHECKING:
 
 # Beyond this a Dask graph itself takes minutes and gigabytes.
 _MOST_LAZY_CHUNKS = 1_000_000
-_QUEUED_CHUNKS_PER_THREAD = 4
 
 
 def lazy_dataset(record: ModelRecord, surface_task: Any, grid: Grid) -> "xarray.Dataset":
     import dask.array
     import xarray
 
-    _check_grid(grid, record)
-    if math.prod(grid.shape) > _MOST_LAZY_CHUNKS * TARGETS_PER_TILE:
+    check_grid(grid, record)
+    if math.prod(grid.shape) > _MOST_LAZY_CHUNKS * costs.TARGETS_PER_TILE:
         raise InputError(
             f"A grid of {math.prod(grid.shape):.1e} nodes is too large for one lazy dataset. "
             "Use a larger spacing, or take it a window at a time."
@@ -57,34 +58,61 @@ def lazy_dataset(record: ModelRecord, surface_task: Any, grid: Grid) -> "xarray.
     return xarray.Dataset(variables, coords=layout.axes, attrs=layout.attributes)
 
 
-def write_grid(surface: Surface, grid: Grid, path: PathLike, overwrite: bool, client: Any) -> None:
-    _check_grid(grid, surface.record)
-    check_grid_output(grid, len(surface.record.spreads), path, overwrite)
+def grid_cost(grid: Grid, points: int, columns: int) -> costs.Cost:
+    sides = zip(grid.shape[::-1], _chunk_shape(grid.shape[::-1]), strict=True)
+    chunks = math.prod(-(-nodes // chunk) for nodes, chunk in sides)
+    return costs.evaluation_cost(math.prod(grid.shape), chunks, points, len(grid.shape), columns)
+
+
+def plan_grid(resources: Resources, grid: Grid, points: int, columns: int, free: float) -> Plan:
+    cost = grid_cost(grid, points, columns)
+    return make_plan(resources, points, targets=math.prod(grid.shape), evaluation=cost, free=free)
+
+
+def grid_identity(grid: Grid) -> dict[str, str]:
+    return {"grid options": digest([grid.bounds, grid.shape, grid.registration])}
+
+
+def write_grid(runtime: Runtime, surface: Surface, grid: Grid, run: Run) -> None:
+    record = surface.record
+    check_grid(grid, record)
+    plan = plan_grid(runtime.resources, grid, surface.terms.count, len(record.spreads), run.room())
+    emit(Notice(f"Plan: {plan}"))
+    plan.refuse_if_too_large()
+    shelf = run.begin({"model": record.fingerprint} | grid_identity(grid))
+    run.publish(fill_grid(runtime, surface, grid, shelf))
+
+
+def fill_grid(runtime: Runtime, surface: Surface, grid: Grid, shelf: Shelf) -> Location:
+    """Write the chunks that are not yet on the shelf. Returns where the grid is."""
+    runtime.on_every_worker(shelf.check_reachable)
     layout = _layout(surface.record, grid)
-    slices = [
-        [slice(start, start + chunk) for start in range(0, len(nodes), chunk)]
-        for nodes, chunk in zip(layout.axes.values(), layout.chunks, strict=True)
+    if shelf.recall("grid") is None:
+        folder = Shelf.fresh_name("grid")
+        grid_layout.create_grid(layout, shelf.folder / folder)
+        shelf.note("grid", {"folder": folder, "chunks": layout.chunks})
+    note = shelf.recall("grid")
+    store, layout = shelf.folder / note["folder"], layout._replace(chunks=tuple(note["chunks"]))
+    counts = [
+        -(-len(a) // size) for a, size in zip(layout.axes.values(), layout.chunks, strict=True)
     ]
-    total = math.prod(map(len, slices))
-    with new_grid(layout, path, overwrite) as store, runtime_for(client) as runtime:
-        shared = runtime.put(surface)
+    total, finished = math.prod(counts), grid_layout.finished_chunks(layout, store)
+    if finished:
+        emit(Notice(f"{len(finished):,} of the grid's {total:,} tiles are already written"))
+    shared = surface.share(runtime)
 
-        def submit(window: tuple[slice, ...]) -> Handle:
-            axes = [nodes[part] for nodes, part in zip(layout.axes.values(), window, strict=True)]
-            target = store, layout.variables, tuple(layout.leading.values()), window
-            return runtime.submit(_write_chunk, shared, *target, *axes, tile=None)
+    def submit(index: ChunkIndex) -> Handle:
+        window = tuple(slice(i * n, (i + 1) * n) for i, n in zip(index, layout.chunks, strict=True))
+        axes = [nodes[part] for nodes, part in zip(layout.axes.values(), window, strict=True)]
+        target = shelf, store, layout.variables, tuple(layout.leading.values()), window
+        return runtime.submit(_write_chunk, shared, *target, *axes, place=None)
 
-        pending = map(submit, itertools.product(*slices))
-        running = deque(itertools.islice(pending, _QUEUED_CHUNKS_PER_THREAD * runtime.threads))
-        for done in range(total):
-            emit(Progress("Gridding", done, total))
-            runtime.gather([running.popleft()])
-            running.extend(itertools.islice(pending, 1))
-        emit(Progress("Gridding", total, total))
-
-
-def check_grid_output(grid: Grid, columns: int, path: PathLike, overwrite: bool) -> None:
-    check_output(path, overwrite, size=8 * columns * math.prod(grid.shape))
+    missing = itertools.filterfalse(finished.__contains__, np.ndindex(*counts))
+    for _ in runtime.in_order("Gridding", map(submit, missing), total, len(finished)):
+        pass
+    if len(grid_layout.finished_chunks(layout, store)) < total:
+        raise OSError(f"chunks that the workers wrote are missing from {store}")
+    return store
 
 
 def _evaluate_chunk(surface: Surface, *axes: Floats) -> Floats:
@@ -96,7 +124,8 @@ def _evaluate_chunk(surface: Surface, *axes: Floats) -> Floats:
 
 def _write_chunk(
     surface: Surface,
-    store: Path,
+    shelf: Shelf,
+    store: Location,
     variables: tuple[str, ...],
     leading: tuple[int, ...],
     window: tuple[slice, ...],
@@ -104,11 +133,12 @@ def _write_chunk(
 ) -> None:
     columns = _evaluate_chunk(surface, *axes)
     blocks = columns.reshape(len(variables), *leading, *columns.shape[1:])
+    shelf.check_reachable()
     for name, block in zip(variables, blocks, strict=True):
-        write_chunk(store, name, window, block)
+        grid_layout.write_chunk(store, name, window, block)
 
 
-def _check_grid(grid: Grid, record: ModelRecord) -> None:
+def check_grid(grid: Grid, record: ModelRecord) -> None:
     if not isinstance(grid, Grid):
         raise InputError(f"grid must be an rbfdask.Grid, not {type(grid).__name__}.")
     if len(grid.shape) != len(record.bounds):
@@ -138,7 +168,7 @@ def _layout(record: ModelRecord, grid: Grid) -> GridLayout:
 
 def _chunk_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
     """As near a cube of one tile's targets as the grid allows."""
-    chunks, room = list(shape), float(TARGETS_PER_TILE)
+    chunks, room = list(shape), float(costs.TARGETS_PER_TILE)
     for done, axis in enumerate(np.argsort(shape)):
         chunks[axis] = min(shape[axis], max(round(room ** (1 / (len(shape) - done))), 1))
         room /= chunks[axis]

@@ -9,13 +9,16 @@ import numpy as np
 
 from rbfdask._base.arrays import Floats
 from rbfdask._base.errors import InputError
-from rbfdask._base.paths import PathLike
+from rbfdask._base.locations import PathLike, locate
 from rbfdask._base.report import Report
+from rbfdask._cluster.choice import runtime_for
+from rbfdask._intake.arguments import as_floats, column_names
 from rbfdask._library import gridding
-from rbfdask._library.arguments import as_floats, column_names
 from rbfdask._library.grid import Grid
 from rbfdask._library.surface import Surface
 from rbfdask._store.model_layout import ModelRecord, read_model, write_model
+from rbfdask._store.runs import running
+from rbfdask._summation.terms import Terms
 from rbfdask.kernels import Kernel
 from rbfdask.kernels._names import describe_kernel
 
@@ -28,9 +31,9 @@ class Model:
 
     __module__ = "rbfdask"
 
-    def __init__(self, record: ModelRecord) -> None:
+    def __init__(self, record: ModelRecord, terms: Terms) -> None:
         self._record = record
-        self._surface = Surface(record)
+        self._surface = Surface(record, terms)
         self._key = f"surface-{uuid.uuid4().hex}"
 
     @property
@@ -90,23 +93,28 @@ class Model:
     ) -> None:
         """Write what ``grid`` gives to a zarr store, chunk by chunk, in bounded memory.
 
-        The store appears only when it is whole. ``client`` is as for ``fit``; its workers must
-        be able to write to ``path``.
+        ``path`` may be a URL. The store opens only once it is whole, and the same call again
+        continues an unfinished one. ``client`` is as for ``fit``; its workers must see ``path``.
         """
-        gridding.write_grid(self._surface, grid, path, overwrite, client)
+        with running(path, overwrite) as run, runtime_for(client) as runtime:
+            gridding.write_grid(runtime, self._surface, grid, run)
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write the model to a zarr store that ``rbfdask.load`` reads."""
-        write_model(self._record, path, overwrite)
+        with running(path, overwrite) as run:
+            store = run.begin(None).folder / "model"
+            write_model(self._record, self._surface.terms, store)
+            run.publish(store)
 
     def _as_task(self) -> Any:
-        return dask.delayed(self._surface, name=self._key, traverse=False)
+        surface = dask.delayed(self._surface, name=self._key, traverse=False)
+        return dask.delayed(Surface.summarised)(surface, dask_key_name=f"summarised-{self._key}")
 
     def _evaluate(self, targets: Any, gradient: bool) -> Any:
         item_shape = self._record.value_shape + ((self.dimension,) if gradient else ())
         if not (dask.is_dask_collection(targets) and hasattr(targets, "rechunk")):
             array = self._with_axis(as_floats("targets", self._in_fitted_order(targets)))
-            flat = self._surface.evaluate_tiled(array.reshape(-1, self.dimension), gradient)
+            flat = self._surface.evaluate_on_threads(array.reshape(-1, self.dimension), gradient)
             return flat.reshape(array.shape[:-1] + item_shape)
 
         from dask.array import blockwise
@@ -151,6 +159,7 @@ def _evaluate_block(
 def load(path: PathLike) -> Model:
     """Read a model that ``Model.save`` or ``rbfdask fit`` wrote. No code in it is run.
 
+    ``path`` may be a URL. A large model is read as it is needed, so its store must stay.
     Raises ``InputError`` if it is truncated, unfinished, or in a newer format.
     """
-    return Model(read_model(path))
+    return Model(*read_model(locate(path)))

@@ -1,62 +1,134 @@
 """Choosing a solver, and falling back on the other where that is allowed."""
 
-from collections.abc import Callable
+import math
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 
-import psutil
+import dask
 
-from rbfdask._base.errors import AccuracyWarning, ConvergenceError, InputError
+from rbfdask._base.errors import ConvergenceError, InputError
 from rbfdask._base.events import Notice, emit
-from rbfdask._cluster.choice import runtime_for
+from rbfdask._base.locations import locate
+from rbfdask._cluster.checkpoints import latest_milestone, load_coefficients, with_arrays
+from rbfdask._cluster.resources import Resources
+from rbfdask._cluster.tiled_cholesky import solve_by_cholesky
 from rbfdask._cluster.tiled_system import TiledSystem
 from rbfdask._geometry.top_tree import LARGEST_TREE_DIMENSION
+from rbfdask._intake.problem import Problem
+from rbfdask._intake.settings import Settings
+from rbfdask._library import costs
+from rbfdask._library.planning import Plan, make_plan
 from rbfdask._solvers.accuracy import judge
 from rbfdask._solvers.cg import solve_by_cg
-from rbfdask._solvers.cholesky import solve_by_cholesky
-from rbfdask._solvers.system import Data, Solution, System
-
-SOLVERS = ("auto", "cg", "cholesky")
+from rbfdask._solvers.cholesky import Pattern
+from rbfdask._solvers.system import Solution
+from rbfdask._store.shelf import Shelf
 
 # Up to these sizes the direct solver is the faster: with a tree, and in more dimensions.
 _DIRECT_FIRST, _DIRECT_FIRST_WITHOUT_TREE = 2_000, 6_000
-# Up to this size it is worth trying where CG fails: 1.2 GB and some seconds.
-_DIRECT_AS_FALLBACK = 12_000
+# Unasked, the direct solver is not started on more work than this.
+FALLBACK_SECONDS = 300
+# Its driver holds the points, and even a sparse factor of more would need millions of tasks.
+_MOST_DIRECT_POINTS = 2_000_000
+
+
+class _TooLargeError(Exception):
+    pass
+
+
+def first_solver(settings: Settings, count: int) -> str:
+    if settings.solver == "cholesky" and count > _MOST_DIRECT_POINTS:
+        raise InputError(
+            f"The direct solver takes up to {_MOST_DIRECT_POINTS:,} points, not {count:,}. "
+            "Use the solver 'cg', which gives the same model."
+        )
+    has_tree = settings.dimension <= LARGEST_TREE_DIMENSION
+    is_small = count <= (_DIRECT_FIRST if has_tree else _DIRECT_FIRST_WITHOUT_TREE)
+    return settings.solver if settings.solver != "auto" else "cholesky" if is_small else "cg"
 
 
 def solve(
-    system: System, data: Data, tol: float, solver: str, client: object
-) -> tuple[str, Solution, AccuracyWarning | None]:
-    """The solver that succeeded, its solution, and the warning that goes with it."""
-
-    def by_cg() -> Solution | None:
-        with runtime_for(client) as runtime:
-            return solve_by_cg(partial(TiledSystem, runtime), system, data, tol)
-
-    attempts: dict[str, Callable[[], Solution | None]] = {
-        "cg": by_cg,
-        "cholesky": lambda: solve_by_cholesky(system, data, tol),
-    }
-    first, *fallbacks = _solvers_to_try(solver, len(data.points), system.dimension)
+    problem: Problem, settings: Settings, shelf: Shelf | None
+) -> tuple[str, Solution, str | None]:
+    """The solver that succeeded, its solution with handles of the tiles, and its warning."""
+    first = first_solver(settings, problem.system.count)
     try:
-        return first, *judge(attempts[first](), system, data, tol)
-    except ConvergenceError:
-        if not fallbacks:
+        return first, *_attempt(first, problem, settings.tol, shelf, is_fallback=False)
+    except ConvergenceError as error:
+        if settings.solver != "auto":
             raise
-    emit(Notice(f"The {first} solver failed, so {fallbacks[0]} is tried on the same system"))
-    return fallbacks[0], *judge(attempts[fallbacks[0]](), system, data, tol)
+        failure = str(error)
+    other = "cg" if first == "cholesky" else "cholesky"
+    emit(Notice(f"The {first} solver failed, so {other} is tried on the same system"))
+    try:
+        return other, *_attempt(other, problem, settings.tol, shelf, is_fallback=True)
+    except _TooLargeError as error:
+        raise ConvergenceError(f"{failure} {error}") from None
 
 
-def _solvers_to_try(solver: str, count: int, dimension: int) -> list[str]:
-    needed, available = 8 * count**2, psutil.virtual_memory().available
-    if solver == "cholesky" and needed > available:
-        raise InputError(
-            f"The direct solver needs {needed / 1e9:,.1f} GB for {count:,} points, and "
-            f"{available / 1e9:,.1f} GB is free. Use the solver 'cg', which gives the same model."
+def _attempt(
+    solver: str, problem: Problem, tol: float, shelf: Shelf | None, is_fallback: bool
+) -> tuple[Solution, str | None]:
+    tiling, system = problem.tiling, problem.system
+    if shelf and (note := shelf.recall(solver)):
+        solution = note["solution"] and Solution(**with_arrays(note["solution"], len(system.norms)))
+    else:
+        if solver == "cg":
+            spread = partial(TiledSystem, tiling, system, shelf, problem.folder)
+            solution = solve_by_cg(spread, system, tol, latest_milestone(shelf))
+        else:
+            solution = _solve_directly(problem, tol, shelf, is_fallback)
+        if shelf:
+            shelf.note(solver, {"solution": solution and solution._asdict()})
+    solution, warning = judge(solution, system, tol)
+    if shelf:
+        handles = load_coefficients(
+            tiling.runtime, shelf, solution.coefficients, len(tiling.handles)
         )
-    if solver != "auto":
-        return [solver]
-    if count > _DIRECT_AS_FALLBACK or 2 * needed > available:
-        return ["cg"]
-    has_tree = dimension <= LARGEST_TREE_DIMENSION
-    direct_first = count <= (_DIRECT_FIRST if has_tree else _DIRECT_FIRST_WITHOUT_TREE)
-    return ["cholesky", "cg"] if direct_first else ["cg", "cholesky"]
+        solution = solution._replace(coefficients=handles)
+    return solution, warning
+
+
+def _solve_directly(
+    problem: Problem, tol: float, shelf: Shelf | None, is_fallback: bool
+) -> Solution | None:
+    count, resources = problem.system.count, problem.tiling.runtime.resources
+
+    def check(plan: Plan) -> None:
+        if is_fallback and (plan.obstacle or plan.seconds > FALLBACK_SECONDS):
+            remedy = plan.obstacle or "To run it all the same, set the solver to 'cholesky'."
+            raise _TooLargeError(
+                f"The direct solver was not tried, as it is large: {plan}. {remedy}"
+            )
+        plan.refuse_if_too_large()
+
+    @contextmanager
+    def housing(pattern: Pattern) -> Iterator[Shelf | None]:
+        """Where the factor is kept. One process has a temporary folder for what does not fit."""
+        sizes = count, pattern.bytes, pattern.operations
+        plan = _plan_cholesky(resources, *sizes, shelf.room() if shelf else None)
+        if shelf or resources.workers > 1 or resources.can_spill or not plan.obstacle:
+            check(plan)
+            yield shelf
+            return
+        parent = dask.config.get("temporary-directory", None)
+        with tempfile.TemporaryDirectory(prefix="rbfdask-", dir=parent) as folder:
+            check(_plan_cholesky(resources, *sizes, locate(folder).free_bytes()))
+            temporary = Shelf.create(locate(folder))
+            problem.tiling.runtime.on_every_worker(temporary.check_reachable)
+            yield temporary
+
+    if is_fallback and count > _MOST_DIRECT_POINTS:
+        raise _TooLargeError(f"For the direct solver, {count:,} points are too many.")
+    return solve_by_cholesky(problem.tiling, problem.system, tol, shelf, problem.folder, housing)
+
+
+def _plan_cholesky(
+    resources: Resources, count: int, factor_bytes: float, operations: float, free: float | None
+) -> Plan:
+    """With ``free`` bytes on a shelf, or None if there is no shelf."""
+    cost = costs.cholesky_cost(count, factor_bytes, operations, is_stored=free is not None)
+    room = math.inf if free is None else free
+    return make_plan(resources, count, solver="cholesky", fit=cost, free=room)

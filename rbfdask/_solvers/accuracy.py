@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from rbfdask._base.arrays import EPSILON, Floats, column_norms, ratio
-from rbfdask._base.errors import AccuracyWarning, ConvergenceError
-from rbfdask._solvers.system import Data, Solution, System
+from rbfdask._base.arrays import EPSILON, Floats, ratio
+from rbfdask._base.errors import ConvergenceError
+from rbfdask._solvers.system import Solution, System
 
 # No model with a larger relative residual is returned, unless tol itself allows it.
 WORST_RESIDUAL = 1e-3
@@ -14,31 +14,29 @@ WORST_RESIDUAL = 1e-3
 _FLOOR_MARGIN = 10
 
 
-def rounding_floors(system: System, coefficient_norms: Floats, value_norms: Floats) -> Floats:
+def rounding_floors(system: System, coefficient_norms: Floats) -> Floats:
     """The relative residual that is left when every term of every sum is rounded once."""
     rounding = math.hypot(system.rounding, system.remote_rounding)
-    return 4 * EPSILON + ratio(rounding * coefficient_norms, value_norms)
+    return 4 * EPSILON + ratio(rounding * coefficient_norms, system.norms)
 
 
-def judge(
-    solution: Solution | None, system: System, data: Data, tol: float
-) -> tuple[Solution, AccuracyWarning | None]:
+def judge(solution: Solution | None, system: System, tol: float) -> tuple[Solution, str | None]:
     """Pass a solution, with the warning it needs, or raise. None stands for a singular system."""
     if solution is None:
         raise ConvergenceError(f"The system is singular in double precision. {_advice(system)}")
     residual = float(solution.residuals.max())
     if residual <= tol:
         return solution, None
-    sizes = column_norms(solution.coefficients)
-    floors = rounding_floors(system, sizes, data.norms) + ratio(solution.shift * sizes, data.norms)
+    sizes = solution.coefficient_norms
+    floors = rounding_floors(system, sizes) + ratio(solution.shift * sizes, system.norms)
     by_rounding = bool((solution.residuals <= np.maximum(tol, _FLOOR_MARGIN * floors)).all())
     reached = f"a relative residual of {residual:.1e}, not tol={tol:g}"
     if by_rounding and solution.converged and residual <= WORST_RESIDUAL:
         if residual < 1e-12:
-            return solution, AccuracyWarning(
+            return solution, (
                 f"The fit reached {reached}, which is beyond double precision. Raise tol."
             )
-        return solution, AccuracyWarning(
+        return solution, (
             f"The fit reached {reached}: its coefficients are so large that rounding allows no "
             f"better. {_advice(system)} Or accept this accuracy by raising tol."
         )

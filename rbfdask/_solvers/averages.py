@@ -6,15 +6,18 @@ average over a box has far less noise. M gains a term W'C C'W for each size of b
 averages and C is the B-spline basis on the boxes' centroids.
 """
 
-import numpy as np
-import scipy.sparse
+from typing import NamedTuple
 
-from rbfdask._base.arrays import Floats, Integers
-from rbfdask._geometry.curve import sort_along_curve
+import numpy as np
+from scipy.sparse import csr_array, vstack
+
+from rbfdask._base.arrays import Floats, Integers, column_dots
+from rbfdask._geometry.curve import curve_keys, sort_along_curve
 from rbfdask._geometry.ordering import compact_runs, order_coarse_to_fine
 from rbfdask._geometry.polynomials import choose_anchors
+from rbfdask._geometry.runs import OneRun
 from rbfdask._solvers.basis import Basis, build_basis
-from rbfdask._solvers.system import Data, System
+from rbfdask._solvers.system import System
 
 _SMALLEST_BOX, _BOX_GROWTH = 64, 16
 # A size of box is used if, for this share of the points, an average's noise is still this
@@ -22,56 +25,101 @@ _SMALLEST_BOX, _BOX_GROWTH = 64, 16
 _NOISY_SHARE, _NOISE_RATIO = 0.25, 1 / 8
 
 
-class Averages:
-    """``matrix`` is W for all the sizes of box. Without heavy smoothing it has no rows."""
+class BoxMeans(NamedTuple):
+    """Boxes along the curve. A single point is such a box too."""
 
-    def __init__(self, system: System, data: Data) -> None:
-        matrices, self._bases = [scipy.sparse.csr_array((0, len(data.points)))], []
-        size = _SMALLEST_BOX
-        # An average is the value at the centroid only for polynomials up to degree one.
-        while data.smoothing.any() and system.required_degree <= 1 and 4 * size < len(data.points):
-            level = _level(system, data, compact_runs(data.keys, size))
+    keys: Integers
+    counts: Integers
+    centroids: Floats
+    # The smoothing of the average, and the mean square of the weighted distances to the centroid.
+    noise: Floats
+    spreads: Floats
+    # The same without the weights, and the smoothing that a share of the points exceeds.
+    plain_spreads: Floats
+    heavy_smoothing: Floats
+
+
+def may_help(system: System) -> bool:
+    # An average is the value at the centroid only for polynomials up to degree one.
+    return system.required_degree <= 1 and system.count > 4 * _SMALLEST_BOX
+
+
+def smallest_boxes(points: Floats, smoothing: Floats) -> tuple[csr_array, BoxMeans]:
+    """The matrix that averages a run of points over its smallest boxes, and those boxes."""
+    zeros, ones = np.zeros(len(points)), np.ones(len(points), dtype=np.int64)
+    singles = BoxMeans(curve_keys(points), ones, points, smoothing, zeros, zeros, smoothing)
+    return _coarsen(singles, _SMALLEST_BOX)
+
+
+class Averages(NamedTuple):
+    """``matrix`` takes averages over the smallest boxes to those over each size that is used."""
+
+    matrix: csr_array
+    bases: list[Basis]
+    edges: Integers
+
+    @classmethod
+    def build(cls, system: System, smallest: BoxMeans) -> "Averages":
+        matrices, bases = [csr_array((0, len(smallest.keys)))], []
+        capacity = 1
+        while 4 * capacity * _SMALLEST_BOX < system.count:
+            level = _level(system, *_coarsen(smallest, capacity))
             if level is None:
                 break
             matrices.append(level[0])
-            self._bases.append(level[1])
-            size *= _BOX_GROWTH
-        self._edges = np.cumsum([matrix.shape[0] for matrix in matrices])
-        self.matrix = scipy.sparse.vstack(matrices, format="csc")
+            bases.append(level[1])
+            capacity *= _BOX_GROWTH
+        edges = np.cumsum([matrix.shape[0] for matrix in matrices])
+        return cls(vstack(matrices, format="csr"), bases, edges)
 
-    def precondition(self, averages: Floats) -> Floats:
-        """C C' averages."""
+    def precondition(self, smallest: Floats) -> tuple[Floats, Floats]:
+        """The image of averages over the smallest boxes, and its dot with them."""
+        averages = self.matrix @ smallest
         images = np.empty_like(averages)
-        for basis, start, stop in zip(self._bases, self._edges, self._edges[1:], strict=False):
+        for basis, start, stop in zip(self.bases, self.edges, self.edges[1:], strict=False):
             images[start:stop], _ = basis.precondition(np.ascontiguousarray(averages[start:stop]))
-        return images
+        return self.matrix.T @ images, column_dots(averages, images)
 
 
-def _level(
-    system: System, data: Data, edges: Integers
-) -> tuple[scipy.sparse.csr_array, Basis] | None:
+def _coarsen(boxes: BoxMeans, capacity: int) -> tuple[csr_array, BoxMeans]:
+    edges = compact_runs(boxes.keys, capacity)
     starts, sizes = edges[:-1], np.diff(edges)
-    weights, noise = weigh_by_smoothing(data.smoothing, np.repeat(np.arange(len(sizes)), sizes))
-    matrix = scipy.sparse.csr_array((weights, np.arange(len(weights)), edges))
-    centroids = matrix @ data.points
-    offsets = data.points - np.repeat(centroids, sizes, axis=0)
+    labels = np.repeat(np.arange(len(sizes)), sizes)
+    weights, noise = weigh_by_smoothing(boxes.noise, labels)
+    matrix = csr_array((weights, np.arange(len(weights)), edges))
+    centroids, counts = matrix @ boxes.centroids, np.add.reduceat(boxes.counts, starts)
+    offsets = boxes.centroids - centroids[labels]
     squares = np.einsum("ij,ij->i", offsets, offsets)
+    ranked = boxes.heavy_smoothing[np.lexsort((boxes.heavy_smoothing, labels))]
+    return matrix, BoxMeans(
+        boxes.keys[starts],
+        counts,
+        centroids,
+        noise,
+        matrix @ (boxes.spreads + squares),
+        np.add.reduceat(boxes.counts * (boxes.plain_spreads + squares), starts) / counts,
+        ranked[starts + ((1 - _NOISY_SHARE) * sizes).astype(np.int64)],
+    )
 
+
+def _level(system: System, matrix: csr_array, boxes: BoxMeans) -> tuple[csr_array, Basis] | None:
     def variation(radius_squared: Floats) -> Floats:
         """The energy of a point's value less the mean of two that lie this far to either side."""
         phi = system.profile
         return np.abs(1.5 * phi(0.0) - 2 * phi(radius_squared) + 0.5 * phi(4 * radius_squared))
 
-    threshold = _NOISE_RATIO * sizes * variation(np.add.reduceat(squares, starts) / sizes)
-    if np.mean(data.smoothing > np.repeat(threshold, sizes)) < _NOISY_SHARE:
+    is_noisy = boxes.heavy_smoothing > _NOISE_RATIO * boxes.counts * variation(boxes.plain_spreads)
+    if boxes.counts @ is_noisy < _NOISY_SHARE * system.count:
         return None
-    order, keys = sort_along_curve(centroids)
+    order, keys = sort_along_curve(boxes.centroids)
     # An average is not quite the value at its centroid, and the difference counts as noise too.
-    noise, centroids = (noise + variation(matrix @ squares))[order], centroids[order]
-    terms = system.polynomials(centroids)[:, system.anchoring.anchored]
+    noise, centroids = (boxes.noise + variation(boxes.spreads))[order], boxes.centroids[order]
+    anchored = system.anchoring.anchored
+    terms = system.polynomials(centroids)[:, anchored]
     if terms.size and np.linalg.matrix_rank(terms, rtol=1e-6) < terms.shape[1]:
         return None
-    ranks, _ = order_coarse_to_fine(centroids, keys, choose_anchors(terms))
+    anchors = choose_anchors(OneRun(centroids), system.polynomials, anchored)
+    ranks, _ = order_coarse_to_fine(centroids, keys, anchors)
     return matrix[order], build_basis(system, centroids, ranks, noise, 0, len(centroids))[0]
 
 

@@ -2,6 +2,9 @@
 
 This is equation (5) of Bozzini, Lenarduzzi and Schaback with a sparse B, or Vecchia's inverse
 Cholesky factor. The members of a group share a stencil, and so one factorisation.
+
+B is most of a fit's memory, and needs only to be a good basis, so its weights are rounded to single
+precision. The pivots' are then set in double precision, which keeps P'B = 0.
 """
 
 from typing import NamedTuple
@@ -9,19 +12,22 @@ from typing import NamedTuple
 import numpy as np
 
 from rbfdask._base.arrays import Floats, Integers
-from rbfdask._base.compiler import compiled
+from rbfdask._base.compiler import compiled, inlined
 from rbfdask._base.simd import (
     NARROW,
     WIDE,
+    Vector,
     aligned_zeros,
     full_narrow,
     load_narrow,
     padded,
+    round_to_single,
     store,
     total,
 )
 from rbfdask._geometry.ordering import ANCHOR_RANK
 from rbfdask._solvers.local import (
+    balance_pivots,
     eliminate_polynomials,
     factorise,
     fill_kernel_matrix,
@@ -30,6 +36,9 @@ from rbfdask._solvers.local import (
 )
 from rbfdask._solvers.stencils import Stencils, find_stencils
 from rbfdask._solvers.system import System
+
+# A spline of unit energy stays in double precision if rounding would add more energy than this.
+_ROUNDING_ENERGY = 1e-7
 
 
 class BasisQuality(NamedTuple):
@@ -42,15 +51,21 @@ class BasisQuality(NamedTuple):
 
 
 class Basis(NamedTuple):
-    """Some columns of B. ``weights`` holds a dense (members, stencil) block for each group."""
+    """Some columns of B: for each group, a dense (members, stencil) block.
+
+    The first ``precise`` weights of each of a group's splines are in ``doubles``, the rest in
+    ``singles``. Both end in a spare vector, so that all splines can be read in whole vectors.
+    """
 
     stencils: Stencils
-    weights: Floats
+    precise: Integers
+    doubles: Floats
+    singles: np.ndarray
 
     def precondition(self, residual: Floats) -> tuple[Floats, Floats]:
         """B B' residual, and the squared length of each column of B' residual."""
         out, energy = np.zeros_like(residual), np.zeros(residual.shape[1])
-        _apply(*self.stencils, self.weights, residual, out, energy)
+        _apply(*self.stencils, self.precise, self.doubles, self.singles, residual, out, energy)
         return out, energy
 
 
@@ -64,16 +79,21 @@ def build_basis(
     ranks = np.append(ranks, np.full(virtual, ANCHOR_RANK))
     diagonal = np.append(smoothing, np.zeros(virtual))
     stencils = find_stencils(points, ranks, system.neighbours, first, last)
-    # The spare vector lets the last spline be read in whole vectors like the others.
-    weights = np.zeros(int(np.diff(stencils.edges) @ stencils.members) + NARROW)
-    singular = 0
-    if len(stencils.members):
+    # Room for either extreme. Pages that are never written take no memory.
+    room = int(np.diff(stencils.edges) @ stencils.members) + NARROW
+    doubles, singles = np.zeros(room), np.zeros(room, dtype=np.float32)
+    precise = np.zeros(len(stencils.members), dtype=np.int64)
+    singular, squares = 0, 0.0
+    if len(precise):
         polynomials = anchoring.pivots, anchoring.axes, anchoring.exponents
-        singular = _solve_groups(
-            system.profile.packed, points, real, diagonal, *polynomials, *stencils, weights
+        out = precise, doubles, singles
+        singular, squares = _solve_groups(
+            system.profile.packed, points, real, diagonal, *polynomials, *stencils, *out
         )
-    quality = BasisQuality(len(stencils.members), singular, float(weights @ weights))
-    return Basis(stencils, weights), quality
+    used = int(precise @ stencils.members)
+    doubles.resize(used + NARROW, refcheck=False)
+    singles.resize(room - used, refcheck=False)
+    return Basis(stencils, precise, doubles, singles), BasisQuality(len(precise), singular, squares)
 
 
 @compiled
@@ -88,14 +108,19 @@ def _solve_groups(
     edges: Integers,
     members: Integers,
     indices: Integers,
-    weights: Floats,
-) -> int:
+    precise: Integers,
+    doubles: Floats,
+    singles: np.ndarray,
+) -> tuple[int, float]:
     widest = padded((edges[1:] - edges[:-1]).max(), NARROW)
     entries = aligned_zeros(1, widest * widest + WIDE)[0]
     coordinates = aligned_zeros(points.shape[1], widest)
     lagrange = aligned_zeros(len(exponents), widest)
-    noise, splines = np.empty(widest), aligned_zeros(widest, NARROW)
-    position = singular = 0
+    batches = padded(members.max(), NARROW) // NARROW
+    splines = aligned_zeros(batches * widest, NARROW).reshape(batches, widest, NARROW)
+    noise, energies = np.empty(widest), np.empty(widest)
+    double = single = singular = 0
+    squares = 0.0
     for group in range(len(members)):
         stencil = indices[edges[group] : edges[group + 1]]
         size = len(stencil)
@@ -105,17 +130,43 @@ def _solve_groups(
         fill_kernel_matrix(profile, points, smoothing, stencil, coordinates, entries, width)
         matrix = entries[: size * width].reshape(size, width)
         reduce_to_differences(matrix, lagrange, pivots, noise)
+        for j in range(pivots, size):
+            energies[j] = abs(matrix[j, j]) + noise[j]
         singular += factorise(matrix, pivots, noise)
-        for first in range(earlier, size, NARROW):
-            unit_splines(matrix, lagrange, pivots, first, splines)
-            for lane in range(min(NARROW, size - first)):
-                for j in range(size):
-                    weights[position + j] = splines[j, lane] if stencil[j] < real else 0.0
-                position += size
+
+        batches, precise[group] = padded(members[group], NARROW) // NARROW, pivots
+        for batch in range(batches):
+            unit_splines(matrix, pivots, earlier + batch * NARROW, splines[batch])
+            if not _rounding_energy(splines[batch], energies, pivots, size) <= _ROUNDING_ENERGY:
+                precise[group] = size
+        for batch in range(batches):
+            weights = splines[batch]
+            for j in range(precise[group], size):
+                store(weights, (j, 0), round_to_single(load_narrow(weights, (j, 0))))
+            balance_pivots(lagrange, pivots, size, weights)
+            for j in range(size):
+                if stencil[j] >= real:
+                    weights[j] = 0.0
+                squares += total(load_narrow(weights, (j, 0)) * load_narrow(weights, (j, 0)))
+            for lane in range(min(NARROW, members[group] - batch * NARROW)):
+                for j in range(precise[group]):
+                    doubles[double + j] = weights[j, lane]
+                for j in range(size - precise[group]):
+                    singles[single + j] = weights[precise[group] + j, lane]
+                double, single = double + precise[group], single + size - precise[group]
         for j in range(earlier):
             if stencil[j] >= real:  # a virtual anchor has no row; with no weight, any will do
                 stencil[j] = stencil[size - 1]
-    return singular
+    return singular, squares
+
+
+@inlined
+def _rounding_energy(splines: Floats, energies: Floats, pivots: int, size: int) -> float:
+    energy = full_narrow(0.0)
+    for j in range(pivots, size):
+        error = load_narrow(splines, (j, 0)) - round_to_single(load_narrow(splines, (j, 0)))
+        energy += energies[j] * error * error
+    return total(energy)
 
 
 @compiled
@@ -123,7 +174,9 @@ def _apply(
     edges: Integers,
     members: Integers,
     indices: Integers,
-    weights: Floats,
+    precise: Integers,
+    doubles: Floats,
+    singles: np.ndarray,
     residual: Floats,
     out: Floats,
     energy: Floats,
@@ -131,26 +184,48 @@ def _apply(
     widest = 0
     for group in range(len(members)):
         widest = max(widest, edges[group + 1] - edges[group])
-    gathered = aligned_zeros(1, widest + NARROW)[0]
-    combined = aligned_zeros(1, widest + NARROW)[0]
-    position = 0
+    gathered = aligned_zeros(1, widest + 3 * NARROW)[0]
+    combined = aligned_zeros(1, widest + 3 * NARROW)[0]
+    double = single = 0
     for group in range(len(members)):
         first, size = edges[group], edges[group + 1] - edges[group]
+        head, tail = precise[group], size - precise[group]
+        # In the buffers the tail starts on a vector of its own. A spline's last vectors run into
+        # the next spline, whose entries meet zeros.
+        second = padded(head, NARROW)
         for column in range(residual.shape[1]):
+            store(gathered, max(second - NARROW, 0), full_narrow(0.0))
             for j in range(size):
-                gathered[j] = residual[indices[first + j], column]
-            # A spline's last vector runs into the next spline, whose entries meet these zeros.
-            store(gathered, size, full_narrow(0.0))
-            combined[: size + NARROW] = 0.0
-            for spline in range(position, position + members[group] * size, size):
-                products = full_narrow(0.0)
-                for j in range(0, size, NARROW):
-                    products += load_narrow(weights, spline + j) * load_narrow(gathered, j)
+                gathered[j if j < head else j - head + second] = residual[
+                    indices[first + j], column
+                ]
+            store(gathered, second + tail, full_narrow(0.0))
+            combined[: second + tail + NARROW] = 0.0
+            for member in range(members[group]):
+                in_doubles, in_singles = double + member * head, single + member * tail
+                products = _products(doubles, in_doubles, head, gathered, 0)
+                products += _products(singles, in_singles, tail, gathered, second)
                 coordinate = total(products)
                 energy[column] += coordinate * coordinate
-                for j in range(0, size, NARROW):
-                    update = coordinate * load_narrow(weights, spline + j)
-                    store(combined, j, load_narrow(combined, j) + update)
+                _add_multiple(doubles, in_doubles, head, coordinate, combined, 0)
+                _add_multiple(singles, in_singles, tail, coordinate, combined, second)
             for j in range(size):
-                out[indices[first + j], column] += combined[j]
-        position += members[group] * size
+                out[indices[first + j], column] += combined[j if j < head else j - head + second]
+        double, single = double + members[group] * head, single + members[group] * tail
+
+
+@inlined
+def _products(weights: np.ndarray, start: int, count: int, buffer: Floats, offset: int) -> Vector:
+    products = full_narrow(0.0)
+    for j in range(0, count, NARROW):
+        products += load_narrow(weights, start + j) * load_narrow(buffer, offset + j)
+    return products
+
+
+@inlined
+def _add_multiple(
+    weights: np.ndarray, start: int, count: int, factor: float, buffer: Floats, offset: int
+) -> None:
+    for j in range(0, count, NARROW):
+        update = factor * load_narrow(weights, start + j)
+        store(buffer, offset + j, load_narrow(buffer, offset + j) + update)

@@ -7,7 +7,7 @@ polynomials that the kernel requires; M is projected to annihilate any others.
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -15,9 +15,9 @@ from rbfdask._base.arrays import Floats, Integers, column_dots, column_norms, ra
 from rbfdask._base.events import Iteration, Progress, emit
 from rbfdask._solvers.accuracy import WORST_RESIDUAL, rounding_floors
 from rbfdask._solvers.basis import BasisQuality
-from rbfdask._solvers.system import Data, Solution, System
+from rbfdask._solvers.system import Solution, System
 from rbfdask._summation.expansion import Expansion
-from rbfdask._summation.rounding import finest_tolerance, remote_points
+from rbfdask._summation.rounding import finest_tolerance
 
 MAX_ITERATIONS = 1000
 # CG has stalled when this many iterations have not halved its best residual.
@@ -45,6 +45,21 @@ class Sums(NamedTuple):
     # residual' M residual, and Q'M residual for the orthonormal polynomials Q.
     energy: Floats
     polynomial_moments: Floats
+
+
+class Milestone(NamedTuple):
+    """With the coefficients, the residual and the direction, all that a run needs to go on."""
+
+    shift: float
+    iterations: int
+    sum_tolerance: float
+    # The least residual so far, and the iteration that reached it.
+    best: float
+    best_at: int
+    polynomial: Floats
+    energy: Floats
+    residual_squares: Floats
+    coefficient_squares: Floats
 
 
 class Vectors(Protocol):
@@ -75,28 +90,39 @@ class Vectors(Protocol):
     def rewind(self) -> None:
         """Make the coefficients the direction, and return to the start."""
 
-    def sample(self, indices: Integers, targets: Floats) -> tuple[Floats, Floats]:
-        """A alpha by direct sums, and CG's own residual, at some of the points."""
+    def sample(self, indices: Integers, polynomial: Floats) -> tuple[Floats, Floats]:
+        """The residual by direct sums, and CG's own, at some of the points."""
 
-    def coefficients(self) -> Floats: ...
+    def coefficients(self) -> Any: ...
+
+    def checkpoint(self, milestone: Milestone, is_last: bool) -> None:
+        """An occasion to store the vectors."""
+
+    def restore(self) -> None:
+        """Take up the vectors of the latest checkpoint, in place of ``start`` and ``aim``."""
 
 
 def solve_by_cg(
-    spread: Callable[[System, Data], Vectors], system: System, data: Data, tol: float
+    spread: Callable[[float], Vectors], system: System, tol: float, resumed: Milestone | None
 ) -> Solution | None:
-    """The best solution reached, with its checked residual; None if the kernel is too flat."""
-    best = _solve_shifted(spread, system, data, tol, 0.0)
+    """The best solution reached, with its checked residual; None if the kernel is too flat.
+
+    ``spread`` sets the system up with a shift on its diagonal.
+    """
     # A smooth kernel on close points has eigenvalues below the rounding of the product, which
     # can then be indefinite. An analytic kernel in that state is too flat, and must say so.
-    for multiple in () if system.is_analytic else _SHIFTS:
-        if best is None or best.converged or best.residuals.max() <= tol:
+    shifts = [0.0, *(() if system.is_analytic else (m * system.rounding for m in _SHIFTS))]
+    if resumed:
+        shifts = [resumed.shift, *(shift for shift in shifts if shift > resumed.shift)]
+    best = None
+    for shift in shifts:
+        found = _solve_shifted(spread(shift), system, tol, shift, best, resumed)
+        if found is None:
+            return None
+        best = min(best or found, found, key=_worst_residual)._replace(iterations=found.iterations)
+        if found.converged or _worst_residual(best) <= tol or best.iterations >= MAX_ITERATIONS:
             break
-        shifted = _solve_shifted(spread, system, data, tol, multiple * system.rounding)
-        assert shifted is not None
-        iterations = best.iterations + shifted.iterations
-        best = min(best, shifted, key=_worst_residual)._replace(iterations=iterations)
-        if shifted.converged or iterations >= MAX_ITERATIONS:
-            break
+        resumed = None
     return best
 
 
@@ -105,14 +131,21 @@ def _worst_residual(solution: Solution) -> float:
 
 
 def _solve_shifted(
-    spread: Callable[[System, Data], Vectors], system: System, data: Data, tol: float, shift: float
+    vectors: Vectors,
+    system: System,
+    tol: float,
+    shift: float,
+    earlier: Solution | None,
+    resumed: Milestone | None,
 ) -> Solution | None:
-    data = data._replace(smoothing=data.smoothing + shift) if shift else data
-    vectors = spread(system, data)
     quality = vectors.quality
     if system.is_analytic and quality.singular_stencils > _SINGULAR_SHARE * quality.stencils:
         return None
-    run = _Run(vectors, system, data, tol)
+    run = _Run(vectors, system, tol, shift)
+    if resumed:
+        run.resume(resumed)
+    else:
+        run.begin(earlier.iterations if earlier else 0)
     best = run.solve()
     for _ in range(_RETRIES):
         limited = best.residuals <= np.maximum(tol, _AT_FLOOR * run.floors())
@@ -121,29 +154,44 @@ def _solve_shifted(
         previous, best = best, min(best, run.solve(), key=_worst_residual)
         if _worst_residual(best) > _worst_residual(previous) / 2:
             break
-    left_by_shift = ratio(shift * column_norms(best.coefficients), run.norms)
+    left_by_shift = ratio(shift * best.coefficient_norms, system.norms)
     residuals = best.residuals + left_by_shift if shift else best.residuals
     return best._replace(residuals=residuals, iterations=run.iterations, shift=shift)
 
 
 class _Run:
-    def __init__(self, vectors: Vectors, system: System, data: Data, tol: float) -> None:
-        self.vectors, self.system, self.data, self.tol = vectors, system, data, tol
-        self.norms = data.norms
+    def __init__(self, vectors: Vectors, system: System, tol: float, shift: float) -> None:
+        self.vectors, self.system, self.tol, self.shift = vectors, system, tol, shift
+        self.norms = system.norms
         self.iterations, self.stalled = 0, False
+        self.best, self.best_at = math.inf, 0
         self.polynomial = np.zeros((len(system.polynomials.terms), len(self.norms)))
-        self.generator = np.random.default_rng(0)
         gram = np.nan_to_num(vectors.precondition_polynomials())
         self.inverse_gram = np.linalg.pinv(gram, rtol=0.0, hermitian=True)
-        self.sums = vectors.start()
-        self.aim(restart=True)
+
+    def begin(self, iterations: int) -> None:
+        self.iterations = self.best_at = iterations
+        self.aim(self.vectors.start(), restart=True)
         # B'AB is near I, so the first direction is about as large as the coefficients.
-        self.expansion = self.expansion_within(self.sum_tolerance(vectors.direction_squares()))
-        vectors.plan(self.expansion)
+        self.plan(self.sum_tolerance(self.vectors.direction_squares()))
+
+    def resume(self, milestone: Milestone) -> None:
+        _, self.iterations, tolerance, self.best, self.best_at = milestone[:5]
+        self.polynomial, self.energy, self.residual_squares, self.coefficient_squares = milestone[
+            5:
+        ]
+        self.vectors.restore()
+        self.plan(tolerance)
+
+    def milestone(self) -> Milestone:
+        return Milestone(
+            *(self.shift, self.iterations, self.expansion.tolerance, self.best, self.best_at),
+            *(self.polynomial, self.energy, self.residual_squares, self.coefficient_squares),
+        )
 
     def sum_tolerance(self, coefficient_squares: Floats) -> float:
         """How closely the fast sums must follow the kernel."""
-        root_count = math.sqrt(len(self.data.points))
+        root_count = math.sqrt(self.system.count)
         # Their error at a point is a tenth or so of the tolerance times the coefficients' norm.
         growth = ratio(np.sqrt(coefficient_squares) * root_count, self.norms).max() / self.tol
         # However smooth the values or loose the tol, B'AB must also stay definite.
@@ -151,54 +199,58 @@ class _Run:
         strictest = max(growth, amplification)
         return 1 / strictest if 0 < strictest < math.inf else 0.0
 
-    def expansion_within(self, tolerance: float) -> Expansion:
-        finest = finest_tolerance(self.system.rounding, len(self.data.points))
-        return Expansion.within(self.system.profile, self.system.dimension, max(tolerance, finest))
+    def plan(self, tolerance: float) -> None:
+        system = self.system
+        tolerance = max(tolerance, finest_tolerance(system.rounding, system.count))
+        self.expansion = Expansion.within(system.profile, system.dimension, tolerance)
+        self.vectors.plan(self.expansion)
 
     def solve(self) -> Solution:
         converged = self.iterate()
-        residuals = self.check()
+        residuals, sizes = self.check(), np.sqrt(self.coefficient_squares)
         coefficients = self.vectors.coefficients()
-        return Solution(coefficients, self.polynomial, residuals, self.iterations, converged)
+        return Solution(coefficients, sizes, self.polynomial, residuals, self.iterations, converged)
 
-    def aim(self, restart: bool) -> None:
-        moments = self.sums.polynomial_moments[self.system.anchoring.projected]
+    def aim(self, sums: Sums, restart: bool) -> None:
+        self.residual_squares, self.coefficient_squares = sums[:2]
+        moments = sums.polynomial_moments[self.system.anchoring.projected]
         correction = self.inverse_gram @ moments
-        energy = self.sums.energy - column_dots(moments, correction)
+        energy = sums.energy - column_dots(moments, correction)
         momentum = np.zeros_like(energy) if restart else ratio(energy, self.energy)
-        self.energy: Floats = energy
+        self.energy = energy
         self.vectors.aim(correction, momentum)
 
-    def step(self, step: Floats, trend: Floats) -> None:
+    def step(self, step: Floats, trend: Floats, restart: bool) -> None:
         self.polynomial = self.polynomial - step * trend
-        self.sums = self.vectors.advance(step, step * trend)
+        self.aim(self.vectors.advance(step, step * trend), restart)
 
     def floors(self) -> Floats:
-        return rounding_floors(self.system, np.sqrt(self.sums.coefficient_squares), self.norms)
+        return rounding_floors(self.system, np.sqrt(self.coefficient_squares))
 
     def iterate(self) -> bool:
         """Run until every column has converged. False if any stalls or breaks down."""
-        best, best_at = math.inf, self.iterations
         while True:
-            residuals = ratio(np.sqrt(self.sums.residual_squares), self.norms)
-            emit(Iteration(self.iterations, float(residuals.max()), self.tol))
+            residuals = ratio(np.sqrt(self.residual_squares), self.norms)
             # Well below the rounding floor, further iterations change nothing that is real.
             floors, aim = self.floors(), _AIM * self.tol
             goals = np.where(floors > aim, np.minimum(floors / 4, WORST_RESIDUAL), aim)
             active = ~(residuals <= goals)
+            has_moved = self.coefficient_squares.any()
+            if has_moved:
+                self.vectors.checkpoint(self.milestone(), is_last=not active.any())
+            emit(Iteration(self.iterations, float(residuals.max()), self.tol))
             if not active.any():
                 return True
             # The first step often raises the residual a thousandfold, and progress counts from it.
-            if self.iterations and residuals[active].max() < best / 2:
-                best, best_at = residuals[active].max(), self.iterations
-            self.stalled = self.iterations >= min(best_at + _PATIENCE, MAX_ITERATIONS)
+            if has_moved and residuals[active].max() < self.best / 2:
+                self.best, self.best_at = float(residuals[active].max()), self.iterations
+            self.stalled = self.iterations >= min(self.best_at + _PATIENCE, MAX_ITERATIONS)
             if self.stalled:
                 return False
             curvature, trend = self.vectors.multiply()
             if not (curvature[active] > 0).all():
                 return False
-            self.step(np.where(active, ratio(self.energy, curvature), 0.0), trend)
-            self.aim(restart=False)
+            self.step(np.where(active, ratio(self.energy, curvature), 0.0), trend, restart=False)
             self.iterations += 1
 
     def check(self) -> Floats:
@@ -209,13 +261,11 @@ class _Run:
         Remote points are the exception, and are always checked.
         """
         emit(Progress("Checking the residual"))
-        count = len(self.data.points)
+        count, remote = self.system.count, self.system.remote_rows
         checked = min(max(_CHECKED_POINTS, _CHECKED_PAIRS // count), count)
-        remote = remote_points(self.data.points)
-        indices = np.union1d(remote, self.generator.choice(count, checked, replace=False))
-        targets = self.data.points[indices]
-        sums, believed = self.vectors.sample(indices, targets)
-        true = self.data.values[indices] - sums - self.system.polynomials(targets) @ self.polynomial
+        generator = np.random.default_rng(self.iterations)
+        indices = np.union1d(remote, generator.choice(count, checked, replace=False))
+        true, believed = self.vectors.sample(indices, self.polynomial)
         if checked == count:
             norms = column_norms(true)
         else:
@@ -223,19 +273,17 @@ class _Run:
             shares = np.where(np.isin(indices, remote), 1.0, count / checked)
             gap = true - believed
             excess = shares @ gap**2 + np.maximum(shares @ (2 * gap * believed), 0.0)
-            norms = np.sqrt(self.sums.residual_squares + excess)
+            norms = np.sqrt(self.residual_squares + excess)
         return np.where(np.isfinite(norms), ratio(norms, self.norms), math.inf)
 
     def tighten(self) -> bool:
         """Go on from the current solution with more accurate sums. False if that cannot help."""
-        needed = self.sum_tolerance(self.sums.coefficient_squares)
-        tighter = self.expansion_within(min(self.expansion.tolerance, needed) * _TIGHTENING)
-        if self.stalled or not np.isfinite(self.sums.coefficient_squares).all():
+        if self.stalled or not np.isfinite(self.coefficient_squares).all():
             return False
-        self.expansion = tighter
-        self.vectors.plan(tighter)
+        needed = self.sum_tolerance(self.coefficient_squares)
+        self.plan(min(self.expansion.tolerance, needed) * _TIGHTENING)
         self.vectors.rewind()
         self.polynomial = np.zeros_like(self.polynomial)
-        self.step(np.ones_like(self.norms), self.vectors.multiply()[1])
-        self.aim(restart=True)
+        self.step(np.ones_like(self.norms), self.vectors.multiply()[1], restart=True)
+        self.best, self.best_at = math.inf, self.iterations
         return True

@@ -1,77 +1,159 @@
-"""The direct solve, for small problems.
+"""The direct solve: the steps of a blocked Cholesky factorisation, and the refinement around it.
 
-With Q the orthonormal polynomials and S = I - QQ', the matrix S A S + c QQ' is positive definite
-and takes the coefficients to S f.
+Q stands for the orthonormal polynomials. A kernel that needs them is factorised as
+A - Q W' - W Q', with W chosen to make that S A S + c QQ' for S = I - QQ': a definite matrix that
+acts like A on the coefficients. Where A has zero tiles it is definite itself, and W = 0 keeps
+them. Either way Q'alpha = 0 is then imposed through the Schur complement.
 """
 
 import math
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
+from scipy.linalg import blas, lapack
 from scipy.spatial.distance import cdist
 
-from rbfdask._base.arrays import EPSILON, Floats, column_norms, ratio
-from rbfdask._base.events import Progress, emit
-from rbfdask._solvers.system import Data, Solution, System
-from rbfdask._summation.near import direct_sum
+from rbfdask._base.arrays import EPSILON, Floats, Integers, Mask, column_norms, ratio
+from rbfdask._geometry.frame import bounding_box, box_gaps
+from rbfdask._solvers.system import Solution, System
+from rbfdask._summation.expansion import Expansion
 
 _ROWS_AT_ONCE = 256
 _REFINEMENTS = 8
+# Points to a panel. Large tiles mean few tasks; small ones share the work and find more zeros.
+_SMALL_PANEL, _LARGE_PANEL = 1024, 2048
+_MANY_POINTS = 16_384
 
 
-def solve_by_cholesky(system: System, data: Data, tol: float) -> Solution | None:
-    """The solution, with its residual by direct sums; None if the matrix is singular."""
-    emit(Progress("Factorising"))
-    polynomials = system.polynomials(data.points)
-    factor = _factorise(system, data, polynomials, shifted=False)
-    if factor is None and not system.is_analytic:
-        # A few close points can cost definiteness. Refinement undoes a shift of rounding's size.
-        factor = _factorise(system, data, polynomials, shifted=True)
-    if factor is None:
-        return None
+class Panel(NamedTuple):
+    """The points of one row of tiles, with their rows of Q and W."""
 
-    best = _with_residual(system, data, polynomials, np.zeros_like(data.values))
-    for attempt in range(_REFINEMENTS):
-        solution, residual = best
-        change = scipy.linalg.cho_solve((factor, True), residual, check_finite=False)
-        change -= polynomials @ (polynomials.T @ change)
-        refined = _with_residual(system, data, polynomials, solution.coefficients + change)
-        if attempt and not refined[0].residuals.max() < solution.residuals.max():
-            break
-        best = refined
-        if best[0].residuals.max() <= tol:
-            break
-    return best[0]
+    points: Floats
+    diagonal: Floats
+    polynomials: Floats
+    correction: Floats
 
 
-def _factorise(system: System, data: Data, polynomials: Floats, shifted: bool) -> Floats | None:
-    count = len(data.points)
-    matrix = np.empty((count, count))
-    for start in range(0, count, _ROWS_AT_ONCE):
-        rows = slice(start, start + _ROWS_AT_ONCE)
-        matrix[rows] = system.profile(cdist(data.points[rows], data.points, "sqeuclidean"))
-    size = system.profile.magnitude(math.sqrt(system.dimension))
-    matrix.flat[:: count + 1] += data.smoothing + (count * size * EPSILON if shifted else 0.0)
-    lower = matrix.T  # the same matrix in Fortran's order, which LAPACK can overwrite
-    if polynomials.size:
-        images = matrix @ polynomials
-        size += float(np.median(data.smoothing))
-        images -= polynomials @ (polynomials.T @ images + size * np.eye(images.shape[1])) / 2
-        lower = scipy.linalg.blas.dsyr2k(
-            -1.0, polynomials, images, beta=1.0, c=lower, lower=True, overwrite_c=True
-        )
-    factor, failed_at = scipy.linalg.lapack.dpotrf(lower, lower=True, overwrite_a=True, clean=False)
+class Pattern(NamedTuple):
+    """Which tiles are not zero: of the symmetric matrix, and of its lower factor."""
+
+    edges: Integers
+    matrix: Mask
+    factor: Mask
+
+    @property
+    def bytes(self) -> float:
+        sizes = np.diff(self.edges).astype(np.float64)
+        return 8 * float(sizes @ self.factor @ sizes)
+
+    @property
+    def operations(self) -> float:
+        sizes = np.diff(self.edges).astype(np.float64)
+        below = sizes @ self.factor - sizes
+        return float(sizes @ (below**2 + below * sizes + sizes**2 / 3))
+
+
+def panel_size(count: int) -> int:
+    return min(_LARGE_PANEL if count > _MANY_POINTS else _SMALL_PANEL, count)
+
+
+def find_pattern(system: System, points: Floats) -> Pattern:
+    """A tile is zero if all its entries are far below the rounding of the diagonal."""
+    panels = -(-len(points) // panel_size(len(points)))
+    edges = np.arange(panels + 1) * len(points) // panels
+    boxes = [bounding_box(part) for part in np.split(points, edges[1:-1])]
+    negligible = EPSILON * abs(float(system.profile(0.0)))
+    decays = system.required_degree < 0
+    reach = Expansion(system.profile, system.dimension, negligible).reach if decays else math.inf
+    matrix = box_gaps(boxes) < reach
+    factor = np.tril(matrix)
+    for column in range(panels - 1):
+        below = column + 1 + np.flatnonzero(factor[column + 1 :, column])
+        if len(below):  # fill passes to the parent in the elimination tree, and from there on
+            factor[below, below[0]] = True
+    return Pattern(edges, matrix, factor)
+
+
+def definite_correction(
+    system: System, polynomials: Floats, images: Floats, smoothing: Floats
+) -> Floats:
+    """W, from the ``images`` of Q under the matrix."""
+    size = system.profile.magnitude(math.sqrt(system.dimension)) + float(np.median(smoothing))
+    return images - polynomials @ (polynomials.T @ images + size * np.eye(images.shape[1])) / 2
+
+
+def rounding_shift(system: System) -> float:
+    """A few close points can cost definiteness. Refinement undoes a shift of this size."""
+    return system.count * system.profile.magnitude(math.sqrt(system.dimension)) * EPSILON
+
+
+def matrix_tile(system: System, rows: Panel, columns: Panel | None) -> Floats:
+    """A tile in Fortran's order, which BLAS can overwrite. No ``columns`` means the diagonal."""
+    across = rows if columns is None else columns
+    tile = np.empty((len(rows.points), len(across.points)), order="F")
+    for start in range(0, len(across.points), _ROWS_AT_ONCE):
+        part = slice(start, start + _ROWS_AT_ONCE)
+        tile.T[part] = system.profile(cdist(across.points[part], rows.points, "sqeuclidean"))
+    if columns is None:
+        tile[np.diag_indices(len(tile))] += rows.diagonal
+    if rows.correction.any() or across.correction.any():
+        left = np.hstack([rows.polynomials, rows.correction])
+        right = np.hstack([across.correction, across.polynomials])
+        tile = blas.dgemm(-1.0, left, right, 1.0, tile, trans_b=True, overwrite_c=True)
+    return tile
+
+
+def subtract_products(tile: Floats, pairs: Iterable[tuple[Floats, Floats | None]]) -> Floats:
+    """Take left @ right' off the tile, in place. No ``right`` means ``left``, for the diagonal."""
+    for left, right in pairs:
+        if right is None:
+            tile = blas.dsyrk(-1.0, left, 1.0, tile, lower=True, overwrite_c=True)
+        else:
+            tile = blas.dgemm(-1.0, left, right, 1.0, tile, trans_b=True, overwrite_c=True)
+    return tile
+
+
+def finish_tile(tile: Floats, pivot: Floats | None) -> Floats | None:
+    """The factor's tile below this ``pivot``, or else the pivot itself; None if not definite."""
+    if pivot is not None:
+        return blas.dtrsm(1.0, pivot, tile, side=1, lower=True, trans_a=1, overwrite_b=True)
+    factor, failed_at = lapack.dpotrf(tile, lower=True, overwrite_a=True)
     return None if failed_at else factor
 
 
-def _with_residual(
-    system: System, data: Data, polynomials: Floats, coefficients: Floats
-) -> tuple[Solution, Floats]:
-    coefficients = np.ascontiguousarray(coefficients)
-    residual = data.values - data.smoothing[:, None] * coefficients
-    if coefficients.any():
-        residual -= direct_sum(system.profile, data.points, data.points, coefficients)[:, :, 0]
-    trend = polynomials.T @ residual
-    residual -= polynomials @ trend
-    residuals = np.nan_to_num(ratio(column_norms(residual), data.norms), nan=math.inf)
-    return Solution(coefficients, trend, residuals, iterations=0, converged=True), residual
+def refine(
+    system: System,
+    polynomials: Floats,
+    values: Floats,
+    solve: Callable[[Floats], Floats],
+    multiply: Callable[[Floats], Floats],
+    tol: float,
+) -> Solution:
+    """Solve, and improve the solution until its residual by direct sums is within ``tol``."""
+
+    def with_residual(coefficients: Floats) -> tuple[Solution, Floats]:
+        residual = values - multiply(coefficients)
+        trend = polynomials.T @ residual
+        residual -= polynomials @ trend
+        residuals = np.nan_to_num(ratio(column_norms(residual), system.norms), nan=math.inf)
+        sizes = column_norms(coefficients)
+        return Solution(coefficients, sizes, trend, residuals, 0, converged=True), residual
+
+    change, images = np.hsplit(solve(np.hstack([values, polynomials])), [values.shape[1]])
+    schur = scipy.linalg.pinv(np.nan_to_num(polynomials.T @ images), atol=0.0, rtol=0.0)
+
+    def constrained(change: Floats) -> Floats:
+        change = change - images @ (schur @ (polynomials.T @ change))
+        return np.ascontiguousarray(change - polynomials @ (polynomials.T @ change))
+
+    best, residual = with_residual(constrained(change))
+    for _ in range(_REFINEMENTS):
+        if not tol < best.residuals.max() < math.inf:
+            break
+        refined, residual = with_residual(best.coefficients + constrained(solve(residual)))
+        if not refined.residuals.max() < best.residuals.max():
+            break
+        best = refined
+    return best

@@ -165,11 +165,12 @@ def factorise(matrix: Floats, first: int, noise: Floats) -> bool:
 
 
 @compiled
-def unit_splines(factor: Floats, lagrange: Floats, pivots: int, first: int, out: Floats) -> None:
+def unit_splines(factor: Floats, pivots: int, first: int, out: Floats) -> None:
     """Column k of ``out`` becomes the B-spline of point ``first + k``, for a narrow vector of k.
 
     A point's B-spline has coefficients on the points up to it. They annihilate the polynomials,
     have unit energy, and are orthogonal in energy to all such on the points before it.
+    Those on the pivots are left to ``balance_pivots``.
     """
     stop = min(first + NARROW, len(factor))
     out[first : len(factor)] = 0.0
@@ -180,8 +181,13 @@ def unit_splines(factor: Floats, lagrange: Floats, pivots: int, first: int, out:
         for j in range(stop - 1, i, -1):
             row -= factor[i, np.uint64(j)] * load_narrow(out, (j, 0))
         store(out, (i, 0), row * (1.0 / factor[i, i]))
+
+
+@compiled
+def balance_pivots(lagrange: Floats, pivots: int, size: int, splines: Floats) -> None:
+    """Set the pivots' coefficients so that each spline annihilates the polynomials."""
     for s in range(pivots):
         row = full_narrow(0.0)
-        for j in range(pivots, stop):
-            row -= lagrange[s, j] * load_narrow(out, (j, 0))
-        store(out, (s, 0), row)
+        for j in range(pivots, size):
+            row -= lagrange[s, j] * load_narrow(splines, (j, 0))
+        store(splines, (s, 0), row)

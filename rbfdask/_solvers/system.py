@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from rbfdask._base.arrays import Floats, Integers, column_norms
+from rbfdask._base.arrays import Floats, Integers
 from rbfdask._geometry.polynomials import OrthonormalPolynomials
 from rbfdask._solvers.anchoring import Anchoring, plan_anchoring
 from rbfdask.kernels._profile import Profile
@@ -24,6 +24,10 @@ class System:
     # points, and at the few most remote.
     rounding: float
     remote_rounding: float
+    remote_rows: Integers
+    count: int
+    # Of each column of the values, from which their least-squares polynomial has been removed.
+    norms: Floats
 
     @property
     def dimension(self) -> int:
@@ -39,23 +43,12 @@ class System:
         return plan_anchoring(self.polynomials.terms, self.required_degree)
 
 
-class Data(NamedTuple):
-    """Distinct points along the curve, with values whose least-squares polynomial is removed."""
-
-    points: Floats
-    keys: Integers
-    values: Floats
-    smoothing: Floats
-
-    @property
-    def norms(self) -> Floats:
-        return column_norms(self.values)
-
-
 class Solution(NamedTuple):
     """``polynomial`` is in the orthonormal terms. ``residuals`` are relative, one to a column."""
 
-    coefficients: Floats
+    # Wherever the tiles are kept; and the norm of each column.
+    coefficients: Any
+    coefficient_norms: Floats
     polynomial: Floats
     residuals: Floats
     iterations: int

@@ -1,37 +1,44 @@
 """A model in zarr. docs/formats.md describes the layout."""
 
 import math
-from dataclasses import asdict, dataclass
+import uuid
+from dataclasses import asdict, dataclass, field
+from functools import lru_cache
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import zarr
-from zarr.codecs import Crc32cCodec, ZstdCodec
+from zarr.codecs import Crc32cCodec
 
-from rbfdask._base.arrays import Floats
+from rbfdask._base.arrays import Floats, Integers, join_columns, run_edges
 from rbfdask._base.errors import InputError
-from rbfdask._base.paths import PathLike
+from rbfdask._base.locations import Location
 from rbfdask._base.report import Report
 from rbfdask._geometry.curve import curve_keys
 from rbfdask._geometry.frame import Frame
 from rbfdask._geometry.polynomials import Polynomials
-from rbfdask._store.formats import MODEL, format_attributes, open_store, reading
-from rbfdask._store.outputs import staged_output
+from rbfdask._store.formats import MODEL, format_attributes, open_store, reaching, reading
+from rbfdask._summation.terms import HeldTerms, Terms, read_run, runs_of
 from rbfdask.kernels import Kernel
 from rbfdask.kernels._names import kernel_from_dict, kernel_to_dict
 
-_CHUNK_ROWS = 1 << 16
+CHUNK_ROWS = 1 << 16
+# A model of up to this many points is read whole. A larger one is read as it is needed.
+HELD_POINTS = 1 << 18
+
+_ARRAYS = {"points": "axis", "coefficients": "column"}
+_CACHED_CHUNKS = 32
+_CHECKSUM_BYTES = 4
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ModelRecord:
-    """All that a model is. ``points`` are in the frame, sorted along the curve."""
+    """All that a model is, but for its terms."""
 
     kernel: Kernel
     degree: int
     frame: Frame
-    points: Floats
-    coefficients: Floats
     polynomials: Polynomials
     polynomial_coefficients: Floats
     # The rms of each column less its least-squares polynomial, to which ``tol`` is relative.
@@ -46,40 +53,124 @@ class ModelRecord:
     fingerprint: str
 
 
-def write_model(record: ModelRecord, path: PathLike, overwrite: bool) -> None:
-    with staged_output(path, overwrite) as staged:
-        attributes = format_attributes(MODEL) | {"complete": False} | _describe(record)
-        group = zarr.create_group(staged, zarr_format=3, attributes=attributes)
-        for name, columns in (("points", "axis"), ("coefficients", "column")):
-            table = getattr(record, name)
+@dataclass(frozen=True)
+class StoredTerms:
+    """A model's terms, read a chunk at a time."""
+
+    store: Location
+    count: int
+    chunk_rows: int
+    # By this the model is told from one that has replaced it since it was opened.
+    identity: tuple[str, float]
+    opening: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+    def take(self, rows: Integers) -> HeldTerms:
+        chunks, within = np.divmod(rows, self.chunk_rows)
+        edges = run_edges(chunks)
+        parts = [
+            _read_chunk(self, int(chunks[start])).take(within[start:stop])
+            for start, stop in pairwise(edges)
+        ]
+        return join_columns(parts or [_read_chunk(self, 0).take(rows)])
+
+
+def create_model(record: ModelRecord, store: Location) -> None:
+    """A store for ``write_terms`` to fill, and ``complete_model`` to close."""
+    count, widths = record.report.points_used, (len(record.bounds), len(record.spreads))
+    attributes = format_attributes(MODEL) | {"complete": False} | _describe(record)
+    with reaching(store):
+        group = zarr.create_group(**store.for_zarr, zarr_format=3, attributes=attributes)
+        for (name, across), width in zip(_ARRAYS.items(), widths, strict=True):
             # No entry is NaN, so a chunk that goes missing shows, and a checksum guards the rest.
-            array = group.create_array(
+            group.create_array(
                 name,
-                shape=table.shape,
+                shape=(count, width),
                 dtype="float64",
-                chunks=(min(_CHUNK_ROWS, len(table)), table.shape[1]),
+                chunks=(min(CHUNK_ROWS, count), width),
                 fill_value=np.nan,
-                compressors=[ZstdCodec(level=1), Crc32cCodec()],
-                dimension_names=("point", columns),
+                compressors=[Crc32cCodec()],
+                dimension_names=("point", across),
             )
-            array[:] = table
-        group.attrs["complete"] = True
 
 
-def read_model(path: PathLike) -> ModelRecord:
-    group = open_store(path, MODEL)
+def write_terms(store: Location, start: int, terms: HeldTerms) -> None:
+    """Write whole chunks, from the row ``start`` on."""
+    with reaching(store):
+        for name, table in zip(_ARRAYS, terms, strict=True):
+            array = zarr.open_array(**(store / name).for_zarr, mode="r+", zarr_format=3)
+            array[start : start + len(table)] = table
+
+
+def complete_model(store: Location) -> None:
+    for name in store.files():
+        if name.endswith(".partial"):  # left by a worker that was killed
+            (store / name).remove()
+    with reaching(store):
+        zarr.open_group(**store.for_zarr, mode="r+", zarr_format=3).attrs["complete"] = True
+
+
+def write_model(record: ModelRecord, terms: Terms, store: Location) -> None:
+    create_model(record, store)
+    for run in runs_of(terms):
+        write_terms(store, run.start, read_run(terms, run))
+    complete_model(store)
+
+
+def read_model(store: Location) -> tuple[ModelRecord, Terms]:
+    group = open_store(store, MODEL)
     if group.attrs.get("complete") is not True:
-        raise InputError(f"{path} is an unfinished model: its writing stopped. Fit it again.")
-    with reading(path):
-        points, coefficients = (
-            np.array(group[name], dtype=np.float64, order="C")
-            for name in ("points", "coefficients")
+        raise InputError(f"{store} is an unfinished model: its writing stopped. Fit it again.")
+    with reading(store):
+        record = _restore(dict(group.attrs))
+        arrays: list[Any] = [group[name] for name in _ARRAYS]
+        _check_shapes(record, *arrays)
+        count = record.report.points_used
+        if count <= HELD_POINTS:
+            return record, _read_rows(group, slice(None))
+        for name, array in zip(_ARRAYS, arrays, strict=True):
+            _check_chunks(store / name / "c", array)
+        return record, StoredTerms(store, count, arrays[0].chunks[0], _identity(group))
+
+
+@lru_cache(maxsize=_CACHED_CHUNKS)
+def _read_chunk(terms: StoredTerms, chunk: int) -> HeldTerms:
+    def opened() -> zarr.Group:
+        if (terms.store / "zarr.json").is_file():
+            group = zarr.open_group(**terms.store.for_zarr, mode="r", zarr_format=3)
+            if _identity(group) == terms.identity:
+                return group
+        raise InputError(
+            f"The model in {terms.store.address} was removed or replaced after it was opened, or "
+            "a worker cannot see it. A large model is read as it is needed: keep its store."
         )
-        if not (np.isfinite(points).all() and np.isfinite(coefficients).all()):
-            raise ValueError("a chunk is missing")
-        record = _restore(dict(group.attrs), points, coefficients)
-        _check_shapes(record)
-    return record
+
+    with reading(terms.store):
+        found = _read_rows(
+            opened(), slice(chunk * terms.chunk_rows, (chunk + 1) * terms.chunk_rows)
+        )
+        opened()
+    return found
+
+
+def _read_rows(group: Any, rows: slice) -> HeldTerms:
+    terms = HeldTerms(*(np.ascontiguousarray(group[name][rows], np.float64) for name in _ARRAYS))
+    if not all(np.isfinite(table).all() for table in terms):
+        raise ValueError("a chunk is missing")
+    if (np.diff(curve_keys(terms.points)) < 0).any():
+        raise ValueError("its points are out of order")
+    return terms
+
+
+def _identity(group: Any) -> tuple[str, float]:
+    return group.attrs.get("fingerprint"), group.attrs.get("report", {}).get("seconds")
+
+
+def _check_chunks(folder: Location, array: Any) -> None:
+    """Notice a missing or shortened chunk without reading any."""
+    is_plain = array.compressors == (Crc32cCodec(),)
+    least = 8 * math.prod(array.chunks) + _CHECKSUM_BYTES if is_plain else 1
+    if sum(size >= least for size in folder.files().values()) < array.nchunks:
+        raise ValueError("a chunk is missing or short")
 
 
 def _describe(record: ModelRecord) -> dict[str, Any]:
@@ -110,7 +201,7 @@ def _describe(record: ModelRecord) -> dict[str, Any]:
     }
 
 
-def _restore(attributes: dict[str, Any], points: Floats, coefficients: Floats) -> ModelRecord:
+def _restore(attributes: dict[str, Any]) -> ModelRecord:
     def floats(nested: Any) -> Floats:
         return np.array(nested, dtype=np.float64)
 
@@ -120,18 +211,15 @@ def _restore(attributes: dict[str, Any], points: Floats, coefficients: Floats) -
     frame, polynomial = attributes["frame"], attributes["polynomial"]
     axes, terms = floats(polynomial["axes"]), len(polynomial["exponents"])
     exponents = np.array(polynomial["exponents"], dtype=np.int64).reshape(terms, axes.shape[1])
-    order = np.argsort(curve_keys(points), kind="stable")  # the layout promises no order
     return ModelRecord(
         kernel=kernel_from_dict(attributes["kernel"]),
         degree=polynomial["degree"],
         frame=Frame(
             floats(frame["origin"]), floats(frame["matrix"]), floats(frame["corner"]), frame["unit"]
         ),
-        points=points[order],
-        coefficients=coefficients[order],
         polynomials=Polynomials(floats(polynomial["centre"]), axes, exponents),
         polynomial_coefficients=floats(polynomial["coefficients"]).reshape(
-            terms, coefficients.shape[1]
+            terms, len(attributes["spreads"])
         ),
         spreads=floats(attributes["spreads"]),
         tol=attributes["tol"],
@@ -144,12 +232,12 @@ def _restore(attributes: dict[str, Any], points: Floats, coefficients: Floats) -
     )
 
 
-def _check_shapes(record: ModelRecord) -> None:
+def _check_shapes(record: ModelRecord, points: Any, coefficients: Any) -> None:
     count, dimension = record.report.points_used, len(record.bounds)
     columns = math.prod(record.value_shape)
     expected = [
-        (record.points, (count, dimension)),
-        (record.coefficients, (count, columns)),
+        (points, (count, dimension)),
+        (coefficients, (count, columns)),
         (record.frame.matrix, (dimension, dimension)),
         (record.frame.origin, (dimension,)),
         (record.frame.corner, (dimension,)),

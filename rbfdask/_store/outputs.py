@@ -3,62 +3,94 @@
 import os
 import shutil
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
 
-from rbfdask._base.errors import InputError, RBFDaskError
-from rbfdask._base.paths import PathLike, is_zarr, local_path
+from rbfdask._base.errors import InputError
+from rbfdask._base.locations import ZARR_ROOTS, LocalPath, Location, Url
 
-# Below this, the size is not what is wrong, and the write itself will say what is.
-_SMALL_OUTPUT = 10**8
+_UNFINISHED = ".unfinished"
 
 
-def check_output(path: PathLike, overwrite: bool, size: int = 0) -> Path:
-    """The resolved path, if about ``size`` bytes may be written there."""
-    target = local_path(path).resolve()
-    if target.exists() and not (target.is_dir() and not any(target.iterdir())):
+def unfinished_run(target: Location) -> Location | None:
+    """The working folder of a run that has not yet finished this output."""
+    return next((f for f in (_beside(target), target / _UNFINISHED) if f.children()), None)
+
+
+def working_folder(target: Location, is_store: bool) -> Location:
+    """Inside a new store; beside a file, or a store that must stay as it is meanwhile."""
+    is_new = is_store and not _is_occupied(target)
+    return unfinished_run(target) or (target / _UNFINISHED if is_new else _beside(target))
+
+
+def check_output(target: Location, overwrite: bool) -> None:
+    if _is_occupied(target):
         if not overwrite:
             raise InputError(
-                f"{path} already exists. Choose another name, or replace it with --overwrite "
+                f"{target} already exists. Choose another name, or replace it with --overwrite "
                 "(overwrite=True in Python)."
             )
-        if not (target.is_file() or is_zarr(target)):
+        half_replaced = isinstance(target, Url) and unfinished_run(target)
+        if not (target.is_file() or target.is_zarr() or half_replaced):
             raise InputError(
-                f"{path} is neither a file nor a zarr store, so it will not be replaced. "
+                f"{target} is neither a file nor a zarr store, so it will not be replaced. "
                 "Choose another name, or remove it yourself."
             )
-    folder = next(parent for parent in target.parents if parent.exists())
-    if not folder.is_dir() or not os.access(folder, os.W_OK | os.X_OK):
-        raise InputError(f"{path} cannot be written: {folder} is not a writable folder.")
-    free = shutil.disk_usage(folder).free
-    if size > max(free, _SMALL_OUTPUT):
-        raise InputError(
-            f"{path} would take {size / 1e9:,.1f} GB, and its disk has {free / 1e9:,.1f} GB free. "
-            "Check the spacing and the bounds, or use another disk."
-        )
-    return target
+    if isinstance(target, LocalPath):
+        folder = target.existing_parent
+        if not folder.is_dir() or not os.access(folder, os.W_OK | os.X_OK):
+            raise InputError(f"{target} cannot be written: {folder} is not a writable folder.")
+    elif not target.address.partition("://")[2].partition("/")[2]:
+        raise InputError(f"{target} is a whole bucket. Give a name within it.")
 
 
-@contextmanager
-def staged_output(path: PathLike, overwrite: bool, size: int = 0) -> Iterator[Path]:
-    """A path to write to. What is there takes the place of ``path`` if the block succeeds."""
-    target = check_output(path, overwrite, size)
-    workspace = target.with_name(f".{target.name[:100]}.partial-{uuid.uuid4().hex[:8]}")
-    new, old = workspace / "new", workspace / "old"
+def publish(staged: Location, target: Location) -> None:
+    """Put what is at ``staged``, in the working folder, in the place of ``target``."""
+    if isinstance(staged, Url) and isinstance(target, Url):
+        _copy_into_place(staged, target)
+    elif isinstance(staged, LocalPath) and isinstance(target, LocalPath):
+        _rename_into_place(staged, target)
+
+
+def _is_occupied(target: Location) -> bool:
+    if _UNFINISHED in (children := target.children()):
+        # In an object store, the run's own files may be there already.
+        return len(children) > 1 and isinstance(target, LocalPath)
+    is_empty_folder = isinstance(target, LocalPath) and target.path.is_dir() and not children
+    return target.exists() and not is_empty_folder
+
+
+def _beside(target: Location) -> Location:
+    return target.sibling(f".{target.name[:100]}{_UNFINISHED}")
+
+
+def _rename_into_place(staged: LocalPath, target: LocalPath) -> None:
+    if staged.is_file() and not target.path.is_dir():
+        staged.path.replace(target.path)
+        return
+    swap = target.path.with_name(f".{target.name[:100]}.swap-{uuid.uuid4().hex[:8]}")
+    new, old = swap / "new", swap / "old"
+    swap.mkdir()
     try:
-        workspace.mkdir(parents=True)
-        yield new
-        check_output(path, overwrite)  # another run may have finished meanwhile
-        if target.is_dir() or (new.is_dir() and target.exists()):
-            target.rename(old)
-        new.replace(target)
-    except OSError as error:
-        raise RBFDaskError(
-            f"{path} could not be written: {error.strerror or error}. Anything that was there is "
-            "unchanged. Check the disk's free space and permissions."
-        ) from error
+        staged.path.rename(new)
+        if target.exists():
+            target.path.rename(old)
+        new.rename(target.path)
     finally:
-        if old.exists() and not target.exists():
-            old.rename(target)
-        shutil.rmtree(workspace, ignore_errors=True)
+        if new.exists():  # stopped half way: undo it
+            if old.exists():
+                old.rename(target.path)
+            new.rename(staged.path)
+        shutil.rmtree(swap, ignore_errors=True)
+
+
+def _copy_into_place(staged: Url, target: Url) -> None:
+    """Objects cannot be renamed. The root's metadata goes first and comes last."""
+    names = list(staged.files())
+    for name in sorted(target.children(), key=lambda name: name not in ZARR_ROOTS):
+        if name != _UNFINISHED:
+            (target / name).remove()
+    if not names:
+        staged.copy_to(target, [""])
+    elif target.is_file():
+        target.remove()
+    staged.copy_to(target, [name for name in names if name not in ZARR_ROOTS])
+    staged.copy_to(target, [name for name in names if name in ZARR_ROOTS])

@@ -1,61 +1,68 @@
-"""A kernel sum with fixed weights, to be evaluated at any targets."""
+"""A kernel sum with fixed coefficients, to be evaluated at any targets in bounded memory."""
 
 import itertools
-import threading
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from rbfdask._base.arrays import Floats
-from rbfdask._geometry.curve import curve_keys
-from rbfdask._geometry.top_tree import LARGEST_TREE_DIMENSION, TopTree
-from rbfdask._summation.expansion import Expansion
+from rbfdask._geometry.top_tree import LARGEST_TREE_DIMENSION
 from rbfdask._summation.near import direct_sum
 from rbfdask._summation.plan import plan_sum
-from rbfdask._summation.top_moments import TopMoments, block_moments, combine_moments
+from rbfdask._summation.summary import Summary
+from rbfdask._summation.terms import TERMS_AT_ONCE, Terms, read_run, runs_of
 from rbfdask._summation.traversal import Targets, blocks_needed, criteria_of
+from rbfdask.kernels._profile import Profile
 
 # Below this many pairs, planning costs more than it saves.
 _DIRECT_PAIRS = 1 << 23
 # Targets are planned in shells around the data, so that a stray one far away does not use up
 # the depth of the tree. Beyond the last shell they are summed directly.
 _SHELLS = (0.0, 2.0**3, 2.0**10, 2.0**20)
+_PATIENCE = 3
 
 
-class Field:
-    """The sum of ``weights`` times the kernel over ``sources``, sorted along the curve."""
+class Field(NamedTuple):
+    """``summary`` is asked for only where the tree is used."""
 
-    def __init__(self, expansion: Expansion, sources: Floats, weights: Floats) -> None:
-        self.expansion, self.sources, self.weights = expansion, sources, weights
-        self._lock = threading.Lock()
-        self._summary: tuple[TopTree, TopMoments] | None = None
+    profile: Profile
+    terms: Terms
+    columns: int
+    summary: Callable[[], Summary]
 
     def __call__(self, targets: Floats, gradient: bool = False) -> Floats:
         """The sum at finite targets, (targets, columns, 1 or the gradient's components)."""
-        dimension = self.expansion.dimension
-        out = np.empty((len(targets), self.weights.shape[1], dimension if gradient else 1))
+        dimension = targets.shape[1]
+        out = np.zeros((len(targets), self.columns, dimension if gradient else 1))
         direct = np.ones(len(targets), dtype=bool)
         if dimension <= LARGEST_TREE_DIMENSION:
             distances = np.maximum.reduce(list(np.abs(targets).T))
             for inner, outer in itertools.pairwise(_SHELLS):
                 rows = np.flatnonzero((distances >= inner) & (distances < outer))
-                if len(rows) * len(self.sources) > _DIRECT_PAIRS:
-                    shell, order = Targets.anywhere(targets[rows])
-                    out[rows[order]], direct[rows] = self._tree_sum(shell, gradient), False
-        profile = self.expansion.profile
-        out[direct] = direct_sum(profile, targets[direct], self.sources, self.weights, gradient)
+                if len(rows) * self.terms.count > _DIRECT_PAIRS:
+                    out[rows], direct[rows] = self._tree_sum(targets[rows], gradient), False
+        rest = targets[direct]
+        for run in runs_of(self.terms) if len(rest) else ():
+            out[direct] += direct_sum(self.profile, rest, *read_run(self.terms, run), gradient)
         return out
 
-    def _summarise(self) -> tuple[TopTree, TopMoments]:
-        with self._lock:
-            if self._summary is None:
-                top = TopTree.build(curve_keys(self.sources), self.expansion.dimension)
-                share = block_moments(self.expansion, top, 0, self.sources, self.weights)
-                self._summary = top, combine_moments(top, [share])
-            return self._summary
-
-    def _tree_sum(self, targets: Targets, gradient: bool) -> Floats:
-        top, moments = self._summarise()
-        loaded = blocks_needed(criteria_of(self.expansion), top, targets)
-        rows = top.points_of(loaded)
-        plan = plan_sum(self.expansion, top, targets, loaded, self.sources[rows])
-        return plan.apply(self.weights[rows], moments, gradient)
+    def _tree_sum(self, points: Floats, gradient: bool, above: tuple[int, ...] = ()) -> Floats:
+        """``above`` is how many terms were needed before each split that led to these targets."""
+        expansion, top, moments = self.summary()
+        targets, order = Targets.anywhere(points)
+        loaded = blocks_needed(criteria_of(expansion), top, targets)
+        needed = int(np.diff(top.block_edges) @ loaded)
+        # Under a wide compact kernel, every target needs as many terms as all do.
+        is_futile = len(above) >= _PATIENCE and needed > 0.75 * above[-_PATIENCE]
+        if needed > TERMS_AT_ONCE and len(points) > 1 and not is_futile:
+            # Runs of the curve are compact, and so each needs only its own part of the terms.
+            parts = np.array_split(targets.points, min(needed // TERMS_AT_ONCE + 1, len(points)))
+            sums = np.concatenate([self._tree_sum(p, gradient, (*above, needed)) for p in parts])
+        else:
+            near = self.terms.take(top.points_of(loaded))
+            plan = plan_sum(expansion, top, targets, loaded, near.points)
+            sums = plan.apply(near.coefficients, moments, gradient)
+        out = np.empty_like(sums)
+        out[order] = sums
+        return out

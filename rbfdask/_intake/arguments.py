@@ -5,8 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rbfdask._base.arrays import EPSILON, Floats
+from rbfdask._base.arrays import EPSILON, Floats, Mask
 from rbfdask._base.errors import InputError
+
+Shape = tuple[int, ...]
 
 
 class Rows(NamedTuple):
@@ -15,7 +17,6 @@ class Rows(NamedTuple):
     points: Floats
     values: Floats
     smoothing: Floats
-    value_shape: tuple[int, ...]
     # The relative rounding of the type in which the coordinates came.
     precision: float
 
@@ -39,24 +40,41 @@ def as_floats(name: str, data: Any) -> Floats:
     return np.asarray(np.ma.filled(array.astype(np.float64, copy=False), np.nan))
 
 
-def check_rows(points: Any, values: Any, smoothing: Any) -> Rows:
-    coordinates, table = as_floats("points", points), as_floats("values", values)
-    if coordinates.ndim == 1:
-        coordinates = coordinates[:, None]
-    if coordinates.ndim != 2 or coordinates.shape[1] == 0:
-        raise InputError(f"points must have the shape (n, d), not {coordinates.shape}.")
-    count = len(coordinates)
-    if table.ndim == 0 or len(table) != count:
-        transposed = table.ndim and len(table) == coordinates.shape[1]
+def finite_rows(*tables: Floats) -> Mask:
+    keep = np.ones(len(tables[0]), dtype=bool)
+    for table in tables:
+        finite = np.isfinite(table)
+        if not finite.all():
+            keep &= finite.reshape(len(table), -1).all(axis=1)
+    return keep
+
+
+def as_rows(points: Any, values: Any, smoothing: Any, precision: float) -> Rows:
+    """Some rows of arrays whose shapes have been checked."""
+    coordinates, table = (
+        array.reshape(len(array), math.prod(array.shape[1:]))
+        for array in (as_floats("points", points), as_floats("values", values))
+    )
+    diagonal = np.broadcast_to(check_smoothing(smoothing), (len(table),))
+    return Rows(coordinates, table, diagonal, precision)
+
+
+def check_shapes(points: Shape, values: Shape, smoothing: Shape) -> None:
+    if len(points) == 1:
+        points += (1,)
+    if len(points) != 2 or points[1] == 0:
+        raise InputError(f"points must have the shape (n, d), not {points}.")
+    if values[:1] != points[:1]:
         raise InputError(
-            f"points has the shape {coordinates.shape} and values {table.shape}, but both need "
-            f"one row for each point.{' Transpose the points.' if transposed else ''}"
+            f"points has the shape {points} and values {values}, but both need one row for each "
+            f"point.{' Transpose the points.' if values[:1] == points[1:] else ''}"
         )
-    if table.size == 0:
-        raise InputError(f"There is nothing to fit: values has the shape {table.shape}.")
-    columns = table.reshape(count, math.prod(table.shape[1:]))
-    smoothing = _check_smoothing(smoothing, count)
-    return Rows(coordinates, columns, smoothing, table.shape[1:], _precision(points))
+    if 0 in values:
+        raise InputError(f"There is nothing to fit: values has the shape {values}.")
+    if smoothing not in ((), points[:1]):
+        raise InputError(
+            f"smoothing must be a number or have the shape {points[:1]}, not {smoothing}."
+        )
 
 
 def column_names(data: Any) -> tuple[str, ...] | None:
@@ -94,22 +112,18 @@ def check_anisotropy(anisotropy: Any, dimension: int) -> Floats:
     return given.copy()
 
 
-def _check_smoothing(smoothing: Any, count: int) -> Floats:
+def check_smoothing(smoothing: Any) -> Floats:
     if isinstance(smoothing, str):
         raise InputError(
             f"smoothing={smoothing!r} is not supported. Give a number, or one a point."
         )
     given = as_floats("smoothing", smoothing)
-    if given.shape not in ((), (count,)):
-        raise InputError(
-            f"smoothing must be a number or have the shape ({count},), not {given.shape}."
-        )
-    if (given < 0).any() or np.isinf(given).any() or np.isnan(given).all():
+    if (given < 0).any() or np.isinf(given).any() or (given.ndim == 0 and np.isnan(given)):
         raise InputError("smoothing must be finite and not negative.")
-    return np.broadcast_to(given, (count,))
+    return given
 
 
-def _precision(points: Any) -> float:
+def precision_of(points: Any) -> float:
     kinds = [points.dtype] if hasattr(points, "dtype") else list(getattr(points, "dtypes", []))
     floats = [kind for kind in kinds if isinstance(kind, np.dtype) and kind.kind == "f"]
     return max([EPSILON, *(float(np.finfo(kind).eps) for kind in floats)])

@@ -1,0 +1,307 @@
+"""Paths and URLs as users give them, and the few things that are done with either."""
+
+import glob
+import io
+import math
+import os
+import shutil
+import uuid
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, contextmanager, suppress
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, BinaryIO, Self
+
+from rbfdask._base.errors import InputError, RBFDaskError
+
+PathLike = str | os.PathLike[str]
+
+# The files that make a folder a zarr store. Consolidated metadata alone would do for a reader.
+ZARR_ROOTS = ("zarr.json", ".zmetadata", ".zgroup", ".zarray")
+
+# Other processes write to the same places, so nothing may be remembered.
+_STORAGE_OPTIONS = {"use_listings_cache": False}
+_REQUESTS_AT_ONCE = 16
+
+
+@dataclass(frozen=True)
+class Location(ABC):
+    """A file or a folder, named so that any worker finds it. It prints as the user wrote it."""
+
+    address: str
+    shown: str = field(compare=False)
+
+    def __str__(self) -> str:
+        return self.shown
+
+    def __truediv__(self, name: str) -> Self:
+        tail = f"/{name}" if name else ""
+        return replace(self, address=self.address + tail, shown=self.shown + tail)
+
+    @property
+    def name(self) -> str:
+        return Path(self.address).name
+
+    @property
+    def suffix(self) -> str:
+        return Path(self.shown).suffix.lower()
+
+    def sibling(self, name: str) -> Self:
+        address = self.address.removesuffix(self.name) + name
+        return replace(self, address=address, shown=address)
+
+    def contains(self, other: "Location") -> bool:
+        return Path(other.address).is_relative_to(self.address)
+
+    def is_zarr(self) -> bool:
+        return any((self / name).is_file() for name in ZARR_ROOTS)
+
+    def exists(self) -> bool:
+        return self.is_file() or bool(self.children())
+
+    def read_bytes(self, start: int = 0, stop: int | None = None) -> bytes:
+        with self.open() as file:
+            if start:
+                file.seek(start)
+            return file.read(-1 if stop is None else stop - start)
+
+    def write_bytes(self, content: bytes) -> None:
+        with self.writing() as file:
+            file.write(content)
+
+    @property
+    @abstractmethod
+    def for_zarr(self) -> dict[str, Any]:
+        """The arguments by which zarr's functions find it."""
+
+    @abstractmethod
+    def is_file(self) -> bool: ...
+
+    @abstractmethod
+    def children(self) -> list[str]:
+        """The names in a folder; none if it is no folder."""
+
+    @abstractmethod
+    def files(self) -> dict[str, int]:
+        """The size of every file below a folder, by its relative name."""
+
+    @abstractmethod
+    def matches(self) -> list[str]:
+        """The paths or URLs that this one's wildcards stand for."""
+
+    @abstractmethod
+    def stamp(self) -> tuple[int, str]:
+        """A file's size, and something that changes when the file does."""
+
+    @abstractmethod
+    def free_bytes(self) -> float: ...
+
+    @abstractmethod
+    def open(self) -> BinaryIO: ...
+
+    @abstractmethod
+    def writing(self) -> AbstractContextManager[BinaryIO]:
+        """A file that appears only once it is whole."""
+
+    @abstractmethod
+    def create(self, content: bytes) -> None:
+        """Write a new file, or raise FileExistsError. Of two rivals, only one succeeds."""
+
+    @abstractmethod
+    def remove(self) -> None:
+        """Remove whatever is here."""
+
+
+@dataclass(frozen=True)
+class LocalPath(Location):
+    @property
+    def path(self) -> Path:
+        return Path(self.address)
+
+    @property
+    def existing_parent(self) -> Path:
+        return next(parent for parent in self.path.parents if parent.exists())
+
+    @property
+    def for_zarr(self) -> dict[str, Any]:
+        return {"store": self.path}
+
+    def exists(self) -> bool:
+        return self.path.exists()
+
+    def is_file(self) -> bool:
+        return self.path.is_file()
+
+    def children(self) -> list[str]:
+        try:
+            return sorted(os.listdir(self.path))
+        except (FileNotFoundError, NotADirectoryError):
+            return []
+
+    def files(self) -> dict[str, int]:
+        found = (path for path in self.path.rglob("*") if path.is_file())
+        return {path.relative_to(self.path).as_posix(): path.stat().st_size for path in found}
+
+    def matches(self) -> list[str]:
+        return glob.glob(os.path.expanduser(self.shown), recursive=True)
+
+    def stamp(self) -> tuple[int, str]:
+        status = self.path.stat()
+        return status.st_size, str(status.st_mtime_ns)
+
+    def free_bytes(self) -> float:
+        return shutil.disk_usage(self.path if self.path.is_dir() else self.existing_parent).free
+
+    def open(self) -> BinaryIO:
+        return self.path.open("rb")
+
+    @contextmanager
+    def writing(self) -> Iterator[BinaryIO]:
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        temporary = self.path.with_name(f"{uuid.uuid4().hex}.partial")
+        try:
+            with temporary.open("wb") as file:
+                yield file
+            temporary.replace(self.path)
+        finally:
+            temporary.unlink(missing_ok=True)
+
+    def create(self, content: bytes) -> None:
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        file = self.path.open("xb")
+        try:
+            with file:
+                file.write(content)
+        except OSError:
+            self.path.unlink()
+            raise
+
+    def remove(self) -> None:
+        if self.path.is_dir():
+            shutil.rmtree(self.path, ignore_errors=True)
+        else:
+            self.path.unlink(missing_ok=True)
+
+
+@dataclass(frozen=True)
+class Url(Location):
+    """A place in an object store. fsspec finds its credentials and endpoint in the environment."""
+
+    def filesystem(self) -> tuple[Any, str]:
+        from fsspec.core import url_to_fs
+
+        return url_to_fs(self.address, **_STORAGE_OPTIONS)
+
+    @property
+    def for_zarr(self) -> dict[str, Any]:
+        return {"store": self.address, "storage_options": dict(_STORAGE_OPTIONS)}
+
+    def is_file(self) -> bool:
+        with suppress(FileNotFoundError):
+            return self._call("info")["type"] == "file"
+        return False
+
+    def children(self) -> list[str]:
+        with suppress(FileNotFoundError):
+            names = (self._relative(path) for path in self._call("ls", detail=False))
+            return sorted(filter(None, names))
+        return []
+
+    def files(self) -> dict[str, int]:
+        found = self._call("find", detail=True)
+        sizes = {self._relative(path): entry["size"] for path, entry in found.items()}
+        return {name: size for name, size in sizes.items() if name}
+
+    def matches(self) -> list[str]:
+        return list(map(self.filesystem()[0].unstrip_protocol, self._call("glob")))
+
+    def stamp(self) -> tuple[int, str]:
+        return self._call("size"), str(self._call("ukey"))
+
+    def free_bytes(self) -> float:
+        return math.inf
+
+    def open(self) -> BinaryIO:
+        return self._call("open", "rb")
+
+    def read_bytes(self, start: int = 0, stop: int | None = None) -> bytes:
+        return self._call("cat_file", start=start or None, end=stop)
+
+    @contextmanager
+    def writing(self) -> Iterator[BinaryIO]:
+        buffer = io.BytesIO()
+        yield buffer
+        self._call("pipe_file", buffer.getvalue())
+
+    def upload(self, path: Path) -> None:
+        """A file, or a folder with all that is in it."""
+        for file in filter(Path.is_file, [path, *path.rglob("*")]):
+            place = self / ("" if file == path else file.relative_to(path).as_posix())
+            with file.open("rb") as source, place._call("open", "wb") as target:
+                shutil.copyfileobj(source, target)
+
+    def create(self, content: bytes) -> None:
+        self._call("pipe_file", content, mode="create")
+
+    def remove(self) -> None:
+        names = list(self.files())
+        with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
+            list(pool.map(Url._remove_file, [self / name for name in names] or [self]))
+
+    def copy_to(self, other: "Url", names: list[str]) -> None:
+        """Copy these files of a folder within their store."""
+
+        def copy(name: str) -> None:
+            (self / name)._call("cp_file", (other / name).filesystem()[1])
+
+        with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
+            list(pool.map(copy, names))
+
+    def _remove_file(self) -> None:
+        with suppress(FileNotFoundError):
+            self._call("rm_file")
+
+    def _relative(self, path: str) -> str:
+        return path.removeprefix(self.filesystem()[1]).strip("/")
+
+    def _call(self, method: str, *args: Any, **options: Any) -> Any:
+        try:
+            filesystem, key = self.filesystem()
+            return getattr(filesystem, method)(key, *args, **options)
+        except (FileNotFoundError, FileExistsError, MemoryError):
+            raise
+        except Exception as error:  # each store's client has errors of its own
+            raise RBFDaskError(
+                f"The store of {self} refused or did not answer ({error}). "
+                "Check the URL, the endpoint and the credentials."
+            ) from error
+
+
+def locate(path: object) -> Location:
+    if isinstance(path, Location):
+        return path
+    if not isinstance(path, str | os.PathLike) or not os.fspath(path):
+        raise InputError(f"Expected a path or a URL, not {path!r}.")
+    shown = os.fspath(path)
+    scheme, is_url, rest = shown.partition("://")
+    if not is_url or scheme == "file":
+        return LocalPath(os.path.realpath(os.path.expanduser(rest or shown)), shown)
+    import fsspec
+
+    try:
+        fsspec.get_filesystem_class(scheme)
+    except ImportError as error:
+        remedy = 'Install the extra, "rbfdask[s3]"' if scheme == "s3" else error
+        raise InputError(f"{shown} needs a package that is not installed. {remedy}.") from error
+    except ValueError:
+        raise InputError(f"{shown}: {scheme}:// is no known kind of store.") from None
+    return Url(shown.rstrip("/"), shown.rstrip("/"))
+
+
+def existing(path: object) -> Location:
+    found = locate(path)
+    if not found.exists():
+        raise InputError(f"{path} does not exist. Check the name and the working folder.")
+    return found

@@ -1,0 +1,71 @@
+"""The threads and the memory that a run has."""
+
+import math
+from collections import Counter
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+import psutil
+from dask.system import CPU_COUNT
+from dask.utils import parse_bytes
+
+from rbfdask._base.errors import InputError
+
+# A worker needs most of this for Python and its libraries alone.
+_LEAST_WORKER_BYTES = 500_000_000
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+class Resources(NamedTuple):
+    workers: int
+    threads: int
+    # Of the worker that has least.
+    memory: float
+    # Dask's workers move what does not fit to their disks. Threads in this process do not.
+    can_spill: bool
+
+    @property
+    def threads_per_worker(self) -> int:
+        return -(-self.threads // self.workers)
+
+    @classmethod
+    def of_this_process(cls) -> "Resources":
+        free = psutil.virtual_memory().available + psutil.Process().memory_info().rss
+        return cls(1, CPU_COUNT, min(free, _machine_memory()), can_spill=False)
+
+    @classmethod
+    def of_workers(cls, workers: list[tuple[str, int, int | None]]) -> "Resources":
+        """From each worker's host, threads and memory limit."""
+        on_host = Counter(host for host, _, _ in workers)
+        limits = [
+            limit or (_machine_memory() / on_host[host] if host == "127.0.0.1" else math.inf)
+            for host, _, limit in workers
+        ]
+        threads = sum(threads for _, threads, _ in workers)
+        can_spill = all(limit for _, _, limit in workers)
+        return cls(max(len(workers), 1), max(threads, 1), min(limits, default=math.inf), can_spill)
+
+    @classmethod
+    def of_local_workers(cls, workers: int, memory_limit: str | None) -> "Resources":
+        try:
+            limit = None if memory_limit is None else parse_bytes(memory_limit)
+        except ValueError:
+            raise InputError(
+                f"The memory limit must look like 2GB, not {memory_limit!r}."
+            ) from None
+        if limit is not None and limit < _LEAST_WORKER_BYTES:
+            raise InputError(
+                f"A memory limit of {memory_limit!r} is {limit:,} bytes, and a worker needs at "
+                "least 500MB. Give more, with a unit, such as 2GB."
+            )
+        memory = min(limit or _machine_memory() // workers, _machine_memory())
+        return cls(workers, workers * max(CPU_COUNT // workers, 1), memory, can_spill=True)
+
+
+def _machine_memory() -> int:
+    limits = [psutil.virtual_memory().total]
+    for path in _CONTAINER_LIMITS:
+        with suppress(OSError, ValueError):
+            limits.append(int(Path(path).read_text()))
+    return min(limits)

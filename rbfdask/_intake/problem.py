@@ -1,0 +1,177 @@
+"""Setting up a fit: from counted rows to the system that a solver takes."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from rbfdask._base.arrays import EPSILON, Floats, Mask, column_dots
+from rbfdask._base.errors import InputError
+from rbfdask._base.events import Notice, Progress, emit
+from rbfdask._cluster.runtime import PerTile, Runtime
+from rbfdask._cluster.tiles import Tile, Tiling
+from rbfdask._geometry.frame import Frame
+from rbfdask._geometry.polynomials import OrthonormalPolynomials, determined_polynomials
+from rbfdask._geometry.spacing import typical_spacing
+from rbfdask._intake.census import Census, find_frame
+from rbfdask._intake.merging import lost_detail_warning, merge_radius, merge_repeats
+from rbfdask._intake.settings import Settings
+from rbfdask._intake.shuffle import shuffle
+from rbfdask._solvers.system import System
+from rbfdask._summation import rounding
+from rbfdask.kernels import Kernel
+from rbfdask.kernels._families import ScaledKernel
+from rbfdask.kernels._names import describe_kernel, with_scale
+
+_LARGEST_NUMBER = 1e150
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Problem:
+    kernel: Kernel
+    frame: Frame
+    system: System
+    tiling: Tiling
+    # The values are ``value_units * (tile.values + polynomials @ trend)``.
+    value_units: Floats
+    trend: Floats
+    warning: str | None
+    # Where on the shelf the tiles are, and what is made from them.
+    folder: str = "tiles"
+
+
+def check_census(census: Census, settings: Settings) -> None:
+    _check_count(census.kept, census.given, settings)
+    largest = float(np.abs(census.box).max())
+    _check_size("coordinates", largest * float(np.abs(settings.matrix).max()))
+    _check_size("values", float(census.largest_values.max()))
+
+
+def pose(runtime: Runtime, census: Census, settings: Settings, tiles: int) -> Problem:
+    emit(Progress("Sorting"))
+    frame, extents = find_frame(runtime, census, settings.matrix)
+    kernel, extent = settings.kernel, float(extents.max())
+    batches, cuts = shuffle(runtime, census, frame, tiles)
+    radius = merge_radius(kernel, extent, frame.unit)
+    if isinstance(kernel, ScaledKernel) and kernel.scale == "auto":
+        kernel = _choose_scale(
+            kernel, merge_repeats(runtime, batches, cuts, radius, "mean")[0], frame
+        )
+        radius = merge_radius(kernel, extent, frame.unit)
+    tiling, repeats = merge_repeats(runtime, batches, cuts, radius, settings.duplicates)
+    batches.clear()
+    count = int(tiling.edges[-1])
+    _check_count(count, census.given, settings)
+    warning = lost_detail_warning(tiling, repeats, extents, radius)
+
+    blur = 2 * census.precision * (np.abs(frame.jacobian) @ np.abs(census.box).max(axis=0))
+    polynomials = _polynomials(tiling, settings, blur)
+    value_units = np.ldexp(1.0, np.frexp(census.largest_values)[1])
+    amplitude = _smoothing_unit(census.largest_smoothing, kernel, frame)
+    starts = PerTile(tiling.edges[:-1].tolist())
+    handles = runtime.wave(_convert, tiling.handles, starts, value_units, amplitude)
+    tiling, trend, norms = _detrend(tiling._replace(handles=handles), polynomials, len(value_units))
+
+    profile = kernel._profile(settings.dimension, frame.unit)
+    sample = tiling.take(rounding.sampled_rows(count))
+    remote = rounding.remote_rows(tiling, np.median(sample, axis=0))
+    system = System(
+        profile,
+        polynomials,
+        kernel.min_degree,
+        is_analytic=kernel._cusp == math.inf,
+        rounding=rounding.product_rounding(profile, sample, count),
+        remote_rounding=rounding.remote_rounding(profile, tiling.take(remote), sample),
+        remote_rows=remote,
+        count=count,
+        norms=norms,
+    )
+    return Problem(
+        kernel=kernel,
+        frame=frame,
+        system=system,
+        tiling=tiling,
+        value_units=value_units,
+        trend=trend,
+        warning=warning,
+    )
+
+
+def _check_count(usable: int, given: int, settings: Settings) -> None:
+    if usable == 0:
+        raise InputError(
+            f"All {given:,} rows have a NaN, infinite or masked entry, so none is left. "
+            "Check the columns chosen."
+        )
+    if usable < settings.terms:
+        left = f" of {given:,} are distinct and finite" if usable < given else " were given"
+        raise InputError(
+            f"A polynomial of degree {settings.degree} in {settings.dimension}-D needs at least "
+            f"{settings.terms:,} points, and only {usable:,}{left}. Give more points, or a lower "
+            "degree and a kernel that allows it."
+        )
+
+
+def _check_size(name: str, largest: float) -> None:
+    if largest > _LARGEST_NUMBER:
+        raise InputError(
+            f"The {name} reach {largest:.3g}, too large to compute with. "
+            "If that marks missing data, replace it with NaN."
+        )
+
+
+def _choose_scale(kernel: Kernel, places: Tiling, frame: Frame) -> Kernel:
+    spacing = typical_spacing(places) * frame.unit
+    # Three digits, so that rounding in the coordinates does not change the kernel.
+    chosen = with_scale(kernel, float(f"{kernel._spacings_per_scale * spacing:.3g}"))
+    emit(Notice(f"Scale chosen from the spacing of the points: {describe_kernel(chosen)}"))
+    return chosen
+
+
+def _polynomials(tiling: Tiling, settings: Settings, blur: Floats) -> OrthonormalPolynomials:
+    polynomials = determined_polynomials(tiling, settings.degree, blur)
+    if (kept := len(polynomials.terms)) < settings.terms:
+        emit(Notice(f"The points determine only {kept} of the polynomial's {settings.terms} terms"))
+    return polynomials
+
+
+def _smoothing_unit(largest: float, kernel: Kernel, frame: Frame) -> float:
+    amplitude = kernel._amplitude(frame.unit) if largest else 1.0
+    if not largest < _LARGEST_NUMBER * amplitude:
+        raise InputError(
+            f"A smoothing of {largest:g} is out of all proportion to the kernel, whose "
+            f"values here are about {amplitude:g}. Use less."
+        )
+    return amplitude
+
+
+def _convert(tile: Tile, start: int, value_units: Floats, amplitude: float) -> Tile:
+    return Tile(start, tile.points, tile.values / value_units, tile.smoothing / amplitude)
+
+
+def _detrend(
+    tiling: Tiling, polynomials: OrthonormalPolynomials, columns: int
+) -> tuple[Tiling, Floats, Floats]:
+    """The values less their least-squares polynomial, that polynomial, and their norms."""
+    runtime, handles, norms = tiling.runtime, tiling.handles, []
+    trend = part = np.zeros((len(polynomials.terms), columns))
+    for _ in range(3):  # the last pass takes off what a large offset left behind
+        trend = trend + part
+        handles, shares = runtime.wave_of_parts(2, _take_off, handles, polynomials, part)
+        part, squares = runtime.totals(shares)
+        norms.append(np.sqrt(squares))
+    is_left = (norms[-1] > 4 * EPSILON * norms[0]) & (tiling.edges[-1] > len(trend))
+    handles = runtime.wave(_keep_columns, handles, is_left)
+    return tiling._replace(handles=handles), trend, np.where(is_left, norms[-1], 0.0)
+
+
+def _take_off(
+    tile: Tile, polynomials: OrthonormalPolynomials, part: Floats
+) -> tuple[Tile, tuple[Floats, Floats]]:
+    terms = polynomials(tile.points)
+    values = tile.values - terms @ part
+    return tile._replace(values=values), (terms.T @ values, column_dots(values, values))
+
+
+def _keep_columns(tile: Tile, is_left: Mask) -> Tile:
+    return tile._replace(values=np.ascontiguousarray(np.where(is_left, tile.values, 0.0)))

@@ -1,0 +1,110 @@
+"""Where a fit's rows come from, in pieces that tasks can load."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import dask
+import numpy as np
+import zarr
+
+from rbfdask._cluster.runtime import PerTile, Runtime, place_of
+from rbfdask._files.opening import Piece, in_batches
+from rbfdask._files.points import PointFiles, read_rows
+from rbfdask._files.table import ROWS_PER_PART
+from rbfdask._intake import arguments
+from rbfdask._intake.arguments import Rows, as_floats, as_rows, column_names
+
+_FEWEST_ROWS = 1 << 14
+
+
+@dataclass(frozen=True, kw_only=True)
+class Source:
+    # Starts the tasks that give the ``Rows``, in their order.
+    load: Callable[[Runtime], PerTile]
+    dimension: int
+    value_shape: tuple[int, ...]
+    coordinate_names: tuple[str, ...] | None
+    value_names: tuple[str, ...] | None
+
+
+def source_of_arrays(points: Any, values: Any, smoothing: Any) -> Source:
+    if not _is_lazy(smoothing):
+        smoothing = arguments.check_smoothing(smoothing)
+    named = {"points": points, "values": values, "smoothing": smoothing}
+    arrays = [as_array(name, data) for name, data in named.items()]
+    arguments.check_shapes(*(array.shape for array in arrays))
+    if arrays[2].ndim == 0:
+        arrays[2] = arguments.check_smoothing(arrays[2])
+    return Source(
+        load=partial(_load_arrays, arrays, arguments.precision_of(points)),
+        dimension=math.prod(arrays[0].shape[1:]),
+        value_shape=arrays[1].shape[1:],
+        coordinate_names=column_names(points),
+        value_names=column_names(values),
+    )
+
+
+def source_of_files(files: PointFiles, smoothing: float) -> Source:
+    arguments.check_smoothing(smoothing)
+    batches = PerTile(in_batches(files.pieces))
+    return Source(
+        load=lambda runtime: runtime.wave(_read_files, batches, files.dimension, smoothing),
+        dimension=files.dimension,
+        value_shape=files.value_shape,
+        coordinate_names=files.coordinate_names,
+        value_names=files.names,
+    )
+
+
+def _is_lazy(data: Any) -> bool:
+    return dask.is_dask_collection(data) or isinstance(data, zarr.Array)
+
+
+def as_array(name: str, data: Any) -> Any:
+    """Floats in memory, or else a Dask array of known shape."""
+    if not _is_lazy(data) or not hasattr(data, "ndim"):
+        return as_floats(name, data)
+    import dask.array
+
+    if hasattr(data, "to_dask_array"):
+        kinds = data.dtypes if data.ndim == 2 else [data.dtype]
+        if all(kind.kind in "fiub" for kind in kinds):  # pandas' own missing values become NaN
+            data = data.astype(np.float64)
+        data = data.to_dask_array()
+    array = dask.array.from_zarr(data) if isinstance(data, zarr.Array) else dask.array.asarray(data)
+    as_floats(name, np.empty(0, array.dtype))
+    is_known = not any(map(math.isnan, array.shape))
+    return array if is_known else array.copy().compute_chunk_sizes()
+
+
+def _load_arrays(arrays: list[Any], precision: float, runtime: Runtime) -> PerTile:
+    count, threads = len(arrays[0]), runtime.resources.threads
+    pieces = max(-(-count // ROWS_PER_PART), min(threads, count // _FEWEST_ROWS))
+    edges = (np.arange(pieces + 1) * count // pieces).tolist()
+    lazy = [
+        block
+        for array in filter(dask.is_dask_collection, arrays)
+        for block in array.rechunk((tuple(np.diff(edges).tolist()), *array.shape[1:]))
+        .to_delayed(optimize_graph=False)
+        .ravel()
+    ]
+    computed = iter(runtime.compute(lazy) if lazy else [])
+
+    def handles(array: Any) -> Any:
+        if dask.is_dask_collection(array):
+            return PerTile(next(computed) for _ in range(pieces))
+        if array.ndim == 0:
+            return float(array)
+        runs = enumerate(pairwise(edges))
+        return PerTile(runtime.put(array[a:b], place_of(i, pieces)) for i, (a, b) in runs)
+
+    return runtime.wave(as_rows, *map(handles, arrays), precision)
+
+
+def _read_files(pieces: Sequence[Piece], dimension: int, smoothing: float) -> Rows:
+    points, values = read_rows(pieces, dimension)
+    return as_rows(points, values, smoothing, arguments.precision_of(points))

@@ -1,0 +1,96 @@
+"""What each kind of work takes. ``benchmarks/scaling.py plans`` holds it against real runs."""
+
+import math
+from typing import NamedTuple
+
+from rbfdask._cluster.resources import Resources
+from rbfdask._geometry.top_tree import LARGEST_TREE_DIMENSION
+from rbfdask._intake.settings import Settings
+from rbfdask._solvers.cholesky import panel_size
+from rbfdask._summation.terms import TERMS_AT_ONCE
+
+# Smaller tiles cost more in tasks than they gain in threads; larger ones, in memory at once.
+SMALLEST_TILE, LARGEST_TILE = 2_000, 1 << 19
+TARGETS_PER_TILE = 1 << 18
+# Python, the libraries and the compiled loops.
+PROCESS_BYTES = 330e6
+
+# By dimension, for each point: the bytes of the basis, of the rest of a tile's fixed state, and
+# that a running task needs besides; and a thread's seconds for a fit, and for a target.
+_BASIS_BYTES = {1: 220, 2: 340, 3: 900, 4: 1500}
+_STATE_BYTES = {1: 70, 2: 120, 3: 350, 4: 200}
+_WORKING_BYTES = {1: 200, 2: 300, 3: 1200, 4: 500}
+_FIT_SECONDS = {1: 15e-6, 2: 45e-6, 3: 400e-6, 4: 100e-6}
+_TARGET_SECONDS = {1: 0.3e-6, 2: 1e-6, 3: 10e-6}
+# An analytic kernel has wider stencils, and more of them in double precision.
+_ANALYTIC_BASIS = 3
+_VECTORS, _STORED_VECTORS = 7, 8
+_PAIR_SECONDS, _TYPICAL_ITERATIONS, _OPERATION_SECONDS = 2e-9, 40, 1 / 30e9
+
+
+class Cost(NamedTuple):
+    tiles: int = 0
+    # Bytes that all the workers hold together, and that each thread needs besides.
+    held: float = 0.0
+    working: float = 0.0
+    written: float = 0.0
+    # Of all the threads together.
+    seconds: float = 0.0
+
+
+def tile_count(count: int, settings: Settings, resources: Resources) -> int:
+    """The same number for each thread, and small enough to leave most of the memory for state."""
+    threads, kind = resources.threads, min(settings.dimension, 4)
+    room = (resources.memory - PROCESS_BYTES) / resources.threads_per_worker / 4
+    affordable = room / (_basis_bytes(settings) + _STATE_BYTES[kind] + _WORKING_BYTES[kind])
+    largest = min(LARGEST_TILE, max(affordable, LARGEST_TILE // 16))
+    return max(min(threads * math.ceil(count / (threads * largest)), count // SMALLEST_TILE), 1)
+
+
+def cg_cost(count: int, columns: int, settings: Settings, tiles: int, is_stored: bool) -> Cost:
+    kind, basis = min(settings.dimension, 4), _basis_bytes(settings)
+    polynomials = 8 * (2 * settings.terms - _terms_within(settings))
+    held = basis + _STATE_BYTES[kind] + polynomials + 8 * _VECTORS * columns
+    working = _WORKING_BYTES[kind] * (1 + columns) / 2
+    seconds = _FIT_SECONDS[kind] * (2 + columns) / 3
+    if settings.dimension > LARGEST_TREE_DIMENSION:  # every tile sums over all the points
+        held += 8 * settings.dimension * tiles
+        seconds += _PAIR_SECONDS * _TYPICAL_ITERATIONS * count
+    written = basis + 8 * (2 * settings.dimension + 1 + _STORED_VECTORS * columns)
+    return Cost(
+        tiles, held * count, working * count / tiles, written * count * is_stored, seconds * count
+    )
+
+
+def cholesky_cost(count: int, factor_bytes: float, operations: float, is_stored: bool) -> Cost:
+    panel = panel_size(count)
+    panels = math.ceil(count / panel)
+    return Cost(
+        tiles=panels * (panels + 1) // 2,
+        held=0.0 if is_stored else factor_bytes,
+        working=8 * panel**2 * (5 if is_stored else 8),
+        written=factor_bytes * is_stored,
+        seconds=operations * _OPERATION_SECONDS + 0.75 * factor_bytes * _PAIR_SECONDS,
+    )
+
+
+def dense_cholesky_cost(count: int, is_stored: bool) -> Cost:
+    return cholesky_cost(count, 4.0 * count * (count + panel_size(count)), count**3 / 3, is_stored)
+
+
+def evaluation_cost(targets: int, tiles: int, points: int, dimension: int, columns: int) -> Cost:
+    each = _TARGET_SECONDS.get(dimension, _PAIR_SECONDS * points) * (2 + columns) / 3
+    at_once = min(targets, TARGETS_PER_TILE) + min(points, TERMS_AT_ONCE)
+    working = at_once * (60 * dimension + 30 * columns)
+    return Cost(tiles, 0.0, working, 8.0 * columns * targets, each * (targets + 4 * points))
+
+
+def _basis_bytes(settings: Settings) -> float:
+    widening = _ANALYTIC_BASIS if settings.kernel._cusp == math.inf else 1
+    return _BASIS_BYTES[min(settings.dimension, 4)] * widening
+
+
+def _terms_within(settings: Settings) -> int:
+    """The terms that the basis annihilates, and so need no image."""
+    degree = settings.kernel.min_degree
+    return math.comb(settings.dimension + degree, degree) if degree >= 0 else 0

@@ -1,0 +1,135 @@
+"""A run that writes one output: its lease, its working folder, and whether it may resume."""
+
+import hashlib
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+from rbfdask._base.errors import ConvergenceError, InputError, RBFDaskError
+from rbfdask._base.events import Notice, emit
+from rbfdask._base.locations import LocalPath, Location, locate
+from rbfdask._store import outputs
+from rbfdask._store.formats import CHECKPOINT, check_version, format_attributes
+from rbfdask._store.lease import Lease
+from rbfdask._store.shelf import DamagedCheckpointError, Shelf
+
+
+def digest(content: Any) -> str:
+    """Of plain data, for a run's identity."""
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+
+
+class Run:
+    def __init__(self, target: Location, overwrite: bool, is_store: bool) -> None:
+        self.target, self._overwrite = target, overwrite
+        self._target_existed = target.exists()
+        self._folder = outputs.working_folder(target, is_store)
+        self._record = self._folder / "run.json"
+        self._lease = Lease(self._folder, target)
+        self._begun = self._published = False
+
+    def begin(self, identity: dict[str, str] | None) -> Shelf:
+        """The shelf of the run with this identity. Without one, the run cannot be resumed.
+
+        ``identity`` has a digest of each thing that the result depends on, by its name.
+        """
+        earlier = self._earlier()
+        if earlier and earlier["identity"] == identity:
+            emit(Notice(f"Continuing the unfinished run in {self.target}"))
+            self._begun = True
+            return Shelf(self._folder / earlier["shelf"])
+        if earlier and not self._overwrite:
+            then = earlier["identity"]
+            changed = [name for name in then if then[name] != (identity or {}).get(name)]
+            raise InputError(
+                f"{self.target} is an unfinished run of other {' and '.join(changed) or 'work'}. "
+                "Repeat that run to finish it, choose another name, or start afresh by removing "
+                f"{self._folder} or with --overwrite."
+            )
+        if earlier:
+            emit(Notice(f"Discarding an unfinished run of other input or options in {self.target}"))
+        self._begun = True
+        self._clear()
+        shelf = Shelf.create(self._folder / Shelf.fresh_name("work"))
+        if identity is not None:
+            record = {"identity": identity, "shelf": shelf.folder.name}
+            self._record.write_bytes(json.dumps(format_attributes(CHECKPOINT) | record).encode())
+        return shelf
+
+    def room(self) -> float:
+        return room_for(self.target)
+
+    def publish(self, staged: Location) -> None:
+        self._lease.check()
+        try:
+            outputs.check_output(self.target, self._overwrite)
+        except InputError as error:  # it appeared meanwhile, which is no reason to lose the work
+            raise RBFDaskError(f"{error} The finished work is kept for that.") from None
+        if isinstance(staged, LocalPath):  # the working folder may be about to move
+            self._lease.stop_beating()
+        outputs.publish(staged, self.target)
+        self._published = True
+
+    def close(self, is_hopeless: bool) -> None:
+        """Remove the working folder, unless it holds work that a rerun can use."""
+        self._lease.stop_beating()
+        if not self._lease.is_held():
+            return
+        if self._published or (is_hopeless and self._begun) or not self._record.is_file():
+            self._clear()
+        self._lease.release()
+        if isinstance(self._folder, LocalPath) and isinstance(self.target, LocalPath):
+            with suppress(OSError):  # only empty folders go
+                self._folder.path.rmdir()
+                if not self._target_existed:
+                    self.target.path.rmdir()
+
+    def _earlier(self) -> dict[str, Any] | None:
+        if not self._record.is_file():
+            return None
+        try:
+            record = json.loads(self._record.read_bytes())
+            check_version(self._folder, CHECKPOINT, record["rbfdask_format_version"])
+            if record["shelf"] not in self._folder.children():
+                return None
+            return record | {"identity": dict(record["identity"])}
+        except (ValueError, KeyError, TypeError) as error:
+            if isinstance(error, InputError) and not self._overwrite:
+                raise
+            return None
+
+    def _clear(self) -> None:
+        self._record.remove()
+        for name in self._folder.children():
+            if not name.startswith("lease-"):
+                (self._folder / name).remove()
+
+
+def room_for(target: Location) -> float:
+    """The bytes that a run has: those free, and those that its unfinished work already takes."""
+    folder = outputs.unfinished_run(target)
+    return Shelf(folder).room() if folder else target.free_bytes()
+
+
+@contextmanager
+def running(path: object, overwrite: bool, is_store: bool = True) -> Iterator[Run]:
+    """The sole right to write ``path``. What is there stays as it is until ``publish``."""
+    target = locate(path)
+    outputs.check_output(target, overwrite)
+    run, is_hopeless = None, False
+    try:
+        run = Run(target, overwrite, is_store)
+        yield run
+    except (InputError, ConvergenceError, DamagedCheckpointError):
+        is_hopeless = True
+        raise
+    except OSError as error:
+        raise RBFDaskError(
+            f"{target} could not be written: {error.strerror or error}. Nothing finished is "
+            "harmed. Check the disk's free space and permissions, then run this again to continue."
+        ) from error
+    finally:
+        if run is not None:
+            with suppress(OSError, RBFDaskError):  # a failing store must not hide the first error
+                run.close(is_hopeless)

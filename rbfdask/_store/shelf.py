@@ -1,0 +1,96 @@
+"""A run's checkpoints: arrays that tasks write, and notes that say which stages are finished."""
+
+import io
+import json
+import math
+import uuid
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rbfdask._base.errors import RBFDaskError
+from rbfdask._base.locations import LocalPath, Location
+
+_MARKER = "open"
+
+
+class DamagedCheckpointError(RBFDaskError):
+    pass
+
+
+@dataclass(frozen=True)
+class Shelf:
+    """Every file appears whole or not at all. A stage's note is written after its arrays."""
+
+    folder: Location
+
+    @classmethod
+    def create(cls, folder: Location) -> "Shelf":
+        (folder / _MARKER).write_bytes(b"")
+        return cls(folder)
+
+    @staticmethod
+    def fresh_name(kind: str) -> str:
+        """A name that no task left over from a killed run can still be writing to."""
+        return f"{kind}-{uuid.uuid4().hex[:8]}"
+
+    def check_reachable(self) -> None:
+        if not (self.folder / _MARKER).is_file():
+            raise RBFDaskError(
+                f"A worker cannot see {self.folder.address}. Write to a folder that all the "
+                "workers share, or to an object store."
+            )
+
+    def save(self, name: str, **arrays: Any) -> None:
+        self.check_reachable()
+        with (self.folder / f"{name}.npz").writing() as file:
+            np.savez(file, allow_pickle=False, **arrays)
+
+    def load(self, name: str) -> dict[str, np.ndarray]:
+        file = self.folder / f"{name}.npz"
+        with (
+            self._noticing_damage(file),
+            file.open() if isinstance(file, LocalPath) else io.BytesIO(file.read_bytes()) as stream,
+            np.load(stream, allow_pickle=False) as arrays,
+        ):
+            return dict(arrays)
+
+    def room(self) -> float:
+        """The bytes that are free, or taken by this shelf already."""
+        free = self.folder.free_bytes()
+        return free + sum(self.folder.files().values()) if free < math.inf else free
+
+    def has(self, name: str) -> bool:
+        return (self.folder / f"{name}.npz").is_file()
+
+    def note(self, name: str, content: Any) -> None:
+        self.check_reachable()
+        text = json.dumps(content, default=lambda array: array.tolist())
+        (self.folder / f"{name}.json").write_bytes(text.encode())
+
+    def recall(self, name: str) -> Any:
+        """The note of this name, or None."""
+        file = self.folder / f"{name}.json"
+        with self._noticing_damage(file):
+            return json.loads(file.read_bytes()) if file.is_file() else None
+
+    def clear(self, kind: str, but: str | None = None) -> None:
+        """Remove the folders with fresh names of this kind."""
+        for name in self.folder.children():
+            if name.startswith(f"{kind}-") and name != but:
+                (self.folder / name).remove()
+
+    @contextmanager
+    def _noticing_damage(self, file: Location) -> Iterator[None]:
+        try:
+            yield
+        except (FileNotFoundError, EOFError, ValueError, zipfile.BadZipFile) as error:
+            self.check_reachable()
+            raise DamagedCheckpointError(
+                f"The checkpoint {file} is missing or damaged ({error}). The unfinished run "
+                "is discarded: run this again to start afresh."
+            ) from error
