@@ -83,7 +83,7 @@ def plan_listing(plan: Plan) -> str:
     def within(used: int, most: int | None, word: str) -> str:
         return size(used) + ("" if most is None else f", of {size(most)} {word}")
 
-    spills = "; the excess is spilled to disk" * plan.spills
+    spills = "; the rest stays on disk" * plan.spills
     return listing(
         {
             "points": f"{plan.points:,}",

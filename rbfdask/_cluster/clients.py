@@ -71,7 +71,11 @@ class _LeaveInterruptsToTheDriver(WorkerPlugin):
 def local_workers(workers: int, memory_limit: str | None) -> Iterator[Client]:
     """Worker processes that share this machine's cores, reachable on loopback only."""
     resources = Resources.of_local_workers(workers, memory_limit)
-    with dask.config.set(_LOCAL_SETTINGS), ExitStack() as stack:
+    spilling = {
+        "distributed.worker.memory.spill": resources.spill_share,
+        "distributed.worker.memory.target": resources.spill_share - 0.05,
+    }
+    with dask.config.set(_LOCAL_SETTINGS | spilling), ExitStack() as stack:
         cluster = LocalCluster(
             n_workers=workers,
             threads_per_worker=resources.threads_per_worker,

@@ -14,6 +14,9 @@ from rbfdask._base.errors import InputError
 
 # A worker needs most of this for Python and its libraries alone.
 _LEAST_WORKER_BYTES = 500_000_000
+# Dask stops a worker at this share of its limit.
+STOPPED_AT = 0.95
+_TASK_RESERVE_BYTES = 300e6
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -28,6 +31,16 @@ class Resources(NamedTuple):
     @property
     def threads_per_worker(self) -> int:
         return -(-self.threads // self.workers)
+
+    @property
+    def spill_share(self) -> float:
+        """The share of its limit at which a local worker spills.
+
+        Iterations go round all the tiles, so once any is spilled every one is read back each time.
+        Hence this is as high as leaves the running tasks room below the point of being stopped.
+        """
+        reserve = _TASK_RESERVE_BYTES * self.threads_per_worker / self.memory
+        return min(max(STOPPED_AT - reserve, 0.7), 0.9)
 
     @classmethod
     def of_this_process(cls) -> "Resources":

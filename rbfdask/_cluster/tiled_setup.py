@@ -1,9 +1,12 @@
 """A tile's fixed state for conjugate gradients, and the deterministic tasks that build it."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from rbfdask._base.arrays import Floats, Integers, Mask
 from rbfdask._base.events import Progress, emit
+from rbfdask._cluster.checkpoints import tile_names
 from rbfdask._cluster.halos import Exchange, Links
 from rbfdask._cluster.runtime import Handle, PerTile, place_of
 from rbfdask._cluster.tiled_order import Sites, order_tiles
@@ -18,8 +21,30 @@ from rbfdask._summation.expansion import Expansion
 from rbfdask._summation.plan import SumPlan, plan_sum
 from rbfdask._summation.traversal import adjacency, blocks_needed, criteria_of
 
+
+class BasisHome(NamedTuple):
+    """Where the tiles' bases are stored, and the share of them that memory cannot hold."""
+
+    shelf: Shelf
+    folder: str
+    unheld: float
+
+    def is_held(self, tile: int) -> bool:
+        return int((tile + 1) * self.unheld) == int(tile * self.unheld)
+
+
+class ShelvedBasis(NamedTuple):
+    """Read for each use. Unlike spilling, that writes nothing and displaces no other tile."""
+
+    shelf: Shelf
+    name: str
+
+    def precondition(self, residual: Floats) -> tuple[Floats, Floats]:
+        return _load_basis(self.shelf, self.name, is_held=True)[0].precondition(residual)
+
+
 # A tile's columns of B on extended rows, the halo that they reach into, and their quality.
-TileBasis = tuple[Basis, Integers, BasisQuality]
+TileBasis = tuple[Basis | ShelvedBasis, Integers, BasisQuality]
 
 
 def build_top_tree(tiling: Tiling, dimension: int) -> Handle:
@@ -28,14 +53,14 @@ def build_top_tree(tiling: Tiling, dimension: int) -> Handle:
 
 
 def build_bases(
-    tiling: Tiling, system: System, top: Handle, shelf: Shelf | None, name: str
+    tiling: Tiling, system: System, top: Handle, home: BasisHome | None
 ) -> tuple[PerTile, Exchange, BasisQuality]:
-    """With a shelf, each tile's basis is built once, and read from there ever after."""
+    """With a home, each tile's basis is built once, and read from there ever after."""
     runtime, count = tiling.runtime, len(tiling.handles)
-    if shelf is None:
+    if home is None:
         parts = runtime.wave_of_parts(3, _build_basis, *_basis_arguments(tiling, system, top))
     else:
-        names = PerTile(f"{name}/{tile}" for tile in range(count))
+        shelf, names = home.shelf, tile_names(home.folder, count)
         if missing := [tile for tile in range(count) if not shelf.has(names[tile])]:
             arguments = shelf, names, *_basis_arguments(tiling, system, top)
             handles = [
@@ -48,9 +73,10 @@ def build_bases(
             ]
             list(runtime.in_order("Building the basis", handles, count, count - len(missing)))
             del arguments, handles
-        parts = runtime.wave_of_parts(3, _load_basis, shelf, names)
+        held = PerTile(map(home.is_held, range(count)))
+        parts = runtime.wave_of_parts(3, _load_basis, shelf, names, held)
     bases, halos, qualities = parts
-    stage = "Building the basis" if shelf is None else "Loading the basis"
+    stage = "Building the basis" if home is None else "Loading the basis"
     quality = BasisQuality(
         *map(sum, zip(*runtime.gather_with_progress(stage, qualities), strict=True))
     )
@@ -97,7 +123,7 @@ def _export_sites(tile: Tile, ranks: Integers, links: Links) -> Sites:
 
 def _build_basis(
     system: System, tile: Tile, ranks: Integers, links: Links, rims: list[Sites], coarse: Sites
-) -> TileBasis:
+) -> tuple[Basis, Integers, BasisQuality]:
     own = np.arange(tile.start, tile.stop), tile.points, ranks, tile.smoothing
     nearby = [links.extend(field, [rim[i] for rim in rims]) for i, field in enumerate(own)]
     indices, rows = np.unique(np.append(nearby[0], coarse.indices), return_index=True)
@@ -121,10 +147,12 @@ def _build_and_save_basis(shelf: Shelf, name: str, *arguments: object) -> None:
     shelf.save(name, **basis.stencils._asdict(), **weights, halo=halo, quality=np.array(quality))
 
 
-def _load_basis(shelf: Shelf, name: str) -> TileBasis:
-    saved = shelf.load(name)
-    stencils = Stencils(*(saved[field] for field in Stencils._fields))
-    basis = Basis(stencils, *(saved[field] for field in Basis._fields[1:]))
+def _load_basis(shelf: Shelf, name: str, is_held: bool) -> TileBasis:
+    saved = shelf.load(name, None if is_held else ("halo", "quality"))
+    basis: Basis | ShelvedBasis = ShelvedBasis(shelf, name)
+    if is_held:
+        stencils = Stencils(*(saved[field] for field in Stencils._fields))
+        basis = Basis(stencils, *(saved[field] for field in Basis._fields[1:]))
     return basis, saved["halo"], BasisQuality(*saved["quality"].tolist())
 
 

@@ -13,7 +13,6 @@ from rbfdask._cluster.tiled_averages import TiledAverages
 from rbfdask._cluster.tiles import Tile, Tiling
 from rbfdask._solvers.cg import Milestone, Sums
 from rbfdask._solvers.system import System
-from rbfdask._store.shelf import Shelf
 from rbfdask._summation.expansion import Expansion
 from rbfdask._summation.top_moments import combine_moments
 
@@ -22,9 +21,10 @@ class TiledSystem:
     """Implements ``rbfdask._solvers.cg.Vectors``. The vectors stay with the tiles."""
 
     def __init__(
-        self, tiling: Tiling, system: System, shelf: Shelf | None, folder: str, shift: float
+        self, tiling: Tiling, system: System, home: tiled_setup.BasisHome | None, shift: float
     ) -> None:
-        """The basis is kept in the shelf's ``folder``."""
+        shelf = home.shelf if home else None
+        home = home and home._replace(folder=f"{home.folder}/basis-{shift:.3g}")
         self._runtime = runtime = tiling.runtime
         if shift:
             tiling = tiling._replace(handles=runtime.wave(_shift_diagonal, tiling.handles, shift))
@@ -32,7 +32,7 @@ class TiledSystem:
         self._checkpoints = shelf and Checkpoints(runtime, shelf, len(self._tiles))
         self._top = tiled_setup.build_top_tree(tiling, system.dimension)
         bases, self._basis_exchange, self.quality = tiled_setup.build_bases(
-            tiling, system, self._top, shelf, f"{folder}/basis-{shift:.3g}"
+            tiling, system, self._top, home
         )
         self._links = self._basis_exchange.links
         rims = self._from_owners(tiled_setup.export_points)

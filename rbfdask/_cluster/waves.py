@@ -4,7 +4,7 @@ An iteration is three waves: ``advance``, ``aim`` and ``multiply``. Q stands for
 polynomials, M for B B', to which heavy smoothing adds a part that comes from averages.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -12,7 +12,6 @@ from rbfdask._base.arrays import Floats, Integers, column_dots
 from rbfdask._cluster.halos import Links
 from rbfdask._cluster.tiles import Tile
 from rbfdask._geometry.top_tree import TopTree
-from rbfdask._solvers.basis import Basis
 from rbfdask._solvers.cg import Sums
 from rbfdask._solvers.system import System
 from rbfdask._summation.expansion import Expansion
@@ -21,10 +20,16 @@ from rbfdask._summation.plan import SumPlan
 from rbfdask._summation.top_moments import BlockMoments, TopMoments, block_moments
 
 
+class Applicable(Protocol):
+    """A basis, in memory or not."""
+
+    def precondition(self, residual: Floats) -> tuple[Floats, Floats]: ...
+
+
 class Preconditioner(NamedTuple):
     """A tile's columns of B, and Q on the extended rows that they touch."""
 
-    basis: Basis
+    basis: Applicable
     links: Links
     polynomials: Floats
 
@@ -42,7 +47,7 @@ Preconditioned = tuple[Iterate, Floats, Sums]
 
 
 def prepare(
-    system: System, tile: Tile, basis: Basis, links: Links, rims: list[Floats]
+    system: System, tile: Tile, basis: Applicable, links: Links, rims: list[Floats]
 ) -> Preconditioner:
     return Preconditioner(basis, links, system.polynomials(links.extend(tile.points, rims)))
 

@@ -1,7 +1,8 @@
 """The first passes over the rows: dropping what is missing, counting, bounding and digesting."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -58,9 +59,7 @@ class Census:
 
 def take_census(runtime: Runtime, source: Source, keep: bool = True) -> Census:
     """Read all the rows. Without ``keep``, they are only counted."""
-    batches, handles = runtime.wave_of_parts(2, _clean, source.load(runtime))
-    if not keep:
-        batches.clear()
+    batches, handles = runtime.wave_of_parts(2, _clean, keep, *source.load(runtime))
     tallies: list[_Tally] = runtime.gather_with_progress("Reading", handles)
     offsets = np.cumsum([0] + [tally.given for tally in tallies]).tolist()
     used = [piece for piece, tally in enumerate(tallies) if tally.kept]
@@ -92,7 +91,8 @@ def find_frame(runtime: Runtime, census: Census, matrix: Floats) -> tuple[Frame,
     return frame, (high - low) / frame.unit
 
 
-def _clean(rows: Rows) -> tuple[Batch, _Tally]:
+def _clean(keep: bool, read: Callable[..., Rows], *args: Any) -> tuple[Batch | None, _Tally]:
+    rows = read(*args)
     given = len(rows.points)
     batch, finite = Batch(*rows[:3], np.arange(given)), finite_rows(*rows[:3])
     if not finite.all():
@@ -100,7 +100,7 @@ def _clean(rows: Rows) -> tuple[Batch, _Tally]:
     kept = len(batch.numbers)
     box = bounding_box(batch.points) if kept else None
     largest = np.abs(batch.values).max(axis=0, initial=0.0), batch.smoothing.max(initial=0.0)
-    return batch, _Tally(given, kept, rows.precision, box, *largest)
+    return batch if keep else None, _Tally(given, kept, rows.precision, box, *largest)
 
 
 def _digest(batch: Batch, offset: int) -> int:

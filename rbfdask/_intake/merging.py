@@ -13,6 +13,7 @@ from rbfdask._base.errors import InputError
 from rbfdask._cluster.runtime import PerTile, Runtime
 from rbfdask._cluster.tiles import Tile, Tiling
 from rbfdask._geometry.curve import curve_keys, sort_along_curve
+from rbfdask._geometry.frame import oblique_heights
 from rbfdask._geometry.repeats import label_repeats
 from rbfdask._geometry.spacing import typical_spacing
 from rbfdask._intake.census import Batch
@@ -119,7 +120,9 @@ def _merge_border(batches: list[Batch], radius: float, rule: str) -> tuple[Batch
 def _settle(tile: int, merged: Batch, border: Batch, cuts: Integers) -> tuple[Tile, int]:
     homes = np.searchsorted(cuts, curve_keys(border.points), side="right")
     batch = join_columns([merged, border.select(np.flatnonzero(homes == tile))])
-    order, _ = sort_along_curve(batch.points)
+    order, keys = sort_along_curve(batch.points)
+    if (keys[1:] == keys[:-1]).any():  # finer than the curve: their order must not be chance
+        order = order[np.lexsort((oblique_heights(batch.points[order]), keys))]
     return Tile(0, *(np.take(column, order, axis=0) for column in batch[:3])), len(order)
 
 

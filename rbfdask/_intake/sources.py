@@ -23,8 +23,10 @@ _FEWEST_ROWS = 1 << 14
 
 @dataclass(frozen=True, kw_only=True)
 class Source:
-    # Starts the tasks that give the ``Rows``, in their order.
-    load: Callable[[Runtime], PerTile]
+    # The function that gives a piece's ``Rows``, followed by its arguments for a wave.
+    load: Callable[[Runtime], tuple[Any, ...]]
+    rows: int
+    rows_are_estimated: bool
     dimension: int
     value_shape: tuple[int, ...]
     coordinate_names: tuple[str, ...] | None
@@ -41,6 +43,8 @@ def source_of_arrays(points: Any, values: Any, smoothing: Any) -> Source:
         arrays[2] = arguments.check_smoothing(arrays[2])
     return Source(
         load=partial(_load_arrays, arrays, arguments.precision_of(points)),
+        rows=len(arrays[0]),
+        rows_are_estimated=False,
         dimension=math.prod(arrays[0].shape[1:]),
         value_shape=arrays[1].shape[1:],
         coordinate_names=column_names(points),
@@ -52,7 +56,9 @@ def source_of_files(files: PointFiles, smoothing: float) -> Source:
     arguments.check_smoothing(smoothing)
     batches = PerTile(in_batches(files.pieces))
     return Source(
-        load=lambda runtime: runtime.wave(_read_files, batches, files.dimension, smoothing),
+        load=lambda _: (_read_files, batches, files.dimension, smoothing),
+        rows=sum(piece.part.rows for piece in files.pieces),
+        rows_are_estimated=True,
         dimension=files.dimension,
         value_shape=files.value_shape,
         coordinate_names=files.coordinate_names,
@@ -81,7 +87,7 @@ def as_array(name: str, data: Any) -> Any:
     return array if is_known else array.copy().compute_chunk_sizes()
 
 
-def _load_arrays(arrays: list[Any], precision: float, runtime: Runtime) -> PerTile:
+def _load_arrays(arrays: list[Any], precision: float, runtime: Runtime) -> tuple[Any, ...]:
     count, threads = len(arrays[0]), runtime.resources.threads
     pieces = max(-(-count // ROWS_PER_PART), min(threads, count // _FEWEST_ROWS))
     edges = (np.arange(pieces + 1) * count // pieces).tolist()
@@ -102,7 +108,7 @@ def _load_arrays(arrays: list[Any], precision: float, runtime: Runtime) -> PerTi
         runs = enumerate(pairwise(edges))
         return PerTile(runtime.put(array[a:b], place_of(i, pieces)) for i, (a, b) in runs)
 
-    return runtime.wave(as_rows, *map(handles, arrays), precision)
+    return as_rows, *map(handles, arrays), precision
 
 
 def _read_files(pieces: Sequence[Piece], dimension: int, smoothing: float) -> Rows:

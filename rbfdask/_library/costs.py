@@ -17,15 +17,15 @@ PROCESS_BYTES = 330e6
 
 # By dimension, for each point: the bytes of the basis, of the rest of a tile's fixed state, and
 # that a running task needs besides; and a thread's seconds for a fit, and for a target.
-_BASIS_BYTES = {1: 220, 2: 340, 3: 900, 4: 1500}
-_STATE_BYTES = {1: 70, 2: 120, 3: 350, 4: 200}
-_WORKING_BYTES = {1: 200, 2: 300, 3: 1200, 4: 500}
-_FIT_SECONDS = {1: 15e-6, 2: 45e-6, 3: 400e-6, 4: 100e-6}
-_TARGET_SECONDS = {1: 0.3e-6, 2: 1e-6, 3: 10e-6}
+_BASIS_BYTES = {1: 200, 2: 330, 3: 800, 4: 1500}
+_STATE_BYTES = {1: 60, 2: 100, 3: 250, 4: 200}
+_WORKING_BYTES = {1: 200, 2: 350, 3: 850, 4: 500}
+_FIT_SECONDS = {1: 10e-6, 2: 40e-6, 3: 250e-6, 4: 100e-6}
+_TARGET_SECONDS = {1: 0.3e-6, 2: 0.6e-6, 3: 10e-6}
 # An analytic kernel has wider stencils, and more of them in double precision.
-_ANALYTIC_BASIS = 3
+_ANALYTIC_BASIS = 2.5
 _VECTORS, _STORED_VECTORS = 7, 8
-_PAIR_SECONDS, _TYPICAL_ITERATIONS, _OPERATION_SECONDS = 2e-9, 40, 1 / 30e9
+_PAIR_SECONDS, _TYPICAL_ITERATIONS, _OPERATION_SECONDS = 0.8e-9, 40, 1 / 20e9
 
 
 class Cost(NamedTuple):
@@ -36,6 +36,8 @@ class Cost(NamedTuple):
     written: float = 0.0
     # Of all the threads together.
     seconds: float = 0.0
+    # The part of ``held`` that can instead be read from the store whenever it is used.
+    rereadable: float = 0.0
 
 
 def tile_count(count: int, settings: Settings, resources: Resources) -> int:
@@ -58,7 +60,12 @@ def cg_cost(count: int, columns: int, settings: Settings, tiles: int, is_stored:
         seconds += _PAIR_SECONDS * _TYPICAL_ITERATIONS * count
     written = basis + 8 * (2 * settings.dimension + 1 + _STORED_VECTORS * columns)
     return Cost(
-        tiles, held * count, working * count / tiles, written * count * is_stored, seconds * count
+        tiles=tiles,
+        held=held * count,
+        working=working * count / tiles,
+        written=written * count * is_stored,
+        seconds=seconds * count,
+        rereadable=basis * count * is_stored,
     )
 
 

@@ -80,6 +80,8 @@ def write_grid(runtime: Runtime, surface: Surface, grid: Grid, run: Run) -> None
     emit(Notice(f"Plan: {plan}"))
     plan.refuse_if_too_large()
     shelf = run.begin({"model": record.fingerprint} | grid_identity(grid))
+    shelf.recall("grid")  # a damaged note discards the run; a model out of reach must not
+    run.keep_work()
     run.publish(fill_grid(runtime, surface, grid, shelf))
 
 

@@ -4,13 +4,11 @@ import math
 from dataclasses import dataclass
 
 from rbfdask._base.errors import InputError
-from rbfdask._cluster.resources import Resources
+from rbfdask._cluster.resources import STOPPED_AT, Resources
 from rbfdask._library.costs import PROCESS_BYTES, Cost
 
 # Below this, the size is not what is wrong, and the write itself will say what is.
 _SMALL_OUTPUT = 10**8
-# Dask spills to keep a worker below this share of its limit, and stops it at that one.
-_SPILLS_AT, _STOPPED_AT = 0.7, 0.95
 # Workers spill to disks whose size is not known here. Beyond this many times their memory, a job
 # would do little else.
 _MOST_SPILLED = 4
@@ -47,7 +45,7 @@ class Plan:
         return (
             f"{', then '.join(work)}, on {_counted(self.threads, 'thread')} in "
             f"{_counted(self.workers, 'worker')}; memory {size(self.memory_per_worker)}{limit} a "
-            f"worker{', so some goes to disk' * self.spills}; {size(self.bytes_written)} "
+            f"worker{', and the rest on disk' * self.spills}; {size(self.bytes_written)} "
             f"written{free}; roughly {duration(self.seconds)}"
         )
 
@@ -67,6 +65,8 @@ def make_plan(
     free: float = math.inf,
 ) -> Plan:
     fit, evaluation = fit or Cost(), evaluation or Cost()
+    unheld = unheld_share(fit, resources)
+    fit = fit._replace(held=fit.held - unheld * fit.rereadable)
     threads = resources.threads_per_worker
     working = [min(threads, cost.tiles) * cost.working for cost in (fit, evaluation)]
     needed = PROCESS_BYTES + max(fit.held / resources.workers + working[0], working[1])
@@ -79,7 +79,7 @@ def make_plan(
     written = fit.written + evaluation.written
     obstacle = None
     or_by_cg = "; or use the solver 'cg', which gives the same model" * (solver == "cholesky")
-    if least > resources.memory * (_STOPPED_AT if resources.can_spill else 1):
+    if least > resources.memory * (STOPPED_AT if resources.can_spill else 1):
         more = "Give the workers more, or add some" if resources.can_spill else _USE_WORKERS
         obstacle = f"The job needs more memory than there is. {more}{or_by_cg}."
     elif written > max(free, _SMALL_OUTPUT):
@@ -97,12 +97,24 @@ def make_plan(
         threads=resources.threads,
         memory_per_worker=round(needed),
         memory_limit=_finite(resources.memory),
-        spills=resources.can_spill and needed > _SPILLS_AT * resources.memory,
+        spills=unheld > 0 or (resources.can_spill and needed > _room(resources)),
         bytes_written=round(written),
         bytes_free=_finite(free),
         seconds=sum(c.seconds / max(min(resources.threads, c.tiles), 1) for c in (fit, evaluation)),
         obstacle=obstacle,
     )
+
+
+def unheld_share(cost: Cost, resources: Resources) -> float:
+    """How much of what can be read again must be, for the rest to stay in memory."""
+    working = min(resources.threads_per_worker, cost.tiles) * cost.working
+    excess = cost.held - (_room(resources) - PROCESS_BYTES - working) * resources.workers
+    return min(max(excess / cost.rereadable, 0.0), 1.0) if cost.rereadable else 0.0
+
+
+def _room(resources: Resources) -> float:
+    """What a worker may take, with a margin below where it would spill."""
+    return (resources.spill_share - 0.05) * resources.memory
 
 
 def size(count: float) -> str:

@@ -14,12 +14,13 @@ from rbfdask._base.locations import locate
 from rbfdask._cluster.checkpoints import latest_milestone, load_coefficients, with_arrays
 from rbfdask._cluster.resources import Resources
 from rbfdask._cluster.tiled_cholesky import solve_by_cholesky
+from rbfdask._cluster.tiled_setup import BasisHome
 from rbfdask._cluster.tiled_system import TiledSystem
 from rbfdask._geometry.top_tree import LARGEST_TREE_DIMENSION
 from rbfdask._intake.problem import Problem
 from rbfdask._intake.settings import Settings
 from rbfdask._library import costs
-from rbfdask._library.planning import Plan, make_plan
+from rbfdask._library.planning import Plan, make_plan, unheld_share
 from rbfdask._solvers.accuracy import judge
 from rbfdask._solvers.cg import solve_by_cg
 from rbfdask._solvers.cholesky import Pattern
@@ -55,7 +56,7 @@ def solve(
     """The solver that succeeded, its solution with handles of the tiles, and its warning."""
     first = first_solver(settings, problem.system.count)
     try:
-        return first, *_attempt(first, problem, settings.tol, shelf, is_fallback=False)
+        return first, *_attempt(first, problem, settings, shelf, is_fallback=False)
     except ConvergenceError as error:
         if settings.solver != "auto":
             raise
@@ -63,20 +64,21 @@ def solve(
     other = "cg" if first == "cholesky" else "cholesky"
     emit(Notice(f"The {first} solver failed, so {other} is tried on the same system"))
     try:
-        return other, *_attempt(other, problem, settings.tol, shelf, is_fallback=True)
+        return other, *_attempt(other, problem, settings, shelf, is_fallback=True)
     except _TooLargeError as error:
         raise ConvergenceError(f"{failure} {error}") from None
 
 
 def _attempt(
-    solver: str, problem: Problem, tol: float, shelf: Shelf | None, is_fallback: bool
+    solver: str, problem: Problem, settings: Settings, shelf: Shelf | None, is_fallback: bool
 ) -> tuple[Solution, str | None]:
-    tiling, system = problem.tiling, problem.system
+    tiling, system, tol = problem.tiling, problem.system, settings.tol
     if shelf and (note := shelf.recall(solver)):
         solution = note["solution"] and Solution(**with_arrays(note["solution"], len(system.norms)))
     else:
         if solver == "cg":
-            spread = partial(TiledSystem, tiling, system, shelf, problem.folder)
+            home = _basis_home(problem, settings, shelf) if shelf else None
+            spread = partial(TiledSystem, tiling, system, home)
             solution = solve_by_cg(spread, system, tol, latest_milestone(shelf))
         else:
             solution = _solve_directly(problem, tol, shelf, is_fallback)
@@ -89,6 +91,12 @@ def _attempt(
         )
         solution = solution._replace(coefficients=handles)
     return solution, warning
+
+
+def _basis_home(problem: Problem, settings: Settings, shelf: Shelf) -> BasisHome:
+    (runtime, tiles, _), system = problem.tiling, problem.system
+    cost = costs.cg_cost(system.count, len(system.norms), settings, len(tiles), is_stored=True)
+    return BasisHome(shelf, problem.folder, unheld_share(cost, runtime.resources))
 
 
 def _solve_directly(

@@ -40,10 +40,12 @@ class Fitting:
     ) -> None:
         self._started = time.perf_counter()
         self._runtime, self._source, self.settings = runtime, source, settings
+        self.columns = math.prod(source.value_shape)
+        if keep:
+            self._refuse_what_cannot_be_loaded()
         self.census = take_census(runtime, source, keep)
         check_census(self.census, settings)
         self.solver = first_solver(settings, self.census.kept)
-        self.columns = math.prod(source.value_shape)
 
     @cached_property
     def identity(self) -> dict[str, str]:
@@ -56,8 +58,13 @@ class Fitting:
 
     def plan(self, resources: Resources, free: float | None, grid: Grid | None = None) -> Plan:
         """With ``free`` bytes on a shelf, or None if there is no shelf."""
-        count, settings, is_stored = self.census.kept, self.settings, free is not None
-        if self.solver == "cg":
+        return self._plan(self.census.kept, resources, free, grid)
+
+    def _plan(
+        self, count: int, resources: Resources, free: float | None, grid: Grid | None
+    ) -> Plan:
+        settings, is_stored = self.settings, free is not None
+        if (solver := first_solver(settings, count)) == "cg":
             tiles = costs.tile_count(count, settings, resources)
             cost = costs.cg_cost(count, self.columns, settings, tiles, is_stored)
         else:
@@ -65,7 +72,7 @@ class Fitting:
         return make_plan(
             resources,
             count,
-            solver=self.solver,
+            solver=solver,
             fit=cost,
             targets=math.prod(grid.shape) if grid else 0,
             evaluation=grid_cost(grid, count, self.columns) if grid else None,
@@ -115,6 +122,15 @@ class Fitting:
         for kind in ("tiles", "vectors", "coefficients"):
             shelf.clear(kind)
         return store
+
+    def _refuse_what_cannot_be_loaded(self) -> None:
+        """Rows that would fill the memory by themselves must not be kept just to count them."""
+        source, resources = self._source, self._runtime.resources
+        row_bytes, count = 8 * (source.dimension + self.columns + 2), source.rows
+        if 2 * row_bytes * count > resources.workers * resources.memory:
+            if source.rows_are_estimated:
+                count = max(take_census(self._runtime, source, keep=False).kept, 1)
+            self._plan(count, resources, math.inf, None).refuse_if_too_large()
 
     def _pose(self) -> Problem:
         tiles = costs.tile_count(self.census.kept, self.settings, self._runtime.resources)

@@ -145,11 +145,11 @@ def _read_chunk(terms: StoredTerms, chunk: int) -> HeldTerms:
         )
 
     with reading(terms.store):
-        found = _read_rows(
-            opened(), slice(chunk * terms.chunk_rows, (chunk + 1) * terms.chunk_rows)
-        )
-        opened()
-    return found
+        try:
+            start = chunk * terms.chunk_rows
+            return _read_rows(opened(), slice(start, start + terms.chunk_rows))
+        finally:
+            opened()
 
 
 def _read_rows(group: Any, rows: slice) -> HeldTerms:

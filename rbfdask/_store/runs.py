@@ -27,7 +27,7 @@ class Run:
         self._folder = outputs.working_folder(target, is_store)
         self._record = self._folder / "run.json"
         self._lease = Lease(self._folder, target)
-        self._begun = self._published = False
+        self._begun = self._published = self._is_kept = False
 
     def begin(self, identity: dict[str, str] | None) -> Shelf:
         """The shelf of the run with this identity. Without one, the run cannot be resumed.
@@ -57,8 +57,17 @@ class Run:
             self._record.write_bytes(json.dumps(format_attributes(CHECKPOINT) | record).encode())
         return shelf
 
+    def keep_work(self) -> None:
+        """From here on, input that turns out to be unreadable is no reason to discard the work."""
+        self._is_kept = True
+
     def room(self) -> float:
         return room_for(self.target)
+
+    def check_held(self) -> None:
+        """A rival that took over has removed this run's files, which explains any other failure."""
+        with suppress(OSError):
+            self._lease.check()
 
     def publish(self, staged: Location) -> None:
         self._lease.check()
@@ -76,7 +85,8 @@ class Run:
         self._lease.stop_beating()
         if not self._lease.is_held():
             return
-        if self._published or (is_hopeless and self._begun) or not self._record.is_file():
+        is_hopeless &= self._begun and not self._is_kept
+        if self._published or is_hopeless or not self._record.is_file():
             self._clear()
         self._lease.release()
         if isinstance(self._folder, LocalPath) and isinstance(self.target, LocalPath):
@@ -124,7 +134,13 @@ def running(path: object, overwrite: bool, is_store: bool = True) -> Iterator[Ru
     except (InputError, ConvergenceError, DamagedCheckpointError):
         is_hopeless = True
         raise
+    except RBFDaskError:
+        if run is not None:
+            run.check_held()
+        raise
     except OSError as error:
+        if run is not None:
+            run.check_held()
         raise RBFDaskError(
             f"{target} could not be written: {error.strerror or error}. Nothing finished is "
             "harmed. Check the disk's free space and permissions, then run this again to continue."

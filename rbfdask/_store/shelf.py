@@ -5,7 +5,7 @@ import json
 import math
 import uuid
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -50,14 +50,14 @@ class Shelf:
         with (self.folder / f"{name}.npz").writing() as file:
             np.savez(file, allow_pickle=False, **arrays)
 
-    def load(self, name: str) -> dict[str, np.ndarray]:
+    def load(self, name: str, only: Iterable[str] | None = None) -> dict[str, np.ndarray]:
         file = self.folder / f"{name}.npz"
         with (
             self._noticing_damage(file),
             file.open() if isinstance(file, LocalPath) else io.BytesIO(file.read_bytes()) as stream,
             np.load(stream, allow_pickle=False) as arrays,
         ):
-            return dict(arrays)
+            return {key: arrays[key] for key in only or arrays}
 
     def room(self) -> float:
         """The bytes that are free, or taken by this shelf already."""
