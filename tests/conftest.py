@@ -7,6 +7,7 @@ from hypothesis import HealthCheck, settings
 
 from rbfdask._geometry import top_tree
 from rbfdask._library import costs
+from rbfdask._store import model_layout
 
 settings.register_profile(
     "seeded",
@@ -46,3 +47,10 @@ def tile_size(monkeypatch):
         monkeypatch.setattr(top_tree, "BLOCK_CAPACITY", 256)
 
     return use
+
+
+@pytest.fixture
+def stored_in_small_chunks(monkeypatch):
+    """Makes small models behave like those that are too large to hold."""
+    monkeypatch.setattr(model_layout, "CHUNK_ROWS", 1_000)
+    monkeypatch.setattr(model_layout, "HELD_POINTS", 0)

@@ -39,6 +39,14 @@ def test_boxes_hold_their_points_and_blocks_tile_the_curve(dimension):
     assert 0 < np.diff(top.block_edges).min() <= np.diff(top.block_edges).max() <= BLOCK_CAPACITY
 
 
+@given(st.integers(1, 3), st.lists(st.integers(1, 19_999), unique=True, min_size=1, max_size=6))
+def test_the_top_tree_does_not_depend_on_the_cuts(dimension, cuts):
+    _, keys = along_curve(clustered(20_000, dimension))
+    whole = TopTree.from_outlines([outline(keys, dimension)], dimension)
+    outlines = [outline(run, dimension) for run in np.split(keys, sorted(cuts))]
+    np.testing.assert_equal(TopTree.from_outlines(outlines, dimension), whole)
+
+
 def test_early_points_are_spread_over_the_data():
     points, keys = along_curve(np.random.default_rng(0).random((20_000, 2)))
     ranks, coarse = order_coarse_to_fine(points, keys, np.array([5, 7]))
