@@ -3,7 +3,9 @@
 import itertools
 import os
 
+import dask.dataframe
 import numpy as np
+import pandas as pd
 import psutil
 import pytest
 import xarray
@@ -74,6 +76,15 @@ def test_the_active_client_is_used_and_left_clean(on_threads, client, tmp_path):
     xarray.testing.assert_allclose(xarray.open_zarr(tmp_path / "grid.zarr"), expected, atol=1e-6)
     xarray.testing.assert_allclose(model.grid(GRID).compute(scheduler=client), expected, atol=1e-6)
     assert not client.futures
+
+
+def test_the_workers_read_a_shuffled_data_frame(on_threads, client):
+    table = pd.DataFrame(POINTS, columns=["x", "y"]).assign(z=VALUES)
+    frame = dask.dataframe.from_pandas(table, npartitions=8).shuffle("z", shuffle_method="tasks")
+    with get_task_stream(client) as stream:
+        model = rbfdask.fit(frame[["x", "y"]], frame["z"], client=client)
+    assert any("shuffle" in str(task["key"]) for task in stream.data)
+    np.testing.assert_allclose(model(TARGETS), on_threads(TARGETS), rtol=0, atol=1e-6)
 
 
 def test_a_fit_inside_a_task_does_not_wait_for_tasks(client):

@@ -134,6 +134,21 @@ def test_points_and_values_from_one_random_source_stay_paired():
     np.testing.assert_allclose(model(TARGETS), TARGETS @ [2, -1], atol=1e-9)
 
 
+def test_columns_of_a_shuffled_data_frame_stay_paired():
+    points, _ = scattered(20_000)
+    table = pd.DataFrame(points, columns=["x", "y"]).assign(z=points @ [2, -1], k=np.arange(20_000))
+    frame = dask.dataframe.from_pandas(table, npartitions=40).shuffle("k", npartitions=3)
+    model = rbfdask.fit(frame[["x", "y"]], frame["z"])
+    np.testing.assert_allclose(model(TARGETS), TARGETS @ [2, -1], atol=1e-9)
+
+
+def test_a_zarr_array_out_of_sight_is_not_read_as_zeros(tmp_path):
+    values = zarr.array(VALUES, store=tmp_path / "values.zarr")
+    (tmp_path / "values.zarr").rename(tmp_path / "elsewhere")
+    with pytest.raises(InputError, match="cannot see the zarr array"):
+        rbfdask.fit(POINTS, values)
+
+
 def test_repeats_are_merged_across_files_and_formats(tmp_path, monkeypatch, tile_size, expected):
     tile_size(500)
     monkeypatch.chdir(tmp_path)

@@ -16,6 +16,7 @@ from oracles import scattered, targets_in
 
 import rbfdask
 from rbfdask import Grid, InputError, RBFDaskError
+from rbfdask._base.locations import Url
 from rbfdask._cli.main import main
 from rbfdask._library import costs
 
@@ -105,6 +106,27 @@ def test_a_grid_replaces_another_only_once_it_is_whole(s3, bucket, model, monkey
     xarray.testing.assert_allclose(xarray.open_zarr(output), model.grid(GRID))
     assert names_in(s3, bucket) == ["out.zarr"]
     assert "points" not in names_in(s3, output)
+
+
+def test_leftover_work_does_not_make_a_finished_output_free(s3, bucket, model):
+    model.save(output := f"{bucket}/out.zarr")
+    s3.pipe(f"{output}/.unfinished/work-1/open", b"")
+    with pytest.raises(InputError, match="already exists"):
+        model.write_grid(GRID, output)
+
+
+def test_an_interrupted_replacement_is_completed_by_a_rerun(s3, bucket, model, monkeypatch):
+    model.save(output := f"{bucket}/out.zarr")
+    copy_to = Url.copy_to
+    with monkeypatch.context() as patch:
+        patch.setattr(Url, "copy_to", lambda *arguments: copy_to(*arguments) or interrupt())
+        with pytest.raises(KeyboardInterrupt):
+            model.save(output, overwrite=True)
+    with pytest.raises(InputError, match="unfinished"):
+        rbfdask.load(output)
+    model.save(output, overwrite=True)
+    assert rbfdask.load(output).report == model.report
+    assert names_in(s3, bucket) == ["out.zarr"]
 
 
 @pytest.mark.parametrize("suffix", ["csv", "parquet", "npy", "zarr"])

@@ -27,6 +27,7 @@ from rbfdask._cli.main import main
 from rbfdask._cluster import checkpoints
 from rbfdask._library import costs
 from rbfdask._store import lease
+from rbfdask._store.shelf import Shelf
 
 POINTS, VALUES = scattered(6_000, noise=0.01)
 TARGETS, GRID = targets_in(200), Grid([(0, 1), (0, 1)], shape=(100, 80))
@@ -200,6 +201,39 @@ def test_a_run_on_another_machine_is_judged_by_its_heartbeat(whole, monkeypatch)
     with pytest.raises(RBFDaskError, match="taken over"), striking("Gridding 3", take_over):
         whole.write_grid(GRID, "grid.zarr")
     xarray.testing.assert_allclose(xarray.open_zarr("grid.zarr"), other.grid(GRID))
+
+
+def test_a_run_that_was_given_up_cannot_touch_its_successors_work(whole):
+    def give_up_and_continue():
+        lease._RUNNING.clear()
+        stop_a_fit("Iteration 6")
+
+    with (
+        pytest.raises(RBFDaskError, match="taken over"),
+        striking("Iteration 2", give_up_and_continue),
+    ):
+        rbfdask.fit(POINTS, VALUES, store="model.zarr")
+    with recording() as moments:
+        model = rbfdask.fit(POINTS, VALUES, store="model.zarr")
+    assert "The points are already sorted, and iteration 6 is done" in moments
+    np.testing.assert_allclose(model(TARGETS), whole(TARGETS), rtol=0, atol=1e-6)
+
+
+def test_a_lease_that_could_not_be_released_does_not_lock_its_own_process_out(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(lease.Lease, "release", lambda _: os.stat("a store that is down"))
+        stop_a_fit("Iteration 2")
+    assert list(Path().rglob("lease-1"))
+    assert rbfdask.fit(POINTS, VALUES, store="model.zarr").report.residual <= 1e-6
+
+
+def test_a_refusal_does_not_discard_a_continued_run(monkeypatch):
+    stop_a_fit("Factorising 3", solver="cholesky")
+    tiles = sorted(Path().rglob("factor-*/*.npz"))
+    monkeypatch.setattr(Shelf, "room", lambda _: 0)
+    with pytest.raises(InputError, match="more disk space"):
+        rbfdask.fit(POINTS, VALUES, store="model.zarr", solver="cholesky")
+    assert sorted(Path().rglob("factor-*/*.npz")) == tiles != []
 
 
 @contextmanager

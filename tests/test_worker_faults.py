@@ -2,7 +2,9 @@
 
 import os
 import signal
+import time
 
+import dask.array
 import numpy as np
 import pytest
 import xarray
@@ -62,6 +64,15 @@ def test_every_worker_is_killed_in_a_fit_without_a_store(client, undisturbed):
     with striking("Iteration 3", killing(client, workers=2)):
         model = rbfdask.fit(POINTS, VALUES, client=client)
     assert_same(model, undisturbed)
+
+
+def test_input_that_comes_out_differently_the_second_time_is_noticed(client):
+    fickle = dask.array.zeros(30_000).map_blocks(lambda block: block + time.time() % 1)
+    with (
+        pytest.raises(rbfdask.InputError, match="differently when read again"),
+        striking("Iteration 1", killing(client, workers=2)),
+    ):
+        rbfdask.fit(POINTS, fickle + VALUES, client=client)
 
 
 def test_a_worker_is_killed_while_gridding(client, undisturbed, tmp_path):

@@ -47,14 +47,17 @@ class Checkpoints:
             self._runtime.wave(_save_vectors, self._shelf, names, iterate, direction)
         )
         self._shelf.note("iteration", milestone._asdict() | {"vectors": folder})
-        vectors = self.load()
+        vectors = self._load(folder)
         self._shelf.clear("vectors", but=folder)
         self._due = time.monotonic() + _WORK_PER_CHECKPOINT * (time.monotonic() - started)
         return vectors
 
     def load(self) -> list[PerTile]:
         """The iterate and the direction."""
-        names = tile_names(self._shelf.recall("iteration")["vectors"], self._tile_count)
+        return self._load(self._shelf.recall("iteration")["vectors"])
+
+    def _load(self, folder: str) -> list[PerTile]:
+        names = tile_names(folder, self._tile_count)
         vectors = self._runtime.wave_of_parts(2, _load_vectors, self._shelf, names)
         self._runtime.wait(vectors[-1])
         return vectors

@@ -2,17 +2,19 @@
 
 import sys
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
 from typing import Any
 
 from rbfdask._cluster.runtime import Runtime, Threads, single_threaded_blas
 
 
-def check_client(client: object) -> None:
-    if client is not None:
-        from rbfdask._cluster.clients import checked_client
+def computing_on(client: object) -> AbstractContextManager[Any]:
+    """Dask's own collections are computed on ``client`` meanwhile, if there is one."""
+    if client is None:
+        return nullcontext()
+    from rbfdask._cluster.clients import checked_client
 
-        checked_client(client)
+    return checked_client(client).as_current()
 
 
 @contextmanager

@@ -52,10 +52,10 @@ def find_spans(file: Location) -> list[Span]:
     spans: list[Span] = []
     start = position = lines_before = lines = quotes = 0
     with file.open() as stream:
-        while block := stream.read(SPAN_BYTES) + stream.readline():
+        while block := stream.read(SPAN_BYTES) + stream.readline(_HEAD_BYTES):
             position, lines = position + len(block), lines + _line_ends(block)
             quotes += block.count(b'"')
-            if quotes % 2 == 0 and position < size:
+            if quotes % 2 == 0 and block.endswith(b"\n") and position < size:
                 spans.append(Span(start, position, lines_before, lines))
                 start, lines_before, lines = position, lines_before + lines, 0
     return [*spans, Span(start, None, lines_before, lines)]

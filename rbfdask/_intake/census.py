@@ -1,5 +1,6 @@
 """The first passes over the rows: dropping what is missing, counting, bounding and digesting."""
 
+import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -24,6 +25,12 @@ class Batch(NamedTuple):
     def select(self, rows: Integers) -> "Batch":
         return Batch._make(np.take(column, rows, axis=0) for column in self)
 
+    def checksum(self) -> int:
+        checksum = 0
+        for column in self:
+            checksum = zlib.crc32(np.ascontiguousarray(column).data, checksum)
+        return checksum
+
 
 class _Tally(NamedTuple):
     given: int
@@ -32,6 +39,7 @@ class _Tally(NamedTuple):
     box: tuple[Floats, Floats] | None
     largest_values: Floats
     largest_smoothing: float
+    checksum: int
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -42,6 +50,8 @@ class Census:
     # For each batch, the rows before it in the input, and the finite rows in it.
     offsets: PerTile
     counts: PerTile
+    # A lost batch is read again, and must then be the same.
+    checksums: PerTile
     given: int
     box: tuple[Floats, Floats]
     precision: float
@@ -68,6 +78,7 @@ def take_census(runtime: Runtime, source: Source, keep: bool = True) -> Census:
         batches=PerTile(batches[piece] for piece in used if keep),
         offsets=PerTile(offsets[piece] for piece in used),
         counts=PerTile(tallies[piece].kept for piece in used),
+        checksums=PerTile(tallies[piece].checksum for piece in used),
         given=offsets[-1],
         box=enclosing_box(boxes or [(np.zeros(source.dimension),) * 2]),
         precision=max(tally.precision for tally in tallies),
@@ -100,7 +111,9 @@ def _clean(keep: bool, read: Callable[..., Rows], *args: Any) -> tuple[Batch | N
     kept = len(batch.numbers)
     box = bounding_box(batch.points) if kept else None
     largest = np.abs(batch.values).max(axis=0, initial=0.0), batch.smoothing.max(initial=0.0)
-    return batch if keep else None, _Tally(given, kept, rows.precision, box, *largest)
+    return batch if keep else None, _Tally(
+        given, kept, rows.precision, box, *largest, batch.checksum()
+    )
 
 
 def _digest(batch: Batch, offset: int) -> int:

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from rbfdask._base.arrays import Integers, join_columns
+from rbfdask._base.errors import InputError
 from rbfdask._cluster.runtime import Handle, PerTile, Runtime, place_of
 from rbfdask._geometry.curve import curve_keys
 from rbfdask._geometry.frame import Frame
@@ -20,7 +21,7 @@ def shuffle(runtime: Runtime, census: Census, frame: Frame, tiles: int) -> tuple
     """Batches of about equal size, and the first key of each but the first."""
     share = min(max(_LEAST_SAMPLE, _SAMPLE_PER_TILE * tiles) / census.kept, 1.0)
     batches, samples = runtime.wave_of_parts(
-        2, _move_into_frame, census.batches, census.offsets, frame, share
+        2, _move_into_frame, census.batches, census.offsets, census.checksums, frame, share
     )
     census.batches.clear()
     sample = np.sort(np.concatenate(runtime.gather(samples)))
@@ -61,8 +62,13 @@ def _route(
 
 
 def _move_into_frame(
-    batch: Batch, offset: int, frame: Frame, share: float
+    batch: Batch, offset: int, checksum: int, frame: Frame, share: float
 ) -> tuple[Batch, Integers]:
+    if batch.checksum() != checksum:
+        raise InputError(
+            "Rows that were lost with a worker came out differently when read again. Keep the "
+            "input unchanged during a fit or, if it is random, store it first."
+        )
     points = frame(batch.points)
     rows = np.random.default_rng(offset).integers(len(points), size=math.ceil(share * len(points)))
     sample = curve_keys(points if share == 1 else points[rows])

@@ -5,12 +5,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
+from pathlib import Path
 from typing import Any
 
 import dask
 import numpy as np
 import zarr
 
+from rbfdask._base.errors import InputError
+from rbfdask._base.locations import locate
 from rbfdask._cluster.runtime import PerTile, Runtime, place_of
 from rbfdask._files.opening import Piece, in_batches
 from rbfdask._files.points import PointFiles, read_rows
@@ -37,12 +40,12 @@ def source_of_arrays(points: Any, values: Any, smoothing: Any) -> Source:
     if not _is_lazy(smoothing):
         smoothing = arguments.check_smoothing(smoothing)
     named = {"points": points, "values": values, "smoothing": smoothing}
-    arrays = [as_array(name, data) for name, data in named.items()]
+    arrays = [as_array(name, data) for name, data in _with_frames_joined(named).items()]
     arguments.check_shapes(*(array.shape for array in arrays))
     if arrays[2].ndim == 0:
         arrays[2] = arguments.check_smoothing(arrays[2])
     return Source(
-        load=partial(_load_arrays, arrays, arguments.precision_of(points)),
+        load=partial(_load_arrays, arrays, arguments.precision_of(points), _local_stores(named)),
         rows=len(arrays[0]),
         rows_are_estimated=False,
         dimension=math.prod(arrays[0].shape[1:]),
@@ -70,24 +73,58 @@ def _is_lazy(data: Any) -> bool:
     return dask.is_dask_collection(data) or isinstance(data, zarr.Array)
 
 
+def _with_frames_joined(named: dict[str, Any]) -> dict[str, Any]:
+    """Dask's frames, computed together. Apart, each would be shuffled in its own way."""
+    frames = {name: _in_floats(data) for name, data in named.items() if _is_lazy_frame(data)}
+    if len(frames) < 2:
+        return named
+    return named | dict(zip(frames, dask.persist(*frames.values()), strict=True))
+
+
+def _is_lazy_frame(data: Any) -> bool:
+    return hasattr(data, "to_dask_array")
+
+
+def _in_floats(frame: Any) -> Any:
+    """So that pandas' own missing values become NaN."""
+    kinds = frame.dtypes if frame.ndim == 2 else [frame.dtype]
+    return frame.astype(np.float64) if all(kind.kind in "fiub" for kind in kinds) else frame
+
+
+def _local_stores(named: dict[str, Any]) -> list[Path]:
+    arrays = [data for data in named.values() if isinstance(data, zarr.Array)]
+    return [a.store.root / a.path for a in arrays if isinstance(a.store, zarr.storage.LocalStore)]
+
+
+def _check_visible(stores: list[Path]) -> None:
+    """zarr gives its fill value for every chunk that it cannot find."""
+    for store in stores:
+        if not locate(store).is_zarr():
+            raise InputError(
+                f"A worker cannot see the zarr array in {store}. Open it by a full path in a "
+                "folder that all the workers share, or in an object store."
+            )
+
+
 def as_array(name: str, data: Any) -> Any:
     """Floats in memory, or else a Dask array of known shape."""
     if not _is_lazy(data) or not hasattr(data, "ndim"):
         return as_floats(name, data)
     import dask.array
 
-    if hasattr(data, "to_dask_array"):
-        kinds = data.dtypes if data.ndim == 2 else [data.dtype]
-        if all(kind.kind in "fiub" for kind in kinds):  # pandas' own missing values become NaN
-            data = data.astype(np.float64)
-        data = data.to_dask_array()
+    if _is_lazy_frame(data):
+        data = _in_floats(data).to_dask_array()
     array = dask.array.from_zarr(data) if isinstance(data, zarr.Array) else dask.array.asarray(data)
     as_floats(name, np.empty(0, array.dtype))
     is_known = not any(map(math.isnan, array.shape))
     return array if is_known else array.copy().compute_chunk_sizes()
 
 
-def _load_arrays(arrays: list[Any], precision: float, runtime: Runtime) -> tuple[Any, ...]:
+def _load_arrays(
+    arrays: list[Any], precision: float, stores: list[Path], runtime: Runtime
+) -> tuple[Any, ...]:
+    if stores:
+        runtime.on_every_worker(partial(_check_visible, stores))
     count, threads = len(arrays[0]), runtime.resources.threads
     pieces = max(-(-count // ROWS_PER_PART), min(threads, count // _FEWEST_ROWS))
     edges = (np.arange(pieces + 1) * count // pieces).tolist()

@@ -63,6 +63,7 @@ def _run_fit(job: FitJob, output: Location) -> Report:
         fitting.check_fits(runtime.resources, run.room(), grid)
         shelf = run.begin(fitting.identity | (gridding.grid_identity(grid) if grid else {}))
         staged = fitting.onto(shelf)
+        run.keep_work()
         surface = Surface(*read_model(staged))
         run.publish(gridding.fill_grid(runtime, surface, grid, shelf) if grid else staged)
     return surface.record.report

@@ -46,7 +46,9 @@ class ScatteredTargets:
     def plan(self, resources: Resources, free: float) -> Plan:
         record, points = self._surface.record, self._surface.terms.count
         sizes = self._count, len(self._batches), points, len(record.bounds), len(record.spreads)
-        cost = costs.evaluation_cost(*sizes)._replace(written=8.0 * len(self._names) * self._count)
+        # Targets in no order make every batch read the whole model.
+        cost = costs.evaluation_cost(*sizes, passes=len(self._batches))
+        cost = cost._replace(written=8.0 * len(self._names) * self._count)
         return make_plan(resources, points, targets=self._count, evaluation=cost, free=free)
 
     def write(self, run: Run) -> None:

@@ -85,11 +85,15 @@ def dense_cholesky_cost(count: int, is_stored: bool) -> Cost:
     return cholesky_cost(count, 4.0 * count * (count + panel_size(count)), count**3 / 3, is_stored)
 
 
-def evaluation_cost(targets: int, tiles: int, points: int, dimension: int, columns: int) -> Cost:
+def evaluation_cost(
+    targets: int, tiles: int, points: int, dimension: int, columns: int, passes: int = 1
+) -> Cost:
     each = _TARGET_SECONDS.get(dimension, _PAIR_SECONDS * points) * (2 + columns) / 3
     at_once = min(targets, TARGETS_PER_TILE) + min(points, TERMS_AT_ONCE)
     working = at_once * (60 * dimension + 30 * columns)
-    return Cost(tiles, 0.0, working, 8.0 * columns * targets, each * (targets + 4 * points))
+    return Cost(
+        tiles, 0.0, working, 8.0 * columns * targets, each * (targets + (3 + passes) * points)
+    )
 
 
 def _basis_bytes(settings: Settings) -> float:

@@ -4,7 +4,7 @@ from typing import Any
 
 from rbfdask._base.errors import InputError, warn_of_accuracy
 from rbfdask._base.locations import Location, PathLike, locate
-from rbfdask._cluster.choice import check_client, runtime_for
+from rbfdask._cluster.choice import computing_on, runtime_for
 from rbfdask._cluster.runtime import Runtime
 from rbfdask._intake.settings import Settings, check_settings
 from rbfdask._intake.sources import Source, source_of_arrays
@@ -87,8 +87,8 @@ def fit(
     """
     if geographic:
         raise InputError("geographic=True is not supported. Project the points to a plane first.")
-    check_client(client)
-    source = source_of_arrays(points, values, smoothing)
+    with computing_on(client):
+        source = source_of_arrays(points, values, smoothing)
     settings = check_settings(source.dimension, kernel, degree, tol, solver, duplicates, anisotropy)
     target = None if store is None else locate(store)
     with runtime_for(client) as runtime:

@@ -80,7 +80,6 @@ def write_grid(runtime: Runtime, surface: Surface, grid: Grid, run: Run) -> None
     emit(Notice(f"Plan: {plan}"))
     plan.refuse_if_too_large()
     shelf = run.begin({"model": record.fingerprint} | grid_identity(grid))
-    shelf.recall("grid")  # a damaged note discards the run; a model out of reach must not
     run.keep_work()
     run.publish(fill_grid(runtime, surface, grid, shelf))
 
@@ -94,7 +93,7 @@ def fill_grid(runtime: Runtime, surface: Surface, grid: Grid, shelf: Shelf) -> L
         grid_layout.create_grid(layout, shelf.folder / folder)
         shelf.note("grid", {"folder": folder, "chunks": layout.chunks})
     note = shelf.recall("grid")
-    store, layout = shelf.folder / note["folder"], layout._replace(chunks=tuple(note["chunks"]))
+    store, layout = shelf.noted_store(note), layout._replace(chunks=tuple(note["chunks"]))
     counts = [
         -(-len(a) // size) for a, size in zip(layout.axes.values(), layout.chunks, strict=True)
     ]
@@ -133,6 +132,7 @@ def _write_chunk(
     window: tuple[slice, ...],
     *axes: Floats,
 ) -> None:
+    shelf.check_reachable()
     columns = _evaluate_chunk(surface, *axes)
     blocks = columns.reshape(len(variables), *leading, *columns.shape[1:])
     shelf.check_reachable()

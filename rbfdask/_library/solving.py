@@ -124,7 +124,7 @@ def _solve_directly(
         parent = dask.config.get("temporary-directory", None)
         with tempfile.TemporaryDirectory(prefix="rbfdask-", dir=parent) as folder:
             check(_plan_cholesky(resources, *sizes, locate(folder).free_bytes()))
-            temporary = Shelf.create(locate(folder))
+            temporary = Shelf.claim(locate(folder))
             problem.tiling.runtime.on_every_worker(temporary.check_reachable)
             yield temporary
 

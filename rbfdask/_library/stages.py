@@ -104,7 +104,7 @@ class Fitting:
             self.census.batches.clear()
             for warning in finished["warnings"]:
                 warn_of_accuracy(warning)
-            return shelf.folder / finished["folder"]
+            return shelf.noted_store(finished)
         if shelf.recall("sorted"):
             milestone = shelf.recall("iteration")
             reached = f", and iteration {milestone['iterations']} is done" if milestone else ""

@@ -1,5 +1,6 @@
 """Telling what a zarr store holds. docs/formats.md describes the layouts."""
 
+import errno
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -74,6 +75,10 @@ def reading(store: Location) -> Iterator[None]:
     except PermissionError as error:
         raise InputError(f"{store} cannot be read: {error.strerror or error}.") from error
     except Exception as error:
+        if isinstance(error, OSError) and error.errno not in (None, errno.ENOENT):
+            raise RBFDaskError(
+                f"Reading {store} failed: {error.strerror}. Check its disk, then run this again."
+            ) from error
         reason = f"{error} is missing" if isinstance(error, KeyError) else str(error)
         raise InputError(
             f"{store} is damaged or truncated ({reason}). Copy it again, or make it anew."

@@ -10,6 +10,7 @@ import os
 import socket
 import threading
 import time
+import uuid
 from contextlib import suppress
 from typing import Any
 
@@ -21,6 +22,8 @@ from rbfdask._base.locations import Location
 
 _BEAT_SECONDS = 3.0
 _SILENT_BEATS = 10
+# This process's running leases. A store that was failing may still have the files of others.
+_RUNNING: set[str] = set()
 
 
 class Lease:
@@ -30,11 +33,16 @@ class Lease:
         if latest and self._is_alive(self._file(latest)):
             raise self._taken()
         self._number = latest + 1
-        self._holder = {"machine": _machine(), "pid": os.getpid(), "born": _birth(os.getpid())}
+        self._name, pid = uuid.uuid4().hex, os.getpid()
+        self._holder = {"machine": _machine(), "pid": pid, "born": _birth(pid), "name": self._name}
+        _RUNNING.add(self._name)
         try:
             self._file(self._number).create(self._content(0))
-        except FileExistsError:
-            raise self._taken() from None
+        except BaseException as error:
+            self.abandon()
+            if isinstance(error, FileExistsError):
+                raise self._taken() from None
+            raise
         self._released = threading.Event()
         self._heart = threading.Thread(target=self._beat, name="rbfdask-lease", daemon=True)
         self._heart.start()
@@ -62,6 +70,9 @@ class Lease:
             for number in range(1, self._number + 1):
                 self._file(number).remove()
 
+    def abandon(self) -> None:
+        _RUNNING.discard(self._name)
+
     def _beat(self) -> None:
         beats = 0
         while not self._released.wait(_BEAT_SECONDS):
@@ -86,6 +97,8 @@ class Lease:
             with suppress(ValueError):  # caught between its creation and its first write
                 holder = json.loads(content)
             if holder.get("machine") == _machine():
+                if holder["pid"] == os.getpid():
+                    return holder["name"] in _RUNNING
                 return _birth(holder["pid"]) == holder["born"]
             emit(Notice(f"Waiting to see whether another run is still writing {self._output}"))
             for _ in range(_SILENT_BEATS):

@@ -52,8 +52,8 @@ def publish(staged: Location, target: Location) -> None:
 
 def _is_occupied(target: Location) -> bool:
     if _UNFINISHED in (children := target.children()):
-        # In an object store, the run's own files may be there already.
-        return len(children) > 1 and isinstance(target, LocalPath)
+        # In an object store, the run's own files may be there already, but for the root's.
+        return len(children) > 1 if isinstance(target, LocalPath) else target.is_zarr()
     is_empty_folder = isinstance(target, LocalPath) and target.path.is_dir() and not children
     return target.exists() and not is_empty_folder
 

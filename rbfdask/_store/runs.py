@@ -28,6 +28,7 @@ class Run:
         self._record = self._folder / "run.json"
         self._lease = Lease(self._folder, target)
         self._begun = self._published = self._is_kept = False
+        self._publishing: Location | None = None
 
     def begin(self, identity: dict[str, str] | None) -> Shelf:
         """The shelf of the run with this identity. Without one, the run cannot be resumed.
@@ -37,8 +38,8 @@ class Run:
         earlier = self._earlier()
         if earlier and earlier["identity"] == identity:
             emit(Notice(f"Continuing the unfinished run in {self.target}"))
-            self._begun = True
-            return Shelf(self._folder / earlier["shelf"])
+            self._begun = self._is_kept = True
+            return Shelf.claim(self._folder / earlier["shelf"])
         if earlier and not self._overwrite:
             then = earlier["identity"]
             changed = [name for name in then if then[name] != (identity or {}).get(name)]
@@ -51,14 +52,14 @@ class Run:
             emit(Notice(f"Discarding an unfinished run of other input or options in {self.target}"))
         self._begun = True
         self._clear()
-        shelf = Shelf.create(self._folder / Shelf.fresh_name("work"))
+        shelf = Shelf.claim(self._folder / Shelf.fresh_name("work"))
         if identity is not None:
             record = {"identity": identity, "shelf": shelf.folder.name}
             self._record.write_bytes(json.dumps(format_attributes(CHECKPOINT) | record).encode())
         return shelf
 
     def keep_work(self) -> None:
-        """From here on, input that turns out to be unreadable is no reason to discard the work."""
+        """From here on, bad input or a refusal is no reason to discard the work."""
         self._is_kept = True
 
     def room(self) -> float:
@@ -77,23 +78,34 @@ class Run:
             raise RBFDaskError(f"{error} The finished work is kept for that.") from None
         if isinstance(staged, LocalPath):  # the working folder may be about to move
             self._lease.stop_beating()
+        self._publishing = staged
         outputs.publish(staged, self.target)
         self._published = True
 
-    def close(self, is_hopeless: bool) -> None:
+    def close(self, failure: BaseException | None) -> None:
         """Remove the working folder, unless it holds work that a rerun can use."""
-        self._lease.stop_beating()
-        if not self._lease.is_held():
-            return
-        is_hopeless &= self._begun and not self._is_kept
-        if self._published or is_hopeless or not self._record.is_file():
-            self._clear()
-        self._lease.release()
+        try:
+            self._lease.stop_beating()
+            if not self._lease.is_held():
+                return
+            if self._is_over(failure):
+                self._clear()
+            self._lease.release()
+        finally:
+            self._lease.abandon()
         if isinstance(self._folder, LocalPath) and isinstance(self.target, LocalPath):
             with suppress(OSError):  # only empty folders go
                 self._folder.path.rmdir()
                 if not self._target_existed:
                     self.target.path.rmdir()
+
+    def _is_over(self, failure: BaseException | None) -> bool:
+        """``failure`` is one that the same run would meet again."""
+        if self._publishing:  # stopped half way, this may be the only whole copy
+            return self._published or not self._publishing.exists()
+        is_excused = isinstance(failure, InputError) and self._is_kept
+        is_hopeless = failure is not None and self._begun and not is_excused
+        return is_hopeless or not self._record.is_file()
 
     def _earlier(self) -> dict[str, Any] | None:
         if not self._record.is_file():
@@ -127,12 +139,13 @@ def running(path: object, overwrite: bool, is_store: bool = True) -> Iterator[Ru
     """The sole right to write ``path``. What is there stays as it is until ``publish``."""
     target = locate(path)
     outputs.check_output(target, overwrite)
-    run, is_hopeless = None, False
+    run: Run | None = None
+    failure: BaseException | None = None
     try:
         run = Run(target, overwrite, is_store)
         yield run
-    except (InputError, ConvergenceError, DamagedCheckpointError):
-        is_hopeless = True
+    except (InputError, ConvergenceError, DamagedCheckpointError) as error:
+        failure = error
         raise
     except RBFDaskError:
         if run is not None:
@@ -148,4 +161,4 @@ def running(path: object, overwrite: bool, is_store: bool = True) -> Iterator[Ru
     finally:
         if run is not None:
             with suppress(OSError, RBFDaskError):  # a failing store must not hide the first error
-                run.close(is_hopeless)
+                run.close(failure)

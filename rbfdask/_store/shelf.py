@@ -6,7 +6,7 @@ import math
 import uuid
 import zipfile
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,11 +27,14 @@ class Shelf:
     """Every file appears whole or not at all. A stage's note is written after its arrays."""
 
     folder: Location
+    key: bytes = b""
 
     @classmethod
-    def create(cls, folder: Location) -> "Shelf":
-        (folder / _MARKER).write_bytes(b"")
-        return cls(folder)
+    def claim(cls, folder: Location) -> "Shelf":
+        """Make a shelf, or take one over. Whoever had it, and their tasks, can write no more."""
+        key = uuid.uuid4().hex.encode()
+        (folder / _MARKER).write_bytes(key)
+        return cls(folder, key)
 
     @staticmethod
     def fresh_name(kind: str) -> str:
@@ -39,11 +42,13 @@ class Shelf:
         return f"{kind}-{uuid.uuid4().hex[:8]}"
 
     def check_reachable(self) -> None:
-        if not (self.folder / _MARKER).is_file():
-            raise RBFDaskError(
-                f"A worker cannot see {self.folder.address}. Write to a folder that all the "
-                "workers share, or to an object store."
-            )
+        with suppress(FileNotFoundError, NotADirectoryError):
+            if (self.folder / _MARKER).read_bytes() == self.key:
+                return
+        raise RBFDaskError(
+            f"A worker cannot see {self.folder.address}. Write to a folder that all the "
+            "workers share, or to an object store."
+        )
 
     def save(self, name: str, **arrays: Any) -> None:
         self.check_reachable()
@@ -78,8 +83,16 @@ class Shelf:
         with self._noticing_damage(file):
             return json.loads(file.read_bytes()) if file.is_file() else None
 
+    def noted_store(self, note: dict[str, Any]) -> Location:
+        store = self.folder / note["folder"]
+        with self._noticing_damage(store):
+            if not store.is_zarr():
+                raise FileNotFoundError("it is gone")
+        return store
+
     def clear(self, kind: str, but: str | None = None) -> None:
         """Remove the folders with fresh names of this kind."""
+        self.check_reachable()
         for name in self.folder.children():
             if name.startswith(f"{kind}-") and name != but:
                 (self.folder / name).remove()
