@@ -28,8 +28,8 @@ import rbfdask
 from rbfdask._cluster.clients import local_workers
 
 TWO_WORKERS = "--workers", 2
-# What a fit in 2-D takes at most, with room for the processes themselves.
-BYTES_PER_POINT = 560
+# Somewhat less than a fit in 2-D takes with all its basis in memory.
+BYTES_PER_POINT = 510
 
 
 @contextmanager
@@ -67,8 +67,9 @@ def large() -> Targets:
 
 
 def largest() -> Targets:
-    millions = math.floor(psutil.virtual_memory().total / BYTES_PER_POINT / 1e6)
-    run, residual = fit_hills(millions * 10**6, *TWO_WORKERS)
+    """More than memory holds. Wendland's kernel takes as much as any, in the fewest iterations."""
+    millions = math.ceil(psutil.virtual_memory().total / BYTES_PER_POINT / 1e6)
+    run, residual = fit_hills(millions * 10**6, "--kernel", "wendland", *TWO_WORKERS)
     yield f"{millions} million: residual", max(residual, run.report["residual"]), 1e-6
 
 
@@ -94,16 +95,15 @@ def workers() -> Targets:
         print(f"{label}: {(taken := time.perf_counter() - started):.1f} s")
         return taken
 
-    rounds = []
-    for _ in range(3):
+    def on_new_workers(count: int) -> float:
         with local_workers(2, None) as client:
             assert list(client.nthreads().values()) == [1, 1], "this needs two cores"
-            two = seconds("two workers", client)
-            client.cluster.scale(1)
-            while len(client.nthreads()) > 1:
+            client.cluster.scale(count)
+            while len(client.nthreads()) > count:
                 time.sleep(0.1)
-            one = seconds("one worker", client)
-        rounds.append((one, two, seconds("two threads", None)))
+            return seconds(f"{count} of one thread", client)
+
+    rounds = [(on_new_workers(1), on_new_workers(2), seconds("threads", None)) for _ in range(3)]
     one, two, threads = np.median(rounds, axis=0)
     print(f"two workers are {one / two:.2f} times as fast as one")
     yield "two workers' time over one's", two / one, 1 / 1.6

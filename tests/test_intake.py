@@ -136,8 +136,10 @@ def test_points_and_values_from_one_random_source_stay_paired():
 
 def test_columns_of_a_shuffled_data_frame_stay_paired():
     points, _ = scattered(20_000)
-    table = pd.DataFrame(points, columns=["x", "y"]).assign(z=points @ [2, -1], k=np.arange(20_000))
-    frame = dask.dataframe.from_pandas(table, npartitions=40).shuffle("k", npartitions=3)
+    table = pd.DataFrame(points, columns=["x", "y"]).assign(z=points @ [2, -1])
+    frame = dask.dataframe.from_pandas(table, npartitions=8).map_partitions(
+        lambda part: part.sample(frac=1), meta=table[:0]
+    )
     model = rbfdask.fit(frame[["x", "y"]], frame["z"])
     np.testing.assert_allclose(model(TARGETS), TARGETS @ [2, -1], atol=1e-9)
 
