@@ -3,6 +3,8 @@ import os
 import socket
 
 import pytest
+import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that it is limited too)
+import threadpoolctl
 from hypothesis import HealthCheck, settings
 
 from rbfdask._geometry import top_tree
@@ -18,6 +20,9 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+# The tests run in parallel, where the spinning threads of BLAS would only get in the way.
+threadpoolctl.threadpool_limits(1)
 
 # Bound but not listening: outside the tests of S3, the endpoint is ours and refuses.
 _S3_SOCKET = socket.socket()

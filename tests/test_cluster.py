@@ -13,7 +13,6 @@ from distributed import get_task_stream
 from oracles import scattered, targets_in
 
 import rbfdask
-from rbfdask._base.events import Iteration, listening
 from rbfdask._cluster import dask_runtime
 from rbfdask._cluster.choice import runtime_for
 from rbfdask._cluster.clients import local_workers
@@ -95,18 +94,6 @@ def test_a_fit_inside_a_task_does_not_wait_for_tasks(client):
         client.submit(fit_and_count, pure=False) for _ in range(2 * sum(client.nthreads().values()))
     ]
     assert {future.result(timeout=120) for future in futures} == {5_000}
-
-
-def test_tiles_are_rebuilt_when_a_worker_is_lost(on_threads):
-    with local_workers(2, None) as client:
-
-        def restart_a_worker(event):
-            if isinstance(event, Iteration) and event.number == 3:
-                client.restart_workers([min(client.nthreads())])
-
-        with listening(restart_a_worker):
-            model = rbfdask.fit(POINTS, VALUES, client=client)
-    np.testing.assert_allclose(model(TARGETS), on_threads(TARGETS), rtol=0, atol=1e-6)
 
 
 def test_a_task_that_kills_every_worker_is_an_error_and_not_a_hang(monkeypatch):

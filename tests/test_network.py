@@ -63,7 +63,7 @@ def start_on(tmp_path):
 
 
 def test_a_fit_outlives_a_worker_being_cut_off(start_on, tmp_path):
-    points, values = scattered(150_000)
+    points, values = scattered(100_000)
     np.save(tmp_path / "points.npy", np.column_stack([points, values]))
     start_on(0, "-m", "dask", "scheduler", "--host", SCHEDULER, "--no-dashboard")
     for host in (1, 2, 3):

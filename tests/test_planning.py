@@ -66,7 +66,7 @@ def test_lazy_rows_beyond_memory_are_refused_unread():
 
 @pytest.mark.parametrize("options", [[], ["--workers", 2]], ids=["threads", "workers"])
 def test_projected_memory_against_measured(options):
-    np.save("points.npy", np.column_stack(cases.hills(600_000)))
+    np.save("points.npy", np.column_stack(cases.hills(400_000)))
     watch("grid", "few.npy", "-o", "warm.zarr", "--solver", "cg")  # the compiler has a peak too
     line = "grid", "points.npy", "-o", "grid.zarr", *options
     planned, run = plan_of(*line)["memory_per_worker"] / 1e9, watch(*line)

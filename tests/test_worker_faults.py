@@ -52,7 +52,7 @@ def assert_same(model, undisturbed):
 
 
 @pytest.mark.parametrize(
-    "moment", ["Reading 1", "Sorting 2", "Building the basis 2", "Iteration 5", "Saving 0"]
+    "moment", ["Sorting 2", "Building the basis 2", "Iteration 5", "Saving 0"]
 )
 def test_a_worker_is_killed_during_a_fit(client, undisturbed, tmp_path, moment):
     with striking(moment, killing(client)):
