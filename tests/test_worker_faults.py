@@ -51,9 +51,7 @@ def assert_same(model, undisturbed):
     np.testing.assert_allclose(model(TARGETS), undisturbed(TARGETS), rtol=0, atol=1e-6)
 
 
-@pytest.mark.parametrize(
-    "moment", ["Sorting 2", "Building the basis 2", "Iteration 5", "Saving 0"]
-)
+@pytest.mark.parametrize("moment", ["Sorting 2", "Building the basis 2", "Iteration 5", "Saving 0"])
 def test_a_worker_is_killed_during_a_fit(client, undisturbed, tmp_path, moment):
     with striking(moment, killing(client)):
         model = rbfdask.fit(POINTS, VALUES, store=tmp_path / "model.zarr", client=client)
