@@ -200,3 +200,10 @@ def test_any_text_is_read_or_refused(tmp_path_factory, pieces):
         assert len(found.points) == len(found.values) > 0
         return
     assert "fuzzed.csv" in message
+
+
+@pytest.mark.parametrize("error", ["#DIV/0!", "#VALUE!", "#REF!", "#NAME?"])
+@pytest.mark.parametrize(("cell", "line"), [("\n1.5", 2), ("\n4.5", 5)])
+def test_a_spreadsheets_error_in_the_first_column_is_no_comment(read, error, cell, line):
+    with pytest.raises(InputError, match=f"line {line}: '#.* in x"):
+        read(CSV.replace(cell, f"\n{error}"))

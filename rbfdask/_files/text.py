@@ -12,12 +12,20 @@ import pyarrow.csv
 from rbfdask._base.errors import InputError
 from rbfdask._base.locations import Location
 from rbfdask._files.table import Part, Table
-from rbfdask._files.text_layout import MISSING, SPACES, TextLayout, is_number, sniff, split_line
+from rbfdask._files.text_layout import (
+    COMMENT_MARK,
+    MISSING,
+    SPACES,
+    TextLayout,
+    is_number,
+    sniff,
+    split_line,
+)
 from rbfdask._files.text_spans import Span, find_spans, first_lines, read_span
 
 _SNIFFED_LINES = 200
 # The line after the match's own line end is a comment or has no cells.
-_EMPTY_LINE = re.compile(rb"\n(?:[ \t]*#(?!N/A)[^\n]*|[ \t,;|]+(?=\n))")
+_EMPTY_LINE = re.compile(rf"\n(?:[ \t]*{COMMENT_MARK}[^\n]*|[ \t,;|]+(?=\n))".encode())
 _SUMMARY_LABEL = re.compile(r"(grand )?totals?|sum|mean|average", re.I)
 
 

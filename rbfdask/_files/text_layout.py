@@ -14,7 +14,9 @@ MISSING = ("", "nan", "NaN", "NAN", "NA", "N/A", "n/a", "#N/A", "NULL", "null", 
 _DELIMITERS = ("\t", ";", "|", ",", SPACES)
 _NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|inf|infinity)", re.I | re.ASCII)
 _COULD_BE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
-_COMMENT = re.compile(r"\s*#(?!N/A)")
+# A spreadsheet's error in the first column begins no comment.
+COMMENT_MARK = r"#(?!N/A|NAME\?|DIV/0!|(?:VALUE|REF|NUM|NULL|SPILL|CALC)!)"
+_COMMENT = re.compile(r"\s*" + COMMENT_MARK)
 
 
 class TextLayout(NamedTuple):
