@@ -23,7 +23,7 @@ _LOCAL_SETTINGS = {
     # Tiles have their places already, and moving one costs more than it saves.
     "distributed.scheduler.work-stealing": False,
     "distributed.scheduler.active-memory-manager.start": False,
-    # The scheduler shares the workers' cores. Left alone, these take a fifth of one.
+    # The scheduler shares the workers' cores. Left alone, these keep it busy while idle.
     "distributed.worker.profile.enabled": False,
     "distributed.admin.tick.interval": "1s",
     "distributed.admin.tick.cycle": "10s",
@@ -80,7 +80,7 @@ def local_workers(workers: int, memory_limit: str | None) -> Iterator[Client]:
     resources = Resources.of_local_workers(workers, memory_limit)
     spilling = {
         "distributed.worker.memory.spill": resources.spill_share,
-        "distributed.worker.memory.target": resources.spill_share - 0.05,
+        "distributed.worker.memory.target": resources.target_share,
     }
     with dask.config.set(_LOCAL_SETTINGS | spilling), ExitStack() as stack:
         cluster = LocalCluster(

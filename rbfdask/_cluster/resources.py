@@ -42,6 +42,11 @@ class Resources(NamedTuple):
         reserve = _TASK_RESERVE_BYTES * self.threads_per_worker / self.memory
         return min(max(STOPPED_AT - reserve, 0.7), 0.9)
 
+    @property
+    def target_share(self) -> float:
+        """What a worker may take, with a margin below where it would spill."""
+        return self.spill_share - 0.05
+
     @classmethod
     def of_this_process(cls) -> "Resources":
         free = psutil.virtual_memory().available + psutil.Process().memory_info().rss

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from rbfdask._base.arrays import Floats, Integers
+from rbfdask._base.arrays import Floats, Integers, indices_in
 from rbfdask._base.events import Progress, emit
 from rbfdask._cluster.checkpoints import keep_coefficients
 from rbfdask._cluster.runtime import Handle, PerTile, Runtime, place_of
@@ -213,6 +213,6 @@ def _substitute(pivot: _Tile, right: Floats, products: list[Floats], transposed:
 def _multiply_panel(
     system: System, points: Floats, vectors: Floats, edges: Integers, row: int, met: Integers
 ) -> Floats:
-    sources = np.concatenate([np.arange(edges[panel], edges[panel + 1]) for panel in met])
+    sources = indices_in(edges[met], edges[met + 1])
     targets = points[edges[row] : edges[row + 1]]
     return direct_sum(system.profile, targets, points[sources], vectors[sources])[:, :, 0]

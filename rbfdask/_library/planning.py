@@ -75,7 +75,7 @@ def make_plan(
         running = min(threads, fit.tiles) * fit.held / max(fit.tiles, 1) + working[0]
         least = max(PROCESS_BYTES + min(max(running, working[1]), needed), needed / _MOST_SPILLED)
         least = min(least, needed)
-    # The model stays until the grid is whole; the rest of a fit's files go before it begins.
+    # An upper bound on the disk: a fit's files, but for the model, go before the grid begins.
     written = fit.written + evaluation.written
     obstacle = None
     or_by_cg = "; or use the solver 'cg', which gives the same model" * (solver == "cholesky")
@@ -113,8 +113,7 @@ def unheld_share(cost: Cost, resources: Resources) -> float:
 
 
 def _room(resources: Resources) -> float:
-    """What a worker may take, with a margin below where it would spill."""
-    return (resources.spill_share - 0.05) * resources.memory
+    return resources.target_share * resources.memory
 
 
 def size(count: float) -> str:

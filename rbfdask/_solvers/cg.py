@@ -176,12 +176,13 @@ class _Run:
         self.plan(self.sum_tolerance(self.vectors.direction_squares()))
 
     def resume(self, milestone: Milestone) -> None:
-        _, self.iterations, tolerance, self.best, self.best_at = milestone[:5]
-        self.polynomial, self.energy, self.residual_squares, self.coefficient_squares = milestone[
-            5:
-        ]
+        self.iterations = milestone.iterations
+        self.best, self.best_at = milestone.best, milestone.best_at
+        self.polynomial, self.energy = milestone.polynomial, milestone.energy
+        self.residual_squares = milestone.residual_squares
+        self.coefficient_squares = milestone.coefficient_squares
         self.vectors.restore()
-        self.plan(tolerance)
+        self.plan(milestone.sum_tolerance)
 
     def milestone(self) -> Milestone:
         return Milestone(
