@@ -1,5 +1,7 @@
 """Rows in many pieces become the same tiles as rows in one."""
 
+import gzip
+
 import dask.array
 import dask.dataframe
 import numpy as np
@@ -163,9 +165,19 @@ def test_repeats_are_merged_across_files_and_formats(tmp_path, monkeypatch, tile
     np.testing.assert_allclose(rbfdask.load("model.zarr")(TARGETS), expected, atol=1e-8)
 
 
-@pytest.mark.parametrize("line_end", ["\n", "\r\n"])
+@pytest.mark.parametrize(
+    ("line_end", "save"),
+    [
+        ("\n", str.encode),
+        ("\r\n", str.encode),
+        ("\r", str.encode),
+        ("\r\n", lambda text: text.encode("utf-16")),
+        ("\n", lambda text: gzip.compress(text.encode())),
+        ("\n", lambda text: gzip.compress(text.encode("utf-16"))),
+    ],
+)
 @pytest.mark.parametrize("span", [7, 100, 1_001])
-def test_text_is_read_alike_in_spans(tmp_path, monkeypatch, span, line_end):
+def test_text_is_read_alike_in_spans(tmp_path, monkeypatch, span, line_end, save):
     monkeypatch.setattr(text_spans, "SPAN_BYTES", span)
     rows = [
         f'{i},{2 * i},{i}.5,"a\n1,2,3,b"' if i == 230 else f"{i},{2 * i},{i}.5,a"
@@ -175,11 +187,24 @@ def test_text_is_read_alike_in_spans(tmp_path, monkeypatch, span, line_end):
         ["A survey", "x,y,z,note", *rows[:9], "# moved", "", *rows[9:]],
         tmp_path / "a.csv",
     )
-    path.write_bytes(line_end.join(lines).encode())
+    path.write_bytes(save(line_end.join(lines)))
     assert len(text_spans.find_spans(locate(path))) > 3
     found = rbfdask.read_points(path)
     np.testing.assert_array_equal(found.points, np.arange(300)[:, None] * [1, 2])
     np.testing.assert_array_equal(found.values, np.arange(300) + 0.5)
-    path.write_bytes(path.read_bytes().replace(b"280.5", b"oops"))
+    path.write_bytes(save(line_end.join(lines).replace("280.5", "oops")))
     with pytest.raises(InputError, match="line 286: 'oops'"):
         rbfdask.read_points(path)
+
+
+def test_a_packed_file_is_unpacked_once_for_spans_in_order(tmp_path, monkeypatch):
+    monkeypatch.setattr(text_spans, "SPAN_BYTES", 200)
+    text, file = "".join(f"{i},{i},{i}\n" for i in range(900)).encode(), locate(tmp_path / "a.gz")
+    file.write_bytes(gzip.compress(text))
+    spans, starts, cut = text_spans.find_spans(file), [], text_spans._cut
+    monkeypatch.setattr(text_spans, "_cut", lambda file: starts.append(1) or cut(file))
+    parts = [text_spans.read_span(file, span) for span in spans]
+    assert max(map(len, parts)) < 250
+    assert b"".join(parts).split() == text.split()
+    assert len(starts) == 1
+    assert [text_spans.read_span(file, span) for span in spans[::-1]] == parts[::-1]

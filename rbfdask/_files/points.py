@@ -1,5 +1,6 @@
 """``read_points``: users' files as arrays."""
 
+import os
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
@@ -62,7 +63,7 @@ def read_points(
     Raises ``InputError`` where that is ambiguous, and for a bad cell, naming its line.
     """
     files = open_points(list(path) if isinstance(path, list | tuple) else [path], coords, values)
-    with ThreadPoolExecutor() as pool:
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
         parts = list(pool.map(lambda piece: read_rows([piece], files.dimension), files.pieces))
     points, table = map(np.concatenate, zip(*parts, strict=True))
     return Points(
