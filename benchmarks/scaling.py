@@ -28,8 +28,8 @@ import rbfdask
 from rbfdask._cluster.clients import local_workers
 
 TWO_WORKERS = "--workers", 2
-# Somewhat less than a fit in 2-D takes with all its basis in memory.
-BYTES_PER_POINT = 510
+# A tenth above the least that a plan accepts in 2-D, where the basis is read from the store.
+BYTES_PER_POINT = 250
 
 
 @contextmanager
@@ -67,8 +67,8 @@ def large() -> Targets:
 
 
 def largest() -> Targets:
-    """More than memory holds. Wendland's kernel takes as much as any, in the fewest iterations."""
-    millions = math.ceil(psutil.virtual_memory().total / BYTES_PER_POINT / 1e6)
+    """What just fits. Wendland's kernel takes as much memory as any, in the fewest iterations."""
+    millions = math.floor(psutil.virtual_memory().total / BYTES_PER_POINT / 1e6)
     run, residual = fit_hills(millions * 10**6, "--kernel", "wendland", *TWO_WORKERS)
     yield f"{millions} million: residual", max(residual, run.report["residual"]), 1e-6
 

@@ -17,7 +17,7 @@ from watching import plan_of, watch
 import rbfdask
 from rbfdask._cli.main import main
 from rbfdask._cluster.resources import Resources
-from rbfdask._cluster.tiled_setup import ShelvedBasis
+from rbfdask._cluster.tiled_basis import ShelvedBasis
 from rbfdask._library import costs
 
 

@@ -4,12 +4,13 @@ A tile's *halo* is the rows of other tiles that it reads. Its *rim* is its own r
 read. Only rims and halos travel. A tile's *extended* rows are its own and its halo's, in order.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from rbfdask._base.arrays import Floats, Integers
-from rbfdask._cluster.runtime import PerTile, Runtime
+from rbfdask._cluster.runtime import Handle, PerTile, Runtime, place_of
 
 
 class Links(NamedTuple):
@@ -62,10 +63,17 @@ class Exchange(NamedTuple):
     owners: list[list[int]]
     readers: list[list[int]]
     links: PerTile
+    # If given, its tasks cut what each pair of tiles exchanges out of the rims and the halos.
+    cutter: Runtime | None = None
 
     @classmethod
-    def of(cls, runtime: Runtime, edges: Integers, halos: PerTile) -> "Exchange":
-        """Tile t owns the rows ``edges[t]`` to ``edges[t + 1]`` and reads the sorted halos[t]."""
+    def of(
+        cls, runtime: Runtime, edges: Integers, halos: PerTile, by_pairs: bool = False
+    ) -> "Exchange":
+        """Tile t owns the rows ``edges[t]`` to ``edges[t + 1]`` and reads the sorted halos[t].
+
+        ``by_pairs`` costs a task for each pair. It is for rims that are most of their tiles.
+        """
         tiles = PerTile(range(len(halos)))
         owners = runtime.gather(runtime.wave(_find_owners, halos, edges))
         readers: list[list[int]] = [[] for _ in tiles]
@@ -75,13 +83,41 @@ class Exchange(NamedTuple):
         exchange = cls(owners, readers, PerTile())
         rims = runtime.wave(_find_rim, tiles, edges, exchange.from_readers(halos))
         neighbours = PerTile(owners), exchange.from_owners(rims), PerTile(readers)
-        return exchange._replace(links=runtime.wave(_link, tiles, edges, halos, rims, *neighbours))
+        links = runtime.wave(_link, tiles, edges, halos, rims, *neighbours)
+        if by_pairs:
+            return cls(owners, readers, runtime.wave(_link_by_pairs, links), runtime)
+        return cls(owners, readers, links)
 
     def from_owners(self, rims: PerTile) -> PerTile:
-        return PerTile([rims[owner] for owner in owners] for owners in self.owners)
+        return self._deliver(rims, self.owners, _cut_from_rim)
 
     def from_readers(self, halos: PerTile) -> PerTile:
-        return PerTile([halos[reader] for reader in readers] for readers in self.readers)
+        return self._deliver(halos, self.readers, _cut_from_halo)
+
+    def _deliver(
+        self, parcels: PerTile, senders: list[list[int]], cut: Callable[..., Floats]
+    ) -> PerTile:
+        def parcel(sender: int, receiver: int) -> Handle:
+            if self.cutter is None:
+                return parcels[sender]
+            arguments = parcels[sender], self.links[sender], receiver
+            return self.cutter.submit(cut, *arguments, place=place_of(sender, len(senders)))
+
+        return PerTile([parcel(each, tile) for each in own] for tile, own in enumerate(senders))
+
+
+def _link_by_pairs(links: Links) -> Links:
+    whole: list[Integers] = [np.arange(len(rows), dtype=np.int32) for rows in links.rim_rows]
+    return links._replace(rim_rows=whole, halo_starts=[0] * len(links.readers))
+
+
+def _cut_from_rim(rim: Floats, links: Links, reader: int) -> Floats:
+    return rim[np.searchsorted(links.rim, links.own_rows[links.readers.index(reader)])]
+
+
+def _cut_from_halo(halo: Floats, links: Links, owner: int) -> Floats:
+    *before, size = map(len, links.rim_rows[: links.owners.index(owner) + 1])
+    return halo[sum(before) : sum(before) + size].copy()
 
 
 def _find_owners(halo: Integers, edges: Integers) -> list[int]:

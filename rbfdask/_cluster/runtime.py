@@ -82,6 +82,19 @@ class Runtime(ABC):
         started = [self.submit_parts(parts, task, *own, place=at) for at, own in _by_tile(args)]
         return [PerTile(part) for part in zip(*started, strict=True)]
 
+    def go_round(
+        self, steps: int, visit: Callable[..., Any], states: PerTile, visitors: PerTile, *args: Any
+    ) -> PerTile:
+        """Pass the visitors round the tiles, each tile getting the next one's first.
+
+        ``visit(state, visitor, *args)`` gives a tile's new state. A visitor is handed on as a new
+        result, since Dask keeps a copy of any living result wherever it was used.
+        """
+        for _ in range(steps):
+            moved = PerTile([*visitors[1:], visitors[0]])
+            states, visitors = self.wave_of_parts(2, _receive, visit, states, moved, *args)
+        return states
+
     def totals(self, handles: Sequence[Handle]) -> list[Any]:
         """The sums of the tiles' tuples of shares."""
         return [sum(shares) for shares in zip(*self.gather(handles), strict=True)]
@@ -102,6 +115,10 @@ class Runtime(ABC):
 
     def gather_with_progress(self, stage: str, handles: Sequence[Handle]) -> list[Any]:
         return list(self.in_order(stage, handles, len(handles)))
+
+
+def _receive(visit: Callable[..., Any], state: Any, visitor: Any, *args: Any) -> tuple[Any, Any]:
+    return visit(state, visitor, *args), visitor
 
 
 def _by_tile(args: tuple[Any, ...]) -> Iterator[tuple[float, list[Any]]]:

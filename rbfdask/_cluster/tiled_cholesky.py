@@ -1,24 +1,25 @@
 """The blocked Cholesky factorisation as tasks, a column of tiles at a time.
 
 With a shelf, a finished tile of the factor lives there, and tasks read tiles one by one. Without,
-tiles are the results of tasks, which Dask spills. The driver holds the points and the vectors:
-beside the factor they are tiny.
+tiles are the results of tasks, which Dask spills.
 """
 
+import operator
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
-from itertools import pairwise
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 
-from rbfdask._base.arrays import Floats, Integers, indices_in
+from rbfdask._base.arrays import Floats
 from rbfdask._base.events import Progress, emit
 from rbfdask._cluster.checkpoints import keep_coefficients
-from rbfdask._cluster.runtime import Handle, PerTile, Runtime, place_of
+from rbfdask._cluster.panels import PanelTable, panel_places
+from rbfdask._cluster.runtime import Handle, PerTile, place_of
 from rbfdask._cluster.tiles import Tiling
+from rbfdask._geometry.frame import bounding_box
 from rbfdask._solvers import cholesky
 from rbfdask._solvers.cholesky import Panel, Pattern
 from rbfdask._solvers.system import Solution, System
@@ -27,6 +28,8 @@ from rbfdask._summation.near import direct_sum
 
 # How many products one task subtracts if it must hold all their tiles at once.
 _HELD_PRODUCTS = 2
+# How many panels one task of a matrix product sums over.
+_SUMMED_PANELS = 8
 
 
 @dataclass(frozen=True)
@@ -51,56 +54,59 @@ def solve_by_cholesky(
 
     ``housing`` sees the factor's pattern first. It refuses it, or gives the shelf for its tiles.
     """
-    runtime, tiles = tiling.runtime, tiling.runtime.gather(tiling.handles)
-    points, values, smoothing = (np.concatenate([tile[i] for tile in tiles]) for i in (1, 2, 3))
-    pattern = cholesky.find_pattern(system, points)
+    runtime, count, edges = tiling.runtime, len(tiling.handles), cholesky.panel_edges(system.count)
+    tiles = PanelTable(runtime, tiling.handles, [place_of(tile, count) for tile in range(count)])
+    places = panel_places(runtime, len(edges) - 1)
+    points, values, smoothing = (
+        tiles.each(getattr, name).recut(tiling.edges, edges, places)
+        for name in ("points", "values", "smoothing")
+    )
+    pattern = cholesky.find_pattern(system, points.gathered(bounding_box))
     shifts = (0.0,) if system.is_analytic else (0.0, cholesky.rounding_shift(system))
     with housing(pattern) as home:
-        matrix = _Matrix(runtime, system, pattern, points, smoothing)
+        matrix = _Matrix(system, pattern, points, smoothing)
         if not any(matrix.factorise(s, home, f"{folder}/factor-{s:.3g}") for s in shifts):
             return None
         emit(Progress("Checking the residual"))
         solution = cholesky.refine(
             system, matrix.polynomials, values, matrix.solve, matrix.multiply, tol
         )
-    parts = np.split(solution.coefficients, tiling.edges[1:-1])
-    handles = PerTile(runtime.put(part, place_of(t, len(parts))) for t, part in enumerate(parts))
+    by_tile = solution.coefficients.recut(edges, tiling.edges, tiles.places)
+    handles = PerTile(by_tile.each(np.ascontiguousarray).parts)
     return solution._replace(coefficients=keep_coefficients(runtime, shelf, handles))
 
 
 class _Matrix:
     def __init__(
-        self, runtime: Runtime, system: System, pattern: Pattern, points: Floats, smoothing: Floats
+        self, system: System, pattern: Pattern, points: PanelTable, smoothing: PanelTable
     ) -> None:
-        self._runtime, self._system, self._pattern = runtime, system, pattern
+        self._runtime, self._system, self._pattern = points.runtime, system, pattern
         self._points, self._smoothing = points, smoothing
-        self._runs = [slice(start, stop) for start, stop in pairwise(pattern.edges)]
-        self._shared_points = runtime.put(points)
         self._factor: dict[tuple[int, int], Handle] = {}
-        self.polynomials = system.polynomials(points)
-        self._correction = np.zeros_like(self.polynomials)
-        if self.polynomials.size and pattern.matrix.all():
+        self.polynomials = points.each(_polynomials_at, system)
+        self._correction = self.polynomials.each(np.zeros_like)
+        if len(system.polynomials.terms) and pattern.matrix.all():
+            typical = float(np.median(smoothing.gathered(np.median)))
             images = self.multiply(self.polynomials)
             self._correction = cholesky.definite_correction(
-                system, self.polynomials, images, smoothing
+                system, self.polynomials, images, typical
             )
 
-    def multiply(self, vectors: Floats) -> Floats:
+    def multiply(self, vectors: PanelTable) -> PanelTable:
         """By direct sums."""
-        shared = self._shared_points, self._runtime.put(np.ascontiguousarray(vectors))
-        handles = [
-            self._submit(row, _multiply_panel, self._system, *shared, self._pattern.edges, row, met)
-            for row, met in enumerate(map(np.flatnonzero, self._pattern.matrix))
-        ]
-        return np.concatenate(self._runtime.gather(handles)) + self._smoothing[:, None] * vectors
+        points, sums = self._points.parts, list(vectors.each(_smoothed, self._smoothing).parts)
+        for row, met in enumerate(map(np.flatnonzero, self._pattern.matrix)):
+            for group in np.array_split(met, -(-len(met) // _SUMMED_PANELS)):
+                terms = [points[k] for k in group], [vectors.parts[k] for k in group]
+                sums[row] = self._submit(
+                    row, _add_sums, self._system, sums[row], points[row], *terms
+                )
+        return replace(vectors, parts=sums)
 
     def factorise(self, shift: float, shelf: Shelf | None, folder: str) -> bool:
         """False if the matrix is not definite."""
-        columns = self._points, self._smoothing + shift, self.polynomials, self._correction
-        panels = [
-            self._runtime.put(Panel(*(column[run] for column in columns)), self._place(row))
-            for row, run in enumerate(self._runs)
-        ]
+        diagonal = self._smoothing.each(operator.add, shift)
+        panels = list(self._points.each(Panel, diagonal, self.polynomials, self._correction).parts)
         self._factor.clear()
         count = len(panels)
         running: list[Handle] = []
@@ -117,10 +123,9 @@ class _Matrix:
             running = [self._submit(row, _exists, self._factor[row, column]) for row in rows]
         return True
 
-    def solve(self, right: Floats) -> Floats:
+    def solve(self, right: PanelTable) -> PanelTable:
         """Substitute forward and back. Each tile's product is taken where the tile is."""
-        factor, rows = self._factor, range(len(self._runs))
-        parts = [self._runtime.put(right[self._runs[row]], self._place(row)) for row in rows]
+        factor, parts, rows = self._factor, list(right.parts), range(len(right.parts))
         for row in rows:
             known = np.flatnonzero(self._pattern.factor[row, :row]).tolist()
             products = [self._submit(row, _times, factor[row, k], parts[k], False) for k in known]
@@ -134,7 +139,7 @@ class _Matrix:
             parts[row] = self._submit(
                 row, _substitute, factor[row, row], parts[row], products, True
             )
-        return np.concatenate(self._runtime.gather(parts))
+        return replace(right, parts=parts)
 
     def _start_tile(
         self, panels: list[Handle], row: int, column: int, home: _Shelved | None
@@ -152,13 +157,8 @@ class _Matrix:
     def _below(self, column: int) -> list[int]:
         return (column + 1 + np.flatnonzero(self._pattern.factor[column + 1 :, column])).tolist()
 
-    def _place(self, row: int) -> float:
-        # Rows go round the threads in turn, since the first ones soon run out of work.
-        threads = self._runtime.resources.threads
-        return place_of(row % threads, threads)
-
     def _submit(self, row: int, task: Callable[..., Any], *args: Any) -> Handle:
-        return self._runtime.submit(task, *args, place=self._place(row))
+        return self._runtime.submit(task, *args, place=self._points.places[row])
 
 
 def _read(tile: _Tile) -> Floats:
@@ -210,9 +210,16 @@ def _substitute(pivot: _Tile, right: Floats, products: list[Floats], transposed:
     )
 
 
-def _multiply_panel(
-    system: System, points: Floats, vectors: Floats, edges: Integers, row: int, met: Integers
+def _polynomials_at(points: Floats, system: System) -> Floats:
+    return system.polynomials(points)
+
+
+def _smoothed(vectors: Floats, smoothing: Floats) -> Floats:
+    return smoothing[:, None] * vectors
+
+
+def _add_sums(
+    system: System, sums: Floats, targets: Floats, points: list[Floats], vectors: list[Floats]
 ) -> Floats:
-    sources = indices_in(edges[met], edges[met + 1])
-    targets = points[edges[row] : edges[row + 1]]
-    return direct_sum(system.profile, targets, points[sources], vectors[sources])[:, :, 0]
+    weights = np.ascontiguousarray(np.concatenate(vectors))
+    return sums + direct_sum(system.profile, targets, np.concatenate(points), weights)[:, :, 0]

@@ -6,22 +6,24 @@ from typing import Any
 import numpy as np
 
 from rbfdask._base.arrays import Floats, Integers
-from rbfdask._cluster import tiled_setup, waves
+from rbfdask._cluster import tiled_basis, waves
 from rbfdask._cluster.checkpoints import Checkpoints, keep_coefficients
 from rbfdask._cluster.runtime import PerTile
 from rbfdask._cluster.tiled_averages import TiledAverages
+from rbfdask._cluster.tiled_product import RingProduct, TreeProduct, build_top_tree
 from rbfdask._cluster.tiles import Tile, Tiling
 from rbfdask._solvers.cg import Milestone, Sums
 from rbfdask._solvers.system import System
 from rbfdask._summation.expansion import Expansion
-from rbfdask._summation.top_moments import combine_moments
 
 
 class TiledSystem:
     """Implements ``rbfdask._solvers.cg.Vectors``. The vectors stay with the tiles."""
 
+    _product: RingProduct | TreeProduct
+
     def __init__(
-        self, tiling: Tiling, system: System, home: tiled_setup.BasisHome | None, shift: float
+        self, tiling: Tiling, system: System, home: tiled_basis.BasisHome | None, shift: float
     ) -> None:
         shelf = home.shelf if home else None
         home = home and home._replace(folder=f"{home.folder}/basis-{shift:.3g}")
@@ -30,12 +32,12 @@ class TiledSystem:
             tiling = tiling._replace(handles=runtime.wave(_shift_diagonal, tiling.handles, shift))
         self._tiling, self._tiles, self._system, self._shelf = tiling, tiling.handles, system, shelf
         self._checkpoints = shelf and Checkpoints(runtime, shelf, len(self._tiles))
-        self._top = tiled_setup.build_top_tree(tiling, system.dimension)
-        bases, self._basis_exchange, self.quality = tiled_setup.build_bases(
+        self._top = build_top_tree(tiling, system.dimension)
+        bases, self._basis_exchange, self.quality = tiled_basis.build_bases(
             tiling, system, self._top, home
         )
         self._links = self._basis_exchange.links
-        rims = self._from_owners(tiled_setup.export_points)
+        rims = self._from_owners(waves.export_points)
         self._preconditioner = runtime.wave(
             waves.prepare, system, self._tiles, bases, self._links, rims
         )
@@ -75,30 +77,14 @@ class TiledSystem:
         return np.sum(self._runtime.gather(squares), axis=0)
 
     def plan(self, expansion: Expansion) -> None:
-        self._expansion, self._plans = expansion, PerTile()
-        self._plans, self._sum_exchange = tiled_setup.build_plans(
-            self._tiling, self._top, expansion
-        )
+        self._product = RingProduct(self._tiling, expansion.profile)  # drops any earlier plans
+        if self._top is not None:
+            self._product = TreeProduct.plan(self._tiling, self._top, expansion)
 
     def multiply(self) -> tuple[Floats, Floats]:
-        runtime, links = self._runtime, self._sum_exchange.links
-        rims, shares = runtime.wave_of_parts(
-            2, waves.publish, self._expansion, self._top, self._tiles, links, self._direction
-        )
-        product, product_rims, dots = runtime.wave_of_parts(
-            3,
-            waves.multiply,
-            self._preconditioner,
-            self._tiles,
-            self._plans,
-            links,
-            self._direction,
-            self._sum_exchange.from_owners(rims),
-            runtime.submit(combine_moments, self._top, list(shares)),
-        )
-        del rims, shares
+        product, product_rims, dots = self._product(self._preconditioner, self._direction)
         self._passed = [(product, self._basis_exchange.from_owners(product_rims))]
-        curvature, trend = runtime.totals(dots)
+        curvature, trend = self._runtime.totals(dots)
         return curvature, trend
 
     def advance(self, step: Floats, trend: Floats) -> Sums:

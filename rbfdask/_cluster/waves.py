@@ -1,6 +1,6 @@
 """The tile tasks of conjugate gradients. Each returns new arrays and changes none.
 
-An iteration is three waves: ``advance``, ``aim`` and ``multiply``. Q stands for the orthonormal
+An iteration is three waves: ``advance``, ``aim`` and the product. Q stands for the orthonormal
 polynomials, M for B B', to which heavy smoothing adds a part that comes from averages.
 """
 
@@ -11,13 +11,9 @@ import numpy as np
 from rbfdask._base.arrays import Floats, Integers, column_dots
 from rbfdask._cluster.halos import Links
 from rbfdask._cluster.tiles import Tile
-from rbfdask._geometry.top_tree import TopTree
 from rbfdask._solvers.cg import Sums
 from rbfdask._solvers.system import System
-from rbfdask._summation.expansion import Expansion
 from rbfdask._summation.near import direct_sum
-from rbfdask._summation.plan import SumPlan
-from rbfdask._summation.top_moments import BlockMoments, TopMoments, block_moments
 
 
 class Applicable(Protocol):
@@ -44,6 +40,8 @@ class Iterate(NamedTuple):
 
 # The iterate, the halo of its image, and the tile's share of the Sums.
 Preconditioned = tuple[Iterate, Floats, Sums]
+# The matrix product, its rim, and shares of its dots with the weights and with Q.
+Product = tuple[Floats, Floats, tuple[Floats, Floats]]
 
 
 def prepare(
@@ -66,6 +64,10 @@ def collect(links: Links, own: Floats, halos: list[Floats], from_averages: Float
     """The whole image under M on the tile's own rows."""
     image = links.collect(own, halos)
     return image if from_averages is None else image + from_averages
+
+
+def export_points(tile: Tile, links: Links) -> Floats:
+    return tile.points[links.rim]
 
 
 def export_values(tile: Tile, links: Links) -> Floats:
@@ -122,25 +124,10 @@ def aim(
     return direction if previous is None else direction + momentum * previous
 
 
-def publish(
-    expansion: Expansion, top: TopTree, tile: Tile, links: Links, weights: Floats
-) -> tuple[Floats, BlockMoments]:
-    """What other tiles need of these weights: the rim, and the blocks' moments."""
-    return weights[links.rim], block_moments(expansion, top, tile.start, tile.points, weights)
-
-
-def multiply(
-    preconditioner: Preconditioner,
-    tile: Tile,
-    plan: SumPlan,
-    links: Links,
-    weights: Floats,
-    weight_rims: list[Floats],
-    top_moments: TopMoments,
-) -> tuple[Floats, Floats, tuple[Floats, Floats]]:
-    """The matrix product, its rim, and shares of its dots with the weights and with Q."""
-    product = plan.apply(links.extend(weights, weight_rims), top_moments)[:, :, 0]
-    product += tile.smoothing[:, None] * weights
+def finish_product(
+    preconditioner: Preconditioner, tile: Tile, weights: Floats, kernel_sums: Floats
+) -> Product:
+    product = kernel_sums + tile.smoothing[:, None] * weights
     polynomials = preconditioner.polynomials[preconditioner.links.own]
     dots = column_dots(weights, product), polynomials.T @ product
     return product, product[preconditioner.links.rim], dots

@@ -1,6 +1,7 @@
 """The polynomials that a set of points determines."""
 
 import itertools
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -61,6 +62,10 @@ class OrthonormalPolynomials:
 
     def __call__(self, points: Floats) -> Floats:
         return self.terms(points) @ self.mixing
+
+
+def term_count(variables: int, degree: int) -> int:
+    return math.comb(variables + degree, degree) if degree >= 0 else 0
 
 
 def graded_exponents(variables: int, degree: int) -> Integers:

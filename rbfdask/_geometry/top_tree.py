@@ -28,17 +28,13 @@ def outline(keys: Integers, dimension: int) -> Outline:
     """The boxes at the run's two ends are split all the way, as other runs may add to them."""
     boxes = Boxes.root(0, dimension, len(keys))
     starts = [boxes.starts]
-    while len(boxes.starts) and boxes.level < _depth(dimension):
+    while len(boxes.starts) and boxes.level < curve_depth(dimension):
         sizes = boxes.stops - boxes.starts
         at_an_end = (boxes.starts == 0) | (boxes.stops == len(keys))
         boxes = boxes.split((sizes > BLOCK_CAPACITY) | (at_an_end & (sizes > 1)), keys)
         starts.append(boxes.starts)
     firsts = np.unique(np.concatenate(starts))
     return Outline(keys[firsts], np.diff(firsts, append=len(keys)))
-
-
-def _depth(dimension: int) -> int:
-    return curve_depth(dimension) if dimension <= LARGEST_TREE_DIMENSION else 0
 
 
 class TopTree(NamedTuple):
@@ -59,7 +55,7 @@ class TopTree(NamedTuple):
             boxes = items._replace(starts=edges[items.starts], stops=edges[items.stops])
             is_small = boxes.stops - boxes.starts <= BLOCK_CAPACITY
             levels.append(boxes)
-            is_block.append(is_small | (boxes.level == _depth(dimension)))
+            is_block.append(is_small | (boxes.level == curve_depth(dimension)))
             if is_block[-1].all():
                 break
             items = items.split(~is_block[-1], keys)

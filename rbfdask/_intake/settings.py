@@ -1,12 +1,12 @@
 """A fit's options, checked."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
 from rbfdask._base.arrays import Floats
 from rbfdask._base.checks import one_of, positive_number, whole_number
 from rbfdask._base.errors import InputError
+from rbfdask._geometry.polynomials import term_count
 from rbfdask._intake.arguments import check_anisotropy
 from rbfdask.kernels import Kernel
 from rbfdask.kernels._names import choose_kernel, describe_kernel, kernel_to_dict
@@ -32,7 +32,7 @@ class Settings:
     @property
     def terms(self) -> int:
         """Of the whole polynomial."""
-        return math.comb(self.dimension + self.degree, self.dimension) if self.degree >= 0 else 0
+        return term_count(self.dimension, self.degree)
 
     def as_data(self) -> list[Any]:
         choices = self.degree, self.tol, self.solver, self.duplicates

@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 from rbfdask._cluster.resources import Resources
+from rbfdask._geometry.polynomials import term_count
 from rbfdask._geometry.top_tree import LARGEST_TREE_DIMENSION
 from rbfdask._intake.settings import Settings
 from rbfdask._solvers.cholesky import panel_size
@@ -51,12 +52,14 @@ def tile_count(count: int, settings: Settings, resources: Resources) -> int:
 
 def cg_cost(count: int, columns: int, settings: Settings, tiles: int, is_stored: bool) -> Cost:
     kind, basis = min(settings.dimension, 4), _basis_bytes(settings)
-    polynomials = 8 * (2 * settings.terms - _terms_within(settings))
+    # Q, and the image under M of the terms that the basis does not annihilate.
+    polynomials = 8 * (
+        2 * settings.terms - term_count(settings.dimension, settings.kernel.min_degree)
+    )
     held = basis + _STATE_BYTES[kind] + polynomials + 8 * _VECTORS * columns
     working = _WORKING_BYTES[kind] * (1 + columns) / 2
     seconds = _FIT_SECONDS[kind] * (2 + columns) / 3
     if settings.dimension > LARGEST_TREE_DIMENSION:  # every tile sums over all the points
-        held += 8 * settings.dimension * tiles
         seconds += _PAIR_SECONDS * _TYPICAL_ITERATIONS * count
     written = basis + 8 * (2 * settings.dimension + 1 + _STORED_VECTORS * columns)
     return Cost(
@@ -99,9 +102,3 @@ def evaluation_cost(
 def _basis_bytes(settings: Settings) -> float:
     widening = _ANALYTIC_BASIS if settings.kernel._cusp == math.inf else 1
     return _BASIS_BYTES[min(settings.dimension, 4)] * widening
-
-
-def _terms_within(settings: Settings) -> int:
-    """The terms that the basis annihilates, and so need no image."""
-    degree = settings.kernel.min_degree
-    return math.comb(settings.dimension + degree, degree) if degree >= 0 else 0

@@ -13,8 +13,8 @@ from rbfdask._base.events import Notice, emit
 from rbfdask._base.locations import locate
 from rbfdask._cluster.checkpoints import latest_milestone, load_coefficients, with_arrays
 from rbfdask._cluster.resources import Resources
+from rbfdask._cluster.tiled_basis import BasisHome
 from rbfdask._cluster.tiled_cholesky import solve_by_cholesky
-from rbfdask._cluster.tiled_setup import BasisHome
 from rbfdask._cluster.tiled_system import TiledSystem
 from rbfdask._geometry.top_tree import LARGEST_TREE_DIMENSION
 from rbfdask._intake.problem import Problem
@@ -31,7 +31,7 @@ from rbfdask._store.shelf import Shelf
 _DIRECT_FIRST, _DIRECT_FIRST_WITHOUT_TREE = 2_000, 6_000
 # Unasked, the direct solver is not started on more work than this.
 FALLBACK_SECONDS = 300
-# Its driver holds the points, and even a sparse factor of more would need millions of tasks.
+# Even a sparse factor of more would need millions of tasks.
 _MOST_DIRECT_POINTS = 2_000_000
 
 

@@ -8,15 +8,15 @@ them. Either way Q'alpha = 0 is then imposed through the Schur complement.
 
 import math
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 import scipy.linalg
 from scipy.linalg import blas, lapack
 from scipy.spatial.distance import cdist
 
-from rbfdask._base.arrays import EPSILON, Floats, Integers, Mask, column_norms, ratio
-from rbfdask._geometry.frame import bounding_box, box_gaps
+from rbfdask._base.arrays import EPSILON, Floats, Integers, Mask, ratio
+from rbfdask._geometry.frame import box_gaps
 from rbfdask._solvers.system import Solution, System
 from rbfdask._summation.expansion import Expansion
 
@@ -25,6 +25,28 @@ _REFINEMENTS = 8
 # Points to a panel. Large tiles mean few tasks; small ones share the work and find more zeros.
 _SMALL_PANEL, _LARGE_PANEL = 1024, 2048
 _MANY_POINTS = 16_384
+
+
+class Tall(Protocol):
+    """A table with a row for each point, wherever it is kept."""
+
+    def __add__(self, other: Self) -> Self: ...
+
+    def __sub__(self, other: Self) -> Self: ...
+
+    def __matmul__(self, matrix: Floats) -> Self: ...
+
+    def dots(self, other: Self) -> Floats:
+        """Its transpose times the other."""
+
+    def norms(self) -> Floats: ...
+
+    def beside(self, other: Self) -> Self: ...
+
+    def columns(self, which: slice) -> Self: ...
+
+
+Table = TypeVar("Table", bound=Tall)
 
 
 class Panel(NamedTuple):
@@ -59,29 +81,32 @@ def panel_size(count: int) -> int:
     return min(_LARGE_PANEL if count > _MANY_POINTS else _SMALL_PANEL, count)
 
 
-def find_pattern(system: System, points: Floats) -> Pattern:
-    """A tile is zero if all its entries are far below the rounding of the diagonal."""
-    panels = -(-len(points) // panel_size(len(points)))
-    edges = np.arange(panels + 1) * len(points) // panels
-    boxes = [bounding_box(part) for part in np.split(points, edges[1:-1])]
+def panel_edges(count: int) -> Integers:
+    panels = -(-count // panel_size(count))
+    return np.arange(panels + 1) * count // panels
+
+
+def find_pattern(system: System, boxes: list[tuple[Floats, Floats]]) -> Pattern:
+    """From the panels' boxes. A tile is zero if it is far below the rounding of the diagonal."""
     negligible = EPSILON * abs(float(system.profile(0.0)))
     decays = system.required_degree < 0
     reach = Expansion(system.profile, system.dimension, negligible).reach if decays else math.inf
     matrix = box_gaps(boxes) < reach
     factor = np.tril(matrix)
-    for column in range(panels - 1):
+    for column in range(len(boxes) - 1):
         below = column + 1 + np.flatnonzero(factor[column + 1 :, column])
         if len(below):  # fill passes to the parent in the elimination tree, and from there on
             factor[below, below[0]] = True
-    return Pattern(edges, matrix, factor)
+    return Pattern(panel_edges(system.count), matrix, factor)
 
 
 def definite_correction(
-    system: System, polynomials: Floats, images: Floats, smoothing: Floats
-) -> Floats:
+    system: System, polynomials: Table, images: Table, typical_smoothing: float
+) -> Table:
     """W, from the ``images`` of Q under the matrix."""
-    size = system.profile.magnitude(math.sqrt(system.dimension)) + float(np.median(smoothing))
-    return images - polynomials @ (polynomials.T @ images + size * np.eye(images.shape[1])) / 2
+    size = system.profile.magnitude(math.sqrt(system.dimension)) + typical_smoothing
+    gram = polynomials.dots(images)
+    return images - polynomials @ ((gram + size * np.eye(len(gram))) / 2)
 
 
 def rounding_shift(system: System) -> float:
@@ -125,28 +150,28 @@ def finish_tile(tile: Floats, pivot: Floats | None) -> Floats | None:
 
 def refine(
     system: System,
-    polynomials: Floats,
-    values: Floats,
-    solve: Callable[[Floats], Floats],
-    multiply: Callable[[Floats], Floats],
+    polynomials: Table,
+    values: Table,
+    solve: Callable[[Table], Table],
+    multiply: Callable[[Table], Table],
     tol: float,
 ) -> Solution:
     """Solve, and improve the solution until its residual by direct sums is within ``tol``."""
 
-    def with_residual(coefficients: Floats) -> tuple[Solution, Floats]:
+    def with_residual(coefficients: Table) -> tuple[Solution, Table]:
         residual = values - multiply(coefficients)
-        trend = polynomials.T @ residual
+        trend = polynomials.dots(residual)
         residual -= polynomials @ trend
-        residuals = np.nan_to_num(ratio(column_norms(residual), system.norms), nan=math.inf)
-        sizes = column_norms(coefficients)
-        return Solution(coefficients, sizes, trend, residuals, 0, converged=True), residual
+        residuals = np.nan_to_num(ratio(residual.norms(), system.norms), nan=math.inf)
+        return Solution(coefficients, coefficients.norms(), trend, residuals, 0, True), residual
 
-    change, images = np.hsplit(solve(np.hstack([values, polynomials])), [values.shape[1]])
-    schur = scipy.linalg.pinv(np.nan_to_num(polynomials.T @ images), atol=0.0, rtol=0.0)
+    both, width = solve(values.beside(polynomials)), len(system.norms)
+    change, images = both.columns(slice(width)), both.columns(slice(width, None))
+    schur = scipy.linalg.pinv(np.nan_to_num(polynomials.dots(images)), atol=0.0, rtol=0.0)
 
-    def constrained(change: Floats) -> Floats:
-        change = change - images @ (schur @ (polynomials.T @ change))
-        return np.ascontiguousarray(change - polynomials @ (polynomials.T @ change))
+    def constrained(change: Table) -> Table:
+        change -= images @ (schur @ polynomials.dots(change))
+        return change - polynomials @ polynomials.dots(change)
 
     best, residual = with_residual(constrained(change))
     for _ in range(_REFINEMENTS):

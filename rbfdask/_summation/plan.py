@@ -10,7 +10,7 @@ import numpy as np
 from rbfdask._base.arrays import Floats, Integers, Mask, run_edges
 from rbfdask._geometry.boxes import Boxes
 from rbfdask._geometry.curve import curve_depth, curve_keys
-from rbfdask._geometry.top_tree import LARGEST_TREE_DIMENSION, TopTree
+from rbfdask._geometry.top_tree import TopTree
 from rbfdask._summation import chebyshev
 from rbfdask._summation.expansion import Expansion
 from rbfdask._summation.near import NearBlocks, mutual_sum, near_sum
@@ -108,9 +108,6 @@ def plan_sum(
     Those must include all that ``blocks_needed`` names. ``offset`` says that the targets are
     the sources from there on; such a plan uses the kernel's symmetry, and gives no gradient.
     """
-    if top.dimension > LARGEST_TREE_DIMENSION:
-        everything = NearBlocks.everything(len(targets.points), len(sources))
-        return SumPlan(expansion, targets.points, sources, everything, everything, None, [])
     items, positions = _mix_points_and_blocks(top, loaded, curve_keys(sources))
     near, mutual, far = [], [], []
     rows_above = np.full(1, -1)

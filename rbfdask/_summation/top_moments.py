@@ -3,7 +3,7 @@
 import numpy as np
 
 from rbfdask._base.arrays import Floats, Integers
-from rbfdask._geometry.top_tree import LARGEST_TREE_DIMENSION, TopTree
+from rbfdask._geometry.top_tree import TopTree
 from rbfdask._summation import chebyshev
 from rbfdask._summation.expansion import Expansion
 from rbfdask._summation.series import box_moments, translate
@@ -18,8 +18,6 @@ def block_moments(
     expansion: Expansion, top: TopTree, start: int, sources: Floats, weights: Floats
 ) -> BlockMoments:
     """What the run of sources from ``start`` on contributes to the blocks that it meets."""
-    if top.dimension > LARGEST_TREE_DIMENSION:
-        return []
     shares: BlockMoments = []
     for boxes, is_block in zip(top.levels, top.is_block, strict=True):
         clipped = boxes._replace(

@@ -15,7 +15,7 @@ from rbfdask._base.arrays import Floats, Integers, Mask
 from rbfdask._base.compiler import compiled
 from rbfdask._geometry.boxes import Boxes
 from rbfdask._geometry.curve import curve_depth, sort_along_curve
-from rbfdask._geometry.top_tree import LARGEST_TREE_DIMENSION, TopTree
+from rbfdask._geometry.top_tree import TopTree
 from rbfdask._summation.expansion import Expansion
 
 _SKIP, _NEAR, _FAR, _SPLIT = range(4)
@@ -98,8 +98,6 @@ def adjacency(level: int) -> Criteria:
 
 def blocks_needed(criteria: Callable[[int], Criteria], top: TopTree, targets: Targets) -> Mask:
     """The blocks whose points the targets need; moments will do for the others."""
-    if top.dimension > LARGEST_TREE_DIMENSION:
-        return np.ones(len(top.block_keys), dtype=bool)
     changes = np.zeros(len(top.block_edges), dtype=np.int64)
     blocks = Sources(top.block_keys, top.block_edges, top.block_levels)
     for pairs in traverse(criteria, targets, blocks):

@@ -1,0 +1,56 @@
+"""No task, and not the driver, is handed all the points."""
+
+import pickle
+
+import numpy as np
+import pytest
+from oracles import dense_interpolant, scattered, targets_in
+
+import rbfdask
+from rbfdask._cluster import runtime, tiled_cholesky
+from rbfdask._intake import sources
+from rbfdask._solvers import cholesky
+from rbfdask.kernels import Polyharmonic
+
+
+def rows_of_points(value, dimension):
+    """How many distinct rows there are in all the tables of this width."""
+    tables, pending = [np.empty((0, dimension))], [value]
+    while pending:
+        item = pending.pop()
+        if isinstance(item, tuple | list):
+            pending += item
+        elif isinstance(item, np.ndarray) and item.shape[1:] == (dimension,):
+            tables.append(item)
+    return len(np.unique(np.vstack(tables)[:, 0]))
+
+
+@pytest.mark.parametrize("solver", ["cg", "cholesky"])
+def test_in_four_dimensions(solver, tile_size, monkeypatch, tmp_path):
+    tile_size(500)
+    monkeypatch.setattr(sources, "ROWS_PER_PART", 500)
+    monkeypatch.setattr(cholesky, "_SMALL_PANEL", 400)
+    monkeypatch.setattr(tiled_cholesky, "_SUMMED_PANELS", 2)
+    monkeypatch.setattr("rbfdask._solvers.cg._CHECKED_PAIRS", 0)
+    seen, fetched, run_task, gather = [], [], runtime.run_task, runtime.Threads.gather
+
+    def watched_task(function, *args):
+        seen.append(rows_of_points(args, 4))
+        return run_task(function, *args)
+
+    def watched_gather(self, handles):
+        results = gather(self, handles)
+        fetched.append(len(pickle.dumps(results)))
+        return results
+
+    monkeypatch.setattr(runtime, "run_task", watched_task)
+    monkeypatch.setattr(runtime.Threads, "gather", watched_gather)
+    monkeypatch.setattr(runtime.Threads, "wait", gather)
+    monkeypatch.setattr("rbfdask._store.model_layout.CHUNK_ROWS", 500)
+    (points, values), targets = scattered(6_000, 4), targets_in(100, 4)
+    model = rbfdask.fit(points, values, solver=solver, store=tmp_path / "model.zarr")
+    assert max(seen) < 0.7 * len(points)
+    assert solver == "cg" or max(fetched) < points.nbytes / 4
+    assert model.report.iterations <= 14
+    expected = dense_interpolant(Polyharmonic(1), points, values, targets, 0)
+    np.testing.assert_allclose(model(targets), expected, atol=1e-5)
