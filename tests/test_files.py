@@ -58,7 +58,7 @@ TEXTS = {
     "latitude first": FRAME[["y", "x", "z"]].to_csv(index=False, header=["Lat", "LON", "h"]),
     "units": FRAME[["z", "y", "x"]].to_csv(index=False, header=["v", "Northing (m)", "easting_m"]),
     "other names": CSV.replace("x,y,z", "a,b,c"),
-    "gzip": gzip.compress(CSV.encode()),
+    "gzip": gzip.compress(CSV.encode(), mtime=0),
     "xz": lzma.compress(CSV.encode()),
 }
 
@@ -145,7 +145,7 @@ def test_columns_chosen(read, header, options, coordinates, values):
         (CSV + '7,8,"1,234.5"\n', {}, "line 6: '1,234.5'"),
         ("x\ty\tz\n1\t2\t1,234\n", {}, "decimals or thousands"),
         ('x,y,z,note\n1,2,3,a\n4,5,6,"open\n7,8,9,b\n', {}, "line 3: a quotation mark"),
-        (gzip.compress(CSV.encode())[:-9], {}, "cannot be read"),
+        (gzip.compress(CSV.encode(), mtime=0)[:-9], {}, "cannot be read"),
         (b"PK\x03\x04\x00\x00", {}, "not text"),
     ],
 )
