@@ -53,6 +53,25 @@ def hills(count: int, dimension: int = 2, seed: int = 0) -> tuple[np.ndarray, np
     return points, sum(np.sin(15 * 2**k * (points @ d)) / 2**k for k, d in enumerate(directions))
 
 
+def sobolev_field(count: int, nu: float, scale: float, noise: float) -> Case:
+    """Random nodes of a 4096^2 lattice on the unit square, drawn by FFT with this covariance.
+
+    The field's variance is 1. The 20,000 values that are held out are without the noise.
+    """
+    from scipy.special import gamma, kv
+
+    generator, side = np.random.default_rng(0), 4096
+    z = np.hypot(*np.ogrid[: side // 2 + 1, : side // 2 + 1]) / (side * scale) + 1e-20
+    folded = np.minimum(np.arange(side), side - np.arange(side))
+    covariance = (z**nu * kv(nu, z) / (2 ** (nu - 1) * gamma(nu)))[np.ix_(folded, folded)]
+    spectrum = np.sqrt(np.maximum(np.fft.rfft2(covariance).real, 0.0))
+    field = np.fft.irfft2(spectrum * np.fft.rfft2(generator.standard_normal((side, side)))).ravel()
+    nodes = generator.choice(side**2, count + 20_000, replace=False)
+    points, values = np.column_stack(np.divmod(nodes, side)) / side, field[nodes]
+    noisy = values[:count] + noise * generator.standard_normal(count)
+    return Case(points[:count], noisy, points[count:], values[count:])
+
+
 def write_hills(folder: Path, count: int, dimension: int = 2) -> Path:
     """As Parquet files of a million points, each of which covers the whole cube."""
     import pyarrow.parquet

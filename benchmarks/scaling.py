@@ -69,7 +69,8 @@ def large() -> Targets:
 def largest() -> Targets:
     """What just fits. Wendland's kernel takes as much memory as any, in the fewest iterations."""
     millions = math.floor(psutil.virtual_memory().total / BYTES_PER_POINT / 1e6)
-    run, residual = fit_hills(millions * 10**6, "--kernel", "wendland", *TWO_WORKERS)
+    kernel = "--kernel", "wendland", "--scale", 14.8 / math.sqrt(millions * 1e6)  # 16 spacings
+    run, residual = fit_hills(millions * 10**6, *kernel, *TWO_WORKERS)
     yield f"{millions} million: residual", max(residual, run.report["residual"]), 1e-6
 
 

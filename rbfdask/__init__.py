@@ -12,6 +12,8 @@ from rbfdask._base.version import __version__
 
 if TYPE_CHECKING:
     from rbfdask import kernels
+    from rbfdask._analysis.power import power_function
+    from rbfdask._analysis.validation import cross_validate
     from rbfdask._files.points import read_points
     from rbfdask._library.fitting import fit
     from rbfdask._library.grid import Grid
@@ -27,10 +29,12 @@ __all__ = [
     "RBFDaskError",
     "Report",
     "__version__",
+    "cross_validate",
     "fit",
     "kernel_matrix",
     "kernels",
     "load",
+    "power_function",
     "read_points",
 ]
 
@@ -38,9 +42,11 @@ __all__ = [
 _HOMES = {
     "Grid": "_library.grid",
     "Model": "_library.model",
+    "cross_validate": "_analysis.validation",
     "fit": "_library.fitting",
     "kernel_matrix": "_library.kernel_matrix",
     "load": "_library.model",
+    "power_function": "_analysis.power",
     "read_points": "_files.points",
 }
 

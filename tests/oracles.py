@@ -21,14 +21,24 @@ def phi(kernel, r):
     if isinstance(kernel, kernels.Multiquadric):
         return (-1) ** max(np.ceil(kernel.power / 2), 0) * (1 + z**2) ** (kernel.power / 2)
     if isinstance(kernel, kernels.Sobolev):
-        factor = {0.5: [1], 1.5: [1, 1], 2.5: [1 / 3, 1, 1]}[kernel.nu]
+        factor = {0.5: [1], 1.5: [1, 1], 2.5: [1 / 3, 1, 1]}.get(nu := kernel.nu)
+        if factor is None:
+            z = np.maximum(z, 1e-60)
+            return z**nu * scipy.special.kv(nu, z) / (2 ** (nu - 1) * scipy.special.gamma(nu))
         return np.polyval(factor, z) * np.exp(-z)
     factor = {0: [1], 2: [4, 1], 4: [35 / 3, 6, 1], 6: [32, 25, 8, 1]}[kernel.smoothness]
     return np.maximum(1 - z, 0) ** (kernel.smoothness + 2) * np.polyval(factor, z)
 
 
+def between(kernel, targets, sources):
+    """A B-spline's own values stand in for a formula, and are tested in sixty digits."""
+    if isinstance(kernel, kernels.BSpline):
+        return kernel(targets[:, None] - sources)
+    return phi(kernel, cdist(targets, sources))
+
+
 def kernel_sum(kernel, targets, sources, weights):
-    return phi(kernel, cdist(targets, sources)) @ weights
+    return between(kernel, targets, sources) @ weights
 
 
 def monomials(points, degree):
@@ -42,13 +52,29 @@ def dense_interpolant(kernel, points, values, targets, degree, smoothing=0.0):
     count, size = len(points), len(points) + terms.shape[1]
     matrix = np.zeros((size, size))
     for rows in np.array_split(np.arange(count), 16):
-        matrix[rows, :count] = phi(kernel, cdist(points[rows], points))
+        matrix[rows, :count] = between(kernel, points[rows], points)
     matrix[np.arange(count), np.arange(count)] += smoothing
     matrix[:count, count:], matrix[count:, :count] = terms, terms.T
     right = np.concatenate([values, np.zeros((size - count, *values.shape[1:]))])
     solution = scipy.linalg.lu_solve(scipy.linalg.lu_factor(matrix.T, overwrite_a=True), right)
     smooth = kernel_sum(kernel, targets, points, solution[:count])
     return smooth + monomials(targets, degree) @ solution[count:]
+
+
+def lagrange_weights(kernel, points, targets, degree, smoothing=0.0):
+    """(targets, points): what each value counts for at each target."""
+    terms = monomials(points, degree)
+    kernel_block = between(kernel, points, points) + smoothing * np.eye(len(points))
+    matrix = np.block([[kernel_block, terms], [terms.T, np.zeros((terms.shape[1],) * 2)]])
+    right = np.hstack([between(kernel, targets, points), monomials(targets, degree)])
+    return np.linalg.solve(matrix, right.T)[: len(points)].T
+
+
+def dense_power(kernel, points, targets, degree, smoothing=0.0):
+    weights = lagrange_weights(kernel, points, targets, degree, smoothing)
+    images = weights @ between(kernel, points, points) + smoothing * weights
+    squares = phi(kernel, 0.0) + (weights * (images - 2 * between(kernel, targets, points))).sum(1)
+    return np.sqrt(np.maximum(squares, 0))
 
 
 def relative_residual(model, points, values):

@@ -1,7 +1,5 @@
 """No task, and not the driver, is handed all the points."""
 
-import pickle
-
 import numpy as np
 import pytest
 from oracles import dense_interpolant, scattered, targets_in
@@ -40,7 +38,7 @@ def test_in_four_dimensions(solver, tile_size, monkeypatch, tmp_path):
 
     def watched_gather(self, handles):
         results = gather(self, handles)
-        fetched.append(len(pickle.dumps(results)))
+        fetched.append(rows_of_points(results, 4))
         return results
 
     monkeypatch.setattr(runtime, "run_task", watched_task)
@@ -50,7 +48,7 @@ def test_in_four_dimensions(solver, tile_size, monkeypatch, tmp_path):
     (points, values), targets = scattered(6_000, 4), targets_in(100, 4)
     model = rbfdask.fit(points, values, solver=solver, store=tmp_path / "model.zarr")
     assert max(seen) < 0.7 * len(points)
-    assert solver == "cg" or max(fetched) < points.nbytes / 4
+    assert max(fetched) < 0.2 * len(points)
     assert model.report.iterations <= 14
     expected = dense_interpolant(Polyharmonic(1), points, values, targets, 0)
     np.testing.assert_allclose(model(targets), expected, atol=1e-5)

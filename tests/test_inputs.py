@@ -47,12 +47,13 @@ def counts(model):
         ({"degree": 0}, "degree 1 or more"),
         ({"degree": 1.5}, "whole number"),
         ({"kernel": "thinplate_spline"}, "Did you mean 'thin_plate_spline'"),
-        ({"kernel": Gaussian}, "kernel must be one of"),
+        ({"kernel": Gaussian}, "must be an instance"),
+        ({"kernel": 3}, "kernel must be one of"),
         ({"kernel": Gaussian(1e-200)}, "out of all proportion"),
         ({"smoothing": -1}, "not negative"),
         ({"smoothing": np.nan}, "finite"),
         ({"smoothing": [1, 2]}, r"shape \(200,\)"),
-        ({"smoothing": "auto"}, "not supported"),
+        ({"smoothing": "some"}, "or 'auto'"),
         ({"tol": 0}, "greater than zero"),
         ({"tol": 1}, "below 1"),
         ({"solver": "lu"}, "solver must be one of"),
@@ -260,7 +261,7 @@ def test_every_name_fits_with_its_automatic_scale(name, count, dimension):
     assert getattr(model.kernel, "scale", None) != "auto"
 
 
-def test_the_automatic_scale_follows_the_spacing_and_ignores_repeats():
+def test_with_nothing_to_go_by_the_scale_follows_the_spacing_and_ignores_repeats():
     lattice = 5.0 * np.indices((20, 20)).reshape(2, -1).T
-    model = rbfdask.fit(np.tile(lattice, (5, 1)), np.tile(lattice[:, 0] ** 2, 5), "gaussian")
+    model = rbfdask.fit(np.tile(lattice, (5, 1)), np.ones(2_000), "gaussian")
     assert model.kernel == Gaussian(5.0)

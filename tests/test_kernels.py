@@ -15,7 +15,7 @@ from rbfdask.kernels._profile import GAUSSIAN, POWER_LOG, Profile
 
 KERNELS = [
     *(Polyharmonic(power) for power in (0.5, 1, 2, 2.5, 3, 4, 5)),
-    *(Sobolev(nu, 0.2) for nu in (0.5, 1.5, 2.5)),
+    *(Sobolev(nu, 0.2) for nu in (0.3, 0.5, 1, 1.5, 2.2, 2.5)),
     *(Wendland(smoothness, 0.7) for smoothness in (0, 2, 4, 6)),
     Gaussian(0.1),
     *(Multiquadric(0.1, power) for power in (-3, -2, -1, 0.5, 1, 3)),
@@ -29,12 +29,15 @@ def test_values_follow_the_formula(kernel):
     np.testing.assert_allclose(kernel(r), phi(kernel, r), rtol=1e-12, atol=1e-15)
 
 
-@pytest.mark.parametrize("nu", [0.5, 3.5, 8.5, 31.5])
+@pytest.mark.parametrize("nu", [0.5, 0.7, 1, 3.5, 4, 8.5, 20.2, 31.5])
 def test_sobolev_is_the_bessel_form(nu):
     z = np.geomspace(1e-2, 200, 50)
     expected = z**nu * scipy.special.kv(nu, z) / (2 ** (nu - 1) * math.gamma(nu))
     np.testing.assert_allclose(Sobolev(nu, 1.0)(z), expected, rtol=1e-12)
     assert Sobolev(nu, 1.0)(1e30) == 0
+    summed = Sobolev(nu, 1.0)._profile(2, 1.0)(z**2)
+    np.testing.assert_allclose(summed, expected, rtol=0, atol=5e-14)
+    assert Sobolev.for_space(nu + 1.5, 3, 1.0).nu == pytest.approx(nu)
 
 
 @each_kernel
@@ -69,6 +72,17 @@ def test_least_degree_is_needed(kernel):
     assert np.linalg.eigvalsh(matrix).min() < 0
 
 
+@pytest.mark.parametrize("kernel", [k for k in KERNELS if not isinstance(k, Wendland)], ids=repr)
+def test_order_and_sign_pass_the_complete_monotonicity_test(kernel):
+    """From the order on, the derivatives of phi(sqrt(u)) alternate in sign, in any dimension."""
+    profile, squares = kernel._profile(2, 1.0), np.geomspace(1e-6, 2, 50)
+    for derivative in range(kernel.order + 4):
+        assert derivative < kernel.order or ((-1) ** derivative * profile(squares) > 0).all()
+        profile = profile.slope()
+    assert kernel.sign == np.sign(kernel(2.0))
+    assert 50 in kernel.dimensions
+
+
 @pytest.mark.parametrize("smoothness", [0, 2, 4, 6])
 @pytest.mark.parametrize("dimension", [3, 4, 5, 8])
 def test_wendland_has_a_positive_fourier_transform(smoothness, dimension):
@@ -100,7 +114,8 @@ def test_kernels_are_immutable_values(kernel):
     [
         (lambda: Polyharmonic(0), "greater than zero"),
         (lambda: Polyharmonic(1000), "at most"),
-        (lambda: Sobolev(1.0), "half-integer"),
+        (lambda: Sobolev(0.01), "at least"),
+        (lambda: Sobolev.for_space(1, 2), "above 1"),
         (lambda: Wendland(3), "0, 2, 4 or 6"),
         (lambda: Wendland(8), "0, 2, 4 or 6"),
         (lambda: Gaussian(-1), "greater than zero"),

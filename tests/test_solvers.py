@@ -116,7 +116,7 @@ def test_the_cubic_kernel_is_the_natural_spline(solver):
         ({"smoothing": 1.0}, 2, 42),
         ({"smoothing": 1e8, "degree": 2}, 2, 38),
         ({"degree": 4}, 2, 11),
-        ({"kernel": "sobolev"}, 2, 12),
+        ({"kernel": Sobolev(1.5, 0.03)}, 2, 12),
         ({"kernel": "wendland"}, 2, 11),
         ({"tol": 1e-2}, 2, 6),
         ({}, 3, 16),

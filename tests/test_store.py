@@ -109,7 +109,7 @@ def test_any_missing_or_truncated_file_is_noticed(saved):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"rbfdask_format_version": 2}, "version 2, newer.*Upgrade"),
+        ({"rbfdask_format_version": 3}, "version 3, newer.*Upgrade"),
         ({"rbfdask_format_version": "1"}, "damaged"),
         ({"complete": False}, "unfinished"),
         ({"rbfdask_format": "grid"}, "holds a grid"),

@@ -16,7 +16,7 @@ from rbfdask._summation.summary import Summary
 from rbfdask._summation.terms import HeldTerms
 from rbfdask._summation.top_moments import block_moments, combine_moments
 from rbfdask._summation.traversal import Targets, blocks_needed, criteria_of
-from rbfdask.kernels import Gaussian, Multiquadric, Polyharmonic, Sobolev, Wendland
+from rbfdask.kernels import BSpline, Gaussian, Multiquadric, Polyharmonic, Sobolev, Wendland
 
 KERNELS = [
     Polyharmonic(1),
@@ -30,6 +30,7 @@ KERNELS = [
     Gaussian(0.05),
     Multiquadric(0.01),
     Multiquadric(0.3, -2),
+    Sobolev(1.2, 0.05),
 ]
 
 
@@ -65,7 +66,7 @@ def test_direct_sum_and_its_gradient(dimension, count):
     np.testing.assert_allclose(direct_sum(profile, targets, sources, weights)[..., 0], expected)
     steps = targets[:, None] - sources
     expected = np.einsum("ts,tsa,sc->tca", 3 * np.linalg.norm(steps, axis=2), steps, weights)
-    np.testing.assert_allclose(direct_sum(profile, targets, sources, weights, True), expected)
+    np.testing.assert_allclose(direct_sum(profile, targets, sources, weights, 1), expected)
 
 
 @pytest.mark.parametrize("dimension", [1, 2, 3])
@@ -77,12 +78,20 @@ def test_moments_and_series_are_sums_of_chebyshev_terms(dimension):
     moments = box_moments(box, points, weights, length)
     np.testing.assert_allclose(moments[0], weights.T @ terms, atol=1e-12)
     out = np.zeros((75, 2, 1))
-    add_local_series(box, moments, points, False, out)
+    add_local_series(box, moments, points, 0, out)
     np.testing.assert_allclose(out[..., 0], terms @ moments[0].T, atol=1e-10)
 
 
-@pytest.mark.parametrize("kernel", KERNELS, ids=repr)
-@pytest.mark.parametrize("dimension", [1, 2, 3])
+@pytest.mark.parametrize(
+    ("kernel", "dimension"),
+    [
+        *((kernel, dimension) for kernel in KERNELS for dimension in (1, 2, 3)),
+        (BSpline(Polyharmonic(2), "hexagonal", 0.003), 2),
+        (BSpline(Polyharmonic(1), ([(0, 0), (3, 1)], [1, -1]), 0.002, 2), 2),
+        (BSpline(Wendland(2, 0.4), "laplacian", 0.01), 2),
+    ],
+    ids=repr,
+)
 def test_a_tiles_product_is_within_the_tolerance(kernel, dimension, tile_size):
     tile_size(1000)
     tolerance = 1e-8 if dimension == 3 else 1e-11
@@ -104,12 +113,14 @@ def test_field_inside_and_far_outside_the_data(kernel, dimension):
     top = TopTree.from_outlines([outline(keys, dimension)], dimension)
     moments = combine_moments(top, [block_moments(expansion, top, 0, sources, weights)])
     summary, generator = Summary(expansion, top, moments), np.random.default_rng(2)
-    field = Field(expansion.profile, HeldTerms(sources, weights), 1, lambda: summary)
+    field = Field(
+        expansion.profile, HeldTerms(sources, weights, 0 * weights[:, 0]), 1, lambda: summary
+    )
     spreads = np.repeat([1e-6, 0.3, 2.0, 100.0, 1e5, 1e9], 1500)[:, None]
     targets = sources[0] + spreads * generator.standard_normal((len(spreads), dimension))
-    for gradient, share in [(False, 1e-9), (True, 1e-5)]:
-        found = field(targets, gradient)[::10].reshape(6, -1)
-        expected = direct_sum(expansion.profile, targets[::10], sources, weights, gradient)
+    for order, share in [(0, 1e-9), (1, 1e-5)]:
+        found = field(targets, order)[::10].reshape(6, -1)
+        expected = direct_sum(expansion.profile, targets[::10], sources, weights, order)
         expected = expected.reshape(6, -1)
         assert (np.abs(found - expected).max(axis=1) < share * (1 + np.abs(expected).max(1))).all()
 

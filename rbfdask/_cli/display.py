@@ -8,8 +8,10 @@ from typing import Any
 from rich import progress as bars
 from rich.console import Console
 
+from rbfdask._analysis.comparison import Comparison
 from rbfdask._base.events import Event, Iteration, Notice, Progress, listening
 from rbfdask._base.report import Report
+from rbfdask._base.tables import plain_table
 from rbfdask._library.planning import Plan, duration, size
 
 
@@ -68,12 +70,16 @@ class _Stages:
 
 
 def summary(report: Report, output: str, seconds: float) -> str:
+    facts = {"scale": report.scale, "smoothing": report.smoothing or None}
+    parameters = [f"{name} {value:g}" for name, value in facts.items() if value is not None]
+    parameters += [f"condition number about {report.condition:.0e}"] if report.condition else []
     return "\n".join(
         [
             f"Points fitted: {report.points_read:,} read, {report.points_used:,} used, "
             f"{report.merged:,} merged, {report.dropped:,} dropped",
             f"Fit: solver {report.solver}, {report.iterations} iterations, "
             f"residual {report.residual:.1e}, {report.seconds:.1f} s",
+            *([f"System: {', '.join(parameters)}"] if parameters else []),
             f"Wrote {output}; total time {seconds:.1f} s",
         ]
     )
@@ -96,6 +102,20 @@ def plan_listing(plan: Plan) -> str:
             "would be refused": plan.obstacle,
         }
     )
+
+
+def comparison_listing(comparison: Comparison) -> str:
+    numbers = [f"[{number}]" for number in range(1, len(comparison.kernels) + 1)]
+    rows = [
+        [f"{number} {kernel}", str(degree), *("-" if p is None else f"{p:.6g}" for p in powers)]
+        for number, kernel, degree, powers in zip(numbers, *comparison[:3], strict=True)
+    ]
+    where = f"rms over {comparison.targets} targets" if comparison.targets > 1 else "at the target"
+    how = "exact" if comparison.is_exact else "on local stencils"
+    return (
+        f"The power function ({where}, {how}) of each interpolant, down, on each space, across.\n"
+        "Compare within a column: less is better.\n"
+    ) + plain_table(["kernel", "degree", *numbers], rows)
 
 
 def listing(description: dict[str, Any]) -> str:

@@ -6,7 +6,7 @@ import threading
 import time
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import asdict
 from typing import Any
 
@@ -16,7 +16,14 @@ from rbfdask._base.errors import AccuracyWarning, InputError, RBFDaskError
 from rbfdask._base.version import __version__
 from rbfdask._cli import options
 from rbfdask._cli.options import take
-from rbfdask._jobs.description import ClusterOptions, EvaluateJob, FitJob, FitOptions, GridOptions
+from rbfdask._jobs.description import (
+    ClusterOptions,
+    EvaluateJob,
+    FitJob,
+    FitOptions,
+    FoldOptions,
+    GridOptions,
+)
 
 
 class _BadInput(click.ClickException):
@@ -56,11 +63,12 @@ def main() -> None:
 @click.option("--output", "-o", required=True, metavar="GRID.zarr", help="Where to write the grid.")
 @options.fit_options
 @options.grid_options
+@options.layers_option
 @options.run_options
-def grid(inputs: tuple[str, ...], **given: Any) -> None:
+def grid(inputs: tuple[str, ...], layers: tuple[str, ...], **given: Any) -> None:
     """Fit CSV, Parquet, .npy or zarr files and write a grid."""
     fitting, gridding = take(FitOptions, given), take(GridOptions, given)
-    _run(FitJob(inputs=inputs, fit=fitting, grid=gridding, **_common(given)), given)
+    _run(FitJob(inputs=inputs, fit=fitting, grid=gridding, layers=layers, **_common(given)), given)
 
 
 @main.command()
@@ -85,26 +93,72 @@ def fit(inputs: tuple[str, ...], **given: Any) -> None:
     help="A .zarr grid or, with --at, a .csv, .parquet, .npy or .zarr table.",
 )
 @click.option("--at", metavar="POINTS", help="Evaluate at the points in this file, not on a grid.")
+@click.option("--fourier", is_flag=True, help="Give the Fourier transform, --at frequencies.")
 @options.coords_option
 @options.grid_options
+@options.layers_option
 @options.run_options
-def evaluate(model: str, at: str | None, coords: str | None, **given: Any) -> None:
+def evaluate(model: str, **given: Any) -> None:
     """Evaluate a saved model on a grid or at points."""
-    gridding = take(GridOptions, given)
-    _run(EvaluateJob(model=model, at=at, coords=coords, grid=gridding, **_common(given)), given)
+    own = {name: given[name] for name in ("at", "coords", "layers", "fourier")}
+    _run(EvaluateJob(model=model, grid=take(GridOptions, given), **own, **_common(given)), given)
+
+
+@main.command()
+@click.argument("inputs", nargs=-1, required=True, metavar="INPUT...")
+@options.fit_options
+@options.fold_options
+@options.cluster_options
+@options.quiet_option
+@options.json_option
+def validate(inputs: tuple[str, ...], **given: Any) -> None:
+    """Rank kernels by their errors at points left out. --kernel takes several, with commas."""
+    from rbfdask._jobs.assessment import validate_files, validation_as_data
+
+    chosen = take(FitOptions, given), take(FoldOptions, given), take(ClusterOptions, given)
+    with _reporting(given["quiet"]):
+        validation = validate_files(inputs, *chosen)
+    click.echo(json.dumps(validation_as_data(validation)) if given["as_json"] else validation)
+
+
+@main.command()
+@click.argument("inputs", nargs=-1, required=True, metavar="INPUT...")
+@options.coords_option
+@click.option(
+    "--kernel",
+    metavar="NAME[,...]",
+    help="As for fit.  [default: linear,thin_plate_spline,cubic,sobolev,multiquadric]",
+)
+@options.scale_option
+@click.option("--degree", type=int, help="Of the polynomials.  [default: what every space needs]")
+@click.option(
+    "--at", type=options.Numbers(float), metavar="X,Y", help="[default: places between the points]"
+)
+@options.quiet_option
+@options.json_option
+def compare(inputs: tuple[str, ...], quiet: bool, as_json: bool, **given: Any) -> None:
+    """Print the power function of each kernel's interpolant on each kernel's native space."""
+    from rbfdask._cli.display import comparison_listing
+    from rbfdask._jobs.assessment import compare_files
+
+    with _reporting(quiet):
+        comparison = compare_files(inputs, **given)
+    click.echo(json.dumps(comparison._asdict()) if as_json else comparison_listing(comparison))
 
 
 @main.command()
 @click.argument("path")
 @options.coords_option
 @options.values_option
+@click.option("--norm", is_flag=True, help="Add a model's native norm.")
+@click.option("--integral", is_flag=True, help="Add a model's integral over all of space.")
 @options.json_option
-def info(path: str, coords: str | None, values: str | None, as_json: bool) -> None:
+def info(path: str, as_json: bool, **given: Any) -> None:
     """Describe a model, a grid or an input file."""
     from rbfdask._cli.display import listing
     from rbfdask._jobs.inspection import inspect
 
-    description = inspect(path, coords, values)
+    description = inspect(path, **given)
     click.echo(json.dumps(description) if as_json else listing(description))
 
 
@@ -115,14 +169,10 @@ def _common(given: dict[str, Any]) -> dict[str, Any]:
 
 def _run(job: FitJob | EvaluateJob, given: dict[str, Any]) -> None:
     started = time.perf_counter()
-    from rbfdask._cli.display import plan_listing, showing_progress, summary
+    from rbfdask._cli.display import plan_listing, summary
     from rbfdask._jobs.run import plan_job, run_job
 
-    with ExitStack() as stack:
-        stack.enter_context(_terminating_cleanly())
-        stack.enter_context(_plain_warnings())
-        if not given["quiet"]:
-            stack.enter_context(showing_progress())
+    with _reporting(given["quiet"]):
         plan = plan_job(job) if given["dry_run"] else None
         report = None if plan else run_job(job)
     if plan:
@@ -133,6 +183,14 @@ def _run(job: FitJob | EvaluateJob, given: dict[str, Any]) -> None:
         click.echo(summary(report, job.output, time.perf_counter() - started), err=given["as_json"])
     if given["as_json"]:
         click.echo(json.dumps(asdict(report)))
+
+
+@contextmanager
+def _reporting(quiet: bool) -> Iterator[None]:
+    from rbfdask._cli.display import showing_progress
+
+    with _terminating_cleanly(), _plain_warnings(), nullcontext() if quiet else showing_progress():
+        yield
 
 
 @contextmanager

@@ -6,13 +6,13 @@ from typing import Any, TypeVar
 
 import click
 
-from rbfdask._jobs.description import FitOptions, GridOptions
+from rbfdask._jobs.description import FitOptions, FoldOptions, GridOptions
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 Options = TypeVar("Options")
 
 
-class _Numbers(click.ParamType):
+class Numbers(click.ParamType):
     name = "numbers"
 
     def __init__(self, kind: type[int] | type[float]) -> None:
@@ -26,7 +26,7 @@ class _Numbers(click.ParamType):
             self.fail(f"{value!r} is not {whole}numbers with commas between them.", param, ctx)
 
 
-def _scale(text: str) -> float | str:
+def _number_or_auto(text: str) -> float | str:
     return text if text == "auto" else float(text)
 
 
@@ -54,6 +54,21 @@ json_option = click.option(
     "--json", "as_json", is_flag=True, help="Print the report alone, as JSON, on standard output."
 )
 
+quiet_option = click.option("--quiet", "-q", is_flag=True, help="Show only warnings and errors.")
+scale_option = click.option(
+    "--scale",
+    type=_number_or_auto,
+    metavar="LENGTH",
+    help="The kernel's scale, if it has one.  [default: auto]",
+)
+layers_option = click.option(
+    "--layers",
+    default="",
+    callback=lambda _, __, text: tuple(filter(None, map(str.strip, text.split(",")))),
+    metavar="NAME[,...]",
+    help="Also write any of slope, laplacian, std, gradient, hessian and power.",
+)
+
 fit_options = _group(
     coords_option,
     values_option,
@@ -61,23 +76,32 @@ fit_options = _group(
         "--kernel",
         metavar="NAME",
         help="linear, thin_plate_spline, cubic, quintic, sobolev, wendland, gaussian, "
-        "multiquadric, inverse_multiquadric or inverse_quadratic.  "
-        "[default: cubic in 1-D, thin_plate_spline in 2-D, linear above]",
+        "multiquadric, inverse_multiquadric, inverse_quadratic or bspline; or with parameters, as "
+        "in 'sobolev(nu=2)'.  [default: cubic in 1-D, thin_plate_spline in 2-D, linear above]",
     ),
-    click.option(
-        "--scale",
-        type=_scale,
-        metavar="LENGTH",
-        help="The kernel's scale, if it has one.  [default: auto]",
-    ),
+    scale_option,
     click.option(
         "--degree", type=int, help="Of the polynomial, -1 for none.  [default: the kernel's least]"
     ),
     click.option(
         "--smoothing",
+        type=_number_or_auto,
         default=FitOptions.smoothing,
         show_default=True,
+        metavar="NUMBER|auto",
         help="Added to the diagonal; 0 interpolates.",
+    ),
+    click.option(
+        "--criterion",
+        type=click.Choice(["auto", "likelihood", "loo"]),
+        default=FitOptions.criterion,
+        show_default=True,
+        help="By which a scale or a smoothing that is auto is chosen.",
+    ),
+    click.option(
+        "--max-condition",
+        type=float,
+        help="Choose instead the largest scale within this condition number.",
     ),
     click.option(
         "--tol", default=FitOptions.tol, show_default=True, help="The relative residual to reach."
@@ -97,7 +121,7 @@ fit_options = _group(
     ),
     click.option(
         "--anisotropy",
-        type=_Numbers(float),
+        type=Numbers(float),
         metavar="LX,LY",
         help="A length scale for each axis, or a matrix row by row.",
     ),
@@ -105,15 +129,15 @@ fit_options = _group(
 
 grid_options = _group(
     click.option(
-        "--bounds", type=_Numbers(float), metavar="X0,X1,Y0,Y1", help="[default: around the data]"
+        "--bounds", type=Numbers(float), metavar="X0,X1,Y0,Y1", help="[default: around the data]"
     ),
     click.option(
         "--spacing",
-        type=_Numbers(float),
+        type=Numbers(float),
         metavar="S",
         help="One, or one for each axis.  [default: about a node for each point]",
     ),
-    click.option("--shape", type=_Numbers(int), metavar="NX,NY", help="In place of a spacing."),
+    click.option("--shape", type=Numbers(int), metavar="NX,NY", help="In place of a spacing."),
     click.option(
         "--registration",
         type=click.Choice(["node", "cell"]),
@@ -123,7 +147,25 @@ grid_options = _group(
     ),
 )
 
-run_options = _group(
+fold_options = _group(
+    click.option(
+        "--method",
+        type=click.Choice(["loo", "kfold", "blocked"]),
+        default=FoldOptions.method,
+        show_default=True,
+        help="Leave out one place at a time, random folds, or folds of whole blocks.",
+    ),
+    click.option("--folds", default=FoldOptions.folds, show_default=True),
+    click.option(
+        "--fold-size",
+        type=float,
+        metavar="LENGTH",
+        help="The side of a block.  [default: about ten blocks to a fold]",
+    ),
+    click.option("--seed", default=FoldOptions.seed, show_default=True, help="Of the folds."),
+)
+
+cluster_options = _group(
     click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster."),
     click.option(
         "--workers",
@@ -132,10 +174,14 @@ run_options = _group(
         help="Run on N local worker processes.  [default: threads in this process]",
     ),
     click.option("--memory-limit", metavar="2GB", help="For each of the --workers."),
+)
+
+run_options = _group(
+    cluster_options,
     click.option(
         "--overwrite", is_flag=True, help="Replace the output, once the new one is whole."
     ),
     click.option("--dry-run", is_flag=True, help="Print the plan, and do nothing else."),
-    click.option("--quiet", "-q", is_flag=True, help="Show only warnings and errors."),
+    quiet_option,
     json_option,
 )

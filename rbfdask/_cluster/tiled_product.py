@@ -15,7 +15,7 @@ from rbfdask._summation.plan import SumPlan, plan_sum
 from rbfdask._summation.terms import HeldTerms
 from rbfdask._summation.top_moments import BlockMoments, TopMoments, block_moments, combine_moments
 from rbfdask._summation.traversal import adjacency, blocks_needed, criteria_of
-from rbfdask.kernels._profile import Profile
+from rbfdask.kernels._composite import AnyProfile
 
 
 class TreeProduct(NamedTuple):
@@ -51,7 +51,7 @@ class TreeProduct(NamedTuple):
 
 class RingProduct(NamedTuple):
     tiling: Tiling
-    profile: Profile
+    profile: AnyProfile
 
     def __call__(self, preconditioners: PerTile, weights: PerTile) -> list[PerTile]:
         """The parts of ``waves.Product``."""
@@ -109,8 +109,8 @@ def _multiply(
 
 
 def _terms_of(tile: Tile, weights: Floats) -> HeldTerms:
-    return HeldTerms(tile.points, weights)
+    return HeldTerms(tile.points, weights, tile.smoothing)
 
 
-def _add_terms(sums: Floats, terms: HeldTerms, tile: Tile, profile: Profile) -> Floats:
+def _add_terms(sums: Floats, terms: HeldTerms, tile: Tile, profile: AnyProfile) -> Floats:
     return sums + direct_sum(profile, tile.points, terms.points, terms.coefficients)[:, :, 0]

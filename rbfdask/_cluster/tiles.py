@@ -5,10 +5,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rbfdask._base.arrays import Floats, Integers
+from rbfdask._base.arrays import Floats, Integers, join_columns
 from rbfdask._cluster.runtime import PerTile, Runtime, place_of
 from rbfdask._geometry.curve import curve_keys
 from rbfdask._summation.traversal import Targets
+
+
+class TileRows(NamedTuple):
+    points: Floats
+    values: Floats
+    smoothing: Floats
 
 
 class Tile(NamedTuple):
@@ -27,12 +33,15 @@ class Tile(NamedTuple):
     def targets(self) -> Targets:
         return Targets.in_unit_cube(self.points, curve_keys(self.points))
 
+    def select(self, rows: Integers) -> TileRows:
+        return TileRows(self.points[rows], self.values[rows], self.smoothing[rows])
+
     def foreign(self, indices: Integers) -> Integers:
         return indices[(indices < self.start) | (indices >= self.stop)]
 
 
 class Tiling(NamedTuple):
-    """Implements ``Runs`` on handles of anything that has ``points``."""
+    """Implements ``Runs`` on handles of tiles."""
 
     runtime: Runtime
     handles: PerTile
@@ -42,20 +51,20 @@ class Tiling(NamedTuple):
         return self.runtime.gather(self.runtime.wave(_on_points, self.handles, function, *args))
 
     def take(self, rows: Integers) -> Floats:
+        return self.select(rows).points
+
+    def select(self, rows: Integers) -> TileRows:
+        """These ascending rows."""
         parts = np.split(rows, np.searchsorted(rows, self.edges[1:-1]))
         handles = [
-            self.runtime.submit(_take, handle, part - start, place=place_of(tile, len(parts)))
+            self.runtime.submit(Tile.select, handle, part - start, place=place_of(tile, len(parts)))
             for tile, (handle, part, start) in enumerate(
                 zip(self.handles, parts, self.edges[:-1], strict=True)
             )
             if len(part)
         ]
-        return np.concatenate(self.runtime.gather(handles))
+        return join_columns(self.runtime.gather(handles))
 
 
 def _on_points(tile: Tile, function: Callable[..., Any], *args: Any) -> Any:
     return function(tile.points, *args)
-
-
-def _take(tile: Tile, rows: Integers) -> Floats:
-    return tile.points[rows]

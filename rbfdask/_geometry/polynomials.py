@@ -9,6 +9,7 @@ import scipy.linalg
 from numpy.polynomial import chebyshev
 
 from rbfdask._base.arrays import Floats, Integers
+from rbfdask._geometry.derivatives import derivative_axes
 from rbfdask._geometry.frame import bounding_box, enclosing_box
 from rbfdask._geometry.runs import Runs
 
@@ -34,23 +35,29 @@ class Polynomials:
     def __len__(self) -> int:
         return len(self.exponents)
 
-    def __call__(self, points: Floats, derivative_axis: int | None = None) -> Floats:
-        """Every term at every point, or its derivative along one of ``axes``."""
+    def __call__(self, points: Floats, along: tuple[int, ...] = ()) -> Floats:
+        """Every term at every point, differentiated along each of these ``axes`` in turn."""
         terms = np.ones((len(self), len(points)))
         degree = int(self.exponents.max(initial=0))
         for axis, coordinate in enumerate(((points - self.centre) @ self.axes).T):
             table = chebyshev.chebvander(coordinate, degree).T
-            if axis == derivative_axis:
-                table = chebyshev.chebder(np.eye(degree + 1)).T @ table[: max(degree, 1)]
+            if axis in along:
+                derivatives = chebyshev.chebder(np.eye(degree + 1), along.count(axis))
+                table = derivatives.T @ table[: len(derivatives)]
             terms *= table[self.exponents[:, axis]]
         return terms.T
 
-    def gradient(self, points: Floats, coefficients: Floats) -> Floats:
-        """The gradients, (points, columns, dimension), of the polynomials with these columns."""
-        result = np.zeros((len(points), coefficients.shape[1], len(self.centre)))
-        for axis, direction in enumerate(self.axes.T):
-            result += (self(points, axis) @ coefficients)[:, :, None] * direction
-        return result
+    def derivatives(self, points: Floats, coefficients: Floats, order: int) -> Floats:
+        """In the coordinates along ``axes``, (points, columns, components)."""
+        components = derivative_axes(self.axes.shape[1], order)
+        out = np.empty((len(points), coefficients.shape[1], len(components)))
+        for component, along in enumerate(components):
+            out[:, :, component] = self(points, along) @ coefficients
+        return out
+
+    @property
+    def unit_axes(self) -> Floats:
+        return np.ascontiguousarray(self.axes / np.linalg.norm(self.axes, axis=0))
 
 
 @dataclass(frozen=True, eq=False)

@@ -77,6 +77,18 @@ def check_shapes(points: Shape, values: Shape, smoothing: Shape) -> None:
         )
 
 
+def with_axis(targets: Any, dimension: int, name: str = "targets") -> Any:
+    """An array of the shape (..., dimension). In 1-D that last axis may be left out."""
+    if dimension == 1 and targets.ndim < 2:
+        return targets[..., None]
+    if targets.shape[-1:] != (dimension,):
+        raise InputError(
+            f"The points are {dimension}-D, so {name} must have the shape (m, {dimension}), "
+            f"not {targets.shape}."
+        )
+    return targets
+
+
 def column_names(data: Any) -> tuple[str, ...] | None:
     """The labels of a data frame's columns, or the name of a series, if they are distinct text."""
     if hasattr(data, "columns"):
@@ -112,11 +124,16 @@ def check_anisotropy(anisotropy: Any, dimension: int) -> Floats:
     return given.copy()
 
 
+def is_auto(option: Any) -> bool:
+    return isinstance(option, str) and option == "auto"
+
+
 def check_smoothing(smoothing: Any) -> Floats:
+    """If it is "auto", the factor by which the chosen smoothing will be multiplied."""
+    if is_auto(smoothing):
+        return np.array(1.0)
     if isinstance(smoothing, str):
-        raise InputError(
-            f"smoothing={smoothing!r} is not supported. Give a number, or one a point."
-        )
+        raise InputError(f"smoothing must be a number, one a point or 'auto', not {smoothing!r}.")
     given = as_floats("smoothing", smoothing)
     if (given < 0).any() or np.isinf(given).any() or (given.ndim == 0 and np.isnan(given)):
         raise InputError("smoothing must be finite and not negative.")

@@ -19,7 +19,6 @@ from rbfdask._geometry.spacing import typical_spacing
 from rbfdask._intake.census import Batch
 from rbfdask._solvers.averages import weigh_by_smoothing
 from rbfdask.kernels import Kernel
-from rbfdask.kernels._families import ScaledKernel
 
 # Two points are told apart if the kernel between them differs from that at zero by this share
 # of its range, some fifty roundings.
@@ -43,8 +42,8 @@ class Repeats(NamedTuple):
 
 def merge_radius(kernel: Kernel, extent: float, unit: float) -> float:
     """The distance in the frame below which double precision cannot separate two points."""
-    if isinstance(kernel, ScaledKernel) and kernel.scale != "auto":
-        extent = min(extent, kernel.scale / unit)
+    if isinstance(kernel._scale, float):
+        extent = min(extent, kernel._scale / unit)
     return extent * _SEPARABLE ** (1 / min(kernel._cusp, 2))
 
 

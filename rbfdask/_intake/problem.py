@@ -12,16 +12,14 @@ from rbfdask._cluster.runtime import PerTile, Runtime
 from rbfdask._cluster.tiles import Tile, Tiling
 from rbfdask._geometry.frame import Frame
 from rbfdask._geometry.polynomials import OrthonormalPolynomials, determined_polynomials
-from rbfdask._geometry.spacing import typical_spacing
 from rbfdask._intake.census import Census, find_frame
 from rbfdask._intake.merging import lost_detail_warning, merge_radius, merge_repeats
 from rbfdask._intake.settings import Settings
 from rbfdask._intake.shuffle import shuffle
+from rbfdask._intake.tuning import Tuning, has_open_lengths, with_usual_lengths
 from rbfdask._solvers.system import System
 from rbfdask._summation import rounding
 from rbfdask.kernels import Kernel
-from rbfdask.kernels._families import ScaledKernel
-from rbfdask.kernels._names import describe_kernel, with_scale
 
 _LARGEST_NUMBER = 1e150
 
@@ -38,6 +36,8 @@ class Problem:
     warning: str | None
     # Where on the shelf the tiles are, and what is made from them.
     folder: str = "tiles"
+    # In users' units, if it was "auto".
+    chosen_smoothing: float | None = None
 
 
 def check_census(census: Census, settings: Settings) -> None:
@@ -47,16 +47,20 @@ def check_census(census: Census, settings: Settings) -> None:
     _check_size("values", float(census.largest_values.max()))
 
 
-def pose(runtime: Runtime, census: Census, settings: Settings, tiles: int) -> Problem:
+def pose(
+    runtime: Runtime, census: Census, settings: Settings, tiles: int, is_iterative: bool = True
+) -> Problem:
     emit(Progress("Sorting"))
     frame, extents = find_frame(runtime, census, settings.matrix)
     kernel, extent = settings.kernel, float(extents.max())
     batches, cuts = shuffle(runtime, census, frame, tiles)
     radius = merge_radius(kernel, extent, frame.unit)
-    if isinstance(kernel, ScaledKernel) and kernel.scale == "auto":
-        kernel = _choose_scale(
-            kernel, merge_repeats(runtime, batches, cuts, radius, "mean")[0], frame
-        )
+    if settings.is_spline:  # its pieces are local, so the extent does not set their rounding
+        radius /= census.kept
+    if has_open_lengths(kernel):
+        places, _ = merge_repeats(runtime, batches, cuts, radius, "mean")
+        kernel = with_usual_lengths(kernel, places, frame.unit)
+        del places
         radius = merge_radius(kernel, extent, frame.unit)
     tiling, repeats = merge_repeats(runtime, batches, cuts, radius, settings.duplicates)
     batches.clear()
@@ -67,10 +71,18 @@ def pose(runtime: Runtime, census: Census, settings: Settings, tiles: int) -> Pr
     blur = 2 * census.precision * (np.abs(frame.jacobian) @ np.abs(census.box).max(axis=0))
     polynomials = _polynomials(tiling, settings, blur)
     value_units = np.ldexp(1.0, np.frexp(census.largest_values)[1])
-    amplitude = _smoothing_unit(census.largest_smoothing, kernel, frame)
+    given = 0.0 if settings.tunes_smoothing else census.largest_smoothing
+    amplitude = _smoothing_unit(given, kernel, frame)
     starts = PerTile(tiling.edges[:-1].tolist())
     handles = runtime.wave(_convert, tiling.handles, starts, value_units, amplitude)
     tiling, trend, norms = _detrend(tiling._replace(handles=handles), polynomials, len(value_units))
+
+    facts = frame.unit, extent, is_iterative, census.largest_smoothing > 0
+    tuning = Tuning(settings, kernel, tiling, polynomials, norms, *facts)
+    kernel, smoothing = tuning.choose()
+    if settings.tunes_smoothing:
+        factor = smoothing / _smoothing_unit(smoothing, kernel, frame)
+        tiling = tiling._replace(handles=runtime.wave(_scale_smoothing, tiling.handles, factor))
 
     profile = kernel._profile(settings.dimension, frame.unit)
     sample = tiling.take(rounding.sampled_rows(count))
@@ -94,6 +106,7 @@ def pose(runtime: Runtime, census: Census, settings: Settings, tiles: int) -> Pr
         value_units=value_units,
         trend=trend,
         warning=warning,
+        chosen_smoothing=smoothing if settings.tunes_smoothing else None,
     )
 
 
@@ -120,14 +133,6 @@ def _check_size(name: str, largest: float) -> None:
         )
 
 
-def _choose_scale(kernel: Kernel, places: Tiling, frame: Frame) -> Kernel:
-    spacing = typical_spacing(places) * frame.unit
-    # Three digits, so that rounding in the coordinates does not change the kernel.
-    chosen = with_scale(kernel, float(f"{kernel._spacings_per_scale * spacing:.3g}"))
-    emit(Notice(f"Scale chosen from the spacing of the points: {describe_kernel(chosen)}"))
-    return chosen
-
-
 def _polynomials(tiling: Tiling, settings: Settings, blur: Floats) -> OrthonormalPolynomials:
     polynomials = determined_polynomials(tiling, settings.degree, blur)
     if (kept := len(polynomials.terms)) < settings.terms:
@@ -147,6 +152,10 @@ def _smoothing_unit(largest: float, kernel: Kernel, frame: Frame) -> float:
 
 def _convert(tile: Tile, start: int, value_units: Floats, amplitude: float) -> Tile:
     return Tile(start, tile.points, tile.values / value_units, tile.smoothing / amplitude)
+
+
+def _scale_smoothing(tile: Tile, factor: float) -> Tile:
+    return tile._replace(smoothing=factor * tile.smoothing)
 
 
 def _detrend(

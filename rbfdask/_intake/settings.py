@@ -7,12 +7,13 @@ from rbfdask._base.arrays import Floats
 from rbfdask._base.checks import one_of, positive_number, whole_number
 from rbfdask._base.errors import InputError
 from rbfdask._geometry.polynomials import term_count
-from rbfdask._intake.arguments import check_anisotropy
-from rbfdask.kernels import Kernel
+from rbfdask._intake.arguments import check_anisotropy, is_auto
+from rbfdask.kernels import Kernel, Polyharmonic
 from rbfdask.kernels._names import choose_kernel, describe_kernel, kernel_to_dict
 
 SOLVERS = ("auto", "cg", "cholesky")
 DUPLICATE_RULES = ("mean", "first", "error")
+CRITERIA = ("auto", "likelihood", "loo")
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +25,11 @@ class Settings:
     duplicates: str
     # What the anisotropy applies to the points.
     matrix: Floats
+    tunes_smoothing: bool = False
+    criterion: str = "auto"
+    max_condition: float | None = None
+    # A residual up to this is not warned of, even if it misses ``tol``.
+    tolerated: float = 0.0
 
     @property
     def dimension(self) -> int:
@@ -34,23 +40,37 @@ class Settings:
         """Of the whole polynomial."""
         return term_count(self.dimension, self.degree)
 
+    @property
+    def is_spline(self) -> bool:
+        """Whether the interpolant is the natural cubic spline, and may be solved as one."""
+        is_cubic = (self.dimension, self.kernel, self.degree) == (1, Polyharmonic(3), 1)
+        return is_cubic and self.solver == "auto"
+
     def as_data(self) -> list[Any]:
         choices = self.degree, self.tol, self.solver, self.duplicates
-        return [kernel_to_dict(self.kernel), *choices, self.matrix.tolist()]
+        data = [kernel_to_dict(self.kernel), *choices, self.matrix.tolist()]
+        # Stored runs depend on the digest of these, so later options count only where they act.
+        is_tuned = self.tunes_smoothing or self.kernel._scale == "auto"
+        return data + [self.tunes_smoothing, self.criterion, self.max_condition] * is_tuned
 
 
 def check_settings(
     dimension: int,
-    kernel: Kernel | str | None,
-    degree: int | None,
-    tol: float,
-    solver: str,
-    duplicates: str,
-    anisotropy: Any,
+    kernel: Any = None,
+    degree: int | None = None,
+    tol: float = 1e-6,
+    solver: str = "auto",
+    duplicates: str = "mean",
+    anisotropy: Any = None,
+    smoothing: Any = 0.0,
+    criterion: str = "auto",
+    max_condition: float | None = None,
 ) -> Settings:
     if positive_number("tol", tol) >= 1:
         raise InputError(f"tol is a relative residual and must be below 1, not {tol:g}.")
     kernel = choose_kernel(kernel, dimension)
+    if max_condition is not None:
+        max_condition = _check_limit(max_condition, kernel, smoothing)
     return Settings(
         kernel,
         _check_degree(degree, kernel),
@@ -58,7 +78,21 @@ def check_settings(
         one_of("solver", solver, SOLVERS),
         one_of("duplicates", duplicates, DUPLICATE_RULES),
         check_anisotropy(anisotropy, dimension),
+        is_auto(smoothing),
+        one_of("criterion", criterion, CRITERIA),
+        max_condition,
     )
+
+
+def _check_limit(max_condition: float, kernel: Kernel, smoothing: Any) -> float:
+    if positive_number("max_condition", max_condition) <= 1:
+        raise InputError(f"max_condition must be above 1, not {max_condition:g}.")
+    if kernel._scale != "auto" or is_auto(smoothing):
+        raise InputError(
+            "max_condition chooses the scale. Use a kernel whose scale is 'auto', such as sobolev, "
+            "and give the smoothing as a number."
+        )
+    return float(max_condition)
 
 
 def _check_degree(degree: int | None, kernel: Kernel) -> int:

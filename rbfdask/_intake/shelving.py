@@ -34,8 +34,8 @@ def shelve_problem(shelf: Shelf, problem: Problem) -> None:
         value_units=problem.value_units,
         trend=problem.trend,
     )
-    kernel = kernel_to_dict(problem.kernel)
-    shelf.note("sorted", {"folder": folder, "kernel": kernel, "warning": problem.warning})
+    chosen = {"kernel": kernel_to_dict(problem.kernel), "smoothing": problem.chosen_smoothing}
+    shelf.note("sorted", {"folder": folder, "warning": problem.warning} | chosen)
 
 
 def recall_problem(shelf: Shelf, runtime: Runtime) -> Problem:
@@ -64,6 +64,7 @@ def recall_problem(shelf: Shelf, runtime: Runtime) -> Problem:
         trend=saved["trend"],
         warning=note["warning"],
         folder=note["folder"],
+        chosen_smoothing=note.get("smoothing"),
     )
 
 

@@ -34,6 +34,8 @@ class Source:
     value_shape: tuple[int, ...]
     coordinate_names: tuple[str, ...] | None
     value_names: tuple[str, ...] | None
+    # None if it is given for each point.
+    smoothing: float | None
 
 
 def source_of_arrays(points: Any, values: Any, smoothing: Any) -> Source:
@@ -52,11 +54,12 @@ def source_of_arrays(points: Any, values: Any, smoothing: Any) -> Source:
         value_shape=arrays[1].shape[1:],
         coordinate_names=column_names(points),
         value_names=column_names(values),
+        smoothing=None if arrays[2].ndim else float(arrays[2]),
     )
 
 
-def source_of_files(files: PointFiles, smoothing: float) -> Source:
-    arguments.check_smoothing(smoothing)
+def source_of_files(files: PointFiles, smoothing: float | str) -> Source:
+    smoothing = float(arguments.check_smoothing(smoothing))
     batches = PerTile(in_batches(files.pieces))
     return Source(
         load=lambda _: (_read_files, batches, files.dimension, smoothing),
@@ -66,6 +69,7 @@ def source_of_files(files: PointFiles, smoothing: float) -> Source:
         value_shape=files.value_shape,
         coordinate_names=files.coordinate_names,
         value_names=files.names,
+        smoothing=smoothing,
     )
 
 

@@ -12,7 +12,9 @@ class FitOptions:
     kernel: str | None = None
     scale: float | str | None = None
     degree: int | None = None
-    smoothing: float = 0.0
+    smoothing: float | str = 0.0
+    criterion: str = "auto"
+    max_condition: float | None = None
     tol: float = 1e-6
     solver: str = "auto"
     duplicates: str = "mean"
@@ -60,6 +62,7 @@ class FitJob(Job):
     inputs: tuple[str, ...]
     fit: FitOptions = field(default_factory=FitOptions)
     grid: GridOptions | None = None
+    layers: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,9 +73,24 @@ class EvaluateJob(Job):
     grid: GridOptions = field(default_factory=GridOptions)
     at: str | None = None
     coords: str | None = None
+    layers: tuple[str, ...] = ()
+    # The points in the file are frequencies, at which the model's transform is wanted.
+    fourier: bool = False
 
     def __post_init__(self) -> None:
         if self.at is not None and self.grid != GridOptions():
             raise InputError("Give either --at or the options of a grid, not both.")
+        if self.fourier and (self.at is None or self.layers):
+            raise InputError(
+                "--fourier needs the frequencies in a file, --at, and takes no --layers."
+            )
         if self.at is None and self.coords is not None:
             raise InputError("--coords names columns of the file given with --at. Give that too.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class FoldOptions:
+    method: str = "loo"
+    folds: int = 5
+    fold_size: float | None = None
+    seed: int = 0

@@ -9,6 +9,7 @@ from rbfdask._base.errors import InputError
 from rbfdask._base.locations import Location, locate
 from rbfdask._files.columns import choose_columns
 from rbfdask._files.opening import opened_table
+from rbfdask._library.model import Model
 from rbfdask._store.formats import GRID, MODEL, kind_of, refuse_unfinished
 from rbfdask._store.grid_layout import describe_grid
 from rbfdask._store.model_layout import read_model
@@ -16,21 +17,26 @@ from rbfdask._summation.terms import read_run, runs_of
 from rbfdask.kernels._names import describe_kernel
 
 
-def inspect(name: str, coords: str | None, values: str | None) -> dict[str, Any]:
+def inspect(
+    name: str, coords: str | None, values: str | None, norm: bool = False, integral: bool = False
+) -> dict[str, Any]:
     path = locate(name)
     refuse_unfinished(path)
     kind = kind_of(path)
     if kind == MODEL:
-        return {"kind": MODEL, **_describe_model(path)}
+        return {"kind": MODEL, **_describe_model(path, norm, integral)}
+    if norm or integral:
+        raise InputError(f"--norm and --integral are for a model, which {path} is not.")
     if kind == GRID:
         return {"kind": GRID, **describe_grid(path)}
     return {"kind": "table", **_describe_table(path, coords, values)}
 
 
-def _describe_model(path: Location) -> dict[str, Any]:
+def _describe_model(path: Location, norm: bool, integral: bool) -> dict[str, Any]:
     record, terms = read_model(path)
     for run in runs_of(terms):  # reading a chunk checks it
         read_run(terms, run)
+    model = Model(record, terms)
     return {
         "dimension": len(record.bounds),
         "coords": record.coordinate_names,
@@ -41,6 +47,8 @@ def _describe_model(path: Location) -> dict[str, Any]:
         "degree": record.degree,
         "tol": record.tol,
         **asdict(record.report),
+        **({"native_norm": model.native_norm().tolist()} if norm else {}),
+        **({"integral": model.integral().tolist()} if integral else {}),
     }
 
 

@@ -2,10 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import astuple
-from typing import Any
-
-import numpy as np
+from dataclasses import astuple, replace
 
 from rbfdask._base.errors import InputError
 from rbfdask._base.locations import Location, locate
@@ -19,27 +16,29 @@ from rbfdask._files.results import WRITERS
 from rbfdask._intake.settings import Settings, check_settings
 from rbfdask._intake.sources import Source, source_of_files
 from rbfdask._jobs.description import ClusterOptions, EvaluateJob, FitJob
+from rbfdask._jobs.fit_choice import arguments_of, kernels_of
 from rbfdask._jobs.grid_choice import choose_grid
 from rbfdask._jobs.scattered import ScatteredTargets
 from rbfdask._library import gridding
 from rbfdask._library.grid import Grid
+from rbfdask._library.layers import check_layers
 from rbfdask._library.planning import Plan
 from rbfdask._library.stages import Fitting
 from rbfdask._library.surface import Surface
 from rbfdask._store.model_layout import read_model
 from rbfdask._store.outputs import check_output
 from rbfdask._store.runs import room_for, running
-from rbfdask.kernels._names import choose_kernel, with_scale
 
 
 def run_job(job: FitJob | EvaluateJob) -> Report:
     """Write the job's output, or go on writing it. Returns the report of the model behind it."""
-    output = _checked_output(job)
+    job, output = replace(job, layers=check_layers(job.layers)), _checked_output(job)
     return _run_fit(job, output) if isinstance(job, FitJob) else _run_evaluation(job, output)
 
 
 def plan_job(job: FitJob | EvaluateJob) -> Plan:
     """What the job would take. It counts the rows, but starts no workers and writes nothing."""
+    job = replace(job, layers=check_layers(job.layers))
     free, cluster = room_for(_checked_output(job)), job.cluster
     with _runtime(ClusterOptions(scheduler=cluster.scheduler)) as runtime:
         resources = runtime.resources
@@ -47,12 +46,12 @@ def plan_job(job: FitJob | EvaluateJob) -> Plan:
             resources = Resources.of_local_workers(cluster.workers, cluster.memory_limit)
         if isinstance(job, FitJob):
             fitting = Fitting(runtime, *_open_inputs(job), keep=False)
-            return fitting.plan(resources, free, _grid_of_fit(job, fitting))
+            return fitting.plan(resources, free, _grid_of_fit(job, fitting), job.layers)
         surface = Surface(*read_model(locate(job.model)))
         if job.at is not None:
-            return ScatteredTargets(runtime, surface, job.at, job.coords).plan(resources, free)
+            return ScatteredTargets(runtime, surface, job).plan(resources, free)
         grid, columns = _grid_of_model(job, surface), len(surface.record.spreads)
-        return gridding.plan_grid(resources, grid, surface.terms.count, columns, free)
+        return gridding.plan_grid(resources, grid, surface.terms.count, columns, job.layers, free)
 
 
 def _run_fit(job: FitJob, output: Location) -> Report:
@@ -60,12 +59,15 @@ def _run_fit(job: FitJob, output: Location) -> Report:
     with running(output, job.overwrite) as run, _runtime(job.cluster) as runtime:
         fitting = Fitting(runtime, source, settings)
         grid = _grid_of_fit(job, fitting)
-        fitting.check_fits(runtime.resources, run.room(), grid)
-        shelf = run.begin(fitting.identity | (gridding.grid_identity(grid) if grid else {}))
+        fitting.check_fits(runtime.resources, run.room(), grid, job.layers)
+        gridded = gridding.grid_identity(grid, job.layers) if grid else {}
+        shelf = run.begin(fitting.identity | gridded)
         staged = fitting.onto(shelf)
         run.keep_work()
         surface = Surface(*read_model(staged))
-        run.publish(gridding.fill_grid(runtime, surface, grid, shelf) if grid else staged)
+        if grid:
+            staged = gridding.fill_grid(runtime, surface, grid, job.layers, shelf)
+        run.publish(staged)
     return surface.record.report
 
 
@@ -75,9 +77,9 @@ def _run_evaluation(job: EvaluateJob, output: Location) -> Report:
     is_store = output.suffix == ".zarr"
     with running(output, job.overwrite, is_store) as run, _runtime(job.cluster) as runtime:
         if grid:
-            gridding.write_grid(runtime, surface, grid, run)
+            gridding.write_grid(runtime, surface, grid, job.layers, run)
         else:
-            ScatteredTargets(runtime, surface, str(job.at), job.coords).write(run)
+            ScatteredTargets(runtime, surface, job).write(run)
     return surface.record.report
 
 
@@ -112,15 +114,10 @@ def _checked_output(job: FitJob | EvaluateJob) -> Location:
 def _open_inputs(job: FitJob) -> tuple[Source, Settings]:
     options = job.fit
     files = open_points(job.inputs, options.coords, options.values)
-    dimension = files.dimension
-    kernel = choose_kernel(options.kernel, dimension)
-    if options.scale is not None:
-        kernel = with_scale(kernel, options.scale)  # type: ignore[arg-type]  # it checks its type
-    anisotropy: Any = options.anisotropy
-    if anisotropy and dimension > 1 and len(anisotropy) == dimension**2:
-        anisotropy = np.reshape(anisotropy, (dimension, dimension))
-    choices = options.degree, options.tol, options.solver, options.duplicates
-    settings = check_settings(dimension, kernel, *choices, anisotropy)
+    kernel, *others = kernels_of(options.kernel, options.scale, files.dimension)
+    if others:
+        raise InputError("A fit takes one --kernel. To rank several, use rbfdask validate.")
+    settings = check_settings(files.dimension, kernel, **arguments_of(options, files.dimension))
     return source_of_files(files, options.smoothing), settings
 
 

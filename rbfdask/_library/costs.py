@@ -1,18 +1,21 @@
 """What each kind of work takes. ``benchmarks/scaling.py plans`` holds it against real runs."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from rbfdask._cluster.resources import Resources
 from rbfdask._geometry.polynomials import term_count
 from rbfdask._geometry.top_tree import LARGEST_TREE_DIMENSION
 from rbfdask._intake.settings import Settings
+from rbfdask._library.layers import quantities_of, with_layer_names
+from rbfdask._library.surface import GRADIENT, HESSIAN, POWER
+from rbfdask._library.threads import TARGETS_PER_TILE
 from rbfdask._solvers.cholesky import panel_size
 from rbfdask._summation.terms import TERMS_AT_ONCE
 
 # Smaller tiles cost more in tasks than they gain in threads; larger ones, in memory at once.
 SMALLEST_TILE, LARGEST_TILE = 2_000, 1 << 19
-TARGETS_PER_TILE = 1 << 18
 # Python, the libraries and the compiled loops.
 PROCESS_BYTES = 330e6
 
@@ -23,6 +26,7 @@ _STATE_BYTES = {1: 60, 2: 100, 3: 250, 4: 200}
 _WORKING_BYTES = {1: 200, 2: 350, 3: 850, 4: 500}
 _FIT_SECONDS = {1: 10e-6, 2: 40e-6, 3: 250e-6, 4: 100e-6}
 _TARGET_SECONDS = {1: 0.3e-6, 2: 0.6e-6, 3: 10e-6}
+_POWER_SECONDS = 10e-6
 # An analytic kernel has wider stencils, and more of them in double precision.
 _ANALYTIC_BASIS = 2.5
 _VECTORS, _STORED_VECTORS = 7, 8
@@ -89,14 +93,24 @@ def dense_cholesky_cost(count: int, is_stored: bool) -> Cost:
 
 
 def evaluation_cost(
-    targets: int, tiles: int, points: int, dimension: int, columns: int, passes: int = 1
+    targets: int,
+    tiles: int,
+    points: int,
+    dimension: int,
+    columns: int,
+    layers: Sequence[str],
+    passes: int = 1,
 ) -> Cost:
-    each = _TARGET_SECONDS.get(dimension, _PAIR_SECONDS * points) * (2 + columns) / 3
-    at_once = min(targets, TARGETS_PER_TILE) + min(points, TERMS_AT_ONCE)
-    working = at_once * (60 * dimension + 30 * columns)
-    return Cost(
-        tiles, 0.0, working, 8.0 * columns * targets, each * (targets + (3 + passes) * points)
+    quantities = quantities_of(layers)
+    sums = 1 + dimension * (GRADIENT in quantities) + dimension**2 * (HESSIAN in quantities)
+    each = _TARGET_SECONDS.get(dimension, _PAIR_SECONDS * points) * sums * (2 + columns) / 3
+    seconds = each * (targets + (3 + passes) * points) + _POWER_SECONDS * targets * (
+        POWER in quantities
     )
+    at_once = min(targets, TARGETS_PER_TILE) + min(points, TERMS_AT_ONCE)
+    working = at_once * (60 * dimension + 30 * columns * sums)
+    outputs = columns * len(with_layer_names([""], layers, dimension))
+    return Cost(tiles, 0.0, working, 8.0 * outputs * targets, seconds)
 
 
 def _basis_bytes(settings: Settings) -> float:

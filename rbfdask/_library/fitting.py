@@ -1,5 +1,6 @@
 """``fit``: from points and values to a model."""
 
+from collections.abc import Callable
 from typing import Any
 
 from rbfdask._base.errors import InputError, warn_of_accuracy
@@ -19,7 +20,7 @@ from rbfdask.kernels import Kernel
 def fit(
     points: Any,
     values: Any,
-    kernel: Kernel | str | None = None,
+    kernel: Kernel | str | Callable[..., Any] | None = None,
     degree: int | None = None,
     smoothing: Any = 0.0,
     tol: float = 1e-6,
@@ -29,6 +30,9 @@ def fit(
     geographic: bool = False,
     store: PathLike | None = None,
     client: Any = None,
+    *,
+    criterion: str = "auto",
+    max_condition: float | None = None,
 ) -> Model:
     """Fit the global radial basis function interpolant to scattered data.
 
@@ -49,16 +53,16 @@ def fit(
     values : (n, ...) array
         All the columns share one set-up and one pass. A row with a NaN, infinite or masked
         entry, here or in ``points``, is dropped and counted.
-    kernel : Kernel or str, optional
+    kernel : Kernel, str or function of r, optional
         By default ``cubic`` in 1-D, ``thin_plate_spline`` in 2-D and ``linear`` above.
     degree : int, optional
         Of the polynomial, -1 for none. By default the kernel's least, and at least 0.
-    smoothing : float or (n,) array
+    smoothing : float, (n,) array or "auto"
         Added to the diagonal of A, as in SciPy. Zero interpolates.
     tol : float
         The residual's 2-norm, relative to that of the values less their least-squares polynomial.
     solver : {"auto", "cg", "cholesky"}
-        Both solve the same system. ``"auto"`` chooses by size, and the report says which.
+        All solve the same system. ``"auto"`` chooses by size, and the report says which.
     duplicates : {"mean", "first", "error"}
         What to do with points that coincide, or that double precision cannot separate.
     anisotropy : (d,) or (d, d) array, optional
@@ -72,6 +76,11 @@ def fit(
         comes back to this process.
     client : distributed.Client, optional
         By default the active Dask client or, without one, threads in this process.
+    criterion : {"auto", "likelihood", "loo"}
+        By which a scale or a smoothing that is ``"auto"`` is chosen, on patches of the points.
+        ``"auto"`` is the likelihood, unless the leave-one-out error clearly prefers another choice.
+    max_condition : float, optional
+        Choose instead the largest scale whose estimated condition number is within this.
 
     Raises
     ------
@@ -85,12 +94,36 @@ def fit(
     AccuracyWarning
         If rounding keeps the residual between ``tol`` and 1e-3.
     """
+    source, settings = check_arguments(
+        *(points, values, smoothing, geographic, client),
+        kernel=kernel,
+        degree=degree,
+        tol=tol,
+        solver=solver,
+        duplicates=duplicates,
+        anisotropy=anisotropy,
+        criterion=criterion,
+        max_condition=max_condition,
+    )
+    return fit_source(source, settings, None if store is None else locate(store), client)
+
+
+def check_arguments(
+    points: Any,
+    values: Any,
+    smoothing: Any = 0.0,
+    geographic: bool = False,
+    client: Any = None,
+    **options: Any,
+) -> tuple[Source, Settings]:
     if geographic:
         raise InputError("geographic=True is not supported. Project the points to a plane first.")
     with computing_on(client):
         source = source_of_arrays(points, values, smoothing)
-    settings = check_settings(source.dimension, kernel, degree, tol, solver, duplicates, anisotropy)
-    target = None if store is None else locate(store)
+    return source, check_settings(source.dimension, smoothing=smoothing, **options)
+
+
+def fit_source(source: Source, settings: Settings, target: Location | None, client: Any) -> Model:
     with runtime_for(client) as runtime:
         if target is None:
             fitting = Fitting(runtime, source, settings)

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 import dask
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from rbfdask._base.arrays import Floats
 from rbfdask._base.checks import finite_number, whole_number
@@ -15,8 +14,8 @@ from rbfdask._geometry.frame import bounding_box, box_gaps
 from rbfdask._intake.arguments import as_floats, check_shapes
 from rbfdask._intake.sources import as_array
 from rbfdask.kernels import Kernel
+from rbfdask.kernels._composite import AnyProfile
 from rbfdask.kernels._names import choose_kernel
-from rbfdask.kernels._profile import Profile
 
 if TYPE_CHECKING:
     import dask.array
@@ -28,7 +27,7 @@ _MOST_TILES = 4_000_000
 def kernel_matrix(
     points: Any, kernel: Kernel | str | None = None, *, chunks: int = 2048, cutoff: float = 0.0
 ) -> "dask.array.Array":
-    """The lazy (n, n) matrix ``A[i, j] = kernel(|points[i] - points[j]|)``.
+    """The lazy (n, n) matrix ``A[i, j] = kernel(points[i] - points[j])``.
 
     A tile that is zero throughout is never computed, takes no memory, and is not stored by
     ``to_zarr``. Rows are in the order given, so such tiles arise only if nearby points come
@@ -70,8 +69,7 @@ def kernel_matrix(
         array = dask.array.from_array(array.copy(), chunks=(side, *array.shape[1:]), name=False)
     panels = array.reshape(count, dimension).rechunk((side, dimension))
     boxes = dask.compute(*map(dask.delayed(_finite_box), panels.to_delayed().ravel()))
-    # Decaying kernels fall steadily, so a tile's largest entry is at most that across its gap.
-    is_zero = decays & (np.abs(profile(box_gaps(boxes) ** 2)) <= cutoff)
+    is_zero = box_gaps(boxes) >= (profile.reach(cutoff) if decays else math.inf)
     sizes, tasks = panels.chunks[0], {}
     for row, column in np.ndindex(is_zero.shape):
         key = name, row, column
@@ -91,8 +89,8 @@ def _finite_box(block: Any) -> tuple[Floats, Floats]:
     return bounding_box(points)
 
 
-def _kernel_tile(profile: Profile, cutoff: float, rows: Any, columns: Any) -> Floats:
-    tile = profile(cdist(as_floats("points", rows), as_floats("points", columns), "sqeuclidean"))
+def _kernel_tile(profile: AnyProfile, cutoff: float, rows: Any, columns: Any) -> Floats:
+    tile = profile.between(as_floats("points", rows), as_floats("points", columns))
     if cutoff:
         tile[np.abs(tile) <= cutoff] = 0.0
     return tile

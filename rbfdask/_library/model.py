@@ -2,20 +2,24 @@
 
 import math
 import uuid
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import dask
 import numpy as np
 
 from rbfdask._base.arrays import Floats
+from rbfdask._base.checks import finite_number
 from rbfdask._base.errors import InputError
 from rbfdask._base.locations import PathLike, locate
 from rbfdask._base.report import Report
 from rbfdask._cluster.choice import runtime_for
-from rbfdask._intake.arguments import as_floats, column_names
-from rbfdask._library import gridding
+from rbfdask._intake.arguments import as_floats, column_names, with_axis
+from rbfdask._library import gridding, integrals
 from rbfdask._library.grid import Grid
-from rbfdask._library.surface import Surface
+from rbfdask._library.layers import check_layers, quantities_of, standard_deviations
+from rbfdask._library.surface import GRADIENT, HESSIAN, POWER, VALUE, Surface
 from rbfdask._store.model_layout import ModelRecord, read_model, write_model
 from rbfdask._store.runs import running
 from rbfdask._summation.terms import Terms
@@ -72,32 +76,100 @@ class Model:
         Targets of shape (m, d), or any (..., d), give (m,) followed by the shape of one value.
         A Dask array gives a lazy Dask array. A NaN or masked target gives NaN.
         """
-        return self._evaluate(targets, gradient=False)
+        return self._evaluate(targets, VALUE, self._record.value_shape)
 
     def gradient(self, targets: Any) -> Any:
         """The gradient at ``targets``: shaped like the values there, with a last axis of d.
 
         Where a kernel has a cusp at a point, as ``linear`` does, that point's term counts as zero.
         """
-        return self._evaluate(targets, gradient=True)
+        return self._evaluate(targets, GRADIENT, (*self._record.value_shape, self.dimension))
 
-    def grid(self, grid: Grid) -> "xarray.Dataset":
+    def hessian(self, targets: Any) -> Any:
+        """The second derivatives at ``targets``: shaped like the values, with two last axes of d.
+
+        They are NaN at the points themselves if the kernel has none there, as with
+        ``thin_plate_spline`` and ``linear``.
+        """
+        return self._evaluate(targets, HESSIAN, self._record.value_shape + (self.dimension,) * 2)
+
+    def laplacian(self, targets: Any) -> Any:
+        """The trace of ``hessian``."""
+        trace = partial(np.trace, axis1=2, axis2=3)
+        return self._evaluate(targets, HESSIAN, self._record.value_shape, trace)
+
+    def power(self, targets: Any) -> Any:
+        """The power function P, one number for each target.
+
+        For any f in the kernel's native space with these values, ``|f - model| <= P * norm(f)``.
+        P is exact up to 2,048 points, and beyond that a rigorous upper bound from local stencils.
+        """
+        return self._evaluate(targets, POWER, (), partial(np.multiply, self._record.power_unit))
+
+    def std(self, targets: Any, smoothing: float = 0.0) -> Any:
+        """The standard deviation of the true surface about the model, in the values' units.
+
+        This is ``power`` times each column's own factor, estimated from its values by maximum
+        likelihood. For that of a new measurement, noise included, give its ``smoothing``, such as
+        ``report.smoothing``.
+        """
+        if finite_number("smoothing", smoothing) < 0:
+            raise InputError(f"smoothing must not be negative, as {smoothing!r} is.")
+        deviations = partial(standard_deviations, self._record, smoothing=smoothing)
+        return self._evaluate(targets, POWER, self._record.value_shape, deviations)
+
+    def native_norm(self) -> Any:
+        """The root of ``alpha' A alpha``, shaped like one value.
+
+        Without smoothing, no function through the values has a smaller norm.
+        """
+        return integrals.native_norms(self._surface).reshape(self._record.value_shape)[()]
+
+    def integral(self) -> Any:
+        """The integral over all of space, shaped like one value.
+
+        It needs a kernel that decays fast enough, and ``degree=-1``.
+        """
+        return self.fourier(np.zeros((1, self.dimension)))[0].real
+
+    def fourier(self, frequencies: Any) -> Any:
+        """The integral of ``model(x) * exp(-2 pi i frequency . x)`` over all of space.
+
+        ``frequencies`` are in cycles per unit, and shaped like targets. It needs a kernel that
+        decays, and ``degree=-1``. The work is the points times the frequencies.
+        """
+        array = with_axis(as_floats("frequencies", frequencies), self.dimension, "frequencies")
+        flat = integrals.transform(self._surface, array.reshape(-1, self.dimension))
+        return flat.reshape(array.shape[:-1] + self._record.value_shape)
+
+    def grid(self, grid: Grid, layers: Sequence[str] = ()) -> "xarray.Dataset":
         """The values on ``grid`` as a lazy dataset with dimensions (x), (y, x) or (z, y, x).
 
         It has a variable for each named value column, or else the one variable ``values``.
+        ``layers`` add to each: slope, laplacian, std, gradient, hessian or power.
         """
-        return gridding.lazy_dataset(self._record, self._as_task(), grid)
+        layers = check_layers(layers)
+        return gridding.lazy_dataset(
+            self._record, self._as_task(quantities_of(layers)), grid, layers
+        )
 
     def write_grid(
-        self, grid: Grid, path: PathLike, *, overwrite: bool = False, client: Any = None
+        self,
+        grid: Grid,
+        path: PathLike,
+        *,
+        layers: Sequence[str] = (),
+        overwrite: bool = False,
+        client: Any = None,
     ) -> None:
         """Write what ``grid`` gives to a zarr store, chunk by chunk, in bounded memory.
 
         ``path`` may be a URL. The store opens only once it is whole, and the same call again
         continues an unfinished one. ``client`` is as for ``fit``; its workers must see ``path``.
         """
+        layers = check_layers(layers)
         with running(path, overwrite) as run, runtime_for(client) as runtime:
-            gridding.write_grid(runtime, self._surface, grid, run)
+            gridding.write_grid(runtime, self._surface, grid, layers, run)
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write the model to a zarr store that ``rbfdask.load`` reads."""
@@ -106,30 +178,37 @@ class Model:
             write_model(self._record, self._surface.terms, store)
             run.publish(store)
 
-    def _as_task(self) -> Any:
+    def _as_task(self, quantities: tuple[str, ...]) -> Any:
+        self._surface.check(quantities)
         surface = dask.delayed(self._surface, name=self._key, traverse=False)
-        return dask.delayed(Surface.summarised)(surface, dask_key_name=f"summarised-{self._key}")
+        name = "-".join(["prepared", *quantities, self._key])
+        return dask.delayed(partial(Surface.prepared, quantities=quantities))(
+            surface, dask_key_name=name
+        )
 
-    def _evaluate(self, targets: Any, gradient: bool) -> Any:
-        item_shape = self._record.value_shape + ((self.dimension,) if gradient else ())
+    def _evaluate(
+        self,
+        targets: Any,
+        quantity: str,
+        item_shape: tuple[int, ...],
+        finish: Callable[[Floats], Floats] = np.asarray,
+    ) -> Any:
         if not (dask.is_dask_collection(targets) and hasattr(targets, "rechunk")):
-            array = self._with_axis(as_floats("targets", self._in_fitted_order(targets)))
-            flat = self._surface.evaluate_on_threads(array.reshape(-1, self.dimension), gradient)
-            return flat.reshape(array.shape[:-1] + item_shape)
+            array = with_axis(as_floats("targets", self._in_fitted_order(targets)), self.dimension)
+            flat = self._surface.evaluate_on_threads(array.reshape(-1, self.dimension), quantity)
+            return finish(flat).reshape(array.shape[:-1] + item_shape)
 
         from dask.array import blockwise
 
-        array = self._with_axis(targets)
+        array = with_axis(targets, self.dimension)
         leading = tuple(range(array.ndim - 1))
         new_axes = dict(enumerate(item_shape, start=array.ndim))
         return blockwise(
-            *(_evaluate_block, (*leading, *new_axes)),
-            *(array, (*leading, array.ndim - 1), self._as_task(), None),
+            *(partial(_evaluate_block, quantity, item_shape, finish), (*leading, *new_axes)),
+            *(array, (*leading, array.ndim - 1), self._as_task((quantity,)), None),
             new_axes=new_axes,
             concatenate=True,
             meta=np.empty((0,) * (len(leading) + len(item_shape))),
-            gradient=gradient,
-            item_shape=item_shape,
         )
 
     def _in_fitted_order(self, targets: Any) -> Any:
@@ -138,22 +217,16 @@ class Model:
         by_name = fitted and given and hasattr(targets, "columns") and set(fitted) <= set(given)
         return targets[list(fitted or ())] if by_name else targets
 
-    def _with_axis(self, targets: Any) -> Any:
-        if self.dimension == 1 and targets.ndim < 2:
-            return targets[..., None]
-        if targets.shape[-1:] != (self.dimension,):
-            raise InputError(
-                f"The model is {self.dimension}-D, so targets must have the shape "
-                f"(m, {self.dimension}), not {targets.shape}."
-            )
-        return targets
-
 
 def _evaluate_block(
-    block: Any, surface: Surface, gradient: bool, item_shape: tuple[int, ...]
+    quantity: str,
+    item_shape: tuple[int, ...],
+    finish: Callable[[Floats], Floats],
+    block: Any,
+    surface: Surface,
 ) -> Floats:
     flat = as_floats("targets", block).reshape(math.prod(block.shape[:-1]), block.shape[-1])
-    return surface.evaluate(flat, gradient).reshape(block.shape[:-1] + item_shape)
+    return finish(surface.evaluate(flat, quantity)).reshape(block.shape[:-1] + item_shape)
 
 
 def load(path: PathLike) -> Model:

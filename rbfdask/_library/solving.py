@@ -15,6 +15,7 @@ from rbfdask._cluster.checkpoints import latest_milestone, load_coefficients, wi
 from rbfdask._cluster.resources import Resources
 from rbfdask._cluster.tiled_basis import BasisHome
 from rbfdask._cluster.tiled_cholesky import solve_by_cholesky
+from rbfdask._cluster.tiled_spline import solve_spline
 from rbfdask._cluster.tiled_system import TiledSystem
 from rbfdask._geometry.top_tree import LARGEST_TREE_DIMENSION
 from rbfdask._intake.problem import Problem
@@ -45,6 +46,8 @@ def first_solver(settings: Settings, count: int) -> str:
             f"The direct solver takes up to {_MOST_DIRECT_POINTS:,} points, not {count:,}. "
             "Use the solver 'cg', which gives the same model."
         )
+    if settings.is_spline:
+        return "banded"
     has_tree = settings.dimension <= LARGEST_TREE_DIMENSION
     is_small = count <= (_DIRECT_FIRST if has_tree else _DIRECT_FIRST_WITHOUT_TREE)
     return settings.solver if settings.solver != "auto" else "cholesky" if is_small else "cg"
@@ -61,7 +64,8 @@ def solve(
         if settings.solver != "auto":
             raise
         failure = str(error)
-    other = "cg" if first == "cholesky" else "cholesky"
+    is_small = problem.system.count <= _DIRECT_FIRST
+    other = "cholesky" if first == "cg" or (first == "banded" and is_small) else "cg"
     emit(Notice(f"The {first} solver failed, so {other} is tried on the same system"))
     try:
         return other, *_attempt(other, problem, settings, shelf, is_fallback=True)
@@ -80,11 +84,14 @@ def _attempt(
             home = _basis_home(problem, settings, shelf) if shelf else None
             spread = partial(TiledSystem, tiling, system, home)
             solution = solve_by_cg(spread, system, tol, latest_milestone(shelf))
+        elif solver == "banded":
+            solution = solve_spline(tiling, system, shelf)
         else:
             solution = _solve_directly(problem, tol, shelf, is_fallback)
         if shelf:
             shelf.note(solver, {"solution": solution and solution._asdict()})
     solution, warning = judge(solution, system, tol)
+    warning = warning if solution.residuals.max() > settings.tolerated else None
     if shelf:
         handles = load_coefficients(
             tiling.runtime, shelf, solution.coefficients, len(tiling.handles)

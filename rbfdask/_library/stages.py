@@ -7,13 +7,14 @@ from itertools import pairwise
 
 import numpy as np
 
-from rbfdask._base.arrays import Floats, Integers, join_columns
+from rbfdask._base.arrays import Floats, Integers, column_dots, join_columns
 from rbfdask._base.errors import warn_of_accuracy
 from rbfdask._base.events import Notice, emit
 from rbfdask._base.locations import Location
 from rbfdask._base.report import Report
 from rbfdask._cluster.resources import Resources
 from rbfdask._cluster.runtime import PerTile, Runtime, place_of
+from rbfdask._cluster.tiled_probes import gather_probes
 from rbfdask._cluster.tiles import Tile
 from rbfdask._intake.census import digest_rows, take_census
 from rbfdask._intake.problem import Problem, check_census, pose
@@ -22,9 +23,11 @@ from rbfdask._intake.shelving import recall_problem, shelve_problem
 from rbfdask._intake.sources import Source
 from rbfdask._library import costs
 from rbfdask._library.grid import Grid
-from rbfdask._library.gridding import grid_cost, plan_grid
+from rbfdask._library.gridding import Layers, grid_cost, plan_grid
 from rbfdask._library.planning import Plan, make_plan
 from rbfdask._library.solving import first_solver, solve
+from rbfdask._solvers.condition import estimate_condition
+from rbfdask._solvers.system import Solution
 from rbfdask._store import model_layout
 from rbfdask._store.model_layout import ModelRecord
 from rbfdask._store.runs import digest
@@ -56,15 +59,26 @@ class Fitting:
             "options": digest(self.settings.as_data()),
         }
 
-    def plan(self, resources: Resources, free: float | None, grid: Grid | None = None) -> Plan:
+    def plan(
+        self,
+        resources: Resources,
+        free: float | None,
+        grid: Grid | None = None,
+        layers: Layers = (),
+    ) -> Plan:
         """With ``free`` bytes on a shelf, or None if there is no shelf."""
-        return self._plan(self.census.kept, resources, free, grid)
+        return self._plan(self.census.kept, resources, free, grid, layers)
 
     def _plan(
-        self, count: int, resources: Resources, free: float | None, grid: Grid | None
+        self,
+        count: int,
+        resources: Resources,
+        free: float | None,
+        grid: Grid | None,
+        layers: Layers,
     ) -> Plan:
         settings, is_stored = self.settings, free is not None
-        if (solver := first_solver(settings, count)) == "cg":
+        if (solver := first_solver(settings, count)) != "cholesky":
             tiles = costs.tile_count(count, settings, resources)
             cost = costs.cg_cost(count, self.columns, settings, tiles, is_stored)
         else:
@@ -75,23 +89,28 @@ class Fitting:
             solver=solver,
             fit=cost,
             targets=math.prod(grid.shape) if grid else 0,
-            evaluation=grid_cost(grid, count, self.columns) if grid else None,
+            evaluation=grid_cost(grid, count, self.columns, layers) if grid else None,
             free=math.inf if free is None else free,
         )
 
     def check_fits(
-        self, resources: Resources, free: float | None, grid: Grid | None = None
+        self,
+        resources: Resources,
+        free: float | None,
+        grid: Grid | None = None,
+        layers: Layers = (),
     ) -> None:
-        plan = self.plan(resources, free, grid)
+        plan = self.plan(resources, free, grid, layers)
         emit(Notice(f"Plan: {plan}"))
-        if self.solver == "cg":
+        if self.solver != "cholesky":
             plan.refuse_if_too_large()
         elif grid and free is not None:
             # The direct solver's own size is checked after sorting, which shows its zero tiles.
-            plan_grid(resources, grid, self.census.kept, self.columns, free).refuse_if_too_large()
+            sizes = self.census.kept, self.columns
+            plan_grid(resources, grid, *sizes, layers, free).refuse_if_too_large()
 
     def in_memory(self) -> tuple[ModelRecord, HeldTerms]:
-        fingerprint, problem = digest(self.identity), self._pose()
+        fingerprint, problem = digest(self.identity), self.pose()
         record, terms, _ = self._solve(problem, None, fingerprint)
         return record, join_columns(self._runtime.gather(terms))
 
@@ -111,7 +130,7 @@ class Fitting:
             emit(Notice(f"The points are already sorted{reached}"))
             self.census.batches.clear()
         else:
-            shelve_problem(shelf, self._pose())
+            shelve_problem(shelf, self.pose())
         problem = recall_problem(shelf, runtime)
         record, terms, warnings = self._solve(problem, shelf, fingerprint)
         shelf.clear("model")
@@ -130,11 +149,11 @@ class Fitting:
         if 2 * row_bytes * count > resources.workers * resources.memory:
             if source.rows_are_estimated:
                 count = max(take_census(self._runtime, source, keep=False).kept, 1)
-            self._plan(count, resources, math.inf, None).refuse_if_too_large()
+            self._plan(count, resources, math.inf, None, ()).refuse_if_too_large()
 
-    def _pose(self) -> Problem:
+    def pose(self) -> Problem:
         tiles = costs.tile_count(self.census.kept, self.settings, self._runtime.resources)
-        return pose(self._runtime, self.census, self.settings, tiles)
+        return pose(self._runtime, self.census, self.settings, tiles, self.solver == "cg")
 
     def _solve(
         self, problem: Problem, shelf: Shelf | None, fingerprint: str
@@ -145,6 +164,9 @@ class Fitting:
         solver, solution, warning = solve(problem, self.settings, shelf)
         if warning:
             warn_of_accuracy(warning)
+        probes, scale = gather_probes(problem.tiling), problem.kernel._scale
+        smoothing = problem.chosen_smoothing
+        smoothing = self._source.smoothing if smoothing is None else smoothing
         report = Report(
             points_read=census.given,
             points_used=system.count,
@@ -153,6 +175,9 @@ class Fitting:
             solver=solver,
             iterations=solution.iterations,
             residual=float(solution.residuals.max()),
+            scale=None if scale is None else float(scale),
+            smoothing=smoothing,
+            condition=estimate_condition(system.profile, system.required_degree, probes),
             seconds=time.perf_counter() - self._started,
         )
         polynomial = system.polynomials.mixing @ (problem.trend + solution.polynomial)
@@ -170,13 +195,32 @@ class Fitting:
             coordinate_names=self._source.coordinate_names,
             report=report,
             fingerprint=fingerprint,
+            deviations=_deviations(problem, solution) * units,
+            is_smoothed=bool(census.largest_smoothing if smoothing is None else smoothing),
+            is_piecewise=solver == "banded",
         )
         terms = self._runtime.wave(_terms_of, problem.tiling.handles, solution.coefficients, units)
         return record, terms, [text for text in (problem.warning, warning) if text]
 
 
 def _terms_of(tile: Tile, coefficients: Floats, units: Floats) -> HeldTerms:
-    return HeldTerms(tile.points, coefficients * units)
+    repeated = np.tile(units, coefficients.shape[1] // len(units))
+    return HeldTerms(tile.points, coefficients * repeated, tile.smoothing)
+
+
+def _deviations(problem: Problem, solution: Solution) -> Floats:
+    """The root of each column's variance, by restricted maximum likelihood."""
+    (runtime, tiles, _), system, energies = problem.tiling, problem.system, solution.energies
+    if energies is None:
+        energies = np.sum(
+            runtime.gather(runtime.wave(_energy, tiles, solution.coefficients)), axis=0
+        )
+    freedom = max(system.count - len(system.polynomials.terms), 1)
+    return np.sqrt(np.maximum(energies, 0.0) / freedom)
+
+
+def _energy(tile: Tile, coefficients: Floats) -> Floats:
+    return column_dots(tile.values, coefficients)
 
 
 def _write_model(
@@ -197,14 +241,19 @@ def _write_model(
             parts = terms[tile : np.searchsorted(edges, stop)]
             run = range(start, stop), int(edges[tile]), parts
             place = place_of(tile, len(terms))
-            handles.append(runtime.submit(_write_terms, shelf, store, *run, place=place))
+            handles.append(runtime.submit(_write_terms, shelf, record, store, *run, place=place))
     runtime.gather_with_progress("Saving", handles)
     model_layout.complete_model(store)
 
 
 def _write_terms(
-    shelf: Shelf, store: Location, run: range, first: int, parts: list[HeldTerms]
+    shelf: Shelf,
+    record: ModelRecord,
+    store: Location,
+    run: range,
+    first: int,
+    parts: list[HeldTerms],
 ) -> None:
     shelf.check_reachable()
     terms = join_columns(parts).take(np.arange(run.start, run.stop) - first)
-    model_layout.write_terms(store, run.start, terms)
+    model_layout.write_terms(record, store, run.start, terms)

@@ -1,103 +1,136 @@
 """Evaluating a model's record at targets in users' coordinates."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import closing
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 
 from rbfdask._base.arrays import Floats
-from rbfdask._cluster.runtime import Handle, PerTile, Runtime, Threads, single_threaded_blas
-from rbfdask._geometry.curve import sort_along_curve
+from rbfdask._base.errors import InputError
+from rbfdask._cluster.runtime import Handle, Runtime, Threads, single_threaded_blas
+from rbfdask._geometry.derivatives import through_matrix
 from rbfdask._geometry.top_tree import LARGEST_TREE_DIMENSION
 from rbfdask._intake.arguments import finite_rows
-from rbfdask._library import costs
+from rbfdask._library.threads import each_run_of, on_threads
+from rbfdask._solvers.power import PowerFunction
 from rbfdask._store.model_layout import ModelRecord
 from rbfdask._summation.field import Field
+from rbfdask._summation.pieces import evaluate_pieces, first_knots
 from rbfdask._summation.summary import Summary, summarise
-from rbfdask._summation.terms import HeldTerms, Terms, runs_of
+from rbfdask._summation.terms import HeldTerms, Terms
+
+Made = TypeVar("Made")
+
+# What can be evaluated. The first three are the derivatives of orders 0, 1 and 2.
+VALUE, GRADIENT, HESSIAN, POWER = "value", "gradient", "hessian", "power"
+_ORDERS = {VALUE: 0, GRADIENT: 1, HESSIAN: 2}
 
 # Evaluation errs by less than this share of the values' spread, and a hundredth of tol.
 _ACCURACY = 1e-9
-# Fewer pairs of points and targets than this are not worth starting threads for.
-_TILED_PAIRS = 1 << 26
+# A local solve takes about as long as this many pairs of points.
+LOCAL_SOLVE_PAIRS = 1 << 16
 
 
 class Surface:
-    def __init__(self, record: ModelRecord, terms: Terms, summary: Summary | None = None) -> None:
-        self.record, self.terms, self._summary = record, terms, summary
+    def __init__(
+        self, record: ModelRecord, terms: Terms, made: dict[str, Any] | None = None
+    ) -> None:
+        self.record, self.terms, self._made = record, terms, dict(made or {})
         self._profile = record.kernel._profile(len(record.bounds), record.frame.unit)
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
-        # Terms in memory are soon summarised again, and a pickled model should not vary.
-        summary = None if isinstance(self.terms, HeldTerms) else self._summary
-        return Surface, (self.record, self.terms, summary)
+        # Terms in memory are soon gone through again, and a pickled model should not vary.
+        made = None if isinstance(self.terms, HeldTerms) else dict(self._made)
+        return Surface, (self.record, self.terms, made)
 
     def __sizeof__(self) -> int:
         # Dask weighs this when it decides what to move.
         held = self.terms if isinstance(self.terms, HeldTerms) else ()
-        moments = self._summary.moments if self._summary else []
+        moments = self._made["summary"].moments if "summary" in self._made else []
         return sum(array.nbytes for array in (*held, *moments))
 
-    def summary(self, runtime: Runtime | None = None) -> Summary:
-        """Made once, on this thread or by the tasks of a ``runtime``."""
+    def check(self, quantities: Collection[str]) -> None:
+        if POWER in quantities and self.record.deviations is None:
+            raise InputError(
+                "This model is in stored format 1, which lacks the smoothing and the variance that "
+                "its error depends on. Fit it again."
+            )
 
-        def each_run(function: Callable[..., Any], *args: Any) -> list[Any]:
-            runs = runs_of(self.terms)
-            if runtime is None:
-                return [function(self.terms, run, *args) for run in runs]
-            shared = [runtime.put(argument) for argument in (self.terms, *args)]
-            return runtime.gather(runtime.wave(function, shared[0], PerTile(runs), *shared[1:]))
-
-        with self._lock:
-            if self._summary is None:
-                accuracy = min(_ACCURACY, self.record.tol / 100)
-                self._summary = summarise(each_run, self._profile, self.record.spreads, accuracy)
-            return self._summary
-
-    def summarised(self, runtime: Runtime | None = None) -> "Surface":
+    def prepared(self, quantities: Collection[str], runtime: Runtime | None = None) -> "Surface":
         """Ready to be shared, so that no task needs a pass over all the stored terms."""
-        has_tree = len(self.record.bounds) <= LARGEST_TREE_DIMENSION
-        if has_tree and not isinstance(self.terms, HeldTerms):
-            self.summary(runtime)
+        self.check(quantities)
+        if isinstance(self.terms, HeldTerms):
+            return self
+        if POWER in quantities:
+            self._power(runtime)
+        if set(quantities) - {POWER} and self.record.is_piecewise:
+            self._first_knots()
+        elif set(quantities) - {POWER} and len(self.record.bounds) <= LARGEST_TREE_DIMENSION:
+            self._summary(runtime)
         return self
 
-    def share(self, runtime: Runtime) -> Handle:
-        return runtime.put(self.summarised(runtime))
+    def share(self, runtime: Runtime, quantities: Collection[str]) -> Handle:
+        return runtime.put(self.prepared(quantities, runtime))
 
-    def evaluate(self, targets: Floats, gradient: bool = False) -> Floats:
-        """On this thread: (targets, columns, 1 or d). Targets that are not finite give NaN."""
-        record = self.record
-        shape = len(targets), len(record.spreads), targets.shape[1] if gradient else 1
-        out = np.full(shape, np.nan)
-        finite = finite_rows(targets)
+    def evaluate(self, targets: Floats, quantity: str = VALUE) -> Floats:
+        """On this thread. Targets that are not finite give NaN.
+
+        A derivative is (targets, columns) + (d,) * order, and the power function (targets,).
+        """
+        record, finite = self.record, finite_rows(targets)
         rows = slice(None) if finite.all() else finite
-        field = Field(self._profile, self.terms, len(record.spreads), self.summary)
         with single_threaded_blas():
             framed = record.frame(targets[rows])
-            sums = field(framed, gradient)
-            if gradient:
-                sums += record.polynomials.gradient(framed, record.polynomial_coefficients)
-                out[rows] = sums @ record.frame.jacobian
+            if quantity == POWER:
+                found = self._power()(framed, self._profile, record.kernel.min_degree)
             else:
-                sums[:, :, 0] += record.polynomials(framed) @ record.polynomial_coefficients
-                out[rows] = sums
+                found = self._derivatives(framed, _ORDERS[quantity])
+        out = np.full((len(targets), *found.shape[1:]), np.nan)
+        out[rows] = found
         return out
 
-    def evaluate_on_threads(self, targets: Floats, gradient: bool = False) -> Floats:
-        count = len(targets)
-        if count * self.terms.count < _TILED_PAIRS and count <= costs.TARGETS_PER_TILE:
-            return self.evaluate(targets, gradient)
-        # Compact tiles each need only their own part of the tree.
-        order, _ = sort_along_curve(self.record.frame(np.nan_to_num(targets, posinf=0, neginf=0)))
-        with closing(Threads()) as runtime:
-            threads = runtime.resources.threads
-            tiles = np.array_split(order, threads * -(-count // (threads * costs.TARGETS_PER_TILE)))
-            parts = PerTile(targets[rows] for rows in tiles)
-            handles = runtime.wave(Surface.evaluate, self.share(runtime), parts, gradient)
-            sums = np.concatenate(runtime.gather(handles))
-        out = np.empty_like(sums)
-        out[order] = sums
-        return out
+    def evaluate_on_threads(self, targets: Floats, quantity: str = VALUE) -> Floats:
+        self.check([quantity])
+        pairs = LOCAL_SOLVE_PAIRS if quantity == POWER else self.terms.count
+        if len(targets) > 1024 and not isinstance(self.terms, HeldTerms):
+            with closing(Threads()) as runtime:
+                self.prepared([quantity], runtime)
+        evaluate = partial(self.evaluate, quantity=quantity)
+        return on_threads(evaluate, targets, self.record.frame, pairs)
+
+    def kernel_sums(self, framed: Floats, order: int = 0) -> Floats:
+        """Without the polynomial, and in the frame: (targets, columns, components)."""
+        if self.record.is_piecewise:
+            return evaluate_pieces(self.terms, self._first_knots(), framed[:, 0], order)
+        field = Field(self._profile, self.terms, len(self.record.spreads), self._summary)
+        return field(framed, order)
+
+    def _derivatives(self, framed: Floats, order: int) -> Floats:
+        polynomials, jacobian = self.record.polynomials, self.record.frame.jacobian
+        trend = polynomials.derivatives(framed, self.record.polynomial_coefficients, order)
+        sums = through_matrix(self.kernel_sums(framed, order), order, jacobian)
+        return sums + through_matrix(trend, order, polynomials.axes.T @ jacobian)
+
+    def _summary(self, runtime: Runtime | None = None) -> Summary:
+        each_run, accuracy = each_run_of(self.terms, runtime), min(_ACCURACY, self.record.tol / 100)
+        make = partial(summarise, each_run, self._profile, self.record.spreads, accuracy)
+        return self._once("summary", make)
+
+    def _power(self, runtime: Runtime | None = None) -> PowerFunction:
+        scheme = self._profile, self.record.polynomials, self.record.degree, self.terms
+        return self._once(
+            "power", partial(PowerFunction.prepare, each_run_of(self.terms, runtime), *scheme)
+        )
+
+    def _first_knots(self) -> Floats:
+        return self._once("knots", partial(first_knots, self.terms))
+
+    def _once(self, name: str, make: Callable[[], Made]) -> Made:
+        with self._lock:
+            if name not in self._made:
+                self._made[name] = make()
+            return self._made[name]

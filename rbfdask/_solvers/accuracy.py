@@ -12,6 +12,10 @@ from rbfdask._solvers.system import Solution, System
 WORST_RESIDUAL = 1e-3
 # The floor is an estimate; a residual up to this many times it is put down to rounding.
 _FLOOR_MARGIN = 10
+TOO_FLAT = (
+    "The kernel is too flat for the spacing of the points. Use a smaller scale, some smoothing, "
+    "or a rougher kernel such as sobolev."
+)
 
 
 def rounding_floors(system: System, coefficient_norms: Floats) -> Floats:
@@ -46,10 +50,7 @@ def judge(solution: Solution | None, system: System, tol: float) -> tuple[Soluti
 
 def _advice(system: System) -> str:
     if system.is_analytic:
-        return (
-            "The kernel is too flat for the spacing of the points. Use a smaller scale, "
-            "some smoothing, or a rougher kernel such as sobolev."
-        )
+        return TOO_FLAT
     return (
         "The usual cause is noisy values at nearly equal places, or a kernel too smooth for their "
         "layout. "

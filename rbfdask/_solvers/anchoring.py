@@ -35,7 +35,7 @@ class Anchoring(NamedTuple):
 
 def plan_anchoring(terms: Polynomials, degree: int) -> Anchoring:
     half_widths = 1 / np.linalg.norm(terms.axes, axis=0)
-    axes = np.ascontiguousarray(terms.axes * half_widths)
+    axes = terms.unit_axes
     exponents = graded_exponents(len(half_widths), degree)
     required = terms.exponents.sum(axis=1) <= degree
     reach = half_widths.max(initial=0.0)

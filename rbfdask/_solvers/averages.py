@@ -18,6 +18,7 @@ from rbfdask._geometry.polynomials import choose_anchors
 from rbfdask._geometry.runs import OneRun
 from rbfdask._solvers.basis import Basis, build_basis
 from rbfdask._solvers.system import System
+from rbfdask.kernels._composite import AnyProfile
 
 _SMALLEST_BOX, _BOX_GROWTH = 64, 16
 # A size of box is used if, for this share of the points, an average's noise is still this
@@ -102,18 +103,20 @@ def _coarsen(boxes: BoxMeans, capacity: int) -> tuple[csr_array, BoxMeans]:
     )
 
 
-def _level(system: System, matrix: csr_array, boxes: BoxMeans) -> tuple[csr_array, Basis] | None:
-    def variation(radius_squared: Floats) -> Floats:
-        """The energy of a point's value less the mean of two that lie this far to either side."""
-        phi = system.profile
-        return np.abs(1.5 * phi(0.0) - 2 * phi(radius_squared) + 0.5 * phi(4 * radius_squared))
+def variation(phi: AnyProfile, radius_squared: Floats) -> Floats:
+    """The energy of a point's value less the mean of two that lie this far to either side."""
+    return np.abs(1.5 * phi(0.0) - 2 * phi(radius_squared) + 0.5 * phi(4 * radius_squared))
 
-    is_noisy = boxes.heavy_smoothing > _NOISE_RATIO * boxes.counts * variation(boxes.plain_spreads)
+
+def _level(system: System, matrix: csr_array, boxes: BoxMeans) -> tuple[csr_array, Basis] | None:
+    across = variation(system.profile, boxes.plain_spreads)
+    is_noisy = boxes.heavy_smoothing > _NOISE_RATIO * boxes.counts * across
     if boxes.counts @ is_noisy < _NOISY_SHARE * system.count:
         return None
     order, keys = sort_along_curve(boxes.centroids)
     # An average is not quite the value at its centroid, and the difference counts as noise too.
-    noise, centroids = (boxes.noise + variation(boxes.spreads))[order], boxes.centroids[order]
+    noise = (boxes.noise + variation(system.profile, boxes.spreads))[order]
+    centroids = boxes.centroids[order]
     anchored = system.anchoring.anchored
     terms = system.polynomials(centroids)[:, anchored]
     if terms.size and np.linalg.matrix_rank(terms, rtol=1e-6) < terms.shape[1]:

@@ -126,7 +126,9 @@ def _solve_groups(
         size = len(stencil)
         earlier, width = size - members[group], padded(size, NARROW)
         if pivots:
-            eliminate_polynomials(points, stencil, earlier, pivots, axes, exponents, lagrange)
+            eliminate_polynomials(
+                points, stencil, earlier, pivots, pivots, axes, exponents, lagrange
+            )
         fill_kernel_matrix(profile, points, smoothing, stencil, coordinates, entries, width)
         matrix = entries[: size * width].reshape(size, width)
         reduce_to_differences(matrix, lagrange, pivots, noise)

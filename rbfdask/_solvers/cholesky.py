@@ -13,7 +13,6 @@ from typing import NamedTuple, Protocol, Self, TypeVar
 import numpy as np
 import scipy.linalg
 from scipy.linalg import blas, lapack
-from scipy.spatial.distance import cdist
 
 from rbfdask._base.arrays import EPSILON, Floats, Integers, Mask, ratio
 from rbfdask._geometry.frame import box_gaps
@@ -120,7 +119,7 @@ def matrix_tile(system: System, rows: Panel, columns: Panel | None) -> Floats:
     tile = np.empty((len(rows.points), len(across.points)), order="F")
     for start in range(0, len(across.points), _ROWS_AT_ONCE):
         part = slice(start, start + _ROWS_AT_ONCE)
-        tile.T[part] = system.profile(cdist(across.points[part], rows.points, "sqeuclidean"))
+        tile.T[part] = system.profile.between(across.points[part], rows.points)
     if columns is None:
         tile[np.diag_indices(len(tile))] += rows.diagonal
     if rows.correction.any() or across.correction.any():

@@ -11,11 +11,14 @@ import numpy as np
 from rbfdask._base.arrays import EPSILON, Floats, Integers
 from rbfdask._base.compiler import compiled
 from rbfdask._base.simd import NARROW, WIDE, full_narrow, load_narrow, load_wide, store
+from rbfdask.kernels._composite import COMPOSITE, apply_composite, workspace
 from rbfdask.kernels._profile import apply_profile
 
 # A distant anchor carries a polynomial only where the nearby points determine it a thousand
 # times worse, as along a survey line. Its large kernel values would drown the local ones.
 _ANCHOR_PENALTY = 1e-3
+# A polynomial is not determined if no more than this is left of it, rounding aside.
+_UNDETERMINED = 1e-10
 
 
 @compiled
@@ -24,14 +27,19 @@ def eliminate_polynomials(
     stencil: Integers,
     earlier: int,
     anchors: int,
+    pivots: int,
     axes: Floats,
     exponents: Integers,
     lagrange: Floats,
-) -> None:
-    """Move ``anchors`` well-placed pivots to the front of the ``earlier`` part of the stencil.
+) -> int:
+    """Move well-placed ``pivots`` to the front of the ``earlier`` part of the stencil.
 
+    If that number is -1, it takes and returns as many as are determined. The first ``anchors``
+    points may be distant.
     Row s of ``lagrange`` becomes the polynomial that is 1 at pivot s and 0 at the others.
     """
+    if len(exponents) == 0:
+        return 0
     size, centre = len(stencil), stencil[len(stencil) - 1]
     local = np.zeros((axes.shape[1], size))
     lengths = np.zeros(size)
@@ -54,12 +62,18 @@ def eliminate_polynomials(
         if lengths[j] > radius:
             preference[j] = _ANCHOR_PENALTY * (radius / lengths[j]) ** exponents[-1].sum()
 
-    for pivot in range(anchors):
+    least = (
+        -1.0 if pivots >= 0 else _UNDETERMINED + 16 * EPSILON / max(radius, 1e-3 * _UNDETERMINED)
+    )
+    pivots = pivots if pivots >= 0 else min(len(exponents), earlier)
+    for pivot in range(pivots):
         best_term, best_point, best = pivot, pivot, -1.0
         for term in range(pivot, len(exponents)):
             for j in range(pivot, earlier):
                 if abs(lagrange[term, j]) * preference[j] > best:
                     best_term, best_point, best = term, j, abs(lagrange[term, j]) * preference[j]
+        if best < least:
+            return pivot
         stencil[pivot], stencil[best_point] = stencil[best_point], stencil[pivot]
         preference[best_point] = preference[pivot]
         for term in range(len(exponents)):
@@ -75,6 +89,7 @@ def eliminate_polynomials(
                 factor = lagrange[term, pivot]
                 for j in range(size):
                     lagrange[term, j] -= factor * lagrange[pivot, j]
+    return pivots
 
 
 @compiled
@@ -92,15 +107,24 @@ def fill_kernel_matrix(
     for j in range(width):
         for axis in range(dimension):
             coordinates[axis, j] = points[stencil[min(j, size - 1)], axis]
-    for i in range(size):
-        for j in range(0, width, NARROW):
-            squares = full_narrow(0.0)
-            for axis in range(dimension):
-                step = coordinates[axis, i] - load_narrow(coordinates, (axis, j))
-                squares += step * step
-            store(entries, i * width + j, squares)
-    entries[size * width : size * width + WIDE] = 0.0
-    apply_profile(profile, entries, size * width)
+    if profile[0] == COMPOSITE:
+        work = workspace(dimension, size * width)
+        for axis in range(dimension):
+            for i in range(size):
+                for j in range(0, width, NARROW):
+                    step = coordinates[axis, i] - load_narrow(coordinates, (axis, j))
+                    store(work, (axis, i * width + j), step)
+        apply_composite(profile, work, size * width, entries)
+    else:
+        for i in range(size):
+            for j in range(0, width, NARROW):
+                squares = full_narrow(0.0)
+                for axis in range(dimension):
+                    step = coordinates[axis, i] - load_narrow(coordinates, (axis, j))
+                    squares += step * step
+                store(entries, i * width + j, squares)
+        entries[size * width : size * width + WIDE] = 0.0
+        apply_profile(profile, entries, size * width)
     for i in range(size):
         entries[i * width + i] += smoothing[stencil[i]]
 

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 from rbfdask._base.arrays import Floats, Integers
 from rbfdask._geometry.polynomials import OrthonormalPolynomials
 from rbfdask._solvers.anchoring import Anchoring, plan_anchoring
-from rbfdask.kernels._profile import Profile
+from rbfdask.kernels._composite import AnyProfile
 
 
 @dataclass(frozen=True, eq=False)
 class System:
     """What every part of the system has in common. All lengths are in the frame's units."""
 
-    profile: Profile
+    profile: AnyProfile
     polynomials: OrthonormalPolynomials
     # The kernel is positive definite on coefficients that annihilate this degree.
     required_degree: int
@@ -56,3 +56,5 @@ class Solution(NamedTuple):
     converged: bool
     # What was added to the diagonal to keep it definite. The residuals are for the system without.
     shift: float = 0.0
+    # Each column's dot with the values, from a solver whose coefficients are not alpha.
+    energies: Floats | None = None

@@ -19,6 +19,7 @@ from rbfdask._geometry.curve import curve_keys
 from rbfdask._geometry.frame import Frame
 from rbfdask._geometry.polynomials import Polynomials
 from rbfdask._store.formats import MODEL, format_attributes, open_store, reaching, reading
+from rbfdask._summation.pieces import DERIVATIVES
 from rbfdask._summation.terms import HeldTerms, Terms, read_run, runs_of
 from rbfdask.kernels import Kernel
 from rbfdask.kernels._names import kernel_from_dict, kernel_to_dict
@@ -27,7 +28,11 @@ CHUNK_ROWS = 1 << 16
 # A model of up to this many points is read whole. A larger one is read as it is needed.
 HELD_POINTS = 1 << 18
 
-_ARRAYS = {"points": "axis", "coefficients": "column"}
+_ARRAYS = {
+    "points": ("point", "axis"),
+    "coefficients": ("point", "column"),
+    "smoothing": ("point",),
+}
 _CACHED_CHUNKS = 32
 _CHECKSUM_BYTES = 4
 
@@ -51,6 +56,26 @@ class ModelRecord:
     report: Report
     # A digest of the data and the options, by which a rerun knows its own result.
     fingerprint: str
+    # What takes the power function in the frame to each column's standard deviation. Format 1 has
+    # none, and does not say whether it was smoothed.
+    deviations: Floats | None
+    is_smoothed: bool
+    # Whether the coefficients are those of a cubic spline's pieces, in place of alpha.
+    is_piecewise: bool
+
+    @property
+    def power_unit(self) -> float:
+        """What takes the power function from the frame to the kernel's own units."""
+        return math.sqrt(self.kernel._amplitude(self.frame.unit))
+
+    @property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """Of the arrays that are stored."""
+        count, columns = self.report.points_used, math.prod(self.value_shape)
+        return {
+            "points": (count, len(self.bounds)),
+            "coefficients": (count, columns * (DERIVATIVES if self.is_piecewise else 1)),
+        } | ({"smoothing": (count,)} if self.is_smoothed else {})
 
 
 @dataclass(frozen=True)
@@ -76,27 +101,26 @@ class StoredTerms:
 
 def create_model(record: ModelRecord, store: Location) -> None:
     """A store for ``write_terms`` to fill, and ``complete_model`` to close."""
-    count, widths = record.report.points_used, (len(record.bounds), len(record.spreads))
     attributes = format_attributes(MODEL) | {"complete": False} | _describe(record)
     with reaching(store):
         group = zarr.create_group(**store.for_zarr, zarr_format=3, attributes=attributes)
-        for (name, across), width in zip(_ARRAYS.items(), widths, strict=True):
+        for name, shape in record.shapes.items():
             # No entry is NaN, so a chunk that goes missing shows, and a checksum guards the rest.
             group.create_array(
                 name,
-                shape=(count, width),
+                shape=shape,
                 dtype="float64",
-                chunks=(min(CHUNK_ROWS, count), width),
+                chunks=(min(CHUNK_ROWS, shape[0]), *shape[1:]),
                 fill_value=np.nan,
                 compressors=[Crc32cCodec()],
-                dimension_names=("point", across),
+                dimension_names=_ARRAYS[name],
             )
 
 
-def write_terms(store: Location, start: int, terms: HeldTerms) -> None:
+def write_terms(record: ModelRecord, store: Location, start: int, terms: HeldTerms) -> None:
     """Write whole chunks, from the row ``start`` on."""
     with reaching(store):
-        for name, table in zip(_ARRAYS, terms, strict=True):
+        for name, table in zip(record.shapes, terms, strict=False):
             array = zarr.open_array(**(store / name).for_zarr, mode="r+", zarr_format=3)
             array[start : start + len(table)] = table
 
@@ -112,7 +136,7 @@ def complete_model(store: Location) -> None:
 def write_model(record: ModelRecord, terms: Terms, store: Location) -> None:
     create_model(record, store)
     for run in runs_of(terms):
-        write_terms(store, run.start, read_run(terms, run))
+        write_terms(record, store, run.start, read_run(terms, run))
     complete_model(store)
 
 
@@ -122,14 +146,14 @@ def read_model(store: Location) -> tuple[ModelRecord, Terms]:
         raise InputError(f"{store} is an unfinished model: its writing stopped. Fit it again.")
     with reading(store):
         record = _restore(dict(group.attrs))
-        arrays: list[Any] = [group[name] for name in _ARRAYS]
-        _check_shapes(record, *arrays)
+        arrays: dict[str, Any] = {name: group[name] for name in record.shapes}
+        _check_shapes(record, arrays)
         count = record.report.points_used
         if count <= HELD_POINTS:
             return record, _read_rows(group, slice(None))
-        for name, array in zip(_ARRAYS, arrays, strict=True):
+        for name, array in arrays.items():
             _check_chunks(store / name / "c", array)
-        return record, StoredTerms(store, count, arrays[0].chunks[0], _identity(group))
+        return record, StoredTerms(store, count, arrays["points"].chunks[0], _identity(group))
 
 
 @lru_cache(maxsize=_CACHED_CHUNKS)
@@ -153,7 +177,12 @@ def _read_chunk(terms: StoredTerms, chunk: int) -> HeldTerms:
 
 
 def _read_rows(group: Any, rows: slice) -> HeldTerms:
-    terms = HeldTerms(*(np.ascontiguousarray(group[name][rows], np.float64) for name in _ARRAYS))
+    def read(name: str) -> Floats:
+        return np.ascontiguousarray(group[name][rows], np.float64)
+
+    points = read("points")
+    smoothing = read("smoothing") if group.attrs.get("smoothed") else np.zeros(len(points))
+    terms = HeldTerms(points, read("coefficients"), smoothing)
     if not all(np.isfinite(table).all() for table in terms):
         raise ValueError("a chunk is missing")
     if (np.diff(curve_keys(terms.points)) < 0).any():
@@ -198,6 +227,9 @@ def _describe(record: ModelRecord) -> dict[str, Any]:
         "coordinate_names": record.coordinate_names,
         "report": asdict(record.report),
         "fingerprint": record.fingerprint,
+        "deviations": None if record.deviations is None else record.deviations.tolist(),
+        "smoothed": record.is_smoothed,
+        "piecewise": record.is_piecewise,
     }
 
 
@@ -208,6 +240,8 @@ def _restore(attributes: dict[str, Any]) -> ModelRecord:
     def names(key: str) -> tuple[str, ...] | None:
         return None if attributes[key] is None else tuple(attributes[key])
 
+    if attributes["rbfdask_format_version"] == 1:
+        attributes |= {"deviations": None, "smoothed": False, "piecewise": False}
     frame, polynomial = attributes["frame"], attributes["polynomial"]
     axes, terms = floats(polynomial["axes"]), len(polynomial["exponents"])
     exponents = np.array(polynomial["exponents"], dtype=np.int64).reshape(terms, axes.shape[1])
@@ -229,15 +263,17 @@ def _restore(attributes: dict[str, Any]) -> ModelRecord:
         coordinate_names=names("coordinate_names"),
         report=Report(**attributes["report"]),
         fingerprint=attributes["fingerprint"],
+        deviations=None if attributes["deviations"] is None else floats(attributes["deviations"]),
+        is_smoothed=attributes["smoothed"],
+        is_piecewise=attributes["piecewise"],
     )
 
 
-def _check_shapes(record: ModelRecord, points: Any, coefficients: Any) -> None:
-    count, dimension = record.report.points_used, len(record.bounds)
-    columns = math.prod(record.value_shape)
+def _check_shapes(record: ModelRecord, arrays: dict[str, Any]) -> None:
+    dimension, columns = len(record.bounds), math.prod(record.value_shape)
     expected = [
-        (points, (count, dimension)),
-        (coefficients, (count, columns)),
+        *((arrays[name], shape) for name, shape in record.shapes.items()),
+        (record.spreads if record.deviations is None else record.deviations, (columns,)),
         (record.frame.matrix, (dimension, dimension)),
         (record.frame.origin, (dimension,)),
         (record.frame.corner, (dimension,)),

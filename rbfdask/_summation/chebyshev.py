@@ -80,6 +80,17 @@ def shift_matrix(dimension: int, source_length: int, target_length: int, upward:
     return matrix
 
 
+@lru_cache(maxsize=64)
+def derivative_matrix(dimension: int, length: int, axis: int) -> Floats:
+    """Takes a series to that of its derivative along an axis of the box [-1, 1]^d."""
+    degrees = term_degrees(dimension)[:length]
+    identity = np.eye(int(degrees.max()) + 2)
+    matrix = np.ones((length, length))
+    for each, own in enumerate(degrees.T):
+        matrix *= (chebyshev.chebder(identity).T if each == axis else identity)[np.ix_(own, own)]
+    return matrix
+
+
 @cache
 def _restriction_to_upper_half(count: int) -> Floats:
     """Row k is T_k((x + 1) / 2) as a series in x. The entries are dyadic, and so exact."""

@@ -4,16 +4,17 @@ One absolute tolerance on the kernel holds at every level. Large boxes see large
 so their series come out longer, and no family needs a rule of its own.
 """
 
+import itertools
 import math
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from rbfdask._base.arrays import EPSILON, Floats, Integers
 from rbfdask._summation import chebyshev
-from rbfdask.kernels._profile import Profile
+from rbfdask.kernels._composite import AnyProfile
 
 # Gaps between boxes, in box widths, at which the kernel is probed. Wider ones double.
 _NEAR_GAPS = np.sqrt([1.0, 2.0, 3.0, 4.0, 5.0, 8.0])
@@ -43,12 +44,12 @@ class LevelRule(NamedTuple):
 class Expansion:
     """A kernel, to be approximated within ``tolerance`` between well separated boxes."""
 
-    profile: Profile
+    profile: AnyProfile
     dimension: int
     tolerance: float
 
     @classmethod
-    def within(cls, profile: Profile, dimension: int, tolerance: float) -> "Expansion":
+    def within(cls, profile: AnyProfile, dimension: int, tolerance: float) -> "Expansion":
         """Keeps the tolerance sane, and on a ladder so that caches are shared."""
         magnitude = profile.magnitude(math.sqrt(dimension))
         bounded = min(max(tolerance, magnitude * EPSILON**2), magnitude * 1e-6)
@@ -65,12 +66,7 @@ class Expansion:
 
 @lru_cache(maxsize=256)
 def _reach(expansion: Expansion) -> float:
-    profile = expansion.profile
-    if profile.support < math.inf:
-        return profile.support
-    distances = profile.scale * 2.0 ** np.arange(0, 40, 1 / 32)
-    matters = ~(np.abs(profile(distances**2)) <= expansion.tolerance * _SKIP_MARGIN)
-    return math.inf if matters[-1] else float(distances[np.flatnonzero(matters).max(initial=0) + 1])
+    return expansion.profile.reach(expansion.tolerance * _SKIP_MARGIN)
 
 
 @lru_cache(maxsize=4096)
@@ -80,6 +76,7 @@ def _rule(expansion: Expansion, level: int) -> LevelRule:
     gaps = np.append(_NEAR_GAPS, 2.0 ** np.arange(2, max(level + 2, 3)))
     farthest = np.sqrt((gaps + 1) ** 2 + dimension - 1)
     gaps = gaps[(gaps * width < expansion.reach) & (farthest * width <= expansion.profile.support)]
+    gaps = gaps[gaps * width >= 2 * expansion.profile.radius]
     needed = np.array([_terms_needed(expansion, width, gap) for gap in gaps], dtype=np.int64)
     lengths = np.maximum.accumulate(needed[::-1])[::-1]
     longest = len(chebyshev.term_degrees(dimension))
@@ -95,17 +92,17 @@ def _terms_needed(expansion: Expansion, width: float, gap: float) -> int:
     degrees, lengths = chebyshev.term_degrees(dimension), chebyshev.series_lengths(dimension)
     x = chebyshev.nodes(chebyshev.HIGHEST_DEGREE[dimension] + 3) / 2
     needed = int(((degrees**2).sum(axis=1) <= _LEAST_DEGREE**2).sum())
-    for sideways in (0.0, 0.5):  # facing the middle of the face, and its corner
-        squares = (x + 0.5 + gap) ** 2
-        for _ in range(dimension - 1):
-            squares = np.add.outer(squares, (x + sideways) ** 2)
-        samples = expansion.profile(squares * width**2)
+    profile = expansion.profile
+    # Facing the middle of a face and its corner: one of each, unless they differ.
+    faces = range(1 if profile.is_swappable else dimension)
+    for face, sideways in itertools.product(faces, (0.0, 0.5, -0.5)[: 3 - profile.is_mirrored]):
+        axes = [(x + (0.5 + gap if i == face else sideways)) * width for i in range(dimension)]
+        samples = profile.on_lattice(axes)
         energy = chebyshev.coefficients(samples, tuple(range(dimension))) ** 2
         kept = energy[tuple(degrees.T)]
         energy[tuple(degrees.T)] = 0.0
         tails = np.append(np.cumsum(kept[::-1])[::-1], 0.0) + energy.sum()
-        slopes = expansion.profile.slope()(squares * width**2) * squares * width**2
-        rounding = EPSILON * (np.abs(samples) + np.abs(slopes)).max()
+        rounding = profile.rounding(reduce(np.add.outer, [axis**2 for axis in axes])).max()
         # No series is better than its samples, and last terms as small as that are only noise.
         noise = np.clip(2 * math.sqrt(tails[-1]), rounding, 16 * rounding)
         allowed = max(expansion.tolerance, noise)

@@ -7,13 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from rbfdask._base.arrays import Floats
+from rbfdask._geometry.derivatives import derivative_axes
 from rbfdask._geometry.top_tree import LARGEST_TREE_DIMENSION
 from rbfdask._summation.near import direct_sum
 from rbfdask._summation.plan import plan_sum
 from rbfdask._summation.summary import Summary
 from rbfdask._summation.terms import TERMS_AT_ONCE, Terms, read_run, runs_of
 from rbfdask._summation.traversal import Targets, blocks_needed, criteria_of
-from rbfdask.kernels._profile import Profile
+from rbfdask.kernels._composite import AnyProfile
 
 # Below this many pairs, planning costs more than it saves.
 _DIRECT_PAIRS = 1 << 23
@@ -26,31 +27,32 @@ _PATIENCE = 3
 class Field(NamedTuple):
     """``summary`` is asked for only where the tree is used."""
 
-    profile: Profile
+    profile: AnyProfile
     terms: Terms
     columns: int
     summary: Callable[[], Summary]
 
-    def __call__(self, targets: Floats, gradient: bool = False) -> Floats:
-        """The sum at finite targets, (targets, columns, 1 or the gradient's components)."""
+    def __call__(self, targets: Floats, order: int = 0) -> Floats:
+        """The sum's derivatives of this order at finite targets, (targets, columns, components)."""
         dimension = targets.shape[1]
-        out = np.zeros((len(targets), self.columns, dimension if gradient else 1))
+        out = np.zeros((len(targets), self.columns, len(derivative_axes(dimension, order))))
         direct = np.ones(len(targets), dtype=bool)
         if dimension <= LARGEST_TREE_DIMENSION:
             distances = np.maximum.reduce(list(np.abs(targets).T))
             for inner, outer in itertools.pairwise(_SHELLS):
                 rows = np.flatnonzero((distances >= inner) & (distances < outer))
                 if len(rows) * self.terms.count > _DIRECT_PAIRS:
-                    out[rows], direct[rows] = self._tree_sum(targets[rows], gradient), False
+                    out[rows], direct[rows] = self._tree_sum(targets[rows], order), False
         rest = targets[direct]
         for run in runs_of(self.terms) if len(rest) else ():
-            out[direct] += direct_sum(self.profile, rest, *read_run(self.terms, run), gradient)
+            points, coefficients, _ = read_run(self.terms, run)
+            out[direct] += direct_sum(self.profile, rest, points, coefficients, order)
         return out
 
-    def _tree_sum(self, points: Floats, gradient: bool, above: tuple[int, ...] = ()) -> Floats:
+    def _tree_sum(self, points: Floats, order: int, above: tuple[int, ...] = ()) -> Floats:
         """``above`` is how many terms were needed before each split that led to these targets."""
         expansion, top, moments = self.summary()
-        targets, order = Targets.anywhere(points)
+        targets, sorting = Targets.anywhere(points)
         loaded = blocks_needed(criteria_of(expansion), top, targets)
         needed = int(np.diff(top.block_edges) @ loaded)
         # Under a wide compact kernel, every target needs as many terms as all do.
@@ -58,11 +60,11 @@ class Field(NamedTuple):
         if needed > TERMS_AT_ONCE and len(points) > 1 and not is_futile:
             # Runs of the curve are compact, and so each needs only its own part of the terms.
             parts = np.array_split(targets.points, min(needed // TERMS_AT_ONCE + 1, len(points)))
-            sums = np.concatenate([self._tree_sum(p, gradient, (*above, needed)) for p in parts])
+            sums = np.concatenate([self._tree_sum(p, order, (*above, needed)) for p in parts])
         else:
             near = self.terms.take(top.points_of(loaded))
             plan = plan_sum(expansion, top, targets, loaded, near.points)
-            sums = plan.apply(near.coefficients, moments, gradient)
+            sums = plan.apply(near.coefficients, moments, order)
         out = np.empty_like(sums)
-        out[order] = sums
+        out[sorting] = sums
         return out

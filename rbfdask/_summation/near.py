@@ -7,7 +7,15 @@ import numpy as np
 from rbfdask._base.arrays import Floats, Integers, run_edges
 from rbfdask._base.compiler import compiled, inlined
 from rbfdask._base.simd import WIDE, aligned_zeros, full_wide, load_wide, padded, store, total
-from rbfdask.kernels._profile import Profile, apply_profile
+from rbfdask._geometry.derivatives import derivative_axes
+from rbfdask.kernels._composite import (
+    COMPOSITE,
+    AnyProfile,
+    apply_composite,
+    derivative_of,
+    workspace,
+)
+from rbfdask.kernels._profile import apply_profile
 
 # Sources are copied into batches that stay in the first-level cache. Short sums also round
 # far less than one long one, which matters as the coefficients nearly cancel.
@@ -35,32 +43,35 @@ class NearBlocks(NamedTuple):
 
 
 def near_sum(
-    profile: Profile,
+    profile: AnyProfile,
     blocks: NearBlocks,
     targets: Floats,
     sources: Floats,
     weights: Floats,
-    gradient: bool = False,
+    order: int = 0,
 ) -> Floats:
-    """The sum over ``blocks``, shaped (targets, columns, 1 or the gradient's components)."""
-    out = np.zeros((len(targets), weights.shape[1], targets.shape[1] if gradient else 1))
-    packed = (profile.slope() if gradient else profile).packed
-    _add_blocks(packed, *blocks, targets, sources, weights, gradient, False, out)
+    """The derivatives of this order of the sum over ``blocks``, (targets, columns, components)."""
+    dimension = targets.shape[1]
+    components = derivative_axes(dimension, order)
+    out = np.zeros((len(targets), weights.shape[1], len(components)))
+    for component, axes in enumerate(components):
+        packed = derivative_of(profile, dimension, axes).packed
+        _add_blocks(packed, *blocks, targets, sources, weights, False, component, out)
     return out
 
 
-def mutual_sum(profile: Profile, blocks: NearBlocks, points: Floats, weights: Floats) -> Floats:
+def mutual_sum(profile: AnyProfile, blocks: NearBlocks, points: Floats, weights: Floats) -> Floats:
     """The sum over ``blocks`` and their transposes, for one evaluation of the kernel."""
     out = np.zeros((*weights.shape, 1))
-    _add_blocks(profile.packed, *blocks, points, points, weights, False, True, out)
+    _add_blocks(profile.packed, *blocks, points, points, weights, True, 0, out)
     return out
 
 
 def direct_sum(
-    profile: Profile, targets: Floats, sources: Floats, weights: Floats, gradient: bool = False
+    profile: AnyProfile, targets: Floats, sources: Floats, weights: Floats, order: int = 0
 ) -> Floats:
     blocks = NearBlocks.everything(len(targets), len(sources))
-    return near_sum(profile, blocks, targets, sources, weights, gradient)
+    return near_sum(profile, blocks, targets, sources, weights, order)
 
 
 @compiled
@@ -72,15 +83,15 @@ def _add_blocks(
     targets: Floats,
     sources: Floats,
     weights: Floats,
-    gradient: bool,
     mutual: bool,
+    component: int,
     out: Floats,
 ) -> None:
     rows = np.empty(_BATCH, dtype=np.uint64)
     batch = aligned_zeros(sources.shape[1], _BATCH)
     batch_weights = aligned_zeros(weights.shape[1], _BATCH)
     reactions = aligned_zeros(weights.shape[1], _BATCH)
-    values = aligned_zeros(1, _BATCH)[0]
+    values, work = aligned_zeros(1, _BATCH)[0], workspace(sources.shape[1], _BATCH)
     for block in range(len(target_runs)):
         count = 0
         for run in range(edges[block], edges[block + 1]):
@@ -93,12 +104,13 @@ def _add_blocks(
                 _gather_transposed(sources, rows, count, batch)
                 _gather_transposed(weights, rows, count, batch_weights)
                 for target in range(target_runs[block, 0], target_runs[block, 1]):
-                    _squared_distances(targets, target, batch, count, values)
-                    apply_profile(profile, values, count)
-                    if gradient:
-                        _add_gradients(values, targets, batch, batch_weights, count, target, out)
+                    if profile[0] == COMPOSITE:
+                        _steps(targets, target, batch, count, work)
+                        apply_composite(profile, work, count, values)
                     else:
-                        _add_values(values, batch_weights, count, target, out)
+                        _squared_distances(targets, target, batch, count, values)
+                        apply_profile(profile, values, count)
+                    _add_values(values, batch_weights, count, target, component, out)
                     if mutual:
                         _add_reactions(values, weights, target, count, reactions)
                 if mutual:
@@ -137,31 +149,21 @@ def _squared_distances(
 
 
 @inlined
-def _add_values(values: Floats, weights: Floats, count: int, target: int, out: Floats) -> None:
+def _add_values(
+    values: Floats, weights: Floats, count: int, target: int, component: int, out: Floats
+) -> None:
     for column in range(len(weights)):
         sums = full_wide(0.0)
         for j in range(0, count, WIDE):
             sums += load_wide(values, j) * load_wide(weights, (column, j))
-        out[target, column, 0] += total(sums)
+        out[target, column, component] += total(sums)
 
 
 @inlined
-def _add_gradients(
-    slopes: Floats,
-    targets: Floats,
-    batch: Floats,
-    weights: Floats,
-    count: int,
-    target: int,
-    out: Floats,
-) -> None:
-    for column in range(len(weights)):
-        for axis in range(len(batch)):
-            x, sums = targets[target, axis], full_wide(0.0)
-            for j in range(0, count, WIDE):
-                step = x - load_wide(batch, (axis, j))
-                sums += load_wide(slopes, j) * step * load_wide(weights, (column, j))
-            out[target, column, axis] += total(sums)
+def _steps(targets: Floats, target: int, batch: Floats, count: int, out: Floats) -> None:
+    for axis in range(len(batch)):
+        for j in range(0, count, WIDE):
+            store(out, (axis, j), targets[target, axis] - load_wide(batch, (axis, j)))
 
 
 @inlined

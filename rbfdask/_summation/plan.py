@@ -21,7 +21,7 @@ from rbfdask._summation.traversal import LevelPairs, Sources, Targets, criteria_
 
 
 class Transfers(NamedTuple):
-    """The pairs of boxes whose offset is the same but for its signs."""
+    """The pairs of boxes whose offset is the same or, under a mirrored kernel, but for signs."""
 
     offset: tuple[int, ...]
     source_rows: Integers
@@ -54,10 +54,10 @@ class SumPlan(NamedTuple):
     offset: int | None
     far: list[FarLevel]
 
-    def apply(self, weights: Floats, top_moments: TopMoments, gradient: bool = False) -> Floats:
-        """The sum at the targets, (targets, columns, 1 or the gradient's components)."""
+    def apply(self, weights: Floats, top_moments: TopMoments, order: int = 0) -> Floats:
+        """The sum's derivatives of this order at the targets, (targets, columns, components)."""
         profile = self.expansion.profile
-        out = near_sum(profile, self.near, self.targets, self.sources, weights, gradient)
+        out = near_sum(profile, self.near, self.targets, self.sources, weights, order)
         if self.offset is not None:
             own = weights[self.offset : self.offset + len(self.targets)]
             out += mutual_sum(profile, self.mutual, self.targets, own)
@@ -67,7 +67,7 @@ class SumPlan(NamedTuple):
             self._add_transfers(far, weights, top_moments, series)
             if far.leaves.any():
                 leaves = far.targets.select(far.leaves)
-                add_local_series(leaves, series[far.leaves], self.targets, gradient, out)
+                add_local_series(leaves, series[far.leaves], self.targets, order, out)
         return out
 
     def _inherit(self, boxes: Boxes, parent_series: Floats, columns: int) -> Floats:
@@ -106,7 +106,7 @@ def plan_sum(
     """Plan the sum at ``targets``, given the sources in the blocks marked as ``loaded``.
 
     Those must include all that ``blocks_needed`` names. ``offset`` says that the targets are
-    the sources from there on; such a plan uses the kernel's symmetry, and gives no gradient.
+    the sources from there on; such a plan uses the kernel's symmetry, and gives no derivatives.
     """
     items, positions = _mix_points_and_blocks(top, loaded, curve_keys(sources))
     near, mutual, far = [], [], []
@@ -120,7 +120,8 @@ def plan_sum(
         one_way, both_ways = _near_runs(pairs, offset)
         near.append(one_way)
         mutual.append(both_ways)
-        level, rows_above = _far_level(pairs, top.find(in_loaded.level, first_points), rows_above)
+        top_rows = top.find(in_loaded.level, first_points)
+        level, rows_above = _far_level(pairs, top_rows, rows_above, expansion.profile.is_mirrored)
         if len(level.leaves):
             far.append(level)
     near_blocks, mutual_blocks = (NearBlocks.from_pairs(np.vstack(runs)) for runs in (near, mutual))
@@ -164,7 +165,7 @@ def _near_runs(pairs: LevelPairs, offset: int | None) -> tuple[Integers, Integer
 
 
 def _far_level(
-    pairs: LevelPairs, top_rows: Integers, rows_above: Integers
+    pairs: LevelPairs, top_rows: Integers, rows_above: Integers, is_mirrored: bool
 ) -> tuple[FarLevel, Integers]:
     """Keep the boxes that take part in the far field. Also returns each target box's row."""
     targets, sources = (
@@ -184,7 +185,7 @@ def _far_level(
         Transfers(
             offset, source_rows[far[:, 1]], target_rows[far[:, 0]].astype(np.uint32), reflections
         )
-        for offset, far, reflections in _group_by_offset(pairs)
+        for offset, far, reflections in _group_by_offset(pairs, is_mirrored)
     ]
     leaves = ~pairs.split_targets[has_series]
     level = FarLevel(
@@ -193,12 +194,16 @@ def _far_level(
     return level, target_rows
 
 
-def _group_by_offset(pairs: LevelPairs) -> list[tuple[tuple[int, ...], Integers, Integers]]:
+def _group_by_offset(
+    pairs: LevelPairs, is_mirrored: bool
+) -> list[tuple[tuple[int, ...], Integers, Integers]]:
     if not len(pairs.far):
         return []
     offsets = pairs.targets.cells[pairs.far[:, 0]] - pairs.sources.cells[pairs.far[:, 1]]
-    steps = np.abs(offsets)
-    codes = np.ravel_multi_index(tuple(steps.T), (steps.max() + 1,) * steps.shape[1])
+    steps = np.abs(offsets) if is_mirrored else offsets
+    codes = np.ravel_multi_index(
+        tuple(steps.T - steps.min()), (np.ptp(steps) + 1,) * steps.shape[1]
+    )
     groups = np.split(np.argsort(codes, kind="stable"), run_edges(np.sort(codes))[1:-1])
-    reflections = chebyshev.reflection_of(offsets < 0)
+    reflections = chebyshev.reflection_of(offsets != steps)
     return [(tuple(steps[rows[0]].tolist()), pairs.far[rows], reflections[rows]) for rows in groups]

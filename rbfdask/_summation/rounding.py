@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist, pdist
 
 from rbfdask._base.arrays import EPSILON, Floats, Integers
 from rbfdask._geometry.runs import Runs
-from rbfdask.kernels._profile import Profile
+from rbfdask.kernels._composite import AnyProfile
 
 _SAMPLED_POINTS = 256
 _REMOTE_POINTS = 32
@@ -18,12 +18,13 @@ def sampled_rows(count: int) -> Integers:
     return np.arange(0, count, -(-count // _SAMPLED_POINTS))
 
 
-def product_rounding(profile: Profile, sample: Floats, count: int) -> float:
+def product_rounding(profile: AnyProfile, sample: Floats, count: int) -> float:
     """One rounding of the typical 2-norm of a column of the kernel matrix."""
     squares = pdist(sample, "sqeuclidean")
     typical = float(np.mean(profile(squares) ** 2)) if len(squares) else 0.0
     # A short kernel's few large entries escape the sample.
-    return EPSILON * math.sqrt(count * typical + 10 * float(profile(0.0)) ** 2)
+    nearby = math.sqrt(10) * float(profile.rounding(np.zeros(1))[0])
+    return math.hypot(EPSILON * math.sqrt(count * typical), nearby)
 
 
 def remote_rows(runs: Runs, centre: Floats) -> Integers:
@@ -35,7 +36,7 @@ def remote_rows(runs: Runs, centre: Floats) -> Integers:
     return np.sort(rows[np.argsort(-squares, kind="stable")[:_REMOTE_POINTS]])
 
 
-def remote_rounding(profile: Profile, remote: Floats, sample: Floats) -> float:
+def remote_rounding(profile: AnyProfile, remote: Floats, sample: Floats) -> float:
     """What the remote points add to ``product_rounding``."""
     squares = cdist(remote, sample, "sqeuclidean")
     return EPSILON * math.sqrt(np.mean(profile(squares) ** 2, axis=1).sum())

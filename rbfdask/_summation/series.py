@@ -16,6 +16,7 @@ from rbfdask._base.simd import (
     total,
 )
 from rbfdask._geometry.boxes import Boxes
+from rbfdask._geometry.derivatives import derivative_axes
 from rbfdask._summation import chebyshev
 
 _ROWS_PER_AXIS = max(chebyshev.HIGHEST_DEGREE.values()) + 1
@@ -32,12 +33,16 @@ def box_moments(boxes: Boxes, sources: Floats, weights: Floats, length: int) -> 
 
 
 def add_local_series(
-    boxes: Boxes, series: Floats, targets: Floats, gradient: bool, out: Floats
+    boxes: Boxes, series: Floats, targets: Floats, order: int, out: Floats
 ) -> None:
-    """Add each box's series, or its gradient, to ``out`` at the targets in that box."""
-    layout = _layout(boxes, series.shape[2])
-    for component in range(out.shape[2]):
-        _add_series(*layout, targets, series, component if gradient else -1, out)
+    """Add the derivatives of this order of each box's series to ``out`` at the targets in it."""
+    dimension, length = targets.shape[1], series.shape[2]
+    for component, axes in enumerate(derivative_axes(dimension, order)):
+        derived = series.reshape(-1, length)
+        for axis in axes:
+            derived = derived @ chebyshev.derivative_matrix(dimension, length, axis)
+            derived *= 2.0 ** (boxes.level + 1)
+        _add_series(*_layout(boxes, length), targets, derived.reshape(series.shape), component, out)
 
 
 def translate(
@@ -70,22 +75,18 @@ def _fill_tables(
     count: int,
     cell: Integers,
     divisions: float,
-    derivative_axis: int,
     tables: Floats,
 ) -> None:
-    """A row for each axis and degree: T_k at the points, or its derivative along one axis."""
+    """A row for each axis and degree: T_k at the points."""
     for axis in range(points.shape[1]):
         first = axis * _ROWS_PER_AXIS
         for i in range(WIDE):
             inside = points[start + min(i, count - 1), axis] * divisions - cell[axis]
             tables[first, i] = 2.0 * inside - 1.0
         x = load_wide(tables, (first, 0))
-        # T_k' is k U_(k-1), and both kinds obey the same recurrence.
-        differentiate = axis == derivative_axis
-        current = full_wide(0.0 if differentiate else 1.0)
-        following = full_wide(2.0 * divisions) if differentiate else x
+        current, following = full_wide(1.0), x
         for k in range(len(tables) - (points.shape[1] - 1) * _ROWS_PER_AXIS):
-            store(tables, (first + k, 0), current * k if differentiate else current)
+            store(tables, (first + k, 0), current)
             current, following = following, (x + x) * following - current
 
 
@@ -119,7 +120,7 @@ def _add_moments(
     for box in range(len(starts)):
         for start in range(starts[box], stops[box], WIDE):
             count = min(WIDE, stops[box] - start)
-            _fill_tables(sources, start, count, cells[box], divisions, -1, tables)
+            _fill_tables(sources, start, count, cells[box], divisions, tables)
             for column in range(weights.shape[1]):
                 for i in range(WIDE):
                     lanes[i] = weights[start + i, column] if i < count else 0.0
@@ -137,21 +138,21 @@ def _add_series(
     degrees: Integers,
     targets: Floats,
     series: Floats,
-    derivative_axis: int,
+    component: int,
     out: Floats,
 ) -> None:
     tables, lanes = _new_tables(degrees), np.empty(WIDE)
     for box in range(len(starts)):
         for start in range(starts[box], stops[box], WIDE):
             count = min(WIDE, stops[box] - start)
-            _fill_tables(targets, start, count, cells[box], divisions, derivative_axis, tables)
+            _fill_tables(targets, start, count, cells[box], divisions, tables)
             for column in range(series.shape[1]):
                 sums = full_wide(0.0)
                 for term in range(len(degrees) - 1, -1, -1):
                     sums += _times_term(full_wide(series[box, column, term]), tables, degrees, term)
                 store(lanes, 0, sums)
                 for i in range(count):
-                    out[start + i, column, max(derivative_axis, 0)] += lanes[i]
+                    out[start + i, column, component] += lanes[i]
 
 
 @compiled

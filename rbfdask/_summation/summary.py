@@ -13,7 +13,7 @@ from rbfdask._summation.expansion import Expansion
 from rbfdask._summation.rounding import finest_tolerance, product_rounding, sampled_rows
 from rbfdask._summation.terms import Terms, read_run
 from rbfdask._summation.top_moments import BlockMoments, TopMoments, block_moments, combine_moments
-from rbfdask.kernels._profile import Profile
+from rbfdask.kernels._composite import AnyProfile
 
 # Calls a function with the terms, one run of them and further arguments, for every run.
 EachRun = Callable[..., list[Any]]
@@ -25,7 +25,7 @@ class Summary(NamedTuple):
     moments: TopMoments
 
 
-def summarise(each_run: EachRun, profile: Profile, spreads: Floats, accuracy: float) -> Summary:
+def summarise(each_run: EachRun, profile: AnyProfile, spreads: Floats, accuracy: float) -> Summary:
     """The summary by which each column's sum errs by ``accuracy`` of its spread."""
     outlines, samples, squares = zip(*each_run(_survey, spreads), strict=True)
     sample = np.concatenate(samples)
@@ -38,11 +38,11 @@ def summarise(each_run: EachRun, profile: Profile, spreads: Floats, accuracy: fl
 
 
 def _survey(terms: Terms, run: range, spreads: Floats) -> tuple[Outline, Floats, Floats]:
-    points, coefficients = read_run(terms, run)
+    points, coefficients, _ = read_run(terms, run)
     sampled, relative = sampled_rows(terms.count), ratio(coefficients, spreads)
     sample = points[sampled[(sampled >= run.start) & (sampled < run.stop)] - run.start]
     return outline(curve_keys(points), points.shape[1]), sample, column_dots(relative, relative)
 
 
 def _moments(terms: Terms, run: range, expansion: Expansion, top: TopTree) -> BlockMoments:
-    return block_moments(expansion, top, run.start, *read_run(terms, run))
+    return block_moments(expansion, top, run.start, *read_run(terms, run)[:2])

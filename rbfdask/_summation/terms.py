@@ -23,6 +23,8 @@ class Terms(Protocol):
 class HeldTerms(NamedTuple):
     points: Floats
     coefficients: Floats
+    # The sum has no use for it, but its error bound has.
+    smoothing: Floats
 
     @property
     def count(self) -> int:  # type: ignore[override]  # a tuple's own count is of no use here

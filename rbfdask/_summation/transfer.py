@@ -19,13 +19,13 @@ def transfer_factors(
 ) -> tuple[Floats, Floats]:
     """Factors such that ``moments @ first @ second`` is the series in a box ``offset`` away.
 
-    The offset is not negative; reflections only change signs, and ``translate`` applies them.
+    If the kernel is mirrored, the offset is not negative: ``translate`` applies the reflections.
     """
-    if list(offset) != sorted(offset):
+    if expansion.profile.is_swappable and list(offset) != sorted(offset):
         first, second = transfer_factors(expansion, level, tuple(sorted(offset)))
         terms = chebyshev.terms_with_axes(np.argsort(offset), len(first))
         return first[terms], np.ascontiguousarray(second[:, terms])
-    gap = math.sqrt(sum(max(step - 1, 0) ** 2 for step in offset))
+    gap = math.sqrt(sum(max(abs(step) - 1, 0) ** 2 for step in offset))
     matrix = _transfer_matrix(expansion, 2.0**-level, offset, expansion.rule(level).length_at(gap))
     return _compress(matrix.T, expansion.tolerance)
 
@@ -42,10 +42,8 @@ def _transfer_matrix(
     order = int(degrees.max()) + 1
     # Differences span two widths, and so come closer to the singularity than one box does.
     count = order * 3 // 2 + 3
-    squares = np.zeros(())
-    for step in offset:
-        squares = np.add.outer(squares, (step + chebyshev.nodes(count)) ** 2)
-    series = chebyshev.coefficients(expansion.profile(squares * width**2), tuple(range(dimension)))
+    samples = expansion.profile.on_lattice([(s + chebyshev.nodes(count)) * width for s in offset])
+    series = chebyshev.coefficients(samples, tuple(range(dimension)))
     differences = chebyshev.difference_series(count)[:, :order, :order].reshape(count, -1)
     for _ in range(dimension):
         series = np.tensordot(series, differences, axes=(0, 0))

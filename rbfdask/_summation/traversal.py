@@ -19,6 +19,8 @@ from rbfdask._geometry.top_tree import TopTree
 from rbfdask._summation.expansion import Expansion
 
 _SKIP, _NEAR, _FAR, _SPLIT = range(4)
+# A box with no more sources is not split. Tiny boxes would gain little, and spoil derivatives.
+_FEW_SOURCES = 8
 
 
 class Targets(NamedTuple):
@@ -173,7 +175,8 @@ def _classify(
         elif gap >= least_gap and math.sqrt(farthest) <= support:
             kinds[pair] = _FAR if work > far_cost else _NEAR
         else:
-            kinds[pair] = _NEAR if work <= split_cost or closed[source] else _SPLIT
+            is_whole = closed[source] or source_counts[source] <= _FEW_SOURCES
+            kinds[pair] = _NEAR if work <= split_cost or is_whole else _SPLIT
     return kinds
 
 

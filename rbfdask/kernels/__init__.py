@@ -1,4 +1,4 @@
-"""The radial functions that a model is built from."""
+"""The functions that a model is built from."""
 
 from rbfdask.kernels._families import (
     Gaussian,
@@ -8,5 +8,17 @@ from rbfdask.kernels._families import (
     Sobolev,
     Wendland,
 )
+from rbfdask.kernels._radial import Radial
+from rbfdask.kernels._splines import BSpline, KnotSpline
 
-__all__ = ["Gaussian", "Kernel", "Multiquadric", "Polyharmonic", "Sobolev", "Wendland"]
+__all__ = [
+    "BSpline",
+    "Gaussian",
+    "Kernel",
+    "KnotSpline",
+    "Multiquadric",
+    "Polyharmonic",
+    "Radial",
+    "Sobolev",
+    "Wendland",
+]

@@ -1,9 +1,11 @@
 """The kernel families. Each sign makes its kernel conditionally positive definite."""
 
+import copy
 import math
+import sys
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import ClassVar, Literal
+from dataclasses import dataclass, replace
+from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,44 +13,110 @@ from numpy.typing import ArrayLike
 from rbfdask._base.arrays import Floats
 from rbfdask._base.checks import finite_number, positive_number, whole_number
 from rbfdask._base.errors import InputError
-from rbfdask.kernels._profile import COMPACT, EXPONENTIAL, GAUSSIAN, POWER, POWER_LOG, Profile
+from rbfdask.kernels._composite import AnyProfile
+from rbfdask.kernels._matern import Matern
+from rbfdask.kernels._profile import (
+    COMPACT,
+    EXPONENTIAL,
+    GAUSSIAN,
+    POWER,
+    POWER_LOG,
+    TABLE,
+    Profile,
+)
 
 Scale = float | Literal["auto"]
 
+ANY_DIMENSION = range(1, sys.maxsize)
+
 # Higher powers and orders overflow, and are far past what double precision can solve.
 _LARGEST_POWER = 32
+# A rougher Sobolev kernel has not reached 1 at the least distance that its table holds.
+_LEAST_NU = 0.1
 
 
 class Kernel(ABC):
-    """A radial function phi(r). Kernels are immutable and compare by value."""
-
-    # An automatic scale is this many point spacings.
-    _spacings_per_scale: ClassVar[float] = 1.0
+    """A function of the step between two points. Kernels are immutable and compare by value."""
 
     @property
     def min_degree(self) -> int:
         """The least polynomial degree with which interpolation is always solvable; -1 for none."""
         return -1
 
-    def __call__(self, r: ArrayLike, dimension: int = 2) -> Floats:
-        """phi at the distances ``r``. Only Wendland's kernels depend on the ``dimension``."""
-        return self._profile(dimension, 1.0)(np.square(r, dtype=np.float64))
+    @property
+    def order(self) -> int:
+        """Of its conditional positive definiteness: one more than ``min_degree``."""
+        return self.min_degree + 1
+
+    @property
+    def sign(self) -> int:
+        """The factor, 1 or -1, that its formula is given to make it so."""
+        return 1
+
+    @property
+    def dimensions(self) -> range:
+        """Those in which it is so."""
+        return ANY_DIMENSION
+
+    @abstractmethod
+    def __call__(self, r: ArrayLike, /) -> Floats: ...
 
     @property
     def _cusp(self) -> float:
         """The lowest power of r in which phi is not smooth at zero; infinite if there is none."""
         return math.inf
 
+    @property
+    def _scale(self) -> Scale | None:
+        return None
+
+    @property
+    def _spacings_per_scale(self) -> float:
+        """A scale that suits most data, in point spacings."""
+        return 1.0
+
+    def _with_scale(self, scale: Scale) -> Self:
+        raise NotImplementedError
+
     @abstractmethod
-    def _profile(self, dimension: int, unit: float) -> Profile:
+    def _profile(self, dimension: int, unit: float) -> AnyProfile:
         """The kernel for distances measured in multiples of ``unit``, up to ``_amplitude``."""
 
     def _amplitude(self, unit: float) -> float:
         """What ``_profile`` must be multiplied by to give phi, polynomial terms aside."""
         return 1.0
 
+    def _check_dimension(self, dimension: int) -> None:
+        if dimension not in (valid := self.dimensions):
+            which = f"{valid[0]}-D" if len(valid) == 1 else f"up to {valid[-1]}-D"
+            raise InputError(
+                f"{self!r} is valid in {which} only, and the points are {dimension}-D. "
+                "Choose another kernel or stencil."
+            )
 
-class ScaledKernel(Kernel):
+    def _as_data(self) -> dict[str, Any]:
+        return dict(vars(self))
+
+    @classmethod
+    def _from_data(cls, data: dict[str, Any]) -> Self:
+        return cls(**data)
+
+
+class RadialKernel(Kernel):
+    """A function phi(r) of distance alone."""
+
+    def __call__(self, r: ArrayLike, dimension: int = 2) -> Floats:
+        """phi at the distances ``r``. Only Wendland's kernels depend on the ``dimension``."""
+        return self._profile(dimension, 1.0)(np.square(r, dtype=np.float64))
+
+    def _profile(self, dimension: int, unit: float) -> Profile:
+        return replace(self._formula(dimension, unit), cusp=self._cusp)
+
+    @abstractmethod
+    def _formula(self, dimension: int, unit: float) -> Profile: ...
+
+
+class ScaledKernel(RadialKernel):
     """A function of z = r / scale."""
 
     scale: Scale
@@ -56,6 +124,16 @@ class ScaledKernel(Kernel):
     def __post_init__(self) -> None:
         if not (isinstance(self.scale, str) and self.scale == "auto"):
             object.__setattr__(self, "scale", positive_number("scale", self.scale))
+
+    @property
+    def _scale(self) -> Scale:
+        return self.scale
+
+    def _with_scale(self, scale: Scale) -> Self:
+        changed = copy.copy(self)
+        object.__setattr__(changed, "scale", scale)
+        changed.__post_init__()
+        return changed
 
     def _scale_in(self, unit: float) -> float:
         if self.scale == "auto":
@@ -72,7 +150,7 @@ class ScaledKernel(Kernel):
 
 
 @dataclass(frozen=True)
-class Polyharmonic(Kernel):
+class Polyharmonic(RadialKernel):
     """±r^power, or ±r^power log r for an even power.
 
     Power 1 is ``linear``, 2 ``thin_plate_spline``, 3 ``cubic`` and 5 ``quintic``.
@@ -88,14 +166,17 @@ class Polyharmonic(Kernel):
         return int(self.power // 2)
 
     @property
+    def sign(self) -> int:
+        return (-1) ** self.order
+
+    @property
     def _cusp(self) -> float:
         return self.power
 
-    def _profile(self, dimension: int, unit: float) -> Profile:
-        sign = (-1.0) ** (self.min_degree + 1)
+    def _formula(self, dimension: int, unit: float) -> Profile:
         if self.power % 2 == 0:
-            return Profile(POWER_LOG, (0.0, sign / 2), self.power / 2)
-        return Profile(POWER, (sign,), self.power / 2)
+            return Profile(POWER_LOG, (0.0, self.sign / 2), self.power / 2)
+        return Profile(POWER, (self.sign,), self.power / 2)
 
     def _amplitude(self, unit: float) -> float:
         with np.errstate(over="ignore", under="ignore"):
@@ -104,26 +185,48 @@ class Polyharmonic(Kernel):
 
 @dataclass(frozen=True)
 class Sobolev(ScaledKernel):
-    """z^nu K_nu(z), scaled to 1 at 0, for nu = 0.5, 1.5, 2.5, ...: the Matérn kernel.
+    """z^nu K_nu(z), scaled to 1 at 0: the Matérn kernel.
 
-    ``nu=1.5`` is (1 + z) e^-z.
+    ``nu=1.5`` is (1 + z) e^-z. Such half-integers are the quickest to sum.
     """
 
     nu: float = 1.5
     scale: Scale = "auto"
-    _spacings_per_scale: ClassVar[float] = 8.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
         object.__setattr__(self, "nu", _bounded("nu", positive_number("nu", self.nu)))
-        if self.nu % 1 != 0.5:
-            raise InputError(f"nu must be a half-integer (0.5, 1.5, 2.5, ...), not {self.nu:g}.")
+        if self.nu < _LEAST_NU:
+            raise InputError(f"nu must be at least {_LEAST_NU}, not {self.nu:g}.")
+
+    @classmethod
+    def for_space(cls, order: float, dimension: int, scale: Scale = "auto") -> "Sobolev":
+        """The kernel whose native space is the Sobolev space of this order on R^dimension."""
+        half = whole_number("dimension", dimension, 1) / 2
+        if finite_number("order", order) <= half:
+            raise InputError(
+                f"In {dimension}-D the order must be above {half:g}, or the space's functions have "
+                f"no values at points. It is {order:g}."
+            )
+        return cls(order - half, scale)
+
+    def __call__(self, r: ArrayLike, dimension: int = 2) -> Floats:
+        if self.nu % 1 == 0.5:
+            return super().__call__(r)
+        # Unlike the table, this keeps its relative accuracy far into the tail.
+        return Matern(self.nu)(np.asarray(np.square(np.divide(r, self._scale_in(1.0)))))
+
+    @property
+    def _spacings_per_scale(self) -> float:
+        return 8.0
 
     @property
     def _cusp(self) -> float:
         return 2 * self.nu
 
-    def _profile(self, dimension: int, unit: float) -> Profile:
+    def _formula(self, dimension: int, unit: float) -> Profile:
+        if self.nu % 1 != 0.5:
+            return Profile(TABLE, (1.0,), scale=self._scale_in(unit), source=Matern(self.nu))
         m = int(self.nu)
         terms = tuple(2**k * math.comb(m, k) / math.perm(2 * m, k) for k in range(m + 1))
         return Profile(EXPONENTIAL, terms, scale=self._scale_in(unit))
@@ -139,7 +242,6 @@ class Wendland(ScaledKernel):
 
     smoothness: int = 2
     scale: Scale = "auto"
-    _spacings_per_scale: ClassVar[float] = 16.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -154,7 +256,11 @@ class Wendland(ScaledKernel):
     def _cusp(self) -> float:
         return self.smoothness + 1
 
-    def _profile(self, dimension: int, unit: float) -> Profile:
+    @property
+    def _spacings_per_scale(self) -> float:
+        return 16.0
+
+    def _formula(self, dimension: int, unit: float) -> Profile:
         k = self.smoothness // 2
         m = max(dimension, 3) // 2 + k + 1
         terms = [
@@ -163,7 +269,7 @@ class Wendland(ScaledKernel):
             (1.0, m + 2.0, (m + 1) * (m + 3) / 3),
             (1.0, m + 3.0, (2 * m * m + 12 * m + 15) / 5, (m + 1) * (m + 3) * (m + 5) / 15),
         ][k]
-        return Profile(COMPACT, terms, m + k, scale=self._scale_in(unit))
+        return Profile(COMPACT, terms, m + k, scale=self._scale_in(unit), ends=True)
 
 
 @dataclass(frozen=True)
@@ -172,7 +278,7 @@ class Gaussian(ScaledKernel):
 
     scale: Scale = "auto"
 
-    def _profile(self, dimension: int, unit: float) -> Profile:
+    def _formula(self, dimension: int, unit: float) -> Profile:
         return Profile(GAUSSIAN, (1.0,), scale=self._scale_in(unit))
 
 
@@ -192,16 +298,19 @@ class Multiquadric(ScaledKernel):
         if self.power >= 0 and self.power % 2 == 0:
             raise InputError(
                 f"A multiquadric of power {self.power:g} is a polynomial and cannot interpolate. "
-                "Use an odd or a negative power."
+                "Use any other power."
             )
 
     @property
     def min_degree(self) -> int:
         return max(int(self.power // 2), -1)
 
-    def _profile(self, dimension: int, unit: float) -> Profile:
-        sign = (-1.0) ** (self.min_degree + 1)
-        return Profile(POWER, (sign,), self.power / 2, scale=self._scale_in(unit), shift=1.0)
+    @property
+    def sign(self) -> int:
+        return (-1) ** self.order
+
+    def _formula(self, dimension: int, unit: float) -> Profile:
+        return Profile(POWER, (self.sign,), self.power / 2, scale=self._scale_in(unit), shift=1.0)
 
 
 def _bounded(name: str, value: float) -> float:

@@ -1,6 +1,7 @@
-"""Kernels by name, and as plain data for storage."""
+"""Kernels by name, as text such as ``sobolev(nu=2.5)``, and as plain data for storage."""
 
-from dataclasses import replace
+import ast
+import inspect
 from typing import Any
 
 from rbfdask._base.checks import one_of
@@ -11,10 +12,11 @@ from rbfdask.kernels._families import (
     Multiquadric,
     Polyharmonic,
     Scale,
-    ScaledKernel,
     Sobolev,
     Wendland,
 )
+from rbfdask.kernels._radial import Radial
+from rbfdask.kernels._splines import BSpline
 
 NAMED_KERNELS: dict[str, Kernel] = {
     "linear": Polyharmonic(1),
@@ -28,6 +30,7 @@ NAMED_KERNELS: dict[str, Kernel] = {
     "multiquadric": Multiquadric(),
     "inverse_multiquadric": Multiquadric(power=-1),
     "inverse_quadratic": Multiquadric(power=-2),
+    "bspline": BSpline(),
 }
 
 # These keys are in stored models, so they never change.
@@ -37,43 +40,121 @@ _FAMILIES: dict[str, type[Kernel]] = {
     "wendland": Wendland,
     "gaussian": Gaussian,
     "multiquadric": Multiquadric,
+    "bspline": BSpline,
+    "radial": Radial,
 }
+_WRITABLE = {name: kind for name, kind in _FAMILIES.items() if kind is not Radial} | {
+    "matern": Sobolev
+}
+_LONGEST_TEXT = 20_000
 
 
-def choose_kernel(kernel: Kernel | str | None, dimension: int) -> Kernel:
-    """The kernel given or named, or else the default for the dimension."""
-    if isinstance(kernel, Kernel):
-        return kernel
+def choose_kernel(kernel: Any, dimension: int) -> Kernel:
+    """The kernel given, written or made from a function of r; else the dimension's default."""
     if kernel is None:
         kernel = {1: "cubic", 2: "thin_plate_spline"}.get(dimension, "linear")
-    return NAMED_KERNELS[one_of("kernel", kernel, NAMED_KERNELS)]
+    if isinstance(kernel, type) and issubclass(kernel, Kernel):
+        raise InputError(f"kernel must be an instance, such as {kernel.__name__}(...).")
+    if not isinstance(kernel, Kernel):
+        if callable(kernel):
+            kernel = Radial(kernel, scale=1.0)
+        elif isinstance(kernel, str) and "(" in kernel:
+            kernel = _build(_parse(kernel), dimension)
+        else:
+            kernel = _named(kernel, dimension)
+    kernel._check_dimension(dimension)
+    return kernel
+
+
+def split_kernels(text: str) -> list[str]:
+    """The kernels in a list with commas between them."""
+    node = _parse(text)
+    return [ast.unparse(each) for each in (node.elts if isinstance(node, ast.Tuple) else [node])]
 
 
 def with_scale(kernel: Kernel, scale: Scale) -> Kernel:
-    if not isinstance(kernel, ScaledKernel):
+    if kernel._scale is None:
         raise InputError(
             f"The kernel {describe_kernel(kernel)} has no scale. "
             "Leave the scale out, or choose a kernel that has one, such as sobolev."
         )
-    return replace(kernel, scale=scale)  # type: ignore[type-var]
+    return kernel._with_scale(scale)
 
 
 def describe_kernel(kernel: Kernel) -> str:
+    def shown(value: Any) -> str:
+        if isinstance(value, Kernel):
+            return describe_kernel(value)
+        return f"{value:g}" if isinstance(value, float) else str(value)
+
     if isinstance(kernel, Polyharmonic):
         for name, named in NAMED_KERNELS.items():
             if named == kernel:
                 return name
-    parameters = kernel_to_dict(kernel)
-    family = parameters.pop("family")
-    shown = (f"{k}={v}" if isinstance(v, str) else f"{k}={v:g}" for k, v in parameters.items())
-    return f"{family}({', '.join(shown)})"
+    is_radial = isinstance(kernel, Radial)
+    parameters = {"scale": kernel._scale, "order": kernel.order} if is_radial else vars(kernel)
+    return f"{_family(kernel)}({', '.join(f'{k}={shown(v)}' for k, v in parameters.items())})"
 
 
 def kernel_to_dict(kernel: Kernel) -> dict[str, Any]:
-    family = next(name for name, kind in _FAMILIES.items() if isinstance(kernel, kind))
-    return {"family": family, **vars(kernel)}
+    data = {k: kernel_to_dict(v) if k == "base" else v for k, v in kernel._as_data().items()}
+    return {"family": _family(kernel), **data}
 
 
 def kernel_from_dict(description: dict[str, Any]) -> Kernel:
-    parameters = dict(description)
-    return _FAMILIES[parameters.pop("family")](**parameters)
+    data = {k: kernel_from_dict(v) if k == "base" else v for k, v in description.items()}
+    return _FAMILIES[str(data.pop("family"))]._from_data(data)
+
+
+def _family(kernel: Kernel) -> str:
+    return next(name for name, kind in _FAMILIES.items() if isinstance(kernel, kind))
+
+
+def _named(name: object, dimension: int) -> Kernel:
+    if one_of("kernel", name, NAMED_KERNELS) == "bspline" and dimension != 2:
+        return BSpline(stencil="laplacian")
+    return NAMED_KERNELS[str(name)]
+
+
+def _parse(text: str) -> ast.expr:
+    """The text is only taken apart, and never run."""
+    try:
+        if len(text) <= _LONGEST_TEXT:
+            return ast.parse(text.strip(), mode="eval").body
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        pass
+    raise _unreadable(text)
+
+
+def _build(node: ast.expr, dimension: int) -> Kernel:
+    def argument(part: ast.expr) -> Any:
+        if isinstance(part, ast.Call):
+            return _build(part, dimension)
+        if isinstance(part, ast.Name):
+            return NAMED_KERNELS.get(part.id, part.id)
+        return ast.literal_eval(part)
+
+    if not (isinstance(node, ast.Call) and isinstance(node.func, ast.Name)):
+        raise _unreadable(ast.unparse(node))
+    kind = _WRITABLE[one_of("A kernel with parameters", node.func.id, _WRITABLE)]
+    try:
+        named = {str(keyword.arg): argument(keyword.value) for keyword in node.keywords}
+        given = inspect.signature(kind).bind(*map(argument, node.args), **named).arguments
+    except InputError:
+        raise
+    except (TypeError, ValueError, RecursionError):
+        takes = ", ".join(inspect.signature(kind).parameters)
+        raise InputError(
+            f"{ast.unparse(node)[:200]} is not a kernel: {node.func.id} takes {takes}, "
+            "as plain numbers or words."
+        ) from None
+    if kind is BSpline and dimension != 2:
+        given.setdefault("stencil", "laplacian")
+    return kind(**given)
+
+
+def _unreadable(text: str) -> InputError:
+    return InputError(
+        f"{text[:200]!r} is not a kernel. Write a name, or a family with its parameters such as "
+        "sobolev(nu=2.5, scale=100)."
+    )

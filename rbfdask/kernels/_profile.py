@@ -1,17 +1,19 @@
-"""A kernel as compiled loops see it: a function of squared distance, packed in a few floats.
+"""A kernel as compiled loops see it: a function of squared distance, packed in floats.
 
 One compiled routine serves every kernel. It picks the form once and then runs a short loop over a
 whole buffer, so no loop is specialised, or compiled again, for a kernel.
 """
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache, reduce
 
 import numpy as np
-from numpy.polynomial import polynomial
 from numpy.typing import ArrayLike
+from scipy.spatial.distance import cdist
 
-from rbfdask._base.arrays import Floats
+from rbfdask._base.arrays import EPSILON, Floats
 from rbfdask._base.compiler import compiled, inlined
 from rbfdask._base.simd import (
     WIDE,
@@ -23,6 +25,7 @@ from rbfdask._base.simd import (
     store,
     where_positive,
 )
+from rbfdask.kernels._tables import Tabulated, look_up
 from rbfdask.kernels._vector_math import exp, log
 
 # With u = shift + (r / scale)^2, z = sqrt(u), e the exponent and c the coefficients:
@@ -31,6 +34,7 @@ POWER_LOG = 1  # u^e (c0 + c1 log u), for a whole e
 GAUSSIAN = 2  # c0 exp(-u)
 EXPONENTIAL = 3  # exp(-z) c(z) / z^pole
 COMPACT = 4  # max(1 - z, 0)^e c(z) / z^pole
+TABLE = 5  # c0 source(u)
 
 _FORM, _INVERSE_SQUARED_SCALE, _SHIFT, _EXPONENT, _POLE, _COEFFICIENTS = range(6)
 
@@ -42,18 +46,36 @@ class Profile:
     exponent: float = 0.0
     scale: float = 1.0
     shift: float = 0.0
-    pole: bool = False
+    pole: int = 0
+    source: Tabulated | None = None
+    # Whether it is zero from z = 1 on.
+    ends: bool = False
+    # The lowest power of r in which it is not smooth at zero.
+    cusp: float = math.inf
+
+    # What a ``Composite`` may have otherwise.
+    radius = 0.0
+    is_mirrored = is_swappable = True
 
     @property
     def packed(self) -> Floats:
         """The argument that ``apply_profile`` takes."""
-        head = [self.form, self.scale**-2, self.shift, self.exponent, self.pole]
-        return np.array([*head, *self.coefficients], dtype=np.float64)
+        head = [self.form, self.scale**-2, self.shift, self.exponent, self.pole, *self.coefficients]
+        return np.concatenate([head, _packed_table(self.source) if self.source else []])
 
     @property
     def support(self) -> float:
         """The distance from which on the kernel is zero. It is not analytic there."""
-        return self.scale if self.form == COMPACT else math.inf
+        return self.scale if self.ends else math.inf
+
+    def reach(self, negligible: float) -> float:
+        """The distance beyond which it is no larger than this."""
+        if self.ends:
+            return self.scale
+        distances = self.scale * 2.0 ** np.arange(-20 if self.source else 0, 40, 1 / 32)
+        matters = ~(np.abs(self(distances**2)) <= negligible)
+        last = np.flatnonzero(matters).max(initial=0)
+        return math.inf if matters[-1] else float(distances[last + 1])
 
     def __call__(self, squared_distances: ArrayLike) -> Floats:
         squares = np.asarray(squared_distances, dtype=np.float64)
@@ -61,28 +83,68 @@ class Profile:
         _evaluate(self.packed, buffer, squares.size)
         return buffer[: squares.size].reshape(squares.shape)
 
+    def at(self, steps: Floats) -> Floats:
+        """At displacements (..., d)."""
+        return self(np.einsum("...i,...i", steps, steps))
+
+    def between(self, targets: Floats, sources: Floats) -> Floats:
+        return self(cdist(targets, sources, "sqeuclidean"))
+
+    def on_lattice(self, axes: Sequence[Floats]) -> Floats:
+        """At every displacement that has these coordinates."""
+        return self(reduce(np.add.outer, [axis**2 for axis in axes]))
+
     def magnitude(self, diameter: float) -> float:
-        """The largest absolute value between points at most ``diameter`` apart."""
-        return float(np.abs(self(np.linspace(0.0, diameter, 65) ** 2)).max())
+        return magnitude_of(self, diameter)
+
+    def rounding(self, squared_distances: Floats) -> Floats:
+        """About how far rounding, in the distances too, moves its values."""
+        slopes = self.slope()(squared_distances) * squared_distances
+        return EPSILON * (np.abs(self(squared_distances)) + np.abs(slopes))
 
     def slope(self) -> "Profile":
         """The profile of phi'(r) / r, which times the displacement is the gradient."""
-        c, e = np.array(self.coefficients) / self.scale**2, self.exponent
-        if self.form == POWER:
-            return replace(self, coefficients=(2 * e * c[0],), exponent=e - 1)
-        if self.form == POWER_LOG:
-            terms = (2 * (e * c[0] + c[1]), 2 * e * c[1])
-            return replace(self, coefficients=terms, exponent=e - 1)
-        if self.form == GAUSSIAN:
-            return replace(self, coefficients=(-2 * c[0],))
-        if self.form == EXPONENTIAL:
-            factor = polynomial.polysub(polynomial.polyder(c), c)
-        else:
-            factor = polynomial.polysub(polynomial.polymul([1, -1], polynomial.polyder(c)), e * c)
-            e -= 1
-        has_cusp = len(c) == 1  # any smoother kernel's derivative vanishes at zero
-        terms = tuple(factor if has_cusp else factor[1:])
-        return replace(self, coefficients=terms, exponent=e, pole=has_cusp)
+        return _slope(self)
+
+
+def magnitude_of(profile: Callable[[Floats], Floats], diameter: float) -> float:
+    """The largest absolute value between points at most ``diameter`` apart."""
+    return float(np.abs(profile(np.linspace(0.0, diameter, 65) ** 2)).max())
+
+
+@lru_cache(maxsize=64)
+def _packed_table(source: Tabulated) -> Floats:
+    return source.table().packed
+
+
+@lru_cache(maxsize=1024)
+def _slope(profile: Profile) -> Profile:
+    form, e, pole = profile.form, profile.exponent, profile.pole
+    c = np.array(profile.coefficients) / profile.scale**2
+    if profile.source:
+        return replace(profile, coefficients=(c[0],), source=profile.source.slope())
+    if form == POWER:
+        return replace(profile, coefficients=(2 * e * c[0],), exponent=e - 1)
+    if form == POWER_LOG and e == 0:
+        return replace(profile, form=POWER, coefficients=(2 * c[1],), exponent=-1.0)
+    if form == POWER_LOG:
+        terms = (2 * (e * c[0] + c[1]), 2 * e * c[1])
+        return replace(profile, coefficients=terms, exponent=e - 1)
+    if form == GAUSSIAN:
+        return replace(profile, coefficients=(-2 * c[0],))
+    # The derivative of c / z^pole is this over z^(pole + 1).
+    inner = (np.arange(len(c)) - pole) * c
+    if form == EXPONENTIAL:
+        rising, falling = np.append(inner, 0.0), np.append(0.0, c)
+    elif e > 0:
+        rising, falling, e = np.append(inner, 0.0), np.append(0.0, inner + e * c), e - 1
+    else:
+        rising, falling = inner, 0 * c
+    # Leading terms cancel as far as the kernel is smooth, and must not be left as rounding.
+    is_left = np.abs(rising - falling) > 1e-12 * np.abs(falling)
+    cancelled = min(int(is_left.argmax()), pole + 2)
+    left = np.where(is_left, rising - falling, 0.0)[cancelled:]
+    return replace(profile, coefficients=tuple(left), exponent=e, pole=pole + 2 - cancelled)
 
 
 @compiled
@@ -92,7 +154,7 @@ def _evaluate(profile: Floats, buffer: Floats, count: int) -> None:
 
 @inlined
 def apply_profile(profile: Floats, buffer: Floats, count: int) -> None:
-    """Replace ``count`` squared distances, and the rest of their last wide vector.
+    """Replace ``count`` squared distances, and perhaps the rest of their last wide vector.
 
     A pole gives zero.
     """
@@ -118,13 +180,16 @@ def apply_profile(profile: Floats, buffer: Floats, count: int) -> None:
     elif form == GAUSSIAN:
         for i in vectors:
             store(buffer, i, factor * exp(0.0 - load_wide(buffer, i)))
+    elif form == TABLE:
+        look_up(profile[_COEFFICIENTS + 1 :], factor, buffer, count)
     else:
         _apply_enveloped_polynomial(profile, buffer, count)
 
 
 @inlined
 def _apply_enveloped_polynomial(profile: Floats, buffer: Floats, count: int) -> None:
-    compact, pole, exponent = profile[_FORM] == COMPACT, profile[_POLE], int(profile[_EXPONENT])
+    compact = profile[_FORM] == COMPACT
+    pole, exponent = int(profile[_POLE]), int(profile[_EXPONENT])
     # Beyond this limit the envelope is zero, and the polynomial must not overflow.
     limit = 1.0 if compact else 701.0
     for i in range(0, count, WIDE):
@@ -135,18 +200,20 @@ def _apply_enveloped_polynomial(profile: Floats, buffer: Floats, count: int) -> 
         for position in range(len(profile) - 2, _COEFFICIENTS - 1, -1):
             value = value * z + profile[position]
         if pole:
-            value = where_positive(z, value / z)
-        store(
-            buffer, i, _times_power(value, 1.0 - z, exponent) if compact else value * exp(0.0 - z)
-        )
+            value = where_positive(z, _times_power(value, 1.0 / z, pole))
+        if compact:
+            store(buffer, i, where_positive(1.0 - z, _times_power(value, 1.0 - z, exponent)))
+        else:
+            store(buffer, i, value * exp(0.0 - z))
 
 
 @inlined
 def _power(u: Vector, exponent: float) -> Vector:
-    if exponent == -0.5:
-        return 1.0 / sqrt(u)
-    if exponent == -1.0:
-        return 1.0 / u
+    whole = int(exponent)
+    if exponent < 0 and whole - exponent == 0.5:
+        return 1.0 / _times_power(sqrt(u), u, -whole)
+    if exponent < 0 and whole == exponent:
+        return 1.0 / _times_power(u, u, -whole - 1)
     return exp(exponent * log(u))
 
 

@@ -1,0 +1,1 @@
+"""How far a surface can be trusted: power functions, and cross-validation."""

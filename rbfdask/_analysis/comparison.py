@@ -1,0 +1,62 @@
+"""Schaback's table: each kernel's interpolant on each kernel's native space."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rbfdask._analysis.power import pose_points, power_on_space
+from rbfdask._base.arrays import Floats
+from rbfdask._base.events import Progress, emit
+from rbfdask._geometry.nearest import search_tree
+from rbfdask._intake.arguments import finite_rows
+from rbfdask.kernels._names import choose_kernel, describe_kernel
+
+_TARGETS = 256
+
+
+class Comparison(NamedTuple):
+    kernels: list[str]
+    degrees: list[int]
+    # The rms over the targets, by interpolant and then by space; None where the degree is too low.
+    powers: list[list[float | None]]
+    targets: int
+    is_exact: bool
+
+
+def compare(
+    points: Floats, kernels: Sequence[Any], degree: int | None, targets: Floats | None
+) -> Comparison:
+    """By default with the degree that every space needs, at places between the points."""
+    points = points[finite_rows(points)]
+    chosen = [choose_kernel(kernel, points.shape[1]) for kernel in kernels]
+    degree = max(0, *(kernel.min_degree for kernel in chosen)) if degree is None else degree
+    problems = [pose_points(points, kernel, max(degree, kernel.min_degree)) for kernel in chosen]
+    targets = _between(points) if targets is None else targets
+    powers, is_exact = [], True
+    for row, posed in enumerate(problems):
+        emit(Progress("Comparing", row, len(problems)))
+        power = posed.power_function()
+        is_exact &= power.is_exact
+        powers.append(
+            [
+                _rms(power_on_space(power, posed.frame, other.kernel, targets))
+                if posed.degree >= other.kernel.min_degree
+                else None
+                for other in problems
+            ]
+        )
+    names = [describe_kernel(posed.kernel) for posed in problems]
+    return Comparison(names, [posed.degree for posed in problems], powers, len(targets), is_exact)
+
+
+def _between(points: Floats) -> Floats:
+    """The centroids of small groups of neighbours, which lie within the data."""
+    places = np.unique(points, axis=0)
+    rows = np.random.default_rng(0).permutation(len(places))[:_TARGETS]
+    size = min(2 * places.shape[1], len(places))
+    return places[search_tree(places).query(places[rows], range(1, size + 1))[1]].mean(axis=1)
+
+
+def _rms(numbers: Floats) -> float:
+    return float(np.sqrt(np.mean(numbers**2)))

@@ -1,0 +1,169 @@
+"""``cross_validate``: how well kernels predict rows that they have not seen."""
+
+import math
+from contextlib import closing
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from rbfdask._analysis.folds import blocked_folds, random_folds
+from rbfdask._analysis.posed import Posed
+from rbfdask._analysis.scores import Score, Validation
+from rbfdask._base.arrays import EPSILON, Floats, Integers
+from rbfdask._base.checks import one_of, positive_number, whole_number
+from rbfdask._base.errors import ConvergenceError, InputError
+from rbfdask._base.events import Notice, emit
+from rbfdask._cluster.runtime import Threads
+from rbfdask._geometry.frame import transform
+from rbfdask._geometry.nearest import search_tree
+from rbfdask._intake.arguments import as_floats, as_rows, finite_rows, is_auto
+from rbfdask._intake.settings import Settings, check_settings
+from rbfdask._intake.sources import Source, source_of_arrays
+from rbfdask._library.fitting import check_arguments, fit_source
+from rbfdask._solvers.power import MOST_EXACT_POINTS
+from rbfdask.kernels._names import describe_kernel
+
+METHODS = ("loo", "kfold", "blocked")
+_ROWS_PER_TASK = 1 << 14
+
+
+def cross_validate(
+    points: Any,
+    values: Any,
+    kernel: Any = None,
+    degree: int | None = None,
+    smoothing: Any = 0.0,
+    tol: float = 1e-6,
+    solver: str = "auto",
+    duplicates: str = "mean",
+    anisotropy: Any = None,
+    geographic: bool = False,
+    *,
+    method: str = "loo",
+    folds: int = 5,
+    fold_size: float | None = None,
+    seed: int = 0,
+    client: Any = None,
+    criterion: str = "auto",
+    max_condition: float | None = None,
+) -> Validation:
+    """Predict every row from others, and rank the kernels by their errors.
+
+    Rows at one place are left out together. What is ``"auto"`` is chosen once, from all the rows.
+    They are held in this process. The arguments that are not listed here are ``fit``'s.
+
+    Parameters
+    ----------
+    kernel : a kernel as for ``fit``, or a list of them
+    method : {"loo", "kfold", "blocked"}
+        Leave out one place at a time, exactly up to 2,048 points and by local solves beyond; or
+        fit once for each fold, of random places or of whole blocks. Blocks test gaps.
+    folds : int
+    fold_size : float, optional
+        The side of a block, after any anisotropy. By default each fold gets about ten.
+    seed : int
+        Of the dealing into folds.
+
+    Returns
+    -------
+    It prints as a table. Its ``scores``, the best first, each have ``kernel``, ``smoothing``,
+    ``rmse``, ``mae``, ``worst``, ``bias`` and every row's ``errors``. ``best`` is the first.
+    """
+    kernels = list(kernel) if isinstance(kernel, list | tuple) else [kernel]
+    if not kernels:
+        raise InputError("The list of kernels is empty. Give one or more, or None for the default.")
+    one_of("method", method, METHODS)
+    folds, seed = whole_number("folds", folds, 2), whole_number("seed", seed, 0)
+    if fold_size is not None and method != "blocked":
+        raise InputError("fold_size is the side of the blocks, so it needs the method 'blocked'.")
+    side = None if fold_size is None else positive_number("fold_size", fold_size)
+    points, values = as_floats("points", points), as_floats("values", values)
+    smoothing = smoothing if isinstance(smoothing, str) else as_floats("smoothing", smoothing)
+    source, _ = check_arguments(points, values, smoothing, geographic, client)
+    options = degree, tol, solver, duplicates, anisotropy, smoothing, criterion, max_condition
+    candidates = [check_settings(source.dimension, each, *options) for each in kernels]
+
+    rows = as_rows(points, values, smoothing, EPSILON)
+    finite = finite_rows(*rows[:3])
+    if not finite.any():
+        raise InputError("Every row has a NaN, infinite or masked entry. Check the columns chosen.")
+    trial = _Trial(rows.points[finite], rows.values[finite], rows.smoothing[finite], client)
+    labels, description = _deal(trial.points, candidates[0], method, folds, side, seed)
+    scores = []
+    for settings in candidates:
+        posed = Posed.of(trial.source(slice(None)), settings, client)
+        emit(Notice(f"Validating {describe_kernel(posed.kernel)}"))
+        errors, failure = np.full(rows.values.shape, np.nan), None
+        try:
+            errors[finite] = trial.errors(posed, settings, labels)
+        except ConvergenceError as error:
+            if len(candidates) == 1:
+                raise
+            failure = str(error)
+        used = posed.chosen_smoothing if is_auto(smoothing) else source.smoothing
+        shaped = errors.reshape(values.shape)
+        scores.append(Score(kernel=posed.kernel, smoothing=used, errors=shaped, failure=failure))
+    if all(score.failure for score in scores):
+        raise ConvergenceError(f"No kernel could be fitted. The first: {scores[0].failure}")
+    return Validation(method=description, scores=tuple(sorted(scores, key=_rank)))
+
+
+def _deal(
+    points: Floats, settings: Settings, method: str, folds: int, side: float | None, seed: int
+) -> tuple[Integers | None, str]:
+    """Each row's fold, and the method in words."""
+    if method == "loo":
+        return None, "Leave-one-out" + ", by local solves" * (len(points) > MOST_EXACT_POINTS)
+    places = transform(points - points.min(axis=0), settings.matrix)
+    if method == "kfold":
+        return random_folds(places, folds, seed), f"{folds} random folds"
+    labels, side = blocked_folds(places, folds, side, seed)
+    return labels, f"{folds} folds of blocks with a side of {side:g}"
+
+
+def _rank(score: Score) -> float:
+    """Columns count alike, whatever their units."""
+    rank = float(np.log(np.maximum(score.rmse, 1e-300)).mean())
+    return math.inf if math.isnan(rank) else rank
+
+
+@dataclass(frozen=True)
+class _Trial:
+    """The finite rows. If the smoothing is to be chosen, these are its factors."""
+
+    points: Floats
+    values: Floats
+    smoothing: Floats
+    client: Any
+
+    def source(self, which: Any, factor: float = 1.0) -> Source:
+        smoothing = factor * self.smoothing[which]
+        return source_of_arrays(self.points[which], self.values[which], smoothing)
+
+    def errors(self, posed: Posed, settings: Settings, labels: Integers | None) -> Floats:
+        if labels is None:
+            return self.values - self._left_out_predictions(posed)
+        fixed = replace(settings, kernel=posed.kernel, tunes_smoothing=False, max_condition=None)
+        factor = 1.0 if posed.chosen_smoothing is None else posed.chosen_smoothing
+        errors = self.values.copy()
+        for fold in range(labels.max() + 1):
+            model = fit_source(self.source(labels != fold, factor), fixed, None, self.client)
+            errors[labels == fold] -= model(self.points[labels == fold])
+        return errors
+
+    def _left_out_predictions(self, posed: Posed) -> Floats:
+        points, values, _ = posed.terms
+        if len(points) <= max(len(posed.system.polynomials.terms), 1):
+            raise InputError(
+                f"With one of {len(points)} points left out, too few remain for the polynomial. "
+                "Give more points, or a lower degree."
+            )
+        power = posed.power_function()
+        step = len(points) if power.is_exact else _ROWS_PER_TASK
+        runs = [range(i, min(i + step, len(points))) for i in range(0, len(points), step)]
+        with closing(Threads()) as runtime:
+            handles = (runtime.submit(power.left_out_errors, run) for run in runs)
+            errors = np.concatenate(list(runtime.in_order("Leaving out", handles, len(runs))))
+        predictions = values - errors + posed.system.polynomials(points) @ posed.trend
+        return predictions[search_tree(points).query(posed.frame(self.points), workers=-1)[1]]

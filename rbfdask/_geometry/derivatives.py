@@ -1,0 +1,23 @@
+"""How the components of a derivative are listed: each mixed one once."""
+
+import itertools
+
+import numpy as np
+
+from rbfdask._base.arrays import Floats
+
+
+def derivative_axes(dimension: int, order: int) -> list[tuple[int, ...]]:
+    return list(itertools.combinations_with_replacement(range(dimension), order))
+
+
+def through_matrix(components: Floats, order: int, matrix: Floats) -> Floats:
+    """From the components of a derivative in y = matrix @ x to the whole of that in x."""
+    if order == 0:
+        return components[..., 0]
+    if order == 1:
+        return components @ matrix
+    position = np.zeros((len(matrix),) * 2, dtype=np.int64)
+    rows, columns = np.triu_indices(len(matrix))
+    position[rows, columns] = position[columns, rows] = np.arange(len(rows))
+    return np.einsum("...ij,ia,jb->...ab", components[..., position], matrix, matrix, optimize=True)

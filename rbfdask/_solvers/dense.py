@@ -1,0 +1,74 @@
+"""The whole system of a small problem, polynomials included, by LU with pivoting."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.linalg import lapack
+
+from rbfdask._base.arrays import EPSILON, Floats, column_dots
+from rbfdask.kernels._composite import AnyProfile
+
+_ROWS_AT_ONCE = 512
+
+
+class DenseSystem:
+    """Neither its kernel nor its smoothing need be definite."""
+
+    def __init__(
+        self,
+        profile: AnyProfile,
+        points: Floats,
+        smoothing: Floats,
+        polynomials: Callable[[Floats], Floats],
+    ) -> None:
+        self._profile, self._points, self._smoothing = profile, points, smoothing
+        self._polynomials = polynomials
+        count, terms = len(points), polynomials(points)
+        matrix = np.zeros((count + terms.shape[1],) * 2)
+        for start in range(0, count, _ROWS_AT_ONCE):
+            rows = slice(start, min(start + _ROWS_AT_ONCE, count))
+            matrix[rows, :count] = profile.between(points[rows], points)
+        # Pivoting needs the polynomials to be about as large as the kernel.
+        self._size = max(float(matrix.max()), -float(matrix.min())) or 1.0
+        matrix[np.diag_indices(count)] += smoothing
+        matrix[:count, count:], matrix[count:, :count] = self._size * terms, self._size * terms.T
+        *self._factors, zero_pivot = lapack.dgetrf(matrix.T, overwrite_a=True)
+        self.is_singular = zero_pivot != 0
+
+    def solve(self, values: Floats) -> tuple[Floats, Floats]:
+        """The coefficients of the kernel, and of the polynomials."""
+        count = len(values)
+        solution = self._solve(np.pad(values, [(0, len(self._factors[1]) - count), (0, 0)]))
+        return np.ascontiguousarray(solution[:count]), self._size * solution[count:]
+
+    def power_squares(self, targets: Floats, space: AnyProfile) -> tuple[Floats, Floats]:
+        """Of the interpolant on this space; and how far rounding may have moved them."""
+        points, at_zero = self._points, float(space(0.0))
+        matrix = space.between(points, points) + np.diag(self._smoothing)
+        size = max(float(np.abs(matrix - np.diag(self._smoothing)).max()), abs(at_zero))
+        squares, roundings = np.empty(len(targets)), np.empty(len(targets))
+        for start in range(0, len(targets), _ROWS_AT_ONCE):
+            part = slice(start, start + _ROWS_AT_ONCE)
+            own = self._profile.between(points, targets[part])
+            right = np.vstack([own, self._size * self._polynomials(targets[part]).T])
+            weights = self._solve(right)[: len(points)]
+            across = own if space == self._profile else space.between(points, targets[part])
+            squares[part] = at_zero + column_dots(weights, matrix @ weights - 2 * across)
+            largest = np.maximum(np.abs(across).max(axis=0), size)
+            roundings[part] = EPSILON * largest * (1 + column_dots(weights, weights))
+        return squares, roundings
+
+    def left_out_errors(self, values: Floats) -> Floats | None:
+        """Each value less its prediction from all the others; None if rounding forbids it."""
+        count, points = len(values), self._points
+        inverse = self._solve(np.eye(len(self._factors[1]), count))
+        matrix = self._profile.between(points, points) + np.diag(self._smoothing)
+        rows = np.vstack([matrix, self._size * self._polynomials(points).T])
+        diagonal = inverse.diagonal()
+        if not (np.abs(column_dots(rows, inverse) - 1).max() < 1e-4 and (diagonal > 0).all()):
+            return None
+        return self.solve(values)[0] / diagonal[:, None]
+
+    def _solve(self, right: Floats) -> Floats:
+        # SciPy shifts the pivots in place during a call, so threads cannot share them.
+        return lapack.dgetrs(self._factors[0], self._factors[1].copy(), right)[0]

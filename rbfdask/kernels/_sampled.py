@@ -1,0 +1,152 @@
+"""A user's function, known by its samples. Workers and stored models then need none of its code."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import chebyshev, polynomial
+
+from rbfdask._base.arrays import Floats
+from rbfdask._base.errors import InputError
+from rbfdask.kernels import _tables as tables
+from rbfdask.kernels._tables import LOWEST_OCTAVE, PIECES, TERMS, Table
+
+_LAST_OCTAVE = 128
+# As shares of the function's size: the error allowed in its table, where it counts as decayed,
+# and how far it must have moved from its value at zero for samples to show its slope.
+_ACCURACY, _DECAYED, _MOVED = 1e-12, 1e-40, 1e-6
+
+
+@dataclass(frozen=True)
+class Sampled:
+    """f(``stretch`` sqrt(u)) at a table's places, as little-endian floats."""
+
+    samples: bytes = field(repr=False)
+    stretch: float
+    # It is zero beyond the samples, or else unknown. If it ``ends``, it is not smooth there.
+    decays: bool
+    ends: bool
+    derivative: int = 0
+
+    @classmethod
+    def of(cls, function: Callable[[Floats], Any]) -> "Sampled":
+        def at(z: Floats) -> Floats:
+            return _call(function, z)
+
+        z = np.sqrt(tables.places(_LAST_OCTAVE))
+        samples = at(z)
+        finite = int(np.append(np.isfinite(samples).all(axis=1), False).argmin()) // PIECES * PIECES
+        size = np.abs(samples[:finite]).max(initial=0.0)
+        matter = np.flatnonzero(np.abs(samples[:finite]).ravel() > _DECAYED * size)
+        last = int(matter.max(initial=0))
+        pieces = min((last // (TERMS * PIECES) + 1) * PIECES, finite)
+        decays = last < (finite - PIECES) * TERMS
+        if not decays and finite < (20 - LOWEST_OCTAVE) * PIECES:
+            raise InputError(f"The kernel's function is not finite near z = {z[finite, 0]:.3g}.")
+        if size == 0:
+            raise InputError("The kernel's function is zero everywhere. Check it.")
+        edge = _edge_of_support(at, z.flat[last], z.flat[last + 1], size) if decays else None
+        if edge:
+            samples, pieces = at(edge * np.sqrt(tables.places(0))), -LOWEST_OCTAVE * PIECES
+        sampled = cls(samples[:pieces].astype("<f8").tobytes(), edge or 1.0, decays, bool(edge))
+        sampled._check_against(at)
+        return sampled
+
+    @property
+    def values(self) -> Floats:
+        return np.frombuffer(self.samples, "<f8").reshape(-1, TERMS)
+
+    @property
+    def places(self) -> Floats:
+        return tables.places(LOWEST_OCTAVE + len(self.values) // PIECES)
+
+    @property
+    def size(self) -> float:
+        """The bound of a bounded function, and that up to z = 1 of a growing one."""
+        sizes = np.abs(self.values)
+        is_bounded = self.decays or sizes[-PIECES:].max() <= 1.001 * sizes[:-PIECES].max()
+        return float((sizes if is_bounded else sizes[self.places <= 1]).max())
+
+    def moved_by(self, share: float) -> int:
+        """The first piece in which it is this share of its size away from its value at zero."""
+        return int((np.abs(self.values[:, 0] - self.values[0, 0]) >= share * self.size).argmax())
+
+    @property
+    def leading_power(self) -> float:
+        """The p in f(z) - f(0) ~ z^p."""
+        first = min(self.moved_by(_MOVED), len(self.values) - PIECES - 1)
+        near, far = self.values[[first, first + PIECES], 0] - self.values[0, 0]
+        power = 2 * math.log2(far / near) if near and far / near > 1 else 1.0
+        return round(power) if abs(power - round(power)) < 0.01 else power
+
+    @property
+    def is_analytic(self) -> bool:
+        """Whether it is a power series in u around zero."""
+        pieces = max(self.moved_by(0.02), 2 * PIECES)
+        u, values = self.places[:pieces].ravel(), self.values[:pieces].ravel()
+        terms = chebyshev.chebvander(2 * u / u[-1] - 1, 12)
+        misfit = values - terms @ np.linalg.lstsq(terms, values)[0]
+        return not self.ends and bool(np.abs(misfit).max() < 1e-13 * self.size)
+
+    def table(self) -> Table:
+        rows, above = tables.interpolate(self.values), 0.0 if self.decays else math.nan
+        if not self.derivative:
+            return Table(rows, float(self.values[0, 0]), above)
+        widths = tables.half_widths(len(rows))[:, None]
+        for step in range(self.derivative):
+            rows = np.pad(polynomial.polyder(rows, axis=1), [(0, 0), (0, 1)]) * 2 / widths
+            # Nearer to zero, differences are rounding alone, and the leading power takes over.
+            first, power = self.moved_by(_MOVED), self.leading_power / 2 - 1 - step
+            start = self.places[first, TERMS // 2]
+            at_start = polynomial.polyval(tables.NODES[TERMS // 2], rows[first])
+            rows[:first] = tables.interpolate(at_start * (self.places[:first] / start) ** power)
+        return Table(rows, float(rows[0, 0]) if power == 0 else 0.0, above)
+
+    def slope(self) -> "Sampled":
+        return replace(self, derivative=self.derivative + 1)
+
+    def _check_against(self, at: Callable[[Floats], Floats]) -> None:
+        between = np.array([-0.999, -0.4, 0.0, 0.7, 0.999])
+        z = self.stretch * np.sqrt(
+            tables.places(LOWEST_OCTAVE + len(self.values) // PIECES, between)
+        )
+        expected, found = at(z), polynomial.polyval(between, self.table().rows.T)
+        allowed = _ACCURACY * np.maximum(np.abs(self.values).max(axis=1, keepdims=True), self.size)
+        if not (is_close := np.abs(found - expected) <= allowed).all():
+            raise InputError(
+                f"The kernel's function has a kink, a pole, noise or fast waves near "
+                f"z = {z[~is_close][0]:.3g}. It must be smooth to twelve digits, except at zero "
+                "and at the edge of its support."
+            )
+        if abs(self.values[0, 0] - self.values[8 * PIECES, 0]) > 0.01 * self.size:
+            raise InputError(
+                "The kernel's function has no limit at zero, so it cannot interpolate."
+            )
+
+
+def _call(function: Callable[[Floats], Any], z: Floats) -> Floats:
+    try:
+        with np.errstate(all="ignore"):
+            values = np.asarray(function(z.flatten()))
+        if values.dtype.kind not in "fiu":
+            raise TypeError(f"it gave {values.dtype.name}")
+        return values.astype(np.float64).reshape(z.shape)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            "The kernel's function must take a NumPy array of distances and give a real number "
+            f"for each ({error}). Write it with NumPy's functions."
+        ) from error
+
+
+def _edge_of_support(
+    at: Callable[[Floats], Floats], inside: float, outside: float, size: float
+) -> float | None:
+    """None if the function only fades away."""
+    before, after = at(np.array([0.95 * inside, outside]))
+    if after != 0 or abs(before) < 1e-25 * size:
+        return None
+    while inside < (middle := (inside + outside) / 2) < outside:
+        inside, outside = (middle, outside) if at(np.array([middle]))[0] else (inside, middle)
+    return float(outside)

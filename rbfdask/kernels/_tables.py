@@ -1,0 +1,90 @@
+"""Functions of u >= 0 as piecewise polynomials, for kernels that have no quick formula.
+
+Every octave of u has the same number of pieces, so a float's leading bits find its piece, and
+powers of u are followed equally well at any size.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from numpy.polynomial import chebyshev, polynomial
+
+from rbfdask._base.arrays import Floats
+from rbfdask._base.compiler import inlined
+
+# Stored kernels depend on these.
+LOWEST_OCTAVE, PIECES, TERMS = -128, 16, 8
+NODES = chebyshev.chebpts1(TERMS)
+
+_SPARE_BITS = 48
+_FIRST_PIECE = (1023 + LOWEST_OCTAVE) * PIECES
+
+
+class Table(NamedTuple):
+    """A row of coefficients for each piece, in powers of a variable from -1 to 1 across it."""
+
+    rows: Floats
+    below: float
+    above: float
+
+    @property
+    def packed(self) -> Floats:
+        return np.concatenate([[self.below, self.above], self.rows.ravel()])
+
+
+class Tabulated(Protocol):
+    """A small, hashable description of a function, from which any process can make its table."""
+
+    def __hash__(self) -> int: ...
+
+    def table(self) -> Table: ...
+
+    def slope(self) -> "Tabulated":
+        """Twice its derivative."""
+
+
+def half_widths(pieces: int) -> Floats:
+    return 2.0 ** (LOWEST_OCTAVE + np.arange(pieces) // PIECES) / (2 * PIECES)
+
+
+def places(octave: int, within: Floats = NODES) -> Floats:
+    """The u at these positions in every piece below 2^octave, (pieces, positions)."""
+    pieces = (octave - LOWEST_OCTAVE) * PIECES
+    centres = 2 * (PIECES + np.arange(pieces) % PIECES) + 1
+    return half_widths(pieces)[:, None] * (centres[:, None] + within)
+
+
+def interpolate(samples: Floats) -> Floats:
+    """The rows of a table from samples at its ``places``."""
+    # Less a sample, the rounding is that of a piece's variation and not of its values.
+    middle = samples[:, TERMS // 2]
+    inverse = np.linalg.inv(polynomial.polyvander(NODES, TERMS - 1))
+    rows = (samples - middle[:, None]) @ inverse.T
+    rows[:, 0] += middle
+    return rows
+
+
+def tabulate(function: Callable[[Floats], Floats], octave: int, at_zero: float) -> Table:
+    """Of a function that is taken as zero from 2^octave on."""
+    with np.errstate(all="ignore"):  # a steep pole overflows long before any distance meets it
+        samples = function(places(octave))
+        return Table(interpolate(np.where(np.abs(samples) < 1e290, samples, 0.0)), at_zero, 0.0)
+
+
+@inlined
+def look_up(table: Floats, factor: float, buffer: Floats, count: int) -> None:
+    """Replace each u by ``factor`` times the value of a packed table."""
+    pieces = (len(table) - 2) // TERMS
+    for i in range(count):
+        bits = np.float64(buffer[i]).view(np.int64)
+        piece = (bits >> _SPARE_BITS) - _FIRST_PIECE
+        if 0 <= piece < pieces:
+            t = float(bits & ((1 << _SPARE_BITS) - 1)) * 2.0 ** (1 - _SPARE_BITS) - 1.0
+            first = np.uint64(2 + TERMS * piece)
+            value = table[first + np.uint64(TERMS - 1)]
+            for k in range(TERMS - 2, -1, -1):
+                value = value * t + table[first + np.uint64(k)]
+        else:
+            value = table[0 if piece < 0 else 1]
+        buffer[i] = factor * value

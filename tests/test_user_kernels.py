@@ -1,0 +1,112 @@
+"""Kernels from users' functions, and kernels written as text."""
+
+import numpy as np
+import pytest
+from oracles import scattered, targets_in
+
+import rbfdask
+from rbfdask import InputError
+from rbfdask.kernels import BSpline, Gaussian, Multiquadric, Polyharmonic, Radial, Sobolev, Wendland
+from rbfdask.kernels._names import choose_kernel, describe_kernel, split_kernels
+
+TWINS = [
+    (lambda z: (1 + z) * np.exp(-z), 0, Sobolev(1.5, 0.1)),
+    (lambda z: np.maximum(1 - z / 3, 0) ** 4 * (1 + 4 * z / 3), 0, Wendland(2, 0.3)),
+    (lambda z: -np.sqrt(1 + 64 * z * z), 1, Multiquadric(0.0125)),
+    (lambda z: np.exp(-64 * z * z), 0, Gaussian(0.0125)),
+    (lambda z: z * z * np.log(z / 10) / 100, 2, Polyharmonic(2)),
+]
+
+
+@pytest.mark.parametrize(("function", "order", "twin"), TWINS, ids=[repr(t[2]) for t in TWINS])
+def test_a_function_fits_like_its_family_and_is_stored_without_code(
+    function, order, twin, tmp_path
+):
+    kernel, r = Radial(function, 0.1, order), np.append(0, np.geomspace(1e-12, 1e3, 500))
+    np.testing.assert_allclose(kernel(r), twin(r), rtol=1e-12, atol=1e-14)
+    assert (kernel._cusp == np.inf) == (twin._cusp == np.inf)
+    (points, values), targets = scattered(4_000), targets_in(3_000)
+    rbfdask.fit(points, values, kernel, tol=1e-8, store=tmp_path / "model.zarr")
+    model, expected = (
+        rbfdask.load(tmp_path / "model.zarr"),
+        rbfdask.fit(points, values, twin, tol=1e-8),
+    )
+    assert model.kernel == kernel
+    np.testing.assert_allclose(model(targets), expected(targets), atol=1e-6)
+    beside = np.vstack([targets[:200], points[:20], points[:20] + 1e-13])
+    np.testing.assert_allclose(model.gradient(beside), expected.gradient(beside), atol=1e-3)
+
+
+def test_a_bare_function_takes_distances_in_the_points_units():
+    (points, values), targets = scattered(200), 5e3 * targets_in(50)
+    model = rbfdask.fit(5e3 * points, values, lambda r: np.exp(-r / 700))
+    expected = rbfdask.fit(5e3 * points, values, Sobolev(0.5, 700))
+    np.testing.assert_allclose(model(targets), expected(targets), atol=1e-10)
+
+
+def test_a_compact_kernel_is_valid_only_up_to_a_dimension():
+    def hat(z):
+        return np.maximum(1 - z, 0)
+
+    assert rbfdask.fit(*scattered(50, 1), Radial(hat, 0.3)).report.residual < 1e-10
+    with pytest.raises(InputError, match="not conditionally positive definite of order 0 in 2-D"):
+        rbfdask.fit(*scattered(50), Radial(hat, 0.3))
+    with pytest.raises(InputError, match="1-D only"):
+        rbfdask.fit(*scattered(50), Radial(hat, 0.3, max_dimension=1))
+
+
+@pytest.mark.parametrize(
+    ("function", "message"),
+    [
+        (lambda z: np.sqrt(1 + z * z), "Check its sign"),
+        (lambda z: np.exp(-z) + np.exp(-np.abs(z - 0.77)), r"kink.*z = 0\.7"),
+        (lambda z: np.sinc(z), "fast waves"),
+        (lambda z: 1 / z, "no limit at zero"),
+        (lambda z: np.sqrt(2 - z), "not finite near z = 2"),
+        (lambda z: 0 * z, "zero everywhere"),
+        (lambda z: 1 if z < 1 else 0, "NumPy array"),
+        (lambda z: np.exp(1j * z), "complex"),
+        (Sobolev, "instance"),
+    ],
+)
+def test_functions_that_cannot_serve_are_refused(function, message):
+    with pytest.raises(InputError, match=message):
+        rbfdask.fit(*scattered(50), function)
+
+
+@pytest.mark.parametrize(
+    "kernel",
+    [
+        Polyharmonic(2.5),
+        Sobolev(0.8),
+        Multiquadric(3.0, -1.5),
+        BSpline(),
+        BSpline(Polyharmonic(2), ([(0, 0), (1, 2)], [1, -1]), "separation", 2),
+    ],
+    ids=repr,
+)
+def test_a_kernel_is_read_as_it_is_printed(kernel):
+    text = describe_kernel(kernel)
+    assert choose_kernel(text, 2) == kernel
+    assert [choose_kernel(each, 2) for each in split_kernels(f"{text},cubic")] == [
+        kernel,
+        Polyharmonic(3),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("sobolev(nu=", "is not a kernel"),
+        ("sobolev(order=2)", "takes nu, scale"),
+        ("sobolev(1 + 1)", "plain numbers"),
+        ("sobolev(-1)", "greater than zero"),
+        ("sobolef(2)", "Did you mean 'sobolev'"),
+        ("print(2).real", "is not a kernel"),
+        ("(" * 5_000, "is not a kernel"),
+    ],
+    ids=lambda text: text[:20],
+)
+def test_text_that_is_no_kernel_is_refused(text, message):
+    with pytest.raises(InputError, match=message):
+        choose_kernel(text, 2)
