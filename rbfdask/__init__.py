@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from rbfdask._library.grid import Grid
     from rbfdask._library.kernel_matrix import kernel_matrix
     from rbfdask._library.model import Model, load
+    from rbfdask._scipy.interpolator import RBFInterpolator
 
 __all__ = [
     "AccuracyWarning",
@@ -27,6 +28,7 @@ __all__ = [
     "InputError",
     "Model",
     "RBFDaskError",
+    "RBFInterpolator",
     "Report",
     "__version__",
     "cross_validate",
@@ -42,6 +44,7 @@ __all__ = [
 _HOMES = {
     "Grid": "_library.grid",
     "Model": "_library.model",
+    "RBFInterpolator": "_scipy.interpolator",
     "cross_validate": "_analysis.validation",
     "fit": "_library.fitting",
     "kernel_matrix": "_library.kernel_matrix",

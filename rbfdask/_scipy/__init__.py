@@ -1,0 +1,1 @@
+"""SciPy's ``RBFInterpolator``, without its limit on size."""

@@ -1,0 +1,92 @@
+"""``neighbors=``: at each target, the interpolant of its nearest points."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from rbfdask._base.arrays import EPSILON, Floats, Integers, run_edges
+from rbfdask._base.errors import warn_of_accuracy
+from rbfdask._geometry.polynomials import graded_exponents, term_count
+from rbfdask._scipy.problem import ScaledProblem
+from rbfdask._solvers.dense import DenseSystem
+from rbfdask._solvers.pointwise import Scheme, solve_at
+from rbfdask._solvers.surroundings import Stencils
+from rbfdask._summation.terms import HeldTerms
+
+_ROWS_AT_ONCE = 1 << 18
+
+
+class LocalInterpolant:
+    """Its results end in a column that says whether a neighbourhood was degenerate."""
+
+    def __init__(self, problem: ScaledProblem, unscaled: Floats, neighbours: int) -> None:
+        self._problem, self._neighbours = problem, neighbours
+        # SciPy's own tree on the very same numbers, so that ties fall as they do there.
+        self._tree, self.pairs_per_target = KDTree(unscaled), 16 * neighbours**2 + 4096
+        # In the unit cube, where the local solve knows the rounding of the coordinates.
+        dimension, self._unit = unscaled.shape[1], 2.0 ** np.frexp(np.abs(problem.points).max())[1]
+        profile = problem.kernel._profile(dimension, self._unit)
+        self._scheme = Scheme(
+            profile, np.eye(dimension), graded_exponents(dimension, problem.degree)
+        )
+        smoothing = problem.smoothing / problem.kernel._amplitude(self._unit)
+        self._terms = HeldTerms(problem.points / self._unit, problem.values, smoothing)
+        self._is_definite = problem.is_definite
+
+    def __call__(self, targets: Floats, unscaled: Floats) -> Floats:
+        out = np.empty((len(targets), self._terms.coefficients.shape[1] + 1))
+        step = max(_ROWS_AT_ONCE // self._neighbours, 1)
+        for start in range(0, len(targets), step):
+            part = slice(start, start + step)
+            rows = self._tree.query(unscaled[part], self._neighbours)[1]
+            out[part] = self._solve(targets[part], np.sort(rows.reshape(len(rows), -1), axis=1))
+        return out
+
+    def _solve(self, targets: Floats, rows: Integers) -> Floats:
+        labels = np.append(0, np.cumsum((rows[1:] != rows[:-1]).any(axis=1)))
+        edges, out = run_edges(labels), np.zeros((len(targets), self._problem.values.shape[1] + 1))
+        rows, is_open = rows[edges[:-1]], np.ones(len(targets), dtype=bool)
+        if self._is_definite:
+            stencils = Stencils(
+                np.arange(len(edges)) * self._neighbours, 0 * edges[1:], rows.ravel()
+            )
+            found = solve_at(self._scheme, self._terms, stencils, targets / self._unit, edges)
+            out[:, :-1], is_open = found.values, found.is_degenerate
+        for group in np.unique(labels[is_open]):
+            part = slice(edges[group], edges[group + 1])
+            out[part, :-1], out[part, -1] = self._solve_carefully(rows[group], targets[part])
+        return out
+
+    def _solve_carefully(self, rows: Integers, targets: Floats) -> tuple[Floats, bool]:
+        """By LU, with repeats merged and the polynomial reduced to what the points determine."""
+        problem = self._problem
+        points, values, smoothing = (
+            problem.points[rows],
+            problem.values[rows],
+            problem.smoothing[rows],
+        )
+        keys = np.column_stack([points, np.where(smoothing == 0, -1, np.arange(len(rows)))])
+        _, first, labels = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        means = np.zeros((len(first), values.shape[1]))
+        np.add.at(means, labels, values / np.bincount(labels)[labels, None])
+        points, smoothing = points[first], smoothing[first]
+        polynomials = replace(problem, points=points).polynomials()
+        is_reduced = len(polynomials) < term_count(points.shape[1], problem.degree)
+        profile = problem.kernel._profile(points.shape[1], 1.0)
+        system = DenseSystem(profile, points, smoothing, polynomials)
+        if is_singular := system.is_singular:
+            shift = len(rows) * EPSILON * (np.abs(profile.between(points, points)).max() or 1.0)
+            system = DenseSystem(profile, points, smoothing + shift, polynomials)
+        coefficients, trend = system.solve(means)
+        found = profile.between(targets, points) @ coefficients + polynomials(targets) @ trend
+        return found, is_reduced or is_singular or len(first) < len(rows)
+
+
+def warn_of_degenerate(count: int, total: int) -> None:
+    if count:
+        warn_of_accuracy(
+            f"At {count:,} of {total:,} targets the neighbours repeat a place or lie in a line, a "
+            "plane or a curve. Repeats were averaged, and the polynomial is constant across what "
+            "they do not span. Raise `neighbors`, or leave it out."
+        )
