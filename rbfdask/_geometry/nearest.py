@@ -7,7 +7,7 @@ from rbfdask._base.arrays import Floats, Integers, Mask
 
 
 def search_tree(points: Floats) -> KDTree:
-    return KDTree(points, balanced_tree=False, compact_nodes=False)
+    return KDTree(points, leafsize=32, balanced_tree=False, compact_nodes=False)
 
 
 def nearest(tree: KDTree, centres: Floats, count: int) -> tuple[Floats, Integers, Mask]:

@@ -17,6 +17,8 @@ from rbfdask._solvers.likelihood import Patches
 
 _SIZE, _THINNING = 64, 4
 _MOST_PATCHES, _FEWEST_PATCHES = 512, 16
+# Between those, so many and one more for so many points keep the cost in step with a fit's.
+_USUAL_PATCHES, _POINTS_PER_PATCH = 48, 150
 # Patches fall at random, so they must hold more than all the points to reach most of them.
 _OVERLAP = 1.5
 
@@ -31,9 +33,9 @@ def gather_patches(tiling: Tiling, terms: int) -> Patches:
     """``terms`` is the number of polynomials, which a patch must well exceed."""
     runtime, count, lottery = tiling.runtime, int(tiling.edges[-1]), Lottery.of(tiling)
     centres, size = lottery.draw(tiling, _MOST_PATCHES), max(_SIZE, 3 * terms)
-    levels, stride = [], 1
+    levels, stride, finest = [], 1, min(_USUAL_PATCHES + count // _POINTS_PER_PATCH, _MOST_PATCHES)
     while count > 3 * size * stride:
-        most = max(_MOST_PATCHES // math.isqrt(stride), _FEWEST_PATCHES)
+        most = max(finest // math.isqrt(stride), _FEWEST_PATCHES)
         wanted = min(math.ceil(_OVERLAP * count / (stride * size)), most)
         levels.append(_Level(stride, centres[:wanted], size))
         stride *= _THINNING

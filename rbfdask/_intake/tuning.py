@@ -170,7 +170,7 @@ class Tuning:
         start: float | None = None
         if settings.tunes_smoothing:
             # Far below the noise, a change of smoothing shows nothing. So it begins with a scan.
-            start = min(range(-32, 41, 12), key=lambda level: trials.cost(criterion, 0, level))
+            start = min(range(-28, 37, 16), key=lambda level: trials.cost(criterion, 0, level))
         best = _search(partial(trials.cost, criterion), (0, start), rungs, _LEAST_GAIN[criterion])
         if settings.criterion == "auto":
             # Likelihood is the steadier if the kernel is right. Where it is not, errors tell more.
@@ -206,7 +206,7 @@ def _search(
     def at_best_level(rung: int) -> float:
         level = levels[min(levels, key=lambda known: abs(known - rung))]
         if level is not None:
-            level = _descend(partial(cost, rung), int(level), _LEVELS, 4, finest, gain / 4)
+            level = _descend(partial(cost, rung), int(level), _LEVELS, finest, finest, gain / 4)
         levels[rung] = level
         return cost(rung, level)
 
@@ -218,14 +218,15 @@ def _search(
 def _descend(
     cost: Callable[[int], float], start: int, allowed: range, step: int, finest: int, gain: float
 ) -> int:
-    """A whole number at which the cost is least nearby, found by ever shorter steps."""
-    here, direction = start, 1
+    """A whole number at which the cost is least nearby, by steps that lengthen and then shorten."""
+    here, direction, moves = start, 1, 0
     while step >= finest:
         for turn in (direction, -direction):
             there = min(max(here + turn * step, allowed[0]), allowed[-1])
             if cost(there) < cost(here) - gain:
-                here, direction = there, turn
+                here, direction, moves = there, turn, moves + 1
+                step *= 2 if moves % 2 == 0 else 1
                 break
         else:
-            step //= 2
+            step, moves = step // 2, 0
     return here

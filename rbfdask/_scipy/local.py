@@ -1,12 +1,15 @@
 """``neighbors=``: at each target, the interpolant of its nearest points."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from rbfdask._base.arrays import EPSILON, Floats, Integers, run_edges
 from rbfdask._base.errors import warn_of_accuracy
+from rbfdask._geometry.curve import sort_along_curve
+from rbfdask._geometry.nearest import search_tree
 from rbfdask._geometry.polynomials import graded_exponents, term_count
 from rbfdask._scipy.problem import ScaledProblem
 from rbfdask._solvers.dense import DenseSystem
@@ -21,17 +24,21 @@ class LocalInterpolant:
     """Its results end in a column that says whether a neighbourhood was degenerate."""
 
     def __init__(self, problem: ScaledProblem, unscaled: Floats, neighbours: int) -> None:
-        self._problem, self._neighbours = problem, neighbours
-        # SciPy's own tree on the very same numbers, so that ties fall as they do there.
-        self._tree, self.pairs_per_target = KDTree(unscaled), 16 * neighbours**2 + 4096
-        # In the unit cube, where the local solve knows the rounding of the coordinates.
-        dimension, self._unit = unscaled.shape[1], 2.0 ** np.frexp(np.abs(problem.points).max())[1]
+        # In the unit cube, where the local solve knows the rounding of the coordinates; and along
+        # the curve, so that neighbours are close in memory.
+        dimension, self._unit = unscaled.shape[1], 2.0 ** np.frexp(problem.points.max())[1]
+        self._order, _ = sort_along_curve(problem.points / self._unit)
+        self._problem, self._unscaled, self._neighbours = problem, unscaled, neighbours
+        self.pairs_per_target = 16 * neighbours**2 + 4096
         profile = problem.kernel._profile(dimension, self._unit)
         self._scheme = Scheme(
             profile, np.eye(dimension), graded_exponents(dimension, problem.degree)
         )
         smoothing = problem.smoothing / problem.kernel._amplitude(self._unit)
-        self._terms = HeldTerms(problem.points / self._unit, problem.values, smoothing)
+        self._terms = HeldTerms(problem.points / self._unit, problem.values, smoothing).take(
+            self._order
+        )
+        self._tree = search_tree(np.take(unscaled, self._order, axis=0))
         self._is_definite = problem.is_definite
 
     def __call__(self, targets: Floats, unscaled: Floats) -> Floats:
@@ -39,9 +46,20 @@ class LocalInterpolant:
         step = max(_ROWS_AT_ONCE // self._neighbours, 1)
         for start in range(0, len(targets), step):
             part = slice(start, start + step)
-            rows = self._tree.query(unscaled[part], self._neighbours)[1]
-            out[part] = self._solve(targets[part], np.sort(rows.reshape(len(rows), -1), axis=1))
+            out[part] = self._solve(targets[part], self._nearest(unscaled[part]))
         return out
+
+    def _nearest(self, targets: Floats) -> Integers:
+        distances, rows = self._tree.query(targets, self._neighbours + 1)
+        if (is_tied := distances[:, -2] >= distances[:, -1] * (1 - 1e-12)).any():
+            tree, positions = self._scipys_tree
+            rows[is_tied, :-1] = positions[tree.query(targets[is_tied], range(1, rows.shape[1]))[1]]
+        return np.sort(rows[:, :-1], axis=1)
+
+    @cached_property
+    def _scipys_tree(self) -> tuple[KDTree, Integers]:
+        """It is slower to build, but on a lattice ties must fall as they do in SciPy."""
+        return KDTree(self._unscaled), np.argsort(self._order)
 
     def _solve(self, targets: Floats, rows: Integers) -> Floats:
         labels = np.append(0, np.cumsum((rows[1:] != rows[:-1]).any(axis=1)))
@@ -55,7 +73,9 @@ class LocalInterpolant:
             out[:, :-1], is_open = found.values, found.is_degenerate
         for group in np.unique(labels[is_open]):
             part = slice(edges[group], edges[group + 1])
-            out[part, :-1], out[part, -1] = self._solve_carefully(rows[group], targets[part])
+            out[part, :-1], out[part, -1] = self._solve_carefully(
+                self._order[rows[group]], targets[part]
+            )
         return out
 
     def _solve_carefully(self, rows: Integers, targets: Floats) -> tuple[Floats, bool]:

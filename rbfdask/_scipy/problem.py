@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,8 @@ KERNELS: dict[str, Kernel] = {
     "inverse_quadratic": Multiquadric(1.0, -2),
     "gaussian": Gaussian(1.0),
 }
+# So many points nearly always determine the polynomials, if all do.
+_SAMPLE = 4096
 
 
 class SingularError(InputError, np.linalg.LinAlgError):
@@ -53,8 +55,9 @@ class ScaledProblem:
         return determined_polynomials(OneRun(self.points), degree, rounding).terms
 
     def check_rank(self) -> None:
-        rank, terms = len(self.polynomials()), term_count(self.points.shape[1], self.degree)
-        if rank < terms:
+        terms = term_count(self.points.shape[1], self.degree)
+        sample = replace(self, points=self.points[:: 1 + len(self.points) // _SAMPLE])
+        if len(sample.polynomials()) < terms and (rank := len(self.polynomials())) < terms:
             raise SingularError(
                 "Singular matrix. The matrix of monomials at the points does not have full column "
                 f"rank ({rank}/{terms}): they lie in a line, plane or curve. Lower `degree`, or "
