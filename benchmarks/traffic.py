@@ -24,13 +24,16 @@ POINTS_PER_TILE = 1 << 17
 
 
 class CountingRuntime(Threads):
-    # A task for each part, as on a cluster.
-    submit_parts = Runtime.submit_parts
-
     def __init__(self) -> None:
         super().__init__()
         self.tasks, self.transfers = 0, []
         self.is_counting = False
+
+    def submit_parts(self, parts: int, *task: Any, place: float = 0) -> list[Future]:
+        """As on a cluster: a task for each part, but for a first one that stays where it is."""
+        handles = Runtime.submit_parts(self, parts, *task, place=place)
+        handles[0].tasks_to_travel, self.tasks = 1, self.tasks - self.is_counting
+        return handles
 
     def submit(self, function: Callable[..., Any], *args: Any, place: float | None = 0) -> Future:
         handle = super().submit(function, *args, place=place)
@@ -42,6 +45,7 @@ class CountingRuntime(Threads):
                     used.places.add(place)
                     if self.is_counting:
                         self.transfers.append(used)
+                        self.tasks += vars(used).pop("tasks_to_travel", 0)
         return handle
 
 
@@ -69,7 +73,8 @@ def one_iteration(tiles: int, points_per_tile: int = POINTS_PER_TILE) -> tuple[i
             moved: Counter = Counter()
     for handle in runtime.transfers:
         result = handle.result()
-        moved["top" if isinstance(result, list) else "halos"] += len(pickle.dumps(result))
+        for part in result if isinstance(result, tuple) else [result]:
+            moved["top" if isinstance(part, list) else "halos"] += len(pickle.dumps(part))
     return runtime.tasks, moved
 
 

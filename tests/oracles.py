@@ -56,9 +56,20 @@ def dense_interpolant(kernel, points, values, targets, degree, smoothing=0.0):
     matrix[np.arange(count), np.arange(count)] += smoothing
     matrix[:count, count:], matrix[count:, :count] = terms, terms.T
     right = np.concatenate([values, np.zeros((size - count, *values.shape[1:]))])
-    solution = scipy.linalg.lu_solve(scipy.linalg.lu_factor(matrix.T, overwrite_a=True), right)
+    if kernel.min_degree <= 0 and degree == 0 and count > 5_000:
+        solution = _with_a_constant(matrix[:count, :count], values)
+    else:
+        solution = scipy.linalg.lu_solve(scipy.linalg.lu_factor(matrix.T, overwrite_a=True), right)
     smooth = kernel_sum(kernel, targets, points, solution[:count])
     return smooth + monomials(targets, degree) @ solution[count:]
+
+
+def _with_a_constant(matrix, values):
+    """By Cholesky, in half the time. A constant added to the kernel changes no interpolant."""
+    factor = scipy.linalg.cho_factor((matrix + 10 * np.abs(matrix[0]).max()).T, overwrite_a=True)
+    free, ones = (scipy.linalg.cho_solve(factor, each) for each in (values, np.ones(len(values))))
+    constant = free.sum() / ones.sum()
+    return np.append(free - constant * ones, constant)
 
 
 def lagrange_weights(kernel, points, targets, degree, smoothing=0.0):

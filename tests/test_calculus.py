@@ -23,7 +23,7 @@ SHEAR = np.array([[1.0, 0.4], [-0.2, 1.5]])
         (Radial(lambda z: np.exp(-(z**1.5)), 9.0), 150, 2),
         (BSpline(Multiquadric(4.0), spacing=1e-4, passes=2), 150, 2),
         (BSpline(Sobolev(2.5, 9.0), spacing=0.01), 150, 2),
-        ("bspline", 3_000, 2),
+        (BSpline(Multiquadric(0.6), spacing=0.6), 2_200, 2),
         ("thin_plate_spline", 6_000, 2),
         ("cubic", 4_000, 3),
         (Sobolev(2.5, 9.0), 40, 1),

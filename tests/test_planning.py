@@ -67,7 +67,7 @@ def test_lazy_rows_beyond_memory_are_refused_unread():
 @pytest.mark.parametrize("options", [[], ["--workers", 2]], ids=["threads", "workers"])
 def test_projected_memory_against_measured(options):
     np.save("points.npy", np.column_stack(cases.hills(400_000)))
-    watch("grid", "few.npy", "-o", "warm.zarr", "--solver", "cg")  # the compiler has a peak too
+    rbfdask.fit(*cases.hills(6_000))(cases.hills(6_000)[0])  # the compiler has a peak too
     line = "grid", "points.npy", "-o", "grid.zarr", *options
     planned, run = plan_of(*line)["memory_per_worker"] / 1e9, watch(*line)
     assert 0.65 * planned < (run.worker if options else run.client) < 1.05 * planned
@@ -75,7 +75,7 @@ def test_projected_memory_against_measured(options):
 
 def test_an_iterations_tasks_grow_only_as_its_tiles():
     (few, _), (many, moved) = (one_iteration(tiles, 2_500) for tiles in (2, 16))
-    assert many <= 8 * few <= 200
+    assert many <= 8 * few <= 140
     assert moved.keys() == {"halos", "top"}
 
 

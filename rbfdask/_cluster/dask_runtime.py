@@ -1,6 +1,7 @@
 """Tile tasks on Dask's distributed scheduler."""
 
 import asyncio
+import operator
 import pickle
 import time
 import uuid
@@ -8,6 +9,7 @@ import weakref
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 from distributed import Client, KilledWorker, wait
@@ -21,6 +23,26 @@ from rbfdask._cluster.runtime import Handle, Runtime, run_task
 _PIECE_BYTES = 8_000_000
 _POLL_SECONDS = 2
 _WAIT_FOR_WORKER_SECONDS = 600
+
+
+@dataclass(eq=False)
+class _FirstPart:
+    """Of a task's tuple. It gets a task of its own only if it has to travel."""
+
+    whole: Handle
+    place: float
+    alone: Handle = None
+
+
+@dataclass(frozen=True)
+class _Parcel:
+    """Where in its arguments a task has whole tuples in place of their first parts."""
+
+    function: Callable[..., Any]
+    positions: tuple[int, ...]
+
+    def __call__(self, *args: Any) -> Any:
+        return self.function(*(a[0] if i in self.positions else a for i, a in enumerate(args)))
 
 
 class DaskRuntime(Runtime):
@@ -40,16 +62,26 @@ class DaskRuntime(Runtime):
 
     def submit(self, function: Callable[..., Any], *args: Any, place: float | None = 0) -> Handle:
         home = None if place is None else [self._slots[int(place * len(self._slots))]]
+        local = tuple(
+            i for i, a in enumerate(args) if isinstance(a, _FirstPart) and a.place == place
+        )
         future = self._client.submit(
             run_task,
-            function,
-            *args,
+            _Parcel(function, local) if local else function,
+            *(a.whole if i in local else self._separate(a) for i, a in enumerate(args)),
             key=f"{function.__name__.strip('_')}-{uuid.uuid4().hex}",
             workers=home,
             allow_other_workers=home is not None,
         )
         self._futures.add(future)
         return future
+
+    def submit_parts(
+        self, parts: int, function: Callable[..., Any], *args: Any, place: float = 0
+    ) -> list[Handle]:
+        whole = self.submit(function, *args, place=place)
+        others = [self.submit(operator.getitem, whole, i, place=place) for i in range(1, parts)]
+        return [_FirstPart(whole, place), *others]
 
     def put(self, value: Any, place: float = 0) -> Handle:
         # Scattered data die with their worker; a task's arguments stay with the scheduler.
@@ -64,11 +96,13 @@ class DaskRuntime(Runtime):
         return futures
 
     def gather(self, handles: Sequence[Handle]) -> list[Any]:
+        handles = self._separate(list(handles))
         self._wait(handles)  # an interrupted gather leaves coroutines that log tracebacks
         with _explaining_losses():
             return self._fetch(handles) if handles else []
 
     def wait(self, handles: Sequence[Handle]) -> None:
+        handles = [each.whole if isinstance(each, _FirstPart) else each for each in handles]
         self._wait(handles)
         self.gather([handle for handle in handles if handle.status in ("error", "cancelled")][:1])
 
@@ -83,6 +117,15 @@ class DaskRuntime(Runtime):
         for future in list(self._futures):
             future.release()
 
+    def _separate(self, argument: Any) -> Any:
+        if type(argument) is list:
+            return [self._separate(item) for item in argument]
+        if not isinstance(argument, _FirstPart):
+            return argument
+        if argument.alone is None:
+            argument.alone = self.submit(operator.getitem, argument.whole, 0, place=argument.place)
+        return argument.alone
+
     def _wait(self, handles: Sequence[Handle]) -> None:
         while handles:
             try:
@@ -91,7 +134,7 @@ class DaskRuntime(Runtime):
                 break
             except TimeoutError:
                 self._nudge()
-        if time.monotonic() > self._looked_at + _POLL_SECONDS / 4:
+        if time.monotonic() > self._looked_at + _POLL_SECONDS / 2:
             self._await_workers()
 
     def _fetch(self, handles: Sequence[Handle]) -> list[Any]:

@@ -70,7 +70,10 @@ class Runtime(ABC):
     def submit_parts(
         self, parts: int, function: Callable[..., Any], *args: Any, place: float = 0
     ) -> list[Handle]:
-        """Start a task that returns a tuple, whose parts can then travel separately."""
+        """Start a task that returns a tuple, whose parts can then travel separately.
+
+        The first should be the one that stays with its tile, which then costs nothing.
+        """
         whole = self.submit(function, *args, place=place)
         return [self.submit(operator.getitem, whole, part, place=place) for part in range(parts)]
 

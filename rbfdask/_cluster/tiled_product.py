@@ -18,6 +18,13 @@ from rbfdask._summation.traversal import adjacency, blocks_needed, criteria_of
 from rbfdask.kernels._composite import AnyProfile
 
 
+class _Published(NamedTuple):
+    """What other tiles need of one's weights. Apart, the two would cost more in tasks."""
+
+    rim: Floats
+    moments: BlockMoments
+
+
 class TreeProduct(NamedTuple):
     tiling: Tiling
     top: Handle
@@ -37,12 +44,10 @@ class TreeProduct(NamedTuple):
     def __call__(self, preconditioners: PerTile, weights: PerTile) -> list[PerTile]:
         """The parts of ``waves.Product``."""
         runtime, tiles, links = self.tiling.runtime, self.tiling.handles, self.exchange.links
-        rims, shares = runtime.wave_of_parts(
-            2, _publish, self.expansion, self.top, tiles, links, weights
-        )
+        published = runtime.wave(_publish, self.expansion, self.top, tiles, links, weights)
         others = (
-            self.exchange.from_owners(rims),
-            runtime.submit(combine_moments, self.top, [*shares]),
+            self.exchange.from_owners(published),
+            runtime.submit(_combine, self.top, [*published]),
         )
         return runtime.wave_of_parts(
             3, _multiply, preconditioners, tiles, weights, self.plans, links, *others
@@ -90,9 +95,13 @@ def _build_plan(
 
 def _publish(
     expansion: Expansion, top: TopTree, tile: Tile, links: Links, weights: Floats
-) -> tuple[Floats, BlockMoments]:
-    """What other tiles need of these weights: the rim, and the blocks' moments."""
-    return weights[links.rim], block_moments(expansion, top, tile.start, tile.points, weights)
+) -> _Published:
+    moments = block_moments(expansion, top, tile.start, tile.points, weights)
+    return _Published(weights[links.rim], moments)
+
+
+def _combine(top: TopTree, published: list[_Published]) -> TopMoments:
+    return combine_moments(top, [each.moments for each in published])
 
 
 def _multiply(
@@ -101,10 +110,10 @@ def _multiply(
     weights: Floats,
     plan: SumPlan,
     links: Links,
-    weight_rims: list[Floats],
+    owners: list[_Published],
     top_moments: TopMoments,
 ) -> waves.Product:
-    sums = plan.apply(links.extend(weights, weight_rims), top_moments)[:, :, 0]
+    sums = plan.apply(links.extend(weights, [each.rim for each in owners]), top_moments)[:, :, 0]
     return waves.finish_product(preconditioner, tile, weights, sums)
 
 
