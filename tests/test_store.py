@@ -89,9 +89,18 @@ def test_the_documented_layout_suffices_to_evaluate_a_model(kernel, tmp_path):
 def test_every_format_version_still_opens(path):
     """tests/stored keeps a model and its grid from each format version. Never rewrite them."""
     model, grid = rbfdask.load(path), xarray.open_zarr(str(path).replace("model-", "grid-"))
-    again = model.grid(Grid(np.reshape(grid.attrs["bounds"], (-1, 2)), grid.attrs["spacing"]))
+    nodes = Grid(np.reshape(grid.attrs["bounds"], (-1, 2)), grid.attrs["spacing"])
+    again = model.grid(nodes, ["std"] * ("values_std" in grid))
     xarray.testing.assert_allclose(again, grid, rtol=1e-9)
     assert model.report.points_read == 42
+
+
+def test_a_model_in_format_1_is_saved_again_but_has_no_error_bound(tmp_path):
+    rbfdask.load(STORED / "model-v1").save(tmp_path / "again.zarr")
+    model = rbfdask.load(tmp_path / "again.zarr")
+    assert np.all(model.native_norm() > 0)
+    with pytest.raises(InputError, match=r"format 1.*Fit it again"):
+        model.std([[0.5, 0.5]])
 
 
 def test_any_missing_or_truncated_file_is_noticed(saved):
