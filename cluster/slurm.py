@@ -3,7 +3,7 @@
     python cluster/slurm.py --jobs 8 --cores 16 --memory 60GB --queue work -- \\
         grid "/scratch/survey/*.parquet" -o /scratch/survey.zarr --spacing 5
 
-docs/scaling.md says what it needs, and how far it has been tested.
+docs/long-runs.md says what it needs, and how far it has been tested.
 """
 
 import argparse

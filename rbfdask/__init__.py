@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from rbfdask._library.kernel_matrix import kernel_matrix
     from rbfdask._library.model import Model, load
     from rbfdask._scipy.interpolator import RBFInterpolator
+    from rbfdask._service.client import ServiceClient
 
 __all__ = [
     "AccuracyWarning",
@@ -30,6 +31,7 @@ __all__ = [
     "RBFDaskError",
     "RBFInterpolator",
     "Report",
+    "ServiceClient",
     "__version__",
     "cross_validate",
     "fit",
@@ -45,6 +47,7 @@ _HOMES = {
     "Grid": "_library.grid",
     "Model": "_library.model",
     "RBFInterpolator": "_scipy.interpolator",
+    "ServiceClient": "_service.client",
     "cross_validate": "_analysis.validation",
     "fit": "_library.fitting",
     "kernel_matrix": "_library.kernel_matrix",

@@ -2,6 +2,9 @@
 
 import inspect
 import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 
 class RBFDaskError(Exception):
@@ -22,15 +25,38 @@ class ConvergenceError(RBFDaskError):
     __module__ = "rbfdask"
 
 
+class OutputBusyError(InputError):
+    """Another run is writing the output, and may soon have done."""
+
+
+class SchedulerLostError(RBFDaskError):
+    pass
+
+
 class AccuracyWarning(UserWarning):
     """A result is returned, but it is less accurate than was asked for."""
 
     __module__ = "rbfdask"
 
 
+_collector: ContextVar[Callable[[str], None] | None] = ContextVar("collector", default=None)
+
+
+@contextmanager
+def collecting_warnings(collect: Callable[[str], None]) -> Iterator[None]:
+    """For the work that this thread drives. Python's own filters are shared by all threads."""
+    token = _collector.set(collect)
+    try:
+        yield
+    finally:
+        _collector.reset(token)
+
+
 def warn_of_accuracy(message: str) -> None:
     """Warn at the line that called into the package."""
+    if collect := _collector.get():
+        return collect(message)
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("rbfdask."):
         frame, level = frame.f_back, level + 1
-    warnings.warn(AccuracyWarning(message), stacklevel=level)
+    return warnings.warn(AccuracyWarning(message), stacklevel=level)

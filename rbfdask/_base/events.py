@@ -1,9 +1,12 @@
 """Progress events. The engine emits them; bars and logs subscribe."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
+
+from rbfdask._base.stopping import check_stop
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,19 @@ class Notice:
     text: str
 
 
+class SolvedShare:
+    """The residual falls about geometrically, so its logarithm measures progress."""
+
+    def __init__(self) -> None:
+        self._worst = 1.0
+
+    def __call__(self, event: Iteration) -> float:
+        if not 0 < event.residual < math.inf:
+            return 0.0
+        self._worst = worst = max(self._worst, event.residual)
+        return min(math.log(worst / event.residual) / math.log(worst / event.tol), 0.99)
+
+
 Event = Progress | Iteration | Notice
 Listener = Callable[[Event], None]
 
@@ -38,6 +54,7 @@ _listeners: ContextVar[tuple[Listener, ...]] = ContextVar("listeners", default=(
 
 
 def emit(event: Event) -> None:
+    check_stop()
     for listener in _listeners.get():
         listener(event)
 

@@ -37,6 +37,9 @@ class Location(ABC):
         return self.shown
 
     def __truediv__(self, name: str) -> Self:
+        # Names come from within stores too, and must not lead out of them.
+        if ".." in name.replace("\\", "/").split("/") or "::" in name:
+            raise InputError(f"{self} names the file {name[:100]!r}, which is outside it.")
         tail = f"/{name}" if name else ""
         return replace(self, address=self.address + tail, shown=self.shown + tail)
 

@@ -1,6 +1,5 @@
 """Progress bars and summaries. Progress goes to standard error."""
 
-import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -9,7 +8,7 @@ from rich import progress as bars
 from rich.console import Console
 
 from rbfdask._analysis.comparison import Comparison
-from rbfdask._base.events import Event, Iteration, Notice, Progress, listening
+from rbfdask._base.events import Event, Iteration, Notice, Progress, SolvedShare, listening
 from rbfdask._base.report import Report
 from rbfdask._base.tables import plain_table
 from rbfdask._library.planning import Plan, duration, size
@@ -36,7 +35,7 @@ class _Stages:
     def __init__(self, display: bars.Progress) -> None:
         self._display = display
         self._stage: str | None = None
-        self._worst_residual = 1.0
+        self._share_solved = SolvedShare()
 
     def show(self, event: Event) -> None:
         if isinstance(event, Notice):
@@ -50,13 +49,6 @@ class _Stages:
     def finish(self) -> None:
         if self._stage is not None:
             self._display.update(self._display.task_ids[-1], total=1, completed=1)
-
-    def _share_solved(self, event: Iteration) -> float:
-        """The residual falls about geometrically, so its logarithm measures progress."""
-        if not 0 < event.residual < math.inf:
-            return 0.0
-        self._worst_residual = worst = max(self._worst_residual, event.residual)
-        return min(math.log(worst / event.residual) / math.log(worst / event.tol), 0.99)
 
     def _update(self, progress: Progress, detail: str = "") -> None:
         if progress.stage != self._stage:

@@ -1,15 +1,11 @@
-"""The options that several commands share, and how they become a job's description."""
+"""The options that several commands share. Their names are the keys of a job's document."""
 
 from collections.abc import Callable
-from dataclasses import fields
 from typing import Any, TypeVar
 
 import click
 
-from rbfdask._jobs.description import FitOptions, FoldOptions, GridOptions
-
 Command = TypeVar("Command", bound=Callable[..., Any])
-Options = TypeVar("Options")
 
 
 class Numbers(click.ParamType):
@@ -20,7 +16,7 @@ class Numbers(click.ParamType):
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
         try:
-            return tuple(self._kind(part) for part in value.split(","))
+            return [self._kind(part) for part in value.split(",")]
         except ValueError:
             whole = "whole " if self._kind is int else ""
             self.fail(f"{value!r} is not {whole}numbers with commas between them.", param, ctx)
@@ -30,18 +26,13 @@ def _number_or_auto(text: str) -> float | str:
     return text if text == "auto" else float(text)
 
 
-def _group(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
+def group(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
     def decorate(command: Command) -> Command:
         for option in reversed(options):
             command = option(command)
         return command
 
     return decorate
-
-
-def take(kind: type[Options], given: dict[str, Any]) -> Options:
-    """The part of a command's options that a description's dataclass holds."""
-    return kind(**{field.name: given[field.name] for field in fields(kind)})  # type: ignore[arg-type]
 
 
 coords_option = click.option(
@@ -64,12 +55,12 @@ scale_option = click.option(
 layers_option = click.option(
     "--layers",
     default="",
-    callback=lambda _, __, text: tuple(filter(None, map(str.strip, text.split(",")))),
+    callback=lambda _, __, text: list(filter(None, map(str.strip, text.split(",")))),
     metavar="NAME[,...]",
     help="Also write any of slope, laplacian, std, gradient, hessian and power.",
 )
 
-fit_options = _group(
+fit_options = group(
     coords_option,
     values_option,
     click.option(
@@ -86,7 +77,7 @@ fit_options = _group(
     click.option(
         "--smoothing",
         type=_number_or_auto,
-        default=FitOptions.smoothing,
+        default=0.0,
         show_default=True,
         metavar="NUMBER|auto",
         help="Added to the diagonal; 0 interpolates.",
@@ -94,7 +85,7 @@ fit_options = _group(
     click.option(
         "--criterion",
         type=click.Choice(["auto", "likelihood", "loo"]),
-        default=FitOptions.criterion,
+        default="auto",
         show_default=True,
         help="By which a scale or a smoothing that is auto is chosen.",
     ),
@@ -103,19 +94,17 @@ fit_options = _group(
         type=float,
         help="Choose instead the largest scale within this condition number.",
     ),
-    click.option(
-        "--tol", default=FitOptions.tol, show_default=True, help="The relative residual to reach."
-    ),
+    click.option("--tol", default=1e-6, show_default=True, help="The relative residual to reach."),
     click.option(
         "--solver",
         type=click.Choice(["auto", "cg", "cholesky"]),
-        default=FitOptions.solver,
+        default="auto",
         show_default=True,
     ),
     click.option(
         "--duplicates",
         type=click.Choice(["mean", "first", "error"]),
-        default=FitOptions.duplicates,
+        default="mean",
         show_default=True,
         help="What to do with repeated places.",
     ),
@@ -127,7 +116,7 @@ fit_options = _group(
     ),
 )
 
-grid_options = _group(
+grid_options = group(
     click.option(
         "--bounds", type=Numbers(float), metavar="X0,X1,Y0,Y1", help="[default: around the data]"
     ),
@@ -141,31 +130,34 @@ grid_options = _group(
     click.option(
         "--registration",
         type=click.Choice(["node", "cell"]),
-        default=GridOptions.registration,
+        default="node",
         show_default=True,
         help="Whether the bounds are the outer nodes or the outer edges of cells.",
     ),
 )
 
-fold_options = _group(
+fold_options = group(
     click.option(
         "--method",
         type=click.Choice(["loo", "kfold", "blocked"]),
-        default=FoldOptions.method,
+        default="loo",
         show_default=True,
         help="Leave out one place at a time, random folds, or folds of whole blocks.",
     ),
-    click.option("--folds", default=FoldOptions.folds, show_default=True),
+    click.option("--folds", default=5, show_default=True),
     click.option(
         "--fold-size",
         type=float,
         metavar="LENGTH",
         help="The side of a block.  [default: about ten blocks to a fold]",
     ),
-    click.option("--seed", default=FoldOptions.seed, show_default=True, help="Of the folds."),
+    click.option("--seed", default=0, show_default=True, help="Of the folds."),
 )
 
-cluster_options = _group(
+memory_limit_option = click.option(
+    "--memory-limit", metavar="2GB", help="For each of the --workers."
+)
+cluster_options = group(
     click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster."),
     click.option(
         "--workers",
@@ -173,14 +165,14 @@ cluster_options = _group(
         metavar="N",
         help="Run on N local worker processes.  [default: threads in this process]",
     ),
-    click.option("--memory-limit", metavar="2GB", help="For each of the --workers."),
+    memory_limit_option,
 )
 
-run_options = _group(
+overwrite_option = click.option(
+    "--overwrite", is_flag=True, help="Replace the output, once the new one is whole."
+)
+run_options = group(
     cluster_options,
-    click.option(
-        "--overwrite", is_flag=True, help="Replace the output, once the new one is whole."
-    ),
     click.option("--dry-run", is_flag=True, help="Print the plan, and do nothing else."),
     quiet_option,
     json_option,

@@ -3,8 +3,10 @@
 import sys
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
+from dataclasses import dataclass
 from typing import Any
 
+from rbfdask._base.errors import InputError
 from rbfdask._cluster.runtime import Runtime, Threads, single_threaded_blas
 
 
@@ -24,18 +26,32 @@ def runtime_for(client: object) -> Iterator[Runtime]:
         yield runtime
 
 
-@contextmanager
-def client_for(
-    scheduler: str | None, workers: int | None, memory_limit: str | None
-) -> Iterator[Any]:
-    """A client of that scheduler, or of new local workers; None if neither is asked for."""
-    if scheduler is None and workers is None:
-        yield None
-        return
-    from rbfdask._cluster.clients import connect, local_workers
+@dataclass(frozen=True)
+class ClusterOptions:
+    scheduler: str | None = None
+    workers: int | None = None
+    memory_limit: str | None = None
 
-    with connect(scheduler) if scheduler else local_workers(workers or 1, memory_limit) as client:
-        yield client
+    def __post_init__(self) -> None:
+        if self.scheduler is not None and self.workers is not None:
+            raise InputError("Give either --scheduler or --workers, not both.")
+        if self.memory_limit is not None and self.workers is None:
+            raise InputError("--memory-limit applies to each of the --workers. Give that too.")
+
+    def client(self) -> AbstractContextManager[Any]:
+        """Of that scheduler, or of new local workers; None if neither is asked for."""
+        if self.scheduler is None and self.workers is None:
+            return nullcontext()
+        from rbfdask._cluster.clients import connect, local_workers
+
+        if self.scheduler:
+            return connect(self.scheduler)
+        return local_workers(self.workers or 1, self.memory_limit)
+
+    @contextmanager
+    def runtime(self) -> Iterator[Runtime]:
+        with self.client() as client, runtime_for(client) as runtime:
+            yield runtime
 
 
 def _choose(client: object) -> Runtime:

@@ -67,6 +67,15 @@ def connect(scheduler: str) -> Iterator[Client]:
         yield client
 
 
+def hand_over_logging() -> None:
+    """Dask gives its loggers handlers of their own. This sends their records to the root's."""
+    for name in ("distributed", "tornado", "bokeh"):
+        logger = logging.getLogger(name)
+        logger.handlers, logger.propagate = [], True
+        logger.setLevel(logging.WARNING)
+    logging.getLogger("distributed.client").setLevel(logging.WARNING)
+
+
 class _LeaveInterruptsToTheDriver(WorkerPlugin):
     """Ctrl-C reaches every process of the terminal. The driver stops the workers in good order."""
 
@@ -75,7 +84,9 @@ class _LeaveInterruptsToTheDriver(WorkerPlugin):
 
 
 @contextmanager
-def local_workers(workers: int, memory_limit: str | None) -> Iterator[Client]:
+def local_workers(
+    workers: int, memory_limit: str | None, dashboard: bool = False
+) -> Iterator[Client]:
     """Worker processes that share this machine's cores, reachable on loopback only."""
     resources = Resources.of_local_workers(workers, memory_limit)
     spilling = {
@@ -90,7 +101,7 @@ def local_workers(workers: int, memory_limit: str | None) -> Iterator[Client]:
             host="127.0.0.1",
             scheduler_port=0,
             dashboard_address=None,
-            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+            scheduler_kwargs={"dashboard": dashboard, "dashboard_address": "127.0.0.1:0"},
             plugins=[_LeaveInterruptsToTheDriver()],
             silence_logs=logging.CRITICAL,
         )

@@ -14,8 +14,9 @@ from typing import Any
 
 from distributed import Client, KilledWorker, wait
 
-from rbfdask._base.errors import RBFDaskError
+from rbfdask._base.errors import RBFDaskError, SchedulerLostError
 from rbfdask._base.events import Notice, emit
+from rbfdask._base.stopping import check_stop
 from rbfdask._cluster.resources import Resources
 from rbfdask._cluster.runtime import Handle, Runtime, run_task
 
@@ -184,6 +185,7 @@ class DaskRuntime(Runtime):
         self._looked_at = time.monotonic()
 
     def _ask(self, question: Callable[[], Any]) -> Any:
+        check_stop()
         try:
             if self._client.status == "running":
                 return question()
@@ -205,8 +207,8 @@ def _explaining_losses() -> Iterator[None]:
         raise _scheduler_lost() from error
 
 
-def _scheduler_lost() -> RBFDaskError:
-    return RBFDaskError(
+def _scheduler_lost() -> SchedulerLostError:
+    return SchedulerLostError(
         "The Dask scheduler cancelled the work or was lost. Check it, then run this again."
     )
 

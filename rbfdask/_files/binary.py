@@ -11,6 +11,7 @@ import pyarrow.dataset
 import zarr
 from numpy.lib import format as npy
 
+from rbfdask._base.codecs import refuse_pickles
 from rbfdask._base.errors import InputError
 from rbfdask._base.locations import Location, Url
 from rbfdask._files.table import ROWS_PER_PART, Part, Table
@@ -134,6 +135,8 @@ def read_zarr(store: Location) -> Table:
 
 
 def _columns_of(array: Any, name: str, source: Location) -> list[Column]:
+    if not isinstance(array, _NpyArray):
+        refuse_pickles(array, source)
     read = array.read if isinstance(array, _NpyArray) else partial(_read_zarr, array)
     if len(array.shape) == 1:
         return [(name, array.dtype, partial(read, column=None))]

@@ -1,7 +1,6 @@
 """Validating and comparing kernels on the points in files."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, astuple
 from typing import Any
 
 import numpy as np
@@ -10,9 +9,9 @@ from rbfdask._analysis.comparison import Comparison, compare
 from rbfdask._analysis.scores import Validation
 from rbfdask._analysis.validation import cross_validate
 from rbfdask._base.errors import InputError
-from rbfdask._cluster.choice import client_for
+from rbfdask._cluster.choice import ClusterOptions
 from rbfdask._files.points import open_targets, read_points, read_rows
-from rbfdask._jobs.description import ClusterOptions, FitOptions, FoldOptions
+from rbfdask._jobs.description import FitOptions
 from rbfdask._jobs.fit_choice import arguments_of, kernels_of
 from rbfdask.kernels._names import describe_kernel
 
@@ -20,15 +19,13 @@ _COMPARED = "linear,thin_plate_spline,cubic,sobolev,multiquadric"
 
 
 def validate_files(
-    inputs: Sequence[str], fit: FitOptions, folds: FoldOptions, cluster: ClusterOptions
+    inputs: Sequence[str], fit: FitOptions, cluster: ClusterOptions, **folds: Any
 ) -> Validation:
     data = read_points(inputs, fit.coords, fit.values)
     dimension = data.points.shape[1]
     kernels, options = kernels_of(fit.kernel, fit.scale, dimension), arguments_of(fit, dimension)
-    with client_for(*astuple(cluster)) as client:
-        return cross_validate(
-            data.points, data.values, kernels, **options, **asdict(folds), client=client
-        )
+    with cluster.client() as client:
+        return cross_validate(data.points, data.values, kernels, **options, **folds, client=client)
 
 
 def validation_as_data(validation: Validation) -> dict[str, Any]:

@@ -1,96 +1,143 @@
-"""What a job is to do, as plain data. This module imports nothing heavy."""
+"""What a job is to do: one document for the command line, job files and HTTP."""
 
-from dataclasses import dataclass, field
+from typing import Annotated, Any, Literal, Self
 
-from rbfdask._base.errors import InputError
+from pydantic import Field, StringConstraints, TypeAdapter, field_validator, model_validator
 
+from rbfdask._base.documents import Document, validated
 
-@dataclass(frozen=True, kw_only=True)
-class FitOptions:
-    coords: str | None = None
-    values: str | None = None
-    kernel: str | None = None
-    scale: float | str | None = None
-    degree: int | None = None
-    smoothing: float | str = 0.0
-    criterion: str = "auto"
-    max_condition: float | None = None
-    tol: float = 1e-6
-    solver: str = "auto"
-    duplicates: str = "mean"
-    anisotropy: tuple[float, ...] | None = None
+MOST_INPUTS = 10_000
+
+Text = Annotated[str, StringConstraints(min_length=1, max_length=4096, pattern=r"^[^\x00]*$")]
+Positive = Annotated[float, Field(gt=0)]
+Columns = Annotated[list[int | Text], Field(min_length=1)] | Text | int
+Numbers = list[float] | list[list[float]]
+Layer = Literal["slope", "laplacian", "std", "gradient", "hessian", "power"]
 
 
-@dataclass(frozen=True, kw_only=True)
-class GridOptions:
-    """What is left out is chosen from the data. ``bounds`` is x0, x1, y0, y1, ..."""
+class FitOptions(Document):
+    coords: Columns | None = Field(default=None, description="Columns, by name or 1-based number.")
+    values: Columns | None = None
+    kernel: Text | None = Field(default=None, description="A name, or such as 'sobolev(nu=2)'.")
+    scale: Positive | Literal["auto"] | None = None
+    degree: Annotated[int, Field(ge=-1, le=100)] | None = None
+    smoothing: Annotated[float, Field(ge=0)] | Literal["auto"] = 0.0
+    criterion: Literal["auto", "likelihood", "loo"] = "auto"
+    max_condition: Annotated[float, Field(gt=1)] | None = None
+    tol: Annotated[float, Field(gt=0, lt=1)] = 1e-6
+    solver: Literal["auto", "cg", "cholesky"] = "auto"
+    duplicates: Literal["mean", "first", "error"] = "mean"
+    anisotropy: Numbers | None = Field(
+        default=None, description="A length for each axis, or a matrix."
+    )
 
-    bounds: tuple[float, ...] | None = None
-    spacing: tuple[float, ...] | None = None
-    shape: tuple[int, ...] | None = None
-    registration: str = "node"
 
-    def __post_init__(self) -> None:
+class GridOptions(Document):
+    """What is left out is chosen from the data."""
+
+    bounds: Numbers | None = Field(
+        default=None, description="x0, x1, y0, y1, ..., or those in pairs."
+    )
+    spacing: Positive | Annotated[list[Positive], Field(min_length=1)] | None = None
+    shape: Annotated[list[Annotated[int, Field(ge=1)]], Field(min_length=1)] | None = None
+    registration: Literal["node", "cell"] = "node"
+
+    @field_validator("bounds")
+    @classmethod
+    def _flattened(cls, bounds: Any) -> Any:
+        if bounds is None:
+            return None
+        is_nested = bool(bounds) and isinstance(bounds[0], list)
+        if not bounds or (is_nested and {*map(len, bounds)} != {2}):
+            raise ValueError("give a low and a high end for each axis")
+        return [end for pair in bounds for end in pair] if is_nested else bounds
+
+    @field_validator("spacing")
+    @classmethod
+    def _one_for_all(cls, spacing: Any) -> Any:
+        return spacing[0] if isinstance(spacing, list) and len(spacing) == 1 else spacing
+
+    @model_validator(mode="after")
+    def _has_one_size(self) -> Self:
         if self.spacing and self.shape:
-            raise InputError("Give either --spacing or --shape, not both.")
+            raise ValueError("Give either a spacing or a shape, not both.")
+        return self
 
 
-@dataclass(frozen=True, kw_only=True)
-class ClusterOptions:
-    scheduler: str | None = None
-    workers: int | None = None
-    memory_limit: str | None = None
-
-    def __post_init__(self) -> None:
-        if self.scheduler is not None and self.workers is not None:
-            raise InputError("Give either --scheduler or --workers, not both.")
-        if self.memory_limit is not None and self.workers is None:
-            raise InputError("--memory-limit applies to each of the --workers. Give that too.")
-
-
-@dataclass(frozen=True, kw_only=True)
-class Job:
-    output: str
+class _Writing(Document):
+    output: Text
     overwrite: bool = False
-    cluster: ClusterOptions = field(default_factory=ClusterOptions)
 
 
-@dataclass(frozen=True, kw_only=True)
-class FitJob(Job):
-    """Fit the inputs. The output is the ``grid`` if there is one, or else the model."""
+class _Layered(Document):
+    grid: GridOptions = GridOptions()
+    layers: list[Layer] = Field(default=[], max_length=20)
 
-    inputs: tuple[str, ...]
-    fit: FitOptions = field(default_factory=FitOptions)
-    grid: GridOptions | None = None
-    layers: tuple[str, ...] = ()
+    @field_validator("layers")
+    @classmethod
+    def _each_once(cls, layers: list[Layer]) -> list[Layer]:
+        return list(dict.fromkeys(layers))
 
 
-@dataclass(frozen=True, kw_only=True)
-class EvaluateJob(Job):
-    """Evaluate a stored model at the points in the file ``at``, or else on the ``grid``."""
+class _Fitting(FitOptions, _Writing):
+    inputs: list[Text] = Field(min_length=1, max_length=MOST_INPUTS, description="May be globs.")
 
-    model: str
-    grid: GridOptions = field(default_factory=GridOptions)
-    at: str | None = None
-    coords: str | None = None
-    layers: tuple[str, ...] = ()
-    # The points in the file are frequencies, at which the model's transform is wanted.
-    fourier: bool = False
+    @field_validator("inputs", mode="before")
+    @classmethod
+    def _as_list(cls, inputs: Any) -> Any:
+        return [inputs] if isinstance(inputs, str) else inputs
 
-    def __post_init__(self) -> None:
+
+class FitJob(_Fitting):
+    """Fit the inputs, and save the model."""
+
+    kind: Literal["fit"]
+
+
+class GridJob(_Fitting, _Layered):
+    """Fit the inputs, and write a grid."""
+
+    kind: Literal["grid"]
+
+
+class EvaluateJob(_Writing, _Layered):
+    """Evaluate a stored model at the points in the file ``at``, or else on a grid."""
+
+    kind: Literal["evaluate"]
+    model: Text
+    at: Text | None = None
+    coords: Columns | None = None
+    fourier: bool = Field(default=False, description="Take the points as frequencies.")
+
+    @model_validator(mode="after")
+    def _has_one_kind_of_target(self) -> Self:
         if self.at is not None and self.grid != GridOptions():
-            raise InputError("Give either --at or the options of a grid, not both.")
-        if self.fourier and (self.at is None or self.layers):
-            raise InputError(
-                "--fourier needs the frequencies in a file, --at, and takes no --layers."
-            )
+            raise ValueError("Give either --at or the options of a grid, not both.")
         if self.at is None and self.coords is not None:
-            raise InputError("--coords names columns of the file given with --at. Give that too.")
+            raise ValueError("--coords names columns of the file given with --at. Give that too.")
+        if self.fourier and (self.at is None or self.layers):
+            raise ValueError("--fourier needs its frequencies in a file, --at, and no --layers.")
+        return self
 
 
-@dataclass(frozen=True, kw_only=True)
-class FoldOptions:
-    method: str = "loo"
-    folds: int = 5
-    fold_size: float | None = None
-    seed: int = 0
+AnyJob = FitJob | GridJob | EvaluateJob
+Job = Annotated[AnyJob, Field(discriminator="kind")]
+
+KINDS: dict[str, type[AnyJob]] = {"fit": FitJob, "grid": GridJob, "evaluate": EvaluateJob}
+
+_JOB: TypeAdapter[AnyJob] = TypeAdapter(Job)
+
+
+def parse_job(document: Any) -> AnyJob:
+    return validated(_JOB.validate_python, document)
+
+
+def as_document(job: AnyJob) -> dict[str, Any]:
+    return {"kind": job.kind} | job.model_dump(mode="json", exclude_defaults=True)
+
+
+def sources_of(job: AnyJob) -> list[str]:
+    """The paths that it reads."""
+    if isinstance(job, EvaluateJob):
+        return [job.model] if job.at is None else [job.model, job.at]
+    return job.inputs

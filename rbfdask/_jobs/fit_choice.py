@@ -25,7 +25,12 @@ def kernels_of(text: str | None, scale: Any, dimension: int) -> list[Kernel]:
 def arguments_of(options: FitOptions, dimension: int) -> dict[str, Any]:
     """All but the kernel, by the names that ``fit`` gives them."""
     anisotropy: Any = options.anisotropy
-    if anisotropy and dimension > 1 and len(anisotropy) == dimension**2:
+    if (
+        anisotropy
+        and dimension > 1
+        and not isinstance(anisotropy[0], list)
+        and len(anisotropy) == dimension**2
+    ):
         anisotropy = np.reshape(anisotropy, (dimension, dimension))
     names = "degree", "tol", "solver", "duplicates", "smoothing", "criterion", "max_condition"
     return {name: getattr(options, name) for name in names} | {"anisotropy": anisotropy}

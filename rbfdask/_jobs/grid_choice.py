@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from decimal import Decimal
+from typing import Any
 
 from rbfdask._base.errors import InputError, warn_of_accuracy
 from rbfdask._base.events import Notice, emit
@@ -22,8 +23,7 @@ def choose_grid(options: GridOptions, data_bounds: Bounds, point_count: int) -> 
     chosen = [] if options.bounds else ["bounds"]
     spacing = None
     if options.spacing:
-        given = options.spacing[0] if len(options.spacing) == 1 else options.spacing
-        spacing = spacing_per_axis(given, dimension)
+        spacing = spacing_per_axis(options.spacing, dimension)
     elif not options.shape:
         spacing = _round_spacing(bounds, point_count)
         chosen.append("spacing")
@@ -55,7 +55,7 @@ def describe(grid: Grid) -> str:
     )
 
 
-def _pairs(numbers: tuple[float, ...], dimension: int) -> Bounds:
+def _pairs(numbers: Sequence[Any], dimension: int) -> Bounds:
     if len(numbers) != 2 * dimension:
         raise InputError(
             f"The data are {dimension}-D, so --bounds needs {2 * dimension} numbers "

@@ -55,13 +55,15 @@ class ScatteredTargets:
         record, points = self._surface.record, self._surface.terms.count
         sizes = self._count, len(self._batches), points, len(record.bounds), len(record.spreads)
         # Targets in no order make every batch read the whole model.
-        cost = costs.evaluation_cost(*sizes, self._job.layers, passes=len(self._batches))
+        cost = costs.evaluation_cost(*sizes, tuple(self._job.layers), passes=len(self._batches))
         cost = cost._replace(written=8.0 * len(self._names) * self._count)
         return make_plan(resources, points, targets=self._count, evaluation=cost, free=free)
 
     def write(self, run: Run) -> None:
         runtime = self._runtime
-        self.plan(runtime.resources, run.room()).refuse_if_too_large()
+        plan = self.plan(runtime.resources, run.room())
+        plan.announce()
+        plan.refuse_if_too_large()
         staged = run.begin(None).folder / "table"
         shared = (
             self._surface.share(runtime, () if self._job.fourier else self._quantities),

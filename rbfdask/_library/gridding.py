@@ -88,7 +88,7 @@ def write_grid(runtime: Runtime, surface: Surface, grid: Grid, layers: Layers, r
     surface.check(quantities_of(layers))
     sizes = surface.terms.count, len(record.spreads)
     plan = plan_grid(runtime.resources, grid, *sizes, layers, run.room())
-    emit(Notice(f"Plan: {plan}"))
+    plan.announce()
     plan.refuse_if_too_large()
     shelf = run.begin({"model": record.fingerprint} | grid_identity(grid, layers))
     run.keep_work()

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 from rbfdask._base.errors import InputError
+from rbfdask._base.events import Notice, emit
 from rbfdask._cluster.resources import STOPPED_AT, Resources
 from rbfdask._library.costs import PROCESS_BYTES, Cost
 
@@ -49,9 +50,19 @@ class Plan:
             f"written{free}; roughly {duration(self.seconds)}"
         )
 
+    def announce(self) -> None:
+        emit(Planned(f"Plan: {self}", self))
+
     def refuse_if_too_large(self) -> None:
         if self.obstacle:
             raise InputError(f"{self.obstacle} The plan: {self}.")
+
+
+@dataclass(frozen=True)
+class Planned(Notice):
+    """Nothing has been written yet, so a listener may still refuse the work, or hold it back."""
+
+    plan: Plan
 
 
 def make_plan(

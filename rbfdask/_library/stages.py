@@ -101,7 +101,7 @@ class Fitting:
         layers: Layers = (),
     ) -> None:
         plan = self.plan(resources, free, grid, layers)
-        emit(Notice(f"Plan: {plan}"))
+        plan.announce()
         if self.solver != "cholesky":
             plan.refuse_if_too_large()
         elif grid and free is not None:

@@ -16,7 +16,7 @@ from typing import Any
 
 import psutil
 
-from rbfdask._base.errors import InputError, RBFDaskError
+from rbfdask._base.errors import OutputBusyError, RBFDaskError
 from rbfdask._base.events import Notice, emit
 from rbfdask._base.locations import Location
 
@@ -109,8 +109,8 @@ class Lease:
             pass
         return False
 
-    def _taken(self) -> InputError:
-        return InputError(
+    def _taken(self) -> OutputBusyError:
+        return OutputBusyError(
             f"Another run is writing {self._output}. Wait for it, stop it, or choose another name."
         )
 

@@ -12,6 +12,7 @@ import zarr
 from zarr.codecs import Crc32cCodec
 
 from rbfdask._base.arrays import Floats, Integers, join_columns, run_edges
+from rbfdask._base.codecs import refuse_pickles
 from rbfdask._base.errors import InputError
 from rbfdask._base.locations import Location
 from rbfdask._base.report import Report
@@ -178,7 +179,9 @@ def _read_chunk(terms: StoredTerms, chunk: int) -> HeldTerms:
 
 def _read_rows(group: Any, rows: slice) -> HeldTerms:
     def read(name: str) -> Floats:
-        return np.ascontiguousarray(group[name][rows], np.float64)
+        array = group[name]
+        refuse_pickles(array, "The model")
+        return np.ascontiguousarray(array[rows], np.float64)
 
     points = read("points")
     smoothing = read("smoothing") if group.attrs.get("smoothed") else np.zeros(len(points))

@@ -10,9 +10,14 @@ from rbfdask._base.locations import ZARR_ROOTS, LocalPath, Location, Url
 _UNFINISHED = ".unfinished"
 
 
+def working_folders(target: Location) -> tuple[Location, Location]:
+    """Where a run on this output may work."""
+    return _beside(target), target / _UNFINISHED
+
+
 def unfinished_run(target: Location) -> Location | None:
     """The working folder of a run that has not yet finished this output."""
-    return next((f for f in (_beside(target), target / _UNFINISHED) if f.children()), None)
+    return next((folder for folder in working_folders(target) if folder.children()), None)
 
 
 def working_folder(target: Location, is_store: bool) -> Location:

@@ -2,13 +2,14 @@
 
 import hashlib
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
 from rbfdask._base.errors import ConvergenceError, InputError, RBFDaskError
 from rbfdask._base.events import Notice, emit
 from rbfdask._base.locations import LocalPath, Location, locate
+from rbfdask._base.stopping import Cancelled, check_stop
 from rbfdask._store import outputs
 from rbfdask._store.formats import CHECKPOINT, check_version, format_attributes
 from rbfdask._store.lease import Lease
@@ -29,6 +30,7 @@ class Run:
         self._lease = Lease(self._folder, target)
         self._begun = self._published = self._is_kept = False
         self._publishing: Location | None = None
+        self.before_publishing: Callable[[Location], None] | None = None
 
     def begin(self, identity: dict[str, str] | None) -> Shelf:
         """The shelf of the run with this identity. Without one, the run cannot be resumed.
@@ -71,11 +73,14 @@ class Run:
             self._lease.check()
 
     def publish(self, staged: Location) -> None:
+        check_stop()
         self._lease.check()
         try:
             outputs.check_output(self.target, self._overwrite)
         except InputError as error:  # it appeared meanwhile, which is no reason to lose the work
             raise RBFDaskError(f"{error} The finished work is kept for that.") from None
+        if self.before_publishing:
+            self.before_publishing(staged)
         if isinstance(staged, LocalPath):  # the working folder may be about to move
             self._lease.stop_beating()
         self._publishing = staged
@@ -100,7 +105,7 @@ class Run:
                     self.target.path.rmdir()
 
     def _is_over(self, failure: BaseException | None) -> bool:
-        """``failure`` is one that the same run would meet again."""
+        """``failure`` is one that the same run would meet again, or a cancellation."""
         if self._publishing:  # stopped half way, this may be the only whole copy
             return self._published or not self._publishing.exists()
         is_excused = isinstance(failure, InputError) and self._is_kept
@@ -144,7 +149,7 @@ def running(path: object, overwrite: bool, is_store: bool = True) -> Iterator[Ru
     try:
         run = Run(target, overwrite, is_store)
         yield run
-    except (InputError, ConvergenceError, DamagedCheckpointError) as error:
+    except (InputError, ConvergenceError, DamagedCheckpointError, Cancelled) as error:
         failure = error
         raise
     except RBFDaskError:

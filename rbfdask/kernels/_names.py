@@ -56,14 +56,16 @@ def choose_kernel(kernel: Any, dimension: int) -> Kernel:
     if isinstance(kernel, type) and issubclass(kernel, Kernel):
         raise InputError(f"kernel must be an instance, such as {kernel.__name__}(...).")
     if not isinstance(kernel, Kernel):
-        if callable(kernel):
-            kernel = Radial(kernel, scale=1.0)
-        elif isinstance(kernel, str) and "(" in kernel:
-            kernel = _build(_parse(kernel), dimension)
-        else:
-            kernel = _named(kernel, dimension)
+        kernel = Radial(kernel, scale=1.0) if callable(kernel) else read_kernel(kernel, dimension)
     kernel._check_dimension(dimension)
     return kernel
+
+
+def read_kernel(text: object, dimension: int) -> Kernel:
+    """The dimension only fills in defaults."""
+    if isinstance(text, str) and "(" in text:
+        return _build(_parse(text), dimension)
+    return _named(text, dimension)
 
 
 def split_kernels(text: str) -> list[str]:

@@ -1,0 +1,117 @@
+"""The commands that run a job in this process: grid, fit, evaluate and run."""
+
+import json
+import time
+from collections.abc import Iterable
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from rbfdask._cli import options
+from rbfdask._cli.reporting import reporting
+
+if TYPE_CHECKING:
+    from rbfdask._cluster.choice import ClusterOptions
+
+
+@click.command()
+@click.argument("inputs", nargs=-1, required=True, metavar="INPUT...")
+@click.option("--output", "-o", required=True, metavar="GRID.zarr", help="Where to write the grid.")
+@options.fit_options
+@options.grid_options
+@options.layers_option
+@options.overwrite_option
+@options.run_options
+def grid(**given: Any) -> None:
+    """Fit CSV, Parquet, .npy or zarr files and write a grid."""
+    _run_options("grid", given)
+
+
+@click.command()
+@click.argument("inputs", nargs=-1, required=True, metavar="INPUT...")
+@click.option(
+    "--output", "-o", required=True, metavar="MODEL.zarr", help="Where to write the model."
+)
+@options.fit_options
+@options.overwrite_option
+@options.run_options
+def fit(**given: Any) -> None:
+    """Fit CSV, Parquet, .npy or zarr files and save the model."""
+    _run_options("fit", given)
+
+
+@click.command()
+@click.argument("model", metavar="MODEL.zarr")
+@click.option(
+    "--output",
+    "-o",
+    required=True,
+    metavar="OUT",
+    help="A .zarr grid or, with --at, a .csv, .parquet, .npy or .zarr table.",
+)
+@click.option("--at", metavar="POINTS", help="Evaluate at the points in this file, not on a grid.")
+@click.option("--fourier", is_flag=True, help="Give the Fourier transform, --at frequencies.")
+@options.coords_option
+@options.grid_options
+@options.layers_option
+@options.overwrite_option
+@options.run_options
+def evaluate(**given: Any) -> None:
+    """Evaluate a saved model on a grid or at points."""
+    _run_options("evaluate", given)
+
+
+@click.command()
+@click.argument("job_file", metavar="JOB.yaml")
+@options.overwrite_option
+@options.run_options
+def run(job_file: str, overwrite: bool, **given: Any) -> None:
+    """Run a job file, in YAML or JSON, without a service. Its paths start at the working folder."""
+    from rbfdask._base.documents import read_document
+
+    document = read_document(job_file)
+    if overwrite and isinstance(document, dict):
+        document["overwrite"] = True
+    _run(document, **given)
+
+
+def take_keys(given: dict[str, Any], keys: Iterable[str]) -> dict[str, Any]:
+    """Move these options out of ``given``, leaving out those that the user did."""
+    taken = {key: given.pop(key) for key in list(keys) if key in given}
+    return {key: value for key, value in taken.items() if value is not None}
+
+
+def take_cluster(given: dict[str, Any]) -> "ClusterOptions":
+    from rbfdask._cluster.choice import ClusterOptions
+
+    return ClusterOptions(**take_keys(given, ("scheduler", "workers", "memory_limit")))
+
+
+def _run_options(kind: str, given: dict[str, Any]) -> None:
+    from rbfdask._jobs.description import KINDS, GridOptions
+
+    if "grid" in (keys := KINDS[kind].model_fields):
+        given["grid"] = take_keys(given, GridOptions.model_fields)
+    _run({"kind": kind} | take_keys(given, keys), **given)
+
+
+def _run(document: Any, *, dry_run: bool, quiet: bool, as_json: bool, **given: Any) -> None:
+    started = time.perf_counter()
+    from rbfdask._jobs.description import parse_job
+
+    job, cluster = parse_job(document), take_cluster(given)
+    from rbfdask._cli.display import plan_listing, summary
+    from rbfdask._jobs.run import plan_job, run_job
+
+    if dry_run:
+        with reporting(quiet):
+            plan = plan_job(job, cluster)
+        click.echo(json.dumps(asdict(plan)) if as_json else plan_listing(plan))
+        return
+    with reporting(quiet):
+        report = run_job(job, cluster.runtime)
+    if not quiet:
+        click.echo(summary(report, job.output, time.perf_counter() - started), err=as_json)
+    if as_json:
+        click.echo(json.dumps(asdict(report)))

@@ -1,0 +1,1 @@
+"""The job service: a durable queue, schedules and an HTTP API beside a Dask scheduler."""

@@ -1,0 +1,61 @@
+"""What is checked of a job before it is queued, and of its size before the heavy work."""
+
+import math
+
+from rbfdask._base.errors import InputError
+from rbfdask._base.locations import locate
+from rbfdask._files.opening import find_files
+from rbfdask._jobs.description import AnyJob, EvaluateJob, FitJob, GridOptions, sources_of
+from rbfdask._jobs.run import check_suffix
+from rbfdask._library.grid import Grid
+from rbfdask._library.planning import Plan, size
+from rbfdask._service.confinement import Confinement
+from rbfdask._service.settings import Limits
+from rbfdask.kernels._names import read_kernel, with_scale
+
+
+def admit(job: AnyJob, confinement: Confinement, limits: Limits) -> None:
+    """It reads no input, which a job earlier in the queue may be yet to write."""
+    confinement.check(job)
+    check_suffix(job)
+    if not isinstance(job, EvaluateJob) and job.kernel:
+        kernel = read_kernel(job.kernel, dimension=2)
+        if job.scale is not None:
+            with_scale(kernel, job.scale)
+    if not isinstance(job, FitJob):
+        _check_count(_known_nodes(job.grid), limits.nodes, "nodes")
+
+
+def input_bytes(resolved: AnyJob, limits: Limits) -> int:
+    files = find_files(sources_of(resolved))
+    total = sum(
+        file.stamp()[0] if file.is_file() else sum(locate(file).files().values()) for file in files
+    )
+    if total > limits.input_bytes:
+        raise InputError(
+            f"The input is {size(total)}, and this service takes {size(limits.input_bytes)}. "
+            "Use less, or ask its operator to raise the limit."
+        )
+    return total
+
+
+def check_plan(plan: Plan, limits: Limits) -> None:
+    _check_count(plan.points, limits.points, "points")
+    _check_count(plan.targets, limits.nodes, "nodes")
+
+
+def _known_nodes(grid: GridOptions) -> int:
+    if grid.bounds and len(grid.bounds) % 2:
+        raise InputError("A grid's bounds need a low and a high end for each axis.")
+    if grid.bounds and (grid.spacing or grid.shape):
+        pairs = list(zip(grid.bounds[::2], grid.bounds[1::2], strict=True))
+        return math.prod(Grid(pairs, grid.spacing, grid.shape, grid.registration).shape)
+    return math.prod(min(count, 10**18) for count in (grid.shape or [])[:16])
+
+
+def _check_count(count: int, most: int, what: str) -> None:
+    if count > most:
+        raise InputError(
+            f"The job has {count:.3g} {what}, and this service's limit is {most:.3g}. "
+            "Use fewer, or ask its operator to raise the limit."
+        )

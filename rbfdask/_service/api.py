@@ -1,0 +1,171 @@
+"""The HTTP routes."""
+
+from dataclasses import asdict
+from importlib.resources import files
+from typing import Annotated, Any
+
+from anyio import CapacityLimiter, to_thread
+from fastapi import APIRouter, Depends, FastAPI, Header, Path, Request, Response
+from fastapi import Query as Parameter
+from fastapi.exceptions import RequestValidationError
+from fastapi.security import HTTPBearer
+from prometheus_client import CONTENT_TYPE_LATEST
+
+from rbfdask._base.documents import explain
+from rbfdask._base.errors import InputError, RBFDaskError
+from rbfdask._base.version import __version__
+from rbfdask._jobs.description import Job
+from rbfdask._service import views
+from rbfdask._service.gate import Gate, problem
+from rbfdask._service.service import Service
+
+Id = Annotated[str, Path(max_length=64)]
+Limit = Annotated[int, Parameter(ge=1, le=1000)]
+Cursor = Annotated[int | None, Parameter(ge=0, le=2**53, description="An earlier page's `next`.")]
+
+_PAGE = {"": "text/html", "page.js": "text/javascript", "page.css": "text/css"}
+_PROBLEMS: dict[int | str, dict[str, Any]] = {
+    status: {"model": views.Problem} for status in (400, 401, 403, 404, 409, 413, 422, 429, 503)
+}
+
+
+def make_app(service: Service, token: str) -> FastAPI:
+    # The usual pages for OpenAPI would load their scripts from elsewhere.
+    app = FastAPI(title="rbfdask", version=__version__, docs_url=None, redoc_url=None)
+    app.add_middleware(Gate, token, service.settings.limits.body_bytes, service.metrics)
+    # The gate checks the token. This only says so in the OpenAPI document.
+    v1 = APIRouter(prefix="/v1", dependencies=[Depends(HTTPBearer())], responses=_PROBLEMS)
+    for add_routes in (_job_routes, _schedule_routes, _result_routes):
+        add_routes(v1, service)
+    app.include_router(v1)
+    _open_routes(app, service)
+
+    @app.exception_handler(RequestValidationError)
+    def invalid(_: Request, error: RequestValidationError) -> Response:
+        return problem(422, explain(error.errors()))
+
+    @app.exception_handler(RBFDaskError)
+    def refused(_: Request, error: RBFDaskError) -> Response:
+        status = getattr(error, "status", 422 if isinstance(error, InputError) else 503)
+        headers = {"Retry-After": "10"} if status in (429, 503) else None
+        return problem(status, service.confinement.without_root(str(error)), headers)
+
+    return app
+
+
+def _job_routes(v1: APIRouter, service: Service) -> None:
+    @v1.post("/jobs", status_code=202)
+    def submit_job(
+        job: Job,
+        response: Response,
+        idempotency_key: Annotated[str | None, Header(max_length=255)] = None,
+    ) -> views.JobStatus:
+        """Queue a job. With a key that was used before, that job is given and none is added."""
+        service.admit(job)
+        status = service.queue.add(job, idempotency_key or None)
+        response.headers["Location"] = f"/v1/jobs/{status.id}"
+        return status
+
+    @v1.get("/jobs")
+    def list_jobs(
+        limit: Limit = 100,
+        cursor: Cursor = None,
+        state: views.State | None = None,
+        schedule: Annotated[str | None, Parameter(max_length=64)] = None,
+    ) -> views.JobPage:
+        return service.queue.page(limit, cursor, state, schedule)
+
+    @v1.get("/jobs/{id}")
+    def show_job(id: Id) -> views.JobStatus:
+        return service.queue.status(id)
+
+    @v1.post("/jobs/{id}/cancel")
+    def cancel_job(id: Id) -> views.JobStatus:
+        """A running job stays so for a moment, until it has let go of the workers."""
+        service.runner.cancel(id)
+        return service.queue.status(id)
+
+
+def _schedule_routes(v1: APIRouter, service: Service) -> None:
+    @v1.post("/schedules", status_code=201)
+    def add_schedule(schedule: views.Schedule) -> views.ScheduleStatus:
+        return service.schedules.add(schedule)
+
+    @v1.get("/schedules")
+    def list_schedules(limit: Limit = 100, cursor: Cursor = None) -> views.SchedulePage:
+        return service.schedules.page(limit, cursor)
+
+    @v1.get("/schedules/{id}")
+    def show_schedule(id: Id) -> views.ScheduleStatus:
+        return service.schedules.status(id)
+
+    @v1.delete("/schedules/{id}", status_code=204)
+    def delete_schedule(id: Id) -> None:
+        service.schedules.remove(id)
+
+    @v1.post("/schedules/{id}/pause")
+    def pause_schedule(id: Id) -> views.ScheduleStatus:
+        return service.schedules.set_paused(id, True)
+
+    @v1.post("/schedules/{id}/resume")
+    def resume_schedule(id: Id) -> views.ScheduleStatus:
+        return service.schedules.set_paused(id, False)
+
+    @v1.post("/schedules/{id}/run", status_code=202)
+    def run_schedule_now(id: Id) -> views.JobStatus:
+        return service.schedules.run_now(id)
+
+
+def _result_routes(v1: APIRouter, service: Service) -> None:
+    # These take real work, and must leave threads for the rest.
+    querying, drawing = CapacityLimiter(2), CapacityLimiter(1)
+
+    @v1.post("/query")
+    async def query_model(query: views.Query) -> views.Answer:
+        """A stored model at some points, at once."""
+        return await to_thread.run_sync(service.queries.answer, query, limiter=querying)
+
+    @v1.get(
+        "/jobs/{id}/picture",
+        response_class=Response,
+        responses={200: {"content": {"image/png": {}}}},
+    )
+    async def show_picture(id: Id) -> Response:
+        """The job's grid, as it is stored now."""
+        status = await to_thread.run_sync(service.queue.status, id)
+        png = await to_thread.run_sync(service.queries.picture, status, limiter=drawing)
+        return Response(png, media_type="image/png")
+
+    @v1.get("/service")
+    async def show_service() -> views.About:
+        return views.About(
+            **dict(_health(service)),
+            version=__version__,
+            dashboard=service.cluster().dashboard,
+            concurrency=service.settings.concurrency,
+            limits=asdict(service.settings.limits),
+        )
+
+
+def _open_routes(app: FastAPI, service: Service) -> None:
+    @app.get("/healthz")
+    async def health() -> views.Health:
+        return _health(service)
+
+    @app.get("/metrics", response_class=Response, responses={200: {"content": {"text/plain": {}}}})
+    def metrics() -> Response:
+        return Response(service.metrics.exposition(), media_type=CONTENT_TYPE_LATEST)
+
+    def add_file(name: str, kind: str) -> None:
+        content = (files(__package__) / "page" / (name or "index.html")).read_bytes()
+        app.add_api_route(
+            f"/{name}", lambda: Response(content, media_type=kind), include_in_schema=False
+        )
+
+    for name, kind in _PAGE.items():
+        add_file(name, kind)
+
+
+def _health(service: Service) -> views.Health:
+    workers = service.cluster().workers
+    return views.Health(status="ok" if workers else "degraded", workers=workers)

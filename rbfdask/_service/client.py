@@ -1,0 +1,209 @@
+"""``ServiceClient``: the job service from Python. This module imports nothing heavy."""
+
+import os
+import ssl
+import time
+import uuid
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, Self
+from urllib.parse import quote
+
+import httpx
+
+from rbfdask._base.documents import read_document
+from rbfdask._base.errors import InputError, RBFDaskError
+from rbfdask._service.settings import DEFAULT_PORT, STATE_FOLDER
+
+JobLike = Mapping[str, Any] | str | os.PathLike[str]
+
+FINISHED = ("succeeded", "failed", "cancelled")
+# ``wait`` outlasts a restart of the service that takes no longer than this.
+_OUTAGE_SECONDS = 120
+
+
+class _UnreachableError(RBFDaskError):
+    pass
+
+
+class ServiceClient:
+    """Submits, watches and schedules jobs. They and schedules come back as plain dictionaries.
+
+    A request that the service refuses raises ``InputError``, and any other failure
+    ``RBFDaskError``. A job that fails raises nothing: see its ``state`` and ``error``.
+
+    Parameters
+    ----------
+    url, token : str, optional
+        By default from ``root``, or from ``RBFDASK_URL`` and ``RBFDASK_TOKEN``.
+    root : path, optional
+        The service's own root, in which it leaves its URL and any token that it generated.
+    ca_file : path, optional
+        The authority to trust for HTTPS, if that is not a public one.
+    """
+
+    __module__ = "rbfdask"
+
+    def __init__(
+        self,
+        url: str | None = None,
+        token: str | None = None,
+        *,
+        root: str | os.PathLike[str] | None = None,
+        ca_file: str | os.PathLike[str] | None = None,
+    ) -> None:
+        self.url = url or _setting(root, "url") or f"http://127.0.0.1:{DEFAULT_PORT}"
+        token = token or os.environ.get("RBFDASK_TOKEN") or _setting(root, "token")
+        if not (token and token.isascii() and token.strip().isprintable()):
+            raise InputError(
+                "The service's token is needed. Set RBFDASK_TOKEN, or give the service's --root."
+            )
+        try:
+            address = httpx.URL(self.url)
+            trusted = (
+                ssl.create_default_context(cafile=ca_file) if address.scheme == "https" else False
+            )
+        except (httpx.InvalidURL, OSError) as error:
+            raise InputError(f"The URL or its authority's file cannot be used: {error}.") from None
+        if address.scheme not in ("http", "https"):
+            raise InputError(f"{self.url!r} is not a URL such as http://127.0.0.1:{DEFAULT_PORT}.")
+        headers = {"Authorization": f"Bearer {token.strip()}"}
+        # Only under HTTPS may a proxy carry the token.
+        self._http = httpx.Client(
+            base_url=address, headers=headers, verify=trusted, trust_env=bool(trusted), timeout=120
+        )
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._http.close()
+
+    def submit(self, job: JobLike, idempotency_key: str | None = None) -> dict[str, Any]:
+        """Queue a job document, or that in a file. The same key again gives the same job."""
+        headers = {"Idempotency-Key": quote(idempotency_key or uuid.uuid4().hex)}
+        document = _document(job)
+        with suppress(_UnreachableError):  # it may have arrived, but the key makes a repeat safe
+            return self._call("POST", "jobs", json=document, headers=headers)
+        return self._call("POST", "jobs", json=document, headers=headers)
+
+    def job(self, id: str) -> dict[str, Any]:
+        return self._call("GET", "jobs", id)
+
+    def jobs(self, state: str | None = None) -> Iterator[dict[str, Any]]:
+        """All of them or those in one state, the newest first."""
+        return self._pages("jobs", {"state": state} if state else {})
+
+    def watch(self, id: str, timeout: float | None = None) -> Iterator[dict[str, Any]]:
+        """The job as it goes, until it has finished. Raises ``TimeoutError`` after ``timeout``."""
+        status, pause = self.job(id), 0.02
+        started = answered = time.monotonic()
+        while True:
+            yield status
+            if status["state"] in FINISHED:
+                return
+            if timeout is not None and time.monotonic() - started > timeout:
+                raise TimeoutError(
+                    f"The job {id} is still {status['state']} after {timeout:g} seconds."
+                )
+            time.sleep(pause := min(1.5 * pause, 0.5))
+            try:
+                status, answered = self.job(id), time.monotonic()
+            except _UnreachableError:
+                if time.monotonic() - answered > _OUTAGE_SECONDS:
+                    raise
+
+    def wait(self, id: str, timeout: float | None = None) -> dict[str, Any]:
+        """The job once it has succeeded, failed or been cancelled."""
+        return next(each for each in self.watch(id, timeout) if each["state"] in FINISHED)
+
+    def cancel(self, id: str) -> dict[str, Any]:
+        return self._call("POST", "jobs", id, "cancel")
+
+    def query(self, model: str, points: Any, layers: Sequence[str] = ()) -> dict[str, Any]:
+        """A stored model's ``values`` and ``layers`` at some points."""
+        points = points.tolist() if hasattr(points, "tolist") else points
+        return self._call(
+            "POST", "query", json={"model": model, "points": points, "layers": layers}
+        )
+
+    def add_schedule(
+        self, cron: str, job: JobLike, timezone: str = "UTC", **policies: Any
+    ) -> dict[str, Any]:
+        """``policies`` are ``missed``, ``overlap`` and ``paused``."""
+        document = {"cron": cron, "timezone": timezone, "job": _document(job), **policies}
+        return self._call("POST", "schedules", json=document)
+
+    def schedule(self, id: str) -> dict[str, Any]:
+        return self._call("GET", "schedules", id)
+
+    def schedules(self) -> Iterator[dict[str, Any]]:
+        return self._pages("schedules", {})
+
+    def pause_schedule(self, id: str) -> dict[str, Any]:
+        return self._call("POST", "schedules", id, "pause")
+
+    def resume_schedule(self, id: str) -> dict[str, Any]:
+        return self._call("POST", "schedules", id, "resume")
+
+    def run_schedule(self, id: str) -> dict[str, Any]:
+        """Queue its job now, and give that job."""
+        return self._call("POST", "schedules", id, "run")
+
+    def delete_schedule(self, id: str) -> None:
+        self._call("DELETE", "schedules", id)
+
+    def _pages(self, kind: str, parameters: dict[str, Any]) -> Iterator[dict[str, Any]]:
+        while True:
+            page = self._call("GET", kind, params=parameters)
+            yield from page[kind]
+            if page["next"] is None:
+                return
+            parameters = parameters | {"cursor": page["next"]}
+
+    def _call(self, method: str, *path: str, **options: Any) -> Any:
+        if not all(isinstance(part, str) and part.strip(".") for part in path):
+            raise InputError(f"An id is text such as a job's ['id'], not {path[1]!r}.")
+        try:
+            request = self._http.build_request(
+                method, "/".join(["/v1", *(quote(p, "") for p in path)]), **options
+            )
+        except (TypeError, ValueError) as error:
+            raise InputError(f"This cannot be sent as JSON: {error}.") from None
+        try:
+            response = self._http.send(request)
+        except httpx.TransportError as error:
+            raise _UnreachableError(
+                f"No service answered at {self.url} ({error}). Check the URL, and that it runs."
+            ) from None
+        try:
+            if response.is_success:
+                return response.json() if response.content else None
+            detail = response.json()["detail"]
+        except (ValueError, KeyError, TypeError):
+            raise RBFDaskError(
+                f"{self.url} answered with the status {response.status_code}, and not as rbfdask "
+                "does. Check the URL, and the service's log."
+            ) from None
+        is_refusal = response.is_client_error and response.status_code != 429
+        raise (InputError if is_refusal else RBFDaskError)(detail)
+
+
+def _setting(root: str | os.PathLike[str] | None, name: str) -> str | None:
+    if root is None:
+        return os.environ.get(f"RBFDASK_{name.upper()}")
+    try:
+        return Path(root, STATE_FOLDER, name).read_text().strip()
+    except OSError as error:
+        raise InputError(
+            f"The service's {name} cannot be read in {root} ({error.strerror}). Check that it is "
+            f"the service's root, or set RBFDASK_{name.upper()}."
+        ) from None
+
+
+def _document(job: JobLike) -> Any:
+    return dict(job) if isinstance(job, Mapping) else read_document(job)

@@ -1,0 +1,139 @@
+"""Keeping every path of a job under the root, and every URL under an allowed prefix."""
+
+import glob
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path, PurePosixPath
+
+from rbfdask._base.errors import InputError
+from rbfdask._base.locations import locate
+from rbfdask._jobs.description import MOST_INPUTS, AnyJob, EvaluateJob, sources_of
+from rbfdask._service.refusals import ForbiddenError
+from rbfdask._service.settings import STATE_FOLDER
+from rbfdask._store.outputs import working_folders
+
+# fsspec chains stores with "::", and a client may decode or cut a URL at the others.
+_UNSAFE_IN_URL = re.compile(r"::|[%\\#@\s]|(^|/)\.\.?(/|$)|://.*//")
+
+
+class Confinement:
+    def __init__(self, root: Path, allowed_urls: tuple[str, ...]) -> None:
+        self._root = Path(os.path.realpath(root))
+        self._prefixes = tuple(prefix.rstrip("/") + "/" for prefix in allowed_urls)
+        for prefix in self._prefixes:
+            scheme, _, rest = prefix.partition("://")
+            if scheme in ("file", "local") or not rest.strip("/") or glob.has_magic(prefix):
+                raise InputError(f"An allowed URL must be like s3://bucket/folder, not {prefix!r}.")
+
+    def address(self, name: str) -> str:
+        """The real path, or the URL. It looks at this name alone, and so is quick."""
+        if "://" in name or "::" in name:
+            if _UNSAFE_IN_URL.search(name) or not name.startswith(self._prefixes):
+                allowed = ", ".join(self._prefixes) or "none is (--allow-url)"
+                raise ForbiddenError(f"{name} is not plainly under an allowed URL: {allowed}.")
+            return name.rstrip("/")
+        if glob.has_magic(name) and ".." in PurePosixPath(name).parts:
+            raise self._outside(name)
+        return self._inside(self._root / name, name)
+
+    def check(self, job: AnyJob) -> None:
+        for name in (*sources_of(job), job.output):
+            self.address(name)
+
+    def expand(self, job: AnyJob) -> AnyJob:
+        """With the inputs' wildcards replaced by what they match now."""
+        if isinstance(job, EvaluateJob):
+            return job
+        inputs = [match for name in job.inputs for match in self._matches(name)]
+        if len(inputs) > MOST_INPUTS:
+            raise InputError(f"A job reads at most {MOST_INPUTS:,} files, not {len(inputs):,}.")
+        return job.model_copy(update={"inputs": inputs})
+
+    def resolve(self, job: AnyJob) -> AnyJob:
+        """With addresses in place of names, once all that is within them has been looked at."""
+        output = self.whole(job.output)
+        for folder in working_folders(locate(output)):
+            if "://" not in folder.address:
+                self._check_contents(self._inside(Path(folder.address), job.output), job.output)
+        if not isinstance(job, EvaluateJob):
+            return job.model_copy(
+                update={"output": output, "inputs": [*map(self.source, job.inputs)]}
+            )
+        if job.at and glob.has_magic(job.at):
+            for match in self._matches(job.at):
+                self.source(match)
+        at = job.at and self.whole(job.at)
+        return job.model_copy(update={"output": output, "model": self.source(job.model), "at": at})
+
+    def source(self, name: str) -> str:
+        """Something to read, which must exist so that its name is not taken for a pattern again."""
+        with _plain_os_errors(name):
+            if not locate(address := self.whole(name)).exists():
+                raise InputError(
+                    f"{name} does not exist. Paths are relative to the service's root."
+                )
+        return address
+
+    def whole(self, name: str) -> str:
+        address = self.address(name)
+        if "://" not in address:
+            self._check_contents(address, name)
+        return address
+
+    def without_root(self, text: str) -> str:
+        return text.replace(f"{self._root}{os.sep}", "")
+
+    def _matches(self, name: str) -> list[str]:
+        address = self.address(name)
+        with _plain_os_errors(name):
+            if not glob.has_magic(name) or locate(address).exists():
+                return [name]
+            if "://" in address:
+                found = locate(address).matches()
+            else:
+                found = glob.glob(name, root_dir=self._root, recursive=True)
+                for match in found:  # under the pattern's name, as a match's own is not for them
+                    self._inside(self._root / match, name)
+        if not found:
+            raise InputError(f"No file matches {name}. Paths are relative to the service's root.")
+        return sorted(found)
+
+    def _check_contents(self, folder: str, name: str) -> None:
+        """A store's readers open its files by themselves, so none may be a link out."""
+        pending, seen = [folder], {folder}
+        while pending:
+            for parent, folders, files in os.walk(pending.pop()):
+                for link in filter(
+                    os.path.islink, (Path(parent, each) for each in folders + files)
+                ):
+                    if (target := self._inside(link, name)) not in seen:
+                        seen.add(target)
+                        pending.append(target)
+
+    def _inside(self, path: Path, name: str) -> str:
+        with _plain_os_errors(name):
+            real = Path(os.path.realpath(path))
+        parts = real.relative_to(self._root).parts if real.is_relative_to(self._root) else ()
+        if not parts or parts[0].casefold() == STATE_FOLDER:
+            raise self._outside(name)
+        return str(real)
+
+    @staticmethod
+    def _outside(name: str) -> ForbiddenError:
+        return ForbiddenError(
+            f"{name} leads out of the service's root, or into its own files. Give a path within "
+            "the root that has no link to elsewhere."
+        )
+
+
+@contextmanager
+def _plain_os_errors(name: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or "it has characters that no path can"
+        raise InputError(f"{name[:200]!r} cannot be used as a path: {reason}.") from None

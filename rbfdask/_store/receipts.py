@@ -1,0 +1,41 @@
+"""A receipt says that an output was about to be put in place, and how it will be known there.
+
+Whoever asked for a run can be killed between its end and noting that. The receipt tells its own
+finished output from one that was there before, or came since.
+"""
+
+import hashlib
+import json
+from contextlib import suppress
+from dataclasses import asdict
+
+from rbfdask._base.locations import LocalPath, Location
+from rbfdask._base.report import Report
+
+_SAMPLED_BYTES = 1 << 16
+
+
+def signature_of(output: Location) -> str | None:
+    """It survives being put in place, and changes when the output is written again."""
+    files = (output, *(output / name for name in ("zarr.json", ".zmetadata")))
+    if (file := next((each for each in files if each.is_file()), None)) is None:
+        return None
+    size, changed = file.stamp()
+    ends = file.read_bytes(0, _SAMPLED_BYTES) + file.read_bytes(max(size - _SAMPLED_BYTES, 0))
+    stamp = changed if isinstance(file, LocalPath) else ""  # an object's changes as it is copied
+    return f"{size}-{stamp}-{hashlib.sha256(ends).hexdigest()}"
+
+
+def write_receipt(receipt: Location, report: Report, staged: Location) -> None:
+    receipt.write_bytes(
+        json.dumps({"signature": signature_of(staged), "report": asdict(report)}).encode()
+    )
+
+
+def delivered(receipt: Location, output: Location) -> Report | None:
+    """The report, if the output is the very one that the receipt is for."""
+    with suppress(FileNotFoundError, ValueError):
+        noted = json.loads(receipt.read_bytes())
+        if noted["signature"] == signature_of(output):
+            return Report(**noted["report"])
+    return None
