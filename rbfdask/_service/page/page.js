@@ -206,6 +206,7 @@ byId("submit").onsubmit = async (event) => {
     else location.hash = (await call("POST", "jobs", job)).id;
     cursors.length = 0;
     say("refusal", null);
+    byId(cron ? "schedules" : "cluster").scrollIntoView({ block: "nearest" });
     refresh();
   } catch (error) {
     say("refusal", error instanceof SyntaxError ? `That is not JSON: ${error.message}` : error.message);
