@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from rbfdask._library.fitting import fit
     from rbfdask._library.grid import Grid
     from rbfdask._library.kernel_matrix import kernel_matrix
+    from rbfdask._library.mask import Mask
     from rbfdask._library.model import Model, load
     from rbfdask._scipy.interpolator import RBFInterpolator
     from rbfdask._service.client import ServiceClient
@@ -27,6 +28,7 @@ __all__ = [
     "ConvergenceError",
     "Grid",
     "InputError",
+    "Mask",
     "Model",
     "RBFDaskError",
     "RBFInterpolator",
@@ -45,6 +47,7 @@ __all__ = [
 # Loaded on first use, so that the command line answers --help without NumPy, Numba or Dask.
 _HOMES = {
     "Grid": "_library.grid",
+    "Mask": "_library.mask",
     "Model": "_library.model",
     "RBFInterpolator": "_scipy.interpolator",
     "ServiceClient": "_service.client",

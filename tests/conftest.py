@@ -59,3 +59,8 @@ def stored_in_small_chunks(monkeypatch):
     """Makes small models behave like those that are too large to hold."""
     monkeypatch.setattr(model_layout, "CHUNK_ROWS", 1_000)
     monkeypatch.setattr(model_layout, "HELD_POINTS", 0)
+
+
+@pytest.fixture
+def in_a_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)

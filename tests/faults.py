@@ -6,8 +6,9 @@ As a script, this is the command line, killed outright at a moment: faults.py MO
 import os
 import signal
 import sys
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
+import rbfdask
 from rbfdask._base.events import Iteration, Progress, listening
 
 
@@ -37,6 +38,20 @@ def recording():
     moments = []
     with listening(lambda event: moments.append(name_of(event))):
         yield moments
+
+
+def assert_read_or_refused(tmp_path_factory, content, data):
+    """With some bytes changed, and perhaps its end cut off, nothing but InputError comes out."""
+    from hypothesis import strategies as st
+
+    damaged, places = bytearray(content), st.integers(0, len(content) - 1)
+    for place, byte in data.draw(st.lists(st.tuples(places, st.integers(0, 255)), max_size=4)):
+        damaged[place] = byte
+    path = tmp_path_factory.getbasetemp() / "damaged"
+    path.write_bytes(damaged[: data.draw(st.none() | places)])
+    with suppress(rbfdask.InputError):
+        found = rbfdask.read_points(path)
+        assert len(found.points) == len(found.values)
 
 
 def interrupt():

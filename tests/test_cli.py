@@ -11,11 +11,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray
-from click.testing import CliRunner
+from commands import run
 from oracles import scattered
 
 import rbfdask
-from rbfdask._cli.main import main
 from rbfdask._cluster.clients import local_workers
 from rbfdask._jobs.description import GridOptions
 from rbfdask._jobs.grid_choice import choose_grid
@@ -31,12 +30,6 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
 def _in_a_folder_with_points(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     FRAME.to_csv("points.csv", index=False)
-
-
-def run(line, status=0):
-    result = CliRunner().invoke(main, line, catch_exceptions=False)
-    assert result.exit_code == status, result.output
-    return result
 
 
 def test_grid_needs_no_options_and_says_what_it_chose():
@@ -144,7 +137,7 @@ def test_info_on_a_table_a_model_and_a_grid():
         ("grid absent.csv -o out.zarr", "does not exist"),
         ("grid . -o ../out.zarr", "folder"),
         ("grid points.csv", "--output"),
-        ("grid points.csv -o out.tiff", r".zarr"),
+        ("grid points.csv -o out.png", r".zarr"),
         ("grid points.csv -o points.csv/out.zarr", "would change the input"),
         ("grid points.csv -o out.zarr --values depth", "no column 'depth'"),
         ("grid points.csv -o out.zarr --kernel spline", "kernel must be one of"),

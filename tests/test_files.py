@@ -1,15 +1,23 @@
+import bz2
 import gzip
+import io
 import lzma
+import re
+import zipfile
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 import xarray
 import zarr
+from commands import run
+from faults import assert_read_or_refused
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rbfdask import InputError, read_points
+from rbfdask._files import archives
 
 TABLE = np.array([[1.5, 20.25, -3.0], [2.5, 21.0, 4.125], [3.0, 22.5, 5e-3], [4.5, 23.75, 6.0]])
 ROWS = "1.5,20.25,-3\n2.5,21,4.125\n3,22.5,5e-3\n4.5,23.75,6\n"
@@ -31,6 +39,25 @@ def assert_is_table(found):
     np.testing.assert_array_equal(np.column_stack([found.points, found.values]), TABLE)
 
 
+def zipped(**members):
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
+        for name, content in members.items():
+            archive.writestr(zipfile.ZipInfo(name.replace("_", ".")), content, zipfile.ZIP_DEFLATED)
+    return buffer.getvalue()
+
+
+def workbook(**sheets):
+    book = openpyxl.Workbook()
+    book.remove(book.active)
+    for title, rows in sheets.items():
+        sheet = book.create_sheet(title)
+        for row in rows:
+            sheet.append(row)
+    book.save(buffer := io.BytesIO())
+    return buffer.getvalue()
+
+
+SPACED, CELLS = ROWS.replace(",", "  "), [["x", "y", "z"], *TABLE.tolist()]
 TEXTS = {
     "plain": CSV,
     "no header": ROWS,
@@ -60,12 +87,59 @@ TEXTS = {
     "other names": CSV.replace("x,y,z", "a,b,c"),
     "gzip": gzip.compress(CSV.encode(), mtime=0),
     "xz": lzma.compress(CSV.encode()),
+    "bzip2": bz2.compress(CSV.encode(), 1),
+    "zip": zipped(a_csv=CSV, README_txt="Our survey", _hidden="", a_prj=""),
+    "UTF-16 without a mark": CSV.encode("utf-16-le"),
+    "Fortran": re.sub(r"(\.\d+)", r"\1D+00", SPACED).replace("5e-3", "0.5d-2"),
+    "plus signs and padding": CSV.replace("\n2.5,", "\n +2.5  ,  +"),
+    "a long header": "# a remark\n" * 3_000 + CSV,
+    "GMT": "# tracks\n> 107\n" + SPACED.replace("\n3 ", "\n>\n> -Z5 -L2 1\n>108\n3 "),
+    "Geosoft": "/ export\n/ Y X Z\n/== == ==\n//Flight 3\nLine 10.1\r\n"
+    + FRAME[["y", "x", "z"]]
+    .to_csv(index=False, header=False, sep=" ")
+    .replace("\n22", "\nTie 9\n22"),
+    "GeoEAS": "A survey of 2\n3\nHeight   m\nXloc\nYloc\n"
+    + FRAME[["z", "x", "y"]].to_csv(index=False, header=False, sep=" "),
+    "xlsx": workbook(Notes=[["By us"]], Data=[["Survey"], [], *([None, *row] for row in CELLS)]),
 }
 
 
 @pytest.mark.parametrize("form", TEXTS)
 def test_text_as_people_save_it(read, form):
     assert_is_table(read(TEXTS[form]))
+
+
+def test_every_form_gives_the_grid_of_the_clean_file(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    grids = {}
+    for form, content in TEXTS.items():
+        (tmp_path / "in").write_bytes(content.encode() if isinstance(content, str) else content)
+        line = "grid in -o out.csv --shape 4,3 --overwrite --no-geographic --kernel linear"
+        run(line)
+        grids[form] = (tmp_path / "out.csv").read_text().partition("\n")[2]
+    assert {form for form in grids if grids[form] != grids["plain"]} == set()
+
+
+def test_a_code_page_and_a_sheet_can_be_named(read):
+    found = read(CSV.replace("z", "Высота").encode("cp1251"), encoding="cp1251", values="высота")
+    assert found.names == ("Высота",)
+    book = workbook(Old=[[1, 2, 3]], New=CELLS)
+    assert_is_table(read(book, sheet="new"))
+    assert_is_table(read(book, sheet=2))
+
+
+def test_markers_of_no_data(read):
+    rows = "0,0,0\n1,2,-9999.99\n1,2,-9999.990234375\n-9999.99,2,3\n1,2,*\n"
+    found = read(rows, nodata=[0, -9999.99])
+    assert np.isnan(found.values).tolist() == [True, True, True, False, True]
+    assert np.argwhere(np.isnan(found.points)).tolist() == [[3, 0]]
+
+
+@pytest.mark.parametrize("pack", [gzip.compress, lambda content: zipped(a_csv=content)])
+def test_a_file_that_unpacks_to_too_much_is_refused(read, monkeypatch, pack):
+    monkeypatch.setattr(archives, "ALWAYS_UNPACKED", 100_000)
+    with pytest.raises(InputError, match="200 times its size"):
+        read(pack(b"1,2,3\n" * 100_000))
 
 
 BINARIES = {
@@ -146,8 +220,23 @@ def test_columns_chosen(read, header, options, coordinates, values):
         ("x\ty\tz\n1\t2\t1,234\n", {}, "decimals or thousands"),
         ('x,y,z,note\n1,2,3,a\n4,5,6,"open\n7,8,9,b\n', {}, "line 3: a quotation mark"),
         (gzip.compress(CSV.encode(), mtime=0)[:-9], {}, "cannot be read"),
-        (b"PK\x03\x04\x00\x00", {}, "not text"),
+        (b"PK\x03\x04\x00\x00", {}, "cannot be read"),
+        (b"\x01\x02\x00\x00", {}, "not text"),
+        (CSV + ">100,2,3\n", {}, "line 6: '>100' in x"),
+        (SPACED + ">100 2 3\n", {}, "line 5: '>100'"),
+        (CSV + "1,2,3d\n", {}, "line 6: '3d'"),
+        (CSV + "1,2,1 000\n", {}, "line 6: '1 000'"),
+        (CSV + "1,2," + "3" * 100_000, {}, "line 6, is longer than the limit"),
+        ("1," * 6_000, {}, "limit is 5,000"),
+        (zipped(a_csv=CSV, b_csv=CSV), {}, "2 files"),
+        (workbook(A=[*CELLS, [1, 2, "high"]]), {}, "line 6: 'high' in z"),
+        (workbook(A=CELLS), {"sheet": "B"}, "no sheet 'B'"),
+        (CSV, {"encoding": "base64"}, "not an encoding"),
+        (CSV, {"classes": 2}, "LAS and LAZ"),
+        (CSV, {"to_crs": 32633}, "no CRS to convert from"),
+        (CSV, {"crs": "EPSG:0"}, "not a known CRS"),
     ],
+    ids=lambda argument: argument[-30:] if isinstance(argument, str) else "",
 )
 def test_what_cannot_be_read_says_where_and_why(read, content, options, message):
     with pytest.raises(InputError, match=message):
@@ -184,7 +273,17 @@ def test_several_files_are_joined_by_name(tmp_path):
         read_points([tmp_path / "a.csv", tmp_path / "c.csv"])
 
 
-PIECES = st.sampled_from([*',;\t |\n\r"#.-e19xyz\xa0é', "NaN", "1,2,3\n", "x,y,z\n", "4;5,5;6\n"])
+PIECES = st.sampled_from(
+    [
+        *',;\t |\n\r"#.-e19xyz\xa0é>/*D\0',
+        "NaN",
+        "1,2,3\n",
+        "x,y,z\n",
+        "4;5,5;6\n",
+        "Line 1\n",
+        "\n2\na\nb\n",
+    ]
+)
 
 
 @settings(max_examples=500)
@@ -207,3 +306,12 @@ def test_any_text_is_read_or_refused(tmp_path_factory, pieces):
 def test_a_spreadsheets_error_in_the_first_column_is_no_comment(read, error, cell, line):
     with pytest.raises(InputError, match=f"line {line}: '#.* in x"):
         read(CSV.replace(cell, f"\n{error}"))
+
+
+@settings(max_examples=150)
+@given(st.sampled_from(["zip", "xlsx", "xz", "UTF-16", "GeoEAS", "Geosoft"]), st.data())
+def test_a_damaged_file_is_read_or_refused(tmp_path_factory, form, data):
+    content = TEXTS[form]
+    assert_read_or_refused(
+        tmp_path_factory, content.encode() if isinstance(content, str) else content, data
+    )

@@ -20,6 +20,7 @@ from rbfdask._cli.main import main
 from rbfdask._cluster.choice import runtime_for
 from rbfdask._cluster.tiled_order import order_tiles
 from rbfdask._files import text_spans
+from rbfdask._files.text_bytes import TextFile
 from rbfdask._geometry.curve import curve_keys
 from rbfdask._intake import shuffle, sources
 from rbfdask._intake.census import digest_rows, take_census
@@ -188,7 +189,7 @@ def test_text_is_read_alike_in_spans(tmp_path, monkeypatch, span, line_end, save
         tmp_path / "a.csv",
     )
     path.write_bytes(save(line_end.join(lines)))
-    assert len(text_spans.find_spans(locate(path))) > 3
+    assert len(text_spans.find_spans(TextFile(locate(path)))) > 3
     found = rbfdask.read_points(path)
     np.testing.assert_array_equal(found.points, np.arange(300)[:, None] * [1, 2])
     np.testing.assert_array_equal(found.values, np.arange(300) + 0.5)
@@ -201,6 +202,7 @@ def test_a_packed_file_is_unpacked_once_for_spans_in_order(tmp_path, monkeypatch
     monkeypatch.setattr(text_spans, "SPAN_BYTES", 200)
     text, file = "".join(f"{i},{i},{i}\n" for i in range(900)).encode(), locate(tmp_path / "a.gz")
     file.write_bytes(gzip.compress(text))
+    file = TextFile(file)
     spans, starts, cut = text_spans.find_spans(file), [], text_spans._cut
     monkeypatch.setattr(text_spans, "_cut", lambda file: starts.append(1) or cut(file))
     parts = [text_spans.read_span(file, span) for span in spans]

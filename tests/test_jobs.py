@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import xarray
 import zarr
-from click.testing import CliRunner
+from commands import run
 from served import grid_job, write_points
 
 import rbfdask
@@ -32,12 +32,6 @@ def root(tmp_path, monkeypatch):
     return tmp_path / "root"
 
 
-def run(line, status=0):
-    result = CliRunner().invoke(main, line, catch_exceptions=False)
-    assert result.exit_code == status, result.output
-    return result
-
-
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_document_has_each_option_of_its_command_with_its_default(kind):
     keys = dict(KINDS[kind].model_fields)
@@ -52,7 +46,7 @@ def test_a_document_has_each_option_of_its_command_with_its_default(kind):
 
 def test_a_document_has_each_option_of_fit():
     parameters = set(inspect.signature(rbfdask.fit).parameters)
-    assert parameters - set(FitOptions.model_fields) == {"points", "store", "client", "geographic"}
+    assert parameters - set(FitOptions.model_fields) == {"points", "store", "client"}
 
 
 def test_yaml_json_and_options_give_one_grid():
@@ -125,14 +119,14 @@ def test_a_job_that_died_just_after_delivering_is_not_done_again(monkeypatch):
 def confined(root, job, allowed=()):
     confinement = Confinement(root, allowed)
     confinement.check(job := parse_job(job))
-    return confinement.resolve(confinement.expand(job))
+    return confinement.resolve(job.model_copy(update={"inputs": confinement.expand(job.inputs)}))
 
 
 @pytest.mark.parametrize(
     "name",
     [
         *("../root-of-another/secret.csv", "a/../../root-of-another/secret.csv", "../*/*.csv"),
-        *("linked.csv", "folder/secret.csv", "l*.csv", "f*/*.csv", "**/secret.csv", "store.zarr"),
+        *("linked.csv", "folder/secret.csv", "l*.csv", "f*/*.csv", "store.zarr"),
         *(".", ".rbfdask/jobs.sqlite", ".r*/*", "{root}-of-another/secret.csv"),
         *("file://{root}/small.csv", "zip::small.csv", "s3://bucket/open-not/a.csv"),
         *("s3://bucket/open/../a.csv", "s3://bucket/open/%2e%2e/a.csv", "s3://bucket/open/a::b"),
@@ -149,6 +143,15 @@ def test_an_input_cannot_lead_out_of_the_root(root, name):
         confined(root, grid_job("out.zarr", name.format(root=root)), ("s3://bucket/open",))
 
 
+@pytest.mark.parametrize(
+    "more",
+    [{"plot": "../a.png"}, {"grid": {"like": "../a.tif"}}, {"grid": {"mask_polygon": "../a.wkt"}}],
+)
+def test_no_other_path_leads_out_of_the_root(root, more):
+    with pytest.raises(InputError, match="leads out"):
+        confined(root, grid_job("out.zarr") | more)
+
+
 @pytest.mark.parametrize("link", ["out.zarr", ".out.zarr.unfinished", "out.zarr/.unfinished"])
 def test_an_output_cannot_lead_out_of_the_root(root, link):
     Path(link).parent.mkdir(exist_ok=True)
@@ -160,6 +163,10 @@ def test_an_output_cannot_lead_out_of_the_root(root, link):
 def test_links_and_urls_that_stay_within_bounds_are_followed(root):
     Path("latest.csv").symlink_to("small.csv")
     assert confined(root, grid_job("out.zarr", "l*.csv")).inputs == [str(root / "small.csv")]
+    Path("again").symlink_to(".")
+    Path("once more").symlink_to(".")
+    assert len(confined(root, grid_job("out.zarr", "**/*.csv")).inputs) == 1
+    assert len(rbfdask.read_points("**/*.csv").points) == 60
     url = "s3://bucket/open/a.csv"
     assert Confinement(root, ("s3://bucket/open",)).address(url) == url
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray
-from click.testing import CliRunner
+from commands import run
 from faults import interrupt, recording, striking
 from moto.server import ThreadedMotoServer
 from oracles import scattered, targets_in
@@ -17,7 +17,6 @@ from oracles import scattered, targets_in
 import rbfdask
 from rbfdask import Grid, InputError, RBFDaskError
 from rbfdask._base.locations import Url
-from rbfdask._cli.main import main
 from rbfdask._library import costs
 
 POINTS, VALUES = scattered(5_000)
@@ -47,12 +46,6 @@ def bucket(s3):
 @pytest.fixture(scope="module")
 def model():
     return rbfdask.fit(POINTS, VALUES)
-
-
-def run(line, status=0):
-    result = CliRunner().invoke(main, line, catch_exceptions=False)
-    assert result.exit_code == status, result.output
-    return result
 
 
 def names_in(s3, url):

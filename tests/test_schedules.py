@@ -4,6 +4,7 @@ import shutil
 import sqlite3
 from contextlib import closing
 from datetime import datetime
+from os.path import normpath
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
@@ -38,7 +39,7 @@ class Office:
         while self.now < moment(until):
             self.now += 300
             self.schedules.tick()
-            while claim := self.queue.claim():
+            while claim := self.queue.claim(normpath):
                 self.queue.finish(claim.id, "succeeded", Account())
 
     def jobs(self):
@@ -65,6 +66,9 @@ def office(tmp_path):
         ("Europe/Oslo", "30 2 * * *", "03-28", "03-31", ["28 01:30", "29 01:00", "30 00:30"]),
         # 02:30 happens twice: the run is at the first.
         ("Europe/Oslo", "30 2 * * *", "10-24", "10-27", ["24 00:30", "25 00:30", "26 01:30"]),
+        ("Europe/Oslo", "0 30 2 * * *", "03-28", "03-30", ["28 01:30", "29 01:00"]),
+        ("Europe/Oslo", "0 30 2 * * *", "10-25", "10-27", ["25 00:30", "26 01:30"]),
+        ("Europe/Oslo", "*/30 2 * * *", "10-24 12:00", "10-26", ["25 00:00", "25 00:30"]),
         ("America/New_York", "0 9 * * *", "03-07", "03-09", ["07 14:00", "08 13:00"]),
         # Midnight does not happen.
         ("America/Santiago", "@daily", "09-05", "09-08", ["05 04:00", "06 04:00", "07 03:00"]),
@@ -80,9 +84,10 @@ def test_a_daily_run_is_made_once_a_day_when_the_clocks_change(
     assert [f"{status.created_at:%d %H:%M}" for status in office.jobs()] == expected_in_utc
 
 
+@pytest.mark.parametrize("cron", ["15 * * * *", "0 15 0-23 * * *"])
 @pytest.mark.parametrize("day", ["2026-03-29", "2026-10-25"])
-def test_an_hourly_run_is_made_every_real_hour_when_the_clocks_change(office, day):
-    office.add(f"{day} 00:05", "15 * * * *", "Europe/Oslo")
+def test_an_hourly_run_is_made_every_real_hour_when_the_clocks_change(office, day, cron):
+    office.add(f"{day} 00:05", cron, "Europe/Oslo")
     office.live(f"{day} 04:00")
     times = [f"{status.created_at:%H:%M}" for status in office.jobs()]
     assert times == ["00:15", "01:15", "02:15", "03:15"]
@@ -137,10 +142,18 @@ def test_a_pause_is_not_made_up_for_and_allows_a_run_now(office):
     assert office.outputs() == ["2026-01-05 12.00", "2026-01-06 02.00"]
 
 
-def test_a_schedule_replaces_only_what_it_wrote(office):
-    office.add("2026-01-01", "0 2 * * *", output="latest.zarr")
-    office.live("2026-01-03")
-    assert [status.job.get("overwrite") for status in office.jobs()] == [None, True]
+def test_the_two_passes_of_an_hour_have_names_of_their_own(office):
+    office.add("2026-10-25 00:00", "15 * * * *", "Europe/Oslo", "{time}.zarr")
+    office.live("2026-10-25 03:00")
+    assert office.outputs() == ["021500", "021500b", "031500"]
+
+
+def test_a_stored_job_that_cannot_be_read_holds_up_no_other(office):
+    bad, good = (office.queue.add(parse_job(grid_job(f"{name}.zarr"))).id for name in "ab")
+    with office.database.writing() as sql:
+        sql.execute("UPDATE jobs SET document = '{}' WHERE id = ?", [bad])
+    assert office.queue.claim(normpath).id == good
+    assert office.queue.status(bad).state == "failed"
 
 
 @pytest.mark.parametrize(
@@ -152,6 +165,7 @@ def test_a_schedule_replaces_only_what_it_wrote(office):
         (["@daily", "../../etc/passwd"], "not a time zone"),
         (["@daily", "UTC", "{day}.zarr"], "cannot be filled in"),
         (["@daily", "UTC", "{date:%c}.zarr"], "cannot be filled in"),
+        (["@daily", "UTC", "{date-1}.zarr"], "cannot be filled in"),
     ],
 )
 def test_a_bad_schedule_is_refused(office, arguments, message):
@@ -174,15 +188,15 @@ def test_the_queue_and_the_schedules_have_limits(office):
 def test_jobs_on_one_output_take_turns_and_hold_up_no_other(office):
     names = [office.queue.add(parse_job(grid_job(o))).id for o in ["a.zarr", "./a.zarr"] * 49]
     other = office.queue.add(parse_job(grid_job("b.zarr"))).id
-    assert [office.queue.claim().id, office.queue.claim().id] == [names[0], other]
-    assert office.queue.claim() is None
+    assert [office.queue.claim(normpath).id, office.queue.claim(normpath).id] == [names[0], other]
+    assert office.queue.claim(normpath) is None
     office.queue.finish(names[0], "failed", Account())
-    assert office.queue.claim().id == names[1]
+    assert office.queue.claim(normpath).id == names[1]
 
 
 def test_a_job_that_keeps_killing_the_service_fails(office):
     name = office.queue.add(parse_job(grid_job("a.zarr"))).id
-    while office.queue.claim():
+    while office.queue.claim(normpath):
         office.queue.recover()
     assert office.queue.status(name).error.startswith("The service died 10 times")
 
@@ -200,7 +214,7 @@ def test_the_first_schema_opens(tmp_path):
         assert office.queue.add(parse_job(waiting.job), "a key").id == waiting.id
         office.jump("2027-01-01 12:00")
         assert office.outputs()[-1] == "2027-01-01"
-        assert office.queue.claim().job.grid.shape == [6, 5]
+        assert office.queue.claim(normpath).job.grid.shape == [6, 5]
 
 
 def test_a_newer_or_damaged_database_is_refused_and_left_alone(tmp_path):

@@ -120,3 +120,20 @@ def test_repeated_points_raise_as_in_scipy_unless_smoothed(count):
 def test_a_kernel_that_is_too_flat_warns_where_scipy_is_silent(count):
     with pytest.warns(AccuracyWarning, match="misses the data"):
         RBFInterpolator(*scattered(count, noise=0.1), kernel="gaussian", epsilon=1.0)
+
+
+def test_neighbours_of_very_uneven_smoothing():
+    points, values = scattered(400, noise=0.1)
+    options = {"neighbors": 20, "smoothing": np.where(np.arange(400) < 100, 1e12, 1e-4)}
+    ours, theirs = (
+        kind(points, values, **options)(points[:50] + 0.01)
+        for kind in (RBFInterpolator, scipy.interpolate.RBFInterpolator)
+    )
+    np.testing.assert_allclose(ours, theirs, atol=1e-9)
+
+
+def test_a_large_problem_warns_if_it_merges_points_that_disagree():
+    points, values = scattered(1_600)
+    points[0] = points[1] + 1e-8
+    with pytest.warns(AccuracyWarning, match="misses the data"):
+        RBFInterpolator(points, values)

@@ -15,14 +15,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray
-from click.testing import CliRunner
+from commands import run
 from playwright.sync_api import expect, sync_playwright
 from prometheus_client.parser import text_string_to_metric_families
 from served import TOKEN, Served, eventually, grid_job, is_gridding, long_job, write_points
 
 import rbfdask
 from rbfdask import Grid, InputError
-from rbfdask._cli.main import main
 from rbfdask._store.runs import running
 
 GRID = Grid([(0, 1), (0, 1)], shape=(6, 5))
@@ -48,10 +47,7 @@ def model_of(path, **options):
 
 
 def command(served, line, status=0):
-    environment = {"RBFDASK_URL": served.url, "RBFDASK_TOKEN": TOKEN}
-    result = CliRunner().invoke(main, line, env=environment, catch_exceptions=False)
-    assert result.exit_code == status, result.output
-    return result
+    return run(line, status, RBFDASK_URL=served.url, RBFDASK_TOKEN=TOKEN)
 
 
 def test_a_job_gives_the_librarys_grid_and_an_account_of_itself(served):
@@ -74,7 +70,7 @@ def test_a_job_gives_the_librarys_grid_and_an_account_of_itself(served):
 def test_jobs_that_need_each_others_outputs_run_in_order(served):
     documents = [
         {"kind": "fit", "inputs": ["small.csv"], "output": "m.zarr", "coords": ["x", "y"]},
-        {"kind": "evaluate", "model": "m.zarr", "output": "g.zarr", "grid": {"spacing": 0.1}},
+        {"kind": "evaluate", "model": "a/../m.zarr", "output": "g.zarr", "grid": {"spacing": 0.1}},
         {"kind": "evaluate", "model": "m.zarr", "output": "t.csv", "at": "small.csv"},
     ]
     for queued in list(map(served.client.submit, documents)):
@@ -139,6 +135,9 @@ def test_an_idempotency_key_makes_one_job(served):
         (grid_job("o.zarr", kernel="__import__('os').getpid()"), 422, "is not a kernel"),
         (grid_job("o.zarr", scheduler="tcp://127.0.0.1:1"), 422, "not known"),
         (grid_job("o.zarr", shape=(10**5, 10**5)), 422, "limit is 1e+09"),
+        (grid_job("o" * 300 + ".zarr"), 422, "Shorten it"),
+        (grid_job("o.zarr", shape=(10**400, 2)), 422, "shape"),
+        (grid_job("o.zarr", crs="+init=/a/file:1"), 422, "may not name a file"),
         (grid_job("o.txt"), 422, "suffix"),
         (grid_job("../o.zarr"), 403, "leads out"),
         (grid_job("o.zarr", "../secret.csv"), 403, "leads out"),
@@ -151,6 +150,30 @@ def test_a_bad_job_is_refused_at_once(served, job, status, message):
     response = served.http.post("/v1/jobs", json=job)
     assert response.status_code == status
     assert message in response.json()["detail"]
+
+
+@pytest.mark.parametrize(
+    ("body", "kind", "message"),
+    [
+        ('{"output": "a", "output": "b"}', "application/json", "given twice"),
+        ('{"kind": fit}', "application/json", "at character 9"),
+        ("{}", "application/x-www-form-urlencoded", "Content-Type"),
+    ],
+)
+def test_a_bad_body_is_explained(served, body, kind, message):
+    response = served.http.post("/v1/jobs", content=body, headers={"Content-Type": kind})
+    assert message in response.json()["detail"]
+
+
+def test_a_schedule_replaces_only_what_is_as_it_wrote_it(served):
+    job = grid_job("latest.tif", plot="latest.png")
+    name = served.client.add_schedule("@yearly", job, overlap="queue", paused=True)["id"]
+    for queued in [served.client.run_schedule(name) for _ in range(2)]:
+        assert served.client.wait(queued["id"])["outputs"] == ["latest.tif", "latest.png"]
+    assert served.http.get(f"/v1/jobs/{queued['id']}/picture").content.startswith(b"\x89PNG")
+    served.run(grid_job("latest.tif", shape=(3, 3), overwrite=True))
+    assert "already exists" in served.client.wait(served.client.run_schedule(name)["id"])["error"]
+    served.client.delete_schedule(name)
 
 
 def test_a_body_of_unstated_length_is_cut_off_at_the_limit(served):
@@ -338,7 +361,7 @@ def test_schemathesis_finds_no_server_error(served, tmp_path):
         *(Path(sys.executable).with_name("schemathesis"), "run", f"{served.url}/openapi.json"),
         *("--header", f"Authorization: Bearer {TOKEN}", "--seed", "1"),
         *("--checks", "not_a_server_error,response_schema_conformance"),
-        *("--phases", "examples,fuzzing", "--suppress-health-check", "all"),
+        *("--phases", "examples,coverage,fuzzing", "--suppress-health-check", "all"),
         *("--max-examples", os.environ.get("RBFDASK_EXAMPLES", "15")),
     ]
     finished = subprocess.run(line, cwd=tmp_path, capture_output=True, text=True)

@@ -55,7 +55,7 @@ def assert_is_the_librarys(store, points, values):
 
 def test_a_job_outlives_sigkill_and_sigterm_and_succeeds_once(tmp_path, certificates):
     root, options = tmp_path / "root", ("--workers", 1, "--no-dashboard")
-    points, values = write_points(root / "in" / "a.csv", 5_000)
+    points, values = write_points(root / "in" / os.fsdecode(b"h\xf8yde.csv"), 5_000)
     with Served(root, *options, token="") as first:
         token = (root / ".rbfdask" / "token").read_text()
         name = first.client.submit(grid_job("out.zarr", "in/*.csv", SHAPE, solver="cg"))["id"]
@@ -156,16 +156,23 @@ def test_a_job_runs_through_the_commands_of_compose_and_outlives_their_scheduler
         client = stack.enter_context(rbfdask.ServiceClient(token=TOKEN, root=root))
         job = client.submit(grid_job("out.zarr", "a.csv", SHAPE, solver="cg"))["id"]
         assert any(map(is_gridding, client.watch(job, 120)))
+        unwanted = client.submit(grid_job("unwanted.zarr", "a.csv", (30_000, 30_000)))["id"]
+        eventually(lambda: client.job(unwanted)["stage"] not in (None, "Reading"))
         assert_needs_a_certificate(ports["SCHEDULER_PORT"], certificates)
 
         groups["scheduler"].kill()
         assert any(status["state"] == "queued" for status in client.watch(job, 120))
         assert not is_healthy("scheduler")
+        assert any(status["state"] == "queued" for status in client.watch(unwanted, 120))
+        client.cancel(unwanted)
+        assert client.wait(unwanted, 30)["state"] == "cancelled"
+        assert not list(root.glob("unwanted.zarr/.unfinished/*"))
         groups["worker"].kill()  # it would exit by itself, and Compose start it again
         start("scheduler"), start("worker")
         status = client.wait(job, 120)
     assert (status["state"], status["attempts"], status["error"]) == ("succeeded", 2, None)
     assert "The fit is already finished" in status["notices"]
+    assert all(line.startswith("{") for line in groups["service"].log.read_text().splitlines())
     assert_is_the_librarys(root / "out.zarr", points, values)
 
 

@@ -164,3 +164,18 @@ def test_the_largest_scale_within_a_condition_number(limit):
 def test_bad_options(options, message):
     with pytest.raises(InputError, match=message):
         rbfdask.fit(*scattered(100), **options)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_repeated_measurements_show_the_noise_and_copies_do_not(seed):
+    generator = np.random.default_rng(seed)
+    points = np.repeat(generator.random((30, 2)), 10, axis=0)
+    values = np.sin(9 * points.sum(axis=1))
+    noisy = rbfdask.fit(
+        points, values + 0.3 * generator.normal(size=300), "sobolev", smoothing="auto"
+    )
+    assert noisy.std(points, smoothing=noisy.report.smoothing).mean() == pytest.approx(
+        0.31, rel=0.15
+    )
+    copied, once = (rbfdask.fit(points[::n], values[::n], smoothing="auto") for n in (1, 10))
+    np.testing.assert_allclose(copied(points), once(points), atol=0.02)

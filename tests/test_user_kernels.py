@@ -110,3 +110,12 @@ def test_a_kernel_is_read_as_it_is_printed(kernel):
 def test_text_that_is_no_kernel_is_refused(text, message):
     with pytest.raises(InputError, match=message):
         choose_kernel(text, 2)
+
+
+def test_a_jump_at_zero_is_refused_and_a_constant_changes_nothing():
+    with pytest.raises(rbfdask.InputError, match="jumps at zero"):
+        rbfdask.kernels.Radial(lambda z: np.exp(-z) + 0.5 * (z == 0))
+    points, values = scattered(100)
+    raised = rbfdask.fit(points, values, rbfdask.kernels.Radial(lambda z: 3 + np.exp(-z)))
+    plain = rbfdask.fit(points, values, rbfdask.kernels.Sobolev(0.5, raised.report.scale))
+    np.testing.assert_allclose(raised(points + 0.01), plain(points + 0.01), atol=1e-7)

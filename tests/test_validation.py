@@ -173,3 +173,21 @@ def test_choices_layers_norm_and_transform_from_the_command_line(command):
     assert set(xarray.open_zarr("g.zarr")) == {"z", "z_slope", "z_laplacian", "z_std"}
     assert "Did you mean 'std'" in command("grid a.csv -o h.zarr --layers stdd", status=2)
     assert "rbfdask validate" in command("fit a.csv -o h.zarr --kernel linear,cubic", status=2)
+
+
+def test_a_short_kernel_is_not_flattered_by_local_solves():
+    points, values = scattered(2_049, noise=0.01)
+    kernel = rbfdask.kernels.Wendland(2, 0.03)
+    exact, local = (rbfdask.cross_validate(points[:n], values[:n], kernel) for n in (2_048, 2_049))
+    assert local.rmse == pytest.approx(exact.rmse, rel=0.02)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_point_that_the_polynomial_depends_on_is_left_out_by_a_fit(seed):
+    x = np.random.default_rng(seed).random(60)
+    points, values = (
+        np.vstack([np.column_stack([x, 0 * x]), [0.5, 0.5]]),
+        np.append(np.sin(5 * x), 2),
+    )
+    expected = 2 - rbfdask.fit(points[:-1], values[:-1])(points[-1])
+    assert rbfdask.cross_validate(points, values).errors[-1] == pytest.approx(expected)

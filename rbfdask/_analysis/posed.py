@@ -40,4 +40,6 @@ class Posed(NamedTuple):
 
     def power_function(self) -> PowerFunction:
         scheme = self.system.profile, self.system.polynomials.terms, self.degree
-        return PowerFunction.prepare(each_run_of(self.terms, None), *scheme, self.terms)
+        return PowerFunction.prepare(
+            each_run_of(self.terms, None), *scheme, self.terms, self.frame.is_spherical
+        )

@@ -17,10 +17,13 @@ from rbfdask._base.events import Notice, emit
 from rbfdask._cluster.runtime import Threads
 from rbfdask._geometry.frame import transform
 from rbfdask._geometry.nearest import search_tree
-from rbfdask._intake.arguments import as_floats, as_rows, finite_rows, is_auto
+from rbfdask._geometry.sphere import embed
+from rbfdask._intake.arguments import as_floats, as_rows, finite_rows, is_auto, variances_of
 from rbfdask._intake.settings import Settings, check_settings
 from rbfdask._intake.sources import Source, source_of_arrays
 from rbfdask._library.fitting import check_arguments, fit_source
+from rbfdask._library.quantities import restore_values
+from rbfdask._solvers.dense import needed_points
 from rbfdask._solvers.power import MOST_EXACT_POINTS
 from rbfdask.kernels._names import describe_kernel
 
@@ -47,6 +50,12 @@ def cross_validate(
     client: Any = None,
     criterion: str = "auto",
     max_condition: float | None = None,
+    weights: Any = None,
+    block_size: float | None = None,
+    block_method: str = "mean",
+    log: bool = False,
+    limits: tuple[float | None, float | None] | None = None,
+    crs: Any = None,
 ) -> Validation:
     """Predict every row from others, and rank the kernels by their errors.
 
@@ -77,14 +86,21 @@ def cross_validate(
     folds, seed = whole_number("folds", folds, 2), whole_number("seed", seed, 0)
     if fold_size is not None and method != "blocked":
         raise InputError("fold_size is the side of the blocks, so it needs the method 'blocked'.")
+    if block_size is not None and method == "loo":
+        raise InputError(
+            "A row cannot be left out of its block. Use the method 'kfold' or 'blocked'."
+        )
     side = None if fold_size is None else positive_number("fold_size", fold_size)
     points, values = as_floats("points", points), as_floats("values", values)
     smoothing = smoothing if isinstance(smoothing, str) else as_floats("smoothing", smoothing)
-    source, _ = check_arguments(points, values, smoothing, geographic, client)
+    source, _ = check_arguments(points, values, smoothing, geographic, client, weights)
     options = degree, tol, solver, duplicates, anisotropy, smoothing, criterion, max_condition
-    candidates = [check_settings(source.dimension, each, *options) for each in kernels]
+    preparation = geographic, crs, log, limits, block_size, block_method
+    candidates = [check_settings(source.dimension, k, *options, *preparation) for k in kernels]
 
     rows = as_rows(points, values, smoothing, EPSILON)
+    if weights is not None:
+        rows = rows._replace(smoothing=rows.smoothing * variances_of(weights))
     finite = finite_rows(*rows[:3])
     if not finite.any():
         raise InputError("Every row has a NaN, infinite or masked entry. Check the columns chosen.")
@@ -115,6 +131,7 @@ def _deal(
     """Each row's fold, and the method in words."""
     if method == "loo":
         return None, "Leave-one-out" + ", by local solves" * (len(points) > MOST_EXACT_POINTS)
+    points = embed(points) if settings.geographic else points
     places = transform(points - points.min(axis=0), settings.matrix)
     if method == "kfold":
         return random_folds(places, folds, seed), f"{folds} random folds"
@@ -142,17 +159,19 @@ class _Trial:
         return source_of_arrays(self.points[which], self.values[which], smoothing)
 
     def errors(self, posed: Posed, settings: Settings, labels: Integers | None) -> Floats:
+        errors = self.values.copy()
         if labels is None:
-            return self.values - self._left_out_predictions(posed)
+            fitted, labels = self._left_out_predictions(posed)
+            errors[labels < 0] -= restore_values(fitted[labels < 0], settings.log, settings.limits)
         fixed = replace(settings, kernel=posed.kernel, tunes_smoothing=False, max_condition=None)
         factor = 1.0 if posed.chosen_smoothing is None else posed.chosen_smoothing
-        errors = self.values.copy()
         for fold in range(labels.max() + 1):
             model = fit_source(self.source(labels != fold, factor), fixed, None, self.client)
             errors[labels == fold] -= model(self.points[labels == fold])
         return errors
 
-    def _left_out_predictions(self, posed: Posed) -> Floats:
+    def _left_out_predictions(self, posed: Posed) -> tuple[Floats, Integers]:
+        """And a fold for each row that needs a fit of its own, or else -1."""
         points, values, _ = posed.terms
         if len(points) <= max(len(posed.system.polynomials.terms), 1):
             raise InputError(
@@ -163,7 +182,11 @@ class _Trial:
         step = len(points) if power.is_exact else _ROWS_PER_TASK
         runs = [range(i, min(i + step, len(points))) for i in range(0, len(points), step)]
         with closing(Threads()) as runtime:
-            handles = (runtime.submit(power.left_out_errors, run) for run in runs)
+            handles = (
+                runtime.submit(power.left_out_errors, run, posed.kernel.min_degree) for run in runs
+            )
             errors = np.concatenate(list(runtime.in_order("Leaving out", handles, len(runs))))
-        predictions = values - errors + posed.system.polynomials(points) @ posed.trend
-        return predictions[search_tree(points).query(posed.frame(self.points), workers=-1)[1]]
+        terms = posed.system.polynomials(points)
+        places = search_tree(points).query(posed.frame(self.points), workers=-1)[1]
+        folds = np.where(is_needed := needed_points(terms), np.cumsum(is_needed) - 1, -1)
+        return (values - errors + terms @ posed.trend)[places], folds[places]

@@ -2,16 +2,19 @@
 
 import difflib
 import math
+import reprlib
 from collections.abc import Collection
+from contextlib import suppress
 from numbers import Real
 
 from rbfdask._base.errors import InputError
 
 
 def finite_number(name: str, value: object) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
-        raise InputError(f"{name} must be a finite number, not {value!r}.")
-    return float(value)
+    with suppress(OverflowError):
+        if not isinstance(value, bool) and isinstance(value, Real) and math.isfinite(value):
+            return float(value)
+    raise InputError(f"{name} must be a finite number, not {reprlib.repr(value)}.")
 
 
 def positive_number(name: str, value: object) -> float:

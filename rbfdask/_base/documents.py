@@ -31,7 +31,7 @@ class Document(BaseModel):
                 )
             # YAML's yes and no would pass for the numbers 1 and 0.
             items = value if isinstance(value, list) else [value]
-            if cls.model_fields[key].annotation is not bool and any(
+            if cls.model_fields[key].annotation not in (bool, bool | None) and any(
                 i is True or i is False for i in items
             ):
                 raise ValueError(
@@ -74,6 +74,8 @@ def _reason(error: Any) -> str:
     kind, message = error["type"], str(error["msg"])
     if kind in ("model_type", "model_attributes_type"):
         return "it should be keys with their values"
+    if kind == "json_invalid":
+        return f"The body is not JSON: {error['ctx']['error']} at character {error['loc'][-1]}"
     if kind.startswith("union_tag"):
         return "kind must be fit, grid or evaluate"
     if kind == "literal_error" and isinstance(given := error["input"], str):
@@ -99,10 +101,16 @@ def read_document(path: object) -> Any:
         raise InputError(f"{file} is not a job file, which is YAML or JSON of up to 1 MB.")
     try:
         if file.suffix == ".json":
-            return json.loads(file.read_bytes(), object_pairs_hook=_without_repeats)
-        return yaml.load(file.read_bytes(), Loader)
+            return parse_json(file.read_bytes())
+        if (document := yaml.load(file.read_bytes(), Loader)) is None:
+            raise ValueError("it is empty, and needs keys such as kind and output.")
+        return document
     except (ValueError, yaml.YAMLError, RecursionError) as error:
         raise InputError(f"{file} cannot be read: {' '.join(str(error).split())}") from None
+
+
+def parse_json(content: bytes) -> Any:
+    return json.loads(content, object_pairs_hook=_without_repeats)
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -1,16 +1,18 @@
 """Paths and URLs as users give them, and the few things that are done with either."""
 
-import glob
 import io
 import math
 import os
+import re
 import shutil
+import tempfile
 import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass, field, replace
+from fnmatch import fnmatch
 from pathlib import Path
 from typing import Any, BinaryIO, Self
 
@@ -24,6 +26,7 @@ ZARR_ROOTS = ("zarr.json", ".zmetadata", ".zgroup", ".zarray")
 # Other processes write to the same places, so nothing may be remembered.
 _STORAGE_OPTIONS = {"use_listings_cache": False}
 _REQUESTS_AT_ONCE = 16
+_LONGEST_NAME = 255
 
 
 @dataclass(frozen=True)
@@ -148,7 +151,7 @@ class LocalPath(Location):
         return {path.relative_to(self.path).as_posix(): path.stat().st_size for path in found}
 
     def matches(self) -> list[str]:
-        return glob.glob(os.path.expanduser(self.shown), recursive=True)
+        return list(matching(os.path.expanduser(self.shown), Path()))
 
     def stamp(self) -> tuple[int, str]:
         status = self.path.stat()
@@ -282,6 +285,31 @@ class Url(Location):
             ) from error
 
 
+@contextmanager
+def made_on_disk(place: Location) -> Iterator[Path]:
+    """A path for a library that knows no URLs to write. It is then put in the ``place``."""
+    if not isinstance(place, Url):
+        yield Path(place.address)
+        return
+    with tempfile.TemporaryDirectory(prefix="rbfdask-") as folder:
+        yield Path(folder, place.name)
+        place.upload(Path(folder, place.name))
+
+
+def matching(pattern: str, folder: Path) -> Iterator[str]:
+    """As a shell would, but each file once. ``**`` follows no links, which could go round."""
+    anchor, parts = Path(pattern).anchor, Path(pattern).parts[bool(Path(pattern).anchor) :]
+    plain = [part if part == "**" else re.sub(r"\*+", "*", part) for part in parts]
+    dotted, seen = [part for part in plain if part.startswith(".")], set[str]()
+    for path in (base := folder / anchor).glob(str(Path(*plain))):
+        names = path.relative_to(base).parts
+        hidden = [name for name in names if name.startswith(".")]
+        is_asked_for = all(any(fnmatch(name, part) for part in dotted) for name in hidden)
+        if is_asked_for and (real := os.path.realpath(path)) not in seen:
+            seen.add(real)
+            yield str(Path(anchor, *names))
+
+
 def locate(path: object) -> Location:
     if isinstance(path, Location):
         return path
@@ -290,7 +318,15 @@ def locate(path: object) -> Location:
     shown = os.fspath(path)
     scheme, is_url, rest = shown.partition("://")
     if not is_url or scheme == "file":
-        return LocalPath(os.path.realpath(os.path.expanduser(rest or shown)), shown)
+        try:
+            address = os.path.realpath(os.path.expanduser(rest or shown))
+        except ValueError:
+            raise InputError(f"{shown!r} has characters that no path here can have.") from None
+        if max(len(os.fsencode(part)) for part in Path(address).parts) > _LONGEST_NAME:
+            raise InputError(
+                f"{shown[:60]}... has a name of over {_LONGEST_NAME} bytes. Shorten it."
+            )
+        return LocalPath(address, shown)
     import fsspec
 
     try:

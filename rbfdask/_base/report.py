@@ -12,7 +12,7 @@ class Report:
     points_read, points_used
         The rows given, and the distinct points in the model.
     merged
-        Rows that repeated another's place, exactly or within rounding.
+        Rows that repeated another's place, exactly or within rounding, or shared its block.
     dropped
         Rows with a NaN, infinite or masked entry.
     solver

@@ -117,7 +117,7 @@ def listing(description: dict[str, Any]) -> str:
             for number, column in enumerate(value, start=1):
                 facts = {name: fact for name, fact in column.items() if name != "name"}
                 lines.append(f"{number:>4} {column['name']:<19} {_plain(facts)}")
-        elif value not in (None, ()):
+        elif value is not None and value is not False and value != ():
             lines.append(f"{key.replace('_', ' '):<24} {_plain(value)}")
     return "\n".join(lines)
 

@@ -1,13 +1,16 @@
-"""The commands that write nothing: validate, compare and info."""
+"""The commands that look at data and results: validate, compare, info and plot."""
 
 import json
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from rbfdask._cli import options
 from rbfdask._cli.reporting import reporting
 from rbfdask._cli.running import take_cluster, take_keys
+
+if TYPE_CHECKING:
+    from rbfdask._jobs.description import InputOptions
 
 
 @click.command()
@@ -31,7 +34,7 @@ def validate(inputs: tuple[str, ...], quiet: bool, as_json: bool, **given: Any) 
 
 @click.command()
 @click.argument("inputs", nargs=-1, required=True, metavar="INPUT...")
-@options.coords_option
+@options.input_options
 @click.option(
     "--kernel",
     metavar="NAME[,...]",
@@ -50,13 +53,13 @@ def compare(inputs: tuple[str, ...], quiet: bool, as_json: bool, **given: Any) -
     from rbfdask._jobs.assessment import compare_files
 
     with reporting(quiet):
-        comparison = compare_files(inputs, **given)
+        comparison = compare_files(inputs, _take_input_options(given), **given)
     click.echo(json.dumps(comparison._asdict()) if as_json else comparison_listing(comparison))
 
 
 @click.command()
 @click.argument("path")
-@options.coords_option
+@options.input_options
 @options.values_option
 @click.option("--norm", is_flag=True, help="Add a model's native norm.")
 @click.option("--integral", is_flag=True, help="Add a model's integral over all of space.")
@@ -64,7 +67,35 @@ def compare(inputs: tuple[str, ...], quiet: bool, as_json: bool, **given: Any) -
 def info(path: str, as_json: bool, **given: Any) -> None:
     """Describe a model, a grid or an input file."""
     from rbfdask._cli.display import listing
+    from rbfdask._jobs.fit_choice import read_options
     from rbfdask._jobs.inspection import inspect
 
-    description = inspect(path, **given)
+    reading = read_options(_take_input_options(given), values=given.pop("values"))
+    description = inspect(path, reading, **given)
     click.echo(json.dumps(description) if as_json else listing(description))
+
+
+@click.command()
+@click.argument("source", metavar="GRID")
+@click.option("--output", "-o", required=True, metavar="MAP.png", help="Or .jpg, .pdf or .svg.")
+@click.option("--variable", metavar="NAME", help="[default: the first]")
+@click.option("--points", metavar="FILE", help="Mark the places of this input file or model.")
+@options.coords_option
+@click.option(
+    "--slices", type=click.IntRange(1, 25), default=6, show_default=True, help="Of a 3-D grid."
+)
+@options.overwrite_option
+@options.quiet_option
+def plot(quiet: bool, **given: Any) -> None:
+    """Draw a grid or a model as a shaded map."""
+    from rbfdask._jobs.plotting import plot_file
+
+    with reporting(quiet):
+        plot_file(**given)
+
+
+def _take_input_options(given: dict[str, Any]) -> "InputOptions":
+    from rbfdask._base.documents import validated
+    from rbfdask._jobs.description import InputOptions
+
+    return validated(InputOptions.model_validate, take_keys(given, InputOptions.model_fields))

@@ -43,7 +43,7 @@ def main() -> None:
 
 for _command in (
     *(running.grid, running.fit, running.evaluate, running.run),
-    *(inspecting.validate, inspecting.compare, inspecting.info),
+    *(inspecting.validate, inspecting.compare, inspecting.info, inspecting.plot),
     *(serving.serve, remote.submit, remote.jobs, remote.schedules),
 ):
     main.add_command(_command)

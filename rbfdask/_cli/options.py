@@ -1,5 +1,6 @@
 """The options that several commands share. Their names are the keys of a job's document."""
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -11,7 +12,7 @@ Command = TypeVar("Command", bound=Callable[..., Any])
 class Numbers(click.ParamType):
     name = "numbers"
 
-    def __init__(self, kind: type[int] | type[float]) -> None:
+    def __init__(self, kind: Callable[[str], Any]) -> None:
         self._kind = kind
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
@@ -20,6 +21,10 @@ class Numbers(click.ParamType):
         except ValueError:
             whole = "whole " if self._kind is int else ""
             self.fail(f"{value!r} is not {whole}numbers with commas between them.", param, ctx)
+
+
+def _open_or_float(text: str) -> float | None:
+    return None if not text.strip() or math.isinf(float(text)) else float(text)
 
 
 def _number_or_auto(text: str) -> float | str:
@@ -60,9 +65,56 @@ layers_option = click.option(
     help="Also write any of slope, laplacian, std, gradient, hessian and power.",
 )
 
-fit_options = group(
+limits_option = click.option(
+    "--limits",
+    type=Numbers(_open_or_float),
+    metavar="LOW,HIGH",
+    help="Cut the surface off at these. An end may be empty or inf, as in 0,inf.",
+)
+input_options = group(
     coords_option,
+    click.option(
+        "--nodata",
+        type=Numbers(float),
+        metavar="N[,...]",
+        help="Markers of missing data, such as -9999.",
+    ),
+    click.option(
+        "--classes",
+        type=Numbers(int),
+        metavar="N[,...]",
+        help="Those to keep of LAS or LAZ; 2 is the ground.",
+    ),
+    click.option(
+        "--encoding", metavar="cp1250", help="Of text that is not in Unicode.  [default: cp1252]"
+    ),
+    click.option(
+        "--sheet", metavar="NAME", help="Of a workbook.  [default: the first with numbers]"
+    ),
+    click.option("--crs", metavar="EPSG:N", help="That of the input.  [default: its own, if any]"),
+)
+
+fit_options = group(
+    input_options,
     values_option,
+    click.option("--weights", metavar="COLUMN", help="Each divides its point's smoothing."),
+    click.option("--errors", metavar="COLUMN", help="Standard errors: weights of 1 / error^2."),
+    click.option("--to-crs", metavar="EPSG:N", help="Convert the points to this CRS first."),
+    click.option(
+        "--geographic/--no-geographic",
+        default=None,
+        help="Fit longitude and latitude on the sphere.  [default: as the input says]",
+    ),
+    click.option(
+        "--block-size", type=float, metavar="LENGTH", help="First reduce each block's rows to one."
+    ),
+    click.option(
+        "--block-method", type=click.Choice(["mean", "median"]), default="mean", show_default=True
+    ),
+    click.option(
+        "--log", is_flag=True, help="Fit the values' logarithms, so that the surface is positive."
+    ),
+    limits_option,
     click.option(
         "--kernel",
         metavar="NAME",
@@ -77,10 +129,8 @@ fit_options = group(
     click.option(
         "--smoothing",
         type=_number_or_auto,
-        default=0.0,
-        show_default=True,
         metavar="NUMBER|auto",
-        help="Added to the diagonal; 0 interpolates.",
+        help="Added to the diagonal; 0 interpolates.  [default: 0, or auto with weights]",
     ),
     click.option(
         "--criterion",
@@ -130,10 +180,26 @@ grid_options = group(
     click.option(
         "--registration",
         type=click.Choice(["node", "cell"]),
-        default="node",
-        show_default=True,
-        help="Whether the bounds are the outer nodes or the outer edges of cells.",
+        help="Whether the bounds are the outer nodes or the outer edges of cells.  [default: node]",
     ),
+    click.option("--snap", is_flag=True, help="Move the bounds out to multiples of the spacing."),
+    click.option("--like", metavar="RASTER", help="Take the nodes and the CRS of this raster."),
+    click.option(
+        "--mask-distance",
+        type=float,
+        metavar="LENGTH",
+        help="Keep the nodes within this of the data.",
+    ),
+    click.option("--mask-hull", is_flag=True, help="Keep those within the data's convex hull."),
+    click.option(
+        "--mask-polygon",
+        metavar="FILE",
+        help="Keep those within this GeoJSON, WKT or list of vertices.",
+    ),
+    click.option(
+        "--dtype", type=click.Choice(["float64", "float32"]), default="float64", show_default=True
+    ),
+    click.option("--plot", metavar="MAP.png", help="Also draw a picture of the grid."),
 )
 
 fold_options = group(

@@ -1,5 +1,6 @@
 """What surrounds a command's work: progress, warnings and signals."""
 
+import functools
 import signal
 import threading
 import warnings
@@ -21,9 +22,13 @@ def reporting(quiet: bool) -> Iterator[None]:
 
 @contextmanager
 def _plain_warnings() -> Iterator[None]:
+    @functools.cache  # each fold of a validation would repeat it
+    def show(text: str) -> None:
+        click.echo(f"Warning: {text}", err=True)
+
     with warnings.catch_warnings():
         warnings.simplefilter("always", AccuracyWarning)
-        warnings.showwarning = lambda message, *_, **__: click.echo(f"Warning: {message}", err=True)
+        warnings.showwarning = lambda message, *_, **__: show(str(message))
         yield
 
 

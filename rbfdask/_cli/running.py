@@ -17,14 +17,20 @@ if TYPE_CHECKING:
 
 @click.command()
 @click.argument("inputs", nargs=-1, required=True, metavar="INPUT...")
-@click.option("--output", "-o", required=True, metavar="GRID.zarr", help="Where to write the grid.")
+@click.option(
+    "--output",
+    "-o",
+    required=True,
+    metavar="OUT",
+    help="The grid, as .zarr, .tif, .nc, .csv or .parquet.",
+)
 @options.fit_options
 @options.grid_options
 @options.layers_option
 @options.overwrite_option
 @options.run_options
 def grid(**given: Any) -> None:
-    """Fit CSV, Parquet, .npy or zarr files and write a grid."""
+    """Fit tables, point clouds or rasters, and write a grid."""
     _run_options("grid", given)
 
 
@@ -37,7 +43,7 @@ def grid(**given: Any) -> None:
 @options.overwrite_option
 @options.run_options
 def fit(**given: Any) -> None:
-    """Fit CSV, Parquet, .npy or zarr files and save the model."""
+    """Fit tables, point clouds or rasters, and save the model."""
     _run_options("fit", given)
 
 
@@ -48,11 +54,12 @@ def fit(**given: Any) -> None:
     "-o",
     required=True,
     metavar="OUT",
-    help="A .zarr grid or, with --at, a .csv, .parquet, .npy or .zarr table.",
+    help="As for grid or, with --at, a .csv, .parquet, .npy or .zarr table.",
 )
 @click.option("--at", metavar="POINTS", help="Evaluate at the points in this file, not on a grid.")
 @click.option("--fourier", is_flag=True, help="Give the Fourier transform, --at frequencies.")
-@options.coords_option
+@options.input_options
+@options.limits_option
 @options.grid_options
 @options.layers_option
 @options.overwrite_option

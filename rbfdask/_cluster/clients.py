@@ -69,11 +69,12 @@ def connect(scheduler: str) -> Iterator[Client]:
 
 def hand_over_logging() -> None:
     """Dask gives its loggers handlers of their own. This sends their records to the root's."""
-    for name in ("distributed", "tornado", "bokeh"):
-        logger = logging.getLogger(name)
-        logger.handlers, logger.propagate = [], True
-        logger.setLevel(logging.WARNING)
-    logging.getLogger("distributed.client").setLevel(logging.WARNING)
+    for name in list(logging.root.manager.loggerDict):
+        if name.startswith(("distributed", "tornado", "bokeh")):
+            logger = logging.getLogger(name)
+            logger.handlers, logger.propagate = [], True
+            if logger.level:
+                logger.setLevel(max(logger.level, logging.WARNING))
 
 
 class _LeaveInterruptsToTheDriver(WorkerPlugin):

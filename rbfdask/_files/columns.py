@@ -4,43 +4,62 @@ import re
 from collections.abc import Sequence
 
 from rbfdask._base.errors import InputError
+from rbfdask._files.options import Selection
 from rbfdask._files.table import Table
 
-# Names or 1-based numbers: one, a sequence, or text with commas between them.
-Selection = str | int | Sequence[str | int] | None
-
-LONGITUDES = {"longitude", "lon", "long", "lng"}
+_LONGITUDES, _LATITUDES = {"longitude", "lon", "long", "lng"}, {"latitude", "lat"}
 _HORIZONTAL_PAIRS = (
     ({"x"}, {"y"}),
     ({"easting", "east", "e"}, {"northing", "north", "n"}),
-    (LONGITUDES, {"latitude", "lat"}),
+    (_LONGITUDES, _LATITUDES),
 )
-_HORIZONTAL = set().union(*(first | second for first, second in _HORIZONTAL_PAIRS))
+_ROLES = {name: "xy"[i] for pair in _HORIZONTAL_PAIRS for i in (0, 1) for name in pair[i]}
+_HORIZONTAL = set(_ROLES)
 _VALUE_NAMES = {"z", "value", "values", "elevation", "height", "depth"}
 # Columns that number or label the rows, and so are not chosen unless they are asked for.
 _LABEL = re.compile(
     r"(id|index|fid|objectid|no|nr|num|number|pt|point|station|site|line|code|class|time|date)"
     r"([_ -]?(id|no|nr|num|number))?\.?"
 )
-_UNIT = re.compile(r"\s*[(\[].*[)\]]$|[_ ](m|km|ft|deg|degrees)$")
+_UNIT = re.compile(r"\s*[(\[].*[)\]]$|[_ ](m|km|ft|dd|deg|degrees|wgs84)$|°$")
+# As in Xloc, x_coord, POINT_X and decimalLatitude.
+_AFFIXED = re.compile(r"(?:point|utm|coord|pos|decimal)[-_ ]?(.+)|(.+?)[-_ ]?(?:loc|coord|pos|utm)")
 
 
 def plain_name(name: str) -> str:
     """A name without its case or its unit."""
-    return _UNIT.sub("", name.strip().casefold())
+    plain = _UNIT.sub("", name.strip().casefold()[:200])
+    core = (match := _AFFIXED.fullmatch(plain)) and (match[1] or match[2])
+    return core if core and core in _HORIZONTAL | {"z"} else plain
+
+
+def geographic_order(names: Sequence[str] | None) -> list[int] | None:
+    """Where longitude and latitude are, if they are the first two of these."""
+    first, second = [*map(plain_name, names or ()), "", ""][:2]
+    if first in _LONGITUDES and second in _LATITUDES:
+        return [0, 1]
+    return [1, 0] if second in _LONGITUDES and first in _LATITUDES else None
+
+
+def role_of(name: str) -> str:
+    """East and north, by whatever name, are "x" and "y"."""
+    return _ROLES.get(plain_name(name), name.casefold())
 
 
 def choose_columns(
-    table: Table, coords: Selection, values: Selection
+    table: Table, coords: Selection, values: Selection, taken: Sequence[int] = ()
 ) -> tuple[list[int], list[int]]:
-    """The positions of the coordinates and of the values."""
-    value_columns = _select(table, values, "values")
-    coordinates = _select(table, coords, "coords")
+    """The positions of the coordinates and of the values. Those ``taken`` have another use."""
+    value_columns = select(table, values, "values")
+    coordinates = select(table, coords, "coords")
+    if table.roles:
+        coordinates = coordinates or table.roles[0]
+        value_columns = value_columns or [p for p in table.roles[1] if p not in coordinates]
     if shared := set(coordinates) & set(value_columns):
         raise InputError(
             f"{table.label(shared.pop())} is given as both a coordinate and a value. Choose one."
         )
-    free = [p for p in _candidates(table) if p not in coordinates + value_columns]
+    free = [p for p in _candidates(table) if p not in [*coordinates, *value_columns, *taken]]
     if not coordinates:
         coordinates = _recognise(table, free, has_values=bool(value_columns))
     rest = [position for position in free if position not in coordinates]
@@ -61,9 +80,11 @@ def choose_target_columns(
     folded = [name.casefold() for name in table.names]
     free = _candidates(table)
     if coords is not None:
-        chosen = _select(table, coords, "coords")
+        chosen = select(table, coords, "coords")
     elif fitted and all(folded.count(name.casefold()) == 1 for name in fitted):
         chosen = [folded.index(name.casefold()) for name in fitted]
+    elif table.roles:
+        chosen = [*table.roles[0], *table.roles[1]][:dimension]
     elif dimension in (2, 3) and (pair := _horizontal_pair(table, free)):
         rest = [position for position in free if position not in pair]
         chosen = pair + (_named(table, rest, {"z"}) or rest) if dimension == 3 else pair
@@ -81,14 +102,13 @@ def choose_target_columns(
 
 def _axis_roles(fitted: tuple[str, ...] | None, dimension: int) -> list[int]:
     """Whether each of a model's axes is east (0), north (1) or up (2), going by its name."""
-    roles = {name: role for pair in _HORIZONTAL_PAIRS for role in (0, 1) for name in pair[role]}
-    known = [roles.get(plain_name(name)) for name in fitted or [""] * dimension]
+    known = [{"x": 0, "y": 1}.get(role_of(name)) for name in fitted or [""] * dimension]
     known = [role if known.count(role) == 1 else None for role in known]
     spare = (role for role in range(dimension) if role not in known)
     return [next(spare) if role is None else role for role in known]
 
 
-def _select(table: Table, selection: Selection, option: str) -> list[int]:
+def select(table: Table, selection: Selection, option: str) -> list[int]:
     if selection is None:
         return []
     if isinstance(selection, str):

@@ -1,41 +1,44 @@
 """Opening a file as a table, and the pieces of it that tasks read."""
 
-import csv
 import glob
-import lzma
 import os
-import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
-import pyarrow
 
-from rbfdask._base.errors import InputError, RBFDaskError
+from rbfdask._base.crs import convert
+from rbfdask._base.errors import AccuracyWarning, InputError, RBFDaskError
 from rbfdask._base.locations import Location, existing, locate
+from rbfdask._files import cf, gdal
 from rbfdask._files.binary import read_npy, read_parquet, read_zarr
+from rbfdask._files.clouds import read_cloud
+from rbfdask._files.options import ReadOptions
+from rbfdask._files.raster import Raster, as_table
 from rbfdask._files.table import ROWS_PER_PART, Part, Table
 from rbfdask._files.text import read_text
 
-_READ_ERRORS = (
-    *(OSError, ValueError, TypeError, KeyError, EOFError, RuntimeError, SyntaxError),
-    *(csv.Error, lzma.LZMAError, zlib.error, pyarrow.ArrowException),
-)
+# A marker smaller than this, such as 0, could well be a real coordinate.
+_LEAST_MARKER_OF_A_PLACE = 999
 
 
 @dataclass(frozen=True)
 class Piece:
-    """Some rows of some columns of a file."""
+    """Some rows of some columns of a file, the coordinates first."""
 
     file: Location
     part: Part
     positions: list[int]
     # A lost piece is read again, and must not then come from a newer file.
     stamp: tuple[int, str] | None
+    dimension: int
+    nodata: tuple[float, ...]
+    # From one CRS to another.
+    conversion: tuple[str, str] | None
 
     def read(self) -> list[np.ndarray]:
-        with _reading(self.file):
+        with reading_file(self.file):
             if not self.file.exists():
                 raise InputError(
                     f"{self.file.address} is gone, or a worker cannot see it. Put the input in a "
@@ -44,7 +47,18 @@ class Piece:
             columns = self.part.load(self.positions)
             if self.stamp and self.file.stamp() != self.stamp:
                 raise InputError(f"{self.file} changed while it was read. Run this again.")
-            return columns
+        for marker in self.nodata:
+            first = self.dimension * (abs(marker) < _LEAST_MARKER_OF_A_PLACE)
+            columns[first:] = [_without(marker, column) for column in columns[first:]]
+        if self.conversion:
+            columns[:2] = convert(*self.conversion, *columns[:2])
+        return columns
+
+
+def _without(marker: float, column: np.ndarray) -> np.ndarray:
+    """The marker may have been through single precision."""
+    with np.errstate(over="ignore"):
+        return np.where((column == marker) | (column == np.float32(marker)), np.nan, column)
 
 
 def find_files(paths: Sequence[object]) -> list[Location]:
@@ -59,12 +73,20 @@ def find_files(paths: Sequence[object]) -> list[Location]:
 
 
 @contextmanager
-def opened_table(file: Location) -> Iterator[Table]:
+def opened_table(file: Location, options: ReadOptions) -> Iterator[Table]:
     """The table in a file. Whatever a parser refuses within the block becomes an InputError."""
-    with _reading(existing(file)):
-        if file.is_file():
+    with reading_file(existing(file)):
+        is_cloud = file.is_file() and file.read_bytes(0, 4) == b"LASF"
+        if options.classes and not is_cloud:
+            raise InputError(f"--classes is for LAS and LAZ files, which {file} is not.")
+        if is_cloud:
+            yield read_cloud(file, options.classes)
+        elif raster := raster_in(file):
+            yield as_table(raster)
+        elif file.is_file():
             by_suffix = {".parquet": read_parquet, ".pq": read_parquet, ".npy": read_npy}
-            yield by_suffix.get(file.suffix, read_text)(file)
+            reader = by_suffix.get(file.suffix)
+            yield reader(file) if reader else read_text(file, options)
         elif file.is_zarr():
             yield read_zarr(file)
         elif any(name.endswith(".parquet") for name in file.files()):
@@ -73,9 +95,31 @@ def opened_table(file: Location) -> Iterator[Table]:
             raise InputError(f"{file} is a folder, but not zarr or Parquet. Name the files.")
 
 
-def pieces_of(file: Location, table: Table, positions: list[int]) -> list[Piece]:
-    stamp = file.stamp() if file.is_file() else None
-    return [Piece(file, part, positions, stamp) for part in table.split(positions)]
+def raster_in(file: Location) -> Raster | None:
+    """By what the file holds, whatever its name."""
+    with reading_file(existing(file)):
+        if not file.is_file():
+            return cf.open_zarr_raster(file) if file.is_zarr() else None
+        start = file.read_bytes(0, 16)
+        return gdal.open_raster(file, start) or cf.open_netcdf_raster(file, start)
+
+
+def open_raster(path: object) -> Raster:
+    if (raster := raster_in(locate(path))) is None:
+        raise InputError(f"{path} is not a grid in GeoTIFF, NetCDF, zarr or Esri's ASCII format.")
+    return raster
+
+
+def pieces_of(
+    file: Location,
+    table: Table,
+    positions: list[int],
+    dimension: int,
+    nodata: tuple[float, ...],
+    conversion: tuple[str, str] | None,
+) -> list[Piece]:
+    facts = positions, file.stamp() if file.is_file() else None, dimension, nodata, conversion
+    return [Piece(file, part, *facts) for part in table.split(positions)]
 
 
 def in_batches(pieces: Sequence[Piece]) -> list[list[Piece]]:
@@ -92,14 +136,17 @@ def in_batches(pieces: Sequence[Piece]) -> list[list[Piece]]:
 
 
 @contextmanager
-def _reading(file: Location) -> Iterator[None]:
+def reading_file(file: Location) -> Iterator[None]:
+    """Each library has errors of its own for a damaged file, and Rust's panics are no Exception."""
     try:
         yield
-    except RBFDaskError:
-        raise
-    except _READ_ERRORS as error:
-        reason = os.strerror(error.errno) if isinstance(error, OSError) and error.errno else error
+    except BaseException as error:
+        is_damage = isinstance(error, Exception) or type(error).__name__ == "PanicException"
+        if not is_damage or isinstance(error, RBFDaskError | MemoryError | AccuracyWarning):
+            raise
+        number = error.errno if isinstance(error, OSError) else None
+        reason = os.strerror(number) if number else str(error)[:200]
         raise InputError(
-            f"{file} cannot be read ({reason}). Check that it is whole, and CSV, Parquet, "
-            ".npy or zarr as its name says."
+            f"{file} cannot be read ({reason}). Check that it is whole, and in the format that its "
+            "name says."
         ) from error

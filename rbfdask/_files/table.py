@@ -26,9 +26,18 @@ class Table(NamedTuple):
     # Cuts the table into parts, of which the columns at these positions will be loaded.
     split: Callable[[list[int]], list[Part]]
     ordered: bool = True
+    # The positions of the coordinates and of the values, where the format fixes them.
+    roles: tuple[list[int], list[int]] | None = None
+    crs: str | None = None
+    # What was chosen for the user in opening it.
+    remark: str | None = None
 
     def label(self, position: int) -> str:
         return self.names[position] or f"column {position + 1}"
+
+    def distinct_names(self, positions: list[int]) -> tuple[str, ...] | None:
+        names = tuple(self.names[position] for position in positions)
+        return names if all(names) and len(set(names)) == len(names) else None
 
     def listing(self) -> str:
         shown = [

@@ -11,9 +11,11 @@ import pyarrow.csv
 
 from rbfdask._base.errors import InputError
 from rbfdask._base.locations import Location
+from rbfdask._files.archives import is_workbook
+from rbfdask._files.options import ReadOptions
 from rbfdask._files.table import Part, Table
+from rbfdask._files.text_bytes import TextFile, detached_stream
 from rbfdask._files.text_layout import (
-    COMMENT_MARK,
     MISSING,
     SPACES,
     TextLayout,
@@ -22,28 +24,31 @@ from rbfdask._files.text_layout import (
     split_line,
 )
 from rbfdask._files.text_spans import Span, find_spans, first_lines, read_span
+from rbfdask._files.workbooks import describe_choice
 
-_SNIFFED_LINES = 200
-# The line after the match's own line end is a comment or has no cells.
-_EMPTY_LINE = re.compile(rf"\n(?:[ \t]*{COMMENT_MARK}[^\n]*|[ \t,;|]+(?=\n))".encode())
 _SUMMARY_LABEL = re.compile(r"(grand )?totals?|sum|mean|average", re.I)
+_FORTRAN_EXPONENT = re.compile(rb"[dD](?<=[\d.,].)(?=[-+]?\d)")
+_PADDING = re.compile(rb"(?<![^,;|\t\n]) +| +(?=[,;|\t\n])")
+_PLAIN_BYTES = b"0123456789+-.eE\n"
 
 
-def read_text(file: Location) -> Table:
-    layout = sniff(first_lines(file, _SNIFFED_LINES), str(file))
+def read_text(file: Location, options: ReadOptions) -> Table:
+    text = TextFile(file, options.encoding, options.sheet)
+    layout, remark = sniff(first_lines(text), str(file)), None
+    if options.sheet is None and file.read_bytes(0, 2) == b"PK":
+        stream = detached_stream(file)
+        remark = describe_choice(stream, str(file)) if is_workbook(stream) else None
 
     def split(_: list[int]) -> list[Part]:
-        return [Part(span.lines, partial(_load, file, span, layout)) for span in find_spans(file)]
+        return [Part(span.lines, partial(_load, text, span, layout)) for span in find_spans(text)]
 
-    return Table(str(file), layout.names, layout.numeric, split)
+    return Table(str(file), layout.names, layout.numeric, split, remark=remark)
 
 
-def _load(file: Location, span: Span, layout: TextLayout, positions: list[int]) -> list[np.ndarray]:
+def _load(file: TextFile, span: Span, layout: TextLayout, positions: list[int]) -> list[np.ndarray]:
     header = max(layout.skipped - span.lines_before, 0)
     body = b"".join(read_span(file, span).split(b"\n", header)[header:])
-    body = _EMPTY_LINE.sub(b"\n", b"\n" + body)[1:]  # the lines stay, to keep their numbers
-    if layout.delimiter == SPACES:
-        body = b"\n".join(b" ".join(line.split()) for line in body.split(b"\n"))
+    body = _with_rows_alone(body, layout)
     layout = layout._replace(skipped=span.lines_before + header)
     if not body or body.isspace():
         if span.start == 0 and span.stop is None:
@@ -53,29 +58,56 @@ def _load(file: Location, span: Span, layout: TextLayout, positions: list[int]) 
     return _parse(body, layout, positions, str(file))
 
 
+def _with_rows_alone(body: bytes, layout: TextLayout) -> bytes:
+    """Other lines are left empty, to keep the lines' numbers."""
+    delimiter = layout.delimiter.encode()
+    is_plain = not body.translate(None, _PLAIN_BYTES + delimiter)
+    if not is_plain or delimiter + b"\n" in body:
+        body = re.sub(rf"\n(?:{layout.passed_over})".encode(), b"\n", b"\n" + body)[1:]
+    if layout.delimiter == SPACES:
+        return b"\n".join(b" ".join(line.split()) for line in body.split(b"\n"))
+    return body
+
+
 def _parse(body: bytes, layout: TextLayout, positions: list[int], source: str) -> list[np.ndarray]:
-    names = [str(position) for position in range(len(layout.names))]
-    wanted = list(dict.fromkeys(names[position] for position in positions))
     quoted = b'"' in body
     try:
-        table = pyarrow.csv.read_csv(
-            pyarrow.py_buffer(body),
-            pyarrow.csv.ReadOptions(column_names=names, use_threads=False),
-            pyarrow.csv.ParseOptions(delimiter=layout.delimiter, newlines_in_values=quoted),
-            pyarrow.csv.ConvertOptions(
-                column_types=dict.fromkeys(wanted, pyarrow.float64()),
-                include_columns=wanted,
-                null_values=[pad + cell for cell in MISSING for pad in ("", " ")],
-                decimal_point=layout.decimal_mark,
-            ),
-        )
+        try:
+            columns = _parse_with_arrow(body, layout, positions, quoted)
+        except pyarrow.ArrowInvalid:  # what Arrow does not know is rare, and slow to mend
+            mended = _PADDING.sub(b"", body) if layout.delimiter != SPACES else body
+            mended = _FORTRAN_EXPONENT.sub(b"e", mended)
+            columns = _parse_with_arrow(mended, layout, positions, quoted)
     except pyarrow.ArrowInvalid as error:
-        raise InputError(
-            _explain(body, layout, positions, source) or f"{source}: {error}"
-        ) from error
+        fault = _explain(body, layout, positions, source)
+        raise InputError(fault or f"{source}: {error}") from error
     # A quote that is never closed swallows the rest of the file without upsetting Arrow.
-    if quoted and body.count(b'"') % 2 and (fault := _explain(body, layout, positions, source)):
+    is_doubtful = quoted and _may_have_lost_rows(body, len(columns[0]))
+    if is_doubtful and (fault := _explain(body, layout, positions, source)):
         raise InputError(fault)
+    return columns
+
+
+def _may_have_lost_rows(body: bytes, rows: int) -> bool:
+    return body.count(b'"') % 2 == 1 or rows < body.rstrip().count(b"\n") + 1
+
+
+def _parse_with_arrow(
+    body: bytes, layout: TextLayout, positions: list[int], quoted: bool
+) -> list[np.ndarray]:
+    names = [str(position) for position in range(len(layout.names))]
+    wanted = list(dict.fromkeys(names[position] for position in positions))
+    table = pyarrow.csv.read_csv(
+        pyarrow.py_buffer(body),
+        pyarrow.csv.ReadOptions(column_names=names, use_threads=False),
+        pyarrow.csv.ParseOptions(delimiter=layout.delimiter, newlines_in_values=quoted),
+        pyarrow.csv.ConvertOptions(
+            column_types=dict.fromkeys(wanted, pyarrow.float64()),
+            include_columns=wanted,
+            null_values=[pad + cell for cell in MISSING for pad in ("", " ")],
+            decimal_point=layout.decimal_mark,
+        ),
+    )
     return [table[names[position]].to_numpy() for position in positions]
 
 

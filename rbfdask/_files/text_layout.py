@@ -1,22 +1,23 @@
 """Sniffing delimited text: its delimiter, its header and its decimal mark."""
 
 import csv
+import itertools
 import re
 from collections import Counter
 from typing import NamedTuple
 
 from rbfdask._base.errors import InputError
+from rbfdask._files.text_dialects import geoeas_names, header_comments, skipped_lines
 
+MOST_COLUMNS = 5_000
 SPACES = " "
-MISSING = ("", "nan", "NaN", "NAN", "NA", "N/A", "n/a", "#N/A", "NULL", "null", "None")
+MISSING = ("", "nan", "NaN", "NAN", "NA", "N/A", "n/a", "#N/A", "NULL", "null", "None", "*")
 
 # In order of preference: a comma may be a decimal mark, and a space part of a name.
 _DELIMITERS = ("\t", ";", "|", ",", SPACES)
-_NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|inf|infinity)", re.I | re.ASCII)
+_NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)([ed][-+]?\d+)?|inf|infinity)", re.I | re.ASCII)
 _COULD_BE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
-# A spreadsheet's error in the first column begins no comment.
-COMMENT_MARK = r"#(?!N/A|NAME\?|DIV/0!|(?:VALUE|REF|NUM|NULL|SPILL|CALC)!)"
-_COMMENT = re.compile(r"\s*" + COMMENT_MARK)
+_SNIFFED_ROWS = 200
 
 
 class TextLayout(NamedTuple):
@@ -26,6 +27,8 @@ class TextLayout(NamedTuple):
     skipped: int
     names: list[str]
     numeric: list[bool]
+    # The pattern of lines that are no rows.
+    passed_over: str
 
 
 def is_number(cell: str) -> bool:
@@ -43,9 +46,13 @@ def split_line(line: str, delimiter: str) -> list[str]:
 
 def sniff(lines: list[str], source: str) -> TextLayout:
     """The layout, from a file's first lines. What it cannot be sure of is an error."""
-    content = {
-        i: line for i, line in enumerate(lines) if line.strip(" \t,;|") and not _COMMENT.match(line)
-    }
+    passed_over, listed = skipped_lines(lines), geoeas_names(lines) or []
+    is_passed_over, first = (
+        re.compile(f"(?:{passed_over})?\n").match,
+        len(listed) and len(listed) + 2,
+    )
+    wanted = (i for i in range(first, len(lines)) if not is_passed_over(lines[i] + "\n"))
+    content = {i: lines[i] for i in itertools.islice(wanted, _SNIFFED_ROWS)}
     if not content:
         raise InputError(f"{source} has no rows of data. Check that it is the right file.")
     delimiter = max(_DELIMITERS, key=lambda each: _rows_of_numbers(list(content.values()), each))
@@ -56,12 +63,20 @@ def sniff(lines: list[str], source: str) -> TextLayout:
     if not with_numbers:
         raise InputError(f"{source} has no rows of numbers. Check that it is the right file.")
     width = Counter(map(len, with_numbers)).most_common(1)[0][0]
+    if width > MOST_COLUMNS:
+        raise InputError(
+            f"{source} has {width:,} columns, and the limit is {MOST_COLUMNS:,}. A table needs a "
+            "row for each point."
+        )
     numeric = _numeric_columns([row for row in with_numbers if len(row) == width])
     skipped, names = _find_header(rows, numeric, source)
-    if not any(names):
+    if len(listed) == width:
+        names = listed
+    elif not any(names):
         names = _commented_header(lines[:skipped], delimiter, width) or names
     cells = [cell for i, row in rows.items() if i >= skipped for cell in row if is_number(cell)]
-    return TextLayout(delimiter, _decimal_mark(cells, delimiter, source), skipped, names, numeric)
+    mark = _decimal_mark(cells, delimiter, source)
+    return TextLayout(delimiter, mark, skipped, names, numeric, passed_over)
 
 
 def _rows_of_numbers(lines: list[str], delimiter: str) -> bool:
@@ -121,11 +136,9 @@ def _is_header(row: list[str], following: list[str], numeric: list[bool]) -> boo
 
 
 def _commented_header(lines: list[str], delimiter: str, width: int) -> list[str] | None:
-    """The names in a last comment such as NumPy writes, ``# x,y,z``."""
-    if not (lines and _COMMENT.match(lines[-1])):
-        return None
-    for separator in (delimiter, ",", SPACES):
-        names = split_line(lines[-1].lstrip(" #"), separator)
+    """The names in a comment such as NumPy writes, ``# x,y,z``."""
+    for comment, separator in itertools.product(header_comments(lines), (delimiter, ",", SPACES)):
+        names = split_line(comment, separator) if comment else []
         if len(names) == width and not any(map(is_number, names)):
             return names
     return None

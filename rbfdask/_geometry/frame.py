@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rbfdask._base.arrays import Floats
+from rbfdask._geometry.sphere import embed
 
 
 @dataclass(frozen=True, eq=False)
@@ -14,13 +15,15 @@ class Frame:
     """Takes a point p to ``(matrix @ (p - origin) - corner) / unit``.
 
     Subtracting the origin first keeps the digits of coordinates with a large offset, and
-    ``unit`` is a power of two, so an isotropic frame rounds next to nothing.
+    ``unit`` is a power of two, so an isotropic frame rounds next to nothing. A spherical one
+    first puts longitude and latitude in space, and its matrix turns their centre to the top.
     """
 
     origin: Floats
     matrix: Floats
     corner: Floats
     unit: float
+    is_spherical: bool = False
 
     @classmethod
     def around(cls, origin: Floats, matrix: Floats, low: Floats, high: Floats) -> "Frame":
@@ -29,10 +32,16 @@ class Frame:
         return cls(origin, matrix, low, math.ldexp(1.0, math.frexp(extent)[1]))
 
     def __call__(self, points: Floats) -> Floats:
-        moved = transform(points - self.origin, self.matrix)
+        moved = transform(self.in_space(points) - self.origin, self.matrix)
         moved -= self.corner
         moved /= self.unit
         return moved
+
+    def in_space(self, points: Floats) -> Floats:
+        return embed(points) if self.is_spherical else points
+
+    def back_in_space(self, framed: Floats) -> Floats:
+        return (framed * self.unit + self.corner) @ np.linalg.inv(self.matrix).T + self.origin
 
     @property
     def jacobian(self) -> Floats:

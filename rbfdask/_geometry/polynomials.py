@@ -84,14 +84,17 @@ def graded_exponents(variables: int, degree: int) -> Integers:
     return np.array(rows, dtype=np.int64).reshape(len(rows), variables)
 
 
-def determined_polynomials(runs: Runs, degree: int, rounding: Floats) -> OrthonormalPolynomials:
+def determined_polynomials(
+    runs: Runs, degree: int, rounding: Floats, variables: int | None = None
+) -> OrthonormalPolynomials:
     """The polynomials up to ``degree``, less those that the points cannot tell apart.
 
     Directions in which the points are flat are left out, so the polynomials are constant across
     a line or a plane of points. So are terms that depend on earlier ones, as x^2 + y^2 does on a
-    circle. ``rounding`` is that of the coordinates along each axis.
+    circle. ``rounding`` is that of the coordinates along each axis. With ``variables``, the
+    polynomials depend on only so many of the coordinates, the first.
     """
-    centre, axes = _principal_axes(runs, rounding)
+    centre, axes = _principal_axes(runs, rounding, variables)
     terms = Polynomials(centre, axes, graded_exponents(axes.shape[1], degree))
     if len(terms) == 0:
         return OrthonormalPolynomials(terms, np.empty((0, 0)))
@@ -153,11 +156,12 @@ def _box_along(points: Floats, mean: Floats, directions: Floats) -> tuple[Floats
     return bounding_box((points - mean) @ directions)
 
 
-def _principal_axes(runs: Runs, rounding: Floats) -> tuple[Floats, Floats]:
+def _principal_axes(runs: Runs, rounding: Floats, variables: int | None) -> tuple[Floats, Floats]:
     """A centre and axes that map the points into [-1, 1], without the flat directions."""
     mean = np.sum(runs.each(_sums), axis=0) / runs.edges[-1]
     triangles, boxes = zip(*runs.each(_scatter, mean), strict=True)
-    directions = np.linalg.svd(_triangle(*triangles), full_matrices=False)[2].T
+    directions = np.linalg.svd(_triangle(*triangles)[:, :variables], full_matrices=False)[2].T
+    directions = np.pad(directions, ((0, len(mean) - len(directions)), (0, 0)))
     low, high = enclosing_box(boxes)
     extents, longest = high - low, (high - low).max()
     # Each axis is judged by its own extent, since axes may be in very different units.

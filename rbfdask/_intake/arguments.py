@@ -73,7 +73,8 @@ def check_shapes(points: Shape, values: Shape, smoothing: Shape) -> None:
         raise InputError(f"There is nothing to fit: values has the shape {values}.")
     if smoothing not in ((), points[:1]):
         raise InputError(
-            f"smoothing must be a number or have the shape {points[:1]}, not {smoothing}."
+            f"smoothing must be a number or, like any weights, have the shape {points[:1]}, "
+            f"not {smoothing}."
         )
 
 
@@ -138,6 +139,29 @@ def check_smoothing(smoothing: Any) -> Floats:
     if (given < 0).any() or np.isinf(given).any() or (given.ndim == 0 and np.isnan(given)):
         raise InputError("smoothing must be finite and not negative.")
     return given
+
+
+def variances_of(weights: Any) -> Floats:
+    """What the smoothing is multiplied by. A row of no weight gets NaN, and so is dropped."""
+    given = as_floats("weights", weights)
+    if (given < 0).any():
+        raise InputError(f"Weights must not be negative, as {given.min():g} is. Check for no-data.")
+    return 1 / np.where(given > 1e-300, given, np.nan)
+
+
+def weights_of(errors: Floats) -> Floats:
+    if (errors < 0).any():
+        raise InputError(f"Errors must not be negative, as {errors.min():g} is. Check for no-data.")
+    with np.errstate(divide="ignore", over="ignore"):
+        return 1 / errors.astype(np.float64) ** 2
+
+
+def check_weighable(smoothing: Any) -> None:
+    if np.ndim(smoothing) or not smoothing:
+        raise InputError(
+            "Weights divide the smoothing, and an exact fit has none. Give the smoothing as 'auto' "
+            "or as one number above zero."
+        )
 
 
 def precision_of(points: Any) -> float:

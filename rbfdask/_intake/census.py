@@ -2,15 +2,19 @@
 
 import zlib
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from rbfdask._base.arrays import Floats, Integers
+from rbfdask._base.errors import InputError
 from rbfdask._cluster.runtime import PerTile, Runtime
-from rbfdask._geometry.frame import Frame, bounding_box, enclosing_box, transform
+from rbfdask._geometry import sphere
+from rbfdask._geometry.frame import Frame, bounding_box, enclosing_box
 from rbfdask._intake.arguments import Rows, finite_rows
+from rbfdask._intake.doubts import MarkerCounts
+from rbfdask._intake.settings import Settings
 from rbfdask._intake.sources import Source
 
 
@@ -40,6 +44,9 @@ class _Tally(NamedTuple):
     largest_values: Floats
     largest_smoothing: float
     checksum: int
+    markers: MarkerCounts
+    # The least and the greatest, in the turns that begin at -180 and at 0.
+    longitudes: Floats | None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -57,6 +64,9 @@ class Census:
     precision: float
     largest_values: Floats
     largest_smoothing: float
+    markers: MarkerCounts
+    # The rows that reducing blocks has removed.
+    blocked: int = 0
 
     @property
     def kept(self) -> int:
@@ -67,23 +77,34 @@ class Census:
         return tuple(zip(self.box[0].tolist(), self.box[1].tolist(), strict=True))
 
 
-def take_census(runtime: Runtime, source: Source, keep: bool = True) -> Census:
+def take_census(
+    runtime: Runtime, source: Source, keep: bool = True, settings: Settings | None = None
+) -> Census:
     """Read all the rows. Without ``keep``, they are only counted."""
-    batches, handles = runtime.wave_of_parts(2, _clean, keep, *source.load(runtime))
+    log, geographic = (settings.log, settings.geographic) if settings else (False, False)
+    batches, handles = runtime.wave_of_parts(
+        2, _clean, keep, log, geographic, *source.load(runtime)
+    )
     tallies: list[_Tally] = runtime.gather_with_progress("Reading", handles)
     offsets = np.cumsum([0] + [tally.given for tally in tallies]).tolist()
     used = [piece for piece, tally in enumerate(tallies) if tally.kept]
     boxes = [tally.box for tally in tallies if tally.box]
+    box = enclosing_box(boxes or [(np.zeros(source.dimension),) * 2])
+    if geographic and used:
+        sphere.check_degrees(np.abs(box).max(axis=0), "The points")
+        turns = np.array([tallies[piece].longitudes for piece in used])
+        box[0][0], box[1][0] = _narrowest(box[0][0], box[1][0], turns)
     return Census(
         batches=PerTile(batches[piece] for piece in used if keep),
         offsets=PerTile(offsets[piece] for piece in used),
         counts=PerTile(tallies[piece].kept for piece in used),
         checksums=PerTile(tallies[piece].checksum for piece in used),
         given=offsets[-1],
-        box=enclosing_box(boxes or [(np.zeros(source.dimension),) * 2]),
+        box=box,
         precision=max(tally.precision for tally in tallies),
         largest_values=np.max([tally.largest_values for tally in tallies], axis=0),
         largest_smoothing=max(tally.largest_smoothing for tally in tallies),
+        markers=MarkerCounts.joined([tally.markers for tally in tallies]),
     )
 
 
@@ -93,27 +114,65 @@ def digest_rows(runtime: Runtime, census: Census) -> str:
     return f"{census.given}-{sum(shares) % 2**64:016x}"
 
 
-def find_frame(runtime: Runtime, census: Census, matrix: Floats) -> tuple[Frame, Floats]:
+def checked_batch(batch: Batch, checksum: int) -> Batch:
+    if batch.checksum() != checksum:
+        raise InputError(
+            "Rows that were lost with a worker came out differently when read again. Keep the "
+            "input unchanged during a fit or, if it is random, store it first."
+        )
+    return batch
+
+
+def find_frame(runtime: Runtime, census: Census, settings: Settings) -> tuple[Frame, Floats]:
     """The frame, and the points' extent in it along each axis."""
-    origin = census.box[0]
-    boxes = runtime.gather(runtime.wave(_transformed_box, census.batches, origin, matrix))
-    low, high = enclosing_box(boxes)
-    frame = Frame.around(origin, matrix, low, high)
+    origin, matrix = census.box[0], settings.matrix
+    if settings.geographic:
+        total = np.sum(runtime.gather(runtime.wave(_sum_in_space, census.batches)), axis=0)
+        centre = sphere.degrees_of(total[None])
+        origin, matrix = sphere.embed(centre)[0], sphere.local_axes(centre)[0]
+    turning = Frame(origin, matrix, np.zeros(len(matrix)), 1.0, settings.geographic)
+    low, high = enclosing_box(runtime.gather(runtime.wave(_framed_box, census.batches, turning)))
+    frame = replace(Frame.around(origin, matrix, low, high), is_spherical=settings.geographic)
     return frame, (high - low) / frame.unit
 
 
-def _clean(keep: bool, read: Callable[..., Rows], *args: Any) -> tuple[Batch | None, _Tally]:
+def _clean(
+    keep: bool, log: bool, geographic: bool, read: Callable[..., Rows], *args: Any
+) -> tuple[Batch | None, _Tally]:
     rows = read(*args)
     given = len(rows.points)
     batch, finite = Batch(*rows[:3], np.arange(given)), finite_rows(*rows[:3])
     if not finite.all():
         batch = batch.select(np.flatnonzero(finite))
-    kept = len(batch.numbers)
+    kept, markers, longitudes = len(batch.numbers), MarkerCounts.of(batch.values), None
+    if log:
+        batch = batch._replace(values=_logarithms(batch.values))
+    if geographic and kept:
+        turns = np.array([sphere.wrapped(batch.points[:, 0], west) for west in (-180.0, 0.0)])
+        longitudes = np.array([turns.min(axis=1), turns.max(axis=1)])
     box = bounding_box(batch.points) if kept else None
     largest = np.abs(batch.values).max(axis=0, initial=0.0), batch.smoothing.max(initial=0.0)
-    return batch if keep else None, _Tally(
-        given, kept, rows.precision, box, *largest, batch.checksum()
+    tally = _Tally(
+        given, kept, rows.precision, box, *largest, batch.checksum(), markers, longitudes
     )
+    return batch if keep else None, tally
+
+
+def _logarithms(values: Floats) -> Floats:
+    if (least := values.min(initial=1.0)) <= 0:
+        raise InputError(
+            f"The logarithm needs values above zero, and one is {least:g}. If that marks missing "
+            "data, give it as --nodata. To keep a surface from being negative, use --limits 0,inf."
+        )
+    return np.log(values)
+
+
+def _narrowest(west: float, east: float, turns: Floats) -> tuple[float, float]:
+    """The longitudes' bounds as given, unless the points lie across that convention's seam."""
+    others = zip(turns[:, 0].min(axis=0), turns[:, 1].max(axis=0), strict=True)
+    low, high = min(others, key=lambda pair: round(pair[1] - pair[0], 6))
+    is_better = east - west > 360 or (east - west > 180 and high - low < 0.75 * (east - west))
+    return (low, high) if is_better else (west, east)
 
 
 def _digest(batch: Batch, offset: int) -> int:
@@ -127,5 +186,9 @@ def _digest(batch: Batch, offset: int) -> int:
     return int(state.sum())
 
 
-def _transformed_box(batch: Batch, origin: Floats, matrix: Floats) -> tuple[Floats, Floats]:
-    return bounding_box(transform(batch.points - origin, matrix))
+def _sum_in_space(batch: Batch) -> Floats:
+    return sphere.embed(batch.points).sum(axis=0)
+
+
+def _framed_box(batch: Batch, frame: Frame) -> tuple[Floats, Floats]:
+    return bounding_box(frame(batch.points))

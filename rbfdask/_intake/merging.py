@@ -18,6 +18,7 @@ from rbfdask._geometry.repeats import label_repeats
 from rbfdask._geometry.spacing import typical_spacing
 from rbfdask._intake.census import Batch
 from rbfdask._solvers.averages import weigh_by_smoothing
+from rbfdask._solvers.likelihood import Scatter
 from rbfdask.kernels import Kernel
 
 # Two points are told apart if the kernel between them differs from that at zero by this share
@@ -38,6 +39,7 @@ class Repeats(NamedTuple):
     moved: int
     crowd: int
     spans: Floats
+    scatter: Scatter
 
 
 def merge_radius(kernel: Kernel, extent: float, unit: float) -> float:
@@ -128,7 +130,7 @@ def _settle(tile: int, merged: Batch, border: Batch, cuts: Integers) -> tuple[Ti
 def _merge(batch: Batch, labels: Integers, rule: str) -> tuple[Batch, Repeats]:
     places = int(labels.max(initial=-1)) + 1
     if places == len(labels):
-        return batch, Repeats(0, None, 0, 0, np.zeros(batch.points.shape[1]))
+        return batch, Repeats(0, None, 0, 0, np.zeros(batch.points.shape[1]), Scatter())
     firsts = np.full(places, len(labels))
     np.minimum.at(firsts, labels, np.arange(len(labels)))
     merged = batch.select(firsts)
@@ -141,6 +143,7 @@ def _merge(batch: Batch, labels: Integers, rule: str) -> tuple[Batch, Repeats]:
         moved=len(moved),
         crowd=int(np.bincount(moved).max(initial=0)),
         spans=np.abs(offsets).max(axis=0),
+        scatter=Scatter(),
     )
     if rule != "mean":
         return merged, repeats
@@ -151,8 +154,13 @@ def _merge(batch: Batch, labels: Integers, rule: str) -> tuple[Batch, Repeats]:
     def mean(differences: Floats) -> Floats:
         return np.column_stack([np.bincount(labels, weights * column) for column in differences.T])
 
-    return merged._replace(
-        points=merged.points + mean(offsets),
-        values=merged.values + mean(batch.values - merged.values[labels]),
-        smoothing=smoothing,
-    ), repeats
+    values = merged.values + mean(batch.values - merged.values[labels])
+    merged = merged._replace(
+        points=merged.points + mean(offsets), values=values, smoothing=smoothing
+    )
+    # A row that was merely copied is no second measurement.
+    is_other = (batch.values != batch.values[firsts][labels]).any(axis=1) & (batch.smoothing > 0)
+    rows = np.isin(labels, labels[is_other]) & (batch.smoothing > 0)
+    with np.errstate(over="ignore"):
+        squares = (batch.values[rows] - values[labels[rows]]) ** 2 / batch.smoothing[rows, None]
+    return merged, repeats._replace(scatter=Scatter(int(is_other.sum()), squares.sum(axis=0)))

@@ -1,27 +1,32 @@
 """Setting up a fit: from counted rows to the system that a solver takes."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from rbfdask._base.arrays import EPSILON, Floats, Mask, column_dots
-from rbfdask._base.errors import InputError
+from rbfdask._base.errors import InputError, warn_of_accuracy
 from rbfdask._base.events import Notice, Progress, emit
 from rbfdask._cluster.runtime import PerTile, Runtime
 from rbfdask._cluster.tiles import Tile, Tiling
+from rbfdask._geometry import sphere
 from rbfdask._geometry.frame import Frame
 from rbfdask._geometry.polynomials import OrthonormalPolynomials, determined_polynomials
 from rbfdask._intake.census import Census, find_frame
+from rbfdask._intake.doubts import extent_warning, rounding_warning
 from rbfdask._intake.merging import lost_detail_warning, merge_radius, merge_repeats
 from rbfdask._intake.settings import Settings
 from rbfdask._intake.shuffle import shuffle
 from rbfdask._intake.tuning import Tuning, has_open_lengths, with_usual_lengths
+from rbfdask._solvers.likelihood import Scatter
 from rbfdask._solvers.system import System
 from rbfdask._summation import rounding
 from rbfdask.kernels import Kernel
 
 _LARGEST_NUMBER = 1e150
+# Points on the sphere that are within so many degrees of their centre are a patch.
+PATCH_DEGREES = 30
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -38,20 +43,33 @@ class Problem:
     folder: str = "tiles"
     # In users' units, if it was "auto".
     chosen_smoothing: float | None = None
+    # Only then; in the tiles' units, and over their whole smoothing.
+    scatter: Scatter = field(default_factory=Scatter)
 
 
 def check_census(census: Census, settings: Settings) -> None:
-    _check_count(census.kept, census.given, settings)
+    _check_count(census.kept, census, settings)
     largest = float(np.abs(census.box).max())
     _check_size("coordinates", largest * float(np.abs(settings.matrix).max()))
     _check_size("values", float(census.largest_values.max()))
+
+
+def warn_of_doubts(census: Census, settings: Settings, names: tuple[str, ...] | None) -> None:
+    is_plain = not settings.geographic and (settings.matrix == np.eye(settings.dimension)).all()
+    doubts = [
+        census.markers.warning(names),
+        rounding_warning(census.box, census.kept + census.blocked, census.precision),
+        extent_warning(census.box) if is_plain else None,
+    ]
+    for doubt in filter(None, doubts):
+        warn_of_accuracy(doubt)
 
 
 def pose(
     runtime: Runtime, census: Census, settings: Settings, tiles: int, is_iterative: bool = True
 ) -> Problem:
     emit(Progress("Sorting"))
-    frame, extents = find_frame(runtime, census, settings.matrix)
+    frame, extents = find_frame(runtime, census, settings)
     kernel, extent = settings.kernel, float(extents.max())
     batches, cuts = shuffle(runtime, census, frame, tiles)
     radius = merge_radius(kernel, extent, frame.unit)
@@ -65,11 +83,10 @@ def pose(
     tiling, repeats = merge_repeats(runtime, batches, cuts, radius, settings.duplicates)
     batches.clear()
     count = int(tiling.edges[-1])
-    _check_count(count, census.given, settings)
+    _check_count(count, census, settings)
     warning = lost_detail_warning(tiling, repeats, extents, radius)
 
-    blur = 2 * census.precision * (np.abs(frame.jacobian) @ np.abs(census.box).max(axis=0))
-    polynomials = _polynomials(tiling, settings, blur)
+    polynomials = _polynomials(tiling, settings, census, frame)
     value_units = np.ldexp(1.0, np.frexp(census.largest_values)[1])
     given = 0.0 if settings.tunes_smoothing else census.largest_smoothing
     amplitude = _smoothing_unit(given, kernel, frame)
@@ -77,12 +94,17 @@ def pose(
     handles = runtime.wave(_convert, tiling.handles, starts, value_units, amplitude)
     tiling, trend, norms = _detrend(tiling._replace(handles=handles), polynomials, len(value_units))
 
-    facts = frame.unit, extent, is_iterative, census.largest_smoothing > 0
+    scatter = Scatter()
+    if settings.tunes_smoothing:
+        freedom, squares = map(sum, zip(*(each.scatter for each in repeats), strict=True))
+        scatter = Scatter(freedom, squares / value_units**2) if freedom else scatter
+    facts = frame.unit, extent, is_iterative, census.largest_smoothing > 0, scatter
     tuning = Tuning(settings, kernel, tiling, polynomials, norms, *facts)
     kernel, smoothing = tuning.choose()
     if settings.tunes_smoothing:
         factor = smoothing / _smoothing_unit(smoothing, kernel, frame)
         tiling = tiling._replace(handles=runtime.wave(_scale_smoothing, tiling.handles, factor))
+        scatter = scatter._replace(squares=scatter.squares / factor) if factor else Scatter()
 
     profile = kernel._profile(settings.dimension, frame.unit)
     sample = tiling.take(rounding.sampled_rows(count))
@@ -107,10 +129,13 @@ def pose(
         trend=trend,
         warning=warning,
         chosen_smoothing=smoothing if settings.tunes_smoothing else None,
+        scatter=scatter,
     )
 
 
-def _check_count(usable: int, given: int, settings: Settings) -> None:
+def _check_count(usable: int, census: Census, settings: Settings) -> None:
+    if not (given := census.given):
+        raise InputError("The input has no rows. Check the file, and any --classes.")
     if usable == 0:
         raise InputError(
             f"All {given:,} rows have a NaN, infinite or masked entry, so none is left. "
@@ -119,7 +144,7 @@ def _check_count(usable: int, given: int, settings: Settings) -> None:
     if usable < settings.terms:
         left = f" of {given:,} are distinct and finite" if usable < given else " were given"
         raise InputError(
-            f"A polynomial of degree {settings.degree} in {settings.dimension}-D needs at least "
+            f"A polynomial of degree {settings.degree} in {len(census.bounds)}-D needs at least "
             f"{settings.terms:,} points, and only {usable:,}{left}. Give more points, or a lower "
             "degree and a kernel that allows it."
         )
@@ -133,8 +158,19 @@ def _check_size(name: str, largest: float) -> None:
         )
 
 
-def _polynomials(tiling: Tiling, settings: Settings, blur: Floats) -> OrthonormalPolynomials:
-    polynomials = determined_polynomials(tiling, settings.degree, blur)
+def _polynomials(
+    tiling: Tiling, settings: Settings, census: Census, frame: Frame
+) -> OrthonormalPolynomials:
+    sizes, variables = np.abs(census.box).max(axis=0), None
+    if settings.geographic:
+        sizes = np.full(3, max(sizes.max(), sphere.RADIUS))
+        # On a patch, height is a paraboloid, which as a free term would swing wildly between and
+        # beyond a few points. Likewise, the bend of a parallel says nothing of the slope across it.
+        if -frame.corner[2] <= sphere.RADIUS * (1 - math.cos(math.radians(PATCH_DEGREES))):
+            width, height = census.box[1] - census.box[0]
+            variables = 1 if height == 0 and width <= PATCH_DEGREES else 2
+    blur = 2 * census.precision * (np.abs(frame.jacobian) @ sizes)
+    polynomials = determined_polynomials(tiling, settings.degree, blur, variables)
     if (kept := len(polynomials.terms)) < settings.terms:
         emit(Notice(f"The points determine only {kept} of the polynomial's {settings.terms} terms"))
     return polynomials

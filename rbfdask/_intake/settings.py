@@ -1,10 +1,14 @@
 """A fit's options, checked."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from rbfdask._base.arrays import Floats
 from rbfdask._base.checks import one_of, positive_number, whole_number
+from rbfdask._base.crs import WGS84, as_wkt, crs_of, is_geographic
 from rbfdask._base.errors import InputError
 from rbfdask._geometry.polynomials import term_count
 from rbfdask._intake.arguments import check_anisotropy, is_auto
@@ -14,6 +18,7 @@ from rbfdask.kernels._names import choose_kernel, describe_kernel, kernel_to_dic
 SOLVERS = ("auto", "cg", "cholesky")
 DUPLICATE_RULES = ("mean", "first", "error")
 CRITERIA = ("auto", "likelihood", "loo")
+BLOCK_METHODS = ("mean", "median")
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,15 +35,22 @@ class Settings:
     max_condition: float | None = None
     # A residual up to this is not warned of, even if it misses ``tol``.
     tolerated: float = 0.0
+    geographic: bool = False
+    crs: str | None = None
+    log: bool = False
+    limits: tuple[float, float] | None = None
+    block_size: float | None = None
+    block_method: str = "mean"
 
     @property
     def dimension(self) -> int:
+        """Of the space that the points are in, which for the sphere is 3."""
         return len(self.matrix)
 
     @property
     def terms(self) -> int:
-        """Of the whole polynomial."""
-        return term_count(self.dimension, self.degree)
+        """Of the whole polynomial; on the sphere, of that on a small patch."""
+        return term_count(self.dimension - self.geographic, self.degree)
 
     @property
     def is_spline(self) -> bool:
@@ -51,7 +63,9 @@ class Settings:
         data = [kernel_to_dict(self.kernel), *choices, self.matrix.tolist()]
         # Stored runs depend on the digest of these, so later options count only where they act.
         is_tuned = self.tunes_smoothing or self.kernel._scale == "auto"
-        return data + [self.tunes_smoothing, self.criterion, self.max_condition] * is_tuned
+        data += [self.tunes_smoothing, self.criterion, self.max_condition] * is_tuned
+        later = [self.geographic, self.crs, self.log, self.limits, self.block_size]
+        return data + [*later, self.block_size and self.block_method] * any(later)
 
 
 def check_settings(
@@ -65,7 +79,16 @@ def check_settings(
     smoothing: Any = 0.0,
     criterion: str = "auto",
     max_condition: float | None = None,
+    geographic: bool = False,
+    crs: Any = None,
+    log: bool = False,
+    limits: Any = None,
+    block_size: float | None = None,
+    block_method: str = "mean",
 ) -> Settings:
+    crs = _check_place(dimension, bool(geographic), as_wkt(crs), anisotropy)
+    if geographic:
+        dimension, kernel = 3, "thin_plate_spline" if kernel is None else kernel
     if positive_number("tol", tol) >= 1:
         raise InputError(f"tol is a relative residual and must be below 1, not {tol:g}.")
     kernel = choose_kernel(kernel, dimension)
@@ -81,7 +104,52 @@ def check_settings(
         is_auto(smoothing),
         one_of("criterion", criterion, CRITERIA),
         max_condition,
+        geographic=bool(geographic),
+        crs=crs,
+        log=bool(log),
+        limits=check_limits(limits),
+        block_size=None if block_size is None else positive_number("block_size", block_size),
+        block_method=one_of("block_method", block_method, BLOCK_METHODS),
     )
+
+
+def check_limits(limits: Any) -> tuple[float, float] | None:
+    """An end that is None is open."""
+    if limits is None:
+        return None
+    try:
+        low, high = limits
+        low, high = (
+            -math.inf if low is None else float(low),
+            math.inf if high is None else float(high),
+        )
+    except (TypeError, ValueError):
+        low = high = math.nan
+    if not low < high or isinstance(limits, str):
+        raise InputError(
+            f"limits must be a low and a higher end, either of which may be open, not {limits!r}."
+        )
+    return (low, high) if np.isfinite([low, high]).any() else None
+
+
+def _check_place(dimension: int, geographic: bool, crs: str | None, anisotropy: Any) -> str | None:
+    if crs and dimension < 2:
+        raise InputError("A CRS needs points of two coordinates or more.")
+    if not geographic:
+        return crs
+    if dimension != 2:
+        raise InputError(
+            f"A geographic fit takes longitude and latitude alone, and these points are "
+            f"{dimension}-D. Choose two coordinates, or project them with --to-crs."
+        )
+    if anisotropy is not None:
+        raise InputError(
+            "There is no anisotropy on the sphere. Project the points with --to-crs, or take their "
+            "degrees as planar with --no-geographic."
+        )
+    if crs and not is_geographic(crs):
+        raise InputError(f"{crs_of(crs).name} is projected, so the fit cannot be geographic too.")
+    return crs or as_wkt(WGS84)
 
 
 def _check_limit(max_condition: float, kernel: Kernel, smoothing: Any) -> float:

@@ -9,6 +9,7 @@ from rbfdask._cluster.tiles import Tile, Tiling
 from rbfdask._geometry.frame import Frame
 from rbfdask._geometry.polynomials import OrthonormalPolynomials, Polynomials
 from rbfdask._intake.problem import Problem
+from rbfdask._solvers.likelihood import Scatter
 from rbfdask._solvers.system import System
 from rbfdask._store.shelf import Shelf
 from rbfdask.kernels._names import kernel_from_dict, kernel_to_dict
@@ -33,6 +34,8 @@ def shelve_problem(shelf: Shelf, problem: Problem) -> None:
         edges=edges,
         value_units=problem.value_units,
         trend=problem.trend,
+        repeats=problem.scatter.freedom,
+        scatter=problem.scatter.squares,
     )
     chosen = {"kernel": kernel_to_dict(problem.kernel), "smoothing": problem.chosen_smoothing}
     shelf.note("sorted", {"folder": folder, "warning": problem.warning} | chosen)
@@ -41,7 +44,8 @@ def shelve_problem(shelf: Shelf, problem: Problem) -> None:
 def recall_problem(shelf: Shelf, runtime: Runtime) -> Problem:
     note = shelf.recall("sorted")
     kernel, saved = kernel_from_dict(note["kernel"]), shelf.load(f"{note['folder']}/system")
-    frame = Frame(saved["origin"], saved["matrix"], saved["corner"], float(saved["unit"]))
+    placing = saved["origin"], saved["matrix"], saved["corner"], float(saved["unit"])
+    frame = Frame(*placing, is_spherical=bool(saved.get("is_spherical")))
     terms, edges = Polynomials(saved["centre"], saved["axes"], saved["exponents"]), saved["edges"]
     system = System(
         kernel._profile(len(frame.origin), frame.unit),
@@ -65,6 +69,7 @@ def recall_problem(shelf: Shelf, runtime: Runtime) -> Problem:
         warning=note["warning"],
         folder=note["folder"],
         chosen_smoothing=note.get("smoothing"),
+        scatter=Scatter(int(saved.get("repeats", 0)), saved.get("scatter", 0.0)),
     )
 
 

@@ -5,11 +5,10 @@ import math
 import numpy as np
 
 from rbfdask._base.arrays import Integers, join_columns
-from rbfdask._base.errors import InputError
 from rbfdask._cluster.runtime import Handle, PerTile, Runtime, place_of
 from rbfdask._geometry.curve import curve_keys
 from rbfdask._geometry.frame import Frame
-from rbfdask._intake.census import Batch, Census
+from rbfdask._intake.census import Batch, Census, checked_batch
 
 # A task parts its rows in at most this many ways. More tiles take further rounds, so that tasks
 # do not grow as the square of the tiles.
@@ -64,12 +63,7 @@ def _route(
 def _move_into_frame(
     batch: Batch, offset: int, checksum: int, frame: Frame, share: float
 ) -> tuple[Batch, Integers]:
-    if batch.checksum() != checksum:
-        raise InputError(
-            "Rows that were lost with a worker came out differently when read again. Keep the "
-            "input unchanged during a fit or, if it is random, store it first."
-        )
-    points = frame(batch.points)
+    points = frame(checked_batch(batch, checksum).points)
     rows = np.random.default_rng(offset).integers(len(points), size=math.ceil(share * len(points)))
     sample = curve_keys(points if share == 1 else points[rows])
     return batch._replace(points=points, numbers=batch.numbers + offset), sample

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
@@ -12,6 +12,7 @@ import dask
 import numpy as np
 import zarr
 
+from rbfdask._base.arrays import Floats
 from rbfdask._base.errors import InputError
 from rbfdask._base.locations import locate
 from rbfdask._cluster.runtime import PerTile, Runtime, place_of
@@ -38,9 +39,11 @@ class Source:
     smoothing: float | None
 
 
-def source_of_arrays(points: Any, values: Any, smoothing: Any) -> Source:
+def source_of_arrays(points: Any, values: Any, smoothing: Any, weights: Any = None) -> Source:
     if not _is_lazy(smoothing):
         smoothing = arguments.check_smoothing(smoothing)
+    if weights is not None:
+        return _weighted(points, values, smoothing, weights)
     named = {"points": points, "values": values, "smoothing": smoothing}
     arrays = [as_array(name, data) for name, data in _with_frames_joined(named).items()]
     arguments.check_shapes(*(array.shape for array in arrays))
@@ -60,9 +63,11 @@ def source_of_arrays(points: Any, values: Any, smoothing: Any) -> Source:
 
 def source_of_files(files: PointFiles, smoothing: float | str) -> Source:
     smoothing = float(arguments.check_smoothing(smoothing))
+    if files.weighing:
+        arguments.check_weighable(smoothing)
     batches = PerTile(in_batches(files.pieces))
     return Source(
-        load=lambda _: (_read_files, batches, files.dimension, smoothing),
+        load=lambda _: (_read_files, batches, files.dimension, files.weighing, smoothing),
         rows=sum(piece.part.rows for piece in files.pieces),
         rows_are_estimated=True,
         dimension=files.dimension,
@@ -71,6 +76,31 @@ def source_of_files(files: PointFiles, smoothing: float | str) -> Source:
         value_names=files.names,
         smoothing=smoothing,
     )
+
+
+def split_weights(table: Floats, weighing: str | None) -> tuple[Floats, Floats | None]:
+    """The values and the weights, from the columns that were read after the coordinates."""
+    if weighing is None:
+        return table, None
+    last = table[:, -1]
+    return table[:, :-1], last if weighing == "weights" else arguments.weights_of(last)
+
+
+def _weighted(points: Any, values: Any, smoothing: Any, weights: Any) -> Source:
+    arguments.check_weighable(smoothing)
+    named = _with_frames_joined({"points": points, "values": values, "weights": weights})
+    if (weights := as_array("weights", named["weights"])).ndim != 1:
+        raise InputError(
+            f"weights must be one number for each point, not of the shape {weights.shape}."
+        )
+    factor, variances_of = float(smoothing), arguments.variances_of
+    variances = (
+        weights.map_blocks(variances_of, dtype=float)
+        if _is_lazy(weights)
+        else variances_of(weights)
+    )
+    source = source_of_arrays(named["points"], named["values"], factor * variances)
+    return replace(source, smoothing=factor)
 
 
 def _is_lazy(data: Any) -> bool:
@@ -152,6 +182,10 @@ def _load_arrays(
     return as_rows, *map(handles, arrays), precision
 
 
-def _read_files(pieces: Sequence[Piece], dimension: int, smoothing: float) -> Rows:
-    points, values = read_rows(pieces, dimension)
-    return as_rows(points, values, smoothing, arguments.precision_of(points))
+def _read_files(
+    pieces: Sequence[Piece], dimension: int, weighing: str | None, smoothing: float
+) -> Rows:
+    points, table = read_rows(pieces, dimension)
+    values, weights = split_weights(table, weighing)
+    diagonal = smoothing if weights is None else smoothing * arguments.variances_of(weights)
+    return as_rows(points, values, diagonal, arguments.precision_of(points))

@@ -15,7 +15,7 @@ from rbfdask._intake.patches import gather_patches
 from rbfdask._intake.settings import Settings
 from rbfdask._solvers.averages import variation
 from rbfdask._solvers.condition import Probe, estimate_condition
-from rbfdask._solvers.likelihood import Score, score
+from rbfdask._solvers.likelihood import Scatter, Score, score
 from rbfdask._solvers.pointwise import Scheme
 from rbfdask._summation.rounding import product_rounding, sampled_rows
 from rbfdask.kernels import Kernel
@@ -51,7 +51,11 @@ class Trials:
         kernel_at: Callable[[int], Kernel],
         unit: float,
         is_iterative: bool,
+        scatter: Scatter,
     ) -> None:
+        self._scatter = scatter._replace(
+            squares=np.broadcast_to(scatter.squares, norms.shape)[norms > 0]
+        )
         self._tiling, self._settings, self._is_iterative = tiling, settings, is_iterative
         self._kernel_at, self._unit, self._count = kernel_at, unit, int(tiling.edges[-1])
         terms, patches = polynomials.terms, gather_patches(tiling, len(polynomials.terms))
@@ -68,7 +72,8 @@ class Trials:
     def smoothing(self, rung: int, level: float) -> float:
         """In users' units."""
         natural = float(variation(self._profile(rung), np.array(self._spacing**2)))
-        return to_three_digits(natural * 2 ** (level / _LEVELS_PER_DOUBLING) * self._amplitude)
+        natural *= self._amplitude / self._usual_factor
+        return to_three_digits(natural * 2 ** (level / _LEVELS_PER_DOUBLING))
 
     def cost(self, criterion: str, rung: int, level: float | None) -> float:
         if (rung, level) not in self._found:
@@ -79,7 +84,7 @@ class Trials:
     def _try(self, rung: int, level: float | None) -> tuple[Score, float]:
         profile, patches = self._profile(rung), self._patches
         factor = 1.0 if level is None else self.smoothing(rung, level) / self._amplitude
-        found = score(Scheme(profile, *self._monomials), patches, factor * patches.smoothing)
+        found = score(Scheme(profile, *self._monomials), patches, factor, self._scatter)
         is_analytic = profile.cusp == math.inf
         if rung <= 0 and level is None and not is_analytic:
             return found, 0.0  # if noise is beyond a rough kernel, a tiny scale is no remedy
@@ -103,6 +108,12 @@ class Trials:
 
     def _profile(self, rung: int) -> AnyProfile:
         return self._kernel_at(rung)._profile(self._settings.dimension, self._unit)
+
+    @cached_property
+    def _usual_factor(self) -> float:
+        """Weights, and merged repeats, give each point a factor of the smoothing."""
+        factors = self._patches.smoothing[self._patches.smoothing > 0]
+        return float(np.median(factors)) if len(factors) else 1.0
 
     @cached_property
     def _spacing(self) -> float:

@@ -19,6 +19,7 @@ from rbfdask._geometry.spacing import least_distance, typical_spacing
 from rbfdask._intake.settings import Settings
 from rbfdask._intake.trials import Trials, to_three_digits
 from rbfdask._solvers.condition import estimate_condition
+from rbfdask._solvers.likelihood import Scatter
 from rbfdask.kernels import BSpline, Kernel
 from rbfdask.kernels._composite import AnyProfile
 from rbfdask.kernels._names import describe_kernel
@@ -73,6 +74,7 @@ class Tuning:
     extent: float
     is_iterative: bool
     is_smoothed: bool
+    scatter: Scatter
 
     def choose(self) -> tuple[Kernel, float]:
         """The kernel, and the smoothing in users' units if that is to be chosen."""
@@ -165,6 +167,7 @@ class Tuning:
             self._kernel,
             self.unit,
             self.is_iterative,
+            self.scatter,
         )
         criterion = "loo" if settings.criterion == "loo" else "likelihood"
         start: float | None = None
@@ -184,7 +187,7 @@ class Tuning:
         rung, level = best
         if level is not None:
             slack = _LEAST_GAIN[criterion]
-            if (
+            if self.scatter.freedom or (
                 trials.cost(criterion, rung, -math.inf)
                 > trials.cost(criterion, rung, level) + slack
             ):

@@ -10,9 +10,10 @@ from rbfdask._analysis.scores import Validation
 from rbfdask._analysis.validation import cross_validate
 from rbfdask._base.errors import InputError
 from rbfdask._cluster.choice import ClusterOptions
-from rbfdask._files.points import open_targets, read_points, read_rows
-from rbfdask._jobs.description import FitOptions
-from rbfdask._jobs.fit_choice import arguments_of, kernels_of
+from rbfdask._files.points import open_points, open_targets, read_all
+from rbfdask._intake.sources import split_weights
+from rbfdask._jobs.description import FitOptions, InputOptions
+from rbfdask._jobs.fit_choice import arguments_of, kernels_of, read_options
 from rbfdask.kernels._names import describe_kernel
 
 _COMPARED = "linear,thin_plate_spline,cubic,sobolev,multiquadric"
@@ -21,11 +22,14 @@ _COMPARED = "linear,thin_plate_spline,cubic,sobolev,multiquadric"
 def validate_files(
     inputs: Sequence[str], fit: FitOptions, cluster: ClusterOptions, **folds: Any
 ) -> Validation:
-    data = read_points(inputs, fit.coords, fit.values)
-    dimension = data.points.shape[1]
-    kernels, options = kernels_of(fit.kernel, fit.scale, dimension), arguments_of(fit, dimension)
+    files = open_points(inputs, read_options(fit))
+    kernels = kernels_of(fit.kernel, fit.scale, files.dimension, files.is_geographic)
+    points, table = read_all(files)
+    values, weights = split_weights(table, files.weighing)
+    options = arguments_of(fit, files) | folds
     with cluster.client() as client:
-        return cross_validate(data.points, data.values, kernels, **options, **folds, client=client)
+        shaped = values.reshape(len(values), *files.value_shape)
+        return cross_validate(points, shaped, kernels, **options, weights=weights, client=client)
 
 
 def validation_as_data(validation: Validation) -> dict[str, Any]:
@@ -44,18 +48,19 @@ def validation_as_data(validation: Validation) -> dict[str, Any]:
 
 def compare_files(
     inputs: Sequence[str],
-    coords: str | None,
+    reading: InputOptions,
     kernel: str | None,
     scale: float | str | None,
     degree: int | None,
     at: tuple[float, ...] | None,
 ) -> Comparison:
-    if coords is None:
-        points = read_points(inputs).points
+    options = read_options(reading, geographic=False)
+    if reading.coords is None:
+        opened = [open_points(inputs, options)]
     else:  # no values are needed, so the files need have none
-        dimension = coords.count(",") + 1
-        pieces = [p for path in inputs for p in open_targets(path, coords, None, dimension).pieces]
-        points = read_rows(pieces, dimension)[0]
+        dimension = str(reading.coords).count(",") + 1
+        opened = [open_targets(path, options, None, dimension) for path in inputs]
+    points = np.vstack([read_all(files)[0] for files in opened])
     dimension = points.shape[1]
     if at is not None and (len(at) != dimension or not np.isfinite(at).all()):
         raise InputError(f"The points are {dimension}-D, so --at needs {dimension} finite numbers.")

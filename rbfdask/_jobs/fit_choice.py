@@ -1,17 +1,29 @@
 """A job's options for a fit, as the library takes them."""
 
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
 
 from rbfdask._base.errors import InputError
-from rbfdask._jobs.description import FitOptions
+from rbfdask._files.options import ReadOptions
+from rbfdask._files.points import PointFiles
+from rbfdask._jobs.description import FitOptions, InputOptions
 from rbfdask.kernels import Kernel
 from rbfdask.kernels._names import choose_kernel, split_kernels, with_scale
 
 
-def kernels_of(text: str | None, scale: Any, dimension: int) -> list[Kernel]:
+def read_options(options: InputOptions, **others: Any) -> ReadOptions:
+    names = {field.name for field in fields(ReadOptions)} & set(type(options).model_fields)
+    return ReadOptions(**{name: getattr(options, name) for name in names} | others)
+
+
+def kernels_of(
+    text: str | None, scale: Any, dimension: int, geographic: bool = False
+) -> list[Kernel]:
     """Of several kernels, the scale goes to those whose own is open."""
+    if geographic:
+        text, dimension = text or "thin_plate_spline", 3
     written = split_kernels(text) if text and "," in text else [text]
     kernels = [choose_kernel(each, dimension) for each in written]
     if scale is None:
@@ -22,8 +34,9 @@ def kernels_of(text: str | None, scale: Any, dimension: int) -> list[Kernel]:
     return [with_scale(k, scale) if k._scale == "auto" else k for k in kernels]
 
 
-def arguments_of(options: FitOptions, dimension: int) -> dict[str, Any]:
+def arguments_of(options: FitOptions, files: PointFiles) -> dict[str, Any]:
     """All but the kernel, by the names that ``fit`` gives them."""
+    dimension = files.dimension
     anisotropy: Any = options.anisotropy
     if (
         anisotropy
@@ -32,5 +45,12 @@ def arguments_of(options: FitOptions, dimension: int) -> dict[str, Any]:
         and len(anisotropy) == dimension**2
     ):
         anisotropy = np.reshape(anisotropy, (dimension, dimension))
-    names = "degree", "tol", "solver", "duplicates", "smoothing", "criterion", "max_condition"
-    return {name: getattr(options, name) for name in names} | {"anisotropy": anisotropy}
+    usual = "auto" if files.weighing else 0.0
+    names = ["degree", "tol", "solver", "duplicates", "criterion", "max_condition"]
+    names += ["block_size", "block_method", "log", "limits"]
+    return {name: getattr(options, name) for name in names} | {
+        "anisotropy": anisotropy,
+        "smoothing": usual if options.smoothing is None else options.smoothing,
+        "geographic": files.is_geographic,
+        "crs": files.crs,
+    }

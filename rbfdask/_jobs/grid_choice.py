@@ -2,13 +2,17 @@
 
 import math
 from collections.abc import Sequence
-from decimal import Decimal
+from pathlib import PurePath
 from typing import Any
 
 from rbfdask._base.errors import InputError, warn_of_accuracy
 from rbfdask._base.events import Notice, emit
-from rbfdask._jobs.description import GridOptions
-from rbfdask._library.grid import Grid, spacing_per_axis
+from rbfdask._files.exports import EXPORTED
+from rbfdask._files.raster import Raster
+from rbfdask._jobs.description import EvaluateJob, GridJob, GridOptions
+from rbfdask._library.grid import Grid, grid_of, snapped, spacing_per_axis
+from rbfdask._library.grid_request import GridRequest
+from rbfdask._library.mask import Mask
 
 Bounds = Sequence[tuple[float, float]]
 
@@ -17,27 +21,65 @@ _FEWEST_NODES = 10_000
 _ROUND_STEPS = ("5", "2.5", "2", "1")
 
 
-def choose_grid(options: GridOptions, data_bounds: Bounds, point_count: int) -> Grid:
-    dimension = len(data_bounds)
-    bounds = data_bounds if options.bounds is None else _pairs(options.bounds, dimension)
-    chosen = [] if options.bounds else ["bounds"]
-    spacing = None
+def request_of(job: GridJob | EvaluateJob, grid: Grid) -> GridRequest:
+    options, suffix = job.grid, PurePath(job.output).suffix.lower()
+    distance, hull, polygon = options.mask_distance, options.mask_hull, options.mask_polygon
+    mask = (
+        Mask(distance=distance, hull=hull, polygon=polygon) if distance or hull or polygon else None
+    )
+    return GridRequest(
+        grid, tuple(job.layers), job.dtype, mask, suffix if suffix in EXPORTED else None
+    )
+
+
+def choose_grid(
+    options: GridOptions,
+    data_bounds: Bounds,
+    point_count: int,
+    geographic: bool = False,
+    like: Raster | None = None,
+) -> Grid:
+    if like:
+        grid, origin = grid_of(like), f" (as in {like.source})"
+    else:
+        grid = _completed(options, data_bounds, point_count, geographic)
+        given = {"bounds": options.bounds, "spacing": options.spacing or options.shape}
+        chosen = " and ".join(name for name, value in given.items() if not value)
+        origin = f" ({chosen} chosen from the data)" * bool(chosen)
+    emit(Notice(f"Grid: {describe(grid)}{origin}"))
+    if len(grid.bounds) == len(data_bounds):
+        order = "that --bounds is X0,X1,Y0,Y1"
+        warn_if_apart("The grid", grid.bounds, data_bounds, geographic, order)
+    return grid
+
+
+def _completed(
+    options: GridOptions, data_bounds: Bounds, point_count: int, geographic: bool
+) -> Grid:
+    dimension, spacing = len(data_bounds), None
+    bounds = list(data_bounds if options.bounds is None else _pairs(options.bounds, dimension))
     if options.spacing:
         spacing = spacing_per_axis(options.spacing, dimension)
     elif not options.shape:
         spacing = _round_spacing(bounds, point_count)
-        chosen.append("spacing")
     if options.bounds is None and spacing:
-        bounds = [_snap(*pair, step) for pair, step in zip(bounds, spacing, strict=True)]
-    grid = Grid(bounds, spacing, options.shape, options.registration)
-    origin = f" ({' and '.join(chosen)} chosen from the data)" if chosen else ""
-    emit(Notice(f"Grid: {describe(grid)}{origin}"))
-    warn_if_apart("The grid", grid.bounds, data_bounds, "that --bounds is X0,X1,Y0,Y1")
-    return grid
+        bounds = [snapped(*pair, step) for pair, step in zip(bounds, spacing, strict=True)]
+        if geographic and spacing[1] <= 90:  # the nodes stop short of a pole that is no multiple
+            last = snapped(90.0, 90.0, spacing[1])[0]
+            bounds[1] = (
+                min(max(bounds[1][0], -last), last - spacing[1]),
+                max(min(bounds[1][1], last), spacing[1] - last),
+            )
+    return Grid(bounds, spacing, options.shape, options.registration or "node", snap=options.snap)
 
 
-def warn_if_apart(subject: str, bounds: Bounds, data_bounds: Bounds, order: str) -> None:
+def warn_if_apart(
+    subject: str, bounds: Bounds, data_bounds: Bounds, geographic: bool, order: str
+) -> None:
     """Swapped axes or other units put the targets far off, where any model gives nonsense."""
+    if geographic:
+        turns = round((sum(data_bounds[0]) - sum(bounds[0])) / 720)
+        bounds = [(bounds[0][0] + 360 * turns, bounds[0][1] + 360 * turns), bounds[1]]
     size = max(high - low for low, high in data_bounds)
     gaps = [max(a - d, c - b) for (a, b), (c, d) in zip(bounds, data_bounds, strict=True)]
     if max(gaps) > size:
@@ -80,10 +122,3 @@ def _round_down(step: float) -> float:
     step *= 1 + 1e-9  # a round number that arithmetic left a little short
     candidates = (float(f"{digits}e{math.floor(math.log10(step))}") for digits in _ROUND_STEPS)
     return next((candidate for candidate in candidates if candidate <= step), step)
-
-
-def _snap(low: float, high: float, step: float) -> tuple[float, float]:
-    """Out to multiples of the step, so that grids of overlapping data share their nodes."""
-    unit = Decimal(repr(step))  # in decimals, 0.3 is a multiple of 0.1
-    first, last = math.floor(Decimal(repr(low)) / unit), math.ceil(Decimal(repr(high)) / unit)
-    return float(first * unit), float(max(last, first + 1) * unit)

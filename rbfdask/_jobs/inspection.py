@@ -5,10 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from rbfdask._base.crs import describe_crs
 from rbfdask._base.errors import InputError
 from rbfdask._base.locations import Location, locate
 from rbfdask._files.columns import choose_columns
-from rbfdask._files.opening import opened_table
+from rbfdask._files.opening import open_raster, opened_table, pieces_of, raster_in
+from rbfdask._files.options import ReadOptions
+from rbfdask._files.raster import Raster
 from rbfdask._library.model import Model
 from rbfdask._store.formats import GRID, MODEL, kind_of, refuse_unfinished
 from rbfdask._store.grid_layout import describe_grid
@@ -18,7 +21,7 @@ from rbfdask.kernels._names import describe_kernel
 
 
 def inspect(
-    name: str, coords: str | None, values: str | None, norm: bool = False, integral: bool = False
+    name: str, options: ReadOptions, norm: bool = False, integral: bool = False
 ) -> dict[str, Any]:
     path = locate(name)
     refuse_unfinished(path)
@@ -28,8 +31,25 @@ def inspect(
     if norm or integral:
         raise InputError(f"--norm and --integral are for a model, which {path} is not.")
     if kind == GRID:
-        return {"kind": GRID, **describe_grid(path)}
-    return {"kind": "table", **_describe_table(path, coords, values)}
+        return {"kind": GRID, **describe_grid(path), "crs": _named(open_raster(path).crs)}
+    if raster := raster_in(path):
+        return {"kind": GRID, **_describe_raster(raster)}
+    return {"kind": "table", **_describe_table(path, options)}
+
+
+def _named(crs: str | None) -> str | None:
+    return crs and describe_crs(crs)
+
+
+def _describe_raster(raster: Raster) -> dict[str, Any]:
+    return {
+        "variables": raster.variables,
+        "dimensions": dict(zip(raster.axes, raster.shape, strict=True)),
+        "registration": raster.registration,
+        "spacing": raster.spacing,
+        "bounds": raster.bounds and [bound for pair in raster.bounds for bound in pair],
+        "crs": _named(raster.crs),
+    }
 
 
 def _describe_model(path: Location, norm: bool, integral: bool) -> dict[str, Any]:
@@ -43,6 +63,10 @@ def _describe_model(path: Location, norm: bool, integral: bool) -> dict[str, Any
         "values": record.value_names,
         "value_shape": record.value_shape,
         "bounds": [bound for pair in record.bounds for bound in pair],
+        "geographic": record.frame.is_spherical,
+        "crs": _named(record.crs),
+        "log": record.log,
+        "limits": record.limits and [end if np.isfinite(end) else None for end in record.limits],
         "kernel": describe_kernel(record.kernel),
         "degree": record.degree,
         "tol": record.tol,
@@ -52,9 +76,9 @@ def _describe_model(path: Location, norm: bool, integral: bool) -> dict[str, Any
     }
 
 
-def _describe_table(path: Location, coords: str | None, values: str | None) -> dict[str, Any]:
-    doubt = None
-    with opened_table(path) as table:
+def _describe_table(path: Location, options: ReadOptions) -> dict[str, Any]:
+    coords, values, doubt = options.coords, options.values, None
+    with opened_table(path, options) as table:
         try:
             chosen = choose_columns(table, coords, values)
         except InputError as error:
@@ -65,14 +89,14 @@ def _describe_table(path: Location, coords: str | None, values: str | None) -> d
         numeric = {position for position, is_numeric in enumerate(table.numeric) if is_numeric}
         positions = sorted(numeric.union(*chosen))
         # Rows, missing cells, least and greatest: by part and column.
-        facts = np.array(
-            [list(map(_facts, part.load(positions))) for part in table.split(positions)]
-        )
+        pieces = pieces_of(path, table, positions, 0, options.nodata, None)
+        facts = np.array([list(map(_facts, piece.read())) for piece in pieces])
     loaded = dict(zip(positions, np.swapaxes(facts, 0, 1), strict=True))
     return {
         "rows": int(facts[:, 0, 0].sum()) if positions else 0,
         "coords": [table.label(position) for position in chosen[0]] or None,
         "values": [table.label(position) for position in chosen[1]] or None,
+        "crs": _named(options.crs or table.crs),
         "to_fit": doubt,
         "columns": [
             {"name": table.label(position), **_describe_column(loaded.get(position))}

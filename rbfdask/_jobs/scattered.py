@@ -1,14 +1,15 @@
 """A model at the targets in a file. They stream through the workers, and keep their order."""
 
-import tempfile
 from collections.abc import Sequence
-from pathlib import Path
+from dataclasses import replace
 
 import numpy as np
 
 from rbfdask._base.arrays import Floats
+from rbfdask._base.crs import convert
+from rbfdask._base.errors import InputError
 from rbfdask._base.events import Notice, emit
-from rbfdask._base.locations import Url
+from rbfdask._base.locations import made_on_disk
 from rbfdask._base.names import axis_names, variable_names
 from rbfdask._cluster.resources import Resources
 from rbfdask._cluster.runtime import Runtime
@@ -18,10 +19,11 @@ from rbfdask._files.results import WRITERS
 from rbfdask._geometry.frame import bounding_box, enclosing_box
 from rbfdask._intake.arguments import finite_rows
 from rbfdask._jobs.description import EvaluateJob
+from rbfdask._jobs.fit_choice import read_options
 from rbfdask._jobs.grid_choice import warn_if_apart
 from rbfdask._library import costs
 from rbfdask._library.integrals import transform
-from rbfdask._library.layers import evaluate_layers, quantities_of, with_layer_names
+from rbfdask._library.layers import evaluate_layers, in_precision, quantities_of, with_layer_names
 from rbfdask._library.planning import Plan, make_plan
 from rbfdask._library.surface import Surface
 from rbfdask._store.runs import Run
@@ -34,8 +36,11 @@ class ScatteredTargets:
         self._job, self._quantities = job, quantities_of(job.layers)
         surface.check(self._quantities)
         self._runtime, self._surface, record = runtime, surface, surface.record
-        dimension, columns = len(record.bounds), len(record.spreads)
-        files = open_targets(str(job.at), job.coords, record.coordinate_names, dimension)
+        dimension, geographic = len(record.bounds), record.frame.is_spherical
+        if job.crs and not record.crs:
+            raise InputError(f"{job.model} has no CRS to convert the targets to. Leave --crs out.")
+        options = read_options(job, to_crs=record.crs, assumes_to_crs=True, geographic=geographic)
+        files = open_targets(str(job.at), options, record.coordinate_names, dimension)
         self._batches = in_batches(files.pieces)
         handles = [runtime.submit(_survey, each, dimension, place=None) for each in self._batches]
         counts, missing, boxes = zip(*runtime.gather_with_progress("Reading", handles), strict=True)
@@ -43,20 +48,26 @@ class ScatteredTargets:
         emit(Notice(f"Targets: {self._count:,}; {sum(missing):,} lack a coordinate and give NaN"))
         if any(boxes) and not job.fourier:
             bounds = np.transpose(enclosing_box(filter(None, boxes))).tolist()
-            warn_if_apart("Every target", bounds, record.bounds, "the columns' order")
-        unnamed = ["values"] if columns == 1 else [f"values_{i + 1}" for i in range(columns)]
+            warn_if_apart("Every target", bounds, record.bounds, geographic, "the columns' order")
         coordinates = files.coordinate_names or axis_names(dimension)
-        names = with_layer_names(record.value_names or unnamed, job.layers, dimension)
+        names = with_layer_names(record.column_names, job.layers, dimension)
         if job.fourier:
             names = [f"{name}_{part}" for part in ("real", "imag") for name in names]
-        self._names = list(variable_names([*coordinates, *names]))
+        types = ["float64"] * dimension + [job.dtype] * len(names)
+        self._columns = dict(zip(variable_names([*coordinates, *names]), types, strict=True))
 
     def plan(self, resources: Resources, free: float) -> Plan:
         record, points = self._surface.record, self._surface.terms.count
-        sizes = self._count, len(self._batches), points, len(record.bounds), len(record.spreads)
+        sizes = (
+            self._count,
+            len(self._batches),
+            points,
+            len(record.frame.origin),
+            len(record.spreads),
+        )
         # Targets in no order make every batch read the whole model.
         cost = costs.evaluation_cost(*sizes, tuple(self._job.layers), passes=len(self._batches))
-        cost = cost._replace(written=8.0 * len(self._names) * self._count)
+        cost = cost._replace(written=8.0 * len(self._columns) * self._count)
         return make_plan(resources, points, targets=self._count, evaluation=cost, free=free)
 
     def write(self, run: Run) -> None:
@@ -71,13 +82,8 @@ class ScatteredTargets:
         )
         handles = (runtime.submit(_evaluate, *shared, each, place=None) for each in self._batches)
         blocks = runtime.in_order("Evaluating", handles, len(self._batches))
-        write = WRITERS[run.target.suffix]
-        if isinstance(staged, Url):
-            with tempfile.TemporaryDirectory(prefix="rbfdask-") as folder:
-                write(self._names, self._count, blocks, Path(folder, "table"))
-                staged.upload(Path(folder, "table"))
-        else:
-            write(self._names, self._count, blocks, Path(staged.address))
+        with made_on_disk(staged) as path:
+            WRITERS[run.target.suffix](self._columns, self._count, blocks, path)
         run.publish(staged)
 
 
@@ -94,8 +100,19 @@ def _survey(
 
 
 def _evaluate(surface: Surface, job: EvaluateJob, pieces: Sequence[Piece]) -> Floats:
-    targets = _read(pieces, len(surface.record.bounds))
+    """The rows keep the coordinates that they came with."""
+    dimension = len(surface.record.bounds)
+    given = [_read([replace(piece, conversion=None)], dimension) for piece in pieces]
+    targets = np.vstack(list(map(_converted, given, pieces)))
     if job.fourier:
-        found = transform(surface, targets)
-        return np.hstack([targets, found.real, found.imag])
-    return np.hstack([targets, evaluate_layers(surface, targets, job.layers)])
+        spectrum = transform(surface, targets)
+        found = np.hstack([spectrum.real, spectrum.imag])
+    else:
+        found = evaluate_layers(surface, targets, job.layers)
+    return np.hstack([np.vstack(given), in_precision(found, job.dtype)])
+
+
+def _converted(points: Floats, piece: Piece) -> Floats:
+    if piece.conversion is None:
+        return points
+    return np.column_stack([*convert(*piece.conversion, *points.T[:2]), points[:, 2:]])

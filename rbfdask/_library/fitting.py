@@ -7,6 +7,7 @@ from rbfdask._base.errors import InputError, warn_of_accuracy
 from rbfdask._base.locations import Location, PathLike, locate
 from rbfdask._cluster.choice import computing_on, runtime_for
 from rbfdask._cluster.runtime import Runtime
+from rbfdask._files.columns import geographic_order
 from rbfdask._intake.settings import Settings, check_settings
 from rbfdask._intake.sources import Source, source_of_arrays
 from rbfdask._library.model import Model
@@ -33,6 +34,12 @@ def fit(
     *,
     criterion: str = "auto",
     max_condition: float | None = None,
+    weights: Any = None,
+    block_size: float | None = None,
+    block_method: str = "mean",
+    log: bool = False,
+    limits: tuple[float | None, float | None] | None = None,
+    crs: Any = None,
 ) -> Model:
     """Fit the global radial basis function interpolant to scattered data.
 
@@ -69,7 +76,8 @@ def fit(
         A length scale for each axis, by which its coordinates are divided; or a matrix M, so
         that distances are ``|M (x - y)|``. A kernel's scale is in these distances.
     geographic : bool
-        Only False is supported: coordinates are Cartesian.
+        The points are (longitude, latitude) in degrees, and are fitted on the sphere. Distances
+        are chords, and a kernel's scale is in degrees of arc.
     store : path or URL, optional
         Where the model and its checkpoints are kept, which every worker must see. The same call
         again continues an unfinished fit, and returns a finished one. Without a store, the model
@@ -81,6 +89,17 @@ def fit(
         ``"auto"`` is the likelihood, unless the leave-one-out error clearly prefers another choice.
     max_condition : float, optional
         Choose instead the largest scale whose estimated condition number is within this.
+    weights : (n,) array, optional
+        Each point's smoothing is ``smoothing / weight``. For known errors, give ``1 / error**2``.
+    block_size : float, optional
+        First reduce the rows in each block of this side to one, by the ``block_method``.
+    block_method : {"mean", "median"}
+    log : bool
+        Fit the values' logarithms. The model gives values again, all above zero.
+    limits : (low, high), optional
+        Cut the model's values off at these. Either may be None.
+    crs : anything that pyproj takes, optional
+        That of the points, for the model's grids to carry. On the sphere, WGS 84 by default.
 
     Raises
     ------
@@ -95,7 +114,7 @@ def fit(
         If rounding keeps the residual between ``tol`` and 1e-3.
     """
     source, settings = check_arguments(
-        *(points, values, smoothing, geographic, client),
+        *(points, values, smoothing, geographic, client, weights),
         kernel=kernel,
         degree=degree,
         tol=tol,
@@ -104,6 +123,11 @@ def fit(
         anisotropy=anisotropy,
         criterion=criterion,
         max_condition=max_condition,
+        block_size=block_size,
+        block_method=block_method,
+        log=log,
+        limits=limits,
+        crs=crs,
     )
     return fit_source(source, settings, None if store is None else locate(store), client)
 
@@ -114,13 +138,15 @@ def check_arguments(
     smoothing: Any = 0.0,
     geographic: bool = False,
     client: Any = None,
+    weights: Any = None,
     **options: Any,
 ) -> tuple[Source, Settings]:
-    if geographic:
-        raise InputError("geographic=True is not supported. Project the points to a plane first.")
     with computing_on(client):
-        source = source_of_arrays(points, values, smoothing)
-    return source, check_settings(source.dimension, smoothing=smoothing, **options)
+        source = source_of_arrays(points, values, smoothing, weights)
+    if geographic and geographic_order(source.coordinate_names) == [1, 0]:
+        raise InputError("The points' columns are latitude and longitude. Give longitude first.")
+    options |= {"smoothing": smoothing, "geographic": geographic}
+    return source, check_settings(source.dimension, **options)
 
 
 def fit_source(source: Source, settings: Settings, target: Location | None, client: Any) -> Model:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,9 @@ import numpy as np
 from rbfdask._base.arrays import EPSILON, Floats
 from rbfdask._base.checks import one_of, positive_number, whole_number
 from rbfdask._base.errors import InputError
+from rbfdask._base.locations import PathLike
+from rbfdask._files.opening import open_raster
+from rbfdask._files.raster import Raster
 from rbfdask._intake.arguments import as_floats
 
 REGISTRATIONS = ("node", "cell")
@@ -34,8 +38,10 @@ class Grid:
         The number of nodes along each axis, x first.
     registration : {"node", "cell"}
         Whether the bounds are the outer nodes, or the outer edges of cells centred on the nodes.
+    snap : bool
+        Move the bounds out to multiples of the spacing, so that grids share their nodes.
 
-    All four are attributes afterwards, the first three with an entry for each axis.
+    The first four are attributes afterwards, the first three with an entry for each axis.
     """
 
     __module__ = "rbfdask"
@@ -51,13 +57,19 @@ class Grid:
         spacing: float | Sequence[float] | None = None,
         shape: Sequence[int] | None = None,
         registration: str = "node",
+        *,
+        snap: bool = False,
     ) -> None:
         spare = int(one_of("registration", registration, REGISTRATIONS) == "node")
         limits = _check_bounds(bounds)
         if (spacing is None) == (shape is None):
             raise InputError("A grid needs either a spacing or a shape, and not both.")
+        if snap and spacing is None:
+            raise InputError("Snapping moves the bounds to multiples of a spacing. Give one.")
         if shape is None:
             steps = spacing_per_axis(spacing, len(limits))
+            if snap:
+                limits = [snapped(*pair, step) for pair, step in zip(limits, steps, strict=True)]
             axes = [
                 _by_spacing(*pair, step, spare) for pair, step in zip(limits, steps, strict=True)
             ]
@@ -70,6 +82,11 @@ class Grid:
             object.__setattr__(self, name, value)
         object.__setattr__(self, "registration", registration)
         self._check_size()
+
+    @classmethod
+    def like(cls, path: PathLike) -> "Grid":
+        """The grid of a raster in GeoTIFF, NetCDF, zarr or Esri's ASCII format."""
+        return grid_of(open_raster(path))
 
     @property
     def axes(self) -> tuple[Floats, ...]:
@@ -92,6 +109,26 @@ class Grid:
                     f"A spacing of {step:g} is lost in rounding at coordinates near {high:g}. "
                     "Use a larger one."
                 )
+
+
+def grid_of(raster: Raster) -> Grid:
+    if raster.bounds is None or raster.spacing is None:
+        raise InputError(
+            f"The nodes of {raster.source} are not evenly spaced, as a grid's must be."
+        )
+    if all(raster.spacing):
+        grid = Grid(raster.bounds, raster.spacing, registration=raster.registration)
+        if grid.shape == raster.shape[::-1]:
+            return grid
+    return Grid(raster.bounds, shape=raster.shape[::-1], registration=raster.registration)
+
+
+def snapped(low: float, high: float, step: float) -> tuple[float, float]:
+    unit = Decimal(repr(step))  # in decimals, 0.3 is a multiple of 0.1
+    slack = Decimal(_STEP_SLACK)
+    first = math.floor(Decimal(repr(low)) / unit + slack)
+    last = math.ceil(Decimal(repr(high)) / unit - slack)
+    return float(first * unit), float(max(last, first + 1) * unit)
 
 
 def spacing_per_axis(spacing: Any, dimension: int) -> list[float]:

@@ -42,6 +42,11 @@ def _energy(surface: Surface, run: range) -> Floats:
 def transform(surface: Surface, frequencies: Floats) -> np.ndarray:
     """The integral of the model times exp(-2 pi i frequency . x), (frequencies, columns)."""
     record, frame, finite = surface.record, surface.record.frame, finite_rows(frequencies)
+    if frame.is_spherical or record.log or record.limits:
+        raise InputError(
+            "A model that is geographic, or has log or limits, has no integral and no Fourier "
+            "transform. Fit it without those."
+        )
     angular = 2 * math.pi * frequencies[finite]
     omega = angular @ np.linalg.inv(frame.matrix)
     factors = fourier_transform(record.kernel, omega) / abs(np.linalg.det(frame.matrix))

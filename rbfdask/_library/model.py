@@ -11,15 +11,21 @@ import numpy as np
 
 from rbfdask._base.arrays import Floats
 from rbfdask._base.checks import finite_number
+from rbfdask._base.crs import crs_of
 from rbfdask._base.errors import InputError
 from rbfdask._base.locations import PathLike, locate
 from rbfdask._base.report import Report
 from rbfdask._cluster.choice import runtime_for
+from rbfdask._files.columns import geographic_order
+from rbfdask._files.exports import EXPORTED
 from rbfdask._intake.arguments import as_floats, column_names, with_axis
 from rbfdask._library import gridding, integrals
 from rbfdask._library.grid import Grid
-from rbfdask._library.layers import check_layers, quantities_of, standard_deviations
-from rbfdask._library.surface import GRADIENT, HESSIAN, POWER, VALUE, Surface
+from rbfdask._library.grid_request import GridRequest, check_dtype
+from rbfdask._library.layers import check_layers, quantities_of
+from rbfdask._library.mask import Mask
+from rbfdask._library.quantities import NEEDS, quantity_at
+from rbfdask._library.surface import Surface
 from rbfdask._store.model_layout import ModelRecord, read_model, write_model
 from rbfdask._store.runs import running
 from rbfdask._summation.terms import Terms
@@ -27,6 +33,7 @@ from rbfdask.kernels import Kernel
 from rbfdask.kernels._names import describe_kernel
 
 if TYPE_CHECKING:
+    import pyproj
     import xarray
 
 
@@ -60,6 +67,14 @@ class Model:
         return self._record.bounds
 
     @property
+    def crs(self) -> "pyproj.CRS | None":
+        return crs_of(self._record.crs) if self._record.crs else None
+
+    @property
+    def geographic(self) -> bool:
+        return self._record.frame.is_spherical
+
+    @property
     def report(self) -> Report:
         return self._record.report
 
@@ -76,14 +91,14 @@ class Model:
         Targets of shape (m, d), or any (..., d), give (m,) followed by the shape of one value.
         A Dask array gives a lazy Dask array. A NaN or masked target gives NaN.
         """
-        return self._evaluate(targets, VALUE, self._record.value_shape)
+        return self._evaluate(targets, "value", self._record.value_shape)
 
     def gradient(self, targets: Any) -> Any:
         """The gradient at ``targets``: shaped like the values there, with a last axis of d.
 
         Where a kernel has a cusp at a point, as ``linear`` does, that point's term counts as zero.
         """
-        return self._evaluate(targets, GRADIENT, (*self._record.value_shape, self.dimension))
+        return self._evaluate(targets, "gradient", (*self._record.value_shape, self.dimension))
 
     def hessian(self, targets: Any) -> Any:
         """The second derivatives at ``targets``: shaped like the values, with two last axes of d.
@@ -91,12 +106,11 @@ class Model:
         They are NaN at the points themselves if the kernel has none there, as with
         ``thin_plate_spline`` and ``linear``.
         """
-        return self._evaluate(targets, HESSIAN, self._record.value_shape + (self.dimension,) * 2)
+        return self._evaluate(targets, "hessian", self._record.value_shape + (self.dimension,) * 2)
 
     def laplacian(self, targets: Any) -> Any:
-        """The trace of ``hessian``."""
-        trace = partial(np.trace, axis1=2, axis2=3)
-        return self._evaluate(targets, HESSIAN, self._record.value_shape, trace)
+        """The trace of ``hessian``. On the sphere it is the surface's own, per square metre."""
+        return self._evaluate(targets, "laplacian", self._record.value_shape)
 
     def power(self, targets: Any) -> Any:
         """The power function P, one number for each target.
@@ -104,7 +118,7 @@ class Model:
         For any f in the kernel's native space with these values, ``|f - model| <= P * norm(f)``.
         P is exact up to 2,048 points, and beyond that a rigorous upper bound from local stencils.
         """
-        return self._evaluate(targets, POWER, (), partial(np.multiply, self._record.power_unit))
+        return self._evaluate(targets, "power", ())
 
     def std(self, targets: Any, smoothing: float = 0.0) -> Any:
         """The standard deviation of the true surface about the model, in the values' units.
@@ -115,8 +129,7 @@ class Model:
         """
         if finite_number("smoothing", smoothing) < 0:
             raise InputError(f"smoothing must not be negative, as {smoothing!r} is.")
-        deviations = partial(standard_deviations, self._record, smoothing=smoothing)
-        return self._evaluate(targets, POWER, self._record.value_shape, deviations)
+        return self._evaluate(targets, "std", self._record.value_shape, float(smoothing))
 
     def native_norm(self) -> Any:
         """The root of ``alpha' A alpha``, shaped like one value.
@@ -142,16 +155,23 @@ class Model:
         flat = integrals.transform(self._surface, array.reshape(-1, self.dimension))
         return flat.reshape(array.shape[:-1] + self._record.value_shape)
 
-    def grid(self, grid: Grid, layers: Sequence[str] = ()) -> "xarray.Dataset":
+    def grid(
+        self,
+        grid: Grid,
+        layers: Sequence[str] = (),
+        *,
+        mask: Mask | None = None,
+        dtype: Any = "float64",
+    ) -> "xarray.Dataset":
         """The values on ``grid`` as a lazy dataset with dimensions (x), (y, x) or (z, y, x).
 
         It has a variable for each named value column, or else the one variable ``values``.
-        ``layers`` add to each: slope, laplacian, std, gradient, hessian or power.
+        ``layers`` add to each: slope, laplacian, std, gradient, hessian or power. What a ``mask``
+        leaves out is NaN. ``dtype`` is float64 or float32.
         """
-        layers = check_layers(layers)
-        return gridding.lazy_dataset(
-            self._record, self._as_task(quantities_of(layers)), grid, layers
-        )
+        request = GridRequest(grid, check_layers(layers), check_dtype(dtype), mask)
+        task = self._as_task(quantities_of(request.layers))
+        return gridding.lazy_dataset(self._surface, task, request)
 
     def write_grid(
         self,
@@ -159,17 +179,23 @@ class Model:
         path: PathLike,
         *,
         layers: Sequence[str] = (),
+        mask: Mask | None = None,
+        dtype: Any = "float64",
         overwrite: bool = False,
         client: Any = None,
     ) -> None:
-        """Write what ``grid`` gives to a zarr store, chunk by chunk, in bounded memory.
+        """Write what ``grid`` gives, chunk by chunk, in bounded memory.
 
-        ``path`` may be a URL. The store opens only once it is whole, and the same call again
+        The suffix .tif gives GeoTIFF, .nc NetCDF, .csv and .parquet a table, and any other zarr.
+        ``path`` may be a URL. The output opens only once it is whole, and the same call again
         continues an unfinished one. ``client`` is as for ``fit``; its workers must see ``path``.
         """
-        layers = check_layers(layers)
-        with running(path, overwrite) as run, runtime_for(client) as runtime:
-            gridding.write_grid(runtime, self._surface, grid, layers, run)
+        suffix = suffix if (suffix := locate(path).suffix) in EXPORTED else None
+        request = GridRequest(grid, check_layers(layers), check_dtype(dtype), mask, suffix)
+        with running(path, overwrite, is_store=not suffix) as run, runtime_for(client) as runtime:
+            shelf = gridding.begin_grid(runtime, self._surface, request, run)
+            store = gridding.fill_grid(runtime, self._surface, request, shelf)
+            run.publish(gridding.in_its_format(store, request, shelf))
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write the model to a zarr store that ``rbfdask.load`` reads."""
@@ -187,16 +213,13 @@ class Model:
         )
 
     def _evaluate(
-        self,
-        targets: Any,
-        quantity: str,
-        item_shape: tuple[int, ...],
-        finish: Callable[[Floats], Floats] = np.asarray,
+        self, targets: Any, name: str, item_shape: tuple[int, ...], smoothing: float = 0.0
     ) -> Any:
+        evaluate, quantity = partial(quantity_at, name, smoothing), NEEDS[name]
         if not (dask.is_dask_collection(targets) and hasattr(targets, "rechunk")):
             array = with_axis(as_floats("targets", self._in_fitted_order(targets)), self.dimension)
-            flat = self._surface.evaluate_on_threads(array.reshape(-1, self.dimension), quantity)
-            return finish(flat).reshape(array.shape[:-1] + item_shape)
+            flat = self._surface.on_threads(evaluate, array.reshape(-1, self.dimension), quantity)
+            return flat.reshape(array.shape[:-1] + item_shape)
 
         from dask.array import blockwise
 
@@ -204,7 +227,7 @@ class Model:
         leading = tuple(range(array.ndim - 1))
         new_axes = dict(enumerate(item_shape, start=array.ndim))
         return blockwise(
-            *(partial(_evaluate_block, quantity, item_shape, finish), (*leading, *new_axes)),
+            *(partial(_evaluate_block, evaluate, item_shape), (*leading, *new_axes)),
             *(array, (*leading, array.ndim - 1), self._as_task((quantity,)), None),
             new_axes=new_axes,
             concatenate=True,
@@ -215,18 +238,19 @@ class Model:
         """A data frame with the columns that the model was fitted to is read by name."""
         fitted, given = self._record.coordinate_names, column_names(targets)
         by_name = fitted and given and hasattr(targets, "columns") and set(fitted) <= set(given)
+        if not by_name and self.geographic and geographic_order(given) == [1, 0]:
+            return targets[list(given or ())[::-1]]
         return targets[list(fitted or ())] if by_name else targets
 
 
 def _evaluate_block(
-    quantity: str,
+    evaluate: Callable[[Surface, Floats], Floats],
     item_shape: tuple[int, ...],
-    finish: Callable[[Floats], Floats],
     block: Any,
     surface: Surface,
 ) -> Floats:
     flat = as_floats("targets", block).reshape(math.prod(block.shape[:-1]), block.shape[-1])
-    return finish(surface.evaluate(flat, quantity)).reshape(block.shape[:-1] + item_shape)
+    return evaluate(surface, flat).reshape(block.shape[:-1] + item_shape)
 
 
 def load(path: PathLike) -> Model:

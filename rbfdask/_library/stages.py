@@ -16,14 +16,14 @@ from rbfdask._cluster.resources import Resources
 from rbfdask._cluster.runtime import PerTile, Runtime, place_of
 from rbfdask._cluster.tiled_probes import gather_probes
 from rbfdask._cluster.tiles import Tile
+from rbfdask._intake.blocks import in_blocks
 from rbfdask._intake.census import digest_rows, take_census
-from rbfdask._intake.problem import Problem, check_census, pose
+from rbfdask._intake.problem import Problem, check_census, pose, warn_of_doubts
 from rbfdask._intake.settings import Settings
 from rbfdask._intake.shelving import recall_problem, shelve_problem
 from rbfdask._intake.sources import Source
 from rbfdask._library import costs
-from rbfdask._library.grid import Grid
-from rbfdask._library.gridding import Layers, grid_cost, plan_grid
+from rbfdask._library.grid_request import GridRequest
 from rbfdask._library.planning import Plan, make_plan
 from rbfdask._library.solving import first_solver, solve
 from rbfdask._solvers.condition import estimate_condition
@@ -44,10 +44,14 @@ class Fitting:
         self._started = time.perf_counter()
         self._runtime, self._source, self.settings = runtime, source, settings
         self.columns = math.prod(source.value_shape)
+        keep = keep or bool(settings.block_size)
         if keep:
             self._refuse_what_cannot_be_loaded()
-        self.census = take_census(runtime, source, keep)
+        self.census = take_census(runtime, source, keep, settings)
         check_census(self.census, settings)
+        if settings.block_size:
+            self.census = in_blocks(runtime, self.census, settings)
+        warn_of_doubts(self.census, settings, source.value_names)
         self.solver = first_solver(settings, self.census.kept)
 
     @cached_property
@@ -60,22 +64,13 @@ class Fitting:
         }
 
     def plan(
-        self,
-        resources: Resources,
-        free: float | None,
-        grid: Grid | None = None,
-        layers: Layers = (),
+        self, resources: Resources, free: float | None, request: GridRequest | None = None
     ) -> Plan:
         """With ``free`` bytes on a shelf, or None if there is no shelf."""
-        return self._plan(self.census.kept, resources, free, grid, layers)
+        return self._plan(self.census.kept, resources, free, request)
 
     def _plan(
-        self,
-        count: int,
-        resources: Resources,
-        free: float | None,
-        grid: Grid | None,
-        layers: Layers,
+        self, count: int, resources: Resources, free: float | None, request: GridRequest | None
     ) -> Plan:
         settings, is_stored = self.settings, free is not None
         if (solver := first_solver(settings, count)) != "cholesky":
@@ -88,26 +83,22 @@ class Fitting:
             count,
             solver=solver,
             fit=cost,
-            targets=math.prod(grid.shape) if grid else 0,
-            evaluation=grid_cost(grid, count, self.columns, layers) if grid else None,
+            targets=math.prod(request.grid.shape) if request else 0,
+            evaluation=request.cost(count, self.columns, settings.geographic) if request else None,
             free=math.inf if free is None else free,
         )
 
     def check_fits(
-        self,
-        resources: Resources,
-        free: float | None,
-        grid: Grid | None = None,
-        layers: Layers = (),
+        self, resources: Resources, free: float | None, request: GridRequest | None = None
     ) -> None:
-        plan = self.plan(resources, free, grid, layers)
+        plan = self.plan(resources, free, request)
         plan.announce()
         if self.solver != "cholesky":
             plan.refuse_if_too_large()
-        elif grid and free is not None:
+        elif request and free is not None:
             # The direct solver's own size is checked after sorting, which shows its zero tiles.
-            sizes = self.census.kept, self.columns
-            plan_grid(resources, grid, *sizes, layers, free).refuse_if_too_large()
+            sizes = self.census.kept, self.columns, self.settings.geographic
+            request.plan(resources, free, *sizes).refuse_if_too_large()
 
     def in_memory(self) -> tuple[ModelRecord, HeldTerms]:
         fingerprint, problem = digest(self.identity), self.pose()
@@ -149,7 +140,7 @@ class Fitting:
         if 2 * row_bytes * count > resources.workers * resources.memory:
             if source.rows_are_estimated:
                 count = max(take_census(self._runtime, source, keep=False).kept, 1)
-            self._plan(count, resources, math.inf, None, ()).refuse_if_too_large()
+            self._plan(count, resources, math.inf, None).refuse_if_too_large()
 
     def pose(self) -> Problem:
         tiles = costs.tile_count(self.census.kept, self.settings, self._runtime.resources)
@@ -170,8 +161,8 @@ class Fitting:
         report = Report(
             points_read=census.given,
             points_used=system.count,
-            merged=census.kept - system.count,
-            dropped=census.given - census.kept,
+            merged=census.kept + census.blocked - system.count,
+            dropped=census.given - census.kept - census.blocked,
             solver=solver,
             iterations=solution.iterations,
             residual=float(solution.residuals.max()),
@@ -198,6 +189,9 @@ class Fitting:
             deviations=_deviations(problem, solution) * units,
             is_smoothed=bool(census.largest_smoothing if smoothing is None else smoothing),
             is_piecewise=solver == "banded",
+            crs=self.settings.crs,
+            log=self.settings.log,
+            limits=self.settings.limits,
         )
         terms = self._runtime.wave(_terms_of, problem.tiling.handles, solution.coefficients, units)
         return record, terms, [text for text in (problem.warning, warning) if text]
@@ -215,8 +209,8 @@ def _deviations(problem: Problem, solution: Solution) -> Floats:
         energies = np.sum(
             runtime.gather(runtime.wave(_energy, tiles, solution.coefficients)), axis=0
         )
-    freedom = max(system.count - len(system.polynomials.terms), 1)
-    return np.sqrt(np.maximum(energies, 0.0) / freedom)
+    freedom = max(system.count - len(system.polynomials.terms), 1) + problem.scatter.freedom
+    return np.sqrt((np.maximum(energies, 0.0) + problem.scatter.squares) / freedom)
 
 
 def _energy(tile: Tile, coefficients: Floats) -> Floats:

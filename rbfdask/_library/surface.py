@@ -1,4 +1,4 @@
-"""Evaluating a model's record at targets in users' coordinates."""
+"""Evaluating a model's record at targets in users' coordinates: what was fitted, and in space."""
 
 import threading
 from collections.abc import Callable, Collection
@@ -39,7 +39,7 @@ class Surface:
         self, record: ModelRecord, terms: Terms, made: dict[str, Any] | None = None
     ) -> None:
         self.record, self.terms, self._made = record, terms, dict(made or {})
-        self._profile = record.kernel._profile(len(record.bounds), record.frame.unit)
+        self._profile = record.kernel._profile(len(record.frame.origin), record.frame.unit)
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
@@ -67,9 +67,11 @@ class Surface:
             return self
         if POWER in quantities:
             self._power(runtime)
+        if self.record.log:  # its standard deviation depends on its value
+            quantities = [*quantities, VALUE]
         if set(quantities) - {POWER} and self.record.is_piecewise:
             self._first_knots()
-        elif set(quantities) - {POWER} and len(self.record.bounds) <= LARGEST_TREE_DIMENSION:
+        elif set(quantities) - {POWER} and len(self.record.frame.origin) <= LARGEST_TREE_DIMENSION:
             self._summary(runtime)
         return self
 
@@ -93,14 +95,16 @@ class Surface:
         out[rows] = found
         return out
 
-    def evaluate_on_threads(self, targets: Floats, quantity: str = VALUE) -> Floats:
+    def on_threads(
+        self, evaluate: Callable[["Surface", Floats], Floats], targets: Floats, quantity: str
+    ) -> Floats:
+        """``evaluate(self, targets)``, which needs this ``quantity``."""
         self.check([quantity])
         pairs = LOCAL_SOLVE_PAIRS if quantity == POWER else self.terms.count
         if len(targets) > 1024 and not isinstance(self.terms, HeldTerms):
             with closing(Threads()) as runtime:
                 self.prepared([quantity], runtime)
-        evaluate = partial(self.evaluate, quantity=quantity)
-        return on_threads(evaluate, targets, self.record.frame, pairs)
+        return on_threads(partial(evaluate, self), targets, self.record.frame, pairs)
 
     def kernel_sums(self, framed: Floats, order: int = 0) -> Floats:
         """Without the polynomial, and in the frame: (targets, columns, components)."""
@@ -122,9 +126,8 @@ class Surface:
 
     def _power(self, runtime: Runtime | None = None) -> PowerFunction:
         scheme = self._profile, self.record.polynomials, self.record.degree, self.terms
-        return self._once(
-            "power", partial(PowerFunction.prepare, each_run_of(self.terms, runtime), *scheme)
-        )
+        prepare = partial(PowerFunction.prepare, each_run_of(self.terms, runtime), *scheme)
+        return self._once("power", partial(prepare, self.record.frame.is_spherical))
 
     def _first_knots(self) -> Floats:
         return self._once("knots", partial(first_knots, self.terms))

@@ -23,19 +23,21 @@ class DirectInterpolant:
             raise SingularError("Singular matrix. Raise `epsilon`, `degree` or `smoothing`.")
         self._coefficients, self._trend = system.solve(values)
         with np.errstate(all="ignore"):
-            sizes = np.abs(values).max(axis=0)
-            misfit = (values - self(points) - smoothing[:, None] * self._coefficients) / sizes
-            spreads = (
-                column_norms((values - values.mean(axis=0)) / sizes) + 1e-6 * len(points) ** 0.5
-            )
-            residuals = column_norms(misfit) / spreads
-        is_judged = np.isfinite(sizes) & (sizes > 0)
-        if not (residual := residuals[is_judged].max(initial=0.0)) <= TOLERATED:
-            warn_of_accuracy(
-                f"The interpolant misses the data by {residual:.1e} of their spread, as the system "
-                "is nearly singular. Raise `epsilon` or `smoothing`, or average close points."
-            )
+            warn_if_missed(values, values - self(points) - smoothing[:, None] * self._coefficients)
 
     def __call__(self, targets: Floats) -> Floats:
         sums = direct_sum(self._profile, targets, self._points, self._coefficients)[:, :, 0]
         return sums + self._polynomials(targets) @ self._trend
+
+
+def warn_if_missed(values: Floats, misfit: Floats) -> None:
+    with np.errstate(all="ignore"):
+        sizes = np.abs(values).max(axis=0)
+        spreads = column_norms((values - values.mean(axis=0)) / sizes) + 1e-6 * len(values) ** 0.5
+        residuals = column_norms(misfit / sizes) / spreads
+    is_judged = np.isfinite(sizes) & (sizes > 0)
+    if not (residual := residuals[is_judged].max(initial=0.0)) <= TOLERATED:
+        warn_of_accuracy(
+            f"The interpolant misses the data by {residual:.1e} of their spread, as the system "
+            "is nearly singular. Raise `epsilon` or `smoothing`, or average close points."
+        )

@@ -11,7 +11,7 @@ from rbfdask._geometry.frame import Frame, bounding_box
 from rbfdask._library.fitting import check_arguments, fit_source
 from rbfdask._library.model import Model
 from rbfdask._library.threads import each_run_of, on_threads
-from rbfdask._scipy.direct import TOLERATED
+from rbfdask._scipy.direct import TOLERATED, warn_if_missed
 from rbfdask._scipy.problem import ScaledProblem
 from rbfdask._summation.field import Field
 from rbfdask._summation.near import direct_sum
@@ -31,6 +31,9 @@ class FittedInterpolant:
         values = np.where(self._is_finite, problem.values, 0.0)
         self._model = _fit(replace(problem, values=values), "auto")
         self.pairs_per_target = len(values)
+        # The fit's own residual is that of the merged rows.
+        if self._model.report.merged and (exact := problem.smoothing == 0).any():
+            warn_if_missed(values, values[exact] - self._model(problem.points[exact]))
 
     def __call__(self, targets: Floats) -> Floats:
         return np.where(self._is_finite, self._model._surface.evaluate(targets), np.nan)

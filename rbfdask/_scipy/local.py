@@ -12,12 +12,14 @@ from rbfdask._geometry.curve import sort_along_curve
 from rbfdask._geometry.nearest import search_tree
 from rbfdask._geometry.polynomials import graded_exponents, term_count
 from rbfdask._scipy.problem import ScaledProblem
+from rbfdask._solvers.averages import variation
 from rbfdask._solvers.dense import DenseSystem
 from rbfdask._solvers.pointwise import Scheme, solve_at
 from rbfdask._solvers.surroundings import Stencils
 from rbfdask._summation.terms import HeldTerms
 
 _ROWS_AT_ONCE = 1 << 18
+_UNEVEN = 1e4
 
 
 class LocalInterpolant:
@@ -39,7 +41,7 @@ class LocalInterpolant:
             self._order
         )
         self._tree = search_tree(np.take(unscaled, self._order, axis=0))
-        self._is_definite = problem.is_definite
+        self._is_definite, self._has_many_smoothings = problem.is_definite, np.ptp(smoothing) > 0
 
     def __call__(self, targets: Floats, unscaled: Floats) -> Floats:
         out = np.empty((len(targets), self._terms.coefficients.shape[1] + 1))
@@ -71,12 +73,22 @@ class LocalInterpolant:
             )
             found = solve_at(self._scheme, self._terms, stencils, targets / self._unit, edges)
             out[:, :-1], is_open = found.values, found.is_degenerate
+            is_open |= self._is_uneven(rows)[labels]
         for group in np.unique(labels[is_open]):
             part = slice(edges[group], edges[group + 1])
             out[part, :-1], out[part, -1] = self._solve_carefully(
                 self._order[rows[group]], targets[part]
             )
         return out
+
+    def _is_uneven(self, rows: Integers) -> np.ndarray:
+        """A pivot of far more smoothing than the rest would swamp them in the fast solve."""
+        if not self._has_many_smoothings:
+            return np.zeros(len(rows), dtype=bool)
+        smoothing, points = self._terms.smoothing[rows], self._terms.points[rows]
+        squares = np.ptp(points, axis=1).max(axis=1) ** 2
+        usual = smoothing.min(axis=1) + variation(self._scheme.profile, squares)
+        return smoothing.max(axis=1) > _UNEVEN * usual
 
     def _solve_carefully(self, rows: Integers, targets: Floats) -> tuple[Floats, bool]:
         """By LU, with repeats merged and the polynomial reduced to what the points determine."""

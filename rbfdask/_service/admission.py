@@ -6,6 +6,7 @@ from rbfdask._base.errors import InputError
 from rbfdask._base.locations import locate
 from rbfdask._files.opening import find_files
 from rbfdask._jobs.description import AnyJob, EvaluateJob, FitJob, GridOptions, sources_of
+from rbfdask._jobs.fit_choice import read_options
 from rbfdask._jobs.run import check_suffix
 from rbfdask._library.grid import Grid
 from rbfdask._library.planning import Plan, size
@@ -18,6 +19,7 @@ def admit(job: AnyJob, confinement: Confinement, limits: Limits) -> None:
     """It reads no input, which a job earlier in the queue may be yet to write."""
     confinement.check(job)
     check_suffix(job)
+    read_options(job)
     if not isinstance(job, EvaluateJob) and job.kernel:
         kernel = read_kernel(job.kernel, dimension=2)
         if job.scale is not None:
@@ -49,7 +51,7 @@ def _known_nodes(grid: GridOptions) -> int:
         raise InputError("A grid's bounds need a low and a high end for each axis.")
     if grid.bounds and (grid.spacing or grid.shape):
         pairs = list(zip(grid.bounds[::2], grid.bounds[1::2], strict=True))
-        return math.prod(Grid(pairs, grid.spacing, grid.shape, grid.registration).shape)
+        return math.prod(Grid(pairs, grid.spacing, grid.shape, grid.registration or "node").shape)
     return math.prod(min(count, 10**18) for count in (grid.shape or [])[:16])
 
 

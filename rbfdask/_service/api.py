@@ -11,7 +11,7 @@ from fastapi.exceptions import RequestValidationError
 from fastapi.security import HTTPBearer
 from prometheus_client import CONTENT_TYPE_LATEST
 
-from rbfdask._base.documents import explain
+from rbfdask._base.documents import explain, parse_json
 from rbfdask._base.errors import InputError, RBFDaskError
 from rbfdask._base.version import __version__
 from rbfdask._jobs.description import Job
@@ -34,7 +34,11 @@ def make_app(service: Service, token: str) -> FastAPI:
     app = FastAPI(title="rbfdask", version=__version__, docs_url=None, redoc_url=None)
     app.add_middleware(Gate, token, service.settings.limits.body_bytes, service.metrics)
     # The gate checks the token. This only says so in the OpenAPI document.
-    v1 = APIRouter(prefix="/v1", dependencies=[Depends(HTTPBearer())], responses=_PROBLEMS)
+    v1 = APIRouter(
+        prefix="/v1",
+        dependencies=[Depends(HTTPBearer()), Depends(_check_body)],
+        responses=_PROBLEMS,
+    )
     for add_routes in (_job_routes, _schedule_routes, _result_routes):
         add_routes(v1, service)
     app.include_router(v1)
@@ -51,6 +55,17 @@ def make_app(service: Service, token: str) -> FastAPI:
         return problem(status, service.confinement.without_root(str(error)), headers)
 
     return app
+
+
+async def _check_body(request: Request) -> None:
+    if request.method != "POST" or not (body := await request.body()):
+        return
+    if "json" not in request.headers.get("content-type", "").lower():
+        raise InputError("A body needs the header 'Content-Type: application/json'.")
+    try:
+        parse_json(body)
+    except ValueError as error:
+        raise InputError(f"The body cannot be used: {error}") from None
 
 
 def _job_routes(v1: APIRouter, service: Service) -> None:

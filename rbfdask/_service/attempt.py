@@ -1,19 +1,20 @@
 """One attempt at one job."""
 
+import math
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
-from rbfdask._base.errors import collecting_warnings
+from rbfdask._base.errors import RBFDaskError, collecting_warnings
 from rbfdask._base.events import Event, Progress, listening
 from rbfdask._base.locations import locate
 from rbfdask._base.report import Report
 from rbfdask._base.stopping import Cancelled, Stopped, stoppable
 from rbfdask._cluster.choice import runtime_for
-from rbfdask._jobs.description import AnyJob
-from rbfdask._jobs.run import run_job
+from rbfdask._jobs.description import AnyJob, EvaluateJob, outputs_of
+from rbfdask._jobs.run import clear_leftovers, run_job
 from rbfdask._library.costs import PROCESS_BYTES
 from rbfdask._library.planning import Plan, Planned
 from rbfdask._service.accounts import Bookkeeper
@@ -22,8 +23,9 @@ from rbfdask._service.confinement import Confinement
 from rbfdask._service.queue import Claim, Queue
 from rbfdask._service.settings import ServiceSettings
 from rbfdask._service.small_jobs import SMALL_INPUT_BYTES, run_small_job
+from rbfdask._store.receipts import delivered, signature_of
 
-_KEEP_SECONDS = 1.0
+_KEEP_SECONDS, _PATIENCE_SECONDS = 1.0, 3.0
 
 
 class MemoryBudget:
@@ -64,43 +66,71 @@ class Attempt:
         self._books = Bookkeeper(claim.account, confinement.without_root)
         self._receipt = settings.state / "running" / f"{claim.id}.receipt"
         self._cancel_mark = self._receipt.with_suffix(".cancelled")
-        self._is_stopping = self._is_cancelled = False
+        self._is_stopping = self._may_have_a_task = False
+        self._cancelled_at = math.inf
         self._kept_at = time.monotonic()
 
     def stop(self) -> None:
         self._is_stopping = True
 
     def cancel(self) -> None:
-        self._is_cancelled = True
+        self._cancelled_at = min(self._cancelled_at, time.monotonic())
         self._cancel_mark.touch()
 
     def forget(self) -> None:
         """Once the job's end is stored."""
         self._receipt.unlink(missing_ok=True)
-        self._cancel_mark.unlink(missing_ok=True)
+        if not self._may_have_a_task:
+            self._cancel_mark.unlink(missing_ok=True)
 
     def run(self, client: Any) -> Report:
-        expanded = self.claim.expanded or self._confinement.expand(self.claim.job)
-        if self.claim.expanded is None and expanded != self.claim.job:
-            self._queue.keep_expanded(self.claim.id, expanded)
-        job = self._confinement.resolve(expanded)
+        if self.claim.is_cancelled:
+            return self._give_up()
+        job = self._resolved()
         is_small = input_bytes(job, self._limits) <= SMALL_INPUT_BYTES
-        if is_small and (report := self._run_as_one_task(job, client)):
-            return report
-        with (
-            self._held,
-            stoppable(self._check),
-            listening(self._note),
-            collecting_warnings(self._books.warn),
-        ):
-            return run_job(job, lambda: runtime_for(client), locate(self._receipt))
+        report = self._run_as_one_task(job, client) if is_small else None
+        if report is None:
+            with (
+                self._held,
+                stoppable(self._check),
+                listening(self._note),
+                collecting_warnings(self._books.warn),
+            ):
+                report = run_job(job, lambda: runtime_for(client), locate(self._receipt))
+        if self.claim.schedule:
+            self._queue.keep_signatures(self.claim.id, _signatures(job))
+        return report
+
+    def _resolved(self) -> AnyJob:
+        job, inputs, schedule = self.claim.job, self.claim.expanded, self.claim.schedule
+        if not isinstance(job, EvaluateJob):
+            inputs = inputs or self._confinement.expand(job.inputs)
+            if inputs not in (job.inputs, self.claim.expanded):
+                self._queue.keep_expanded(self.claim.id, inputs)
+            job = job.model_copy(update={"inputs": inputs})
+        job = self._confinement.resolve(job)
+        # A schedule may replace what is still as it wrote it.
+        there = _signatures(job) if schedule else []
+        if schedule and there and all(self._queue.has_written(schedule, each) for each in there):
+            return job.model_copy(update={"overwrite": True})
+        return job
+
+    def _give_up(self) -> Report:
+        """Drop the checkpoints. The job may turn out to have delivered, just before a crash."""
+        output = locate(self._confinement.output(self.claim.job.output))
+        with suppress(RBFDaskError, OSError):
+            clear_leftovers(output)
+            if report := delivered(locate(self._receipt), output):
+                return report
+        raise Cancelled
 
     def _run_as_one_task(self, job: AnyJob, client: Any) -> Report | None:
         self._books.note(Progress("Running on a worker"))
         task = run_small_job, job, self._receipt, self._cancel_mark, self._limits
-        # It waits even if the job is cancelled: only the task knows whether that came in time.
-        with stoppable(self._check_stopping), runtime_for(client) as runtime:
+        self._may_have_a_task = True
+        with stoppable(self._check_patiently), runtime_for(client) as runtime:
             [outcome] = runtime.gather([runtime.submit(*task, place=None)])
+        self._may_have_a_task = False
         for event in outcome.events:
             self._books.note(event)
         for warning in outcome.warnings:
@@ -122,11 +152,20 @@ class Attempt:
         self._check()
         self._books.note(Progress("Waiting for another job's memory"))
 
-    def _check(self) -> None:
-        if self._is_cancelled:
+    def _check(self, patience: float = 0.0) -> None:
+        if time.monotonic() >= self._cancelled_at + patience:
             raise Cancelled
-        self._check_stopping()
-
-    def _check_stopping(self) -> None:
         if self._is_stopping:
             raise Stopped
+
+    def _check_patiently(self) -> None:
+        """Only the task knows whether a cancellation came in time, if a worker runs it."""
+        self._check(_PATIENCE_SECONDS)
+
+
+def _signatures(job: AnyJob) -> list[str]:
+    """Of those of its outputs that exist."""
+    there = [
+        output for output in map(locate, outputs_of(job)) if output.is_file() or output.is_zarr()
+    ]
+    return [f"{output.name} {signature_of(output)}" for output in there]

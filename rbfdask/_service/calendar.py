@@ -1,15 +1,16 @@
 """When a cron line comes due, and what a run's date does to its paths. Times are POSIX seconds."""
 
 import re
-from datetime import datetime
+from datetime import datetime, timedelta
+from functools import partial
 from zoneinfo import ZoneInfo
 
 from cronsim import CronSim, CronSimError
 
 from rbfdask._base.errors import InputError
-from rbfdask._jobs.description import AnyJob, as_document, parse_job
+from rbfdask._jobs.description import AnyJob, as_document, parse_job, with_paths
 
-_PLACEHOLDER = re.compile(r"\{(\w*)(?::([^{}]*))?\}")
+_PLACEHOLDER = re.compile(r"\{(\w*)(?::([^{}]*))?\}|[{}]")
 _FORMATS = {"date": "%Y-%m-%d", "time": "%H%M%S"}
 _CODES = re.compile(r"([^%]|%[YymdjHMSGVu])*")
 _SHORTHANDS = {
@@ -31,7 +32,7 @@ class Calendar:
                 f"{timezone!r} is not a time zone. Give a name such as UTC or Europe/Oslo."
             ) from None
         try:
-            CronSim(self._cron, datetime.now(self._zone))
+            self._is_hourly = len(CronSim(self._cron, datetime.now(self._zone)).hours) == 24
         except (CronSimError, ValueError) as error:
             raise InputError(
                 f"{cron!r} is not a cron line ({error}). Give a minute, an hour, a day, a month "
@@ -39,9 +40,14 @@ class Calendar:
             ) from None
 
     def after(self, moment: float) -> float | None:
-        # In an hour that comes twice, the first times offered may be in the past.
-        times = (each.timestamp() for each in CronSim(self._cron, self._local(moment)))
-        return next((each for each in times if each > moment), None)
+        local = self._local(moment)
+        if self._is_hourly:  # with a star for the hour, cronsim keeps to real time
+            fields = self._cron.split()
+            times = CronSim(" ".join([*fields[:-4], "*", *fields[-3:]]), local)
+            return next((each.timestamp() for each in times if each.timestamp() > moment), None)
+        # In an hour that comes twice, the first times offered are in the past.
+        moments = map(self._first_reaching, CronSim(self._cron, local.replace(tzinfo=None)))
+        return next((each for each in moments if each > moment), None)
 
     def latest(self, since: float, now: float) -> float:
         """The last time up to now. ``since`` is one."""
@@ -61,14 +67,21 @@ class Calendar:
                     f"{match[0]} cannot be filled in. Use {{date}}, {{time}}, or {{date:FORMAT}} "
                     "with %Y, %y, %m, %d, %j, %H, %M, %S, %G, %V and %u."
                 )
-            return self._local(moment).strftime(match[2] or _FORMATS[match[1]])
+            form = match[2] or _FORMATS[match[1]]
+            # The second pass of an hour must not take the names of the first.
+            return local.strftime(form) + "b" * (local.fold == 1 and "%H" in form)
 
-        document = as_document(job)
-        for key in {"output", "model", "at"} & set(document):
-            document[key] = _PLACEHOLDER.sub(fill, document[key])
-        if "inputs" in document:
-            document["inputs"] = [_PLACEHOLDER.sub(fill, name) for name in document["inputs"]]
-        return parse_job(document)
+        local, filled = self._local(moment), partial(_PLACEHOLDER.sub, fill)
+        return parse_job(as_document(with_paths(job, filled, filled)))
+
+    def _first_reaching(self, shown: datetime) -> float:
+        """When the clocks first show this time, or jump past it."""
+        shown = shown.replace(fold=0)
+        while (
+            self._local(shown.replace(tzinfo=self._zone).timestamp()).replace(tzinfo=None) != shown
+        ):
+            shown = shown.replace(second=0) + timedelta(minutes=1)
+        return shown.replace(tzinfo=self._zone).timestamp()
 
     def _local(self, moment: float) -> datetime:
         return datetime.fromtimestamp(moment, self._zone)

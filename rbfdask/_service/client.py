@@ -53,6 +53,7 @@ class ServiceClient:
         root: str | os.PathLike[str] | None = None,
         ca_file: str | os.PathLike[str] | None = None,
     ) -> None:
+        self._root = None if url else root
         self.url = url or _setting(root, "url") or f"http://127.0.0.1:{DEFAULT_PORT}"
         token = token or os.environ.get("RBFDASK_TOKEN") or _setting(root, "token")
         if not (token and token.isascii() and token.strip().isprintable()):
@@ -116,6 +117,8 @@ class ServiceClient:
             except _UnreachableError:
                 if time.monotonic() - answered > _OUTAGE_SECONDS:
                     raise
+                if self._root and (url := _setting(self._root, "url")):  # its port may change
+                    self.url, self._http.base_url = url, httpx.URL(url)
 
     def wait(self, id: str, timeout: float | None = None) -> dict[str, Any]:
         """The job once it has succeeded, failed or been cancelled."""

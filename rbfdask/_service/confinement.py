@@ -1,6 +1,7 @@
 """Keeping every path of a job under the root, and every URL under an allowed prefix."""
 
 import glob
+import itertools
 import os
 import re
 from collections.abc import Iterator
@@ -8,8 +9,15 @@ from contextlib import contextmanager
 from pathlib import Path, PurePosixPath
 
 from rbfdask._base.errors import InputError
-from rbfdask._base.locations import locate
-from rbfdask._jobs.description import MOST_INPUTS, AnyJob, EvaluateJob, sources_of
+from rbfdask._base.locations import locate, matching
+from rbfdask._jobs.description import (
+    MOST_INPUTS,
+    AnyJob,
+    EvaluateJob,
+    outputs_of,
+    sources_of,
+    with_paths,
+)
 from rbfdask._service.refusals import ForbiddenError
 from rbfdask._service.settings import STATE_FOLDER
 from rbfdask._store.outputs import working_folders
@@ -36,36 +44,35 @@ class Confinement:
             return name.rstrip("/")
         if glob.has_magic(name) and ".." in PurePosixPath(name).parts:
             raise self._outside(name)
-        return self._inside(self._root / name, name)
+        return locate(self._inside(self._root / name, name)).address
 
     def check(self, job: AnyJob) -> None:
-        for name in (*sources_of(job), job.output):
+        for name in (*sources_of(job), *outputs_of(job)):
             self.address(name)
 
-    def expand(self, job: AnyJob) -> AnyJob:
-        """With the inputs' wildcards replaced by what they match now."""
-        if isinstance(job, EvaluateJob):
-            return job
-        inputs = [match for name in job.inputs for match in self._matches(name)]
-        if len(inputs) > MOST_INPUTS:
-            raise InputError(f"A job reads at most {MOST_INPUTS:,} files, not {len(inputs):,}.")
-        return job.model_copy(update={"inputs": inputs})
+    def expand(self, inputs: list[str]) -> list[str]:
+        """With their wildcards replaced by what they match now."""
+        found = [match for name in inputs for match in self._matches(name)]
+        if len(found) > MOST_INPUTS:
+            raise InputError(f"A job reads at most {MOST_INPUTS:,} files. Split it.")
+        return found
 
     def resolve(self, job: AnyJob) -> AnyJob:
         """With addresses in place of names, once all that is within them has been looked at."""
-        output = self.whole(job.output)
-        for folder in working_folders(locate(output)):
+        patterns = [job.at] if isinstance(job, EvaluateJob) and job.at else []
+        for match in self.expand(patterns):
+            self.source(match)
+
+        def read(name: str) -> str:
+            return self.whole(name) if name in patterns else self.source(name)
+
+        return with_paths(job, read, self.output)
+
+    def output(self, name: str) -> str:
+        for folder in working_folders(locate(address := self.whole(name))):
             if "://" not in folder.address:
-                self._check_contents(self._inside(Path(folder.address), job.output), job.output)
-        if not isinstance(job, EvaluateJob):
-            return job.model_copy(
-                update={"output": output, "inputs": [*map(self.source, job.inputs)]}
-            )
-        if job.at and glob.has_magic(job.at):
-            for match in self._matches(job.at):
-                self.source(match)
-        at = job.at and self.whole(job.at)
-        return job.model_copy(update={"output": output, "model": self.source(job.model), "at": at})
+                self._check_contents(self._inside(Path(folder.address), name), name)
+        return address
 
     def source(self, name: str) -> str:
         """Something to read, which must exist so that its name is not taken for a pattern again."""
@@ -83,7 +90,8 @@ class Confinement:
         return address
 
     def without_root(self, text: str) -> str:
-        return text.replace(f"{self._root}{os.sep}", "")
+        """Also as valid Unicode, which a file's name need not be."""
+        return text.replace(f"{self._root}{os.sep}", "").encode(errors="replace").decode()
 
     def _matches(self, name: str) -> list[str]:
         address = self.address(name)
@@ -93,7 +101,7 @@ class Confinement:
             if "://" in address:
                 found = locate(address).matches()
             else:
-                found = glob.glob(name, root_dir=self._root, recursive=True)
+                found = list(itertools.islice(matching(name, self._root), MOST_INPUTS + 1))
                 for match in found:  # under the pattern's name, as a match's own is not for them
                     self._inside(self._root / match, name)
         if not found:

@@ -18,7 +18,6 @@ _MIGRATIONS = [
         idempotency_key TEXT UNIQUE,
         schedule TEXT,
         document TEXT NOT NULL,
-        output TEXT NOT NULL,
         state TEXT NOT NULL,
         cancel_requested INTEGER NOT NULL DEFAULT 0,
         attempts INTEGER NOT NULL DEFAULT 0,
@@ -29,6 +28,7 @@ _MIGRATIONS = [
         started_at REAL,
         finished_at REAL,
         expanded TEXT,
+        signatures TEXT,
         account TEXT NOT NULL DEFAULT '{}'
     );
     CREATE INDEX jobs_by_state ON jobs (state, number);

@@ -78,6 +78,8 @@ class Gate:
         is_known = hmac.compare_digest(digest, self._digest) and scheme.lower() == "bearer"
         if scope["path"].startswith("/v1") and not is_known:
             detail = "This needs the service's token, as the header 'Authorization: Bearer TOKEN'."
+            if token and scheme.lower() == "bearer":
+                detail = "That is not this service's token. Check RBFDASK_TOKEN, which comes first."
             return problem(401, detail, {"WWW-Authenticate": "Bearer"})
         length = headers.get("content-length", "")
         if length.isdecimal() and int(length[:30]) > self._body_bytes:

@@ -7,15 +7,15 @@ import numpy as np
 
 from rbfdask._base.errors import InputError
 from rbfdask._base.locations import locate
-from rbfdask._files.pictures import draw_grid
+from rbfdask._files.opening import raster_in
+from rbfdask._files.pictures import draw
 from rbfdask._intake.arguments import as_floats, with_axis
 from rbfdask._library.layers import check_layers, evaluate_layers, quantities_of, with_layer_names
 from rbfdask._library.surface import Surface
 from rbfdask._service.confinement import Confinement
 from rbfdask._service.refusals import ConflictError
 from rbfdask._service.views import Answer, JobStatus, Query
-from rbfdask._store.formats import GRID, kind_of, reading
-from rbfdask._store.grid_layout import describe_grid
+from rbfdask._store.formats import reading
 from rbfdask._store.model_layout import read_model
 from rbfdask._store.receipts import signature_of
 
@@ -70,11 +70,10 @@ class Queries:
         return Surface(*read_model(locate(self._confinement.source(name))))
 
     def _draw(self, name: str, _: str | None) -> bytes:
-        store = locate(self._confinement.source(name))
-        if kind_of(store) != GRID:
+        if not (raster := raster_in(store := locate(self._confinement.source(name)))):
             raise ConflictError("This job's output is not a grid, so it has no picture.")
         with reading(store):
-            return draw_grid(store, min(describe_grid(store)["variables"], key=len))
+            return draw(raster)
 
 
 def _plain(numbers: np.ndarray) -> list[Any]:

@@ -1,7 +1,6 @@
 """The durable queue. Every change of a job's state is one transaction."""
 
 import json
-import os
 import sqlite3
 import threading
 import time
@@ -9,7 +8,8 @@ import uuid
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from rbfdask._jobs.description import AnyJob, as_document, parse_job, sources_of
+from rbfdask._base.errors import InputError
+from rbfdask._jobs.description import AnyJob, as_document, outputs_of, parse_job, sources_of
 from rbfdask._service.database import Database
 from rbfdask._service.refusals import ConflictError, FullError, UnknownError
 from rbfdask._service.views import Account, JobPage, JobStatus, State
@@ -25,7 +25,10 @@ class Claim(NamedTuple):
     id: str
     job: AnyJob
     # With the files that its wildcards matched at first, which a resumed run must read again.
-    expanded: AnyJob | None
+    expanded: list[str] | None
+    schedule: str | None
+    # If so, all that is left to do is to drop its checkpoints.
+    is_cancelled: bool
     attempt: int
     failures: int
     account: Account
@@ -53,9 +56,9 @@ class Queue:
             if queued >= self._most_queued:
                 raise FullError(f"The queue is full, with {queued:,} jobs. Try again later.")
             [row] = sql.execute(
-                "INSERT INTO jobs (id, idempotency_key, schedule, document, output, state, "
-                "created_at) VALUES (?, ?, ?, ?, ?, 'queued', ?) RETURNING *",
-                [name, key, schedule, document, os.path.normpath(job.output), self._clock()],
+                "INSERT INTO jobs (id, idempotency_key, schedule, document, state, "
+                "created_at) VALUES (?, ?, ?, ?, 'queued', ?) RETURNING *",
+                [name, key, schedule, document, self._clock()],
             )
         self.changed.set()
         return self._status_of(row)
@@ -81,42 +84,55 @@ class Queue:
         return dict(map(tuple, self._database.read("SELECT state, count(*) FROM jobs GROUP BY 1")))
 
     def cancel(self, name: str) -> None:
-        """A queued job is cancelled at once. A running one is marked, for its runner to stop."""
+        """A job that has not begun is cancelled at once. Another is marked, for the runner."""
         with self._database.writing() as sql:
             state = self.status(name).state
             if state in ("succeeded", "failed"):
                 raise ConflictError(f"The job has already {state}, so it cannot be cancelled.")
             sql.execute("UPDATE jobs SET cancel_requested = 1 WHERE id = ?", [name])
-            self._settle_cancelled(sql)
+            sql.execute(
+                "UPDATE jobs SET state = 'cancelled', finished_at = ? "
+                "WHERE id = ? AND state = 'queued' AND attempts = 0",
+                [self._clock(), name],
+            )
         self.changed.set()
 
-    def claim(self) -> Claim | None:
-        """The oldest job that is due, and shares no output with an earlier unfinished one."""
+    def claim(self, address: Callable[[str], str], can_start: bool = True) -> Claim | None:
+        """A cancelled job, or the oldest that is due and shares no output with an earlier one.
+
+        ``address`` gives one spelling for each path.
+        """
+        which = f"state IN {UNFINISHED}" if can_start else "state = 'queued' AND cancel_requested"
+        written, read = set[str](), set[str]()
         with self._database.writing() as sql:
-            written: set[str] = set()
-            read: set[str] = set()
-            query = f"SELECT * FROM jobs WHERE state IN {UNFINISHED} ORDER BY number LIMIT ?"
+            order = "ORDER BY state = 'queued' AND NOT cancel_requested, number"
+            query = f"SELECT * FROM jobs WHERE {which} {order} LIMIT ?"
             for row in sql.execute(query, [_LOOKED_AT]).fetchall():
-                job = parse_job(json.loads(row["document"]))
-                sources = set(map(os.path.normpath, sources_of(job)))
-                is_free = not (sources & written or row["output"] in written | read)
-                if is_free and row["state"] == "queued" and row["not_before"] <= self._clock():
-                    sql.execute(
-                        "UPDATE jobs SET state = 'running', attempts = attempts + 1, "
-                        "started_at = coalesce(started_at, ?) WHERE id = ?",
-                        [self._clock(), row["id"]],
-                    )
-                    expanded = row["expanded"] and parse_job(json.loads(row["expanded"]))
-                    account = Account.model_validate_json(row["account"])
-                    return Claim(
-                        row["id"], job, expanded, row["attempts"] + 1, row["failures"], account
-                    )
-                written.add(row["output"])
+                is_queued = row["state"] == "queued"
+                try:
+                    job = parse_job(json.loads(row["document"]))
+                    sources, outputs = ({*map(address, of(job))} for of in (sources_of, outputs_of))
+                except InputError as error:  # it must not hold up the others
+                    if is_queued:
+                        self.finish(row["id"], "failed", Account(error=str(error)))
+                    continue
+                is_free = not (sources & written or outputs & (written | read))
+                is_due = is_free and row["not_before"] <= self._clock()
+                if is_queued and (is_due or row["cancel_requested"]):
+                    return self._claimed(row, job)
+                written |= outputs
                 read |= sources
         return None
 
-    def keep_expanded(self, name: str, job: AnyJob) -> None:
-        self._update(name, expanded=json.dumps(as_document(job)))
+    def has_written(self, schedule: str, signature: str) -> bool:
+        query = "SELECT 1 FROM jobs WHERE schedule = ? AND instr(signatures, ?) LIMIT 1"
+        return bool(self._database.read(query, [schedule, json.dumps(signature)]))
+
+    def keep_expanded(self, name: str, inputs: list[str]) -> None:
+        self._update(name, expanded=json.dumps(inputs))
+
+    def keep_signatures(self, name: str, signatures: list[str]) -> None:
+        self._update(name, signatures=json.dumps(signatures))
 
     def keep_account(self, name: str, account: Account) -> None:
         self._update(name, account=account.model_dump_json())
@@ -127,10 +143,8 @@ class Queue:
         )
 
     def put_back(self, name: str, account: Account, failures: int, delay: float) -> None:
-        with self._database.writing() as sql:
-            self.keep_account(name, account)
-            self._update(name, state="queued", failures=failures, not_before=self._clock() + delay)
-            self._settle_cancelled(sql)
+        waiting = {"failures": failures, "not_before": self._clock() + delay}
+        self._update(name, state="queued", account=account.model_dump_json(), **waiting)
 
     def recover(self) -> int:
         """Queue again the jobs that were running when the service died. Returns how many."""
@@ -144,14 +158,26 @@ class Queue:
                         "Look in its log, and check its memory."
                     )
                     self.finish(row["id"], "failed", Account(error=error))
-            self._settle_cancelled(sql)
         return len(rows)
 
-    def _settle_cancelled(self, sql: sqlite3.Connection) -> None:
-        sql.execute(
-            "UPDATE jobs SET state = 'cancelled', finished_at = ? "
-            "WHERE state = 'queued' AND cancel_requested",
-            [self._clock()],
+    def _claimed(self, row: sqlite3.Row, job: AnyJob) -> Claim:
+        is_cancelled = bool(row["cancel_requested"])
+        attempt = row["attempts"] + (not is_cancelled)
+        self._update(
+            row["id"],
+            state="running",
+            attempts=attempt,
+            started_at=row["started_at"] or self._clock(),
+        )
+        return Claim(
+            id=row["id"],
+            job=job,
+            expanded=json.loads(row["expanded"] or "null"),
+            schedule=row["schedule"],
+            is_cancelled=is_cancelled,
+            attempt=attempt,
+            failures=row["failures"],
+            account=Account.model_validate_json(row["account"]),
         )
 
     def _update(self, name: str, **columns: Any) -> None:
@@ -165,5 +191,6 @@ class Queue:
             dict(live) if live else json.loads(row["account"]),
             json.loads(row["document"]),
         )
-        outputs = [document["output"]] if row["state"] == "succeeded" else []
+        outputs = [document[key] for key in ("output", "plot") if key in document]
+        outputs *= row["state"] == "succeeded"
         return JobStatus(**{**row, **account, **replaced}, job=document, outputs=outputs)

@@ -84,8 +84,10 @@ class Runner:
     def _start_one(self) -> bool:
         cluster = self._cluster()
         with self._lock:
-            has_room = len(self._running) < self._settings.concurrency and not self._is_closing
-            if not (has_room and cluster.workers and (claim := self._queue.claim())):
+            can_start = len(self._running) < self._settings.concurrency and cluster.workers > 0
+            if self._is_closing or not (
+                claim := self._queue.claim(self._confinement.address, can_start)
+            ):
                 return False
             attempt = Attempt(claim, self._queue, self._settings, self._confinement, self._budget)
             thread = threading.Thread(target=self._run, args=(attempt, cluster.client), daemon=True)
@@ -138,8 +140,8 @@ class Runner:
                 if isinstance(error, RBFDaskError)
                 else f"{type(error).__name__}: {error}"
             )
-            account.error = self._confinement.without_root(text).encode(errors="replace").decode()
-            if isinstance(error, SchedulerLostError) or client.status != "running":
+            account.error = self._confinement.without_root(text)
+            if isinstance(error, SchedulerLostError) or (client and client.status != "running"):
                 return "queued", failures, FIRST_DELAY
             is_final = isinstance(error, InputError | ConvergenceError)
             if (

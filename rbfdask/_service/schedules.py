@@ -2,7 +2,6 @@
 
 import json
 import logging
-import os
 import sqlite3
 import time
 import uuid
@@ -118,15 +117,11 @@ class Schedules:
 
     def _fire(self, sql: sqlite3.Connection, row: sqlite3.Row, moment: float) -> JobStatus:
         (schedule, calendar), name = _parsed(row), row["id"]
-        own = "SELECT 1 FROM jobs WHERE schedule = ? AND state"
-        if schedule.overlap == "skip" and sql.execute(f"{own} IN {UNFINISHED}", [name]).fetchone():
+        unfinished = f"SELECT 1 FROM jobs WHERE schedule = ? AND state IN {UNFINISHED}"
+        if schedule.overlap == "skip" and sql.execute(unfinished, [name]).fetchone():
             raise ConflictError("Its last job is unfinished. Wait for that, or cancel it.")
         job = calendar.dated(schedule.job, moment)
         self._admit(job)
-        # It may replace what it wrote itself, and nothing else unless its job says so.
-        query = f"{own} = 'succeeded' AND output = ?"
-        if sql.execute(query, [name, os.path.normpath(job.output)]).fetchone():
-            job = job.model_copy(update={"overwrite": True})
         queued = self._queue.add(job, schedule=name)
         sql.execute(
             "UPDATE schedules SET last_job = ?, last_outcome = 'queued' WHERE id = ?",

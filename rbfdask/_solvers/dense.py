@@ -5,10 +5,15 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import lapack
 
-from rbfdask._base.arrays import EPSILON, Floats, column_dots
+from rbfdask._base.arrays import EPSILON, Floats, Mask, column_dots
 from rbfdask.kernels._composite import AnyProfile
 
 _ROWS_AT_ONCE = 512
+
+
+def needed_points(orthonormal_terms: Floats) -> Mask:
+    """Those without which the polynomial would not be determined."""
+    return (orthonormal_terms**2).sum(axis=1) > 1 - 1e-10
 
 
 class DenseSystem:
@@ -59,12 +64,17 @@ class DenseSystem:
         return squares, roundings
 
     def left_out_errors(self, values: Floats) -> Floats | None:
-        """Each value less its prediction from all the others; None if rounding forbids it."""
+        """Each value less its prediction from all the others; None if rounding forbids it.
+
+        It is zero at the ``needed_points``.
+        """
         count, points = len(values), self._points
         inverse = self._solve(np.eye(len(self._factors[1]), count))
         matrix = self._profile.between(points, points) + np.diag(self._smoothing)
         rows = np.vstack([matrix, self._size * self._polynomials(points).T])
-        diagonal = inverse.diagonal()
+        # Where the polynomial depends on a point, this is zero but for rounding.
+        is_needed = needed_points(np.linalg.qr(self._polynomials(points))[0])
+        diagonal = np.where(is_needed, np.inf, inverse.diagonal())
         if not (np.abs(column_dots(rows, inverse) - 1).max() < 1e-4 and (diagonal > 0).all()):
             return None
         return self.solve(values)[0] / diagonal[:, None]

@@ -37,6 +37,14 @@ class Patches(NamedTuple):
     is_finest: np.ndarray
 
 
+class Scatter(NamedTuple):
+    """Of repeated measurements about their means, which is the best evidence of the noise."""
+
+    freedom: int = 0
+    # For each column, the sum of the squares, each over its row's factor of the smoothing.
+    squares: Floats | float = 0.0
+
+
 class Score(NamedTuple):
     """Less is better. The first two are logarithms of a variance, and so comparable in size."""
 
@@ -47,17 +55,22 @@ class Score(NamedTuple):
     singular_share: float
 
 
-def score(scheme: Scheme, patches: Patches, smoothing: Floats) -> Score:
-    """The restricted likelihood, with each column's variance at its best."""
+def score(scheme: Scheme, patches: Patches, factor: float, scatter: Scatter) -> Score:
+    """The restricted likelihood with the smoothing times ``factor``, at the best variances."""
     count, columns = len(patches.shares), patches.values.shape[1]
     facts, sums = np.zeros((count, 3)), np.zeros((count, 3, columns))
     kernel = scheme.profile.packed, scheme.axes, scheme.exponents
-    rows = patches.points, patches.values, smoothing, patches.is_inner
+    rows = patches.points, patches.values, factor * patches.smoothing, patches.is_inner
     _score_patches(*kernel, *rows, patches.edges, facts, sums)
     freedom, log_determinant = patches.shares @ facts[:, :2]
     finest = patches.shares * patches.is_finest
     with np.errstate(all="ignore"):
-        energies = np.log(np.maximum(patches.shares @ sums[:, 0], 1e-300))
+        energies = patches.shares @ sums[:, 0]
+        if scatter.freedom:
+            energies = energies + scatter.squares / np.float64(factor)
+            log_determinant += scatter.freedom * np.log(factor)
+            freedom += scatter.freedom
+        energies = np.log(np.maximum(energies, 1e-300))
         errors = np.log(np.maximum(finest @ sums[:, 1], 1e-300))
         likelihood = float(log_determinant / freedom + energies.mean())
         norms = np.sqrt(finest @ sums[:, 2])

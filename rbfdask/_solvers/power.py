@@ -46,6 +46,8 @@ class PowerFunction:
     terms: Terms
     skeleton: Skeleton
     neighbours: int
+    # Whether the points are on the sphere, with its radius along the last axis.
+    is_spherical: bool
 
     @classmethod
     def prepare(
@@ -55,12 +57,13 @@ class PowerFunction:
         polynomials: Polynomials,
         degree: int,
         terms: Terms,
+        is_spherical: bool,
     ) -> "PowerFunction":
         skeleton = join_columns(each_run(Skeleton.of_run, polynomials.axes))
         least = least_neighbours(len(polynomials.centre))
         while least < 3 * len(polynomials) and least < RUN:
             least *= 2
-        return cls(profile, polynomials, degree, terms, skeleton, least)._widened()
+        return cls(profile, polynomials, degree, terms, skeleton, least, is_spherical)._widened()
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "_dense"}
@@ -87,14 +90,19 @@ class PowerFunction:
             squares[self._is_off_the_flat(targets)] = math.inf
         return np.sqrt(np.maximum(squares, 0.0))
 
-    def left_out_errors(self, rows: range) -> Floats:
-        """The terms' coefficients, taken as values, less their predictions from the others."""
+    def left_out_errors(self, rows: range, least_degree: int) -> Floats:
+        """The terms' coefficients, taken as values, less their predictions from the others.
+
+        A polynomial of each stencil's own would follow the values as the one global cannot. So a
+        stencil has only the kernel's ``least_degree``, and the values must have no trend.
+        """
         own = read_run(self.terms, rows)
         if self.is_exact:
             whole = read_run(self.terms, range(self.terms.count))
             if (errors := self._dense.left_out_errors(whole.coefficients)) is not None:
                 return errors[rows.start : rows.stop]
-        fewer = replace(self, neighbours=min(self.neighbours, _MOST_LEFT_OUT_NEIGHBOURS))
+        neighbours = min(self.neighbours, _MOST_LEFT_OUT_NEIGHBOURS)
+        fewer = replace(self, neighbours=neighbours, degree=least_degree)
         found = fewer._left_out(own.points, None)
         if self.profile.cusp == math.inf and found.is_degenerate.mean() > 0.5:
             raise ConvergenceError(f"Most stencils are singular in double precision. {TOO_FLAT}")
@@ -179,6 +187,8 @@ class PowerFunction:
         if axes.shape[0] == axes.shape[1]:
             return np.zeros(len(targets), dtype=bool)
         across = np.eye(len(axes)) - axes @ axes.T
+        if self.is_spherical and not axes[-1].any():  # a patch, whose polynomials have no height
+            across[-1, -1] = 0.0
         strays = np.abs((self.skeleton.points - self.polynomials.centre) @ across).max()
         return np.abs(steps @ across).max(axis=1) > 2 * strays + 1e-12
 

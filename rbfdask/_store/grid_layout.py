@@ -12,6 +12,8 @@ from rbfdask._store.formats import GRID, format_attributes, open_store, reaching
 # A chunk's place along each of the grid's axes.
 ChunkIndex = tuple[int, ...]
 
+CRS_VARIABLE = "spatial_ref"
+
 
 class GridLayout(NamedTuple):
     """Every variable has the dimensions ``leading``, then those of ``axes`` in their order."""
@@ -20,7 +22,10 @@ class GridLayout(NamedTuple):
     leading: dict[str, int]
     axes: dict[str, Floats]
     chunks: tuple[int, ...]
+    dtype: str
     attributes: dict[str, Any]
+    # Each array's attributes. Those of ``CRS_VARIABLE`` are there only if it is.
+    descriptions: dict[str, dict[str, Any]]
 
     @property
     def dimensions(self) -> tuple[str, ...]:
@@ -30,25 +35,49 @@ class GridLayout(NamedTuple):
     def shape(self) -> tuple[int, ...]:
         return (*self.leading.values(), *map(len, self.axes.values()))
 
+    @property
+    def counts(self) -> list[int]:
+        """Of the chunks along each axis."""
+        return [-(-len(x) // n) for x, n in zip(self.axes.values(), self.chunks, strict=True)]
+
+    def window_of(self, index: ChunkIndex) -> tuple[slice, ...]:
+        return tuple(slice(i * n, (i + 1) * n) for i, n in zip(index, self.chunks, strict=True))
+
+    def axes_of(self, index: ChunkIndex) -> list[Floats]:
+        return [x[part] for x, part in zip(self.axes.values(), self.window_of(index), strict=True)]
+
 
 def create_grid(layout: GridLayout, store: Location) -> None:
     """A store for ``write_chunk`` to fill."""
+
+    def described(name: str, *dimensions: str) -> dict[str, Any]:
+        return layout.descriptions[name] | {"_ARRAY_DIMENSIONS": list(dimensions)}
+
     with reaching(store):
         # Format 2 is the one whose consolidated metadata is standard. Without that, xarray warns.
         attributes = format_attributes(GRID) | layout.attributes
         group = zarr.create_group(**store.for_zarr, zarr_format=2, attributes=attributes)
-        for name, nodes in layout.axes.items():
+        has_crs = CRS_VARIABLE in layout.descriptions
+        for name, data in (
+            layout.axes | ({CRS_VARIABLE: np.array(0, np.int32)} if has_crs else {})
+        ).items():
+            # CF allows a coordinate no missing values, and so no fill value.
             group.create_array(
-                name, data=nodes, fill_value=np.nan, attributes={"_ARRAY_DIMENSIONS": [name]}
+                name,
+                data=data,
+                fill_value=None,
+                attributes=described(name, *[name] * data.ndim),
+                config={"write_empty_chunks": True},
             )
+        linked = {"coordinates": CRS_VARIABLE} if has_crs else {}
         for name in layout.variables:
             group.create_array(
                 name,
                 shape=layout.shape,
-                dtype="float64",
+                dtype=layout.dtype,
                 chunks=(*layout.leading.values(), *layout.chunks),
                 fill_value=np.nan,
-                attributes={"_ARRAY_DIMENSIONS": list(layout.dimensions)},
+                attributes=described(name, *layout.dimensions) | linked,
             )
         zarr.consolidate_metadata(group.store, zarr_format=2)
 
@@ -60,6 +89,14 @@ def write_chunk(store: Location, variable: str, window: tuple[slice, ...], block
         # Even a chunk of NaN is stored, since its file is the record that it is finished.
         array = array.with_config({"write_empty_chunks": True})
         array[(slice(None),) * (array.ndim - len(window)) + window] = block
+
+
+def note_masked_chunks(store: Location, count: int) -> None:
+    """They are not stored, which must not be taken for damage."""
+    with reaching(store):
+        group = zarr.open_group(**store.for_zarr, mode="r+", zarr_format=2, use_consolidated=False)
+        group.attrs["masked_chunks"] = count
+        zarr.consolidate_metadata(group.store, zarr_format=2)
 
 
 def finished_chunks(layout: GridLayout, store: Location) -> set[ChunkIndex]:
@@ -79,11 +116,16 @@ def describe_grid(store: Location) -> dict[str, Any]:
     group = open_store(store, GRID)
     with reading(store):
         arrays = dict(sorted(group.arrays()))
-        variables = [name for name, a in arrays.items() if a.attrs["_ARRAY_DIMENSIONS"] != [name]]
+        variables = [
+            name for name, a in arrays.items() if a.attrs["_ARRAY_DIMENSIONS"] not in ([], [name])
+        ]
+        masked: Any = group.attrs.get("masked_chunks", 0)
         for name in variables:
-            if arrays[name].nchunks_initialized < arrays[name].nchunks:
+            if arrays[name].nchunks_initialized + masked < arrays[name].nchunks:
                 raise ValueError(f"chunks of {name} are missing")
         first = arrays[variables[0]]
         dimensions: Any = first.attrs["_ARRAY_DIMENSIONS"]
         sizes = dict(zip(dimensions, first.shape, strict=True))
-        return {"variables": variables, "dimensions": sizes, **group.attrs}
+        attributes = dict(group.attrs)
+        order = str(attributes.pop("variable_order", "/".join(variables))).split("/")
+        return {"variables": order, "dimensions": sizes, **attributes}

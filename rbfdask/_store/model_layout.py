@@ -13,6 +13,7 @@ from zarr.codecs import Crc32cCodec
 
 from rbfdask._base.arrays import Floats, Integers, join_columns, run_edges
 from rbfdask._base.codecs import refuse_pickles
+from rbfdask._base.crs import as_wkt
 from rbfdask._base.errors import InputError
 from rbfdask._base.locations import Location
 from rbfdask._base.report import Report
@@ -63,6 +64,16 @@ class ModelRecord:
     is_smoothed: bool
     # Whether the coefficients are those of a cubic spline's pieces, in place of alpha.
     is_piecewise: bool
+    crs: str | None = None
+    # Whether the values' logarithms were fitted, and what the result is cut off at.
+    log: bool = False
+    limits: tuple[float, float] | None = None
+
+    @property
+    def column_names(self) -> tuple[str, ...]:
+        count = len(self.spreads)
+        unnamed = ["values"] if count == 1 else [f"values_{i + 1}" for i in range(count)]
+        return self.value_names or tuple(unnamed)
 
     @property
     def power_unit(self) -> float:
@@ -74,7 +85,7 @@ class ModelRecord:
         """Of the arrays that are stored."""
         count, columns = self.report.points_used, math.prod(self.value_shape)
         return {
-            "points": (count, len(self.bounds)),
+            "points": (count, len(self.frame.origin)),
             "coefficients": (count, columns * (DERIVATIVES if self.is_piecewise else 1)),
         } | ({"smoothing": (count,)} if self.is_smoothed else {})
 
@@ -214,6 +225,7 @@ def _describe(record: ModelRecord) -> dict[str, Any]:
             "matrix": frame.matrix.tolist(),
             "corner": frame.corner.tolist(),
             "unit": frame.unit,
+            "spherical": frame.is_spherical,
         },
         "polynomial": {
             "degree": record.degree,
@@ -233,6 +245,9 @@ def _describe(record: ModelRecord) -> dict[str, Any]:
         "deviations": None if record.deviations is None else record.deviations.tolist(),
         "smoothed": record.is_smoothed,
         "piecewise": record.is_piecewise,
+        "crs": record.crs,
+        "log": record.log,
+        "limits": record.limits and [end if math.isfinite(end) else None for end in record.limits],
     }
 
 
@@ -245,15 +260,19 @@ def _restore(attributes: dict[str, Any]) -> ModelRecord:
 
     if attributes["rbfdask_format_version"] == 1:
         attributes |= {"deviations": None, "smoothed": False, "piecewise": False}
+    if attributes["rbfdask_format_version"] <= 2:
+        frame = attributes["frame"] | {"spherical": False}
+        attributes |= {"frame": frame, "crs": None, "log": False, "limits": None}
+    low, high = attributes["limits"] or (None, None)
+    limits = -math.inf if low is None else float(low), math.inf if high is None else float(high)
     frame, polynomial = attributes["frame"], attributes["polynomial"]
+    origin, matrix, corner = (floats(frame[key]) for key in ("origin", "matrix", "corner"))
     axes, terms = floats(polynomial["axes"]), len(polynomial["exponents"])
     exponents = np.array(polynomial["exponents"], dtype=np.int64).reshape(terms, axes.shape[1])
     return ModelRecord(
         kernel=kernel_from_dict(attributes["kernel"]),
         degree=polynomial["degree"],
-        frame=Frame(
-            floats(frame["origin"]), floats(frame["matrix"]), floats(frame["corner"]), frame["unit"]
-        ),
+        frame=Frame(origin, matrix, corner, frame["unit"], frame["spherical"]),
         polynomials=Polynomials(floats(polynomial["centre"]), axes, exponents),
         polynomial_coefficients=floats(polynomial["coefficients"]).reshape(
             terms, len(attributes["spreads"])
@@ -269,11 +288,17 @@ def _restore(attributes: dict[str, Any]) -> ModelRecord:
         deviations=None if attributes["deviations"] is None else floats(attributes["deviations"]),
         is_smoothed=attributes["smoothed"],
         is_piecewise=attributes["piecewise"],
+        crs=as_wkt(attributes["crs"]),
+        log=attributes["log"],
+        limits=attributes["limits"] and limits,
     )
 
 
 def _check_shapes(record: ModelRecord, arrays: dict[str, Any]) -> None:
-    dimension, columns = len(record.bounds), math.prod(record.value_shape)
+    dimension, columns = (
+        len(record.bounds) + record.frame.is_spherical,
+        math.prod(record.value_shape),
+    )
     expected = [
         *((arrays[name], shape) for name, shape in record.shapes.items()),
         (record.spreads if record.deviations is None else record.deviations, (columns,)),

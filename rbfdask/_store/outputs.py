@@ -31,7 +31,7 @@ def check_output(target: Location, overwrite: bool) -> None:
         if not overwrite:
             raise InputError(
                 f"{target} already exists. Choose another name, or replace it with --overwrite "
-                "(overwrite=True in Python)."
+                "(overwrite: true in a job, overwrite=True in Python)."
             )
         half_replaced = isinstance(target, Url) and unfinished_run(target)
         if not (target.is_file() or target.is_zarr() or half_replaced):

@@ -51,7 +51,7 @@ class Sampled:
         if edge:
             samples, pieces = at(edge * np.sqrt(tables.places(0))), -LOWEST_OCTAVE * PIECES
         sampled = cls(samples[:pieces].astype("<f8").tobytes(), edge or 1.0, decays, bool(edge))
-        sampled._check_against(at)
+        sampled._check_against(at, float(at(np.zeros(1))[0]))
         return sampled
 
     @property
@@ -70,8 +70,9 @@ class Sampled:
         return float((sizes if is_bounded else sizes[self.places <= 1]).max())
 
     def moved_by(self, share: float) -> int:
-        """The first piece in which it is this share of its size away from its value at zero."""
-        return int((np.abs(self.values[:, 0] - self.values[0, 0]) >= share * self.size).argmax())
+        """The first piece in which it is this share of its range away from its value at zero."""
+        moves = np.abs(self.values[:, 0] - self.values[0, 0])
+        return int((moves >= share * min(self.size, moves.max())).argmax())
 
     @property
     def leading_power(self) -> float:
@@ -107,7 +108,7 @@ class Sampled:
     def slope(self) -> "Sampled":
         return replace(self, derivative=self.derivative + 1)
 
-    def _check_against(self, at: Callable[[Floats], Floats]) -> None:
+    def _check_against(self, at: Callable[[Floats], Floats], at_zero: float) -> None:
         between = np.array([-0.999, -0.4, 0.0, 0.7, 0.999])
         z = self.stretch * np.sqrt(
             tables.places(LOWEST_OCTAVE + len(self.values) // PIECES, between)
@@ -123,6 +124,12 @@ class Sampled:
         if abs(self.values[0, 0] - self.values[8 * PIECES, 0]) > 0.01 * self.size:
             raise InputError(
                 "The kernel's function has no limit at zero, so it cannot interpolate."
+            )
+        near, far = self.values[[0, 8 * PIECES], 0]
+        if abs(at_zero - near) > 1e-9 * self.size + 100 * abs(far - near):
+            raise InputError(
+                f"The kernel's function jumps at zero, by {at_zero - near:.3g}. Leave the jump "
+                "out, and give it as the smoothing."
             )
 
 

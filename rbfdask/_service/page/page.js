@@ -120,7 +120,7 @@ function convergencePlot(history, tol) {
 }
 
 async function showPicture(job) {
-  const hasGrid = job.state === "succeeded" && job.job.kind !== "fit" && !job.job.at;
+  const hasGrid = job.state === "succeeded" && job.job.kind !== "fit" && !job.job.at && !/\.(csv|parquet)$/i.test(job.job.output);
   const wanted = hasGrid ? job.id : null;
   if (wanted === pictured) return;
   const image = byId("picture");

@@ -1,0 +1,28 @@
+"""Convex hulls, also of points that lie in a line or a plane."""
+
+import numpy as np
+from scipy.spatial import ConvexHull
+
+from rbfdask._base.arrays import Floats
+
+_FLAT = 1e-10
+
+
+def hull_of(points: Floats) -> tuple[Floats, Floats]:
+    """Its vertices, and a row (n, c) for each face, with |n| = 1 and n . x + c <= 0 inside."""
+    centre = points.mean(axis=0)
+    axes = np.linalg.svd(np.linalg.qr(points - centre, mode="r"))[2]
+    along = (points - centre) @ axes.T
+    low, high = along.min(axis=0), along.max(axis=0)
+    thick = high - low > _FLAT * (high - low).max()
+    # The bounding box along the axes closes the directions that Qhull is not given.
+    normals, offsets = np.vstack([axes, -axes]), np.concatenate([-high, low])
+    corners = np.concatenate([along.argmin(axis=0), along.argmax(axis=0)])
+    if thick.sum() > 1:
+        sizes = (high - low)[thick]
+        hull = ConvexHull(along[:, thick] / sizes)
+        faces = (hull.equations[:, :-1] / sizes) @ axes[thick]
+        lengths = np.linalg.norm(faces, axis=1)
+        normals = np.vstack([normals, faces / lengths[:, None]])
+        offsets, corners = np.concatenate([offsets, hull.equations[:, -1] / lengths]), hull.vertices
+    return points[np.unique(corners)], np.column_stack([normals, offsets - normals @ centre])
