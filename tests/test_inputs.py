@@ -61,7 +61,7 @@ def counts(model):
         ({"anisotropy": [1, 2, 3]}, "2 length scales"),
         ({"anisotropy": [1, 0]}, "positive"),
         ({"anisotropy": [[1, 2], [2, 4]]}, "singular"),
-        ({"geographic": True}, "not supported"),
+        ({"geographic": True, "anisotropy": [1, 2]}, "no anisotropy"),
         ({"store": "nonsense://bucket/model.zarr"}, "no known kind of store"),
         ({"client": "localhost"}, "Client"),
     ],
@@ -183,7 +183,8 @@ def test_an_axis_in_tiny_units_is_neither_merged_nor_flattened_in_silence():
     with pytest.warns(AccuracyWarning, match="anisotropy"):
         rbfdask.fit(stations, stations[:, 1])
     units = [3e7, 1]
-    model = rbfdask.fit(POINTS * units, POINTS.sum(axis=1))
+    with pytest.warns(AccuracyWarning, match="anisotropy"):
+        model = rbfdask.fit(POINTS * units, POINTS.sum(axis=1))
     np.testing.assert_allclose(model(TARGETS * units), TARGETS.sum(axis=1))
 
 

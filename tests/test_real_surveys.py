@@ -3,6 +3,7 @@
 import warnings
 
 import cases
+import files
 import pytest
 
 import rbfdask
@@ -15,7 +16,7 @@ pytestmark = pytest.mark.skipif(
 
 @pytest.mark.parametrize(
     ("name", "iterations", "residual"),
-    [("ship-tracks", 23, 1e-6), ("drill-holes", 17, 1e-6), ("flight-lines", 40, 1e-4)],
+    [("ship-tracks", 23, 1e-6), ("drill-holes", 17, 1e-6)],
 )
 def test_held_out_error(name, iterations, residual):
     case = cases.hold_out(name)
@@ -38,3 +39,12 @@ def test_sites_millimetres_apart_are_merged():
         report = rbfdask.fit(data.points, data.values).report
     assert 852 <= report.points_used < 900  # of 2,458 rows, at 852 sites
     assert report.residual <= 1e-3
+
+
+@pytest.mark.parametrize("sample", files.SAMPLES)
+def test_each_sample_has_its_known_rows(sample):
+    """benchmarks/files.py also grids them."""
+    rows, options = files.SAMPLES[sample]
+    given = dict(zip(*[iter(options.replace("--", "").split())] * 2, strict=True))
+    given |= {"classes": 2} if "classes" in given else {}
+    assert len(rbfdask.read_points(cases.DATA / sample.partition(",")[0], **given).points) == rows

@@ -139,6 +139,7 @@ def test_survey_lines_and_clusters_converge():
         assert relative_residual(model, points, wavy(points)) < 2e-6
 
 
+@pytest.mark.filterwarnings("ignore:The points span")
 @pytest.mark.parametrize(
     ("widths", "kernel", "degree", "smoothing", "iterations"),
     [

@@ -118,7 +118,7 @@ def test_any_missing_or_truncated_file_is_noticed(saved):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"rbfdask_format_version": 3}, "version 3, newer.*Upgrade"),
+        ({"rbfdask_format_version": 4}, "version 4, newer.*Upgrade"),
         ({"rbfdask_format_version": "1"}, "damaged"),
         ({"complete": False}, "unfinished"),
         ({"rbfdask_format": "grid"}, "holds a grid"),

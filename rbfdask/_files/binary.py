@@ -9,11 +9,11 @@ import numpy as np
 import pyarrow
 import pyarrow.dataset
 import zarr
-from numpy.lib import format as npy
 
 from rbfdask._base.codecs import refuse_pickles
 from rbfdask._base.errors import InputError
 from rbfdask._base.locations import Location, Url
+from rbfdask._base.npy import read_header
 from rbfdask._files.table import ROWS_PER_PART, Part, Table
 
 # A name, a type, and what reads a slice of the rows.
@@ -99,11 +99,8 @@ class _NpyArray(NamedTuple):
 
 def read_npy(file: Location) -> Table:
     with file.open() as stream:
-        is_first = npy.read_magic(stream) == (1, 0)
-        header = (npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0)(stream)
+        header = read_header(stream)
         array = _NpyArray(file, stream.tell(), *header)
-    if array.dtype.hasobject:
-        raise ValueError("it holds Python objects, which are never unpickled")
     if array.dtype.names and len(array.shape) == 1:
         fields = [array._replace(field=name) for name in array.dtype.names]
         columns = [c for each in fields for c in _columns_of(each, str(each.field), file)]

@@ -22,7 +22,6 @@ _DRIVERS = {
     re.compile(rb"II[*+]\0|MM\0[*+]"): "GTiff",
     re.compile(rb"\s*ncols\s+\d", re.I): "AAIGrid",
 }
-_SIDECARS = (".prj", ".tfw")
 _SETTINGS = {"GDAL_CACHEMAX": 64_000_000, "GDAL_PAM_ENABLED": "NO", "AAIGRID_DATATYPE": "Float64"}
 _TILE, _WRITTEN_AT_ONCE = 256, (1024, 4096)
 _MOST_NODES_ON_AN_AXIS = 10**7
@@ -38,6 +37,8 @@ def open_raster(file: Location, start: bytes) -> Raster | None:
         labels, crs = dataset.descriptions, dataset.crs.to_wkt() if dataset.crs else None
         dtype = "float32" if set(dataset.dtypes) == {"float32"} else "float64"
         is_node = dataset.tags().get("AREA_OR_POINT") == "Point" and min(shape) > 1
+    if crs is None and (prj := _sidecar(file, ".prj")):
+        crs = prj.read_bytes(0, 1 << 16).decode(errors="replace").strip()
     if matrix.is_identity:
         raise InputError(f"{file} is a picture with no place on the ground. Georeference it first.")
     if (
@@ -129,15 +130,13 @@ def _read(file: Location, driver: str, variable: int, window: Window) -> np.ndar
 def _opened(file: Location, driver: str) -> Iterator[Any]:
     import rasterio
 
-    own = f"raster{file.suffix if file.suffix not in _SIDECARS else ''}"
+    own = "raster.tif"
 
     def opener(name: str, mode: str = "rb") -> IO[bytes]:
-        """GDAL gets the file and its plain sidecars, and nothing else that it may look for."""
+        """GDAL gets the file and its world file, and nothing else that it may look for."""
         if (name := PurePosixPath(name).name) == own:
             return file.open()
-        sidecar = file.sibling(PurePosixPath(file.name).stem + name.removeprefix("raster"))
-        is_link = isinstance(sidecar, LocalPath) and os.path.islink(sidecar.address)
-        if name.removeprefix("raster") not in _SIDECARS or is_link or not sidecar.is_file():
+        if name != "raster.tfw" or not (sidecar := _sidecar(file, ".tfw")):
             raise FileNotFoundError(name)
         return sidecar.open()
 
@@ -146,6 +145,12 @@ def _opened(file: Location, driver: str) -> Iterator[Any]:
         _open_quietly(own, driver=driver, opener=opener) as dataset,
     ):
         yield dataset
+
+
+def _sidecar(file: Location, suffix: str) -> Location | None:
+    sidecar = file.sibling(PurePosixPath(file.name).stem + suffix)
+    is_link = isinstance(sidecar, LocalPath) and os.path.islink(sidecar.address)
+    return sidecar if sidecar.is_file() and not is_link else None
 
 
 def _open_quietly(*arguments: Any, **options: Any) -> Any:

@@ -143,7 +143,7 @@ def _draw_map(plot: Any, raster: Raster, sheet: Floats, colours: tuple[float, fl
     plot.set_xlabel(x_name, **_NO_MATH)
     plot.set_ylabel(y_name, **_NO_MATH)
     plot.ticklabel_format(useOffset=False, scilimits=(-4, 8))
-    plot.locator_params(nbins=5)
+    plot.locator_params(nbins=5 if len(raster.shape) == 2 else 2)
     return image
 
 

@@ -43,7 +43,7 @@ class Problem:
     folder: str = "tiles"
     # In users' units, if it was "auto".
     chosen_smoothing: float | None = None
-    # Only then; in the tiles' units, and over their whole smoothing.
+    # In the tiles' units, and over their whole smoothing.
     scatter: Scatter = field(default_factory=Scatter)
 
 
@@ -94,10 +94,8 @@ def pose(
     handles = runtime.wave(_convert, tiling.handles, starts, value_units, amplitude)
     tiling, trend, norms = _detrend(tiling._replace(handles=handles), polynomials, len(value_units))
 
-    scatter = Scatter()
-    if settings.tunes_smoothing:
-        freedom, squares = map(sum, zip(*(each.scatter for each in repeats), strict=True))
-        scatter = Scatter(freedom, squares / value_units**2) if freedom else scatter
+    freedom, squares = map(sum, zip(*(each.scatter for each in repeats), strict=True))
+    scatter = Scatter(freedom, squares / value_units**2 * amplitude) if freedom else Scatter()
     facts = frame.unit, extent, is_iterative, census.largest_smoothing > 0, scatter
     tuning = Tuning(settings, kernel, tiling, polynomials, norms, *facts)
     kernel, smoothing = tuning.choose()

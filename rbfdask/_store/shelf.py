@@ -14,6 +14,7 @@ import numpy as np
 
 from rbfdask._base.errors import RBFDaskError
 from rbfdask._base.locations import LocalPath, Location
+from rbfdask._base.npy import read_array
 
 _MARKER = "open"
 
@@ -60,9 +61,10 @@ class Shelf:
         with (
             self._noticing_damage(file),
             file.open() if isinstance(file, LocalPath) else io.BytesIO(file.read_bytes()) as stream,
-            np.load(stream, allow_pickle=False) as arrays,
+            zipfile.ZipFile(stream) as archive,
         ):
-            return {key: arrays[key] for key in only or arrays}
+            keys = only or [name.removesuffix(".npy") for name in archive.namelist()]
+            return {key: read_array(archive.open(f"{key}.npy")) for key in keys}
 
     def room(self) -> float:
         """The bytes that are free, or taken by this shelf already."""
