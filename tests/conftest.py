@@ -10,6 +10,7 @@ from hypothesis import HealthCheck, settings
 from rbfdask._geometry import top_tree
 from rbfdask._library import costs
 from rbfdask._store import model_layout
+from rbfdask._summation import field
 
 settings.register_profile(
     "seeded",
@@ -59,6 +60,7 @@ def stored_in_small_chunks(monkeypatch):
     """Makes small models behave like those that are too large to hold."""
     monkeypatch.setattr(model_layout, "CHUNK_ROWS", 1_000)
     monkeypatch.setattr(model_layout, "HELD_POINTS", 0)
+    monkeypatch.setattr(field, "_DIRECT_PAIRS", dict.fromkeys((1, 2, 3), 1 << 23))
 
 
 @pytest.fixture

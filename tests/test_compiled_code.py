@@ -5,14 +5,20 @@ import platform
 import re
 import subprocess
 import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import numba
+import numpy as np
 import pytest
 from oracles import scattered
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import rbfdask
+from rbfdask._cluster.runtime import single_threaded_blas
+from rbfdask._library.surface import Surface
 from rbfdask._solvers import basis, local
-from rbfdask._summation import near, series
+from rbfdask._summation import near, series, shifts
 
 # For each architecture: arithmetic on several doubles at once, and on one.
 INSTRUCTIONS = {
@@ -40,7 +46,7 @@ def _loops_used():
 @pytest.mark.usefixtures("_loops_used")
 @pytest.mark.parametrize(
     "loop",
-    [near._add_blocks, series._add_moments, series._add_series, basis._apply],
+    [near._add_blocks, series._find_moments, series._add_series, shifts._shift, basis._apply],
     ids=lambda loop: loop.__name__,
 )
 def test_inner_loops_are_vectorised(loop):
@@ -75,3 +81,33 @@ def test_an_edit_to_a_helper_in_another_file_is_noticed(tmp_path):
             == answer + "\n"
         )
     assert list((tmp_path / "cache").rglob("outer*.nbi"))
+
+
+def test_blas_is_held_to_one_thread_whichever_thread_asks():
+    def threads():
+        with single_threaded_blas():
+            return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+
+    with threadpool_limits(2), ThreadPoolExecutor(1) as pool:
+        assert [threads(), pool.submit(threads).result(), threads()] == [{1}] * 3
+
+
+def test_two_threads_evaluate_at_once(monkeypatch):
+    model, meeting = rbfdask.fit(*scattered(20)), threading.Barrier(2, timeout=30)
+    monkeypatch.setattr(Surface, "evaluate", lambda *_: np.full((1, 1), meeting.wait()))
+    with ThreadPoolExecutor(2) as pool:
+        assert sorted(pool.map(model, [[0, 0], [1, 1]])) == [0, 1]
+
+
+def test_a_run_says_when_it_compiles_and_a_warm_one_does_not(tmp_path):
+    (tmp_path / "a.csv").write_text("0,0,1\n1,0,2\n0,1,3\n1,1,5\n")
+    line = [sys.executable, "-m", "rbfdask", "grid", "a.csv", "-o", "a.zarr", "--overwrite"]
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    runs = [
+        subprocess.run(
+            line, cwd=tmp_path, env=environment, capture_output=True, text=True, check=True
+        )
+        for _ in range(2)
+    ]
+    assert ["Compiling" in each.stderr for each in runs] == [True, False]
+    assert not list((tmp_path / "cache").rglob("basis*"))

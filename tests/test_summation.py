@@ -1,7 +1,9 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.polynomial.chebyshev import chebvander
-from oracles import clustered, kernel_sum
+from oracles import between, clustered, kernel_sum
 
 from rbfdask._geometry.boxes import Boxes
 from rbfdask._geometry.curve import sort_along_curve
@@ -9,12 +11,14 @@ from rbfdask._geometry.top_tree import TopTree, outline
 from rbfdask._summation import chebyshev
 from rbfdask._summation.expansion import Expansion
 from rbfdask._summation.field import Field
-from rbfdask._summation.near import direct_sum
+from rbfdask._summation.near import NearBlocks, direct_sum, mutual_sum
 from rbfdask._summation.plan import plan_sum
 from rbfdask._summation.series import add_local_series, box_moments
+from rbfdask._summation.shifts import shift
 from rbfdask._summation.summary import Summary
 from rbfdask._summation.terms import HeldTerms
 from rbfdask._summation.top_moments import block_moments, combine_moments
+from rbfdask._summation.translation import Transfers, add_transfers
 from rbfdask._summation.traversal import Targets, blocks_needed, criteria_of
 from rbfdask.kernels import BSpline, Gaussian, Multiquadric, Polyharmonic, Sobolev, Wendland
 
@@ -73,8 +77,7 @@ def test_direct_sum_and_its_gradient(dimension, count):
 def test_moments_and_series_are_sums_of_chebyshev_terms(dimension):
     generator, length = np.random.default_rng(0), int(chebyshev.series_lengths(dimension)[20])
     points, weights = generator.random((75, dimension)), generator.standard_normal((75, 2))
-    degrees, box = chebyshev.term_degrees(dimension)[:length], Boxes.root(0, dimension, 75)
-    terms = chebvander(2 * points - 1, degrees.max())[:, np.arange(dimension), degrees].prod(axis=2)
+    box, terms = Boxes.root(0, dimension, 75), terms_at(points, length)
     moments = box_moments(box, points, weights, length)
     np.testing.assert_allclose(moments[0], weights.T @ terms, atol=1e-12)
     out = np.zeros((75, 2, 1))
@@ -108,7 +111,8 @@ def test_a_tiles_product_is_within_the_tolerance(kernel, dimension, tile_size):
 
 @pytest.mark.parametrize("kernel", KERNELS, ids=repr)
 @pytest.mark.parametrize("dimension", [1, 2])
-def test_field_inside_and_far_outside_the_data(kernel, dimension):
+def test_field_inside_and_far_outside_the_data(kernel, dimension, monkeypatch):
+    monkeypatch.setattr("rbfdask._summation.field._DIRECT_PAIRS", {dimension: 0})
     expansion, sources, keys, weights = problem(kernel, clustered(12_000, dimension), 1e-12)
     top = TopTree.from_outlines([outline(keys, dimension)], dimension)
     moments = combine_moments(top, [block_moments(expansion, top, 0, sources, weights)])
@@ -157,3 +161,71 @@ def test_near_blocks_are_sparse_and_a_tile_needs_only_its_surroundings(layout):
     assert near_pairs(plan.near) + near_pairs(plan.mutual) < 1_000 * 50_000
     assert near_pairs(plan.mutual) > near_pairs(plan.near)
     assert len(rows) < 150_000
+
+
+def terms_at(points, length):
+    degrees = chebyshev.term_degrees(points.shape[1])[:length]
+    table = chebvander(2 * points - 1, degrees.max())
+    return table[:, np.arange(points.shape[1]), degrees].prod(axis=2)
+
+
+@pytest.mark.parametrize("dimension", [1, 2, 3])
+def test_shifts_keep_a_series_and_its_moments(dimension):
+    generator, length = np.random.default_rng(0), int(chebyshev.series_lengths(dimension)[20])
+    cells, rows = generator.integers(0, 2, (21, dimension)), np.arange(21)
+    points, parents = generator.random((21, dimension)), generator.standard_normal((21, 2, length))
+    own, above = terms_at(points, length), terms_at((points + cells) / 2, length)
+    shift(parents, rows, children := np.zeros_like(parents), rows, cells, upward=False)
+    found, expected = (
+        np.einsum("bct,bt->bc", *pair) for pair in ((children, own), (parents, above))
+    )
+    np.testing.assert_allclose(found, expected, atol=1e-12)
+    shift(
+        own[:, None].copy(), rows, moments := np.zeros((1, 1, length)), 0 * rows, cells, upward=True
+    )
+    np.testing.assert_allclose(moments[0, 0], above.sum(axis=0), atol=1e-12)
+
+
+@pytest.mark.parametrize("uses", [0, 10**6], ids=["plain", "shared basis"])
+@pytest.mark.parametrize(
+    ("kernel", "dimension"),
+    [
+        *((Polyharmonic(power), 2) for power in (1, 2, 2.5, 4)),
+        *((Polyharmonic(power), 3) for power in (1, 2)),
+        (Sobolev(1.5, 0.1), 2),
+        (BSpline(Polyharmonic(1), ([(0, 0), (3, 1)], [1, -1]), 0.002, 2), 2),
+    ],
+    ids=repr,
+)
+def test_transfers_give_the_kernel_between_two_boxes(kernel, dimension, uses):
+    generator, level, tolerance = np.random.default_rng(0), 4, 1e-9 if dimension == 3 else 1e-12
+    expansion = replace(
+        Expansion.within(kernel._profile(dimension, 1.0), dimension, tolerance), uses=uses
+    )
+    length, offsets = (
+        expansion.rule(level).length,
+        np.array([[2, 0, 1], [-1, 3, -2], [3, -3, 0]])[:, :dimension],
+    )
+    targets, sources = generator.random((2, 30, dimension))
+    moments, series = terms_at(sources, length)[:, None].copy(), np.zeros((90, 1, length))
+    steps = np.abs(offsets) if expansion.profile.is_mirrored else offsets
+    reflections, rows = chebyshev.reflection_of(steps != offsets), np.arange(30, dtype=np.uint32)
+    transfers = [
+        Transfers(tuple(step), rows, rows + 30 * i, np.repeat(reflections[i], 30))
+        for i, step in enumerate(steps.tolist())
+    ]
+    add_transfers(expansion, level, transfers, moments, series)
+    for offset, own in zip(offsets, np.split(series[:, 0], 3), strict=True):
+        expected = between(kernel, (targets + offset) / 2**level, sources / 2**level)
+        assert np.std(terms_at(targets, length) @ own.T - expected) < tolerance
+
+
+@pytest.mark.parametrize("power", [1, 2, 2.5])
+@pytest.mark.parametrize(("dimension", "columns"), [(2, 1), (2, 5), (3, 2)])
+def test_mutual_blocks_count_both_ways(power, dimension, columns):
+    generator, kernel = np.random.default_rng(0), Polyharmonic(power)
+    points, weights = generator.random((707, dimension)), generator.standard_normal((707, columns))
+    blocks = NearBlocks.from_pairs(np.array([[0, 7, 7, 40], [0, 7, 40, 707]]))
+    found = mutual_sum(kernel._profile(dimension, 1.0), blocks, points, weights)[..., 0]
+    matrix = between(kernel, points[:7], points[7:])
+    np.testing.assert_allclose(found, np.vstack([matrix @ weights[7:], matrix.T @ weights[:7]]))

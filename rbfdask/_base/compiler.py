@@ -2,15 +2,38 @@
 
 import hashlib
 import inspect
+import logging
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 from numba.extending import is_jitted
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+log = logging.getLogger("rbfdask.compiler")
+
+
+class _FirstCompilation(event.Listener):
+    """Any thread may be the one that compiles, so this goes to a logger and is no event of ours."""
+
+    has_said = False
+
+    def on_start(self, started: Any) -> None:
+        if not self.has_said and started.data["dispatcher"].py_func.__module__.startswith(
+            "rbfdask."
+        ):
+            self.has_said = True
+            log.info("Compiling the loops that this run needs. Later runs reuse them")
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _FirstCompilation())
 
 
 def compiled(function: Function) -> Function:

@@ -160,6 +160,17 @@ def _total(builder: Any, x: Any) -> Any:
     return builder.extract_element(x, _INT32(0))
 
 
+def _fold(_: Any, wide: Any, narrow: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        sums = args[1]
+        for start in range(0, WIDE, NARROW):
+            part = _shuffle(builder, args[0], list(range(start, start + NARROW)))
+            sums = builder.fadd(sums, part, flags=["contract"])
+        return sums
+
+    return narrow(wide, narrow), emit
+
+
 def _round_to_single(builder: Any, x: Any) -> Any:
     return builder.fpext(builder.fptrunc(x, ir.VectorType(_SINGLE, x.type.count)), x.type)
 
@@ -198,6 +209,8 @@ _define_operator("fdiv", operator.truediv)
 load_narrow, load_wide = _loader(NARROW), _loader(WIDE)
 full_narrow, full_wide = _filler(NARROW), _filler(WIDE)
 store: Callable[[Floats, Any, Vector], None] = intrinsic(_store)
+# fold(wide, narrow) is the narrow vector plus each narrow part of the wide one.
+fold: Callable[[Vector, Vector], Vector] = intrinsic(_fold)
 sqrt = _unary(_sqrt)
 round_to_single = _unary(_round_to_single)
 total = _unary(_total, types.float64)

@@ -1,13 +1,16 @@
 """Progress bars and summaries. Progress goes to standard error."""
 
+import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 from rich import progress as bars
 from rich.console import Console
+from rich.logging import RichHandler
 
 from rbfdask._analysis.comparison import Comparison
+from rbfdask._base import compiler
 from rbfdask._base.events import Event, Iteration, Notice, Progress, SolvedShare, listening
 from rbfdask._base.report import Report
 from rbfdask._base.tables import plain_table
@@ -26,9 +29,21 @@ def showing_progress() -> Iterator[None]:
     )
     display = bars.Progress(*columns, console=console, disable=not console.is_terminal)
     stages = _Stages(display)
-    with display, listening(stages.show):
+    with display, listening(stages.show), _passing_on(compiler.log, console):
         yield
         stages.finish()
+
+
+@contextmanager
+def _passing_on(logger: logging.Logger, console: Console) -> Iterator[None]:
+    handler = RichHandler(console=console, show_time=False, show_level=False, show_path=False)
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(logging.NOTSET)
 
 
 class _Stages:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from rbfdask._base.errors import InputError
-from rbfdask._cluster.runtime import Runtime, Threads, single_threaded_blas
+from rbfdask._cluster.runtime import Runtime, ThisThread, Threads, single_threaded_blas
 
 
 def computing_on(client: object) -> AbstractContextManager[Any]:
@@ -20,9 +20,12 @@ def computing_on(client: object) -> AbstractContextManager[Any]:
 
 
 @contextmanager
-def runtime_for(client: object) -> Iterator[Runtime]:
+def runtime_for(client: object, is_tiny: bool = False) -> Iterator[Runtime]:
     """Run on ``client``, or else on the active Dask client, or else on threads."""
-    with closing(_choose(client)) as runtime, single_threaded_blas():
+    with (
+        closing(_choose(client, ThisThread if is_tiny else Threads)) as runtime,
+        single_threaded_blas(),
+    ):
         yield runtime
 
 
@@ -54,12 +57,12 @@ class ClusterOptions:
             yield runtime
 
 
-def _choose(client: object) -> Runtime:
+def _choose(client: object, local: type[Threads]) -> Runtime:
     if client is None and "distributed" not in sys.modules:
-        return Threads()
+        return local()
     from rbfdask._cluster.clients import active_client, checked_client
     from rbfdask._cluster.dask_runtime import DaskRuntime
 
     if client is None:
         client = active_client()
-    return Threads() if client is None else DaskRuntime(checked_client(client))
+    return local() if client is None else DaskRuntime(checked_client(client))

@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -81,6 +82,7 @@ class Resources(NamedTuple):
         return cls(workers, workers * max(CPU_COUNT // workers, 1), memory, can_spill=True)
 
 
+@cache
 def _machine_memory() -> int:
     limits = [psutil.virtual_memory().total]
     for path in _CONTAINER_LIMITS:

@@ -12,7 +12,7 @@ from functools import cache
 from typing import Any
 
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that it is found and limited too)
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import OpenBLASController, ThreadpoolController
 
 from rbfdask._base.events import Progress, emit
 from rbfdask._cluster.resources import Resources
@@ -181,6 +181,13 @@ class Threads(Runtime):
         self._pool.shutdown(cancel_futures=True)
 
 
+class ThisThread(Threads):
+    """For work so small that handing it to other threads would take longer."""
+
+    def submit(self, function: Callable[..., Any], *args: Any, place: float | None = 0) -> Handle:
+        return self.put(function(*map(_resolve, args)))
+
+
 def _resolve(argument: Any) -> Any:
     if type(argument) is list:
         return [_resolve(item) for item in argument]
@@ -204,11 +211,23 @@ class _BlasLimit:
 
 
 @contextmanager
+def _on_any_thread() -> Iterator[None]:
+    """From version 3.8, threadpoolctl ignores every thread but the first that set a limit."""
+    release = getattr(OpenBLASController, "clear_controlling_thread", lambda force: None)
+    release(force=True)
+    try:
+        yield
+    finally:
+        release(force=True)
+
+
+@contextmanager
 def single_threaded_blas() -> Iterator[None]:
     """Tasks supply the threads. The limit is the process's, so the last one out lifts it."""
     with _BlasLimit.lock:
         if _BlasLimit.holders == 0:
-            _BlasLimit.limiter = _controller().limit(limits=1, user_api="blas")
+            with _on_any_thread():
+                _BlasLimit.limiter = _controller().limit(limits=1, user_api="blas")
         _BlasLimit.holders += 1
     try:
         yield
@@ -216,4 +235,5 @@ def single_threaded_blas() -> Iterator[None]:
         with _BlasLimit.lock:
             _BlasLimit.holders -= 1
             if _BlasLimit.holders == 0:
-                _BlasLimit.limiter.restore_original_limits()
+                with _on_any_thread():
+                    _BlasLimit.limiter.restore_original_limits()

@@ -23,8 +23,14 @@ def curve_keys(points: Floats) -> Integers:
 def sort_along_curve(points: Floats) -> tuple[Integers, Integers]:
     """The order that sorts ``points`` along the curve, and the keys in that order."""
     keys = curve_keys(points)
-    order = np.argsort(keys)
-    return order, keys[order]
+    # With each row's number in a key's last bits, a plain sort does, at several times the speed.
+    last_bits = (1 << len(keys).bit_length()) - 1
+    order = np.sort(keys & ~last_bits | np.arange(len(keys))) & last_bits
+    keys = keys[order]
+    if (keys[1:] < keys[:-1]).any():
+        mending = np.argsort(keys, kind="stable")
+        order, keys = order[mending], keys[mending]
+    return order, keys
 
 
 @compiled

@@ -32,9 +32,12 @@ class Frame:
         return cls(origin, matrix, low, math.ldexp(1.0, math.frexp(extent)[1]))
 
     def __call__(self, points: Floats) -> Floats:
-        moved = transform(self.in_space(points) - self.origin, self.matrix)
-        moved -= self.corner
-        moved /= self.unit
+        # A row for each axis, as NumPy is slow along an axis of two or three.
+        steps = np.subtract(self.in_space(points).T, self.origin[:, None], order="C")
+        moved = np.empty((len(points), len(self.matrix)))
+        for axis, (row, corner) in enumerate(zip(self.matrix, self.corner, strict=True)):
+            along = sum(row[column] * steps[column] for column in np.flatnonzero(row))
+            np.divide(along - corner, self.unit, out=moved[:, axis])
         return moved
 
     def in_space(self, points: Floats) -> Floats:

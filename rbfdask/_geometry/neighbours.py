@@ -12,6 +12,8 @@ from rbfdask._base.arrays import Floats, Integers
 from rbfdask._base.compiler import inlined
 
 _LEAF_SIZE = 16
+# A limit is sought that lets through no more than this many too many.
+_SPARE, _SELECTION_ROUNDS = 2, 6
 
 
 class SearchTree(NamedTuple):
@@ -101,6 +103,89 @@ def nearest_earlier(
             if count == wanted:
                 bound = squares[wanted - 1]
     return count
+
+
+@inlined
+def earlier_near_box(
+    points: Floats,
+    ranks: Integers,
+    low: Floats,
+    high: Floats,
+    earliest: Integers,
+    rank: int,
+    box: Floats,
+    bound: float,
+    found: Integers,
+    pending: Integers,
+) -> int:
+    """Fill ``found`` with the points of lower rank within a squared distance of the box.
+
+    Returns how many, or -1 if they are too many. ``box`` has its low and its high corner.
+    """
+    leaves, count = len(earliest) // 2, 0
+    pending[0], depth = 1, 1
+    while depth > 0:
+        depth -= 1
+        node, square = np.uint64(pending[depth]), 0.0
+        if earliest[node] >= rank:
+            continue
+        for axis in range(points.shape[1]):
+            square += max(low[node, axis] - box[1, axis], box[0, axis] - high[node, axis], 0.0) ** 2
+        if square > bound:
+            continue
+        if node < leaves:
+            pending[depth], pending[depth + 1] = 2 * np.int64(node) + 1, 2 * np.int64(node)
+            depth += 2
+            continue
+        if count + _LEAF_SIZE > len(found):
+            return -1
+        start = (np.int64(node) - leaves) * _LEAF_SIZE
+        for candidate in range(np.uint64(start), np.uint64(min(start + _LEAF_SIZE, len(points)))):
+            square = 0.0
+            for axis in range(points.shape[1]):
+                x = points[candidate, axis]
+                square += (x - min(max(x, box[0, axis]), box[1, axis])) ** 2
+            found[np.uint64(count)] = candidate
+            count += (square <= bound) & (ranks[candidate] < rank)
+    return count
+
+
+@inlined
+def select_least(
+    squares: Floats, count: int, wanted: int, bound: float, guess: float, chosen: Integers
+) -> float:
+    """Put the positions of the ``wanted`` least of the first squares in ``chosen``.
+
+    Ties go to the earlier. Returns the greatest taken, or -1 if too few are within the ``bound``.
+    """
+    below, above, limit = 0.0, bound, min(guess, bound)
+    for _ in range(_SELECTION_ROUNDS):
+        within = 0
+        for i in range(np.uint64(count)):
+            within += squares[i] <= limit
+        if within < wanted and limit == bound:
+            return -1.0
+        below, above = (limit, above) if within < wanted else (below, limit)
+        if wanted <= within <= wanted + _SPARE:
+            break
+        limit = min(limit * (wanted + _SPARE / 2 + 1) / (within + 1), bound)
+        limit = limit if below < limit < above or limit == bound == above else (below + above) / 2
+    taken = 0
+    for i in range(np.uint64(count)):
+        chosen[np.uint64(taken)] = i
+        taken += squares[i] <= above
+    if not wanted <= taken <= 2 * wanted:
+        return -1.0
+    while True:
+        worst, greatest = 0, -1.0
+        for slot in range(taken):
+            square = squares[np.uint64(chosen[slot])]
+            worst, greatest = (slot, square) if square >= greatest else (worst, greatest)
+        if taken == wanted:
+            return greatest
+        taken -= 1
+        for slot in range(worst, taken):
+            chosen[slot] = chosen[slot + 1]
 
 
 @inlined

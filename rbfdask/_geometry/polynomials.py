@@ -39,12 +39,17 @@ class Polynomials:
         """Every term at every point, differentiated along each of these ``axes`` in turn."""
         terms = np.ones((len(self), len(points)))
         degree = int(self.exponents.max(initial=0))
-        for axis, coordinate in enumerate(((points - self.centre) @ self.axes).T):
+        coordinates = self.axes.T @ np.subtract(points.T, self.centre[:, None], order="C")
+        for axis, (coordinate, own) in enumerate(zip(coordinates, self.exponents.T, strict=True)):
+            if degree <= 1 and axis not in along:  # the usual case needs no table
+                for term in np.flatnonzero(own):
+                    terms[term] *= coordinate
+                continue
             table = chebyshev.chebvander(coordinate, degree).T
             if axis in along:
                 derivatives = chebyshev.chebder(np.eye(degree + 1), along.count(axis))
                 table = derivatives.T @ table[: len(derivatives)]
-            terms *= table[self.exponents[:, axis]]
+            terms *= table[own]
         return terms.T
 
     def derivatives(self, points: Floats, coefficients: Floats, order: int) -> Floats:

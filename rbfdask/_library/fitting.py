@@ -17,6 +17,9 @@ from rbfdask._store.model_layout import read_model
 from rbfdask._store.runs import digest, running
 from rbfdask.kernels import Kernel
 
+# One tile of the direct solver's, which no second thread could help with.
+_FEW_ROWS = 1024
+
 
 def fit(
     points: Any,
@@ -150,7 +153,7 @@ def check_arguments(
 
 
 def fit_source(source: Source, settings: Settings, target: Location | None, client: Any) -> Model:
-    with runtime_for(client) as runtime:
+    with runtime_for(client, is_tiny=source.rows <= _FEW_ROWS) as runtime:
         if target is None:
             fitting = Fitting(runtime, source, settings)
             fitting.check_fits(runtime.resources, free=None)

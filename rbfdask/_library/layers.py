@@ -50,7 +50,7 @@ def evaluate_layers(surface: Surface, targets: Floats, layers: Sequence[str]) ->
             found = np.broadcast_to(found[:, None], parts[0].shape)
         components = derivative_axes(targets.shape[1], found.ndim - 2)
         parts += [np.moveaxis(found, (0, 1), (-2, -1))[along] for along in components]
-    return np.hstack(parts)
+    return np.hstack(parts) if layers else parts[0]
 
 
 def in_precision(values: Floats, dtype: str) -> Floats:

@@ -1,10 +1,9 @@
 """What a model gives at targets, in users' units: through its logarithm, limits and sphere."""
 
-from functools import cached_property
-
 import numpy as np
 
 from rbfdask._base.arrays import Floats
+from rbfdask._base.caches import unshared_property
 from rbfdask._geometry import sphere
 from rbfdask._library.surface import GRADIENT, HESSIAN, POWER, VALUE, Surface
 
@@ -43,7 +42,7 @@ class Quantities:
             sphere.check_degrees(np.nanmax(np.abs(targets), axis=0, initial=0.0), "The targets")
         self._targets = targets
 
-    @cached_property
+    @unshared_property
     def value(self) -> Floats:
         return restore_values(self._fitted, self._record.log, self._record.limits)
 
@@ -88,33 +87,33 @@ class Quantities:
             fitted = np.hypot(self._framed_power, noise)[:, None] * deviations
         return fitted * self._unlimited if record.log else fitted
 
-    @cached_property
+    @unshared_property
     def _fitted(self) -> Floats:
         return self._surface.evaluate(self._targets, VALUE)
 
-    @cached_property
+    @unshared_property
     def _framed_power(self) -> Floats:
         return self._surface.evaluate(self._targets, POWER)
 
-    @cached_property
+    @unshared_property
     def _unlimited(self) -> Floats:
         return restore_values(self._fitted, self._record.log, None)
 
-    @cached_property
+    @unshared_property
     def _fitted_gradient(self) -> Floats:
         gradient = self._surface.evaluate(self._targets, GRADIENT)
         return gradient @ self._local_axes.mT if self._is_spherical else gradient
 
-    @cached_property
+    @unshared_property
     def _local_axes(self) -> Floats:
         return sphere.local_axes(self._targets)
 
-    @cached_property
+    @unshared_property
     def _gradient(self) -> Floats:
         """On the sphere, this and ``_hessian`` are along east, north and up."""
         return self._chained(self._fitted_gradient)
 
-    @cached_property
+    @unshared_property
     def _hessian(self) -> Floats:
         hessian = self._surface.evaluate(self._targets, HESSIAN)
         if self._is_spherical:

@@ -91,6 +91,8 @@ class Surface:
                 found = self._power()(framed, self._profile, record.kernel.min_degree)
             else:
                 found = self._derivatives(framed, _ORDERS[quantity])
+        if len(found) == len(targets):
+            return found
         out = np.full((len(targets), *found.shape[1:]), np.nan)
         out[rows] = found
         return out

@@ -32,7 +32,7 @@ def on_threads(
     with closing(Threads()) as runtime:
         threads = runtime.resources.threads
         count = min(threads * -(-count // (threads * TARGETS_PER_TILE)), count)
-        parts = PerTile(targets[rows] for rows in np.array_split(order, count))
+        parts = PerTile(np.take(targets, rows, axis=0) for rows in np.array_split(order, count))
         results = np.concatenate(runtime.gather(runtime.wave(function, parts)))
     out = np.empty_like(results)
     out[order] = results

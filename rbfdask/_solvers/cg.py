@@ -204,7 +204,7 @@ class _Run:
         system = self.system
         tolerance = max(tolerance, finest_tolerance(system.rounding, system.count))
         self.expansion = Expansion.within(system.profile, system.dimension, tolerance)
-        self.vectors.plan(self.expansion)
+        self.vectors.plan(self.expansion.for_work(len(self.norms), is_mutual=True))
 
     def solve(self) -> Solution:
         converged = self.iterate()

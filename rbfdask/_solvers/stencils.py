@@ -5,9 +5,17 @@ from typing import NamedTuple
 import numpy as np
 
 from rbfdask._base.arrays import Floats, Integers, run_edges
-from rbfdask._base.compiler import compiled
-from rbfdask._geometry.neighbours import build_search_tree, nearest_earlier
+from rbfdask._base.compiler import compiled, inlined
+from rbfdask._geometry.neighbours import (
+    build_search_tree,
+    earlier_near_box,
+    nearest_earlier,
+    select_least,
+)
 from rbfdask._geometry.ordering import ANCHOR_RANK
+
+# The most points near a group, over a member's neighbours; and the margin on their squared distance.
+_NEAR_A_GROUP, _MARGIN = 32, 1.5
 
 
 class Stencils(NamedTuple):
@@ -52,28 +60,70 @@ def _unite_neighbours(
     anchors: Integers,
     neighbours: int,
 ) -> tuple[Integers, Integers]:
+    """The members' neighbours are picked from the points near the group, which one walk finds.
+
+    How near is guessed from the group before. Where that fails, a member gets a search of its own,
+    so the guess changes no stencil.
+    """
     most = len(starts) * len(anchors) + (stops - starts).sum() * (neighbours + 1)
     indices = np.empty(most, dtype=np.uint32)
     edges = np.zeros(len(starts) + 1, dtype=np.int64)
     last_used_by = np.full(len(points), -1, dtype=np.int32)
     found, squares = np.empty(neighbours, dtype=np.int64), np.empty(neighbours)
-    pending = np.empty(128, dtype=np.int64)
-    size = 0
+    pending, box = np.empty(128, dtype=np.int64), np.empty((2, points.shape[1]))
+    room = _NEAR_A_GROUP * neighbours
+    near, chosen = np.empty(room, dtype=np.int64), np.empty(room + 1, dtype=np.int64)
+    places, distances = np.empty((points.shape[1], room)), np.empty(room)
+    size, bound, reach = 0, 0.0, 0.0
     for group in range(len(starts)):
         for anchor in anchors:
             indices[size], last_used_by[anchor] = anchor, group
             size += 1
         members = by_rank[starts[group] : stops[group]]
+        _enclose(points, members, box)
+        tree, rank, widest = (points, ranks, low, high, earliest), ranks[members[0]], 0.0
+        candidates = max(earlier_near_box(*tree, rank, box, bound, near, pending), 0)
+        for axis in range(points.shape[1]):
+            for i in range(candidates):
+                places[axis, i] = points[np.uint64(near[i]), axis]
         for member in members:
-            count = nearest_earlier(
-                points, ranks, low, high, earliest, member, found, squares, pending
-            )
+            _square_distances(points, member, places, candidates, distances)
+            reach = select_least(distances, candidates, neighbours, bound, reach, chosen)
+            count = neighbours
+            if reach < 0:
+                count = nearest_earlier(*tree, member, found, squares, pending)
+                reach = squares[count - 1] if count else 0.0
+            else:
+                for slot in range(count):
+                    found[slot] = near[np.uint64(chosen[slot])]
+            widest = max(widest, reach)
             for slot in range(count):
-                if last_used_by[found[slot]] != group:
-                    indices[size], last_used_by[found[slot]] = found[slot], group
-                    size += 1
+                neighbour = np.uint64(found[slot])
+                indices[np.uint64(size)] = neighbour
+                size += last_used_by[neighbour] != group
+                last_used_by[neighbour] = group
         for member in members:
             indices[size] = member
             size += 1
-        edges[group + 1] = size
+        edges[group + 1], bound = size, _MARGIN * widest
     return edges, indices[:size].copy()
+
+
+@inlined
+def _enclose(points: Floats, members: Integers, box: Floats) -> None:
+    for axis in range(points.shape[1]):
+        box[0, axis], box[1, axis] = np.inf, -np.inf
+        for member in members:
+            box[0, axis] = min(box[0, axis], points[member, axis])
+            box[1, axis] = max(box[1, axis], points[member, axis])
+
+
+@inlined
+def _square_distances(points: Floats, member: int, places: Floats, count: int, out: Floats) -> None:
+    for i in range(np.uint64(count)):
+        out[i] = 0.0
+    for axis in range(len(places)):
+        x = points[member, axis]
+        for i in range(np.uint64(count)):
+            step = places[axis, i] - x
+            out[i] += step * step

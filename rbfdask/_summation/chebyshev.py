@@ -16,7 +16,7 @@ from rbfdask._base.arrays import Floats, Integers
 
 # Enough for double precision in one and two dimensions. In three, a pair of boxes that needs
 # more is split instead, which separates the parts better.
-HIGHEST_DEGREE = {1: 28, 2: 24, 3: 13}
+HIGHEST_DEGREE = {1: 28, 2: 24, 3: 16}
 
 
 @cache
@@ -68,19 +68,6 @@ def terms_with_axes(axes: Integers, length: int) -> Integers:
 
 
 @lru_cache(maxsize=64)
-def shift_matrix(dimension: int, source_length: int, target_length: int, upward: bool) -> Floats:
-    """Takes a box's local series to its uppermost child, or that child's moments ``upward``."""
-    if upward:
-        return np.ascontiguousarray(shift_matrix(dimension, target_length, source_length, False).T)
-    degrees = term_degrees(dimension)
-    halved = _restriction_to_upper_half(HIGHEST_DEGREE[dimension] + 1)
-    matrix = np.ones((source_length, target_length))
-    for axis in degrees.T:
-        matrix *= halved[np.ix_(axis[:source_length], axis[:target_length])]
-    return matrix
-
-
-@lru_cache(maxsize=64)
 def derivative_matrix(dimension: int, length: int, axis: int) -> Floats:
     """Takes a series to that of its derivative along an axis of the box [-1, 1]^d."""
     degrees = term_degrees(dimension)[:length]
@@ -92,7 +79,7 @@ def derivative_matrix(dimension: int, length: int, axis: int) -> Floats:
 
 
 @cache
-def _restriction_to_upper_half(count: int) -> Floats:
+def restriction_to_upper_half(count: int) -> Floats:
     """Row k is T_k((x + 1) / 2) as a series in x. The entries are dyadic, and so exact."""
     rows = np.zeros((count, count))
     rows[0, 0], rows[1, :2] = 1.0, 0.5

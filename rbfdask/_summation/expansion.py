@@ -6,13 +6,14 @@ so their series come out longer, and no family needs a rule of its own.
 
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import lru_cache, reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from rbfdask._base.arrays import EPSILON, Floats, Integers
+from rbfdask._base.caches import shared_cache
 from rbfdask._summation import chebyshev
 from rbfdask.kernels._composite import AnyProfile
 
@@ -47,6 +48,10 @@ class Expansion:
     profile: AnyProfile
     dimension: int
     tolerance: float
+    # The far field's cost against the near pairs', and about how often a plan will be applied.
+    # These change how the sum is taken, and no operator.
+    far_weight: float = field(default=1.0, compare=False)
+    uses: int = field(default=1, compare=False)
 
     @classmethod
     def within(cls, profile: AnyProfile, dimension: int, tolerance: float) -> "Expansion":
@@ -54,6 +59,11 @@ class Expansion:
         magnitude = profile.magnitude(math.sqrt(dimension))
         bounded = min(max(tolerance, magnitude * EPSILON**2), magnitude * 1e-6)
         return cls(profile, dimension, 2.0 ** math.floor(math.log2(bounded)))
+
+    def for_work(self, columns: int, is_mutual: bool) -> "Expansion":
+        """A near pair's kernel value serves all the columns and, in a fit, both its points."""
+        far_weight = (1 + is_mutual) * columns / (0.85 + 0.15 * columns)
+        return replace(self, far_weight=far_weight, uses=15 if is_mutual else 1)
 
     @property
     def reach(self) -> float:
@@ -69,7 +79,7 @@ def _reach(expansion: Expansion) -> float:
     return expansion.profile.reach(expansion.tolerance * _SKIP_MARGIN)
 
 
-@lru_cache(maxsize=4096)
+@shared_cache(maxsize=4096)
 def _rule(expansion: Expansion, level: int) -> LevelRule:
     dimension, width = expansion.dimension, 2.0**-level
     # A box's series also carries its ancestors' fields, so probes go right across the cube.

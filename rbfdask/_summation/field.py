@@ -16,8 +16,8 @@ from rbfdask._summation.terms import TERMS_AT_ONCE, Terms, read_run, runs_of
 from rbfdask._summation.traversal import Targets, blocks_needed, criteria_of
 from rbfdask.kernels._composite import AnyProfile
 
-# Below this many pairs, planning costs more than it saves.
-_DIRECT_PAIRS = 1 << 23
+# Below this many pairs, by dimension, planning costs more than it saves.
+_DIRECT_PAIRS = {1: 1 << 23, 2: 1 << 25, 3: 1 << 27}
 # Targets are planned in shells around the data, so that a stray one far away does not use up
 # the depth of the tree. Beyond the last shell they are summed directly.
 _SHELLS = (0.0, 2.0**3, 2.0**10, 2.0**20)
@@ -41,7 +41,9 @@ class Field(NamedTuple):
             distances = np.maximum.reduce(list(np.abs(targets).T))
             for inner, outer in itertools.pairwise(_SHELLS):
                 rows = np.flatnonzero((distances >= inner) & (distances < outer))
-                if len(rows) * self.terms.count > _DIRECT_PAIRS:
+                if len(rows) * self.terms.count > _DIRECT_PAIRS[dimension]:
+                    if len(rows) == len(targets):
+                        return self._tree_sum(targets, order)
                     out[rows], direct[rows] = self._tree_sum(targets[rows], order), False
         rest = targets[direct]
         for run in runs_of(self.terms) if len(rest) else ():

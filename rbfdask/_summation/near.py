@@ -6,7 +6,18 @@ import numpy as np
 
 from rbfdask._base.arrays import Floats, Integers, run_edges
 from rbfdask._base.compiler import compiled, inlined
-from rbfdask._base.simd import WIDE, aligned_zeros, full_wide, load_wide, padded, store, total
+from rbfdask._base.simd import (
+    NARROW,
+    WIDE,
+    aligned_zeros,
+    full_narrow,
+    full_wide,
+    load_narrow,
+    load_wide,
+    padded,
+    store,
+    total,
+)
 from rbfdask._geometry.derivatives import derivative_axes
 from rbfdask.kernels._composite import (
     COMPOSITE,
@@ -15,11 +26,18 @@ from rbfdask.kernels._composite import (
     derivative_of,
     workspace,
 )
-from rbfdask.kernels._profile import apply_profile
+from rbfdask.kernels._profile import (
+    apply_profile,
+    is_plain_polyharmonic,
+    polyharmonic,
+    polyharmonic_parameters,
+)
 
 # Sources are copied into batches that stay in the first-level cache. Short sums also round
 # far less than one long one, which matters as the coefficients nearly cancel.
 _BATCH = 20 * WIDE
+# So many at a time share each load of the weights.
+_TARGETS = 4
 
 
 class NearBlocks(NamedTuple):
@@ -91,7 +109,11 @@ def _add_blocks(
     batch = aligned_zeros(sources.shape[1], _BATCH)
     batch_weights = aligned_zeros(weights.shape[1], _BATCH)
     reactions = aligned_zeros(weights.shape[1], _BATCH)
-    values, work = aligned_zeros(1, _BATCH)[0], workspace(sources.shape[1], _BATCH)
+    values, work = aligned_zeros(_TARGETS, _BATCH), workspace(sources.shape[1], _BATCH)
+    own = np.empty(_TARGETS)
+    is_fused = int(
+        2 <= sources.shape[1] <= 3 and weights.shape[1] > 0 and is_plain_polyharmonic(profile)
+    )
     for block in range(len(target_runs)):
         count = 0
         for run in range(edges[block], edges[block + 1]):
@@ -103,19 +125,69 @@ def _add_blocks(
                     continue
                 _gather_transposed(sources, rows, count, batch)
                 _gather_transposed(weights, rows, count, batch_weights)
-                for target in range(target_runs[block, 0], target_runs[block, 1]):
-                    if profile[0] == COMPOSITE:
-                        _steps(targets, target, batch, count, work)
-                        apply_composite(profile, work, count, values)
-                    else:
-                        _squared_distances(targets, target, batch, count, values)
-                        apply_profile(profile, values, count)
-                    _add_values(values, batch_weights, count, target, component, out)
-                    if mutual:
-                        _add_reactions(values, weights, target, count, reactions)
+                for first in range(target_runs[block, 0], target_runs[block, 1], _TARGETS):
+                    group = range(first, min(first + _TARGETS, target_runs[block, 1]))
+                    for target in group:
+                        row = values[target - first]
+                        if is_fused:
+                            weight = weights[target, 0] if mutual else 0.0
+                            out[target, 0, component] += _polyharmonic_row(
+                                profile,
+                                targets,
+                                target,
+                                weight,
+                                batch,
+                                batch_weights,
+                                count,
+                                row,
+                                reactions,
+                            )
+                        elif profile[0] == COMPOSITE:
+                            _steps(targets, target, batch, count, work)
+                            apply_composite(profile, work, count, row)
+                        else:
+                            _squared_distances(targets, target, batch, count, row)
+                            apply_profile(profile, row, count)
+                    for column in range(is_fused, weights.shape[1]):
+                        for lane in range(_TARGETS):
+                            is_own = mutual and lane < len(group)
+                            own[lane] = weights[first + lane, column] if is_own else 0.0
+                        _add_column(values, batch_weights, column, count, mutual, own, reactions)
+                        for lane in range(len(group)):
+                            out[first + lane, column, component] += own[lane]
                 if mutual:
                     _scatter_reactions(reactions, rows, count, out)
                 count = 0
+
+
+@inlined
+def _polyharmonic_row(
+    profile: Floats,
+    targets: Floats,
+    target: int,
+    weight: float,
+    batch: Floats,
+    weights: Floats,
+    count: int,
+    values: Floats,
+    reactions: Floats,
+) -> float:
+    """All the steps for the first column in one loop, so that the rest hides behind the root."""
+    x, y, z = targets[target, 0], targets[target, 1], targets[target, len(batch) - 1]
+    parameters, sums = polyharmonic_parameters(profile), full_wide(0.0)
+    for j in range(0, count, WIDE):
+        step, across = x - load_wide(batch, (0, j)), y - load_wide(batch, (1, j))
+        squares = step * step + across * across
+        if len(batch) == 3:
+            step = z - load_wide(batch, (2, j))
+            squares += step * step
+        value = polyharmonic(squares, *parameters)
+        sums += value * load_wide(weights, (0, j))
+        if weight:
+            store(reactions, (0, j), load_wide(reactions, (0, j)) + weight * value)
+        if len(weights) > 1:
+            store(values, j, value)
+    return total(sums)
 
 
 @inlined
@@ -149,14 +221,27 @@ def _squared_distances(
 
 
 @inlined
-def _add_values(
-    values: Floats, weights: Floats, count: int, target: int, component: int, out: Floats
+def _add_column(
+    values: Floats,
+    weights: Floats,
+    column: int,
+    count: int,
+    mutual: bool,
+    own: Floats,
+    reactions: Floats,
 ) -> None:
-    for column in range(len(weights)):
-        sums = full_wide(0.0)
-        for j in range(0, count, WIDE):
-            sums += load_wide(values, j) * load_wide(weights, (column, j))
-        out[target, column, component] += total(sums)
+    """``own`` brings the four targets' weights for the reactions, and takes their sums."""
+    a = b = c = d = full_narrow(0.0)
+    for_a, for_b, for_c, for_d = own[0], own[1], own[2], own[3]
+    for j in range(0, count, NARROW):
+        weight = load_narrow(weights, (column, j))
+        at_a, at_b = load_narrow(values, (0, j)), load_narrow(values, (1, j))
+        at_c, at_d = load_narrow(values, (2, j)), load_narrow(values, (3, j))
+        a, b, c, d = a + at_a * weight, b + at_b * weight, c + at_c * weight, d + at_d * weight
+        if mutual:
+            reaction = load_narrow(reactions, (column, j)) + for_a * at_a + for_b * at_b
+            store(reactions, (column, j), reaction + for_c * at_c + for_d * at_d)
+    own[0], own[1], own[2], own[3] = total(a), total(b), total(c), total(d)
 
 
 @inlined
@@ -164,17 +249,6 @@ def _steps(targets: Floats, target: int, batch: Floats, count: int, out: Floats)
     for axis in range(len(batch)):
         for j in range(0, count, WIDE):
             store(out, (axis, j), targets[target, axis] - load_wide(batch, (axis, j)))
-
-
-@inlined
-def _add_reactions(
-    values: Floats, weights: Floats, target: int, count: int, reactions: Floats
-) -> None:
-    for column in range(len(reactions)):
-        weight = weights[target, column]
-        for j in range(0, count, WIDE):
-            reaction = load_wide(reactions, (column, j)) + weight * load_wide(values, j)
-            store(reactions, (column, j), reaction)
 
 
 @inlined

@@ -14,19 +14,11 @@ from rbfdask._geometry.top_tree import TopTree
 from rbfdask._summation import chebyshev
 from rbfdask._summation.expansion import Expansion
 from rbfdask._summation.near import NearBlocks, mutual_sum, near_sum
-from rbfdask._summation.series import add_local_series, box_moments, translate
+from rbfdask._summation.series import add_local_series, box_moments
+from rbfdask._summation.shifts import shift
 from rbfdask._summation.top_moments import TopMoments, moments_at
-from rbfdask._summation.transfer import transfer_factors
+from rbfdask._summation.translation import Transfers, add_transfers
 from rbfdask._summation.traversal import LevelPairs, Sources, Targets, criteria_of, traverse
-
-
-class Transfers(NamedTuple):
-    """The pairs of boxes whose offset is the same or, under a mirrored kernel, but for signs."""
-
-    offset: tuple[int, ...]
-    source_rows: Integers
-    target_rows: Integers
-    reflections: Integers
 
 
 class FarLevel(NamedTuple):
@@ -62,37 +54,60 @@ class SumPlan(NamedTuple):
             own = weights[self.offset : self.offset + len(self.targets)]
             out += mutual_sum(profile, self.mutual, self.targets, own)
         series = np.empty((0, 0, 0))
+        small_moments = self._small_moments(weights)
         for far in self.far:
             series = self._inherit(far.targets, series, weights.shape[1])
-            self._add_transfers(far, weights, top_moments, series)
+            self._add_transfers(far, small_moments.pop(), top_moments, series)
             if far.leaves.any():
-                leaves = far.targets.select(far.leaves)
-                add_local_series(leaves, series[far.leaves], self.targets, order, out)
+                leaves, own = (
+                    far.targets.select(far.leaves),
+                    series if far.leaves.all() else series[far.leaves],
+                )
+                add_local_series(leaves, own, self.targets, order, out)
         return out
 
+    def _small_moments(self, weights: Floats) -> list[Floats]:
+        """For each level, the finest first. A box whose children have theirs adds them up."""
+        found: list[Floats] = []
+        below = None
+        for far in reversed(self.far):
+            boxes, length = far.small_sources, self.expansion.rule(far.targets.level).length
+            children, parents = _whole_families(boxes, below)
+            stops = boxes.stops.copy()
+            stops[parents] = boxes.starts[parents]
+            moments = box_moments(boxes._replace(stops=stops), self.sources, weights, length)
+            if below is not None:
+                shift(found[-1], children, moments, parents, below.cells[children], upward=True)
+            found.append(moments)
+            below = boxes
+        return found
+
     def _inherit(self, boxes: Boxes, parent_series: Floats, columns: int) -> Floats:
-        dimension, length = self.expansion.dimension, self.expansion.rule(boxes.level).length
-        series = np.zeros((len(boxes.starts), columns, length))
+        series = np.zeros((len(boxes.starts), columns, self.expansion.rule(boxes.level).length))
         rows = np.flatnonzero(boxes.parents >= 0)
-        if len(rows):
-            matrix = chebyshev.shift_matrix(dimension, parent_series.shape[2], length, False)
-            reflections = chebyshev.reflection_of(boxes.cells[rows] % 2 == 0)
-            translate(
-                parent_series, boxes.parents[rows], series, rows, reflections, dimension, matrix
-            )
+        shift(parent_series, boxes.parents[rows], series, rows, boxes.cells[rows], upward=False)
         return series
 
     def _add_transfers(
-        self, far: FarLevel, weights: Floats, top_moments: TopMoments, series: Floats
+        self, far: FarLevel, moments: Floats, top_moments: TopMoments, series: Floats
     ) -> None:
-        level, dimension = far.targets.level, self.expansion.dimension
-        moments = box_moments(far.small_sources, self.sources, weights, series.shape[2])
+        level = far.targets.level
         if len(far.top_rows):
             shared = moments_at(self.expansion, top_moments, level)[far.top_rows]
             moments = np.concatenate([shared, moments])
-        for offset, source_rows, target_rows, reflections in far.transfers:
-            factors = transfer_factors(self.expansion, level, offset)
-            translate(moments, source_rows, series, target_rows, reflections, dimension, *factors)
+        if far.transfers:
+            add_transfers(self.expansion, level, far.transfers, moments, series)
+
+
+def _whole_families(boxes: Boxes, below: Boxes | None) -> tuple[Integers, Integers]:
+    """Those ``below`` that make up a whole one of the ``boxes`` together, and which one."""
+    if below is None or below.level != boxes.level + 1 or not len(boxes.starts):
+        return np.empty(0, dtype=np.int64), np.empty(0, dtype=np.int64)
+    parents = np.searchsorted(boxes.starts, below.starts, side="right") - 1
+    children = np.flatnonzero((parents >= 0) & (below.stops <= boxes.stops[parents]))
+    parents, sizes = parents[children], (below.stops - below.starts)[children]
+    is_whole = np.bincount(parents, sizes, len(boxes.starts)) == boxes.stops - boxes.starts
+    return children[is_whole[parents]], parents[is_whole[parents]]
 
 
 def plan_sum(

@@ -1,14 +1,21 @@
-"""The compiled steps of the far field: points to moments, box to box, series to targets."""
+"""The far field's two ends: from sources to moments, and from series to targets.
+
+Terms are taken in *rows*, which differ only in their degree along the last axis.
+"""
+
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from rbfdask._base.arrays import Floats, Integers
+from rbfdask._base.arrays import Floats, Integers, run_edges
 from rbfdask._base.compiler import compiled, inlined
 from rbfdask._base.simd import (
     NARROW,
     WIDE,
-    Vector,
     aligned_zeros,
+    fold,
+    full_narrow,
     full_wide,
     load_narrow,
     load_wide,
@@ -19,16 +26,22 @@ from rbfdask._geometry.boxes import Boxes
 from rbfdask._geometry.derivatives import derivative_axes
 from rbfdask._summation import chebyshev
 
-_ROWS_PER_AXIS = max(chebyshev.HIGHEST_DEGREE.values()) + 1
-# Pairs of boxes in one matrix product.
-_PAIRS_AT_ONCE = 128
+
+class _Rows(NamedTuple):
+    """Row r is the ``terms`` from ``edges[r]`` to ``edges[r + 1]``."""
+
+    terms: Integers
+    edges: Integers
+    # Its degrees along the first two axes; zero for an axis that is the last, or is not there.
+    degrees: Integers
+    order: int
 
 
 def box_moments(boxes: Boxes, sources: Floats, weights: Floats, length: int) -> Floats:
     """The moments of the sources in each box, (boxes, columns, length)."""
-    moments = np.zeros((len(boxes.starts), weights.shape[1], length))
+    moments = np.empty((len(boxes.starts), weights.shape[1], length))
     if moments.size:
-        _add_moments(*_layout(boxes, length), sources, weights, moments)
+        _find_moments(*_layout(boxes, length), sources, weights, moments)
     return moments
 
 
@@ -45,27 +58,18 @@ def add_local_series(
         _add_series(*_layout(boxes, length), targets, derived.reshape(series.shape), component, out)
 
 
-def translate(
-    source: Floats,
-    source_rows: Integers,
-    target: Floats,
-    target_rows: Integers,
-    reflections: Integers,
-    dimension: int,
-    first: Floats,
-    second: Floats | None = None,
-) -> None:
-    """Add ``source[row] @ first @ second`` to ``target[row]``, each pair reflected as given."""
-    second = np.empty((0, 0)) if second is None else second
-    rows = source_rows.astype(np.uint32, copy=False), target_rows.astype(np.uint32, copy=False)
-    _translate(
-        source, target, *rows, reflections, chebyshev.reflection_signs(dimension), first, second
-    )
+def _layout(boxes: Boxes, length: int) -> tuple[Any, ...]:
+    rows = _rows_of(boxes.cells.shape[1], length)
+    return boxes.cells, boxes.starts, boxes.stops, 2.0**boxes.level, *rows
 
 
-def _layout(boxes: Boxes, length: int) -> tuple[Integers, Integers, Integers, float, Integers]:
-    degrees = chebyshev.term_degrees(boxes.cells.shape[1])[:length]
-    return boxes.cells, boxes.starts, boxes.stops, 2.0**boxes.level, degrees
+@lru_cache(maxsize=256)
+def _rows_of(dimension: int, length: int) -> _Rows:
+    degrees = chebyshev.term_degrees(dimension)[:length]
+    terms = np.lexsort(degrees.T[::-1])
+    edges = run_edges(np.cumsum(degrees[terms, -1] == 0))
+    leading = np.pad(degrees[terms[edges[:-1]], :-1], [(0, 0), (0, 3 - dimension)])
+    return _Rows(terms.astype(np.uint64), edges, leading, int(degrees.max()) + 1)
 
 
 @inlined
@@ -73,60 +77,65 @@ def _fill_tables(
     points: Floats,
     start: int,
     count: int,
-    cell: Integers,
+    cells: Integers,
+    box: int,
     divisions: float,
     tables: Floats,
 ) -> None:
-    """A row for each axis and degree: T_k at the points."""
+    """For each axis and degree, T_k at the points."""
     for axis in range(points.shape[1]):
-        first = axis * _ROWS_PER_AXIS
-        for i in range(WIDE):
-            inside = points[start + min(i, count - 1), axis] * divisions - cell[axis]
-            tables[first, i] = 2.0 * inside - 1.0
-        x = load_wide(tables, (first, 0))
+        for i in range(count):
+            tables[axis, 0, i] = points[np.uint64(start + i), axis]
+        for i in range(count, WIDE):
+            tables[axis, 0, i] = points[np.uint64(start), axis]
+        x = (load_wide(tables, (axis, 0, 0)) * divisions - cells[box, axis]) * 2.0 - 1.0
         current, following = full_wide(1.0), x
-        for k in range(len(tables) - (points.shape[1] - 1) * _ROWS_PER_AXIS):
-            store(tables, (first + k, 0), current)
+        for k in range(tables.shape[1]):
+            store(tables, (axis, k, 0), current)
             current, following = following, (x + x) * following - current
 
 
 @compiled
-def _new_tables(degrees: Integers) -> Floats:
-    return aligned_zeros((degrees.shape[1] - 1) * _ROWS_PER_AXIS + degrees.max() + 1, WIDE)
-
-
-@inlined
-def _times_term(value: Vector, tables: Floats, degrees: Integers, term: int) -> Vector:
-    value *= load_wide(tables, (degrees[term, 0], 0))
-    if degrees.shape[1] > 1:
-        value *= load_wide(tables, (_ROWS_PER_AXIS + degrees[term, 1], 0))
-    if degrees.shape[1] > 2:
-        value *= load_wide(tables, (2 * _ROWS_PER_AXIS + degrees[term, 2], 0))
-    return value
-
-
-@compiled
-def _add_moments(
+def _find_moments(
     cells: Integers,
     starts: Integers,
     stops: Integers,
     divisions: float,
+    terms: Integers,
+    edges: Integers,
     degrees: Integers,
+    order: int,
     sources: Floats,
     weights: Floats,
     moments: Floats,
 ) -> None:
-    tables, lanes = _new_tables(degrees), np.empty(WIDE)
+    dimension, columns, length = sources.shape[1], weights.shape[1], len(terms)
+    tables = aligned_zeros(dimension * order, WIDE).reshape(dimension, order, WIDE)
+    lanes, sums = np.empty(WIDE), aligned_zeros(columns * length, NARROW)
     for box in range(len(starts)):
         for start in range(starts[box], stops[box], WIDE):
             count = min(WIDE, stops[box] - start)
-            _fill_tables(sources, start, count, cells[box], divisions, tables)
-            for column in range(weights.shape[1]):
-                for i in range(WIDE):
-                    lanes[i] = weights[start + i, column] if i < count else 0.0
-                weight = load_wide(lanes, 0)
-                for term in range(len(degrees)):
-                    moments[box, column, term] += total(_times_term(weight, tables, degrees, term))
+            _fill_tables(sources, start, count, cells, box, divisions, tables)
+            for column in range(columns):
+                store(lanes, 0, full_wide(0.0))
+                for i in range(count):
+                    lanes[i] = weights[np.uint64(start + i), column]
+                for row in range(len(degrees)):
+                    factor = load_wide(lanes, 0) * load_wide(tables, (0, degrees[row, 0], 0))
+                    if dimension > 2:
+                        factor *= load_wide(tables, (1, degrees[row, 1], 0))
+                    first = column * length + edges[row]
+                    for k in range(edges[row + 1] - edges[row]):
+                        last = load_wide(tables, (dimension - 1, k, 0))
+                        store(
+                            sums,
+                            (first + k, 0),
+                            fold(factor * last, load_narrow(sums, (first + k, 0))),
+                        )
+        for column in range(columns):
+            for i in range(length):
+                moments[box, column, terms[i]] = total(load_narrow(sums, (column * length + i, 0)))
+                store(sums, (column * length + i, 0), full_narrow(0.0))
 
 
 @compiled
@@ -135,59 +144,32 @@ def _add_series(
     starts: Integers,
     stops: Integers,
     divisions: float,
+    terms: Integers,
+    edges: Integers,
     degrees: Integers,
+    order: int,
     targets: Floats,
     series: Floats,
     component: int,
     out: Floats,
 ) -> None:
-    tables, lanes = _new_tables(degrees), np.empty(WIDE)
+    dimension, lanes = targets.shape[1], np.empty(WIDE)
+    tables = aligned_zeros(dimension * order, WIDE).reshape(dimension, order, WIDE)
     for box in range(len(starts)):
         for start in range(starts[box], stops[box], WIDE):
             count = min(WIDE, stops[box] - start)
-            _fill_tables(targets, start, count, cells[box], divisions, tables)
+            _fill_tables(targets, start, count, cells, box, divisions, tables)
             for column in range(series.shape[1]):
+                # The smallest terms come first, which rounds least.
                 sums = full_wide(0.0)
-                for term in range(len(degrees) - 1, -1, -1):
-                    sums += _times_term(full_wide(series[box, column, term]), tables, degrees, term)
+                for row in range(len(degrees) - 1, -1, -1):
+                    first, along = edges[row], full_wide(0.0)
+                    for k in range(edges[row + 1] - first - 1, -1, -1):
+                        coefficient = series[box, column, terms[np.uint64(first + k)]]
+                        along += coefficient * load_wide(tables, (dimension - 1, k, 0))
+                    if dimension > 2:
+                        along *= load_wide(tables, (1, degrees[row, 1], 0))
+                    sums += along * load_wide(tables, (0, degrees[row, 0], 0))
                 store(lanes, 0, sums)
                 for i in range(count):
-                    out[start + i, column, component] += lanes[i]
-
-
-@compiled
-def _translate(
-    source: Floats,
-    target: Floats,
-    source_rows: Integers,
-    target_rows: Integers,
-    reflections: Integers,
-    signs: Floats,
-    first: Floats,
-    second: Floats,
-) -> None:
-    columns = source.shape[1]
-    gathered = np.empty((min(_PAIRS_AT_ONCE, len(reflections)) * columns, len(first)))
-    for start in range(0, len(reflections), _PAIRS_AT_ONCE):
-        rows = min(_PAIRS_AT_ONCE, len(reflections) - start) * columns
-        for row in range(rows):
-            pair, column = start + row // columns, row % columns
-            moments = source[source_rows[pair], column]
-            _multiply(moments, signs[reflections[pair]], len(first), False, gathered[row])
-        product = np.dot(gathered[:rows], first)
-        if second.size:
-            product = np.dot(product, second)
-        for row in range(rows):
-            pair, column = start + row // columns, row % columns
-            series = target[target_rows[pair], column]
-            _multiply(product[row], signs[reflections[pair]], product.shape[1], True, series)
-
-
-@inlined
-def _multiply(left: Floats, right: Floats, count: int, accumulate: bool, out: Floats) -> None:
-    whole = count - count % NARROW
-    for i in range(0, whole, NARROW):
-        product = load_narrow(left, i) * load_narrow(right, i)
-        store(out, i, load_narrow(out, i) + product if accumulate else product)
-    for i in range(whole, count):
-        out[i] = left[i] * right[i] + (out[i] if accumulate else 0.0)
+                    out[np.uint64(start + i), column, component] += lanes[i]

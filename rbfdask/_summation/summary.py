@@ -33,7 +33,7 @@ def summarise(each_run: EachRun, profile: AnyProfile, spreads: Floats, accuracy:
     count, growth = int(top.block_edges[-1]), math.sqrt(np.sum(squares, axis=0).max())
     finest = finest_tolerance(product_rounding(profile, sample, count), count)
     tolerance = max(accuracy / growth if growth else math.inf, finest)
-    expansion = Expansion.within(profile, top.dimension, tolerance)
+    expansion = Expansion.within(profile, top.dimension, tolerance).for_work(len(spreads), False)
     return Summary(expansion, top, combine_moments(top, each_run(_moments, expansion, top)))
 
 

@@ -4,9 +4,9 @@ import numpy as np
 
 from rbfdask._base.arrays import Floats, Integers
 from rbfdask._geometry.top_tree import TopTree
-from rbfdask._summation import chebyshev
 from rbfdask._summation.expansion import Expansion
-from rbfdask._summation.series import box_moments, translate
+from rbfdask._summation.series import box_moments
+from rbfdask._summation.shifts import shift
 
 # For each level, (boxes, columns, terms).
 TopMoments = list[Floats]
@@ -56,10 +56,4 @@ def moments_at(expansion: Expansion, moments: TopMoments, level: int) -> Floats:
 
 
 def _shift_up(children: Floats, cells: Integers, parents: Floats, parent_rows: Integers) -> None:
-    if parents.size and children.size:
-        dimension = cells.shape[1]
-        matrix = chebyshev.shift_matrix(dimension, children.shape[2], parents.shape[2], True)
-        reflections = chebyshev.reflection_of(cells % 2 == 0)
-        translate(
-            children, np.arange(len(cells)), parents, parent_rows, reflections, dimension, matrix
-        )
+    shift(children, np.arange(len(cells)), parents, parent_rows, cells, upward=True)

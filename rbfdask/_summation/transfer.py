@@ -1,73 +1,131 @@
 """The operator that turns one box's moments into another's local series."""
 
 import math
-from functools import lru_cache
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
-from rbfdask._base.arrays import EPSILON, Floats
+from rbfdask._base.arrays import EPSILON, Floats, Integers
+from rbfdask._base.caches import shared_cache
 from rbfdask._summation import chebyshev
 from rbfdask._summation.expansion import Expansion
+from rbfdask.kernels._composite import AnyProfile
+from rbfdask.kernels._profile import POWER, Profile
 
-_SKETCH_COLUMNS = 24
+Offset = tuple[int, ...]
+
+# The first at which boxes in the unit cube can be apart.
+_FIRST_LEVEL = 2
 
 
-@lru_cache(maxsize=2048)
-def transfer_factors(
-    expansion: Expansion, level: int, offset: tuple[int, ...]
-) -> tuple[Floats, Floats]:
-    """Factors such that ``moments @ first @ second`` is the series in a box ``offset`` away.
+class Factors(NamedTuple):
+    """``moments @ first @ second`` is the series. They are about an SVD, with its ``sizes`` in the second."""
 
-    If the kernel is mirrored, the offset is not negative: ``translate`` applies the reflections.
-    """
-    if expansion.profile.is_swappable and list(offset) != sorted(offset):
-        first, second = transfer_factors(expansion, level, tuple(sorted(offset)))
+    first: Floats
+    second: Floats
+    sizes: Floats
+
+
+def all_factors(expansion: Expansion, level: int, offsets: tuple[Offset, ...]) -> list[Factors]:
+    """If the kernel is mirrored, no offset is negative: the caller applies the reflections."""
+    if expansion.profile.is_swappable:
+        _factors.each((expansion, level, tuple(sorted(offset))) for offset in offsets)
+    return _factors.each((expansion, level, offset) for offset in offsets)
+
+
+@shared_cache(maxsize=2048)
+def _factors(expansion: Expansion, level: int, offset: Offset) -> Factors:
+    profile, width = expansion.profile, 2.0**-level
+    if profile.is_swappable and list(offset) != sorted(offset):
+        first, second, sizes = _factors(expansion, level, tuple(sorted(offset)))
         terms = chebyshev.terms_with_axes(np.argsort(offset), len(first))
-        return first[terms], np.ascontiguousarray(second[:, terms])
+        return Factors(first[terms], np.ascontiguousarray(second[:, terms]), sizes)
     gap = math.sqrt(sum(max(abs(step) - 1, 0) ** 2 for step in offset))
-    matrix = _transfer_matrix(expansion, 2.0**-level, offset, expansion.rule(level).length_at(gap))
-    return _compress(matrix.T, expansion.tolerance)
+    length = expansion.rule(level).length_at(gap)
+    if isinstance(profile, Profile) and profile.is_polyharmonic and level > _FIRST_LEVEL:
+        above = expansion.rule(level - 1)
+        if gap >= above.least_gap and above.length_at(gap) >= length:
+            coarser = _factors(expansion, level - 1, offset)
+            return _halved(profile, coarser, width, offset, length, expansion.tolerance)
+    return _compress(_transfer_matrix(profile, width, offset, length).T, expansion.tolerance)
 
 
-def _transfer_matrix(
-    expansion: Expansion, width: float, offset: tuple[int, ...], length: int
-) -> Floats:
+def _halved(
+    profile: Profile, coarser: Factors, width: float, offset: Offset, length: int, tolerance: float
+) -> Factors:
+    """From those for boxes twice as wide. A power of r scales; a logarithm also adds a polynomial."""
+    scale = 4.0**-profile.exponent
+    first, second, sizes = (
+        coarser.first[:length],
+        scale * coarser.second[:, :length],
+        scale * coarser.sizes,
+    )
+    if profile.form == POWER:
+        rank = max(int((sizes > tolerance).sum()), 1)
+        return Factors(np.ascontiguousarray(first[:, :rank]), second[:rank], sizes[:rank])
+    degrees = chebyshev.term_degrees(len(offset))[:length]
+    low = np.flatnonzero(degrees.sum(axis=1) <= 2 * profile.exponent)
+    gain = replace(profile, form=POWER, coefficients=(-math.log(4) * profile.coefficients[1],))
+    units, rows = np.zeros((length, len(low))), np.zeros((len(low), length))
+    units[low, np.arange(len(low))] = 1.0
+    rows[:, low] = _transfer_matrix(gain, width, offset, low[-1] + 1).T[np.ix_(low, low)]
+    basis, triangle = np.linalg.qr(np.hstack([units, first]))
+    return _truncated(basis, triangle @ np.vstack([rows, second]), tolerance)
+
+
+def _transfer_matrix(profile: AnyProfile, width: float, offset: Offset, length: int) -> Floats:
     """Entry [a, b] multiplies T_a(target) T_b(source) in the kernel's series.
 
     The kernel depends on target - source alone, so it is sampled in d dimensions, not 2d.
     """
-    dimension = expansion.dimension
+    dimension = len(offset)
     degrees = chebyshev.term_degrees(dimension)[:length]
     order = int(degrees.max()) + 1
     # Differences span two widths, and so come closer to the singularity than one box does.
     count = order * 3 // 2 + 3
-    samples = expansion.profile.on_lattice([(s + chebyshev.nodes(count)) * width for s in offset])
+    samples = profile.on_lattice([(s + chebyshev.nodes(count)) * width for s in offset])
     series = chebyshev.coefficients(samples, tuple(range(dimension)))
-    differences = chebyshev.difference_series(count)[:, :order, :order].reshape(count, -1)
-    for _ in range(dimension):
-        series = np.tensordot(series, differences, axes=(0, 0))
-    source_part = degrees @ (order ** (2 * np.arange(dimension - 1, -1, -1)))
-    return series.ravel()[order * source_part[:, None] + source_part]
+    differences = chebyshev.difference_series(count)[:, :order, :order]
+    matrix = np.empty((length, length))
+    # A few rows at a time stay in the cache, and need fewer degrees along the other axes.
+    for rows in _row_groups(degrees):
+        part, ranges = series, []
+        for own in degrees[rows].T:
+            ranges.append(slice(own.min(), own.max() + 1))
+            part = np.tensordot(part, differences[:, ranges[-1]], axes=(0, 0))
+        strides = np.array(part.strides) // part.itemsize
+        starts = (degrees[rows] - [each.start for each in ranges]) @ strides[::2]
+        matrix[rows] = part.ravel()[starts[:, None] + degrees @ strides[1::2]]
+    return matrix
 
 
-def _compress(matrix: Floats, tolerance: float) -> tuple[Floats, Floats]:
-    """The truncated SVD as two factors, from a seeded sketch that grows until it suffices."""
+def _row_groups(degrees: Integers) -> list[Integers]:
+    if degrees.shape[1] < 3:
+        return [np.arange(len(degrees))]
+    labels = degrees[:, 0] * len(degrees) + degrees[:, 1] // 4
+    return [np.flatnonzero(labels == label) for label in np.unique(labels)]
+
+
+def _compress(matrix: Floats, tolerance: float) -> Factors:
+    """The truncated SVD, from a seeded sketch that grows until it suffices."""
     tolerance = max(tolerance, EPSILON * float(np.linalg.norm(matrix)))
-    generator = np.random.default_rng(0)
-    size = len(matrix)
-    basis, projected, remainder = np.empty((size, 0)), np.empty((0, size)), matrix.copy()
-    # The last rows of a block of the sketch catch what the rows before them left over.
-    while basis.shape[1] < size and (
-        basis.size == 0 or np.linalg.norm(projected[-4:]) > tolerance / 2
-    ):
-        columns = min(_SKETCH_COLUMNS, size - basis.shape[1])
-        block = remainder @ generator.standard_normal((size, columns))
-        for _ in range(2):
+    generator, size = np.random.default_rng(0), len(matrix)
+    basis, projected = np.empty((size, 0)), np.empty((0, size))
+    columns = round(2.6 * size**0.5) + 8
+    while True:
+        block = matrix @ generator.standard_normal((size, min(columns, size - len(projected))))
+        for _ in range(2 if len(projected) else 1):
             block = np.linalg.qr(block - basis @ (basis.T @ block))[0]
-        rows = block.T @ remainder
-        remainder -= block @ rows
+        rows = block.T @ matrix
         basis, projected = np.hstack([basis, block]), np.vstack([projected, rows])
-    left, singular, _ = scipy.linalg.svd(projected, full_matrices=False, lapack_driver="gesvd")
-    left = left[:, : max(int((singular > tolerance).sum()), 1)]
-    return basis @ left, left.T @ projected
+        # The last rows of the sketch catch what the rows before them left over.
+        if len(projected) == size or np.linalg.norm(rows[-4:]) <= tolerance / 2:
+            return _truncated(basis, projected, tolerance)
+        matrix, columns = matrix - block @ rows, 24
+
+
+def _truncated(basis: Floats, projected: Floats, tolerance: float) -> Factors:
+    left, sizes, _ = np.linalg.svd(np.linalg.qr(projected.T, mode="r").T, full_matrices=False)
+    rank = max(int((sizes > max(tolerance, EPSILON * sizes[0])).sum()), 1)
+    return Factors(basis @ left[:, :rank], left[:, :rank].T @ projected, sizes[:rank])

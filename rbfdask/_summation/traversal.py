@@ -21,6 +21,8 @@ from rbfdask._summation.expansion import Expansion
 _SKIP, _NEAR, _FAR, _SPLIT = range(4)
 # A box with no more sources is not split. Tiny boxes would gain little, and spoil derivatives.
 _FEW_SOURCES = 8
+# In a transfer, and in pairs of points; by dimension.
+_COST_OF_A_TERM = {1: 1.0, 2: 1.2, 3: 2.5}
 
 
 class Targets(NamedTuple):
@@ -43,7 +45,7 @@ class Targets(NamedTuple):
         whole = Boxes.root(key_level, points.shape[1], len(points))
         orthants = whole.split(np.ones(1, dtype=bool), keys, key_level)
         roots = orthants._replace(cells=orthants.cells - 1)
-        return cls(points[order], keys, key_level, roots), order
+        return cls(np.take(points, order, axis=0), keys, key_level, roots), order
 
 
 class Sources(NamedTuple):
@@ -81,7 +83,7 @@ class LevelPairs(NamedTuple):
 def criteria_of(expansion: Expansion) -> Callable[[int], Criteria]:
     def at_level(level: int) -> Criteria:
         rule, divisions = expansion.rule(level), 2.0**level
-        far_cost = 50 + 0.35 * rule.length**1.5
+        far_cost = expansion.far_weight * (60 + _COST_OF_A_TERM[expansion.dimension] * rule.length)
         return Criteria(
             least_gap=rule.least_gap,
             reach=expansion.reach * divisions,

@@ -68,6 +68,11 @@ class Profile:
         """The distance from which on the kernel is zero. It is not analytic there."""
         return self.scale if self.ends else math.inf
 
+    @property
+    def is_polyharmonic(self) -> bool:
+        """Whether it is a positive power of r, perhaps times a logarithm."""
+        return self.form in (POWER, POWER_LOG) and self.exponent > 0 and not self.shift
+
     def reach(self, negligible: float) -> float:
         """The distance beyond which it is no larger than this."""
         if self.ends:
@@ -164,15 +169,10 @@ def apply_profile(profile: Floats, buffer: Floats, count: int) -> None:
     if stretch != 1.0 or shift != 0.0:
         for i in vectors:
             store(buffer, i, shift + stretch * load_wide(buffer, i))
-    if form == POWER_LOG:
-        log_factor = profile[_COEFFICIENTS + 1]
+    if form == POWER_LOG or (form == POWER and exponent - whole == 0.5):
+        parameters = polyharmonic_parameters(profile)
         for i in vectors:
-            u = load_wide(buffer, i)
-            store(buffer, i, _times_power(factor + log_factor * log(u), u, whole))
-    elif form == POWER and exponent - whole == 0.5:
-        for i in vectors:
-            u = load_wide(buffer, i)
-            store(buffer, i, _times_power(factor * sqrt(u), u, whole))
+            store(buffer, i, polyharmonic(load_wide(buffer, i), *parameters))
     elif form == POWER:
         for i in vectors:
             u = load_wide(buffer, i)
@@ -184,6 +184,32 @@ def apply_profile(profile: Floats, buffer: Floats, count: int) -> None:
         look_up(profile[_COEFFICIENTS + 1 :], factor, buffer, count)
     else:
         _apply_enveloped_polynomial(profile, buffer, count)
+
+
+@inlined
+def is_plain_polyharmonic(profile: Floats) -> bool:
+    """Whether ``polyharmonic`` of the squared distance is all that it takes."""
+    form, is_plain = profile[_FORM], profile[_INVERSE_SQUARED_SCALE] == 1 and profile[_SHIFT] == 0
+    return is_plain and (
+        form == POWER_LOG
+        or (form == POWER and profile[_EXPONENT] % 1 == 0.5 and profile[_EXPONENT] > 0)
+    )
+
+
+@inlined
+def polyharmonic_parameters(profile: Floats) -> tuple[bool, int, float, float]:
+    has_log = profile[_FORM] == POWER_LOG
+    return (
+        has_log,
+        int(profile[_EXPONENT]),
+        profile[_COEFFICIENTS],
+        profile[_COEFFICIENTS + has_log],
+    )
+
+
+@inlined
+def polyharmonic(u: Vector, has_log: bool, whole: int, factor: float, log_factor: float) -> Vector:
+    return _times_power(factor + log_factor * log(u) if has_log else factor * sqrt(u), u, whole)
 
 
 @inlined
