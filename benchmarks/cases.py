@@ -84,9 +84,13 @@ def write_hills(folder: Path, count: int, dimension: int = 2) -> Path:
     return folder
 
 
+def terrain_heights() -> np.ndarray:
+    return np.load(DATA / "surveys" / "globe-high-asia.npz")["z"]
+
+
 def terrain(count: int = 1_000_000) -> tuple[np.ndarray, np.ndarray]:
     """Random cells of NOAA's GLOBE heights in High Asia, at (column, row)."""
-    heights = np.load(DATA / "surveys" / "globe-high-asia.npz")["z"]
+    heights = terrain_heights()
     cells = np.random.default_rng(0).choice(heights.size, count, replace=False)
     rows, columns = np.divmod(cells, heights.shape[1])
     return np.column_stack([columns, rows]).astype(float), heights.ravel()[cells].astype(float)

@@ -3,7 +3,6 @@
 import multiprocessing
 import resource
 import sys
-import tempfile
 import time
 import warnings
 from collections.abc import Callable
@@ -12,9 +11,9 @@ from typing import Any, NamedTuple
 
 import cases
 import numpy as np
-import zarr
 from scipy.spatial.distance import cdist
 from scipy.special import xlogy
+from solvers import stored_terms
 
 CHECKED_POINTS = 500
 
@@ -24,80 +23,60 @@ class Measurement(NamedTuple):
     seconds: float
     gigabytes: float
     iterations: int
-    residual: float | None
-    held_out_error: float | None = None
+    residual: float
+    held_out_error: float | None
+    # For a million scattered targets, and for a grid, where those were asked for.
+    scattered_seconds: float | None
+    grid_seconds: float | None
 
     def __str__(self) -> str:
-        residual = "" if self.residual is None else f", residual {self.residual:.1e}"
-        error = "" if self.held_out_error is None else f", held out {self.held_out_error:.5g}"
+        extras = {
+            "held out {:.5g}": self.held_out_error,
+            "a million targets {:.2f} s": self.scattered_seconds,
+            "the grid {:.2f} s": self.grid_seconds,
+        }
         return (
-            f"{self.points:,} points, {self.seconds:.1f} s, {self.gigabytes:.2f} GB, "
-            f"{self.iterations} iterations{residual}{error}"
-        )
+            f"{self.points:,} points, {self.seconds:.2f} s, {self.gigabytes:.2f} GB, "
+            f"{self.iterations} iterations, residual {self.residual:.1e}"
+        ) + "".join(f", {text.format(value)}" for text, value in extras.items() if value)
 
 
-def in_new_process(function: Callable[..., Measurement], *args: Any) -> Measurement:
+def measured(label: str, solver: type, case: cases.Case, **options: Any) -> Measurement:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *args).result()
+        measurement = pool.submit(_measure, solver, case, **options).result()
+    print(f"{label}, {solver.__name__}: {measurement}", flush=True)
+    return measurement
 
 
-def fit_rbfdask(case: cases.Case, kernel: Any = None, check: bool = True) -> Measurement:
-    import rbfdask
-
-    warnings.simplefilter("ignore", rbfdask.AccuracyWarning)  # the residual is measured below
-    rbfdask.fit(*cases.uniform(6_000), solver="cg")  # loads the compiled loops
+def timed(function: Callable[..., Any], *args: Any) -> tuple[float, Any]:
     started = time.perf_counter()
-    model = rbfdask.fit(case.points, case.values, kernel)
-    seconds, gigabytes = time.perf_counter() - started, _peak_gigabytes()
-    residual = None
-    if check:
-        with tempfile.TemporaryDirectory() as folder:
-            model.save(folder)
-            residual = stored_residual(folder, case.points, case.values)
-    error = case.held_out_error(model(case.held_out_points)) if len(case.held_out_points) else None
-    return Measurement(
-        len(case.points), seconds, gigabytes, model.report.iterations, residual, error
-    )
+    result = function(*args)
+    return time.perf_counter() - started, result
+
+
+def _measure(
+    solver: type, case: cases.Case, kernel: Any = None, scatters: bool = False, side: int = 0
+) -> Measurement:
+    warnings.filterwarnings("ignore", "The fit reached")  # the residual is measured below
+    points, values = case.points, case.values
+    solver(*cases.uniform(6_000, points.shape[1]))  # loads the libraries and the compiled loops
+    seconds, fitted = timed(solver, points, values, kernel)
+    gigabytes = _peak_gigabytes()
+    shares = np.random.default_rng(2).random((10**6, points.shape[1]))
+    targets = points.min(axis=0) + shares * np.ptp(points, axis=0)
+    scattered_seconds = timed(fitted, targets)[0] if scatters else None
+    grid_seconds = timed(fitted.on_grid, side)[0] if side else None
+    error = case.held_out_error(fitted(case.held_out_points)) if len(case.held_out_points) else None
+    residual = _residual(*fitted.terms(points), values.reshape(len(values), -1)[:, 0])
+    facts = seconds, gigabytes, fitted.iterations, residual, error, scattered_seconds, grid_seconds
+    return Measurement(len(points), *facts)
 
 
 def stored_residual(
     store: Any, points: np.ndarray, values: np.ndarray, checked: int = CHECKED_POINTS
 ) -> float:
     """Of a saved model at some of its points, from the documented layout alone."""
-    group = zarr.open_group(store, mode="r")
-    frame, degree = group.attrs["frame"], group.attrs["polynomial"]["degree"]
-    phi = _plain_kernel(group.attrs["kernel"], frame["unit"])
-    framed = (points - frame["origin"]) / frame["unit"]
-    terms = group["points"][:], group["coefficients"][:, 0]
-    return _residual(phi, *terms, framed, values, degree, checked)
-
-
-def fit_ferreus(case: cases.Case) -> Measurement:
-    """A thin-plate fit at the peer's best settings in 2-D: unit coordinates and order 12."""
-    from ferreus_rbf import RBFInterpolator, config, progress
-    from ferreus_rbf import interpolant_config as interpolant
-
-    points = (case.points - case.points.min(axis=0)) / np.ptp(case.points, axis=0).max()
-    kind = interpolant.RBFKernelType.ThinPlateSpline
-    accuracy = interpolant.FittingAccuracy(1e-6, interpolant.FittingAccuracyType.Relative)
-    settings = interpolant.InterpolantSettings(kind, fitting_accuracy=accuracy)
-    sums = config.FmmParams(12, config.SizePolicy.Auto, config.FmmCompressionType.ACA, 1e-12, 1024)
-    events: list[Any] = []
-    started = time.perf_counter()
-    model = RBFInterpolator(
-        points,
-        case.values[:, None],
-        settings,
-        # The points are distinct. On unit coordinates its own test merges them all into one.
-        params=config.Params(kind, fmm_params=sums, test_unique=False),
-        progress_callback=progress.Progress(events.append),
-    )
-    seconds, gigabytes = time.perf_counter() - started, _peak_gigabytes()
-    iterations = sum(hasattr(event, "residual") for event in events)
-    phi = _plain_kernel({"family": "polyharmonic", "power": 2}, 1.0)
-    weights = model.coefficients.point_coefficients.ravel()
-    residual = _residual(phi, model.source_points, weights, points, case.values, degree=1)
-    return Measurement(len(points), seconds, gigabytes, iterations, residual)
+    return _residual(*stored_terms(store, points), values, checked)
 
 
 def _plain_kernel(kernel: dict[str, Any], unit: float) -> Callable[[np.ndarray], np.ndarray]:
@@ -112,12 +91,13 @@ def _plain_kernel(kernel: dict[str, Any], unit: float) -> Callable[[np.ndarray],
 
 
 def _residual(
-    phi: Callable[[np.ndarray], np.ndarray],
+    kernel: dict[str, Any],
+    unit: float,
+    degree: int,
     sources: np.ndarray,
     weights: np.ndarray,
     points: np.ndarray,
     values: np.ndarray,
-    degree: int,
     checked: int = CHECKED_POINTS,
 ) -> float:
     """The relative residual at a sample of the points, with the polynomial by least squares."""
@@ -126,6 +106,7 @@ def _residual(
         terms = np.column_stack([np.ones(len(at)), at[:, : degree * at.shape[1]]])
         return float(np.std(heights - terms @ np.linalg.lstsq(terms, heights)[0]))
 
+    phi = _plain_kernel(kernel, unit)
     rows = np.random.default_rng(1).choice(len(points), checked, replace=False)
     sums = [
         np.sum(phi(cdist(points[[row]], sources)[0]) * weights, dtype=np.longdouble) for row in rows

@@ -1,96 +1,161 @@
-"""Measure rbfdask against its targets. Run it with nothing else on the machine.
+"""Run rbfdask and its peers in turn, on the same data and cores, with nothing else on the machine.
 
-Usage: python benchmarks/run.py [peer] [kernels] [surveys] [growth] [command]
+python benchmarks/run.py [uniform] [terrain] [surveys] [space] [gmt] [scipy] [columns] [kernels] [growth]
 
 Without arguments it runs them all. The exit status is 1 if a target is missed.
 """
 
+import shutil
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import cases
 import numpy as np
 import xarray
-from measure import Measurement, fit_ferreus, fit_rbfdask, in_new_process
+from measure import Measurement, measured, timed
+from scipy.interpolate import RBFInterpolator
+from solvers import Ferreus, Ours
 from targets import Targets, run_sections
+from watching import COMMAND
 
+import rbfdask
 from rbfdask.kernels import Sobolev, Wendland
 
 
-def measured(label: str, *call: object) -> Measurement:
-    measurement = in_new_process(*call)
-    print(f"{label}: {measurement}", flush=True)
-    return measurement
+def against_ferreus(name: str, case: cases.Case, **options: object) -> list[Measurement]:
+    return [measured(name, solver, case, **options) for solver in (Ours, Ferreus)]
 
 
-def peer() -> Targets:
-    case = cases.whole(*cases.terrain())
-    ours = measured("terrain, rbfdask", fit_rbfdask, case)
-    theirs = measured("terrain, ferreus-rbf", fit_ferreus, case)
-    print(f"rbfdask is {theirs.seconds / ours.seconds:.1f} times as fast")
-    yield "terrain: time over the peer's", ours.seconds / theirs.seconds, 1 / 4
-    # A peer that failed in silence would make the comparison meaningless.
-    yield "terrain: the peer's residual", theirs.residual, 1e-4
-    yield "terrain: residual", ours.residual, 1e-6
+def faster(name: str, times: float, ours: float, theirs: float) -> Targets:
+    yield (
+        f"{name}: {theirs / ours:.1f} times as fast; time over the peer's",
+        ours / theirs,
+        1 / times,
+    )
+
+
+def fit_targets(name: str, times: float, ours: Measurement, theirs: Measurement) -> Targets:
+    yield from faster(f"{name}, fit", times, ours.seconds, theirs.seconds)
+    yield from exactness(name, ours)
+
+
+def exactness(name: str, fitted: Measurement) -> Targets:
+    yield f"{name}: residual", fitted.residual, 1e-4 if name == "flight-lines" else 1e-6
+    if name in cases.EXACT_HELD_OUT_ERRORS:
+        departure = abs(fitted.held_out_error / cases.EXACT_HELD_OUT_ERRORS[name] - 1)
+        yield f"{name}: held-out error off the exact one by", departure, 0.01
+
+
+def uniform() -> Targets:
+    ours, theirs = against_ferreus("uniform", cases.whole(*cases.uniform(10**6)), scatters=True)
+    yield from fit_targets("uniform", 10, ours, theirs)
+    yield "uniform: memory over the peer's", ours.gigabytes / theirs.gigabytes, 1 / 3
+    yield from faster("uniform, targets", 8, ours.scattered_seconds, theirs.scattered_seconds)
+
+
+def terrain() -> Targets:
+    ours, theirs = against_ferreus("terrain", cases.hold_out("terrain"), side=4001)
+    yield from fit_targets("terrain", 8, ours, theirs)
     yield "terrain: iterations", ours.iterations, 25
-    yield "terrain: gigabytes", ours.gigabytes, 2
-
-
-def kernels() -> Targets:
-    case = cases.whole(*cases.terrain())
-    for kernel in (Sobolev(1.5, 2), Sobolev(1.5, 50), Wendland(2, 40)):
-        fitted = measured(f"terrain, {kernel}", fit_rbfdask, case, kernel)
-        yield f"{kernel}: residual", fitted.residual, 1e-6
+    yield from faster("terrain, grid", 30, ours.grid_seconds, theirs.grid_seconds)
 
 
 def surveys() -> Targets:
-    for name in cases.SURVEYS:
-        fitted = measured(name, fit_rbfdask, cases.hold_out(name))
-        departure = abs(fitted.held_out_error / cases.EXACT_HELD_OUT_ERRORS[name] - 1)
-        yield f"{name}: held-out error off the exact one by", departure, 0.01
-        yield f"{name}: residual", fitted.residual, 1e-4 if name == "flight-lines" else 1e-6
+    for name, times in {"lidar-ground": 5, "ship-tracks": 8, "drill-holes": 2}.items():
+        yield from fit_targets(name, times, *against_ferreus(name, cases.hold_out(name)))
+    # The peer does not fit these.
+    yield from exactness(
+        "flight-lines", measured("flight-lines", Ours, cases.hold_out("flight-lines"))
+    )
+
+
+def space() -> Targets:
+    ours, theirs = against_ferreus("3-D", cases.whole(*cases.uniform(10**6, 3)), scatters=True)
+    yield from fit_targets("3-D", 3, ours, theirs)
+    yield from faster("3-D, targets", 3, ours.scattered_seconds, theirs.scattered_seconds)
+
+
+def gmt() -> Targets:
+    if not shutil.which("gmt"):
+        sys.exit("gmt is not on PATH. Debian's package of that name has it.")
+    (points, values), truth = cases.terrain(), cases.terrain_heights()
+    is_unseen = np.ones(truth.shape, dtype=bool)
+    is_unseen[tuple(points.astype(int).T[::-1])] = False
+    lines = {
+        "ours.zarr": [
+            *COMMAND,
+            *["grid", "in.csv", "-o", "ours.zarr", "--spacing", "1", "--quiet"],
+        ],
+        "gmt.nc": ["gmt", "surface", "in.csv", "-h1", "-R0/2399/0/2399", "-I1", "-Ggmt.nc"],
+    }
+    seconds = []
+    with tempfile.TemporaryDirectory() as folder:
+        table, header = np.column_stack([points, values]), {"header": "x,y,z", "comments": ""}
+        np.savetxt(Path(folder, "in.csv"), table, fmt="%d", delimiter=",", **header)
+        for output, line in lines.items():
+            seconds.append(timed(lambda line=line: subprocess.run(line, cwd=folder, check=True))[0])
+            engine = "zarr" if output.endswith(".zarr") else "h5netcdf"
+            errors = xarray.load_dataset(Path(folder, output), engine=engine)["z"].values - truth
+            seen, unseen = (
+                np.sqrt(np.mean(errors[which] ** 2)) for which in (~is_unseen, is_unseen)
+            )
+            print(
+                f"{output}: {seconds[-1]:.1f} s, misfit {seen / values.std():.1e}, unseen {unseen:.5g}"
+            )
+            if engine == "zarr":
+                yield "command: misfit over the values' spread", seen / values.std(), 1e-6
+    yield from faster("command", 1.3, *seconds)
+
+
+def scipy() -> Targets:
+    """Fit, and evaluate at as many targets. Each round has new points; the median counts."""
+    for count, rounds, times in ((5_000, 5, 5), (500, 101, 1 / 2)):
+        seconds = []
+        for number in range(rounds):
+            points, values = cases.uniform(count + number % 5)
+            targets, points = (
+                np.random.default_rng(number).random((count, 2)),
+                points * (1 + number / rounds),
+            )
+            runs = [
+                timed(lambda f=f, p=points, v=values, t=targets: f(p, v)(t))
+                for f in (rbfdask.fit, RBFInterpolator)
+            ]
+            np.testing.assert_allclose(runs[0][1], runs[1][1], atol=1e-4)
+            seconds.append([time for time, _ in runs])
+        ours, theirs = np.median(seconds, axis=0)
+        print(f"{count} points: {ours:.4f} s, SciPy {theirs:.4f} s")
+        yield from faster(f"{count} points", times, ours, theirs)
+
+
+def columns() -> Targets:
+    points, heights = cases.terrain()
+    eight = np.column_stack([heights * np.cos(k * points[:, k % 2] / 700) for k in range(8)])
+    one, many = (measured("columns", Ours, cases.whole(points, v)) for v in (heights, eight))
+    yield "eight columns' time over one's", many.seconds / one.seconds, 3
+
+
+def kernels() -> Targets:
+    """The terrain's points are 2.4 cells apart."""
+    case, fits = cases.whole(*cases.terrain()), []
+    for kernel in (None, Sobolev(1.5, 120), Sobolev(1.5, 2), Wendland(2, 40)):
+        fits.append(measured(str(kernel), Ours, case, kernel=kernel))
+        yield from exactness(str(kernel), fits[-1])
+    yield "Sobolev at 50 spacings over the thin plate", fits[1].seconds / fits[0].seconds, 1.5
 
 
 def growth() -> Targets:
     for load in (cases.terrain, cases.uniform):
-        small, large = (cases.whole(*load(count)) for count in (100_000, 1_000_000))
-        seconds = [
-            [
-                measured(load.__name__, fit_rbfdask, case, None, False).seconds
-                for case in (small, large)
-            ]
-            for _ in range(3)
-        ]
-        before, after = np.median(seconds, axis=0)
-        yield f"{load.__name__}: time for ten times the points", after / before, 13
-
-
-def command() -> Targets:
-    points, values = cases.terrain()
-    with tempfile.TemporaryDirectory() as folder:
-        source, output = Path(folder, "terrain.csv"), Path(folder, "terrain.zarr")
-        table = np.column_stack([points, values])
-        np.savetxt(source, table, fmt="%d", delimiter=",", header="x,y,z", comments="")
-        line = [sys.executable, "-m", "rbfdask", "grid", source, "-o", output, "--spacing", "1"]
-        for label, options in (("one process", []), ("two workers", ["--workers", "2"])):
-            started = time.perf_counter()
-            subprocess.run([*line, "--overwrite", "--quiet", *options], check=True)
-            print(f"command, {label}: {time.perf_counter() - started:.1f} s", flush=True)
-            grid = xarray.open_zarr(output)["z"].values
-            misfit = grid[tuple(points.astype(int).T[::-1])] - values
-            yield (
-                f"command, {label}: misfit over spread",
-                np.sqrt(np.mean(misfit**2)) / values.std(),
-                1e-6,
-            )
+        small, large = (
+            measured(load.__name__, Ours, cases.whole(*load(n))) for n in (10**5, 10**6)
+        )
+        yield f"{load.__name__}: time for ten times the points", large.seconds / small.seconds, 13
 
 
 if __name__ == "__main__":
     if not (cases.DATA / "surveys").is_dir():
-        sys.exit(
-            f"No surveys in {cases.DATA}. Set RBFDASK_DATA; docs/performance.md lists the files."
-        )
-    run_sections([peer, kernels, surveys, growth, command], __doc__)
+        sys.exit(f"No surveys in {cases.DATA}. Set RBFDASK_DATA; docs/performance.md lists them.")
+    sections = uniform, terrain, surveys, space, gmt, scipy, columns, kernels, growth
+    run_sections(sections, __doc__)

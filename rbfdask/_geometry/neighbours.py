@@ -140,7 +140,8 @@ def earlier_near_box(
         if count + _LEAF_SIZE > len(found):
             return -1
         start = (np.int64(node) - leaves) * _LEAF_SIZE
-        for candidate in range(np.uint64(start), np.uint64(min(start + _LEAF_SIZE, len(points)))):
+        stop = min(start + _LEAF_SIZE, np.int64(len(points)))
+        for candidate in range(np.uint64(start), np.uint64(stop)):
             square = 0.0
             for axis in range(points.shape[1]):
                 x = points[candidate, axis]

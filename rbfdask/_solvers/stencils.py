@@ -14,7 +14,7 @@ from rbfdask._geometry.neighbours import (
 )
 from rbfdask._geometry.ordering import ANCHOR_RANK
 
-# The most points near a group, over a member's neighbours; and the margin on their squared distance.
+# The most points near a group, over a member's neighbours; and a margin on squared distances.
 _NEAR_A_GROUP, _MARGIN = 32, 1.5
 
 

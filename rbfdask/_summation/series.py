@@ -4,7 +4,7 @@ Terms are taken in *rows*, which differ only in their degree along the last axis
 """
 
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,6 +26,9 @@ from rbfdask._geometry.boxes import Boxes
 from rbfdask._geometry.derivatives import derivative_axes
 from rbfdask._summation import chebyshev
 
+# Neighbours' weights nearly cancel. A lane's own sum does not, and so would round more as it grew.
+_SUMMED_IN_LANES = 4 * WIDE
+
 
 class _Rows(NamedTuple):
     """Row r is the ``terms`` from ``edges[r]`` to ``edges[r + 1]``."""
@@ -39,9 +42,11 @@ class _Rows(NamedTuple):
 
 def box_moments(boxes: Boxes, sources: Floats, weights: Floats, length: int) -> Floats:
     """The moments of the sources in each box, (boxes, columns, length)."""
-    moments = np.empty((len(boxes.starts), weights.shape[1], length))
+    moments = np.zeros((len(boxes.starts), weights.shape[1], length))
     if moments.size:
-        _find_moments(*_layout(boxes, length), sources, weights, moments)
+        _find_moments(
+            *_layout(boxes), *_rows_of(sources.shape[1], length), sources, weights, moments
+        )
     return moments
 
 
@@ -55,12 +60,18 @@ def add_local_series(
         for axis in axes:
             derived = derived @ chebyshev.derivative_matrix(dimension, length, axis)
             derived *= 2.0 ** (boxes.level + 1)
-        _add_series(*_layout(boxes, length), targets, derived.reshape(series.shape), component, out)
+        _add_series(
+            *_layout(boxes),
+            *_rows_of(dimension, length),
+            targets,
+            derived.reshape(series.shape),
+            component,
+            out,
+        )
 
 
-def _layout(boxes: Boxes, length: int) -> tuple[Any, ...]:
-    rows = _rows_of(boxes.cells.shape[1], length)
-    return boxes.cells, boxes.starts, boxes.stops, 2.0**boxes.level, *rows
+def _layout(boxes: Boxes) -> tuple[Integers, Integers, Integers, float]:
+    return boxes.cells, boxes.starts, boxes.stops, 2.0**boxes.level
 
 
 @lru_cache(maxsize=256)
@@ -132,10 +143,13 @@ def _find_moments(
                             (first + k, 0),
                             fold(factor * last, load_narrow(sums, (first + k, 0))),
                         )
-        for column in range(columns):
-            for i in range(length):
-                moments[box, column, terms[i]] = total(load_narrow(sums, (column * length + i, 0)))
-                store(sums, (column * length + i, 0), full_narrow(0.0))
+            if (start + WIDE - starts[box]) % _SUMMED_IN_LANES and start + WIDE < stops[box]:
+                continue
+            for column in range(columns):
+                for i in range(length):
+                    place = column * length + i, 0
+                    moments[box, column, terms[i]] += total(load_narrow(sums, place))
+                    store(sums, place, full_narrow(0.0))
 
 
 @compiled

@@ -31,7 +31,7 @@ def shift(
     child_cells: Integers,
     upward: bool,
 ) -> None:
-    """Add parents' local series to their children's or, ``upward``, children's moments to theirs."""
+    """Add parents' series to their children's or, ``upward``, children's moments to theirs."""
     if source.size and target.size and len(child_cells):
         dimension, parents = child_cells.shape[1], target if upward else source
         _shift(

@@ -20,7 +20,7 @@ _FIRST_LEVEL = 2
 
 
 class Factors(NamedTuple):
-    """``moments @ first @ second`` is the series. They are about an SVD, with its ``sizes`` in the second."""
+    """``moments @ first @ second`` is the series. ``second`` has rows of these ``sizes``."""
 
     first: Floats
     second: Floats
@@ -54,7 +54,7 @@ def _factors(expansion: Expansion, level: int, offset: Offset) -> Factors:
 def _halved(
     profile: Profile, coarser: Factors, width: float, offset: Offset, length: int, tolerance: float
 ) -> Factors:
-    """From those for boxes twice as wide. A power of r scales; a logarithm also adds a polynomial."""
+    """From those for boxes twice as wide. A power scales; a logarithm also adds a polynomial."""
     scale = 4.0**-profile.exponent
     first, second, sizes = (
         coarser.first[:length],
@@ -126,6 +126,8 @@ def _compress(matrix: Floats, tolerance: float) -> Factors:
 
 
 def _truncated(basis: Floats, projected: Floats, tolerance: float) -> Factors:
-    left, sizes, _ = np.linalg.svd(np.linalg.qr(projected.T, mode="r").T, full_matrices=False)
+    left, sizes, _ = np.linalg.svd(
+        np.transpose(np.linalg.qr(projected.T, mode="r")), full_matrices=False
+    )
     rank = max(int((sizes > max(tolerance, EPSILON * sizes[0])).sum()), 1)
     return Factors(basis @ left[:, :rank], left[:, :rank].T @ projected, sizes[:rank])

@@ -1,7 +1,7 @@
 """A level's transfers: from the moments of many boxes to the local series of many others.
 
-The terms are far more than the fields that distant sources can make. So where a level has many pairs,
-moments and series go through one short basis of those fields, which all its offsets share.
+The terms are far more than the fields that distant sources can make. So where a level has many
+pairs, moments and series go through one short basis of those fields, which all its offsets share.
 """
 
 from typing import NamedTuple
@@ -61,8 +61,8 @@ def add_transfers(
         sums = np.zeros((*series.shape[:2], basis.shape[1]))
     else:
         factors = [each[:2] for each in all_factors(expansion, level, offsets)]
-    for (_, *rows), pair in zip(transfers, factors, strict=True):
-        _translate(moments, sums, *rows, signs, *pair)
+    for each, (first, second) in zip(transfers, factors, strict=True):
+        _translate(moments, sums, *each[1:], signs, first, second)
     if basis is not None:
         for start in range(0, len(sums), _BOXES_AT_ONCE):
             part = slice(start, start + _BOXES_AT_ONCE)
