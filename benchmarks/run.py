@@ -1,6 +1,6 @@
 """Run rbfdask and its peers in turn, on the same data and cores, with nothing else on the machine.
 
-python benchmarks/run.py [uniform] [terrain] [surveys] [space] [gmt] [scipy] [columns] [kernels] [growth]
+python benchmarks/run.py [uniform terrain surveys space gmt scipy columns kernels growth]
 
 Without arguments it runs them all. The exit status is 1 if a target is missed.
 """
@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import cases
 import numpy as np
@@ -102,11 +103,15 @@ def gmt() -> Targets:
                 np.sqrt(np.mean(errors[which] ** 2)) for which in (~is_unseen, is_unseen)
             )
             print(
-                f"{output}: {seconds[-1]:.1f} s, misfit {seen / values.std():.1e}, unseen {unseen:.5g}"
+                f"{output}: {seconds[-1]:.1f} s, error {seen:.2g} at data, {unseen:.5g} elsewhere"
             )
             if engine == "zarr":
                 yield "command: misfit over the values' spread", seen / values.std(), 1e-6
     yield from faster("command", 1.3, *seconds)
+
+
+def fit_and_evaluate(fit: Any, points: np.ndarray, values: np.ndarray, targets: np.ndarray) -> Any:
+    return fit(points, values)(targets)
 
 
 def scipy() -> Targets:
@@ -120,8 +125,8 @@ def scipy() -> Targets:
                 points * (1 + number / rounds),
             )
             runs = [
-                timed(lambda f=f, p=points, v=values, t=targets: f(p, v)(t))
-                for f in (rbfdask.fit, RBFInterpolator)
+                timed(fit_and_evaluate, solver, points, values, targets)
+                for solver in (rbfdask.fit, RBFInterpolator)
             ]
             np.testing.assert_allclose(runs[0][1], runs[1][1], atol=1e-4)
             seconds.append([time for time, _ in runs])

@@ -111,3 +111,12 @@ def test_polynomials_are_those_that_the_points_determine(shape, degree, terms):
     np.testing.assert_allclose(orthonormal.T @ orthonormal, np.eye(terms), atol=1e-10)
     anchors = choose_anchors(OneRun(points), polynomials, np.arange(terms))
     assert np.linalg.cond(orthonormal[anchors]) < 100
+
+
+@pytest.mark.parametrize("count", [0, 1, 17, 30_000])
+@pytest.mark.parametrize("dimension", [1, 2, 3])
+def test_sorting_along_the_curve_is_a_stable_sort_of_the_keys(count, dimension):
+    points = np.tile(clustered(30_000, dimension)[:count], (2, 1))
+    order, keys = sort_along_curve(points)
+    np.testing.assert_array_equal(order, np.argsort(curve_keys(points), kind="stable"))
+    np.testing.assert_array_equal(keys, curve_keys(points)[order])

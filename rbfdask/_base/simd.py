@@ -87,7 +87,11 @@ def _store(_: Any, array: Any, index: Any, vector: Any) -> Any:
 
 
 def _shuffle(builder: Any, vector: Any, lanes: list[int]) -> Any:
-    return builder.shuffle_vector(vector, vector, ir.VectorType(_INT32, len(lanes))(lanes))
+    return builder.shuffle_vector(vector, vector, _lanes(lanes))
+
+
+def _lanes(numbers: list[int]) -> Any:
+    return ir.VectorType(_INT32, len(numbers))(numbers)
 
 
 def _broadcast(context: Any, builder: Any, value: Any, kind: Any, width: int) -> Any:
@@ -152,6 +156,42 @@ def _sqrt(builder: Any, x: Any) -> Any:
     return builder.call(function, [x])
 
 
+def _quick_sqrt(_: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        if "+avx512f" not in context.codegen().magic_tuple()[2].split(","):
+            return _sqrt(builder, args[0])
+        half = list(range(WIDE // 2))
+        parts = [_shuffle(builder, args[0], list(range(i, i + NARROW))) for i in half[::NARROW]]
+        estimated = builder.shuffle_vector(
+            *(_sqrt_by_estimate(builder, part) for part in parts), _lanes(half)
+        )
+        exact = _sqrt(builder, _shuffle(builder, args[0], list(range(WIDE // 2, WIDE))))
+        return builder.shuffle_vector(estimated, exact, _lanes(list(range(WIDE))))
+
+    return vector(vector), emit
+
+
+def _sqrt_by_estimate(builder: Any, x: Any) -> Any:
+    """From AVX-512's 14 bits of 1 / sqrt(x), by the series of 1 / sqrt(1 - error)."""
+
+    def multiply(a: Any, b: Any) -> Any:
+        return builder.fmul(a, b, flags=["contract"])
+
+    def add(a: Any, b: Any) -> Any:
+        return builder.fadd(a, b, flags=["contract"])
+
+    kind, mask = x.type, ir.IntType(NARROW)
+    estimate = cgutils.get_or_insert_function(
+        builder.module, ir.FunctionType(kind, [kind, kind, mask]), "llvm.x86.avx512.rsqrt14.pd.512"
+    )
+    is_not_zero = builder.bitcast(builder.fcmp_unordered("!=", x, kind(0.0)), mask)
+    inverse = builder.call(estimate, [x, kind(0.0), is_not_zero])
+    root = multiply(x, inverse)
+    error = builder.fsub(kind(1.0), multiply(root, inverse), flags=["contract"])
+    series = add(multiply(add(multiply(kind(5 / 16), error), kind(3 / 8)), error), kind(0.5))
+    return add(multiply(multiply(root, error), series), root)
+
+
 def _total(builder: Any, x: Any) -> Any:
     while x.type.count > 1:
         lanes = list(range(x.type.count))
@@ -212,6 +252,9 @@ store: Callable[[Floats, Any, Vector], None] = intrinsic(_store)
 # fold(wide, narrow) is the narrow vector plus each narrow part of the wide one.
 fold: Callable[[Vector, Vector], Vector] = intrinsic(_fold)
 sqrt = _unary(_sqrt)
+# Of a finite wide vector, within a unit in the last place. The processor's own root is slow, so
+# where it can, its other units take half of the lanes.
+quick_sqrt: Callable[[Vector], Vector] = intrinsic(_quick_sqrt)
 round_to_single = _unary(_round_to_single)
 total = _unary(_total, types.float64)
 # x is mantissa(x) * 2^exponent(x), with the mantissa between the root of a half and that of two.

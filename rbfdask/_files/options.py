@@ -54,7 +54,7 @@ def _listed(given: Any) -> list[Any]:
 
 def _checked_encoding(name: str) -> str:
     try:
-        "".encode(name), b"x".decode(name, "ignore")  # these refuse codecs that are not for text
+        b"x".decode(name, "ignore")  # refuses a codec that is not for text
         return codecs.lookup(name).name
     except (LookupError, TypeError, ValueError):
         raise InputError(f"{name!r} is not an encoding. Give one such as cp1250.") from None

@@ -7,6 +7,7 @@ from rbfdask._base.compiler import compiled
 
 KEY_BITS = 63
 _FLOAT_BITS = 52
+_DIGIT_BITS, _SHORT_RUN = 11, 16
 
 
 def curve_depth(dimension: int) -> int:
@@ -23,14 +24,46 @@ def curve_keys(points: Floats) -> Integers:
 def sort_along_curve(points: Floats) -> tuple[Integers, Integers]:
     """The order that sorts ``points`` along the curve, and the keys in that order."""
     keys = curve_keys(points)
-    # With each row's number in a key's last bits, a plain sort does, at several times the speed.
-    last_bits = (1 << len(keys).bit_length()) - 1
-    order = np.sort(keys & ~last_bits | np.arange(len(keys))) & last_bits
-    keys = keys[order]
-    if (keys[1:] < keys[:-1]).any():
-        mending = np.argsort(keys, kind="stable")
-        order, keys = order[mending], keys[mending]
+    order = np.arange(len(keys))
+    _sort(keys, order)
     return order, keys
+
+
+@compiled
+def _sort(keys: Integers, rows: Integers) -> None:
+    """In place, and stably. Runs are dealt out by their leading bits until they are short."""
+    spare_keys, spare_rows = np.empty_like(keys), np.empty_like(rows)
+    places, runs = np.empty((1 << _DIGIT_BITS) + 1, dtype=np.int64), [(0, len(keys))]
+    while len(runs) > 0:
+        start, stop = runs.pop()
+        if stop - start <= _SHORT_RUN:
+            continue
+        least, greatest = keys[start], keys[start]
+        for i in range(start, stop):
+            least, greatest = min(least, keys[i]), max(greatest, keys[i])
+        shift, digits = 0, min(stop - start, 1 << _DIGIT_BITS)
+        while (greatest - least) >> shift >= digits:
+            shift += 1
+        for digit in range(digits + 1):
+            places[digit] = 0
+        for i in range(start, stop):
+            spare_keys[i], spare_rows[i] = keys[i], rows[i]
+            places[((keys[i] - least) >> shift) + 1] += 1
+        places[0] = start
+        for digit in range(digits):
+            if shift and places[digit + 1] > _SHORT_RUN:
+                runs.append((places[digit], places[digit] + places[digit + 1]))
+            places[digit + 1] += places[digit]
+        for i in range(start, stop):
+            digit = (spare_keys[i] - least) >> shift
+            keys[places[digit]], rows[places[digit]] = spare_keys[i], spare_rows[i]
+            places[digit] += 1
+    for i in range(1, len(keys)):
+        key, row, place = keys[i], rows[i], i
+        while place > 0 and keys[place - 1] > key:
+            keys[place], rows[place] = keys[place - 1], rows[place - 1]
+            place -= 1
+        keys[place], rows[place] = key, row
 
 
 @compiled
@@ -42,10 +75,10 @@ def _interleave(points: Floats, depth: int) -> Integers:
             spread_byte[byte] |= ((byte >> bit) & 1) << (bit * dimension)
     cells = 1 << depth
     keys = np.zeros(count, dtype=np.int64)
-    for i in range(count):
-        for axis in range(dimension):
-            cell = min(max(int(points[i, axis] * cells), 0), cells - 1)
-            for bit in range(0, depth, 8):
-                shift = bit * dimension + dimension - 1 - axis
-                keys[i] |= spread_byte[(cell >> bit) & 255] << shift
+    for axis in range(dimension):
+        for i in range(count):
+            cell, key = min(max(int(points[i, axis] * cells), 0), cells - 1), 0
+            for byte in range(7):  # a fixed number, which is unrolled
+                key |= spread_byte[np.uint8(cell >> 8 * byte)] << min(8 * byte * dimension, 63)
+            keys[i] |= key << dimension - 1 - axis
     return keys

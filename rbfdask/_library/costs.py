@@ -24,8 +24,8 @@ PROCESS_BYTES = 330e6
 _BASIS_BYTES = {1: 200, 2: 330, 3: 800, 4: 1500}
 _STATE_BYTES = {1: 60, 2: 100, 3: 250, 4: 200}
 _WORKING_BYTES = {1: 200, 2: 350, 3: 850, 4: 500}
-_FIT_SECONDS = {1: 10e-6, 2: 40e-6, 3: 250e-6, 4: 100e-6}
-_TARGET_SECONDS = {1: 0.3e-6, 2: 0.6e-6, 3: 10e-6}
+_FIT_SECONDS = {1: 8e-6, 2: 27e-6, 3: 110e-6, 4: 100e-6}
+_TARGET_SECONDS = {1: 0.3e-6, 2: 0.5e-6, 3: 3e-6}
 _POWER_SECONDS = 10e-6
 # An analytic kernel has wider stencils, and more of them in double precision.
 _ANALYTIC_BASIS = 2.5

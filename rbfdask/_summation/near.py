@@ -181,7 +181,7 @@ def _polyharmonic_row(
         if len(batch) == 3:
             step = z - load_wide(batch, (2, j))
             squares += step * step
-        value = polyharmonic(squares, *parameters)
+        value = polyharmonic(squares, *parameters, True)
         sums += value * load_wide(weights, (0, j))
         if weight:
             store(reactions, (0, j), load_wide(reactions, (0, j)) + weight * value)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -27,20 +28,28 @@ class Factors(NamedTuple):
     sizes: Floats
 
 
-def all_factors(expansion: Expansion, level: int, offsets: tuple[Offset, ...]) -> list[Factors]:
+def prepare_factors(expansion: Expansion, level: int, offsets: tuple[Offset, ...]) -> None:
+    """Threads that need the same ones share the work."""
+    swaps = expansion.profile.is_swappable
+    _factors.each((expansion, level, tuple(sorted(each)) if swaps else each) for each in offsets)
+
+
+def factors_of(expansion: Expansion, level: int, offset: Offset) -> Factors:
     """If the kernel is mirrored, no offset is negative: the caller applies the reflections."""
-    if expansion.profile.is_swappable:
-        _factors.each((expansion, level, tuple(sorted(offset))) for offset in offsets)
-    return _factors.each((expansion, level, offset) for offset in offsets)
+    if not expansion.profile.is_swappable or list(offset) == sorted(offset):
+        return _factors(expansion, level, offset)
+    first, second, sizes = _factors(expansion, level, tuple(sorted(offset)))
+    terms = chebyshev.terms_with_axes(np.argsort(offset), len(first))
+    return Factors(first[terms], np.take(second, terms, axis=1), sizes)
+
+
+# For those that are applied as they are, time after time.
+kept_factors_of = lru_cache(maxsize=2048)(factors_of)
 
 
 @shared_cache(maxsize=2048)
 def _factors(expansion: Expansion, level: int, offset: Offset) -> Factors:
     profile, width = expansion.profile, 2.0**-level
-    if profile.is_swappable and list(offset) != sorted(offset):
-        first, second, sizes = _factors(expansion, level, tuple(sorted(offset)))
-        terms = chebyshev.terms_with_axes(np.argsort(offset), len(first))
-        return Factors(first[terms], np.ascontiguousarray(second[:, terms]), sizes)
     gap = math.sqrt(sum(max(abs(step) - 1, 0) ** 2 for step in offset))
     length = expansion.rule(level).length_at(gap)
     if isinstance(profile, Profile) and profile.is_polyharmonic and level > _FIRST_LEVEL:

@@ -14,7 +14,7 @@ from rbfdask._base.compiler import compiled, inlined
 from rbfdask._base.simd import NARROW, aligned_zeros, load_narrow, store
 from rbfdask._summation import chebyshev
 from rbfdask._summation.expansion import Expansion
-from rbfdask._summation.transfer import Offset, all_factors
+from rbfdask._summation.transfer import Offset, factors_of, kept_factors_of, prepare_factors
 
 # Pairs of boxes in one matrix product.
 _PAIRS_AT_ONCE = 128
@@ -54,13 +54,14 @@ def add_transfers(
     basis, signs, sums = None, chebyshev.reflection_signs(expansion.dimension), series
     if pairs > len(offsets) * series.shape[2]:  # enough to repay the making of a basis
         served = _completed(expansion, level, offsets)
-        all_factors(expansion, level, served)
+        prepare_factors(expansion, level, served)
         basis, signs, _ = _shared_basis(expansion, level, served)
         factors = _in_basis.each((expansion, level, served, offset) for offset in offsets)
         moments = np.tensordot(moments[:, :, : len(basis)], basis, 1)
         sums = np.zeros((*series.shape[:2], basis.shape[1]))
     else:
-        factors = [each[:2] for each in all_factors(expansion, level, offsets)]
+        prepare_factors(expansion, level, offsets)
+        factors = [kept_factors_of(expansion, level, offset)[:2] for offset in offsets]
     for each, (first, second) in zip(transfers, factors, strict=True):
         _translate(moments, sums, *each[1:], signs, first, second)
     if basis is not None:
@@ -87,7 +88,7 @@ def _completed(expansion: Expansion, level: int, offsets: tuple[Offset, ...]) ->
 @shared_cache(maxsize=64)
 def _shared_basis(expansion: Expansion, level: int, offsets: tuple[Offset, ...]) -> _Basis:
     """Each field is even or odd along each axis, so that a reflection only changes its sign."""
-    plain, dimension = all_factors(expansion, level, offsets), expansion.dimension
+    plain, dimension = [factors_of(expansion, level, each) for each in offsets], expansion.dimension
     length, is_mirrored = max(len(each.first) for each in plain), expansion.profile.is_mirrored
     parities = chebyshev.reflection_of(chebyshev.term_degrees(dimension)[:length] % 2 == 1)
     classes = [np.flatnonzero(parities * is_mirrored == each) for each in range(1 << dimension)]
@@ -133,10 +134,7 @@ def _in_basis(
     expansion: Expansion, level: int, served: tuple[Offset, ...], offset: Offset
 ) -> tuple[Floats, Floats]:
     """An offset's factors. A distant one needs only the first of the fields."""
-    [plain], basis = (
-        all_factors(expansion, level, (offset,)),
-        _shared_basis(expansion, level, served),
-    )
+    plain, basis = factors_of(expansion, level, offset), _shared_basis(expansion, level, served)
     both = np.hstack([plain.first, plain.second.T])
     reduced = np.zeros((basis.matrix.shape[1], both.shape[1]))
     for (terms, fields, _), own in basis.parts:

@@ -21,6 +21,7 @@ from rbfdask._base.simd import (
     full_wide,
     load_wide,
     minimum,
+    quick_sqrt,
     sqrt,
     store,
     where_positive,
@@ -172,7 +173,7 @@ def apply_profile(profile: Floats, buffer: Floats, count: int) -> None:
     if form == POWER_LOG or (form == POWER and exponent - whole == 0.5):
         parameters = polyharmonic_parameters(profile)
         for i in vectors:
-            store(buffer, i, polyharmonic(load_wide(buffer, i), *parameters))
+            store(buffer, i, polyharmonic(load_wide(buffer, i), *parameters, False))
     elif form == POWER:
         for i in vectors:
             u = load_wide(buffer, i)
@@ -208,8 +209,12 @@ def polyharmonic_parameters(profile: Floats) -> tuple[bool, int, float, float]:
 
 
 @inlined
-def polyharmonic(u: Vector, has_log: bool, whole: int, factor: float, log_factor: float) -> Vector:
-    return _times_power(factor + log_factor * log(u) if has_log else factor * sqrt(u), u, whole)
+def polyharmonic(
+    u: Vector, has_log: bool, whole: int, factor: float, log_factor: float, is_quick: bool
+) -> Vector:
+    if has_log:
+        return _times_power(factor + log_factor * log(u), u, whole)
+    return _times_power(factor * (quick_sqrt(u) if is_quick else sqrt(u)), u, whole)
 
 
 @inlined

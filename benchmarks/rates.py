@@ -1,0 +1,93 @@
+"""Where a fit's time goes, and how near its two main loops come to the processor's peak.
+
+python benchmarks/rates.py
+"""
+
+import time
+from collections import Counter
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import Any
+from unittest.mock import patch
+
+import cases
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+import rbfdask
+from rbfdask._solvers import basis, stencils
+from rbfdask._summation import near, series, shifts, translation
+
+NEAR, FAR = "near blocks and the check", "transfers"
+LOOPS = {
+    "stencils": [(stencils, "_unite_neighbours")],
+    "local solves": [(basis, "_solve_groups")],
+    "applying the basis": [(basis, "_apply")],
+    NEAR: [(near, "_add_blocks")],
+    FAR: [(translation, "_translate")],
+    "moments, shifts and series": [
+        (series, "_find_moments"),
+        (series, "_add_series"),
+        (shifts, "_shift"),
+    ],
+}
+
+
+def pairs_in(_: Any, targets: np.ndarray, edges: np.ndarray, sources: np.ndarray, *__: Any) -> int:
+    before = np.append(0, np.cumsum(np.diff(sources)))
+    return int(np.diff(targets).ravel() @ np.diff(before[edges])) if len(targets) else 0
+
+
+def operations_in(moments: np.ndarray, _: Any, rows: np.ndarray, *others: np.ndarray) -> int:
+    return 4 * len(rows) * moments.shape[1] * others[-1].size
+
+
+def peak_gigaflops() -> float:
+    """Of one core, as a large matrix product reaches it."""
+    matrix, times = np.random.default_rng(0).random((2000, 2000)), []
+    with threadpool_limits(1):
+        for _ in range(5):
+            started = time.thread_time()
+            matrix @ matrix
+            times.append(time.thread_time() - started)
+    return 2 * 2000**3 / min(times) / 1e9
+
+
+def report(dimension: int) -> None:
+    calls: list[tuple[str, float, int]] = []
+
+    def counted(stage: str, loop: Callable[..., Any]) -> Callable[..., Any]:
+        def run(*args: Any) -> Any:
+            started, result = time.thread_time(), loop(*args)
+            work = {NEAR: pairs_in, FAR: operations_in}.get(stage, lambda *_: 0)
+            calls.append((stage, time.thread_time() - started, work(*args)))
+            return result
+
+        return run
+
+    rbfdask.fit(*cases.uniform(20_000, dimension))
+    points, values = cases.uniform(10**6, dimension)
+    with ExitStack() as stack:
+        for stage, loops in LOOPS.items():
+            for module, name in loops:
+                stack.enter_context(
+                    patch.object(module, name, counted(stage, getattr(module, name)))
+                )
+        started = time.process_time()
+        rbfdask.fit(points, values)
+        total = time.process_time() - started
+    seconds, work = Counter(), Counter()
+    for stage, taken, done in calls:
+        seconds[stage] += taken
+        work[stage] += done
+    seconds["all else"] = total - seconds.total()
+    print(f"{dimension}-D, {total:.1f} s of processor time:")
+    for stage, taken in seconds.items():
+        rate = f", {work[stage] / taken / 1e9:.3g}e9 a second" if work[stage] else ""
+        print(f"  {stage}: {taken / total:.0%}{rate}")
+
+
+if __name__ == "__main__":
+    print(f"A core's peak: {peak_gigaflops():.0f} GFLOP/s")
+    report(2)
+    report(3)
