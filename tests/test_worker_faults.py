@@ -27,7 +27,9 @@ def undisturbed():
 
 @pytest.fixture(scope="module")
 def cluster():
-    with local_workers(2, None) as client:
+    # Every restart here is slower than this, as one on a busy machine is slower than the default.
+    impatient = {"distributed.deploy.lost-worker-timeout": "10ms"}
+    with dask.config.set(impatient), local_workers(2, None) as client:
         yield client
 
 

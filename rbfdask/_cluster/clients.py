@@ -17,6 +17,8 @@ _LOCAL_SETTINGS = {
     # A worker that paused with nothing left to spill would wait for ever. Without pausing it
     # finishes, or is stopped at its limit, which is reported.
     "distributed.worker.memory.pause": False,
+    # Otherwise a worker that is still restarting 15 s after a death is given up for good.
+    "distributed.deploy.lost-worker-timeout": "365d",
     # Dask's default returns every freed array to the system, and each new one faults its pages in.
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 1 << 25,
     "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 1 << 23,
