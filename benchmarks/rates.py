@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 
 import rbfdask
 from rbfdask._solvers import basis, stencils
-from rbfdask._summation import near, series, shifts, translation
+from rbfdask._summation import near, series, shared_basis, shifts, translation
 
 NEAR, FAR = "near blocks and the check", "transfers"
 LOOPS = {
@@ -29,6 +29,7 @@ LOOPS = {
         (series, "_find_moments"),
         (series, "_add_series"),
         (shifts, "_shift"),
+        (shared_basis, "_add_product"),
     ],
 }
 
@@ -38,13 +39,20 @@ def pairs_in(_: Any, targets: np.ndarray, edges: np.ndarray, sources: np.ndarray
     return int(np.diff(targets).ravel() @ np.diff(before[edges])) if len(targets) else 0
 
 
-def operations_in(moments: np.ndarray, _: Any, rows: np.ndarray, *others: np.ndarray) -> int:
-    return 4 * len(rows) * moments.shape[1] * others[-1].size
+def operations_in(
+    doubles: Any, _: Any, scales: np.ndarray, first_row: int, *others: np.ndarray
+) -> int:
+    """In either precision. The leading corners count once."""
+    (_, rows, _), first, _, rest_of_first, _ = others
+    pairs = np.diff(
+        rows.searchsorted(np.array([first_row, first_row + len(doubles[1])], rows.dtype))
+    )
+    return 4 * int(pairs[0]) * len(scales) * max(first.size, rest_of_first.size)
 
 
-def peak_gigaflops() -> float:
+def peak_gigaflops(dtype: type) -> float:
     """Of one core, as a large matrix product reaches it."""
-    matrix, times = np.random.default_rng(0).random((2000, 2000)), []
+    matrix, times = np.random.default_rng(0).random((2000, 2000), dtype), []
     with threadpool_limits(1):
         for _ in range(5):
             started = time.thread_time()
@@ -88,6 +96,7 @@ def report(dimension: int) -> None:
 
 
 if __name__ == "__main__":
-    print(f"A core's peak: {peak_gigaflops():.0f} GFLOP/s")
+    for dtype in (np.float64, np.float32):
+        print(f"A core's peak in {dtype.__name__}: {peak_gigaflops(dtype):.0f} GFLOP/s")
     report(2)
     report(3)

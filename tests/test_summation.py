@@ -8,7 +8,7 @@ from oracles import between, clustered, kernel_sum
 from rbfdask._geometry.boxes import Boxes
 from rbfdask._geometry.curve import sort_along_curve
 from rbfdask._geometry.top_tree import TopTree, outline
-from rbfdask._summation import chebyshev
+from rbfdask._summation import chebyshev, translation
 from rbfdask._summation.expansion import Expansion
 from rbfdask._summation.field import Field
 from rbfdask._summation.near import NearBlocks, direct_sum, mutual_sum
@@ -18,7 +18,7 @@ from rbfdask._summation.shifts import shift
 from rbfdask._summation.summary import Summary
 from rbfdask._summation.terms import HeldTerms
 from rbfdask._summation.top_moments import block_moments, combine_moments
-from rbfdask._summation.translation import Transfers, add_transfers
+from rbfdask._summation.translation import Transfers, Translator
 from rbfdask._summation.traversal import Targets, blocks_needed, criteria_of
 from rbfdask.kernels import BSpline, Gaussian, Multiquadric, Polyharmonic, Sobolev, Wendland
 
@@ -76,11 +76,11 @@ def test_direct_sum_and_its_gradient(dimension, count):
 @pytest.mark.parametrize("dimension", [1, 2, 3])
 def test_moments_and_series_are_sums_of_chebyshev_terms(dimension):
     generator, length = np.random.default_rng(0), int(chebyshev.series_lengths(dimension)[20])
-    points, weights = generator.random((75, dimension)), generator.standard_normal((75, 2))
+    points, weights = generator.random((75, dimension)), generator.standard_normal((75, 19))
     box, terms = Boxes.root(0, dimension, 75), terms_at(points, length)
     moments = box_moments(box, points, weights, length)
     np.testing.assert_allclose(moments[0], weights.T @ terms, atol=1e-12)
-    out = np.zeros((75, 2, 1))
+    out = np.zeros((75, 19, 1))
     add_local_series(box, moments, points, 0, out)
     np.testing.assert_allclose(out[..., 0], terms @ moments[0].T, atol=1e-10)
 
@@ -214,14 +214,60 @@ def test_transfers_give_the_kernel_between_two_boxes(kernel, dimension, uses):
         Transfers(tuple(step), rows, rows + 30 * i, np.repeat(reflections[i], 30))
         for i, step in enumerate(steps.tolist())
     ]
-    add_transfers(expansion, level, transfers, moments, series)
+    translator = Translator(expansion, level, transfers, 30, 1)
+    for first, stop in [(0, 7), (7, 30)]:
+        translator.take(first, moments[first:stop])
+    for first, stop in [(0, 41), (41, 90)]:
+        translator.give(first, series[first:stop])
     for offset, own in zip(offsets, np.split(series[:, 0], 3), strict=True):
         expected = between(kernel, (targets + offset) / 2**level, sources / 2**level)
         assert np.std(terms_at(targets, length) @ own.T - expected) < tolerance
 
 
+@pytest.mark.parametrize("uses", [0, 10**6], ids=["plain", "shared basis"])
+@pytest.mark.parametrize(("power", "level", "tolerance"), [(1, 3, 1e-10), (5, -18, 1e-12)])
+def test_single_precision_adds_little_to_a_transfers_error(
+    power, level, tolerance, uses, monkeypatch
+):
+    """Whatever the sizes of the columns and of the kernel, which are here beyond its range."""
+    generator, kernel, offset = np.random.default_rng(0), Polyharmonic(power), (0, 2, 3)
+    expansion = replace(Expansion.within(kernel._profile(3, 1.0), 3, tolerance), uses=uses)
+    length, sizes = expansion.rule(level).length, np.array([1e-200, 0.0, 1.0, 1e200])
+    targets, sources = generator.random((2, 40, 3))
+    moments, rows = (
+        terms_at(sources, length)[:, None] * sizes[:, None],
+        np.arange(40, dtype=np.uint32),
+    )
+    transfers = [Transfers(offset, rows, rows, np.zeros(40, dtype=np.uint8))]
+    expected = between(kernel, (targets + offset) / 2**level, sources / 2**level)
+
+    def errors(is_mixed):
+        translation._operator._entries.clear()
+        translator, series = Translator(expansion, level, transfers, 40, 4), np.zeros(moments.shape)
+        assert translator._has_singles == is_mixed
+        translator.take(0, moments)
+        translator.give(0, series)
+        assert not series[:, 1].any()
+        found = [terms_at(targets, length) @ series[:, i].T / sizes[i] for i in (0, 2, 3)]
+        return np.std(found - expected, axis=(1, 2))
+
+    mixed = errors(True)
+    monkeypatch.setattr(translation, "_FEW_ENTRIES", np.inf)
+    assert (mixed < 1.2 * errors(False)).all()
+    translation._operator._entries.clear()
+
+
+def test_the_far_field_does_not_depend_on_how_many_boxes_are_taken_at_once(monkeypatch):
+    expansion, sources, keys, weights = problem(Polyharmonic(2), clustered(20_000, 2), 1e-11, 3)
+    top, rows, plan = plan_for(expansion, sources, keys, slice(5_001, 14_000))
+    moments = combine_moments(top, [block_moments(expansion, top, 0, sources, weights)])
+    whole = plan.apply(weights[rows], moments)
+    monkeypatch.setattr("rbfdask._summation.far._SERIES_AT_ONCE", 3 * 7)
+    np.testing.assert_allclose(plan.apply(weights[rows], moments), whole, rtol=0, atol=1e-12)
+
+
 @pytest.mark.parametrize("power", [1, 2, 2.5])
-@pytest.mark.parametrize(("dimension", "columns"), [(2, 1), (2, 5), (3, 2)])
+@pytest.mark.parametrize(("dimension", "columns"), [(2, 1), (2, 5), (3, 1), (3, 2)])
 def test_mutual_blocks_count_both_ways(power, dimension, columns):
     generator, kernel = np.random.default_rng(0), Polyharmonic(power)
     points, weights = generator.random((707, dimension)), generator.standard_normal((707, columns))

@@ -80,10 +80,39 @@ def _loader(width: int) -> Callable[[np.ndarray, Any], Vector]:
 
 def _store(_: Any, array: Any, index: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        builder.store(args[2], _address(context, builder, signature, args, args[2].type), align=8)
+        stored = args[2]
+        if is_single:
+            stored = builder.fptrunc(stored, ir.VectorType(_SINGLE, vector.width))
+        address = _address(context, builder, signature, args, stored.type)
+        builder.store(stored, address, align=4 if is_single else 8)
         return context.get_dummy_value()
 
-    return (types.none(array, index, vector), emit) if _is_buffer(array) else None
+    is_single = _is_buffer(array, types.float32)
+    return (types.none(array, index, vector), emit) if is_single or _is_buffer(array) else None
+
+
+def _transpose(_: Any, array: Any, index: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.VectorType(_DOUBLE, NARROW)
+        corner = _address(context, builder, signature, args, _DOUBLE)
+        shape = context.make_array(array)(context, builder, args[0]).shape
+        steps = [builder.mul(builder.extract_value(shape, 1), _INT64(i)) for i in range(NARROW)]
+        places = [builder.bitcast(builder.gep(corner, [s]), kind.as_pointer()) for s in steps]
+        rows = [builder.load(place, align=8, typ=kind) for place in places]
+        # Each round exchanges one bit of the row's number with the same bit of the lane's.
+        for bit in (1, 2, 4):
+            low = [lane if not lane & bit else NARROW + lane - bit for lane in range(NARROW)]
+            rows = [
+                builder.shuffle_vector(
+                    rows[i & ~bit], rows[i | bit], _lanes([lane + (i & bit) for lane in low])
+                )
+                for i in range(NARROW)
+            ]
+        for row, place in zip(rows, places, strict=True):
+            builder.store(row, place, align=8)
+        return context.get_dummy_value()
+
+    return (types.none(array, index), emit) if _is_buffer(array) and array.ndim == 2 else None
 
 
 def _shuffle(builder: Any, vector: Any, lanes: list[int]) -> Any:
@@ -200,17 +229,6 @@ def _total(builder: Any, x: Any) -> Any:
     return builder.extract_element(x, _INT32(0))
 
 
-def _fold(_: Any, wide: Any, narrow: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        sums = args[1]
-        for start in range(0, WIDE, NARROW):
-            part = _shuffle(builder, args[0], list(range(start, start + NARROW)))
-            sums = builder.fadd(sums, part, flags=["contract"])
-        return sums
-
-    return narrow(wide, narrow), emit
-
-
 def _round_to_single(builder: Any, x: Any) -> Any:
     return builder.fpext(builder.fptrunc(x, ir.VectorType(_SINGLE, x.type.count)), x.type)
 
@@ -248,9 +266,9 @@ _define_operator("fdiv", operator.truediv)
 
 load_narrow, load_wide = _loader(NARROW), _loader(WIDE)
 full_narrow, full_wide = _filler(NARROW), _filler(WIDE)
-store: Callable[[Floats, Any, Vector], None] = intrinsic(_store)
-# fold(wide, narrow) is the narrow vector plus each narrow part of the wide one.
-fold: Callable[[Vector, Vector], Vector] = intrinsic(_fold)
+store: Callable[[np.ndarray, Any, Vector], None] = intrinsic(_store)
+# In place, the square of narrow vectors that starts at this row and column of a table.
+transpose: Callable[[Floats, Any], None] = intrinsic(_transpose)
 sqrt = _unary(_sqrt)
 # Of a finite wide vector, within a unit in the last place. The processor's own root is slow, so
 # where it can, its other units take half of the lanes.

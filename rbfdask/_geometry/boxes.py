@@ -27,7 +27,7 @@ class Boxes(NamedTuple):
         zero = np.zeros(1, dtype=np.int64)
         return cls(level, np.zeros((1, dimension), dtype=np.int64), zero, zero + count, zero)
 
-    def select(self, which: Mask | Integers) -> "Boxes":
+    def select(self, which: Mask | Integers | slice) -> "Boxes":
         return Boxes(self.level, *(array[which] for array in self[1:]))
 
     def split(self, opened: Mask, keys: Integers, key_level: int = 0) -> "Boxes":

@@ -56,7 +56,9 @@ def reflection_signs(dimension: int) -> Floats:
 
 def reflection_of(negative: np.ndarray) -> Integers:
     """For each row, the reflection of the axes that it marks."""
-    return (negative @ (1 << np.arange(negative.shape[1]))).astype(np.uint8)
+    return np.add.reduce(
+        [marks.astype(np.uint8) << axis for axis, marks in enumerate(negative.T)], dtype=np.uint8
+    )
 
 
 def terms_with_axes(axes: Integers, length: int) -> Integers:

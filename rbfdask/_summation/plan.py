@@ -8,32 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from rbfdask._base.arrays import Floats, Integers, Mask, run_edges
-from rbfdask._geometry.boxes import Boxes
 from rbfdask._geometry.curve import curve_depth, curve_keys
 from rbfdask._geometry.top_tree import TopTree
 from rbfdask._summation import chebyshev
 from rbfdask._summation.expansion import Expansion
+from rbfdask._summation.far import FarLevel, add_far_field, gather_moments
 from rbfdask._summation.near import NearBlocks, mutual_sum, near_sum
-from rbfdask._summation.series import add_local_series, box_moments
-from rbfdask._summation.shifts import shift
-from rbfdask._summation.top_moments import TopMoments, moments_at
-from rbfdask._summation.translation import Transfers, add_transfers
+from rbfdask._summation.top_moments import TopMoments
+from rbfdask._summation.translation import Transfers
 from rbfdask._summation.traversal import LevelPairs, Sources, Targets, criteria_of, traverse
-
-
-class FarLevel(NamedTuple):
-    """The far field at one level.
-
-    Its moments are those of the ``top_rows`` of the top tree, then those of ``small_sources``.
-    ``targets`` are the boxes with a local series; their parents are rows of the level above,
-    or -1. The series of the ``leaves`` are evaluated, and the others are handed down.
-    """
-
-    top_rows: Integers
-    small_sources: Boxes
-    transfers: list[Transfers]
-    targets: Boxes
-    leaves: Mask
 
 
 class SumPlan(NamedTuple):
@@ -53,61 +36,9 @@ class SumPlan(NamedTuple):
         if self.offset is not None:
             own = weights[self.offset : self.offset + len(self.targets)]
             out += mutual_sum(profile, self.mutual, self.targets, own)
-        series = np.empty((0, 0, 0))
-        small_moments = self._small_moments(weights)
-        for far in self.far:
-            series = self._inherit(far.targets, series, weights.shape[1])
-            self._add_transfers(far, small_moments.pop(), top_moments, series)
-            if far.leaves.any():
-                leaves, own = (
-                    far.targets.select(far.leaves),
-                    series if far.leaves.all() else series[far.leaves],
-                )
-                add_local_series(leaves, own, self.targets, order, out)
+        translators = gather_moments(self.expansion, self.far, self.sources, weights, top_moments)
+        add_far_field(self.expansion, self.far, translators, self.targets, order, out)
         return out
-
-    def _small_moments(self, weights: Floats) -> list[Floats]:
-        """For each level, the finest first. A box whose children have theirs adds them up."""
-        found: list[Floats] = []
-        below = None
-        for far in reversed(self.far):
-            boxes, length = far.small_sources, self.expansion.rule(far.targets.level).length
-            children, parents = _whole_families(boxes, below)
-            stops = boxes.stops.copy()
-            stops[parents] = boxes.starts[parents]
-            moments = box_moments(boxes._replace(stops=stops), self.sources, weights, length)
-            if below is not None:
-                shift(found[-1], children, moments, parents, below.cells[children], upward=True)
-            found.append(moments)
-            below = boxes
-        return found
-
-    def _inherit(self, boxes: Boxes, parent_series: Floats, columns: int) -> Floats:
-        series = np.zeros((len(boxes.starts), columns, self.expansion.rule(boxes.level).length))
-        rows = np.flatnonzero(boxes.parents >= 0)
-        shift(parent_series, boxes.parents[rows], series, rows, boxes.cells[rows], upward=False)
-        return series
-
-    def _add_transfers(
-        self, far: FarLevel, moments: Floats, top_moments: TopMoments, series: Floats
-    ) -> None:
-        level = far.targets.level
-        if len(far.top_rows):
-            shared = moments_at(self.expansion, top_moments, level)[far.top_rows]
-            moments = np.concatenate([shared, moments])
-        if far.transfers:
-            add_transfers(self.expansion, level, far.transfers, moments, series)
-
-
-def _whole_families(boxes: Boxes, below: Boxes | None) -> tuple[Integers, Integers]:
-    """Those ``below`` that make up a whole one of the ``boxes`` together, and which one."""
-    if below is None or below.level != boxes.level + 1 or not len(boxes.starts):
-        return np.empty(0, dtype=np.int64), np.empty(0, dtype=np.int64)
-    parents = np.searchsorted(boxes.starts, below.starts, side="right") - 1
-    children = np.flatnonzero((parents >= 0) & (below.stops <= boxes.stops[parents]))
-    parents, sizes = parents[children], (below.stops - below.starts)[children]
-    is_whole = np.bincount(parents, sizes, len(boxes.starts)) == boxes.stops - boxes.starts
-    return children[is_whole[parents]], parents[is_whole[parents]]
 
 
 def plan_sum(
@@ -182,7 +113,7 @@ def _near_runs(pairs: LevelPairs, offset: int | None) -> tuple[Integers, Integer
 def _far_level(
     pairs: LevelPairs, top_rows: Integers, rows_above: Integers, is_mirrored: bool
 ) -> tuple[FarLevel, Integers]:
-    """Keep the boxes that take part in the far field. Also returns each target box's row."""
+    """Keep the boxes that take part in the far field. Also returns their rows as parents."""
     targets, sources = (
         pairs.targets._replace(parents=rows_above[pairs.targets.parents]),
         pairs.sources,
@@ -206,7 +137,8 @@ def _far_level(
     level = FarLevel(
         top_rows[shared], sources.select(small), transfers, targets.select(has_series), leaves
     )
-    return level, target_rows
+    is_handed_down = has_series & pairs.split_targets
+    return level, np.where(is_handed_down, np.cumsum(is_handed_down) - 1, -1)
 
 
 def _group_by_offset(
@@ -214,11 +146,17 @@ def _group_by_offset(
 ) -> list[tuple[tuple[int, ...], Integers, Integers]]:
     if not len(pairs.far):
         return []
-    offsets = pairs.targets.cells[pairs.far[:, 0]] - pairs.sources.cells[pairs.far[:, 1]]
-    steps = np.abs(offsets) if is_mirrored else offsets
-    codes = np.ravel_multi_index(
-        tuple(steps.T - steps.min()), (np.ptp(steps) + 1,) * steps.shape[1]
+    targets, sources = pairs.far.T
+    # A row for each axis, as NumPy is slow along an axis of two or three.
+    offsets = pairs.targets.cells.T.take(targets, axis=1) - pairs.sources.cells.T.take(
+        sources, axis=1
     )
-    groups = np.split(np.argsort(codes, kind="stable"), run_edges(np.sort(codes))[1:-1])
-    reflections = chebyshev.reflection_of(offsets != steps)
-    return [(tuple(steps[rows[0]].tolist()), pairs.far[rows], reflections[rows]) for rows in groups]
+    steps = np.abs(offsets) if is_mirrored else offsets
+    codes = np.ravel_multi_index(tuple(steps - steps.min()), (np.ptp(steps) + 1,) * len(steps))
+    # Short integers are sorted by radix.
+    order = np.argsort(codes.astype(np.min_scalar_type(codes.max())), kind="stable")
+    reflections = chebyshev.reflection_of((offsets != steps).T)
+    return [
+        (tuple(steps[:, rows[0]].tolist()), pairs.far.take(rows, axis=0), reflections[rows])
+        for rows in np.split(order, run_edges(codes[order])[1:-1])
+    ]

@@ -1,6 +1,7 @@
 """The far field's two ends: from sources to moments, and from series to targets.
 
-Terms are taken in *rows*, which differ only in their degree along the last axis.
+Terms are taken in *rows*, which differ only in their degree along the last axis. That axis is a
+matrix product, for all the rows and value columns at once.
 """
 
 from functools import lru_cache
@@ -8,45 +9,40 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rbfdask._base.arrays import Floats, Integers, run_edges
+from rbfdask._base.arrays import Floats, Integers
 from rbfdask._base.compiler import compiled, inlined
 from rbfdask._base.simd import (
     NARROW,
-    WIDE,
+    Vector,
     aligned_zeros,
-    fold,
     full_narrow,
-    full_wide,
     load_narrow,
-    load_wide,
+    padded,
     store,
-    total,
 )
 from rbfdask._geometry.boxes import Boxes
 from rbfdask._geometry.derivatives import derivative_axes
 from rbfdask._summation import chebyshev
 
-# Neighbours' weights nearly cancel. A lane's own sum does not, and so would round more as it grew.
-_SUMMED_IN_LANES = 4 * WIDE
+# These keep the work within the cache.
+_POINTS_AT_ONCE, _COLUMNS_AT_ONCE = 64, 16
 
 
 class _Rows(NamedTuple):
-    """Row r is the ``terms`` from ``edges[r]`` to ``edges[r + 1]``."""
-
-    terms: Integers
-    edges: Integers
-    # Its degrees along the first two axes; zero for an axis that is the last, or is not there.
+    # Of each row, along the first two axes; zero for an axis that is the last, or is not there.
     degrees: Integers
+    # Of each term, in a table of the rows by the degrees along the last axis.
+    places: Integers
     order: int
 
 
 def box_moments(boxes: Boxes, sources: Floats, weights: Floats, length: int) -> Floats:
     """The moments of the sources in each box, (boxes, columns, length)."""
     moments = np.zeros((len(boxes.starts), weights.shape[1], length))
-    if moments.size:
-        _find_moments(
-            *_layout(boxes), *_rows_of(sources.shape[1], length), sources, weights, moments
-        )
+    if moments.size and (boxes.stops > boxes.starts).any():
+        rows = _rows_of(sources.shape[1], length)
+        for first in range(0, weights.shape[1], _COLUMNS_AT_ONCE):
+            _find_moments(*_layout(boxes), *rows, sources, weights, first, moments)
     return moments
 
 
@@ -60,14 +56,9 @@ def add_local_series(
         for axis in axes:
             derived = derived @ chebyshev.derivative_matrix(dimension, length, axis)
             derived *= 2.0 ** (boxes.level + 1)
-        _add_series(
-            *_layout(boxes),
-            *_rows_of(dimension, length),
-            targets,
-            derived.reshape(series.shape),
-            component,
-            out,
-        )
+        by_box, rows = derived.reshape(series.shape), _rows_of(dimension, length)
+        for first in range(0, series.shape[1], _COLUMNS_AT_ONCE):
+            _add_series(*_layout(boxes), *rows, targets, by_box, first, component, out)
 
 
 def _layout(boxes: Boxes) -> tuple[Integers, Integers, Integers, float]:
@@ -77,10 +68,12 @@ def _layout(boxes: Boxes) -> tuple[Integers, Integers, Integers, float]:
 @lru_cache(maxsize=256)
 def _rows_of(dimension: int, length: int) -> _Rows:
     degrees = chebyshev.term_degrees(dimension)[:length]
-    terms = np.lexsort(degrees.T[::-1])
-    edges = run_edges(np.cumsum(degrees[terms, -1] == 0))
-    leading = np.pad(degrees[terms[edges[:-1]], :-1], [(0, 0), (0, 3 - dimension)])
-    return _Rows(terms.astype(np.uint64), edges, leading, int(degrees.max()) + 1)
+    leading = np.pad(degrees[:, :-1], [(0, 0), (0, 3 - dimension)])
+    rows, row_of_term = np.unique(leading, axis=0, return_inverse=True)
+    order = int(degrees.max()) + 1
+    # The highest degrees come first, since a sum that starts with its smallest terms rounds least.
+    places = row_of_term * order + order - 1 - degrees[:, -1]
+    return _Rows(rows.astype(np.uint64), places.astype(np.uint64), order)
 
 
 @inlined
@@ -92,18 +85,28 @@ def _fill_tables(
     box: int,
     divisions: float,
     tables: Floats,
+    last: Floats,
 ) -> None:
-    """For each axis and degree, T_k at the points."""
-    for axis in range(points.shape[1]):
-        for i in range(count):
-            tables[axis, 0, i] = points[np.uint64(start + i), axis]
-        for i in range(count, WIDE):
-            tables[axis, 0, i] = points[np.uint64(start), axis]
-        x = (load_wide(tables, (axis, 0, 0)) * divisions - cells[box, axis]) * 2.0 - 1.0
-        current, following = full_wide(1.0), x
-        for k in range(tables.shape[1]):
-            store(tables, (axis, k, 0), current)
-            current, following = following, (x + x) * following - current
+    """For each axis and degree, T_k at the points. ``last`` has the last axis's, highest first."""
+    dimension, order, width = points.shape[1], tables.shape[1], last.shape[1]
+    for axis in range(dimension):
+        for i in range(width):
+            tables[axis, 0, i] = points[np.uint64(start + min(i, count - 1)), axis]
+        for i in range(0, width, NARROW):
+            x = (load_narrow(tables, (axis, 0, i)) * divisions - cells[box, axis]) * 2.0 - 1.0
+            current, following = full_narrow(1.0), x
+            for k in range(order):
+                store(tables, (axis, k, i), current)
+                if axis == dimension - 1:
+                    store(last, (order - 1 - k, i), current)
+                current, following = following, (x + x) * following - current
+
+
+@inlined
+def _leading(tables: Floats, degrees: Integers, row: int, i: int) -> Vector:
+    """What the terms of a row have in common, at the points from i on."""
+    common = load_narrow(tables, (0, degrees[row, 0], i))
+    return common * load_narrow(tables, (1, degrees[row, 1], i)) if len(tables) > 2 else common
 
 
 @compiled
@@ -112,44 +115,50 @@ def _find_moments(
     starts: Integers,
     stops: Integers,
     divisions: float,
-    terms: Integers,
-    edges: Integers,
     degrees: Integers,
+    places: Integers,
     order: int,
     sources: Floats,
     weights: Floats,
+    first_column: int,
     moments: Floats,
 ) -> None:
-    dimension, columns, length = sources.shape[1], weights.shape[1], len(terms)
-    tables = aligned_zeros(dimension * order, WIDE).reshape(dimension, order, WIDE)
-    lanes, sums = np.empty(WIDE), aligned_zeros(columns * length, NARROW)
+    dimension, rows = sources.shape[1], len(degrees)
+    columns = min(weights.shape[1] - first_column, _COLUMNS_AT_ONCE)
+    tables = aligned_zeros(dimension * order, _POINTS_AT_ONCE).reshape(dimension, order, -1)
+    last_space = aligned_zeros(1, order * _POINTS_AT_ONCE)[0]
+    factor_space = aligned_zeros(1, columns * rows * _POINTS_AT_ONCE)[0]
+    lanes, by_point = np.empty(_POINTS_AT_ONCE), aligned_zeros(_POINTS_AT_ONCE, order)
+    sums = aligned_zeros(columns * rows, order)
+    by_column = sums.reshape(columns, -1)
     for box in range(len(starts)):
-        for start in range(starts[box], stops[box], WIDE):
-            count = min(WIDE, stops[box] - start)
-            _fill_tables(sources, start, count, cells, box, divisions, tables)
+        for start in range(starts[box], stops[box], _POINTS_AT_ONCE):
+            count = min(_POINTS_AT_ONCE, stops[box] - start)
+            width = padded(count, NARROW)
+            last = last_space[: order * width].reshape(order, width)
+            factors = factor_space[: columns * rows * width].reshape(columns * rows, width)
+            _fill_tables(sources, start, count, cells, box, divisions, tables, last)
+            for i in range(width):
+                for k in range(order):
+                    by_point[i, k] = last[k, i]
             for column in range(columns):
-                store(lanes, 0, full_wide(0.0))
+                own = np.uint64(first_column + column)
+                store(lanes, width - NARROW, full_narrow(0.0))
                 for i in range(count):
-                    lanes[i] = weights[np.uint64(start + i), column]
-                for row in range(len(degrees)):
-                    factor = load_wide(lanes, 0) * load_wide(tables, (0, degrees[row, 0], 0))
-                    if dimension > 2:
-                        factor *= load_wide(tables, (1, degrees[row, 1], 0))
-                    first = column * length + edges[row]
-                    for k in range(edges[row + 1] - edges[row]):
-                        last = load_wide(tables, (dimension - 1, k, 0))
+                    lanes[i] = weights[np.uint64(start + i), own]
+                for i in range(0, width, NARROW):
+                    weight = load_narrow(lanes, i)
+                    for row in range(rows):
                         store(
-                            sums,
-                            (first + k, 0),
-                            fold(factor * last, load_narrow(sums, (first + k, 0))),
+                            factors,
+                            (column * rows + row, i),
+                            weight * _leading(tables, degrees, row, i),
                         )
-            if (start + WIDE - starts[box]) % _SUMMED_IN_LANES and start + WIDE < stops[box]:
-                continue
+            np.dot(factors, by_point[:width], sums)
             for column in range(columns):
-                for i in range(length):
-                    place = column * length + i, 0
-                    moments[box, column, terms[i]] += total(load_narrow(sums, place))
-                    store(sums, place, full_narrow(0.0))
+                own = np.uint64(first_column + column)
+                for term in range(len(places)):
+                    moments[box, own, term] += by_column[column, places[term]]
 
 
 @compiled
@@ -158,32 +167,42 @@ def _add_series(
     starts: Integers,
     stops: Integers,
     divisions: float,
-    terms: Integers,
-    edges: Integers,
     degrees: Integers,
+    places: Integers,
     order: int,
     targets: Floats,
     series: Floats,
+    first_column: int,
     component: int,
     out: Floats,
 ) -> None:
-    dimension, lanes = targets.shape[1], np.empty(WIDE)
-    tables = aligned_zeros(dimension * order, WIDE).reshape(dimension, order, WIDE)
+    dimension, rows = targets.shape[1], len(degrees)
+    columns = min(series.shape[1] - first_column, _COLUMNS_AT_ONCE)
+    tables = aligned_zeros(dimension * order, _POINTS_AT_ONCE).reshape(dimension, order, -1)
+    last_space = aligned_zeros(1, order * _POINTS_AT_ONCE)[0]
+    along_space = aligned_zeros(1, columns * rows * _POINTS_AT_ONCE)[0]
+    lanes, coefficients = np.empty(_POINTS_AT_ONCE), aligned_zeros(columns * rows, order)
+    by_column = coefficients.reshape(columns, -1)
     for box in range(len(starts)):
-        for start in range(starts[box], stops[box], WIDE):
-            count = min(WIDE, stops[box] - start)
-            _fill_tables(targets, start, count, cells, box, divisions, tables)
-            for column in range(series.shape[1]):
-                # The smallest terms come first, which rounds least.
-                sums = full_wide(0.0)
-                for row in range(len(degrees) - 1, -1, -1):
-                    first, along = edges[row], full_wide(0.0)
-                    for k in range(edges[row + 1] - first - 1, -1, -1):
-                        coefficient = series[box, column, terms[np.uint64(first + k)]]
-                        along += coefficient * load_wide(tables, (dimension - 1, k, 0))
-                    if dimension > 2:
-                        along *= load_wide(tables, (1, degrees[row, 1], 0))
-                    sums += along * load_wide(tables, (0, degrees[row, 0], 0))
-                store(lanes, 0, sums)
+        for column in range(columns):
+            own = np.uint64(first_column + column)
+            for term in range(len(places)):
+                by_column[column, places[term]] = series[box, own, term]
+        for start in range(starts[box], stops[box], _POINTS_AT_ONCE):
+            count = min(_POINTS_AT_ONCE, stops[box] - start)
+            width = padded(count, NARROW)
+            last = last_space[: order * width].reshape(order, width)
+            along = along_space[: columns * rows * width].reshape(columns * rows, width)
+            _fill_tables(targets, start, count, cells, box, divisions, tables, last)
+            np.dot(coefficients, last, along)
+            for column in range(columns):
+                for i in range(0, width, NARROW):
+                    sums = full_narrow(0.0)
+                    for row in range(rows - 1, -1, -1):
+                        sums += load_narrow(along, (column * rows + row, i)) * _leading(
+                            tables, degrees, row, i
+                        )
+                    store(lanes, i, sums)
+                own = np.uint64(first_column + column)
                 for i in range(count):
-                    out[np.uint64(start + i), column, component] += lanes[i]
+                    out[np.uint64(start + i), own, component] += lanes[i]

@@ -9,8 +9,17 @@ from typing import NamedTuple
 import numpy as np
 
 from rbfdask._base.arrays import Floats, Integers, indices_in
-from rbfdask._base.compiler import compiled
-from rbfdask._base.simd import WIDE, aligned_zeros, full_wide, load_wide, store
+from rbfdask._base.compiler import compiled, inlined
+from rbfdask._base.simd import (
+    NARROW,
+    WIDE,
+    aligned_zeros,
+    full_wide,
+    load_narrow,
+    load_wide,
+    store,
+    transpose,
+)
 from rbfdask._summation import chebyshev
 
 
@@ -59,7 +68,8 @@ def _steps(dimension: int, length: int, upward: bool) -> _Steps:
         read.append(lines[step, along])
         factors.append(halved[own[step], along] if upward else halved[along, own[step]])
     edges = np.append(0, np.cumsum(counts)).astype(np.uint64)
-    return _Steps(np.tile(changed, dimension), edges, np.concatenate(read), np.concatenate(factors))
+    rows = np.concatenate(read).astype(np.uint64)
+    return _Steps(np.tile(changed, dimension), edges, rows, np.concatenate(factors))
 
 
 @compiled
@@ -75,17 +85,23 @@ def _shift(
     read: Integers,
     factors: Floats,
 ) -> None:
-    """Each lane of the vectors has a series of its own."""
+    """Each lane of the vectors has a series of its own. They come and go in squares."""
     columns, length = source.shape[1], changed.max() + 1
     terms = aligned_zeros(length, WIDE)
     taken, given = min(source.shape[2], length), min(target.shape[2], length)
+    whole_taken, whole_given = taken - taken % NARROW, given - given % NARROW
     for start in range(0, len(reflections) * columns, WIDE):
         lanes = min(WIDE, len(reflections) * columns - start)
         for lane in range(lanes):
             pair, column = divmod(start + lane, columns)
-            row, reflection = source_rows[pair], reflections[pair]
-            for term in range(taken):
+            row, reflection, inner = source_rows[pair], reflections[pair], lane % NARROW
+            for term in range(0, whole_taken, NARROW):
+                own = load_narrow(source, (row, column, term))
+                own *= load_narrow(signs, (reflection, term))
+                store(terms, (term + inner, lane - inner), own)
+            for term in range(whole_taken, taken):
                 terms[term, lane] = source[row, column, term] * signs[reflection, term]
+        _transpose_squares(terms, whole_taken)
         for term in range(taken, length):
             store(terms, (term, 0), full_wide(0.0))
         for step in range(len(changed)):
@@ -93,8 +109,20 @@ def _shift(
             for i in range(edges[step], edges[step + 1]):
                 sums += factors[i] * load_wide(terms, (read[i], 0))
             store(terms, (changed[step], 0), sums)
+        _transpose_squares(terms, whole_given)
         for lane in range(lanes):
             pair, column = divmod(start + lane, columns)
-            row, reflection = target_rows[pair], reflections[pair]
-            for term in range(given):
+            row, reflection, inner = target_rows[pair], reflections[pair], lane % NARROW
+            for term in range(0, whole_given, NARROW):
+                own = load_narrow(terms, (term + inner, lane - inner))
+                own *= load_narrow(signs, (reflection, term))
+                store(target, (row, column, term), load_narrow(target, (row, column, term)) + own)
+            for term in range(whole_given, given):
                 target[row, column, term] += terms[term, lane] * signs[reflection, term]
+
+
+@inlined
+def _transpose_squares(terms: Floats, count: int) -> None:
+    for term in range(0, count, NARROW):
+        for lane in range(0, WIDE, NARROW):
+            transpose(terms, (term, lane))

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +17,8 @@ Offset = tuple[int, ...]
 
 # The first at which boxes in the unit cube can be apart.
 _FIRST_LEVEL = 2
+# A sketch of this many times the root of the length is usually enough; by dimension.
+_RANK_OVER_ROOT = {1: 2.6, 2: 2.6, 3: 4.2}
 
 
 class Factors(NamedTuple):
@@ -26,6 +27,16 @@ class Factors(NamedTuple):
     first: Floats
     second: Floats
     sizes: Floats
+
+    def terms_above(self, size: float) -> int:
+        """How many terms come before those that together add less than this to the operator."""
+        squares = ((self.first * self.sizes) ** 2 + self.second.T**2).sum(axis=1)
+        return int((np.cumsum(squares[::-1]) > size**2).sum())
+
+
+def gap_of(offset: Offset) -> float:
+    """Between two boxes, in their widths."""
+    return math.sqrt(sum(max(abs(step) - 1, 0) ** 2 for step in offset))
 
 
 def prepare_factors(expansion: Expansion, level: int, offsets: tuple[Offset, ...]) -> None:
@@ -43,21 +54,17 @@ def factors_of(expansion: Expansion, level: int, offset: Offset) -> Factors:
     return Factors(first[terms], np.take(second, terms, axis=1), sizes)
 
 
-# For those that are applied as they are, time after time.
-kept_factors_of = lru_cache(maxsize=2048)(factors_of)
-
-
 @shared_cache(maxsize=2048)
 def _factors(expansion: Expansion, level: int, offset: Offset) -> Factors:
     profile, width = expansion.profile, 2.0**-level
-    gap = math.sqrt(sum(max(abs(step) - 1, 0) ** 2 for step in offset))
+    gap = gap_of(offset)
     length = expansion.rule(level).length_at(gap)
     if isinstance(profile, Profile) and profile.is_polyharmonic and level > _FIRST_LEVEL:
         above = expansion.rule(level - 1)
         if gap >= above.least_gap and above.length_at(gap) >= length:
             coarser = _factors(expansion, level - 1, offset)
             return _halved(profile, coarser, width, offset, length, expansion.tolerance)
-    return _compress(_transfer_matrix(profile, width, offset, length).T, expansion.tolerance)
+    return _compress_by_parity(_transfer_matrix(profile, width, offset, length), offset, expansion)
 
 
 def _halved(
@@ -116,22 +123,46 @@ def _row_groups(degrees: Integers) -> list[Integers]:
     return [np.flatnonzero(labels == label) for label in np.unique(labels)]
 
 
-def _compress(matrix: Floats, tolerance: float) -> Factors:
-    """The truncated SVD, from a seeded sketch that grows until it suffices."""
-    tolerance = max(tolerance, EPSILON * float(np.linalg.norm(matrix)))
-    generator, size = np.random.default_rng(0), len(matrix)
+def _compress_by_parity(transposed: Floats, offset: Offset, expansion: Expansion) -> Factors:
+    """Along an axis on which the boxes are level, even terms do not meet odd ones."""
+    tolerance = max(expansion.tolerance, EPSILON * float(np.linalg.norm(transposed)))
+    length, is_level = len(transposed), (np.array(offset) == 0) & expansion.profile.is_mirrored
+    rank = _RANK_OVER_ROOT[expansion.dimension] * length**0.5
+    if not is_level.any():
+        return _compress(transposed, tolerance, round(rank) + 8)
+    parities = chebyshev.reflection_of(chebyshev.term_degrees(len(offset))[:length] % 2 * is_level)
+    firsts, seconds, sizes = [], [], []
+    for terms in (np.flatnonzero(parities == parity) for parity in np.unique(parities)):
+        block = transposed[terms].take(terms, axis=1)
+        own = _compress(block, tolerance, round(rank * len(terms) / length) + 16)
+        firsts.append(np.zeros((length, len(own.sizes))))
+        seconds.append(np.zeros((len(own.sizes), length)))
+        firsts[-1][terms], seconds[-1][:, terms] = own.first, own.second
+        sizes.append(own.sizes)
+    order = np.argsort(-np.concatenate(sizes), kind="stable")
+    return Factors(
+        np.hstack(firsts)[:, order], np.vstack(seconds)[order], np.concatenate(sizes)[order]
+    )
+
+
+def _compress(transposed: Floats, tolerance: float, columns: int) -> Factors:
+    """The truncated SVD, from a seeded sketch that grows until it suffices. Spoils the matrix."""
+    generator, size = np.random.default_rng(0), len(transposed)
     basis, projected = np.empty((size, 0)), np.empty((0, size))
-    columns = round(2.6 * size**0.5) + 8
     while True:
-        block = matrix @ generator.standard_normal((size, min(columns, size - len(projected))))
+        block = (
+            generator.standard_normal((min(columns, size - len(projected)), size)) @ transposed
+        ).T
         for _ in range(2 if len(projected) else 1):
             block = np.linalg.qr(block - basis @ (basis.T @ block))[0]
-        rows = block.T @ matrix
+        rows = (transposed @ block).T
         basis, projected = np.hstack([basis, block]), np.vstack([projected, rows])
         # The last rows of the sketch catch what the rows before them left over.
         if len(projected) == size or np.linalg.norm(rows[-4:]) <= tolerance / 2:
             return _truncated(basis, projected, tolerance)
-        matrix, columns = matrix - block @ rows, 24
+        for start in range(0, size, 256):
+            transposed[start : start + 256] -= rows.T[start : start + 256] @ block.T
+        columns = 24
 
 
 def _truncated(basis: Floats, projected: Floats, tolerance: float) -> Factors:

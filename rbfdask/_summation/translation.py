@@ -1,28 +1,41 @@
 """A level's transfers: from the moments of many boxes to the local series of many others.
 
-The terms are far more than the fields that distant sources can make. So where a level has many
-pairs, moments and series go through one short basis of those fields, which all its offsets share.
+An operator's entries fall from the kernel's size to the tolerance, and most are near the latter.
+Single precision rounds those by far less than the tolerance, and takes half the time.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from rbfdask._base.arrays import EPSILON, Floats, Integers
-from rbfdask._base.caches import shared_cache
+from rbfdask._base.arrays import EPSILON, Floats, Integers, Singles
+from rbfdask._base.caches import shared_cache, unshared_property
 from rbfdask._base.compiler import compiled, inlined
 from rbfdask._base.simd import NARROW, aligned_zeros, load_narrow, store
 from rbfdask._summation import chebyshev
 from rbfdask._summation.expansion import Expansion
-from rbfdask._summation.transfer import Offset, factors_of, kept_factors_of, prepare_factors
+from rbfdask._summation.shared_basis import (
+    SharedBasis,
+    in_whole_vectors,
+    offsets_served,
+    shared_basis,
+)
+from rbfdask._summation.transfer import Offset, factors_of, prepare_factors
 
-# Pairs of boxes in one matrix product.
-_PAIRS_AT_ONCE = 128
-_BOXES_AT_ONCE, _SPARE_COLUMNS = 256, 12
+# In one matrix product.
+_SERIES_AT_ONCE = 256
+# Entries up to this many times the tolerance may be applied in single precision.
+_SINGLE_RANGE = 2.0**18
+# An operator with no more entries in a factor gains nothing by that.
+_FEW_ENTRIES = 4096
 
 
 class Transfers(NamedTuple):
-    """The pairs of boxes whose offset is the same or, under a mirrored kernel, but for signs."""
+    """The pairs of boxes whose offset is the same or, under a mirrored kernel, but for signs.
+
+    They are sorted by target.
+    """
 
     offset: Offset
     source_rows: Integers
@@ -30,180 +43,200 @@ class Transfers(NamedTuple):
     reflections: Integers
 
 
-class _Span(NamedTuple):
-    """Orthonormal fields on the terms of one parity, and how much each matters."""
+class _Operator(NamedTuple):
+    """The leading corners of the two factors; and the rest, if any, in single precision."""
 
-    terms: Integers
-    fields: Floats
-    sizes: Floats
-
-
-class _Basis(NamedTuple):
-    # (terms, fields), those that matter most first.
-    matrix: Floats
-    signs: Floats
-    # The same by parity, each with its columns in the matrix.
-    parts: list[tuple[_Span, Integers]]
+    first: Floats
+    second: Floats
+    rest_of_first: Singles
+    # In multiples of the level's unit.
+    rest_of_second: Singles
 
 
-def add_transfers(
-    expansion: Expansion, level: int, transfers: list[Transfers], moments: Floats, series: Floats
-) -> None:
-    offsets = tuple(each.offset for each in transfers)
-    pairs = sum(len(each.reflections) for each in transfers) * series.shape[1] * expansion.uses
-    basis, signs, sums = None, chebyshev.reflection_signs(expansion.dimension), series
-    if pairs > len(offsets) * series.shape[2]:  # enough to repay the making of a basis
-        served = _completed(expansion, level, offsets)
-        prepare_factors(expansion, level, served)
-        basis, signs, _ = _shared_basis(expansion, level, served)
-        factors = _in_basis.each((expansion, level, served, offset) for offset in offsets)
-        moments = np.tensordot(moments[:, :, : len(basis)], basis, 1)
-        sums = np.zeros((*series.shape[:2], basis.shape[1]))
-    else:
-        prepare_factors(expansion, level, offsets)
-        factors = [kept_factors_of(expansion, level, offset)[:2] for offset in offsets]
-    for each, (first, second) in zip(transfers, factors, strict=True):
-        _translate(moments, sums, *each[1:], signs, first, second)
-    if basis is not None:
-        for start in range(0, len(sums), _BOXES_AT_ONCE):
-            part = slice(start, start + _BOXES_AT_ONCE)
-            series[part, :, : len(basis)] += np.tensordot(sums[part], basis.T, 1)
+class Translator:
+    """For one product: it takes in the level's moments, then gives its series, both in parts."""
+
+    def __init__(
+        self,
+        expansion: Expansion,
+        level: int,
+        transfers: list[Transfers],
+        sources: int,
+        columns: int,
+    ) -> None:
+        offsets, length = tuple(each.offset for each in transfers), expansion.rule(level).length
+        pairs = sum(len(each.reflections) for each in transfers) * columns * expansion.uses
+        is_repaid = pairs > len(offsets) * length
+        self._basis, self._operators = _operators(expansion, level, offsets, is_repaid)
+        self._transfers, self._unit = transfers, _unit(expansion, level)
+        self._signs = chebyshev.reflection_signs(expansion.dimension)[:, :length].copy()
+        if self._basis:
+            self._signs = self._basis.signs
+        self._moments = np.zeros((sources, columns, self._signs.shape[1]))
+        self._has_singles = any(each.rest_of_first.size for each in self._operators)
+
+    def take(self, first_row: int, moments: Floats) -> None:
+        """The moments of the sources from this row on."""
+        own = self._moments[first_row : first_row + len(moments)]
+        if self._basis:
+            self._basis.reduce(moments, own)
+        else:
+            own[:] = moments
+
+    def give(self, first_row: int, series: Floats) -> None:
+        """Add to the series of the targets from this row on."""
+        sums = np.zeros((len(series), *self._moments.shape[1:])) if self._basis else series
+        scales, singles, single_signs = self._in_single_precision
+        single_sums = np.zeros((len(sums), *singles.shape[1:]), dtype=np.float32)
+        in_doubles = self._moments, sums, self._signs
+        in_singles = singles, single_sums, single_signs
+        for each, operator in zip(self._transfers, self._operators, strict=True):
+            pairs = each.source_rows, each.target_rows, each.reflections
+            _translate(in_doubles, in_singles, scales, first_row, pairs, *operator)
+        if self._has_singles:
+            sums += single_sums * (self._unit * scales[:, None])
+        if self._basis:
+            self._basis.expand(sums, series)
+
+    @unshared_property
+    def _in_single_precision(self) -> tuple[Floats, Singles, Singles]:
+        """Powers of two that bring each column within range; the moments over them; the signs."""
+        moments = self._moments if self._has_singles else self._moments[:, :, :0]
+        largest = np.maximum(
+            moments.max(axis=(0, 2), initial=0), -moments.min(axis=(0, 2), initial=0)
+        )
+        scales = np.ldexp(1.0, np.frexp(largest)[1] - 1)
+        singles = np.divide(moments, scales[:, None], out=np.empty(moments.shape, np.float32))
+        return scales, singles, self._signs.astype(np.float32)
 
 
-def _completed(expansion: Expansion, level: int, offsets: tuple[Offset, ...]) -> tuple[Offset, ...]:
-    """With the usual ones that these lack, so that tiles have one basis between them."""
-    reach = np.minimum(np.abs(offsets).max(axis=0), 3)
-    usual = (
-        np.array(list(np.ndindex(*reach + 1)))
-        if expansion.profile.is_mirrored
-        else np.array(offsets)
-    )
-    gaps = np.linalg.norm(np.maximum(np.abs(usual) - 1, 0), axis=1)
-    farthest, width = np.linalg.norm(np.abs(usual) + 1, axis=1), 2.0**-level
-    is_far = (gaps >= expansion.rule(level).least_gap) & (gaps * width < expansion.reach)
-    is_far &= farthest * width <= expansion.profile.support
-    return tuple(sorted({*offsets, *map(tuple, usual[is_far].tolist())}))
+def _operators(
+    expansion: Expansion, level: int, offsets: tuple[Offset, ...], has_basis: bool
+) -> tuple[SharedBasis | None, list[_Operator]]:
+    served = offsets_served(expansion, level, offsets) if has_basis else ()
+    prepare_factors(expansion, level, served or offsets)
+    operators = _operator.each((expansion, level, served, offset) for offset in offsets)
+    return shared_basis(expansion, level, served) if served else None, operators
 
 
-@shared_cache(maxsize=64)
-def _shared_basis(expansion: Expansion, level: int, offsets: tuple[Offset, ...]) -> _Basis:
-    """Each field is even or odd along each axis, so that a reflection only changes its sign."""
-    plain, dimension = [factors_of(expansion, level, each) for each in offsets], expansion.dimension
-    length, is_mirrored = max(len(each.first) for each in plain), expansion.profile.is_mirrored
-    parities = chebyshev.reflection_of(chebyshev.term_degrees(dimension)[:length] % 2 == 1)
-    classes = [np.flatnonzero(parities * is_mirrored == each) for each in range(1 << dimension)]
-    # Under a mirrored kernel, the fields of the two sides differ only in those signs.
-    sides = [each.first * each.sizes for each in plain]
-    sides += [] if is_mirrored else [each.second.T for each in plain]
-    tolerance = max(expansion.tolerance, EPSILON * min(each.sizes[0] for each in plain))
-    spans = _spans(sides, length, [terms for terms in classes if len(terms)], tolerance)
-    sizes = np.concatenate([span.sizes for span in spans])
-    ends = np.cumsum([len(span.sizes) for span in spans])
-    places = np.split(np.argsort(np.argsort(-sizes, kind="stable")), ends[:-1])
-    matrix = np.zeros((length, _in_whole_vectors(len(sizes))))
-    signs = np.ones((1 << dimension, matrix.shape[1]))
-    for span, own in zip(spans, places, strict=True):
-        matrix[np.ix_(span.terms, own)] = span.fields
-        signs[:, own] = chebyshev.reflection_signs(dimension)[:, span.terms[:1]]
-    return _Basis(matrix, signs, list(zip(spans, places, strict=True)))
+@lru_cache(maxsize=256)
+def _unit(expansion: Expansion, level: int) -> float:
+    """About the least entry that matters. In its multiples, all fit in single precision."""
+    return max(expansion.tolerance, EPSILON * expansion.profile.magnitude(2.0 ** (2 - level)))
 
 
-def _spans(
-    sides: list[Floats], length: int, classes: list[Integers], tolerance: float
-) -> list[_Span]:
-    """From random combinations of the sides' columns, taken until there are some to spare."""
-    generator, largest = np.random.default_rng(0), max(map(len, classes))
-    columns = largest // 3 + 2 * _SPARE_COLUMNS
-    while True:
-        sketch = np.zeros((length, columns))
-        for side in sides:
-            sketch[: len(side)] += side @ generator.standard_normal((side.shape[1], columns))
-        spans = []
-        for terms in classes:
-            fields, sizes, _ = np.linalg.svd(sketch[terms] / columns**0.5, full_matrices=False)
-            spans.append(
-                _Span(terms, fields[:, sizes > tolerance / 2], sizes[sizes > tolerance / 2])
-            )
-        if max(len(span.sizes) for span in spans) + _SPARE_COLUMNS <= columns:
-            return spans
-        columns = largest + _SPARE_COLUMNS
-
-
-@shared_cache(maxsize=1024)
-def _in_basis(
+@shared_cache(maxsize=2048)
+def _operator(
     expansion: Expansion, level: int, served: tuple[Offset, ...], offset: Offset
-) -> tuple[Floats, Floats]:
-    """An offset's factors. A distant one needs only the first of the fields."""
-    plain, basis = factors_of(expansion, level, offset), _shared_basis(expansion, level, served)
-    both = np.hstack([plain.first, plain.second.T])
-    reduced = np.zeros((basis.matrix.shape[1], both.shape[1]))
-    for (terms, fields, _), own in basis.parts:
-        count = np.searchsorted(terms, len(both))
-        reduced[own] = fields[:count].T @ both[terms[:count]]
-    first, second = np.hsplit(reduced, 2)
-    squares = ((first * plain.sizes) ** 2 + second**2).sum(axis=1)
-    tolerance = max(expansion.tolerance, EPSILON * plain.sizes[0])
-    kept = _in_whole_vectors(int((np.cumsum(squares[::-1]) > tolerance**2).sum()))
-    return np.ascontiguousarray(first[:kept]), np.ascontiguousarray(second[:kept].T)
-
-
-def _in_whole_vectors(count: int) -> int:
-    return -(-max(count, 1) // NARROW) * NARROW
+) -> _Operator:
+    """In the basis for the offsets ``served`` or, if there are none, in the terms themselves."""
+    factors = factors_of(expansion, level, offset)
+    tolerance = max(expansion.tolerance, EPSILON * factors.sizes[0])
+    if served:
+        factors = shared_basis(expansion, level, served).convert(factors, tolerance)
+    first, second, sizes = factors
+    length = in_whole_vectors(factors.terms_above(_SINGLE_RANGE * tolerance))
+    rank = max(int((sizes > _SINGLE_RANGE * tolerance).sum()), 1)
+    if first.size <= _FEW_ENTRIES or 4 * length * rank > first.size or length > len(first):
+        nothing = np.empty((0, 0), dtype=np.float32)
+        return _Operator(
+            np.ascontiguousarray(first), np.ascontiguousarray(second), nothing, nothing
+        )
+    rest_of_first = first.astype(np.float32, order="C")
+    rest_of_second = (second / _unit(expansion, level)).astype(np.float32, order="C")
+    rest_of_first[:length, :rank] = rest_of_second[:rank, :length] = 0.0
+    return _Operator(
+        first[:length, :rank].copy(), second[:rank, :length].copy(), rest_of_first, rest_of_second
+    )
 
 
 @compiled
 def _translate(
-    source: Floats,
-    target: Floats,
-    source_rows: Integers,
-    target_rows: Integers,
-    reflections: Integers,
-    signs: Floats,
+    doubles: tuple[Floats, Floats, Floats],
+    singles: tuple[Singles, Singles, Singles],
+    scales: Floats,
+    first_row: int,
+    pairs: tuple[Integers, Integers, Integers],
     first: Floats,
     second: Floats,
+    rest_of_first: Singles,
+    rest_of_second: Singles,
 ) -> None:
-    """Add ``source[row] @ first @ second`` to ``target[row]``, each pair reflected as given."""
-    columns, (length, rank) = source.shape[1], first.shape
-    at_once = max(_PAIRS_AT_ONCE // columns, 1)
-    most = min(at_once, len(reflections)) * columns
+    """Add ``moments[row] @ first @ second`` to ``sums[row]``, each pair reflected as given.
+
+    Each precision has its own moments, sums and signs. The sums are from ``first_row`` on.
+    """
+    (moments, sums, signs), (single_moments, single_sums, single_signs) = doubles, singles
+    source_rows, target_rows, reflections = pairs
+    columns, (length, rank) = moments.shape[1], first.shape
+    begin = _rows_before(target_rows, first_row)
+    end = _rows_before(target_rows, first_row + len(sums))
+    at_once = max(_SERIES_AT_ONCE // columns, 1)
+    most = min(at_once, end - begin) * columns
     outer, inner = aligned_zeros(most, length), aligned_zeros(most, rank)
-    for start in range(0, len(reflections), at_once):
-        pairs = range(start, min(start + at_once, len(reflections)))
-        for pair in pairs:
-            for column in range(columns):
-                row = (pair - start) * columns + column
-                _gather(source, source_rows[pair], column, signs, reflections[pair], outer, row)
-        rows = len(pairs) * columns
+    single_outer = np.empty((most, rest_of_first.shape[0]), dtype=np.float32)
+    single_inner = np.empty((most, rest_of_first.shape[1]), dtype=np.float32)
+    for start in range(begin, end, at_once):
+        own = slice(start, min(start + at_once, end))
+        sources, targets, turns = source_rows[own], target_rows[own], reflections[own]
+        rows = len(turns) * columns
+        _gather(moments, sources, signs, turns, outer)
         np.dot(outer[:rows], first, inner[:rows])
+        if rest_of_first.size:
+            _gather(single_moments, sources, single_signs, turns, single_outer)
+            np.dot(single_outer[:rows], rest_of_first, single_inner[:rows])
+            for row in range(rows):
+                scale = scales[row % columns]
+                for i in range(rank):
+                    inner[row, i] += single_inner[row, i] * scale
+                    single_inner[row, i] = inner[row, i] / scale
+            np.dot(single_inner[:rows], rest_of_second, single_outer[:rows])
+            _scatter(single_sums, targets, first_row, single_signs, turns, single_outer)
         np.dot(inner[:rows], second, outer[:rows])
-        for pair in pairs:
-            for column in range(columns):
-                row = (pair - start) * columns + column
-                _scatter(target, target_rows[pair], column, signs, reflections[pair], outer, row)
+        _scatter(sums, targets, first_row, signs, turns, outer)
+
+
+@inlined
+def _rows_before(rows: Integers, row: int) -> int:
+    low, high = 0, len(rows)
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if rows[middle] < row else (low, middle)
+    return low
 
 
 @inlined
 def _gather(
-    boxes: Floats, box: int, column: int, signs: Floats, reflection: int, out: Floats, row: int
+    boxes: np.ndarray, which: Integers, signs: np.ndarray, reflections: Integers, out: np.ndarray
 ) -> None:
-    whole = out.shape[1] - out.shape[1] % NARROW
-    for i in range(0, whole, NARROW):
-        store(
-            out,
-            (row, i),
-            load_narrow(boxes, (box, column, i)) * load_narrow(signs, (reflection, i)),
-        )
-    for i in range(whole, out.shape[1]):
-        out[row, i] = boxes[box, column, i] * signs[reflection, i]
+    columns, whole = boxes.shape[1], out.shape[1] - out.shape[1] % NARROW
+    for pair in range(len(which)):
+        box, reflection = which[pair], reflections[pair]
+        for column in range(columns):
+            row = pair * columns + column
+            for i in range(0, whole, NARROW):
+                signed = load_narrow(boxes, (box, column, i)) * load_narrow(signs, (reflection, i))
+                store(out, (row, i), signed)
+            for i in range(whole, out.shape[1]):
+                out[row, i] = boxes[box, column, i] * signs[reflection, i]
 
 
 @inlined
 def _scatter(
-    boxes: Floats, box: int, column: int, signs: Floats, reflection: int, rows: Floats, row: int
+    boxes: np.ndarray,
+    which: Integers,
+    first_row: int,
+    signs: np.ndarray,
+    reflections: Integers,
+    rows: np.ndarray,
 ) -> None:
-    whole = rows.shape[1] - rows.shape[1] % NARROW
-    for i in range(0, whole, NARROW):
-        signed = load_narrow(rows, (row, i)) * load_narrow(signs, (reflection, i))
-        store(boxes, (box, column, i), load_narrow(boxes, (box, column, i)) + signed)
-    for i in range(whole, rows.shape[1]):
-        boxes[box, column, i] += rows[row, i] * signs[reflection, i]
+    columns, whole = boxes.shape[1], rows.shape[1] - rows.shape[1] % NARROW
+    for pair in range(len(which)):
+        box, reflection = which[pair] - first_row, reflections[pair]
+        for column in range(columns):
+            row = pair * columns + column
+            for i in range(0, whole, NARROW):
+                signed = load_narrow(rows, (row, i)) * load_narrow(signs, (reflection, i))
+                store(boxes, (box, column, i), load_narrow(boxes, (box, column, i)) + signed)
+            for i in range(whole, rows.shape[1]):
+                boxes[box, column, i] += rows[row, i] * signs[reflection, i]
