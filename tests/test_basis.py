@@ -3,6 +3,7 @@ import pytest
 from oracles import phi
 from scipy.spatial.distance import cdist
 
+import rbfdask
 from rbfdask._cluster.choice import runtime_for
 from rbfdask._geometry.curve import curve_keys
 from rbfdask._geometry.ordering import order_coarse_to_fine
@@ -74,8 +75,17 @@ def test_basis_annihilates_polynomials_and_is_nearly_orthonormal(
     np.testing.assert_allclose(np.diag(energy), 1, rtol=1e-4)
     assert np.linalg.cond(energy) < condition
 
-    residual = np.random.default_rng(1).standard_normal((len(points), 3))
-    image, squares = basis.precondition(residual)
-    expected = dense @ (dense.T @ residual)
-    np.testing.assert_allclose(image, expected, atol=1e-12 * np.abs(expected).max())
-    np.testing.assert_allclose(squares, ((dense.T @ residual) ** 2).sum(axis=0))
+    for count in (2, 3, 8, 19):
+        residual = np.random.default_rng(1).standard_normal((len(points), count))
+        image, squares = basis.precondition(residual)
+        expected = dense @ (dense.T @ residual)
+        np.testing.assert_allclose(image, expected, atol=1e-12 * np.abs(expected).max())
+        np.testing.assert_allclose(squares, ((dense.T @ residual) ** 2).sum(axis=0))
+
+
+def test_many_columns_get_a_wider_basis_and_the_same_surface():
+    generator = np.random.default_rng(0)
+    points, values, targets = (generator.random((n, k)) for n, k in [(9000, 2), (9000, 9), (50, 2)])
+    one, many = (rbfdask.fit(points, v, solver="cg", tol=1e-8) for v in (values[:, 8], values))
+    assert many.report.iterations < one.report.iterations
+    np.testing.assert_allclose(many(targets)[:, 8], one(targets), atol=1e-6)

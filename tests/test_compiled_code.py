@@ -39,14 +39,23 @@ def assembly(loop):
 
 @pytest.fixture(scope="module")
 def _loops_used():
-    rbfdask.fit(*scattered(6_000), solver="cg")
+    points, values = scattered(6_000)
+    for columns in (1, 3):
+        rbfdask.fit(points, np.tile(values, (columns, 1)).T, solver="cg")
 
 
 @pytest.mark.skipif(platform.machine() not in INSTRUCTIONS, reason="unknown instruction set")
 @pytest.mark.usefixtures("_loops_used")
 @pytest.mark.parametrize(
     "loop",
-    [near._add_blocks, series._find_moments, series._add_series, shifts._shift, basis._apply],
+    [
+        near._add_blocks,
+        series._find_moments,
+        series._add_series,
+        shifts._shift,
+        basis._apply,
+        basis._apply_in_lanes,
+    ],
     ids=lambda loop: loop.__name__,
 )
 def test_inner_loops_are_vectorised(loop):

@@ -90,9 +90,14 @@ def advance(
 ) -> Preconditioned:
     """Step along the direction, take the polynomial ``trend`` off the residual, and apply M."""
     links = preconditioner.links
-    change = step * links.extend(product, product_rims) - preconditioner.polynomials @ trend
-    coefficients = iterate.coefficients + step * direction
-    return precondition(preconditioner, Iterate(coefficients, iterate.residual - change, direction))
+    # Each step is in place, as a new array costs more than the arithmetic.
+    residual = links.extend(product, product_rims)
+    residual *= -step
+    residual += preconditioner.polynomials @ trend
+    residual += iterate.residual
+    coefficients = step * direction
+    coefficients += iterate.coefficients
+    return precondition(preconditioner, Iterate(coefficients, residual, direction))
 
 
 def precondition(preconditioner: Preconditioner, iterate: Iterate) -> Preconditioned:
@@ -120,14 +125,18 @@ def aim(
 ) -> Floats:
     """The next search direction."""
     direction = collect(links, iterate.preconditioned, halos, from_averages)
-    direction -= polynomial_images @ correction
-    return direction if previous is None else direction + momentum * previous
+    if correction.size:
+        direction -= polynomial_images @ correction
+    if previous is not None:
+        direction += momentum * previous
+    return direction
 
 
 def finish_product(
     preconditioner: Preconditioner, tile: Tile, weights: Floats, kernel_sums: Floats
 ) -> Product:
-    product = kernel_sums + tile.smoothing[:, None] * weights
+    product = tile.smoothing[:, None] * weights
+    product += kernel_sums
     polynomials = preconditioner.polynomials[preconditioner.links.own]
     dots = column_dots(weights, product), polynomials.T @ product
     return product, product[preconditioner.links.rim], dots

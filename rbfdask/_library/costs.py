@@ -12,6 +12,7 @@ from rbfdask._library.layers import quantities_of, with_layer_names
 from rbfdask._library.surface import GRADIENT, HESSIAN, POWER
 from rbfdask._library.threads import TARGETS_PER_TILE
 from rbfdask._solvers.cholesky import panel_size
+from rbfdask._solvers.system import stencil_neighbours
 from rbfdask._summation.terms import TERMS_AT_ONCE
 
 # Smaller tiles cost more in tasks than they gain in threads; larger ones, in memory at once.
@@ -45,23 +46,25 @@ class Cost(NamedTuple):
     rereadable: float = 0.0
 
 
-def tile_count(count: int, settings: Settings, resources: Resources) -> int:
+def tile_count(count: int, columns: int, settings: Settings, resources: Resources) -> int:
     """The same number for each thread, and small enough to leave most of the memory for state."""
     threads, kind = resources.threads, min(settings.dimension, 4)
     room = (resources.memory - PROCESS_BYTES) / resources.threads_per_worker / 4
-    affordable = room / (_basis_bytes(settings) + _STATE_BYTES[kind] + _WORKING_BYTES[kind])
+    affordable = room / (
+        _basis_bytes(columns, settings) + _STATE_BYTES[kind] + _WORKING_BYTES[kind]
+    )
     largest = min(LARGEST_TILE, max(affordable, LARGEST_TILE // 16))
     return max(min(threads * math.ceil(count / (threads * largest)), count // SMALLEST_TILE), 1)
 
 
 def cg_cost(count: int, columns: int, settings: Settings, tiles: int, is_stored: bool) -> Cost:
-    kind, basis = min(settings.dimension, 4), _basis_bytes(settings)
+    kind, basis = min(settings.dimension, 4), _basis_bytes(columns, settings)
     # Q, and the image under M of the terms that the basis does not annihilate.
     polynomials = 8 * (
         2 * settings.terms - term_count(settings.dimension, settings.kernel.min_degree)
     )
     held = basis + _STATE_BYTES[kind] + polynomials + 8 * _VECTORS * columns
-    working = _WORKING_BYTES[kind] * (1 + columns) / 2
+    working = _WORKING_BYTES[kind] * (7 + columns) / 8
     seconds = _FIT_SECONDS[kind] * (2 + columns) / 3
     if settings.dimension > LARGEST_TREE_DIMENSION:  # every tile sums over all the points
         seconds += _PAIR_SECONDS * _TYPICAL_ITERATIONS * count
@@ -113,6 +116,7 @@ def evaluation_cost(
     return Cost(tiles, 0.0, working, 8.0 * outputs * targets, seconds)
 
 
-def _basis_bytes(settings: Settings) -> float:
-    widening = _ANALYTIC_BASIS if settings.kernel._cusp == math.inf else 1
+def _basis_bytes(columns: int, settings: Settings) -> float:
+    usual, own = (stencil_neighbours(settings.dimension, False, each) for each in (1, columns))
+    widening = _ANALYTIC_BASIS if settings.kernel._cusp == math.inf else own / usual
     return _BASIS_BYTES[min(settings.dimension, 4)] * widening

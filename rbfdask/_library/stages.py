@@ -74,7 +74,7 @@ class Fitting:
     ) -> Plan:
         settings, is_stored = self.settings, free is not None
         if (solver := first_solver(settings, count)) != "cholesky":
-            tiles = costs.tile_count(count, settings, resources)
+            tiles = costs.tile_count(count, self.columns, settings, resources)
             cost = costs.cg_cost(count, self.columns, settings, tiles, is_stored)
         else:
             cost = costs.dense_cholesky_cost(count, is_stored)
@@ -143,7 +143,9 @@ class Fitting:
             self._plan(count, resources, math.inf, None).refuse_if_too_large()
 
     def pose(self) -> Problem:
-        tiles = costs.tile_count(self.census.kept, self.settings, self._runtime.resources)
+        tiles = costs.tile_count(
+            self.census.kept, self.columns, self.settings, self._runtime.resources
+        )
         return pose(self._runtime, self.census, self.settings, tiles, self.solver == "cg")
 
     def _solve(

@@ -39,6 +39,8 @@ from rbfdask._solvers.system import System
 
 # A spline of unit energy stays in double precision if rounding would add more energy than this.
 _ROUNDING_ENERGY = 1e-7
+# For more value columns than this, it pays to give each a lane of the vectors.
+_FEW_COLUMNS = 2
 
 
 class BasisQuality(NamedTuple):
@@ -64,8 +66,10 @@ class Basis(NamedTuple):
 
     def precondition(self, residual: Floats) -> tuple[Floats, Floats]:
         """B B' residual, and the squared length of each column of B' residual."""
+        residual = np.ascontiguousarray(residual)
         out, energy = np.zeros_like(residual), np.zeros(residual.shape[1])
-        _apply(*self.stencils, self.precise, self.doubles, self.singles, residual, out, energy)
+        apply = _apply if residual.shape[1] <= _FEW_COLUMNS else _apply_in_lanes
+        apply(*self.stencils, self.precise, self.doubles, self.singles, residual, out, energy)
         return out, energy
 
 
@@ -214,6 +218,80 @@ def _apply(
             for j in range(size):
                 out[indices[first + j], column] += combined[j if j < head else j - head + second]
         double, single = double + members[group] * head, single + members[group] * tail
+
+
+@compiled
+def _apply_in_lanes(
+    edges: Integers,
+    members: Integers,
+    indices: Integers,
+    precise: Integers,
+    doubles: Floats,
+    singles: np.ndarray,
+    residual: Floats,
+    out: Floats,
+    energy: Floats,
+) -> None:
+    """As ``_apply``, with a column in each lane, four splines at a time."""
+    columns, widest = residual.shape[1], 0
+    for group in range(len(members)):
+        widest = max(widest, edges[group + 1] - edges[group])
+    gathered, combined = aligned_zeros(widest, NARROW), aligned_zeros(widest, NARROW)
+    splines, squares = (
+        aligned_zeros(4, widest + NARROW),
+        aligned_zeros(1, padded(columns, NARROW))[0],
+    )
+    double = single = 0
+    for group in range(len(members)):
+        first, size = edges[group], edges[group + 1] - edges[group]
+        head, tail = precise[group], size - precise[group]
+        for start in range(0, columns, NARROW):
+            lanes = min(NARROW, columns - start)
+            for j in range(size):
+                row = indices[first + j]
+                store(combined, (j, 0), full_narrow(0.0))
+                if lanes == NARROW:
+                    store(gathered, (j, 0), load_narrow(residual, (row, start)))
+                else:
+                    for lane in range(lanes):
+                        gathered[j, lane] = residual[row, start + lane]
+            for member in range(0, members[group], 4):
+                for k in range(4):
+                    if member + k < members[group]:
+                        _unpack(doubles, double + (member + k) * head, head, splines, k, 0)
+                        _unpack(singles, single + (member + k) * tail, tail, splines, k, head)
+                    else:
+                        splines[k] = 0.0
+                a = b = c = d = full_narrow(0.0)
+                for j in range(size):
+                    own = load_narrow(gathered, (j, 0))
+                    a, b = a + splines[0, j] * own, b + splines[1, j] * own
+                    c, d = c + splines[2, j] * own, d + splines[3, j] * own
+                store(squares, start, load_narrow(squares, start) + a * a + b * b + c * c + d * d)
+                for j in range(size):
+                    own = load_narrow(combined, (j, 0)) + splines[0, j] * a + splines[1, j] * b
+                    store(combined, (j, 0), own + splines[2, j] * c + splines[3, j] * d)
+            for j in range(size):
+                row = indices[first + j]
+                if lanes == NARROW:
+                    store(
+                        out,
+                        (row, start),
+                        load_narrow(out, (row, start)) + load_narrow(combined, (j, 0)),
+                    )
+                else:
+                    for lane in range(lanes):
+                        out[row, start + lane] += combined[j, lane]
+        double, single = double + members[group] * head, single + members[group] * tail
+    energy += squares[:columns]
+
+
+@inlined
+def _unpack(
+    weights: np.ndarray, start: int, count: int, out: Floats, row: int, offset: int
+) -> None:
+    for j in range(0, count, NARROW):
+        store(out, (row, offset + j), load_narrow(weights, start + j))
 
 
 @inlined

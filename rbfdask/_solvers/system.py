@@ -6,8 +6,20 @@ from typing import Any, NamedTuple
 
 from rbfdask._base.arrays import Floats, Integers
 from rbfdask._geometry.polynomials import OrthonormalPolynomials
+from rbfdask._geometry.top_tree import LARGEST_TREE_DIMENSION
 from rbfdask._solvers.anchoring import Anchoring, plan_anchoring
 from rbfdask.kernels._composite import AnyProfile
+
+
+def stencil_neighbours(dimension: int, is_analytic: bool, columns: int) -> int:
+    """Near points screen far ones less in space, and for analytic kernels.
+
+    All the value columns share the basis, so with more of them a wider one pays in iterations
+    saved. An analytic kernel's would sooner be singular.
+    """
+    if is_analytic or dimension > LARGEST_TREE_DIMENSION:
+        return 48
+    return (48 if dimension > 2 else 24) + min(5 * (columns - 1), 36) * (dimension > 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,8 +47,7 @@ class System:
 
     @property
     def neighbours(self) -> int:
-        """For each stencil. Near points screen far ones less in space and for analytic kernels."""
-        return 48 if self.dimension > 2 or self.is_analytic else 24
+        return stencil_neighbours(self.dimension, self.is_analytic, len(self.norms))
 
     @cached_property
     def anchoring(self) -> Anchoring:
