@@ -173,15 +173,41 @@ def _polyharmonic_row(
     reactions: Floats,
 ) -> float:
     """All the steps for the first column in one loop, so that the rest hides behind the root."""
+    has_log, whole, factor, log_factor = polyharmonic_parameters(profile)
+    rest = targets, target, weight, batch, weights, count, values, reactions
+    # The two default kernels get loops of their own, with no branch on the kernel.
+    if not has_log and whole == 0 and factor == -1 and len(batch) == 3:
+        return _fused_row(False, 0, -1.0, 0.0, True, *rest)
+    if has_log and whole == 1 and len(batch) == 2:
+        return _fused_row(True, 1, factor, log_factor, False, *rest)
+    return _fused_row(has_log, whole, factor, log_factor, len(batch) == 3, *rest)
+
+
+@inlined
+def _fused_row(
+    has_log: bool,
+    whole: int,
+    factor: float,
+    log_factor: float,
+    is_in_space: bool,
+    targets: Floats,
+    target: int,
+    weight: float,
+    batch: Floats,
+    weights: Floats,
+    count: int,
+    values: Floats,
+    reactions: Floats,
+) -> float:
     x, y, z = targets[target, 0], targets[target, 1], targets[target, len(batch) - 1]
-    parameters, sums = polyharmonic_parameters(profile), full_wide(0.0)
+    sums = full_wide(0.0)
     for j in range(0, count, WIDE):
         step, across = x - load_wide(batch, (0, j)), y - load_wide(batch, (1, j))
         squares = step * step + across * across
-        if len(batch) == 3:
+        if is_in_space:
             step = z - load_wide(batch, (2, j))
             squares += step * step
-        value = polyharmonic(squares, *parameters, True)
+        value = polyharmonic(squares, has_log, whole, factor, log_factor, True)
         sums += value * load_wide(weights, (0, j))
         if weight:
             store(reactions, (0, j), load_wide(reactions, (0, j)) + weight * value)

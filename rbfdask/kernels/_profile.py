@@ -223,10 +223,11 @@ def _apply_enveloped_polynomial(profile: Floats, buffer: Floats, count: int) -> 
     pole, exponent = int(profile[_POLE]), int(profile[_EXPONENT])
     # Beyond this limit the envelope is zero, and the polynomial must not overflow.
     limit = 1.0 if compact else 701.0
+    following = sqrt(load_wide(buffer, 0)) if count else full_wide(0.0)
     for i in range(0, count, WIDE):
-        store(buffer, i, minimum(sqrt(load_wide(buffer, i)), limit))
-    for i in range(0, count, WIDE):
-        z = load_wide(buffer, i)
+        # The next roots are taken now, by a unit that would otherwise be idle.
+        z, following = following, sqrt(load_wide(buffer, i + WIDE if i + WIDE < count else i))
+        z = minimum(z, limit)
         value = full_wide(profile[len(profile) - 1])
         for position in range(len(profile) - 2, _COEFFICIENTS - 1, -1):
             value = value * z + profile[position]
