@@ -24,9 +24,14 @@ def curve_keys(points: Floats) -> Integers:
 def sort_along_curve(points: Floats) -> tuple[Integers, Integers]:
     """The order that sorts ``points`` along the curve, and the keys in that order."""
     keys = curve_keys(points)
+    return sort_keys(keys), keys
+
+
+def sort_keys(keys: Integers) -> Integers:
+    """In place. Returns the order that sorts them."""
     order = np.arange(len(keys))
     _sort(keys, order)
-    return order, keys
+    return order
 
 
 @compiled

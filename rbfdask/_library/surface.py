@@ -20,7 +20,7 @@ from rbfdask._store.model_layout import ModelRecord
 from rbfdask._summation.field import Field
 from rbfdask._summation.pieces import evaluate_pieces, first_knots
 from rbfdask._summation.summary import Summary, summarise
-from rbfdask._summation.terms import HeldTerms, Terms
+from rbfdask._summation.terms import TERMS_AT_ONCE, HeldTerms, Terms
 
 Made = TypeVar("Made")
 
@@ -63,8 +63,11 @@ class Surface:
     def prepared(self, quantities: Collection[str], runtime: Runtime | None = None) -> "Surface":
         """Ready to be shared, so that no task needs a pass over all the stored terms."""
         self.check(quantities)
-        if isinstance(self.terms, HeldTerms):
-            return self
+        if not isinstance(self.terms, HeldTerms):
+            self._prepare(quantities, runtime)
+        return self
+
+    def _prepare(self, quantities: Collection[str], runtime: Runtime | None) -> None:
         if POWER in quantities:
             self._power(runtime)
         if self.record.log:  # its standard deviation depends on its value
@@ -73,7 +76,6 @@ class Surface:
             self._first_knots()
         elif set(quantities) - {POWER} and len(self.record.frame.origin) <= LARGEST_TREE_DIMENSION:
             self._summary(runtime)
-        return self
 
     def share(self, runtime: Runtime, quantities: Collection[str]) -> Handle:
         return runtime.put(self.prepared(quantities, runtime))
@@ -103,9 +105,9 @@ class Surface:
         """``evaluate(self, targets)``, which needs this ``quantity``."""
         self.check([quantity])
         pairs = LOCAL_SOLVE_PAIRS if quantity == POWER else self.terms.count
-        if len(targets) > 1024 and not isinstance(self.terms, HeldTerms):
+        if len(targets) > 1024 and self.terms.count > TERMS_AT_ONCE:
             with closing(Threads()) as runtime:
-                self.prepared([quantity], runtime)
+                self._prepare([quantity], runtime)
         return on_threads(partial(evaluate, self), targets, self.record.frame, pairs)
 
     def kernel_sums(self, framed: Floats, order: int = 0) -> Floats:

@@ -6,15 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from rbfdask._base.arrays import Floats
+from rbfdask._base.arrays import Floats, Integers
 from rbfdask._cluster.runtime import PerTile, Runtime, Threads, single_threaded_blas
-from rbfdask._geometry.curve import sort_along_curve
+from rbfdask._geometry.curve import curve_keys, sort_keys
 from rbfdask._summation.summary import EachRun
 from rbfdask._summation.terms import Terms, runs_of
 
 TARGETS_PER_TILE = 1 << 18
 # Less work than this many pairs of points is not worth starting threads for.
 _TILED_PAIRS = 1 << 26
+# So many stay in the cache.
+_KEYS_AT_ONCE = 1 << 15
 
 
 def on_threads(
@@ -28,12 +30,19 @@ def on_threads(
     if count * pairs_each < _TILED_PAIRS and count <= TARGETS_PER_TILE:
         with single_threaded_blas():
             return function(targets)
-    order, _ = sort_along_curve(frame(np.nan_to_num(targets, posinf=0, neginf=0)))
+
+    def keys_of(start: int) -> Integers:
+        own = targets[start : start + _KEYS_AT_ONCE]
+        return curve_keys(frame(np.where(np.isfinite(own), own, 0.0)))
+
     with closing(Threads()) as runtime:
+        keys = runtime.gather(runtime.wave(keys_of, PerTile(range(0, count, _KEYS_AT_ONCE))))
+        order = sort_keys(np.concatenate(keys))
         threads = runtime.resources.threads
         count = min(threads * -(-count // (threads * TARGETS_PER_TILE)), count)
-        parts = PerTile(np.take(targets, rows, axis=0) for rows in np.array_split(order, count))
-        results = np.concatenate(runtime.gather(runtime.wave(function, parts)))
+        tiles = PerTile(np.array_split(order, count))
+        handles = runtime.wave(lambda rows: function(np.take(targets, rows, axis=0)), tiles)
+        results = np.concatenate(runtime.gather(handles))
     out = np.empty_like(results)
     out[order] = results
     return out

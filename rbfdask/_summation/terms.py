@@ -40,4 +40,6 @@ def runs_of(terms: Terms) -> list[range]:
 
 
 def read_run(terms: Terms, run: range) -> HeldTerms:
+    if isinstance(terms, HeldTerms):
+        return HeldTerms(*(table[run.start : run.stop] for table in terms))
     return terms.take(np.arange(run.start, run.stop))
