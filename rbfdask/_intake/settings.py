@@ -19,6 +19,8 @@ SOLVERS = ("auto", "cg", "cholesky")
 DUPLICATE_RULES = ("mean", "first", "error")
 CRITERIA = ("auto", "likelihood", "loo")
 BLOCK_METHODS = ("mean", "median")
+# The default for longitude and latitude: the sphere is a surface, though its points are in space.
+SPHERES_KERNEL = "thin_plate_spline"
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +90,7 @@ def check_settings(
 ) -> Settings:
     crs = _check_place(dimension, bool(geographic), as_wkt(crs), anisotropy)
     if geographic:
-        dimension, kernel = 3, "thin_plate_spline" if kernel is None else kernel
+        dimension, kernel = 3, SPHERES_KERNEL if kernel is None else kernel
     if positive_number("tol", tol) >= 1:
         raise InputError(f"tol is a relative residual and must be below 1, not {tol:g}.")
     kernel = choose_kernel(kernel, dimension)

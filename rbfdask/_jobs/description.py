@@ -11,12 +11,10 @@ MOST_INPUTS = 10_000
 
 Text = Annotated[str, StringConstraints(min_length=1, max_length=4096, pattern=r"^[^\x00]*$")]
 Positive = Annotated[float, Field(gt=0)]
-Columns = Annotated[list[int | Text], Field(min_length=1)] | Text | int
 Numbers = list[float] | list[list[float]]
 Layer = Literal["slope", "laplacian", "std", "gradient", "hessian", "power"]
-
-
 Column = int | Text
+Columns = Annotated[list[Column], Field(min_length=1)] | Text | int
 Limits = Annotated[list[float | None], Field(min_length=2, max_length=2)]
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from rbfdask._base.errors import InputError
 from rbfdask._files.options import ReadOptions
 from rbfdask._files.points import PointFiles
+from rbfdask._intake.settings import SPHERES_KERNEL
 from rbfdask._jobs.description import FitOptions, InputOptions
 from rbfdask.kernels import Kernel
 from rbfdask.kernels._names import choose_kernel, split_kernels, with_scale
@@ -23,7 +24,7 @@ def kernels_of(
 ) -> list[Kernel]:
     """Of several kernels, the scale goes to those whose own is open."""
     if geographic:
-        text, dimension = text or "thin_plate_spline", 3
+        text, dimension = text or SPHERES_KERNEL, 3
     written = split_kernels(text) if text and "," in text else [text]
     kernels = [choose_kernel(each, dimension) for each in written]
     if scale is None:

@@ -48,8 +48,8 @@ class _Recipe(NamedTuple):
         return cls(request.layers, conditions, leading, request.dtype)
 
     def may_keep(self, surface: Surface, axes: Sequence[Floats]) -> bool:
-        frame = surface.record.frame
-        return all(each.may_hold(Patch.of(axes, frame)) for each in self.conditions)
+        patch = Patch.of(axes, surface.record.frame)
+        return all(each.may_hold(patch) for each in self.conditions)
 
     def chunk(self, surface: Surface, axes: Sequence[Floats]) -> Floats | None:
         """None if it is all masked."""
