@@ -9,6 +9,7 @@ from pathlib import Path
 
 import h5py
 import laspy
+import lazrs
 import matplotlib.image
 import numpy as np
 import pandas as pd
@@ -212,6 +213,37 @@ def test_a_cloud_is_read_by_class_with_its_crs(kind, monkeypatch):
         rbfdask.read_points("a.las")
 
 
+def in_uneven_chunks(sizes, version, point_format):
+    """The same cloud as LAZ whose chunks hold so many points each, as COPC's do."""
+    cloud = laspy.read(io.BytesIO(cloud_bytes(False, version, point_format)))
+    even = cloud_bytes(True, version, point_format)
+    header = laspy.LasHeader.read_from(io.BytesIO(even))
+    compression = lazrs.LazVlr.new_for_compression(point_format, 0, True)
+    start = even[: header.offset_to_point_data].replace(
+        header.vlrs.get("LasZipVlr")[0].record_data, compression.record_data()
+    )
+    (out := io.BytesIO()).write(start)
+    compressor = lazrs.LasZipCompressor(out, compression)
+    chunks = np.split(cloud.points.array, np.cumsum(sizes)[:-1])
+    compressor.compress_chunks([chunk.tobytes() for chunk in chunks])
+    compressor.done()
+    return out.getvalue()
+
+
+@pytest.mark.parametrize("kind", [("1.2", 1), ("1.4", 6)])
+@pytest.mark.parametrize("sizes", [[3, 50, 20, 90, 1, 36], [150, 50], [200]], ids=str)
+def test_laz_in_uneven_chunks_gives_each_point_once(sizes, kind, monkeypatch):
+    monkeypatch.setattr(clouds, "ROWS_PER_PART", 64)
+    Path("a.laz").write_bytes(content := in_uneven_chunks(sizes, *kind))
+    found = rbfdask.read_points("a.laz", values="intensity")
+    np.testing.assert_array_equal(found.values, np.delete(np.arange(200), 2))
+    np.testing.assert_allclose(found.points, np.delete(POINTS, 2, axis=0), rtol=0, atol=1e-4)
+    assert len(rbfdask.read_points("a.laz", classes=2).points) == 49
+    Path("a.laz").write_bytes(content[:-200])
+    with pytest.raises(InputError, match="cannot be read"):
+        rbfdask.read_points("a.laz")
+
+
 def test_files_in_two_crss_are_joined_only_by_converting():
     for epsg in (32632, 32633):
         Path(f"{epsg}.las").write_bytes(cloud_bytes(False, epsg=epsg))
@@ -223,10 +255,11 @@ def test_files_in_two_crss_are_joined_only_by_converting():
 @pytest.fixture(scope="module")
 def binaries(tmp_path_factory):
     write_raster(path := tmp_path_factory.mktemp("binaries") / "a.tif")
-    return [cloud_bytes(False, "1.2", 1)[:1_500], cloud_bytes(True, "1.2", 1), path.read_bytes()]
+    packed = cloud_bytes(True, "1.2", 1), in_uneven_chunks([150, 50], "1.2", 1)
+    return [cloud_bytes(False, "1.2", 1)[:1_500], *packed, path.read_bytes()]
 
 
-@given(st.integers(0, 2), st.data())
+@given(st.integers(0, 3), st.data())
 def test_a_damaged_cloud_or_raster_is_read_or_refused(tmp_path_factory, binaries, which, data):
     assert_read_or_refused(tmp_path_factory, binaries[which], data)
 
