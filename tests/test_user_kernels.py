@@ -119,3 +119,47 @@ def test_a_jump_at_zero_is_refused_and_a_constant_changes_nothing():
     raised = rbfdask.fit(points, values, rbfdask.kernels.Radial(lambda z: 3 + np.exp(-z)))
     plain = rbfdask.fit(points, values, rbfdask.kernels.Sobolev(0.5, raised.report.scale))
     np.testing.assert_allclose(raised(points + 0.01), plain(points + 0.01), atol=1e-7)
+
+
+class Steeper(Gaussian):
+    def __call__(self, r, dimension=2):
+        return np.exp(-np.abs(r))
+
+
+class Inherited(Steeper):
+    pass
+
+
+class FromScratch(rbfdask.kernels.Kernel):
+    def __call__(self, r):
+        return np.exp(-np.abs(r))
+
+
+@pytest.mark.parametrize("kernel", [Steeper(0.1), Inherited(0.1), FromScratch()])
+@pytest.mark.parametrize(
+    "use",
+    [
+        rbfdask.fit,
+        rbfdask.cross_validate,
+        lambda points, _, kernel: rbfdask.kernel_matrix(points, kernel),
+        lambda points, _, kernel: rbfdask.power_function(points, points, "linear", space=kernel),
+    ],
+)
+def test_a_subclass_with_its_own_formula_is_refused(kernel, use):
+    with pytest.raises(InputError, match=r"overrides __call__.*Radial"):
+        use(*scattered(20), kernel)
+
+
+def test_a_subclass_with_its_own_formula_is_no_base_of_a_b_spline():
+    with pytest.raises(InputError, match="overrides __call__"):
+        BSpline(Steeper(0.1))
+
+
+def test_a_subclass_that_keeps_the_formula_is_fitted_and_stored_as_its_family(tmp_path):
+    class Labelled(Sobolev):
+        def __init__(self, label):
+            super().__init__(0.5, 0.2)
+            vars(self)["label"] = label
+
+    rbfdask.fit(*scattered(20), Labelled("rough")).save(tmp_path / "model.zarr")
+    assert rbfdask.load(tmp_path / "model.zarr").kernel == Sobolev(0.5, 0.2)

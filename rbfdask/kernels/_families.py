@@ -4,7 +4,7 @@ import copy
 import math
 import sys
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -78,13 +78,28 @@ class Kernel(ABC):
     def _with_scale(self, scale: Scale) -> Self:
         raise NotImplementedError
 
-    @abstractmethod
     def _profile(self, dimension: int, unit: float) -> AnyProfile:
         """The kernel for distances measured in multiples of ``unit``, up to ``_amplitude``."""
+        raise NotImplementedError
 
     def _amplitude(self, unit: float) -> float:
         """What ``_profile`` must be multiplied by to give phi, polynomial terms aside."""
         return 1.0
+
+    @property
+    def _built_in(self) -> type[Any]:
+        """Its class or, for a user's subclass, the nearest of ours."""
+        return next(k for k in type(self).__mro__ if k.__module__.startswith("rbfdask.kernels"))
+
+    def _check_formula(self) -> None:
+        """Compiled loops and stored models know only our formulas, so refuse any other."""
+        own, ours = type(self), self._built_in
+        for name in ("__call__", "sign", "_formula", "_profile"):
+            if getattr(own, name, None) is not getattr(ours, name, None):
+                raise InputError(
+                    f"{own.__name__} overrides {name}, which a fit would not use. To fit a "
+                    "function of your own, give it as rbfdask.kernels.Radial(function, scale)."
+                )
 
     def _check_dimension(self, dimension: int) -> None:
         if dimension not in (valid := self.dimensions):
@@ -95,7 +110,7 @@ class Kernel(ABC):
             )
 
     def _as_data(self) -> dict[str, Any]:
-        return dict(vars(self))
+        return {field.name: getattr(self, field.name) for field in fields(self._built_in)}
 
     @classmethod
     def _from_data(cls, data: dict[str, Any]) -> Self:

@@ -57,6 +57,7 @@ def choose_kernel(kernel: Any, dimension: int) -> Kernel:
         raise InputError(f"kernel must be an instance, such as {kernel.__name__}(...).")
     if not isinstance(kernel, Kernel):
         kernel = Radial(kernel, scale=1.0) if callable(kernel) else read_kernel(kernel, dimension)
+    kernel._check_formula()
     kernel._check_dimension(dimension)
     return kernel
 
@@ -93,8 +94,10 @@ def describe_kernel(kernel: Kernel) -> str:
         for name, named in NAMED_KERNELS.items():
             if named == kernel:
                 return name
-    is_radial = isinstance(kernel, Radial)
-    parameters = {"scale": kernel._scale, "order": kernel.order} if is_radial else vars(kernel)
+    if isinstance(kernel, Radial):
+        parameters = {"scale": kernel._scale, "order": kernel.order}
+    else:
+        parameters = kernel._as_data()
     return f"{_family(kernel)}({', '.join(f'{k}={shown(v)}' for k, v in parameters.items())})"
 
 

@@ -207,6 +207,7 @@ def _check_base(base: object) -> RadialKernel:
             "base must be a Polyharmonic, Sobolev, Wendland, Gaussian or Multiquadric kernel, "
             f"not {base!r}."
         )
+    base._check_formula()
     return base
 
 
