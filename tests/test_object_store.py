@@ -1,8 +1,10 @@
 """Inputs, models, grids and checkpoints in S3, served by moto on loopback."""
 
-import logging
 import os
+import socket
+import sys
 import uuid
+from pathlib import Path
 
 import fsspec
 import numpy as np
@@ -11,30 +13,39 @@ import pytest
 import xarray
 from commands import run
 from faults import interrupt, recording, striking
-from moto.server import ThreadedMotoServer
 from oracles import scattered, targets_in
+from served import Group, eventually, free_port
 
 import rbfdask
 from rbfdask import Grid, InputError, RBFDaskError
 from rbfdask._base.locations import Url
 from rbfdask._library import costs
 
+MOTO = Path(sys.prefix, "s3-server", "bin", "moto_server")
 POINTS, VALUES = scattered(5_000)
 FRAME = pd.DataFrame({"x": POINTS[:, 0], "y": POINTS[:, 1], "z": VALUES})
 TARGETS, GRID = targets_in(200), Grid([(0, 1), (0, 1)], shape=(60, 50))
 
 
 @pytest.fixture(scope="module")
-def s3():
-    logging.getLogger("werkzeug").setLevel(logging.ERROR)
-    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setitem(
-            os.environ, "AWS_ENDPOINT_URL", "http://{}:{}".format(*server.get_host_and_port())
-        )
+def s3(tmp_path_factory):
+    if not MOTO.exists():
+        give_up = pytest.fail if os.environ.get("CI") else pytest.skip
+        give_up("needs the S3 server that .ci/install-s3-server installs")
+    port, log = free_port(), tmp_path_factory.mktemp("s3") / "moto.log"
+
+    def is_listening():
+        assert server.process.poll() is None, log.read_text()
+        with socket.socket() as probe:
+            return probe.connect_ex(("127.0.0.1", port)) == 0
+
+    with (
+        Group([MOTO, "--host", "127.0.0.1", "--port", str(port)], log) as server,
+        pytest.MonkeyPatch.context() as patch,
+    ):
+        eventually(is_listening)
+        patch.setitem(os.environ, "AWS_ENDPOINT_URL", f"http://127.0.0.1:{port}")
         yield fsspec.filesystem("s3", use_listings_cache=False)
-    server.stop()
 
 
 @pytest.fixture
