@@ -266,3 +266,21 @@ def test_with_nothing_to_go_by_the_scale_follows_the_spacing_and_ignores_repeats
     lattice = 5.0 * np.indices((20, 20)).reshape(2, -1).T
     model = rbfdask.fit(np.tile(lattice, (5, 1)), np.ones(2_000), "gaussian")
     assert model.kernel == Gaussian(5.0)
+
+
+@pytest.mark.parametrize(
+    "word", ["no", "False", "", [False, True], np.array([True, False])], ids=repr
+)
+def test_only_true_or_false_sets_a_switch(word, tmp_path):
+    points, values = np.array([[0.0, 0], [1, 0], [0, 1], [1, 1]]), np.arange(1.0, 5)
+    model = rbfdask.fit(points, values, log=np.False_, geographic=0)
+    for name, call in [
+        ("log", lambda: rbfdask.fit(points, values, log=word)),
+        ("log", lambda: rbfdask.cross_validate(points, values, log=word)),
+        ("geographic", lambda: rbfdask.fit(points, values, geographic=word)),
+        ("snap", lambda: rbfdask.Grid([(0, 1)], 0.3, snap=word)),
+        ("hull", lambda: rbfdask.Mask(hull=word)),
+        ("overwrite", lambda: model.save(tmp_path / "model.zarr", overwrite=word)),
+    ]:
+        with pytest.raises(InputError, match=f"^{name} must be True or False"):
+            call()

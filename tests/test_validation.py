@@ -191,3 +191,18 @@ def test_a_point_that_the_polynomial_depends_on_is_left_out_by_a_fit(seed):
     )
     expected = 2 - rbfdask.fit(points[:-1], values[:-1])(points[-1])
     assert rbfdask.cross_validate(points, values).errors[-1] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("function", [rbfdask.fit, cross_validate])
+def test_latitude_first_is_refused_by_both(function):
+    points, values = scattered(30)
+    frame = pd.DataFrame(40 * points, columns=["lat", "lon"])
+    with pytest.raises(InputError, match="Give longitude first"):
+        function(frame, values, geographic=True)
+    function(frame[["lon", "lat"]], values, geographic=True)
+
+
+def test_validation_warns_of_rounded_coordinates_as_a_fit_does():
+    points, values = scattered(300)
+    with pytest.warns(rbfdask.AccuracyWarning, match="float32"):
+        cross_validate((6e6 + 30 * points).astype(np.float32), values, "linear")

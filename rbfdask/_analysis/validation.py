@@ -10,17 +10,18 @@ import numpy as np
 from rbfdask._analysis.folds import blocked_folds, random_folds
 from rbfdask._analysis.posed import Posed
 from rbfdask._analysis.scores import Score, Validation
-from rbfdask._base.arrays import EPSILON, Floats, Integers
+from rbfdask._base.arrays import Floats, Integers
 from rbfdask._base.checks import one_of, positive_number, whole_number
 from rbfdask._base.errors import ConvergenceError, InputError
 from rbfdask._base.events import Notice, emit
+from rbfdask._cluster.choice import runtime_for
 from rbfdask._cluster.runtime import Threads
 from rbfdask._geometry.frame import transform
 from rbfdask._geometry.nearest import search_tree
 from rbfdask._geometry.sphere import embed
-from rbfdask._intake.arguments import as_floats, as_rows, finite_rows, is_auto, variances_of
+from rbfdask._intake.arguments import Rows, finite_rows, is_auto
 from rbfdask._intake.settings import Settings, check_settings
-from rbfdask._intake.sources import Source, source_of_arrays
+from rbfdask._intake.sources import Source, gather_rows, source_of_rows
 from rbfdask._library.fitting import check_arguments, fit_source
 from rbfdask._library.quantities import restore_values
 from rbfdask._solvers.dense import needed_points
@@ -91,20 +92,19 @@ def cross_validate(
             "A row cannot be left out of its block. Use the method 'kfold' or 'blocked'."
         )
     side = None if fold_size is None else positive_number("fold_size", fold_size)
-    points, values = as_floats("points", points), as_floats("values", values)
-    smoothing = smoothing if isinstance(smoothing, str) else as_floats("smoothing", smoothing)
     source, _ = check_arguments(points, values, smoothing, geographic, client, weights)
     options = degree, tol, solver, duplicates, anisotropy, smoothing, criterion, max_condition
     preparation = geographic, crs, log, limits, block_size, block_method
     candidates = [check_settings(source.dimension, k, *options, *preparation) for k in kernels]
 
-    rows = as_rows(points, values, smoothing, EPSILON)
-    if weights is not None:
-        rows = rows._replace(smoothing=rows.smoothing * variances_of(weights))
+    with runtime_for(client) as runtime:
+        rows = gather_rows(runtime, source)
     finite = finite_rows(*rows[:3])
     if not finite.any():
         raise InputError("Every row has a NaN, infinite or masked entry. Check the columns chosen.")
-    trial = _Trial(rows.points[finite], rows.values[finite], rows.smoothing[finite], client)
+    trial = _Trial(
+        rows.points[finite], rows.values[finite], rows.smoothing[finite], rows.precision, client
+    )
     labels, description = _deal(trial.points, candidates[0], method, folds, side, seed)
     scores = []
     for settings in candidates:
@@ -118,7 +118,7 @@ def cross_validate(
                 raise
             failure = str(error)
         used = posed.chosen_smoothing if is_auto(smoothing) else source.smoothing
-        shaped = errors.reshape(values.shape)
+        shaped = errors.reshape(len(errors), *source.value_shape)
         scores.append(Score(kernel=posed.kernel, smoothing=used, errors=shaped, failure=failure))
     if all(score.failure for score in scores):
         raise ConvergenceError(f"No kernel could be fitted. The first: {scores[0].failure}")
@@ -152,11 +152,14 @@ class _Trial:
     points: Floats
     values: Floats
     smoothing: Floats
+    precision: float
     client: Any
 
     def source(self, which: Any, factor: float = 1.0) -> Source:
         smoothing = factor * self.smoothing[which]
-        return source_of_arrays(self.points[which], self.values[which], smoothing)
+        return source_of_rows(
+            Rows(self.points[which], self.values[which], smoothing, self.precision)
+        )
 
     def errors(self, posed: Posed, settings: Settings, labels: Integers | None) -> Floats:
         errors = self.values.copy()

@@ -37,3 +37,11 @@ def one_of(name: str, value: object, choices: Collection[str]) -> str:
     nearest = difflib.get_close_matches(str(value), choices, n=1)
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
     raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}.{hint}")
+
+
+def true_or_false(name: str, value: object) -> bool:
+    """Python takes any text for true, even "no". None and the numbers 0 and 1 may pass."""
+    with suppress(TypeError, ValueError):  # an array has no one answer
+        if value in (None, False, True):
+            return bool(value)
+    raise InputError(f"{name} must be True or False, not {reprlib.repr(value)}.")

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from rbfdask._base.arrays import Floats
-from rbfdask._base.checks import one_of, positive_number, whole_number
+from rbfdask._base.checks import one_of, positive_number, true_or_false, whole_number
 from rbfdask._base.crs import WGS84, as_wkt, crs_of, is_geographic
 from rbfdask._base.errors import InputError
 from rbfdask._geometry.polynomials import term_count
@@ -88,7 +88,8 @@ def check_settings(
     block_size: float | None = None,
     block_method: str = "mean",
 ) -> Settings:
-    crs = _check_place(dimension, bool(geographic), as_wkt(crs), anisotropy)
+    geographic = true_or_false("geographic", geographic)
+    crs = _check_place(dimension, geographic, as_wkt(crs), anisotropy)
     if geographic:
         dimension, kernel = 3, SPHERES_KERNEL if kernel is None else kernel
     if positive_number("tol", tol) >= 1:
@@ -106,9 +107,9 @@ def check_settings(
         is_auto(smoothing),
         one_of("criterion", criterion, CRITERIA),
         max_condition,
-        geographic=bool(geographic),
+        geographic=geographic,
         crs=crs,
-        log=bool(log),
+        log=true_or_false("log", log),
         limits=check_limits(limits),
         block_size=None if block_size is None else positive_number("block_size", block_size),
         block_method=one_of("block_method", block_method, BLOCK_METHODS),

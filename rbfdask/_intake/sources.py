@@ -61,6 +61,20 @@ def source_of_arrays(points: Any, values: Any, smoothing: Any, weights: Any = No
     )
 
 
+def source_of_rows(rows: Rows) -> Source:
+    """Of rows in memory, which may have come in a lower precision than they now have."""
+    source = source_of_arrays(rows.points, rows.values, rows.smoothing)
+    return replace(source, load=partial(_load_arrays, list(rows[:3]), rows.precision, []))
+
+
+def gather_rows(runtime: Runtime, source: Source) -> Rows:
+    """Read all the rows into this process."""
+    parts: list[Rows] = runtime.gather(runtime.wave(*source.load(runtime)))
+    *tables, precisions = zip(*parts, strict=True)
+    points, values, smoothing = map(np.concatenate, tables)
+    return Rows(points, values, smoothing, max(precisions))
+
+
 def source_of_files(files: PointFiles, smoothing: float | str) -> Source:
     smoothing = float(arguments.check_smoothing(smoothing))
     if files.weighing:

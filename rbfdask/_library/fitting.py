@@ -146,10 +146,11 @@ def check_arguments(
 ) -> tuple[Source, Settings]:
     with computing_on(client):
         source = source_of_arrays(points, values, smoothing, weights)
-    if geographic and geographic_order(source.coordinate_names) == [1, 0]:
-        raise InputError("The points' columns are latitude and longitude. Give longitude first.")
     options |= {"smoothing": smoothing, "geographic": geographic}
-    return source, check_settings(source.dimension, **options)
+    settings = check_settings(source.dimension, **options)
+    if settings.geographic and geographic_order(source.coordinate_names) == [1, 0]:
+        raise InputError("The points' columns are latitude and longitude. Give longitude first.")
+    return source, settings
 
 
 def fit_source(source: Source, settings: Settings, target: Location | None, client: Any) -> Model:

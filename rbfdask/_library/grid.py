@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from rbfdask._base.arrays import EPSILON, Floats
-from rbfdask._base.checks import one_of, positive_number, whole_number
+from rbfdask._base.checks import one_of, positive_number, true_or_false, whole_number
 from rbfdask._base.errors import InputError
 from rbfdask._base.locations import PathLike
 from rbfdask._files.opening import open_raster
@@ -64,7 +64,7 @@ class Grid:
         limits = _check_bounds(bounds)
         if (spacing is None) == (shape is None):
             raise InputError("A grid needs either a spacing or a shape, and not both.")
-        if snap and spacing is None:
+        if true_or_false("snap", snap) and spacing is None:
             raise InputError("Snapping moves the bounds to multiples of a spacing. Give one.")
         if shape is None:
             steps = spacing_per_axis(spacing, len(limits))

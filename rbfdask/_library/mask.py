@@ -4,7 +4,7 @@ import hashlib
 from dataclasses import dataclass
 from typing import Any
 
-from rbfdask._base.checks import positive_number
+from rbfdask._base.checks import positive_number, true_or_false
 from rbfdask._base.errors import InputError
 
 
@@ -36,6 +36,7 @@ class Mask:
     def __init__(
         self, *, distance: float | None = None, hull: bool = False, polygon: Any = None
     ) -> None:
+        hull = true_or_false("hull", hull)
         if distance is None and not hull and polygon is None:
             raise InputError("A mask needs a distance, hull=True or a polygon.")
         outline = crs = None
@@ -47,7 +48,7 @@ class Mask:
         distance = None if distance is None else positive_number("The mask's distance", distance)
         fields = {
             "distance": distance,
-            "hull": bool(hull),
+            "hull": hull,
             "_outline": outline,
             "_outline_crs": crs,
         }

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
+from rbfdask._base.checks import true_or_false
 from rbfdask._base.errors import ConvergenceError, InputError, RBFDaskError
 from rbfdask._base.events import Notice, emit
 from rbfdask._base.locations import LocalPath, Location, locate
@@ -142,7 +143,7 @@ def room_for(target: Location) -> float:
 @contextmanager
 def running(path: object, overwrite: bool, is_store: bool = True) -> Iterator[Run]:
     """The sole right to write ``path``. What is there stays as it is until ``publish``."""
-    target = locate(path)
+    target, overwrite = locate(path), true_or_false("overwrite", overwrite)
     outputs.check_output(target, overwrite)
     run: Run | None = None
     failure: BaseException | None = None
