@@ -15,21 +15,21 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import rbfdask
-from rbfdask._solvers import basis, stencils
-from rbfdask._summation import near, series, shared_basis, shifts, translation
+from rbfdask._fmm import m2l, m2l_basis, m2m_l2l, p2m_l2p, p2p
+from rbfdask._precond import factor, stencils
 
-NEAR, FAR = "near blocks and the check", "transfers"
+NEAR, FAR = "P2P and the check", "M2L"
 LOOPS = {
     "stencils": [(stencils, "_unite_neighbours")],
-    "local solves": [(basis, "_solve_groups")],
-    "applying the basis": [(basis, "_apply")],
-    NEAR: [(near, "_add_blocks")],
-    FAR: [(translation, "_translate")],
-    "moments, shifts and series": [
-        (series, "_find_moments"),
-        (series, "_add_series"),
-        (shifts, "_shift"),
-        (shared_basis, "_add_product"),
+    "local solves": [(factor, "_solve_groups")],
+    "applying the preconditioner": [(factor, "_apply")],
+    NEAR: [(p2p, "_p2p")],
+    FAR: [(m2l, "_m2l")],
+    "P2M, M2M, L2L and L2P": [
+        (p2m_l2p, "_p2m"),
+        (p2m_l2p, "_l2p"),
+        (m2m_l2l, "_m2m_l2l"),
+        (m2l_basis, "_add_product"),
     ],
 }
 

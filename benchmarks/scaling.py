@@ -25,7 +25,7 @@ from traffic import traffic
 from watching import Watched, plan_of, watch
 
 import rbfdask
-from rbfdask._cluster.clients import local_workers
+from rbfdask._runtime.clients import local_workers
 
 TWO_WORKERS = "--workers", 2
 # A tenth above the least that a plan accepts in 2-D, where the basis is read from the store.
@@ -128,7 +128,7 @@ def cholesky() -> Targets:
 
 
 def plans() -> Targets:
-    """The figures in rbfdask/_library/costs.py against what one process takes."""
+    """The figures in rbfdask/_fit/costs.py and _model/costs.py against what one process takes."""
     for count, dimension, options in [
         (2_000_000, 1, ["--kernel", "linear"]),
         (300_000, 2, []),

@@ -16,9 +16,9 @@ from targets import Targets
 
 import rbfdask
 from rbfdask._base.events import Iteration, listening
-from rbfdask._cluster import choice
-from rbfdask._cluster.runtime import Runtime, Threads
-from rbfdask._library import costs
+from rbfdask._fit import costs
+from rbfdask._runtime import choice
+from rbfdask._runtime.runtime import Runtime, Threads
 
 POINTS_PER_TILE = 1 << 17
 

@@ -12,14 +12,14 @@ from rbfdask._base.version import __version__
 
 if TYPE_CHECKING:
     from rbfdask import kernels
+    from rbfdask._analysis.kernel_matrix import kernel_matrix
     from rbfdask._analysis.power import power_function
     from rbfdask._analysis.validation import cross_validate
-    from rbfdask._files.points import read_points
-    from rbfdask._library.fitting import fit
-    from rbfdask._library.grid import Grid
-    from rbfdask._library.kernel_matrix import kernel_matrix
-    from rbfdask._library.mask import Mask
-    from rbfdask._library.model import Model, load
+    from rbfdask._fit.fitting import fit
+    from rbfdask._io.points import read_points
+    from rbfdask._model.grid.mask import Mask
+    from rbfdask._model.grid.nodes import Grid
+    from rbfdask._model.model import Model, load
     from rbfdask._scipy.interpolator import RBFInterpolator
     from rbfdask._service.client import ServiceClient
 
@@ -46,17 +46,17 @@ __all__ = [
 
 # Loaded on first use, so that the command line answers --help without NumPy, Numba or Dask.
 _HOMES = {
-    "Grid": "_library.grid",
-    "Mask": "_library.mask",
-    "Model": "_library.model",
+    "Grid": "_model.grid.nodes",
+    "Mask": "_model.grid.mask",
+    "Model": "_model.model",
     "RBFInterpolator": "_scipy.interpolator",
     "ServiceClient": "_service.client",
     "cross_validate": "_analysis.validation",
-    "fit": "_library.fitting",
-    "kernel_matrix": "_library.kernel_matrix",
-    "load": "_library.model",
+    "fit": "_fit.fitting",
+    "kernel_matrix": "_analysis.kernel_matrix",
+    "load": "_model.model",
     "power_function": "_analysis.power",
-    "read_points": "_files.points",
+    "read_points": "_io.points",
 }
 
 

@@ -7,10 +7,10 @@ import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that it is limited to
 import threadpoolctl
 from hypothesis import HealthCheck, settings
 
+from rbfdask._fit import costs
+from rbfdask._fmm import field
 from rbfdask._geometry import top_tree
-from rbfdask._library import costs
 from rbfdask._store import model_layout
-from rbfdask._summation import field
 
 settings.register_profile(
     "seeded",

@@ -4,16 +4,17 @@ from oracles import phi
 from scipy.spatial.distance import cdist
 
 import rbfdask
-from rbfdask._cluster.choice import runtime_for
+from rbfdask._fit.ingest.sources import source_of_arrays
+from rbfdask._fit.ingest.statistics import read_statistics
+from rbfdask._fit.problem import build_problem
+from rbfdask._fit.settings import check_settings
 from rbfdask._geometry.curve import curve_keys
-from rbfdask._geometry.ordering import order_coarse_to_fine
 from rbfdask._geometry.polynomials import choose_anchors
 from rbfdask._geometry.runs import OneRun
-from rbfdask._intake.census import take_census
-from rbfdask._intake.problem import pose
-from rbfdask._intake.settings import check_settings
-from rbfdask._intake.sources import source_of_arrays
-from rbfdask._solvers.basis import build_basis
+from rbfdask._precond.anchoring import anchoring_of
+from rbfdask._precond.factor import build_factor
+from rbfdask._precond.ordering import order_coarse_to_fine
+from rbfdask._runtime.choice import runtime_for
 from rbfdask.kernels import Polyharmonic, Sobolev
 
 
@@ -47,15 +48,15 @@ def test_basis_annihilates_polynomials_and_is_nearly_orthonormal(
     points = layout(np.random.default_rng(0))
     settings = check_settings(2, kernel, kernel.min_degree, 1e-6, "cg", "mean", None)
     with runtime_for(None) as runtime:
-        census = take_census(runtime, source_of_arrays(points, points[:, 0], smoothing))
-        problem = pose(runtime, census, settings, tiles=1)
+        statistics = read_statistics(runtime, source_of_arrays(points, points[:, 0], smoothing))
+        problem = build_problem(runtime, statistics, settings, tiles=1)
         [(_, points, _, diagonal)] = runtime.gather(problem.tiling.handles)
     assert problem.frame.unit == 1.0
     system = problem.system
     polynomials = system.polynomials(points)
-    anchors = choose_anchors(OneRun(points), system.polynomials, system.anchoring.anchored)
+    anchors = choose_anchors(OneRun(points), system.polynomials, anchoring_of(system).anchored)
     ranks, _ = order_coarse_to_fine(points, curve_keys(points), anchors)
-    basis, quality = build_basis(system, points, ranks, diagonal, 0, len(points))
+    basis, quality = build_factor(system, points, ranks, diagonal, 0, len(points))
 
     columns, doubles, singles = [], iter(basis.doubles), iter(basis.singles)
     edges, members, indices = basis.stencils
@@ -77,7 +78,7 @@ def test_basis_annihilates_polynomials_and_is_nearly_orthonormal(
 
     for count in (2, 3, 8, 19):
         residual = np.random.default_rng(1).standard_normal((len(points), count))
-        image, squares = basis.precondition(residual)
+        image, squares = basis.apply(residual)
         expected = dense @ (dense.T @ residual)
         np.testing.assert_allclose(image, expected, atol=1e-12 * np.abs(expected).max())
         np.testing.assert_allclose(squares, ((dense.T @ residual) ** 2).sum(axis=0))

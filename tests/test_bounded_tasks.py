@@ -5,9 +5,10 @@ import pytest
 from oracles import dense_interpolant, scattered, targets_in
 
 import rbfdask
-from rbfdask._cluster import runtime, tiled_cholesky
-from rbfdask._intake import sources
-from rbfdask._solvers import cholesky
+from rbfdask._fit.ingest import sources
+from rbfdask._runtime import runtime
+from rbfdask._solvers.cholesky import blocks
+from rbfdask._solvers.cholesky.tiled import factorisation
 from rbfdask.kernels import Polyharmonic
 
 
@@ -27,9 +28,9 @@ def rows_of_points(value, dimension):
 def test_in_four_dimensions(solver, tile_size, monkeypatch, tmp_path):
     tile_size(500)
     monkeypatch.setattr(sources, "ROWS_PER_PART", 500)
-    monkeypatch.setattr(cholesky, "_SMALL_PANEL", 500)
-    monkeypatch.setattr(tiled_cholesky, "_SUMMED_PANELS", 2)
-    monkeypatch.setattr("rbfdask._solvers.cg._CHECKED_PAIRS", 0)
+    monkeypatch.setattr(blocks, "_SMALL_PANEL", 500)
+    monkeypatch.setattr(factorisation, "_SUMMED_PANELS", 2)
+    monkeypatch.setattr("rbfdask._solvers.cg.iteration._CHECKED_PAIRS", 0)
     seen, fetched, run_task, gather = [], [], runtime.run_task, runtime.Threads.gather
 
     def watched_task(function, *args):

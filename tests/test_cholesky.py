@@ -9,10 +9,11 @@ from scipy.interpolate import RBFInterpolator
 
 import rbfdask
 from rbfdask import ConvergenceError
-from rbfdask._cluster.clients import local_workers
-from rbfdask._cluster.resources import Resources
-from rbfdask._library import costs, solving
-from rbfdask._solvers import cholesky
+from rbfdask._fit import solving
+from rbfdask._runtime.clients import local_workers
+from rbfdask._runtime.planning import PROCESS_BYTES
+from rbfdask._runtime.resources import Resources
+from rbfdask._solvers.cholesky import blocks
 from rbfdask.kernels import Gaussian, Sobolev, Wendland
 
 
@@ -39,9 +40,9 @@ def test_two_workers_spill_and_agree_with_scipy_at_8000_points_in_5d():
     ids=repr,
 )
 def test_zero_tiles_are_skipped(kernel, dimension, most, degree, monkeypatch):
-    built, matrix_tile = [], cholesky.matrix_tile
-    monkeypatch.setattr(cholesky, "_SMALL_PANEL", 100)
-    monkeypatch.setattr(cholesky, "matrix_tile", lambda *a: built.append(1) or matrix_tile(*a))
+    built, matrix_tile = [], blocks.matrix_tile
+    monkeypatch.setattr(blocks, "_SMALL_PANEL", 100)
+    monkeypatch.setattr(blocks, "matrix_tile", lambda *a: built.append(1) or matrix_tile(*a))
     (points, values), targets = scattered(3_000, dimension), targets_in(300, dimension)
     model = rbfdask.fit(points, values, kernel, degree, solver="cholesky")
     assert 30 < len(built) < most * 30 * 31 / 2
@@ -50,8 +51,8 @@ def test_zero_tiles_are_skipped(kernel, dimension, most, degree, monkeypatch):
 
 
 def test_one_process_keeps_a_factor_beyond_its_memory_on_disk(monkeypatch, tmp_path):
-    monkeypatch.setattr(cholesky, "_SMALL_PANEL", 200)
-    small = Resources(1, 2, costs.PROCESS_BYTES + 10e6, can_spill=False)
+    monkeypatch.setattr(blocks, "_SMALL_PANEL", 200)
+    small = Resources(1, 2, PROCESS_BYTES + 10e6, can_spill=False)
     monkeypatch.setattr(Resources, "of_this_process", lambda: small)
     monkeypatch.setattr(solving.tempfile, "tempdir", str(tmp_path))
     (points, values), tiles = scattered(3_000, 4), []

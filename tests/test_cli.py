@@ -15,9 +15,9 @@ from commands import run
 from oracles import scattered
 
 import rbfdask
-from rbfdask._cluster.clients import local_workers
 from rbfdask._jobs.description import GridOptions
 from rbfdask._jobs.grid_choice import choose_grid
+from rbfdask._runtime.clients import local_workers
 
 POINTS, VALUES = scattered(400)
 POINTS = POINTS * [300, 200] + [5e5, 6e6]

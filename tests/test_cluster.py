@@ -13,11 +13,11 @@ from distributed import get_task_stream
 from oracles import scattered, targets_in
 
 import rbfdask
-from rbfdask._cluster import dask_runtime
-from rbfdask._cluster.choice import runtime_for
-from rbfdask._cluster.clients import local_workers
-from rbfdask._cluster.halos import Exchange
-from rbfdask._cluster.runtime import PerTile
+from rbfdask._runtime import dask_runtime
+from rbfdask._runtime.choice import runtime_for
+from rbfdask._runtime.clients import local_workers
+from rbfdask._runtime.halos import Exchange
+from rbfdask._runtime.runtime import PerTile
 
 POINTS, VALUES = scattered(30_000, noise=0.01)
 TARGETS, GRID = targets_in(1_000), rbfdask.Grid([(0, 1), (0, 1)], shape=(1_100, 600))
@@ -44,9 +44,9 @@ def test_halos_carry_the_right_rows_both_ways():
     ]
     with runtime_for(None) as runtime:
         links = runtime.gather(Exchange.of(runtime, edges, PerTile(map(runtime.put, halos))).links)
-    rims = [rows[own][link.rim] for own, link in zip(owned, links, strict=True)]
+    received = [rows[own][link.rows_to_send] for own, link in zip(owned, links, strict=True)]
     extended = [
-        link.extend(rows[own], [rims[o] for o in link.owners])
+        link.extend(rows[own], [received[o] for o in link.owners])
         for own, link in zip(owned, links, strict=True)
     ]
     copies = 1 + np.bincount(np.concatenate(halos), minlength=64)[:, None]

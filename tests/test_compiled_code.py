@@ -15,10 +15,11 @@ from oracles import scattered
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import rbfdask
-from rbfdask._cluster.runtime import single_threaded_blas
-from rbfdask._library.surface import Surface
-from rbfdask._solvers import basis, local
-from rbfdask._summation import near, series, shifts
+from rbfdask._fmm import m2m_l2l, p2m_l2p, p2p
+from rbfdask._local import factorisation
+from rbfdask._model.surface import Surface
+from rbfdask._precond import factor
+from rbfdask._runtime.runtime import single_threaded_blas
 
 # For each architecture: arithmetic on several doubles at once, and on one.
 INSTRUCTIONS = {
@@ -49,12 +50,12 @@ def _loops_used():
 @pytest.mark.parametrize(
     "loop",
     [
-        near._add_blocks,
-        series._find_moments,
-        series._add_series,
-        shifts._shift,
-        basis._apply,
-        basis._apply_in_lanes,
+        p2p._p2p,
+        p2m_l2p._p2m,
+        p2m_l2p._l2p,
+        m2m_l2l._m2m_l2l,
+        factor._apply,
+        factor._apply_in_lanes,
     ],
     ids=lambda loop: loop.__name__,
 )
@@ -67,7 +68,7 @@ def test_inner_loops_are_vectorised(loop):
 
 @pytest.mark.skipif(platform.machine() not in INSTRUCTIONS, reason="unknown instruction set")
 def test_the_local_factorisation_is_vectorised():
-    fresh = numba.jit(**local.factorise.targetoptions)(local.factorise.py_func)
+    fresh = numba.jit(**factorisation.factorise.targetoptions)(factorisation.factorise.py_func)
     fresh.compile("(float64[:, ::1], int64, float64[::1])")
     code = fresh.inspect_asm(fresh.signatures[0])
     packed, scalar = (len(re.findall(each, code)) for each in INSTRUCTIONS[platform.machine()])

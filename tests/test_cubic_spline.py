@@ -6,7 +6,8 @@ from scipy.integrate import simpson
 from scipy.interpolate import CubicSpline, RBFInterpolator, make_smoothing_spline
 
 import rbfdask
-from rbfdask._summation import pieces, terms
+from rbfdask._geometry import centres
+from rbfdask._solvers.spline import pieces
 
 
 def uneven(count):
@@ -37,7 +38,7 @@ def test_smoothing_over_many_tiles_and_chunks(
     smoothing, tile_size, stored_in_small_chunks, monkeypatch, tmp_path
 ):
     tile_size(300)
-    for module in (terms, pieces):
+    for module in (centres, pieces):
         monkeypatch.setattr(module, "TERMS_AT_ONCE", 1_000)
     x, noise = uneven(2_500)
     values, targets = (

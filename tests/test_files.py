@@ -17,7 +17,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rbfdask import InputError, read_points
-from rbfdask._files import archives
+from rbfdask._io import archives
 
 TABLE = np.array([[1.5, 20.25, -3.0], [2.5, 21.0, 4.125], [3.0, 22.5, 5e-3], [4.5, 23.75, 6.0]])
 ROWS = "1.5,20.25,-3\n2.5,21,4.125\n3,22.5,5e-3\n4.5,23.75,6\n"

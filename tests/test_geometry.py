@@ -6,12 +6,12 @@ from oracles import clustered
 from scipy.spatial.distance import cdist, pdist
 
 from rbfdask._geometry.curve import curve_depth, curve_keys, sort_along_curve
-from rbfdask._geometry.ordering import ANCHOR_RANK, order_coarse_to_fine
 from rbfdask._geometry.polynomials import choose_anchors, determined_polynomials
 from rbfdask._geometry.repeats import label_repeats
 from rbfdask._geometry.runs import OneRun
 from rbfdask._geometry.top_tree import BLOCK_CAPACITY, TopTree, outline
-from rbfdask._solvers.stencils import find_stencils
+from rbfdask._precond.ordering import ANCHOR_RANK, order_coarse_to_fine
+from rbfdask._precond.stencils import find_stencils
 
 
 def along_curve(points):

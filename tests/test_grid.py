@@ -7,7 +7,7 @@ from oracles import scattered
 
 import rbfdask
 from rbfdask import Grid, InputError
-from rbfdask._library import costs
+from rbfdask._model import costs as model_costs
 
 
 @pytest.mark.parametrize(
@@ -71,7 +71,7 @@ def model():
 def test_lazy_and_written_grids_hold_the_models_values(
     shape, names, value_shape, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(costs, "TARGETS_PER_TILE", 40)
+    monkeypatch.setattr(model_costs, "TARGETS_PER_TILE", 40)
     points, values = scattered(100, len(shape))
     factors = 1 + np.arange(np.prod(value_shape)).reshape(value_shape)
     model = rbfdask.fit(points, np.multiply.outer(values, factors))

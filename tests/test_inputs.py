@@ -10,7 +10,7 @@ from scipy.interpolate import RBFInterpolator
 
 import rbfdask
 from rbfdask import AccuracyWarning, InputError
-from rbfdask._library import stages
+from rbfdask._fit import pipeline
 from rbfdask.kernels import Gaussian, Polyharmonic
 from rbfdask.kernels._names import NAMED_KERNELS
 
@@ -68,7 +68,7 @@ def counts(model):
     ids=lambda each: each if isinstance(each, str) else "-".join(each),
 )
 def test_bad_input_is_named_before_any_solve(arguments, message, monkeypatch):
-    monkeypatch.setattr(stages, "solve", lambda *_: pytest.fail("the solver was reached"))
+    monkeypatch.setattr(pipeline, "solve", lambda *_: pytest.fail("the solver was reached"))
     with pytest.raises(InputError, match=message) as caught:
         rbfdask.fit(**{"points": POINTS, "values": VALUES} | arguments)
     assert isinstance(caught.value, ValueError)

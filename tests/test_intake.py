@@ -17,15 +17,15 @@ import rbfdask
 from rbfdask import InputError
 from rbfdask._base.locations import locate
 from rbfdask._cli.main import main
-from rbfdask._cluster.choice import runtime_for
-from rbfdask._cluster.tiled_order import order_tiles
-from rbfdask._files import text_spans
-from rbfdask._files.text_bytes import TextFile
+from rbfdask._fit.ingest import shuffle, sources
+from rbfdask._fit.ingest.statistics import digest_rows, read_statistics
+from rbfdask._fit.problem import build_problem
+from rbfdask._fit.settings import check_settings
 from rbfdask._geometry.curve import curve_keys
-from rbfdask._intake import shuffle, sources
-from rbfdask._intake.census import digest_rows, take_census
-from rbfdask._intake.problem import pose
-from rbfdask._intake.settings import check_settings
+from rbfdask._io import text_spans
+from rbfdask._io.text_bytes import TextFile
+from rbfdask._precond.tiled.ordering import order_tiles
+from rbfdask._runtime.choice import runtime_for
 
 POINTS, VALUES = scattered(3_000)
 TARGETS = targets_in(100)
@@ -46,9 +46,9 @@ def sorted_into(tiles, points, values, duplicates="mean"):
     """The points, values and ranks of all the tiles, end to end; and the rows' digest."""
     options = check_settings(points.shape[1], "linear", 0, 1e-6, "cg", duplicates, None)
     with runtime_for(None) as runtime:
-        census = take_census(runtime, sources.source_of_arrays(points, values, 0.0))
-        digest = digest_rows(runtime, census)
-        problem = pose(runtime, census, options, tiles)
+        statistics = read_statistics(runtime, sources.source_of_arrays(points, values, 0.0))
+        digest = digest_rows(runtime, statistics)
+        problem = build_problem(runtime, statistics, options, tiles)
         parts = runtime.gather(problem.tiling.handles)
         ranks = runtime.gather(order_tiles(problem.tiling, problem.system)[0])
     points, values = (np.concatenate([part[field] for part in parts]) for field in (1, 2))

@@ -17,9 +17,9 @@ import rbfdask
 from rbfdask import InputError
 from rbfdask._base.locations import locate
 from rbfdask._cli.main import main
-from rbfdask._cluster.choice import ClusterOptions
 from rbfdask._jobs.description import KINDS, FitOptions, GridOptions, parse_job
 from rbfdask._jobs.run import run_job
+from rbfdask._runtime.choice import ClusterOptions
 from rbfdask._service.confinement import Confinement
 from rbfdask._store import runs
 

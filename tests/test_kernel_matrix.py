@@ -6,7 +6,7 @@ from oracles import phi, scattered
 from scipy.spatial.distance import cdist
 
 from rbfdask import InputError, kernel_matrix
-from rbfdask._library import kernel_matrix as module
+from rbfdask._analysis import kernel_matrix as module
 from rbfdask.kernels import Gaussian, Multiquadric, Polyharmonic, Sobolev, Wendland
 
 POINTS = scattered(1_000)[0]

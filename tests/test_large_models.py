@@ -15,10 +15,11 @@ from oracles import scattered, targets_in
 import rbfdask
 from rbfdask import Grid, InputError
 from rbfdask._cli.main import main
-from rbfdask._files import binary, opening
-from rbfdask._library import costs
+from rbfdask._fmm import field
+from rbfdask._geometry import centres
+from rbfdask._io import binary, opening
+from rbfdask._model import costs as model_costs
 from rbfdask._store import model_layout
-from rbfdask._summation import field, terms
 
 TARGETS, GRID = 1.2 * targets_in(3_000) - 0.1, Grid([(0, 1), (0, 1)], shape=(150, 130))
 
@@ -31,7 +32,7 @@ def held():
 @pytest.fixture
 def store(held, tmp_path, monkeypatch, tile_size, stored_in_small_chunks):
     tile_size(3_300)
-    for module in (terms, field):
+    for module in (centres, field):
         monkeypatch.setattr(module, "TERMS_AT_ONCE", 25_000)
     held.save(tmp_path / "model.zarr")
     return tmp_path / "model.zarr"
@@ -79,7 +80,7 @@ def test_damage_and_replacement_are_noticed(store):
 
 
 def test_a_model_out_of_reach_does_not_cost_the_finished_tiles(held, store, monkeypatch):
-    monkeypatch.setattr(costs, "TARGETS_PER_TILE", 900)
+    monkeypatch.setattr(model_costs, "TARGETS_PER_TILE", 900)
     model, output, away = rbfdask.load(store), store.with_name("g.zarr"), store.with_name("away")
 
     def hide():

@@ -26,8 +26,8 @@ from oracles import scattered
 
 import rbfdask
 from rbfdask import Grid, InputError
-from rbfdask._files import clouds, pictures
-from rbfdask._library import costs
+from rbfdask._io import clouds, pictures
+from rbfdask._model import costs as model_costs
 
 pytestmark = [
     pytest.mark.usefixtures("in_a_folder"),
@@ -62,7 +62,7 @@ def write_raster(path, cells=CELLS, area_or_point="Area", **profile):
 def test_other_programs_find_each_value_in_its_place(
     model, monkeypatch, suffix, registration, dtype
 ):
-    monkeypatch.setattr(costs, "TARGETS_PER_TILE", 300)
+    monkeypatch.setattr(model_costs, "TARGETS_PER_TILE", 300)
     grid = Grid(BOUNDS, (10, 5), registration=registration)
     model.write_grid(grid, path := f"g.{suffix}", dtype=dtype)
     if suffix == "zarr":
@@ -298,7 +298,7 @@ def test_a_huge_grid_is_drawn_from_a_bounded_part_of_it(model):
         windows.append([part.stop - part.start for part in window])
         return np.broadcast_to(nodes[window[1]], windows[-1])
 
-    huge = rbfdask._files.opening.open_raster("g.zarr")._replace(
+    huge = rbfdask._io.opening.open_raster("g.zarr")._replace(
         axes={"y": nodes, "x": nodes}, read=read
     )
     assert pictures.draw(huge).startswith(b"\x89PNG")

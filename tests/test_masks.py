@@ -15,7 +15,8 @@ from scipy.spatial.distance import cdist
 
 import rbfdask
 from rbfdask import AccuracyWarning, Grid, InputError, Mask
-from rbfdask._library import costs, gridding, masking
+from rbfdask._model import costs as model_costs
+from rbfdask._model.grid import masking, writing
 
 pytestmark = pytest.mark.usefixtures("in_a_folder")
 
@@ -47,7 +48,7 @@ def kept_by(model, grid, **options):
 @pytest.mark.parametrize("tile", [90, 700, 10**6])
 @pytest.mark.parametrize("name", BRUTE_FORCE)
 def test_each_mask_is_the_brute_force_one_under_any_tiling(model, monkeypatch, name, tile):
-    monkeypatch.setattr(costs, "TARGETS_PER_TILE", tile)
+    monkeypatch.setattr(model_costs, "TARGETS_PER_TILE", tile)
     monkeypatch.setattr(masking, "_POINTS_PER_BOX", 16)
     options, kept = BRUTE_FORCE[name]
     model.write_grid(GRID, "g.zarr", mask=Mask(**options))
@@ -56,10 +57,10 @@ def test_each_mask_is_the_brute_force_one_under_any_tiling(model, monkeypatch, n
 
 
 def test_a_masked_tile_is_neither_evaluated_nor_stored(model, monkeypatch):
-    monkeypatch.setattr(costs, "TARGETS_PER_TILE", 100)
-    counts, evaluate = [], gridding.evaluate_layers
+    monkeypatch.setattr(model_costs, "TARGETS_PER_TILE", 100)
+    counts, evaluate = [], writing.evaluate_layers
     monkeypatch.setattr(
-        gridding, "evaluate_layers", lambda *a: counts.append(len(a[1])) or evaluate(*a)
+        writing, "evaluate_layers", lambda *a: counts.append(len(a[1])) or evaluate(*a)
     )
     options, kept = BRUTE_FORCE["distance"]
     model.write_grid(GRID, "g.zarr", mask=Mask(**options))
@@ -101,7 +102,7 @@ def test_masks_in_one_and_three_dimensions(dimension):
 
 
 def test_masks_on_the_sphere_cross_the_date_line(monkeypatch):
-    monkeypatch.setattr(costs, "TARGETS_PER_TILE", 400)
+    monkeypatch.setattr(model_costs, "TARGETS_PER_TILE", 400)
     points, grid = (
         np.array([[150.5, 50.5], [-150.5, 50.5], [180, 10.5]]),
         Grid([(-180, 177), (-90, 90)], 3),

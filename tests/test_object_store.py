@@ -19,7 +19,7 @@ from served import Group, eventually, free_port
 import rbfdask
 from rbfdask import Grid, InputError, RBFDaskError
 from rbfdask._base.locations import Url
-from rbfdask._library import costs
+from rbfdask._model import costs as model_costs
 
 MOTO = Path(sys.prefix, "s3-server", "bin", "moto_server")
 POINTS, VALUES = scattered(5_000)
@@ -90,7 +90,7 @@ def test_a_fit_resumes_and_its_model_is_read_in_parts(bucket, model):
 
 
 def test_a_grid_replaces_another_only_once_it_is_whole(s3, bucket, model, monkeypatch):
-    monkeypatch.setattr(costs, "TARGETS_PER_TILE", 200)
+    monkeypatch.setattr(model_costs, "TARGETS_PER_TILE", 200)
     output = f"{bucket}/out.zarr"
     model.save(output)
     with pytest.raises(InputError, match="already exists"):

@@ -16,9 +16,9 @@ from watching import plan_of, watch
 
 import rbfdask
 from rbfdask._cli.main import main
-from rbfdask._cluster.resources import Resources
-from rbfdask._cluster.tiled_basis import ShelvedBasis
-from rbfdask._library import costs
+from rbfdask._precond.tiled.factor import StoredFactor
+from rbfdask._runtime.planning import PROCESS_BYTES
+from rbfdask._runtime.resources import Resources
 
 
 @pytest.fixture(autouse=True)
@@ -86,13 +86,11 @@ def test_the_basis_that_does_not_fit_is_read_from_the_store(
     tile_size(1_000)
     points, values = cases.hills(20_000)
     expected = rbfdask.fit(points, values)
-    small = Resources(1, 2, (costs.PROCESS_BYTES + 1e6 + spare_bytes) / 0.65, can_spill=True)
+    small = Resources(1, 2, (PROCESS_BYTES + 1e6 + spare_bytes) / 0.65, can_spill=True)
     monkeypatch.setattr(Resources, "of_this_process", lambda: small)
     monkeypatch.setattr(Resources, "spill_share", 0.7)
-    names, precondition = set(), ShelvedBasis.precondition
-    monkeypatch.setattr(
-        ShelvedBasis, "precondition", lambda b, r: names.add(b.name) or precondition(b, r)
-    )
+    names, precondition = set(), StoredFactor.apply
+    monkeypatch.setattr(StoredFactor, "apply", lambda b, r: names.add(b.name) or precondition(b, r))
     model = rbfdask.fit(points, values, store="model.zarr")
     assert reads[0] <= len(names) <= reads[1]
     np.testing.assert_array_equal(model(points), expected(points))

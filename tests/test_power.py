@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 
 import rbfdask
 from rbfdask import InputError, power_function
-from rbfdask._solvers import power
+from rbfdask._local import power
 from rbfdask.kernels import Gaussian, Multiquadric, Polyharmonic, Sobolev, Wendland
 
 

@@ -13,7 +13,7 @@ from oracles import scattered, targets_in
 
 import rbfdask
 from rbfdask import AccuracyWarning, Grid, InputError
-from rbfdask._intake import blocks
+from rbfdask._fit.ingest import blocks
 
 pytestmark = pytest.mark.usefixtures("in_a_folder")
 

@@ -24,10 +24,10 @@ from oracles import scattered, targets_in
 import rbfdask
 from rbfdask import Grid, InputError, RBFDaskError
 from rbfdask._cli.main import main
-from rbfdask._cluster import checkpoints
-from rbfdask._library import costs
+from rbfdask._model import costs as model_costs
+from rbfdask._solvers.cg.tiled import checkpoints
 from rbfdask._store import lease
-from rbfdask._store.shelf import Shelf
+from rbfdask._store.checkpoints import CheckpointStore
 
 POINTS, VALUES = scattered(6_000, noise=0.01)
 TARGETS, GRID = targets_in(200), Grid([(0, 1), (0, 1)], shape=(100, 80))
@@ -122,7 +122,7 @@ def test_other_input_is_refused_and_the_work_is_kept(change, named):
 
 
 def test_another_grid_or_model_is_refused_unless_it_overwrites(whole, monkeypatch):
-    monkeypatch.setattr(costs, "TARGETS_PER_TILE", 400)
+    monkeypatch.setattr(model_costs, "TARGETS_PER_TILE", 400)
     with pytest.raises(KeyboardInterrupt), striking("Gridding 3", interrupt):
         whole.write_grid(GRID, "grid.zarr")
     with pytest.raises(FileNotFoundError):
@@ -185,7 +185,7 @@ def test_a_second_run_is_refused_while_the_first_lives(whole):
 
 def test_a_run_on_another_machine_is_judged_by_its_heartbeat(whole, monkeypatch):
     monkeypatch.setattr(lease, "_BEAT_SECONDS", 0.05)
-    monkeypatch.setattr(costs, "TARGETS_PER_TILE", 400)
+    monkeypatch.setattr(model_costs, "TARGETS_PER_TILE", 400)
     other = rbfdask.fit(POINTS[:50], VALUES[:50])
 
     def take_over():
@@ -230,7 +230,7 @@ def test_a_lease_that_could_not_be_released_does_not_lock_its_own_process_out(mo
 def test_a_refusal_does_not_discard_a_continued_run(monkeypatch):
     stop_a_fit("Factorising 3", solver="cholesky")
     tiles = sorted(Path().rglob("factor-*/*.npz"))
-    monkeypatch.setattr(Shelf, "room", lambda _: 0)
+    monkeypatch.setattr(CheckpointStore, "room", lambda _: 0)
     with pytest.raises(InputError, match="more disk space"):
         rbfdask.fit(POINTS, VALUES, store="model.zarr", solver="cholesky")
     assert sorted(Path().rglob("factor-*/*.npz")) == tiles != []

@@ -7,7 +7,7 @@ from scipy.interpolate import CubicSpline, RBFInterpolator
 
 import rbfdask
 from rbfdask import AccuracyWarning, ConvergenceError
-from rbfdask._solvers import cg
+from rbfdask._solvers.cg import iteration
 from rbfdask.kernels import Gaussian, Multiquadric, Polyharmonic, Sobolev, Wendland
 
 SPACING = 8_000**-0.5
@@ -199,9 +199,11 @@ def test_the_reported_residual_is_the_true_one():
 
 
 def test_sums_that_are_too_coarse_are_caught_and_refined(monkeypatch):
-    checked, check = [], cg._Run.check
-    monkeypatch.setattr(cg._Run, "sum_tolerance", lambda *_: 1e-9)
-    monkeypatch.setattr(cg._Run, "check", lambda run: checked.append(check(run)) or checked[-1])
+    checked, check = [], iteration._Run.check
+    monkeypatch.setattr(iteration._Run, "sum_tolerance", lambda *_: 1e-9)
+    monkeypatch.setattr(
+        iteration._Run, "check", lambda run: checked.append(check(run)) or checked[-1]
+    )
     points, values = scattered(20_000, noise=0.01)
     model = rbfdask.fit(points, values)
     assert checked[0] > 1e-5

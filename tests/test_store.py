@@ -15,7 +15,8 @@ from scipy.spatial.distance import cdist
 
 import rbfdask
 from rbfdask import Grid, InputError, RBFDaskError
-from rbfdask._library import costs, stages
+from rbfdask._fit import pipeline
+from rbfdask._model import costs as model_costs
 from rbfdask._store import grid_layout, model_layout
 from rbfdask.kernels import Sobolev, Wendland
 from rbfdask.kernels._names import kernel_from_dict
@@ -181,7 +182,7 @@ def test_a_failed_write_leaves_the_old_output_and_is_continued(
         write_chunk(*arguments)
         written.append(arguments)
 
-    monkeypatch.setattr(costs, "TARGETS_PER_TILE", 9)
+    monkeypatch.setattr(model_costs, "TARGETS_PER_TILE", 9)
     monkeypatch.setattr(grid_layout, "write_chunk", fail_after_the_third)
     with pytest.raises(raised):
         model.write_grid(GRID, saved, overwrite=True)
@@ -196,7 +197,7 @@ def test_a_failed_write_leaves_the_old_output_and_is_continued(
 def test_a_store_returns_its_own_fit_and_refuses_another(tmp_path, monkeypatch):
     store = tmp_path / "model.zarr"
     first = rbfdask.fit(POINTS, VALUES, store=store)
-    monkeypatch.setattr(stages, "solve", lambda *_: pytest.fail("solved again"))
+    monkeypatch.setattr(pipeline, "solve", lambda *_: pytest.fail("solved again"))
     assert rbfdask.fit(POINTS, VALUES, store=store).report == first.report
     for change in (
         {"values": 2 * VALUES},

@@ -5,21 +5,21 @@ import pytest
 from numpy.polynomial.chebyshev import chebvander
 from oracles import between, clustered, kernel_sum
 
+from rbfdask._fmm import chebyshev, m2l
+from rbfdask._fmm.expansion import Expansion
+from rbfdask._fmm.field import Field
+from rbfdask._fmm.m2l import M2L, M2LPairs
+from rbfdask._fmm.m2m_l2l import l2l, m2m
+from rbfdask._fmm.p2m_l2p import l2p, p2m
+from rbfdask._fmm.p2p import NearBlocks, direct_sum, mutual_p2p_sum
+from rbfdask._fmm.plan import plan_sum
+from rbfdask._fmm.summary import Summary
+from rbfdask._fmm.top_multipoles import block_multipoles, combine_multipoles
+from rbfdask._fmm.traversal import Targets, blocks_needed, criteria_of
 from rbfdask._geometry.boxes import Boxes
+from rbfdask._geometry.centres import HeldCentres
 from rbfdask._geometry.curve import sort_along_curve
 from rbfdask._geometry.top_tree import TopTree, outline
-from rbfdask._summation import chebyshev, translation
-from rbfdask._summation.expansion import Expansion
-from rbfdask._summation.field import Field
-from rbfdask._summation.near import NearBlocks, direct_sum, mutual_sum
-from rbfdask._summation.plan import plan_sum
-from rbfdask._summation.series import add_local_series, box_moments
-from rbfdask._summation.shifts import shift
-from rbfdask._summation.summary import Summary
-from rbfdask._summation.terms import HeldTerms
-from rbfdask._summation.top_moments import block_moments, combine_moments
-from rbfdask._summation.translation import Transfers, Translator
-from rbfdask._summation.traversal import Targets, blocks_needed, criteria_of
 from rbfdask.kernels import BSpline, Gaussian, Multiquadric, Polyharmonic, Sobolev, Wendland
 
 KERNELS = [
@@ -78,11 +78,11 @@ def test_moments_and_series_are_sums_of_chebyshev_terms(dimension):
     generator, length = np.random.default_rng(0), int(chebyshev.series_lengths(dimension)[20])
     points, weights = generator.random((75, dimension)), generator.standard_normal((75, 19))
     box, terms = Boxes.root(0, dimension, 75), terms_at(points, length)
-    moments = box_moments(box, points, weights, length)
-    np.testing.assert_allclose(moments[0], weights.T @ terms, atol=1e-12)
+    multipoles = p2m(box, points, weights, length)
+    np.testing.assert_allclose(multipoles[0], weights.T @ terms, atol=1e-12)
     out = np.zeros((75, 19, 1))
-    add_local_series(box, moments, points, 0, out)
-    np.testing.assert_allclose(out[..., 0], terms @ moments[0].T, atol=1e-10)
+    l2p(box, multipoles, points, 0, out)
+    np.testing.assert_allclose(out[..., 0], terms @ multipoles[0].T, atol=1e-10)
 
 
 @pytest.mark.parametrize(
@@ -101,10 +101,10 @@ def test_a_tiles_product_is_within_the_tolerance(kernel, dimension, tile_size):
     expansion, sources, keys, weights = problem(kernel, clustered(20_000, dimension), tolerance, 2)
     top, rows, plan = plan_for(expansion, sources, keys, slice(5_001, 14_000))
     shares = [
-        block_moments(expansion, top, start, sources[start:stop], weights[start:stop])
+        block_multipoles(expansion, top, start, sources[start:stop], weights[start:stop])
         for start, stop in [(0, 7_777), (7_777, 20_000)]
     ]
-    product = plan.apply(weights[rows], combine_moments(top, shares))[::20, :, 0]
+    product = plan.apply(weights[rows], combine_multipoles(top, shares))[::20, :, 0]
     error = product - kernel_sum(kernel, sources[5_001:14_000:20], sources, weights)
     assert np.sqrt(np.mean(error**2)) < tolerance * np.sqrt(len(sources))
 
@@ -112,13 +112,13 @@ def test_a_tiles_product_is_within_the_tolerance(kernel, dimension, tile_size):
 @pytest.mark.parametrize("kernel", KERNELS, ids=repr)
 @pytest.mark.parametrize("dimension", [1, 2])
 def test_field_inside_and_far_outside_the_data(kernel, dimension, monkeypatch):
-    monkeypatch.setattr("rbfdask._summation.field._DIRECT_PAIRS", {dimension: 0})
+    monkeypatch.setattr("rbfdask._fmm.field._DIRECT_PAIRS", {dimension: 0})
     expansion, sources, keys, weights = problem(kernel, clustered(12_000, dimension), 1e-12)
     top = TopTree.from_outlines([outline(keys, dimension)], dimension)
-    moments = combine_moments(top, [block_moments(expansion, top, 0, sources, weights)])
-    summary, generator = Summary(expansion, top, moments), np.random.default_rng(2)
+    multipoles = combine_multipoles(top, [block_multipoles(expansion, top, 0, sources, weights)])
+    summary, generator = Summary(expansion, top, multipoles), np.random.default_rng(2)
     field = Field(
-        expansion.profile, HeldTerms(sources, weights, 0 * weights[:, 0]), 1, lambda: summary
+        expansion.profile, HeldCentres(sources, weights, 0 * weights[:, 0]), 1, lambda: summary
     )
     spreads = np.repeat([1e-6, 0.3, 2.0, 100.0, 1e5, 1e9], 1500)[:, None]
     targets = sources[0] + spreads * generator.standard_normal((len(spreads), dimension))
@@ -175,15 +175,13 @@ def test_shifts_keep_a_series_and_its_moments(dimension):
     cells, rows = generator.integers(0, 2, (21, dimension)), np.arange(21)
     points, parents = generator.random((21, dimension)), generator.standard_normal((21, 2, length))
     own, above = terms_at(points, length), terms_at((points + cells) / 2, length)
-    shift(parents, rows, children := np.zeros_like(parents), rows, cells, upward=False)
+    l2l(parents, rows, children := np.zeros_like(parents), rows, cells)
     found, expected = (
         np.einsum("bct,bt->bc", *pair) for pair in ((children, own), (parents, above))
     )
     np.testing.assert_allclose(found, expected, atol=1e-12)
-    shift(
-        own[:, None].copy(), rows, moments := np.zeros((1, 1, length)), 0 * rows, cells, upward=True
-    )
-    np.testing.assert_allclose(moments[0, 0], above.sum(axis=0), atol=1e-12)
+    m2m(own[:, None].copy(), rows, multipoles := np.zeros((1, 1, length)), 0 * rows, cells)
+    np.testing.assert_allclose(multipoles[0, 0], above.sum(axis=0), atol=1e-12)
 
 
 @pytest.mark.parametrize("uses", [0, 10**6], ids=["plain", "shared basis"])
@@ -207,18 +205,18 @@ def test_transfers_give_the_kernel_between_two_boxes(kernel, dimension, uses):
         np.array([[2, 0, 1], [-1, 3, -2], [3, -3, 0]])[:, :dimension],
     )
     targets, sources = generator.random((2, 30, dimension))
-    moments, series = terms_at(sources, length)[:, None].copy(), np.zeros((90, 1, length))
+    multipoles, series = terms_at(sources, length)[:, None].copy(), np.zeros((90, 1, length))
     steps = np.abs(offsets) if expansion.profile.is_mirrored else offsets
     reflections, rows = chebyshev.reflection_of(steps != offsets), np.arange(30, dtype=np.uint32)
-    transfers = [
-        Transfers(tuple(step), rows, rows + 30 * i, np.repeat(reflections[i], 30))
+    m2l_pairs = [
+        M2LPairs(tuple(step), rows, rows + 30 * i, np.repeat(reflections[i], 30))
         for i, step in enumerate(steps.tolist())
     ]
-    translator = Translator(expansion, level, transfers, 30, 1)
+    m2l = M2L(expansion, level, m2l_pairs, 30, 1)
     for first, stop in [(0, 7), (7, 30)]:
-        translator.take(first, moments[first:stop])
+        m2l.add_multipoles(first, multipoles[first:stop])
     for first, stop in [(0, 41), (41, 90)]:
-        translator.give(first, series[first:stop])
+        m2l.add_local_expansions(first, series[first:stop])
     for offset, own in zip(offsets, np.split(series[:, 0], 3), strict=True):
         expected = between(kernel, (targets + offset) / 2**level, sources / 2**level)
         assert np.std(terms_at(targets, length) @ own.T - expected) < tolerance
@@ -234,36 +232,36 @@ def test_single_precision_adds_little_to_a_transfers_error(
     expansion = replace(Expansion.within(kernel._profile(3, 1.0), 3, tolerance), uses=uses)
     length, sizes = expansion.rule(level).length, np.array([1e-200, 0.0, 1.0, 1e200])
     targets, sources = generator.random((2, 40, 3))
-    moments, rows = (
+    multipoles, rows = (
         terms_at(sources, length)[:, None] * sizes[:, None],
         np.arange(40, dtype=np.uint32),
     )
-    transfers = [Transfers(offset, rows, rows, np.zeros(40, dtype=np.uint8))]
+    m2l_pairs = [M2LPairs(offset, rows, rows, np.zeros(40, dtype=np.uint8))]
     expected = between(kernel, (targets + offset) / 2**level, sources / 2**level)
 
     def errors(is_mixed):
-        translation._operator._entries.clear()
-        translator, series = Translator(expansion, level, transfers, 40, 4), np.zeros(moments.shape)
-        assert translator._has_singles == is_mixed
-        translator.take(0, moments)
-        translator.give(0, series)
+        m2l._operator._entries.clear()
+        translation, series = M2L(expansion, level, m2l_pairs, 40, 4), np.zeros(multipoles.shape)
+        assert translation._has_singles == is_mixed
+        translation.add_multipoles(0, multipoles)
+        translation.add_local_expansions(0, series)
         assert not series[:, 1].any()
         found = [terms_at(targets, length) @ series[:, i].T / sizes[i] for i in (0, 2, 3)]
         return np.std(found - expected, axis=(1, 2))
 
     mixed = errors(True)
-    monkeypatch.setattr(translation, "_FEW_ENTRIES", np.inf)
+    monkeypatch.setattr(m2l, "_FEW_ENTRIES", np.inf)
     assert (mixed < 1.2 * errors(False)).all()
-    translation._operator._entries.clear()
+    m2l._operator._entries.clear()
 
 
 def test_the_far_field_does_not_depend_on_how_many_boxes_are_taken_at_once(monkeypatch):
     expansion, sources, keys, weights = problem(Polyharmonic(2), clustered(20_000, 2), 1e-11, 3)
     top, rows, plan = plan_for(expansion, sources, keys, slice(5_001, 14_000))
-    moments = combine_moments(top, [block_moments(expansion, top, 0, sources, weights)])
-    whole = plan.apply(weights[rows], moments)
-    monkeypatch.setattr("rbfdask._summation.far._SERIES_AT_ONCE", 3 * 7)
-    np.testing.assert_allclose(plan.apply(weights[rows], moments), whole, rtol=0, atol=1e-12)
+    multipoles = combine_multipoles(top, [block_multipoles(expansion, top, 0, sources, weights)])
+    whole = plan.apply(weights[rows], multipoles)
+    monkeypatch.setattr("rbfdask._fmm.passes._SERIES_AT_ONCE", 3 * 7)
+    np.testing.assert_allclose(plan.apply(weights[rows], multipoles), whole, rtol=0, atol=1e-12)
 
 
 @pytest.mark.parametrize("power", [1, 2, 2.5])
@@ -272,7 +270,7 @@ def test_mutual_blocks_count_both_ways(power, dimension, columns):
     generator, kernel = np.random.default_rng(0), Polyharmonic(power)
     points, weights = generator.random((707, dimension)), generator.standard_normal((707, columns))
     blocks = NearBlocks.from_pairs(np.array([[0, 7, 7, 40], [0, 7, 40, 707]]))
-    found = mutual_sum(kernel._profile(dimension, 1.0), blocks, points, weights)[..., 0]
+    found = mutual_p2p_sum(kernel._profile(dimension, 1.0), blocks, points, weights)[..., 0]
     matrix = between(kernel, points[:7], points[7:])
     np.testing.assert_allclose(found, np.vstack([matrix @ weights[7:], matrix.T @ weights[:7]]))
 

@@ -13,7 +13,7 @@ import rbfdask
 from rbfdask import InputError, cross_validate
 from rbfdask._analysis.folds import blocked_folds, random_folds
 from rbfdask._cli.main import main
-from rbfdask._solvers import power
+from rbfdask._local import power
 from rbfdask.kernels import Gaussian, Polyharmonic, Sobolev
 
 

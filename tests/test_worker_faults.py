@@ -12,9 +12,10 @@ from faults import striking
 from oracles import scattered, targets_in
 
 import rbfdask
-from rbfdask._cluster import dask_runtime
-from rbfdask._cluster.clients import local_workers
-from rbfdask._library import costs
+from rbfdask._fit import costs
+from rbfdask._model import costs as model_costs
+from rbfdask._runtime import dask_runtime
+from rbfdask._runtime.clients import local_workers
 
 POINTS, VALUES = scattered(30_000, noise=0.01)
 TARGETS, GRID = targets_in(1_000), rbfdask.Grid([(0, 1), (0, 1)], shape=(700, 600))
@@ -36,7 +37,7 @@ def cluster():
 @pytest.fixture
 def client(cluster, monkeypatch):
     monkeypatch.setattr(costs, "LARGEST_TILE", 6_000)
-    monkeypatch.setattr(costs, "TARGETS_PER_TILE", 20_000)
+    monkeypatch.setattr(model_costs, "TARGETS_PER_TILE", 20_000)
     monkeypatch.setattr(dask_runtime, "_POLL_SECONDS", 0.5)
     cluster.wait_for_workers(2, timeout=60)
     return cluster

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rbfdask._analysis.power import pose_points, power_on_space
+from rbfdask._analysis.power import power_on_space, problem_on_points
 from rbfdask._base.arrays import Floats
 from rbfdask._base.events import Progress, emit
 from rbfdask._geometry.nearest import search_tree
-from rbfdask._intake.arguments import finite_rows
+from rbfdask._io.arrays import finite_rows
 from rbfdask.kernels._names import choose_kernel, describe_kernel
 
 _TARGETS = 256
@@ -31,23 +31,27 @@ def compare(
     points = points[finite_rows(points)]
     chosen = [choose_kernel(kernel, points.shape[1]) for kernel in kernels]
     degree = max(0, *(kernel.min_degree for kernel in chosen)) if degree is None else degree
-    problems = [pose_points(points, kernel, max(degree, kernel.min_degree)) for kernel in chosen]
+    problems = [
+        problem_on_points(points, kernel, max(degree, kernel.min_degree)) for kernel in chosen
+    ]
     targets = _between(points) if targets is None else targets
     powers, is_exact = [], True
-    for row, posed in enumerate(problems):
+    for row, problem in enumerate(problems):
         emit(Progress("Comparing", row, len(problems)))
-        power = posed.power_function()
+        power = problem.power_function()
         is_exact &= power.is_exact
         powers.append(
             [
-                _rms(power_on_space(power, posed.frame, other.kernel, targets))
-                if posed.degree >= other.kernel.min_degree
+                _rms(power_on_space(power, problem.frame, other.kernel, targets))
+                if problem.degree >= other.kernel.min_degree
                 else None
                 for other in problems
             ]
         )
-    names = [describe_kernel(posed.kernel) for posed in problems]
-    return Comparison(names, [posed.degree for posed in problems], powers, len(targets), is_exact)
+    names = [describe_kernel(problem.kernel) for problem in problems]
+    return Comparison(
+        names, [problem.degree for problem in problems], powers, len(targets), is_exact
+    )
 
 
 def _between(points: Floats) -> Floats:

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from rbfdask._analysis.posed import Posed
+from rbfdask._analysis.held_problem import HeldProblem
 from rbfdask._base.arrays import Floats, column_dots
 from rbfdask._base.errors import InputError
+from rbfdask._fit.fitting import check_arguments
+from rbfdask._fmm.p2p import direct_sum
 from rbfdask._geometry.frame import Frame
-from rbfdask._intake.arguments import as_floats, check_shapes, finite_rows, with_axis
-from rbfdask._library.fitting import check_arguments
-from rbfdask._library.surface import LOCAL_SOLVE_PAIRS
-from rbfdask._library.threads import on_threads
-from rbfdask._solvers.power import PowerFunction
-from rbfdask._summation.near import direct_sum
+from rbfdask._io.arrays import as_floats, check_shapes, finite_rows, with_axis
+from rbfdask._local.power import PowerFunction
+from rbfdask._model.surface import LOCAL_SOLVE_PAIRS
+from rbfdask._runtime.sharing import on_threads
 from rbfdask.kernels import Kernel
 from rbfdask.kernels._composite import AnyProfile
 from rbfdask.kernels._names import choose_kernel, describe_kernel
@@ -59,17 +59,17 @@ def power_function(
     places = with_axis(as_floats("targets", targets), table.shape[1])
     flat = places.reshape(-1, table.shape[1])
     if weights is None:
-        posed = pose_points(table, kernel, degree)
-        own = posed.kernel if space is None else pose_points(table, space, None).kernel
-        found = power_on_space(posed.power_function(), posed.frame, own, flat)
+        problem = problem_on_points(table, kernel, degree)
+        own = problem.kernel if space is None else problem_on_points(table, space, None).kernel
+        found = power_on_space(problem.power_function(), problem.frame, own, flat)
     else:
         found = _of_weights(table, flat, weights, kernel if space is None else space)
     return found.reshape(places.shape[:-1])
 
 
-def pose_points(points: Floats, kernel: Any, degree: int | None) -> Posed:
+def problem_on_points(points: Floats, kernel: Any, degree: int | None) -> HeldProblem:
     source, settings = check_arguments(points, np.zeros(len(points)), kernel=kernel, degree=degree)
-    return Posed.of(source, settings, None)
+    return HeldProblem.of(source, settings, None)
 
 
 def power_on_space(power: PowerFunction, frame: Frame, space: Kernel, targets: Floats) -> Floats:

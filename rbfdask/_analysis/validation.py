@@ -8,24 +8,25 @@ from typing import Any
 import numpy as np
 
 from rbfdask._analysis.folds import blocked_folds, random_folds
-from rbfdask._analysis.posed import Posed
+from rbfdask._analysis.held_problem import HeldProblem
 from rbfdask._analysis.scores import Score, Validation
 from rbfdask._base.arrays import Floats, Integers
 from rbfdask._base.checks import one_of, positive_number, whole_number
 from rbfdask._base.errors import ConvergenceError, InputError
 from rbfdask._base.events import Notice, emit
-from rbfdask._cluster.choice import runtime_for
-from rbfdask._cluster.runtime import Threads
+from rbfdask._fit.fitting import check_arguments, fit_source
+from rbfdask._fit.ingest.rows import Rows, is_auto
+from rbfdask._fit.ingest.sources import Source, gather_rows, source_of_rows
+from rbfdask._fit.settings import Settings, check_settings
 from rbfdask._geometry.frame import transform
 from rbfdask._geometry.nearest import search_tree
 from rbfdask._geometry.sphere import embed
-from rbfdask._intake.arguments import Rows, finite_rows, is_auto
-from rbfdask._intake.settings import Settings, check_settings
-from rbfdask._intake.sources import Source, gather_rows, source_of_rows
-from rbfdask._library.fitting import check_arguments, fit_source
-from rbfdask._library.quantities import restore_values
-from rbfdask._solvers.dense import needed_points
-from rbfdask._solvers.power import MOST_EXACT_POINTS
+from rbfdask._io.arrays import finite_rows
+from rbfdask._local.dense import needed_points
+from rbfdask._local.power import MOST_EXACT_POINTS
+from rbfdask._model.quantities import restore_values
+from rbfdask._runtime.choice import runtime_for
+from rbfdask._runtime.runtime import Threads
 from rbfdask.kernels._names import describe_kernel
 
 METHODS = ("loo", "kfold", "blocked")
@@ -108,18 +109,18 @@ def cross_validate(
     labels, description = _deal(trial.points, candidates[0], method, folds, side, seed)
     scores = []
     for settings in candidates:
-        posed = Posed.of(trial.source(slice(None)), settings, client)
-        emit(Notice(f"Validating {describe_kernel(posed.kernel)}"))
+        problem = HeldProblem.of(trial.source(slice(None)), settings, client)
+        emit(Notice(f"Validating {describe_kernel(problem.kernel)}"))
         errors, failure = np.full(rows.values.shape, np.nan), None
         try:
-            errors[finite] = trial.errors(posed, settings, labels)
+            errors[finite] = trial.errors(problem, settings, labels)
         except ConvergenceError as error:
             if len(candidates) == 1:
                 raise
             failure = str(error)
-        used = posed.chosen_smoothing if is_auto(smoothing) else source.smoothing
+        used = problem.chosen_smoothing if is_auto(smoothing) else source.smoothing
         shaped = errors.reshape(len(errors), *source.value_shape)
-        scores.append(Score(kernel=posed.kernel, smoothing=used, errors=shaped, failure=failure))
+        scores.append(Score(kernel=problem.kernel, smoothing=used, errors=shaped, failure=failure))
     if all(score.failure for score in scores):
         raise ConvergenceError(f"No kernel could be fitted. The first: {scores[0].failure}")
     return Validation(method=description, scores=tuple(sorted(scores, key=_rank)))
@@ -161,35 +162,36 @@ class _Trial:
             Rows(self.points[which], self.values[which], smoothing, self.precision)
         )
 
-    def errors(self, posed: Posed, settings: Settings, labels: Integers | None) -> Floats:
+    def errors(self, problem: HeldProblem, settings: Settings, labels: Integers | None) -> Floats:
         errors = self.values.copy()
         if labels is None:
-            fitted, labels = self._left_out_predictions(posed)
+            fitted, labels = self._left_out_predictions(problem)
             errors[labels < 0] -= restore_values(fitted[labels < 0], settings.log, settings.limits)
-        fixed = replace(settings, kernel=posed.kernel, tunes_smoothing=False, max_condition=None)
-        factor = 1.0 if posed.chosen_smoothing is None else posed.chosen_smoothing
+        fixed = replace(settings, kernel=problem.kernel, tunes_smoothing=False, max_condition=None)
+        factor = 1.0 if problem.chosen_smoothing is None else problem.chosen_smoothing
         for fold in range(labels.max() + 1):
             model = fit_source(self.source(labels != fold, factor), fixed, None, self.client)
             errors[labels == fold] -= model(self.points[labels == fold])
         return errors
 
-    def _left_out_predictions(self, posed: Posed) -> tuple[Floats, Integers]:
+    def _left_out_predictions(self, problem: HeldProblem) -> tuple[Floats, Integers]:
         """And a fold for each row that needs a fit of its own, or else -1."""
-        points, values, _ = posed.terms
-        if len(points) <= max(len(posed.system.polynomials.terms), 1):
+        points, values, _ = problem.centres
+        if len(points) <= max(len(problem.system.polynomials.terms), 1):
             raise InputError(
                 f"With one of {len(points)} points left out, too few remain for the polynomial. "
                 "Give more points, or a lower degree."
             )
-        power = posed.power_function()
+        power = problem.power_function()
         step = len(points) if power.is_exact else _ROWS_PER_TASK
         runs = [range(i, min(i + step, len(points))) for i in range(0, len(points), step)]
         with closing(Threads()) as runtime:
             handles = (
-                runtime.submit(power.left_out_errors, run, posed.kernel.min_degree) for run in runs
+                runtime.submit(power.left_out_errors, run, problem.kernel.min_degree)
+                for run in runs
             )
             errors = np.concatenate(list(runtime.in_order("Leaving out", handles, len(runs))))
-        terms = posed.system.polynomials(points)
-        places = search_tree(points).query(posed.frame(self.points), workers=-1)[1]
+        terms = problem.system.polynomials(points)
+        places = search_tree(points).query(problem.frame(self.points), workers=-1)[1]
         folds = np.where(is_needed := needed_points(terms), np.cumsum(is_needed) - 1, -1)
-        return (values - errors + terms @ posed.trend)[places], folds[places]
+        return (values - errors + terms @ problem.trend)[places], folds[places]

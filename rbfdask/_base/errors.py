@@ -6,6 +6,11 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+TOO_FLAT = (
+    "The kernel is too flat for the spacing of the points. Use a smaller scale, some smoothing, "
+    "or a rougher kernel such as sobolev."
+)
+
 
 class RBFDaskError(Exception):
     """Base of every error that rbfdask raises on purpose."""

@@ -10,11 +10,11 @@ from rich.console import Console
 from rich.logging import RichHandler
 
 from rbfdask._analysis.comparison import Comparison
-from rbfdask._base import compiler
 from rbfdask._base.events import Event, Iteration, Notice, Progress, SolvedShare, listening
 from rbfdask._base.report import Report
 from rbfdask._base.tables import plain_table
-from rbfdask._library.planning import Plan, duration, size
+from rbfdask._jit import compiler
+from rbfdask._runtime.planning import Plan, duration, size
 
 
 @contextmanager

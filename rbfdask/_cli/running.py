@@ -12,7 +12,7 @@ from rbfdask._cli import options
 from rbfdask._cli.reporting import reporting
 
 if TYPE_CHECKING:
-    from rbfdask._cluster.choice import ClusterOptions
+    from rbfdask._runtime.choice import ClusterOptions
 
 
 @click.command()
@@ -90,7 +90,7 @@ def take_keys(given: dict[str, Any], keys: Iterable[str]) -> dict[str, Any]:
 
 
 def take_cluster(given: dict[str, Any]) -> "ClusterOptions":
-    from rbfdask._cluster.choice import ClusterOptions
+    from rbfdask._runtime.choice import ClusterOptions
 
     return ClusterOptions(**take_keys(given, ("scheduler", "workers", "memory_limit")))
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rbfdask._base.arrays import Integers, Mask
-from rbfdask._base.compiler import compiled, inlined
 from rbfdask._geometry.curve import KEY_BITS, curve_depth
+from rbfdask._jit.compiler import compiled, inlined
 
 
 class Boxes(NamedTuple):

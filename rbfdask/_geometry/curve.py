@@ -3,7 +3,7 @@
 import numpy as np
 
 from rbfdask._base.arrays import Floats, Integers
-from rbfdask._base.compiler import compiled
+from rbfdask._jit.compiler import compiled
 
 KEY_BITS = 63
 _FLOAT_BITS = 52

@@ -3,8 +3,8 @@
 import numpy as np
 
 from rbfdask._base.arrays import EPSILON, Floats, Integers
-from rbfdask._base.compiler import compiled
 from rbfdask._geometry.frame import oblique_heights
+from rbfdask._jit.compiler import compiled
 
 
 def label_repeats(points: Floats, radius: float) -> Integers:
@@ -38,3 +38,15 @@ def _sweep(points: Floats, heights: Floats, radius: float) -> Integers:
                 labels[j] = places
         places += 1
     return labels
+
+
+def weigh_by_smoothing(smoothing: Floats, labels: Integers) -> tuple[Floats, Floats]:
+    """Weights that sum to one under each label, and the smoothing of each weighted mean.
+
+    They go as 1 / smoothing. Rows without smoothing are met exactly, so they alone count.
+    """
+    least = np.full(labels.max() + 1, np.inf)
+    np.minimum.at(least, labels, smoothing)
+    weights = np.divide(least[labels], smoothing, out=np.ones(len(labels)), where=smoothing > 0)
+    totals = np.bincount(labels, weights)
+    return weights / totals[labels], least / totals

@@ -9,11 +9,11 @@ from rbfdask._analysis.comparison import Comparison, compare
 from rbfdask._analysis.scores import Validation
 from rbfdask._analysis.validation import cross_validate
 from rbfdask._base.errors import InputError
-from rbfdask._cluster.choice import ClusterOptions
-from rbfdask._files.points import open_points, open_targets, read_all
-from rbfdask._intake.sources import split_weights
+from rbfdask._fit.ingest.sources import split_weights
+from rbfdask._io.points import open_points, open_targets, read_all
 from rbfdask._jobs.description import FitOptions, InputOptions
 from rbfdask._jobs.fit_choice import arguments_of, kernels_of, read_options
+from rbfdask._runtime.choice import ClusterOptions
 from rbfdask.kernels._names import describe_kernel
 
 _COMPARED = "linear,thin_plate_spline,cubic,sobolev,multiquadric"

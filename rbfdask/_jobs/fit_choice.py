@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from rbfdask._base.errors import InputError
-from rbfdask._files.options import ReadOptions
-from rbfdask._files.points import PointFiles
-from rbfdask._intake.settings import SPHERES_KERNEL
+from rbfdask._fit.settings import SPHERES_KERNEL
+from rbfdask._io.options import ReadOptions
+from rbfdask._io.points import PointFiles
 from rbfdask._jobs.description import FitOptions, InputOptions
 from rbfdask.kernels import Kernel
 from rbfdask.kernels._names import choose_kernel, split_kernels, with_scale

@@ -7,12 +7,13 @@ from typing import Any
 
 from rbfdask._base.errors import InputError, warn_of_accuracy
 from rbfdask._base.events import Notice, emit
-from rbfdask._files.exports import EXPORTED
-from rbfdask._files.raster import Raster
+from rbfdask._base.locations import locate
+from rbfdask._io.exports import EXPORTED
+from rbfdask._io.raster import Raster
 from rbfdask._jobs.description import EvaluateJob, GridJob, GridOptions
-from rbfdask._library.grid import Grid, grid_of, snapped, spacing_per_axis
-from rbfdask._library.grid_request import GridRequest
-from rbfdask._library.mask import Mask
+from rbfdask._model.grid.mask import Mask
+from rbfdask._model.grid.nodes import Grid, grid_of, snapped, spacing_per_axis
+from rbfdask._model.grid.request import GridRequest
 
 Bounds = Sequence[tuple[float, float]]
 
@@ -28,7 +29,12 @@ def request_of(job: GridJob | EvaluateJob, grid: Grid) -> GridRequest:
         Mask(distance=distance, hull=hull, polygon=polygon) if distance or hull or polygon else None
     )
     return GridRequest(
-        grid, tuple(job.layers), job.dtype, mask, suffix if suffix in EXPORTED else None
+        grid,
+        tuple(job.layers),
+        job.dtype,
+        mask,
+        suffix=suffix if suffix in EXPORTED else None,
+        plot=locate(job.plot) if job.plot else None,
     )
 
 

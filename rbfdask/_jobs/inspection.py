@@ -8,15 +8,15 @@ import numpy as np
 from rbfdask._base.crs import describe_crs
 from rbfdask._base.errors import InputError
 from rbfdask._base.locations import Location, locate
-from rbfdask._files.columns import choose_columns
-from rbfdask._files.opening import open_raster, opened_table, pieces_of, raster_in
-from rbfdask._files.options import ReadOptions
-from rbfdask._files.raster import Raster
-from rbfdask._library.model import Model
+from rbfdask._geometry.centres import read_run, runs_of
+from rbfdask._io.columns import choose_columns
+from rbfdask._io.opening import open_raster, opened_table, pieces_of, raster_in
+from rbfdask._io.options import ReadOptions
+from rbfdask._io.raster import Raster
+from rbfdask._model.model import Model
 from rbfdask._store.formats import GRID, MODEL, kind_of, refuse_unfinished
 from rbfdask._store.grid_layout import describe_grid
 from rbfdask._store.model_layout import read_model
-from rbfdask._summation.terms import read_run, runs_of
 from rbfdask.kernels._names import describe_kernel
 
 
@@ -53,10 +53,10 @@ def _describe_raster(raster: Raster) -> dict[str, Any]:
 
 
 def _describe_model(path: Location, norm: bool, integral: bool) -> dict[str, Any]:
-    record, terms = read_model(path)
-    for run in runs_of(terms):  # reading a chunk checks it
-        read_run(terms, run)
-    model = Model(record, terms)
+    record, centres = read_model(path)
+    for run in runs_of(centres):  # reading a chunk checks it
+        read_run(centres, run)
+    model = Model(record, centres)
     return {
         "dimension": len(record.bounds),
         "coords": record.coordinate_names,

@@ -6,18 +6,18 @@ from typing import NamedTuple
 from rbfdask._base.crs import are_alike, describe_crs
 from rbfdask._base.errors import InputError
 from rbfdask._base.locations import locate
-from rbfdask._files.opening import find_files, open_raster, raster_in
-from rbfdask._files.points import open_points
-from rbfdask._files.raster import Raster
-from rbfdask._intake.census import Census
-from rbfdask._intake.settings import Settings, check_limits, check_settings
-from rbfdask._intake.sources import Source, source_of_files
+from rbfdask._fit.ingest.sources import Source, source_of_files
+from rbfdask._fit.ingest.statistics import InputStatistics
+from rbfdask._fit.settings import Settings, check_limits, check_settings
+from rbfdask._io.opening import find_files, open_raster, raster_in
+from rbfdask._io.points import open_points
+from rbfdask._io.raster import Raster
 from rbfdask._jobs.description import EvaluateJob, FitJob, GridJob
 from rbfdask._jobs.fit_choice import arguments_of, kernels_of, read_options
 from rbfdask._jobs.grid_choice import choose_grid, request_of
-from rbfdask._library.grid_request import GridRequest
-from rbfdask._library.gridding import check_request
-from rbfdask._library.surface import Surface
+from rbfdask._model.grid.request import GridRequest
+from rbfdask._model.grid.writing import check_request
+from rbfdask._model.surface import Surface
 from rbfdask._store.model_layout import read_model
 
 
@@ -42,11 +42,11 @@ class OpenedInputs(NamedTuple):
         settings = check_settings(files.dimension, kernel, **arguments)
         return cls(job, source_of_files(files, arguments["smoothing"]), settings, like)
 
-    def request(self, census: Census) -> GridRequest | None:
+    def request(self, statistics: InputStatistics) -> GridRequest | None:
         if isinstance(self.job, FitJob):
             return None
         geographic = self.settings.geographic
-        grid = choose_grid(self.job.grid, census.bounds, census.kept, geographic, self.like)
+        grid = choose_grid(self.job.grid, statistics.bounds, statistics.kept, geographic, self.like)
         request = request_of(self.job, grid)
         request.check(self.source.dimension, geographic)
         return request
@@ -54,16 +54,16 @@ class OpenedInputs(NamedTuple):
 
 def open_model(job: EvaluateJob) -> tuple[Surface, GridRequest | None]:
     """The request is None if the targets are in a file."""
-    record, terms = read_model(locate(job.model))
+    record, centres = read_model(locate(job.model))
     if job.limits:
         record = replace(record, limits=check_limits(job.limits))
     if job.at is not None:
-        return Surface(record, terms), None
+        return Surface(record, centres), None
     if like := _raster_to_match(job):
         _check_crs(like, record.crs)
         record = replace(record, crs=record.crs or like.crs)
-    grid = choose_grid(job.grid, record.bounds, terms.count, record.frame.is_spherical, like)
-    check_request(surface := Surface(record, terms), request := request_of(job, grid))
+    grid = choose_grid(job.grid, record.bounds, centres.count, record.frame.is_spherical, like)
+    check_request(surface := Surface(record, centres), request := request_of(job, grid))
     return surface, request
 
 

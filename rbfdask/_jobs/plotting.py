@@ -9,15 +9,14 @@ from rbfdask._base.arrays import Floats
 from rbfdask._base.errors import InputError
 from rbfdask._base.locations import Location, locate
 from rbfdask._base.names import axis_names
-from rbfdask._files.opening import open_raster
-from rbfdask._files.options import ReadOptions, Selection
-from rbfdask._files.pictures import MOST_DOTS, PICTURE_SUFFIXES, PIXELS, draw
-from rbfdask._files.points import open_targets, read_rows
-from rbfdask._files.raster import Raster, Window
-from rbfdask._geometry.sphere import degrees_of
-from rbfdask._library.grid import Grid
-from rbfdask._library.model import Model
-from rbfdask._library.surface import Surface
+from rbfdask._io.opening import open_raster
+from rbfdask._io.options import ReadOptions, Selection
+from rbfdask._io.pictures import MOST_DOTS, PICTURE_SUFFIXES, PIXELS, draw
+from rbfdask._io.points import open_targets, read_rows
+from rbfdask._io.raster import Raster, Window
+from rbfdask._model.grid.nodes import Grid
+from rbfdask._model.model import Model
+from rbfdask._model.surface import Surface
 from rbfdask._store.formats import MODEL, kind_of, refuse_unfinished
 from rbfdask._store.model_layout import read_model
 from rbfdask._store.outputs import check_output
@@ -52,7 +51,7 @@ def plot_file(
     dots = None
     if kind_of(store) == MODEL:
         surface = Surface(*read_model(store))
-        raster, dots = _raster_of(surface, source, slices), places_of(surface)
+        raster, dots = _raster_of(surface, source, slices), surface.some_places(MOST_DOTS)
     else:
         raster = open_raster(store)
     if points:
@@ -60,18 +59,11 @@ def plot_file(
     picture.write_bytes(draw(raster, picture.suffix, variable, dots, slices))
 
 
-def places_of(surface: Surface) -> Floats:
-    """Some of a model's points, spread over them all."""
-    frame, count = surface.record.frame, surface.terms.count
-    rows = np.sort(np.random.default_rng(0).choice(count, min(count, MOST_DOTS), replace=False))
-    places = frame.back_in_space(surface.terms.take(rows).points)
-    return degrees_of(places) if frame.is_spherical else places
-
-
 def _read_places(path: str, coords: Selection, raster: Raster) -> Floats:
     dimension = len(raster.shape)
     if locate(path).is_zarr() and kind_of(locate(path)) == MODEL:
-        if (places := places_of(Surface(*read_model(locate(path))))).shape[1] != dimension:
+        places = Surface(*read_model(locate(path))).some_places(MOST_DOTS)
+        if places.shape[1] != dimension:
             raise InputError(
                 f"{path} is not {dimension}-D, as {raster.source} is. Check the paths."
             )
@@ -100,7 +92,7 @@ def _raster_of(surface: Surface, source: str, slices: int) -> Raster:
         axes=dict(reversed(list(zip(axis_names(dimension), grid.axes, strict=True)))),
         chunks=grid.shape[::-1],
         dtype="float64",
-        read=partial(_evaluate, Model(record, surface.terms), grid.axes[::-1], columns),
+        read=partial(_evaluate, Model(record, surface.centres), grid.axes[::-1], columns),
         crs=record.crs,
         registration="cell",
         bounds=list(grid.bounds),

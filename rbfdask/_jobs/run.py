@@ -8,27 +8,24 @@ from pathlib import PurePath
 from rbfdask._base.errors import InputError, OutputBusyError
 from rbfdask._base.locations import Location, locate
 from rbfdask._base.report import Report
-from rbfdask._cluster.choice import ClusterOptions
-from rbfdask._cluster.resources import Resources
-from rbfdask._cluster.runtime import Runtime
-from rbfdask._files.exports import EXPORTED
-from rbfdask._files.opening import find_files, open_raster
-from rbfdask._files.pictures import draw
-from rbfdask._files.results import WRITERS
-from rbfdask._jobs.description import AnyJob, EvaluateJob, FitJob, GridJob, outputs_of, sources_of
+from rbfdask._fit.pipeline import fit_and_publish
+from rbfdask._fit.plan import plan_fit
+from rbfdask._fit.reading import read_input
+from rbfdask._io.exports import EXPORTED
+from rbfdask._io.opening import find_files
+from rbfdask._io.results import WRITERS
+from rbfdask._jobs.description import AnyJob, EvaluateJob, FitJob, outputs_of, sources_of
 from rbfdask._jobs.opening import OpenedInputs, open_model
-from rbfdask._jobs.plotting import check_picture_suffix, checked_picture, places_of
+from rbfdask._jobs.plotting import check_picture_suffix, checked_picture
 from rbfdask._jobs.scattered import ScatteredTargets
-from rbfdask._library import gridding
-from rbfdask._library.grid_request import GridRequest
-from rbfdask._library.planning import Plan
-from rbfdask._library.stages import Fitting
-from rbfdask._library.surface import Surface
-from rbfdask._store.model_layout import read_model
+from rbfdask._model.grid import writing
+from rbfdask._runtime.choice import ClusterOptions
+from rbfdask._runtime.planning import Plan
+from rbfdask._runtime.resources import Resources
+from rbfdask._runtime.runtime import Runtime
 from rbfdask._store.outputs import check_output, unfinished_run
-from rbfdask._store.receipts import delivered, write_receipt
-from rbfdask._store.runs import Run, room_for, running
-from rbfdask._store.shelf import Shelf
+from rbfdask._store.receipts import delivered
+from rbfdask._store.runs import room_for, running
 
 # Called once what can be checked without workers has been.
 OpenRuntime = Callable[[], AbstractContextManager[Runtime]]
@@ -43,17 +40,17 @@ def run_job(job: AnyJob, open_runtime: OpenRuntime, receipt: Location | None = N
         clear_leftovers(locate(job.output))
         return report
     output = _checked_output(job)
-    writing = partial(running, output, job.overwrite, is_store=output.suffix == ".zarr")
+    exclusive = partial(
+        running, output, job.overwrite, is_store=output.suffix == ".zarr", receipt=receipt
+    )
     if not isinstance(job, EvaluateJob):
         opened = OpenedInputs.of(job)
-        with writing() as run, open_runtime() as runtime:
-            return _run_fit(job, run, runtime, opened, receipt)
+        with exclusive() as run, open_runtime() as runtime:
+            return fit_and_publish(runtime, opened.source, opened.settings, run, opened.request)
     surface, request = open_model(job)
-    with writing() as run, open_runtime() as runtime:
-        _arrange_receipt(run, receipt, surface)
+    with exclusive() as run, open_runtime() as runtime:
         if request:
-            shelf = gridding.begin_grid(runtime, surface, request, run)
-            _finish_grid(job, run, runtime, surface, request, shelf)
+            writing.write_grid(runtime, surface, request, run)
         else:
             ScatteredTargets(runtime, surface, job).write(run)
     return surface.record.report
@@ -68,12 +65,14 @@ def plan_job(job: AnyJob, cluster: ClusterOptions) -> Plan:
             resources = Resources.of_local_workers(cluster.workers, cluster.memory_limit)
         if not isinstance(job, EvaluateJob):
             opened = OpenedInputs.of(job)
-            fitting = Fitting(runtime, opened.source, opened.settings, keep=False)
-            return fitting.plan(resources, free, opened.request(fitting.census))
+            source, settings = opened.source, opened.settings
+            statistics = read_input(runtime, source, settings, keep=False)
+            request = opened.request(statistics)
+            return plan_fit(resources, settings, statistics.kept, source.columns, free, request)
         surface, request = open_model(job)
         if request is None:
             return ScatteredTargets(runtime, surface, job).plan(resources, free)
-        return request.plan(resources, free, *gridding.sizes_of(surface))
+        return request.plan(resources, free, *writing.sizes_of(surface))
 
 
 def check_suffix(job: AnyJob) -> None:
@@ -86,51 +85,6 @@ def check_suffix(job: AnyJob) -> None:
         )
     for picture in outputs_of(job)[1:]:
         check_picture_suffix(picture)
-
-
-def _run_fit(
-    job: FitJob | GridJob,
-    run: Run,
-    runtime: Runtime,
-    opened: OpenedInputs,
-    receipt: Location | None,
-) -> Report:
-    fitting = Fitting(runtime, opened.source, opened.settings)
-    request = opened.request(fitting.census)
-    fitting.check_fits(runtime.resources, run.room(), request)
-    shelf = run.begin(fitting.identity | (request.identity if request else {}))
-    staged = fitting.onto(shelf)
-    run.keep_work()
-    surface = Surface(*read_model(staged))
-    _arrange_receipt(run, receipt, surface)
-    if request and isinstance(job, GridJob):
-        _finish_grid(job, run, runtime, surface, request, shelf)
-    else:
-        run.publish(staged)
-    return surface.record.report
-
-
-def _finish_grid(
-    job: GridJob | EvaluateJob,
-    run: Run,
-    runtime: Runtime,
-    surface: Surface,
-    request: GridRequest,
-    shelf: Shelf,
-) -> None:
-    store = gridding.fill_grid(runtime, surface, request, shelf)
-    # It is drawn first, as publishing may remove both the store and the model.
-    picture = job.plot and draw(
-        open_raster(store), locate(job.plot).suffix, None, places_of(surface)
-    )
-    run.publish(gridding.in_its_format(store, request, shelf))
-    if picture:
-        locate(job.plot).write_bytes(picture)
-
-
-def _arrange_receipt(run: Run, receipt: Location | None, surface: Surface) -> None:
-    if receipt:
-        run.before_publishing = partial(write_receipt, receipt, surface.record.report)
 
 
 def clear_leftovers(output: Location) -> None:

@@ -11,21 +11,21 @@ from rbfdask._base.errors import InputError
 from rbfdask._base.events import Notice, emit
 from rbfdask._base.locations import made_on_disk
 from rbfdask._base.names import axis_names, variable_names
-from rbfdask._cluster.resources import Resources
-from rbfdask._cluster.runtime import Runtime
-from rbfdask._files.opening import Piece, in_batches
-from rbfdask._files.points import open_targets, read_rows
-from rbfdask._files.results import WRITERS
 from rbfdask._geometry.frame import bounding_box, enclosing_box
-from rbfdask._intake.arguments import finite_rows
+from rbfdask._io.arrays import finite_rows
+from rbfdask._io.opening import Piece, in_batches
+from rbfdask._io.points import open_targets, read_rows
+from rbfdask._io.results import WRITERS
 from rbfdask._jobs.description import EvaluateJob
 from rbfdask._jobs.fit_choice import read_options
 from rbfdask._jobs.grid_choice import warn_if_apart
-from rbfdask._library import costs
-from rbfdask._library.integrals import transform
-from rbfdask._library.layers import evaluate_layers, in_precision, quantities_of, with_layer_names
-from rbfdask._library.planning import Plan, make_plan
-from rbfdask._library.surface import Surface
+from rbfdask._model import costs
+from rbfdask._model.integrals import transform
+from rbfdask._model.layers import evaluate_layers, in_precision, quantities_of, with_layer_names
+from rbfdask._model.surface import Surface
+from rbfdask._runtime.planning import Plan, make_plan
+from rbfdask._runtime.resources import Resources
+from rbfdask._runtime.runtime import Runtime
 from rbfdask._store.runs import Run
 
 
@@ -57,7 +57,7 @@ class ScatteredTargets:
         self._columns = dict(zip(variable_names([*coordinates, *names]), types, strict=True))
 
     def plan(self, resources: Resources, free: float) -> Plan:
-        record, points = self._surface.record, self._surface.terms.count
+        record, points = self._surface.record, self._surface.centres.count
         sizes = (
             self._count,
             len(self._batches),
@@ -84,7 +84,7 @@ class ScatteredTargets:
         blocks = runtime.in_order("Evaluating", handles, len(self._batches))
         with made_on_disk(staged) as path:
             WRITERS[run.target.suffix](self._columns, self._count, blocks, path)
-        run.publish(staged)
+        run.publish(staged, self._surface.record.report)
 
 
 def _read(pieces: Sequence[Piece], dimension: int) -> Floats:

@@ -4,9 +4,9 @@ import numpy as np
 
 from rbfdask._base.arrays import Floats, column_norms
 from rbfdask._base.errors import warn_of_accuracy
+from rbfdask._fmm.p2p import direct_sum
+from rbfdask._local.dense import DenseSystem
 from rbfdask._scipy.problem import ScaledProblem, SingularError
-from rbfdask._solvers.dense import DenseSystem
-from rbfdask._summation.near import direct_sum
 
 # A relative residual above this is warned of.
 TOLERATED = 1e-6

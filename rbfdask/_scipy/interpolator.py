@@ -9,12 +9,12 @@ import numpy as np
 
 from rbfdask._base.arrays import Floats
 from rbfdask._base.errors import ConvergenceError, InputError
-from rbfdask._cluster.resources import Resources
 from rbfdask._geometry.frame import bounding_box
 from rbfdask._geometry.polynomials import graded_exponents
 from rbfdask._geometry.repeats import label_repeats
-from rbfdask._intake.arguments import finite_rows
-from rbfdask._library.threads import on_threads
+from rbfdask._io.arrays import finite_rows
+from rbfdask._runtime.resources import Resources
+from rbfdask._runtime.sharing import on_threads
 from rbfdask._scipy.direct import DirectInterpolant
 from rbfdask._scipy.large import FittedInterpolant, LowDegreeInterpolant
 from rbfdask._scipy.local import LocalInterpolant, warn_of_degenerate

@@ -6,17 +6,17 @@ import numpy as np
 import scipy.linalg
 
 from rbfdask._base.arrays import Floats
+from rbfdask._fit.fitting import check_arguments, fit_source
+from rbfdask._fmm.field import Field
+from rbfdask._fmm.p2p import direct_sum
+from rbfdask._fmm.summary import Summary, summarise
+from rbfdask._geometry.centres import HeldCentres
 from rbfdask._geometry.curve import sort_along_curve
 from rbfdask._geometry.frame import Frame, bounding_box
-from rbfdask._library.fitting import check_arguments, fit_source
-from rbfdask._library.model import Model
-from rbfdask._library.threads import each_run_of, on_threads
+from rbfdask._model.model import Model
+from rbfdask._runtime.sharing import each_run_of, on_threads
 from rbfdask._scipy.direct import TOLERATED, warn_if_missed
 from rbfdask._scipy.problem import ScaledProblem
-from rbfdask._summation.field import Field
-from rbfdask._summation.near import direct_sum
-from rbfdask._summation.summary import Summary, summarise
-from rbfdask._summation.terms import HeldTerms
 from rbfdask.kernels._profile import POWER_LOG, Profile
 
 # Users of SciPy expect more digits than ``fit`` gives by default.
@@ -68,7 +68,7 @@ class LowDegreeInterpolant:
         surface = self._model._surface
         frame, (places, alphas, _) = (
             surface.record.frame,
-            surface.terms.take(np.arange(surface.terms.count)),
+            surface.centres.take(np.arange(surface.centres.count)),
         )
         own = direct_sum(_true_profile(problem, frame), frame(anchors), places, alphas)[:, :, 0]
         left_out = np.linalg.solve(full(anchors), surface.evaluate(anchors) - own)[kept:]
@@ -88,16 +88,19 @@ class _KernelSums:
         points, self._profile = self.frame(problem.points), _true_profile(problem, self.frame)
         order, _ = sort_along_curve(points)
         weights = coefficients[order] * problem.kernel._amplitude(self.frame.unit)
-        self._terms, self._summary = HeldTerms(points[order], weights, np.zeros(len(order))), None
+        self._centres, self._summary = (
+            HeldCentres(points[order], weights, np.zeros(len(order))),
+            None,
+        )
         if dimension <= 3:
             sizes = np.abs(weights).sum(axis=0) * self._profile.magnitude(1.0)
             self._summary = summarise(
-                each_run_of(self._terms, None), self._profile, sizes, _SUM_ACCURACY
+                each_run_of(self._centres, None), self._profile, sizes, _SUM_ACCURACY
             )
 
     def __call__(self, targets: Floats) -> Floats:
         field = Field(
-            self._profile, self._terms, self._terms.coefficients.shape[1], self._summarised
+            self._profile, self._centres, self._centres.coefficients.shape[1], self._summarised
         )
         return field(self.frame(targets))[:, :, 0]
 

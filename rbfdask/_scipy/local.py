@@ -8,15 +8,15 @@ from scipy.spatial import KDTree
 
 from rbfdask._base.arrays import EPSILON, Floats, Integers, run_edges
 from rbfdask._base.errors import warn_of_accuracy
+from rbfdask._geometry.centres import HeldCentres
 from rbfdask._geometry.curve import sort_along_curve
 from rbfdask._geometry.nearest import search_tree
 from rbfdask._geometry.polynomials import graded_exponents, term_count
+from rbfdask._local.dense import DenseSystem
+from rbfdask._local.kriging import Scheme, solve_at
+from rbfdask._local.surroundings import Stencils
 from rbfdask._scipy.problem import ScaledProblem
-from rbfdask._solvers.averages import variation
-from rbfdask._solvers.dense import DenseSystem
-from rbfdask._solvers.pointwise import Scheme, solve_at
-from rbfdask._solvers.surroundings import Stencils
-from rbfdask._summation.terms import HeldTerms
+from rbfdask.kernels._variation import variation
 
 _ROWS_AT_ONCE = 1 << 18
 _UNEVEN = 1e4
@@ -37,14 +37,14 @@ class LocalInterpolant:
             profile, np.eye(dimension), graded_exponents(dimension, problem.degree)
         )
         smoothing = problem.smoothing / problem.kernel._amplitude(self._unit)
-        self._terms = HeldTerms(problem.points / self._unit, problem.values, smoothing).take(
+        self._centres = HeldCentres(problem.points / self._unit, problem.values, smoothing).take(
             self._order
         )
         self._tree = search_tree(np.take(unscaled, self._order, axis=0))
         self._is_definite, self._has_many_smoothings = problem.is_definite, np.ptp(smoothing) > 0
 
     def __call__(self, targets: Floats, unscaled: Floats) -> Floats:
-        out = np.empty((len(targets), self._terms.coefficients.shape[1] + 1))
+        out = np.empty((len(targets), self._centres.coefficients.shape[1] + 1))
         step = max(_ROWS_AT_ONCE // self._neighbours, 1)
         for start in range(0, len(targets), step):
             part = slice(start, start + step)
@@ -71,7 +71,7 @@ class LocalInterpolant:
             stencils = Stencils(
                 np.arange(len(edges)) * self._neighbours, 0 * edges[1:], rows.ravel()
             )
-            found = solve_at(self._scheme, self._terms, stencils, targets / self._unit, edges)
+            found = solve_at(self._scheme, self._centres, stencils, targets / self._unit, edges)
             out[:, :-1], is_open = found.values, found.is_degenerate
             is_open |= self._is_uneven(rows)[labels]
         for group in np.unique(labels[is_open]):
@@ -85,7 +85,7 @@ class LocalInterpolant:
         """A pivot of far more smoothing than the rest would swamp them in the fast solve."""
         if not self._has_many_smoothings:
             return np.zeros(len(rows), dtype=bool)
-        smoothing, points = self._terms.smoothing[rows], self._terms.points[rows]
+        smoothing, points = self._centres.smoothing[rows], self._centres.points[rows]
         squares = np.ptp(points, axis=1).max(axis=1) ** 2
         usual = smoothing.min(axis=1) + variation(self._scheme.profile, squares)
         return smoothing.max(axis=1) > _UNEVEN * usual

@@ -4,12 +4,12 @@ import math
 
 from rbfdask._base.errors import InputError
 from rbfdask._base.locations import locate
-from rbfdask._files.opening import find_files
+from rbfdask._io.opening import find_files
 from rbfdask._jobs.description import AnyJob, EvaluateJob, FitJob, GridOptions, sources_of
 from rbfdask._jobs.fit_choice import read_options
 from rbfdask._jobs.run import check_suffix
-from rbfdask._library.grid import Grid
-from rbfdask._library.planning import Plan, size
+from rbfdask._model.grid.nodes import Grid
+from rbfdask._runtime.planning import Plan, size
 from rbfdask._service.confinement import Confinement
 from rbfdask._service.settings import Limits
 from rbfdask.kernels._names import read_kernel, with_scale

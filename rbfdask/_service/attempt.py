@@ -12,11 +12,10 @@ from rbfdask._base.events import Event, Progress, listening
 from rbfdask._base.locations import locate
 from rbfdask._base.report import Report
 from rbfdask._base.stopping import Cancelled, Stopped, stoppable
-from rbfdask._cluster.choice import runtime_for
 from rbfdask._jobs.description import AnyJob, EvaluateJob, outputs_of
 from rbfdask._jobs.run import clear_leftovers, run_job
-from rbfdask._library.costs import PROCESS_BYTES
-from rbfdask._library.planning import Plan, Planned
+from rbfdask._runtime.choice import runtime_for
+from rbfdask._runtime.planning import PROCESS_BYTES, Plan, Planned
 from rbfdask._service.accounts import Bookkeeper
 from rbfdask._service.admission import check_plan, input_bytes
 from rbfdask._service.confinement import Confinement

@@ -4,7 +4,7 @@ import json
 import logging
 from datetime import UTC, datetime
 
-from rbfdask._cluster.clients import hand_over_logging
+from rbfdask._runtime.clients import hand_over_logging
 
 _USUAL = {*vars(logging.makeLogRecord({})), "message", "asctime", "color_message"}
 

@@ -7,11 +7,11 @@ import numpy as np
 
 from rbfdask._base.errors import InputError
 from rbfdask._base.locations import locate
-from rbfdask._files.opening import raster_in
-from rbfdask._files.pictures import draw
-from rbfdask._intake.arguments import as_floats, with_axis
-from rbfdask._library.layers import check_layers, evaluate_layers, quantities_of, with_layer_names
-from rbfdask._library.surface import Surface
+from rbfdask._io.arrays import as_floats, with_axis
+from rbfdask._io.opening import raster_in
+from rbfdask._io.pictures import draw
+from rbfdask._model.layers import check_layers, evaluate_layers, quantities_of, with_layer_names
+from rbfdask._model.surface import Surface
 from rbfdask._service.confinement import Confinement
 from rbfdask._service.refusals import ConflictError
 from rbfdask._service.views import Answer, JobStatus, Query

@@ -15,7 +15,7 @@ from rbfdask._base.errors import (
     SchedulerLostError,
 )
 from rbfdask._base.stopping import Cancelled, Stopped
-from rbfdask._cluster.standing import ClusterState
+from rbfdask._runtime.standing import ClusterState
 from rbfdask._service.attempt import Attempt, MemoryBudget
 from rbfdask._service.confinement import Confinement
 from rbfdask._service.metrics import Metrics

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable
 from functools import partial
 
-from rbfdask._cluster.standing import ClusterState
+from rbfdask._runtime.standing import ClusterState
 from rbfdask._service.admission import admit
 from rbfdask._service.confinement import Confinement
 from rbfdask._service.database import Database

@@ -18,10 +18,10 @@ from urllib.parse import urlsplit
 import uvicorn
 
 from rbfdask._base.errors import InputError, RBFDaskError
-from rbfdask._cluster.choice import ClusterOptions
-from rbfdask._cluster.clients import connect, local_workers
-from rbfdask._cluster.resources import Resources
-from rbfdask._cluster.standing import StandingConnection
+from rbfdask._runtime.choice import ClusterOptions
+from rbfdask._runtime.clients import connect, local_workers
+from rbfdask._runtime.resources import Resources
+from rbfdask._runtime.standing import StandingConnection
 from rbfdask._service.api import make_app
 from rbfdask._service.logs import log_as_json
 from rbfdask._service.service import Service

@@ -8,10 +8,10 @@ from rbfdask._base.events import Event, listening
 from rbfdask._base.locations import locate
 from rbfdask._base.report import Report
 from rbfdask._base.stopping import Cancelled, stoppable
-from rbfdask._cluster.choice import runtime_for
 from rbfdask._jobs.description import AnyJob
 from rbfdask._jobs.run import run_job
-from rbfdask._library.planning import Planned
+from rbfdask._runtime.choice import runtime_for
+from rbfdask._runtime.planning import Planned
 from rbfdask._service.admission import check_plan
 from rbfdask._service.settings import Limits
 

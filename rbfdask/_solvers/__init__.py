@@ -1,1 +1,1 @@
-"""The linear algebra of a fit. Arrays in, arrays out."""
+"""The solvers."""

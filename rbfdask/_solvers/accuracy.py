@@ -5,17 +5,14 @@ import math
 import numpy as np
 
 from rbfdask._base.arrays import EPSILON, Floats, ratio
-from rbfdask._base.errors import ConvergenceError
-from rbfdask._solvers.system import Solution, System
+from rbfdask._base.errors import TOO_FLAT, ConvergenceError
+from rbfdask._solvers.solution import Solution
+from rbfdask._system import System
 
 # No model with a larger relative residual is returned, unless tol itself allows it.
 WORST_RESIDUAL = 1e-3
 # The floor is an estimate; a residual up to this many times it is put down to rounding.
 _FLOOR_MARGIN = 10
-TOO_FLAT = (
-    "The kernel is too flat for the spacing of the points. Use a smaller scale, some smoothing, "
-    "or a rougher kernel such as sobolev."
-)
 
 
 def rounding_floors(system: System, coefficient_norms: Floats) -> Floats:
@@ -53,6 +50,5 @@ def _advice(system: System) -> str:
         return TOO_FLAT
     return (
         "The usual cause is noisy values at nearly equal places, or a kernel too smooth for their "
-        "layout. "
-        "Add some smoothing, average close points, or use a rougher kernel such as linear."
+        "layout. Add some smoothing, average close points, or use a rougher kernel such as linear."
     )

@@ -17,12 +17,11 @@ from rbfdask._base.crs import as_wkt
 from rbfdask._base.errors import InputError
 from rbfdask._base.locations import Location
 from rbfdask._base.report import Report
+from rbfdask._geometry.centres import DERIVATIVES, Centres, HeldCentres, read_run, runs_of
 from rbfdask._geometry.curve import curve_keys
 from rbfdask._geometry.frame import Frame
 from rbfdask._geometry.polynomials import Polynomials
 from rbfdask._store.formats import MODEL, format_attributes, open_store, reaching, reading
-from rbfdask._summation.pieces import DERIVATIVES
-from rbfdask._summation.terms import HeldTerms, Terms, read_run, runs_of
 from rbfdask.kernels import Kernel
 from rbfdask.kernels._names import kernel_from_dict, kernel_to_dict
 
@@ -91,7 +90,7 @@ class ModelRecord:
 
 
 @dataclass(frozen=True)
-class StoredTerms:
+class StoredCentres:
     """A model's terms, read a chunk at a time."""
 
     store: Location
@@ -101,7 +100,7 @@ class StoredTerms:
     identity: tuple[str, float]
     opening: str = field(default_factory=lambda: uuid.uuid4().hex)
 
-    def take(self, rows: Integers) -> HeldTerms:
+    def take(self, rows: Integers) -> HeldCentres:
         chunks, within = np.divmod(rows, self.chunk_rows)
         edges = run_edges(chunks)
         parts = [
@@ -112,7 +111,7 @@ class StoredTerms:
 
 
 def create_model(record: ModelRecord, store: Location) -> None:
-    """A store for ``write_terms`` to fill, and ``complete_model`` to close."""
+    """A store for ``write_centres`` to fill, and ``complete_model`` to close."""
     attributes = format_attributes(MODEL) | {"complete": False} | _describe(record)
     with reaching(store):
         group = zarr.create_group(**store.for_zarr, zarr_format=3, attributes=attributes)
@@ -129,10 +128,10 @@ def create_model(record: ModelRecord, store: Location) -> None:
             )
 
 
-def write_terms(record: ModelRecord, store: Location, start: int, terms: HeldTerms) -> None:
+def write_centres(record: ModelRecord, store: Location, start: int, centres: HeldCentres) -> None:
     """Write whole chunks, from the row ``start`` on."""
     with reaching(store):
-        for name, table in zip(record.shapes, terms, strict=False):
+        for name, table in zip(record.shapes, centres, strict=False):
             array = zarr.open_array(**(store / name).for_zarr, mode="r+", zarr_format=3)
             array[start : start + len(table)] = table
 
@@ -145,14 +144,14 @@ def complete_model(store: Location) -> None:
         zarr.open_group(**store.for_zarr, mode="r+", zarr_format=3).attrs["complete"] = True
 
 
-def write_model(record: ModelRecord, terms: Terms, store: Location) -> None:
+def write_model(record: ModelRecord, centres: Centres, store: Location) -> None:
     create_model(record, store)
-    for run in runs_of(terms):
-        write_terms(record, store, run.start, read_run(terms, run))
+    for run in runs_of(centres):
+        write_centres(record, store, run.start, read_run(centres, run))
     complete_model(store)
 
 
-def read_model(store: Location) -> tuple[ModelRecord, Terms]:
+def read_model(store: Location) -> tuple[ModelRecord, Centres]:
     group = open_store(store, MODEL)
     if group.attrs.get("complete") is not True:
         raise InputError(f"{store} is an unfinished model: its writing stopped. Fit it again.")
@@ -165,30 +164,30 @@ def read_model(store: Location) -> tuple[ModelRecord, Terms]:
             return record, _read_rows(group, slice(None))
         for name, array in arrays.items():
             _check_chunks(store / name / "c", array)
-        return record, StoredTerms(store, count, arrays["points"].chunks[0], _identity(group))
+        return record, StoredCentres(store, count, arrays["points"].chunks[0], _identity(group))
 
 
 @lru_cache(maxsize=_CACHED_CHUNKS)
-def _read_chunk(terms: StoredTerms, chunk: int) -> HeldTerms:
+def _read_chunk(centres: StoredCentres, chunk: int) -> HeldCentres:
     def opened() -> zarr.Group:
-        if (terms.store / "zarr.json").is_file():
-            group = zarr.open_group(**terms.store.for_zarr, mode="r", zarr_format=3)
-            if _identity(group) == terms.identity:
+        if (centres.store / "zarr.json").is_file():
+            group = zarr.open_group(**centres.store.for_zarr, mode="r", zarr_format=3)
+            if _identity(group) == centres.identity:
                 return group
         raise InputError(
-            f"The model in {terms.store.address} was removed or replaced after it was opened, or "
+            f"The model in {centres.store.address} was removed or replaced after it was opened, or "
             "a worker cannot see it. A large model is read as it is needed: keep its store."
         )
 
-    with reading(terms.store):
+    with reading(centres.store):
         try:
-            start = chunk * terms.chunk_rows
-            return _read_rows(opened(), slice(start, start + terms.chunk_rows))
+            start = chunk * centres.chunk_rows
+            return _read_rows(opened(), slice(start, start + centres.chunk_rows))
         finally:
             opened()
 
 
-def _read_rows(group: Any, rows: slice) -> HeldTerms:
+def _read_rows(group: Any, rows: slice) -> HeldCentres:
     def read(name: str) -> Floats:
         array = group[name]
         refuse_pickles(array, "The model")
@@ -196,12 +195,12 @@ def _read_rows(group: Any, rows: slice) -> HeldTerms:
 
     points = read("points")
     smoothing = read("smoothing") if group.attrs.get("smoothed") else np.zeros(len(points))
-    terms = HeldTerms(points, read("coefficients"), smoothing)
-    if not all(np.isfinite(table).all() for table in terms):
+    centres = HeldCentres(points, read("coefficients"), smoothing)
+    if not all(np.isfinite(table).all() for table in centres):
         raise ValueError("a chunk is missing")
-    if (np.diff(curve_keys(terms.points)) < 0).any():
+    if (np.diff(curve_keys(centres.points)) < 0).any():
         raise ValueError("its points are out of order")
-    return terms
+    return centres
 
 
 def _identity(group: Any) -> tuple[str, float]:

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -10,11 +10,13 @@ from rbfdask._base.checks import true_or_false
 from rbfdask._base.errors import ConvergenceError, InputError, RBFDaskError
 from rbfdask._base.events import Notice, emit
 from rbfdask._base.locations import LocalPath, Location, locate
+from rbfdask._base.report import Report
 from rbfdask._base.stopping import Cancelled, check_stop
 from rbfdask._store import outputs
+from rbfdask._store.checkpoints import CheckpointStore, DamagedCheckpointError
 from rbfdask._store.formats import CHECKPOINT, check_version, format_attributes
 from rbfdask._store.lease import Lease
-from rbfdask._store.shelf import DamagedCheckpointError, Shelf
+from rbfdask._store.receipts import write_receipt
 
 
 def digest(content: Any) -> str:
@@ -23,18 +25,19 @@ def digest(content: Any) -> str:
 
 
 class Run:
-    def __init__(self, target: Location, overwrite: bool, is_store: bool) -> None:
-        self.target, self._overwrite = target, overwrite
+    def __init__(
+        self, target: Location, overwrite: bool, is_store: bool, receipt: Location | None
+    ) -> None:
+        self.target, self._overwrite, self._receipt = target, overwrite, receipt
         self._target_existed = target.exists()
         self._folder = outputs.working_folder(target, is_store)
         self._record = self._folder / "run.json"
         self._lease = Lease(self._folder, target)
         self._begun = self._published = self._is_kept = False
         self._publishing: Location | None = None
-        self.before_publishing: Callable[[Location], None] | None = None
 
-    def begin(self, identity: dict[str, str] | None) -> Shelf:
-        """The shelf of the run with this identity. Without one, the run cannot be resumed.
+    def begin(self, identity: dict[str, str] | None) -> CheckpointStore:
+        """Claim the checkpoints of the run with this identity. Without one, it cannot be resumed.
 
         ``identity`` has a digest of each thing that the result depends on, by its name.
         """
@@ -42,7 +45,7 @@ class Run:
         if earlier and earlier["identity"] == identity:
             emit(Notice(f"Continuing the unfinished run in {self.target}"))
             self._begun = self._is_kept = True
-            return Shelf.claim(self._folder / earlier["shelf"])
+            return CheckpointStore.claim(self._folder / earlier["shelf"])
         if earlier and not self._overwrite:
             then = earlier["identity"]
             changed = [name for name in then if then[name] != (identity or {}).get(name)]
@@ -55,11 +58,11 @@ class Run:
             emit(Notice(f"Discarding an unfinished run of other input or options in {self.target}"))
         self._begun = True
         self._clear()
-        shelf = Shelf.claim(self._folder / Shelf.fresh_name("work"))
+        checkpoints = CheckpointStore.claim(self._folder / CheckpointStore.fresh_name("work"))
         if identity is not None:
-            record = {"identity": identity, "shelf": shelf.folder.name}
+            record = {"identity": identity, "shelf": checkpoints.folder.name}
             self._record.write_bytes(json.dumps(format_attributes(CHECKPOINT) | record).encode())
-        return shelf
+        return checkpoints
 
     def keep_work(self) -> None:
         """From here on, bad input or a refusal is no reason to discard the work."""
@@ -73,15 +76,16 @@ class Run:
         with suppress(OSError):
             self._lease.check()
 
-    def publish(self, staged: Location) -> None:
+    def publish(self, staged: Location, report: Report) -> None:
+        """Put the output in place. The ``report`` of the model behind it goes on any receipt."""
         check_stop()
         self._lease.check()
         try:
             outputs.check_output(self.target, self._overwrite)
         except InputError as error:  # it appeared meanwhile, which is no reason to lose the work
             raise RBFDaskError(f"{error} The finished work is kept for that.") from None
-        if self.before_publishing:
-            self.before_publishing(staged)
+        if self._receipt:
+            write_receipt(self._receipt, report, staged)
         if isinstance(staged, LocalPath):  # the working folder may be about to move
             self._lease.stop_beating()
         self._publishing = staged
@@ -137,18 +141,20 @@ class Run:
 def room_for(target: Location) -> float:
     """The bytes that a run has: those free, and those that its unfinished work already takes."""
     folder = outputs.unfinished_run(target)
-    return Shelf(folder).room() if folder else target.free_bytes()
+    return CheckpointStore(folder).room() if folder else target.free_bytes()
 
 
 @contextmanager
-def running(path: object, overwrite: bool, is_store: bool = True) -> Iterator[Run]:
+def running(
+    path: object, overwrite: bool, is_store: bool = True, receipt: Location | None = None
+) -> Iterator[Run]:
     """The sole right to write ``path``. What is there stays as it is until ``publish``."""
     target, overwrite = locate(path), true_or_false("overwrite", overwrite)
     outputs.check_output(target, overwrite)
     run: Run | None = None
     failure: BaseException | None = None
     try:
-        run = Run(target, overwrite, is_store)
+        run = Run(target, overwrite, is_store, receipt)
         yield run
     except (InputError, ConvergenceError, DamagedCheckpointError, Cancelled) as error:
         failure = error

@@ -15,8 +15,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rbfdask._base.arrays import EPSILON, Floats
-from rbfdask._base.compiler import compiled, inlined
-from rbfdask._base.simd import (
+from rbfdask._jit.compiler import compiled, inlined
+from rbfdask._jit.simd import (
     WIDE,
     aligned_zeros,
     full_wide,

@@ -14,8 +14,8 @@ from numpy.typing import ArrayLike
 from scipy.spatial.distance import cdist
 
 from rbfdask._base.arrays import EPSILON, Floats
-from rbfdask._base.compiler import compiled, inlined
-from rbfdask._base.simd import (
+from rbfdask._jit.compiler import compiled, inlined
+from rbfdask._jit.simd import (
     WIDE,
     Vector,
     full_wide,
@@ -26,8 +26,8 @@ from rbfdask._base.simd import (
     store,
     where_positive,
 )
+from rbfdask._jit.vector_math import exp, log
 from rbfdask.kernels._tables import Tabulated, look_up
-from rbfdask.kernels._vector_math import exp, log
 
 # With u = shift + (r / scale)^2, z = sqrt(u), e the exponent and c the coefficients:
 POWER = 0  # c0 u^e

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.polynomial import chebyshev, polynomial
 
 from rbfdask._base.arrays import Floats
-from rbfdask._base.compiler import inlined
+from rbfdask._jit.compiler import inlined
 
 # Stored kernels depend on these.
 LOWEST_OCTAVE, PIECES, TERMS = -128, 16, 8

@@ -1,0 +1,96 @@
+"""From a solution to a model: its record, its report and its centres."""
+
+import math
+import time
+
+import numpy as np
+
+from rbfdask._base.arrays import Floats, column_dots
+from rbfdask._base.report import Report
+from rbfdask._fit.ingest.sources import Source
+from rbfdask._fit.ingest.statistics import InputStatistics
+from rbfdask._fit.problem import Problem
+from rbfdask._fit.settings import Settings
+from rbfdask._fit.solving import Solved
+from rbfdask._fit.tuning.probes import gather_probes
+from rbfdask._geometry.centres import HeldCentres
+from rbfdask._runtime.runtime import PerTile
+from rbfdask._runtime.tiles import Tile
+from rbfdask._solvers.condition import estimate_condition
+from rbfdask._solvers.solution import Solution
+from rbfdask._store.model_layout import ModelRecord
+
+
+def describe_model(
+    source: Source,
+    settings: Settings,
+    statistics: InputStatistics,
+    problem: Problem,
+    solved: Solved,
+    fingerprint: str,
+    started: float,
+) -> ModelRecord:
+    """``started`` is when the fit began, by ``time.perf_counter``."""
+    system, units, (solver, solution, _) = problem.system, problem.value_units, solved
+    probes, scale = gather_probes(problem.tiling), problem.kernel._scale
+    smoothing = source.smoothing if problem.chosen_smoothing is None else problem.chosen_smoothing
+    report = Report(
+        points_read=statistics.given,
+        points_used=system.count,
+        merged=statistics.kept + statistics.blocked - system.count,
+        dropped=statistics.given - statistics.kept - statistics.blocked,
+        solver=solver,
+        iterations=solution.iterations,
+        residual=float(solution.residuals.max()),
+        scale=None if scale is None else float(scale),
+        smoothing=smoothing,
+        condition=estimate_condition(system.profile, system.required_degree, probes),
+        seconds=time.perf_counter() - started,
+    )
+    polynomial = system.polynomials.mixing @ (problem.trend + solution.polynomial)
+    return ModelRecord(
+        kernel=problem.kernel,
+        degree=settings.degree,
+        frame=problem.frame,
+        polynomials=system.polynomials.terms,
+        polynomial_coefficients=polynomial * units,
+        spreads=system.norms / math.sqrt(system.count) * units,
+        tol=settings.tol,
+        bounds=statistics.bounds,
+        value_shape=source.value_shape,
+        value_names=source.value_names,
+        coordinate_names=source.coordinate_names,
+        report=report,
+        fingerprint=fingerprint,
+        deviations=_deviations(problem, solution) * units,
+        is_smoothed=bool(statistics.largest_smoothing if smoothing is None else smoothing),
+        is_piecewise=solver == "banded",
+        crs=settings.crs,
+        log=settings.log,
+        limits=settings.limits,
+    )
+
+
+def centres_by_tile(problem: Problem, solution: Solution) -> PerTile:
+    runtime, tiles, _ = problem.tiling
+    return runtime.map_tiles(_centres_of, tiles, solution.coefficients, problem.value_units)
+
+
+def _centres_of(tile: Tile, coefficients: Floats, units: Floats) -> HeldCentres:
+    repeated = np.tile(units, coefficients.shape[1] // len(units))
+    return HeldCentres(tile.points, coefficients * repeated, tile.smoothing)
+
+
+def _deviations(problem: Problem, solution: Solution) -> Floats:
+    """The root of each column's variance, by restricted maximum likelihood."""
+    (runtime, tiles, _), system, energies = problem.tiling, problem.system, solution.energies
+    if energies is None:
+        energies = np.sum(
+            runtime.gather(runtime.map_tiles(_energy, tiles, solution.coefficients)), axis=0
+        )
+    freedom = max(system.count - len(system.polynomials.terms), 1) + problem.scatter.freedom
+    return np.sqrt((np.maximum(energies, 0.0) + problem.scatter.squares) / freedom)
+
+
+def _energy(tile: Tile, coefficients: Floats) -> Floats:
+    return column_dots(tile.values, coefficients)

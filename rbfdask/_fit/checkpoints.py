@@ -1,0 +1,100 @@
+"""The sorted problem in the checkpoint store, from which its tiles are then read."""
+
+import math
+from dataclasses import asdict
+
+from rbfdask._base.events import Notice, emit
+from rbfdask._fit.ingest.statistics import InputStatistics
+from rbfdask._fit.problem import Problem, build_problem
+from rbfdask._fit.settings import Settings
+from rbfdask._geometry.frame import Frame
+from rbfdask._geometry.polynomials import OrthonormalPolynomials, Polynomials
+from rbfdask._local.likelihood import Scatter
+from rbfdask._runtime.runtime import PerTile, Runtime
+from rbfdask._runtime.tiles import Tile, Tiling, tile_names
+from rbfdask._store.checkpoints import CheckpointStore
+from rbfdask._system import System
+from rbfdask.kernels._names import kernel_from_dict, kernel_to_dict
+
+
+def checkpointed_problem(
+    runtime: Runtime, statistics: InputStatistics, settings: Settings, checkpoints: CheckpointStore
+) -> Problem:
+    """Build and store the problem, unless an earlier run did. Then read it."""
+    if checkpoints.read("sorted"):
+        state = checkpoints.read("iteration")
+        reached = f", and iteration {state['iterations']} is done" if state else ""
+        emit(Notice(f"The points are already sorted{reached}"))
+        statistics.batches.clear()
+    else:
+        _write_problem(checkpoints, build_problem(runtime, statistics, settings))
+    return _read_problem(checkpoints, runtime)
+
+
+def _write_problem(checkpoints: CheckpointStore, problem: Problem) -> None:
+    (runtime, handles, edges), system = problem.tiling, problem.system
+    folder = CheckpointStore.fresh_name("tiles")
+    checkpoints.clear("tiles")
+    runtime.wait(
+        runtime.map_tiles(_save_tile, checkpoints, tile_names(folder, len(handles)), handles)
+    )
+    # In an archive, unlike in JSON, an empty array keeps its shape.
+    checkpoints.write_arrays(
+        f"{folder}/system",
+        **asdict(problem.frame),
+        centre=system.polynomials.terms.centre,
+        axes=system.polynomials.terms.axes,
+        exponents=system.polynomials.terms.exponents,
+        mixing=system.polynomials.mixing,
+        roundings=[system.rounding, system.remote_rounding],
+        remote_rows=system.remote_rows,
+        norms=system.norms,
+        edges=edges,
+        value_units=problem.value_units,
+        trend=problem.trend,
+        repeats=problem.scatter.freedom,
+        scatter=problem.scatter.squares,
+    )
+    chosen = {"kernel": kernel_to_dict(problem.kernel), "smoothing": problem.chosen_smoothing}
+    checkpoints.write("sorted", {"folder": folder, "warning": problem.warning} | chosen)
+
+
+def _read_problem(checkpoints: CheckpointStore, runtime: Runtime) -> Problem:
+    record = checkpoints.read("sorted")
+    kernel = kernel_from_dict(record["kernel"])
+    saved = checkpoints.read_arrays(f"{record['folder']}/system")
+    placing = saved["origin"], saved["matrix"], saved["corner"], float(saved["unit"])
+    frame = Frame(*placing, is_spherical=bool(saved.get("is_spherical")))
+    terms, edges = Polynomials(saved["centre"], saved["axes"], saved["exponents"]), saved["edges"]
+    system = System(
+        kernel._profile(len(frame.origin), frame.unit),
+        OrthonormalPolynomials(terms, saved["mixing"]),
+        kernel.min_degree,
+        is_analytic=kernel._cusp == math.inf,
+        rounding=float(saved["roundings"][0]),
+        remote_rounding=float(saved["roundings"][1]),
+        remote_rows=saved["remote_rows"],
+        count=int(edges[-1]),
+        norms=saved["norms"],
+    )
+    names, starts = tile_names(record["folder"], len(edges) - 1), PerTile(edges[:-1].tolist())
+    return Problem(
+        kernel=kernel,
+        frame=frame,
+        system=system,
+        tiling=Tiling(runtime, runtime.map_tiles(_load_tile, checkpoints, names, starts), edges),
+        value_units=saved["value_units"],
+        trend=saved["trend"],
+        warning=record["warning"],
+        folder=record["folder"],
+        chosen_smoothing=record.get("smoothing"),
+        scatter=Scatter(int(saved.get("repeats", 0)), saved.get("scatter", 0.0)),
+    )
+
+
+def _save_tile(checkpoints: CheckpointStore, name: str, tile: Tile) -> None:
+    checkpoints.write_arrays(name, points=tile.points, values=tile.values, smoothing=tile.smoothing)
+
+
+def _load_tile(checkpoints: CheckpointStore, name: str, start: int) -> Tile:
+    return Tile(start, **checkpoints.read_arrays(name))

@@ -1,0 +1,80 @@
+"""What a fit takes. ``benchmarks/scaling.py plans`` holds it against real runs."""
+
+import math
+
+from rbfdask._fit.settings import Settings
+from rbfdask._geometry.polynomials import term_count
+from rbfdask._geometry.top_tree import LARGEST_TREE_DIMENSION
+from rbfdask._precond.stencils import stencil_neighbours
+from rbfdask._runtime.planning import PAIR_SECONDS, PROCESS_BYTES, Cost
+from rbfdask._runtime.resources import Resources
+from rbfdask._solvers.cholesky.blocks import panel_size
+
+# Smaller tiles cost more in tasks than they gain in threads; larger ones, in memory at once.
+SMALLEST_TILE, LARGEST_TILE = 2_000, 1 << 19
+
+# By dimension, for each point: the bytes of the basis, of the rest of a tile's fixed state, and
+# that a running task needs besides; and a thread's seconds for a fit.
+_FACTOR_BYTES = {1: 200, 2: 330, 3: 800, 4: 1500}
+_STATE_BYTES = {1: 60, 2: 100, 3: 250, 4: 200}
+_WORKING_BYTES = {1: 200, 2: 350, 3: 850, 4: 500}
+_FIT_SECONDS = {1: 8e-6, 2: 27e-6, 3: 110e-6, 4: 100e-6}
+# An analytic kernel has wider stencils, and more of them in double precision.
+_ANALYTIC_FACTOR = 2.5
+_VECTORS, _STORED_VECTORS = 7, 8
+_TYPICAL_ITERATIONS, _OPERATION_SECONDS = 40, 1 / 20e9
+
+
+def tile_count(count: int, columns: int, settings: Settings, resources: Resources) -> int:
+    """The same number for each thread, and small enough to leave most of the memory for state."""
+    threads, kind = resources.threads, min(settings.dimension, 4)
+    room = (resources.memory - PROCESS_BYTES) / resources.threads_per_worker / 4
+    affordable = room / (
+        _factor_bytes(columns, settings) + _STATE_BYTES[kind] + _WORKING_BYTES[kind]
+    )
+    largest = min(LARGEST_TILE, max(affordable, LARGEST_TILE // 16))
+    return max(min(threads * math.ceil(count / (threads * largest)), count // SMALLEST_TILE), 1)
+
+
+def cg_cost(count: int, columns: int, settings: Settings, tiles: int, is_stored: bool) -> Cost:
+    kind, factor = min(settings.dimension, 4), _factor_bytes(columns, settings)
+    # Q, and the image under M of the terms that the basis does not annihilate.
+    polynomials = 8 * (
+        2 * settings.terms - term_count(settings.dimension, settings.kernel.min_degree)
+    )
+    held = factor + _STATE_BYTES[kind] + polynomials + 8 * _VECTORS * columns
+    working = _WORKING_BYTES[kind] * (7 + columns) / 8
+    seconds = _FIT_SECONDS[kind] * (2 + columns) / 3
+    if settings.dimension > LARGEST_TREE_DIMENSION:  # every tile sums over all the points
+        seconds += PAIR_SECONDS * _TYPICAL_ITERATIONS * count
+    written = factor + 8 * (2 * settings.dimension + 1 + _STORED_VECTORS * columns)
+    return Cost(
+        tiles=tiles,
+        held=held * count,
+        working=working * count / tiles,
+        written=written * count * is_stored,
+        seconds=seconds * count,
+        rereadable=factor * count * is_stored,
+    )
+
+
+def cholesky_cost(count: int, factor_bytes: float, operations: float, is_stored: bool) -> Cost:
+    panel = panel_size(count)
+    panels = math.ceil(count / panel)
+    return Cost(
+        tiles=panels * (panels + 1) // 2,
+        held=0.0 if is_stored else factor_bytes,
+        working=8 * panel**2 * (5 if is_stored else 8),
+        written=factor_bytes * is_stored,
+        seconds=operations * _OPERATION_SECONDS + 0.75 * factor_bytes * PAIR_SECONDS,
+    )
+
+
+def dense_cholesky_cost(count: int, is_stored: bool) -> Cost:
+    return cholesky_cost(count, 4.0 * count * (count + panel_size(count)), count**3 / 3, is_stored)
+
+
+def _factor_bytes(columns: int, settings: Settings) -> float:
+    usual, own = (stencil_neighbours(settings.dimension, False, each) for each in (1, columns))
+    widening = _ANALYTIC_FACTOR if settings.kernel._cusp == math.inf else own / usual
+    return _FACTOR_BYTES[min(settings.dimension, 4)] * widening

@@ -1,0 +1,181 @@
+"""``fit``: from points and values to a model."""
+
+from collections.abc import Callable
+from typing import Any
+
+from rbfdask._base.errors import InputError, warn_of_accuracy
+from rbfdask._base.locations import Location, PathLike, locate
+from rbfdask._fit.ingest.sources import Source, source_of_arrays
+from rbfdask._fit.pipeline import fit_and_publish, run_fit
+from rbfdask._fit.reading import identity_of, read_input
+from rbfdask._fit.settings import Settings, check_settings
+from rbfdask._io.columns import geographic_order
+from rbfdask._model.model import Model
+from rbfdask._runtime.choice import computing_on, runtime_for
+from rbfdask._runtime.runtime import Runtime
+from rbfdask._store.formats import MODEL, kind_of
+from rbfdask._store.model_layout import read_model
+from rbfdask._store.runs import digest, running
+from rbfdask.kernels import Kernel
+
+# One tile of the direct solver's, which no second thread could help with.
+_FEW_ROWS = 1024
+
+
+def fit(
+    points: Any,
+    values: Any,
+    kernel: Kernel | str | Callable[..., Any] | None = None,
+    degree: int | None = None,
+    smoothing: Any = 0.0,
+    tol: float = 1e-6,
+    solver: str = "auto",
+    duplicates: str = "mean",
+    anisotropy: Any = None,
+    geographic: bool = False,
+    store: PathLike | None = None,
+    client: Any = None,
+    *,
+    criterion: str = "auto",
+    max_condition: float | None = None,
+    weights: Any = None,
+    block_size: float | None = None,
+    block_method: str = "mean",
+    log: bool = False,
+    limits: tuple[float | None, float | None] | None = None,
+    crs: Any = None,
+) -> Model:
+    """Fit the global radial basis function interpolant to scattered data.
+
+    The model is ``s(x) = sum_j alpha_j phi(|x - x_j|) + p(x)`` for a polynomial p. With
+    ``A[i, j] = phi(|x_i - x_j|)`` and P the polynomials at the points, its coefficients solve::
+
+        (A + diag(smoothing)) alpha + P beta = values,    P' alpha = 0
+
+    This has one solution if the points are distinct and the degree is at least the kernel's
+    ``min_degree``. Where the points do not determine the whole polynomial, as on a line, it is
+    reduced to the part that they do.
+
+    Parameters
+    ----------
+    points : (n, d) array
+        NumPy, masked, Dask, zarr or pandas. The shape (n,) is taken as (n, 1). Dask and zarr
+        arrays are read by the workers.
+    values : (n, ...) array
+        All the columns share one set-up and one pass. A row with a NaN, infinite or masked
+        entry, here or in ``points``, is dropped and counted.
+    kernel : Kernel, str or function of r, optional
+        By default ``cubic`` in 1-D, ``thin_plate_spline`` in 2-D and ``linear`` above.
+    degree : int, optional
+        Of the polynomial, -1 for none. By default the kernel's least, and at least 0.
+    smoothing : float, (n,) array or "auto"
+        Added to the diagonal of A, as in SciPy. Zero interpolates.
+    tol : float
+        The residual's 2-norm, relative to that of the values less their least-squares polynomial.
+    solver : {"auto", "cg", "cholesky"}
+        All solve the same system. ``"auto"`` chooses by size, and the report says which.
+    duplicates : {"mean", "first", "error"}
+        What to do with points that coincide, or that double precision cannot separate.
+    anisotropy : (d,) or (d, d) array, optional
+        A length scale for each axis, by which its coordinates are divided; or a matrix M, so
+        that distances are ``|M (x - y)|``. A kernel's scale is in these distances.
+    geographic : bool
+        The points are (longitude, latitude) in degrees, and are fitted on the sphere. Distances
+        are chords, and a kernel's scale is in degrees of arc.
+    store : path or URL, optional
+        Where the model and its checkpoints are kept, which every worker must see. The same call
+        again continues an unfinished fit, and returns a finished one. Without a store, the model
+        comes back to this process.
+    client : distributed.Client, optional
+        By default the active Dask client or, without one, threads in this process.
+    criterion : {"auto", "likelihood", "loo"}
+        By which a scale or a smoothing that is ``"auto"`` is chosen, on patches of the points.
+        ``"auto"`` is the likelihood, unless the leave-one-out error clearly prefers another choice.
+    max_condition : float, optional
+        Choose instead the largest scale whose estimated condition number is within this.
+    weights : (n,) array, optional
+        Each point's smoothing is ``smoothing / weight``. For known errors, give ``1 / error**2``.
+    block_size : float, optional
+        First reduce the rows in each block of this side to one, by the ``block_method``.
+    block_method : {"mean", "median"}
+    log : bool
+        Fit the values' logarithms. The model gives values again, all above zero.
+    limits : (low, high), optional
+        Cut the model's values off at these. Either may be None.
+    crs : anything that pyproj takes, optional
+        That of the points, for the model's grids to carry. On the sphere, WGS 84 by default.
+
+    Raises
+    ------
+    InputError
+        For data or options that cannot be used, or a job too large, before any heavy work.
+    ConvergenceError
+        If the residual stays above 1e-3, or above ``tol`` for any reason but rounding.
+
+    Warns
+    -----
+    AccuracyWarning
+        If rounding keeps the residual between ``tol`` and 1e-3.
+    """
+    source, settings = check_arguments(
+        *(points, values, smoothing, geographic, client, weights),
+        kernel=kernel,
+        degree=degree,
+        tol=tol,
+        solver=solver,
+        duplicates=duplicates,
+        anisotropy=anisotropy,
+        criterion=criterion,
+        max_condition=max_condition,
+        block_size=block_size,
+        block_method=block_method,
+        log=log,
+        limits=limits,
+        crs=crs,
+    )
+    return fit_source(source, settings, None if store is None else locate(store), client)
+
+
+def check_arguments(
+    points: Any,
+    values: Any,
+    smoothing: Any = 0.0,
+    geographic: bool = False,
+    client: Any = None,
+    weights: Any = None,
+    **options: Any,
+) -> tuple[Source, Settings]:
+    with computing_on(client):
+        source = source_of_arrays(points, values, smoothing, weights)
+    options |= {"smoothing": smoothing, "geographic": geographic}
+    settings = check_settings(source.dimension, **options)
+    if settings.geographic and geographic_order(source.coordinate_names) == [1, 0]:
+        raise InputError("The points' columns are latitude and longitude. Give longitude first.")
+    return source, settings
+
+
+def fit_source(source: Source, settings: Settings, target: Location | None, client: Any) -> Model:
+    with runtime_for(client, is_tiny=source.rows <= _FEW_ROWS) as runtime:
+        if target is None:
+            fitted = run_fit(runtime, source, settings)
+            return Model(fitted.record, fitted.centres)
+        if target.is_zarr() and kind_of(target) == MODEL:
+            return _stored_fit(runtime, source, settings, target)
+        with running(target, overwrite=False) as run:
+            fit_and_publish(runtime, source, settings, run)
+    return Model(*read_model(target))
+
+
+def _stored_fit(runtime: Runtime, source: Source, settings: Settings, store: Location) -> Model:
+    model = Model(*read_model(store))
+    identity = identity_of(runtime, source, read_input(runtime, source, settings), settings)
+    if model._record.fingerprint != digest(identity):
+        raise InputError(
+            f"{store} holds a model of other data or options. Remove it, or choose another."
+        )
+    if model.report.residual > settings.tol:
+        warn_of_accuracy(
+            f"The stored fit reached a relative residual of {model.report.residual:.1e}, not "
+            f"tol={settings.tol:g}, as rounding allowed no better."
+        )
+    return model

@@ -1,0 +1,101 @@
+"""One row for each block of a lattice: the mean or the median of those within it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from rbfdask._base.arrays import Floats, Integers, join_columns, run_edges
+from rbfdask._base.errors import InputError
+from rbfdask._base.events import Notice, emit
+from rbfdask._fit.ingest.statistics import Batch, InputStatistics, checked_batch
+from rbfdask._fit.settings import Settings
+from rbfdask._geometry.repeats import weigh_by_smoothing
+from rbfdask._geometry.sphere import wrapped
+from rbfdask._runtime.runtime import PerTile, Runtime, place_of
+
+_ROWS_PER_GROUP = 1 << 19
+# A point on a block's edge belongs above it, whatever decimals its division has lost.
+_EDGE_SLACK = 1e-9
+
+
+def in_blocks(runtime: Runtime, statistics: InputStatistics, settings: Settings) -> InputStatistics:
+    """Blocks are dealt to groups by a hash, so that no task needs more than its group's rows."""
+    assert settings.block_size
+    if np.abs(statistics.box).max() / settings.block_size > 2**50:
+        raise InputError(f"A block size of {settings.block_size:g} is lost in rounding. Raise it.")
+    groups = -(-statistics.kept // _ROWS_PER_GROUP)
+    given = statistics.batches, statistics.offsets, statistics.checksums, settings, groups
+    dealt = runtime.map_tiles_in_parts(groups, _deal, *given)
+    statistics.batches.clear()
+    started = [
+        runtime.submit_parts(2, _reduce, list(parts), settings, place=place_of(group, groups))
+        for group, parts in enumerate(dealt)
+    ]
+    del dealt
+    tallies = runtime.gather_with_progress("Reducing blocks", [tally for _, tally in started])
+    used = [group for group, (count, _) in enumerate(tallies) if count]
+    blocks = sum(count for count, _ in tallies)
+    emit(
+        Notice(f"The block {settings.block_method} leaves {blocks:,} of {statistics.kept:,} points")
+    )
+    return replace(
+        statistics,
+        batches=PerTile(started[group][0] for group in used),
+        offsets=PerTile([0] * len(used)),
+        counts=PerTile(tallies[group][0] for group in used),
+        checksums=PerTile(tallies[group][1] for group in used),
+        blocked=statistics.kept - blocks,
+    )
+
+
+def _cells(points: Floats, settings: Settings) -> Integers:
+    assert settings.block_size
+    return np.floor(points / settings.block_size + _EDGE_SLACK).astype(np.int64)
+
+
+def _deal(
+    batch: Batch, offset: int, checksum: int, settings: Settings, groups: int
+) -> tuple[Batch, ...]:
+    batch = checked_batch(batch, checksum)._replace(numbers=batch.numbers + offset)
+    if settings.geographic:  # a block's longitudes must be of one turn to be averaged
+        longitudes = wrapped(batch.points[:, 0], 0.0)
+        batch = batch._replace(points=np.column_stack([longitudes, batch.points[:, 1]]))
+    hashes = np.zeros(len(batch.numbers), dtype=np.uint64)
+    for cells in _cells(batch.points, settings).T:
+        hashes = (hashes + cells.view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
+    homes = (hashes >> np.uint64(32)) % np.uint64(groups)
+    return tuple(batch.select(np.flatnonzero(homes == group)) for group in range(groups))
+
+
+def _reduce(parts: list[Batch], settings: Settings) -> tuple[Batch, tuple[int, int]]:
+    batch = join_columns(parts)
+    if not len(batch.numbers):
+        return batch, (0, 0)
+    cells = _cells(batch.points, settings)
+    order = np.lexsort(cells.T)  # stable, so a block's rows keep the input's order
+    batch, cells = batch.select(order), cells[order]
+    labels = np.concatenate([[0], np.cumsum((cells[1:] != cells[:-1]).any(axis=1))])
+    starts = run_edges(labels)[:-1]
+    weights, smoothing = weigh_by_smoothing(batch.smoothing, labels)
+    typical = _means if settings.block_method == "mean" else _medians
+
+    def reduced(table: Floats) -> Floats:
+        return np.column_stack([typical(column, weights, labels, starts) for column in table.T])
+
+    blocks = Batch(reduced(batch.points), reduced(batch.values), smoothing, batch.numbers[starts])
+    blocks = blocks.select(np.argsort(blocks.numbers))
+    return blocks, (len(starts), blocks.checksum())
+
+
+def _means(column: Floats, weights: Floats, labels: Integers, starts: Integers) -> Floats:
+    return column[starts] + np.bincount(labels, weights * (column - column[starts][labels]))
+
+
+def _medians(column: Floats, weights: Floats, labels: Integers, starts: Integers) -> Floats:
+    """Where the weights part evenly between two entries, their mean."""
+    order = np.lexsort((column, labels))
+    totals = np.cumsum(weights[order])
+    shares = totals - np.concatenate([[0.0], totals])[starts][labels]
+    below = (np.bincount(labels, shares < 0.5 + slack).astype(np.int64) for slack in (-1e-9, 1e-9))
+    lower, upper = (column[order[starts + count]] for count in below)
+    return lower + (upper - lower) / 2

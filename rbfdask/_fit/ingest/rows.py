@@ -1,0 +1,69 @@
+"""A fit's rows: points, values and each one's smoothing, which weights or errors may set."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rbfdask._base.arrays import Floats
+from rbfdask._base.errors import InputError
+from rbfdask._io.arrays import as_floats
+
+
+class Rows(NamedTuple):
+    """The rows of a fit, with masked entries as NaN: (n, d), (n, columns) and (n,)."""
+
+    points: Floats
+    values: Floats
+    smoothing: Floats
+    # The relative rounding of the type in which the coordinates came.
+    precision: float
+
+
+def as_rows(points: Any, values: Any, smoothing: Any, precision: float) -> Rows:
+    """Some rows of arrays whose shapes have been checked."""
+    coordinates, table = (
+        array.reshape(len(array), math.prod(array.shape[1:]))
+        for array in (as_floats("points", points), as_floats("values", values))
+    )
+    diagonal = np.broadcast_to(check_smoothing(smoothing), (len(table),))
+    return Rows(coordinates, table, diagonal, precision)
+
+
+def is_auto(option: Any) -> bool:
+    return isinstance(option, str) and option == "auto"
+
+
+def check_smoothing(smoothing: Any) -> Floats:
+    """If it is "auto", the factor by which the chosen smoothing will be multiplied."""
+    if is_auto(smoothing):
+        return np.array(1.0)
+    if isinstance(smoothing, str):
+        raise InputError(f"smoothing must be a number, one a point or 'auto', not {smoothing!r}.")
+    given = as_floats("smoothing", smoothing)
+    if (given < 0).any() or np.isinf(given).any() or (given.ndim == 0 and np.isnan(given)):
+        raise InputError("smoothing must be finite and not negative.")
+    return given
+
+
+def variances_of(weights: Any) -> Floats:
+    """What the smoothing is multiplied by. A row of no weight gets NaN, and so is dropped."""
+    given = as_floats("weights", weights)
+    if (given < 0).any():
+        raise InputError(f"Weights must not be negative, as {given.min():g} is. Check for no-data.")
+    return 1 / np.where(given > 1e-300, given, np.nan)
+
+
+def weights_of(errors: Floats) -> Floats:
+    if (errors < 0).any():
+        raise InputError(f"Errors must not be negative, as {errors.min():g} is. Check for no-data.")
+    with np.errstate(divide="ignore", over="ignore"):
+        return 1 / errors.astype(np.float64) ** 2
+
+
+def check_weighable(smoothing: Any) -> None:
+    if np.ndim(smoothing) or not smoothing:
+        raise InputError(
+            "Weights divide the smoothing, and an exact fit has none. Give the smoothing as 'auto' "
+            "or as one number above zero."
+        )

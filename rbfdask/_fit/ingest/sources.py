@@ -1,0 +1,216 @@
+"""Where a fit's rows come from, in pieces that tasks can load."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import dask
+import numpy as np
+import zarr
+
+from rbfdask._base.arrays import Floats
+from rbfdask._base.errors import InputError
+from rbfdask._base.locations import locate
+from rbfdask._fit.ingest.rows import (
+    Rows,
+    as_rows,
+    check_smoothing,
+    check_weighable,
+    variances_of,
+    weights_of,
+)
+from rbfdask._io.arrays import as_floats, check_shapes, column_names, precision_of
+from rbfdask._io.opening import Piece, in_batches
+from rbfdask._io.points import PointFiles, read_rows
+from rbfdask._io.table import ROWS_PER_PART
+from rbfdask._runtime.runtime import PerTile, Runtime, place_of
+
+_FEWEST_ROWS = 1 << 14
+
+
+@dataclass(frozen=True, kw_only=True)
+class Source:
+    # The function that gives a piece's ``Rows``, followed by its arguments for ``map_tiles``.
+    load: Callable[[Runtime], tuple[Any, ...]]
+    rows: int
+    rows_are_estimated: bool
+    dimension: int
+    value_shape: tuple[int, ...]
+    coordinate_names: tuple[str, ...] | None
+    value_names: tuple[str, ...] | None
+    # None if it is given for each point.
+    smoothing: float | None
+
+    @property
+    def columns(self) -> int:
+        return math.prod(self.value_shape)
+
+
+def source_of_arrays(points: Any, values: Any, smoothing: Any, weights: Any = None) -> Source:
+    if not _is_lazy(smoothing):
+        smoothing = check_smoothing(smoothing)
+    if weights is not None:
+        return _weighted(points, values, smoothing, weights)
+    named = {"points": points, "values": values, "smoothing": smoothing}
+    arrays = [as_array(name, data) for name, data in _with_frames_joined(named).items()]
+    check_shapes(*(array.shape for array in arrays))
+    if arrays[2].ndim == 0:
+        arrays[2] = check_smoothing(arrays[2])
+    return Source(
+        load=partial(_load_arrays, arrays, precision_of(points), _local_stores(named)),
+        rows=len(arrays[0]),
+        rows_are_estimated=False,
+        dimension=math.prod(arrays[0].shape[1:]),
+        value_shape=arrays[1].shape[1:],
+        coordinate_names=column_names(points),
+        value_names=column_names(values),
+        smoothing=None if arrays[2].ndim else float(arrays[2]),
+    )
+
+
+def source_of_rows(rows: Rows) -> Source:
+    """Of rows in memory, which may have come in a lower precision than they now have."""
+    source = source_of_arrays(rows.points, rows.values, rows.smoothing)
+    return replace(source, load=partial(_load_arrays, list(rows[:3]), rows.precision, []))
+
+
+def gather_rows(runtime: Runtime, source: Source) -> Rows:
+    """Read all the rows into this process."""
+    parts: list[Rows] = runtime.gather(runtime.map_tiles(*source.load(runtime)))
+    *tables, precisions = zip(*parts, strict=True)
+    points, values, smoothing = map(np.concatenate, tables)
+    return Rows(points, values, smoothing, max(precisions))
+
+
+def source_of_files(files: PointFiles, smoothing: float | str) -> Source:
+    smoothing = float(check_smoothing(smoothing))
+    if files.weighing:
+        check_weighable(smoothing)
+    batches = PerTile(in_batches(files.pieces))
+    return Source(
+        load=lambda _: (_read_files, batches, files.dimension, files.weighing, smoothing),
+        rows=sum(piece.part.rows for piece in files.pieces),
+        rows_are_estimated=True,
+        dimension=files.dimension,
+        value_shape=files.value_shape,
+        coordinate_names=files.coordinate_names,
+        value_names=files.names,
+        smoothing=smoothing,
+    )
+
+
+def split_weights(table: Floats, weighing: str | None) -> tuple[Floats, Floats | None]:
+    """The values and the weights, from the columns that were read after the coordinates."""
+    if weighing is None:
+        return table, None
+    last = table[:, -1]
+    return table[:, :-1], last if weighing == "weights" else weights_of(last)
+
+
+def _weighted(points: Any, values: Any, smoothing: Any, weights: Any) -> Source:
+    check_weighable(smoothing)
+    named = _with_frames_joined({"points": points, "values": values, "weights": weights})
+    if (weights := as_array("weights", named["weights"])).ndim != 1:
+        raise InputError(
+            f"weights must be one number for each point, not of the shape {weights.shape}."
+        )
+    factor = float(smoothing)
+    variances = (
+        weights.map_blocks(variances_of, dtype=float)
+        if _is_lazy(weights)
+        else variances_of(weights)
+    )
+    source = source_of_arrays(named["points"], named["values"], factor * variances)
+    return replace(source, smoothing=factor)
+
+
+def _is_lazy(data: Any) -> bool:
+    return dask.is_dask_collection(data) or isinstance(data, zarr.Array)
+
+
+def _with_frames_joined(named: dict[str, Any]) -> dict[str, Any]:
+    """Dask's frames, computed together. Apart, each would be shuffled in its own way."""
+    frames = {name: _in_floats(data) for name, data in named.items() if _is_lazy_frame(data)}
+    if len(frames) < 2:
+        return named
+    return named | dict(zip(frames, dask.persist(*frames.values()), strict=True))
+
+
+def _is_lazy_frame(data: Any) -> bool:
+    return hasattr(data, "to_dask_array")
+
+
+def _in_floats(frame: Any) -> Any:
+    """So that pandas' own missing values become NaN."""
+    kinds = frame.dtypes if frame.ndim == 2 else [frame.dtype]
+    return frame.astype(np.float64) if all(kind.kind in "fiub" for kind in kinds) else frame
+
+
+def _local_stores(named: dict[str, Any]) -> list[Path]:
+    arrays = [data for data in named.values() if isinstance(data, zarr.Array)]
+    return [a.store.root / a.path for a in arrays if isinstance(a.store, zarr.storage.LocalStore)]
+
+
+def _check_visible(stores: list[Path]) -> None:
+    """zarr gives its fill value for every chunk that it cannot find."""
+    for store in stores:
+        if not locate(store).is_zarr():
+            raise InputError(
+                f"A worker cannot see the zarr array in {store}. Open it by a full path in a "
+                "folder that all the workers share, or in an object store."
+            )
+
+
+def as_array(name: str, data: Any) -> Any:
+    """Floats in memory, or else a Dask array of known shape."""
+    if not _is_lazy(data) or not hasattr(data, "ndim"):
+        return as_floats(name, data)
+    import dask.array
+
+    if _is_lazy_frame(data):
+        data = _in_floats(data).to_dask_array()
+    array = dask.array.from_zarr(data) if isinstance(data, zarr.Array) else dask.array.asarray(data)
+    as_floats(name, np.empty(0, array.dtype))
+    is_known = not any(map(math.isnan, array.shape))
+    return array if is_known else array.copy().compute_chunk_sizes()
+
+
+def _load_arrays(
+    arrays: list[Any], precision: float, stores: list[Path], runtime: Runtime
+) -> tuple[Any, ...]:
+    if stores:
+        runtime.on_every_worker(partial(_check_visible, stores))
+    count, threads = len(arrays[0]), runtime.resources.threads
+    pieces = max(-(-count // ROWS_PER_PART), min(threads, count // _FEWEST_ROWS))
+    edges = (np.arange(pieces + 1) * count // pieces).tolist()
+    lazy = [
+        block
+        for array in filter(dask.is_dask_collection, arrays)
+        for block in array.rechunk((tuple(np.diff(edges).tolist()), *array.shape[1:]))
+        .to_delayed(optimize_graph=False)
+        .ravel()
+    ]
+    computed = iter(runtime.compute(lazy) if lazy else [])
+
+    def handles(array: Any) -> Any:
+        if dask.is_dask_collection(array):
+            return PerTile(next(computed) for _ in range(pieces))
+        if array.ndim == 0:
+            return float(array)
+        runs = enumerate(pairwise(edges))
+        return PerTile(runtime.put(array[a:b], place_of(i, pieces)) for i, (a, b) in runs)
+
+    return as_rows, *map(handles, arrays), precision
+
+
+def _read_files(
+    pieces: Sequence[Piece], dimension: int, weighing: str | None, smoothing: float
+) -> Rows:
+    points, table = read_rows(pieces, dimension)
+    values, weights = split_weights(table, weighing)
+    diagonal = smoothing if weights is None else smoothing * variances_of(weights)
+    return as_rows(points, values, diagonal, precision_of(points))

@@ -1,0 +1,199 @@
+"""The first passes over the rows: dropping what is missing, counting, bounding and digesting."""
+
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rbfdask._base.arrays import Floats, Integers
+from rbfdask._base.errors import InputError
+from rbfdask._fit.ingest.input_warnings import MarkerCounts
+from rbfdask._fit.ingest.rows import Rows
+from rbfdask._fit.ingest.sources import Source
+from rbfdask._fit.settings import Settings
+from rbfdask._geometry import sphere
+from rbfdask._geometry.frame import Frame, bounding_box, enclosing_box
+from rbfdask._io.arrays import finite_rows
+from rbfdask._runtime.runtime import PerTile, Runtime
+
+
+class Batch(NamedTuple):
+    """Finite rows. ``numbers`` ascend, and say where the rows were in the user's input."""
+
+    points: Floats
+    values: Floats
+    smoothing: Floats
+    numbers: Integers
+
+    def select(self, rows: Integers) -> "Batch":
+        return Batch._make(np.take(column, rows, axis=0) for column in self)
+
+    def checksum(self) -> int:
+        checksum = 0
+        for column in self:
+            checksum = zlib.crc32(np.ascontiguousarray(column).data, checksum)
+        return checksum
+
+
+class _Tally(NamedTuple):
+    given: int
+    kept: int
+    precision: float
+    box: tuple[Floats, Floats] | None
+    largest_values: Floats
+    largest_smoothing: float
+    checksum: int
+    markers: MarkerCounts
+    # The least and the greatest, in the turns that begin at -180 and at 0.
+    longitudes: Floats | None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class InputStatistics:
+    """``batches`` holds a handle for each piece with any finite row; sorting empties it."""
+
+    batches: PerTile
+    # For each batch, the rows before it in the input, and the finite rows in it.
+    offsets: PerTile
+    counts: PerTile
+    # A lost batch is read again, and must then be the same.
+    checksums: PerTile
+    given: int
+    box: tuple[Floats, Floats]
+    precision: float
+    largest_values: Floats
+    largest_smoothing: float
+    markers: MarkerCounts
+    # The rows that reducing blocks has removed.
+    blocked: int = 0
+
+    @property
+    def kept(self) -> int:
+        return sum(self.counts)
+
+    @property
+    def bounds(self) -> tuple[tuple[float, float], ...]:
+        return tuple(zip(self.box[0].tolist(), self.box[1].tolist(), strict=True))
+
+
+def read_statistics(
+    runtime: Runtime, source: Source, keep: bool = True, settings: Settings | None = None
+) -> InputStatistics:
+    """Read all the rows. Without ``keep``, they are only counted."""
+    log, geographic = (settings.log, settings.geographic) if settings else (False, False)
+    batches, handles = runtime.map_tiles_in_parts(
+        2, _clean, keep, log, geographic, *source.load(runtime)
+    )
+    tallies: list[_Tally] = runtime.gather_with_progress("Reading", handles)
+    offsets = np.cumsum([0] + [tally.given for tally in tallies]).tolist()
+    used = [piece for piece, tally in enumerate(tallies) if tally.kept]
+    boxes = [tally.box for tally in tallies if tally.box]
+    box = enclosing_box(boxes or [(np.zeros(source.dimension),) * 2])
+    if geographic and used:
+        sphere.check_degrees(np.abs(box).max(axis=0), "The points")
+        turns = np.array([tallies[piece].longitudes for piece in used])
+        box[0][0], box[1][0] = _narrowest(box[0][0], box[1][0], turns)
+    return InputStatistics(
+        batches=PerTile(batches[piece] for piece in used if keep),
+        offsets=PerTile(offsets[piece] for piece in used),
+        counts=PerTile(tallies[piece].kept for piece in used),
+        checksums=PerTile(tallies[piece].checksum for piece in used),
+        given=offsets[-1],
+        box=box,
+        precision=max(tally.precision for tally in tallies),
+        largest_values=np.max([tally.largest_values for tally in tallies], axis=0),
+        largest_smoothing=max(tally.largest_smoothing for tally in tallies),
+        markers=MarkerCounts.joined([tally.markers for tally in tallies]),
+    )
+
+
+def digest_rows(runtime: Runtime, statistics: InputStatistics) -> str:
+    """It changes with any number or row, but not with how the rows are cut into pieces."""
+    shares = runtime.gather(runtime.map_tiles(_digest, statistics.batches, statistics.offsets))
+    return f"{statistics.given}-{sum(shares) % 2**64:016x}"
+
+
+def checked_batch(batch: Batch, checksum: int) -> Batch:
+    if batch.checksum() != checksum:
+        raise InputError(
+            "Rows that were lost with a worker came out differently when read again. Keep the "
+            "input unchanged during a fit or, if it is random, store it first."
+        )
+    return batch
+
+
+def find_frame(
+    runtime: Runtime, statistics: InputStatistics, settings: Settings
+) -> tuple[Frame, Floats]:
+    """The frame, and the points' extent in it along each axis."""
+    origin, matrix = statistics.box[0], settings.matrix
+    if settings.geographic:
+        total = np.sum(runtime.gather(runtime.map_tiles(_sum_in_space, statistics.batches)), axis=0)
+        centre = sphere.degrees_of(total[None])
+        origin, matrix = sphere.embed(centre)[0], sphere.local_axes(centre)[0]
+    turning = Frame(origin, matrix, np.zeros(len(matrix)), 1.0, settings.geographic)
+    low, high = enclosing_box(
+        runtime.gather(runtime.map_tiles(_framed_box, statistics.batches, turning))
+    )
+    frame = replace(Frame.around(origin, matrix, low, high), is_spherical=settings.geographic)
+    return frame, (high - low) / frame.unit
+
+
+def _clean(
+    keep: bool, log: bool, geographic: bool, read: Callable[..., Rows], *args: Any
+) -> tuple[Batch | None, _Tally]:
+    rows = read(*args)
+    given = len(rows.points)
+    batch, finite = Batch(*rows[:3], np.arange(given)), finite_rows(*rows[:3])
+    if not finite.all():
+        batch = batch.select(np.flatnonzero(finite))
+    kept, markers, longitudes = len(batch.numbers), MarkerCounts.of(batch.values), None
+    if log:
+        batch = batch._replace(values=_logarithms(batch.values))
+    if geographic and kept:
+        turns = np.array([sphere.wrapped(batch.points[:, 0], west) for west in (-180.0, 0.0)])
+        longitudes = np.array([turns.min(axis=1), turns.max(axis=1)])
+    box = bounding_box(batch.points) if kept else None
+    largest = np.abs(batch.values).max(axis=0, initial=0.0), batch.smoothing.max(initial=0.0)
+    tally = _Tally(
+        given, kept, rows.precision, box, *largest, batch.checksum(), markers, longitudes
+    )
+    return batch if keep else None, tally
+
+
+def _logarithms(values: Floats) -> Floats:
+    if (least := values.min(initial=1.0)) <= 0:
+        raise InputError(
+            f"The logarithm needs values above zero, and one is {least:g}. If that marks missing "
+            "data, give it as --nodata. To keep a surface from being negative, use --limits 0,inf."
+        )
+    return np.log(values)
+
+
+def _narrowest(west: float, east: float, turns: Floats) -> tuple[float, float]:
+    """The longitudes' bounds as given, unless the points lie across that convention's seam."""
+    others = zip(turns[:, 0].min(axis=0), turns[:, 1].max(axis=0), strict=True)
+    low, high = min(others, key=lambda pair: round(pair[1] - pair[0], 6))
+    is_better = east - west > 360 or (east - west > 180 and high - low < 0.75 * (east - west))
+    return (low, high) if is_better else (west, east)
+
+
+def _digest(batch: Batch, offset: int) -> int:
+    """The sum of the rows' hashes, each by SplitMix64's mixing. Stored runs depend on it."""
+    state = (batch.numbers + offset).astype(np.uint64)
+    for column in (np.ones(1), *batch.points.T, *batch.values.T, batch.smoothing):
+        state += column.view(np.uint64)
+        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+            state ^= state >> np.uint64(shift)
+            state *= np.uint64(factor)
+    return int(state.sum())
+
+
+def _sum_in_space(batch: Batch) -> Floats:
+    return sphere.embed(batch.points).sum(axis=0)
+
+
+def _framed_box(batch: Batch, frame: Frame) -> tuple[Floats, Floats]:
+    return bounding_box(frame(batch.points))

@@ -1,0 +1,232 @@
+"""Building the problem: from checked rows to the tiles and the system that a solver takes."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from rbfdask._base.arrays import EPSILON, Floats, Mask, column_dots
+from rbfdask._base.errors import InputError, warn_of_accuracy
+from rbfdask._base.events import Notice, Progress, emit
+from rbfdask._fit import costs
+from rbfdask._fit.ingest.input_warnings import extent_warning, rounding_warning
+from rbfdask._fit.ingest.merging import lost_detail_warning, merge_radius, merge_repeats
+from rbfdask._fit.ingest.shuffle import shuffle
+from rbfdask._fit.ingest.statistics import InputStatistics, find_frame
+from rbfdask._fit.plan import first_solver
+from rbfdask._fit.settings import Settings
+from rbfdask._fit.tuning.search import Tuning, has_open_lengths, with_usual_lengths
+from rbfdask._fmm import rounding
+from rbfdask._geometry import sphere
+from rbfdask._geometry.frame import Frame
+from rbfdask._geometry.polynomials import OrthonormalPolynomials, determined_polynomials
+from rbfdask._local.likelihood import Scatter
+from rbfdask._runtime.runtime import PerTile, Runtime
+from rbfdask._runtime.tiles import Tile, Tiling
+from rbfdask._system import System
+from rbfdask.kernels import Kernel
+
+_LARGEST_NUMBER = 1e150
+# Points on the sphere that are within so many degrees of their centre are a patch.
+PATCH_DEGREES = 30
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Problem:
+    kernel: Kernel
+    frame: Frame
+    system: System
+    tiling: Tiling
+    # The values are ``value_units * (tile.values + polynomials @ trend)``.
+    value_units: Floats
+    trend: Floats
+    warning: str | None
+    # The folder in the checkpoint store for the tiles, and for what is made from them.
+    folder: str = "tiles"
+    # In users' units, if it was "auto".
+    chosen_smoothing: float | None = None
+    # In the tiles' units, and over their whole smoothing.
+    scatter: Scatter = field(default_factory=Scatter)
+
+
+def check_statistics(statistics: InputStatistics, settings: Settings) -> None:
+    _check_count(statistics.kept, statistics, settings)
+    largest = float(np.abs(statistics.box).max())
+    _check_size("coordinates", largest * float(np.abs(settings.matrix).max()))
+    _check_size("values", float(statistics.largest_values.max()))
+
+
+def warn_of_input(
+    statistics: InputStatistics, settings: Settings, names: tuple[str, ...] | None
+) -> None:
+    is_plain = not settings.geographic and (settings.matrix == np.eye(settings.dimension)).all()
+    warnings = [
+        statistics.markers.warning(names),
+        rounding_warning(
+            statistics.box, statistics.kept + statistics.blocked, statistics.precision
+        ),
+        extent_warning(statistics.box) if is_plain else None,
+    ]
+    for warning in filter(None, warnings):
+        warn_of_accuracy(warning)
+
+
+def build_problem(
+    runtime: Runtime, statistics: InputStatistics, settings: Settings, tiles: int | None = None
+) -> Problem:
+    """By default with as many ``tiles`` as suit the runtime's threads and memory."""
+    columns = len(statistics.largest_values)
+    tiles = tiles or costs.tile_count(statistics.kept, columns, settings, runtime.resources)
+    is_iterative = first_solver(settings, statistics.kept) == "cg"
+    emit(Progress("Sorting"))
+    frame, extents = find_frame(runtime, statistics, settings)
+    kernel, extent = settings.kernel, float(extents.max())
+    batches, cuts = shuffle(runtime, statistics, frame, tiles)
+    radius = merge_radius(kernel, extent, frame.unit)
+    if settings.is_spline:  # its pieces are local, so the extent does not set their rounding
+        radius /= statistics.kept
+    if has_open_lengths(kernel):
+        places, _ = merge_repeats(runtime, batches, cuts, radius, "mean")
+        kernel = with_usual_lengths(kernel, places, frame.unit)
+        del places
+        radius = merge_radius(kernel, extent, frame.unit)
+    tiling, repeats = merge_repeats(runtime, batches, cuts, radius, settings.duplicates)
+    batches.clear()
+    count = int(tiling.edges[-1])
+    _check_count(count, statistics, settings)
+    warning = lost_detail_warning(tiling, repeats, extents, radius)
+
+    polynomials = _polynomials(tiling, settings, statistics, frame)
+    value_units = np.ldexp(1.0, np.frexp(statistics.largest_values)[1])
+    given = 0.0 if settings.tunes_smoothing else statistics.largest_smoothing
+    amplitude = _smoothing_unit(given, kernel, frame)
+    starts = PerTile(tiling.edges[:-1].tolist())
+    handles = runtime.map_tiles(_convert, tiling.handles, starts, value_units, amplitude)
+    tiling, trend, norms = _detrend(tiling._replace(handles=handles), polynomials, len(value_units))
+
+    freedom, squares = map(sum, zip(*(each.scatter for each in repeats), strict=True))
+    scatter = Scatter(freedom, squares / value_units**2 * amplitude) if freedom else Scatter()
+    facts = frame.unit, extent, is_iterative, statistics.largest_smoothing > 0, scatter
+    tuning = Tuning(settings, kernel, tiling, polynomials, norms, *facts)
+    kernel, smoothing = tuning.choose()
+    if settings.tunes_smoothing:
+        factor = smoothing / _smoothing_unit(smoothing, kernel, frame)
+        tiling = tiling._replace(
+            handles=runtime.map_tiles(_scale_smoothing, tiling.handles, factor)
+        )
+        scatter = scatter._replace(squares=scatter.squares / factor) if factor else Scatter()
+
+    profile = kernel._profile(settings.dimension, frame.unit)
+    sample = tiling.take(rounding.sampled_rows(count))
+    remote = rounding.remote_rows(tiling, np.median(sample, axis=0))
+    system = System(
+        profile,
+        polynomials,
+        kernel.min_degree,
+        is_analytic=kernel._cusp == math.inf,
+        rounding=rounding.product_rounding(profile, sample, count),
+        remote_rounding=rounding.remote_rounding(profile, tiling.take(remote), sample),
+        remote_rows=remote,
+        count=count,
+        norms=norms,
+    )
+    return Problem(
+        kernel=kernel,
+        frame=frame,
+        system=system,
+        tiling=tiling,
+        value_units=value_units,
+        trend=trend,
+        warning=warning,
+        chosen_smoothing=smoothing if settings.tunes_smoothing else None,
+        scatter=scatter,
+    )
+
+
+def _check_count(usable: int, statistics: InputStatistics, settings: Settings) -> None:
+    if not (given := statistics.given):
+        raise InputError("The input has no rows. Check the file, and any --classes.")
+    if usable == 0:
+        raise InputError(
+            f"All {given:,} rows have a NaN, infinite or masked entry, so none is left. "
+            "Check the columns chosen."
+        )
+    if usable < settings.terms:
+        left = f" of {given:,} are distinct and finite" if usable < given else " were given"
+        raise InputError(
+            f"A polynomial of degree {settings.degree} in {len(statistics.bounds)}-D needs "
+            f"at least {settings.terms:,} points, and only {usable:,}{left}. Give more points, or "
+            "a lower degree and a kernel that allows it."
+        )
+
+
+def _check_size(name: str, largest: float) -> None:
+    if largest > _LARGEST_NUMBER:
+        raise InputError(
+            f"The {name} reach {largest:.3g}, too large to compute with. "
+            "If that marks missing data, replace it with NaN."
+        )
+
+
+def _polynomials(
+    tiling: Tiling, settings: Settings, statistics: InputStatistics, frame: Frame
+) -> OrthonormalPolynomials:
+    sizes, variables = np.abs(statistics.box).max(axis=0), None
+    if settings.geographic:
+        sizes = np.full(3, max(sizes.max(), sphere.RADIUS))
+        # On a patch, height is a paraboloid, which as a free term would swing wildly between and
+        # beyond a few points. Likewise, the bend of a parallel says nothing of the slope across it.
+        if -frame.corner[2] <= sphere.RADIUS * (1 - math.cos(math.radians(PATCH_DEGREES))):
+            width, height = statistics.box[1] - statistics.box[0]
+            variables = 1 if height == 0 and width <= PATCH_DEGREES else 2
+    blur = 2 * statistics.precision * (np.abs(frame.jacobian) @ sizes)
+    polynomials = determined_polynomials(tiling, settings.degree, blur, variables)
+    if (kept := len(polynomials.terms)) < settings.terms:
+        emit(Notice(f"The points determine only {kept} of the polynomial's {settings.terms} terms"))
+    return polynomials
+
+
+def _smoothing_unit(largest: float, kernel: Kernel, frame: Frame) -> float:
+    amplitude = kernel._amplitude(frame.unit) if largest else 1.0
+    if not largest < _LARGEST_NUMBER * amplitude:
+        raise InputError(
+            f"A smoothing of {largest:g} is out of all proportion to the kernel, whose "
+            f"values here are about {amplitude:g}. Use less."
+        )
+    return amplitude
+
+
+def _convert(tile: Tile, start: int, value_units: Floats, amplitude: float) -> Tile:
+    return Tile(start, tile.points, tile.values / value_units, tile.smoothing / amplitude)
+
+
+def _scale_smoothing(tile: Tile, factor: float) -> Tile:
+    return tile._replace(smoothing=factor * tile.smoothing)
+
+
+def _detrend(
+    tiling: Tiling, polynomials: OrthonormalPolynomials, columns: int
+) -> tuple[Tiling, Floats, Floats]:
+    """The values less their least-squares polynomial, that polynomial, and their norms."""
+    runtime, handles, norms = tiling.runtime, tiling.handles, []
+    trend = part = np.zeros((len(polynomials.terms), columns))
+    for _ in range(3):  # the last pass takes off what a large offset left behind
+        trend = trend + part
+        handles, shares = runtime.map_tiles_in_parts(2, _take_off, handles, polynomials, part)
+        part, squares = runtime.totals(shares)
+        norms.append(np.sqrt(squares))
+    is_left = (norms[-1] > 4 * EPSILON * norms[0]) & (tiling.edges[-1] > len(trend))
+    handles = runtime.map_tiles(_keep_columns, handles, is_left)
+    return tiling._replace(handles=handles), trend, np.where(is_left, norms[-1], 0.0)
+
+
+def _take_off(
+    tile: Tile, polynomials: OrthonormalPolynomials, part: Floats
+) -> tuple[Tile, tuple[Floats, Floats]]:
+    terms = polynomials(tile.points)
+    values = tile.values - terms @ part
+    return tile._replace(values=values), (terms.T @ values, column_dots(values, values))
+
+
+def _keep_columns(tile: Tile, is_left: Mask) -> Tile:
+    return tile._replace(values=np.ascontiguousarray(np.where(is_left, tile.values, 0.0)))

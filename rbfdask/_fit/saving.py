@@ -1,0 +1,83 @@
+"""The model in the checkpoint store, where it waits to be published or gridded."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from rbfdask._base.arrays import Integers, join_columns
+from rbfdask._base.errors import warn_of_accuracy
+from rbfdask._base.events import Notice, emit
+from rbfdask._base.locations import Location
+from rbfdask._geometry.centres import HeldCentres
+from rbfdask._runtime.runtime import PerTile, Runtime, place_of
+from rbfdask._store import model_layout
+from rbfdask._store.checkpoints import CheckpointStore
+from rbfdask._store.model_layout import ModelRecord
+
+
+def finished_model(checkpoints: CheckpointStore) -> Location | None:
+    """Find the model of an earlier run, and repeat its warnings."""
+    if not (finished := checkpoints.read("model")):
+        return None
+    emit(Notice("The fit is already finished"))
+    for warning in finished["warnings"]:
+        warn_of_accuracy(warning)
+    return checkpoints.store_in(finished)
+
+
+def save_model(
+    runtime: Runtime,
+    checkpoints: CheckpointStore,
+    record: ModelRecord,
+    centres: PerTile,
+    edges: Integers,
+    warnings: list[str],
+) -> Location:
+    checkpoints.clear("model")
+    store = checkpoints.folder / CheckpointStore.fresh_name("model")
+    _write_model(runtime, checkpoints, store, record, centres, edges)
+    checkpoints.write("model", {"folder": store.name, "warnings": warnings})
+    return store
+
+
+def clear_solver_state(checkpoints: CheckpointStore) -> None:
+    for kind in ("tiles", "vectors", "coefficients"):
+        checkpoints.clear(kind)
+
+
+def _write_model(
+    runtime: Runtime,
+    checkpoints: CheckpointStore,
+    store: Location,
+    record: ModelRecord,
+    centres: PerTile,
+    edges: Integers,
+) -> None:
+    """Each tile writes the chunks that begin in it, whole."""
+    model_layout.create_model(record, store)
+    rows = model_layout.CHUNK_ROWS
+    aligned = np.minimum(-(-edges // rows) * rows, edges[-1]).tolist()
+    handles = []
+    for tile, (start, stop) in enumerate(pairwise(aligned)):
+        if start < stop:
+            parts = centres[tile : np.searchsorted(edges, stop)]
+            run = range(start, stop), int(edges[tile]), parts
+            place = place_of(tile, len(centres))
+            handles.append(
+                runtime.submit(_write_centres, checkpoints, record, store, *run, place=place)
+            )
+    runtime.gather_with_progress("Saving", handles)
+    model_layout.complete_model(store)
+
+
+def _write_centres(
+    checkpoints: CheckpointStore,
+    record: ModelRecord,
+    store: Location,
+    run: range,
+    first: int,
+    parts: list[HeldCentres],
+) -> None:
+    checkpoints.check_reachable()
+    centres = join_columns(parts).take(np.arange(run.start, run.stop) - first)
+    model_layout.write_centres(record, store, run.start, centres)

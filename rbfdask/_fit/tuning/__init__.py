@@ -1,0 +1,1 @@
+"""Choosing the scale and the smoothing (the nugget) from the data."""

@@ -1,0 +1,121 @@
+"""How long the series must be at each level, measured on the kernel itself.
+
+One absolute tolerance on the kernel holds at every level. Large boxes see large kernel values,
+so their series come out longer, and no family needs a rule of its own.
+"""
+
+import itertools
+import math
+from dataclasses import dataclass, field, replace
+from functools import lru_cache, reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from rbfdask._base.arrays import EPSILON, Floats, Integers
+from rbfdask._base.caches import shared_cache
+from rbfdask._fmm import chebyshev
+from rbfdask.kernels._composite import AnyProfile
+
+# Gaps between boxes, in box widths, at which the kernel is probed. Wider ones double.
+_NEAR_GAPS = np.sqrt([1.0, 2.0, 3.0, 4.0, 5.0, 8.0])
+# Skipped terms all have one sign, so they are held to less than the tolerance.
+_SKIP_MARGIN = 1e-2
+# Every series holds a cubic, so that gradients survive in the smallest boxes.
+_LEAST_DEGREE = 3
+
+
+class LevelRule(NamedTuple):
+    """Boxes at least ``gaps[i]`` widths apart interact through ``lengths[i]`` terms."""
+
+    gaps: Floats
+    lengths: Integers
+    # Of every series at this level, including those that only pass between other levels.
+    length: int
+
+    @property
+    def least_gap(self) -> float:
+        return float(self.gaps[0]) if len(self.gaps) else math.inf
+
+    def length_at(self, gap: float) -> int:
+        return int(self.lengths[np.searchsorted(self.gaps, gap, side="right") - 1])
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """A kernel, to be approximated within ``tolerance`` between well separated boxes."""
+
+    profile: AnyProfile
+    dimension: int
+    tolerance: float
+    # The far field's cost against the near pairs', and about how often a plan will be applied.
+    # These change how the sum is taken, and no operator.
+    far_weight: float = field(default=1.0, compare=False)
+    uses: int = field(default=1, compare=False)
+
+    @classmethod
+    def within(cls, profile: AnyProfile, dimension: int, tolerance: float) -> "Expansion":
+        """Keeps the tolerance sane, and on a ladder so that caches are shared."""
+        magnitude = profile.magnitude(math.sqrt(dimension))
+        bounded = min(max(tolerance, magnitude * EPSILON**2), magnitude * 1e-6)
+        return cls(profile, dimension, 2.0 ** math.floor(math.log2(bounded)))
+
+    def for_work(self, columns: int, is_mutual: bool) -> "Expansion":
+        """A near pair's kernel value serves all the columns and, in a fit, both its points."""
+        far_weight = (1 + is_mutual) * columns / (0.85 + 0.15 * columns)
+        return replace(self, far_weight=far_weight, uses=15 if is_mutual else 1)
+
+    @property
+    def reach(self) -> float:
+        """The distance beyond which the kernel is left out."""
+        return _reach(self)
+
+    def rule(self, level: int) -> LevelRule:
+        return _rule(self, level)
+
+
+@lru_cache(maxsize=256)
+def _reach(expansion: Expansion) -> float:
+    return expansion.profile.reach(expansion.tolerance * _SKIP_MARGIN)
+
+
+@shared_cache(maxsize=4096)
+def _rule(expansion: Expansion, level: int) -> LevelRule:
+    dimension, width = expansion.dimension, 2.0**-level
+    # A box's series also carries its ancestors' fields, so probes go right across the cube.
+    gaps = np.append(_NEAR_GAPS, 2.0 ** np.arange(2, max(level + 2, 3)))
+    farthest = np.sqrt((gaps + 1) ** 2 + dimension - 1)
+    gaps = gaps[(gaps * width < expansion.reach) & (farthest * width <= expansion.profile.support)]
+    gaps = gaps[gaps * width >= 2 * expansion.profile.radius]
+    needed = np.array([_terms_needed(expansion, width, gap) for gap in gaps], dtype=np.int64)
+    lengths = np.maximum.accumulate(needed[::-1])[::-1]
+    longest = len(chebyshev.term_degrees(dimension))
+    attainable = lengths <= longest
+    return LevelRule(
+        gaps[attainable], lengths[attainable], min(int(lengths.max(initial=0)), longest)
+    )
+
+
+def _terms_needed(expansion: Expansion, width: float, gap: float) -> int:
+    """The series length for one source ``gap`` widths from a face; too long if none will do."""
+    dimension = expansion.dimension
+    degrees, lengths = chebyshev.term_degrees(dimension), chebyshev.series_lengths(dimension)
+    x = chebyshev.nodes(chebyshev.HIGHEST_DEGREE[dimension] + 3) / 2
+    needed = int(((degrees**2).sum(axis=1) <= _LEAST_DEGREE**2).sum())
+    profile = expansion.profile
+    # Facing the middle of a face and its corner: one of each, unless they differ.
+    faces = range(1 if profile.is_swappable else dimension)
+    for face, sideways in itertools.product(faces, (0.0, 0.5, -0.5)[: 3 - profile.is_mirrored]):
+        axes = [(x + (0.5 + gap if i == face else sideways)) * width for i in range(dimension)]
+        samples = profile.on_lattice(axes)
+        energy = chebyshev.coefficients(samples, tuple(range(dimension))) ** 2
+        kept = energy[tuple(degrees.T)]
+        energy[tuple(degrees.T)] = 0.0
+        tails = np.append(np.cumsum(kept[::-1])[::-1], 0.0) + energy.sum()
+        rounding = profile.rounding(reduce(np.add.outer, [axis**2 for axis in axes])).max()
+        # No series is better than its samples, and last terms as small as that are only noise.
+        noise = np.clip(2 * math.sqrt(tails[-1]), rounding, 16 * rounding)
+        allowed = max(expansion.tolerance, noise)
+        enough = lengths[np.sqrt(tails[lengths]) <= allowed]
+        needed = max(needed, int(enough[0]) if len(enough) else len(degrees) + 1)
+    return needed

@@ -1,0 +1,241 @@
+"""A level's transfers: from the moments of many boxes to the local series of many others.
+
+An operator's entries fall from the kernel's size to the tolerance, and most are near the latter.
+Single precision rounds those by far less than the tolerance, and takes half the time.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from rbfdask._base.arrays import EPSILON, Floats, Integers, Singles
+from rbfdask._base.caches import shared_cache, unshared_property
+from rbfdask._fmm import chebyshev
+from rbfdask._fmm.expansion import Expansion
+from rbfdask._fmm.m2l_basis import SharedBasis, in_whole_vectors, offsets_served, shared_basis
+from rbfdask._fmm.m2l_operators import Offset, factors_of, prepare_factors
+from rbfdask._jit.compiler import compiled, inlined
+from rbfdask._jit.simd import NARROW, aligned_zeros, load_narrow, store
+
+# In one matrix product.
+_SERIES_AT_ONCE = 256
+# Entries up to this many times the tolerance may be applied in single precision.
+_SINGLE_RANGE = 2.0**18
+# An operator with no more entries in a factor gains nothing by that.
+_FEW_ENTRIES = 4096
+
+
+class M2LPairs(NamedTuple):
+    """The pairs of boxes whose offset is the same or, under a mirrored kernel, but for signs.
+
+    They are sorted by target.
+    """
+
+    offset: Offset
+    source_rows: Integers
+    target_rows: Integers
+    reflections: Integers
+
+
+class _Operator(NamedTuple):
+    """The leading corners of the two factors; and the rest, if any, in single precision."""
+
+    first: Floats
+    second: Floats
+    rest_of_first: Singles
+    # In multiples of the level's unit.
+    rest_of_second: Singles
+
+
+class M2L:
+    """For one product: it takes in the level's moments, then gives its series, both in parts."""
+
+    def __init__(
+        self,
+        expansion: Expansion,
+        level: int,
+        m2l_pairs: list[M2LPairs],
+        sources: int,
+        columns: int,
+    ) -> None:
+        offsets, length = tuple(each.offset for each in m2l_pairs), expansion.rule(level).length
+        pairs = sum(len(each.reflections) for each in m2l_pairs) * columns * expansion.uses
+        is_repaid = pairs > len(offsets) * length
+        self._basis, self._operators = _operators(expansion, level, offsets, is_repaid)
+        self._transfers, self._unit = m2l_pairs, _unit(expansion, level)
+        self._signs = chebyshev.reflection_signs(expansion.dimension)[:, :length].copy()
+        if self._basis:
+            self._signs = self._basis.signs
+        self._multipoles = np.zeros((sources, columns, self._signs.shape[1]))
+        self._has_singles = any(each.rest_of_first.size for each in self._operators)
+
+    def add_multipoles(self, first_row: int, multipoles: Floats) -> None:
+        """The moments of the sources from this row on."""
+        own = self._multipoles[first_row : first_row + len(multipoles)]
+        if self._basis:
+            self._basis.reduce(multipoles, own)
+        else:
+            own[:] = multipoles
+
+    def add_local_expansions(self, first_row: int, local_expansions: Floats) -> None:
+        """Add to the series of the targets from this row on."""
+        sums = (
+            np.zeros((len(local_expansions), *self._multipoles.shape[1:]))
+            if self._basis
+            else local_expansions
+        )
+        scales, singles, single_signs = self._in_single_precision
+        single_sums = np.zeros((len(sums), *singles.shape[1:]), dtype=np.float32)
+        in_doubles = self._multipoles, sums, self._signs
+        in_singles = singles, single_sums, single_signs
+        for each, operator in zip(self._transfers, self._operators, strict=True):
+            pairs = each.source_rows, each.target_rows, each.reflections
+            _m2l(in_doubles, in_singles, scales, first_row, pairs, *operator)
+        if self._has_singles:
+            sums += single_sums * (self._unit * scales[:, None])
+        if self._basis:
+            self._basis.expand(sums, local_expansions)
+
+    @unshared_property
+    def _in_single_precision(self) -> tuple[Floats, Singles, Singles]:
+        """Powers of two that bring each column within range; the moments over them; the signs."""
+        multipoles = self._multipoles if self._has_singles else self._multipoles[:, :, :0]
+        largest = np.maximum(
+            multipoles.max(axis=(0, 2), initial=0), -multipoles.min(axis=(0, 2), initial=0)
+        )
+        scales = np.ldexp(1.0, np.frexp(largest)[1] - 1)
+        singles = np.divide(multipoles, scales[:, None], out=np.empty(multipoles.shape, np.float32))
+        return scales, singles, self._signs.astype(np.float32)
+
+
+def _operators(
+    expansion: Expansion, level: int, offsets: tuple[Offset, ...], has_basis: bool
+) -> tuple[SharedBasis | None, list[_Operator]]:
+    served = offsets_served(expansion, level, offsets) if has_basis else ()
+    prepare_factors(expansion, level, served or offsets)
+    operators = _operator.each((expansion, level, served, offset) for offset in offsets)
+    return shared_basis(expansion, level, served) if served else None, operators
+
+
+@lru_cache(maxsize=256)
+def _unit(expansion: Expansion, level: int) -> float:
+    """About the least entry that matters. In its multiples, all fit in single precision."""
+    return max(expansion.tolerance, EPSILON * expansion.profile.magnitude(2.0 ** (2 - level)))
+
+
+@shared_cache(maxsize=2048)
+def _operator(
+    expansion: Expansion, level: int, served: tuple[Offset, ...], offset: Offset
+) -> _Operator:
+    """In the basis for the offsets ``served`` or, if there are none, in the terms themselves."""
+    factors = factors_of(expansion, level, offset)
+    tolerance = max(expansion.tolerance, EPSILON * factors.sizes[0])
+    if served:
+        factors = shared_basis(expansion, level, served).convert(factors, tolerance)
+    first, second, sizes = factors
+    length = in_whole_vectors(factors.terms_above(_SINGLE_RANGE * tolerance))
+    rank = max(int((sizes > _SINGLE_RANGE * tolerance).sum()), 1)
+    if first.size <= _FEW_ENTRIES or 4 * length * rank > first.size or length > len(first):
+        nothing = np.empty((0, 0), dtype=np.float32)
+        return _Operator(
+            np.ascontiguousarray(first), np.ascontiguousarray(second), nothing, nothing
+        )
+    rest_of_first = first.astype(np.float32, order="C")
+    rest_of_second = (second / _unit(expansion, level)).astype(np.float32, order="C")
+    rest_of_first[:length, :rank] = rest_of_second[:rank, :length] = 0.0
+    return _Operator(
+        first[:length, :rank].copy(), second[:rank, :length].copy(), rest_of_first, rest_of_second
+    )
+
+
+@compiled
+def _m2l(
+    doubles: tuple[Floats, Floats, Floats],
+    singles: tuple[Singles, Singles, Singles],
+    scales: Floats,
+    first_row: int,
+    pairs: tuple[Integers, Integers, Integers],
+    first: Floats,
+    second: Floats,
+    rest_of_first: Singles,
+    rest_of_second: Singles,
+) -> None:
+    """Add ``multipoles[row] @ first @ second`` to ``sums[row]``, each pair reflected as given.
+
+    Each precision has its own moments, sums and signs. The sums are from ``first_row`` on.
+    """
+    (multipoles, sums, signs), (single_multipoles, single_sums, single_signs) = doubles, singles
+    source_rows, target_rows, reflections = pairs
+    columns, (length, rank) = multipoles.shape[1], first.shape
+    begin = _rows_before(target_rows, first_row)
+    end = _rows_before(target_rows, first_row + len(sums))
+    at_once = max(_SERIES_AT_ONCE // columns, 1)
+    most = min(at_once, end - begin) * columns
+    outer, inner = aligned_zeros(most, length), aligned_zeros(most, rank)
+    single_outer = np.empty((most, rest_of_first.shape[0]), dtype=np.float32)
+    single_inner = np.empty((most, rest_of_first.shape[1]), dtype=np.float32)
+    for start in range(begin, end, at_once):
+        own = slice(start, min(start + at_once, end))
+        sources, targets, turns = source_rows[own], target_rows[own], reflections[own]
+        rows = len(turns) * columns
+        _gather(multipoles, sources, signs, turns, outer)
+        np.dot(outer[:rows], first, inner[:rows])
+        if rest_of_first.size:
+            _gather(single_multipoles, sources, single_signs, turns, single_outer)
+            np.dot(single_outer[:rows], rest_of_first, single_inner[:rows])
+            for row in range(rows):
+                scale = scales[row % columns]
+                for i in range(rank):
+                    inner[row, i] += single_inner[row, i] * scale
+                    single_inner[row, i] = inner[row, i] / scale
+            np.dot(single_inner[:rows], rest_of_second, single_outer[:rows])
+            _scatter(single_sums, targets, first_row, single_signs, turns, single_outer)
+        np.dot(inner[:rows], second, outer[:rows])
+        _scatter(sums, targets, first_row, signs, turns, outer)
+
+
+@inlined
+def _rows_before(rows: Integers, row: int) -> int:
+    low, high = 0, len(rows)
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if rows[middle] < row else (low, middle)
+    return low
+
+
+@inlined
+def _gather(
+    boxes: np.ndarray, which: Integers, signs: np.ndarray, reflections: Integers, out: np.ndarray
+) -> None:
+    columns, whole = boxes.shape[1], out.shape[1] - out.shape[1] % NARROW
+    for pair in range(len(which)):
+        box, reflection = which[pair], reflections[pair]
+        for column in range(columns):
+            row = pair * columns + column
+            for i in range(0, whole, NARROW):
+                signed = load_narrow(boxes, (box, column, i)) * load_narrow(signs, (reflection, i))
+                store(out, (row, i), signed)
+            for i in range(whole, out.shape[1]):
+                out[row, i] = boxes[box, column, i] * signs[reflection, i]
+
+
+@inlined
+def _scatter(
+    boxes: np.ndarray,
+    which: Integers,
+    first_row: int,
+    signs: np.ndarray,
+    reflections: Integers,
+    rows: np.ndarray,
+) -> None:
+    columns, whole = boxes.shape[1], rows.shape[1] - rows.shape[1] % NARROW
+    for pair in range(len(which)):
+        box, reflection = which[pair] - first_row, reflections[pair]
+        for column in range(columns):
+            row = pair * columns + column
+            for i in range(0, whole, NARROW):
+                signed = load_narrow(rows, (row, i)) * load_narrow(signs, (reflection, i))
+                store(boxes, (box, column, i), load_narrow(boxes, (box, column, i)) + signed)
+            for i in range(whole, rows.shape[1]):
+                boxes[box, column, i] += rows[row, i] * signs[reflection, i]

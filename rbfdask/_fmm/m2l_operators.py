@@ -1,0 +1,173 @@
+"""The operator that turns one box's moments into another's local series."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from rbfdask._base.arrays import EPSILON, Floats, Integers
+from rbfdask._base.caches import shared_cache
+from rbfdask._fmm import chebyshev
+from rbfdask._fmm.expansion import Expansion
+from rbfdask.kernels._composite import AnyProfile
+from rbfdask.kernels._profile import POWER, Profile
+
+Offset = tuple[int, ...]
+
+# The first at which boxes in the unit cube can be apart.
+_FIRST_LEVEL = 2
+# A sketch of this many times the root of the length is usually enough; by dimension.
+_RANK_OVER_ROOT = {1: 2.6, 2: 2.6, 3: 4.2}
+
+
+class Factors(NamedTuple):
+    """``multipoles @ first @ second`` is the series. ``second`` has rows of these ``sizes``."""
+
+    first: Floats
+    second: Floats
+    sizes: Floats
+
+    def terms_above(self, size: float) -> int:
+        """How many terms come before those that together add less than this to the operator."""
+        squares = ((self.first * self.sizes) ** 2 + self.second.T**2).sum(axis=1)
+        return int((np.cumsum(squares[::-1]) > size**2).sum())
+
+
+def gap_of(offset: Offset) -> float:
+    """Between two boxes, in their widths."""
+    return math.sqrt(sum(max(abs(step) - 1, 0) ** 2 for step in offset))
+
+
+def prepare_factors(expansion: Expansion, level: int, offsets: tuple[Offset, ...]) -> None:
+    """Threads that need the same ones share the work."""
+    swaps = expansion.profile.is_swappable
+    _factors.each((expansion, level, tuple(sorted(each)) if swaps else each) for each in offsets)
+
+
+def factors_of(expansion: Expansion, level: int, offset: Offset) -> Factors:
+    """If the kernel is mirrored, no offset is negative: the caller applies the reflections."""
+    if not expansion.profile.is_swappable or list(offset) == sorted(offset):
+        return _factors(expansion, level, offset)
+    first, second, sizes = _factors(expansion, level, tuple(sorted(offset)))
+    terms = chebyshev.terms_with_axes(np.argsort(offset), len(first))
+    return Factors(first[terms], np.take(second, terms, axis=1), sizes)
+
+
+@shared_cache(maxsize=2048)
+def _factors(expansion: Expansion, level: int, offset: Offset) -> Factors:
+    profile, width = expansion.profile, 2.0**-level
+    gap = gap_of(offset)
+    length = expansion.rule(level).length_at(gap)
+    if isinstance(profile, Profile) and profile.is_polyharmonic and level > _FIRST_LEVEL:
+        above = expansion.rule(level - 1)
+        if gap >= above.least_gap and above.length_at(gap) >= length:
+            coarser = _factors(expansion, level - 1, offset)
+            return _halved(profile, coarser, width, offset, length, expansion.tolerance)
+    return _compress_by_parity(_m2l_matrix(profile, width, offset, length), offset, expansion)
+
+
+def _halved(
+    profile: Profile, coarser: Factors, width: float, offset: Offset, length: int, tolerance: float
+) -> Factors:
+    """From those for boxes twice as wide. A power scales; a logarithm also adds a polynomial."""
+    scale = 4.0**-profile.exponent
+    first, second, sizes = (
+        coarser.first[:length],
+        scale * coarser.second[:, :length],
+        scale * coarser.sizes,
+    )
+    if profile.form == POWER:
+        rank = max(int((sizes > tolerance).sum()), 1)
+        return Factors(np.ascontiguousarray(first[:, :rank]), second[:rank], sizes[:rank])
+    degrees = chebyshev.term_degrees(len(offset))[:length]
+    low = np.flatnonzero(degrees.sum(axis=1) <= 2 * profile.exponent)
+    gain = replace(profile, form=POWER, coefficients=(-math.log(4) * profile.coefficients[1],))
+    units, rows = np.zeros((length, len(low))), np.zeros((len(low), length))
+    units[low, np.arange(len(low))] = 1.0
+    rows[:, low] = _m2l_matrix(gain, width, offset, low[-1] + 1).T[np.ix_(low, low)]
+    basis, triangle = np.linalg.qr(np.hstack([units, first]))
+    return _truncated(basis, triangle @ np.vstack([rows, second]), tolerance)
+
+
+def _m2l_matrix(profile: AnyProfile, width: float, offset: Offset, length: int) -> Floats:
+    """Entry [a, b] multiplies T_a(target) T_b(source) in the kernel's series.
+
+    The kernel depends on target - source alone, so it is sampled in d dimensions, not 2d.
+    """
+    dimension = len(offset)
+    degrees = chebyshev.term_degrees(dimension)[:length]
+    order = int(degrees.max()) + 1
+    # Differences span two widths, and so come closer to the singularity than one box does.
+    count = order * 3 // 2 + 3
+    samples = profile.on_lattice([(s + chebyshev.nodes(count)) * width for s in offset])
+    series = chebyshev.coefficients(samples, tuple(range(dimension)))
+    differences = chebyshev.difference_series(count)[:, :order, :order]
+    matrix = np.empty((length, length))
+    # A few rows at a time stay in the cache, and need fewer degrees along the other axes.
+    for rows in _row_groups(degrees):
+        part, ranges = series, []
+        for own in degrees[rows].T:
+            ranges.append(slice(own.min(), own.max() + 1))
+            part = np.tensordot(part, differences[:, ranges[-1]], axes=(0, 0))
+        strides = np.array(part.strides) // part.itemsize
+        starts = (degrees[rows] - [each.start for each in ranges]) @ strides[::2]
+        matrix[rows] = part.ravel()[starts[:, None] + degrees @ strides[1::2]]
+    return matrix
+
+
+def _row_groups(degrees: Integers) -> list[Integers]:
+    if degrees.shape[1] < 3:
+        return [np.arange(len(degrees))]
+    labels = degrees[:, 0] * len(degrees) + degrees[:, 1] // 4
+    return [np.flatnonzero(labels == label) for label in np.unique(labels)]
+
+
+def _compress_by_parity(transposed: Floats, offset: Offset, expansion: Expansion) -> Factors:
+    """Along an axis on which the boxes are level, even terms do not meet odd ones."""
+    tolerance = max(expansion.tolerance, EPSILON * float(np.linalg.norm(transposed)))
+    length, is_level = len(transposed), (np.array(offset) == 0) & expansion.profile.is_mirrored
+    rank = _RANK_OVER_ROOT[expansion.dimension] * length**0.5
+    if not is_level.any():
+        return _compress(transposed, tolerance, round(rank) + 8)
+    parities = chebyshev.reflection_of(chebyshev.term_degrees(len(offset))[:length] % 2 * is_level)
+    firsts, seconds, sizes = [], [], []
+    for terms in (np.flatnonzero(parities == parity) for parity in np.unique(parities)):
+        block = transposed[terms].take(terms, axis=1)
+        own = _compress(block, tolerance, round(rank * len(terms) / length) + 16)
+        firsts.append(np.zeros((length, len(own.sizes))))
+        seconds.append(np.zeros((len(own.sizes), length)))
+        firsts[-1][terms], seconds[-1][:, terms] = own.first, own.second
+        sizes.append(own.sizes)
+    order = np.argsort(-np.concatenate(sizes), kind="stable")
+    return Factors(
+        np.hstack(firsts)[:, order], np.vstack(seconds)[order], np.concatenate(sizes)[order]
+    )
+
+
+def _compress(transposed: Floats, tolerance: float, columns: int) -> Factors:
+    """The truncated SVD, from a seeded sketch that grows until it suffices. Spoils the matrix."""
+    generator, size = np.random.default_rng(0), len(transposed)
+    basis, projected = np.empty((size, 0)), np.empty((0, size))
+    while True:
+        block = (
+            generator.standard_normal((min(columns, size - len(projected)), size)) @ transposed
+        ).T
+        for _ in range(2 if len(projected) else 1):
+            block = np.linalg.qr(block - basis @ (basis.T @ block))[0]
+        rows = (transposed @ block).T
+        basis, projected = np.hstack([basis, block]), np.vstack([projected, rows])
+        # The last rows of the sketch catch what the rows before them left over.
+        if len(projected) == size or np.linalg.norm(rows[-4:]) <= tolerance / 2:
+            return _truncated(basis, projected, tolerance)
+        for start in range(0, size, 256):
+            transposed[start : start + 256] -= rows.T[start : start + 256] @ block.T
+        columns = 24
+
+
+def _truncated(basis: Floats, projected: Floats, tolerance: float) -> Factors:
+    left, sizes, _ = np.linalg.svd(
+        np.transpose(np.linalg.qr(projected.T, mode="r")), full_matrices=False
+    )
+    rank = max(int((sizes > max(tolerance, EPSILON * sizes[0])).sum()), 1)
+    return Factors(basis @ left[:, :rank], left[:, :rank].T @ projected, sizes[:rank])

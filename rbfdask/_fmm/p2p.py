@@ -1,0 +1,288 @@
+"""Sums taken pair by pair: the sparse near blocks, and whole direct sums."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rbfdask._base.arrays import Floats, Integers, run_edges
+from rbfdask._geometry.derivatives import derivative_axes
+from rbfdask._jit.compiler import compiled, inlined
+from rbfdask._jit.simd import (
+    NARROW,
+    WIDE,
+    aligned_zeros,
+    full_narrow,
+    full_wide,
+    load_narrow,
+    load_wide,
+    padded,
+    store,
+    total,
+)
+from rbfdask.kernels._composite import (
+    COMPOSITE,
+    AnyProfile,
+    apply_composite,
+    derivative_of,
+    workspace,
+)
+from rbfdask.kernels._profile import (
+    apply_profile,
+    is_plain_polyharmonic,
+    polyharmonic,
+    polyharmonic_parameters,
+)
+
+# Sources are copied into batches that stay in the first-level cache. Short sums also round
+# far less than one long one, which matters as the coefficients nearly cancel.
+_BATCH = 20 * WIDE
+# So many at a time share each load of the weights.
+_TARGETS = 4
+
+
+class NearBlocks(NamedTuple):
+    """Target run i meets the source runs ``edges[i]`` to ``edges[i + 1]``. Runs are (n, 2)."""
+
+    target_runs: Integers
+    edges: Integers
+    source_runs: Integers
+
+    @classmethod
+    def everything(cls, targets: int, sources: int) -> "NearBlocks":
+        return cls(np.array([[0, targets]]), np.array([0, 1]), np.array([[0, sources]]))
+
+    @classmethod
+    def from_pairs(cls, runs: Integers) -> "NearBlocks":
+        """From rows of (target start, stop, source start, stop), grouped by target."""
+        edges = run_edges(runs[:, 0] << 32 | runs[:, 1])
+        return cls(
+            np.ascontiguousarray(runs[edges[:-1], :2]), edges, np.ascontiguousarray(runs[:, 2:])
+        )
+
+
+def p2p_sum(
+    profile: AnyProfile,
+    blocks: NearBlocks,
+    targets: Floats,
+    sources: Floats,
+    weights: Floats,
+    order: int = 0,
+) -> Floats:
+    """The derivatives of this order of the sum over ``blocks``, (targets, columns, components)."""
+    dimension = targets.shape[1]
+    components = derivative_axes(dimension, order)
+    out = np.zeros((len(targets), weights.shape[1], len(components)))
+    for component, axes in enumerate(components):
+        packed = derivative_of(profile, dimension, axes).packed
+        _p2p(packed, *blocks, targets, sources, weights, False, component, out)
+    return out
+
+
+def mutual_p2p_sum(
+    profile: AnyProfile, blocks: NearBlocks, points: Floats, weights: Floats
+) -> Floats:
+    """The sum over ``blocks`` and their transposes, for one evaluation of the kernel."""
+    out = np.zeros((*weights.shape, 1))
+    _p2p(profile.packed, *blocks, points, points, weights, True, 0, out)
+    return out
+
+
+def direct_sum(
+    profile: AnyProfile, targets: Floats, sources: Floats, weights: Floats, order: int = 0
+) -> Floats:
+    blocks = NearBlocks.everything(len(targets), len(sources))
+    return p2p_sum(profile, blocks, targets, sources, weights, order)
+
+
+@compiled
+def _p2p(
+    profile: Floats,
+    target_runs: Integers,
+    edges: Integers,
+    source_runs: Integers,
+    targets: Floats,
+    sources: Floats,
+    weights: Floats,
+    mutual: bool,
+    component: int,
+    out: Floats,
+) -> None:
+    rows = np.empty(_BATCH, dtype=np.uint64)
+    batch = aligned_zeros(sources.shape[1], _BATCH)
+    batch_weights = aligned_zeros(weights.shape[1], _BATCH)
+    reactions = aligned_zeros(weights.shape[1], _BATCH)
+    values, work = aligned_zeros(_TARGETS, _BATCH), workspace(sources.shape[1], _BATCH)
+    own = np.empty(_TARGETS)
+    is_fused = int(
+        2 <= sources.shape[1] <= 3 and weights.shape[1] > 0 and is_plain_polyharmonic(profile)
+    )
+    for block in range(len(target_runs)):
+        count = 0
+        for run in range(edges[block], edges[block + 1]):
+            for source in range(source_runs[run, 0], source_runs[run, 1]):
+                rows[count] = source
+                count += 1
+                is_last = source + 1 == source_runs[run, 1] and run + 1 == edges[block + 1]
+                if count < _BATCH and not is_last:
+                    continue
+                _gather_transposed(sources, rows, count, batch)
+                _gather_transposed(weights, rows, count, batch_weights)
+                for first in range(target_runs[block, 0], target_runs[block, 1], _TARGETS):
+                    group = range(first, min(first + _TARGETS, target_runs[block, 1]))
+                    for target in group:
+                        row = values[target - first]
+                        if is_fused:
+                            weight = weights[target, 0] if mutual else 0.0
+                            out[target, 0, component] += _polyharmonic_row(
+                                profile,
+                                targets,
+                                target,
+                                weight,
+                                batch,
+                                batch_weights,
+                                count,
+                                row,
+                                reactions,
+                            )
+                        elif profile[0] == COMPOSITE:
+                            _steps(targets, target, batch, count, work)
+                            apply_composite(profile, work, count, row)
+                        else:
+                            _squared_distances(targets, target, batch, count, row)
+                            apply_profile(profile, row, count)
+                    for column in range(is_fused, weights.shape[1]):
+                        for lane in range(_TARGETS):
+                            is_own = mutual and lane < len(group)
+                            own[lane] = weights[first + lane, column] if is_own else 0.0
+                        _add_column(values, batch_weights, column, count, mutual, own, reactions)
+                        for lane in range(len(group)):
+                            out[first + lane, column, component] += own[lane]
+                if mutual:
+                    _scatter_reactions(reactions, rows, count, out)
+                count = 0
+
+
+@inlined
+def _polyharmonic_row(
+    profile: Floats,
+    targets: Floats,
+    target: int,
+    weight: float,
+    batch: Floats,
+    weights: Floats,
+    count: int,
+    values: Floats,
+    reactions: Floats,
+) -> float:
+    """All the steps for the first column in one loop, so that the rest hides behind the root."""
+    has_log, whole, factor, log_factor = polyharmonic_parameters(profile)
+    rest = targets, target, weight, batch, weights, count, values, reactions
+    # The two default kernels get loops of their own, with no branch on the kernel.
+    if not has_log and whole == 0 and factor == -1 and len(batch) == 3:
+        return _fused_row(False, 0, -1.0, 0.0, True, *rest)
+    if has_log and whole == 1 and len(batch) == 2:
+        return _fused_row(True, 1, factor, log_factor, False, *rest)
+    return _fused_row(has_log, whole, factor, log_factor, len(batch) == 3, *rest)
+
+
+@inlined
+def _fused_row(
+    has_log: bool,
+    whole: int,
+    factor: float,
+    log_factor: float,
+    is_in_space: bool,
+    targets: Floats,
+    target: int,
+    weight: float,
+    batch: Floats,
+    weights: Floats,
+    count: int,
+    values: Floats,
+    reactions: Floats,
+) -> float:
+    x, y, z = targets[target, 0], targets[target, 1], targets[target, len(batch) - 1]
+    sums = full_wide(0.0)
+    for j in range(0, count, WIDE):
+        step, across = x - load_wide(batch, (0, j)), y - load_wide(batch, (1, j))
+        squares = step * step + across * across
+        if is_in_space:
+            step = z - load_wide(batch, (2, j))
+            squares += step * step
+        value = polyharmonic(squares, has_log, whole, factor, log_factor, True)
+        sums += value * load_wide(weights, (0, j))
+        if weight:
+            store(reactions, (0, j), load_wide(reactions, (0, j)) + weight * value)
+        if len(weights) > 1:
+            store(values, j, value)
+    return total(sums)
+
+
+@inlined
+def _gather_transposed(table: Floats, rows: Integers, count: int, out: Floats) -> None:
+    for column in range(table.shape[1]):
+        for i in range(count):
+            out[column, i] = table[rows[i], column]
+        for i in range(count, padded(count, WIDE)):
+            out[column, i] = 0.0
+
+
+@inlined
+def _squared_distances(
+    targets: Floats, target: int, batch: Floats, count: int, out: Floats
+) -> None:
+    x = targets[target, 0]
+    if len(batch) == 1:
+        for j in range(0, count, WIDE):
+            step = x - load_wide(batch, (0, j))
+            store(out, j, step * step)
+        return
+    y = targets[target, 1]
+    for j in range(0, count, WIDE):
+        step, across = x - load_wide(batch, (0, j)), y - load_wide(batch, (1, j))
+        store(out, j, step * step + across * across)
+    for axis in range(2, len(batch)):
+        z = targets[target, axis]
+        for j in range(0, count, WIDE):
+            step = z - load_wide(batch, (axis, j))
+            store(out, j, load_wide(out, j) + step * step)
+
+
+@inlined
+def _add_column(
+    values: Floats,
+    weights: Floats,
+    column: int,
+    count: int,
+    mutual: bool,
+    own: Floats,
+    reactions: Floats,
+) -> None:
+    """``own`` brings the four targets' weights for the reactions, and takes their sums."""
+    a = b = c = d = full_narrow(0.0)
+    for_a, for_b, for_c, for_d = own[0], own[1], own[2], own[3]
+    for j in range(0, count, NARROW):
+        weight = load_narrow(weights, (column, j))
+        at_a, at_b = load_narrow(values, (0, j)), load_narrow(values, (1, j))
+        at_c, at_d = load_narrow(values, (2, j)), load_narrow(values, (3, j))
+        a, b, c, d = a + at_a * weight, b + at_b * weight, c + at_c * weight, d + at_d * weight
+        if mutual:
+            reaction = load_narrow(reactions, (column, j)) + for_a * at_a + for_b * at_b
+            store(reactions, (column, j), reaction + for_c * at_c + for_d * at_d)
+    own[0], own[1], own[2], own[3] = total(a), total(b), total(c), total(d)
+
+
+@inlined
+def _steps(targets: Floats, target: int, batch: Floats, count: int, out: Floats) -> None:
+    for axis in range(len(batch)):
+        for j in range(0, count, WIDE):
+            store(out, (axis, j), targets[target, axis] - load_wide(batch, (axis, j)))
+
+
+@inlined
+def _scatter_reactions(reactions: Floats, rows: Integers, count: int, out: Floats) -> None:
+    for column in range(len(reactions)):
+        for i in range(count):
+            out[rows[i], column, 0] += reactions[column, i]
+        for j in range(0, count, WIDE):
+            store(reactions, (column, j), full_wide(0.0))

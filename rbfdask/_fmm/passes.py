@@ -1,0 +1,124 @@
+"""The far field of one product: moments up the tree, transfers across, and series down.
+
+A level's boxes are taken a part at a time, which stays in the cache. So the leaves' own moments and
+series, which are most of all, are never held together.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from rbfdask._base.arrays import Floats, Integers, Mask
+from rbfdask._fmm.expansion import Expansion
+from rbfdask._fmm.m2l import M2L, M2LPairs
+from rbfdask._fmm.m2m_l2l import l2l, m2m
+from rbfdask._fmm.p2m_l2p import l2p, p2m
+from rbfdask._fmm.top_multipoles import TopMultipoles, multipoles_at
+from rbfdask._geometry.boxes import Boxes
+
+_SERIES_AT_ONCE = 1024
+
+
+class FarLevel(NamedTuple):
+    """The far field at one level.
+
+    Its moments are those of the ``top_rows`` of the top tree, then those of ``small_sources``.
+    ``targets`` are the boxes with a local series. The series of the ``leaves`` are evaluated, and
+    the others are handed down; a box's parent is a row of those, or -1.
+    """
+
+    top_rows: Integers
+    small_sources: Boxes
+    m2l_pairs: list[M2LPairs]
+    targets: Boxes
+    leaves: Mask
+
+
+def upward_pass(
+    expansion: Expansion,
+    levels: list[FarLevel],
+    sources: Floats,
+    weights: Floats,
+    top_multipoles: TopMultipoles,
+) -> list[M2L]:
+    """For each level, the finest first. A box whose children have their moments adds them up."""
+    columns, m2l_levels = weights.shape[1], []
+    from_children: Floats | None = None
+    parents: Integers = np.empty(0, dtype=np.int64)
+    for far, above in zip(levels[::-1], [*levels[-2::-1], None], strict=False):
+        boxes, shared = far.small_sources, len(far.top_rows)
+        length = expansion.rule(boxes.level).length
+        m2l = M2L(expansion, boxes.level, far.m2l_pairs, shared + len(boxes.starts), columns)
+        if shared:
+            m2l.add_multipoles(
+                0, multipoles_at(expansion, top_multipoles, boxes.level)[far.top_rows]
+            )
+        is_summed = np.isin(np.arange(len(boxes.starts)), parents)
+        unsummed = boxes._replace(stops=np.where(is_summed, boxes.starts, boxes.stops))
+        parents, for_parents = _parents_if_whole(boxes, above), None
+        if above and (parents >= 0).any():
+            longer = expansion.rule(boxes.level - 1).length
+            for_parents = np.zeros((len(above.small_sources.starts), columns, longer))
+        for part in _parts(boxes, columns):
+            multipoles = p2m(unsummed.select(part), sources, weights, length)
+            if from_children is not None:
+                multipoles += from_children[part]
+            m2l.add_multipoles(shared + part.start, multipoles)
+            if for_parents is not None:
+                rows = np.flatnonzero(parents[part] >= 0)
+                cells = boxes.cells[part][rows]
+                m2m(multipoles, rows, for_parents, parents[part][rows], cells)
+        m2l_levels.append(m2l)
+        from_children = for_parents
+    return m2l_levels
+
+
+def downward_pass(
+    expansion: Expansion,
+    levels: list[FarLevel],
+    m2l_levels: list[M2L],
+    targets: Floats,
+    order: int,
+    out: Floats,
+) -> None:
+    """Add the derivatives of this order to ``out``. Uses up the ``m2l_levels``."""
+    columns, inherited = out.shape[1], np.empty((0, 0, 0))
+    for far in levels:
+        m2l, length = m2l_levels.pop(), expansion.rule(far.targets.level).length
+        handed_down, filled = np.empty((np.count_nonzero(~far.leaves), columns, length)), 0
+        for part in _parts(far.targets, columns):
+            boxes, leaves = far.targets.select(part), far.leaves[part]
+            local_expansions = np.zeros((len(leaves), columns, length))
+            rows = np.flatnonzero(boxes.parents >= 0)
+            l2l(inherited, boxes.parents[rows], local_expansions, rows, boxes.cells[rows])
+            m2l.add_local_expansions(part.start, local_expansions)
+            if not leaves.all():
+                branches = local_expansions[~leaves]
+                handed_down[filled : filled + len(branches)] = branches
+                filled, boxes, local_expansions = (
+                    filled + len(branches),
+                    boxes.select(leaves),
+                    local_expansions[leaves],
+                )
+            if leaves.any():
+                l2p(boxes, local_expansions, targets, order, out)
+        inherited = handed_down
+
+
+def _parts(boxes: Boxes, columns: int) -> Iterator[slice]:
+    step = max(_SERIES_AT_ONCE // columns, 1)
+    return (slice(start, start + step) for start in range(0, len(boxes.starts), step))
+
+
+def _parents_if_whole(children: Boxes, above: FarLevel | None) -> Integers:
+    """For each, the small source ``above`` that it makes up whole with others of them, or -1."""
+    boxes = above and above.small_sources
+    if boxes is None or boxes.level != children.level - 1 or not len(boxes.starts):
+        return np.full(len(children.starts), -1)
+    parents = np.searchsorted(boxes.starts, children.starts, side="right") - 1
+    is_inside = (parents >= 0) & (children.stops <= boxes.stops[parents])
+    sizes = (children.stops - children.starts)[is_inside]
+    covered = np.bincount(parents[is_inside], sizes, len(boxes.starts))
+    is_whole = covered == boxes.stops - boxes.starts
+    return np.where(is_inside & is_whole[parents], parents, -1)

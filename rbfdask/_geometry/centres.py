@@ -1,0 +1,54 @@
+"""The terms of a kernel sum: points in the frame, sorted along the curve, and coefficients."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from rbfdask._base.arrays import Floats, Integers
+
+# The most terms that are read for one step.
+CENTRES_AT_ONCE = 1 << 19
+
+
+class Centres(Protocol):
+    """They may be too many for memory."""
+
+    @property
+    def count(self) -> int: ...
+
+    def take(self, rows: Integers) -> "HeldCentres":
+        """The terms in these ascending rows."""
+
+
+class HeldCentres(NamedTuple):
+    points: Floats
+    coefficients: Floats
+    # The sum has no use for it, but its error bound has.
+    smoothing: Floats
+
+    @property
+    def count(self) -> int:  # type: ignore[override]  # a tuple's own count is of no use here
+        return len(self.points)
+
+    def take(self, rows: Integers) -> "HeldCentres":
+        return HeldCentres(*(np.take(table, rows, axis=0) for table in self))
+
+
+def runs_of(centres: Centres) -> list[range]:
+    starts = range(0, centres.count, CENTRES_AT_ONCE)
+    return [range(start, min(start + CENTRES_AT_ONCE, centres.count)) for start in starts]
+
+
+def read_run(centres: Centres, run: range) -> HeldCentres:
+    if isinstance(centres, HeldCentres):
+        return HeldCentres(*(table[run.start : run.stop] for table in centres))
+    return centres.take(np.arange(run.start, run.stop))
+
+
+# Calls a function with the terms, one run of them and further arguments, for every run.
+EachRun = Callable[..., list[Any]]
+
+
+# A cubic spline's coefficients are each knot's values, slopes and second derivatives.
+DERIVATIVES = 3

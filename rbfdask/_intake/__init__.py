@@ -1,1 +1,0 @@
-"""From users' rows to the tiles of a fit, with no one process holding them all."""

@@ -1,0 +1,1 @@
+"""Users' formats: tables, point clouds, rasters and arrays in; grids, tables and pictures out."""

@@ -1,0 +1,47 @@
+"""The table in a zip archive or a workbook, and the limit on what any file may unpack to."""
+
+import io
+import zipfile
+from pathlib import PurePosixPath
+from typing import IO
+
+from rbfdask._base.errors import InputError
+from rbfdask._base.locations import Location
+from rbfdask._io.workbooks import sheet_as_text
+
+# A file may unpack to so many times its size, and always to so many bytes.
+MOST_EXPANSION, ALWAYS_UNPACKED = 200, 256 * 10**6
+
+_TABLE_SUFFIXES = {".csv", ".tsv", ".xyz", ".dat", ".txt"}
+
+
+def check_unpacked_size(file: Location, packed: int, unpacked: int) -> None:
+    if unpacked > max(MOST_EXPANSION * packed, ALWAYS_UNPACKED):
+        raise InputError(
+            f"{file} unpacks to over {MOST_EXPANSION} times its size, which is the limit. "
+            "If it is a real table, unpack it yourself."
+        )
+
+
+def is_workbook(stream: IO[bytes]) -> bool:
+    return zipfile.is_zipfile(stream) and "xl/workbook.xml" in zipfile.ZipFile(stream).namelist()
+
+
+def open_zipped(stream: IO[bytes], file: Location, sheet: str | int | None) -> IO[bytes]:
+    """Nothing is written to disk, so the members' names lead nowhere."""
+    archive = zipfile.ZipFile(stream)
+    # No member is read beyond the size that it declares.
+    check_unpacked_size(file, file.stamp()[0], sum(each.file_size for each in archive.infolist()))
+    if is_workbook(stream):
+        return io.BufferedReader(sheet_as_text(stream, str(file), sheet))
+    names = [PurePosixPath(each.filename) for each in archive.infolist() if not each.is_dir()]
+    names = [name for name in names if not name.name.startswith(".")]
+    tables = [
+        n for n in names if n.suffix.lower() in _TABLE_SUFFIXES and n.stem.lower() != "readme"
+    ]
+    if len(chosen := tables or names) != 1:
+        raise InputError(
+            f"{file} holds {len(chosen)} files ({', '.join(map(str, chosen[:5]))}), and not one "
+            "table. Unpack it, and name those to read."
+        )
+    return archive.open(next(n for n in archive.namelist() if PurePosixPath(n) == chosen[0]))

@@ -1,0 +1,162 @@
+"""GeoTIFF and Esri's ASCII grids, through rasterio."""
+
+import os
+import re
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path, PurePosixPath
+from typing import IO, Any
+
+import numpy as np
+
+from rbfdask._base.crs import as_wkt
+from rbfdask._base.errors import InputError
+from rbfdask._base.locations import LocalPath, Location
+from rbfdask._io.raster import Raster, Window, cut_into_windows, flipped
+
+# No other driver is tried, since some read the files or URLs that theirs name.
+_DRIVERS = {
+    re.compile(rb"II[*+]\0|MM\0[*+]"): "GTiff",
+    re.compile(rb"\s*ncols\s+\d", re.I): "AAIGrid",
+}
+_SETTINGS = {"GDAL_CACHEMAX": 64_000_000, "GDAL_PAM_ENABLED": "NO", "AAIGRID_DATATYPE": "Float64"}
+_TILE, _WRITTEN_AT_ONCE = 256, (1024, 4096)
+_MOST_NODES_ON_AN_AXIS = 10**7
+_WARNINGS_LOCK = threading.Lock()
+
+
+def open_raster(file: Location, start: bytes) -> Raster | None:
+    driver = next((name for mark, name in _DRIVERS.items() if mark.match(start)), None)
+    if driver is None:
+        return None
+    with _opened(file, driver) as dataset:
+        matrix, shape, chunks = dataset.transform, dataset.shape, dataset.block_shapes[0]
+        labels, crs = dataset.descriptions, dataset.crs.to_wkt() if dataset.crs else None
+        dtype = "float32" if set(dataset.dtypes) == {"float32"} else "float64"
+        is_node = dataset.tags().get("AREA_OR_POINT") == "Point" and min(shape) > 1
+    if crs is None and (prj := _sidecar(file, ".prj")):
+        crs = prj.read_bytes(0, 1 << 16).decode(errors="replace").strip()
+    if matrix.is_identity:
+        raise InputError(f"{file} is a picture with no place on the ground. Georeference it first.")
+    if (
+        matrix.b
+        or matrix.d
+        or not matrix.a > 0
+        or not matrix.e
+        or max(shape) > _MOST_NODES_ON_AN_AXIS
+    ):
+        raise InputError(f"{file} is rotated, mirrored or damaged. Warp it to north-up first.")
+    spacing, inset = [matrix.a, abs(matrix.e)], 0.5 * is_node
+    x = matrix.c + matrix.a * (np.arange(shape[1]) + 0.5)
+    y = np.sort(matrix.f + matrix.e * (np.arange(shape[0]) + 0.5))
+    ends = (matrix.c, matrix.a, shape[1]), (matrix.f, matrix.e, shape[0])
+    edges = [(first + inset * step, first + (n - inset) * step) for first, step, n in ends]
+    unnamed = ["values"] if len(labels) == 1 else [f"band_{i + 1}" for i in range(len(labels))]
+    return Raster(
+        source=str(file),
+        variables=[label or other for label, other in zip(labels, unnamed, strict=True)],
+        axes={"y": y, "x": x},
+        chunks=chunks,
+        dtype=dtype,
+        read=partial(_read, file, driver),
+        crs=as_wkt(crs),
+        registration="node" if is_node else "cell",
+        bounds=[(min(pair), max(pair)) for pair in edges],
+        spacing=spacing,
+    )
+
+
+def write_geotiff(raster: Raster, path: Path) -> None:
+    """Tiled, compressed and north-up, with a band for each variable."""
+    import rasterio
+
+    assert raster.bounds
+    assert raster.spacing
+    ((west, _), (_, north)), (east_step, north_step) = raster.bounds, raster.spacing
+    margin, (height, width) = 0.5 * (raster.registration == "node"), raster.shape
+    corner = west - margin * east_step, north + margin * north_step
+    profile = {
+        "driver": "GTiff",
+        "height": height,
+        "width": width,
+        "count": len(raster.variables),
+        "dtype": raster.dtype,
+        "nodata": np.nan,
+        "crs": raster.crs,
+        "transform": rasterio.Affine(east_step, 0, corner[0], 0, -north_step, corner[1]),
+    }
+    layout = {"tiled": True, "blockxsize": _TILE, "blockysize": _TILE, "interleave": "band"}
+    packing = {"compress": "deflate", "predictor": 3, "zlevel": 1, "bigtiff": "if_safer"}
+    with rasterio.Env(**_SETTINGS):
+        with _open_quietly(path, "w", **profile, **layout, **packing) as dataset:
+            dataset.update_tags(AREA_OR_POINT="Point" if margin else "Area")
+            dataset.descriptions = raster.variables
+            for band in range(len(raster.variables)):
+                for rows, columns in cut_into_windows(raster.shape, _WRITTEN_AT_ONCE):
+                    block = raster.read(band, (flipped(rows, height), columns))[::-1]
+                    window = (rows.start, rows.stop), (columns.start, columns.stop)
+                    dataset.write(block.astype(raster.dtype), band + 1, window=window)
+        _check_whole(path)
+
+
+def _check_whole(path: Path) -> None:
+    """GDAL does not report a disk that fills while it closes a file."""
+    with _open_quietly(path) as dataset:
+        for band in dataset.indexes:
+            for (row, column), _ in dataset.block_windows(band):
+                keys = (f"BLOCK_{key}_{column}_{row}" for key in ("OFFSET", "SIZE"))
+                offset, size = (int(dataset.get_tag_item(k, "TIFF", bidx=band) or 0) for k in keys)
+                if not size or offset + size > path.stat().st_size:
+                    raise OSError("the GeoTIFF is incomplete")
+
+
+def _read(file: Location, driver: str, variable: int, window: Window) -> np.ndarray:
+    with _opened(file, driver) as dataset:
+        is_north_up, (height, width) = dataset.transform.e < 0, dataset.shape
+        rows = flipped(window[0], height) if is_north_up else window[0]
+        ranges = rows.indices(height)[:2], window[1].indices(width)[:2]
+        cells = dataset.read(variable + 1, window=ranges, masked=True)
+        if cells.dtype.kind == "c":
+            raise InputError(f"{file} holds complex numbers. Save the part that is to be used.")
+        cells = cells.astype(np.float64).filled(np.nan)
+        cells = cells * dataset.scales[variable] + dataset.offsets[variable]
+    return cells[::-1] if is_north_up else cells
+
+
+@contextmanager
+def _opened(file: Location, driver: str) -> Iterator[Any]:
+    import rasterio
+
+    own = "raster.tif"
+
+    def opener(name: str, mode: str = "rb") -> IO[bytes]:
+        """GDAL gets the file and its world file, and nothing else that it may look for."""
+        if (name := PurePosixPath(name).name) == own:
+            return file.open()
+        if name != "raster.tfw" or not (sidecar := _sidecar(file, ".tfw")):
+            raise FileNotFoundError(name)
+        return sidecar.open()
+
+    with (
+        rasterio.Env(**_SETTINGS, GDAL_DISABLE_READDIR_ON_OPEN="TRUE"),
+        _open_quietly(own, driver=driver, opener=opener) as dataset,
+    ):
+        yield dataset
+
+
+def _sidecar(file: Location, suffix: str) -> Location | None:
+    sidecar = file.sibling(PurePosixPath(file.name).stem + suffix)
+    is_link = isinstance(sidecar, LocalPath) and os.path.islink(sidecar.address)
+    return sidecar if sidecar.is_file() and not is_link else None
+
+
+def _open_quietly(*arguments: Any, **options: Any) -> Any:
+    """rasterio warns of a corner at zero with steps of one, which here is a grid like any other."""
+    import rasterio
+
+    with _WARNINGS_LOCK, warnings.catch_warnings():
+        warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
+        return rasterio.open(*arguments, **options)

@@ -1,0 +1,57 @@
+"""Writing a grid as NetCDF-4."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+
+from rbfdask._base.locations import Location
+from rbfdask._io.raster import cut_into_windows
+
+
+def write_netcdf(store: Location, path: Path) -> None:
+    """A copy of one of our grids in zarr, a chunk at a time."""
+    import h5netcdf
+
+    group = zarr.open_group(**store.for_zarr, mode="r")
+    arrays: dict[str, Any] = dict(sorted(group.arrays(), key=lambda item: (item[1].ndim, item[0])))
+    # Through Python's file, a full disk is an OSError like any other.
+    with path.open("w+b") as stream, h5netcdf.File(stream, "w") as file:
+        is_cell = group.attrs["registration"] == "cell"
+        file.attrs.update(_plain({**group.attrs, "node_offset": np.int32(is_cell)}))
+        for name, array in arrays.items():
+            attributes = dict(array.attrs)
+            dimensions = attributes.pop("_ARRAY_DIMENSIONS")
+            for dimension, size in zip(dimensions, array.shape, strict=True):
+                if dimension not in file.dimensions:
+                    file.dimensions[dimension] = size
+            if dimensions in ([], [name]):
+                variable = file.create_variable(name, tuple(dimensions), data=array[...])
+            else:
+                variable = _copied(file, name, tuple(dimensions), array, attributes)
+            variable.attrs.update(_plain(attributes))
+
+
+def _copied(
+    file: Any, name: str, dimensions: tuple[str, ...], array: Any, attributes: dict[str, Any]
+) -> Any:
+    packing = {"compression": "gzip", "compression_opts": 1, "shuffle": True}
+    variable = file.create_variable(
+        name, dimensions, array.dtype, fillvalue=np.nan, chunks=array.chunks, **packing
+    )
+    least = greatest = np.nan
+    for window in cut_into_windows(array.shape, array.chunks):
+        if not np.isnan(block := array[window]).all():
+            variable[window] = block
+            least, greatest = np.fmin(least, np.nanmin(block)), np.fmax(greatest, np.nanmax(block))
+    attributes["actual_range"] = np.array([least, greatest], array.dtype)  # GMT relies on it
+    return variable
+
+
+def _plain(attributes: dict[str, Any]) -> dict[str, Any]:
+    """Text as characters, which every reader knows, and not as NetCDF-4's strings."""
+    return {
+        key: np.bytes_(value.encode()) if isinstance(value, str) and value.isascii() else value
+        for key, value in attributes.items()
+    }

@@ -1,0 +1,225 @@
+"""``read_points``: users' files as arrays."""
+
+import os
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from rbfdask._base.crs import are_alike, crs_of, describe_crs
+from rbfdask._base.errors import InputError
+from rbfdask._base.events import Notice, emit
+from rbfdask._base.locations import Location, PathLike
+from rbfdask._io.columns import choose_columns, choose_target_columns, role_of, select
+from rbfdask._io.opening import Piece, find_files, opened_table, pieces_of
+from rbfdask._io.options import ReadOptions, Selection
+from rbfdask._io.placing import place
+from rbfdask._io.table import Table
+
+if TYPE_CHECKING:
+    import pyproj
+
+
+@dataclass(frozen=True, kw_only=True)
+class PointFiles:
+    """Files whose columns are chosen, but whose rows are not yet read."""
+
+    pieces: list[Piece]
+    dimension: int
+    value_shape: tuple[int, ...]
+    names: tuple[str, ...] | None
+    coordinate_names: tuple[str, ...] | None
+    crs: str | None = None
+    is_geographic: bool = False
+    # "weights" or "errors", if a column of them follows the values.
+    weighing: str | None = None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Points:
+    """The rows of one or more files. Missing cells are NaN, which ``fit`` drops and counts.
+
+    Attributes
+    ----------
+    points : (n, d) array
+    values : (n,) array, or (n, columns) for several
+    names, coordinate_names : tuple of str, or None
+        Those of the value columns and of the coordinates, if the file has any.
+    crs : pyproj.CRS, or None
+        That of the points, if the file or the caller gave one.
+    """
+
+    points: np.ndarray
+    values: np.ndarray
+    names: tuple[str, ...] | None
+    coordinate_names: tuple[str, ...] | None
+    crs: "pyproj.CRS | None" = None
+
+
+def read_points(
+    path: PathLike | Sequence[PathLike],
+    coords: Selection = None,
+    values: Selection = None,
+    *,
+    nodata: float | Sequence[float] | None = None,
+    classes: int | Sequence[int] | None = None,
+    encoding: str | None = None,
+    sheet: str | int | None = None,
+    crs: Any = None,
+    to_crs: Any = None,
+) -> Points:
+    """Read a table, a point cloud or a raster's valid cells: a path or URL, or several to join.
+
+    Raises ``InputError`` where the columns are ambiguous, and for a bad cell, naming its line.
+
+    Parameters
+    ----------
+    coords, values : names or 1-based numbers, optional
+        Without them, columns are recognised by their usual names, or taken in order if there are
+        just two or three.
+    nodata : number or numbers, optional
+        Markers such as -9999, which become NaN.
+    classes : number or numbers, optional
+        Those to keep of a LAS or LAZ file; 2 is the ground.
+    encoding : str, optional
+        The code page of text that is not in Unicode. By default cp1252.
+    sheet : name or 1-based number, optional
+        Of a workbook. By default the first that has numbers.
+    crs, to_crs : anything that pyproj takes, optional
+        The points' CRS, in place of the file's own; and one to convert them to.
+    """
+    options = ReadOptions(
+        coords=coords,
+        values=values,
+        nodata=nodata,
+        classes=classes,
+        encoding=encoding,
+        sheet=sheet,
+        crs=crs,
+        to_crs=to_crs,
+        geographic=False,
+    )
+    files = open_points(list(path) if isinstance(path, list | tuple) else [path], options)
+    points, table = read_all(files)
+    return Points(
+        points=points,
+        values=table.reshape(len(table), *files.value_shape),
+        names=files.names,
+        coordinate_names=files.coordinate_names,
+        crs=crs_of(files.crs) if files.crs else None,
+    )
+
+
+def open_points(paths: Sequence[object], options: ReadOptions) -> PointFiles:
+    if not paths:
+        raise InputError("No input was given. Name at least one file.")
+    files = find_files(paths)
+    opened = [_open_one(file, options, announce=not i) for i, file in enumerate(files)]
+    named = next((i for i, each in enumerate(opened) if each.names), 0)
+    placed = next((i for i, each in enumerate(opened) if each.crs), named)
+    for file, each in zip(files, opened, strict=True):
+        _check_columns(files[named], opened[named], file, each, by_name=options.values is None)
+        _check_places(files[placed], opened[placed], file, each)
+    pieces, where = [piece for each in opened for piece in each.pieces], opened[placed]
+    return replace(opened[named], pieces=pieces, crs=where.crs, is_geographic=where.is_geographic)
+
+
+def open_targets(
+    path: PathLike, options: ReadOptions, fitted: tuple[str, ...] | None, dimension: int
+) -> PointFiles:
+    """The targets for a model ``fitted`` to columns of these names. Its CRS is ``to_crs``."""
+    pieces: list[Piece] = []
+    names = None
+    for file in find_files([path]):
+        with opened_table(file, options) as table:
+            chosen = choose_target_columns(table, options.coords, fitted, dimension)
+            placing = place(table, chosen, options)
+            if not pieces:
+                emit(Notice(f"Targets at {', '.join(map(table.label, placing.positions))}"))
+                placing.announce_conversion()
+            reading = placing.positions, dimension, options.nodata, placing.conversion
+            pieces += pieces_of(file, table, *reading)
+            names = names or table.distinct_names(placing.positions)
+    return PointFiles(
+        pieces=pieces, dimension=dimension, value_shape=(0,), names=None, coordinate_names=names
+    )
+
+
+def read_rows(pieces: Sequence[Piece], dimension: int) -> tuple[np.ndarray, np.ndarray]:
+    """The points, (n, d), and the values, (n, columns), with any weights or errors last."""
+    parts = [piece.read() for piece in pieces]
+    columns = [np.concatenate(column) for column in zip(*parts, strict=True)]
+    points = np.column_stack(columns[:dimension])
+    return points, np.column_stack(columns[dimension:] or [points[:, :0]])
+
+
+def read_all(files: PointFiles) -> tuple[np.ndarray, np.ndarray]:
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        parts = list(pool.map(lambda piece: read_rows([piece], files.dimension), files.pieces))
+    points, table = map(np.concatenate, zip(*parts, strict=True))
+    return points, table
+
+
+def _open_one(file: Location, options: ReadOptions, announce: bool) -> PointFiles:
+    with opened_table(file, options) as table:
+        weighing = _weighing_column(table, options)
+        chosen, value_columns = choose_columns(table, options.coords, options.values, weighing)
+        placing = place(table, chosen, options)
+        positions = placing.positions + value_columns + weighing
+        pieces = pieces_of(file, table, positions, len(chosen), options.nodata, placing.conversion)
+    if table.remark:
+        emit(Notice(table.remark))
+    role = "errors" if options.weights is None else "weights"
+    if announce:
+        roles = {"Coordinates": placing.positions, "values": value_columns, role: weighing}
+        shown = [f"{k}: {', '.join(map(table.label, own))}" for k, own in roles.items() if own]
+        emit(Notice("; ".join(shown)))
+        placing.announce()
+    return PointFiles(
+        pieces=pieces,
+        dimension=len(chosen),
+        value_shape=() if len(value_columns) == 1 else (len(value_columns),),
+        names=table.distinct_names(value_columns),
+        coordinate_names=placing.names,
+        crs=placing.crs,
+        is_geographic=placing.is_geographic,
+        weighing=role if weighing else None,
+    )
+
+
+def _weighing_column(table: Table, options: ReadOptions) -> list[int]:
+    given = options.errors if options.weights is None else options.weights
+    if len(positions := select(table, given, "weights")) > 1:
+        raise InputError("--weights and --errors take one column, which serves all the values.")
+    return positions
+
+
+def _check_places(first_path: object, first: PointFiles, path: object, part: PointFiles) -> None:
+    if first.crs and part.crs and not are_alike(first.crs, part.crs):
+        raise InputError(
+            f"{first_path} is in {describe_crs(first.crs)} and {path} in {describe_crs(part.crs)}. "
+            "Give --to-crs to convert both."
+        )
+    if part.is_geographic != first.is_geographic and part.coordinate_names:
+        raise InputError(
+            f"Only one of {first_path} and {path} is in longitude and latitude. Convert one."
+        )
+
+
+def _check_columns(
+    first_path: object, first: PointFiles, path: object, part: PointFiles, by_name: bool
+) -> None:
+    def labels(points: PointFiles) -> list[str]:
+        return [
+            *map(role_of, points.coordinate_names or ()),
+            *map(str.casefold, points.names or ()),
+        ]
+
+    sizes = {(each.dimension, each.value_shape) for each in (first, part)}
+    if len(sizes) > 1 or (by_name and first.names and part.names and labels(first) != labels(part)):
+        raise InputError(
+            f"{first_path} and {path} do not have the same columns. "
+            "Give --coords and --values, by name or number, to say which to use."
+        )

@@ -1,0 +1,59 @@
+"""The logarithm and the exponential of a vector, each within three units in the last place."""
+
+import math
+
+from rbfdask._jit.compiler import inlined
+from rbfdask._jit.simd import (
+    Vector,
+    exponent,
+    mantissa,
+    maximum,
+    minimum,
+    power_of_two,
+    where_positive,
+)
+
+_LN2 = math.log(2.0)
+# ln 2 in two parts, the first so short that its product with any exponent is exact.
+_LN2_HEAD = 0.693145751953125
+_LN2_TAIL = 1.4286068203094173e-06
+# Adding this and taking it off again rounds a small float to a whole number.
+_ROUNDER = 1.5 * 2.0**52
+
+# log m is 2 atanh(s) for s = (m - 1) / (m + 1). These give 2 atanh(s) / s in powers of s^2,
+# highest first: a Chebyshev fit over the mantissas, with the constant term kept exact.
+_ATANH_SERIES = (
+    0.14616449685043406,
+    0.15331721600556042,
+    0.18182889125261723,
+    0.2222221113479508,
+    0.28571428625975487,
+    0.39999999999899505,
+    0.666666666666667,
+    2.0,
+)
+_EXP_SERIES = tuple(1.0 / math.factorial(k) for k in range(13, -1, -1))
+
+
+@inlined
+def log(x: Vector) -> Vector:
+    """For positive floats. Zero gives about -709, so that ``x * log(x)`` is zero there."""
+    m = mantissa(x)
+    s = (m - 1.0) / (m + 1.0)
+    square = s * s
+    series = _ATANH_SERIES[0] * square + _ATANH_SERIES[1]
+    for k in range(2, len(_ATANH_SERIES)):
+        series = series * square + _ATANH_SERIES[k]
+    return exponent(x) * _LN2 + s * series
+
+
+@inlined
+def exp(x: Vector) -> Vector:
+    """Flushed to zero below -700, so that no subnormal number slows a sum."""
+    bounded = minimum(maximum(x, -700.0), 709.0)
+    power = (bounded * (1.0 / _LN2) + _ROUNDER) - _ROUNDER
+    remainder = bounded - power * _LN2_HEAD - power * _LN2_TAIL
+    series = _EXP_SERIES[0] * remainder + _EXP_SERIES[1]
+    for k in range(2, len(_EXP_SERIES)):
+        series = series * remainder + _EXP_SERIES[k]
+    return where_positive(x + 700.0, series * power_of_two(power))

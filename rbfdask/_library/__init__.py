@@ -1,1 +1,0 @@
-"""What Python users call: fit, Model and Grid."""

@@ -1,0 +1,1 @@
+"""Local kriging."""

@@ -1,0 +1,217 @@
+"""The local solve: the kernel system on one stencil, with the polynomials eliminated.
+
+Its steps work in place on buffers that a caller reuses for many stencils. Rows are padded to
+whole narrow vectors, and a matrix is followed by one spare wide vector.
+"""
+
+import math
+
+import numpy as np
+
+from rbfdask._base.arrays import EPSILON, Floats, Integers
+from rbfdask._jit.compiler import compiled
+from rbfdask._jit.simd import NARROW, WIDE, full_narrow, load_narrow, load_wide, store
+from rbfdask.kernels._composite import COMPOSITE, apply_composite, workspace
+from rbfdask.kernels._profile import apply_profile
+
+# A distant anchor carries a polynomial only where the nearby points determine it a thousand
+# times worse, as along a survey line. Its large kernel values would drown the local ones.
+_ANCHOR_PENALTY = 1e-3
+# A polynomial is not determined if no more than this is left of it, rounding aside.
+_UNDETERMINED = 1e-10
+
+
+@compiled
+def eliminate_polynomials(
+    points: Floats,
+    stencil: Integers,
+    earlier: int,
+    anchors: int,
+    pivots: int,
+    axes: Floats,
+    exponents: Integers,
+    lagrange: Floats,
+) -> int:
+    """Move well-placed ``pivots`` to the front of the ``earlier`` part of the stencil.
+
+    If that number is -1, it takes and returns as many as are determined. The first ``anchors``
+    points may be distant.
+    Row s of ``lagrange`` becomes the polynomial that is 1 at pivot s and 0 at the others.
+    """
+    if len(exponents) == 0:
+        return 0
+    size, centre = len(stencil), stencil[len(stencil) - 1]
+    local = np.zeros((axes.shape[1], size))
+    lengths = np.zeros(size)
+    for j in range(size):
+        for direction in range(axes.shape[1]):
+            for axis in range(axes.shape[0]):
+                step = points[stencil[j], axis] - points[centre, axis]
+                local[direction, j] += step * axes[axis, direction]
+            lengths[j] = max(lengths[j], abs(local[direction, j]))
+    radius = lengths[anchors if earlier > anchors else 0 :].max()
+    local /= radius if radius > 0.0 else 1.0
+    for term in range(len(exponents)):
+        lagrange[term, :size] = 1.0
+        for direction in range(len(local)):
+            for _ in range(exponents[term, direction]):
+                for j in range(size):
+                    lagrange[term, j] *= local[direction, j]
+    preference = np.ones(size)
+    for j in range(anchors):
+        if lengths[j] > radius:
+            preference[j] = _ANCHOR_PENALTY * (radius / lengths[j]) ** exponents[-1].sum()
+
+    least = (
+        -1.0 if pivots >= 0 else _UNDETERMINED + 16 * EPSILON / max(radius, 1e-3 * _UNDETERMINED)
+    )
+    pivots = pivots if pivots >= 0 else min(len(exponents), earlier)
+    for pivot in range(pivots):
+        best_term, best_point, best = pivot, pivot, -1.0
+        for term in range(pivot, len(exponents)):
+            for j in range(pivot, earlier):
+                if abs(lagrange[term, j]) * preference[j] > best:
+                    best_term, best_point, best = term, j, abs(lagrange[term, j]) * preference[j]
+        if best < least:
+            return pivot
+        stencil[pivot], stencil[best_point] = stencil[best_point], stencil[pivot]
+        preference[best_point] = preference[pivot]
+        for term in range(len(exponents)):
+            row = lagrange[term]
+            row[pivot], row[best_point] = row[best_point], row[pivot]
+        leading = lagrange[best_term, pivot]
+        for j in range(size):
+            scaled = lagrange[best_term, j] / leading
+            lagrange[best_term, j] = lagrange[pivot, j]
+            lagrange[pivot, j] = scaled
+        for term in range(len(exponents)):
+            if term != pivot:
+                factor = lagrange[term, pivot]
+                for j in range(size):
+                    lagrange[term, j] -= factor * lagrange[pivot, j]
+    return pivots
+
+
+@compiled
+def fill_kernel_matrix(
+    profile: Floats,
+    points: Floats,
+    smoothing: Floats,
+    stencil: Integers,
+    coordinates: Floats,
+    entries: Floats,
+    width: int,
+) -> None:
+    """Put a row of ``width`` in ``entries`` for each point of the stencil."""
+    size, dimension = len(stencil), points.shape[1]
+    for j in range(width):
+        for axis in range(dimension):
+            coordinates[axis, j] = points[stencil[min(j, size - 1)], axis]
+    if profile[0] == COMPOSITE:
+        work = workspace(dimension, size * width)
+        for axis in range(dimension):
+            for i in range(size):
+                for j in range(0, width, NARROW):
+                    step = coordinates[axis, i] - load_narrow(coordinates, (axis, j))
+                    store(work, (axis, i * width + j), step)
+        apply_composite(profile, work, size * width, entries)
+    else:
+        for i in range(size):
+            for j in range(0, width, NARROW):
+                squares = full_narrow(0.0)
+                for axis in range(dimension):
+                    step = coordinates[axis, i] - load_narrow(coordinates, (axis, j))
+                    squares += step * step
+                store(entries, i * width + j, squares)
+        entries[size * width : size * width + WIDE] = 0.0
+        apply_profile(profile, entries, size * width)
+    for i in range(size):
+        entries[i * width + i] += smoothing[stencil[i]]
+
+
+@compiled
+def reduce_to_differences(matrix: Floats, lagrange: Floats, pivots: int, noise: Floats) -> None:
+    """Apply each point's functional, its value less the pivots' interpolant, on both sides.
+
+    ``noise`` receives the size of the rounding errors on the new diagonal.
+    """
+    size, width = matrix.shape
+    crossed = np.empty(pivots)
+    for i in range(pivots, size):
+        magnitude = abs(matrix[i, i])
+        for s in range(pivots):
+            crossed[s] = matrix[s, i]
+            magnitude += 2.0 * abs(lagrange[s, i] * matrix[s, i])
+            for t in range(pivots):
+                crossed[s] -= lagrange[t, i] * matrix[s, t]
+                magnitude += abs(lagrange[s, i] * lagrange[t, i] * matrix[s, t])
+        noise[i] = 8.0 * EPSILON * magnitude
+        for j in range(i - i % NARROW, width, NARROW):
+            row = load_narrow(matrix, (i, j))
+            for s in range(pivots):
+                row -= lagrange[s, i] * load_narrow(matrix, (s, j))
+                row -= crossed[s] * load_narrow(lagrange, (s, j))
+            store(matrix, (i, j), row)
+
+
+@compiled
+def factorise(matrix: Floats, first: int, noise: Floats) -> bool:
+    """Cholesky's upper factor U of ``matrix[first:, first:]``, in place.
+
+    A point whose pivot is lost in the ``noise`` is decoupled from the later ones. Returns
+    whether any was.
+    """
+    size, width = matrix.shape
+    lost = False
+    for i in range(first, size):
+        start = j = i - i % NARROW
+        while j + WIDE <= width:
+            wide = load_wide(matrix, (i, j))
+            for k in range(np.uint64(first), np.uint64(i)):
+                wide -= matrix[k, i] * load_wide(matrix, (k, j))
+            store(matrix, (i, j), wide)
+            j += WIDE
+        while j < width:
+            narrow = load_narrow(matrix, (i, j))
+            for k in range(np.uint64(first), np.uint64(i)):
+                narrow -= matrix[k, i] * load_narrow(matrix, (k, j))
+            store(matrix, (i, j), narrow)
+            j += NARROW
+        pivot = matrix[i, i]
+        diagonal = math.sqrt(pivot if pivot > noise[i] else max(noise[i], -pivot))
+        scale = 1.0 / diagonal if pivot > noise[i] else 0.0
+        for j in range(start, width, NARROW):
+            store(matrix, (i, j), scale * load_narrow(matrix, (i, j)))
+        matrix[i, start:i] = 0.0
+        matrix[i, i] = diagonal
+        lost |= scale == 0.0
+    return lost
+
+
+@compiled
+def unit_contrasts(factor: Floats, pivots: int, first: int, out: Floats) -> None:
+    """Column k of ``out`` becomes the B-spline of point ``first + k``, for a narrow vector of k.
+
+    A point's B-spline has coefficients on the points up to it. They annihilate the polynomials,
+    have unit energy, and are orthogonal in energy to all such on the points before it.
+    Those on the pivots are left to ``balance_pivots``.
+    """
+    stop = min(first + NARROW, len(factor))
+    out[first : len(factor)] = 0.0
+    for member in range(first, stop):
+        out[member, member - first] = 1.0
+    for i in range(stop - 1, pivots - 1, -1):
+        row = load_narrow(out, (i, 0)) if i >= first else full_narrow(0.0)
+        for j in range(stop - 1, i, -1):
+            row -= factor[i, np.uint64(j)] * load_narrow(out, (j, 0))
+        store(out, (i, 0), row * (1.0 / factor[i, i]))
+
+
+@compiled
+def balance_pivots(lagrange: Floats, pivots: int, size: int, contrasts: Floats) -> None:
+    """Set the pivots' coefficients so that each spline annihilates the polynomials."""
+    for s in range(pivots):
+        row = full_narrow(0.0)
+        for j in range(pivots, size):
+            row -= lagrange[s, j] * load_narrow(contrasts, (j, 0))
+        store(contrasts, (s, 0), row)

@@ -1,0 +1,191 @@
+"""The local solve at targets: the interpolant on a stencil, and its power function.
+
+The power function is taken from the weights that were found, by Schaback's formula (15). That
+holds for any weights that are exact on the polynomials, so rounding in the factorisation can
+make it larger but never wrong.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from rbfdask._base.arrays import EPSILON, Floats, Integers, Mask
+from rbfdask._geometry.centres import HeldCentres
+from rbfdask._jit.compiler import compiled, inlined
+from rbfdask._jit.simd import (
+    NARROW,
+    WIDE,
+    aligned_zeros,
+    full_narrow,
+    load_narrow,
+    maximum,
+    padded,
+    store,
+)
+from rbfdask._local.factorisation import (
+    balance_pivots,
+    eliminate_polynomials,
+    factorise,
+    fill_kernel_matrix,
+    reduce_to_differences,
+    unit_contrasts,
+)
+from rbfdask._local.surroundings import Stencils
+from rbfdask.kernels._composite import AnyProfile
+
+
+class Scheme(NamedTuple):
+    """A kernel, and the monomials along some unit axes that its interpolant reproduces."""
+
+    profile: AnyProfile
+    axes: Floats
+    exponents: Integers
+
+
+class LocalResult(NamedTuple):
+    values: Floats
+    # Infinite where the stencil does not determine the polynomial at the target.
+    power_squares: Floats
+    # Whether a polynomial, or a point that rounding had swallowed, was left out.
+    is_degenerate: Mask
+
+
+def solve_at(
+    scheme: Scheme,
+    centres: HeldCentres,
+    stencils: Stencils,
+    targets: Floats,
+    target_edges: Integers,
+    space: AnyProfile | None = None,
+) -> LocalResult:
+    """Stencil g serves ``targets[target_edges[g]:target_edges[g + 1]]``.
+
+    The terms' coefficients are interpolated as values. The power function is that on ``space``,
+    and is left out without one.
+    """
+    count = len(targets)
+    out = LocalResult(
+        np.zeros((count, centres.coefficients.shape[1])),
+        np.zeros(count),
+        np.zeros(count, dtype=bool),
+    )
+    profile = scheme.profile.packed
+    other = np.empty(0) if space in (None, scheme.profile) else space.packed  # type: ignore[union-attr]
+    if count:
+        kernels = profile, other, space is not None, scheme.axes, scheme.exponents
+        _solve_at(*kernels, *centres, *stencils, targets, target_edges, *out)
+    return out
+
+
+@compiled
+def _solve_at(
+    profile: Floats,
+    space: Floats,
+    with_power: bool,
+    axes: Floats,
+    exponents: Integers,
+    points: Floats,
+    values: Floats,
+    smoothing: Floats,
+    edges: Integers,
+    distant: Integers,
+    rows: Integers,
+    targets: Floats,
+    target_edges: Integers,
+    out: Floats,
+    power_squares: Floats,
+    is_degenerate: Mask,
+) -> None:
+    most = (edges[1:] - edges[:-1]).max()
+    at_once = padded(most // 4 + 1, NARROW)
+    widest = padded(most + at_once, NARROW)
+    entries = aligned_zeros(1, widest * widest + WIDE)[0]
+    plain = aligned_zeros(1, widest * widest + WIDE)[0]
+    coordinates, lagrange = (
+        aligned_zeros(points.shape[1], widest),
+        aligned_zeros(len(exponents), widest),
+    )
+    contrasts, sizes = aligned_zeros(widest, NARROW), aligned_zeros(widest, NARROW)
+    places, diagonal = np.empty((widest, points.shape[1])), np.empty(widest)
+    order, noise, lanes = np.empty(widest, dtype=np.uint32), np.empty(widest), np.empty(NARROW)
+    for group in range(len(distant)):
+        own = rows[edges[group] : edges[group + 1]]
+        earlier = len(own)
+        for j in range(earlier):
+            diagonal[j] = smoothing[own[j]]
+            for axis in range(points.shape[1]):
+                places[j, axis] = points[own[j], axis]
+        for first in range(target_edges[group], target_edges[group + 1], at_once):
+            size = earlier + min(at_once, target_edges[group + 1] - first)
+            stencil, width = order[:size], padded(size, NARROW)
+            for j in range(size):
+                stencil[j] = j
+            for j in range(earlier, size):
+                diagonal[j] = 0.0
+                for axis in range(points.shape[1]):
+                    places[j, axis] = targets[first + j - earlier, axis]
+            pivots = eliminate_polynomials(
+                places, stencil, earlier, distant[group], -1, axes, exponents, lagrange
+            )
+            fill_kernel_matrix(profile, places, diagonal, stencil, coordinates, entries, width)
+            if len(space):
+                fill_kernel_matrix(space, places, diagonal, stencil, coordinates, plain, width)
+            elif with_power:
+                for j in range(size * width):
+                    plain[j] = entries[j]
+            matrix = entries[: size * width].reshape(size, width)
+            is_lost = _factorise_for_targets(matrix, lagrange, pivots, earlier, noise)
+
+            for member in range(earlier, size, NARROW):
+                stop, target = min(member + NARROW, size), first + member - earlier
+                unit_contrasts(matrix, pivots, member, contrasts)
+                balance_pivots(lagrange, pivots, size, contrasts)
+                for column in range(values.shape[1]):
+                    sums = full_narrow(0.0)
+                    for j in range(earlier):
+                        sums -= values[own[stencil[j]], column] * load_narrow(contrasts, (j, 0))
+                    store(lanes, 0, sums)
+                    for lane in range(stop - member):
+                        out[target + lane, column] = lanes[lane]
+                if with_power:
+                    _power_squares(plain, width, stop, contrasts, sizes, lanes)
+                for lane in range(stop - member):
+                    power_squares[target + lane] = lanes[lane] if with_power else 0.0
+                    is_degenerate[target + lane] = is_lost or pivots < len(exponents)
+                    for term in range(pivots, len(exponents)):
+                        if abs(lagrange[term, member + lane]) > 1e-6:
+                            power_squares[target + lane] = math.inf
+
+
+@compiled
+def _factorise_for_targets(
+    matrix: Floats, lagrange: Floats, pivots: int, earlier: int, noise: Floats
+) -> bool:
+    """The targets' own block becomes the identity, so that none is conditioned on another."""
+    reduce_to_differences(matrix, lagrange, pivots, noise)
+    is_lost = factorise(matrix[:earlier], pivots, noise)
+    for target in range(earlier, len(matrix)):
+        matrix[target] = 0.0
+        matrix[target, target] = 1.0
+    return is_lost
+
+
+@inlined
+def _power_squares(
+    matrix: Floats, width: int, size: int, weights: Floats, sizes: Floats, out: Floats
+) -> None:
+    """Each lane's quadratic form, raised by its rounding so that it stays an upper bound."""
+    form, bound = full_narrow(0.0), full_narrow(0.0)
+    for i in range(size):
+        weight = load_narrow(weights, (i, 0))
+        magnitude = maximum(weight, 0.0 - weight)
+        store(sizes, (i, 0), magnitude)
+        row, row_bound = matrix[i * width + i] / 2 * weight, abs(matrix[i * width + i]) * magnitude
+        for j in range(np.uint64(i)):
+            entry = matrix[np.uint64(i * width) + j]
+            row += entry * load_narrow(weights, (j, 0))
+            row_bound += abs(entry) * load_narrow(sizes, (j, 0))
+        form += weight * row
+        bound += magnitude * row_bound
+    store(out, 0, 2.0 * form + 4 * EPSILON * bound)

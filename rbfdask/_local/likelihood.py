@@ -1,0 +1,135 @@
+"""How well a kernel and a smoothing explain the values, judged on patches of the points.
+
+A patch's B-splines B have B'AB = I. So B'f are its independent innovations, B B' f its
+coefficients, and these over the diagonal of B B' its leave-one-out errors.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from rbfdask._base.arrays import Floats, Integers
+from rbfdask._jit.compiler import compiled
+from rbfdask._jit.simd import NARROW, WIDE, aligned_zeros, full_narrow, load_narrow, padded, total
+from rbfdask._local.factorisation import (
+    balance_pivots,
+    eliminate_polynomials,
+    factorise,
+    fill_kernel_matrix,
+    reduce_to_differences,
+    unit_contrasts,
+)
+from rbfdask._local.kriging import Scheme
+
+
+class Patches(NamedTuple):
+    """Patch p is the rows from ``edges[p]`` to ``edges[p + 1]``."""
+
+    points: Floats
+    values: Floats
+    smoothing: Floats
+    # Whether a row is far enough from its patch's edge for its leave-one-out error to count.
+    is_inner: np.ndarray
+    edges: Integers
+    # How many like it each patch stands for, and whether it is as dense as the data.
+    shares: Floats
+    is_finest: np.ndarray
+
+
+class Scatter(NamedTuple):
+    """Of repeated measurements about their means, which is the best evidence of the noise."""
+
+    freedom: int = 0
+    # For each column, the sum of the squares, each over its row's factor of the smoothing.
+    squares: Floats | float = 0.0
+
+
+class Score(NamedTuple):
+    """Less is better. The first two are logarithms of a variance, and so comparable in size."""
+
+    likelihood: float
+    loo: float
+    # For each column, an estimate of the norm of the whole fit's coefficients.
+    coefficient_norms: Floats
+    singular_share: float
+
+
+def score(scheme: Scheme, patches: Patches, factor: float, scatter: Scatter) -> Score:
+    """The restricted likelihood with the smoothing times ``factor``, at the best variances."""
+    count, columns = len(patches.shares), patches.values.shape[1]
+    facts, sums = np.zeros((count, 3)), np.zeros((count, 3, columns))
+    kernel = scheme.profile.packed, scheme.axes, scheme.exponents
+    rows = patches.points, patches.values, factor * patches.smoothing, patches.is_inner
+    _score_patches(*kernel, *rows, patches.edges, facts, sums)
+    freedom, log_determinant = patches.shares @ facts[:, :2]
+    finest = patches.shares * patches.is_finest
+    with np.errstate(all="ignore"):
+        energies = patches.shares @ sums[:, 0]
+        if scatter.freedom:
+            energies = energies + scatter.squares / np.float64(factor)
+            log_determinant += scatter.freedom * np.log(factor)
+            freedom += scatter.freedom
+        energies = np.log(np.maximum(energies, 1e-300))
+        errors = np.log(np.maximum(finest @ sums[:, 1], 1e-300))
+        likelihood = float(log_determinant / freedom + energies.mean())
+        norms = np.sqrt(finest @ sums[:, 2])
+    figures = (x if math.isfinite(x) else math.inf for x in (likelihood, float(errors.mean())))
+    return Score(next(figures), next(figures), norms, float(facts[patches.is_finest, 2].mean()))
+
+
+@compiled
+def _score_patches(
+    profile: Floats,
+    axes: Floats,
+    exponents: Integers,
+    points: Floats,
+    values: Floats,
+    smoothing: Floats,
+    is_inner: np.ndarray,
+    edges: Integers,
+    facts: Floats,
+    sums: Floats,
+) -> None:
+    """``facts`` are a patch's degrees of freedom, its log determinant, and whether it is singular.
+
+    ``sums`` are the squares of its innovations, its leave-one-out errors and its coefficients.
+    """
+    widest = padded((edges[1:] - edges[:-1]).max(), NARROW)
+    entries = aligned_zeros(1, widest * widest + WIDE)[0]
+    coordinates, lagrange = (
+        aligned_zeros(points.shape[1], widest),
+        aligned_zeros(len(exponents), widest),
+    )
+    contrasts, noise = aligned_zeros(widest, NARROW), np.empty(widest)
+    for patch in range(len(facts)):
+        stencil = np.arange(edges[patch], edges[patch + 1]).astype(np.uint32)
+        size, width = len(stencil), padded(len(stencil), NARROW)
+        pivots = eliminate_polynomials(points, stencil, size, 0, -1, axes, exponents, lagrange)
+        fill_kernel_matrix(profile, points, smoothing, stencil, coordinates, entries, width)
+        matrix = entries[: size * width].reshape(size, width)
+        reduce_to_differences(matrix, lagrange, pivots, noise)
+        facts[patch, 0], facts[patch, 2] = size - pivots, factorise(matrix, pivots, noise)
+        for j in range(pivots, size):
+            facts[patch, 1] += 2 * math.log(matrix[j, j])
+        coefficients, diagonal = np.zeros((values.shape[1], size)), np.zeros(size)
+        for first in range(pivots, size, NARROW):
+            stop = min(first + NARROW, size)
+            unit_contrasts(matrix, pivots, first, contrasts)
+            balance_pivots(lagrange, pivots, stop, contrasts)
+            for j in range(stop):
+                diagonal[j] += total(
+                    load_narrow(contrasts, (j, 0)) * load_narrow(contrasts, (j, 0))
+                )
+            for column in range(values.shape[1]):
+                innovations = full_narrow(0.0)
+                for j in range(stop):
+                    innovations += values[stencil[j], column] * load_narrow(contrasts, (j, 0))
+                sums[patch, 0, column] += total(innovations * innovations)
+                for j in range(stop):
+                    coefficients[column, j] += total(innovations * load_narrow(contrasts, (j, 0)))
+        for column in range(values.shape[1]):
+            for j in range(size):
+                if is_inner[stencil[j]] and diagonal[j] > 0:
+                    sums[patch, 1, column] += (coefficients[column, j] / diagonal[j]) ** 2
+                sums[patch, 2, column] += coefficients[column, j] ** 2

@@ -1,0 +1,199 @@
+"""The power function and leave-one-out predictions: exact for few points, local for many.
+
+By Theorem 3 of Schaback's comparison, no weights give a smaller power function than the whole
+interpolant's. A stencil's is therefore an upper bound.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from rbfdask._base.arrays import Floats, Integers, join_columns, run_edges
+from rbfdask._base.errors import TOO_FLAT, ConvergenceError
+from rbfdask._geometry.centres import CENTRES_AT_ONCE, Centres, EachRun, HeldCentres, read_run
+from rbfdask._geometry.curve import sort_along_curve
+from rbfdask._geometry.polynomials import Polynomials, graded_exponents
+from rbfdask._geometry.top_tree import LARGEST_TREE_DIMENSION
+from rbfdask._local.dense import DenseSystem
+from rbfdask._local.kriging import LocalResult, Scheme, solve_at
+from rbfdask._local.surroundings import RUN, Skeleton, Surroundings, least_neighbours
+from rbfdask.kernels._composite import AnyProfile
+
+MOST_EXACT_POINTS = 2048
+
+# Neighbours are doubled until that lowers the power function by less than this share.
+_GAIN, _TRIALS = 0.01, 48
+_MOST_LEFT_OUT_NEIGHBOURS = 128
+_ROWS_AT_ONCE = 1 << 19
+# Targets share the stencil of their cell, whose side is at most this share of the stencil's radius.
+_CELL_SHARE = 1 / 3
+# The exact formula gives way to the local one unless it is this many times its own rounding.
+_RELIABLE = 1e5
+
+
+@dataclass(frozen=True, eq=False)
+class PowerFunction:
+    """Of the interpolant on these terms' points, with their smoothing. All is in the frame."""
+
+    profile: AnyProfile
+    polynomials: Polynomials
+    degree: int
+    centres: Centres
+    skeleton: Skeleton
+    neighbours: int
+    # Whether the points are on the sphere, with its radius along the last axis.
+    is_spherical: bool
+
+    @classmethod
+    def prepare(
+        cls,
+        each_run: EachRun,
+        profile: AnyProfile,
+        polynomials: Polynomials,
+        degree: int,
+        centres: Centres,
+        is_spherical: bool,
+    ) -> "PowerFunction":
+        skeleton = join_columns(each_run(Skeleton.of_run, polynomials.axes))
+        least = least_neighbours(len(polynomials.centre))
+        while least < 3 * len(polynomials) and least < RUN:
+            least *= 2
+        return cls(profile, polynomials, degree, centres, skeleton, least, is_spherical)._widened()
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_dense"}
+
+    @property
+    def is_exact(self) -> bool:
+        is_whole = len(self.polynomials) == len(self._scheme.exponents)
+        return self.centres.count <= MOST_EXACT_POINTS and is_whole
+
+    def __call__(self, targets: Floats, space: AnyProfile, space_degree: int) -> Floats:
+        """On the native space of a kernel that needs polynomials of ``space_degree``."""
+        squares, is_open = np.empty(len(targets)), np.ones(len(targets), dtype=bool)
+        if self.is_exact:
+            with np.errstate(all="ignore"):
+                squares, roundings = self._dense.power_squares(targets, space)
+            is_open = ~(squares > _RELIABLE * roundings)
+        if is_open.any():
+            bounds = self._bounds(targets[is_open], space)
+            if self.is_exact:  # which is still the better where a stencil is far too small
+                ceilings = np.abs(squares[is_open]) + 16 * roundings[is_open]
+                bounds = np.fmin(bounds, ceilings)
+            squares[is_open] = bounds
+        if space_degree > 0:
+            squares[self._is_off_the_flat(targets)] = math.inf
+        return np.sqrt(np.maximum(squares, 0.0))
+
+    def left_out_errors(self, rows: range, least_degree: int) -> Floats:
+        """The terms' coefficients, taken as values, less their predictions from the others.
+
+        A polynomial of each stencil's own would follow the values as the one global cannot. So a
+        stencil has only the kernel's ``least_degree``, and the values must have no trend.
+        """
+        own = read_run(self.centres, rows)
+        if self.is_exact:
+            whole = read_run(self.centres, range(self.centres.count))
+            if (errors := self._dense.left_out_errors(whole.coefficients)) is not None:
+                return errors[rows.start : rows.stop]
+        neighbours = min(self.neighbours, _MOST_LEFT_OUT_NEIGHBOURS)
+        fewer = replace(self, neighbours=neighbours, degree=least_degree)
+        found = fewer._left_out(own.points, None)
+        if self.profile.cusp == math.inf and found.is_degenerate.mean() > 0.5:
+            raise ConvergenceError(f"Most stencils are singular in double precision. {TOO_FLAT}")
+        return own.coefficients - found.values
+
+    @cached_property
+    def _dense(self) -> DenseSystem:
+        points, _, smoothing = read_run(self.centres, range(self.centres.count))
+        return DenseSystem(self.profile, points, smoothing, self.polynomials)
+
+    @property
+    def _scheme(self) -> Scheme:
+        axes = self.polynomials.unit_axes
+        return Scheme(self.profile, axes, graded_exponents(axes.shape[1], self.degree))
+
+    def _widened(self) -> "PowerFunction":
+        """Noise makes far points count, and so does a very smooth kernel."""
+        count = self.centres.count
+        trials = self.centres.take(np.unique((np.arange(_TRIALS) * 2 + 1) * count // (2 * _TRIALS)))
+        best, squares = self, self._left_out(trials.points, self.profile).power_squares
+        while best.neighbours < min(RUN, count):
+            wider = replace(best, neighbours=2 * best.neighbours)
+            lower = wider._left_out(trials.points, self.profile).power_squares
+            is_usable = np.isfinite(squares) & np.isfinite(lower) & (squares > 0) & (lower > 0)
+            gains = np.log(squares[is_usable] / lower[is_usable]) / 2
+            if gains.sum() <= _GAIN * len(gains):
+                break
+            best, squares = wider, lower
+        return best
+
+    def _left_out(self, points: Floats, space: AnyProfile | None) -> LocalResult:
+        results = []
+        for around, part in self._in_surroundings(points):
+            for batch in np.array_split(part, -(-len(part) * self.neighbours // _ROWS_AT_ONCE)):
+                stencils = around.stencils(batch, self.neighbours, leave_out=True)
+                each = np.arange(len(batch) + 1)
+                results.append(solve_at(self._scheme, around.centres, stencils, batch, each, space))
+        return join_columns(results)
+
+    def _bounds(self, targets: Floats, space: AnyProfile) -> Floats:
+        order, _ = sort_along_curve(targets)
+        parts = self._in_surroundings(targets[order])
+        squares = np.empty(len(targets))
+        squares[order] = np.concatenate([self._bounds_in(*each, space) for each in parts])
+        return squares
+
+    def _bounds_in(self, around: Surroundings, targets: Floats, space: AnyProfile) -> Floats:
+        cells = _cell_centres(targets, around.reach(targets, self.neighbours) * _CELL_SHARE)
+        order = np.lexsort(cells.T)
+        cells, targets = cells[order], targets[order]
+        is_new = (cells[1:] != cells[:-1]).any(axis=1)
+        edges: Integers = run_edges(np.append(0, np.cumsum(is_new)))
+        centres = around.centres._replace(coefficients=np.empty((around.centres.count, 0)))
+        squares, step = np.empty(len(targets)), _ROWS_AT_ONCE // self.neighbours
+        for first in range(0, len(edges) - 1, step):
+            own = edges[first : first + step + 1]
+            stencils, part = (
+                around.stencils(cells[own[:-1]], self.neighbours),
+                slice(own[0], own[-1]),
+            )
+            found = solve_at(self._scheme, centres, stencils, targets[part], own - own[0], space)
+            squares[order[part]] = found.power_squares
+        return squares
+
+    def _in_surroundings(self, targets: Floats) -> Iterator[tuple[Surroundings, Floats]]:
+        """Targets sorted along the curve, in parts that each need only so many stored terms."""
+        near = self.skeleton.rows_near(targets, self.centres.count)
+        can_split = len(targets) > 1 and targets.shape[1] <= LARGEST_TREE_DIMENSION
+        can_split &= not isinstance(self.centres, HeldCentres)
+        if len(near) > 2 * CENTRES_AT_ONCE and can_split:
+            parts = np.array_split(targets, 2)
+            rest = (self.skeleton.rows_near(part, self.centres.count) for part in parts)
+            if min(map(len, rest)) < 0.9 * len(near):  # far from the data, all need the same
+                for part in parts:
+                    yield from self._in_surroundings(part)
+                return
+        yield Surroundings(self.centres, self.skeleton, near), targets
+
+    def _is_off_the_flat(self, targets: Floats) -> np.ndarray:
+        """Points in a line or a plane say nothing of the slope across it."""
+        axes, steps = self.polynomials.unit_axes, targets - self.polynomials.centre
+        if axes.shape[0] == axes.shape[1]:
+            return np.zeros(len(targets), dtype=bool)
+        across = np.eye(len(axes)) - axes @ axes.T
+        if self.is_spherical and not axes[-1].any():  # a patch, whose polynomials have no height
+            across[-1, -1] = 0.0
+        strays = np.abs((self.skeleton.points - self.polynomials.centre) @ across).max()
+        return np.abs(steps @ across).max(axis=1) > 2 * strays + 1e-12
+
+
+def _cell_centres(targets: Floats, widest: Floats) -> Floats:
+    """Of cells on fixed lattices, so that a target's stencil does not depend on the others."""
+    if targets.shape[1] > LARGEST_TREE_DIMENSION:
+        return targets
+    sides = np.ldexp(0.5, np.frexp(np.clip(widest, 2.0**-60, 2.0**60))[1])[:, None]
+    return (np.floor(targets / sides) + 0.5) * sides

@@ -1,0 +1,34 @@
+"""What an evaluation takes. ``benchmarks/scaling.py plans`` holds it against real runs."""
+
+from collections.abc import Sequence
+
+from rbfdask._geometry.centres import CENTRES_AT_ONCE
+from rbfdask._model.layers import quantities_of, with_layer_names
+from rbfdask._model.surface import GRADIENT, HESSIAN, POWER
+from rbfdask._runtime.planning import PAIR_SECONDS, Cost
+from rbfdask._runtime.sharing import TARGETS_PER_TILE
+
+# By dimension, a thread's seconds for a target; and for its power function.
+_TARGET_SECONDS = {1: 0.3e-6, 2: 0.5e-6, 3: 3e-6}
+_POWER_SECONDS = 10e-6
+
+
+def evaluation_cost(
+    targets: int,
+    tiles: int,
+    points: int,
+    dimension: int,
+    columns: int,
+    layers: Sequence[str],
+    passes: int = 1,
+) -> Cost:
+    quantities = quantities_of(layers)
+    sums = 1 + dimension * (GRADIENT in quantities) + dimension**2 * (HESSIAN in quantities)
+    each = _TARGET_SECONDS.get(dimension, PAIR_SECONDS * points) * sums * (2 + columns) / 3
+    seconds = each * (targets + (3 + passes) * points) + _POWER_SECONDS * targets * (
+        POWER in quantities
+    )
+    at_once = min(targets, TARGETS_PER_TILE) + min(points, CENTRES_AT_ONCE)
+    working = at_once * (60 * dimension + 30 * columns * sums)
+    outputs = columns * len(with_layer_names([""], layers, dimension))
+    return Cost(tiles, 0.0, working, 8.0 * outputs * targets, seconds)

@@ -1,0 +1,1 @@
+"""A model on a grid: the nodes, the masks and the writing."""

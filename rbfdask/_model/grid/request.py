@@ -1,0 +1,140 @@
+"""What is asked of a grid, and the dataset that this makes of a model."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rbfdask._base.checks import one_of
+from rbfdask._base.crs import crs_of
+from rbfdask._base.errors import InputError
+from rbfdask._base.locations import Location
+from rbfdask._base.names import axis_names, variable_names
+from rbfdask._geometry.sphere import check_degrees
+from rbfdask._io.exports import GEOTIFF
+from rbfdask._model import costs
+from rbfdask._model.grid.mask import Mask
+from rbfdask._model.grid.masking import check_mask
+from rbfdask._model.grid.nodes import Grid
+from rbfdask._model.layers import Layers, with_layer_names
+from rbfdask._runtime.planning import Cost, Plan, make_plan
+from rbfdask._runtime.resources import Resources
+from rbfdask._store.grid_layout import CRS_VARIABLE, GridLayout
+from rbfdask._store.model_layout import ModelRecord
+from rbfdask._store.runs import digest
+from rbfdask.kernels._names import describe_kernel
+
+
+def check_dtype(dtype: Any) -> str:
+    name = dtype.__name__ if isinstance(dtype, type) else str(dtype)
+    return one_of("dtype", "float64" if dtype is float else name, ("float32", "float64"))
+
+
+class GridRequest(NamedTuple):
+    grid: Grid
+    layers: Layers = ()
+    dtype: str = "float64"
+    mask: Mask | None = None
+    # That of the file to be made from the zarr store, if there is one.
+    suffix: str | None = None
+    # Where to draw a picture of it.
+    plot: Location | None = None
+
+    @property
+    def identity(self) -> dict[str, str]:
+        """Stored runs depend on it, so later options count only where they act."""
+        grid, later = self.grid, [self.dtype] * (self.dtype != "float64")
+        later += self.mask._as_data() if self.mask else []
+        parts = [grid.bounds, grid.shape, grid.registration, *self.layers, *later]
+        return {"grid options": digest(parts)}
+
+    @property
+    def chunks(self) -> tuple[int, ...]:
+        """As near a cube of one tile's targets as the grid allows, in the order (..., y, x)."""
+        shape = self.grid.shape[::-1]
+        chunks, room = list(shape), float(costs.TARGETS_PER_TILE)
+        for done, axis in enumerate(np.argsort(shape)):
+            chunks[axis] = min(shape[axis], max(round(room ** (1 / (len(shape) - done))), 1))
+            room /= chunks[axis]
+        return tuple(chunks)
+
+    def check(self, dimension: int, is_geographic: bool) -> None:
+        grid = self.grid
+        if not isinstance(grid, Grid):
+            raise InputError(f"grid must be an rbfdask.Grid, not {type(grid).__name__}.")
+        if len(grid.shape) != dimension:
+            raise InputError(
+                f"The model is {dimension}-D and the grid {len(grid.shape)}-D. "
+                "Give the grid one pair of bounds for each coordinate."
+            )
+        if is_geographic:
+            inset = np.outer(grid.spacing, [0.5, -0.5]) * (grid.registration == "cell")
+            check_degrees(np.abs(grid.bounds + inset).max(axis=1), "The grid's nodes")
+        if self.suffix in GEOTIFF and (dimension != 2 or not all(grid.spacing)):
+            raise InputError("GeoTIFF holds 2-D grids of some extent. Write .zarr or .nc instead.")
+        check_mask(self.mask, dimension)
+
+    def cost(self, points: int, columns: int, is_geographic: bool) -> Cost:
+        """As if nothing were masked."""
+        shape = self.grid.shape
+        tiles = math.prod(-(-n // chunk) for n, chunk in zip(shape[::-1], self.chunks, strict=True))
+        sizes = math.prod(shape), tiles, points, len(shape) + is_geographic, columns
+        cost = costs.evaluation_cost(*sizes, self.layers)
+        share = np.dtype(self.dtype).itemsize / 8 * (2 if self.suffix else 1)
+        return cost._replace(written=share * cost.written)
+
+    def plan(self, resources: Resources, free: float, *model: Any) -> Plan:
+        """``model`` is as for ``cost``."""
+        targets, cost = math.prod(self.grid.shape), self.cost(*model)
+        return make_plan(resources, model[0], targets=targets, evaluation=cost, free=free)
+
+    def layout(self, record: ModelRecord) -> GridLayout:
+        grid, names = self.grid, axis_names(len(self.grid.shape))
+        axes = dict(reversed(list(zip(names, grid.axes, strict=True))))
+        sizes = () if record.value_names else record.value_shape
+        leading = {
+            f"component_{i}" if len(sizes) > 1 else "component": n for i, n in enumerate(sizes)
+        }
+        attributes = {
+            "Conventions": "CF-1.8",
+            "registration": grid.registration,
+            "spacing": list(grid.spacing),
+            "bounds": [bound for pair in grid.bounds for bound in pair],
+            "kernel": describe_kernel(record.kernel),
+            "degree": record.degree,
+            "points_used": record.report.points_used,
+            "residual": record.report.residual,
+        }
+        own = variable_names(record.value_names or ("values",), taken=(*axes, CRS_VARIABLE))
+        layered = with_layer_names([name[:48] for name in own], self.layers, len(names))[len(own) :]
+        variables = own + variable_names(layered, taken=(*axes, *own))
+        attributes["variable_order"] = "/".join(variables)  # a store lists them by name
+        described = _descriptions(record, grid, names, variables)
+        return GridLayout(variables, leading, axes, self.chunks, self.dtype, attributes, described)
+
+
+def _descriptions(
+    record: ModelRecord, grid: Grid, axes: list[str], variables: tuple[str, ...]
+) -> dict[str, dict[str, Any]]:
+    """The attributes of each array, as the CF conventions have them."""
+    described: dict[str, dict[str, Any]] = {
+        name: {"long_name": name} for name in (*axes, *variables)
+    }
+    for name in set(axes) & set("xyz"):
+        described[name]["axis"] = name.upper()
+    if record.crs is None:
+        return described
+    crs = crs_of(record.crs)
+    for axis in crs.to_2d().cs_to_cf():
+        described.get(axis.get("axis", "").lower(), {}).update(axis)
+    margin = 0.5 * (grid.registration == "node")
+    (west, _), (south, _) = grid.bounds[:2]
+    east, north = grid.spacing[:2]
+    corner = west - margin * east, east, 0.0, south - margin * north, 0.0, north
+    plain = {key: list(v) if isinstance(v, tuple) else v for key, v in crs.to_cf().items()}
+    # GDAL and rioxarray read these two.
+    extras = {"spatial_ref": plain["crs_wkt"], "GeoTransform": " ".join(map(repr, corner))}
+    described[CRS_VARIABLE] = plain | extras
+    for name in variables:
+        described[name]["grid_mapping"] = CRS_VARIABLE
+    return described

@@ -1,0 +1,159 @@
+"""Evaluating a model's record at targets in users' coordinates: what was fitted, and in space."""
+
+import threading
+from collections.abc import Callable, Collection
+from contextlib import closing
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from rbfdask._base.arrays import Floats
+from rbfdask._base.errors import InputError
+from rbfdask._fmm.field import Field
+from rbfdask._fmm.summary import Summary, summarise
+from rbfdask._geometry.centres import CENTRES_AT_ONCE, Centres, HeldCentres
+from rbfdask._geometry.derivatives import through_matrix
+from rbfdask._geometry.sphere import degrees_of
+from rbfdask._geometry.top_tree import LARGEST_TREE_DIMENSION
+from rbfdask._io.arrays import finite_rows
+from rbfdask._local.power import PowerFunction
+from rbfdask._runtime.runtime import Handle, Runtime, Threads, single_threaded_blas
+from rbfdask._runtime.sharing import each_run_of, on_threads
+from rbfdask._solvers.spline.pieces import evaluate_pieces, first_knots
+from rbfdask._store.model_layout import ModelRecord
+
+Made = TypeVar("Made")
+
+# What can be evaluated. The first three are the derivatives of orders 0, 1 and 2.
+VALUE, GRADIENT, HESSIAN, POWER = "value", "gradient", "hessian", "power"
+_ORDERS = {VALUE: 0, GRADIENT: 1, HESSIAN: 2}
+
+# Evaluation errs by less than this share of the values' spread, and a hundredth of tol.
+_ACCURACY = 1e-9
+# A local solve takes about as long as this many pairs of points.
+LOCAL_SOLVE_PAIRS = 1 << 16
+
+
+class Surface:
+    def __init__(
+        self, record: ModelRecord, centres: Centres, made: dict[str, Any] | None = None
+    ) -> None:
+        self.record, self.centres, self._made = record, centres, dict(made or {})
+        self._profile = record.kernel._profile(len(record.frame.origin), record.frame.unit)
+        self._lock = threading.Lock()
+
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        # Terms in memory are soon gone through again, and a pickled model should not vary.
+        made = None if isinstance(self.centres, HeldCentres) else dict(self._made)
+        return Surface, (self.record, self.centres, made)
+
+    def __sizeof__(self) -> int:
+        # Dask weighs this when it decides what to move.
+        held = self.centres if isinstance(self.centres, HeldCentres) else ()
+        multipoles = self._made["summary"].multipoles if "summary" in self._made else []
+        return sum(array.nbytes for array in (*held, *multipoles))
+
+    def check(self, quantities: Collection[str]) -> None:
+        if POWER in quantities and self.record.deviations is None:
+            raise InputError(
+                "This model is in stored format 1, which lacks the smoothing and the variance that "
+                "its error depends on. Fit it again."
+            )
+
+    def prepared(self, quantities: Collection[str], runtime: Runtime | None = None) -> "Surface":
+        """Ready to be shared, so that no task needs a pass over all the stored terms."""
+        self.check(quantities)
+        if not isinstance(self.centres, HeldCentres):
+            self._prepare(quantities, runtime)
+        return self
+
+    def _prepare(self, quantities: Collection[str], runtime: Runtime | None) -> None:
+        if POWER in quantities:
+            self._power(runtime)
+        if self.record.log:  # its standard deviation depends on its value
+            quantities = [*quantities, VALUE]
+        if set(quantities) - {POWER} and self.record.is_piecewise:
+            self._first_knots()
+        elif set(quantities) - {POWER} and len(self.record.frame.origin) <= LARGEST_TREE_DIMENSION:
+            self._summary(runtime)
+
+    def share(self, runtime: Runtime, quantities: Collection[str]) -> Handle:
+        return runtime.put(self.prepared(quantities, runtime))
+
+    def evaluate(self, targets: Floats, quantity: str = VALUE) -> Floats:
+        """On this thread. Targets that are not finite give NaN.
+
+        A derivative is (targets, columns) + (d,) * order, and the power function (targets,).
+        """
+        record, finite = self.record, finite_rows(targets)
+        rows = slice(None) if finite.all() else finite
+        with single_threaded_blas():
+            framed = record.frame(targets[rows])
+            if quantity == POWER:
+                found = self._power()(framed, self._profile, record.kernel.min_degree)
+            else:
+                found = self._derivatives(framed, _ORDERS[quantity])
+        if len(found) == len(targets):
+            return found
+        out = np.full((len(targets), *found.shape[1:]), np.nan)
+        out[rows] = found
+        return out
+
+    def on_threads(
+        self, evaluate: Callable[["Surface", Floats], Floats], targets: Floats, quantity: str
+    ) -> Floats:
+        """``evaluate(self, targets)``, which needs this ``quantity``."""
+        self.check([quantity])
+        pairs = LOCAL_SOLVE_PAIRS if quantity == POWER else self.centres.count
+        if len(targets) > 1024 and self.centres.count > CENTRES_AT_ONCE:
+            with closing(Threads()) as runtime:
+                self._prepare([quantity], runtime)
+        return on_threads(partial(evaluate, self), targets, self.record.frame, pairs)
+
+    def places(self, framed: Floats) -> Floats:
+        """Take points from the frame back to users' coordinates."""
+        frame = self.record.frame
+        places = frame.back_in_space(framed)
+        return degrees_of(places) if frame.is_spherical else places
+
+    def some_places(self, most: int) -> Floats:
+        """A random sample of the centres, in users' coordinates."""
+        count = self.centres.count
+        rows = np.sort(np.random.default_rng(0).choice(count, min(count, most), replace=False))
+        return self.places(self.centres.take(rows).points)
+
+    def kernel_sums(self, framed: Floats, order: int = 0) -> Floats:
+        """Without the polynomial, and in the frame: (targets, columns, components)."""
+        if self.record.is_piecewise:
+            return evaluate_pieces(self.centres, self._first_knots(), framed[:, 0], order)
+        field = Field(self._profile, self.centres, len(self.record.spreads), self._summary)
+        return field(framed, order)
+
+    def _derivatives(self, framed: Floats, order: int) -> Floats:
+        polynomials, jacobian = self.record.polynomials, self.record.frame.jacobian
+        trend = polynomials.derivatives(framed, self.record.polynomial_coefficients, order)
+        sums = through_matrix(self.kernel_sums(framed, order), order, jacobian)
+        return sums + through_matrix(trend, order, polynomials.axes.T @ jacobian)
+
+    def _summary(self, runtime: Runtime | None = None) -> Summary:
+        each_run, accuracy = (
+            each_run_of(self.centres, runtime),
+            min(_ACCURACY, self.record.tol / 100),
+        )
+        make = partial(summarise, each_run, self._profile, self.record.spreads, accuracy)
+        return self._once("summary", make)
+
+    def _power(self, runtime: Runtime | None = None) -> PowerFunction:
+        scheme = self._profile, self.record.polynomials, self.record.degree, self.centres
+        prepare = partial(PowerFunction.prepare, each_run_of(self.centres, runtime), *scheme)
+        return self._once("power", partial(prepare, self.record.frame.is_spherical))
+
+    def _first_knots(self) -> Floats:
+        return self._once("knots", partial(first_knots, self.centres))
+
+    def _once(self, name: str, make: Callable[[], Made]) -> Made:
+        with self._lock:
+            if name not in self._made:
+                self._made[name] = make()
+            return self._made[name]

@@ -1,0 +1,314 @@
+"""The basis of local kernel B-splines: a sparse B with P'B = 0 and B'AB close to I.
+
+This is equation (5) of Bozzini, Lenarduzzi and Schaback with a sparse B, or Vecchia's inverse
+Cholesky factor. The members of a group share a stencil, and so one factorisation.
+
+B is most of a fit's memory, and needs only to be a good basis, so its weights are rounded to single
+precision. The pivots' are then set in double precision, which keeps P'B = 0.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rbfdask._base.arrays import Floats, Integers
+from rbfdask._jit.compiler import compiled, inlined
+from rbfdask._jit.simd import (
+    NARROW,
+    WIDE,
+    Vector,
+    aligned_zeros,
+    full_narrow,
+    load_narrow,
+    padded,
+    round_to_single,
+    store,
+    total,
+)
+from rbfdask._local.factorisation import (
+    balance_pivots,
+    eliminate_polynomials,
+    factorise,
+    fill_kernel_matrix,
+    reduce_to_differences,
+    unit_contrasts,
+)
+from rbfdask._precond.anchoring import anchoring_of
+from rbfdask._precond.ordering import ANCHOR_RANK
+from rbfdask._precond.stencils import Stencils, find_stencils, neighbours_for
+from rbfdask._system import System
+
+# A spline of unit energy stays in double precision if rounding would add more energy than this.
+_ROUNDING_ENERGY = 1e-7
+# For more value columns than this, it pays to give each a lane of the vectors.
+_FEW_COLUMNS = 2
+
+
+class FactorQuality(NamedTuple):
+    """Totals, which add up over the parts of a basis."""
+
+    stencils: int
+    # Those in which rounding swallowed a pivot.
+    singular_stencils: int
+    weight_squares: float
+
+
+class SparseFactor(NamedTuple):
+    """Some columns of B: for each group, a dense (members, stencil) block.
+
+    The first ``precise`` weights of each of a group's splines are in ``doubles``, the rest in
+    ``singles``. Both end in a spare vector, so that all splines can be read in whole vectors.
+    """
+
+    stencils: Stencils
+    precise: Integers
+    doubles: Floats
+    singles: np.ndarray
+
+    def apply(self, residual: Floats) -> tuple[Floats, Floats]:
+        """B B' residual, and the squared length of each column of B' residual."""
+        residual = np.ascontiguousarray(residual)
+        out, energy = np.zeros_like(residual), np.zeros(residual.shape[1])
+        apply = _apply if residual.shape[1] <= _FEW_COLUMNS else _apply_in_lanes
+        apply(*self.stencils, self.precise, self.doubles, self.singles, residual, out, energy)
+        return out, energy
+
+
+def build_factor(
+    system: System, points: Floats, ranks: Integers, smoothing: Floats, first: int, last: int
+) -> tuple[SparseFactor, FactorQuality]:
+    """The columns of the groups whose first member lies from ``first`` up to ``last``."""
+    anchoring, real = anchoring_of(system), len(points)
+    virtual = len(anchoring.virtual_points)
+    points = np.vstack([points, anchoring.virtual_points])
+    ranks = np.append(ranks, np.full(virtual, ANCHOR_RANK))
+    diagonal = np.append(smoothing, np.zeros(virtual))
+    stencils = find_stencils(points, ranks, neighbours_for(system), first, last)
+    # Room for either extreme. Pages that are never written take no memory.
+    room = int(np.diff(stencils.edges) @ stencils.members) + NARROW
+    doubles, singles = np.zeros(room), np.zeros(room, dtype=np.float32)
+    precise = np.zeros(len(stencils.members), dtype=np.int64)
+    singular, squares = 0, 0.0
+    if len(precise):
+        polynomials = anchoring.pivots, anchoring.axes, anchoring.exponents
+        out = precise, doubles, singles
+        singular, squares = _solve_groups(
+            system.profile.packed, points, real, diagonal, *polynomials, *stencils, *out
+        )
+    used = int(precise @ stencils.members)
+    doubles.resize(used + NARROW, refcheck=False)
+    singles.resize(room - used, refcheck=False)
+    return SparseFactor(stencils, precise, doubles, singles), FactorQuality(
+        len(precise), singular, squares
+    )
+
+
+@compiled
+def _solve_groups(
+    profile: Floats,
+    points: Floats,
+    real: int,
+    smoothing: Floats,
+    pivots: int,
+    axes: Floats,
+    exponents: Integers,
+    edges: Integers,
+    members: Integers,
+    indices: Integers,
+    precise: Integers,
+    doubles: Floats,
+    singles: np.ndarray,
+) -> tuple[int, float]:
+    widest = padded((edges[1:] - edges[:-1]).max(), NARROW)
+    entries = aligned_zeros(1, widest * widest + WIDE)[0]
+    coordinates = aligned_zeros(points.shape[1], widest)
+    lagrange = aligned_zeros(len(exponents), widest)
+    batches = padded(members.max(), NARROW) // NARROW
+    contrasts = aligned_zeros(batches * widest, NARROW).reshape(batches, widest, NARROW)
+    noise, energies = np.empty(widest), np.empty(widest)
+    double = single = singular = 0
+    squares = 0.0
+    for group in range(len(members)):
+        stencil = indices[edges[group] : edges[group + 1]]
+        size = len(stencil)
+        earlier, width = size - members[group], padded(size, NARROW)
+        if pivots:
+            eliminate_polynomials(
+                points, stencil, earlier, pivots, pivots, axes, exponents, lagrange
+            )
+        fill_kernel_matrix(profile, points, smoothing, stencil, coordinates, entries, width)
+        matrix = entries[: size * width].reshape(size, width)
+        reduce_to_differences(matrix, lagrange, pivots, noise)
+        for j in range(pivots, size):
+            energies[j] = abs(matrix[j, j]) + noise[j]
+        singular += factorise(matrix, pivots, noise)
+
+        batches, precise[group] = padded(members[group], NARROW) // NARROW, pivots
+        for batch in range(batches):
+            unit_contrasts(matrix, pivots, earlier + batch * NARROW, contrasts[batch])
+            if not _rounding_energy(contrasts[batch], energies, pivots, size) <= _ROUNDING_ENERGY:
+                precise[group] = size
+        for batch in range(batches):
+            weights = contrasts[batch]
+            for j in range(precise[group], size):
+                store(weights, (j, 0), round_to_single(load_narrow(weights, (j, 0))))
+            balance_pivots(lagrange, pivots, size, weights)
+            for j in range(size):
+                if stencil[j] >= real:
+                    weights[j] = 0.0
+                squares += total(load_narrow(weights, (j, 0)) * load_narrow(weights, (j, 0)))
+            for lane in range(min(NARROW, members[group] - batch * NARROW)):
+                for j in range(precise[group]):
+                    doubles[double + j] = weights[j, lane]
+                for j in range(size - precise[group]):
+                    singles[single + j] = weights[precise[group] + j, lane]
+                double, single = double + precise[group], single + size - precise[group]
+        for j in range(earlier):
+            if stencil[j] >= real:  # a virtual anchor has no row; with no weight, any will do
+                stencil[j] = stencil[size - 1]
+    return singular, squares
+
+
+@inlined
+def _rounding_energy(contrasts: Floats, energies: Floats, pivots: int, size: int) -> float:
+    energy = full_narrow(0.0)
+    for j in range(pivots, size):
+        error = load_narrow(contrasts, (j, 0)) - round_to_single(load_narrow(contrasts, (j, 0)))
+        energy += energies[j] * error * error
+    return total(energy)
+
+
+@compiled
+def _apply(
+    edges: Integers,
+    members: Integers,
+    indices: Integers,
+    precise: Integers,
+    doubles: Floats,
+    singles: np.ndarray,
+    residual: Floats,
+    out: Floats,
+    energy: Floats,
+) -> None:
+    widest = 0
+    for group in range(len(members)):
+        widest = max(widest, edges[group + 1] - edges[group])
+    gathered = aligned_zeros(1, widest + 3 * NARROW)[0]
+    combined = aligned_zeros(1, widest + 3 * NARROW)[0]
+    double = single = 0
+    for group in range(len(members)):
+        first, size = edges[group], edges[group + 1] - edges[group]
+        head, tail = precise[group], size - precise[group]
+        # In the buffers the tail starts on a vector of its own. A spline's last vectors run into
+        # the next spline, whose entries meet zeros.
+        second = padded(head, NARROW)
+        for column in range(residual.shape[1]):
+            store(gathered, max(second - NARROW, 0), full_narrow(0.0))
+            for j in range(size):
+                gathered[j if j < head else j - head + second] = residual[
+                    indices[first + j], column
+                ]
+            store(gathered, second + tail, full_narrow(0.0))
+            combined[: second + tail + NARROW] = 0.0
+            for member in range(members[group]):
+                in_doubles, in_singles = double + member * head, single + member * tail
+                products = _products(doubles, in_doubles, head, gathered, 0)
+                products += _products(singles, in_singles, tail, gathered, second)
+                coordinate = total(products)
+                energy[column] += coordinate * coordinate
+                _add_multiple(doubles, in_doubles, head, coordinate, combined, 0)
+                _add_multiple(singles, in_singles, tail, coordinate, combined, second)
+            for j in range(size):
+                out[indices[first + j], column] += combined[j if j < head else j - head + second]
+        double, single = double + members[group] * head, single + members[group] * tail
+
+
+@compiled
+def _apply_in_lanes(
+    edges: Integers,
+    members: Integers,
+    indices: Integers,
+    precise: Integers,
+    doubles: Floats,
+    singles: np.ndarray,
+    residual: Floats,
+    out: Floats,
+    energy: Floats,
+) -> None:
+    """As ``_apply``, with a column in each lane, four splines at a time."""
+    columns, widest = residual.shape[1], 0
+    for group in range(len(members)):
+        widest = max(widest, edges[group + 1] - edges[group])
+    gathered, combined = aligned_zeros(widest, NARROW), aligned_zeros(widest, NARROW)
+    contrasts, squares = (
+        aligned_zeros(4, widest + NARROW),
+        aligned_zeros(1, padded(columns, NARROW))[0],
+    )
+    double = single = 0
+    for group in range(len(members)):
+        first, size = edges[group], edges[group + 1] - edges[group]
+        head, tail = precise[group], size - precise[group]
+        for start in range(0, columns, NARROW):
+            lanes = min(NARROW, columns - start)
+            for j in range(size):
+                row = indices[first + j]
+                store(combined, (j, 0), full_narrow(0.0))
+                if lanes == NARROW:
+                    store(gathered, (j, 0), load_narrow(residual, (row, start)))
+                else:
+                    for lane in range(lanes):
+                        gathered[j, lane] = residual[row, start + lane]
+            for member in range(0, members[group], 4):
+                for k in range(4):
+                    if member + k < members[group]:
+                        _unpack(doubles, double + (member + k) * head, head, contrasts, k, 0)
+                        _unpack(singles, single + (member + k) * tail, tail, contrasts, k, head)
+                    else:
+                        contrasts[k] = 0.0
+                a = b = c = d = full_narrow(0.0)
+                for j in range(size):
+                    own = load_narrow(gathered, (j, 0))
+                    a, b = a + contrasts[0, j] * own, b + contrasts[1, j] * own
+                    c, d = c + contrasts[2, j] * own, d + contrasts[3, j] * own
+                store(squares, start, load_narrow(squares, start) + a * a + b * b + c * c + d * d)
+                for j in range(size):
+                    own = load_narrow(combined, (j, 0)) + contrasts[0, j] * a + contrasts[1, j] * b
+                    store(combined, (j, 0), own + contrasts[2, j] * c + contrasts[3, j] * d)
+            for j in range(size):
+                row = indices[first + j]
+                if lanes == NARROW:
+                    store(
+                        out,
+                        (row, start),
+                        load_narrow(out, (row, start)) + load_narrow(combined, (j, 0)),
+                    )
+                else:
+                    for lane in range(lanes):
+                        out[row, start + lane] += combined[j, lane]
+        double, single = double + members[group] * head, single + members[group] * tail
+    energy += squares[:columns]
+
+
+@inlined
+def _unpack(
+    weights: np.ndarray, start: int, count: int, out: Floats, row: int, offset: int
+) -> None:
+    for j in range(0, count, NARROW):
+        store(out, (row, offset + j), load_narrow(weights, start + j))
+
+
+@inlined
+def _products(weights: np.ndarray, start: int, count: int, buffer: Floats, offset: int) -> Vector:
+    products = full_narrow(0.0)
+    for j in range(0, count, NARROW):
+        products += load_narrow(weights, start + j) * load_narrow(buffer, offset + j)
+    return products
+
+
+@inlined
+def _add_multiple(
+    weights: np.ndarray, start: int, count: int, factor: float, buffer: Floats, offset: int
+) -> None:
+    for j in range(0, count, NARROW):
+        update = factor * load_narrow(weights, start + j)
+        store(buffer, offset + j, load_narrow(buffer, offset + j) + update)

@@ -1,0 +1,1 @@
+"""Building and applying the preconditioner over tiles."""

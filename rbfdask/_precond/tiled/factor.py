@@ -1,0 +1,108 @@
+"""Each tile's columns of B, and the deterministic tasks that build, store and load them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rbfdask._base.arrays import Floats, Integers
+from rbfdask._precond.factor import FactorQuality, SparseFactor, build_factor
+from rbfdask._precond.stencils import Stencils
+from rbfdask._precond.tiled.ordering import Sites
+from rbfdask._precond.tiled.sites import gather_sites
+from rbfdask._runtime.halos import Exchange
+from rbfdask._runtime.runtime import Handle, PerTile, place_of
+from rbfdask._runtime.tiles import Tile, Tiling, tile_names
+from rbfdask._store.checkpoints import CheckpointStore
+from rbfdask._system import System
+
+
+class FactorStorage(NamedTuple):
+    """Where the tiles' bases are stored, and the share of them that memory cannot hold."""
+
+    checkpoints: CheckpointStore
+    folder: str
+    unheld: float
+
+    def is_held(self, tile: int) -> bool:
+        return int((tile + 1) * self.unheld) == int(tile * self.unheld)
+
+
+class StoredFactor(NamedTuple):
+    """Read for each use. Unlike spilling, that writes nothing and displaces no other tile."""
+
+    checkpoints: CheckpointStore
+    name: str
+
+    def apply(self, residual: Floats) -> tuple[Floats, Floats]:
+        return _load_factor(self.checkpoints, self.name, is_held=True)[0].apply(residual)
+
+
+AnyFactor = SparseFactor | StoredFactor
+# A tile's columns of B on extended rows, the halo that they reach into, and their quality.
+TileFactor = tuple[AnyFactor, Integers, FactorQuality]
+
+
+def build_factors(
+    tiling: Tiling, system: System, top: Handle | None, storage: FactorStorage | None
+) -> tuple[PerTile, Exchange, FactorQuality]:
+    """With a home, each tile's basis is built once, and read from there ever after."""
+    runtime, tiles, count = tiling.runtime, tiling.handles, len(tiling.handles)
+    if storage is None:
+        parts = runtime.map_tiles_in_parts(
+            3, _build_factor, system, tiles, gather_sites(tiling, system, top)
+        )
+    else:
+        checkpoints, names = storage.checkpoints, tile_names(storage.folder, count)
+        if missing := [tile for tile in range(count) if not checkpoints.has_arrays(names[tile])]:
+            own = list(zip(names, tiles, gather_sites(tiling, system, top), strict=True))
+            handles = [
+                runtime.submit(
+                    _build_and_save_factor, checkpoints, system, *own[t], place=place_of(t, count)
+                )
+                for t in missing
+            ]
+            del own
+            list(runtime.in_order("Building the basis", handles, count, count - len(missing)))
+            del handles
+        held = PerTile(map(storage.is_held, range(count)))
+        parts = runtime.map_tiles_in_parts(3, _load_factor, checkpoints, names, held)
+    factors, halos, qualities = parts
+    stage = "Building the basis" if storage is None else "Loading the basis"
+    quality = FactorQuality(
+        *map(sum, zip(*runtime.gather_with_progress(stage, qualities), strict=True))
+    )
+    return factors, Exchange.of(runtime, tiling.edges, halos, by_pairs=top is None), quality
+
+
+def _build_factor(
+    system: System, tile: Tile, sites: Sites
+) -> tuple[SparseFactor, Integers, FactorQuality]:
+    indices = sites.indices
+    first, last = np.searchsorted(indices, [tile.start, tile.stop])
+    factor, quality = build_factor(system, sites.points, sites.ranks, sites.smoothing, first, last)
+    stencils = factor.stencils
+
+    used = np.zeros(len(indices), dtype=bool)
+    used[stencils.points] = used[first:last] = True
+    renumbered = (np.cumsum(used) - 1).astype(np.uint32)[stencils.points]
+    factor = factor._replace(stencils=stencils._replace(points=renumbered))
+    return factor, tile.foreign(indices[used]), quality
+
+
+def _build_and_save_factor(
+    checkpoints: CheckpointStore, system: System, name: str, tile: Tile, sites: Sites
+) -> None:
+    factor, halo, quality = _build_factor(system, tile, sites)
+    weights = {field: getattr(factor, field) for field in SparseFactor._fields[1:]}
+    checkpoints.write_arrays(
+        name, **factor.stencils._asdict(), **weights, halo=halo, quality=np.array(quality)
+    )
+
+
+def _load_factor(checkpoints: CheckpointStore, name: str, is_held: bool) -> TileFactor:
+    saved = checkpoints.read_arrays(name, None if is_held else ("halo", "quality"))
+    factor: AnyFactor = StoredFactor(checkpoints, name)
+    if is_held:
+        stencils = Stencils(*(saved[field] for field in Stencils._fields))
+        factor = SparseFactor(stencils, *(saved[field] for field in SparseFactor._fields[1:]))
+    return factor, saved["halo"], FactorQuality(*saved["quality"].tolist())

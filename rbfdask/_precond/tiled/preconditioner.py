@@ -1,0 +1,69 @@
+"""The whole preconditioner M over the tiles: B B', plus any coarse correction."""
+
+from typing import NamedTuple
+
+from rbfdask._base.arrays import Floats
+from rbfdask._precond.factor import FactorQuality
+from rbfdask._precond.tiled.coarse import TiledCoarseCorrection
+from rbfdask._precond.tiled.factor import AnyFactor, FactorStorage, build_factors
+from rbfdask._runtime.halos import Exchange, Links
+from rbfdask._runtime.runtime import Handle, PerTile, Runtime
+from rbfdask._runtime.tiles import Tiling
+from rbfdask._system import System
+
+
+class Preconditioner(NamedTuple):
+    """A linear operator on tiles: ``preconditioner(residual)``, each tile's (rows, columns).
+
+    CG merges the same steps into tasks of its own, and so uses the fields directly.
+    """
+
+    runtime: Runtime
+    # Each tile's columns of B. They act on its own rows and on its halo in the ``exchange``.
+    factors: PerTile
+    exchange: Exchange
+    coarse: TiledCoarseCorrection | None
+    quality: FactorQuality
+
+    @classmethod
+    def build(
+        cls,
+        tiling: Tiling,
+        system: System,
+        top: Handle | None,
+        storage: FactorStorage | None = None,
+    ) -> "Preconditioner":
+        """``top`` is from ``build_top_tree``."""
+        factors, exchange, quality = build_factors(tiling, system, top, storage)
+        coarse = TiledCoarseCorrection.build(tiling, system)
+        return cls(tiling.runtime, factors, exchange, coarse, quality)
+
+    def __call__(self, residual: PerTile) -> PerTile:
+        runtime, links = self.runtime, self.exchange.links
+        received = self.exchange.from_owners(runtime.map_tiles(_to_send, links, residual))
+        own, halos = runtime.map_tiles_in_parts(
+            2, _apply_factor, self.factors, links, residual, received
+        )
+        coarse_images = self.coarse(residual) if self.coarse else None
+        return runtime.map_tiles(
+            collect_image, links, own, self.exchange.from_readers(halos), coarse_images
+        )
+
+
+def collect_image(
+    links: Links, own: Floats, halos: list[Floats], coarse_image: Floats | None
+) -> Floats:
+    """Add up the image under M on a tile's own rows, from its factor and its neighbours'."""
+    image = links.collect(own, halos)
+    return image if coarse_image is None else image + coarse_image
+
+
+def _to_send(links: Links, residual: Floats) -> Floats:
+    return residual[links.rows_to_send]
+
+
+def _apply_factor(
+    factor: AnyFactor, links: Links, residual: Floats, received: list[Floats]
+) -> tuple[Floats, Floats]:
+    image, _ = factor.apply(links.extend(residual, received))
+    return image[links.own], links.halo_of(image)

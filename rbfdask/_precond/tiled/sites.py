@@ -1,0 +1,65 @@
+"""The sites among which a tile finds its stencils: its own, those around it, and the coarse."""
+
+import numpy as np
+
+from rbfdask._base.arrays import Integers, join_columns
+from rbfdask._base.events import Progress, emit
+from rbfdask._fmm.tiled import find_blocks
+from rbfdask._precond.ordering import ANCHOR_RANK
+from rbfdask._precond.stencils import find_stencils, neighbours_for
+from rbfdask._precond.tiled.ordering import Sites, order_tiles
+from rbfdask._runtime.halos import Exchange, Links
+from rbfdask._runtime.runtime import Handle, PerTile
+from rbfdask._runtime.tiles import Tile, Tiling
+from rbfdask._system import System
+
+
+def gather_sites(tiling: Tiling, system: System, top: Handle | None) -> PerTile:
+    """Without a tree, any tile may hold neighbours, so the tiles are searched one by one."""
+    emit(Progress("Ordering"))
+    runtime, tiles = tiling.runtime, tiling.handles
+    ranks, coarse = order_tiles(tiling, system)
+    if top is None:
+        own = runtime.map_tiles(_all_sites, tiles, ranks)
+        known = runtime.map_tiles(_unite, own, coarse)
+        return runtime.pass_round_ring(
+            len(tiles) - 1, _meet, known, own, tiles, neighbours_for(system)
+        )
+    _, halos = runtime.map_tiles_in_parts(2, find_blocks, tiles, top, None)
+    nearby = Exchange.of(runtime, tiling.edges, halos)
+    received = nearby.from_owners(runtime.map_tiles(_export_sites, tiles, ranks, nearby.links))
+    return runtime.map_tiles(_with_halo, tiles, ranks, nearby.links, received, coarse)
+
+
+def _all_sites(tile: Tile, ranks: Integers) -> Sites:
+    return Sites(np.arange(tile.start, tile.stop), tile.points, ranks, tile.smoothing)
+
+
+def _export_sites(tile: Tile, ranks: Integers, links: Links) -> Sites:
+    return Sites.of(tile, ranks, links.rows_to_send)
+
+
+def _unite(*parts: Sites) -> Sites:
+    sites = join_columns(parts)
+    _, rows = np.unique(sites.indices, return_index=True)
+    return Sites._make(column[rows] for column in sites)
+
+
+def _with_halo(
+    tile: Tile, ranks: Integers, links: Links, received: list[Sites], coarse: Sites
+) -> Sites:
+    own = enumerate(_all_sites(tile, ranks))
+    return _unite(
+        Sites._make(links.extend(c, [sent[i] for sent in received]) for i, c in own), coarse
+    )
+
+
+def _meet(known: Sites, visitor: Sites, tile: Tile, neighbours: int) -> Sites:
+    """Add a tile's sites, having dropped those of earlier ones that no stencil uses."""
+    if len(known.indices) < 1.5 * len(tile.points):
+        return _unite(known, visitor)
+    first, last = np.searchsorted(known.indices, [tile.start, tile.stop])
+    # A group's other members say which tile owns it.
+    is_kept = np.isin(known.ranks, np.append(known.ranks[first:last], ANCHOR_RANK))
+    is_kept[find_stencils(known.points, known.ranks, neighbours, first, last).points] = True
+    return _unite(Sites._make(column[is_kept] for column in known), visitor)

@@ -1,0 +1,112 @@
+"""Finding, connecting and starting Dask clients."""
+
+import logging
+import signal
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import dask
+from distributed import Client, LocalCluster, WorkerPlugin, default_client, get_worker
+
+from rbfdask._base.errors import InputError, RBFDaskError
+from rbfdask._runtime.resources import Resources
+
+_CONNECT_SECONDS = 10
+_LOCAL_SETTINGS = {
+    # A worker that paused with nothing left to spill would wait for ever. Without pausing it
+    # finishes, or is stopped at its limit, which is reported.
+    "distributed.worker.memory.pause": False,
+    # Otherwise a worker that is still restarting 15 s after a death is given up for good.
+    "distributed.deploy.lost-worker-timeout": "365d",
+    # Dask's default returns every freed array to the system, and each new one faults its pages in.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 1 << 25,
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 1 << 23,
+    # Tiles have their places already, and moving one costs more than it saves.
+    "distributed.scheduler.work-stealing": False,
+    "distributed.scheduler.active-memory-manager.start": False,
+    # The scheduler shares the workers' cores. Left alone, these keep it busy while idle.
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.tick.cycle": "10s",
+    "distributed.admin.system-monitor.interval": "5s",
+    "distributed.admin.system-monitor.disk": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+}
+
+
+def active_client() -> Client | None:
+    """The current client, except inside a task: a task that waits for tasks can deadlock."""
+    try:
+        get_worker()
+    except ValueError:
+        try:
+            return default_client()
+        except ValueError:
+            pass
+    return None
+
+
+def checked_client(client: object) -> Client:
+    if not isinstance(client, Client):
+        raise InputError(f"client must be a dask.distributed.Client or None, not {client!r}.")
+    if client.status != "running":
+        raise InputError("The Dask client is closed. Pass a running one, or None for threads.")
+    return client
+
+
+@contextmanager
+def connect(scheduler: str) -> Iterator[Client]:
+    try:
+        client = Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except ValueError as error:
+        raise InputError(f"{scheduler!r} is not a scheduler's address: {error}.") from error
+    except OSError as error:
+        raise RBFDaskError(
+            f"No Dask scheduler answered at {scheduler}. Check the address and that it is running."
+        ) from error
+    with client:
+        yield client
+
+
+def hand_over_logging() -> None:
+    """Dask gives its loggers handlers of their own. This sends their records to the root's."""
+    for name in list(logging.root.manager.loggerDict):
+        if name.startswith(("distributed", "tornado", "bokeh")):
+            logger = logging.getLogger(name)
+            logger.handlers, logger.propagate = [], True
+            if logger.level:
+                logger.setLevel(max(logger.level, logging.WARNING))
+
+
+class _LeaveInterruptsToTheDriver(WorkerPlugin):
+    """Ctrl-C reaches every process of the terminal. The driver stops the workers in good order."""
+
+    def setup(self, worker: Any) -> None:
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
+@contextmanager
+def local_workers(
+    workers: int, memory_limit: str | None, dashboard: bool = False
+) -> Iterator[Client]:
+    """Worker processes that share this machine's cores, reachable on loopback only."""
+    resources = Resources.of_local_workers(workers, memory_limit)
+    spilling = {
+        "distributed.worker.memory.spill": resources.spill_share,
+        "distributed.worker.memory.target": resources.target_share,
+    }
+    with dask.config.set(_LOCAL_SETTINGS | spilling), ExitStack() as stack:
+        cluster = LocalCluster(
+            n_workers=workers,
+            threads_per_worker=resources.threads_per_worker,
+            memory_limit=resources.memory,
+            host="127.0.0.1",
+            scheduler_port=0,
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard": dashboard, "dashboard_address": "127.0.0.1:0"},
+            plugins=[_LeaveInterruptsToTheDriver()],
+            silence_logs=logging.CRITICAL,
+        )
+        stack.enter_context(cluster)
+        yield stack.enter_context(Client(cluster, set_as_default=False))

@@ -1,0 +1,162 @@
+"""The plan that is made before the work, and by which a job that cannot fit is refused."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from rbfdask._base.errors import InputError
+from rbfdask._base.events import Notice, emit
+from rbfdask._runtime.resources import STOPPED_AT, Resources
+
+# A thread's time for one pair of points in a direct sum.
+PAIR_SECONDS = 0.8e-9
+# Python, the libraries and the compiled loops.
+PROCESS_BYTES = 330e6
+# Below this, the size is not what is wrong, and the write itself will say what is.
+_SMALL_OUTPUT = 10**8
+# Workers spill to disks whose size is not known here. Beyond this many times their memory, a job
+# would do little else.
+_MOST_SPILLED = 4
+_USE_WORKERS = "Run it on Dask workers (--workers), which can spill to disk, or on a cluster"
+
+
+class Cost(NamedTuple):
+    tiles: int = 0
+    # Bytes that all the workers hold together, and that each thread needs besides.
+    held: float = 0.0
+    working: float = 0.0
+    written: float = 0.0
+    # Of all the threads together.
+    seconds: float = 0.0
+    # The part of ``held`` that can instead be read from the store whenever it is used.
+    rereadable: float = 0.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    """Projections, in bytes and seconds. What has no limit is None."""
+
+    points: int
+    solver: str | None
+    tiles: int
+    targets: int
+    chunks: int
+    workers: int
+    threads: int
+    memory_per_worker: int
+    memory_limit: int | None
+    spills: bool
+    bytes_written: int
+    bytes_free: int | None
+    seconds: float
+    # Why the job cannot run, with the remedy.
+    obstacle: str | None
+
+    def __str__(self) -> str:
+        work = [f"{self.points:,} points in {self.tiles:,} tiles by {self.solver}"] * bool(
+            self.solver
+        )
+        work += [f"{self.targets:,} targets in {self.chunks:,} tiles"] * bool(self.targets)
+        limit = "" if self.memory_limit is None else f" of {size(self.memory_limit)}"
+        free = "" if self.bytes_free is None else f" with {size(self.bytes_free)} free"
+        return (
+            f"{', then '.join(work)}, on {_counted(self.threads, 'thread')} in "
+            f"{_counted(self.workers, 'worker')}; memory {size(self.memory_per_worker)}{limit} a "
+            f"worker{', and the rest on disk' * self.spills}; {size(self.bytes_written)} "
+            f"written{free}; roughly {duration(self.seconds)}"
+        )
+
+    def announce(self) -> None:
+        emit(Planned(f"Plan: {self}", self))
+
+    def refuse_if_too_large(self) -> None:
+        if self.obstacle:
+            raise InputError(f"{self.obstacle} The plan: {self}.")
+
+
+@dataclass(frozen=True)
+class Planned(Notice):
+    """Nothing has been written yet, so a listener may still refuse the work, or hold it back."""
+
+    plan: Plan
+
+
+def make_plan(
+    resources: Resources,
+    points: int,
+    *,
+    solver: str | None = None,
+    fit: Cost | None = None,
+    targets: int = 0,
+    evaluation: Cost | None = None,
+    free: float = math.inf,
+) -> Plan:
+    fit, evaluation = fit or Cost(), evaluation or Cost()
+    unheld = unheld_share(fit, resources)
+    fit = fit._replace(held=fit.held - unheld * fit.rereadable)
+    threads = resources.threads_per_worker
+    working = [min(threads, cost.tiles) * cost.working for cost in (fit, evaluation)]
+    needed = PROCESS_BYTES + max(fit.held / resources.workers + working[0], working[1])
+    least = needed
+    if resources.can_spill:
+        running = min(threads, fit.tiles) * fit.held / max(fit.tiles, 1) + working[0]
+        least = max(PROCESS_BYTES + min(max(running, working[1]), needed), needed / _MOST_SPILLED)
+        least = min(least, needed)
+    # An upper bound on the disk: a fit's files, but for the model, go before the grid begins.
+    written = fit.written + evaluation.written
+    obstacle = None
+    or_by_cg = "; or use the solver 'cg', which gives the same model" * (solver == "cholesky")
+    if least > resources.memory * (STOPPED_AT if resources.can_spill else 1):
+        more = "Give the workers more, or add some" if resources.can_spill else _USE_WORKERS
+        obstacle = f"The job needs more memory than there is. {more}{or_by_cg}."
+    elif written > max(free, _SMALL_OUTPUT):
+        remedy = f"Use another disk{or_by_cg}"
+        if evaluation.written > fit.written:
+            remedy = "Check the spacing and the bounds, or use another disk"
+        obstacle = f"The job needs more disk space than there is. {remedy}."
+    return Plan(
+        points=points,
+        solver=solver,
+        tiles=fit.tiles,
+        targets=targets,
+        chunks=evaluation.tiles,
+        workers=resources.workers,
+        threads=resources.threads,
+        memory_per_worker=round(needed),
+        memory_limit=_finite(resources.memory),
+        spills=unheld > 0 or (resources.can_spill and needed > _room(resources)),
+        bytes_written=round(written),
+        bytes_free=_finite(free),
+        seconds=sum(c.seconds / max(min(resources.threads, c.tiles), 1) for c in (fit, evaluation)),
+        obstacle=obstacle,
+    )
+
+
+def unheld_share(cost: Cost, resources: Resources) -> float:
+    """How much of what can be read again must be, for the rest to stay in memory."""
+    working = min(resources.threads_per_worker, cost.tiles) * cost.working
+    excess = cost.held - (_room(resources) - PROCESS_BYTES - working) * resources.workers
+    return min(max(excess / cost.rereadable, 0.0), 1.0) if cost.rereadable else 0.0
+
+
+def _room(resources: Resources) -> float:
+    return resources.target_share * resources.memory
+
+
+def size(count: float) -> str:
+    return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{math.ceil(count / 1e6)} MB"
+
+
+def _finite(number: float) -> int | None:
+    return round(number) if math.isfinite(number) else None
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def duration(seconds: float) -> str:
+    for unit, length in (("day", 86_400), ("hour", 3_600), ("minute", 60)):
+        if seconds >= 2 * length:
+            return _counted(round(seconds / length), unit)
+    return _counted(max(round(seconds), 1), "second")

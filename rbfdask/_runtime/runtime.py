@@ -1,0 +1,239 @@
+"""Where tile tasks run. The tasks are the same on threads and on a cluster."""
+
+import itertools
+import operator
+import threading
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that it is found and limited too)
+from threadpoolctl import OpenBLASController, ThreadpoolController
+
+from rbfdask._base.events import Progress, emit
+from rbfdask._runtime.resources import Resources
+
+# A task's result, to be passed to other tasks (alone or in a list) or gathered.
+Handle = Any
+
+_QUEUED_PER_THREAD = 3
+
+
+class PerTile(list[Any]):
+    """A task argument that differs from tile to tile."""
+
+
+def place_of(tile: int, count: int) -> float:
+    return (tile + 0.5) / count
+
+
+class Runtime(ABC):
+    """Runs pure functions.
+
+    A task's ``place`` is a number from 0 to 1, and the threads share that range in order. So a
+    tile's tasks meet its state, and neighbours along the curve mostly share a worker.
+    """
+
+    resources: Resources
+
+    @abstractmethod
+    def submit(self, function: Callable[..., Any], *args: Any, place: float | None = 0) -> Handle:
+        """Start a task; with ``place=None``, wherever there is room."""
+
+    @abstractmethod
+    def put(self, value: Any, place: float = 0) -> Handle:
+        """Make a value available to tasks."""
+
+    @abstractmethod
+    def compute(self, lazy: Sequence[Any]) -> list[Handle]:
+        """Start computing Dask's delayed objects."""
+
+    @abstractmethod
+    def gather(self, handles: Sequence[Handle]) -> list[Any]:
+        """Wait for results and fetch them."""
+
+    @abstractmethod
+    def wait(self, handles: Sequence[Handle]) -> None:
+        """Wait for results, and leave them where they are."""
+
+    @abstractmethod
+    def on_every_worker(self, function: Callable[[], None]) -> None: ...
+
+    @abstractmethod
+    def close(self) -> None:
+        """Drop the tasks that have not started."""
+
+    def submit_parts(
+        self, parts: int, function: Callable[..., Any], *args: Any, place: float = 0
+    ) -> list[Handle]:
+        """Start a task that returns a tuple, whose parts can then travel separately.
+
+        The first should be the one that stays with its tile, which then costs nothing.
+        """
+        whole = self.submit(function, *args, place=place)
+        return [self.submit(operator.getitem, whole, part, place=place) for part in range(parts)]
+
+    def map_tiles(self, task: Callable[..., Any], *args: Any) -> PerTile:
+        """Start a task for each tile."""
+        return PerTile(self.submit(task, *own, place=place) for place, own in _by_tile(args))
+
+    def map_tiles_in_parts(self, parts: int, task: Callable[..., Any], *args: Any) -> list[PerTile]:
+        started = [self.submit_parts(parts, task, *own, place=at) for at, own in _by_tile(args)]
+        return [PerTile(part) for part in zip(*started, strict=True)]
+
+    def pass_round_ring(
+        self, steps: int, visit: Callable[..., Any], states: PerTile, visitors: PerTile, *args: Any
+    ) -> PerTile:
+        """Pass the visitors round the tiles, each tile getting the next one's first.
+
+        ``visit(state, visitor, *args)`` gives a tile's new state. A visitor is handed on as a new
+        result, since Dask keeps a copy of any living result wherever it was used.
+        """
+        for _ in range(steps):
+            moved = PerTile([*visitors[1:], visitors[0]])
+            states, visitors = self.map_tiles_in_parts(2, _receive, visit, states, moved, *args)
+        return states
+
+    def totals(self, handles: Sequence[Handle]) -> list[Any]:
+        """The sums of the tiles' tuples of shares."""
+        return [sum(shares) for shares in zip(*self.gather(handles), strict=True)]
+
+    def in_order(
+        self, stage: str, handles: Iterable[Handle], total: int, done: int = 0
+    ) -> Iterator[Any]:
+        """Results one by one, with progress. A generator of handles is kept a few tasks ahead."""
+        pending = iter(handles)
+        running = deque(itertools.islice(pending, _QUEUED_PER_THREAD * self.resources.threads))
+        emit(Progress(stage, done, total))
+        while running:
+            [result] = self.gather([running.popleft()])
+            running.extend(itertools.islice(pending, 1))
+            done += 1
+            emit(Progress(stage, done, total))
+            yield result
+
+    def gather_with_progress(self, stage: str, handles: Sequence[Handle]) -> list[Any]:
+        return list(self.in_order(stage, handles, len(handles)))
+
+
+def _receive(visit: Callable[..., Any], state: Any, visitor: Any, *args: Any) -> tuple[Any, Any]:
+    return visit(state, visitor, *args), visitor
+
+
+def _by_tile(args: tuple[Any, ...]) -> Iterator[tuple[float, list[Any]]]:
+    count = next(len(argument) for argument in args if isinstance(argument, PerTile))
+    for tile in range(count):
+        yield place_of(tile, count), [a[tile] if isinstance(a, PerTile) else a for a in args]
+
+
+class Threads(Runtime):
+    """Threads in this process. Tasks start in the order given, so none waits on a queued one."""
+
+    def __init__(self) -> None:
+        self.resources = Resources.of_this_process()
+        self._pool = ThreadPoolExecutor(self.resources.threads, thread_name_prefix="rbfdask")
+
+    def submit(self, function: Callable[..., Any], *args: Any, place: float | None = 0) -> Handle:
+        return self._pool.submit(lambda: run_task(function, *map(_resolve, args)))
+
+    def submit_parts(
+        self, parts: int, function: Callable[..., Any], *args: Any, place: float = 0
+    ) -> list[Handle]:
+        # As tasks of their own, the parts would hold threads idle while the whole is computed.
+        handles = tuple(Future[Any]() for _ in range(parts))
+
+        def distribute(whole: Future[Any]) -> None:
+            for part, handle in enumerate(handles):
+                try:
+                    handle.set_result(whole.result()[part])
+                except BaseException as error:
+                    handle.set_exception(error)
+
+        self.submit(function, *args).add_done_callback(distribute)
+        return list(handles)
+
+    def put(self, value: Any, place: float = 0) -> Handle:
+        handle: Future[Any] = Future()
+        handle.set_result(value)
+        return handle
+
+    def compute(self, lazy: Sequence[Any]) -> list[Handle]:
+        import dask
+
+        # Together, so that what they have in common is computed once.
+        results = dask.compute(*lazy, scheduler="threads")
+        return [self.put(result) for result in results]
+
+    def gather(self, handles: Sequence[Handle]) -> list[Any]:
+        return [handle.result() for handle in handles]
+
+    def wait(self, handles: Sequence[Handle]) -> None:
+        self.gather(handles)
+
+    def on_every_worker(self, function: Callable[[], None]) -> None:
+        function()
+
+    def close(self) -> None:
+        self._pool.shutdown(cancel_futures=True)
+
+
+class ThisThread(Threads):
+    """For work so small that handing it to other threads would take longer."""
+
+    def submit(self, function: Callable[..., Any], *args: Any, place: float | None = 0) -> Handle:
+        return self.put(function(*map(_resolve, args)))
+
+
+def _resolve(argument: Any) -> Any:
+    if type(argument) is list:
+        return [_resolve(item) for item in argument]
+    return argument.result() if isinstance(argument, Future) else argument
+
+
+def run_task(function: Callable[..., Any], *args: Any) -> Any:
+    with single_threaded_blas():
+        return function(*args)
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+class _BlasLimit:
+    lock = threading.Lock()
+    holders = 0
+    limiter: Any = None
+
+
+@contextmanager
+def _on_any_thread() -> Iterator[None]:
+    """From version 3.8, threadpoolctl ignores every thread but the first that set a limit."""
+    release = getattr(OpenBLASController, "clear_controlling_thread", lambda force: None)
+    release(force=True)
+    try:
+        yield
+    finally:
+        release(force=True)
+
+
+@contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """Tasks supply the threads. The limit is the process's, so the last one out lifts it."""
+    with _BlasLimit.lock:
+        if _BlasLimit.holders == 0:
+            with _on_any_thread():
+                _BlasLimit.limiter = _controller().limit(limits=1, user_api="blas")
+        _BlasLimit.holders += 1
+    try:
+        yield
+    finally:
+        with _BlasLimit.lock:
+            _BlasLimit.holders -= 1
+            if _BlasLimit.holders == 0:
+                with _on_any_thread():
+                    _BlasLimit.limiter.restore_original_limits()

@@ -1,0 +1,79 @@
+"""Tiles: the runs of the curve into which a fit's points are cut."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rbfdask._base.arrays import Floats, Integers, join_columns
+from rbfdask._runtime.halos import Links
+from rbfdask._runtime.runtime import PerTile, Runtime, place_of
+
+
+class TileRows(NamedTuple):
+    points: Floats
+    values: Floats
+    smoothing: Floats
+
+
+class Tile(NamedTuple):
+    """The distinct points from row ``start`` on, with values less their trend."""
+
+    start: int
+    points: Floats
+    values: Floats
+    smoothing: Floats
+
+    @property
+    def stop(self) -> int:
+        return self.start + len(self.points)
+
+    def select(self, rows: Integers) -> TileRows:
+        return TileRows(self.points[rows], self.values[rows], self.smoothing[rows])
+
+    def foreign(self, indices: Integers) -> Integers:
+        return indices[(indices < self.start) | (indices >= self.stop)]
+
+
+class Tiling(NamedTuple):
+    """Implements ``Runs`` on handles of tiles."""
+
+    runtime: Runtime
+    handles: PerTile
+    edges: Integers
+
+    def each(self, function: Callable[..., Any], *args: Any) -> list[Any]:
+        return self.runtime.gather(
+            self.runtime.map_tiles(_on_points, self.handles, function, *args)
+        )
+
+    def take(self, rows: Integers) -> Floats:
+        return self.select(rows).points
+
+    def select(self, rows: Integers) -> TileRows:
+        """These ascending rows."""
+        parts = np.split(rows, np.searchsorted(rows, self.edges[1:-1]))
+        handles = [
+            self.runtime.submit(Tile.select, handle, part - start, place=place_of(tile, len(parts)))
+            for tile, (handle, part, start) in enumerate(
+                zip(self.handles, parts, self.edges[:-1], strict=True)
+            )
+            if len(part)
+        ]
+        return join_columns(self.runtime.gather(handles))
+
+
+def _on_points(tile: Tile, function: Callable[..., Any], *args: Any) -> Any:
+    return function(tile.points, *args)
+
+
+def tile_names(folder: str, count: int) -> PerTile:
+    return PerTile(f"{folder}/{tile}" for tile in range(count))
+
+
+def points_to_send(tile: Tile, links: Links) -> Floats:
+    return tile.points[links.rows_to_send]
+
+
+def values_to_send(tile: Tile, links: Links) -> Floats:
+    return tile.values[links.rows_to_send]

@@ -1,0 +1,1 @@
+"""Preconditioned conjugate gradients (CG), with the FMM as the matrix product."""

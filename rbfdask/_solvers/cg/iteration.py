@@ -1,0 +1,300 @@
+"""Preconditioned conjugate gradients (CG), with the residual checked by direct sums.
+
+The preconditioner is M = B B' for the sparse factor B of ``_precond``. CG on B'AB gamma = B'f is
+run as CG on alpha = B gamma, so that every iteration has the residual at the points. B annihilates
+only the polynomials that the kernel requires; M is projected to annihilate any others.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from rbfdask._base.arrays import Floats, Integers, column_dots, column_norms, ratio
+from rbfdask._base.events import Iteration, Progress, emit
+from rbfdask._fmm.expansion import Expansion
+from rbfdask._fmm.rounding import finest_tolerance
+from rbfdask._precond.anchoring import anchoring_of
+from rbfdask._precond.factor import FactorQuality
+from rbfdask._solvers.accuracy import WORST_RESIDUAL, rounding_floors
+from rbfdask._solvers.solution import Solution
+from rbfdask._system import System
+
+MAX_ITERATIONS = 1000
+# CG has stalled when this many iterations have not halved its best residual.
+_PATIENCE = 100
+# CG goes on to this share of tol, to leave room for the error of the fast sums.
+_GOAL = 0.5
+# If the check fails, the sums are made this much more accurate, a few times at most.
+_TIGHTENING = 1e-2
+_RETRIES = 3
+# That cannot help a residual within this many times the rounding floor.
+_AT_FLOOR = 2
+# An analytic kernel is too flat if more than this share of the stencils are singular.
+_SINGULAR_SHARE = 0.01
+# Multiples of the product's rounding that are tried on the diagonal if CG breaks down.
+_SHIFTS = (4, 64, 1024)
+_CHECKED_POINTS = 1024
+_CHECKED_PAIRS = 1 << 26
+
+
+class Sums(NamedTuple):
+    """The scalars of an iteration, one for each column."""
+
+    residual_squares: Floats
+    coefficient_squares: Floats
+    # residual' M residual, and Q'M residual for the orthonormal polynomials Q.
+    energy: Floats
+    polynomial_dots: Floats
+
+
+class CGState(NamedTuple):
+    """With the coefficients, the residual and the direction, all that a run needs to go on."""
+
+    shift: float
+    iterations: int
+    sum_tolerance: float
+    # The least residual so far, and the iteration that reached it.
+    best: float
+    best_at: int
+    polynomial: Floats
+    energy: Floats
+    residual_squares: Floats
+    coefficient_squares: Floats
+
+
+class Vectors(Protocol):
+    """The coefficients, the residual and the search direction, wherever they are kept."""
+
+    quality: FactorQuality
+
+    def precondition_polynomials(self, terms: Integers) -> Floats:
+        """Keep M Q for these columns of Q, and return Q'M Q."""
+
+    def start(self) -> Sums:
+        """Begin with no coefficients, and apply M to the residual."""
+
+    def update_direction(self, correction: Floats, momentum: Floats) -> None:
+        """direction = M (residual - Q correction) + momentum * direction."""
+
+    def direction_squares(self) -> Floats: ...
+
+    def plan(self, expansion: Expansion) -> None:
+        """Set the accuracy of the matrix product."""
+
+    def multiply(self) -> tuple[Floats, Floats]:
+        """Form A direction; return its dots with the direction and with Q."""
+
+    def advance(self, step: Floats, trend: Floats) -> Sums:
+        """Step along the direction, add Q trend to the residual, and apply M to it."""
+
+    def rewind(self) -> None:
+        """Make the coefficients the direction, and return to the start."""
+
+    def sample(self, indices: Integers, polynomial: Floats) -> tuple[Floats, Floats]:
+        """The residual by direct sums, and CG's own, at some of the points."""
+
+    def coefficients(self) -> Any: ...
+
+    def checkpoint(self, state: CGState, is_last: bool) -> None:
+        """An occasion to store the vectors."""
+
+    def restore(self) -> None:
+        """Take up the vectors of the latest checkpoint, in place of a start."""
+
+
+def conjugate_gradients(
+    vectors_for: Callable[[float], Vectors], system: System, tol: float, resumed: CGState | None
+) -> Solution | None:
+    """The best solution reached, with its checked residual; None if the kernel is too flat.
+
+    ``vectors_for(shift)`` sets the system up with that shift on its diagonal.
+    """
+    # A smooth kernel on close points has eigenvalues below the rounding of the product, which
+    # can then be indefinite. An analytic kernel in that state is too flat, and must say so.
+    shifts = [0.0, *(() if system.is_analytic else (m * system.rounding for m in _SHIFTS))]
+    if resumed:
+        shifts = [resumed.shift, *(shift for shift in shifts if shift > resumed.shift)]
+    best = None
+    for shift in shifts:
+        found = _solve_shifted(vectors_for(shift), system, tol, shift, best, resumed)
+        if found is None:
+            return None
+        best = min(best or found, found, key=_worst_residual)._replace(iterations=found.iterations)
+        if found.converged or _worst_residual(best) <= tol or best.iterations >= MAX_ITERATIONS:
+            break
+        resumed = None
+    return best
+
+
+def _worst_residual(solution: Solution) -> float:
+    return solution.residuals.max()
+
+
+def _solve_shifted(
+    vectors: Vectors,
+    system: System,
+    tol: float,
+    shift: float,
+    earlier: Solution | None,
+    resumed: CGState | None,
+) -> Solution | None:
+    quality = vectors.quality
+    if system.is_analytic and quality.singular_stencils > _SINGULAR_SHARE * quality.stencils:
+        return None
+    run = _Run(vectors, system, tol, shift)
+    if resumed:
+        run.resume(resumed)
+    else:
+        run.begin(earlier.iterations if earlier else 0)
+    best = run.solve()
+    for _ in range(_RETRIES):
+        limited = best.residuals <= np.maximum(tol, _AT_FLOOR * run.floors())
+        if (best.converged and limited.all()) or not run.tighten():
+            break
+        previous, best = best, min(best, run.solve(), key=_worst_residual)
+        if _worst_residual(best) > _worst_residual(previous) / 2:
+            break
+    left_by_shift = ratio(shift * best.coefficient_norms, system.norms)
+    residuals = best.residuals + left_by_shift if shift else best.residuals
+    return best._replace(residuals=residuals, iterations=run.iterations, shift=shift)
+
+
+class _Run:
+    def __init__(self, vectors: Vectors, system: System, tol: float, shift: float) -> None:
+        self.vectors, self.system, self.tol, self.shift = vectors, system, tol, shift
+        self.norms = system.norms
+        self.iterations, self.stalled = 0, False
+        self.best, self.best_at = math.inf, 0
+        self.polynomial = np.zeros((len(system.polynomials.terms), len(self.norms)))
+        self.projected = anchoring_of(system).projected
+        gram = np.nan_to_num(vectors.precondition_polynomials(self.projected))
+        self.inverse_gram = np.linalg.pinv(gram, rtol=0.0, hermitian=True)
+
+    def begin(self, iterations: int) -> None:
+        self.iterations = self.best_at = iterations
+        self.update_direction(self.vectors.start(), restart=True)
+        # B'AB is near I, so the first direction is about as large as the coefficients.
+        self.plan(self.sum_tolerance(self.vectors.direction_squares()))
+
+    def resume(self, state: CGState) -> None:
+        self.iterations = state.iterations
+        self.best, self.best_at = state.best, state.best_at
+        self.polynomial, self.energy = state.polynomial, state.energy
+        self.residual_squares = state.residual_squares
+        self.coefficient_squares = state.coefficient_squares
+        self.vectors.restore()
+        self.plan(state.sum_tolerance)
+
+    def state(self) -> CGState:
+        return CGState(
+            shift=self.shift,
+            iterations=self.iterations,
+            sum_tolerance=self.expansion.tolerance,
+            best=self.best,
+            best_at=self.best_at,
+            polynomial=self.polynomial,
+            energy=self.energy,
+            residual_squares=self.residual_squares,
+            coefficient_squares=self.coefficient_squares,
+        )
+
+    def sum_tolerance(self, coefficient_squares: Floats) -> float:
+        """How closely the fast sums must follow the kernel."""
+        root_count = math.sqrt(self.system.count)
+        # Their error at a point is a tenth or so of the tolerance times the coefficients' norm.
+        growth = ratio(np.sqrt(coefficient_squares) * root_count, self.norms).max() / self.tol
+        # However smooth the values or loose the tol, B'AB must also stay definite.
+        amplification = 10 * self.vectors.quality.weight_squares / root_count
+        strictest = max(growth, amplification)
+        return 1 / strictest if 0 < strictest < math.inf else 0.0
+
+    def plan(self, tolerance: float) -> None:
+        system = self.system
+        tolerance = max(tolerance, finest_tolerance(system.rounding, system.count))
+        self.expansion = Expansion.within(system.profile, system.dimension, tolerance)
+        self.vectors.plan(self.expansion.for_work(len(self.norms), is_mutual=True))
+
+    def solve(self) -> Solution:
+        converged = self.iterate()
+        residuals, sizes = self.check(), np.sqrt(self.coefficient_squares)
+        coefficients = self.vectors.coefficients()
+        return Solution(coefficients, sizes, self.polynomial, residuals, self.iterations, converged)
+
+    def update_direction(self, sums: Sums, restart: bool) -> None:
+        self.residual_squares, self.coefficient_squares = sums[:2]
+        dots = sums.polynomial_dots[self.projected]
+        correction = self.inverse_gram @ dots
+        energy = sums.energy - column_dots(dots, correction)
+        momentum = np.zeros_like(energy) if restart else ratio(energy, self.energy)
+        self.energy = energy
+        self.vectors.update_direction(correction, momentum)
+
+    def step(self, step: Floats, trend: Floats, restart: bool) -> None:
+        self.polynomial = self.polynomial - step * trend
+        self.update_direction(self.vectors.advance(step, step * trend), restart)
+
+    def floors(self) -> Floats:
+        return rounding_floors(self.system, np.sqrt(self.coefficient_squares))
+
+    def iterate(self) -> bool:
+        """Run until every column has converged. False if any stalls or breaks down."""
+        while True:
+            residuals = ratio(np.sqrt(self.residual_squares), self.norms)
+            # Well below the rounding floor, further iterations change nothing that is real.
+            floors, goal = self.floors(), _GOAL * self.tol
+            goals = np.where(floors > goal, np.minimum(floors / 4, WORST_RESIDUAL), goal)
+            active = ~(residuals <= goals)
+            has_moved = self.coefficient_squares.any()
+            if has_moved:
+                self.vectors.checkpoint(self.state(), is_last=not active.any())
+            emit(Iteration(self.iterations, float(residuals.max()), self.tol))
+            if not active.any():
+                return True
+            # The first step often raises the residual a thousandfold, and progress counts from it.
+            if has_moved and residuals[active].max() < self.best / 2:
+                self.best, self.best_at = float(residuals[active].max()), self.iterations
+            self.stalled = self.iterations >= min(self.best_at + _PATIENCE, MAX_ITERATIONS)
+            if self.stalled:
+                return False
+            curvature, trend = self.vectors.multiply()
+            if not (curvature[active] > 0).all():
+                return False
+            self.step(np.where(active, ratio(self.energy, curvature), 0.0), trend, restart=False)
+            self.iterations += 1
+
+    def check(self) -> Floats:
+        """The relative residual of each column, by direct sums.
+
+        Only its difference from CG's own residual is sampled. That difference is spread over
+        all the points, whereas the residual itself may sit on a few that a sample would miss.
+        Remote points are the exception, and are always checked.
+        """
+        emit(Progress("Checking the residual"))
+        count, remote = self.system.count, self.system.remote_rows
+        checked = min(max(_CHECKED_POINTS, _CHECKED_PAIRS // count), count)
+        generator = np.random.default_rng(self.iterations)
+        indices = np.union1d(remote, generator.choice(count, checked, replace=False))
+        true, believed = self.vectors.sample(indices, self.polynomial)
+        if checked == count:
+            norms = column_norms(true)
+        else:
+            # How many points each checked one stands for.
+            shares = np.where(np.isin(indices, remote), 1.0, count / checked)
+            gap = true - believed
+            excess = shares @ gap**2 + np.maximum(shares @ (2 * gap * believed), 0.0)
+            norms = np.sqrt(self.residual_squares + excess)
+        return np.where(np.isfinite(norms), ratio(norms, self.norms), math.inf)
+
+    def tighten(self) -> bool:
+        """Go on from the current solution with more accurate sums. False if that cannot help."""
+        if self.stalled or not np.isfinite(self.coefficient_squares).all():
+            return False
+        needed = self.sum_tolerance(self.coefficient_squares)
+        self.plan(min(self.expansion.tolerance, needed) * _TIGHTENING)
+        self.vectors.rewind()
+        self.polynomial = np.zeros_like(self.polynomial)
+        self.step(np.ones_like(self.norms), self.vectors.multiply()[1], restart=True)
+        self.best, self.best_at = math.inf, self.iterations
+        return True

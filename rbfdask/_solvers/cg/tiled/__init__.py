@@ -1,0 +1,1 @@
+"""CG over tiles: where its vectors are kept, and the tasks that update them."""

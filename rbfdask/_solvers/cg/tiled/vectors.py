@@ -1,0 +1,154 @@
+"""Conjugate gradients over tiles. The driver submits the tasks, and sees only their scalars."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from rbfdask._base.arrays import Floats, Integers
+from rbfdask._fmm.expansion import Expansion
+from rbfdask._fmm.tiled import Product, build_top_tree, plan_product
+from rbfdask._precond.tiled.factor import FactorStorage
+from rbfdask._precond.tiled.preconditioner import Preconditioner
+from rbfdask._runtime.runtime import PerTile
+from rbfdask._runtime.tiles import Tile, Tiling, points_to_send, values_to_send
+from rbfdask._solvers.cg.iteration import CGState, Sums, conjugate_gradients
+from rbfdask._solvers.cg.tiled import tasks
+from rbfdask._solvers.cg.tiled.checkpoints import VectorCheckpoints, latest_state
+from rbfdask._solvers.solution import Solution
+from rbfdask._solvers.workspace import Workspace, keep_coefficients
+from rbfdask._system import System
+
+
+def solve_by_cg(
+    tiling: Tiling, system: System, tol: float, workspace: Workspace
+) -> Solution | None:
+    """Solve by preconditioned CG with FMM products, going on from any checkpoint."""
+    vectors_for = partial(TiledVectors, tiling, system, workspace)
+    return conjugate_gradients(vectors_for, system, tol, latest_state(workspace.checkpoints))
+
+
+class TiledVectors:
+    """Implements ``iteration.Vectors``, with ``shift`` added to the system's diagonal."""
+
+    def __init__(self, tiling: Tiling, system: System, workspace: Workspace, shift: float) -> None:
+        self._runtime = runtime = tiling.runtime
+        if shift:
+            shifted = runtime.map_tiles(_shift_diagonal, tiling.handles, shift)
+            tiling = tiling._replace(handles=shifted)
+        self._tiling, self._tiles, self._system = tiling, tiling.handles, system
+
+        self._store = store = workspace.checkpoints
+        self._checkpoints = store and VectorCheckpoints(runtime, store, len(self._tiles))
+        # The checkpoint format calls the sparse factor a basis.
+        folder = f"{workspace.folder}/basis-{shift:.3g}"
+        storage = FactorStorage(store, folder, workspace.unheld_share) if store else None
+
+        self._top = build_top_tree(tiling, system.dimension)
+        self._product: Product | None = None
+        self._preconditioner = built = Preconditioner.build(tiling, system, self._top, storage)
+        self.quality, self._exchange = built.quality, built.exchange
+        self._links = built.exchange.links
+        received = self._from_owners(points_to_send)
+        self._operators = runtime.map_tiles(
+            tasks.prepare, system, self._tiles, built.factors, self._links, received
+        )
+        self._iterate = self._direction = PerTile([None] * len(self._tiles))
+        # What one step leaves for the next. Taking it lets Dask forget the tasks behind it.
+        self._passed: list[Any] = []
+
+    def precondition_polynomials(self, terms: Integers) -> Floats:
+        runtime = self._runtime
+        columns = runtime.map_tiles(tasks.polynomial_columns, self._operators, terms)
+        self._polynomial_images = images = self._preconditioner(columns)
+        return np.sum(runtime.gather(runtime.map_tiles(tasks.gram, columns, images)), axis=0)
+
+    def start(self) -> Sums:
+        return self._precondition(tasks.precondition, self._first_iterate())
+
+    def update_direction(self, correction: Floats, momentum: Floats) -> None:
+        self._direction = self._runtime.map_tiles(
+            tasks.update_direction,
+            self._links,
+            self._iterate,
+            *self._passed.pop(),
+            self._polynomial_images,
+            correction,
+            self._direction,
+            momentum,
+        )
+
+    def direction_squares(self) -> Floats:
+        squares = self._runtime.map_tiles(tasks.squares, self._direction)
+        return np.sum(self._runtime.gather(squares), axis=0)
+
+    def plan(self, expansion: Expansion) -> None:
+        self._product = None  # frees the earlier interaction lists before the new ones are built
+        self._product = plan_product(self._tiling, self._top, expansion)
+
+    def multiply(self) -> tuple[Floats, Floats]:
+        assert self._product
+        product, sent, dots = self._product.followed_by(
+            self._direction, 3, tasks.reduce_product, self._operators
+        )
+        self._passed = [(product, self._exchange.from_owners(sent))]
+        curvature, trend = self._runtime.totals(dots)
+        return curvature, trend
+
+    def advance(self, step: Floats, trend: Floats) -> Sums:
+        return self._precondition(
+            tasks.advance, self._iterate, self._direction, *self._passed.pop(), step, trend
+        )
+
+    def rewind(self) -> None:
+        self._direction = self._runtime.map_tiles(tasks.coefficients_of, self._iterate)
+        self._iterate = self._first_iterate()
+
+    def sample(self, indices: Integers, polynomial: Floats) -> tuple[Floats, Floats]:
+        targets = self._tiling.take(indices)
+        shares = self._runtime.map_tiles(
+            tasks.sample, self._system, self._tiles, self._links, self._iterate, indices, targets
+        )
+        left, believed = self._runtime.totals(shares)
+        return left - self._system.polynomials(targets) @ polynomial, believed
+
+    def coefficients(self) -> PerTile | str:
+        tiles = self._runtime.map_tiles(tasks.coefficients_of, self._iterate)
+        return keep_coefficients(self._runtime, self._store, tiles)
+
+    def checkpoint(self, state: CGState, is_last: bool) -> None:
+        if self._checkpoints and (is_last or self._checkpoints.is_due()):
+            vectors = self._checkpoints.save(state, self._iterate, self._direction)
+            self._iterate, self._direction = vectors
+
+    def restore(self) -> None:
+        assert self._checkpoints
+        self._iterate, self._direction = self._checkpoints.load()
+
+    def _from_owners(self, to_send: Callable[..., Floats]) -> PerTile:
+        sent = self._runtime.map_tiles(to_send, self._tiles, self._links)
+        return self._exchange.from_owners(sent)
+
+    def _first_iterate(self) -> PerTile:
+        received = self._from_owners(values_to_send)
+        return self._runtime.map_tiles(tasks.start, self._tiles, self._links, received)
+
+    def _precondition(self, task: Callable[..., tasks.Preconditioned], *args: Any) -> Sums:
+        runtime = self._runtime
+        self._iterate, halos, shares = runtime.map_tiles_in_parts(3, task, self._operators, *args)
+        del args
+        sums, coarse_images = Sums(*runtime.totals(shares)), None
+        if coarse := self._preconditioner.coarse:
+            coarse_images, energy, dots = coarse.apply(
+                runtime.map_tiles(tasks.box_averages, coarse.matrices, self._iterate, self._links)
+            )
+            sums = sums._replace(
+                energy=sums.energy + energy, polynomial_dots=sums.polynomial_dots + dots
+            )
+        self._passed = [(self._exchange.from_readers(halos), coarse_images)]
+        return sums
+
+
+def _shift_diagonal(tile: Tile, shift: float) -> Tile:
+    return tile._replace(smoothing=tile.smoothing + shift)

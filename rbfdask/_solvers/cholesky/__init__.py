@@ -1,0 +1,1 @@
+"""The direct solver: a blocked Cholesky factorisation, with iterative refinement."""

@@ -1,0 +1,58 @@
+"""Where a solver keeps what it makes."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rbfdask._base.arrays import Floats
+from rbfdask._runtime.runtime import PerTile, Runtime
+from rbfdask._runtime.tiles import tile_names
+from rbfdask._solvers.cholesky.blocks import Pattern
+from rbfdask._store.checkpoints import CheckpointStore
+
+
+class Workspace(NamedTuple):
+    """The default keeps everything in the workers' memory."""
+
+    checkpoints: CheckpointStore | None = None
+    # Within the checkpoint store: the folder of the tiles, where their factors go too.
+    folder: str = "tiles"
+    # The share of CG's sparse factor that memory cannot hold, which is read for each use.
+    unheld_share: float = 0.0
+    # Sees the pattern of a Cholesky factor, and either refuses it or gives the store for its tiles.
+    house_factor: Callable[[Pattern], AbstractContextManager[CheckpointStore | None]] | None = None
+
+
+def with_arrays(record: dict[str, Any], columns: int) -> dict[str, Any]:
+    """Turn the lists of a solver's JSON record into arrays, an empty one of the right shape."""
+    fields = {name: np.array(v) if isinstance(v, list) else v for name, v in record.items()}
+    return fields | {"polynomial": np.reshape(record["polynomial"], (-1, columns))}
+
+
+def keep_coefficients(
+    runtime: Runtime, checkpoints: CheckpointStore | None, tiles: PerTile
+) -> PerTile | str:
+    """Store them and return their folder or, without a checkpoint store, return the handles."""
+    if checkpoints is None:
+        return tiles
+    folder = CheckpointStore.fresh_name("coefficients")
+    runtime.wait(
+        runtime.map_tiles(_save_coefficients, checkpoints, tile_names(folder, len(tiles)), tiles)
+    )
+    return folder
+
+
+def load_coefficients(
+    runtime: Runtime, checkpoints: CheckpointStore, folder: str, count: int
+) -> PerTile:
+    return runtime.map_tiles(_load_coefficients, checkpoints, tile_names(folder, count))
+
+
+def _save_coefficients(checkpoints: CheckpointStore, name: str, coefficients: Floats) -> None:
+    checkpoints.write_arrays(name, coefficients=coefficients)
+
+
+def _load_coefficients(checkpoints: CheckpointStore, name: str) -> Floats:
+    return checkpoints.read_arrays(name)["coefficients"]

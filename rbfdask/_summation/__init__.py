@@ -1,1 +1,0 @@
-"""Sums of a kernel over many points, to a stated accuracy. Arrays in, arrays out."""

@@ -1,0 +1,31 @@
+"""The linear system of a fit, (A + diag(smoothing)) alpha + P beta = f with P'alpha = 0."""
+
+from dataclasses import dataclass
+
+from rbfdask._base.arrays import Floats, Integers
+from rbfdask._geometry.polynomials import OrthonormalPolynomials
+from rbfdask.kernels._composite import AnyProfile
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """What every part of the system has in common. All lengths are in the frame's units."""
+
+    profile: AnyProfile
+    polynomials: OrthonormalPolynomials
+    # The kernel is positive definite on coefficients that annihilate this degree.
+    required_degree: int
+    # An analytic kernel loses definiteness by being flat, others by points lying close.
+    is_analytic: bool
+    # The 2-norm of the rounding error in a product of A with a unit vector: at the bulk of the
+    # points, and at the few most remote.
+    rounding: float
+    remote_rounding: float
+    remote_rows: Integers
+    count: int
+    # Of each column of the values, from which their least-squares polynomial has been removed.
+    norms: Floats
+
+    @property
+    def dimension(self) -> int:
+        return len(self.polynomials.terms.centre)
