@@ -28,7 +28,7 @@ import rbfdask
 from rbfdask._runtime.clients import local_workers
 
 TWO_WORKERS = "--workers", 2
-# A tenth above the least that a plan accepts in 2-D, where the basis is read from the store.
+# A tenth above the least that a plan accepts in 2-D, where B is read from the store.
 BYTES_PER_POINT = 250
 
 

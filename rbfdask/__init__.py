@@ -9,14 +9,16 @@ from typing import TYPE_CHECKING, Any
 from rbfdask._base.errors import AccuracyWarning, ConvergenceError, InputError, RBFDaskError
 from rbfdask._base.report import Report
 from rbfdask._base.version import __version__
+from rbfdask._released_pickles import register_moved_modules as _register_moved_modules
 
 if TYPE_CHECKING:
     from rbfdask import kernels
     from rbfdask._analysis.kernel_matrix import kernel_matrix
     from rbfdask._analysis.power import power_function
+    from rbfdask._analysis.scores import Score, Validation
     from rbfdask._analysis.validation import cross_validate
     from rbfdask._fit.fitting import fit
-    from rbfdask._io.points import read_points
+    from rbfdask._io.points import Points, read_points
     from rbfdask._model.grid.mask import Mask
     from rbfdask._model.grid.nodes import Grid
     from rbfdask._model.model import Model, load
@@ -30,10 +32,13 @@ __all__ = [
     "InputError",
     "Mask",
     "Model",
+    "Points",
     "RBFDaskError",
     "RBFInterpolator",
     "Report",
+    "Score",
     "ServiceClient",
+    "Validation",
     "__version__",
     "cross_validate",
     "fit",
@@ -49,8 +54,11 @@ _HOMES = {
     "Grid": "_model.grid.nodes",
     "Mask": "_model.grid.mask",
     "Model": "_model.model",
+    "Points": "_io.points",
     "RBFInterpolator": "_scipy.interpolator",
+    "Score": "_analysis.scores",
     "ServiceClient": "_service.client",
+    "Validation": "_analysis.scores",
     "cross_validate": "_analysis.validation",
     "fit": "_fit.fitting",
     "kernel_matrix": "_analysis.kernel_matrix",
@@ -58,6 +66,8 @@ _HOMES = {
     "power_function": "_analysis.power",
     "read_points": "_io.points",
 }
+
+_register_moved_modules()
 
 
 def __getattr__(name: str) -> Any:

@@ -7,7 +7,7 @@ import numpy as np
 
 from rbfdask._analysis.power import power_on_space, problem_on_points
 from rbfdask._base.arrays import Floats
-from rbfdask._base.events import Progress, emit
+from rbfdask._base.events import Progress, Stage, emit
 from rbfdask._geometry.nearest import search_tree
 from rbfdask._io.arrays import finite_rows
 from rbfdask.kernels._names import choose_kernel, describe_kernel
@@ -27,7 +27,7 @@ class Comparison(NamedTuple):
 def compare(
     points: Floats, kernels: Sequence[Any], degree: int | None, targets: Floats | None
 ) -> Comparison:
-    """By default with the degree that every space needs, at places between the points."""
+    """Compare the kernels: by default at the degree that all need, and between the points."""
     points = points[finite_rows(points)]
     chosen = [choose_kernel(kernel, points.shape[1]) for kernel in kernels]
     degree = max(0, *(kernel.min_degree for kernel in chosen)) if degree is None else degree
@@ -37,7 +37,7 @@ def compare(
     targets = _between(points) if targets is None else targets
     powers, is_exact = [], True
     for row, problem in enumerate(problems):
-        emit(Progress("Comparing", row, len(problems)))
+        emit(Progress(Stage.COMPARING, row, len(problems)))
         power = problem.power_function()
         is_exact &= power.is_exact
         powers.append(

@@ -43,6 +43,19 @@ def kernel_matrix(
         The side of a tile.
     cutoff : float
         Entries of a decaying kernel that are no larger than this are taken as zero.
+
+    Returns
+    -------
+    dask.array.Array
+        The matrix, in the points' own order and units.
+
+    Examples
+    --------
+    >>> import rbfdask
+    >>> rbfdask.kernel_matrix([0, 1, 3], "cubic").compute().round(6)
+    array([[ 0.,  1., 27.],
+           [ 1.,  0.,  8.],
+           [27.,  8.,  0.]])
     """
     import dask.array
     from dask.highlevelgraph import HighLevelGraph

@@ -43,15 +43,34 @@ def power_function(
     Parameters
     ----------
     points : (n, d) array
+        Where f is known.
     targets : (..., d) array
-    kernel, degree
-        Of the interpolant s, as for ``fit``. With no values to judge it by, a scale that is
-        ``"auto"`` comes from the spacing of the points.
+        Where its error is bounded.
+    kernel : Kernel or str, optional
+        The kernel of the interpolant s, as for ``fit``. With no values to judge it by, a scale
+        that is ``"auto"`` comes from the spacing of the points.
+    degree : int, optional
+        The degree of its polynomial, as for ``fit``.
     space : Kernel or str, optional
         The kernel whose native space f is from; by default ``kernel``. The interpolant must
         reproduce the polynomials that it needs.
     weights : (m, n) array or sparse matrix, optional
         Take for s the quasi-interpolant ``weights @ f(points)`` at the m targets.
+
+    Returns
+    -------
+    array
+        One number for each target.
+
+    References
+    ----------
+    R. Schaback, *Comparison of Radial Basis Function Interpolants*, formula (15).
+
+    Examples
+    --------
+    >>> import rbfdask
+    >>> rbfdask.power_function([0, 1], [0.1, 0.5], "linear").round(3)
+    array([0.424, 0.707])
     """
     table = as_floats("points", points)
     check_shapes(table.shape, table.shape[:1], ())
@@ -82,7 +101,9 @@ def power_on_space(power: PowerFunction, frame: Frame, space: Kernel, targets: F
     out, finite = np.full(len(targets), np.nan), finite_rows(targets)
     out[finite] = on_threads(
         lambda part: power(frame(part), profile, space.min_degree),
-        *(targets[finite], frame, LOCAL_SOLVE_PAIRS),
+        targets[finite],
+        frame,
+        LOCAL_SOLVE_PAIRS,
     )
     return out * math.sqrt(space._amplitude(frame.unit))
 

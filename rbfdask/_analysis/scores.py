@@ -1,4 +1,4 @@
-"""What cross-validation finds."""
+"""``Score`` and ``Validation``: the results of cross-validation."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -17,13 +17,27 @@ class Score:
 
     Attributes
     ----------
-    kernel, smoothing
-        With what was chosen for them. ``smoothing`` is None if each point has its own.
+    kernel : Kernel
+        With any scale that was chosen for it.
+    smoothing : float or None
+        As given or as chosen; None if each point has its own.
     errors : (n, ...) array
         Each row's value less its prediction; NaN for a row that was dropped.
     failure : str or None
         Why this kernel could not be fitted. All its errors are then NaN.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import rbfdask
+    >>> points = np.random.default_rng(0).uniform(0, 1, (200, 2))
+    >>> values = np.sin(3 * points[:, 0]) + points[:, 1]
+    >>> score = rbfdask.cross_validate(points, values).best
+    >>> score.errors.shape, bool(score.mae < score.rmse < score.worst)
+    ((200,), True)
     """
+
+    __module__ = "rbfdask"
 
     kernel: Kernel
     smoothing: float | None
@@ -32,18 +46,22 @@ class Score:
 
     @property
     def rmse(self) -> Any:
+        """The root mean square of the errors."""
         return np.sqrt(np.mean(self._known**2, axis=0))
 
     @property
     def mae(self) -> Any:
+        """The mean absolute error."""
         return np.mean(np.abs(self._known), axis=0)
 
     @property
     def worst(self) -> Any:
+        """The largest absolute error."""
         return np.max(np.abs(self._known), axis=0)
 
     @property
     def bias(self) -> Any:
+        """The mean error: positive if the predictions are too low."""
         return np.mean(self._known, axis=0)
 
     @property
@@ -54,23 +72,44 @@ class Score:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Validation:
-    """The ``scores`` of some kernels, the best first. It prints as a table."""
+    """The result of ``cross_validate``. It prints as a table.
+
+    Attributes
+    ----------
+    method : str
+        How the rows were left out, in words.
+    scores : tuple of Score
+        One for each kernel, the best first.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import rbfdask
+    >>> points = np.random.default_rng(0).uniform(0, 1, (200, 2))
+    >>> values = np.sin(3 * points[:, 0]) + points[:, 1]
+    >>> validation = rbfdask.cross_validate(points, values, ["linear", "cubic"], method="kfold")
+    >>> validation.method, len(validation.scores)
+    ('5 random folds', 2)
+    """
+
+    __module__ = "rbfdask"
 
     method: str
     scores: tuple[Score, ...]
 
     @property
     def best(self) -> Score:
+        """The first of the scores."""
         return self.scores[0]
 
     @property
     def rmse(self) -> Any:
-        """The best kernel's."""
+        """The best kernel's root mean square error."""
         return self.best.rmse
 
     @property
     def errors(self) -> Floats:
-        """The best kernel's."""
+        """The best kernel's error at each row."""
         return self.best.errors
 
     def __str__(self) -> str:

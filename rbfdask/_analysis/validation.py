@@ -9,14 +9,16 @@ import numpy as np
 
 from rbfdask._analysis.folds import blocked_folds, random_folds
 from rbfdask._analysis.held_problem import HeldProblem
+from rbfdask._analysis.options import FoldOptions
 from rbfdask._analysis.scores import Score, Validation
 from rbfdask._base.arrays import Floats, Integers
-from rbfdask._base.checks import one_of, positive_number, whole_number
 from rbfdask._base.errors import ConvergenceError, InputError
-from rbfdask._base.events import Notice, emit
+from rbfdask._base.events import Notice, Stage, emit
+from rbfdask._base.options import checked_options, pick, taking_options_of
 from rbfdask._fit.fitting import check_arguments, fit_source
 from rbfdask._fit.ingest.rows import Rows, is_auto
 from rbfdask._fit.ingest.sources import Source, gather_rows, source_of_rows
+from rbfdask._fit.options import FitOptions
 from rbfdask._fit.settings import Settings, check_settings
 from rbfdask._geometry.frame import transform
 from rbfdask._geometry.nearest import search_tree
@@ -29,10 +31,10 @@ from rbfdask._runtime.choice import runtime_for
 from rbfdask._runtime.runtime import Threads
 from rbfdask.kernels._names import describe_kernel
 
-METHODS = ("loo", "kfold", "blocked")
 _ROWS_PER_TASK = 1 << 14
 
 
+@taking_options_of(FitOptions)
 def cross_validate(
     points: Any,
     values: Any,
@@ -50,14 +52,9 @@ def cross_validate(
     fold_size: float | None = None,
     seed: int = 0,
     client: Any = None,
-    criterion: str = "auto",
-    max_condition: float | None = None,
     weights: Any = None,
-    block_size: float | None = None,
-    block_method: str = "mean",
-    log: bool = False,
-    limits: tuple[float | None, float | None] | None = None,
     crs: Any = None,
+    **options: Any,
 ) -> Validation:
     """Predict every row from others, and rank the kernels by their errors.
 
@@ -66,37 +63,51 @@ def cross_validate(
 
     Parameters
     ----------
+    points, values : arrays
+        As for ``fit``.
     kernel : a kernel as for ``fit``, or a list of them
+        The candidates.
     method : {"loo", "kfold", "blocked"}
         Leave out one place at a time, exactly up to 2,048 points and by local solves beyond; or
         fit once for each fold, of random places or of whole blocks. Blocks test gaps.
     folds : int
+        The number of folds.
     fold_size : float, optional
         The side of a block, after any anisotropy. By default each fold gets about ten.
     seed : int
-        Of the dealing into folds.
+        The seed of the dealing into folds.
 
     Returns
     -------
-    It prints as a table. Its ``scores``, the best first, each have ``kernel``, ``smoothing``,
-    ``rmse``, ``mae``, ``worst``, ``bias`` and every row's ``errors``. ``best`` is the first.
+    Validation
+        A ``Score`` for each kernel, the best first. It prints as a table.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import rbfdask
+    >>> points = np.random.default_rng(0).uniform(0, 1, (200, 2))
+    >>> values = np.sin(3 * points[:, 0]) + points[:, 1]
+    >>> validation = rbfdask.cross_validate(points, values, ["linear", "cubic"])
+    >>> validation.best.kernel
+    Polyharmonic(power=3.0)
     """
+    options |= pick(FitOptions, locals())
+    folding = FoldOptions(**checked_options(FoldOptions, pick(FoldOptions, locals())))
     kernels = list(kernel) if isinstance(kernel, list | tuple) else [kernel]
     if not kernels:
         raise InputError("The list of kernels is empty. Give one or more, or None for the default.")
-    one_of("method", method, METHODS)
-    folds, seed = whole_number("folds", folds, 2), whole_number("seed", seed, 0)
     if fold_size is not None and method != "blocked":
-        raise InputError("fold_size is the side of the blocks, so it needs the method 'blocked'.")
-    if block_size is not None and method == "loo":
         raise InputError(
-            "A row cannot be left out of its block. Use the method 'kfold' or 'blocked'."
+            "``fold_size`` is the side of the blocks, so it needs ``method='blocked'``."
         )
-    side = None if fold_size is None else positive_number("fold_size", fold_size)
+    if options.get("block_size") is not None and method == "loo":
+        raise InputError(
+            "A row cannot be left out of its block. Use ``method='kfold'`` or ``method='blocked'``."
+        )
     source, _ = check_arguments(points, values, smoothing, geographic, client, weights)
-    options = degree, tol, solver, duplicates, anisotropy, smoothing, criterion, max_condition
-    preparation = geographic, crs, log, limits, block_size, block_method
-    candidates = [check_settings(source.dimension, k, *options, *preparation) for k in kernels]
+    options |= {"smoothing": smoothing, "geographic": geographic, "crs": crs}
+    candidates = [check_settings(source.dimension, **options | {"kernel": k}) for k in kernels]
 
     with runtime_for(client) as runtime:
         rows = gather_rows(runtime, source)
@@ -106,7 +117,7 @@ def cross_validate(
     trial = _Trial(
         rows.points[finite], rows.values[finite], rows.smoothing[finite], rows.precision, client
     )
-    labels, description = _deal(trial.points, candidates[0], method, folds, side, seed)
+    labels, description = _deal(trial.points, candidates[0], folding)
     scores = []
     for settings in candidates:
         problem = HeldProblem.of(trial.source(slice(None)), settings, client)
@@ -126,17 +137,17 @@ def cross_validate(
     return Validation(method=description, scores=tuple(sorted(scores, key=_rank)))
 
 
-def _deal(
-    points: Floats, settings: Settings, method: str, folds: int, side: float | None, seed: int
-) -> tuple[Integers | None, str]:
-    """Each row's fold, and the method in words."""
+def _deal(points: Floats, settings: Settings, folding: FoldOptions) -> tuple[Integers | None, str]:
+    """Return each row's fold, and the method in words."""
+    method, folds, seed = folding.method, folding.folds, folding.seed
     if method == "loo":
-        return None, "Leave-one-out" + ", by local solves" * (len(points) > MOST_EXACT_POINTS)
+        is_exact = len(points) <= MOST_EXACT_POINTS
+        return None, "Leave-one-out" if is_exact else "Leave-one-out, by local solves"
     points = embed(points) if settings.geographic else points
-    places = transform(points - points.min(axis=0), settings.matrix)
+    places = transform(points - points.min(axis=0), settings.anisotropy)
     if method == "kfold":
         return random_folds(places, folds, seed), f"{folds} random folds"
-    labels, side = blocked_folds(places, folds, side, seed)
+    labels, side = blocked_folds(places, folds, folding.fold_size, seed)
     return labels, f"{folds} folds of blocks with a side of {side:g}"
 
 
@@ -175,7 +186,7 @@ class _Trial:
         return errors
 
     def _left_out_predictions(self, problem: HeldProblem) -> tuple[Floats, Integers]:
-        """And a fold for each row that needs a fit of its own, or else -1."""
+        """Return the predictions, and a fold for each row that needs a fit of its own, else -1."""
         points, values, _ = problem.centres
         if len(points) <= max(len(problem.system.polynomials.terms), 1):
             raise InputError(
@@ -190,7 +201,7 @@ class _Trial:
                 runtime.submit(power.left_out_errors, run, problem.kernel.min_degree)
                 for run in runs
             )
-            errors = np.concatenate(list(runtime.in_order("Leaving out", handles, len(runs))))
+            errors = np.concatenate(list(runtime.in_order(Stage.LEAVING_OUT, handles, len(runs))))
         terms = problem.system.polynomials(points)
         places = search_tree(points).query(problem.frame(self.points), workers=-1)[1]
         folds = np.where(is_needed := needed_points(terms), np.cumsum(is_needed) - 1, -1)

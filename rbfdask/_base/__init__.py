@@ -1,1 +1,1 @@
-"""What every layer shares: errors, progress events and the compiler's settings."""
+"""What every layer shares: errors, options, progress events, and paths and URLs."""

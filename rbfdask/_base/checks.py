@@ -14,20 +14,20 @@ def finite_number(name: str, value: object) -> float:
     with suppress(OverflowError):
         if not isinstance(value, bool) and isinstance(value, Real) and math.isfinite(value):
             return float(value)
-    raise InputError(f"{name} must be a finite number, not {reprlib.repr(value)}.")
+    raise InputError(f"{_marked(name)} must be a finite number, not {reprlib.repr(value)}.")
 
 
 def positive_number(name: str, value: object) -> float:
     number = finite_number(name, value)
     if number <= 0:
-        raise InputError(f"{name} must be greater than zero, not {value!r}.")
+        raise InputError(f"{_marked(name)} must be greater than zero, not {value!r}.")
     return number
 
 
 def whole_number(name: str, value: object, least: int) -> int:
     number = finite_number(name, value)
     if not number.is_integer() or number < least:
-        raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+        raise InputError(f"{_marked(name)} must be a whole number, {least} or more, not {value!r}.")
     return int(number)
 
 
@@ -36,7 +36,8 @@ def one_of(name: str, value: object, choices: Collection[str]) -> str:
         return value
     nearest = difflib.get_close_matches(str(value), choices, n=1)
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
-    raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}.{hint}")
+    listed = ", ".join(choices)
+    raise InputError(f"{_marked(name)} must be one of {listed}, not {value!r}.{hint}")
 
 
 def true_or_false(name: str, value: object) -> bool:
@@ -44,4 +45,8 @@ def true_or_false(name: str, value: object) -> bool:
     with suppress(TypeError, ValueError):  # an array has no one answer
         if value in (None, False, True):
             return bool(value)
-    raise InputError(f"{name} must be True or False, not {reprlib.repr(value)}.")
+    raise InputError(f"{_marked(name)} must be True or False, not {reprlib.repr(value)}.")
+
+
+def _marked(name: str) -> str:
+    return f"``{name}``" if name.isidentifier() and name.islower() else name

@@ -21,7 +21,7 @@ _NAMES_A_PATH = re.compile(
 
 
 def as_wkt(crs: Any) -> str | None:
-    """From anything that pyproj takes, such as "EPSG:2154"."""
+    """Convert anything that pyproj takes, such as "EPSG:2154", to WKT."""
     if crs is None:
         return None
     import pyproj
@@ -81,7 +81,7 @@ def convert(source: str, target: str, east: Floats, north: Floats) -> tuple[Floa
         x, y = given[:, is_lost.argmax()]
         raise InputError(
             f"The point ({x:g}, {y:g}) cannot be converted from {crs_of(source).name} to "
-            f"{crs_of(target).name}. Check --crs, and the order of the columns."
+            f"{crs_of(target).name}. Check ``crs``, and the order of the columns."
         )
     converted[:, is_missing] = np.nan
     return converted[0], converted[1]

@@ -2,13 +2,14 @@
 
 import difflib
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
-from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, create_model, model_validator
 
 from rbfdask._base.errors import InputError
 from rbfdask._base.locations import existing
+from rbfdask._base.options import Option
 
 Checked = TypeVar("Checked")
 
@@ -40,6 +41,21 @@ class Document(BaseModel):
         return given
 
 
+def keys_of(name: str, options: Mapping[str, Option]) -> type[Document]:
+    """A document with a key for each of these options."""
+    keys: dict[str, Any] = {}
+    for key, declared in options.items():
+        kind, default, description = declared.kind.in_jobs, declared.default, declared.help
+        if declared.otherwise:
+            description += f" Default: {declared.otherwise}."
+        default = list(default) if isinstance(default, tuple) else default
+        keys[key] = (
+            kind | None if default is None else kind,
+            Field(default, description=description),
+        )
+    return create_model(name, __base__=Document, **keys)
+
+
 def validated(validate: Callable[[Any], Checked], document: Any) -> Checked:
     try:
         return validate(document)
@@ -60,14 +76,18 @@ def explain(errors: Sequence[Any]) -> str:
                 del parts[tag_at]
         keys = [p for p in parts if p.isidentifier() and p not in ("int", "float", "str")]
         by_key.setdefault(".".join(keys), []).append(error)
-    return " ".join(f"{key}: " * bool(key) + _reasons(own) for key, own in [*by_key.items()][:5])
+    return " ".join(
+        f"``{key}``: {_reasons(own)}" if key else _reasons(own)
+        for key, own in [*by_key.items()][:5]
+    )
 
 
 def _reasons(errors: list[Any]) -> str:
     # A form that it has the type for says more than those that it has not.
     telling = [error for error in errors if not error["type"].endswith(("_type", "_parsing"))]
     text = ", or ".join([*dict.fromkeys(map(_reason, telling or errors))][:3])
-    return text.replace(", or it should be", ", or") + "." * (not text.endswith((".", "?")))
+    text = text.replace(", or it should be", ", or")
+    return text if text.endswith((".", "?")) else f"{text}."
 
 
 def _reason(error: Any) -> str:
@@ -86,7 +106,7 @@ def _reason(error: Any) -> str:
 
 
 def read_document(path: object) -> Any:
-    """From a file of JSON or, under any other suffix, of YAML. Nothing in it is run."""
+    """Read a file of JSON or, under any other suffix, of YAML. Nothing in it is run."""
     import yaml
 
     class Loader(yaml.SafeLoader):

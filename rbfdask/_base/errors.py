@@ -6,13 +6,28 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+from rbfdask._base.spelling import as_arguments
+
 TOO_FLAT = (
     "The kernel is too flat for the spacing of the points. Use a smaller scale, some smoothing, "
     "or a rougher kernel such as sobolev."
 )
 
 
-class RBFDaskError(Exception):
+class _Marked(Exception):
+    """Its text names options as Python's arguments. ``marked_text`` keeps their marks."""
+
+    def __init__(self, *args: object) -> None:
+        super().__init__(*(as_arguments(each) if isinstance(each, str) else each for each in args))
+        self._marked = args[0] if len(args) == 1 and isinstance(args[0], str) else None
+
+
+def marked_text(problem: object) -> str:
+    """The message of any error or warning, for ``spelling`` or to be part of another message."""
+    return getattr(problem, "_marked", None) or str(problem)
+
+
+class RBFDaskError(_Marked):
     """Base of every error that rbfdask raises on purpose."""
 
     __module__ = "rbfdask"
@@ -38,7 +53,7 @@ class SchedulerLostError(RBFDaskError):
     pass
 
 
-class AccuracyWarning(UserWarning):
+class AccuracyWarning(_Marked, UserWarning):
     """A result is returned, but it is less accurate than was asked for."""
 
     __module__ = "rbfdask"
@@ -49,7 +64,7 @@ _collector: ContextVar[Callable[[str], None] | None] = ContextVar("collector", d
 
 @contextmanager
 def collecting_warnings(collect: Callable[[str], None]) -> Iterator[None]:
-    """For the work that this thread drives. Python's own filters are shared by all threads."""
+    """Divert the warnings of this thread's work. Python's own filters are shared by all threads."""
     token = _collector.set(collect)
     try:
         yield

@@ -5,15 +5,40 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
+from enum import StrEnum
 
 from rbfdask._base.stopping import check_stop
+
+
+class Stage(StrEnum):
+    """The stages of work, with the words that users see. Those of a fit come first, in order."""
+
+    READING = "Reading"
+    REDUCING_BLOCKS = "Reducing blocks"
+    SORTING = "Sorting"
+    TUNING = "Choosing parameters"
+    ORDERING = "Ordering"
+    BUILDING_PRECONDITIONER = "Building the preconditioner"
+    LOADING_PRECONDITIONER = "Loading the preconditioner"
+    FACTORISING = "Factorising"
+    SOLVING = "Solving"
+    CHECKING = "Checking the residual"
+    SAVING = "Saving"
+    GRIDDING = "Gridding"
+    EXPORTING = "Writing the file"
+    EVALUATING = "Evaluating"
+    TRANSFORMING = "Transforming"
+    LEAVING_OUT = "Leaving out"
+    COMPARING = "Comparing"
+    ON_A_WORKER = "Running on a worker"
+    WAITING_FOR_MEMORY = "Waiting for another job's memory"
 
 
 @dataclass(frozen=True)
 class Progress:
     """``done`` of ``total`` parts of a stage are finished; ``total`` is None where unknown."""
 
-    stage: str
+    stage: Stage
     done: float = 0
     total: float | None = None
 

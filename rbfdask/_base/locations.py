@@ -297,7 +297,7 @@ def made_on_disk(place: Location) -> Iterator[Path]:
 
 
 def matching(pattern: str, folder: Path) -> Iterator[str]:
-    """As a shell would, but each file once. ``**`` follows no links, which could go round."""
+    """Expand wildcards, listing each file once. ``**`` follows no links, which could go round."""
     anchor, parts = Path(pattern).anchor, Path(pattern).parts[bool(Path(pattern).anchor) :]
     plain = [part if part == "**" else re.sub(r"\*+", "*", part) for part in parts]
     dotted, seen = [part for part in plain if part.startswith(".")], set[str]()

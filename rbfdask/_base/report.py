@@ -1,4 +1,4 @@
-"""What a fit says of itself."""
+"""``Report``: the counts and figures of a fit."""
 
 from dataclasses import dataclass
 
@@ -9,26 +9,37 @@ class Report:
 
     Attributes
     ----------
-    points_read, points_used
-        The rows given, and the distinct points in the model.
-    merged
+    points_read : int
+        The rows given.
+    points_used : int
+        The distinct points in the model.
+    merged : int
         Rows that repeated another's place, exactly or within rounding, or shared its block.
-    dropped
+    dropped : int
         Rows with a NaN, infinite or masked entry.
-    solver
+    solver : str
         ``"cg"``, ``"cholesky"`` or, for the cubic spline in 1-D, ``"banded"``.
-    iterations
-        Of conjugate gradients; 0 for a direct solver.
-    residual
+    iterations : int
+        The iterations of conjugate gradients; 0 for a direct solver.
+    residual : float
         The 2-norm of the residual, checked by direct sums, over that of the values less their
         least-squares polynomial. With several columns, the largest.
-    seconds
+    seconds : float
         The time that the fit took.
-    scale, smoothing
-        As given or as chosen. None if the kernel has no scale, or each point its own smoothing.
-    condition
+    scale : float or None
+        As given or as chosen; None if the kernel has no scale.
+    smoothing : float or None
+        As given or as chosen; None if each point has its own.
+    condition : float or None
         An estimate of the 2-norm condition number of ``A + diag(smoothing)``, on coefficients that
         annihilate the polynomials that the kernel needs.
+
+    Examples
+    --------
+    >>> import rbfdask
+    >>> report = rbfdask.fit([0, 1, 1, 2, 3], [5, 6, 8, 9, float("nan")]).report
+    >>> report.points_read, report.points_used, report.merged, report.dropped
+    (5, 3, 1, 1)
     """
 
     __module__ = "rbfdask"

@@ -10,7 +10,7 @@ class Stopped(BaseException):
 
 
 class Cancelled(Stopped):
-    """Its unfinished work is not wanted."""
+    """The run was cancelled, and its unfinished work is not wanted."""
 
 
 _check: ContextVar[Callable[[], None] | None] = ContextVar("check", default=None)

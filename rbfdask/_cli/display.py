@@ -1,7 +1,7 @@
 """Progress bars and summaries. Progress goes to standard error."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -10,7 +10,7 @@ from rich.console import Console
 from rich.logging import RichHandler
 
 from rbfdask._analysis.comparison import Comparison
-from rbfdask._base.events import Event, Iteration, Notice, Progress, SolvedShare, listening
+from rbfdask._base.events import Event, Iteration, Notice, Progress, SolvedShare, Stage, listening
 from rbfdask._base.report import Report
 from rbfdask._base.tables import plain_table
 from rbfdask._jit import compiler
@@ -18,7 +18,7 @@ from rbfdask._runtime.planning import Plan, duration, size
 
 
 @contextmanager
-def showing_progress() -> Iterator[None]:
+def showing_progress(spell: Callable[[str], str]) -> Iterator[None]:
     """Bars on a terminal; in a log, one line for each stage."""
     console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
     columns = (
@@ -28,7 +28,7 @@ def showing_progress() -> Iterator[None]:
         bars.TextColumn("{task.fields[detail]}"),
     )
     display = bars.Progress(*columns, console=console, disable=not console.is_terminal)
-    stages = _Stages(display)
+    stages = _Stages(display, spell)
     with display, listening(stages.show), _passing_on(compiler.log, console):
         yield
         stages.finish()
@@ -47,17 +47,17 @@ def _passing_on(logger: logging.Logger, console: Console) -> Iterator[None]:
 
 
 class _Stages:
-    def __init__(self, display: bars.Progress) -> None:
-        self._display = display
-        self._stage: str | None = None
+    def __init__(self, display: bars.Progress, spell: Callable[[str], str]) -> None:
+        self._display, self._spell = display, spell
+        self._stage: Stage | None = None
         self._share_solved = SolvedShare()
 
     def show(self, event: Event) -> None:
         if isinstance(event, Notice):
-            self._display.console.print(event.text)
+            self._display.console.print(self._spell(event.text))
         elif isinstance(event, Iteration):
             detail = f"iteration {event.number}, residual {event.residual:.1e}"
-            self._update(Progress("Solving", self._share_solved(event), 1.0), detail)
+            self._update(Progress(Stage.SOLVING, self._share_solved(event), 1.0), detail)
         else:
             self._update(event)
 
@@ -96,7 +96,7 @@ def plan_listing(plan: Plan) -> str:
     def within(used: int, most: int | None, word: str) -> str:
         return size(used) + ("" if most is None else f", of {size(most)} {word}")
 
-    spills = "; the rest stays on disk" * plan.spills
+    spills = "; the rest stays on disk" if plan.spills else ""
     return listing(
         {
             "points": f"{plan.points:,}",

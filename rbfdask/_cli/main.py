@@ -4,9 +4,10 @@ from typing import Any
 
 import click
 
-from rbfdask._base.errors import InputError, RBFDaskError
+from rbfdask._base.errors import InputError, RBFDaskError, marked_text
 from rbfdask._base.version import __version__
 from rbfdask._cli import inspecting, remote, running, serving
+from rbfdask._cli.reporting import in_flags
 
 
 class _BadInput(click.ClickException):
@@ -23,7 +24,7 @@ class _Commands(click.Group):
             if isinstance(error, BrokenPipeError):
                 raise
             failure = _BadInput if isinstance(error, InputError) else click.ClickException
-            raise failure(str(error)) from error
+            raise failure(in_flags(marked_text(error), ctx)) from error
         except MemoryError as error:
             raise click.ClickException(
                 "Out of memory. Use --workers, which can spill to disk, or a larger machine."
@@ -42,8 +43,17 @@ def main() -> None:
 
 
 for _command in (
-    *(running.grid, running.fit, running.evaluate, running.run),
-    *(inspecting.validate, inspecting.compare, inspecting.info, inspecting.plot),
-    *(serving.serve, remote.submit, remote.jobs, remote.schedules),
+    running.grid,
+    running.fit,
+    running.evaluate,
+    running.run,
+    inspecting.validate,
+    inspecting.compare,
+    inspecting.info,
+    inspecting.plot,
+    serving.serve,
+    remote.submit,
+    remote.jobs,
+    remote.schedules,
 ):
     main.add_command(_command)

@@ -3,13 +3,15 @@
 import json
 import time
 from collections.abc import Iterable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from rbfdask._cli import options
-from rbfdask._cli.reporting import reporting
+from rbfdask._cli.reporting import in_flags, reporting
+from rbfdask._fit.options import FitOptions
+from rbfdask._jobs.options import TargetOptions
 
 if TYPE_CHECKING:
     from rbfdask._runtime.choice import ClusterOptions
@@ -26,8 +28,7 @@ if TYPE_CHECKING:
 )
 @options.fit_options
 @options.grid_options
-@options.layers_option
-@options.overwrite_option
+@options.output_options
 @options.run_options
 def grid(**given: Any) -> None:
     """Fit tables, point clouds or rasters, and write a grid."""
@@ -40,7 +41,7 @@ def grid(**given: Any) -> None:
     "--output", "-o", required=True, metavar="MODEL.zarr", help="Where to write the model."
 )
 @options.fit_options
-@options.overwrite_option
+@options.output_options
 @options.run_options
 def fit(**given: Any) -> None:
     """Fit tables, point clouds or rasters, and save the model."""
@@ -56,13 +57,11 @@ def fit(**given: Any) -> None:
     metavar="OUT",
     help="As for grid or, with --at, a .csv, .parquet, .npy or .zarr table.",
 )
-@click.option("--at", metavar="POINTS", help="Evaluate at the points in this file, not on a grid.")
-@click.option("--fourier", is_flag=True, help="Give the Fourier transform, --at frequencies.")
+@options.flags_of(TargetOptions)
 @options.input_options
-@options.limits_option
+@options.flags_of(FitOptions, "limits")
 @options.grid_options
-@options.layers_option
-@options.overwrite_option
+@options.output_options
 @options.run_options
 def evaluate(**given: Any) -> None:
     """Evaluate a saved model on a grid or at points."""
@@ -73,7 +72,7 @@ def evaluate(**given: Any) -> None:
 @click.argument("job_file", metavar="JOB.yaml")
 @options.overwrite_option
 @options.run_options
-def run(job_file: str, overwrite: bool, **given: Any) -> None:
+def run(job_file: str, overwrite: bool | None, **given: Any) -> None:
     """Run a job file, in YAML or JSON, without a service. Its paths start at the working folder."""
     from rbfdask._base.documents import read_document
 
@@ -84,7 +83,7 @@ def run(job_file: str, overwrite: bool, **given: Any) -> None:
 
 
 def take_keys(given: dict[str, Any], keys: Iterable[str]) -> dict[str, Any]:
-    """Move these options out of ``given``, leaving out those that the user did."""
+    """Remove these options from ``given``, and return those that the user set."""
     taken = {key: given.pop(key) for key in list(keys) if key in given}
     return {key: value for key, value in taken.items() if value is not None}
 
@@ -114,6 +113,7 @@ def _run(document: Any, *, dry_run: bool, quiet: bool, as_json: bool, **given: A
     if dry_run:
         with reporting(quiet):
             plan = plan_job(job, cluster)
+        plan = replace(plan, obstacle=plan.obstacle and in_flags(plan.obstacle))
         click.echo(json.dumps(asdict(plan)) if as_json else plan_listing(plan))
         return
     with reporting(quiet):

@@ -13,8 +13,8 @@ from rbfdask._solvers.cholesky.blocks import panel_size
 # Smaller tiles cost more in tasks than they gain in threads; larger ones, in memory at once.
 SMALLEST_TILE, LARGEST_TILE = 2_000, 1 << 19
 
-# By dimension, for each point: the bytes of the basis, of the rest of a tile's fixed state, and
-# that a running task needs besides; and a thread's seconds for a fit.
+# By dimension, for each point: the bytes of the sparse factor, of the rest of a tile's fixed state,
+# and that a running task needs besides; and a thread's seconds for a fit.
 _FACTOR_BYTES = {1: 200, 2: 330, 3: 800, 4: 1500}
 _STATE_BYTES = {1: 60, 2: 100, 3: 250, 4: 200}
 _WORKING_BYTES = {1: 200, 2: 350, 3: 850, 4: 500}
@@ -38,7 +38,7 @@ def tile_count(count: int, columns: int, settings: Settings, resources: Resource
 
 def cg_cost(count: int, columns: int, settings: Settings, tiles: int, is_stored: bool) -> Cost:
     kind, factor = min(settings.dimension, 4), _factor_bytes(columns, settings)
-    # Q, and the image under M of the terms that the basis does not annihilate.
+    # Q, and the image under M of the terms that the sparse factor does not annihilate.
     polynomials = 8 * (
         2 * settings.terms - term_count(settings.dimension, settings.kernel.min_degree)
     )
@@ -52,9 +52,9 @@ def cg_cost(count: int, columns: int, settings: Settings, tiles: int, is_stored:
         tiles=tiles,
         held=held * count,
         working=working * count / tiles,
-        written=written * count * is_stored,
+        written=written * count if is_stored else 0.0,
         seconds=seconds * count,
-        rereadable=factor * count * is_stored,
+        rereadable=factor * count if is_stored else 0.0,
     )
 
 
@@ -65,7 +65,7 @@ def cholesky_cost(count: int, factor_bytes: float, operations: float, is_stored:
         tiles=panels * (panels + 1) // 2,
         held=0.0 if is_stored else factor_bytes,
         working=8 * panel**2 * (5 if is_stored else 8),
-        written=factor_bytes * is_stored,
+        written=factor_bytes if is_stored else 0.0,
         seconds=operations * _OPERATION_SECONDS + 0.75 * factor_bytes * PAIR_SECONDS,
     )
 

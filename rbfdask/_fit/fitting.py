@@ -5,7 +5,9 @@ from typing import Any
 
 from rbfdask._base.errors import InputError, warn_of_accuracy
 from rbfdask._base.locations import Location, PathLike, locate
+from rbfdask._base.options import pick
 from rbfdask._fit.ingest.sources import Source, source_of_arrays
+from rbfdask._fit.options import FitOptions
 from rbfdask._fit.pipeline import fit_and_publish, run_fit
 from rbfdask._fit.reading import identity_of, read_input
 from rbfdask._fit.settings import Settings, check_settings
@@ -67,9 +69,9 @@ def fit(
     kernel : Kernel, str or function of r, optional
         By default ``cubic`` in 1-D, ``thin_plate_spline`` in 2-D and ``linear`` above.
     degree : int, optional
-        Of the polynomial, -1 for none. By default the kernel's least, and at least 0.
+        The degree of the polynomial, -1 for none. By default the kernel's least, or 0.
     smoothing : float, (n,) array or "auto"
-        Added to the diagonal of A, as in SciPy. Zero interpolates.
+        Added to the diagonal of A, as in SciPy: the nugget of kriging. Zero interpolates.
     tol : float
         The residual's 2-norm, relative to that of the values less their least-squares polynomial.
     solver : {"auto", "cg", "cholesky"}
@@ -89,7 +91,7 @@ def fit(
     client : distributed.Client, optional
         By default the active Dask client or, without one, threads in this process.
     criterion : {"auto", "likelihood", "loo"}
-        By which a scale or a smoothing that is ``"auto"`` is chosen, on patches of the points.
+        How a scale or a smoothing that is ``"auto"`` is chosen, on patches of the points.
         ``"auto"`` is the likelihood, unless the leave-one-out error clearly prefers another choice.
     max_condition : float, optional
         Choose instead the largest scale whose estimated condition number is within this.
@@ -98,12 +100,18 @@ def fit(
     block_size : float, optional
         First reduce the rows in each block of this side to one, by the ``block_method``.
     block_method : {"mean", "median"}
+        How a block's places and values are reduced.
     log : bool
         Fit the values' logarithms. The model gives values again, all above zero.
     limits : (low, high), optional
         Cut the model's values off at these. Either may be None.
     crs : anything that pyproj takes, optional
-        That of the points, for the model's grids to carry. On the sphere, WGS 84 by default.
+        The points' CRS, for the model's grids to carry. On the sphere, WGS 84 by default.
+
+    Returns
+    -------
+    Model
+        The interpolant, with a ``report`` of the fit.
 
     Raises
     ------
@@ -116,22 +124,40 @@ def fit(
     -----
     AccuracyWarning
         If rounding keeps the residual between ``tol`` and 1e-3.
+
+    See Also
+    --------
+    cross_validate : Rank kernels by their errors at points left out.
+    RBFInterpolator : SciPy's interface to the same solver.
+
+    References
+    ----------
+    R. Schaback, *Comparison of Radial Basis Function Interpolants*, gives the system. The
+    preconditioner is after M. Bozzini, L. Lenarduzzi and R. Schaback, *Kernel B-Splines and
+    Interpolation*.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import rbfdask
+    >>> points = np.random.default_rng(0).uniform(0, 1, (500, 2))
+    >>> values = np.sin(3 * points[:, 0]) + points[:, 1]
+    >>> model = rbfdask.fit(points, values)
+    >>> model([[0.5, 0.25]]).round(3)
+    array([1.247])
+    >>> model.report.residual < 1e-6
+    True
+
+    Noisy values need smoothing, which can be chosen from the data:
+
+    >>> noisy = values + np.random.default_rng(1).normal(0, 0.1, 500)
+    >>> smooth = rbfdask.fit(points, noisy, "sobolev", smoothing="auto")
+    >>> bool(np.std(smooth(points) - values) < 0.03)
+    True
     """
+    options = pick(FitOptions, locals())
     source, settings = check_arguments(
-        *(points, values, smoothing, geographic, client, weights),
-        kernel=kernel,
-        degree=degree,
-        tol=tol,
-        solver=solver,
-        duplicates=duplicates,
-        anisotropy=anisotropy,
-        criterion=criterion,
-        max_condition=max_condition,
-        block_size=block_size,
-        block_method=block_method,
-        log=log,
-        limits=limits,
-        crs=crs,
+        points, values, smoothing, geographic, client, weights, crs=crs, **options
     )
     return fit_source(source, settings, None if store is None else locate(store), client)
 
@@ -176,6 +202,6 @@ def _stored_fit(runtime: Runtime, source: Source, settings: Settings, store: Loc
     if model.report.residual > settings.tol:
         warn_of_accuracy(
             f"The stored fit reached a relative residual of {model.report.residual:.1e}, not "
-            f"tol={settings.tol:g}, as rounding allowed no better."
+            f"``tol={settings.tol:g}``, as rounding allowed no better."
         )
     return model

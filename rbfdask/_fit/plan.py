@@ -23,7 +23,7 @@ def first_solver(settings: Settings, count: int) -> str:
     if settings.solver == "cholesky" and count > MOST_DIRECT_POINTS:
         raise InputError(
             f"The direct solver takes up to {MOST_DIRECT_POINTS:,} points, not {count:,}. "
-            "Use the solver 'cg', which gives the same model."
+            "Use ``solver='cg'``, which gives the same model."
         )
     if settings.is_spline:
         return "banded"

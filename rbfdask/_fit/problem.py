@@ -7,7 +7,7 @@ import numpy as np
 
 from rbfdask._base.arrays import EPSILON, Floats, Mask, column_dots
 from rbfdask._base.errors import InputError, warn_of_accuracy
-from rbfdask._base.events import Notice, Progress, emit
+from rbfdask._base.events import Notice, Progress, Stage, emit
 from rbfdask._fit import costs
 from rbfdask._fit.ingest.input_warnings import extent_warning, rounding_warning
 from rbfdask._fit.ingest.merging import lost_detail_warning, merge_radius, merge_repeats
@@ -52,14 +52,14 @@ class Problem:
 def check_statistics(statistics: InputStatistics, settings: Settings) -> None:
     _check_count(statistics.kept, statistics, settings)
     largest = float(np.abs(statistics.box).max())
-    _check_size("coordinates", largest * float(np.abs(settings.matrix).max()))
+    _check_size("coordinates", largest * float(np.abs(settings.anisotropy).max()))
     _check_size("values", float(statistics.largest_values.max()))
 
 
 def warn_of_input(
     statistics: InputStatistics, settings: Settings, names: tuple[str, ...] | None
 ) -> None:
-    is_plain = not settings.geographic and (settings.matrix == np.eye(settings.dimension)).all()
+    is_plain = not settings.geographic and (settings.anisotropy == np.eye(settings.dimension)).all()
     warnings = [
         statistics.markers.warning(names),
         rounding_warning(
@@ -78,7 +78,7 @@ def build_problem(
     columns = len(statistics.largest_values)
     tiles = tiles or costs.tile_count(statistics.kept, columns, settings, runtime.resources)
     is_iterative = first_solver(settings, statistics.kept) == "cg"
-    emit(Progress("Sorting"))
+    emit(Progress(Stage.SORTING))
     frame, extents = find_frame(runtime, statistics, settings)
     kernel, extent = settings.kernel, float(extents.max())
     batches, cuts = shuffle(runtime, statistics, frame, tiles)
@@ -106,8 +106,18 @@ def build_problem(
 
     freedom, squares = map(sum, zip(*(each.scatter for each in repeats), strict=True))
     scatter = Scatter(freedom, squares / value_units**2 * amplitude) if freedom else Scatter()
-    facts = frame.unit, extent, is_iterative, statistics.largest_smoothing > 0, scatter
-    tuning = Tuning(settings, kernel, tiling, polynomials, norms, *facts)
+    tuning = Tuning(
+        settings=settings,
+        usual=kernel,
+        tiling=tiling,
+        polynomials=polynomials,
+        norms=norms,
+        unit=frame.unit,
+        extent=extent,
+        is_iterative=is_iterative,
+        is_smoothed=statistics.largest_smoothing > 0,
+        scatter=scatter,
+    )
     kernel, smoothing = tuning.choose()
     if settings.tunes_smoothing:
         factor = smoothing / _smoothing_unit(smoothing, kernel, frame)
@@ -145,7 +155,7 @@ def build_problem(
 
 def _check_count(usable: int, statistics: InputStatistics, settings: Settings) -> None:
     if not (given := statistics.given):
-        raise InputError("The input has no rows. Check the file, and any --classes.")
+        raise InputError("The input has no rows. Check the file, and any ``classes``.")
     if usable == 0:
         raise InputError(
             f"All {given:,} rows have a NaN, infinite or masked entry, so none is left. "

@@ -6,7 +6,7 @@ import numpy as np
 
 from rbfdask._base.arrays import Integers, join_columns
 from rbfdask._base.errors import warn_of_accuracy
-from rbfdask._base.events import Notice, emit
+from rbfdask._base.events import Notice, Stage, emit
 from rbfdask._base.locations import Location
 from rbfdask._geometry.centres import HeldCentres
 from rbfdask._runtime.runtime import PerTile, Runtime, place_of
@@ -66,7 +66,7 @@ def _write_model(
             handles.append(
                 runtime.submit(_write_centres, checkpoints, record, store, *run, place=place)
             )
-    runtime.gather_with_progress("Saving", handles)
+    runtime.gather_with_progress(Stage.SAVING, handles)
     model_layout.complete_model(store)
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import dask
 
-from rbfdask._base.errors import ConvergenceError, warn_of_accuracy
+from rbfdask._base.errors import ConvergenceError, marked_text, warn_of_accuracy
 from rbfdask._base.events import Notice, emit
 from rbfdask._base.locations import locate
 from rbfdask._fit import costs
@@ -46,7 +46,7 @@ def solve(problem: Problem, settings: Settings, checkpoints: CheckpointStore | N
     except ConvergenceError as error:
         if settings.solver != "auto":
             raise
-        failure = str(error)
+        failure = marked_text(error)
     other = "cholesky" if first == "cg" or (first == "banded" and count <= DIRECT_FIRST) else "cg"
     emit(Notice(f"The {first} solver failed, so {other} is tried on the same system"))
     try:
@@ -124,6 +124,6 @@ def _house_factor(
 
 def _check_direct_plan(plan: Plan, is_fallback: bool) -> None:
     if is_fallback and (plan.obstacle or plan.seconds > FALLBACK_SECONDS):
-        remedy = plan.obstacle or "To run it all the same, set the solver to 'cholesky'."
+        remedy = plan.obstacle or "To run it all the same, give ``solver='cholesky'``."
         raise _TooLargeError(f"The direct solver was not tried, as it is large: {plan}. {remedy}")
     plan.refuse_if_too_large()

@@ -2,8 +2,8 @@
 
 A series keeps the terms whose degrees (a, b, c) have the least a^2 + b^2 + c^2, in that order.
 That is about half the full tensor in three dimensions at the same accuracy, and a shorter
-series is a prefix of a longer one. A box's *moments* are the weighted sums of the terms over
-its sources; its *local series* is the far field inside it.
+series is a prefix of a longer one. A box's *multipoles* are the weighted sums of the terms over
+its sources; its *local expansion* is the far field inside it.
 """
 
 from functools import cache, lru_cache

@@ -25,7 +25,7 @@ _PATIENCE = 3
 
 
 class Field(NamedTuple):
-    """``summary`` is asked for only where the tree is used."""
+    """Evaluates a kernel sum. It calls ``summary`` only if the targets are many enough for FMM."""
 
     profile: AnyProfile
     centres: Centres
@@ -52,15 +52,15 @@ class Field(NamedTuple):
         return out
 
     def _tree_sum(self, points: Floats, order: int, above: tuple[int, ...] = ()) -> Floats:
-        """``above`` is how many terms were needed before each split that led to these targets."""
+        """``above`` is how many centres were needed before each split that led to these targets."""
         expansion, top, multipoles = self.summary()
         targets, sorting = Targets.anywhere(points)
         loaded = blocks_needed(criteria_of(expansion), top, targets)
         needed = int(np.diff(top.block_edges) @ loaded)
-        # Under a wide compact kernel, every target needs as many terms as all do.
+        # Under a wide compact kernel, every target needs as many centres as all do.
         is_futile = len(above) >= _PATIENCE and needed > 0.75 * above[-_PATIENCE]
         if needed > CENTRES_AT_ONCE and len(points) > 1 and not is_futile:
-            # Runs of the curve are compact, and so each needs only its own part of the terms.
+            # Runs of the curve are compact, and so each needs only its own part of the centres.
             parts = np.array_split(targets.points, min(needed // CENTRES_AT_ONCE + 1, len(points)))
             sums = np.concatenate([self._tree_sum(p, order, (*above, needed)) for p in parts])
         else:

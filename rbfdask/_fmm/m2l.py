@@ -1,7 +1,8 @@
-"""A level's transfers: from the moments of many boxes to the local series of many others.
+"""M2L at one level: from the multipoles of many boxes to the local expansions of many others.
 
 An operator's entries fall from the kernel's size to the tolerance, and most are near the latter.
-Single precision rounds those by far less than the tolerance, and takes half the time.
+Single precision rounds those by far less than the tolerance, and takes half the time. The leading
+corner stays in double, so the error grows by only a few percent.
 """
 
 from functools import lru_cache
@@ -49,7 +50,7 @@ class _Operator(NamedTuple):
 
 
 class M2L:
-    """For one product: it takes in the level's moments, then gives its series, both in parts."""
+    """Takes in a level's multipoles for one product, then gives its local expansions, in parts."""
 
     def __init__(
         self,
@@ -71,7 +72,7 @@ class M2L:
         self._has_singles = any(each.rest_of_first.size for each in self._operators)
 
     def add_multipoles(self, first_row: int, multipoles: Floats) -> None:
-        """The moments of the sources from this row on."""
+        """Take in the multipoles of the source boxes from this row on."""
         own = self._multipoles[first_row : first_row + len(multipoles)]
         if self._basis:
             self._basis.reduce(multipoles, own)
@@ -79,7 +80,7 @@ class M2L:
             own[:] = multipoles
 
     def add_local_expansions(self, first_row: int, local_expansions: Floats) -> None:
-        """Add to the series of the targets from this row on."""
+        """Add to the local expansions of the target boxes from this row on."""
         sums = (
             np.zeros((len(local_expansions), *self._multipoles.shape[1:]))
             if self._basis
@@ -99,7 +100,7 @@ class M2L:
 
     @unshared_property
     def _in_single_precision(self) -> tuple[Floats, Singles, Singles]:
-        """Powers of two that bring each column within range; the moments over them; the signs."""
+        """Return a power of two for each column, the multipoles scaled by it, and the signs."""
         multipoles = self._multipoles if self._has_singles else self._multipoles[:, :, :0]
         largest = np.maximum(
             multipoles.max(axis=(0, 2), initial=0), -multipoles.min(axis=(0, 2), initial=0)
@@ -120,7 +121,7 @@ def _operators(
 
 @lru_cache(maxsize=256)
 def _unit(expansion: Expansion, level: int) -> float:
-    """About the least entry that matters. In its multiples, all fit in single precision."""
+    """Estimate the least entry that matters. In its multiples, all fit in single precision."""
     return max(expansion.tolerance, EPSILON * expansion.profile.magnitude(2.0 ** (2 - level)))
 
 
@@ -128,7 +129,7 @@ def _unit(expansion: Expansion, level: int) -> float:
 def _operator(
     expansion: Expansion, level: int, served: tuple[Offset, ...], offset: Offset
 ) -> _Operator:
-    """In the basis for the offsets ``served`` or, if there are none, in the terms themselves."""
+    """Build an offset's operator: in the shared basis if any are ``served``, else on the terms."""
     factors = factors_of(expansion, level, offset)
     tolerance = max(expansion.tolerance, EPSILON * factors.sizes[0])
     if served:
@@ -163,7 +164,7 @@ def _m2l(
 ) -> None:
     """Add ``multipoles[row] @ first @ second`` to ``sums[row]``, each pair reflected as given.
 
-    Each precision has its own moments, sums and signs. The sums are from ``first_row`` on.
+    Each precision has its own multipoles, sums and signs. The sums are from ``first_row`` on.
     """
     (multipoles, sums, signs), (single_multipoles, single_sums, single_signs) = doubles, singles
     source_rows, target_rows, reflections = pairs

@@ -1,6 +1,7 @@
-"""One short basis of the fields that distant sources can make, for all of a level's offsets.
+"""One short basis of the fields that distant sources can make, for all of a level's M2L offsets.
 
-A series has about three times as many terms as there are such fields.
+An expansion has about three times as many terms as there are such fields. The fields are ordered
+so that all but the nearest offsets need only the first half.
 """
 
 from functools import lru_cache
@@ -39,7 +40,7 @@ class SharedBasis(NamedTuple):
     signs: Floats
 
     def reduce(self, multipoles: Floats, out: Floats) -> None:
-        """Add the moments of the fields, given those of the terms."""
+        """Add the multipoles of the fields, given those of the terms."""
         for (terms, fields, _), places in self.parts:
             _add_product(_as_table(multipoles), terms, fields, _as_table(out), places)
 
@@ -64,7 +65,7 @@ class SharedBasis(NamedTuple):
 def offsets_served(
     expansion: Expansion, level: int, offsets: tuple[Offset, ...]
 ) -> tuple[Offset, ...]:
-    """With the usual ones that these lack, so that tiles have one basis between them."""
+    """Add the usual offsets to these, so that all the tiles share one basis."""
     reach = np.minimum(np.abs(offsets).max(axis=0), 3)
     usual = (
         np.array(list(np.ndindex(*reach + 1)))
@@ -105,7 +106,7 @@ def shared_basis(expansion: Expansion, level: int, offsets: tuple[Offset, ...]) 
 def _spans(
     sides: list[Floats], is_favoured: Mask, length: int, classes: list[Integers], tolerance: float
 ) -> list[_Span]:
-    """From random combinations of the sides' columns, taken until there are some to spare."""
+    """Find the fields by random sketches, which grow until there are some to spare."""
     generator, largest = np.random.default_rng(0), max(map(len, classes))
     columns = largest // 3 + 2 * _SPARE_COLUMNS
     while True:

@@ -1,4 +1,8 @@
-"""The operator that turns one box's moments into another's local series."""
+"""The M2L operators, each of which turns one box's multipoles into another's local expansion.
+
+They are compressed by SVD, and shared between offsets that differ by a reflection or an exchange of
+axes, as far as the kernel is that symmetric. A polyharmonic kernel's follow from the level above.
+"""
 
 import math
 from dataclasses import replace
@@ -35,18 +39,18 @@ class Factors(NamedTuple):
 
 
 def gap_of(offset: Offset) -> float:
-    """Between two boxes, in their widths."""
+    """The gap between two boxes, in their widths."""
     return math.sqrt(sum(max(abs(step) - 1, 0) ** 2 for step in offset))
 
 
 def prepare_factors(expansion: Expansion, level: int, offsets: tuple[Offset, ...]) -> None:
-    """Threads that need the same ones share the work."""
+    """Compute these operators now. Threads that need the same ones share the work."""
     swaps = expansion.profile.is_swappable
     _factors.each((expansion, level, tuple(sorted(each)) if swaps else each) for each in offsets)
 
 
 def factors_of(expansion: Expansion, level: int, offset: Offset) -> Factors:
-    """If the kernel is mirrored, no offset is negative: the caller applies the reflections."""
+    """Get an offset's operator. For a mirrored kernel, the caller reflects negative offsets."""
     if not expansion.profile.is_swappable or list(offset) == sorted(offset):
         return _factors(expansion, level, offset)
     first, second, sizes = _factors(expansion, level, tuple(sorted(offset)))
@@ -70,7 +74,7 @@ def _factors(expansion: Expansion, level: int, offset: Offset) -> Factors:
 def _halved(
     profile: Profile, coarser: Factors, width: float, offset: Offset, length: int, tolerance: float
 ) -> Factors:
-    """From those for boxes twice as wide. A power scales; a logarithm also adds a polynomial."""
+    """Derive an operator from the level above. A power scales; a logarithm adds a polynomial."""
     scale = 4.0**-profile.exponent
     first, second, sizes = (
         coarser.first[:length],

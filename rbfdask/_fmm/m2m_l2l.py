@@ -1,6 +1,7 @@
-"""Series from a box to its children, and moments back, an axis at a time.
+"""M2M and L2L: multipoles from children to their parent, and local expansions back.
 
-That takes a few products a term, where the whole matrix would take one for every other term.
+They go an axis at a time. That takes a few products a term, where the whole matrix would take one
+for every other term.
 """
 
 from functools import lru_cache
@@ -57,7 +58,10 @@ def _between_levels(
     if source.size and target.size and len(child_cells):
         dimension, parents = child_cells.shape[1], target if upward else source
         _m2m_l2l(
-            *(source, source_rows.astype(np.uint64), target, target_rows.astype(np.uint64)),
+            source,
+            source_rows.astype(np.uint64),
+            target,
+            target_rows.astype(np.uint64),
             chebyshev.reflection_of(child_cells % 2 == 0),
             chebyshev.reflection_signs(dimension),
             *_steps(dimension, parents.shape[2], upward),
@@ -66,7 +70,7 @@ def _between_levels(
 
 @lru_cache(maxsize=256)
 def _steps(dimension: int, length: int, upward: bool) -> _Steps:
-    """To or from the uppermost child. The terms are changed in an order that needs no copy."""
+    """Plan the shift to or from the uppermost child, in an order of terms that needs no copy."""
     degrees = chebyshev.term_degrees(dimension)[:length]
     halved = chebyshev.restriction_to_upper_half(int(degrees.max()) + 2)
     position = np.full((len(halved),) * dimension, -1)

@@ -1,4 +1,4 @@
-"""The far field's two ends: from sources to moments, and from series to targets.
+"""P2M and L2P: from sources to multipoles, and from local expansions to targets.
 
 Terms are taken in *rows*, which differ only in their degree along the last axis. That axis is a
 matrix product, for all the rows and value columns at once.
@@ -29,7 +29,7 @@ class _Rows(NamedTuple):
 
 
 def p2m(boxes: Boxes, sources: Floats, weights: Floats, length: int) -> Floats:
-    """The moments of the sources in each box, (boxes, columns, length)."""
+    """The multipoles of the sources in each box, (boxes, columns, length)."""
     multipoles = np.zeros((len(boxes.starts), weights.shape[1], length))
     if multipoles.size and (boxes.stops > boxes.starts).any():
         rows = _rows_of(sources.shape[1], length)
@@ -39,7 +39,7 @@ def p2m(boxes: Boxes, sources: Floats, weights: Floats, length: int) -> Floats:
 
 
 def l2p(boxes: Boxes, local_expansions: Floats, targets: Floats, order: int, out: Floats) -> None:
-    """Add the derivatives of this order of each box's series to ``out`` at the targets in it."""
+    """Add the derivatives of this order of each box's expansion to ``out`` at the targets in it."""
     dimension, length = targets.shape[1], local_expansions.shape[2]
     for component, axes in enumerate(derivative_axes(dimension, order)):
         derived = local_expansions.reshape(-1, length)

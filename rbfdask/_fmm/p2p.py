@@ -1,4 +1,4 @@
-"""Sums taken pair by pair: the sparse near blocks, and whole direct sums."""
+"""P2P: sums taken pair by pair, over the sparse near blocks or over all the sources."""
 
 from typing import NamedTuple
 

@@ -1,7 +1,7 @@
-"""The far field of one product: moments up the tree, transfers across, and series down.
+"""The far field of one product: the upward pass (P2M, M2M), M2L, and the downward pass (L2L, L2P).
 
-A level's boxes are taken a part at a time, which stays in the cache. So the leaves' own moments and
-series, which are most of all, are never held together.
+A level's boxes are taken a part at a time, which stays in the cache. So the expansions of the
+leaves, which are most of all, are never held together.
 """
 
 from collections.abc import Iterator
@@ -23,9 +23,9 @@ _SERIES_AT_ONCE = 1024
 class FarLevel(NamedTuple):
     """The far field at one level.
 
-    Its moments are those of the ``top_rows`` of the top tree, then those of ``small_sources``.
-    ``targets`` are the boxes with a local series. The series of the ``leaves`` are evaluated, and
-    the others are handed down; a box's parent is a row of those, or -1.
+    Its multipoles are those of the ``top_rows`` of the top tree, then those of ``small_sources``.
+    ``targets`` are the boxes with a local expansion. The series of the ``leaves`` are evaluated,
+    and the others are handed down; a box's parent is a row of those, or -1.
     """
 
     top_rows: Integers
@@ -42,7 +42,7 @@ def upward_pass(
     weights: Floats,
     top_multipoles: TopMultipoles,
 ) -> list[M2L]:
-    """For each level, the finest first. A box whose children have their moments adds them up."""
+    """Form each level's multipoles, the finest first: by M2M where possible, else by P2M."""
     columns, m2l_levels = weights.shape[1], []
     from_children: Floats | None = None
     parents: Integers = np.empty(0, dtype=np.int64)

@@ -1,4 +1,4 @@
-"""All that a target needs to know of a sum's distant terms, gathered in two passes over them."""
+"""All that a target needs to know of a sum's distant centres, gathered in two passes over them."""
 
 import math
 from typing import NamedTuple

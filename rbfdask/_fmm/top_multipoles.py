@@ -1,4 +1,4 @@
-"""The moments of the top of the tree: all that is needed of distant sources."""
+"""The multipoles of the top of the tree: all that is needed of distant sources."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from rbfdask._geometry.top_tree import TopTree
 
 # For each level, (boxes, columns, terms).
 TopMultipoles = list[Floats]
-# For each level, some boxes and one tile's share of their moments.
+# For each level, some boxes and one tile's share of their multipoles.
 BlockMultipoles = list[tuple[Integers, Floats]]
 
 
@@ -45,7 +45,7 @@ def combine_multipoles(top: TopTree, shares: list[BlockMultipoles]) -> TopMultip
 
 
 def multipoles_at(expansion: Expansion, multipoles: TopMultipoles, level: int) -> Floats:
-    """The moments at a level. Above the unit cube there is one box, with the cube in its corner."""
+    """A level's multipoles. Above the unit cube there is one box, with the cube in its corner."""
     if level >= 0:
         return multipoles[level]
     child = multipoles_at(expansion, multipoles, level + 1)

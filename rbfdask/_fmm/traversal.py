@@ -3,6 +3,9 @@
 Pairs are always of one level. A pair is skipped where the kernel has decayed, expanded where
 it is well separated, summed directly where that is cheap, and otherwise split. Boxes exist only
 where a pair was split, so the trees adapt to the sources and to the targets alike.
+
+A pair that straddles the edge of a compact kernel's support is never expanded, as the kernel is not
+smooth there. The costs that decide on a split depend on the number of value columns.
 """
 
 import math
@@ -21,7 +24,7 @@ from rbfdask._jit.compiler import compiled
 _SKIP, _NEAR, _FAR, _SPLIT = range(4)
 # A box with no more sources is not split. Tiny boxes would gain little, and spoil derivatives.
 _FEW_SOURCES = 8
-# In a transfer, and in pairs of points; by dimension.
+# Of one M2L, and in pairs of points; by dimension.
 _COST_OF_A_TERM = {1: 1.0, 2: 1.2, 3: 2.5}
 
 
@@ -101,7 +104,7 @@ def adjacency(level: int) -> Criteria:
 
 
 def blocks_needed(criteria: Callable[[int], Criteria], top: TopTree, targets: Targets) -> Mask:
-    """The blocks whose points the targets need; moments will do for the others."""
+    """The blocks whose points the targets need; multipoles will do for the others."""
     changes = np.zeros(len(top.block_edges), dtype=np.int64)
     blocks = Sources(top.block_keys, top.block_edges, top.block_levels)
     for pairs in traverse(criteria, targets, blocks):

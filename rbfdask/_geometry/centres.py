@@ -1,4 +1,4 @@
-"""The terms of a kernel sum: points in the frame, sorted along the curve, and coefficients."""
+"""The centres of a kernel sum, in the frame and sorted along the curve, with their coefficients."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
@@ -7,18 +7,18 @@ import numpy as np
 
 from rbfdask._base.arrays import Floats, Integers
 
-# The most terms that are read for one step.
+# The most centres that are read for one step.
 CENTRES_AT_ONCE = 1 << 19
 
 
 class Centres(Protocol):
-    """They may be too many for memory."""
+    """Centres that may be too many for memory."""
 
     @property
     def count(self) -> int: ...
 
     def take(self, rows: Integers) -> "HeldCentres":
-        """The terms in these ascending rows."""
+        """The centres in these ascending rows."""
 
 
 class HeldCentres(NamedTuple):
@@ -46,7 +46,7 @@ def read_run(centres: Centres, run: range) -> HeldCentres:
     return centres.take(np.arange(run.start, run.stop))
 
 
-# Calls a function with the terms, one run of them and further arguments, for every run.
+# Calls a function with the centres, one run of them and further arguments, for every run.
 EachRun = Callable[..., list[Any]]
 
 

@@ -28,7 +28,7 @@ def sort_along_curve(points: Floats) -> tuple[Integers, Integers]:
 
 
 def sort_keys(keys: Integers) -> Integers:
-    """In place. Returns the order that sorts them."""
+    """Sort the keys in place, and return the order that sorts them."""
     order = np.arange(len(keys))
     _sort(keys, order)
     return order
@@ -36,7 +36,7 @@ def sort_keys(keys: Integers) -> Integers:
 
 @compiled
 def _sort(keys: Integers, rows: Integers) -> None:
-    """In place, and stably. Runs are dealt out by their leading bits until they are short."""
+    """A stable radix sort in place: runs are split by their leading bits until they are short."""
     spare_keys, spare_rows = np.empty_like(keys), np.empty_like(rows)
     places, runs = np.empty((1 << _DIGIT_BITS) + 1, dtype=np.int64), [(0, len(keys))]
     while len(runs) > 0:

@@ -9,7 +9,7 @@ _FLAT = 1e-10
 
 
 def hull_of(points: Floats) -> tuple[Floats, Floats]:
-    """Its vertices, and a row (n, c) for each face, with |n| = 1 and n . x + c <= 0 inside."""
+    """Return the vertices, and each face as (n, c), with |n| = 1 and n . x + c <= 0 inside."""
     centre = points.mean(axis=0)
     axes = np.linalg.svd(np.linalg.qr(points - centre, mode="r"))[2]
     along = (points - centre) @ axes.T

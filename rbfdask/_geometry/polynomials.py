@@ -53,7 +53,7 @@ class Polynomials:
         return terms.T
 
     def derivatives(self, points: Floats, coefficients: Floats, order: int) -> Floats:
-        """In the coordinates along ``axes``, (points, columns, components)."""
+        """Differentiate along the ``axes``, giving (points, columns, components)."""
         components = derivative_axes(self.axes.shape[1], order)
         out = np.empty((len(points), coefficients.shape[1], len(components)))
         for component, along in enumerate(components):

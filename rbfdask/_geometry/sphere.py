@@ -29,8 +29,8 @@ def check_degrees(largest: Floats, subject: str) -> None:
     remedy = (
         "Check that longitude comes first."
         if longitude <= 90 and latitude <= 360
-        else "They look projected: give their --crs, or --no-geographic (geographic=False). If "
-        "that number marks missing data, give it as --nodata."
+        else "They look projected: give their ``crs``, or ``geographic=False``. If that "
+        "number marks missing data, read it with ``nodata=``."
     )
     raise InputError(f"{subject} have a {name} of size {size:.7g}, which no place has. {remedy}")
 
@@ -69,12 +69,12 @@ def wrapped(longitudes: Floats, west: float) -> Floats:
 
 
 def gradient_by_degrees(points: Floats, gradient: Floats) -> Floats:
-    """From a gradient along the ``local_axes``, (points, columns, 3)."""
+    """Convert a gradient along the ``local_axes``, (points, columns, 3), to one per degree."""
     return gradient[..., :2] * _step_lengths(points)[:, None]
 
 
 def hessian_by_degrees(points: Floats, gradient: Floats, hessian: Floats) -> Floats:
-    """From derivatives along the ``local_axes``. The gradient enters as the coordinates curve."""
+    """Convert likewise. The gradient enters because the coordinates curve."""
     steps, (east, north, up) = _step_lengths(points), np.moveaxis(gradient, -1, 0) / RADIUS
     cos, sin = cosdg(points[:, 1:]), sindg(points[:, 1:])
     bends = np.array([[cos * (sin * north - cos * up), -sin * east], [-sin * east, -up]])

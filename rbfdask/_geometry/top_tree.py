@@ -1,7 +1,7 @@
 """The top of the tree, which all tiles share.
 
 Its leaves are *blocks*: the largest boxes that hold at most a few thousand points. A tile or
-a run of targets needs the points of nearby blocks only, and knows the rest by their moments.
+a run of targets needs the points of nearby blocks only, and knows the rest by their multipoles.
 """
 
 from collections.abc import Sequence

@@ -52,7 +52,7 @@ def check_shapes(points: Shape, values: Shape, smoothing: Shape) -> None:
         raise InputError(f"There is nothing to fit: values has the shape {values}.")
     if smoothing not in ((), points[:1]):
         raise InputError(
-            f"smoothing must be a number or, like any weights, have the shape {points[:1]}, "
+            f"``smoothing`` must be a number or, like any weights, have the shape {points[:1]}, "
             f"not {smoothing}."
         )
 

@@ -21,7 +21,7 @@ _Records = Callable[[], Iterator[Any]]
 
 
 class _Chunk(NamedTuple):
-    """Of a LAZ file: where its bytes start, how many they are, and how many points they hold."""
+    """A chunk of a LAZ file: where its bytes start, how many they are, and its count of points."""
 
     start: int
     size: int
@@ -63,7 +63,7 @@ def _crs_in(header: Any, file: Location) -> tuple[str | None, str | None]:
     try:
         return as_wkt(header.parse_crs()), None
     except (CRSError, InputError):
-        return None, f"The CRS in {file} cannot be used; --crs gives one"
+        return None, f"The CRS in {file} cannot be used; ``crs=`` gives one"
 
 
 @contextmanager

@@ -69,7 +69,7 @@ def choose_columns(
             if rest
             else "no column is left for the values"
         )
-        raise _ask(table, problem, "--values")
+        raise _ask(table, problem, "``values=``")
     return coordinates, value_columns or rest
 
 
@@ -95,7 +95,7 @@ def choose_target_columns(
     if len(chosen) != dimension:
         raise InputError(
             f"{table.source}: the model is {dimension}-D, so the file needs {dimension} coordinate "
-            f"columns. If it has them, name them with --coords. {table.listing()}"
+            f"columns. If it has them, name them with ``coords=``. {table.listing()}"
         )
     return chosen
 
@@ -167,7 +167,9 @@ def _recognise(table: Table, free: list[int], has_values: bool) -> list[int]:
     in_doubt |= len(leading) == 1 and not all(table.numeric[leading[0] :])
     if in_doubt or not table.ordered or not 1 <= len(leading) <= 2 + has_values:
         raise _ask(
-            table, "it is not clear which columns are the coordinates", "--coords and --values"
+            table,
+            "it is not clear which columns are the coordinates",
+            "``coords=`` and ``values=``",
         )
     return leading
 

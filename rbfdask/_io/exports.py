@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from rbfdask._base.events import Progress, emit
+from rbfdask._base.events import Progress, Stage, emit
 from rbfdask._base.locations import Location, made_on_disk
 from rbfdask._io.gdal import write_geotiff
 from rbfdask._io.netcdf import write_netcdf
@@ -18,7 +18,7 @@ EXPORTED = (*GEOTIFF, *_NETCDF, *_TABLES)
 
 
 def export_grid(store: Location, suffix: str, file: Location) -> None:
-    emit(Progress(f"Writing {suffix}"))
+    emit(Progress(Stage.EXPORTING))
     with made_on_disk(file) as path:
         if suffix in _NETCDF:
             write_netcdf(store, path)

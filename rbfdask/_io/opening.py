@@ -78,7 +78,7 @@ def opened_table(file: Location, options: ReadOptions) -> Iterator[Table]:
     with reading_file(existing(file)):
         is_cloud = file.is_file() and file.read_bytes(0, 4) == b"LASF"
         if options.classes and not is_cloud:
-            raise InputError(f"--classes is for LAS and LAZ files, which {file} is not.")
+            raise InputError(f"``classes`` is for LAS and LAZ files, which {file} is not.")
         if is_cloud:
             yield read_cloud(file, options.classes)
         elif raster := raster_in(file):
@@ -96,7 +96,7 @@ def opened_table(file: Location, options: ReadOptions) -> Iterator[Table]:
 
 
 def raster_in(file: Location) -> Raster | None:
-    """By what the file holds, whatever its name."""
+    """Open the file as a raster if its content is one, whatever its name."""
     with reading_file(existing(file)):
         if not file.is_file():
             return cf.open_zarr_raster(file) if file.is_zarr() else None

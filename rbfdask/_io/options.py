@@ -1,60 +1,95 @@
-"""How files are to be read."""
+"""The options that say how files are read. They enter a run's digest through the rows."""
 
 import codecs
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
-
-import numpy as np
+from typing import Annotated, Any
 
 from rbfdask._base.checks import finite_number, whole_number
-from rbfdask._base.crs import as_wkt
 from rbfdask._base.errors import InputError
+from rbfdask._base.option_kinds import SWITCH, Kind, Text, Within, numbers
+from rbfdask._base.options import option, options_of
 
 # Names or 1-based numbers: one, a sequence, or text with commas between them.
 Selection = str | int | Sequence[str | int] | None
 
 
-@dataclass(frozen=True, kw_only=True)
-class ReadOptions:
-    """Making one checks it."""
+def _listed(given: Any) -> list[Any]:
+    import numpy as np
 
-    coords: Selection = None
-    values: Selection = None
-    weights: Selection = None
-    errors: Selection = None
-    nodata: Any = None
-    classes: Any = None
-    encoding: str | None = None
-    sheet: str | int | None = None
-    crs: Any = None
-    to_crs: Any = None
+    return list(given) if np.ndim(given) else [given]
+
+
+def _check_markers(name: str, given: Any) -> tuple[float, ...]:
+    return tuple(finite_number(name, marker) for marker in _listed(given))
+
+
+def _check_classes(name: str, given: Any) -> tuple[int, ...]:
+    return tuple(whole_number("A class", each, 0) for each in _listed(given))
+
+
+def _check_crs(name: str, given: Any) -> str | None:
+    from rbfdask._base.crs import as_wkt
+
+    return as_wkt(given)
+
+
+def _check_encoding(name: str, given: Any) -> str:
+    try:
+        b"x".decode(given, "ignore")  # refuses a codec that is not for text
+        return codecs.lookup(given).name
+    except (LookupError, TypeError, ValueError):
+        raise InputError(f"{given!r} is not an encoding. Give one such as cp1250.") from None
+
+
+COLUMN = Kind(in_jobs=int | Text, metavar="COLUMN")
+COLUMNS = Kind(in_jobs=Annotated[list[int | Text], Within(min_length=1)] | Text | int)
+_MARKERS = numbers(list[float] | float, check=_check_markers, metavar="N[,...]")
+_CLASSES = numbers(
+    list[Annotated[int, Within(ge=0, le=255)]] | int, int, check=_check_classes, metavar="N[,...]"
+)
+_CRS = Kind(in_jobs=Text | int, check=_check_crs, metavar="EPSG:N")
+_ENCODING = Kind(in_jobs=Text, check=_check_encoding, metavar="cp1250")
+
+
+@dataclass(frozen=True, kw_only=True)
+class InputOptions:
+    """For any file of points, be they data or targets."""
+
+    coords: Selection = option(
+        None, COLUMNS, "Coordinate columns, by name or 1-based number.", metavar="X,Y"
+    )
+    nodata: Any = option(None, _MARKERS, "Markers of missing data, such as -9999.")
+    classes: Any = option(None, _CLASSES, "The LAS or LAZ classes to keep; 2 is the ground.")
+    encoding: str | None = option(
+        None, _ENCODING, "The code page of text that is not in Unicode.", otherwise="cp1252"
+    )
+    sheet: str | int | None = option(
+        None, COLUMN, "The workbook's sheet.", metavar="NAME", otherwise="the first with numbers"
+    )
+    crs: Any = option(None, _CRS, "The CRS of the input.", otherwise="its own, if any")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions(InputOptions):
+    """For the data of a fit. The options are checked on construction."""
+
+    values: Selection = option(
+        None, COLUMNS, "Value columns, by name or 1-based number.", metavar="Z[,...]"
+    )
+    weights: Selection = option(None, COLUMN, "Weights: each divides its point's smoothing.")
+    errors: Selection = option(None, COLUMN, "Standard errors, for weights of 1 / error^2.")
+    to_crs: Any = option(None, _CRS, "Convert the points to this CRS first.")
+    geographic: bool | None = option(
+        None, SWITCH, "Fit longitude and latitude on the sphere.", otherwise="as the input says"
+    )
     # Whether points of no known CRS are taken to be in ``to_crs`` already.
     assumes_to_crs: bool = False
-    # None: as the columns' names or the CRS say.
-    geographic: bool | None = None
 
     def __post_init__(self) -> None:
-        checked = {
-            "nodata": tuple(finite_number("nodata", marker) for marker in _listed(self.nodata)),
-            "classes": tuple(whole_number("A class", each, 0) for each in _listed(self.classes)),
-            "crs": as_wkt(self.crs),
-            "to_crs": as_wkt(self.to_crs),
-            "encoding": None if self.encoding is None else _checked_encoding(self.encoding),
-        }
-        for name, value in checked.items():
-            object.__setattr__(self, name, value)
+        for name, declared in options_of(self).items():
+            object.__setattr__(self, name, declared.checked(name, getattr(self, name)))
+        for name in ("nodata", "classes"):
+            object.__setattr__(self, name, getattr(self, name) or ())
         if self.weights is not None and self.errors is not None:
-            raise InputError("Give either --weights or --errors, not both.")
-
-
-def _listed(given: Any) -> list[Any]:
-    return [] if given is None else list(given) if np.ndim(given) else [given]
-
-
-def _checked_encoding(name: str) -> str:
-    try:
-        b"x".decode(name, "ignore")  # refuses a codec that is not for text
-        return codecs.lookup(name).name
-    except (LookupError, TypeError, ValueError):
-        raise InputError(f"{name!r} is not an encoding. Give one such as cp1250.") from None
+            raise InputError("Give either ``weights`` or ``errors``, not both.")

@@ -148,7 +148,7 @@ def _draw_map(plot: Any, raster: Raster, sheet: Floats, colours: tuple[float, fl
 
 
 def _shadows(sheet: Floats) -> Floats:
-    """As RGBA: white where a slope faces the north-west, and black where it faces away."""
+    """Shade the relief as RGBA: white where a slope faces north-west, black where it faces away."""
     northward, eastward = np.nan_to_num(np.gradient(sheet))
     facing = eastward - northward
     typical = np.abs(facing[facing != 0]).mean() if facing.any() else 1.0

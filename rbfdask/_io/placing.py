@@ -37,7 +37,7 @@ class Placing(NamedTuple):
         if self.mixes_units:
             warn_of_accuracy(
                 "With a third coordinate, longitude and latitude are taken as planar, in degrees. "
-                "Project them with --to-crs, or give --no-geographic and an --anisotropy."
+                "Project them with ``to_crs=``, or give ``geographic=False`` and an ``anisotropy``."
             )
 
     def announce_conversion(self) -> None:
@@ -54,11 +54,11 @@ def place(table: Table, positions: list[int], options: ReadOptions) -> Placing:
     if source is None and is_named and (target or options.geographic is not False):
         source = target if is_geographic(target) and options.assumes_to_crs else as_wkt(WGS84)
     if target and source is None and not options.assumes_to_crs:
-        raise InputError(f"{table.source} has no CRS to convert from. Give its own with --crs.")
+        raise InputError(f"{table.source} has no CRS to convert from. Give its own with ``crs=``.")
     crs, is_flat = target or source, len(positions) == 2
     conversion = (source, target) if source and target and not are_alike(source, target) else None
     if crs and len(positions) < 2:
-        raise InputError("A CRS needs two coordinates or more. Name them with --coords.")
+        raise InputError("A CRS needs two coordinates or more. Name them with ``coords=``.")
     on_sphere = is_geographic(crs) and is_flat if options.geographic is None else options.geographic
     if (on_sphere or crs) and list(map(role_of, given[:2])) == ["y", "x"]:
         positions = [positions[1], positions[0], *positions[2:]]

@@ -12,6 +12,7 @@ from rbfdask._base.crs import are_alike, crs_of, describe_crs
 from rbfdask._base.errors import InputError
 from rbfdask._base.events import Notice, emit
 from rbfdask._base.locations import Location, PathLike
+from rbfdask._base.options import pick
 from rbfdask._io.columns import choose_columns, choose_target_columns, role_of, select
 from rbfdask._io.opening import Piece, find_files, opened_table, pieces_of
 from rbfdask._io.options import ReadOptions, Selection
@@ -44,12 +45,25 @@ class Points:
     Attributes
     ----------
     points : (n, d) array
+        The coordinates, x first.
     values : (n,) array, or (n, columns) for several
+        The values.
     names, coordinate_names : tuple of str, or None
-        Those of the value columns and of the coordinates, if the file has any.
+        The names of the value columns and of the coordinates, if the file has any.
     crs : pyproj.CRS, or None
-        That of the points, if the file or the caller gave one.
+        The CRS of the points, if the file or the caller gave one.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> import rbfdask
+    >>> _ = Path("wells.csv").write_text("east,north,depth\\n0,0,12.5\\n30,10,-9999\\n")
+    >>> data = rbfdask.read_points("wells.csv")
+    >>> data.points.shape, data.coordinate_names, data.names
+    ((2, 2), ('east', 'north'), ('depth',))
     """
+
+    __module__ = "rbfdask"
 
     points: np.ndarray
     values: np.ndarray
@@ -70,37 +84,45 @@ def read_points(
     crs: Any = None,
     to_crs: Any = None,
 ) -> Points:
-    """Read a table, a point cloud or a raster's valid cells: a path or URL, or several to join.
-
-    Raises ``InputError`` where the columns are ambiguous, and for a bad cell, naming its line.
+    """Read a table, a point cloud or a raster's valid cells.
 
     Parameters
     ----------
+    path : path or URL, or a list of them
+        The files. They may have wildcards.
     coords, values : names or 1-based numbers, optional
         Without them, columns are recognised by their usual names, or taken in order if there are
         just two or three.
     nodata : number or numbers, optional
         Markers such as -9999, which become NaN.
     classes : number or numbers, optional
-        Those to keep of a LAS or LAZ file; 2 is the ground.
+        The classes to keep of a LAS or LAZ file; 2 is the ground.
     encoding : str, optional
         The code page of text that is not in Unicode. By default cp1252.
     sheet : name or 1-based number, optional
-        Of a workbook. By default the first that has numbers.
+        A workbook's sheet. By default the first that has numbers.
     crs, to_crs : anything that pyproj takes, optional
         The points' CRS, in place of the file's own; and one to convert them to.
+
+    Returns
+    -------
+    Points
+        The rows of all the files, in order.
+
+    Raises
+    ------
+    InputError
+        Where the columns are ambiguous, and for a bad cell, naming its line.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> import rbfdask
+    >>> _ = Path("wells.csv").write_text("east,north,depth\\n0,0,12.5\\n30,10,-9999\\n")
+    >>> rbfdask.read_points("wells.csv", nodata=-9999).values
+    array([12.5,  nan])
     """
-    options = ReadOptions(
-        coords=coords,
-        values=values,
-        nodata=nodata,
-        classes=classes,
-        encoding=encoding,
-        sheet=sheet,
-        crs=crs,
-        to_crs=to_crs,
-        geographic=False,
-    )
+    options = ReadOptions(**pick(ReadOptions, locals()), geographic=False)
     files = open_points(list(path) if isinstance(path, list | tuple) else [path], options)
     points, table = read_all(files)
     return Points(
@@ -192,7 +214,7 @@ def _open_one(file: Location, options: ReadOptions, announce: bool) -> PointFile
 def _weighing_column(table: Table, options: ReadOptions) -> list[int]:
     given = options.errors if options.weights is None else options.weights
     if len(positions := select(table, given, "weights")) > 1:
-        raise InputError("--weights and --errors take one column, which serves all the values.")
+        raise InputError("``weights`` and ``errors`` take one column, which serves all the values.")
     return positions
 
 
@@ -200,7 +222,7 @@ def _check_places(first_path: object, first: PointFiles, path: object, part: Poi
     if first.crs and part.crs and not are_alike(first.crs, part.crs):
         raise InputError(
             f"{first_path} is in {describe_crs(first.crs)} and {path} in {describe_crs(part.crs)}. "
-            "Give --to-crs to convert both."
+            "Give ``to_crs=`` to convert both."
         )
     if part.is_geographic != first.is_geographic and part.coordinate_names:
         raise InputError(
@@ -221,5 +243,5 @@ def _check_columns(
     if len(sizes) > 1 or (by_name and first.names and part.names and labels(first) != labels(part)):
         raise InputError(
             f"{first_path} and {path} do not have the same columns. "
-            "Give --coords and --values, by name or number, to say which to use."
+            "Give ``coords=`` and ``values=``, by name or number, to say which to use."
         )

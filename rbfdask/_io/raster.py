@@ -71,7 +71,7 @@ def as_table(raster: Raster) -> Table:
             parts.append(Part(math.prod(map(len, axes)), partial(_load, raster.read, window, axes)))
         return parts
 
-    roles = list(range(count)), [count] * (len(raster.variables) == 1)
+    roles = list(range(count)), [count] if len(raster.variables) == 1 else []
     return Table(raster.source, names, [True] * len(names), split, roles=roles, crs=raster.crs)
 
 

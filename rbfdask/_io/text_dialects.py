@@ -17,12 +17,12 @@ def skipped_lines(lines: list[str]) -> str:
     first = next((line.lstrip() for line in lines if line.strip()), "")
     # Elsewhere a slash could begin a cell.
     has_slashes = first.startswith("/") or re.match(_SURVEY_LINE, first + "\n")
-    marks = "|".join([_HASH, _SEGMENT, _SURVEY_LINE, *[_SLASH] * bool(has_slashes)])
+    marks = "|".join([_HASH, _SEGMENT, _SURVEY_LINE, *([_SLASH] if has_slashes else [])])
     return rf"[ \t]*(?:{marks})|[ \t,;|]+(?=\n)"
 
 
 def header_comments(lines: list[str]) -> list[str]:
-    """Of the lines above the data, those that could name the columns, the likeliest first."""
+    """List the lines above the data that could name the columns, the likeliest first."""
     comments = [line.strip() for line in reversed(lines) if line.strip().startswith(("#", "/"))]
     worded = [line for line in comments if not _RULE.fullmatch(line.lstrip("#/"))]
     # Geosoft's names may stand above other comments. Elsewhere only the last is a header.
@@ -31,7 +31,7 @@ def header_comments(lines: list[str]) -> list[str]:
 
 
 def geoeas_names(lines: list[str]) -> list[str] | None:
-    """From a title, the number of columns, and a line for each. A unit may follow a name."""
+    """Read a GeoEAS header: a title, the number of columns, and a line for each with any unit."""
     if len(lines) < 5 or not (match := _GEOEAS_COUNT.fullmatch(lines[1])):
         return None
     count = int(match[1])

@@ -20,7 +20,7 @@ _ROW_START = re.compile(rb"[\r\n][ \t]*[^\s#/>]")
 
 
 class Span(NamedTuple):
-    """Of the unpacked bytes. ``stop`` is None at their end. ``lines`` may be an estimate."""
+    """A range of the unpacked bytes. ``stop`` is None at the end; ``lines`` may be an estimate."""
 
     start: int
     stop: int | None

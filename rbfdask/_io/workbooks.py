@@ -37,7 +37,7 @@ def describe_choice(stream: IO[bytes], source: str) -> str | None:
     """Which sheet is read unasked, if there is more than one."""
     sheets = _sheets(stream)
     title = _chosen(sheets, source, None).title
-    return f"Reading the sheet {title!r}; --sheet picks another" if len(sheets) > 1 else None
+    return f"Reading the sheet {title!r}; ``sheet=`` picks another" if len(sheets) > 1 else None
 
 
 def _sheets(stream: IO[bytes]) -> list[Any]:
@@ -61,7 +61,7 @@ def _chosen(sheets: list[Any], source: str, sheet: str | int | None) -> Any:
         )
     if found is None:
         titles = ", ".join(each.title for each in sheets[:40])
-        raise InputError(f"{source} has no sheet {sheet!r}. Give one with --sheet: {titles}.")
+        raise InputError(f"{source} has no sheet {sheet!r}. Give one with ``sheet``: {titles}.")
     return found
 
 

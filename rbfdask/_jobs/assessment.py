@@ -11,7 +11,7 @@ from rbfdask._analysis.validation import cross_validate
 from rbfdask._base.errors import InputError
 from rbfdask._fit.ingest.sources import split_weights
 from rbfdask._io.points import open_points, open_targets, read_all
-from rbfdask._jobs.description import FitOptions, InputOptions
+from rbfdask._jobs.description import FitKeys, InputKeys
 from rbfdask._jobs.fit_choice import arguments_of, kernels_of, read_options
 from rbfdask._runtime.choice import ClusterOptions
 from rbfdask.kernels._names import describe_kernel
@@ -20,7 +20,7 @@ _COMPARED = "linear,thin_plate_spline,cubic,sobolev,multiquadric"
 
 
 def validate_files(
-    inputs: Sequence[str], fit: FitOptions, cluster: ClusterOptions, **folds: Any
+    inputs: Sequence[str], fit: FitKeys, cluster: ClusterOptions, **folds: Any
 ) -> Validation:
     files = open_points(inputs, read_options(fit))
     kernels = kernels_of(fit.kernel, fit.scale, files.dimension, files.is_geographic)
@@ -48,7 +48,7 @@ def validation_as_data(validation: Validation) -> dict[str, Any]:
 
 def compare_files(
     inputs: Sequence[str],
-    reading: InputOptions,
+    reading: InputKeys,
     kernel: str | None,
     scale: float | str | None,
     degree: int | None,

@@ -3,72 +3,34 @@
 from collections.abc import Callable
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, StringConstraints, TypeAdapter, field_validator, model_validator
+from pydantic import Field, TypeAdapter, field_validator, model_validator
 
-from rbfdask._base.documents import Document, validated
+from rbfdask._base.documents import keys_of, validated
+from rbfdask._base.option_kinds import Text
+from rbfdask._base.options import options_of
+from rbfdask._fit.options import FileFitOptions, FitOptions
+from rbfdask._io.options import InputOptions, ReadOptions
+from rbfdask._jobs.options import OutputOptions, TargetOptions
+from rbfdask._model.grid.options import LayerOptions, NodeOptions
 
 MOST_INPUTS = 10_000
 
-Text = Annotated[str, StringConstraints(min_length=1, max_length=4096, pattern=r"^[^\x00]*$")]
-Positive = Annotated[float, Field(gt=0)]
-Numbers = list[float] | list[list[float]]
-Layer = Literal["slope", "laplacian", "std", "gradient", "hessian", "power"]
-Column = int | Text
-Columns = Annotated[list[Column], Field(min_length=1)] | Text | int
-Limits = Annotated[list[float | None], Field(min_length=2, max_length=2)]
+_INPUT, _NODES, _LAYERS = map(options_of, (InputOptions, NodeOptions, LayerOptions))
+_OUTPUT = options_of(OutputOptions)
+_FIT = options_of(ReadOptions) | options_of(FitOptions) | options_of(FileFitOptions)
+_TARGETS = options_of(TargetOptions) | options_of(FitOptions, "limits")
+_DECLARED = _NODES | _LAYERS | _OUTPUT | _FIT | _TARGETS
+
+InputKeys: Any = keys_of("InputKeys", _INPUT)
+FitKeys: Any = keys_of("FitKeys", _FIT)
+_NodeKeys: Any = keys_of("NodeKeys", _NODES)
+_LayerKeys: Any = keys_of("LayerKeys", _LAYERS)
+_OutputKeys: Any = keys_of("OutputKeys", _OUTPUT)
+_TargetKeys: Any = keys_of("TargetKeys", _TARGETS)
 
 
-class InputOptions(Document):
-    coords: Columns | None = Field(default=None, description="By name or 1-based number.")
-    nodata: list[float] | float | None = None
-    classes: list[Annotated[int, Field(ge=0, le=255)]] | int | None = None
-    encoding: Text | None = None
-    sheet: Column | None = None
-    crs: Text | int | None = Field(default=None, description="That of the input's coordinates.")
-
-
-class FitOptions(InputOptions):
-    values: Columns | None = None
-    weights: Column | None = None
-    errors: Column | None = None
-    to_crs: Text | int | None = None
-    geographic: bool | None = Field(default=None, description="By default as the input says.")
-    block_size: Positive | None = None
-    block_method: Literal["mean", "median"] = "mean"
-    log: bool = False
-    limits: Limits | None = Field(default=None, description="Either end may be null.")
-    kernel: Text | None = Field(default=None, description="A name, or such as 'sobolev(nu=2)'.")
-    scale: Positive | Literal["auto"] | None = None
-    degree: Annotated[int, Field(ge=-1, le=100)] | None = None
-    smoothing: Annotated[float, Field(ge=0)] | Literal["auto"] | None = Field(
-        default=None, description="By default 0, or auto with weights or errors."
-    )
-    criterion: Literal["auto", "likelihood", "loo"] = "auto"
-    max_condition: Annotated[float, Field(gt=1)] | None = None
-    tol: Annotated[float, Field(gt=0, lt=1)] = 1e-6
-    solver: Literal["auto", "cg", "cholesky"] = "auto"
-    duplicates: Literal["mean", "first", "error"] = "mean"
-    anisotropy: Numbers | None = Field(
-        default=None, description="A length for each axis, or a matrix."
-    )
-
-
-class GridOptions(Document):
+class GridOptions(_NodeKeys):
     """What is left out is chosen from the data."""
-
-    bounds: Numbers | None = Field(
-        default=None, description="x0, x1, y0, y1, ..., or those in pairs."
-    )
-    spacing: Positive | Annotated[list[Positive], Field(min_length=1)] | None = None
-    shape: Annotated[list[Annotated[int, Field(ge=1)]], Field(min_length=1)] | None = None
-    registration: Literal["node", "cell"] | None = Field(
-        default=None, description="By default node."
-    )
-    snap: bool = False
-    like: Text | None = Field(default=None, description="A raster whose nodes and CRS to take.")
-    mask_distance: Positive | None = None
-    mask_hull: bool = False
-    mask_polygon: Text | None = Field(default=None, description="A file.")
 
     @property
     def places_nodes(self) -> bool:
@@ -94,28 +56,26 @@ class GridOptions(Document):
         if self.spacing and self.shape:
             raise ValueError("Give either a spacing or a shape, not both.")
         if self.like and self.places_nodes:
-            raise ValueError("--like fixes the nodes, so give no bounds, spacing or registration.")
+            raise ValueError(
+                "``like`` fixes the nodes, so give no bounds, spacing or registration."
+            )
         return self
 
 
-class _Writing(Document):
+class _Writing(_OutputKeys):
     output: Text
-    overwrite: bool = False
 
 
-class _Layered(Document):
+class _Layered(_LayerKeys):
     grid: GridOptions = GridOptions()
-    layers: list[Layer] = Field(default=[], max_length=20)
-    dtype: Literal["float64", "float32"] = "float64"
-    plot: Text | None = Field(default=None, description="Where to draw a picture of the grid.")
 
     @field_validator("layers")
     @classmethod
-    def _each_once(cls, layers: list[Layer]) -> list[Layer]:
+    def _each_once(cls, layers: list[str]) -> list[str]:
         return list(dict.fromkeys(layers))
 
 
-class _Fitting(FitOptions, _Writing):
+class _Fitting(FitKeys, _Writing):
     inputs: list[Text] = Field(min_length=1, max_length=MOST_INPUTS, description="May be globs.")
 
     @field_validator("inputs", mode="before")
@@ -136,24 +96,23 @@ class GridJob(_Fitting, _Layered):
     kind: Literal["grid"]
 
 
-class EvaluateJob(InputOptions, _Writing, _Layered):
+class EvaluateJob(InputKeys, _TargetKeys, _Writing, _Layered):
     """Evaluate a stored model at the points in the file ``at``, or else on a grid."""
 
     kind: Literal["evaluate"]
     model: Text
-    at: Text | None = None
-    limits: Limits | None = None
-    fourier: bool = Field(default=False, description="Take the points as frequencies.")
 
     @model_validator(mode="after")
     def _has_one_kind_of_target(self) -> Self:
         if self.at is not None and (self.grid != GridOptions() or self.plot):
-            raise ValueError("Give either --at or the options of a grid, not both.")
-        for key in InputOptions.model_fields:
-            if self.at is None and getattr(self, key) is not None:
-                raise ValueError(f"--{key} is about the file given with --at. Give that too.")
+            raise ValueError("Give either ``at`` or the options of a grid, not both.")
+        for key, declared in _INPUT.items():
+            if self.at is None and getattr(self, key) != declared.default:
+                raise ValueError(f"``{key}`` is about the file given with ``at``. Give that too.")
         if self.fourier and (self.at is None or self.layers):
-            raise ValueError("--fourier needs its frequencies in a file, --at, and no --layers.")
+            raise ValueError(
+                "``fourier`` needs its frequencies in a file, ``at``, and no ``layers``."
+            )
         return self
 
 
@@ -175,26 +134,37 @@ def as_document(job: AnyJob) -> dict[str, Any]:
 
 def sources_of(job: AnyJob) -> list[str]:
     """The paths that it reads."""
-    own = [job.model, job.at] if isinstance(job, EvaluateJob) else [*job.inputs]
-    others = [] if isinstance(job, FitJob) else [job.grid.like, job.grid.mask_polygon]
-    return [name for name in (*own, *others) if name]
+    own = [job.model] if isinstance(job, EvaluateJob) else [*job.inputs]
+    of_grid = {} if isinstance(job, FitJob) else _paths(job.grid, "read")
+    return [*own, *_paths(job, "read").values(), *of_grid.values()]
 
 
 def outputs_of(job: AnyJob) -> list[str]:
-    return [job.output] if isinstance(job, FitJob) or not job.plot else [job.output, job.plot]
+    """The paths that it writes, the main output first."""
+    of_grid = {} if isinstance(job, FitJob) else _paths(job.grid, "written")
+    return [job.output, *_paths(job, "written").values(), *of_grid.values()]
 
 
 def with_paths(job: AnyJob, read: Callable[[str], str], written: Callable[[str], str]) -> AnyJob:
-    """With every path put through one of these. The result is not checked again."""
+    """Put every path through one of these. The result is not checked again."""
 
-    def changed(document: Any, keys: tuple[str, ...], change: Callable[[str], str]) -> Any:
-        return {key: change(name) for key in keys if (name := getattr(document, key, None))}
+    def changed(document: Any) -> dict[str, Any]:
+        update = {key: read(path) for key, path in _paths(document, "read").items()}
+        return update | {key: written(path) for key, path in _paths(document, "written").items()}
 
-    update = changed(job, ("model", "at"), read) | changed(job, ("output", "plot"), written)
-    if not isinstance(job, EvaluateJob):
+    update = changed(job) | {"output": written(job.output)}
+    if isinstance(job, EvaluateJob):
+        update["model"] = read(job.model)
+    else:
         update["inputs"] = list(map(read, job.inputs))
     if not isinstance(job, FitJob):
-        update["grid"] = job.grid.model_copy(
-            update=changed(job.grid, ("like", "mask_polygon"), read)
-        )
+        update["grid"] = job.grid.model_copy(update=changed(job.grid))
     return job.model_copy(update=update)
+
+
+def _paths(document: Any, use: str) -> dict[str, str]:
+    return {
+        key: path
+        for key, path in document
+        if path and key in _DECLARED and _DECLARED[key].kind.path == use
+    }

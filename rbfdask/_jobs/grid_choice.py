@@ -7,12 +7,12 @@ from typing import Any
 
 from rbfdask._base.errors import InputError, warn_of_accuracy
 from rbfdask._base.events import Notice, emit
-from rbfdask._base.locations import locate
-from rbfdask._io.exports import EXPORTED
+from rbfdask._base.options import pick
 from rbfdask._io.raster import Raster
 from rbfdask._jobs.description import EvaluateJob, GridJob, GridOptions
 from rbfdask._model.grid.mask import Mask
 from rbfdask._model.grid.nodes import Grid, grid_of, snapped, spacing_per_axis
+from rbfdask._model.grid.options import LayerOptions
 from rbfdask._model.grid.request import GridRequest
 
 Bounds = Sequence[tuple[float, float]]
@@ -28,14 +28,7 @@ def request_of(job: GridJob | EvaluateJob, grid: Grid) -> GridRequest:
     mask = (
         Mask(distance=distance, hull=hull, polygon=polygon) if distance or hull or polygon else None
     )
-    return GridRequest(
-        grid,
-        tuple(job.layers),
-        job.dtype,
-        mask,
-        suffix=suffix if suffix in EXPORTED else None,
-        plot=locate(job.plot) if job.plot else None,
-    )
+    return GridRequest.of(grid, mask, suffix, **pick(LayerOptions, dict(job)))
 
 
 def choose_grid(
@@ -51,10 +44,10 @@ def choose_grid(
         grid = _completed(options, data_bounds, point_count, geographic)
         given = {"bounds": options.bounds, "spacing": options.spacing or options.shape}
         chosen = " and ".join(name for name, value in given.items() if not value)
-        origin = f" ({chosen} chosen from the data)" * bool(chosen)
+        origin = f" ({chosen} chosen from the data)" if chosen else ""
     emit(Notice(f"Grid: {describe(grid)}{origin}"))
     if len(grid.bounds) == len(data_bounds):
-        order = "that --bounds is X0,X1,Y0,Y1"
+        order = "that ``bounds`` is X0,X1,Y0,Y1"
         warn_if_apart("The grid", grid.bounds, data_bounds, geographic, order)
     return grid
 
@@ -106,7 +99,7 @@ def describe(grid: Grid) -> str:
 def _pairs(numbers: Sequence[Any], dimension: int) -> Bounds:
     if len(numbers) != 2 * dimension:
         raise InputError(
-            f"The data are {dimension}-D, so --bounds needs {2 * dimension} numbers "
+            f"The data are {dimension}-D, so ``bounds`` needs {2 * dimension} numbers "
             f"(x0,x1,y0,y1,...), not {len(numbers)}."
         )
     return list(zip(numbers[::2], numbers[1::2], strict=True))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from rbfdask._base.crs import describe_crs
-from rbfdask._base.errors import InputError
+from rbfdask._base.errors import InputError, marked_text
 from rbfdask._base.locations import Location, locate
 from rbfdask._geometry.centres import read_run, runs_of
 from rbfdask._io.columns import choose_columns
@@ -85,7 +85,9 @@ def _describe_table(path: Location, options: ReadOptions) -> dict[str, Any]:
             if coords or values:
                 raise
             chosen = [], []  # listing the columns is how a user finds out what to give
-            doubt = str(error).removeprefix(f"{path}: ").removesuffix(table.listing()).strip()
+            doubt = (
+                marked_text(error).removeprefix(f"{path}: ").removesuffix(table.listing()).strip()
+            )
         numeric = {position for position, is_numeric in enumerate(table.numeric) if is_numeric}
         positions = sorted(numeric.union(*chosen))
         # Rows, missing cells, least and greatest: by part and column.

@@ -8,7 +8,8 @@ from rbfdask._base.errors import InputError
 from rbfdask._base.locations import locate
 from rbfdask._fit.ingest.sources import Source, source_of_files
 from rbfdask._fit.ingest.statistics import InputStatistics
-from rbfdask._fit.settings import Settings, check_limits, check_settings
+from rbfdask._fit.options import check_limits
+from rbfdask._fit.settings import Settings, check_settings
 from rbfdask._io.opening import find_files, open_raster, raster_in
 from rbfdask._io.points import open_points
 from rbfdask._io.raster import Raster
@@ -37,9 +38,9 @@ class OpenedInputs(NamedTuple):
             _check_crs(like, files.crs)
         kernel, *others = kernels_of(job.kernel, job.scale, files.dimension, files.is_geographic)
         if others:
-            raise InputError("A fit takes one --kernel. To rank several, use rbfdask validate.")
+            raise InputError("A fit takes one ``kernel``. To rank several, use rbfdask validate.")
         arguments = arguments_of(job, files)
-        settings = check_settings(files.dimension, kernel, **arguments)
+        settings = check_settings(files.dimension, kernel=kernel, **arguments)
         return cls(job, source_of_files(files, arguments["smoothing"]), settings, like)
 
     def request(self, statistics: InputStatistics) -> GridRequest | None:
@@ -56,7 +57,7 @@ def open_model(job: EvaluateJob) -> tuple[Surface, GridRequest | None]:
     """The request is None if the targets are in a file."""
     record, centres = read_model(locate(job.model))
     if job.limits:
-        record = replace(record, limits=check_limits(job.limits))
+        record = replace(record, limits=check_limits("limits", job.limits))
     if job.at is not None:
         return Surface(record, centres), None
     if like := _raster_to_match(job):
@@ -68,7 +69,7 @@ def open_model(job: EvaluateJob) -> tuple[Surface, GridRequest | None]:
 
 
 def _raster_to_match(job: FitJob | GridJob | EvaluateJob) -> Raster | None:
-    """That of --like or, so that its holes are filled in place, the one input if it is a raster."""
+    """Open ``like``, or else the only input if it is a raster, to fill its holes in place."""
     if isinstance(job, FitJob):
         return None
     if job.grid.like:
@@ -84,5 +85,5 @@ def _check_crs(like: Raster, crs: str | None) -> None:
     if like.crs and crs and not are_alike(like.crs, crs):
         raise InputError(
             f"{like.source} is in {describe_crs(like.crs)}, and the model in {describe_crs(crs)}. "
-            "Fit the points with --to-crs in the raster's."
+            "Fit the points with ``to_crs`` as the raster's."
         )

@@ -8,7 +8,7 @@ import numpy as np
 from rbfdask._base.arrays import Floats
 from rbfdask._base.crs import convert
 from rbfdask._base.errors import InputError
-from rbfdask._base.events import Notice, emit
+from rbfdask._base.events import Notice, Stage, emit
 from rbfdask._base.locations import made_on_disk
 from rbfdask._base.names import axis_names, variable_names
 from rbfdask._geometry.frame import bounding_box, enclosing_box
@@ -30,7 +30,7 @@ from rbfdask._store.runs import Run
 
 
 class ScatteredTargets:
-    """Making one reads the file through, to count and check it."""
+    """A file of targets. It is read through on construction, to count and check its rows."""
 
     def __init__(self, runtime: Runtime, surface: Surface, job: EvaluateJob) -> None:
         self._job, self._quantities = job, quantities_of(job.layers)
@@ -38,12 +38,16 @@ class ScatteredTargets:
         self._runtime, self._surface, record = runtime, surface, surface.record
         dimension, geographic = len(record.bounds), record.frame.is_spherical
         if job.crs and not record.crs:
-            raise InputError(f"{job.model} has no CRS to convert the targets to. Leave --crs out.")
+            raise InputError(
+                f"{job.model} has no CRS to convert the targets to. Leave ``crs`` out."
+            )
         options = read_options(job, to_crs=record.crs, assumes_to_crs=True, geographic=geographic)
         files = open_targets(str(job.at), options, record.coordinate_names, dimension)
         self._batches = in_batches(files.pieces)
         handles = [runtime.submit(_survey, each, dimension, place=None) for each in self._batches]
-        counts, missing, boxes = zip(*runtime.gather_with_progress("Reading", handles), strict=True)
+        counts, missing, boxes = zip(
+            *runtime.gather_with_progress(Stage.READING, handles), strict=True
+        )
         self._count = sum(counts)
         emit(Notice(f"Targets: {self._count:,}; {sum(missing):,} lack a coordinate and give NaN"))
         if any(boxes) and not job.fourier:
@@ -81,7 +85,7 @@ class ScatteredTargets:
             self._job,
         )
         handles = (runtime.submit(_evaluate, *shared, each, place=None) for each in self._batches)
-        blocks = runtime.in_order("Evaluating", handles, len(self._batches))
+        blocks = runtime.in_order(Stage.EVALUATING, handles, len(self._batches))
         with made_on_disk(staged) as path:
             WRITERS[run.target.suffix](self._columns, self._count, blocks, path)
         run.publish(staged, self._surface.record.report)

@@ -12,12 +12,12 @@ _ROWS_AT_ONCE = 512
 
 
 def needed_points(orthonormal_terms: Floats) -> Mask:
-    """Those without which the polynomial would not be determined."""
+    """Mark the points without which the polynomial would not be determined."""
     return (orthonormal_terms**2).sum(axis=1) > 1 - 1e-10
 
 
 class DenseSystem:
-    """Neither its kernel nor its smoothing need be definite."""
+    """An LU factorisation of the whole system, which need not be definite."""
 
     def __init__(
         self,
@@ -47,7 +47,7 @@ class DenseSystem:
         return np.ascontiguousarray(solution[:count]), self._size * solution[count:]
 
     def power_squares(self, targets: Floats, space: AnyProfile) -> tuple[Floats, Floats]:
-        """Of the interpolant on this space; and how far rounding may have moved them."""
+        """Return the squared power function on this space, and the size of its rounding."""
         points, at_zero = self._points, float(space(0.0))
         matrix = space.between(points, points) + np.diag(self._smoothing)
         size = max(float(np.abs(matrix - np.diag(self._smoothing)).max()), abs(at_zero))

@@ -190,9 +190,9 @@ def factorise(matrix: Floats, first: int, noise: Floats) -> bool:
 
 @compiled
 def unit_contrasts(factor: Floats, pivots: int, first: int, out: Floats) -> None:
-    """Column k of ``out`` becomes the B-spline of point ``first + k``, for a narrow vector of k.
+    """Column k of ``out`` becomes the contrast of point ``first + k``, for a narrow vector of k.
 
-    A point's B-spline has coefficients on the points up to it. They annihilate the polynomials,
+    A point's contrast has coefficients on the points up to it. They annihilate the polynomials,
     have unit energy, and are orthogonal in energy to all such on the points before it.
     Those on the pivots are left to ``balance_pivots``.
     """
@@ -209,7 +209,7 @@ def unit_contrasts(factor: Floats, pivots: int, first: int, out: Floats) -> None
 
 @compiled
 def balance_pivots(lagrange: Floats, pivots: int, size: int, contrasts: Floats) -> None:
-    """Set the pivots' coefficients so that each spline annihilates the polynomials."""
+    """Set the pivots' coefficients so that each contrast annihilates the polynomials."""
     for s in range(pivots):
         row = full_narrow(0.0)
         for j in range(pivots, size):

@@ -61,7 +61,7 @@ def solve_at(
 ) -> LocalResult:
     """Stencil g serves ``targets[target_edges[g]:target_edges[g + 1]]``.
 
-    The terms' coefficients are interpolated as values. The power function is that on ``space``,
+    The centres' coefficients are interpolated as values. The power function is that on ``space``,
     and is left out without one.
     """
     count = len(targets)

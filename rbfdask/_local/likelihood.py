@@ -1,6 +1,6 @@
 """How well a kernel and a smoothing explain the values, judged on patches of the points.
 
-A patch's B-splines B have B'AB = I. So B'f are its independent innovations, B B' f its
+A patch's contrasts B have B'AB = I. So B'f are its independent innovations, B B' f its
 coefficients, and these over the diagonal of B B' its leave-one-out errors.
 """
 
@@ -38,7 +38,7 @@ class Patches(NamedTuple):
 
 
 class Scatter(NamedTuple):
-    """Of repeated measurements about their means, which is the best evidence of the noise."""
+    """The scatter of repeated measurements about their means: the best evidence of the noise."""
 
     freedom: int = 0
     # For each column, the sum of the squares, each over its row's factor of the smoothing.

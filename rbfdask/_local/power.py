@@ -36,7 +36,7 @@ _RELIABLE = 1e5
 
 @dataclass(frozen=True, eq=False)
 class PowerFunction:
-    """Of the interpolant on these terms' points, with their smoothing. All is in the frame."""
+    """The power function for these centres and their smoothing. All lengths are in the frame."""
 
     profile: AnyProfile
     polynomials: Polynomials
@@ -72,7 +72,7 @@ class PowerFunction:
         return self.centres.count <= MOST_EXACT_POINTS and is_whole
 
     def __call__(self, targets: Floats, space: AnyProfile, space_degree: int) -> Floats:
-        """On the native space of a kernel that needs polynomials of ``space_degree``."""
+        """Evaluate on the native space of a kernel that needs polynomials of ``space_degree``."""
         squares, is_open = np.empty(len(targets)), np.ones(len(targets), dtype=bool)
         if self.is_exact:
             with np.errstate(all="ignore"):
@@ -89,7 +89,7 @@ class PowerFunction:
         return np.sqrt(np.maximum(squares, 0.0))
 
     def left_out_errors(self, rows: range, least_degree: int) -> Floats:
-        """The terms' coefficients, taken as values, less their predictions from the others.
+        """The centres' coefficients, taken as values, less their predictions from the others.
 
         A polynomial of each stencil's own would follow the values as the one global cannot. So a
         stencil has only the kernel's ``least_degree``, and the values must have no trend.
@@ -117,7 +117,7 @@ class PowerFunction:
         return Scheme(self.profile, axes, graded_exponents(axes.shape[1], self.degree))
 
     def _widened(self) -> "PowerFunction":
-        """Noise makes far points count, and so does a very smooth kernel."""
+        """Double the neighbours while it pays, as it does with noise or a very smooth kernel."""
         count = self.centres.count
         trials = self.centres.take(np.unique((np.arange(_TRIALS) * 2 + 1) * count // (2 * _TRIALS)))
         best, squares = self, self._left_out(trials.points, self.profile).power_squares
@@ -166,7 +166,7 @@ class PowerFunction:
         return squares
 
     def _in_surroundings(self, targets: Floats) -> Iterator[tuple[Surroundings, Floats]]:
-        """Targets sorted along the curve, in parts that each need only so many stored terms."""
+        """Targets sorted along the curve, in parts that each need only so many stored centres."""
         near = self.skeleton.rows_near(targets, self.centres.count)
         can_split = len(targets) > 1 and targets.shape[1] <= LARGEST_TREE_DIMENSION
         can_split &= not isinstance(self.centres, HeldCentres)
@@ -192,7 +192,7 @@ class PowerFunction:
 
 
 def _cell_centres(targets: Floats, widest: Floats) -> Floats:
-    """Of cells on fixed lattices, so that a target's stencil does not depend on the others."""
+    """Snap to fixed lattices, so that a target's stencil does not depend on the other targets."""
     if targets.shape[1] > LARGEST_TREE_DIMENSION:
         return targets
     sides = np.ldexp(0.5, np.frexp(np.clip(widest, 2.0**-60, 2.0**60))[1])[:, None]

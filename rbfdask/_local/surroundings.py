@@ -3,8 +3,8 @@
 On a survey line or beside a gap, the nearest points all lie to one side and say little of the
 other. The first point in each box of the tree makes a sparser *level*, whose nearest reach farther.
 
-A stencil must not depend on which terms happen to be loaded. So within a radius that is sure to be
-loaded it takes any point, and beyond that only those of the *skeleton*, which is always held.
+A stencil must not depend on which centres happen to be loaded. So within a radius that is sure to
+be loaded it takes any point, and beyond that only those of the *skeleton*, which is always held.
 """
 
 import math
@@ -20,7 +20,7 @@ from rbfdask._geometry.curve import KEY_BITS, curve_depth, curve_keys
 from rbfdask._geometry.nearest import nearest, search_tree
 from rbfdask._jit.compiler import compiled
 
-# Terms are loaded in runs of this many, which is also the most neighbours in a stencil.
+# Centres are loaded in runs of this many, which is also the most neighbours in a stencil.
 RUN = 512
 
 # The skeleton has so many of each run, and the sure radius reaches to so many runs' first points.
@@ -35,7 +35,7 @@ _FULL_LEVELS, _SURROUNDING_LEVELS = 6, 4
 
 
 class Skeleton(NamedTuple):
-    """The boxes of all the runs; and some terms of each, with their rows and coarsest levels."""
+    """The boxes of all the runs; and some centres of each, with their rows and coarsest levels."""
 
     low: Floats
     high: Floats
@@ -64,7 +64,7 @@ class Skeleton(NamedTuple):
         return cls(low, high, run.start + rows, levels[rows], *held.take(rows))
 
     def rows_near(self, targets: Floats, count: int) -> Integers:
-        """Those of the runs in which targets, sorted along the curve, have their finer levels."""
+        """List the rows of the runs that hold the near levels of these sorted targets."""
         starts = np.arange(0, len(targets), -(-len(targets) // _MOST_PIECES))
         low, high = np.minimum.reduceat(targets, starts), np.maximum.reduceat(targets, starts)
         runs = np.flatnonzero(_runs_near(low, high, self.low, self.high, count // RUN))
@@ -84,7 +84,7 @@ def least_neighbours(dimension: int) -> int:
 
 
 class Surroundings:
-    """The terms in these rows around some targets, and the skeleton's."""
+    """The centres in these rows around some targets, and the skeleton's."""
 
     def __init__(self, centres: Centres, skeleton: Skeleton, near: Integers) -> None:
         coarse = HeldCentres(skeleton.points, skeleton.coefficients, skeleton.smoothing)
@@ -174,7 +174,7 @@ def _levels_of(points: Floats) -> Integers:
 
 
 def _radius_of_boxes(count: int, level: int, dimension: int) -> float:
-    """Of a ball as large as so many boxes."""
+    """The radius of a ball as large as so many boxes."""
     log_volume = (
         math.log(count) + math.lgamma(dimension / 2 + 1) - dimension / 2 * math.log(math.pi)
     )

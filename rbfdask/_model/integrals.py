@@ -7,6 +7,7 @@ import numpy as np
 
 from rbfdask._base.arrays import Floats, column_dots, ratio
 from rbfdask._base.errors import InputError
+from rbfdask._base.events import Stage
 from rbfdask._geometry.centres import DERIVATIVES, Centres, read_run, runs_of
 from rbfdask._io.arrays import finite_rows
 from rbfdask._model.surface import VALUE, Surface
@@ -30,7 +31,7 @@ def native_norms(surface: Surface) -> Floats:
 
 
 def _energy(surface: Surface, run: range) -> Floats:
-    """In units of the values' spread, in which no square overflows."""
+    """A run's share of alpha' A alpha, in units of the values' spread so that nothing overflows."""
     spreads = surface.record.spreads
     if surface.record.is_piecewise:
         points, states, _ = with_next_knot(surface.centres, run)
@@ -55,7 +56,7 @@ def transform(surface: Surface, frequencies: Floats) -> np.ndarray:
     if record.polynomial_coefficients.any():
         raise InputError(
             f"The model has a polynomial of degree {record.degree}, which has no integral and no "
-            "Fourier transform. Fit it with degree=-1 (--degree -1)."
+            "Fourier transform. Fit it with ``degree=-1``."
         )
     shifts = np.exp(-1j * (omega @ frame.corner + angular @ frame.origin))
     sums = np.zeros((len(omega), len(record.spreads)), dtype=np.complex128)
@@ -63,7 +64,7 @@ def transform(surface: Surface, frequencies: Floats) -> np.ndarray:
     runs = (range(start, min(start + _CENTRES_PER_TASK, surface.centres.count)) for start in starts)
     with closing(Threads()) as runtime:
         handles = (runtime.submit(_waves, surface.centres, run, omega * frame.unit) for run in runs)
-        for share in runtime.in_order("Transforming", handles, len(starts)):
+        for share in runtime.in_order(Stage.TRANSFORMING, handles, len(starts)):
             sums += share
     out = np.full((len(frequencies), sums.shape[1]), np.nan, dtype=np.complex128)
     out[finite] = sums * (factors * shifts / record.power_unit**2)[:, None]

@@ -1,12 +1,10 @@
 """Layers: what a grid or a table can hold beside the values."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from rbfdask._base.arrays import Floats
-from rbfdask._base.checks import one_of
 from rbfdask._base.errors import InputError
 from rbfdask._base.names import axis_names
 from rbfdask._geometry.derivatives import derivative_axes
@@ -15,19 +13,9 @@ from rbfdask._model.surface import VALUE, Surface
 
 Layers = tuple[str, ...]
 
-LAYERS = {name: need for name, need in NEEDS.items() if need != VALUE}
-
-
-def check_layers(layers: Any) -> tuple[str, ...]:
-    if isinstance(layers, str):
-        layers = [name.strip() for name in layers.split(",")]
-    if not isinstance(layers, Sequence):
-        raise InputError(f"layers must be a list of names, such as ['slope'], not {layers!r}.")
-    return tuple(dict.fromkeys(one_of("A layer", layer, LAYERS) for layer in layers))
-
 
 def quantities_of(layers: Sequence[str]) -> tuple[str, ...]:
-    return VALUE, *dict.fromkeys(LAYERS[layer] for layer in layers)
+    return VALUE, *dict.fromkeys(NEEDS[layer] for layer in layers)
 
 
 def with_layer_names(names: Sequence[str], layers: Sequence[str], dimension: int) -> list[str]:

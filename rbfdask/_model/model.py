@@ -14,21 +14,23 @@ from rbfdask._base.checks import finite_number
 from rbfdask._base.crs import crs_of
 from rbfdask._base.errors import InputError
 from rbfdask._base.locations import PathLike, locate
+from rbfdask._base.options import pick
 from rbfdask._base.report import Report
-from rbfdask._geometry.centres import Centres
+from rbfdask._geometry.centres import Centres, read_run, runs_of
 from rbfdask._io.arrays import as_floats, column_names, with_axis
 from rbfdask._io.columns import geographic_order
-from rbfdask._io.exports import EXPORTED
 from rbfdask._model import integrals
 from rbfdask._model.grid import writing
 from rbfdask._model.grid.mask import Mask
 from rbfdask._model.grid.nodes import Grid
-from rbfdask._model.grid.request import GridRequest, check_dtype
-from rbfdask._model.layers import check_layers, quantities_of
+from rbfdask._model.grid.options import LayerOptions
+from rbfdask._model.grid.request import GridRequest
+from rbfdask._model.layers import quantities_of
 from rbfdask._model.quantities import NEEDS, quantity_at
 from rbfdask._model.surface import Surface
 from rbfdask._runtime.choice import runtime_for
-from rbfdask._store.model_layout import ModelRecord, read_model, write_model
+from rbfdask._solvers.spline.pieces import kernel_coefficients
+from rbfdask._store.model_layout import ModelRecord, as_state, from_state, read_model, write_model
 from rbfdask._store.runs import running
 from rbfdask.kernels import Kernel
 from rbfdask.kernels._names import describe_kernel
@@ -37,9 +39,21 @@ if TYPE_CHECKING:
     import pyproj
     import xarray
 
+_OWN_ATTRIBUTES = ("_record", "_surface", "_key")
+
 
 class Model:
-    """A fitted interpolant, from ``rbfdask.fit`` or ``rbfdask.load``. It never changes."""
+    """A fitted interpolant, from ``rbfdask.fit`` or ``rbfdask.load``. It never changes.
+
+    Examples
+    --------
+    >>> import rbfdask
+    >>> model = rbfdask.fit([[0, 0], [2, 0], [0, 2], [2, 2]], [0, 4, 2, 6])  # 2x + y
+    >>> model.dimension, model.degree, model.bounds
+    (2, 1, ((0.0, 2.0), (0.0, 2.0)))
+    >>> model.centres.shape, model.coefficients.shape
+    ((4, 2), (4,))
+    """
 
     __module__ = "rbfdask"
 
@@ -47,6 +61,42 @@ class Model:
         self._record = record
         self._surface = Surface(record, centres)
         self._key = f"surface-{uuid.uuid4().hex}"
+
+    def __getstate__(self) -> dict[str, Any]:
+        added = {name: value for name, value in vars(self).items() if name not in _OWN_ATTRIBUTES}
+        return as_state(self._record, self._surface.centres) | {"added": added}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "rbfdask_format" not in state:  # see ``_released_pickles``
+            added = {name: value for name, value in state.items() if name not in _OWN_ATTRIBUTES}
+            state = as_state(*state["_surface"]) | {"added": added}
+        Model.__init__(self, *from_state(state))
+        vars(self).update(state["added"])
+
+    @property
+    def centres(self) -> Floats:
+        """The distinct points x_j of the kernel sum, as a read-only (n, d) array.
+
+        They are the fitted points to within rounding, in an order of the model's own. A large
+        stored model reads them all.
+        """
+        centres = self._surface.centres
+        parts = [self._surface.places(read_run(centres, run).points) for run in runs_of(centres)]
+        return _read_only(np.concatenate(parts))
+
+    @property
+    def coefficients(self) -> Floats:
+        """The coefficient alpha_j of each of the ``centres``, as a read-only (n, ...) array.
+
+        The model less ``sum_j alpha_j kernel(|x - x_j|)`` is a polynomial. The distances are those
+        of the fit: after any anisotropy, and chords on the sphere. With ``log``, the sum is the
+        logarithm.
+        """
+        record, centres = self._record, self._surface.centres
+        whole = read_run(centres, range(centres.count))
+        in_frame = kernel_coefficients(whole) if record.is_piecewise else whole.coefficients
+        alpha = in_frame / record.kernel._amplitude(record.frame.unit)
+        return _read_only(alpha.reshape(centres.count, *record.value_shape))
 
     @property
     def kernel(self) -> Kernel:
@@ -60,6 +110,7 @@ class Model:
 
     @property
     def dimension(self) -> int:
+        """The number of coordinates that a point has."""
         return len(self._record.bounds)
 
     @property
@@ -69,14 +120,17 @@ class Model:
 
     @property
     def crs(self) -> "pyproj.CRS | None":
+        """The CRS of the points, if they have one."""
         return crs_of(self._record.crs) if self._record.crs else None
 
     @property
     def geographic(self) -> bool:
+        """Whether the points are longitude and latitude, fitted on the sphere."""
         return self._record.frame.is_spherical
 
     @property
     def report(self) -> Report:
+        """The counts and figures of the fit."""
         return self._record.report
 
     def __repr__(self) -> str:
@@ -87,70 +141,211 @@ class Model:
         )
 
     def __call__(self, targets: Any) -> Any:
-        """The values at ``targets``.
+        """Evaluate the model.
 
-        Targets of shape (m, d), or any (..., d), give (m,) followed by the shape of one value.
-        A Dask array gives a lazy Dask array. A NaN or masked target gives NaN.
+        Parameters
+        ----------
+        targets : (..., d) array
+            NumPy, pandas or Dask. A Dask array gives a lazy result, and a NaN or masked target NaN.
+
+        Returns
+        -------
+        array
+            Of the targets' leading shape, followed by the shape of one value.
+
+        Examples
+        --------
+        >>> import rbfdask
+        >>> model = rbfdask.fit([[0, 0], [2, 0], [0, 2], [2, 2]], [0, 4, 2, 6])  # 2x + y
+        >>> model([[1, 1], [1.5, 0.5]]).round(6)
+        array([3. , 3.5])
         """
         return self._evaluate(targets, "value", self._record.value_shape)
 
     def gradient(self, targets: Any) -> Any:
-        """The gradient at ``targets``: shaped like the values there, with a last axis of d.
+        """Evaluate the gradient.
 
         Where a kernel has a cusp at a point, as ``linear`` does, that point's term counts as zero.
+
+        Parameters
+        ----------
+        targets : (..., d) array
+            NumPy, pandas or Dask. A Dask array gives a lazy result, and a NaN or masked target NaN.
+
+        Returns
+        -------
+        array
+            Shaped like the values at the targets, with a last axis of d.
+
+        Examples
+        --------
+        >>> import rbfdask
+        >>> model = rbfdask.fit([[0, 0], [2, 0], [0, 2], [2, 2]], [0, 4, 2, 6])  # 2x + y
+        >>> model.gradient([[1, 1]]).round(6)
+        array([[2., 1.]])
         """
         return self._evaluate(targets, "gradient", (*self._record.value_shape, self.dimension))
 
     def hessian(self, targets: Any) -> Any:
-        """The second derivatives at ``targets``: shaped like the values, with two last axes of d.
+        """Evaluate the second derivatives.
 
         They are NaN at the points themselves if the kernel has none there, as with
         ``thin_plate_spline`` and ``linear``.
+
+        Parameters
+        ----------
+        targets : (..., d) array
+            NumPy, pandas or Dask. A Dask array gives a lazy result, and a NaN or masked target NaN.
+
+        Returns
+        -------
+        array
+            Shaped like the values at the targets, with two last axes of d.
+
+        Examples
+        --------
+        >>> import rbfdask
+        >>> model = rbfdask.fit([0, 1, 2], [0, 1, 0])
+        >>> model.hessian([0.5]).round(6)
+        array([[[-1.5]]])
         """
         return self._evaluate(targets, "hessian", self._record.value_shape + (self.dimension,) * 2)
 
     def laplacian(self, targets: Any) -> Any:
-        """The trace of ``hessian``. On the sphere it is the surface's own, per square metre."""
+        """Evaluate the trace of ``hessian``; on the sphere, the surface's own, per square metre.
+
+        Parameters
+        ----------
+        targets : (..., d) array
+            NumPy, pandas or Dask. A Dask array gives a lazy result, and a NaN or masked target NaN.
+
+        Returns
+        -------
+        array
+            Shaped like the values at the targets.
+
+        Examples
+        --------
+        >>> import rbfdask
+        >>> model = rbfdask.fit([0, 1, 2], [0, 1, 0])
+        >>> model.laplacian([0.5]).round(6)
+        array([-1.5])
+        """
         return self._evaluate(targets, "laplacian", self._record.value_shape)
 
     def power(self, targets: Any) -> Any:
-        """The power function P, one number for each target.
+        """Evaluate the power function P, whose square is the kriging variance of the kernel.
 
         For any f in the kernel's native space with these values, ``|f - model| <= P * norm(f)``.
         P is exact up to 2,048 points, and beyond that a rigorous upper bound from local stencils.
+
+        Parameters
+        ----------
+        targets : (..., d) array
+            NumPy, pandas or Dask. A Dask array gives a lazy result, and a NaN or masked target NaN.
+
+        Returns
+        -------
+        array
+            One number for each target.
+
+        Examples
+        --------
+        >>> import rbfdask
+        >>> model = rbfdask.fit([0, 1, 2], [0, 1, 0])
+        >>> model.power([0.5, 1]).round(3)
+        array([0.424, 0.   ])
         """
         return self._evaluate(targets, "power", ())
 
     def std(self, targets: Any, smoothing: float = 0.0) -> Any:
-        """The standard deviation of the true surface about the model, in the values' units.
+        """Evaluate the standard deviation of the true surface about the model.
 
-        This is ``power`` times each column's own factor, estimated from its values by maximum
-        likelihood. For that of a new measurement, noise included, give its ``smoothing``, such as
-        ``report.smoothing``.
+        This is ``power`` times each column's own factor, estimated from its values by restricted
+        maximum likelihood.
+
+        Parameters
+        ----------
+        targets : (..., d) array
+            NumPy, pandas or Dask. A Dask array gives a lazy result, and a NaN or masked target NaN.
+        smoothing : float
+            The noise of a new measurement, such as ``report.smoothing``, to include it.
+
+        Returns
+        -------
+        array
+            Shaped like the values at the targets, and in their units.
+
+        Examples
+        --------
+        >>> import rbfdask
+        >>> model = rbfdask.fit([0, 1, 2], [0, 1, 0])
+        >>> model.std([0.5, 1]).round(3)
+        array([0.3, 0. ])
         """
         if finite_number("smoothing", smoothing) < 0:
-            raise InputError(f"smoothing must not be negative, as {smoothing!r} is.")
+            raise InputError(f"``smoothing`` must not be negative, as {smoothing!r} is.")
         return self._evaluate(targets, "std", self._record.value_shape, float(smoothing))
 
     def native_norm(self) -> Any:
-        """The root of ``alpha' A alpha``, shaped like one value.
+        """Compute the root of ``alpha' A alpha``.
 
         Without smoothing, no function through the values has a smaller norm.
+
+        Returns
+        -------
+        array
+            Shaped like one value.
+
+        Examples
+        --------
+        >>> import rbfdask
+        >>> model = rbfdask.fit([0, 1, 2], [0, 1, 0])
+        >>> print(model.native_norm().round(3))
+        0.707
         """
         return integrals.native_norms(self._surface).reshape(self._record.value_shape)[()]
 
     def integral(self) -> Any:
-        """The integral over all of space, shaped like one value.
+        """Integrate the model over all of space.
 
         It needs a kernel that decays fast enough, and ``degree=-1``.
+
+        Returns
+        -------
+        array
+            Shaped like one value.
+
+        Examples
+        --------
+        >>> import rbfdask
+        >>> bell = rbfdask.fit([[0, 0]], [1], "gaussian(scale=1)", degree=-1)
+        >>> print(bell.integral().round(5))
+        3.14159
         """
         return self.fourier(np.zeros((1, self.dimension)))[0].real
 
     def fourier(self, frequencies: Any) -> Any:
-        """The integral of ``model(x) * exp(-2 pi i frequency . x)`` over all of space.
+        """Integrate ``model(x) * exp(-2 pi i frequency . x)`` over all of space.
 
-        ``frequencies`` are in cycles per unit, and shaped like targets. It needs a kernel that
-        decays, and ``degree=-1``. The work is the points times the frequencies.
+        It needs a kernel that decays, and ``degree=-1``. The work is points times frequencies.
+
+        Parameters
+        ----------
+        frequencies : (..., d) array
+            In cycles per unit.
+
+        Returns
+        -------
+        complex array
+            Shaped like the values at as many targets.
+
+        Examples
+        --------
+        >>> import rbfdask
+        >>> bell = rbfdask.fit([[0, 0]], [1], "gaussian(scale=1)", degree=-1)
+        >>> bell.fourier([[0, 0], [0.5, 0]]).real.round(3)
+        array([3.142, 0.266])
         """
         array = with_axis(as_floats("frequencies", frequencies), self.dimension, "frequencies")
         flat = integrals.transform(self._surface, array.reshape(-1, self.dimension))
@@ -164,13 +359,36 @@ class Model:
         mask: Mask | None = None,
         dtype: Any = "float64",
     ) -> "xarray.Dataset":
-        """The values on ``grid`` as a lazy dataset with dimensions (x), (y, x) or (z, y, x).
+        """Evaluate the model on a grid, lazily.
 
-        It has a variable for each named value column, or else the one variable ``values``.
-        ``layers`` add to each: slope, laplacian, std, gradient, hessian or power. What a ``mask``
-        leaves out is NaN. ``dtype`` is float64 or float32.
+        Parameters
+        ----------
+        grid : Grid
+            The nodes.
+        layers : sequence of str
+            Add to each variable any of slope, laplacian, std, gradient, hessian and power.
+        mask : Mask, optional
+            What it leaves out is NaN.
+        dtype : {"float64", "float32"}
+            The precision of the result.
+
+        Returns
+        -------
+        xarray.Dataset
+            With the dimensions (x), (y, x) or (z, y, x). It has a variable for each named value
+            column, or else the one variable ``values``.
+
+        Examples
+        --------
+        >>> import rbfdask
+        >>> model = rbfdask.fit([[0, 0], [2, 0], [0, 2], [2, 2]], [0, 4, 2, 6])  # 2x + y
+        >>> dataset = model.grid(rbfdask.Grid([(0, 2), (0, 1)], spacing=1), layers=["slope"])
+        >>> list(dataset.data_vars), dataset["values"].dims
+        (['values', 'values_slope'], ('y', 'x'))
+        >>> dataset["values"].values[1].round(6)
+        array([1., 3., 5.])
         """
-        request = GridRequest(grid, check_layers(layers), check_dtype(dtype), mask)
+        request = GridRequest.of(grid, mask, **pick(LayerOptions, locals()))
         task = self._as_task(quantities_of(request.layers))
         return writing.lazy_dataset(self._surface, task, request)
 
@@ -187,17 +405,57 @@ class Model:
     ) -> None:
         """Write what ``grid`` gives, chunk by chunk, in bounded memory.
 
-        The suffix .tif gives GeoTIFF, .nc NetCDF, .csv and .parquet a table, and any other zarr.
-        ``path`` may be a URL. The output opens only once it is whole, and the same call again
-        continues an unfinished one. ``client`` is as for ``fit``; its workers must see ``path``.
+        The output opens only once it is whole, and the same call again continues an unfinished one.
+
+        Parameters
+        ----------
+        grid : Grid
+            The nodes.
+        path : path or URL
+            The suffix .tif gives GeoTIFF, .nc NetCDF, .csv and .parquet a table, and others zarr.
+        layers : sequence of str
+            As for ``grid``.
+        mask : Mask, optional
+            As for ``grid``.
+        dtype : {"float64", "float32"}
+            As for ``grid``.
+        overwrite : bool
+            Replace what is at ``path``, once the new output is whole.
+        client : distributed.Client, optional
+            As for ``fit``. Its workers must see ``path``.
+
+        Examples
+        --------
+        >>> import xarray
+        >>> import rbfdask
+        >>> model = rbfdask.fit([[0, 0], [2, 0], [0, 2], [2, 2]], [0, 4, 2, 6])  # 2x + y
+        >>> model.write_grid(rbfdask.Grid([(0, 2), (0, 1)], spacing=0.5), "plane.zarr")
+        >>> xarray.open_zarr("plane.zarr")["values"].shape
+        (3, 5)
         """
-        suffix = suffix if (suffix := locate(path).suffix) in EXPORTED else None
-        request = GridRequest(grid, check_layers(layers), check_dtype(dtype), mask, suffix)
-        with running(path, overwrite, is_store=not suffix) as run, runtime_for(client) as runtime:
+        request = GridRequest.of(grid, mask, locate(path).suffix, **pick(LayerOptions, locals()))
+        is_store = request.suffix is None
+        with running(path, overwrite, is_store) as run, runtime_for(client) as runtime:
             writing.write_grid(runtime, self._surface, request, run)
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write the model to a zarr store that ``rbfdask.load`` reads."""
+        """Write the model to a zarr store that ``rbfdask.load`` reads.
+
+        Parameters
+        ----------
+        path : path or URL
+            The store.
+        overwrite : bool
+            Replace what is at ``path``, once the new store is whole.
+
+        Examples
+        --------
+        >>> import rbfdask
+        >>> model = rbfdask.fit([[0, 0], [2, 0], [0, 2], [2, 2]], [0, 4, 2, 6])  # 2x + y
+        >>> model.save("model.zarr")
+        >>> rbfdask.load("model.zarr").report == model.report
+        True
+        """
         with running(path, overwrite) as run:
             store = run.begin(None).folder / "model"
             write_model(self._record, self._surface.centres, store)
@@ -226,8 +484,12 @@ class Model:
         leading = tuple(range(array.ndim - 1))
         new_axes = dict(enumerate(item_shape, start=array.ndim))
         return blockwise(
-            *(partial(_evaluate_block, evaluate, item_shape), (*leading, *new_axes)),
-            *(array, (*leading, array.ndim - 1), self._as_task((quantity,)), None),
+            partial(_evaluate_block, evaluate, item_shape),
+            (*leading, *new_axes),
+            array,
+            (*leading, array.ndim - 1),
+            self._as_task((quantity,)),
+            None,
             new_axes=new_axes,
             concatenate=True,
             meta=np.empty((0,) * (len(leading) + len(item_shape))),
@@ -240,6 +502,11 @@ class Model:
         if not by_name and self.geographic and geographic_order(given) == [1, 0]:
             return targets[list(given or ())[::-1]]
         return targets[list(fitted or ())] if by_name else targets
+
+
+def _read_only(array: Floats) -> Floats:
+    array.flags.writeable = False
+    return array
 
 
 def _evaluate_block(
@@ -255,7 +522,26 @@ def _evaluate_block(
 def load(path: PathLike) -> Model:
     """Read a model that ``Model.save`` or ``rbfdask fit`` wrote. No code in it is run.
 
-    ``path`` may be a URL. A large model is read as it is needed, so its store must stay.
-    Raises ``InputError`` if it is truncated, unfinished, or in a newer format.
+    Parameters
+    ----------
+    path : path or URL
+        The store. A large model is read as it is needed, so its store must stay.
+
+    Returns
+    -------
+    Model
+        It gives the same values as the one that was saved.
+
+    Raises
+    ------
+    InputError
+        If the store is truncated, unfinished, or in a newer format.
+
+    Examples
+    --------
+    >>> import rbfdask
+    >>> rbfdask.fit([0, 1, 2], [0, 1, 0]).save("model.zarr")
+    >>> rbfdask.load("model.zarr")([1]).round(6)
+    array([1.])
     """
     return Model(*read_model(locate(path)))

@@ -123,7 +123,7 @@ class Quantities:
         return self._chained(hessian)
 
     def _chained(self, derivative: Floats) -> Floats:
-        """Times the derivative of the value by what was fitted."""
+        """Apply the chain rule, from what was fitted to the value."""
         each = (..., *[None] * (derivative.ndim - 2))
         if self._record.log:
             derivative = derivative * self._unlimited[each]

@@ -1,4 +1,4 @@
-"""Evaluating a model's record at targets in users' coordinates: what was fitted, and in space."""
+"""Evaluating what was fitted, before any logarithm or limit, at targets in users' coordinates."""
 
 import threading
 from collections.abc import Callable, Collection
@@ -44,7 +44,7 @@ class Surface:
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
-        # Terms in memory are soon gone through again, and a pickled model should not vary.
+        # Centres in memory are soon gone through again, and a pickled model should not vary.
         made = None if isinstance(self.centres, HeldCentres) else dict(self._made)
         return Surface, (self.record, self.centres, made)
 
@@ -62,7 +62,7 @@ class Surface:
             )
 
     def prepared(self, quantities: Collection[str], runtime: Runtime | None = None) -> "Surface":
-        """Ready to be shared, so that no task needs a pass over all the stored terms."""
+        """Ready to be shared, so that no task needs a pass over all the stored centres."""
         self.check(quantities)
         if not isinstance(self.centres, HeldCentres):
             self._prepare(quantities, runtime)
@@ -124,7 +124,7 @@ class Surface:
         return self.places(self.centres.take(rows).points)
 
     def kernel_sums(self, framed: Floats, order: int = 0) -> Floats:
-        """Without the polynomial, and in the frame: (targets, columns, components)."""
+        """Sum in the frame, without the polynomial: (targets, columns, components)."""
         if self.record.is_piecewise:
             return evaluate_pieces(self.centres, self._first_knots(), framed[:, 0], order)
         field = Field(self._profile, self.centres, len(self.record.spreads), self._summary)

@@ -1,1 +1,8 @@
-"""The preconditioner."""
+"""The preconditioner of CG: M = B B', a sparse approximate inverse of the kernel matrix.
+
+``ordering`` ranks the points from coarse to fine. ``neighbours`` and ``stencils`` give each point
+its nearest earlier ones. From those, ``factor`` makes a column of B: a *contrast*, which is the
+error of kriging the point from its stencil, scaled to unit variance. This is Vecchia's inverse
+Cholesky factor. ``anchoring`` deals with the polynomials, ``coarse`` adds a coarse correction under
+heavy smoothing, and ``tiled`` builds and applies it all over a fit's tiles.
+"""

@@ -1,4 +1,4 @@
-"""How the B-splines deal with the polynomials.
+"""How the contrasts deal with the polynomials.
 
 Every stencil includes the *anchors*, a few points across the data on which the kernel's
 polynomials are determined. A stencil on a survey line can lean on them, at little cost, to

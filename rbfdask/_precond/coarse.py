@@ -1,9 +1,9 @@
-"""The part of the preconditioner that heavy smoothing needs.
+"""The coarse correction: the part of the preconditioner that heavy smoothing needs.
 
 Smoothing acts as noise. Where it outweighs the kernel, a coarse point says little about its
 surroundings, so B alone is blind to the broad shapes and iterations run into the hundreds. The
 average over a box has far less noise. M gains a term W'C C'W for each size of box, where W
-averages and C is the B-spline basis on the boxes' centroids.
+averages and C is the sparse factor on the boxes' centroids.
 """
 
 from typing import NamedTuple

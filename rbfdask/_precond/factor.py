@@ -1,10 +1,11 @@
-"""The basis of local kernel B-splines: a sparse B with P'B = 0 and B'AB close to I.
+"""The sparse factor B of the preconditioner, with P'B = 0 and B'AB close to I.
 
-This is equation (5) of Bozzini, Lenarduzzi and Schaback with a sparse B, or Vecchia's inverse
-Cholesky factor. The members of a group share a stencil, and so one factorisation.
+Its columns are contrasts of nearby points. It is Vecchia's inverse Cholesky factor, and equation
+(5) of Bozzini, Lenarduzzi and Schaback with a sparse B. The members of a group, about ten points,
+share a stencil and so one factorisation.
 
-B is most of a fit's memory, and needs only to be a good basis, so its weights are rounded to single
-precision. The pivots' are then set in double precision, which keeps P'B = 0.
+B is most of a fit's memory, and need not be exact, so its weights are rounded to single precision.
+The pivots' are then set in double precision, which keeps P'B = 0.
 """
 
 from typing import NamedTuple
@@ -38,14 +39,14 @@ from rbfdask._precond.ordering import ANCHOR_RANK
 from rbfdask._precond.stencils import Stencils, find_stencils, neighbours_for
 from rbfdask._system import System
 
-# A spline of unit energy stays in double precision if rounding would add more energy than this.
+# A contrast of unit energy stays in double precision if rounding would add more energy than this.
 _ROUNDING_ENERGY = 1e-7
 # For more value columns than this, it pays to give each a lane of the vectors.
 _FEW_COLUMNS = 2
 
 
 class FactorQuality(NamedTuple):
-    """Totals, which add up over the parts of a basis."""
+    """Totals, which add up over the parts of a factor."""
 
     stencils: int
     # Those in which rounding swallowed a pivot.
@@ -56,8 +57,8 @@ class FactorQuality(NamedTuple):
 class SparseFactor(NamedTuple):
     """Some columns of B: for each group, a dense (members, stencil) block.
 
-    The first ``precise`` weights of each of a group's splines are in ``doubles``, the rest in
-    ``singles``. Both end in a spare vector, so that all splines can be read in whole vectors.
+    The first ``precise`` weights of each of a group's contrasts are in ``doubles``, the rest in
+    ``singles``. Both end in a spare vector, so that all contrasts can be read in whole vectors.
     """
 
     stencils: Stencils
@@ -199,8 +200,8 @@ def _apply(
     for group in range(len(members)):
         first, size = edges[group], edges[group + 1] - edges[group]
         head, tail = precise[group], size - precise[group]
-        # In the buffers the tail starts on a vector of its own. A spline's last vectors run into
-        # the next spline, whose entries meet zeros.
+        # In the buffers the tail starts on a vector of its own. A contrast's last vectors run into
+        # the next contrast, whose entries meet zeros.
         second = padded(head, NARROW)
         for column in range(residual.shape[1]):
             store(gathered, max(second - NARROW, 0), full_narrow(0.0))
@@ -235,7 +236,7 @@ def _apply_in_lanes(
     out: Floats,
     energy: Floats,
 ) -> None:
-    """As ``_apply``, with a column in each lane, four splines at a time."""
+    """As ``_apply``, with a column in each lane, four contrasts at a time."""
     columns, widest = residual.shape[1], 0
     for group in range(len(members)):
         widest = max(widest, edges[group + 1] - edges[group])

@@ -134,7 +134,7 @@ def _square_distances(points: Floats, member: int, places: Floats, count: int, o
 def stencil_neighbours(dimension: int, is_analytic: bool, columns: int) -> int:
     """Near points screen far ones less in space, and for analytic kernels.
 
-    All the value columns share the basis, so with more of them a wider one pays in iterations
+    All the value columns share the factor, so with more of them a wider one pays in iterations
     saved. An analytic kernel's would sooner be singular.
     """
     if is_analytic or dimension > LARGEST_TREE_DIMENSION:

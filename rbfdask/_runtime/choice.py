@@ -42,7 +42,7 @@ class ClusterOptions:
             raise InputError("--memory-limit applies to each of the --workers. Give that too.")
 
     def client(self) -> AbstractContextManager[Any]:
-        """Of that scheduler, or of new local workers; None if neither is asked for."""
+        """Connect to the scheduler, or start local workers. Gives None if neither is asked for."""
         if self.scheduler is None and self.workers is None:
             return nullcontext()
         from rbfdask._runtime.clients import connect, local_workers

@@ -28,7 +28,7 @@ _WAIT_FOR_WORKER_SECONDS = 600
 
 @dataclass(eq=False)
 class _FirstPart:
-    """Of a task's tuple. It gets a task of its own only if it has to travel."""
+    """The first part of a task's tuple. It gets a task of its own only if it has to travel."""
 
     whole: Handle
     place: float

@@ -1,7 +1,7 @@
 """Exchanging rows between tiles.
 
-A tile's *halo* is the rows of other tiles that it reads. Its *rim* is its own rows that others
-read. Only rims and halos travel. A tile's *extended* rows are its own and its halo's, in order.
+A tile's *halo* is the rows of other tiles that it reads. Its *rows to send* are its own that others
+read. Nothing else travels. A tile's *extended* rows are its own and its halo's, in order.
 """
 
 from collections.abc import Callable
@@ -20,7 +20,7 @@ class Links(NamedTuple):
     offset: int
     size: int
     rows_to_send: Integers
-    # The tiles that own the halo, and which rows of their rims make it up.
+    # The tiles that own the halo, and which of their sent rows make it up.
     owners: list[int]
     received_rows: list[Integers]
     # The tiles that read from this one: where in their halos, and which rows of this tile.
@@ -33,7 +33,7 @@ class Links(NamedTuple):
         return slice(self.offset, self.offset + self.size)
 
     def extend(self, own: np.ndarray, received: list[np.ndarray]) -> np.ndarray:
-        """The extended rows, from the tile's own and the rims of its ``owners``."""
+        """The extended rows, from the tile's own and those that its ``owners`` sent."""
         parts = [sent[rows] for sent, rows in zip(received, self.received_rows, strict=True)]
         halo = np.concatenate([own[:0], *parts])
         return np.concatenate([halo[: self.offset], own, halo[self.offset :]])
@@ -63,7 +63,7 @@ class Exchange(NamedTuple):
     owners: list[list[int]]
     readers: list[list[int]]
     links: PerTile
-    # If given, its tasks cut what each pair of tiles exchanges out of the rims and the halos.
+    # If given, its tasks cut what each pair of tiles exchanges out of the sent rows and halos.
     cutter: Runtime | None = None
 
     @classmethod
@@ -72,7 +72,7 @@ class Exchange(NamedTuple):
     ) -> "Exchange":
         """Tile t owns the rows ``edges[t]`` to ``edges[t + 1]`` and reads the sorted halos[t].
 
-        ``by_pairs`` costs a task for each pair. It is for rims that are most of their tiles.
+        ``by_pairs`` costs a task for each pair. It pays where tiles send most of their rows.
         """
         tiles = PerTile(range(len(halos)))
         owners = runtime.gather(runtime.map_tiles(_find_owners, halos, edges))

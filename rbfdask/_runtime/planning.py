@@ -17,7 +17,7 @@ _SMALL_OUTPUT = 10**8
 # Workers spill to disks whose size is not known here. Beyond this many times their memory, a job
 # would do little else.
 _MOST_SPILLED = 4
-_USE_WORKERS = "Run it on Dask workers (--workers), which can spill to disk, or on a cluster"
+_USE_WORKERS = "Run it on Dask workers (``client=``), which can spill to disk, or on a cluster"
 
 
 class Cost(NamedTuple):
@@ -53,10 +53,11 @@ class Plan:
     obstacle: str | None
 
     def __str__(self) -> str:
-        work = [f"{self.points:,} points in {self.tiles:,} tiles by {self.solver}"] * bool(
-            self.solver
-        )
-        work += [f"{self.targets:,} targets in {self.chunks:,} tiles"] * bool(self.targets)
+        work = []
+        if self.solver:
+            work.append(f"{self.points:,} points in {self.tiles:,} tiles by {self.solver}")
+        if self.targets:
+            work.append(f"{self.targets:,} targets in {self.chunks:,} tiles")
         limit = "" if self.memory_limit is None else f" of {size(self.memory_limit)}"
         free = "" if self.bytes_free is None else f" with {size(self.bytes_free)} free"
         return (
@@ -76,7 +77,7 @@ class Plan:
 
 @dataclass(frozen=True)
 class Planned(Notice):
-    """Nothing has been written yet, so a listener may still refuse the work, or hold it back."""
+    """Announces a plan. Nothing is written yet, so a listener may refuse or delay the work."""
 
     plan: Plan
 
@@ -105,7 +106,9 @@ def make_plan(
     # An upper bound on the disk: a fit's files, but for the model, go before the grid begins.
     written = fit.written + evaluation.written
     obstacle = None
-    or_by_cg = "; or use the solver 'cg', which gives the same model" * (solver == "cholesky")
+    or_by_cg = (
+        "; or use ``solver='cg'``, which gives the same model" if solver == "cholesky" else ""
+    )
     if least > resources.memory * (STOPPED_AT if resources.can_spill else 1):
         more = "Give the workers more, or add some" if resources.can_spill else _USE_WORKERS
         obstacle = f"The job needs more memory than there is. {more}{or_by_cg}."
@@ -152,7 +155,7 @@ def _finite(number: float) -> int | None:
 
 
 def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 def duration(seconds: float) -> str:

@@ -55,7 +55,7 @@ class Resources(NamedTuple):
 
     @classmethod
     def of_workers(cls, workers: list[tuple[str, int, int | None]]) -> "Resources":
-        """From each worker's host, threads and memory limit."""
+        """Sum up a cluster from each worker's host, threads and memory limit."""
         on_host = Counter(host for host, _, _ in workers)
         limits = [
             limit or (_machine_memory() / on_host[host] if host == "127.0.0.1" else math.inf)

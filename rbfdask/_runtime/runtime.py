@@ -14,7 +14,7 @@ from typing import Any
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that it is found and limited too)
 from threadpoolctl import OpenBLASController, ThreadpoolController
 
-from rbfdask._base.events import Progress, emit
+from rbfdask._base.events import Progress, Stage, emit
 from rbfdask._runtime.resources import Resources
 
 # A task's result, to be passed to other tasks (alone or in a list) or gathered.
@@ -103,7 +103,7 @@ class Runtime(ABC):
         return [sum(shares) for shares in zip(*self.gather(handles), strict=True)]
 
     def in_order(
-        self, stage: str, handles: Iterable[Handle], total: int, done: int = 0
+        self, stage: Stage, handles: Iterable[Handle], total: int, done: int = 0
     ) -> Iterator[Any]:
         """Results one by one, with progress. A generator of handles is kept a few tasks ahead."""
         pending = iter(handles)
@@ -116,7 +116,7 @@ class Runtime(ABC):
             emit(Progress(stage, done, total))
             yield result
 
-    def gather_with_progress(self, stage: str, handles: Sequence[Handle]) -> list[Any]:
+    def gather_with_progress(self, stage: Stage, handles: Sequence[Handle]) -> list[Any]:
         return list(self.in_order(stage, handles, len(handles)))
 
 

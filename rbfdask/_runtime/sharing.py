@@ -1,4 +1,4 @@
-"""Work on many targets, or on all of a model's terms, shared among tasks."""
+"""Work on many targets, or on all of a model's centres, shared among tasks."""
 
 from collections.abc import Callable
 from contextlib import closing
@@ -48,7 +48,7 @@ def on_threads(
 
 
 def each_run_of(centres: Centres, runtime: Runtime | None) -> EachRun:
-    """By the tasks of a ``runtime``, or else on this thread."""
+    """Map over runs of the centres: in the ``runtime``'s tasks, or else on this thread."""
 
     def each_run(function: Callable[..., Any], *args: Any) -> list[Any]:
         runs = runs_of(centres)

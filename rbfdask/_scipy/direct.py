@@ -1,33 +1,48 @@
 """The whole interpolant by LU, which like SciPy's takes any degree and any flat kernel."""
 
+from dataclasses import asdict
+
 import numpy as np
 
 from rbfdask._base.arrays import Floats, column_norms
 from rbfdask._base.errors import warn_of_accuracy
 from rbfdask._fmm.p2p import direct_sum
+from rbfdask._geometry.polynomials import Polynomials
 from rbfdask._local.dense import DenseSystem
-from rbfdask._scipy.problem import ScaledProblem, SingularError
+from rbfdask._scipy.problem import ScaledProblem, SingularError, Solution
 
 # A relative residual above this is warned of.
 TOLERATED = 1e-6
 
 
 class DirectInterpolant:
-    def __init__(self, problem: ScaledProblem) -> None:
+    def __init__(self, problem: ScaledProblem, solution: Solution) -> None:
+        self.solution, self.pairs_per_target = solution, len(problem.points)
+        self._points, self._polynomials = problem.points, Polynomials(**solution["polynomials"])
+        self._profile = problem.kernel._profile(problem.points.shape[1], 1.0)
+
+    @classmethod
+    def solve(cls, problem: ScaledProblem) -> "DirectInterpolant":
         points, values, smoothing = problem.points, problem.values, problem.smoothing
-        self._points, self._polynomials = points, problem.polynomials()
-        self._profile = problem.kernel._profile(points.shape[1], 1.0)
-        self.pairs_per_target = len(points)
-        system = DenseSystem(self._profile, points, smoothing, self._polynomials)
+        polynomials, profile = problem.polynomials(), problem.kernel._profile(points.shape[1], 1.0)
+        system = DenseSystem(profile, points, smoothing, polynomials)
         if system.is_singular:
             raise SingularError("Singular matrix. Raise `epsilon`, `degree` or `smoothing`.")
-        self._coefficients, self._trend = system.solve(values)
+        coefficients, trend = system.solve(values)
+        solution = {
+            "coefficients": coefficients,
+            "trend": trend,
+            "polynomials": asdict(polynomials),
+        }
+        interpolant = cls(problem, {"method": "direct"} | solution)
         with np.errstate(all="ignore"):
-            warn_if_missed(values, values - self(points) - smoothing[:, None] * self._coefficients)
+            warn_if_missed(values, values - interpolant(points) - smoothing[:, None] * coefficients)
+        return interpolant
 
     def __call__(self, targets: Floats) -> Floats:
-        sums = direct_sum(self._profile, targets, self._points, self._coefficients)[:, :, 0]
-        return sums + self._polynomials(targets) @ self._trend
+        coefficients, trend = self.solution["coefficients"], self.solution["trend"]
+        sums = direct_sum(self._profile, targets, self._points, coefficients)[:, :, 0]
+        return sums + self._polynomials(targets) @ trend
 
 
 def warn_if_missed(values: Floats, misfit: Floats) -> None:

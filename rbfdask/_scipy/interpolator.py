@@ -13,15 +13,23 @@ from rbfdask._geometry.frame import bounding_box
 from rbfdask._geometry.polynomials import graded_exponents
 from rbfdask._geometry.repeats import label_repeats
 from rbfdask._io.arrays import finite_rows
+from rbfdask._released_pickles import solution_of
 from rbfdask._runtime.resources import Resources
 from rbfdask._runtime.sharing import on_threads
 from rbfdask._scipy.direct import DirectInterpolant
 from rbfdask._scipy.large import FittedInterpolant, LowDegreeInterpolant
 from rbfdask._scipy.local import LocalInterpolant, warn_of_degenerate
 from rbfdask._scipy.problem import KERNELS, ScaledProblem, SingularError, check_degree, check_kernel
+from rbfdask._store.formats import INTERPOLATOR, check_version, format_attributes
 
 # Up to this size LU is the quickest; and up to this, it is tried where ``fit`` fails.
 _DIRECT_FIRST, _DIRECT_AT_ALL = 1_500, 20_000
+_WHOLE: dict[str, Any] = {
+    "direct": DirectInterpolant,
+    "fitted": FittedInterpolant,
+    "low_degree": LowDegreeInterpolant,
+}
+_DERIVED = ("_low", "_extent", "_interpolant")
 
 
 class RBFInterpolator:
@@ -40,13 +48,21 @@ class RBFInterpolator:
     neighbors : int, optional
         Interpolate only this many nearest points at each target.
     smoothing : float or (n,) array
+        Added to the diagonal. Zero interpolates.
     kernel : str
         linear, thin_plate_spline, cubic, quintic, multiquadric, inverse_multiquadric,
         inverse_quadratic or gaussian.
     epsilon : float, optional
         One over the scale. The first four kernels need none.
     degree : int, optional
-        Of the polynomial, -1 for none. By default the kernel's least, and at least 0.
+        The degree of the polynomial, -1 for none. By default the kernel's least, or 0.
+
+    Examples
+    --------
+    >>> from rbfdask import RBFInterpolator
+    >>> interpolator = RBFInterpolator([[0, 0], [2, 0], [0, 2], [2, 2]], [0, 4, 2, 6])
+    >>> interpolator([[1, 1]]).round(6)
+    array([3.])
     """
 
     __module__ = "rbfdask"
@@ -88,10 +104,7 @@ class RBFInterpolator:
         if not (np.isfinite(self.y).all() and np.isfinite(self.smoothing).all()):
             raise InputError("`y` and `smoothing` must be finite. Remove the other rows.")
 
-        self._low, high = bounding_box(self.y)
-        self._extent = float((high - self._low).max()) or 1.0
-        points = self._scaled(self.y)
-        problem = ScaledProblem(points, self.d, self.smoothing, KERNELS[self.kernel], degree)
+        problem = self._set_up()
         problem.check_rank()
         repeats = self._repeats() if used == count else 0
         if repeats and self.neighbors is None:
@@ -102,8 +115,26 @@ class RBFInterpolator:
         is_local = used < count or repeats
         self._interpolant = LocalInterpolant(problem, self.y, used) if is_local else _whole(problem)
 
+    def __getstate__(self) -> dict[str, Any]:
+        attributes = {name: value for name, value in vars(self).items() if name not in _DERIVED}
+        solution = self._interpolant.solution
+        return format_attributes(INTERPOLATOR) | {"attributes": attributes, "solution": solution}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "rbfdask_format" in state:
+            check_version("The pickle", INTERPOLATOR, state["rbfdask_format_version"])
+            attributes, solution = state["attributes"], state["solution"]
+        else:
+            attributes, solution = state, solution_of(state["_interpolant"])
+        vars(self).update(attributes)
+        problem, method = self._set_up(), solution["method"]
+        if method == "local":
+            self._interpolant = LocalInterpolant(problem, self.y, self.neighbors or len(self.y))
+        else:
+            self._interpolant = _WHOLE[method](problem, solution)
+
     def __call__(self, x: Any) -> Any:
-        """The values at the targets ``x``, of the shape (m, dimension)."""
+        """Evaluate the interpolant at the targets ``x``, of the shape (m, dimension)."""
         is_lazy = dask.is_dask_collection(x) and hasattr(x, "rechunk")
         targets = x if is_lazy else np.asarray(x, dtype=np.float64, order="C")
         if targets.ndim != 2:
@@ -118,11 +149,22 @@ class RBFInterpolator:
         shared = dask.delayed(self, name=f"interpolator-{uuid.uuid4().hex}", traverse=False)
         new_axes = dict(enumerate(self.d_shape, start=2))
         return blockwise(
-            *(RBFInterpolator._evaluate, (0, *new_axes), shared, None, targets, (0, 1)),
+            RBFInterpolator._evaluate,
+            (0, *new_axes),
+            shared,
+            None,
+            targets,
+            (0, 1),
             new_axes=new_axes,
             concatenate=True,
             meta=np.empty((0,) * (1 + len(new_axes)), dtype=self.d_dtype),
         )
+
+    def _set_up(self) -> ScaledProblem:
+        self._low, high = bounding_box(self.y)
+        self._extent = float((high - self._low).max()) or 1.0
+        points, degree = self._scaled(self.y), int(self.powers.sum(axis=1).max(initial=-1))
+        return ScaledProblem(points, self.d, self.smoothing, KERNELS[self.kernel], degree)
 
     def _evaluate(self, x: Any, pairs_each: int = 0) -> np.ndarray:
         targets, interpolant = np.asarray(x, dtype=np.float64), self._interpolant
@@ -154,10 +196,10 @@ def _whole(problem: ScaledProblem) -> DirectInterpolant | FittedInterpolant | Lo
     has_room = count <= _DIRECT_AT_ALL and 16 * count**2 < Resources.of_this_process().memory
     is_unusual = (problem.smoothing < 0).any() or not problem.values.size
     if count <= _DIRECT_FIRST or (is_unusual and has_room):
-        return DirectInterpolant(problem)
+        return DirectInterpolant.solve(problem)
     try:
-        return FittedInterpolant(problem) if problem.is_definite else LowDegreeInterpolant(problem)
+        return (FittedInterpolant if problem.is_definite else LowDegreeInterpolant).solve(problem)
     except ConvergenceError:
         if not has_room:
             raise
-    return DirectInterpolant(problem)
+    return DirectInterpolant.solve(problem)

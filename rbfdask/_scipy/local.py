@@ -15,7 +15,7 @@ from rbfdask._geometry.polynomials import graded_exponents, term_count
 from rbfdask._local.dense import DenseSystem
 from rbfdask._local.kriging import Scheme, solve_at
 from rbfdask._local.surroundings import Stencils
-from rbfdask._scipy.problem import ScaledProblem
+from rbfdask._scipy.problem import ScaledProblem, Solution
 from rbfdask.kernels._variation import variation
 
 _ROWS_AT_ONCE = 1 << 18
@@ -26,6 +26,7 @@ class LocalInterpolant:
     """Its results end in a column that says whether a neighbourhood was degenerate."""
 
     def __init__(self, problem: ScaledProblem, unscaled: Floats, neighbours: int) -> None:
+        self.solution: Solution = {"method": "local"}
         # In the unit cube, where the local solve knows the rounding of the coordinates; and along
         # the curve, so that neighbours are close in memory.
         dimension, self._unit = unscaled.shape[1], 2.0 ** np.frexp(problem.points.max())[1]
@@ -60,7 +61,7 @@ class LocalInterpolant:
 
     @cached_property
     def _scipys_tree(self) -> tuple[KDTree, Integers]:
-        """It is slower to build, but on a lattice ties must fall as they do in SciPy."""
+        """Build SciPy's slower tree, as on a lattice ties must fall as they do in SciPy."""
         return KDTree(self._unscaled), np.argsort(self._order)
 
     def _solve(self, targets: Floats, rows: Integers) -> Floats:
@@ -91,7 +92,7 @@ class LocalInterpolant:
         return smoothing.max(axis=1) > _UNEVEN * usual
 
     def _solve_carefully(self, rows: Integers, targets: Floats) -> tuple[Floats, bool]:
-        """By LU, with repeats merged and the polynomial reduced to what the points determine."""
+        """Solve by LU, with repeats merged and only the polynomials that are determined."""
         problem = self._problem
         points, values, smoothing = (
             problem.points[rows],

@@ -27,6 +27,8 @@ KERNELS: dict[str, Kernel] = {
 }
 # So many points nearly always determine the polynomials, if all do.
 _SAMPLE = 4096
+# What an interpolant adds to its problem, as its pickle holds it. docs/formats.md has the keys.
+Solution = dict[str, Any]
 
 
 class SingularError(InputError, np.linalg.LinAlgError):
@@ -48,7 +50,7 @@ class ScaledProblem:
         return self.degree >= self.kernel.min_degree and bool((self.smoothing >= 0).all())
 
     def polynomials(self, degree: int | None = None) -> Polynomials:
-        """Those that the points determine."""
+        """The polynomials that the points determine."""
         low, high = bounding_box(self.points)
         rounding = 2 * EPSILON * np.maximum(np.abs(low), np.abs(high))
         degree = self.degree if degree is None else degree

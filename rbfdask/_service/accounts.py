@@ -3,7 +3,8 @@
 import math
 from collections.abc import Callable
 
-from rbfdask._base.events import Event, Iteration, Notice, SolvedShare
+from rbfdask._base.events import Event, Iteration, Notice, SolvedShare, Stage
+from rbfdask._base.spelling import as_keys
 from rbfdask._service.views import Account, Residual
 
 _MOST_MESSAGES = 100
@@ -18,7 +19,8 @@ class Bookkeeper:
     def note(self, event: Event) -> None:
         account = self.account
         if isinstance(event, Notice):
-            account.notices = [*account.notices, self._tidy(event.text)][-_MOST_MESSAGES:]
+            text = self._tidy(as_keys(event.text))
+            account.notices = [*account.notices, text][-_MOST_MESSAGES:]
         elif isinstance(event, Iteration):
             # A resumed run goes back to its checkpoint.
             earlier = [each for each in account.residual_history if each.iteration < event.number]
@@ -27,11 +29,11 @@ class Bookkeeper:
                 *earlier,
                 Residual(iteration=event.number, residual=residual),
             ]
-            account.stage, account.progress = "Solving", self._solved(event)
+            account.stage, account.progress = Stage.SOLVING, self._solved(event)
         else:
             account.stage = event.stage
             account.progress = event.done / event.total if event.total else None
 
     def warn(self, text: str) -> None:
-        warnings = dict.fromkeys([*self.account.warnings, self._tidy(text)])
+        warnings = dict.fromkeys([*self.account.warnings, self._tidy(as_keys(text))])
         self.account.warnings = list(warnings)[-_MOST_MESSAGES:]

@@ -16,7 +16,7 @@ from rbfdask.kernels._names import read_kernel, with_scale
 
 
 def admit(job: AnyJob, confinement: Confinement, limits: Limits) -> None:
-    """It reads no input, which a job earlier in the queue may be yet to write."""
+    """Check a job without reading its input, which an earlier job may be yet to write."""
     confinement.check(job)
     check_suffix(job)
     read_options(job)

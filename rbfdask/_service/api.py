@@ -12,7 +12,8 @@ from fastapi.security import HTTPBearer
 from prometheus_client import CONTENT_TYPE_LATEST
 
 from rbfdask._base.documents import explain, parse_json
-from rbfdask._base.errors import InputError, RBFDaskError
+from rbfdask._base.errors import InputError, RBFDaskError, marked_text
+from rbfdask._base.spelling import as_keys
 from rbfdask._base.version import __version__
 from rbfdask._jobs.description import Job
 from rbfdask._service import views
@@ -46,13 +47,14 @@ def make_app(service: Service, token: str) -> FastAPI:
 
     @app.exception_handler(RequestValidationError)
     def invalid(_: Request, error: RequestValidationError) -> Response:
-        return problem(422, explain(error.errors()))
+        return problem(422, as_keys(explain(error.errors())))
 
     @app.exception_handler(RBFDaskError)
     def refused(_: Request, error: RBFDaskError) -> Response:
         status = getattr(error, "status", 422 if isinstance(error, InputError) else 503)
         headers = {"Retry-After": "10"} if status in (429, 503) else None
-        return problem(status, service.confinement.without_root(str(error)), headers)
+        detail = service.confinement.without_root(as_keys(marked_text(error)))
+        return problem(status, detail, headers)
 
     return app
 

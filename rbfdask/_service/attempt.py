@@ -8,7 +8,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 from rbfdask._base.errors import RBFDaskError, collecting_warnings
-from rbfdask._base.events import Event, Progress, listening
+from rbfdask._base.events import Event, Progress, Stage, listening
 from rbfdask._base.locations import locate
 from rbfdask._base.report import Report
 from rbfdask._base.stopping import Cancelled, Stopped, stoppable
@@ -124,7 +124,7 @@ class Attempt:
         raise Cancelled
 
     def _run_as_one_task(self, job: AnyJob, client: Any) -> Report | None:
-        self._books.note(Progress("Running on a worker"))
+        self._books.note(Progress(Stage.ON_A_WORKER))
         task = run_small_job, job, self._receipt, self._cancel_mark, self._limits
         self._may_have_a_task = True
         with stoppable(self._check_patiently), runtime_for(client) as runtime:
@@ -149,7 +149,7 @@ class Attempt:
 
     def _wait_for_memory(self) -> None:
         self._check()
-        self._books.note(Progress("Waiting for another job's memory"))
+        self._books.note(Progress(Stage.WAITING_FOR_MEMORY))
 
     def _check(self, patience: float = 0.0) -> None:
         if time.monotonic() >= self._cancelled_at + patience:
@@ -163,7 +163,7 @@ class Attempt:
 
 
 def _signatures(job: AnyJob) -> list[str]:
-    """Of those of its outputs that exist."""
+    """The signatures of those of the job's outputs that exist."""
     there = [
         output for output in map(locate, outputs_of(job)) if output.is_file() or output.is_zarr()
     ]

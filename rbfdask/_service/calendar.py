@@ -69,7 +69,7 @@ class Calendar:
                 )
             form = match[2] or _FORMATS[match[1]]
             # The second pass of an hour must not take the names of the first.
-            return local.strftime(form) + "b" * (local.fold == 1 and "%H" in form)
+            return local.strftime(form) + ("b" if local.fold == 1 and "%H" in form else "")
 
         local, filled = self._local(moment), partial(_PLACEHOLDER.sub, fill)
         return parse_job(as_document(with_paths(job, filled, filled)))

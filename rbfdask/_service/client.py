@@ -41,6 +41,15 @@ class ServiceClient:
         The service's own root, in which it leaves its URL and any token that it generated.
     ca_file : path, optional
         The authority to trust for HTTPS, if that is not a public one.
+
+    Examples
+    --------
+    >>> import rbfdask
+    >>> job = {"kind": "fit", "inputs": "small.csv", "output": "example.zarr"}
+    >>> with rbfdask.ServiceClient() as service:
+    ...     status = service.wait(service.submit(job)["id"])
+    >>> status["state"], status["outputs"]
+    ('succeeded', ['example.zarr'])
     """
 
     __module__ = "rbfdask"
@@ -58,7 +67,7 @@ class ServiceClient:
         token = token or os.environ.get("RBFDASK_TOKEN") or _setting(root, "token")
         if not (token and token.isascii() and token.strip().isprintable()):
             raise InputError(
-                "The service's token is needed. Set RBFDASK_TOKEN, or give the service's --root."
+                "The service's token is needed. Set RBFDASK_TOKEN, or give the service's ``root``."
             )
         try:
             address = httpx.URL(self.url)
@@ -82,6 +91,7 @@ class ServiceClient:
         self.close()
 
     def close(self) -> None:
+        """Close the connections."""
         self._http.close()
 
     def submit(self, job: JobLike, idempotency_key: str | None = None) -> dict[str, Any]:
@@ -93,14 +103,15 @@ class ServiceClient:
         return self._call("POST", "jobs", json=document, headers=headers)
 
     def job(self, id: str) -> dict[str, Any]:
+        """Fetch a job's status."""
         return self._call("GET", "jobs", id)
 
     def jobs(self, state: str | None = None) -> Iterator[dict[str, Any]]:
-        """All of them or those in one state, the newest first."""
+        """List all the jobs or those in one state, the newest first."""
         return self._pages("jobs", {"state": state} if state else {})
 
     def watch(self, id: str, timeout: float | None = None) -> Iterator[dict[str, Any]]:
-        """The job as it goes, until it has finished. Raises ``TimeoutError`` after ``timeout``."""
+        """Yield the job's status until it ends. Raise ``TimeoutError`` after ``timeout``."""
         status, pause = self.job(id), 0.02
         started = answered = time.monotonic()
         while True:
@@ -121,14 +132,15 @@ class ServiceClient:
                     self.url, self._http.base_url = url, httpx.URL(url)
 
     def wait(self, id: str, timeout: float | None = None) -> dict[str, Any]:
-        """The job once it has succeeded, failed or been cancelled."""
+        """Return the job's status once it has succeeded, failed or been cancelled."""
         return next(each for each in self.watch(id, timeout) if each["state"] in FINISHED)
 
     def cancel(self, id: str) -> dict[str, Any]:
+        """Cancel a job, and return its status."""
         return self._call("POST", "jobs", id, "cancel")
 
     def query(self, model: str, points: Any, layers: Sequence[str] = ()) -> dict[str, Any]:
-        """A stored model's ``values`` and ``layers`` at some points."""
+        """Evaluate a stored model's ``values`` and ``layers`` at some points."""
         points = points.tolist() if hasattr(points, "tolist") else points
         return self._call(
             "POST", "query", json={"model": model, "points": points, "layers": layers}
@@ -137,27 +149,32 @@ class ServiceClient:
     def add_schedule(
         self, cron: str, job: JobLike, timezone: str = "UTC", **policies: Any
     ) -> dict[str, Any]:
-        """``policies`` are ``missed``, ``overlap`` and ``paused``."""
+        """Run a job by a cron line. ``policies`` are ``missed``, ``overlap`` and ``paused``."""
         document = {"cron": cron, "timezone": timezone, "job": _document(job), **policies}
         return self._call("POST", "schedules", json=document)
 
     def schedule(self, id: str) -> dict[str, Any]:
+        """Fetch a schedule."""
         return self._call("GET", "schedules", id)
 
     def schedules(self) -> Iterator[dict[str, Any]]:
+        """List the schedules."""
         return self._pages("schedules", {})
 
     def pause_schedule(self, id: str) -> dict[str, Any]:
+        """Stop a schedule from queueing jobs."""
         return self._call("POST", "schedules", id, "pause")
 
     def resume_schedule(self, id: str) -> dict[str, Any]:
+        """Let a paused schedule queue jobs again."""
         return self._call("POST", "schedules", id, "resume")
 
     def run_schedule(self, id: str) -> dict[str, Any]:
-        """Queue its job now, and give that job."""
+        """Queue a schedule's job now, and return that job."""
         return self._call("POST", "schedules", id, "run")
 
     def delete_schedule(self, id: str) -> None:
+        """Delete a schedule. Its jobs stay."""
         self._call("DELETE", "schedules", id)
 
     def _pages(self, kind: str, parameters: dict[str, Any]) -> Iterator[dict[str, Any]]:

@@ -51,14 +51,14 @@ class Confinement:
             self.address(name)
 
     def expand(self, inputs: list[str]) -> list[str]:
-        """With their wildcards replaced by what they match now."""
+        """Replace the names' wildcards by what they match now."""
         found = [match for name in inputs for match in self._matches(name)]
         if len(found) > MOST_INPUTS:
             raise InputError(f"A job reads at most {MOST_INPUTS:,} files. Split it.")
         return found
 
     def resolve(self, job: AnyJob) -> AnyJob:
-        """With addresses in place of names, once all that is within them has been looked at."""
+        """Replace a job's names by addresses, once all that is within them has been checked."""
         patterns = [job.at] if isinstance(job, EvaluateJob) and job.at else []
         for match in self.expand(patterns):
             self.source(match)
@@ -90,7 +90,7 @@ class Confinement:
         return address
 
     def without_root(self, text: str) -> str:
-        """Also as valid Unicode, which a file's name need not be."""
+        """Remove the root from a message, and make it valid Unicode, which a name need not be."""
         return text.replace(f"{self._root}{os.sep}", "").encode(errors="replace").decode()
 
     def _matches(self, name: str) -> list[str]:

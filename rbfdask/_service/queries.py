@@ -10,7 +10,7 @@ from rbfdask._base.locations import locate
 from rbfdask._io.arrays import as_floats, with_axis
 from rbfdask._io.opening import raster_in
 from rbfdask._io.pictures import draw
-from rbfdask._model.layers import check_layers, evaluate_layers, quantities_of, with_layer_names
+from rbfdask._model.layers import evaluate_layers, quantities_of, with_layer_names
 from rbfdask._model.surface import Surface
 from rbfdask._service.confinement import Confinement
 from rbfdask._service.refusals import ConflictError
@@ -24,7 +24,7 @@ _MOST_NUMBERS = 2_000_000
 
 
 class Queries:
-    """What is kept is known by its store's signature, so one that was replaced is read again."""
+    """Caches models and pictures by their stores' signatures, so a replaced one is read again."""
 
     def __init__(self, confinement: Confinement, most_points: int) -> None:
         self._confinement, self._most_points = confinement, most_points
@@ -37,7 +37,8 @@ class Queries:
                 f"A query takes up to {self._most_points:,} points, not {len(query.points):,}. "
                 "For more, submit an evaluate job."
             )
-        surface, layers = self.surface(*self._identity(query.model)), check_layers(query.layers)
+        surface = self.surface(*self._identity(query.model))
+        layers = tuple(dict.fromkeys(query.layers))
         record, dimension = surface.record, len(surface.record.bounds)
         given = as_floats("points", query.points) if query.points else np.empty((0, dimension))
         targets = with_axis(given, dimension, "points").reshape(-1, dimension)

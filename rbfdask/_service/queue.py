@@ -44,7 +44,7 @@ class Queue:
         self.live_accounts: dict[str, Account] = {}
 
     def add(self, job: AnyJob, key: str | None = None, schedule: str | None = None) -> JobStatus:
-        """With a key that was used before, the job that it was used for."""
+        """Queue a job. With a key that was used before, return the job that it was used for."""
         document, name = json.dumps(as_document(job)), uuid.uuid4().hex[:16]
         with self._database.writing() as sql:
             known = sql.execute("SELECT * FROM jobs WHERE idempotency_key = ?", [key]).fetchone()

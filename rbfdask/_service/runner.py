@@ -13,7 +13,9 @@ from rbfdask._base.errors import (
     OutputBusyError,
     RBFDaskError,
     SchedulerLostError,
+    marked_text,
 )
+from rbfdask._base.spelling import as_keys
 from rbfdask._base.stopping import Cancelled, Stopped
 from rbfdask._runtime.standing import ClusterState
 from rbfdask._service.attempt import Attempt, MemoryBudget
@@ -136,7 +138,7 @@ class Runner:
             if not isinstance(error, RBFDaskError | OSError):
                 log.exception("an unforeseen error", extra={"job": attempt.claim.id})
             text = (
-                str(error)
+                as_keys(marked_text(error))
                 if isinstance(error, RBFDaskError)
                 else f"{type(error).__name__}: {error}"
             )

@@ -73,7 +73,7 @@ class Schedules:
         return SchedulePage(schedules=list(map(_status_of, rows[:limit])), next=following)
 
     def remove(self, name: str) -> None:
-        """Its jobs stay as they are."""
+        """Delete a schedule, and leave its jobs as they are."""
         with self._database.writing() as sql:
             sql.execute("DELETE FROM schedules WHERE id = ?", [self._row(name)["id"]])
 

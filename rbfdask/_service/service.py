@@ -22,7 +22,7 @@ log = logging.getLogger("rbfdask.service")
 
 
 class Service:
-    """Making one claims the root. No job runs until it is started."""
+    """Claims the root on construction. No job runs until it is started."""
 
     def __init__(self, settings: ServiceSettings) -> None:
         limits, self.settings = settings.limits, settings

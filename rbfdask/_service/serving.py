@@ -169,6 +169,5 @@ def _listen(listening: Listening) -> socket.socket:
 
 def _url(listening: Listening, port: int) -> str:
     host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(listening.host, listening.host)
-    return (
-        f"http{'s' * bool(listening.certificate)}://{f'[{host}]' if ':' in host else host}:{port}"
-    )
+    scheme = "https" if listening.certificate else "http"
+    return f"{scheme}://[{host}]:{port}" if ":" in host else f"{scheme}://{host}:{port}"

@@ -6,7 +6,9 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, Field
 
 from rbfdask._base.documents import Document
-from rbfdask._jobs.description import Job, Layer, Text
+from rbfdask._base.option_kinds import Text
+from rbfdask._jobs.description import Job
+from rbfdask._model.grid.options import LAYER_NAMES
 
 State = Literal["queued", "running", "succeeded", "failed", "cancelled"]
 
@@ -87,7 +89,7 @@ class SchedulePage(BaseModel):
 class Query(Document):
     model: Text
     points: list[list[float]] | list[float] = Field(description="Targets; in 1-D, plain numbers.")
-    layers: list[Layer] = Field(default=[], max_length=20)
+    layers: list[Literal[LAYER_NAMES]] = Field(default=[], max_length=20)  # type: ignore[valid-type]
 
 
 class Answer(BaseModel):

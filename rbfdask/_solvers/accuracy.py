@@ -31,15 +31,15 @@ def judge(solution: Solution | None, system: System, tol: float) -> tuple[Soluti
     sizes = solution.coefficient_norms
     floors = rounding_floors(system, sizes) + ratio(solution.shift * sizes, system.norms)
     by_rounding = bool((solution.residuals <= np.maximum(tol, _FLOOR_MARGIN * floors)).all())
-    reached = f"a relative residual of {residual:.1e}, not tol={tol:g}"
+    reached = f"a relative residual of {residual:.1e}, not ``tol={tol:g}``"
     if by_rounding and solution.converged and residual <= WORST_RESIDUAL:
         if residual < 1e-12:
             return solution, (
-                f"The fit reached {reached}, which is beyond double precision. Raise tol."
+                f"The fit reached {reached}, which is beyond double precision. Raise ``tol``."
             )
         return solution, (
             f"The fit reached {reached}: its coefficients are so large that rounding allows no "
-            f"better. {_advice(system)} Or accept this accuracy by raising tol."
+            f"better. {_advice(system)} Or accept this accuracy by raising ``tol``."
         )
     cause = "rounding swamps its coefficients" if by_rounding else "the solver stalled"
     raise ConvergenceError(f"The fit reached only {reached}: {cause}. {_advice(system)}")

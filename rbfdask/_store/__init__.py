@@ -1,1 +1,1 @@
-"""Our own zarr layouts."""
+"""Our own formats: models, grids and checkpoints, and writing them safely."""

@@ -1,4 +1,4 @@
-"""A run's checkpoints: arrays that tasks write, and notes that say which stages are finished."""
+"""A run's checkpoints: arrays that tasks write, and JSON records of the finished stages."""
 
 import io
 import json
@@ -25,14 +25,14 @@ class DamagedCheckpointError(RBFDaskError):
 
 @dataclass(frozen=True)
 class CheckpointStore:
-    """Every file appears whole or not at all. A stage's note is written after its arrays."""
+    """Every file appears whole or not at all. A stage's record is written after its arrays."""
 
     folder: Location
     key: bytes = b""
 
     @classmethod
     def claim(cls, folder: Location) -> "CheckpointStore":
-        """Make a shelf, or take one over. Whoever had it, and their tasks, can write no more."""
+        """Make a store, or take one over. Whoever had it, and their tasks, can write no more."""
         key = uuid.uuid4().hex.encode()
         (folder / _MARKER).write_bytes(key)
         return cls(folder, key)
@@ -67,7 +67,7 @@ class CheckpointStore:
             return {key: read_array(archive.open(f"{key}.npy")) for key in keys}
 
     def room(self) -> float:
-        """The bytes that are free, or taken by this shelf already."""
+        """The bytes that are free, or taken by this store already."""
         free = self.folder.free_bytes()
         return free + sum(self.folder.files().values()) if free < math.inf else free
 
@@ -80,7 +80,7 @@ class CheckpointStore:
         (self.folder / f"{name}.json").write_bytes(text.encode())
 
     def read(self, name: str) -> Any:
-        """The note of this name, or None."""
+        """Read the record of this name, or return None."""
         file = self.folder / f"{name}.json"
         with self._noticing_damage(file):
             return json.loads(file.read_bytes()) if file.is_file() else None

@@ -11,8 +11,8 @@ from rbfdask._base.locations import Location, existing
 from rbfdask._base.version import __version__
 from rbfdask._store.outputs import unfinished_run
 
-MODEL, GRID, CHECKPOINT = "model", "grid", "checkpoint"
-_VERSIONS = {MODEL: 3, GRID: 2, CHECKPOINT: 1}
+MODEL, GRID, CHECKPOINT, INTERPOLATOR = "model", "grid", "checkpoint", "interpolator"
+_VERSIONS = {MODEL: 3, GRID: 2, CHECKPOINT: 1, INTERPOLATOR: 1}
 # The packages whose errors mean that a store did not answer.
 _CLIENTS = ("aiobotocore", "aiohttp", "botocore")
 
@@ -54,7 +54,7 @@ def open_store(store: Location, kind: str) -> zarr.Group:
     return group
 
 
-def check_version(store: Location, kind: str, version: object) -> None:
+def check_version(store: Location | str, kind: str, version: object) -> None:
     if not isinstance(version, int) or version < 1:
         raise ValueError(f"its format version is {version!r}")
     if version > _VERSIONS[kind]:

@@ -37,7 +37,7 @@ class GridLayout(NamedTuple):
 
     @property
     def counts(self) -> list[int]:
-        """Of the chunks along each axis."""
+        """The number of chunks along each axis."""
         return [-(-len(x) // n) for x, n in zip(self.axes.values(), self.chunks, strict=True)]
 
     def window_of(self, index: ChunkIndex) -> tuple[slice, ...]:
@@ -92,7 +92,7 @@ def write_chunk(store: Location, variable: str, window: tuple[slice, ...], block
 
 
 def note_masked_chunks(store: Location, count: int) -> None:
-    """They are not stored, which must not be taken for damage."""
+    """Record how many chunks were masked whole, so that their absence is not taken for damage."""
     with reaching(store):
         group = zarr.open_group(**store.for_zarr, mode="r+", zarr_format=2, use_consolidated=False)
         group.attrs["masked_chunks"] = count

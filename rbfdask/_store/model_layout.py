@@ -15,13 +15,20 @@ from rbfdask._base.arrays import Floats, Integers, join_columns, run_edges
 from rbfdask._base.codecs import refuse_pickles
 from rbfdask._base.crs import as_wkt
 from rbfdask._base.errors import InputError
-from rbfdask._base.locations import Location
+from rbfdask._base.locations import Location, locate
 from rbfdask._base.report import Report
 from rbfdask._geometry.centres import DERIVATIVES, Centres, HeldCentres, read_run, runs_of
 from rbfdask._geometry.curve import curve_keys
 from rbfdask._geometry.frame import Frame
 from rbfdask._geometry.polynomials import Polynomials
-from rbfdask._store.formats import MODEL, format_attributes, open_store, reaching, reading
+from rbfdask._store.formats import (
+    MODEL,
+    check_version,
+    format_attributes,
+    open_store,
+    reaching,
+    reading,
+)
 from rbfdask.kernels import Kernel
 from rbfdask.kernels._names import kernel_from_dict, kernel_to_dict
 
@@ -40,7 +47,7 @@ _CHECKSUM_BYTES = 4
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ModelRecord:
-    """All that a model is, but for its terms."""
+    """All that a model is, but for its centres and their coefficients."""
 
     kernel: Kernel
     degree: int
@@ -91,7 +98,7 @@ class ModelRecord:
 
 @dataclass(frozen=True)
 class StoredCentres:
-    """A model's terms, read a chunk at a time."""
+    """A model's centres and coefficients, read a chunk at a time."""
 
     store: Location
     count: int
@@ -108,6 +115,9 @@ class StoredCentres:
             for start, stop in pairwise(edges)
         ]
         return join_columns(parts or [_read_chunk(self, 0).take(rows)])
+
+
+StoredTerms = StoredCentres  # its name in ``_released_pickles``
 
 
 def create_model(record: ModelRecord, store: Location) -> None:
@@ -165,6 +175,28 @@ def read_model(store: Location) -> tuple[ModelRecord, Centres]:
         for name, array in arrays.items():
             _check_chunks(store / name / "c", array)
         return record, StoredCentres(store, count, arrays["points"].chunks[0], _identity(group))
+
+
+def as_state(record: ModelRecord, centres: Centres) -> dict[str, Any]:
+    """The same layout for a pickle: the attributes, and the arrays or else where they are."""
+    state = format_attributes(MODEL) | _describe(record)
+    if isinstance(centres, StoredCentres):
+        where = {"address": centres.store.address, "chunk_rows": centres.chunk_rows}
+        return state | {"store": where}
+    return state | dict(zip(record.shapes, read_run(centres, range(centres.count)), strict=False))
+
+
+def from_state(state: dict[str, Any]) -> tuple[ModelRecord, Centres]:
+    check_version("The pickle", MODEL, state["rbfdask_format_version"])
+    record = _restore(dict(state))
+    count = record.report.points_used
+    if where := state.get("store"):
+        identity = record.fingerprint, record.report.seconds
+        return record, StoredCentres(locate(where["address"]), count, where["chunk_rows"], identity)
+    smoothing = state["smoothing"] if record.is_smoothed else np.zeros(count)
+    # The compiled loops take writable arrays, which a pickle's own buffers need not be.
+    tables = state["points"], state["coefficients"], smoothing
+    return record, HeldCentres(*(np.require(table, np.float64, ["C", "W"]) for table in tables))
 
 
 @lru_cache(maxsize=_CACHED_CHUNKS)

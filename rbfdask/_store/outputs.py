@@ -30,8 +30,8 @@ def check_output(target: Location, overwrite: bool) -> None:
     if _is_occupied(target):
         if not overwrite:
             raise InputError(
-                f"{target} already exists. Choose another name, or replace it with --overwrite "
-                "(overwrite: true in a job, overwrite=True in Python)."
+                f"{target} already exists. Choose another name, or replace it with "
+                "``overwrite=True``."
             )
         half_replaced = isinstance(target, Url) and unfinished_run(target)
         if not (target.is_file() or target.is_zarr() or half_replaced):

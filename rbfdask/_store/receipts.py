@@ -16,7 +16,7 @@ _SAMPLED_BYTES = 1 << 16
 
 
 def signature_of(output: Location) -> str | None:
-    """It survives being put in place, and changes when the output is written again."""
+    """Identify an output by something that survives a move, but not being written again."""
     files = (output, *(output / name for name in ("zarr.json", ".zmetadata")))
     if (file := next((each for each in files if each.is_file()), None)) is None:
         return None

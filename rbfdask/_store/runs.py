@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 from rbfdask._base.checks import true_or_false
-from rbfdask._base.errors import ConvergenceError, InputError, RBFDaskError
+from rbfdask._base.errors import ConvergenceError, InputError, RBFDaskError, marked_text
 from rbfdask._base.events import Notice, emit
 from rbfdask._base.locations import LocalPath, Location, locate
 from rbfdask._base.report import Report
@@ -20,7 +20,7 @@ from rbfdask._store.receipts import write_receipt
 
 
 def digest(content: Any) -> str:
-    """Of plain data, for a run's identity."""
+    """Hash plain data, for a run's identity."""
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
 
@@ -52,7 +52,7 @@ class Run:
             raise InputError(
                 f"{self.target} is an unfinished run of other {' and '.join(changed) or 'work'}. "
                 "Repeat that run to finish it, choose another name, or start afresh by removing "
-                f"{self._folder} or with --overwrite."
+                f"{self._folder} or with ``overwrite=True``."
             )
         if earlier:
             emit(Notice(f"Discarding an unfinished run of other input or options in {self.target}"))
@@ -83,7 +83,9 @@ class Run:
         try:
             outputs.check_output(self.target, self._overwrite)
         except InputError as error:  # it appeared meanwhile, which is no reason to lose the work
-            raise RBFDaskError(f"{error} The finished work is kept for that.") from None
+            raise RBFDaskError(
+                f"{marked_text(error)} The finished work is kept for that."
+            ) from None
         if self._receipt:
             write_receipt(self._receipt, report, staged)
         if isinstance(staged, LocalPath):  # the working folder may be about to move

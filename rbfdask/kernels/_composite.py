@@ -45,7 +45,7 @@ Sum = tuple[tuple[Term, float], ...]
 
 
 class Zone(NamedTuple):
-    """It reaches from beyond the squared distance ``start`` to the next zone."""
+    """A shell from beyond the squared distance ``start`` to the next zone."""
 
     start: float
     terms: Sum
@@ -53,7 +53,7 @@ class Zone(NamedTuple):
 
 @dataclass(frozen=True)
 class Composite:
-    """It answers to the same names as a ``Profile``."""
+    """A sum of shifted profiles, with the same interface as a ``Profile``."""
 
     zones: tuple[Zone, ...]
     # The function is made from this by a stencil of this radius and this sum of |weights|.
@@ -190,7 +190,7 @@ def _pack(composite: Composite) -> Floats:
 
 @compiled
 def workspace(dimension: int, count: int) -> Floats:
-    """For ``apply_composite``, whose caller puts a displacement's axes in the first rows."""
+    """Allocate buffers for ``apply_composite``, whose first rows take a displacement's axes."""
     return aligned_zeros(dimension + 3, padded(count, WIDE))
 
 

@@ -96,7 +96,7 @@ def _remainder_sum(base: Profile, stencil: Stencil, count: int) -> Sum:
 
 @cache
 def _gauss_rule(order: int, count: int, is_even: bool) -> tuple[Floats, Floats]:
-    """For the weight (1 - |t|)^(order - 1) / (order - 1)!, from 0 to 1 or else from -1 to 1."""
+    """Gauss's rule for the weight (1 - |t|)^(order - 1) / (order - 1)!, on [0, 1] or [-1, 1]."""
     nodes, weights = roots_jacobi(2 * count if is_even else count, order - 1, 0)
     nodes, weights = (nodes + 1) / 2, weights / weights.sum() / math.factorial(order)
     if not is_even:
@@ -132,7 +132,7 @@ class _Remainder:
         return _Remainder(self.profile.slope(), max(self.degree - 1, -1))
 
     def _integral(self, u: Floats) -> Floats:
-        """By the tanh-sinh rule, which is not troubled by a pole at the end."""
+        """Integrate by the tanh-sinh rule, which is not troubled by a pole at the end."""
         derivative, step = self.profile, 1 / 8
         for _ in range(self.degree + 1):
             derivative = derivative.slope()

@@ -36,7 +36,17 @@ _LEAST_NU = 0.1
 
 
 class Kernel(ABC):
-    """A function of the step between two points. Kernels are immutable and compare by value."""
+    """A function of the step between two points: in kriging, the covariance.
+
+    Kernels are immutable and compare by value. For a function of your own, use ``Radial``.
+
+    Examples
+    --------
+    >>> from rbfdask import kernels
+    >>> thin_plate = kernels.Polyharmonic(2)
+    >>> isinstance(thin_plate, kernels.Kernel), thin_plate.order, thin_plate.min_degree
+    (True, 2, 1)
+    """
 
     @property
     def min_degree(self) -> int:
@@ -45,17 +55,17 @@ class Kernel(ABC):
 
     @property
     def order(self) -> int:
-        """Of its conditional positive definiteness: one more than ``min_degree``."""
+        """The order of its conditional positive definiteness: one more than ``min_degree``."""
         return self.min_degree + 1
 
     @property
     def sign(self) -> int:
-        """The factor, 1 or -1, that its formula is given to make it so."""
+        """The factor, 1 or -1, that makes its formula conditionally positive definite."""
         return 1
 
     @property
     def dimensions(self) -> range:
-        """Those in which it is so."""
+        """The dimensions in which it is conditionally positive definite."""
         return ANY_DIMENSION
 
     @abstractmethod
@@ -168,7 +178,16 @@ class ScaledKernel(RadialKernel):
 class Polyharmonic(RadialKernel):
     """±r^power, or ±r^power log r for an even power.
 
-    Power 1 is ``linear``, 2 ``thin_plate_spline``, 3 ``cubic`` and 5 ``quintic``.
+    Parameters
+    ----------
+    power : float
+        1 is ``linear``, 2 ``thin_plate_spline``, 3 ``cubic`` and 5 ``quintic``.
+
+    Examples
+    --------
+    >>> from rbfdask import kernels
+    >>> kernels.Polyharmonic(3)([1, 2]).round(6)
+    array([1., 8.])
     """
 
     power: float
@@ -200,9 +219,22 @@ class Polyharmonic(RadialKernel):
 
 @dataclass(frozen=True)
 class Sobolev(ScaledKernel):
-    """z^nu K_nu(z), scaled to 1 at 0: the Matérn kernel.
+    """z^nu K_nu(z) for z = r / scale, scaled to 1 at 0: the Matérn covariance.
 
-    ``nu=1.5`` is (1 + z) e^-z. Such half-integers are the quickest to sum.
+    Parameters
+    ----------
+    nu : float
+        The smoothness. 1.5 gives (1 + z) e^-z; such half-integers are the quickest to sum.
+    scale : float or "auto"
+        The length by which r is divided. By default a fit chooses it from the values.
+
+    Examples
+    --------
+    >>> from rbfdask import kernels
+    >>> kernels.Sobolev(nu=0.5, scale=10)([0, 10]).round(4)
+    array([1.    , 0.3679])
+    >>> kernels.Sobolev.for_space(order=3, dimension=2).nu
+    2.0
     """
 
     nu: float = 1.5
@@ -249,10 +281,23 @@ class Sobolev(ScaledKernel):
 
 @dataclass(frozen=True)
 class Wendland(ScaledKernel):
-    """Wendland's polynomial with ``smoothness`` (0, 2, 4 or 6) continuous derivatives.
+    """Wendland's polynomial in z = r / scale, which is zero for z >= 1.
 
-    It is zero for z >= 1. Up to three dimensions, smoothness 2 is (1 - z)^4 (1 + 4z); above,
-    the exponent rises so that the kernel stays positive definite.
+    Up to three dimensions, smoothness 2 is (1 - z)^4 (1 + 4z). Above, the exponent rises so that
+    the kernel stays positive definite.
+
+    Parameters
+    ----------
+    smoothness : {0, 2, 4, 6}
+        The number of continuous derivatives.
+    scale : float or "auto"
+        The length by which r is divided. By default a fit chooses it from the values.
+
+    Examples
+    --------
+    >>> from rbfdask import kernels
+    >>> kernels.Wendland(2, scale=10)([0, 5, 10]).round(4)
+    array([1.    , 0.1875, 0.    ])
     """
 
     smoothness: int = 2
@@ -289,7 +334,19 @@ class Wendland(ScaledKernel):
 
 @dataclass(frozen=True)
 class Gaussian(ScaledKernel):
-    """exp(-z^2). A scale of more than a few point spacings is too flat to solve."""
+    """exp(-z^2) for z = r / scale. A scale of over a few point spacings is too flat to solve.
+
+    Parameters
+    ----------
+    scale : float or "auto"
+        The length by which r is divided. By default a fit chooses it from the values.
+
+    Examples
+    --------
+    >>> from rbfdask import kernels
+    >>> kernels.Gaussian(scale=10)([0, 10]).round(4)
+    array([1.    , 0.3679])
+    """
 
     scale: Scale = "auto"
 
@@ -299,9 +356,20 @@ class Gaussian(ScaledKernel):
 
 @dataclass(frozen=True)
 class Multiquadric(ScaledKernel):
-    """±(1 + z^2)^(power / 2).
+    """±(1 + z^2)^(power / 2) for z = r / scale.
 
-    Power 1 is ``multiquadric``, -1 ``inverse_multiquadric`` and -2 ``inverse_quadratic``.
+    Parameters
+    ----------
+    scale : float or "auto"
+        The length by which r is divided. By default a fit chooses it from the values.
+    power : float
+        1 is ``multiquadric``, -1 ``inverse_multiquadric`` and -2 ``inverse_quadratic``.
+
+    Examples
+    --------
+    >>> from rbfdask import kernels
+    >>> kernels.Multiquadric(scale=4)([0, 3]).round(4)
+    array([-1.  , -1.25])
     """
 
     scale: Scale = "auto"

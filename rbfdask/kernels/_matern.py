@@ -16,7 +16,7 @@ _ROUGH_ORDER = 0.25
 
 @dataclass(frozen=True)
 class Matern:
-    """It is ``factor`` at zero. Derivatives lower the order, and from zero down have a pole."""
+    """Matérn's function, ``factor`` at zero. Derivatives lower nu; from 0 down it has a pole."""
 
     nu: float
     factor: float = 1.0

@@ -65,7 +65,10 @@ def choose_kernel(kernel: Any, dimension: int) -> Kernel:
 def read_kernel(text: object, dimension: int) -> Kernel:
     """The dimension only fills in defaults."""
     if isinstance(text, str) and "(" in text:
-        return _build(_parse(text), dimension)
+        try:
+            return _build(_parse(text), dimension)
+        except InputError as error:  # its parameters, such as a spacing, are not options
+            raise InputError(str(error)) from None
     return _named(text, dimension)
 
 

@@ -33,10 +33,19 @@ class Radial(ScaledKernel):
     function : callable
         Takes and gives a NumPy array. It must be smooth but at zero and where it ends.
     scale : float or "auto"
+        The length by which r is divided. By default a fit chooses it from the values.
     order : int
-        Of its conditional positive definiteness: 0 if it needs no polynomial, 1 for a constant.
+        Its order of conditional positive definiteness: 0 needs no polynomial, 1 a constant.
     max_dimension : int, optional
         The most dimensions in which it is definite.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from rbfdask import kernels
+    >>> stable = kernels.Radial(lambda z: np.exp(-(z**1.5)), scale=10)
+    >>> stable([0, 10]).round(4)
+    array([1.    , 0.3679])
     """
 
     scale: Scale

@@ -38,6 +38,19 @@ class BSpline(Kernel):
     passes : 1 or 2
         A second pass applies the stencil's reflection, and so gives a definite kernel for any
         stencil. One pass needs a symmetric stencil whose Fourier symbol keeps one sign.
+
+    References
+    ----------
+    M. Bozzini, L. Lenarduzzi and R. Schaback, *Kernel B-Splines and Interpolation*.
+
+    Examples
+    --------
+    The second difference of ``-|x|`` is a hat:
+
+    >>> from rbfdask import kernels
+    >>> hat = kernels.BSpline(kernels.Polyharmonic(1), "laplacian", spacing=1.0)
+    >>> abs(hat([[0.0], [0.5], [2.0]])).round(6)
+    array([1. , 0.5, 0. ])
     """
 
     base: Kernel = field(default_factory=Multiquadric)
@@ -77,7 +90,7 @@ class BSpline(Kernel):
 
     @property
     def sign(self) -> int:
-        """By which the stencil's sum is multiplied."""
+        """The factor, 1 or -1, by which the stencil's sum is multiplied."""
         return self._applied(self.dimensions[0])[1]
 
     @property
@@ -162,9 +175,17 @@ class KnotSpline:
     knots : (k, d) array
         More of them than there are such polynomials.
     order : int
+        The weights annihilate the polynomials of a lower degree.
     weights : (k,) array, optional
         The nearest weights to these that annihilate the polynomials are used. By default, those
         nearest to a 1 at the most central knot, scaled to a length of 1.
+
+    Examples
+    --------
+    >>> from rbfdask import kernels
+    >>> spline = kernels.KnotSpline(kernels.Polyharmonic(1), [[0], [1], [2]], order=2)
+    >>> (spline.weights / spline.weights[0]).round(6)
+    array([ 1., -2.,  1.])
     """
 
     def __init__(

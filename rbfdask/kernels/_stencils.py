@@ -77,7 +77,7 @@ class Stencil:
 
     @cached_property
     def order(self) -> int:
-        """It annihilates the polynomials of any lower degree."""
+        """The stencil annihilates the polynomials of any degree below this."""
         for degree in range(len(self.weights)):
             terms = monomials(self.offsets / self.radius, degree)
             sizes = np.abs(self.weights) @ np.abs(terms)
@@ -89,12 +89,12 @@ class Stencil:
         return Stencil(self.offsets * spacing, self.weights)
 
     def twice(self) -> "Stencil":
-        """It and its reflection, one after the other."""
+        """Compose the stencil with its reflection."""
         offsets = (self.offsets[:, None] - self.offsets).reshape(-1, self.dimension)
         return Stencil(offsets, np.outer(self.weights, self.weights).ravel()).merged()
 
     def merged(self) -> "Stencil":
-        """With one weight at each offset, and none that is zero."""
+        """Add up the weights at each offset, and drop those that are zero."""
         _, first, labels = np.unique(self._keys(), axis=0, return_index=True, return_inverse=True)
         weights, sizes = (np.bincount(labels, w) for w in (self.weights, np.abs(self.weights)))
         is_left = np.abs(weights) > _VANISHING * sizes
@@ -124,7 +124,7 @@ class Stencil:
         return plain
 
     def sign(self) -> int:
-        """That of an even stencil's symbol, or 0 if it has both, by trial at many frequencies."""
+        """Find the sign of an even stencil's Fourier symbol by trial; 0 if it has both."""
         generator = np.random.default_rng(0)
         lengths = np.geomspace(1e-2, 200, 20_000)[:, None] / self.radius
         frequencies = lengths * generator.standard_normal((len(lengths), self.dimension))

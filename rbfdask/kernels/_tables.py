@@ -66,7 +66,7 @@ def interpolate(samples: Floats) -> Floats:
 
 
 def tabulate(function: Callable[[Floats], Floats], octave: int, at_zero: float) -> Table:
-    """Of a function that is taken as zero from 2^octave on."""
+    """Tabulate a function that is taken as zero from 2^octave on."""
     with np.errstate(all="ignore"):  # a steep pole overflows long before any distance meets it
         samples = function(places(octave))
         return Table(interpolate(np.where(np.abs(samples) < 1e290, samples, 0.0)), at_zero, 0.0)

@@ -6,7 +6,7 @@ import numpy as np
 
 from rbfdask._base.arrays import Floats, Integers, join_columns, run_edges
 from rbfdask._base.errors import InputError
-from rbfdask._base.events import Notice, emit
+from rbfdask._base.events import Notice, Stage, emit
 from rbfdask._fit.ingest.statistics import Batch, InputStatistics, checked_batch
 from rbfdask._fit.settings import Settings
 from rbfdask._geometry.repeats import weigh_by_smoothing
@@ -32,7 +32,7 @@ def in_blocks(runtime: Runtime, statistics: InputStatistics, settings: Settings)
         for group, parts in enumerate(dealt)
     ]
     del dealt
-    tallies = runtime.gather_with_progress("Reducing blocks", [tally for _, tally in started])
+    tallies = runtime.gather_with_progress(Stage.REDUCING_BLOCKS, [tally for _, tally in started])
     used = [group for group, (count, _) in enumerate(tallies) if count]
     blocks = sum(count for count, _ in tallies)
     emit(
@@ -92,7 +92,7 @@ def _means(column: Floats, weights: Floats, labels: Integers, starts: Integers) 
 
 
 def _medians(column: Floats, weights: Floats, labels: Integers, starts: Integers) -> Floats:
-    """Where the weights part evenly between two entries, their mean."""
+    """Take weighted medians. Where the weights part evenly between two entries, take their mean."""
     order = np.lexsort((column, labels))
     totals = np.cumsum(weights[order])
     shares = totals - np.concatenate([[0.0], totals])[starts][labels]

@@ -42,7 +42,7 @@ class MarkerCounts(NamedTuple):
                 where = f" in {names[column]}" if names else ""
                 return (
                     f"{self.counts[column, place]:,} of the values{where} are {marker:.8g}{rest}. "
-                    f"If that marks missing data, give --nodata {marker:.8g}, or in Python make "
+                    f"If that marks missing data, read it with ``nodata={marker:.8g}``, or make "
                     "them NaN. As it is, they are fitted."
                 )
         return None

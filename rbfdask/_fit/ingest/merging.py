@@ -10,6 +10,7 @@ import numpy as np
 
 from rbfdask._base.arrays import EPSILON, Floats, Integers, join_columns
 from rbfdask._base.errors import InputError
+from rbfdask._base.events import Stage
 from rbfdask._fit.ingest.statistics import Batch
 from rbfdask._geometry.curve import curve_keys, sort_along_curve
 from rbfdask._geometry.frame import oblique_heights
@@ -59,7 +60,7 @@ def merge_repeats(
     border, shared = runtime.submit_parts(2, _merge_border, list(doubtful), radius, rule)
     handles, sizes = runtime.map_tiles_in_parts(2, _settle, tiles, merged, border, cuts)
     del merged, doubtful, border
-    counts = runtime.gather_with_progress("Sorting", sizes)
+    counts = runtime.gather_with_progress(Stage.SORTING, sizes)
     repeats: list[Repeats] = runtime.gather([*own, shared])
     if rule == "error" and (firsts := [each.first for each in repeats if each.first]):
         again, first = min(firsts)

@@ -35,19 +35,21 @@ def is_auto(option: Any) -> bool:
 
 
 def check_smoothing(smoothing: Any) -> Floats:
-    """If it is "auto", the factor by which the chosen smoothing will be multiplied."""
+    """Check a smoothing. For "auto", return the factor that will multiply the chosen one."""
     if is_auto(smoothing):
         return np.array(1.0)
     if isinstance(smoothing, str):
-        raise InputError(f"smoothing must be a number, one a point or 'auto', not {smoothing!r}.")
+        raise InputError(
+            f"``smoothing`` must be a number, one a point or 'auto', not {smoothing!r}."
+        )
     given = as_floats("smoothing", smoothing)
     if (given < 0).any() or np.isinf(given).any() or (given.ndim == 0 and np.isnan(given)):
-        raise InputError("smoothing must be finite and not negative.")
+        raise InputError("``smoothing`` must be finite and not negative.")
     return given
 
 
 def variances_of(weights: Any) -> Floats:
-    """What the smoothing is multiplied by. A row of no weight gets NaN, and so is dropped."""
+    """Turn weights into factors of the smoothing. A row of no weight gets NaN, and is dropped."""
     given = as_floats("weights", weights)
     if (given < 0).any():
         raise InputError(f"Weights must not be negative, as {given.min():g} is. Check for no-data.")

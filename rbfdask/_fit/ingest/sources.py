@@ -73,7 +73,7 @@ def source_of_arrays(points: Any, values: Any, smoothing: Any, weights: Any = No
 
 
 def source_of_rows(rows: Rows) -> Source:
-    """Of rows in memory, which may have come in a lower precision than they now have."""
+    """Wrap rows in memory, keeping the precision in which they first came."""
     source = source_of_arrays(rows.points, rows.values, rows.smoothing)
     return replace(source, load=partial(_load_arrays, list(rows[:3]), rows.precision, []))
 
@@ -116,7 +116,7 @@ def _weighted(points: Any, values: Any, smoothing: Any, weights: Any) -> Source:
     named = _with_frames_joined({"points": points, "values": values, "weights": weights})
     if (weights := as_array("weights", named["weights"])).ndim != 1:
         raise InputError(
-            f"weights must be one number for each point, not of the shape {weights.shape}."
+            f"``weights`` must be one number for each point, not of the shape {weights.shape}."
         )
     factor = float(smoothing)
     variances = (
@@ -145,7 +145,7 @@ def _is_lazy_frame(data: Any) -> bool:
 
 
 def _in_floats(frame: Any) -> Any:
-    """So that pandas' own missing values become NaN."""
+    """Convert a frame to floats, so that pandas' own missing values become NaN."""
     kinds = frame.dtypes if frame.ndim == 2 else [frame.dtype]
     return frame.astype(np.float64) if all(kind.kind in "fiub" for kind in kinds) else frame
 
@@ -156,7 +156,7 @@ def _local_stores(named: dict[str, Any]) -> list[Path]:
 
 
 def _check_visible(stores: list[Path]) -> None:
-    """zarr gives its fill value for every chunk that it cannot find."""
+    """Refuse a store that is out of sight, as zarr would give its fill value for every chunk."""
     for store in stores:
         if not locate(store).is_zarr():
             raise InputError(

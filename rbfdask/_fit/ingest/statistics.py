@@ -9,6 +9,7 @@ import numpy as np
 
 from rbfdask._base.arrays import Floats, Integers
 from rbfdask._base.errors import InputError
+from rbfdask._base.events import Stage
 from rbfdask._fit.ingest.input_warnings import MarkerCounts
 from rbfdask._fit.ingest.rows import Rows
 from rbfdask._fit.ingest.sources import Source
@@ -86,7 +87,7 @@ def read_statistics(
     batches, handles = runtime.map_tiles_in_parts(
         2, _clean, keep, log, geographic, *source.load(runtime)
     )
-    tallies: list[_Tally] = runtime.gather_with_progress("Reading", handles)
+    tallies: list[_Tally] = runtime.gather_with_progress(Stage.READING, handles)
     offsets = np.cumsum([0] + [tally.given for tally in tallies]).tolist()
     used = [piece for piece, tally in enumerate(tallies) if tally.kept]
     boxes = [tally.box for tally in tallies if tally.box]
@@ -110,7 +111,7 @@ def read_statistics(
 
 
 def digest_rows(runtime: Runtime, statistics: InputStatistics) -> str:
-    """It changes with any number or row, but not with how the rows are cut into pieces."""
+    """Hash the rows in a way that does not depend on how they are cut into pieces."""
     shares = runtime.gather(runtime.map_tiles(_digest, statistics.batches, statistics.offsets))
     return f"{statistics.given}-{sum(shares) % 2**64:016x}"
 
@@ -128,7 +129,7 @@ def find_frame(
     runtime: Runtime, statistics: InputStatistics, settings: Settings
 ) -> tuple[Frame, Floats]:
     """The frame, and the points' extent in it along each axis."""
-    origin, matrix = statistics.box[0], settings.matrix
+    origin, matrix = statistics.box[0], settings.anisotropy
     if settings.geographic:
         total = np.sum(runtime.gather(runtime.map_tiles(_sum_in_space, statistics.batches)), axis=0)
         centre = sphere.degrees_of(total[None])
@@ -167,7 +168,8 @@ def _logarithms(values: Floats) -> Floats:
     if (least := values.min(initial=1.0)) <= 0:
         raise InputError(
             f"The logarithm needs values above zero, and one is {least:g}. If that marks missing "
-            "data, give it as --nodata. To keep a surface from being negative, use --limits 0,inf."
+            "data, read it with ``nodata=``. To keep a surface from being negative, use "
+            "``limits=(0, None)``."
         )
     return np.log(values)
 

@@ -80,7 +80,7 @@ def _offer(
 
 
 def _cut_patches(rows: TileRows, level: _Level, count: int) -> Patches:
-    """With each patch's size in place of its edges."""
+    """Cut out some patches, with each one's size in place of its edges."""
     _, found, is_used = nearest(search_tree(rows.points), level.centres, level.size)
     sizes = is_used.sum(axis=1)
     is_whole = len(rows.points) == count == sizes[0]

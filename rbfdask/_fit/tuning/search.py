@@ -11,7 +11,7 @@ from functools import cache, partial
 
 from rbfdask._base.arrays import Floats
 from rbfdask._base.errors import InputError
-from rbfdask._base.events import Notice, Progress, emit
+from rbfdask._base.events import Notice, Progress, Stage, emit
 from rbfdask._fit.settings import Settings
 from rbfdask._fit.tuning.probes import gather_probes
 from rbfdask._fit.tuning.trials import Trials, to_three_digits
@@ -45,7 +45,7 @@ def has_open_lengths(kernel: Kernel) -> bool:
 
 
 def with_usual_lengths(kernel: Kernel, places: Tiling, unit: float) -> Kernel:
-    """From the spacing of the points alone."""
+    """Fill in the kernel's open lengths from the spacing of the points alone."""
     spacing = typical_spacing(places) * unit
     if isinstance(kernel, BSpline) and kernel.spacing == "auto":
         kernel = replace(kernel, spacing=to_three_digits(spacing))
@@ -92,12 +92,13 @@ class Tuning:
             rung, smoothing, criterion = self._by_values()
             by = "likelihood" if criterion == "likelihood" else "leave-one-out error"
         kernel = self._kernel(rung)
-        chosen = [describe_kernel(kernel)] * has_open_lengths(settings.kernel)
-        chosen += [f"smoothing {smoothing:g}"] * settings.tunes_smoothing
+        chosen = [describe_kernel(kernel)] if has_open_lengths(settings.kernel) else []
+        if settings.tunes_smoothing:
+            chosen.append(f"smoothing {smoothing:g}")
         is_capped = is_scaled and self.is_iterative and rung == self._rungs()[-1] < self._top_rung()
-        note = ", the widest that CG solves well" * is_capped
+        note = ", the widest that CG solves well" if is_capped else ""
         if is_scaled and not self.is_smoothed and rung < -3 * _SCALE_RUNGS:
-            note = ". So short a scale suggests noise, which smoothing 'auto' would take off"
+            note = ". So short a scale suggests noise, which ``smoothing='auto'`` would take off"
         emit(Notice(f"Chosen by {by}: {', '.join(chosen)}{note}"))
         return kernel, smoothing
 
@@ -157,7 +158,7 @@ class Tuning:
 
     def _by_values(self) -> tuple[int, float, str]:
         """The scale's rung, the smoothing, and the criterion that had the last word."""
-        emit(Progress("Choosing parameters"))
+        emit(Progress(Stage.TUNING))
         settings, rungs = self.settings, self._rungs()
         trials = Trials(
             self.tiling,

@@ -31,7 +31,7 @@ _WHOLE_CONDITION, _PROBED_CONDITION = 1e13, 1e10
 
 
 def to_three_digits(number: float) -> float:
-    """So that rounding in the coordinates does not change it."""
+    """Round a choice, so that rounding in the coordinates does not change it."""
     return float(f"{number:.3g}")
 
 
@@ -70,7 +70,7 @@ class Trials:
         self._found: dict[tuple[int, float | None], tuple[Score, float]] = {}
 
     def smoothing(self, rung: int, level: float) -> float:
-        """In users' units."""
+        """The smoothing of this candidate, in users' units."""
         natural = float(variation(self._profile(rung), np.array(self._spacing**2)))
         natural *= self._amplitude / self._usual_factor
         return to_three_digits(natural * 2 ** (level / _LEVELS_PER_DOUBLING))

@@ -23,6 +23,14 @@ class Mask:
         Within the data's convex hull.
     polygon : path, (n, 2) vertices or a geometry such as shapely's, optional
         Within this, by the first two coordinates. A file holds GeoJSON, WKT or a list of vertices.
+
+    Examples
+    --------
+    >>> import rbfdask
+    >>> model = rbfdask.fit([[0, 0], [2, 0], [0, 2], [2, 2]], [0, 4, 2, 6])  # 2x + y
+    >>> grid = rbfdask.Grid([(0, 3), (1, 2)], spacing=1)
+    >>> model.grid(grid, mask=rbfdask.Mask(hull=True))["values"].values[0].round(6)
+    array([ 1.,  3.,  5., nan])
     """
 
     __module__ = "rbfdask"

@@ -37,7 +37,7 @@ class Patch(NamedTuple):
 
     @classmethod
     def of(cls, axes: Sequence[Floats], frame: Frame) -> "Patch":
-        """From the axes in the order (..., y, x). No chord is longer than its path in degrees."""
+        """Bound the nodes on these axes, ordered (..., y, x). No chord is longer than its arc."""
         low, high = (np.array([nodes[end] for nodes in axes[::-1]]) for end in (0, -1))
         centre = frame.in_space((low + high)[None] / 2)[0]
         return cls(low, high, centre, float(np.linalg.norm(high - low)) / 2 * (1 + 1e-9))

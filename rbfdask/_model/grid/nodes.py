@@ -31,6 +31,7 @@ class Grid:
     Parameters
     ----------
     bounds : [(x0, x1), (y0, y1), ...]
+        The low and the high end of each axis.
     spacing : float, or one for each axis
         It is kept exactly. If it does not divide an extent, the upper bound moves out to the
         next whole step.
@@ -41,7 +42,18 @@ class Grid:
     snap : bool
         Move the bounds out to multiples of the spacing, so that grids share their nodes.
 
+    Notes
+    -----
     The first four are attributes afterwards, the first three with an entry for each axis.
+
+    Examples
+    --------
+    >>> import rbfdask
+    >>> grid = rbfdask.Grid([(0, 100), (0, 45)], spacing=10)
+    >>> grid.shape, grid.bounds
+    ((11, 6), ((0.0, 100.0), (0.0, 50.0)))
+    >>> rbfdask.Grid([(0, 100)], shape=[4], registration="cell").axes
+    (array([12.5, 37.5, 62.5, 87.5]),)
     """
 
     __module__ = "rbfdask"
@@ -85,7 +97,26 @@ class Grid:
 
     @classmethod
     def like(cls, path: PathLike) -> "Grid":
-        """The grid of a raster in GeoTIFF, NetCDF, zarr or Esri's ASCII format."""
+        """Take the grid of a raster.
+
+        Parameters
+        ----------
+        path : path or URL
+            GeoTIFF, NetCDF, zarr or Esri's ASCII format.
+
+        Returns
+        -------
+        Grid
+            With the raster's nodes and registration.
+
+        Examples
+        --------
+        >>> import rbfdask
+        >>> model = rbfdask.fit([[0, 0], [2, 0], [0, 2], [2, 2]], [0, 4, 2, 6])  # 2x + y
+        >>> model.write_grid(rbfdask.Grid([(0, 2), (0, 1)], spacing=0.5), "plane.tif")
+        >>> rbfdask.Grid.like("plane.tif").shape
+        (5, 3)
+        """
         return grid_of(open_raster(path))
 
     @property
@@ -148,10 +179,10 @@ def _per_axis(name: str, given: Any, dimension: int) -> list[Any]:
 def _check_bounds(bounds: Any) -> list[tuple[float, float]]:
     table = as_floats("bounds", bounds)
     if table.ndim != 2 or table.shape[1] != 2 or not len(table):
-        raise InputError(f"bounds must be a (low, high) pair for each axis, not {bounds!r}.")
+        raise InputError(f"``bounds`` must be a (low, high) pair for each axis, not {bounds!r}.")
     pairs = [(low, high) for low, high in table.tolist()]
     if not all(0 <= high - low < math.inf for low, high in pairs):
-        raise InputError(f"bounds must be finite, each with its low end first, not {pairs}.")
+        raise InputError(f"``bounds`` must be finite, each with its low end first, not {pairs}.")
     return pairs
 
 

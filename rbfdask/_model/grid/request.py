@@ -1,22 +1,23 @@
 """What is asked of a grid, and the dataset that this makes of a model."""
 
 import math
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from rbfdask._base.checks import one_of
 from rbfdask._base.crs import crs_of
 from rbfdask._base.errors import InputError
-from rbfdask._base.locations import Location
 from rbfdask._base.names import axis_names, variable_names
+from rbfdask._base.options import checked_options, digest_entries
 from rbfdask._geometry.sphere import check_degrees
-from rbfdask._io.exports import GEOTIFF
+from rbfdask._io.exports import EXPORTED, GEOTIFF
 from rbfdask._model import costs
 from rbfdask._model.grid.mask import Mask
 from rbfdask._model.grid.masking import check_mask
 from rbfdask._model.grid.nodes import Grid
-from rbfdask._model.layers import Layers, with_layer_names
+from rbfdask._model.grid.options import LayerOptions
+from rbfdask._model.layers import with_layer_names
 from rbfdask._runtime.planning import Cost, Plan, make_plan
 from rbfdask._runtime.resources import Resources
 from rbfdask._store.grid_layout import CRS_VARIABLE, GridLayout
@@ -25,32 +26,36 @@ from rbfdask._store.runs import digest
 from rbfdask.kernels._names import describe_kernel
 
 
-def check_dtype(dtype: Any) -> str:
-    name = dtype.__name__ if isinstance(dtype, type) else str(dtype)
-    return one_of("dtype", "float64" if dtype is float else name, ("float32", "float64"))
-
-
-class GridRequest(NamedTuple):
+@dataclass(frozen=True)
+class GridRequest(LayerOptions):
     grid: Grid
-    layers: Layers = ()
-    dtype: str = "float64"
     mask: Mask | None = None
     # That of the file to be made from the zarr store, if there is one.
     suffix: str | None = None
-    # Where to draw a picture of it.
-    plot: Location | None = None
+
+    @classmethod
+    def of(cls, grid: Grid, mask: Mask | None, output: str = "", **options: Any) -> "GridRequest":
+        """``output`` is the output's suffix, and ``options`` are ``LayerOptions`` to check."""
+        if (dtype := options.get("dtype", float)) is float:
+            dtype = "float64"
+        options["dtype"] = dtype.__name__ if isinstance(dtype, type) else str(dtype)
+        suffix = output if output in EXPORTED else None
+        return cls(grid, mask, suffix, **checked_options(LayerOptions, options))
 
     @property
     def identity(self) -> dict[str, str]:
-        """Stored runs depend on it, so later options count only where they act."""
-        grid, later = self.grid, [self.dtype] * (self.dtype != "float64")
-        later += self.mask._as_data() if self.mask else []
-        parts = [grid.bounds, grid.shape, grid.registration, *self.layers, *later]
+        """Stored runs have the first fields in their digests by position, and the rest by name."""
+        parts = [self.grid.bounds, self.grid.shape, self.grid.registration, *self.layers]
+        if self.dtype != "float64":
+            parts.append(self.dtype)
+        if self.mask:
+            parts += self.mask._as_data()
+        parts += digest_entries(self, but=("grid", "layers", "dtype", "mask", "suffix"))
         return {"grid options": digest(parts)}
 
     @property
     def chunks(self) -> tuple[int, ...]:
-        """As near a cube of one tile's targets as the grid allows, in the order (..., y, x)."""
+        """A chunk's shape, (..., y, x): as near a cube of one tile's targets as can be."""
         shape = self.grid.shape[::-1]
         chunks, room = list(shape), float(costs.TARGETS_PER_TILE)
         for done, axis in enumerate(np.argsort(shape)):
@@ -75,7 +80,7 @@ class GridRequest(NamedTuple):
         check_mask(self.mask, dimension)
 
     def cost(self, points: int, columns: int, is_geographic: bool) -> Cost:
-        """As if nothing were masked."""
+        """Estimate the work as if nothing were masked."""
         shape = self.grid.shape
         tiles = math.prod(-(-n // chunk) for n, chunk in zip(shape[::-1], self.chunks, strict=True))
         sizes = math.prod(shape), tiles, points, len(shape) + is_geographic, columns

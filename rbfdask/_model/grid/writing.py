@@ -10,8 +10,8 @@ import numpy as np
 
 from rbfdask._base.arrays import Floats
 from rbfdask._base.errors import InputError, warn_of_accuracy
-from rbfdask._base.events import Notice, emit
-from rbfdask._base.locations import Location
+from rbfdask._base.events import Notice, Stage, emit
+from rbfdask._base.locations import Location, locate
 from rbfdask._io.exports import export_grid
 from rbfdask._io.opening import open_raster
 from rbfdask._io.pictures import MOST_DOTS, draw
@@ -34,7 +34,7 @@ _MOST_LAZY_CHUNKS = 1_000_000
 
 
 class _Recipe(NamedTuple):
-    """For a chunk of (variables, ..., y, x), from its axes in that order."""
+    """How to compute a chunk of (variables, ..., y, x) from its axes."""
 
     layers: Layers
     conditions: list[Condition]
@@ -54,7 +54,7 @@ class _Recipe(NamedTuple):
         return all(each.may_hold(patch) for each in self.conditions)
 
     def chunk(self, surface: Surface, axes: Sequence[Floats]) -> Floats | None:
-        """None if it is all masked."""
+        """Compute the chunk, or return None if it is all masked."""
         shape, patch = tuple(map(len, axes)), Patch.of(axes, surface.record.frame)
         if not all(each.may_hold(patch) for each in self.conditions):
             return None
@@ -136,7 +136,7 @@ def publish_grid(
     """Fill the grid, convert it to its format, and put it in place with any picture."""
     store = _fill_grid(runtime, surface, request, checkpoints)
     # The picture is drawn first, as publishing may remove both the store and the model.
-    plot = request.plot
+    plot = locate(request.plot) if request.plot else None
     picture = plot and draw(open_raster(store), plot.suffix, None, surface.some_places(MOST_DOTS))
     run.publish(_in_its_format(store, request, checkpoints), surface.record.report)
     if plot and picture:
@@ -177,7 +177,9 @@ def _fill_grid(
 
     done = len(finished)
     to_do = sum(1 for _ in missing()) if recipe.conditions else total - done
-    stored = done + sum(runtime.in_order("Gridding", map(submit, missing()), done + to_do, done))
+    stored = done + sum(
+        runtime.in_order(Stage.GRIDDING, map(submit, missing()), done + to_do, done)
+    )
     if len(grid_layout.finished_chunks(layout, store)) < stored:
         raise OSError(f"chunks that the workers wrote are missing from {store}")
     if stored < total:

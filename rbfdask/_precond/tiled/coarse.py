@@ -1,4 +1,4 @@
-"""The preconditioner's box averages: tiles take them, and one task applies their basis."""
+"""The coarse correction over tiles: they take box averages, and one task corrects those."""
 
 import operator
 from typing import NamedTuple
@@ -24,7 +24,7 @@ class TiledCoarseCorrection(NamedTuple):
 
     @classmethod
     def build(cls, tiling: Tiling, system: System) -> "TiledCoarseCorrection | None":
-        """None unless the smoothing is heavy."""
+        """Build it, or return None if the smoothing is not heavy enough to need it."""
         runtime, tiles = tiling.runtime, tiling.handles
         if not may_help(system) or not any(runtime.gather(runtime.map_tiles(_is_smoothed, tiles))):
             return None

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rbfdask._base.arrays import Floats, Integers
+from rbfdask._base.events import Stage
 from rbfdask._precond.factor import FactorQuality, SparseFactor, build_factor
 from rbfdask._precond.stencils import Stencils
 from rbfdask._precond.tiled.ordering import Sites
@@ -17,7 +18,7 @@ from rbfdask._system import System
 
 
 class FactorStorage(NamedTuple):
-    """Where the tiles' bases are stored, and the share of them that memory cannot hold."""
+    """Where the tiles' factors are stored, and the share of them that memory cannot hold."""
 
     checkpoints: CheckpointStore
     folder: str
@@ -45,7 +46,7 @@ TileFactor = tuple[AnyFactor, Integers, FactorQuality]
 def build_factors(
     tiling: Tiling, system: System, top: Handle | None, storage: FactorStorage | None
 ) -> tuple[PerTile, Exchange, FactorQuality]:
-    """With a home, each tile's basis is built once, and read from there ever after."""
+    """Build each tile's columns of B. With ``storage``, build them once and then read them."""
     runtime, tiles, count = tiling.runtime, tiling.handles, len(tiling.handles)
     if storage is None:
         parts = runtime.map_tiles_in_parts(
@@ -62,12 +63,16 @@ def build_factors(
                 for t in missing
             ]
             del own
-            list(runtime.in_order("Building the basis", handles, count, count - len(missing)))
+            list(
+                runtime.in_order(
+                    Stage.BUILDING_PRECONDITIONER, handles, count, count - len(missing)
+                )
+            )
             del handles
         held = PerTile(map(storage.is_held, range(count)))
         parts = runtime.map_tiles_in_parts(3, _load_factor, checkpoints, names, held)
     factors, halos, qualities = parts
-    stage = "Building the basis" if storage is None else "Loading the basis"
+    stage = Stage.BUILDING_PRECONDITIONER if storage is None else Stage.LOADING_PRECONDITIONER
     quality = FactorQuality(
         *map(sum, zip(*runtime.gather_with_progress(stage, qualities), strict=True))
     )

@@ -3,7 +3,7 @@
 import numpy as np
 
 from rbfdask._base.arrays import Integers, join_columns
-from rbfdask._base.events import Progress, emit
+from rbfdask._base.events import Progress, Stage, emit
 from rbfdask._fmm.tiled import find_blocks
 from rbfdask._precond.ordering import ANCHOR_RANK
 from rbfdask._precond.stencils import find_stencils, neighbours_for
@@ -16,7 +16,7 @@ from rbfdask._system import System
 
 def gather_sites(tiling: Tiling, system: System, top: Handle | None) -> PerTile:
     """Without a tree, any tile may hold neighbours, so the tiles are searched one by one."""
-    emit(Progress("Ordering"))
+    emit(Progress(Stage.ORDERING))
     runtime, tiles = tiling.runtime, tiling.handles
     ranks, coarse = order_tiles(tiling, system)
     if top is None:

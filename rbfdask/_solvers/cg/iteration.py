@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from rbfdask._base.arrays import Floats, Integers, column_dots, column_norms, ratio
-from rbfdask._base.events import Iteration, Progress, emit
+from rbfdask._base.events import Iteration, Progress, Stage, emit
 from rbfdask._fmm.expansion import Expansion
 from rbfdask._fmm.rounding import finest_tolerance
 from rbfdask._precond.anchoring import anchoring_of
@@ -271,7 +271,7 @@ class _Run:
         all the points, whereas the residual itself may sit on a few that a sample would miss.
         Remote points are the exception, and are always checked.
         """
-        emit(Progress("Checking the residual"))
+        emit(Progress(Stage.CHECKING))
         count, remote = self.system.count, self.system.remote_rows
         checked = min(max(_CHECKED_POINTS, _CHECKED_PAIRS // count), count)
         generator = np.random.default_rng(self.iterations)

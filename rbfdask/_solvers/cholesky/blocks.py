@@ -87,7 +87,7 @@ def panel_edges(count: int) -> Integers:
 
 
 def find_pattern(system: System, boxes: list[tuple[Floats, Floats]]) -> Pattern:
-    """From the panels' boxes. A tile is zero if it is far below the rounding of the diagonal."""
+    """Find the zero tiles from the panels' boxes: those far below the rounding of the diagonal."""
     negligible = EPSILON * abs(float(system.profile(0.0)))
     decays = system.required_degree < 0
     reach = Expansion(system.profile, system.dimension, negligible).reach if decays else math.inf

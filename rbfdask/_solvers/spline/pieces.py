@@ -1,6 +1,6 @@
 """The cubic kernel's sum in 1-D, kept as the cubic between each two knots.
 
-The terms' coefficients are then each knot's values, its slopes and its second derivatives.
+The centres' coefficients are then each knot's values, its slopes and its second derivatives.
 """
 
 import numpy as np
@@ -22,6 +22,13 @@ def first_knots(centres: Centres) -> Floats:
 
 def with_next_knot(centres: Centres, run: range) -> HeldCentres:
     return read_run(centres, range(run.start, min(run.stop + 1, centres.count)))
+
+
+def kernel_coefficients(centres: HeldCentres) -> Floats:
+    """The spline as a sum of alpha |x - knot|^3, whose third derivative jumps by 12 alpha."""
+    bends = centres.coefficients.reshape(centres.count, DERIVATIVES, -1)[:, 2]
+    third = np.diff(bends, axis=0) / np.diff(centres.points, axis=0)
+    return np.diff(third, axis=0, prepend=0.0, append=0.0) / 12
 
 
 def evaluate_pieces(centres: Centres, firsts: Floats, x: Floats, order: int) -> Floats:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from rbfdask._base.arrays import Floats, ratio
-from rbfdask._base.events import Progress, emit
+from rbfdask._base.events import Progress, Stage, emit
 from rbfdask._runtime.runtime import PerTile
 from rbfdask._runtime.tiles import Tile, Tiling
 from rbfdask._solvers.solution import Solution
@@ -21,7 +21,7 @@ def solve_spline(
 
     The coefficients are each knot's values, then its slopes, then its second derivatives.
     """
-    emit(Progress("Solving"))
+    emit(Progress(Stage.SOLVING))
     runtime, count = tiling.runtime, system.count
     points, values, smoothing = tiling.select(np.union1d(tiling.edges[:-1], count - 1))
     # In units of the length over which the spline bends, its derivatives are all alike in size.

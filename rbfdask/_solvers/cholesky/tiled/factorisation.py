@@ -14,7 +14,7 @@ import numpy as np
 import scipy.linalg
 
 from rbfdask._base.arrays import Floats
-from rbfdask._base.events import Progress, emit
+from rbfdask._base.events import Progress, Stage, emit
 from rbfdask._fmm.p2p import direct_sum
 from rbfdask._geometry.frame import bounding_box
 from rbfdask._runtime.runtime import Handle, PerTile, place_of
@@ -61,7 +61,7 @@ def solve_by_cholesky(
         matrix = _Matrix(system, pattern, points, smoothing)
         if not any(matrix.factorise(s, home, f"{folder}/factor-{s:.3g}") for s in shifts):
             return None
-        emit(Progress("Checking the residual"))
+        emit(Progress(Stage.CHECKING))
         solution = blocks.refine(
             system, matrix.polynomials, values, matrix.solve, matrix.multiply, tol
         )
@@ -85,7 +85,7 @@ class _Matrix:
             self._correction = blocks.definite_correction(system, self.polynomials, images, typical)
 
     def multiply(self, vectors: PanelTable) -> PanelTable:
-        """By direct sums."""
+        """Multiply by the matrix, by direct sums."""
         points, sums = self._points.parts, list(vectors.each(_smoothed, self._smoothing).parts)
         for row, met in enumerate(map(np.flatnonzero, self._pattern.matrix)):
             for group in np.array_split(met, -(-len(met) // _SUMMED_PANELS)):
@@ -96,7 +96,7 @@ class _Matrix:
         return replace(vectors, parts=sums)
 
     def factorise(self, shift: float, checkpoints: CheckpointStore | None, folder: str) -> bool:
-        """False if the matrix is not definite."""
+        """Factorise, or return False if the matrix is not definite."""
         diagonal = self._smoothing.each(operator.add, shift)
         panels = list(self._points.each(Panel, diagonal, self.polynomials, self._correction).parts)
         self._factor.clear()
@@ -111,7 +111,7 @@ class _Matrix:
             if not all(self._runtime.gather(running)):
                 self._runtime.wait(list(self._factor.values()))  # their folder may be removed
                 return False
-            emit(Progress("Factorising", column, count))
+            emit(Progress(Stage.FACTORISING, column, count))
             running = [self._submit(row, _exists, self._factor[row, column]) for row in rows]
         return True
 

@@ -14,7 +14,7 @@ from rbfdask._runtime.runtime import Handle, Runtime, place_of
 
 @dataclass(frozen=True)
 class PanelTable:
-    """Implements ``rbfdask._solvers.cholesky.Tall``."""
+    """Implements ``blocks.Tall``."""
 
     runtime: Runtime
     parts: Sequence[Handle]

@@ -1,0 +1,69 @@
+site_name: rbfdask
+site_description: Exact radial basis function interpolation of millions of scattered points
+use_directory_urls: false
+
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, content.code.copy]
+
+nav:
+  - index.md
+  - tutorial.md
+  - Maps:
+      - command-line.md
+      - input.md
+      - output.md
+      - conventions.md
+      - other-tools.md
+  - Models:
+      - python.md
+      - kernels.md
+      - choosing.md
+      - errors.md
+      - accuracy.md
+      - scipy.md
+  - Running at scale:
+      - long-runs.md
+      - service.md
+      - deploying.md
+      - performance.md
+      - scaling.md
+  - Reference:
+      - reference.md
+      - commands.md
+      - formats.md
+      - glossary.md
+  - Method:
+      - design.md
+      - papers.md
+
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+markdown_extensions:
+  - attr_list
+  - mkdocs-click
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            # The docstrings give shapes in place of types, and refer to ``fit`` for shared options.
+            docstring_options: {warn_missing_types: false}
+            filters: ["!^_", "^__call__$"]
+            heading_level: 3
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_heading: true
+            show_source: false

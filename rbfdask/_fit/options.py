@@ -1,0 +1,118 @@
+"""The options of a fit.
+
+A new one is declared here and named in the signature of ``fit``. Its flag, its key in jobs, its
+field in ``Settings`` and its part in the digest follow from that.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+from rbfdask._base.errors import InputError
+from rbfdask._base.option_kinds import (
+    LENGTH,
+    NUMBERS_OR_ROWS,
+    SWITCH,
+    TEXT,
+    Positive,
+    Within,
+    choice,
+    number,
+    number_or_auto,
+    numbers,
+    whole,
+)
+from rbfdask._base.options import option
+
+
+def check_limits(name: str, limits: Any) -> tuple[float, float] | None:
+    """An end that is None is open."""
+    try:
+        low, high = limits
+        low = -math.inf if low is None else float(low)
+        high = math.inf if high is None else float(high)
+    except (TypeError, ValueError):
+        low = high = math.nan
+    if not low < high or isinstance(limits, str):
+        raise InputError(
+            f"``{name}`` must be a low and a higher end, either of which may be open, "
+            f"not {limits!r}."
+        )
+    return (low, high) if math.isfinite(low) or math.isfinite(high) else None
+
+
+def _parse_end(text: str) -> float | None:
+    return None if not text.strip() or math.isinf(float(text)) else float(text)
+
+
+_LIMITS = numbers(
+    Annotated[list[float | None], Within(min_length=2, max_length=2)],
+    _parse_end,
+    check=check_limits,
+    metavar="LOW,HIGH",
+)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FitOptions:
+    """The kernel, the degree and the anisotropy are checked with the points' dimension."""
+
+    kernel: Any = option(
+        None,
+        TEXT,
+        "linear, thin_plate_spline, cubic, quintic, sobolev, wendland, gaussian, multiquadric, "
+        "inverse_multiquadric, inverse_quadratic or bspline; or with parameters, as in "
+        "'sobolev(nu=2)'.",
+        otherwise="cubic in 1-D, thin_plate_spline in 2-D, linear above",
+    )
+    degree: int | None = option(
+        None,
+        whole(least=-1, most_in_jobs=100),
+        "The degree of the polynomial, -1 for none.",
+        otherwise="the kernel's least",
+    )
+    anisotropy: Any = option(
+        None,
+        NUMBERS_OR_ROWS,
+        "A length scale for each axis, or a matrix row by row.",
+        metavar="LX,LY",
+    )
+    criterion: str = option(
+        "auto", choice("auto", "likelihood", "loo"), "How an auto scale or smoothing is chosen."
+    )
+    max_condition: float | None = option(
+        None, number(above=1), "Choose instead the largest scale within this condition number."
+    )
+    tol: float = option(1e-6, number(below=1), "The relative residual to reach.")
+    solver: str = option("auto", choice("auto", "cg", "cholesky"), "All give the same model.")
+    duplicates: str = option(
+        "mean", choice("mean", "first", "error"), "What to do with repeated places."
+    )
+    block_size: float | None = option(None, LENGTH, "First reduce each block's rows to one.")
+    block_method: str = option("mean", choice("mean", "median"), "How a block is reduced.")
+    log: bool = option(
+        False, SWITCH, "Fit the values' logarithms, so that the surface is positive."
+    )
+    limits: tuple[float, float] | None = option(
+        None,
+        _LIMITS,
+        "Cut the surface off at these. An open end is empty or inf, as in 0,inf; in a job, null.",
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class FileFitOptions:
+    """Python gives the scale within the kernel, and the smoothing as an array with the rows."""
+
+    scale: float | str | None = option(
+        None,
+        number_or_auto(Positive, "LENGTH"),
+        "The kernel's scale, if it has one.",
+        otherwise="auto",
+    )
+    smoothing: float | str | None = option(
+        None,
+        number_or_auto(Annotated[float, Within(ge=0)], "NUMBER|auto"),
+        "Added to the diagonal; 0 interpolates.",
+        otherwise="0, or auto with weights or errors",
+    )
