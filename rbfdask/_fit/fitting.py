@@ -50,7 +50,7 @@ def fit(
     """Fit the global radial basis function interpolant to scattered data.
 
     The model is ``s(x) = sum_j alpha_j phi(|x - x_j|) + p(x)`` for a polynomial p. With
-    ``A[i, j] = phi(|x_i - x_j|)`` and P the polynomials at the points, its coefficients solve::
+    ``A[i, j] = phi(|x_i - x_j|)`` and P the polynomials at the points, its coefficients solve:
 
         (A + diag(smoothing)) alpha + P beta = values,    P' alpha = 0
 

@@ -50,6 +50,7 @@ def test_all_of_table_2():
     assert entries(EXAMPLE["power"]) == pytest.approx(expected, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_the_orders_of_table_1():
     expected = [entry for row in TABLE_1 for entry in row]
     assert entries(EXAMPLE["convergence_order"]) == pytest.approx(expected, abs=0.1)

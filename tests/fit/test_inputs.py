@@ -255,6 +255,7 @@ def test_default_kernel_and_degree(dimension, power, degree):
 
 @pytest.mark.parametrize("name", NAMED_KERNELS)
 @pytest.mark.parametrize(("count", "dimension"), [(300, 1), (300, 2), (5_000, 2), (3_000, 3)])
+@pytest.mark.slow
 def test_every_name_fits_with_its_automatic_scale(name, count, dimension):
     points, values = scattered(count, dimension)
     model = rbfdask.fit(points, values, name)

@@ -74,6 +74,7 @@ def test_there_is_no_seam_at_the_date_line_or_the_poles(globe):
 
 @pytest.mark.parametrize("centre", [(10, 50), (180, -20), (0, 90)])
 @pytest.mark.parametrize(("count", "radius"), [(4, 0.01), (200, 1e-4), (200, 0.1), (3_000, 0.01)])
+@pytest.mark.slow
 def test_a_small_patch_is_as_the_plane(count, radius, centre):
     (points, flat), (targets, flat_targets) = (
         cap(count, radius, centre),

@@ -109,6 +109,7 @@ def test_text_as_people_save_it(read, form):
     assert_is_table(read(TEXTS[form]))
 
 
+@pytest.mark.slow
 def test_every_form_gives_the_grid_of_the_clean_file(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     grids = {}

@@ -74,6 +74,7 @@ def test_a_small_models_power_is_exact_in_any_units(kernel, degree, smoothing):
     ],
     ids=lambda value: getattr(value, "__name__", str(value)),
 )
+@pytest.mark.slow
 def test_the_local_bound_is_above_the_exact_power_and_near_it_inside(
     kernel, layout, dimension, smoothing, excess
 ):
@@ -151,6 +152,7 @@ def test_no_other_interpolant_or_weights_do_better_on_a_kernels_own_space():
 
 
 @pytest.mark.usefixtures("_local")
+@pytest.mark.slow
 def test_on_another_space_stencils_come_near_the_whole_interpolant():
     points, targets = scattered(1_000)[0], 0.1 + 0.8 * targets_in(100)
     weights = lagrange_weights(Polyharmonic(3), points, targets, 1)

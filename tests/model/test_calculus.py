@@ -31,6 +31,7 @@ SHEAR = np.array([[1.0, 0.4], [-0.2, 1.5]])
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_derivatives_against_finite_differences(kernel, count, dimension):
     points, values = scattered(count, dimension)
     points, targets = 40 * points + 1e3, 40 * targets_in(4_000, dimension) + 1e3

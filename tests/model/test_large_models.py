@@ -98,6 +98,7 @@ def test_a_model_out_of_reach_does_not_cost_the_finished_tiles(held, store, monk
 
 
 @pytest.mark.parametrize("suffix", ["csv", "parquet", "npy", "zarr"])
+@pytest.mark.slow
 def test_streamed_targets_keep_their_order(held, store, monkeypatch, suffix):
     for module in (binary, opening):
         monkeypatch.setattr(module, "ROWS_PER_PART", 400)

@@ -58,6 +58,7 @@ def test_dask_targets_stay_lazy(model, method):
     "kernel", ["thin_plate_spline", "cubic", "sobolev", "wendland", "gaussian"]
 )
 @pytest.mark.parametrize(("count", "dimension"), [(50, 1), (6_000, 2), (6_000, 3), (300, 4)])
+@pytest.mark.slow
 def test_gradient_against_finite_differences(kernel, count, dimension):
     points, values = scattered(count, dimension)
     model = rbfdask.fit(40 * points + 1e3, values, kernel, degree=2)

@@ -66,6 +66,7 @@ def test_the_answer_does_not_depend_on_the_workers(on_threads, workers):
     np.testing.assert_allclose(model(TARGETS), on_threads(TARGETS), rtol=0, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_active_client_is_used_and_left_clean(on_threads, client, tmp_path):
     with client.as_current(), get_task_stream(client) as stream:
         model = rbfdask.fit(POINTS, VALUES)

@@ -173,6 +173,7 @@ def test_a_bad_body_is_explained(served, body, kind, message):
     assert message in response.json()["detail"]
 
 
+@pytest.mark.slow
 def test_a_schedule_replaces_only_what_is_as_it_wrote_it(served):
     job = grid_job("latest.tif", plot="latest.png")
     name = served.client.add_schedule("@yearly", job, overlap="queue", paused=True)["id"]
@@ -206,6 +207,7 @@ def test_bad_input_fails_without_a_retry(served, job, message):
     assert not (served.root / "bad.zarr").exists()
 
 
+@pytest.mark.slow
 def test_a_passing_failure_is_retried_a_bounded_number_of_times(served):
     with running(served.root / "stuck.zarr", overwrite=False):
         stuck = served.client.submit(grid_job("stuck.zarr"))["id"]
@@ -217,6 +219,7 @@ def test_a_passing_failure_is_retried_a_bounded_number_of_times(served):
     assert (freed["state"], freed["attempts"], freed["error"]) == ("succeeded", 2, None)
 
 
+@pytest.mark.slow
 def test_cancelling_frees_the_workers_and_no_more_jobs_run_than_are_allowed(served):
     *started, waiting = [served.client.submit(long_job(f"long{i}.zarr"))["id"] for i in range(4)]
     served.reaching(started[-1], is_gridding)
@@ -261,6 +264,7 @@ def test_500_jobs_from_10_clients_each_run_once(served):
     assert len(os.listdir(served.root / "many")) == 500
 
 
+@pytest.mark.slow
 def test_a_schedule_fires_on_the_real_clock(served):
     write_points(served.root / "daily" / "a.csv", seed=1)
     write_points(served.root / "daily" / "b.csv", seed=2)

@@ -16,6 +16,7 @@ def uneven(count):
 
 
 @pytest.mark.parametrize("count", [2, 3, 700, 1_000_000])
+@pytest.mark.slow
 def test_it_is_scipys_natural_spline_even_through_noise(count):
     x, values = uneven(count)
     shuffled = np.random.default_rng(1).permutation(count)

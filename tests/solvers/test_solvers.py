@@ -69,6 +69,7 @@ def test_cg_agrees_with_a_dense_solve_at_8000_points(kernel, iterations):
     ],
     ids=repr,
 )
+@pytest.mark.slow
 def test_degrees_dimensions_smoothing_and_columns(solver, kernel, dimension, degree, tile_size):
     tile_size(400)
     generator = np.random.default_rng(0)
@@ -91,6 +92,7 @@ def test_smoothing_means_what_it_does_in_scipy_in_any_units(solver, kernel):
 
 
 @pytest.mark.parametrize("layout", [lambda n: scattered(n)[0], lambda n: clustered(n, 2)])
+@pytest.mark.slow
 def test_heavy_smoothing_gives_the_same_answer_through_averages(layout, tile_size):
     tile_size(700)
     points, targets = layout(5_000), targets_in(200)
@@ -133,6 +135,7 @@ def test_iterations_at_60000_points(options, dimension, iterations):
     assert report.residual <= options.get("tol", 1e-6)
 
 
+@pytest.mark.slow
 def test_survey_lines_and_clusters_converge():
     generator = np.random.default_rng(0)
     lines = np.column_stack([generator.random(30_000), np.arange(30_000) % 12 / 12])
@@ -153,6 +156,7 @@ def test_survey_lines_and_clusters_converge():
         ([1, 1e-2, 1e-3], "thin_plate_spline", 1, 0.0, 20),
     ],
 )
+@pytest.mark.slow
 def test_thin_strips_and_slabs(widths, kernel, degree, smoothing, iterations, tile_size):
     tile_size(1_000)
     cube, targets = scattered(3_000, len(widths))[0], targets_in(200, len(widths)) * widths
@@ -221,6 +225,7 @@ def test_a_gaussian_too_flat_to_solve_raises(solver, spacings, noise):
         rbfdask.fit(*scattered(2_500, noise=noise), Gaussian(spacings / 50), solver=solver)
 
 
+@pytest.mark.slow
 def test_a_stalled_cg_raises_and_auto_falls_back():
     (points, values), kernel = scattered(2_500), Gaussian(2.7 / 50)
     with pytest.raises(ConvergenceError, match="stalled"):

@@ -99,6 +99,7 @@ def test_a_resumed_fit_is_the_unbroken_one_to_the_bit(options):
     np.testing.assert_array_equal(resumed(TARGETS), unbroken(TARGETS))
 
 
+@pytest.mark.slow
 def test_a_factorisation_keeps_its_finished_tiles(whole):
     stop_a_fit((Stage.FACTORISING, 3), solver="cholesky")
     tiles = {path: path.stat().st_mtime_ns for path in Path().rglob("factor-*/*.npz")}
