@@ -7,6 +7,7 @@ from rbfdask._base.errors import warn_of_accuracy
 from rbfdask._fit.ingest.sources import Source
 from rbfdask._fit.problem import build_problem
 from rbfdask._fit.reading import read_input
+from rbfdask._fit.selecting import select_model
 from rbfdask._fit.settings import Settings
 from rbfdask._geometry.centres import HeldCentres
 from rbfdask._geometry.frame import Frame
@@ -30,7 +31,9 @@ class HeldProblem(NamedTuple):
     @classmethod
     def of(cls, source: Source, settings: Settings, client: Any) -> "HeldProblem":
         with runtime_for(client) as runtime:
-            problem = build_problem(runtime, read_input(runtime, source, settings), settings)
+            statistics = read_input(runtime, source, settings)
+            settings, smoothing, _ = select_model(runtime, statistics, settings)
+            problem = build_problem(runtime, statistics, settings, smoothing=smoothing)
             tiles = runtime.gather(problem.tiling.handles)
         if problem.warning:
             warn_of_accuracy(problem.warning)

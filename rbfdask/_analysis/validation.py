@@ -1,37 +1,29 @@
 """``cross_validate``: how well kernels predict rows that they have not seen."""
 
 import math
-from contextlib import closing
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from rbfdask._analysis.folds import blocked_folds, random_folds
-from rbfdask._analysis.held_problem import HeldProblem
 from rbfdask._analysis.options import FoldOptions
 from rbfdask._analysis.scores import Score, Validation
+from rbfdask._analysis.trial import Trial
 from rbfdask._base.arrays import Floats, Integers
 from rbfdask._base.errors import ConvergenceError, InputError
-from rbfdask._base.events import Notice, Stage, emit
+from rbfdask._base.events import Notice, emit
 from rbfdask._base.options import checked_options, pick, taking_options_of
-from rbfdask._fit.fitting import check_arguments, fit_source
+from rbfdask._fit.fitting import check_arguments
 from rbfdask._fit.ingest.rows import Rows, is_auto
-from rbfdask._fit.ingest.sources import Source, gather_rows, source_of_rows
+from rbfdask._fit.ingest.sources import gather_rows
 from rbfdask._fit.options import FitOptions
-from rbfdask._fit.settings import Settings, check_settings
+from rbfdask._fit.settings import NO_SMOOTHING, Settings, check_settings
 from rbfdask._geometry.frame import transform
-from rbfdask._geometry.nearest import search_tree
 from rbfdask._geometry.sphere import embed
 from rbfdask._io.arrays import finite_rows
-from rbfdask._local.dense import needed_points
 from rbfdask._local.power import MOST_EXACT_POINTS
-from rbfdask._model.quantities import restore_values
 from rbfdask._runtime.choice import runtime_for
-from rbfdask._runtime.runtime import Threads
 from rbfdask.kernels._names import describe_kernel
-
-_ROWS_PER_TASK = 1 << 14
 
 
 @taking_options_of(FitOptions)
@@ -40,7 +32,7 @@ def cross_validate(
     values: Any,
     kernel: Any = None,
     degree: int | None = None,
-    smoothing: Any = 0.0,
+    smoothing: Any = NO_SMOOTHING,
     tol: float = 1e-6,
     solver: str = "auto",
     duplicates: str = "mean",
@@ -54,6 +46,7 @@ def cross_validate(
     client: Any = None,
     weights: Any = None,
     crs: Any = None,
+    covariates: Any = None,
     **options: Any,
 ) -> Validation:
     """Predict every row from others, and rank the kernels by their errors.
@@ -105,8 +98,11 @@ def cross_validate(
         raise InputError(
             "A row cannot be left out of its block. Use ``method='kfold'`` or ``method='blocked'``."
         )
-    source, _ = check_arguments(points, values, smoothing, geographic, client, weights)
+    # Each row's factor of a smoothing that is to be chosen is read as for "auto".
+    given = "auto" if smoothing is NO_SMOOTHING and any(map(is_auto, kernels)) else smoothing
+    source, _ = check_arguments(points, values, given, geographic, client, weights, covariates)
     options |= {"smoothing": smoothing, "geographic": geographic, "crs": crs}
+    options["covariates"] = len(source.covariate_names)
     candidates = [check_settings(source.dimension, **options | {"kernel": k}) for k in kernels]
 
     with runtime_for(client) as runtime:
@@ -114,24 +110,30 @@ def cross_validate(
     finite = finite_rows(*rows[:3])
     if not finite.any():
         raise InputError("Every row has a NaN, infinite or masked entry. Check the columns chosen.")
-    trial = _Trial(
-        rows.points[finite], rows.values[finite], rows.smoothing[finite], rows.precision, client
-    )
-    labels, description = _deal(trial.points, candidates[0], folding)
+    rows = Rows(rows.points[finite], rows.values[finite], rows.smoothing[finite], rows.precision)
+    labels, description = _deal(rows.points, candidates[0], folding)
     scores = []
     for settings in candidates:
-        problem = HeldProblem.of(trial.source(slice(None)), settings, client)
-        emit(Notice(f"Validating {describe_kernel(problem.kernel)}"))
-        errors, failure = np.full(rows.values.shape, np.nan), None
+        is_exact = smoothing is NO_SMOOTHING and not settings.tunes_smoothing
+        own = rows._replace(smoothing=0 * rows.smoothing) if is_exact else rows
+        trial = Trial.of(own, source.covariate_names, settings, client)
+        emit(Notice(f"Validating {describe_kernel(trial.problem.kernel)}"))
+        errors, failure = np.full((len(finite), source.columns), np.nan), None
         try:
-            errors[finite] = trial.errors(problem, settings, labels)
+            errors[finite] = trial.errors(labels)
         except ConvergenceError as error:
             if len(candidates) == 1:
                 raise
             failure = str(error)
-        used = problem.chosen_smoothing if is_auto(smoothing) else source.smoothing
-        shaped = errors.reshape(len(errors), *source.value_shape)
-        scores.append(Score(kernel=problem.kernel, smoothing=used, errors=shaped, failure=failure))
+        used = 0.0 if is_exact else source.smoothing
+        scores.append(
+            Score(
+                kernel=trial.problem.kernel,
+                smoothing=trial.problem.chosen_smoothing if settings.tunes_smoothing else used,
+                errors=errors.reshape(len(errors), *source.value_shape),
+                failure=failure,
+            )
+        )
     if all(score.failure for score in scores):
         raise ConvergenceError(f"No kernel could be fitted. The first: {scores[0].failure}")
     return Validation(method=description, scores=tuple(sorted(scores, key=_rank)))
@@ -155,54 +157,3 @@ def _rank(score: Score) -> float:
     """Columns count alike, whatever their units."""
     rank = float(np.log(np.maximum(score.rmse, 1e-300)).mean())
     return math.inf if math.isnan(rank) else rank
-
-
-@dataclass(frozen=True)
-class _Trial:
-    """The finite rows. If the smoothing is to be chosen, these are its factors."""
-
-    points: Floats
-    values: Floats
-    smoothing: Floats
-    precision: float
-    client: Any
-
-    def source(self, which: Any, factor: float = 1.0) -> Source:
-        smoothing = factor * self.smoothing[which]
-        return source_of_rows(
-            Rows(self.points[which], self.values[which], smoothing, self.precision)
-        )
-
-    def errors(self, problem: HeldProblem, settings: Settings, labels: Integers | None) -> Floats:
-        errors = self.values.copy()
-        if labels is None:
-            fitted, labels = self._left_out_predictions(problem)
-            errors[labels < 0] -= restore_values(fitted[labels < 0], settings.log, settings.limits)
-        fixed = replace(settings, kernel=problem.kernel, tunes_smoothing=False, max_condition=None)
-        factor = 1.0 if problem.chosen_smoothing is None else problem.chosen_smoothing
-        for fold in range(labels.max() + 1):
-            model = fit_source(self.source(labels != fold, factor), fixed, None, self.client)
-            errors[labels == fold] -= model(self.points[labels == fold])
-        return errors
-
-    def _left_out_predictions(self, problem: HeldProblem) -> tuple[Floats, Integers]:
-        """Return the predictions, and a fold for each row that needs a fit of its own, else -1."""
-        points, values, _ = problem.centres
-        if len(points) <= max(len(problem.system.polynomials.terms), 1):
-            raise InputError(
-                f"With one of {len(points)} points left out, too few remain for the polynomial. "
-                "Give more points, or a lower degree."
-            )
-        power = problem.power_function()
-        step = len(points) if power.is_exact else _ROWS_PER_TASK
-        runs = [range(i, min(i + step, len(points))) for i in range(0, len(points), step)]
-        with closing(Threads()) as runtime:
-            handles = (
-                runtime.submit(power.left_out_errors, run, problem.kernel.min_degree)
-                for run in runs
-            )
-            errors = np.concatenate(list(runtime.in_order(Stage.LEAVING_OUT, handles, len(runs))))
-        terms = problem.system.polynomials(points)
-        places = search_tree(points).query(problem.frame(self.points), workers=-1)[1]
-        folds = np.where(is_needed := needed_points(terms), np.cumsum(is_needed) - 1, -1)
-        return (values - errors + terms @ problem.trend)[places], folds[places]

@@ -3,9 +3,17 @@
 import difflib
 import json
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeVar
+from typing import Annotated, Any, TypeVar
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, create_model, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    create_model,
+    model_validator,
+)
 
 from rbfdask._base.errors import InputError
 from rbfdask._base.locations import existing
@@ -48,6 +56,8 @@ def keys_of(name: str, options: Mapping[str, Option]) -> type[Document]:
         kind, default, description = declared.kind.in_jobs, declared.default, declared.help
         if declared.otherwise:
             description += f" Default: {declared.otherwise}."
+        if declared.kind.parses_keys:
+            kind = Annotated[kind, BeforeValidator(declared.kind.parse)]
         default = list(default) if isinstance(default, tuple) else default
         keys[key] = (
             kind | None if default is None else kind,
@@ -71,7 +81,7 @@ def explain(errors: Sequence[Any]) -> str:
         if parts[:1] == ["body"]:
             parts = parts[1:]
         for tag_at in (0, 1):  # the kind of a job, alone or within a schedule
-            is_tag = parts[tag_at:][:1] in (["fit"], ["grid"], ["evaluate"])
+            is_tag = parts[tag_at:][:1] in (["fit"], ["grid"], ["map"], ["evaluate"])
             if is_tag and parts[:tag_at] in ([], ["job"]):
                 del parts[tag_at]
         keys = [p for p in parts if p.isidentifier() and p not in ("int", "float", "str")]
@@ -97,7 +107,7 @@ def _reason(error: Any) -> str:
     if kind == "json_invalid":
         return f"The body is not JSON: {error['ctx']['error']} at character {error['loc'][-1]}"
     if kind.startswith("union_tag"):
-        return "kind must be fit, grid or evaluate"
+        return "kind must be map, fit, grid or evaluate"
     if kind == "literal_error" and isinstance(given := error["input"], str):
         choices = error["ctx"]["expected"].split("'")[1::2]
         nearest = difflib.get_close_matches(given[:60], choices, n=1)

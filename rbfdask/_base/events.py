@@ -15,6 +15,8 @@ class Stage(StrEnum):
 
     READING = "Reading"
     REDUCING_BLOCKS = "Reducing blocks"
+    SCREENING = "Looking for blunders"
+    SELECTING = "Choosing the model"
     SORTING = "Sorting"
     TUNING = "Choosing parameters"
     ORDERING = "Ordering"
@@ -23,6 +25,7 @@ class Stage(StrEnum):
     FACTORISING = "Factorising"
     SOLVING = "Solving"
     CHECKING = "Checking the residual"
+    ASSESSING = "Validating across gaps"
     SAVING = "Saving"
     GRIDDING = "Gridding"
     EXPORTING = "Writing the file"

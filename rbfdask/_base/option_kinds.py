@@ -23,6 +23,8 @@ class Kind:
     # Reads a flag's text, or raises ValueError; ``expected`` then tells the user what to write.
     parse: Callable[[str], Any] = str
     expected: str = "text"
+    # Whether a job's key is put through ``parse`` too, and so may be written like the flag.
+    parses_keys: bool = False
     metavar: str | None = None
     choices: tuple[str, ...] = ()
     # The service confines the paths that jobs read and write.
@@ -89,11 +91,15 @@ def whole(least: int, most_in_jobs: int | None = None) -> Kind:
 
 
 def number_or_auto(in_jobs: Any, metavar: str) -> Kind:
-    return Kind(
-        in_jobs=in_jobs | Literal["auto"],
-        parse=lambda text: text if text == "auto" else float(text),
-        expected="a number or auto",
-        metavar=metavar,
+    return or_auto(Kind(in_jobs=in_jobs, parse=float, expected="a number", metavar=metavar))
+
+
+def or_auto(kind: Kind) -> Kind:
+    return replace(
+        kind,
+        in_jobs=kind.in_jobs | Literal["auto"],
+        parse=lambda text: text if text == "auto" else kind.parse(text),
+        expected=f"{kind.expected}, or auto",
     )
 
 

@@ -1,6 +1,7 @@
 """``Report``: the counts and figures of a fit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -16,7 +17,7 @@ class Report:
     merged : int
         Rows that repeated another's place, exactly or within rounding, or shared its block.
     dropped : int
-        Rows with a NaN, infinite or masked entry.
+        Rows with a NaN, infinite or masked entry, and any outliers.
     solver : str
         ``"cg"``, ``"cholesky"`` or, for the cubic spline in 1-D, ``"banded"``.
     iterations : int
@@ -33,6 +34,19 @@ class Report:
     condition : float or None
         An estimate of the 2-norm condition number of ``A + diag(smoothing)``, on coefficients that
         annihilate the polynomials that the kernel needs.
+    outliers : int
+        The blunders that ``robust`` left out.
+    kernel : str or None
+        The kernel that ``"auto"`` chose, as text that ``fit`` takes.
+    anisotropy : list of lists, or None
+        The matrix that was chosen, if the data called for one.
+    choice : str or None
+        What was chosen, in plain words.
+    validated_error : float, list or None
+        The rms error at rows held out across gaps like the data's own, shaped like one value.
+        With ``log``, that of the logarithms. Only ``"auto"`` and a local variance measure it.
+    covariates : dict
+        Each covariate's coefficient by its name, shaped like one value.
 
     Examples
     --------
@@ -56,3 +70,12 @@ class Report:
     scale: float | None = None
     smoothing: float | None = None
     condition: float | None = None
+    outliers: int = 0
+    kernel: str | None = None
+    anisotropy: Any = field(default=None, hash=False)
+    choice: str | None = None
+    validated_error: Any = field(default=None, hash=False)
+    covariates: dict[str, Any] = field(default_factory=dict, hash=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"covariates": {}} | state)

@@ -14,6 +14,7 @@ from rbfdask._base.events import Event, Iteration, Notice, Progress, SolvedShare
 from rbfdask._base.report import Report
 from rbfdask._base.tables import plain_table
 from rbfdask._jit import compiler
+from rbfdask._jobs.summary import model_lines
 from rbfdask._runtime.planning import Plan, duration, size
 
 
@@ -87,6 +88,7 @@ def summary(report: Report, output: str, seconds: float) -> str:
             f"Fit: solver {report.solver}, {report.iterations} iterations, "
             f"residual {report.residual:.1e}, {report.seconds:.1f} s",
             *([f"System: {', '.join(parameters)}"] if parameters else []),
+            *model_lines(report),
             f"Wrote {output}; total time {seconds:.1f} s",
         ]
     )
@@ -132,7 +134,7 @@ def listing(description: dict[str, Any]) -> str:
             for number, column in enumerate(value, start=1):
                 facts = {name: fact for name, fact in column.items() if name != "name"}
                 lines.append(f"{number:>4} {column['name']:<19} {_plain(facts)}")
-        elif value is not None and value is not False and value != ():
+        elif value is not None and value is not False and value not in ((), {}):
             lines.append(f"{key.replace('_', ' '):<24} {_plain(value)}")
     return "\n".join(lines)
 

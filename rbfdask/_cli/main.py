@@ -43,6 +43,7 @@ def main() -> None:
 
 
 for _command in (
+    running.make_map,
     running.grid,
     running.fit,
     running.evaluate,

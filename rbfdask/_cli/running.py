@@ -11,25 +11,43 @@ import click
 from rbfdask._cli import options
 from rbfdask._cli.reporting import in_flags, reporting
 from rbfdask._fit.options import FitOptions
-from rbfdask._jobs.options import TargetOptions
+from rbfdask._io.options import ReadOptions
+from rbfdask._jobs.options import SideOptions, TargetOptions
 
 if TYPE_CHECKING:
     from rbfdask._runtime.choice import ClusterOptions
 
 
-@click.command()
-@click.argument("inputs", nargs=-1, required=True, metavar="INPUT...")
-@click.option(
-    "--output",
-    "-o",
-    required=True,
-    metavar="OUT",
-    help="The grid, as .zarr, .tif, .nc, .csv or .parquet.",
+_gridding_options = options.group(
+    click.argument("inputs", nargs=-1, required=True, metavar="INPUT..."),
+    click.option(
+        "--output",
+        "-o",
+        required=True,
+        metavar="OUT",
+        help="The grid, as .zarr, .tif, .nc, .csv or .parquet.",
+    ),
+    options.fit_options,
+    options.grid_options,
+    options.flags_of(SideOptions),
+    options.output_options,
+    options.run_options,
 )
-@options.fit_options
-@options.grid_options
-@options.output_options
-@options.run_options
+
+
+@click.command("map")
+@_gridding_options
+def make_map(**given: Any) -> None:
+    """Make the best map that we can of a file, with no options needed.
+
+    This is grid with --kernel auto. Unless a mask is given, nodes about which the data say nothing
+    are left empty. A short axis gets a spacing of its own.
+    """
+    _run_options("map", given)
+
+
+@click.command()
+@_gridding_options
 def grid(**given: Any) -> None:
     """Fit tables, point clouds or rasters, and write a grid."""
     _run_options("grid", given)
@@ -41,6 +59,7 @@ def grid(**given: Any) -> None:
     "--output", "-o", required=True, metavar="MODEL.zarr", help="Where to write the model."
 )
 @options.fit_options
+@options.flags_of(SideOptions, "outliers")
 @options.output_options
 @options.run_options
 def fit(**given: Any) -> None:
@@ -60,6 +79,7 @@ def fit(**given: Any) -> None:
 @options.flags_of(TargetOptions)
 @options.input_options
 @options.flags_of(FitOptions, "limits")
+@options.flags_of(ReadOptions, "covariates")
 @options.grid_options
 @options.output_options
 @options.run_options

@@ -2,6 +2,8 @@
 
 import math
 import time
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -13,12 +15,14 @@ from rbfdask._fit.problem import Problem
 from rbfdask._fit.settings import Settings
 from rbfdask._fit.solving import Solved
 from rbfdask._fit.tuning.probes import gather_probes
+from rbfdask._fit.wording import in_words
 from rbfdask._geometry.centres import HeldCentres
 from rbfdask._runtime.runtime import PerTile
 from rbfdask._runtime.tiles import Tile
 from rbfdask._solvers.condition import estimate_condition
 from rbfdask._solvers.solution import Solution
-from rbfdask._store.model_layout import ModelRecord
+from rbfdask._store.model_record import ModelRecord
+from rbfdask.kernels._names import describe_kernel
 
 
 def describe_model(
@@ -27,13 +31,18 @@ def describe_model(
     statistics: InputStatistics,
     problem: Problem,
     solved: Solved,
+    slopes: Floats,
     fingerprint: str,
-    started: float,
 ) -> ModelRecord:
-    """``started`` is when the fit began, by ``time.perf_counter``."""
+    """``slopes`` are the covariates' coefficients."""
     system, units, (solver, solution, _) = problem.system, problem.value_units, solved
     probes, scale = gather_probes(problem.tiling), problem.kernel._scale
     smoothing = source.smoothing if problem.chosen_smoothing is None else problem.chosen_smoothing
+    is_stretched = (
+        settings.chooses_anisotropy and (problem.frame.matrix != np.eye(settings.dimension)).any()
+    )
+    names, ranges = statistics.covariate_names, statistics.value_ranges[:, : len(units)]
+    typical = np.median(probes[-1].smoothing) * problem.kernel._amplitude(problem.frame.unit)
     report = Report(
         points_read=statistics.given,
         points_used=system.count,
@@ -45,7 +54,12 @@ def describe_model(
         scale=None if scale is None else float(scale),
         smoothing=smoothing,
         condition=estimate_condition(system.profile, system.required_degree, probes),
-        seconds=time.perf_counter() - started,
+        seconds=0.0,
+        outliers=0 if statistics.outliers is None else len(statistics.outliers),
+        kernel=describe_kernel(problem.kernel) if settings.chooses_kernel else None,
+        anisotropy=problem.frame.matrix.tolist() if is_stretched else None,
+        choice=in_words(problem, settings, smoothing),
+        covariates=dict(zip(names, slopes.reshape(-1, *source.value_shape).tolist(), strict=True)),
     )
     polynomial = system.polynomials.mixing @ (problem.trend + solution.polynomial)
     return ModelRecord(
@@ -68,7 +82,19 @@ def describe_model(
         crs=settings.crs,
         log=settings.log,
         limits=settings.limits,
+        value_ranges=np.exp(ranges) if settings.log else ranges,
+        noise=float(typical) if smoothing is None or source.is_weighted else smoothing,
+        outliers=statistics.outliers,
     )
+
+
+def with_assessment(record: ModelRecord, fields: dict[str, Any], started: float) -> ModelRecord:
+    """Complete the record. ``started`` is when the fit began, by ``time.perf_counter``."""
+    report = replace(record.report, seconds=time.perf_counter() - started)
+    if validation := fields.get("validation"):
+        errors = np.reshape(validation["errors"], record.value_shape)
+        report = replace(report, validated_error=errors.tolist())
+    return replace(record, **fields, report=report)
 
 
 def centres_by_tile(problem: Problem, solution: Solution) -> PerTile:

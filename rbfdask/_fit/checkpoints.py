@@ -18,7 +18,11 @@ from rbfdask.kernels._names import kernel_from_dict, kernel_to_dict
 
 
 def checkpointed_problem(
-    runtime: Runtime, statistics: InputStatistics, settings: Settings, checkpoints: CheckpointStore
+    runtime: Runtime,
+    statistics: InputStatistics,
+    settings: Settings,
+    smoothing: float | None,
+    checkpoints: CheckpointStore,
 ) -> Problem:
     """Build and store the problem, unless an earlier run did. Then read it."""
     if checkpoints.read("sorted"):
@@ -27,7 +31,7 @@ def checkpointed_problem(
         emit(Notice(f"The points are already sorted{reached}"))
         statistics.batches.clear()
     else:
-        _write_problem(checkpoints, build_problem(runtime, statistics, settings))
+        _write_problem(checkpoints, build_problem(runtime, statistics, settings, None, smoothing))
     return _read_problem(checkpoints, runtime)
 
 

@@ -10,7 +10,7 @@ from rbfdask._fit.ingest.sources import Source, source_of_arrays
 from rbfdask._fit.options import FitOptions
 from rbfdask._fit.pipeline import fit_and_publish, run_fit
 from rbfdask._fit.reading import identity_of, read_input
-from rbfdask._fit.settings import Settings, check_settings
+from rbfdask._fit.settings import NO_SMOOTHING, Settings, check_settings, smoothing_for
 from rbfdask._io.columns import geographic_order
 from rbfdask._model.model import Model
 from rbfdask._runtime.choice import computing_on, runtime_for
@@ -29,7 +29,7 @@ def fit(
     values: Any,
     kernel: Kernel | str | Callable[..., Any] | None = None,
     degree: int | None = None,
-    smoothing: Any = 0.0,
+    smoothing: Any = NO_SMOOTHING,
     tol: float = 1e-6,
     solver: str = "auto",
     duplicates: str = "mean",
@@ -46,6 +46,9 @@ def fit(
     log: bool = False,
     limits: tuple[float | None, float | None] | None = None,
     crs: Any = None,
+    covariates: Any = None,
+    variance: str | None = None,
+    robust: bool = False,
 ) -> Model:
     """Fit the global radial basis function interpolant to scattered data.
 
@@ -68,6 +71,7 @@ def fit(
         entry, here or in ``points``, is dropped and counted.
     kernel : Kernel, str or function of r, optional
         By default ``cubic`` in 1-D, ``thin_plate_spline`` in 2-D and ``linear`` above.
+        ``"auto"`` chooses it from the data, with any smoothing and anisotropy that are not given.
     degree : int, optional
         The degree of the polynomial, -1 for none. By default the kernel's least, or 0.
     smoothing : float, (n,) array or "auto"
@@ -78,7 +82,7 @@ def fit(
         All solve the same system. ``"auto"`` chooses by size, and the report says which.
     duplicates : {"mean", "first", "error"}
         What to do with points that coincide, or that double precision cannot separate.
-    anisotropy : (d,) or (d, d) array, optional
+    anisotropy : (d,) or (d, d) array, or "auto", optional
         A length scale for each axis, by which its coordinates are divided; or a matrix M, so
         that distances are ``|M (x - y)|``. A kernel's scale is in these distances.
     geographic : bool
@@ -107,6 +111,14 @@ def fit(
         Cut the model's values off at these. Either may be None.
     crs : anything that pyproj takes, optional
         The points' CRS, for the model's grids to carry. On the sphere, WGS 84 by default.
+    covariates : (n,) or (n, k) array, optional
+        They join the polynomial in the trend, and the model then needs them at its targets too.
+        The report has their coefficients. A row that lacks one is dropped.
+    variance : {"global", "local"}, optional
+        Whether ``std`` and ``interval`` follow the local roughness. By default they do if the
+        kernel is ``"auto"``.
+    robust : bool
+        Leave out the rows that their neighbours contradict. ``model.outliers`` lists them.
 
     Returns
     -------
@@ -148,16 +160,16 @@ def fit(
     >>> model.report.residual < 1e-6
     True
 
-    Noisy values need smoothing, which can be chosen from the data:
+    For real data, let them choose the model:
 
     >>> noisy = values + np.random.default_rng(1).normal(0, 0.1, 500)
-    >>> smooth = rbfdask.fit(points, noisy, "sobolev", smoothing="auto")
+    >>> smooth = rbfdask.fit(points, noisy, "auto")
     >>> bool(np.std(smooth(points) - values) < 0.03)
     True
     """
     options = pick(FitOptions, locals())
     source, settings = check_arguments(
-        points, values, smoothing, geographic, client, weights, crs=crs, **options
+        points, values, smoothing, geographic, client, weights, covariates, crs=crs, **options
     )
     return fit_source(source, settings, None if store is None else locate(store), client)
 
@@ -165,16 +177,18 @@ def fit(
 def check_arguments(
     points: Any,
     values: Any,
-    smoothing: Any = 0.0,
+    smoothing: Any = NO_SMOOTHING,
     geographic: bool = False,
     client: Any = None,
     weights: Any = None,
+    covariates: Any = None,
     **options: Any,
 ) -> tuple[Source, Settings]:
+    smoothing = smoothing_for(options.get("kernel"), smoothing)
     with computing_on(client):
-        source = source_of_arrays(points, values, smoothing, weights)
+        source = source_of_arrays(points, values, smoothing, weights, covariates)
     options |= {"smoothing": smoothing, "geographic": geographic}
-    settings = check_settings(source.dimension, **options)
+    settings = check_settings(source.dimension, covariates=len(source.covariate_names), **options)
     if settings.geographic and geographic_order(source.coordinate_names) == [1, 0]:
         raise InputError("The points' columns are latitude and longitude. Give longitude first.")
     return source, settings

@@ -20,6 +20,7 @@ from rbfdask._base.option_kinds import (
     number,
     number_or_auto,
     numbers,
+    or_auto,
     whole,
 )
 from rbfdask._base.options import option
@@ -60,9 +61,9 @@ class FitOptions:
     kernel: Any = option(
         None,
         TEXT,
-        "linear, thin_plate_spline, cubic, quintic, sobolev, wendland, gaussian, multiquadric, "
-        "inverse_multiquadric, inverse_quadratic or bspline; or with parameters, as in "
-        "'sobolev(nu=2)'.",
+        "auto, to choose the model from the data. Or linear, thin_plate_spline, cubic, quintic, "
+        "sobolev, wendland, gaussian, multiquadric, inverse_multiquadric, inverse_quadratic or "
+        "bspline; with parameters, as in 'sobolev(nu=2)'; or a sum of such.",
         otherwise="cubic in 1-D, thin_plate_spline in 2-D, linear above",
     )
     degree: int | None = option(
@@ -73,9 +74,10 @@ class FitOptions:
     )
     anisotropy: Any = option(
         None,
-        NUMBERS_OR_ROWS,
-        "A length scale for each axis, or a matrix row by row.",
-        metavar="LX,LY",
+        or_auto(NUMBERS_OR_ROWS),
+        "A length scale for each axis, a matrix row by row, or auto.",
+        metavar="LX,LY|auto",
+        otherwise="none, or auto with the kernel auto",
     )
     criterion: str = option(
         "auto", choice("auto", "likelihood", "loo"), "How an auto scale or smoothing is chosen."
@@ -98,6 +100,13 @@ class FitOptions:
         _LIMITS,
         "Cut the surface off at these. An open end is empty or inf, as in 0,inf; in a job, null.",
     )
+    variance: str | None = option(
+        None,
+        choice("global", "local"),
+        "One variance for the whole survey, or one that follows its roughness.",
+        otherwise="local with the kernel auto, else global",
+    )
+    robust: bool = option(False, SWITCH, "Leave out the blunders, and list them.")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -114,5 +123,5 @@ class FileFitOptions:
         None,
         number_or_auto(Annotated[float, Within(ge=0)], "NUMBER|auto"),
         "Added to the diagonal; 0 interpolates.",
-        otherwise="0, or auto with weights or errors",
+        otherwise="0, or auto with weights, errors or the kernel auto",
     )

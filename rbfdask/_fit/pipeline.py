@@ -8,7 +8,8 @@ from rbfdask._base.arrays import join_columns
 from rbfdask._base.errors import warn_of_accuracy
 from rbfdask._base.locations import Location
 from rbfdask._base.report import Report
-from rbfdask._fit.assembly import centres_by_tile, describe_model
+from rbfdask._fit.absorbing import absorb_covariates, for_solving
+from rbfdask._fit.assembly import centres_by_tile, describe_model, with_assessment
 from rbfdask._fit.checkpoints import checkpointed_problem
 from rbfdask._fit.ingest.sources import Source
 from rbfdask._fit.ingest.statistics import InputStatistics
@@ -16,6 +17,7 @@ from rbfdask._fit.plan import check_plan
 from rbfdask._fit.problem import build_problem
 from rbfdask._fit.reading import identity_of, read_input
 from rbfdask._fit.saving import clear_solver_state, finished_model, save_model
+from rbfdask._fit.selecting import assessed_fields, select_model
 from rbfdask._fit.settings import Settings
 from rbfdask._fit.solving import solve
 from rbfdask._geometry.centres import Centres
@@ -24,11 +26,14 @@ from rbfdask._model.grid.writing import publish_grid
 from rbfdask._model.surface import Surface
 from rbfdask._runtime.runtime import Runtime
 from rbfdask._store.checkpoints import CheckpointStore
-from rbfdask._store.model_layout import ModelRecord, read_model
+from rbfdask._store.model_layout import read_model
+from rbfdask._store.model_record import ModelRecord
 from rbfdask._store.runs import Run, digest
 
 # A grid's default bounds and spacing depend on the data, so it is chosen once they are read.
 ChooseGrid = Callable[[InputStatistics], GridRequest | None]
+# Small files to write beside the output. They are made first, as publishing may remove the model.
+SideOutputs = Callable[[Surface, GridRequest | None], dict[Location, bytes]]
 
 
 class Fitted(NamedTuple):
@@ -50,11 +55,11 @@ def run_fit(
     """Fit the rows. Within a ``run``, each stage leaves a checkpoint, and a rerun skips it."""
     started = time.perf_counter()
 
-    # Read and check the rows, and refuse a job that is too large before the heavy work.
+    # Read and check the rows, less any blunders. Refuse a job that is too large.
     statistics = read_input(runtime, source, settings)
     request = choose_grid(statistics) if choose_grid else None
     free = run.room() if run else None
-    check_plan(runtime.resources, settings, statistics.kept, source.columns, free, request)
+    check_plan(runtime.resources, settings, statistics.kept, source.all_columns, free, request)
 
     # Take up any earlier run of the same rows and options.
     identity = identity_of(runtime, source, statistics, settings)
@@ -65,20 +70,25 @@ def run_fit(
             statistics.batches.clear()
             return Fitted(*read_model(staged), staged, checkpoints, request)
 
-    # Sort the points into tiles, merge repeats, take off the trend, and choose what is "auto".
+    # Choose any kernel and anisotropy that are "auto", on a sample.
+    selection = select_model(runtime, statistics, settings)
+    settings, smoothing = selection.settings, selection.smoothing
+
+    # Sort the points into tiles, merge repeats, take off the trend, and tune a named kernel.
     if checkpoints:
-        problem = checkpointed_problem(runtime, statistics, settings, checkpoints)
+        problem = checkpointed_problem(runtime, statistics, settings, smoothing, checkpoints)
     else:
-        problem = build_problem(runtime, statistics, settings)
+        problem = build_problem(runtime, statistics, settings, smoothing=smoothing)
     if problem.warning:
         warn_of_accuracy(problem.warning)
 
     # Solve, and check the residual by direct sums.
-    solved = solve(problem, settings, checkpoints)
+    solved = solve(problem, for_solving(settings), checkpoints)
+    problem, solved, slopes = absorb_covariates(problem, solved, settings)
 
-    # Make the model: in this process, or written by the workers.
-    fingerprint = digest(identity)
-    record = describe_model(source, settings, statistics, problem, solved, fingerprint, started)
+    # Validate it across gaps, and make the model: in this process, or written by the workers.
+    record = describe_model(source, settings, statistics, problem, solved, slopes, digest(identity))
+    record = with_assessment(record, assessed_fields(selection, problem, slopes), started)
     centres = centres_by_tile(problem, solved.solution)
     if checkpoints is None:
         return Fitted(record, join_columns(runtime.gather(centres)))
@@ -95,6 +105,7 @@ def fit_and_publish(
     settings: Settings,
     run: Run,
     choose_grid: ChooseGrid | None = None,
+    side_outputs: SideOutputs | None = None,
 ) -> Report:
     """Fit, and put the model or its grid in place as the run's output."""
     record, centres, staged, checkpoints, request = run_fit(
@@ -103,8 +114,12 @@ def fit_and_publish(
     assert staged
     assert checkpoints
     run.keep_work()
+    surface = Surface(record, centres)
+    files = side_outputs(surface, request) if side_outputs else {}
     if request:
-        publish_grid(runtime, Surface(record, centres), request, run, checkpoints)
+        publish_grid(runtime, surface, request, run, checkpoints)
     else:
         run.publish(staged, record.report)
+    for path, content in files.items():
+        path.write_bytes(content)
     return record.report

@@ -9,6 +9,7 @@ from rbfdask._base.arrays import EPSILON, Floats, Mask, column_dots
 from rbfdask._base.errors import InputError, warn_of_accuracy
 from rbfdask._base.events import Notice, Progress, Stage, emit
 from rbfdask._fit import costs
+from rbfdask._fit.covariates import check_covariates, less_covariates
 from rbfdask._fit.ingest.input_warnings import extent_warning, rounding_warning
 from rbfdask._fit.ingest.merging import lost_detail_warning, merge_radius, merge_repeats
 from rbfdask._fit.ingest.shuffle import shuffle
@@ -59,9 +60,10 @@ def check_statistics(statistics: InputStatistics, settings: Settings) -> None:
 def warn_of_input(
     statistics: InputStatistics, settings: Settings, names: tuple[str, ...] | None
 ) -> None:
-    is_plain = not settings.geographic and (settings.anisotropy == np.eye(settings.dimension)).all()
+    is_plain = not (settings.geographic or settings.chooses_anisotropy)
+    is_plain &= bool((settings.anisotropy == np.eye(settings.dimension)).all())
     warnings = [
-        statistics.markers.warning(names),
+        statistics.markers.warning(names and (*names, *statistics.covariate_names)),
         rounding_warning(
             statistics.box, statistics.kept + statistics.blocked, statistics.precision
         ),
@@ -72,9 +74,16 @@ def warn_of_input(
 
 
 def build_problem(
-    runtime: Runtime, statistics: InputStatistics, settings: Settings, tiles: int | None = None
+    runtime: Runtime,
+    statistics: InputStatistics,
+    settings: Settings,
+    tiles: int | None = None,
+    smoothing: float | None = None,
 ) -> Problem:
-    """By default with as many ``tiles`` as suit the runtime's threads and memory."""
+    """By default with as many ``tiles`` as suit the runtime's threads and memory.
+
+    ``smoothing`` is one that has been chosen already, along with the kernel.
+    """
     columns = len(statistics.largest_values)
     tiles = tiles or costs.tile_count(statistics.kept, columns, settings, runtime.resources)
     is_iterative = first_solver(settings, statistics.kept) == "cg"
@@ -106,19 +115,26 @@ def build_problem(
 
     freedom, squares = map(sum, zip(*(each.scatter for each in repeats), strict=True))
     scatter = Scatter(freedom, squares / value_units**2 * amplitude) if freedom else Scatter()
+    tuned, columns = tiling, columns - settings.covariates
+    if settings.covariates:
+        check_covariates(tiling, statistics.covariate_names, norms, trend)
+        tuned = less_covariates(tiling, settings.covariates)
+        scatter = Scatter()  # its covariates' part is not known yet
     tuning = Tuning(
         settings=settings,
         usual=kernel,
-        tiling=tiling,
+        tiling=tuned,
         polynomials=polynomials,
-        norms=norms,
+        norms=norms[:columns],
         unit=frame.unit,
         extent=extent,
         is_iterative=is_iterative,
         is_smoothed=statistics.largest_smoothing > 0,
         scatter=scatter,
     )
-    kernel, smoothing = tuning.choose()
+    if smoothing is None:
+        kernel, smoothing = tuning.choose()
+    del tuning, tuned
     if settings.tunes_smoothing:
         factor = smoothing / _smoothing_unit(smoothing, kernel, frame)
         tiling = tiling._replace(
@@ -160,6 +176,11 @@ def _check_count(usable: int, statistics: InputStatistics, settings: Settings) -
         raise InputError(
             f"All {given:,} rows have a NaN, infinite or masked entry, so none is left. "
             "Check the columns chosen."
+        )
+    if settings.covariates and usable <= settings.terms + settings.covariates:
+        raise InputError(
+            f"Only {usable:,} points have all their entries, too few for the polynomial and "
+            f"{settings.covariates} covariates. Give more points, or fewer covariates."
         )
     if usable < settings.terms:
         left = f" of {given:,} are distinct and finite" if usable < given else " were given"

@@ -3,6 +3,7 @@
 import math
 
 from rbfdask._fit.ingest.blocks import in_blocks
+from rbfdask._fit.ingest.screening import without_blunders
 from rbfdask._fit.ingest.sources import Source
 from rbfdask._fit.ingest.statistics import InputStatistics, digest_rows, read_statistics
 from rbfdask._fit.plan import plan_fit
@@ -21,6 +22,8 @@ def read_input(
         _refuse_if_too_many(runtime, source, settings)
     statistics = read_statistics(runtime, source, keep, settings)
     check_statistics(statistics, settings)
+    if settings.robust and keep:
+        statistics = without_blunders(runtime, statistics, settings)
     if settings.block_size:
         statistics = in_blocks(runtime, statistics, settings)
     warn_of_input(statistics, settings, source.value_names)
@@ -33,7 +36,7 @@ def identity_of(
     """Digest all that the model depends on. A rerun continues only work of the same identity."""
     names = source.value_shape, source.value_names, source.coordinate_names
     return {
-        "data": digest([digest_rows(runtime, statistics), *names]),
+        "data": digest([digest_rows(runtime, statistics), *names, *source.covariate_names]),
         "options": digest(settings.as_data()),
     }
 
@@ -41,8 +44,8 @@ def identity_of(
 def _refuse_if_too_many(runtime: Runtime, source: Source, settings: Settings) -> None:
     """Rows that would fill the memory by themselves must not be kept just to count them."""
     resources, count = runtime.resources, source.rows
-    row_bytes = 8 * (source.dimension + source.columns + 2)
+    row_bytes = 8 * (source.dimension + source.all_columns + 2)
     if 2 * row_bytes * count > resources.workers * resources.memory:
         if source.rows_are_estimated:
             count = max(read_statistics(runtime, source, keep=False).kept, 1)
-        plan_fit(resources, settings, count, source.columns, math.inf).refuse_if_too_large()
+        plan_fit(resources, settings, count, source.all_columns, math.inf).refuse_if_too_large()

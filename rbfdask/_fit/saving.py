@@ -12,7 +12,7 @@ from rbfdask._geometry.centres import HeldCentres
 from rbfdask._runtime.runtime import PerTile, Runtime, place_of
 from rbfdask._store import model_layout
 from rbfdask._store.checkpoints import CheckpointStore
-from rbfdask._store.model_layout import ModelRecord
+from rbfdask._store.model_record import ModelRecord
 
 
 def finished_model(checkpoints: CheckpointStore) -> Location | None:
@@ -64,7 +64,9 @@ def _write_model(
             run = range(start, stop), int(edges[tile]), parts
             place = place_of(tile, len(centres))
             handles.append(
-                runtime.submit(_write_centres, checkpoints, record, store, *run, place=place)
+                runtime.submit(
+                    _write_centres, checkpoints, tuple(record.shapes), store, *run, place=place
+                )
             )
     runtime.gather_with_progress(Stage.SAVING, handles)
     model_layout.complete_model(store)
@@ -72,7 +74,7 @@ def _write_model(
 
 def _write_centres(
     checkpoints: CheckpointStore,
-    record: ModelRecord,
+    names: tuple[str, ...],
     store: Location,
     run: range,
     first: int,
@@ -80,4 +82,4 @@ def _write_centres(
 ) -> None:
     checkpoints.check_reachable()
     centres = join_columns(parts).take(np.arange(run.start, run.stop) - first)
-    model_layout.write_centres(record, store, run.start, centres)
+    model_layout.write_centres(names, store, run.start, centres)

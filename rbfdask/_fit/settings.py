@@ -9,16 +9,26 @@ from rbfdask._base.arrays import Floats
 from rbfdask._base.checks import true_or_false
 from rbfdask._base.crs import WGS84, as_wkt, crs_of, is_geographic
 from rbfdask._base.errors import InputError
+from rbfdask._base.events import Notice, emit
 from rbfdask._base.options import checked_options, digest_entries
 from rbfdask._fit.ingest.rows import is_auto
 from rbfdask._fit.options import FitOptions
 from rbfdask._geometry.polynomials import term_count
 from rbfdask._io.arrays import as_floats
-from rbfdask.kernels import Kernel, Polyharmonic
+from rbfdask.kernels import Kernel, Polyharmonic, Sobolev
 from rbfdask.kernels._names import choose_kernel, describe_kernel, kernel_to_dict
 
 # The default for longitude and latitude: the sphere is a surface, though its points are in space.
 SPHERES_KERNEL = "thin_plate_spline"
+_STAND_IN = Sobolev(0.5)
+
+
+class _Default(float):
+    pass
+
+
+# Equal to 0, but told from a 0 that was given.
+NO_SMOOTHING: float = _Default(0.0)
 
 # Stored runs have these in their digests by position. Every other field is there by name.
 _ALWAYS = ("kernel", "degree", "tol", "solver", "duplicates", "anisotropy")
@@ -35,6 +45,13 @@ class Settings(FitOptions):
     tunes_smoothing: bool = False
     geographic: bool = False
     crs: str | None = None
+    # Until the choice is made, the kernel and the anisotropy above only stand in for these.
+    chooses_kernel: bool = False
+    chooses_anisotropy: bool = False
+    # How many of the rows' last columns are covariates.
+    covariates: int = 0
+    # Whether the model is validated across gaps, as a local variance, a map and a report need.
+    is_assessed: bool = False
     # A residual up to this is not warned of, even if it misses ``tol``.
     tolerated: float = 0.0
 
@@ -52,7 +69,7 @@ class Settings(FitOptions):
     def is_spline(self) -> bool:
         """Whether the interpolant is the natural cubic spline, and may be solved as one."""
         is_cubic = (self.dimension, self.kernel, self.degree) == (1, Polyharmonic(3), 1)
-        return is_cubic and self.solver == "auto"
+        return is_cubic and self.solver == "auto" and not self.covariates
 
     def as_data(self) -> list[Any]:
         """All that the model depends on besides the rows, as plain data for a digest."""
@@ -71,12 +88,31 @@ class Settings(FitOptions):
 
 
 def check_settings(
-    dimension: int, *, smoothing: Any = 0.0, geographic: bool = False, crs: Any = None, **given: Any
+    dimension: int,
+    *,
+    smoothing: Any = NO_SMOOTHING,
+    geographic: bool = False,
+    crs: Any = None,
+    covariates: int = 0,
+    **given: Any,
 ) -> Settings:
     """``given`` are ``FitOptions``. The other arguments describe the rows."""
     options = checked_options(FitOptions, given)
     kernel, anisotropy = options["kernel"], options["anisotropy"]
     geographic = true_or_false("geographic", geographic)
+    smoothing, chooses_kernel = smoothing_for(kernel, smoothing), is_auto(kernel)
+    seeks_anisotropy = is_auto(anisotropy) or (chooses_kernel and anisotropy is None)
+    if chooses_kernel:
+        kernel, options["variance"] = _STAND_IN, options["variance"] or "local"
+        if options["max_condition"] or options["criterion"] != "auto":
+            raise InputError(
+                "``kernel='auto'`` has a rule of its own, so give no ``criterion`` and no "
+                "``max_condition``. They are for a named kernel, such as sobolev."
+            )
+    if is_auto(anisotropy):
+        anisotropy = None
+        if geographic:
+            emit(Notice("There is no anisotropy on the sphere, so none is sought"))
     crs = _check_place(dimension, geographic, as_wkt(crs), anisotropy)
     if geographic:
         dimension, kernel = 3, SPHERES_KERNEL if kernel is None else kernel
@@ -88,7 +124,23 @@ def check_settings(
             "``max_condition`` chooses the scale. Use a kernel whose scale is 'auto', such as "
             "sobolev, and give ``smoothing`` as a number."
         )
-    return Settings(**options, tunes_smoothing=is_auto(smoothing), geographic=geographic, crs=crs)
+    if options["variance"] == "global":  # the same model as with none given, and so the same digest
+        options["variance"] = None
+    return Settings(
+        **options,
+        tunes_smoothing=is_auto(smoothing),
+        geographic=geographic,
+        crs=crs,
+        chooses_kernel=chooses_kernel,
+        chooses_anisotropy=seeks_anisotropy and not geographic and dimension > 1,
+        covariates=covariates,
+        is_assessed=chooses_kernel or options["variance"] == "local",
+    )
+
+
+def smoothing_for(kernel: Any, smoothing: Any) -> Any:
+    """A smoothing that was not given is chosen along with the kernel."""
+    return "auto" if smoothing is NO_SMOOTHING and is_auto(kernel) else smoothing
 
 
 def _check_place(dimension: int, geographic: bool, crs: str | None, anisotropy: Any) -> str | None:
@@ -127,6 +179,8 @@ def check_anisotropy(anisotropy: Any, dimension: int) -> Floats:
     """The matrix that is applied to the points."""
     if anisotropy is None:
         return np.eye(dimension)
+    if isinstance(anisotropy, str):
+        raise InputError(f"``anisotropy`` must be numbers or 'auto', not {anisotropy!r}.")
     given = as_floats("anisotropy", anisotropy)
     if given.shape not in ((dimension,), (dimension, dimension)):
         raise InputError(

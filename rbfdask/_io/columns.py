@@ -74,11 +74,15 @@ def choose_columns(
 
 
 def choose_target_columns(
-    table: Table, coords: Selection, fitted: tuple[str, ...] | None, dimension: int
+    table: Table,
+    coords: Selection,
+    fitted: tuple[str, ...] | None,
+    dimension: int,
+    taken: Sequence[int] = (),
 ) -> list[int]:
     """The positions of the coordinates in a table of targets for a model."""
     folded = [name.casefold() for name in table.names]
-    free = _candidates(table)
+    free = [position for position in _candidates(table) if position not in taken]
     if coords is not None:
         chosen = select(table, coords, "coords")
     elif fitted and all(folded.count(name.casefold()) == 1 for name in fitted):

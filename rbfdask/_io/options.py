@@ -42,6 +42,25 @@ def _check_encoding(name: str, given: Any) -> str:
         raise InputError(f"{given!r} is not an encoding. Give one such as cp1250.") from None
 
 
+def _parse_covariates(given: Any) -> Any:
+    """From text such as "height=dem.tif,cover", or a list of such entries."""
+    entries = given.split(",") if isinstance(given, str) else given
+    if not (isinstance(entries, list) and all(isinstance(entry, str) for entry in entries)):
+        return given
+    pairs = [entry.partition("=")[::2] for entry in entries]
+    if len({name.strip() for name, _ in pairs}) < len(pairs):
+        raise ValueError("a covariate is given twice")
+    return {name.strip(): raster.strip() or None for name, raster in pairs}
+
+
+_COVARIATES = Kind(
+    in_jobs=Annotated[dict[Text, Text | None], Within(min_length=1, max_length=64)],
+    parse=_parse_covariates,
+    parses_keys=True,
+    expected="names of covariates, each once",
+    metavar="COLUMN[=RASTER],...",
+    path="read",
+)
 COLUMN = Kind(in_jobs=int | Text, metavar="COLUMN")
 COLUMNS = Kind(in_jobs=Annotated[list[int | Text], Within(min_length=1)] | Text | int)
 _MARKERS = numbers(list[float] | float, check=_check_markers, metavar="N[,...]")
@@ -82,6 +101,11 @@ class ReadOptions(InputOptions):
     to_crs: Any = option(None, _CRS, "Convert the points to this CRS first.")
     geographic: bool | None = option(
         None, SWITCH, "Fit longitude and latitude on the sphere.", otherwise="as the input says"
+    )
+    covariates: Any = option(
+        None,
+        _COVARIATES,
+        "Columns that join the trend. A raster gives one at the nodes, and at points that lack it.",
     )
     # Whether points of no known CRS are taken to be in ``to_crs`` already.
     assumes_to_crs: bool = False

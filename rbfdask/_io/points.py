@@ -14,6 +14,7 @@ from rbfdask._base.events import Notice, emit
 from rbfdask._base.locations import Location, PathLike
 from rbfdask._base.options import pick
 from rbfdask._io.columns import choose_columns, choose_target_columns, role_of, select
+from rbfdask._io.covariates import Covariate, covariates_in, has_column
 from rbfdask._io.opening import Piece, find_files, opened_table, pieces_of
 from rbfdask._io.options import ReadOptions, Selection
 from rbfdask._io.placing import place
@@ -36,6 +37,12 @@ class PointFiles:
     is_geographic: bool = False
     # "weights" or "errors", if a column of them follows the values.
     weighing: str | None = None
+    # Those of them that are columns follow the values, and precede any weights.
+    covariates: tuple[Covariate, ...] = ()
+
+    def without_pieces(self) -> "PointFiles":
+        """Light enough to go with every task."""
+        return replace(self, pieces=[])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -153,19 +160,29 @@ def open_targets(
 ) -> PointFiles:
     """The targets for a model ``fitted`` to columns of these names. Its CRS is ``to_crs``."""
     pieces: list[Piece] = []
-    names = None
+    names, covariates = None, list[Covariate]()
     for file in find_files([path]):
         with opened_table(file, options) as table:
-            chosen = choose_target_columns(table, options.coords, fitted, dimension)
+            explaining = _covariate_columns(table, options)
+            chosen = choose_target_columns(table, options.coords, fitted, dimension, explaining)
+            own = covariates_in(table, options.covariates or {}, options.to_crs, dimension)
+            if pieces and [c.raster is None for c in own] != [c.raster is None for c in covariates]:
+                raise InputError(f"{file} does not have the same covariates as the files before.")
+            covariates = own
             placing = place(table, chosen, options)
             if not pieces:
                 emit(Notice(f"Targets at {', '.join(map(table.label, placing.positions))}"))
                 placing.announce_conversion()
-            reading = placing.positions, dimension, options.nodata, placing.conversion
+            reading = placing.positions + explaining, dimension, options.nodata, placing.conversion
             pieces += pieces_of(file, table, *reading)
             names = names or table.distinct_names(placing.positions)
     return PointFiles(
-        pieces=pieces, dimension=dimension, value_shape=(0,), names=None, coordinate_names=names
+        pieces=pieces,
+        dimension=dimension,
+        value_shape=(0,),
+        names=None,
+        coordinate_names=names,
+        covariates=tuple(covariates),
     )
 
 
@@ -187,15 +204,18 @@ def read_all(files: PointFiles) -> tuple[np.ndarray, np.ndarray]:
 def _open_one(file: Location, options: ReadOptions, announce: bool) -> PointFiles:
     with opened_table(file, options) as table:
         weighing = _weighing_column(table, options)
-        chosen, value_columns = choose_columns(table, options.coords, options.values, weighing)
+        explaining = _covariate_columns(table, options)
+        taken = explaining + weighing
+        chosen, value_columns = choose_columns(table, options.coords, options.values, taken)
         placing = place(table, chosen, options)
-        positions = placing.positions + value_columns + weighing
+        positions = placing.positions + value_columns + taken
         pieces = pieces_of(file, table, positions, len(chosen), options.nodata, placing.conversion)
     if table.remark:
         emit(Notice(table.remark))
     role = "errors" if options.weights is None else "weights"
     if announce:
-        roles = {"Coordinates": placing.positions, "values": value_columns, role: weighing}
+        roles = {"Coordinates": placing.positions, "values": value_columns}
+        roles |= {"covariates": explaining, role: weighing}
         shown = [f"{k}: {', '.join(map(table.label, own))}" for k, own in roles.items() if own]
         emit(Notice("; ".join(shown)))
         placing.announce()
@@ -208,7 +228,14 @@ def _open_one(file: Location, options: ReadOptions, announce: bool) -> PointFile
         crs=placing.crs,
         is_geographic=placing.is_geographic,
         weighing=role if weighing else None,
+        covariates=tuple(covariates_in(table, options.covariates or {}, placing.crs, len(chosen))),
     )
+
+
+def _covariate_columns(table: Table, options: ReadOptions) -> list[int]:
+    given = (options.covariates or {}).items()
+    names = [name for name, raster in given if not raster or has_column(table, name)]
+    return select(table, names or None, "covariates")
 
 
 def _weighing_column(table: Table, options: ReadOptions) -> list[int]:
@@ -239,7 +266,10 @@ def _check_columns(
             *map(str.casefold, points.names or ()),
         ]
 
-    sizes = {(each.dimension, each.value_shape) for each in (first, part)}
+    sizes = {
+        (each.dimension, each.value_shape, *(c.raster is None for c in each.covariates))
+        for each in (first, part)
+    }
     if len(sizes) > 1 or (by_name and first.names and part.names and labels(first) != labels(part)):
         raise InputError(
             f"{first_path} and {path} do not have the same columns. "

@@ -1,5 +1,6 @@
 """Validating and comparing kernels on the points in files."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,6 +11,7 @@ from rbfdask._analysis.scores import Validation
 from rbfdask._analysis.validation import cross_validate
 from rbfdask._base.errors import InputError
 from rbfdask._fit.ingest.sources import split_weights
+from rbfdask._io.covariates import with_covariates
 from rbfdask._io.points import open_points, open_targets, read_all
 from rbfdask._jobs.description import FitKeys, InputKeys
 from rbfdask._jobs.fit_choice import arguments_of, kernels_of, read_options
@@ -26,7 +28,11 @@ def validate_files(
     kernels = kernels_of(fit.kernel, fit.scale, files.dimension, files.is_geographic)
     points, table = read_all(files)
     values, weights = split_weights(table, files.weighing)
+    values, covariates = np.hsplit(
+        with_covariates(points, values, files.covariates), [math.prod(files.value_shape)]
+    )
     options = arguments_of(fit, files) | folds
+    options["covariates"] = covariates if files.covariates else None
     with cluster.client() as client:
         shaped = values.reshape(len(values), *files.value_shape)
         return cross_validate(points, shaped, kernels, **options, weights=weights, client=client)

@@ -10,7 +10,7 @@ from rbfdask._base.option_kinds import Text
 from rbfdask._base.options import options_of
 from rbfdask._fit.options import FileFitOptions, FitOptions
 from rbfdask._io.options import InputOptions, ReadOptions
-from rbfdask._jobs.options import OutputOptions, TargetOptions
+from rbfdask._jobs.options import OutputOptions, SideOptions, TargetOptions
 from rbfdask._model.grid.options import LayerOptions, NodeOptions
 
 MOST_INPUTS = 10_000
@@ -19,13 +19,16 @@ _INPUT, _NODES, _LAYERS = map(options_of, (InputOptions, NodeOptions, LayerOptio
 _OUTPUT = options_of(OutputOptions)
 _FIT = options_of(ReadOptions) | options_of(FitOptions) | options_of(FileFitOptions)
 _TARGETS = options_of(TargetOptions) | options_of(FitOptions, "limits")
-_DECLARED = _NODES | _LAYERS | _OUTPUT | _FIT | _TARGETS
+_TARGETS |= options_of(ReadOptions, "covariates")
+_DECLARED = options_of(SideOptions) | _NODES | _LAYERS | _OUTPUT | _FIT | _TARGETS
 
 InputKeys: Any = keys_of("InputKeys", _INPUT)
 FitKeys: Any = keys_of("FitKeys", _FIT)
 _NodeKeys: Any = keys_of("NodeKeys", _NODES)
 _LayerKeys: Any = keys_of("LayerKeys", _LAYERS)
 _OutputKeys: Any = keys_of("OutputKeys", _OUTPUT)
+_OutlierKeys: Any = keys_of("OutlierKeys", options_of(SideOptions, "outliers"))
+_ReportKeys: Any = keys_of("ReportKeys", options_of(SideOptions, "report"))
 _TargetKeys: Any = keys_of("TargetKeys", _TARGETS)
 
 
@@ -75,13 +78,19 @@ class _Layered(_LayerKeys):
         return list(dict.fromkeys(layers))
 
 
-class _Fitting(FitKeys, _Writing):
+class _Fitting(FitKeys, _OutlierKeys, _Writing):
     inputs: list[Text] = Field(min_length=1, max_length=MOST_INPUTS, description="May be globs.")
 
     @field_validator("inputs", mode="before")
     @classmethod
     def _as_list(cls, inputs: Any) -> Any:
         return [inputs] if isinstance(inputs, str) else inputs
+
+    @model_validator(mode="after")
+    def _seeks_its_outliers(self) -> Self:
+        if self.outliers and not self.robust:
+            raise ValueError("``outliers`` lists what ``robust`` finds. Give that too.")
+        return self
 
 
 class FitJob(_Fitting):
@@ -90,10 +99,16 @@ class FitJob(_Fitting):
     kind: Literal["fit"]
 
 
-class GridJob(_Fitting, _Layered):
+class GridJob(_Fitting, _Layered, _ReportKeys):
     """Fit the inputs, and write a grid."""
 
     kind: Literal["grid"]
+
+
+class MapJob(_Fitting, _Layered, _ReportKeys):
+    """Choose a model for the inputs, and write a grid that is empty where they say nothing."""
+
+    kind: Literal["map"]
 
 
 class EvaluateJob(InputKeys, _TargetKeys, _Writing, _Layered):
@@ -116,10 +131,17 @@ class EvaluateJob(InputKeys, _TargetKeys, _Writing, _Layered):
         return self
 
 
-AnyJob = FitJob | GridJob | EvaluateJob
+FittingJob = FitJob | GridJob | MapJob
+GriddingJob = GridJob | MapJob | EvaluateJob
+AnyJob = FitJob | GridJob | MapJob | EvaluateJob
 Job = Annotated[AnyJob, Field(discriminator="kind")]
 
-KINDS: dict[str, type[AnyJob]] = {"fit": FitJob, "grid": GridJob, "evaluate": EvaluateJob}
+KINDS: dict[str, type[AnyJob]] = {
+    "fit": FitJob,
+    "grid": GridJob,
+    "map": MapJob,
+    "evaluate": EvaluateJob,
+}
 
 _JOB: TypeAdapter[AnyJob] = TypeAdapter(Job)
 
@@ -136,21 +158,26 @@ def sources_of(job: AnyJob) -> list[str]:
     """The paths that it reads."""
     own = [job.model] if isinstance(job, EvaluateJob) else [*job.inputs]
     of_grid = {} if isinstance(job, FitJob) else _paths(job.grid, "read")
-    return [*own, *_paths(job, "read").values(), *of_grid.values()]
+    return [*own, *_listed(_paths(job, "read") | of_grid)]
 
 
 def outputs_of(job: AnyJob) -> list[str]:
     """The paths that it writes, the main output first."""
     of_grid = {} if isinstance(job, FitJob) else _paths(job.grid, "written")
-    return [job.output, *_paths(job, "written").values(), *of_grid.values()]
+    return [job.output, *_listed(_paths(job, "written") | of_grid)]
 
 
 def with_paths(job: AnyJob, read: Callable[[str], str], written: Callable[[str], str]) -> AnyJob:
     """Put every path through one of these. The result is not checked again."""
 
     def changed(document: Any) -> dict[str, Any]:
-        update = {key: read(path) for key, path in _paths(document, "read").items()}
-        return update | {key: written(path) for key, path in _paths(document, "written").items()}
+        return {
+            key: change(own)
+            if isinstance(own, str)
+            else {k: p and change(p) for k, p in own.items()}
+            for use, change in (("read", read), ("written", written))
+            for key, own in _paths(document, use).items()
+        }
 
     update = changed(job) | {"output": written(job.output)}
     if isinstance(job, EvaluateJob):
@@ -162,7 +189,13 @@ def with_paths(job: AnyJob, read: Callable[[str], str], written: Callable[[str],
     return job.model_copy(update=update)
 
 
-def _paths(document: Any, use: str) -> dict[str, str]:
+def _listed(paths: dict[str, Any]) -> list[str]:
+    groups = ([own] if isinstance(own, str) else own.values() for own in paths.values())
+    return [path for group in groups for path in group if path]
+
+
+def _paths(document: Any, use: str) -> dict[str, Any]:
+    """By key: a path, or a mapping to paths."""
     return {
         key: path
         for key, path in document

@@ -8,10 +8,9 @@ from rbfdask._base.documents import Document
 from rbfdask._base.errors import InputError
 from rbfdask._base.options import pick
 from rbfdask._fit.options import FitOptions
-from rbfdask._fit.settings import SPHERES_KERNEL
+from rbfdask._fit.settings import NO_SMOOTHING, SPHERES_KERNEL
 from rbfdask._io.options import ReadOptions
 from rbfdask._io.points import PointFiles
-from rbfdask.kernels import Kernel
 from rbfdask.kernels._names import choose_kernel, split_kernels, with_scale
 
 
@@ -19,16 +18,16 @@ def read_options(keys: Document, **others: Any) -> ReadOptions:
     return ReadOptions(**pick(ReadOptions, dict(keys)) | others)
 
 
-def kernels_of(
-    text: str | None, scale: Any, dimension: int, geographic: bool = False
-) -> list[Kernel]:
-    """Parse one kernel or several, and give the scale to those whose own is open."""
+def kernels_of(text: str | None, scale: Any, dimension: int, geographic: bool = False) -> list[Any]:
+    """Parse one kernel or several, or "auto", and give the scale to those whose own is open."""
     if geographic:
         text, dimension = text or SPHERES_KERNEL, 3
     written = split_kernels(text) if text and "," in text else [text]
-    kernels = [choose_kernel(each, dimension) for each in written]
     if scale is None:
-        return kernels
+        return [each if each == "auto" else choose_kernel(each, dimension) for each in written]
+    if "auto" in written:
+        raise InputError("``kernel='auto'`` chooses its own scales. Name a kernel for ``scale``.")
+    kernels = [choose_kernel(each, dimension) for each in written]
     if not any(kernel._scale == "auto" for kernel in kernels):
         with_scale(kernels[0], scale)  # refuses one that has no scale at all
         raise InputError("The scale is given both in ``kernel`` and by ``scale``. Leave one out.")
@@ -42,9 +41,13 @@ def arguments_of(keys: Document, files: PointFiles) -> dict[str, Any]:
     del arguments["kernel"]
     if dimension > 1 and _is_flat_matrix(given["anisotropy"], dimension):
         arguments["anisotropy"] = np.reshape(given["anisotropy"], (dimension, dimension))
-    usual = "auto" if files.weighing else 0.0
+    usual = "auto" if files.weighing else NO_SMOOTHING
     return arguments | {"smoothing": usual if given["smoothing"] is None else given["smoothing"]}
 
 
-def _is_flat_matrix(numbers: list[Any] | None, dimension: int) -> bool:
-    return numbers is not None and len(numbers) == dimension**2 and not isinstance(numbers[0], list)
+def _is_flat_matrix(numbers: Any, dimension: int) -> bool:
+    return (
+        isinstance(numbers, list)
+        and len(numbers) == dimension**2
+        and not isinstance(numbers[0], list)
+    )

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import PurePath
 from typing import Any
 
@@ -9,7 +10,8 @@ from rbfdask._base.errors import InputError, warn_of_accuracy
 from rbfdask._base.events import Notice, emit
 from rbfdask._base.options import pick
 from rbfdask._io.raster import Raster
-from rbfdask._jobs.description import EvaluateJob, GridJob, GridOptions
+from rbfdask._jobs.description import GriddingJob, GridOptions, MapJob
+from rbfdask._model.grid.covariates import for_nodes
 from rbfdask._model.grid.mask import Mask
 from rbfdask._model.grid.nodes import Grid, grid_of, snapped, spacing_per_axis
 from rbfdask._model.grid.options import LayerOptions
@@ -19,16 +21,24 @@ Bounds = Sequence[tuple[float, float]]
 
 # An automatic grid has about a node for each point, and never too few to show a surface.
 _FEWEST_NODES = 10_000
+# A map has at least so many nodes, and so many along each axis: in 1-D, in 2-D and above.
+_MAP_NODES, _MAP_SIDES = (2_000, 100_000, 250_000), (100, 100, 20)
 _ROUND_STEPS = ("5", "2.5", "2", "1")
 
 
-def request_of(job: GridJob | EvaluateJob, grid: Grid) -> GridRequest:
+def request_of(job: GriddingJob, grid: Grid, covariates: list[str], crs: str | None) -> GridRequest:
+    """For a model with these covariates, in this CRS."""
     options, suffix = job.grid, PurePath(job.output).suffix.lower()
     distance, hull, polygon = options.mask_distance, options.mask_hull, options.mask_polygon
     mask = (
         Mask(distance=distance, hull=hull, polygon=polygon) if distance or hull or polygon else None
     )
-    return GridRequest.of(grid, mask, suffix, **pick(LayerOptions, dict(job)))
+    return replace(
+        GridRequest.of(grid, mask, suffix, **pick(LayerOptions, dict(job))),
+        covariates=for_nodes(covariates, job.covariates or {}, grid, crs),
+        masks_unknown=isinstance(job, MapJob) and mask is None,
+        warns_of_range=True,
+    )
 
 
 def choose_grid(
@@ -37,11 +47,12 @@ def choose_grid(
     point_count: int,
     geographic: bool = False,
     like: Raster | None = None,
+    is_map: bool = False,
 ) -> Grid:
     if like:
         grid, origin = grid_of(like), f" (as in {like.source})"
     else:
-        grid = _completed(options, data_bounds, point_count, geographic)
+        grid = _completed(options, data_bounds, point_count, geographic, is_map)
         given = {"bounds": options.bounds, "spacing": options.spacing or options.shape}
         chosen = " and ".join(name for name, value in given.items() if not value)
         origin = f" ({chosen} chosen from the data)" if chosen else ""
@@ -53,14 +64,14 @@ def choose_grid(
 
 
 def _completed(
-    options: GridOptions, data_bounds: Bounds, point_count: int, geographic: bool
+    options: GridOptions, data_bounds: Bounds, point_count: int, geographic: bool, is_map: bool
 ) -> Grid:
     dimension, spacing = len(data_bounds), None
     bounds = list(data_bounds if options.bounds is None else _pairs(options.bounds, dimension))
     if options.spacing:
         spacing = spacing_per_axis(options.spacing, dimension)
     elif not options.shape:
-        spacing = _round_spacing(bounds, point_count)
+        spacing = (_map_spacing if is_map else _round_spacing)(bounds, point_count)
     if options.bounds is None and spacing:
         bounds = [snapped(*pair, step) for pair, step in zip(bounds, spacing, strict=True)]
         if geographic and spacing[1] <= 90:  # the nodes stop short of a pole that is no multiple
@@ -115,6 +126,21 @@ def _round_spacing(bounds: Bounds, point_count: int) -> list[float]:
         if step <= spanned.pop(0):
             break
     return [_round_down(min(step, extent or step)) for extent in extents]
+
+
+def _map_spacing(bounds: Bounds, point_count: int) -> list[float]:
+    """One step as far as can be, but an axis that would get too few nodes has its own."""
+    kind = min(len(bounds), 3) - 1
+    nodes, least = float(max(point_count, _MAP_NODES[kind])), _MAP_SIDES[kind]
+    least = min(least, math.floor(nodes ** (1 / len(bounds))))
+    extents = [high - low if 0 < high - low < math.inf else 0.0 for low, high in bounds]
+    spanned, step = sorted(filter(None, extents)), 1.0
+    while spanned:
+        step = math.exp((sum(map(math.log, spanned)) - math.log(nodes)) / len(spanned))
+        if step * least <= spanned.pop(0):
+            break
+        nodes /= least
+    return [_round_down(min(step, extent / least or step)) for extent in extents]
 
 
 def _round_down(step: float) -> float:

@@ -70,7 +70,7 @@ def _describe_model(path: Location, norm: bool, integral: bool) -> dict[str, Any
         "kernel": describe_kernel(record.kernel),
         "degree": record.degree,
         "tol": record.tol,
-        **asdict(record.report),
+        **{name: fact for name, fact in asdict(record.report).items() if name != "kernel"},
         **({"native_norm": model.native_norm().tolist()} if norm else {}),
         **({"integral": model.integral().tolist()} if integral else {}),
     }

@@ -9,46 +9,58 @@ from rbfdask._base.locations import locate
 from rbfdask._fit.ingest.sources import Source, source_of_files
 from rbfdask._fit.ingest.statistics import InputStatistics
 from rbfdask._fit.options import check_limits
-from rbfdask._fit.settings import Settings, check_settings
+from rbfdask._fit.settings import Settings, check_settings, smoothing_for
 from rbfdask._io.opening import find_files, open_raster, raster_in
 from rbfdask._io.points import open_points
 from rbfdask._io.raster import Raster
-from rbfdask._jobs.description import EvaluateJob, FitJob, GridJob
+from rbfdask._jobs.description import AnyJob, EvaluateJob, FitJob, FittingJob, MapJob
 from rbfdask._jobs.fit_choice import arguments_of, kernels_of, read_options
 from rbfdask._jobs.grid_choice import choose_grid, request_of
 from rbfdask._model.grid.request import GridRequest
 from rbfdask._model.grid.writing import check_request
-from rbfdask._model.surface import Surface
+from rbfdask._model.layers import quantities_of
+from rbfdask._model.surface import Surface, refuse_derivatives
+from rbfdask._model.targets import check_given
 from rbfdask._store.model_layout import read_model
 
 
 class OpenedInputs(NamedTuple):
-    job: FitJob | GridJob
+    job: FittingJob
     source: Source
     settings: Settings
     like: Raster | None
 
     @classmethod
-    def of(cls, job: FitJob | GridJob) -> "OpenedInputs":
+    def of(cls, job: FittingJob) -> "OpenedInputs":
         options, like = read_options(job), _raster_to_match(job)
-        if like and like.crs and not options.to_crs and isinstance(job, GridJob) and job.grid.like:
+        if like and like.crs and not options.to_crs and job.grid.like:
             options = replace(options, to_crs=like.crs, assumes_to_crs=True)
         files = open_points(job.inputs, options)
         if like and job.to_crs:
             _check_crs(like, files.crs)
-        kernel, *others = kernels_of(job.kernel, job.scale, files.dimension, files.is_geographic)
+        named = job.kernel or ("auto" if isinstance(job, MapJob) else None)
+        kernel, *others = kernels_of(named, job.scale, files.dimension, files.is_geographic)
         if others:
             raise InputError("A fit takes one ``kernel``. To rank several, use rbfdask validate.")
         arguments = arguments_of(job, files)
-        settings = check_settings(files.dimension, kernel=kernel, **arguments)
-        return cls(job, source_of_files(files, arguments["smoothing"]), settings, like)
+        source = source_of_files(files, smoothing_for(kernel, arguments["smoothing"]))
+        covariates = len(files.covariates)
+        settings = check_settings(
+            files.dimension, kernel=kernel, covariates=covariates, **arguments
+        )
+        if isinstance(job, MapJob) or getattr(job, "report", None):
+            settings = replace(settings, is_assessed=True)
+        return cls(job, source, settings, like)
 
     def request(self, statistics: InputStatistics) -> GridRequest | None:
         if isinstance(self.job, FitJob):
             return None
         geographic = self.settings.geographic
-        grid = choose_grid(self.job.grid, statistics.bounds, statistics.kept, geographic, self.like)
-        request = request_of(self.job, grid)
+        is_map, bounds = isinstance(self.job, MapJob), statistics.bounds
+        grid = choose_grid(self.job.grid, bounds, statistics.kept, geographic, self.like, is_map)
+        request = request_of(self.job, grid, [*statistics.covariate_names], self.settings.crs)
+        if request.covariates:
+            refuse_derivatives(quantities_of(request.layers))
         request.check(self.source.dimension, geographic)
         return request
 
@@ -64,11 +76,13 @@ def open_model(job: EvaluateJob) -> tuple[Surface, GridRequest | None]:
         _check_crs(like, record.crs)
         record = replace(record, crs=record.crs or like.crs)
     grid = choose_grid(job.grid, record.bounds, centres.count, record.frame.is_spherical, like)
-    check_request(surface := Surface(record, centres), request := request_of(job, grid))
+    surface, covariates = Surface(record, centres), list(record.report.covariates)
+    check_given(covariates, bool(covariates or job.covariates))
+    check_request(surface, request := request_of(job, grid, covariates, record.crs))
     return surface, request
 
 
-def _raster_to_match(job: FitJob | GridJob | EvaluateJob) -> Raster | None:
+def _raster_to_match(job: AnyJob) -> Raster | None:
     """Open ``like``, or else the only input if it is a raster, to fill its holes in place."""
     if isinstance(job, FitJob):
         return None

@@ -51,6 +51,10 @@ def plot_file(
     dots = None
     if kind_of(store) == MODEL:
         surface = Surface(*read_model(store))
+        if surface.record.report.covariates:
+            raise InputError(
+                f"{source} needs its covariates. Evaluate it on a grid, and plot that."
+            )
         raster, dots = _raster_of(surface, source, slices), surface.some_places(MOST_DOTS)
     else:
         raster = open_raster(store)

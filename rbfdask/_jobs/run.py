@@ -16,8 +16,9 @@ from rbfdask._io.opening import find_files
 from rbfdask._io.results import WRITERS
 from rbfdask._jobs.description import AnyJob, EvaluateJob, FitJob, outputs_of, sources_of
 from rbfdask._jobs.opening import OpenedInputs, open_model
-from rbfdask._jobs.plotting import check_picture_suffix, checked_picture
+from rbfdask._jobs.plotting import check_picture_suffix
 from rbfdask._jobs.scattered import ScatteredTargets
+from rbfdask._jobs.side_outputs import check_side_suffixes, side_outputs
 from rbfdask._model.grid import writing
 from rbfdask._runtime.choice import ClusterOptions
 from rbfdask._runtime.planning import Plan
@@ -46,7 +47,10 @@ def run_job(job: AnyJob, open_runtime: OpenRuntime, receipt: Location | None = N
     if not isinstance(job, EvaluateJob):
         opened = OpenedInputs.of(job)
         with exclusive() as run, open_runtime() as runtime:
-            return fit_and_publish(runtime, opened.source, opened.settings, run, opened.request)
+            beside = partial(side_outputs, job)
+            return fit_and_publish(
+                runtime, opened.source, opened.settings, run, opened.request, beside
+            )
     surface, request = open_model(job)
     with exclusive() as run, open_runtime() as runtime:
         if request:
@@ -68,7 +72,7 @@ def plan_job(job: AnyJob, cluster: ClusterOptions) -> Plan:
             source, settings = opened.source, opened.settings
             statistics = read_input(runtime, source, settings, keep=False)
             request = opened.request(statistics)
-            return plan_fit(resources, settings, statistics.kept, source.columns, free, request)
+            return plan_fit(resources, settings, statistics.kept, source.all_columns, free, request)
         surface, request = open_model(job)
         if request is None:
             return ScatteredTargets(runtime, surface, job).plan(resources, free)
@@ -83,8 +87,9 @@ def check_suffix(job: AnyJob) -> None:
             f"The output's suffix picks its format, and here it must be {' or '.join(suffixes)}. "
             f"Rename {job.output}."
         )
-    for picture in outputs_of(job)[1:]:
+    if picture := getattr(job, "plot", None):
         check_picture_suffix(picture)
+    check_side_suffixes(job)
 
 
 def clear_leftovers(output: Location) -> None:
@@ -97,12 +102,16 @@ def _checked_output(job: AnyJob) -> Location:
     check_suffix(job)
     output = locate(job.output)
     for source in find_files(sources_of(job)):
-        if source.contains(output) or output.contains(source):
-            raise InputError(
-                f"Writing {job.output} would change the input {source}. Choose another name."
-            )
+        for name in outputs_of(job):
+            if source.contains(written := locate(name)) or written.contains(source):
+                raise InputError(
+                    f"Writing {name} would change the input {source}. Choose another name."
+                )
     check_output(output, job.overwrite)
-    for picture in outputs_of(job)[1:]:
-        if output.contains(checked_picture(picture, job.overwrite)):
-            raise InputError(f"The picture {picture} would be within the output. Put it elsewhere.")
+    for name in outputs_of(job)[1:]:
+        if (file := locate(name)).children():
+            raise InputError(f"{name} is a folder. Choose another name.")
+        check_output(file, job.overwrite)
+        if output.contains(file):
+            raise InputError(f"{name} would be within the output. Put it elsewhere.")
     return output

@@ -13,6 +13,7 @@ from rbfdask._base.locations import made_on_disk
 from rbfdask._base.names import axis_names, variable_names
 from rbfdask._geometry.frame import bounding_box, enclosing_box
 from rbfdask._io.arrays import finite_rows
+from rbfdask._io.covariates import Covariate, with_covariates
 from rbfdask._io.opening import Piece, in_batches
 from rbfdask._io.points import open_targets, read_rows
 from rbfdask._io.results import WRITERS
@@ -22,6 +23,7 @@ from rbfdask._jobs.grid_choice import warn_if_apart
 from rbfdask._model import costs
 from rbfdask._model.integrals import transform
 from rbfdask._model.layers import evaluate_layers, in_precision, quantities_of, with_layer_names
+from rbfdask._model.overshoot import ranges_in, warn_of_overshoot
 from rbfdask._model.surface import Surface
 from rbfdask._runtime.planning import Plan, make_plan
 from rbfdask._runtime.resources import Resources
@@ -41,9 +43,15 @@ class ScatteredTargets:
             raise InputError(
                 f"{job.model} has no CRS to convert the targets to. Leave ``crs`` out."
             )
-        options = read_options(job, to_crs=record.crs, assumes_to_crs=True, geographic=geographic)
+        options = read_options(
+            job,
+            to_crs=record.crs,
+            assumes_to_crs=True,
+            geographic=geographic,
+            covariates=_covariates_of(list(record.report.covariates), job.covariates or {}),
+        )
         files = open_targets(str(job.at), options, record.coordinate_names, dimension)
-        self._batches = in_batches(files.pieces)
+        self._batches, self._covariates = in_batches(files.pieces), files.covariates
         handles = [runtime.submit(_survey, each, dimension, place=None) for each in self._batches]
         counts, missing, boxes = zip(
             *runtime.gather_with_progress(Stage.READING, handles), strict=True
@@ -83,12 +91,30 @@ class ScatteredTargets:
         shared = (
             self._surface.share(runtime, () if self._job.fourier else self._quantities),
             self._job,
+            self._covariates,
         )
         handles = (runtime.submit(_evaluate, *shared, each, place=None) for each in self._batches)
         blocks = runtime.in_order(Stage.EVALUATING, handles, len(self._batches))
+        record, ranges = self._surface.record, list[Floats]()
+        values = slice(len(record.bounds), len(record.bounds) + len(record.spreads))
+
+        def noting_ranges(block: Floats) -> Floats:
+            ranges.append(ranges_in(block[:, values]))
+            return block
+
         with made_on_disk(staged) as path:
-            WRITERS[run.target.suffix](self._columns, self._count, blocks, path)
+            WRITERS[run.target.suffix](self._columns, self._count, map(noting_ranges, blocks), path)
+        if not self._job.fourier:
+            warn_of_overshoot("table", record, ranges)
         run.publish(staged, self._surface.record.report)
+
+
+def _covariates_of(names: list[str], given: dict[str, str | None]) -> dict[str, str | None]:
+    """Each is a column of the targets, unless it is given a raster."""
+    if unknown := {name.casefold() for name in given} - {name.casefold() for name in names}:
+        raise InputError(f"The model has no covariate {min(unknown)}. Leave it out.")
+    rasters = {name.casefold(): raster for name, raster in given.items()}
+    return {name: rasters.get(name.casefold()) for name in names}
 
 
 def _read(pieces: Sequence[Piece], dimension: int) -> Floats:
@@ -103,16 +129,20 @@ def _survey(
     return len(targets), len(targets) - len(finite), bounding_box(finite) if len(finite) else None
 
 
-def _evaluate(surface: Surface, job: EvaluateJob, pieces: Sequence[Piece]) -> Floats:
+def _evaluate(
+    surface: Surface, job: EvaluateJob, covariates: Sequence[Covariate], pieces: Sequence[Piece]
+) -> Floats:
     """The rows keep the coordinates that they came with."""
     dimension = len(surface.record.bounds)
-    given = [_read([replace(piece, conversion=None)], dimension) for piece in pieces]
+    parts = [read_rows([replace(piece, conversion=None)], dimension) for piece in pieces]
+    given = [points.astype(np.float64, copy=False) for points, _ in parts]
     targets = np.vstack(list(map(_converted, given, pieces)))
     if job.fourier:
         spectrum = transform(surface, targets)
         found = np.hstack([spectrum.real, spectrum.imag])
     else:
-        found = evaluate_layers(surface, targets, job.layers)
+        table = with_covariates(targets, np.vstack([table for _, table in parts]), covariates)
+        found = evaluate_layers(surface, np.hstack([targets, table]), job.layers)
     return np.hstack([np.vstack(given), in_precision(found, job.dtype)])
 
 

@@ -45,10 +45,10 @@ def _energy(surface: Surface, run: range) -> Floats:
 def transform(surface: Surface, frequencies: Floats) -> np.ndarray:
     """The integral of the model times exp(-2 pi i frequency . x), (frequencies, columns)."""
     record, frame, finite = surface.record, surface.record.frame, finite_rows(frequencies)
-    if frame.is_spherical or record.log or record.limits:
+    if frame.is_spherical or record.log or record.limits or record.report.covariates:
         raise InputError(
-            "A model that is geographic, or has log or limits, has no integral and no Fourier "
-            "transform. Fit it without those."
+            "A model that is geographic, or has log, limits or covariates, has no integral and no "
+            "Fourier transform. Fit it without those."
         )
     angular = 2 * math.pi * frequencies[finite]
     omega = angular @ np.linalg.inv(frame.matrix)

@@ -1,15 +1,15 @@
 """``Model``: a fitted interpolant."""
 
-import math
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import dask
 import numpy as np
 
-from rbfdask._base.arrays import Floats
+from rbfdask._base.arrays import Floats, Integers
 from rbfdask._base.checks import finite_number
 from rbfdask._base.crs import crs_of
 from rbfdask._base.errors import InputError
@@ -17,20 +17,21 @@ from rbfdask._base.locations import PathLike, locate
 from rbfdask._base.options import pick
 from rbfdask._base.report import Report
 from rbfdask._geometry.centres import Centres, read_run, runs_of
-from rbfdask._io.arrays import as_floats, column_names, with_axis
-from rbfdask._io.columns import geographic_order
+from rbfdask._io.arrays import as_floats, with_axis
 from rbfdask._model import integrals
 from rbfdask._model.grid import writing
+from rbfdask._model.grid.covariates import covariates_on
 from rbfdask._model.grid.mask import Mask
 from rbfdask._model.grid.nodes import Grid
 from rbfdask._model.grid.options import LayerOptions
 from rbfdask._model.grid.request import GridRequest
 from rbfdask._model.layers import quantities_of
-from rbfdask._model.quantities import NEEDS, quantity_at
 from rbfdask._model.surface import Surface
+from rbfdask._model.targets import as_targets, evaluate_table
 from rbfdask._runtime.choice import runtime_for
 from rbfdask._solvers.spline.pieces import kernel_coefficients
-from rbfdask._store.model_layout import ModelRecord, as_state, from_state, read_model, write_model
+from rbfdask._store.model_layout import as_state, from_state, read_model, write_model
+from rbfdask._store.model_record import ModelRecord
 from rbfdask._store.runs import running
 from rbfdask.kernels import Kernel
 from rbfdask.kernels._names import describe_kernel
@@ -99,6 +100,12 @@ class Model:
         return _read_only(alpha.reshape(centres.count, *record.value_shape))
 
     @property
+    def outliers(self) -> Integers:
+        """The input's rows that ``robust`` left out as blunders, counted from 0."""
+        table = self._record.outliers
+        return np.empty(0, dtype=np.int64) if table is None else table[:, 0].astype(np.int64)
+
+    @property
     def kernel(self) -> Kernel:
         """The kernel, with the scale that was used."""
         return self._record.kernel
@@ -140,13 +147,15 @@ class Model:
             f"residual {self.report.residual:.1e}>"
         )
 
-    def __call__(self, targets: Any) -> Any:
+    def __call__(self, targets: Any, *, covariates: Any = None) -> Any:
         """Evaluate the model.
 
         Parameters
         ----------
         targets : (..., d) array
             NumPy, pandas or Dask. A Dask array gives a lazy result, and a NaN or masked target NaN.
+        covariates : (...) or (..., k) array, optional
+            Their values at the targets, if the model has any.
 
         Returns
         -------
@@ -160,7 +169,7 @@ class Model:
         >>> model([[1, 1], [1.5, 0.5]]).round(6)
         array([3. , 3.5])
         """
-        return self._evaluate(targets, "value", self._record.value_shape)
+        return self._evaluate(targets, "value", self._record.value_shape, covariates)
 
     def gradient(self, targets: Any) -> Any:
         """Evaluate the gradient.
@@ -258,11 +267,11 @@ class Model:
         """
         return self._evaluate(targets, "power", ())
 
-    def std(self, targets: Any, smoothing: float = 0.0) -> Any:
+    def std(self, targets: Any, smoothing: float = 0.0, *, covariates: Any = None) -> Any:
         """Evaluate the standard deviation of the true surface about the model.
 
         This is ``power`` times each column's own factor, estimated from its values by restricted
-        maximum likelihood.
+        maximum likelihood. A local variance makes that factor follow the roughness nearby.
 
         Parameters
         ----------
@@ -270,6 +279,8 @@ class Model:
             NumPy, pandas or Dask. A Dask array gives a lazy result, and a NaN or masked target NaN.
         smoothing : float
             The noise of a new measurement, such as ``report.smoothing``, to include it.
+        covariates : (...) or (..., k) array, optional
+            Their values at the targets, if the model has any.
 
         Returns
         -------
@@ -285,7 +296,46 @@ class Model:
         """
         if finite_number("smoothing", smoothing) < 0:
             raise InputError(f"``smoothing`` must not be negative, as {smoothing!r} is.")
-        return self._evaluate(targets, "std", self._record.value_shape, float(smoothing))
+        shape = self._record.value_shape
+        return self._evaluate(targets, "std", shape, covariates, smoothing=float(smoothing))
+
+    def interval(
+        self, targets: Any, level: float = 0.95, *, covariates: Any = None
+    ) -> tuple[Any, Any]:
+        """Evaluate the interval in which a new measurement should fall, noise included.
+
+        With a local variance it follows the roughness nearby, and the spread of the errors that
+        were seen across gaps. Otherwise it takes the values for one Gaussian field.
+
+        Parameters
+        ----------
+        targets : (..., d) array
+            NumPy, pandas or Dask.
+        level : float
+            The share of measurements that it should hold.
+        covariates : (...) or (..., k) array, optional
+            Their values at the targets, if the model has any.
+
+        Returns
+        -------
+        low, high : arrays
+            Each shaped like the values at the targets.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import rbfdask
+        >>> x = np.linspace(0, 6, 200)
+        >>> noisy = np.sin(x) + np.random.default_rng(0).normal(0, 0.1, 200)
+        >>> low, high = rbfdask.fit(x, noisy, "auto").interval([np.pi / 2])
+        >>> bool(0.6 < low[0] < 1 < high[0] < 1.4)
+        True
+        """
+        if not 0 < finite_number("level", level) < 1:
+            raise InputError(f"``level`` must be between 0 and 1, such as 0.95, not {level!r}.")
+        shape = (*self._record.value_shape, 2)
+        ends = self._evaluate(targets, "interval", shape, covariates, level=float(level))
+        return ends[..., 0], ends[..., 1]
 
     def native_norm(self) -> Any:
         """Compute the root of ``alpha' A alpha``.
@@ -358,6 +408,7 @@ class Model:
         *,
         mask: Mask | None = None,
         dtype: Any = "float64",
+        covariates: Any = None,
     ) -> "xarray.Dataset":
         """Evaluate the model on a grid, lazily.
 
@@ -366,11 +417,14 @@ class Model:
         grid : Grid
             The nodes.
         layers : sequence of str
-            Add to each variable any of slope, laplacian, std, gradient, hessian and power.
+            Add to each variable any of slope, laplacian, std, gradient, hessian and power; or
+            lower and upper, the ends of the 95% interval.
         mask : Mask, optional
             What it leaves out is NaN.
         dtype : {"float64", "float32"}
             The precision of the result.
+        covariates : list or dict, optional
+            For each of the model's, a raster's path or an array shaped like the grid, (..., y, x).
 
         Returns
         -------
@@ -389,6 +443,7 @@ class Model:
         array([1., 3., 5.])
         """
         request = GridRequest.of(grid, mask, **pick(LayerOptions, locals()))
+        request = replace(request, covariates=covariates_on(self._record, grid, covariates))
         task = self._as_task(quantities_of(request.layers))
         return writing.lazy_dataset(self._surface, task, request)
 
@@ -402,6 +457,7 @@ class Model:
         dtype: Any = "float64",
         overwrite: bool = False,
         client: Any = None,
+        covariates: Any = None,
     ) -> None:
         """Write what ``grid`` gives, chunk by chunk, in bounded memory.
 
@@ -423,6 +479,8 @@ class Model:
             Replace what is at ``path``, once the new output is whole.
         client : distributed.Client, optional
             As for ``fit``. Its workers must see ``path``.
+        covariates : list or dict, optional
+            As for ``grid``.
 
         Examples
         --------
@@ -434,6 +492,7 @@ class Model:
         (3, 5)
         """
         request = GridRequest.of(grid, mask, locate(path).suffix, **pick(LayerOptions, locals()))
+        request = replace(request, covariates=covariates_on(self._record, grid, covariates))
         is_store = request.suffix is None
         with running(path, overwrite, is_store) as run, runtime_for(client) as runtime:
             writing.write_grid(runtime, self._surface, request, run)
@@ -470,53 +529,21 @@ class Model:
         )
 
     def _evaluate(
-        self, targets: Any, name: str, item_shape: tuple[int, ...], smoothing: float = 0.0
+        self,
+        targets: Any,
+        name: str,
+        item_shape: tuple[int, ...],
+        covariates: Any = None,
+        **options: float,
     ) -> Any:
-        evaluate, quantity = partial(quantity_at, name, smoothing), NEEDS[name]
-        if not (dask.is_dask_collection(targets) and hasattr(targets, "rechunk")):
-            array = with_axis(as_floats("targets", self._in_fitted_order(targets)), self.dimension)
-            flat = self._surface.on_threads(evaluate, array.reshape(-1, self.dimension), quantity)
-            return flat.reshape(array.shape[:-1] + item_shape)
-
-        from dask.array import blockwise
-
-        array = with_axis(targets, self.dimension)
-        leading = tuple(range(array.ndim - 1))
-        new_axes = dict(enumerate(item_shape, start=array.ndim))
-        return blockwise(
-            partial(_evaluate_block, evaluate, item_shape),
-            (*leading, *new_axes),
-            array,
-            (*leading, array.ndim - 1),
-            self._as_task((quantity,)),
-            None,
-            new_axes=new_axes,
-            concatenate=True,
-            meta=np.empty((0,) * (len(leading) + len(item_shape))),
-        )
-
-    def _in_fitted_order(self, targets: Any) -> Any:
-        """A data frame with the columns that the model was fitted to is read by name."""
-        fitted, given = self._record.coordinate_names, column_names(targets)
-        by_name = fitted and given and hasattr(targets, "columns") and set(fitted) <= set(given)
-        if not by_name and self.geographic and geographic_order(given) == [1, 0]:
-            return targets[list(given or ())[::-1]]
-        return targets[list(fitted or ())] if by_name else targets
+        needs_value = name in ("value", "interval") or (name == "std" and self._record.log)
+        table = as_targets(self._record, targets, covariates, needs_value)
+        return evaluate_table(self._surface, self._as_task, table, name, item_shape, options)
 
 
 def _read_only(array: Floats) -> Floats:
     array.flags.writeable = False
     return array
-
-
-def _evaluate_block(
-    evaluate: Callable[[Surface, Floats], Floats],
-    item_shape: tuple[int, ...],
-    block: Any,
-    surface: Surface,
-) -> Floats:
-    flat = as_floats("targets", block).reshape(math.prod(block.shape[:-1]), block.shape[-1])
-    return evaluate(surface, flat).reshape(block.shape[:-1] + item_shape)
 
 
 def load(path: PathLike) -> Model:

@@ -1,11 +1,13 @@
 """What a model gives at targets, in users' units: through its logarithm, limits and sphere."""
 
 import numpy as np
+from scipy.special import stdtrit
 
 from rbfdask._base.arrays import Floats
 from rbfdask._base.caches import unshared_property
 from rbfdask._geometry import sphere
-from rbfdask._model.surface import GRADIENT, HESSIAN, POWER, VALUE, Surface
+from rbfdask._model.surface import GRADIENT, HESSIAN, POWER, ROUGHNESS, VALUE, Surface
+from rbfdask._selection.assessment import half_width
 
 Limits = tuple[float, float] | None
 
@@ -18,6 +20,9 @@ NEEDS = {
     "gradient": GRADIENT,
     "hessian": HESSIAN,
     "power": POWER,
+    "lower": POWER,
+    "upper": POWER,
+    "interval": POWER,
 }
 
 
@@ -27,15 +32,22 @@ def restore_values(fitted: Floats, log: bool, limits: Limits) -> Floats:
     return np.clip(values, *limits) if limits else values
 
 
-def quantity_at(name: str, smoothing: float, surface: Surface, targets: Floats) -> Floats:
-    return getattr(Quantities(surface, targets, smoothing), name)
+def quantity_at(name: str, options: dict[str, float], surface: Surface, targets: Floats) -> Floats:
+    return getattr(Quantities(surface, targets, **options), name)
 
 
 class Quantities:
-    """Each is (targets, columns, ...), but for ``power``. No sum is made twice."""
+    """Each is (targets, columns, ...), but for ``power``. No sum is made twice.
 
-    def __init__(self, surface: Surface, targets: Floats, smoothing: float = 0.0) -> None:
+    Any covariates follow the coordinates in ``targets``.
+    """
+
+    def __init__(
+        self, surface: Surface, targets: Floats, smoothing: float = 0.0, level: float = 0.95
+    ) -> None:
         self._surface, self._record, self._smoothing = surface, surface.record, smoothing
+        self._level = level
+        targets, self._covariates = np.hsplit(targets, [len(surface.record.bounds)])
         self._is_spherical = surface.record.frame.is_spherical
         if self._is_spherical:
             targets = np.where(np.isfinite(targets), targets, np.nan)
@@ -77,19 +89,56 @@ class Quantities:
 
     @property
     def std(self) -> Floats:
-        """NaN if the points are too few to show any variance."""
+        fitted = self._deviation(self._smoothing)
+        return fitted * self._unlimited if self._record.log else fitted
+
+    @unshared_property
+    def interval(self) -> Floats:
+        """For a new measurement: (targets, columns, 2)."""
+        record = self._record
+        if record.quantiles is None:
+            widths = stdtrit(max(self._freedom, 1), (1 + self._level) / 2)
+        else:
+            widths = half_width(self._level, record.quantiles)
+        noise = (record.report.smoothing or 0.0) if record.noise is None else record.noise
+        ends = self._fitted[..., None] + (widths * self._deviation(noise))[..., None] * [-1, 1]
+        return restore_values(ends, record.log, record.limits)
+
+    @property
+    def lower(self) -> Floats:
+        return self.interval[..., 0]
+
+    @property
+    def upper(self) -> Floats:
+        return self.interval[..., 1]
+
+    @property
+    def _freedom(self) -> int:
+        report = self._record.report
+        return report.points_used - len(self._record.polynomials) - len(report.covariates)
+
+    def _deviation(self, smoothing: float) -> Floats:
+        """Of what was fitted. NaN if the points are too few to show any variance."""
         record = self._record
         assert record.deviations is not None
-        has_freedom = record.report.points_used > len(record.polynomials)
-        deviations = record.deviations if has_freedom else np.full(len(record.spreads), np.nan)
-        noise = self._smoothing**0.5 / record.power_unit if self._smoothing else 0.0
+        deviations = record.deviations if self._freedom > 0 else np.nan * record.spreads
+        noise = smoothing**0.5 / record.power_unit if smoothing else 0.0
         with np.errstate(invalid="ignore"):
-            fitted = np.hypot(self._framed_power, noise)[:, None] * deviations
-        return fitted * self._unlimited if record.log else fitted
+            return np.hypot(self._framed_power, noise)[:, None] * deviations * self._roughness
+
+    @unshared_property
+    def _roughness(self) -> Floats:
+        if self._record.roughness is None:
+            return np.ones(1)
+        return np.sqrt(self._surface.evaluate(self._targets, ROUGHNESS))
 
     @unshared_property
     def _fitted(self) -> Floats:
-        return self._surface.evaluate(self._targets, VALUE)
+        fitted = self._surface.evaluate(self._targets, VALUE)
+        if self._record.report.covariates:
+            covariates = np.where(np.isfinite(self._covariates), self._covariates, np.nan)
+            fitted += covariates @ self._record.slopes
+        return fitted
 
     @unshared_property
     def _framed_power(self) -> Floats:

@@ -18,21 +18,31 @@ from rbfdask._geometry.sphere import degrees_of
 from rbfdask._geometry.top_tree import LARGEST_TREE_DIMENSION
 from rbfdask._io.arrays import finite_rows
 from rbfdask._local.power import PowerFunction
+from rbfdask._local.roughness import Roughness
 from rbfdask._runtime.runtime import Handle, Runtime, Threads, single_threaded_blas
 from rbfdask._runtime.sharing import each_run_of, on_threads
 from rbfdask._solvers.spline.pieces import evaluate_pieces, first_knots
-from rbfdask._store.model_layout import ModelRecord
+from rbfdask._store.model_record import ModelRecord
 
 Made = TypeVar("Made")
 
 # What can be evaluated. The first three are the derivatives of orders 0, 1 and 2.
 VALUE, GRADIENT, HESSIAN, POWER = "value", "gradient", "hessian", "power"
+ROUGHNESS = "roughness"
 _ORDERS = {VALUE: 0, GRADIENT: 1, HESSIAN: 2}
 
 # Evaluation errs by less than this share of the values' spread, and a hundredth of tol.
 _ACCURACY = 1e-9
 # A local solve takes about as long as this many pairs of points.
 LOCAL_SOLVE_PAIRS = 1 << 16
+
+
+def refuse_derivatives(quantities: Collection[str]) -> None:
+    if {GRADIENT, HESSIAN} & set(quantities):
+        raise InputError(
+            "A model with covariates has no derivatives, as theirs are not known. Take "
+            "differences of its grid, or fit it without ``covariates``."
+        )
 
 
 class Surface:
@@ -60,6 +70,8 @@ class Surface:
                 "This model is in stored format 1, which lacks the smoothing and the variance that "
                 "its error depends on. Fit it again."
             )
+        if self.record.report.covariates:
+            refuse_derivatives(quantities)
 
     def prepared(self, quantities: Collection[str], runtime: Runtime | None = None) -> "Surface":
         """Ready to be shared, so that no task needs a pass over all the stored centres."""
@@ -92,6 +104,8 @@ class Surface:
             framed = record.frame(targets[rows])
             if quantity == POWER:
                 found = self._power()(framed, self._profile, record.kernel.min_degree)
+            elif quantity == ROUGHNESS:
+                found = self._roughness()(framed)
             else:
                 found = self._derivatives(framed, _ORDERS[quantity])
         if len(found) == len(targets):
@@ -109,7 +123,10 @@ class Surface:
         if len(targets) > 1024 and self.centres.count > CENTRES_AT_ONCE:
             with closing(Threads()) as runtime:
                 self._prepare([quantity], runtime)
-        return on_threads(partial(evaluate, self), targets, self.record.frame, pairs)
+        frame, dimension = self.record.frame, len(self.record.bounds)
+        return on_threads(
+            partial(evaluate, self), targets, lambda rows: frame(rows[:, :dimension]), pairs
+        )
 
     def places(self, framed: Floats) -> Floats:
         """Take points from the frame back to users' coordinates."""
@@ -148,6 +165,11 @@ class Surface:
         scheme = self._profile, self.record.polynomials, self.record.degree, self.centres
         prepare = partial(PowerFunction.prepare, each_run_of(self.centres, runtime), *scheme)
         return self._once("power", partial(prepare, self.record.frame.is_spherical))
+
+    def _roughness(self) -> Roughness:
+        assert self.record.roughness is not None
+        sites, squares = np.hsplit(self.record.roughness, [len(self.record.frame.origin)])
+        return self._once("roughness", partial(Roughness, sites, squares))
 
     def _first_knots(self) -> Floats:
         return self._once("knots", partial(first_knots, self.centres))

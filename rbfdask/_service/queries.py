@@ -39,6 +39,8 @@ class Queries:
             )
         surface = self.surface(*self._identity(query.model))
         layers = tuple(dict.fromkeys(query.layers))
+        if surface.record.report.covariates:
+            raise InputError("A query has no covariates, as this model needs. Submit a job.")
         record, dimension = surface.record, len(surface.record.bounds)
         given = as_floats("points", query.points) if query.points else np.empty((0, dimension))
         targets = with_axis(given, dimension, "points").reshape(-1, dimension)

@@ -91,6 +91,12 @@ def write_chunk(store: Location, variable: str, window: tuple[slice, ...], block
         array[(slice(None),) * (array.ndim - len(window)) + window] = block
 
 
+def read_chunk(store: Location, name: str, window: tuple[slice, ...]) -> Floats:
+    with reading(store):
+        array = zarr.open_array(**(store / name).for_zarr, mode="r", zarr_format=2)
+        return np.asarray(array[(slice(None),) * (array.ndim - len(window)) + window], np.float64)
+
+
 def note_masked_chunks(store: Location, count: int) -> None:
     """Record how many chunks were masked whole, so that their absence is not taken for damage."""
     with reaching(store):

@@ -2,7 +2,8 @@
 
 import math
 import uuid
-from dataclasses import asdict, dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 from functools import lru_cache
 from itertools import pairwise
 from typing import Any
@@ -13,14 +14,10 @@ from zarr.codecs import Crc32cCodec
 
 from rbfdask._base.arrays import Floats, Integers, join_columns, run_edges
 from rbfdask._base.codecs import refuse_pickles
-from rbfdask._base.crs import as_wkt
 from rbfdask._base.errors import InputError
 from rbfdask._base.locations import Location, locate
-from rbfdask._base.report import Report
-from rbfdask._geometry.centres import DERIVATIVES, Centres, HeldCentres, read_run, runs_of
+from rbfdask._geometry.centres import Centres, HeldCentres, read_run, runs_of
 from rbfdask._geometry.curve import curve_keys
-from rbfdask._geometry.frame import Frame
-from rbfdask._geometry.polynomials import Polynomials
 from rbfdask._store.formats import (
     MODEL,
     check_version,
@@ -29,8 +26,7 @@ from rbfdask._store.formats import (
     reaching,
     reading,
 )
-from rbfdask.kernels import Kernel
-from rbfdask.kernels._names import kernel_from_dict, kernel_to_dict
+from rbfdask._store.model_record import ModelRecord, as_attributes, from_attributes
 
 CHUNK_ROWS = 1 << 16
 # A model of up to this many points is read whole. A larger one is read as it is needed.
@@ -43,57 +39,6 @@ _ARRAYS = {
 }
 _CACHED_CHUNKS = 32
 _CHECKSUM_BYTES = 4
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class ModelRecord:
-    """All that a model is, but for its centres and their coefficients."""
-
-    kernel: Kernel
-    degree: int
-    frame: Frame
-    polynomials: Polynomials
-    polynomial_coefficients: Floats
-    # The rms of each column less its least-squares polynomial, to which ``tol`` is relative.
-    spreads: Floats
-    tol: float
-    bounds: tuple[tuple[float, float], ...]
-    value_shape: tuple[int, ...]
-    value_names: tuple[str, ...] | None
-    coordinate_names: tuple[str, ...] | None
-    report: Report
-    # A digest of the data and the options, by which a rerun knows its own result.
-    fingerprint: str
-    # What takes the power function in the frame to each column's standard deviation. Format 1 has
-    # none, and does not say whether it was smoothed.
-    deviations: Floats | None
-    is_smoothed: bool
-    # Whether the coefficients are those of a cubic spline's pieces, in place of alpha.
-    is_piecewise: bool
-    crs: str | None = None
-    # Whether the values' logarithms were fitted, and what the result is cut off at.
-    log: bool = False
-    limits: tuple[float, float] | None = None
-
-    @property
-    def column_names(self) -> tuple[str, ...]:
-        count = len(self.spreads)
-        unnamed = ["values"] if count == 1 else [f"values_{i + 1}" for i in range(count)]
-        return self.value_names or tuple(unnamed)
-
-    @property
-    def power_unit(self) -> float:
-        """What takes the power function from the frame to the kernel's own units."""
-        return math.sqrt(self.kernel._amplitude(self.frame.unit))
-
-    @property
-    def shapes(self) -> dict[str, tuple[int, ...]]:
-        """Of the arrays that are stored."""
-        count, columns = self.report.points_used, math.prod(self.value_shape)
-        return {
-            "points": (count, len(self.frame.origin)),
-            "coefficients": (count, columns * (DERIVATIVES if self.is_piecewise else 1)),
-        } | ({"smoothing": (count,)} if self.is_smoothed else {})
 
 
 @dataclass(frozen=True)
@@ -122,7 +67,7 @@ StoredTerms = StoredCentres  # its name in ``_released_pickles``
 
 def create_model(record: ModelRecord, store: Location) -> None:
     """A store for ``write_centres`` to fill, and ``complete_model`` to close."""
-    attributes = format_attributes(MODEL) | {"complete": False} | _describe(record)
+    attributes = format_attributes(MODEL) | {"complete": False} | as_attributes(record)
     with reaching(store):
         group = zarr.create_group(**store.for_zarr, zarr_format=3, attributes=attributes)
         for name, shape in record.shapes.items():
@@ -136,12 +81,21 @@ def create_model(record: ModelRecord, store: Location) -> None:
                 compressors=[Crc32cCodec()],
                 dimension_names=_ARRAYS[name],
             )
+        for name, table in record.tables.items():
+            group.create_array(
+                name,
+                data=table,
+                chunks=(max(min(len(table), CHUNK_ROWS), 1), table.shape[1]),
+                fill_value=np.nan,
+                compressors=[Crc32cCodec()],
+                dimension_names=(f"{name}_row", f"{name}_entry"),
+            )
 
 
-def write_centres(record: ModelRecord, store: Location, start: int, centres: HeldCentres) -> None:
+def write_centres(names: Iterable[str], store: Location, start: int, centres: HeldCentres) -> None:
     """Write whole chunks, from the row ``start`` on."""
     with reaching(store):
-        for name, table in zip(record.shapes, centres, strict=False):
+        for name, table in zip(names, centres, strict=False):
             array = zarr.open_array(**(store / name).for_zarr, mode="r+", zarr_format=3)
             array[start : start + len(table)] = table
 
@@ -157,7 +111,7 @@ def complete_model(store: Location) -> None:
 def write_model(record: ModelRecord, centres: Centres, store: Location) -> None:
     create_model(record, store)
     for run in runs_of(centres):
-        write_centres(record, store, run.start, read_run(centres, run))
+        write_centres(record.shapes, store, run.start, read_run(centres, run))
     complete_model(store)
 
 
@@ -166,7 +120,10 @@ def read_model(store: Location) -> tuple[ModelRecord, Centres]:
     if group.attrs.get("complete") is not True:
         raise InputError(f"{store} is an unfinished model: its writing stopped. Fit it again.")
     with reading(store):
-        record = _restore(dict(group.attrs))
+        tables: Any = group.attrs.get("tables", [])
+        record = from_attributes(
+            dict(group.attrs), {name: _read_table(group[name]) for name in tables}
+        )
         arrays: dict[str, Any] = {name: group[name] for name in record.shapes}
         _check_shapes(record, arrays)
         count = record.report.points_used
@@ -179,7 +136,7 @@ def read_model(store: Location) -> tuple[ModelRecord, Centres]:
 
 def as_state(record: ModelRecord, centres: Centres) -> dict[str, Any]:
     """The same layout for a pickle: the attributes, and the arrays or else where they are."""
-    state = format_attributes(MODEL) | _describe(record)
+    state = format_attributes(MODEL) | as_attributes(record) | record.tables
     if isinstance(centres, StoredCentres):
         where = {"address": centres.store.address, "chunk_rows": centres.chunk_rows}
         return state | {"store": where}
@@ -188,7 +145,7 @@ def as_state(record: ModelRecord, centres: Centres) -> dict[str, Any]:
 
 def from_state(state: dict[str, Any]) -> tuple[ModelRecord, Centres]:
     check_version("The pickle", MODEL, state["rbfdask_format_version"])
-    record = _restore(dict(state))
+    record = from_attributes(dict(state), {name: state[name] for name in state.get("tables", [])})
     count = record.report.points_used
     if where := state.get("store"):
         identity = record.fingerprint, record.report.seconds
@@ -235,6 +192,13 @@ def _read_rows(group: Any, rows: slice) -> HeldCentres:
     return centres
 
 
+def _read_table(array: Any) -> Floats:
+    refuse_pickles(array, "The model")
+    if not np.isfinite(table := np.asarray(array[...], np.float64)).all():
+        raise ValueError("a chunk is missing")
+    return table
+
+
 def _identity(group: Any) -> tuple[str, float]:
     return group.attrs.get("fingerprint"), group.attrs.get("report", {}).get("seconds")
 
@@ -245,84 +209,6 @@ def _check_chunks(folder: Location, array: Any) -> None:
     least = 8 * math.prod(array.chunks) + _CHECKSUM_BYTES if is_plain else 1
     if sum(size >= least for size in folder.files().values()) < array.nchunks:
         raise ValueError("a chunk is missing or short")
-
-
-def _describe(record: ModelRecord) -> dict[str, Any]:
-    frame, polynomials = record.frame, record.polynomials
-    return {
-        "kernel": kernel_to_dict(record.kernel),
-        "frame": {
-            "origin": frame.origin.tolist(),
-            "matrix": frame.matrix.tolist(),
-            "corner": frame.corner.tolist(),
-            "unit": frame.unit,
-            "spherical": frame.is_spherical,
-        },
-        "polynomial": {
-            "degree": record.degree,
-            "centre": polynomials.centre.tolist(),
-            "axes": polynomials.axes.tolist(),
-            "exponents": polynomials.exponents.tolist(),
-            "coefficients": record.polynomial_coefficients.tolist(),
-        },
-        "spreads": record.spreads.tolist(),
-        "tol": record.tol,
-        "bounds": record.bounds,
-        "value_shape": record.value_shape,
-        "value_names": record.value_names,
-        "coordinate_names": record.coordinate_names,
-        "report": asdict(record.report),
-        "fingerprint": record.fingerprint,
-        "deviations": None if record.deviations is None else record.deviations.tolist(),
-        "smoothed": record.is_smoothed,
-        "piecewise": record.is_piecewise,
-        "crs": record.crs,
-        "log": record.log,
-        "limits": record.limits and [end if math.isfinite(end) else None for end in record.limits],
-    }
-
-
-def _restore(attributes: dict[str, Any]) -> ModelRecord:
-    def floats(nested: Any) -> Floats:
-        return np.array(nested, dtype=np.float64)
-
-    def names(key: str) -> tuple[str, ...] | None:
-        return None if attributes[key] is None else tuple(attributes[key])
-
-    if attributes["rbfdask_format_version"] == 1:
-        attributes |= {"deviations": None, "smoothed": False, "piecewise": False}
-    if attributes["rbfdask_format_version"] <= 2:
-        frame = attributes["frame"] | {"spherical": False}
-        attributes |= {"frame": frame, "crs": None, "log": False, "limits": None}
-    low, high = attributes["limits"] or (None, None)
-    limits = -math.inf if low is None else float(low), math.inf if high is None else float(high)
-    frame, polynomial = attributes["frame"], attributes["polynomial"]
-    origin, matrix, corner = (floats(frame[key]) for key in ("origin", "matrix", "corner"))
-    axes, terms = floats(polynomial["axes"]), len(polynomial["exponents"])
-    exponents = np.array(polynomial["exponents"], dtype=np.int64).reshape(terms, axes.shape[1])
-    return ModelRecord(
-        kernel=kernel_from_dict(attributes["kernel"]),
-        degree=polynomial["degree"],
-        frame=Frame(origin, matrix, corner, frame["unit"], frame["spherical"]),
-        polynomials=Polynomials(floats(polynomial["centre"]), axes, exponents),
-        polynomial_coefficients=floats(polynomial["coefficients"]).reshape(
-            terms, len(attributes["spreads"])
-        ),
-        spreads=floats(attributes["spreads"]),
-        tol=attributes["tol"],
-        bounds=tuple((low, high) for low, high in attributes["bounds"]),
-        value_shape=tuple(attributes["value_shape"]),
-        value_names=names("value_names"),
-        coordinate_names=names("coordinate_names"),
-        report=Report(**attributes["report"]),
-        fingerprint=attributes["fingerprint"],
-        deviations=None if attributes["deviations"] is None else floats(attributes["deviations"]),
-        is_smoothed=attributes["smoothed"],
-        is_piecewise=attributes["piecewise"],
-        crs=as_wkt(attributes["crs"]),
-        log=attributes["log"],
-        limits=attributes["limits"] and limits,
-    )
 
 
 def _check_shapes(record: ModelRecord, arrays: dict[str, Any]) -> None:

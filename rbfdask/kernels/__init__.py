@@ -10,6 +10,7 @@ from rbfdask.kernels._families import (
 )
 from rbfdask.kernels._radial import Radial
 from rbfdask.kernels._splines import BSpline, KnotSpline
+from rbfdask.kernels._sums import Sum
 
 __all__ = [
     "BSpline",
@@ -20,5 +21,6 @@ __all__ = [
     "Polyharmonic",
     "Radial",
     "Sobolev",
+    "Sum",
     "Wendland",
 ]

@@ -1,4 +1,4 @@
-"""Functions of a displacement that are not radial: B-spline kernels, and any kernel's derivatives.
+"""Functions of a displacement in several terms: B-splines, sums, and any kernel's derivatives.
 
 Each is a sum of *terms*, a monomial times a radial profile about some centre. A derivative of such
 a sum is another. Different sums may stand for one function in different *zones* of distance.
@@ -41,14 +41,14 @@ class Term(NamedTuple):
     powers: tuple[int, ...]
 
 
-Sum = tuple[tuple[Term, float], ...]
+Terms = tuple[tuple[Term, float], ...]
 
 
 class Zone(NamedTuple):
     """A shell from beyond the squared distance ``start`` to the next zone."""
 
     start: float
-    terms: Sum
+    terms: Terms
 
 
 @dataclass(frozen=True)
@@ -56,8 +56,8 @@ class Composite:
     """A sum of shifted profiles, with the same interface as a ``Profile``."""
 
     zones: tuple[Zone, ...]
-    # The function is made from this by a stencil of this radius and this sum of |weights|.
-    base: Profile
+    # The function is made from these by a stencil of this radius and this sum of |weights|.
+    bases: tuple[Profile, ...]
     radius: float = 0.0
     weight: float = 1.0
     # Whether it is unchanged when any axis is reflected, and when any two are exchanged.
@@ -76,15 +76,15 @@ class Composite:
 
     @property
     def support(self) -> float:
-        """The distance up to which it meets no edge of the base's support."""
-        return self.base.support - self.radius
+        """The distance up to which it meets no edge of a base's support."""
+        return min(base.support for base in self.bases) - self.radius
 
     @property
     def cusp(self) -> float:
-        return self.base.cusp
+        return min(base.cusp for base in self.bases)
 
     def reach(self, negligible: float) -> float:
-        return self.base.reach(negligible / self.weight) + self.radius
+        return max(base.reach(negligible / self.weight) for base in self.bases) + self.radius
 
     def __call__(self, squared_distances: ArrayLike) -> Floats:
         """Along the first axis, which is enough for estimates."""
@@ -124,7 +124,7 @@ class Composite:
 AnyProfile = Profile | Composite
 
 
-def collect(terms: Iterable[tuple[Term, float]]) -> Sum:
+def collect(terms: Iterable[tuple[Term, float]]) -> Terms:
     factors: dict[Term, float] = defaultdict(float)
     for term, factor in terms:
         factors[term] += factor
@@ -136,7 +136,7 @@ def centred(profile: Profile, centre: Iterable[float]) -> Term:
     return Term(profile, place, (0,) * len(place))
 
 
-def differentiate(terms: Sum, direction: Iterable[float]) -> Sum:
+def differentiate(terms: Terms, direction: Iterable[float]) -> Terms:
     def changed(powers: tuple[int, ...], axis: int, by: int) -> tuple[int, ...]:
         return (*powers[:axis], powers[axis] + by, *powers[axis + 1 :])
 
@@ -157,7 +157,7 @@ def derivative_of(profile: AnyProfile, dimension: int, axes: tuple[int, ...]) ->
     if not axes:
         return profile
     if isinstance(profile, Profile):
-        profile = Composite((Zone(-1.0, ((centred(profile, [0] * dimension), 1.0),)),), profile)
+        profile = Composite((Zone(-1.0, ((centred(profile, [0] * dimension), 1.0),)),), (profile,))
     zones = profile.zones
     for direction in np.eye(dimension)[list(axes)].tolist():
         zones = tuple(Zone(start, differentiate(terms, direction)) for start, terms in zones)

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.special import expit, roots_jacobi
 
 from rbfdask._base.arrays import Floats
-from rbfdask.kernels._composite import Composite, Sum, Zone, centred, collect, differentiate
+from rbfdask.kernels._composite import Composite, Terms, Zone, centred, collect, differentiate
 from rbfdask.kernels._profile import EXPONENTIAL, GAUSSIAN, TABLE, Profile
 from rbfdask.kernels._stencils import Stencil
 from rbfdask.kernels._tables import Table, tabulate
@@ -33,7 +33,7 @@ def differenced(base: Profile, stencil: Stencil) -> Composite:
     swaps = np.roll(identity, 1, axis=0), np.vstack([identity[1::-1], identity[2:]])
     return Composite(
         tuple(_zones(base, stencil)),
-        base,
+        (base,),
         stencil.radius,
         float(np.abs(stencil.weights).sum()),
         is_mirrored=all(map(stencil.is_unchanged_by, mirrors)),
@@ -48,7 +48,9 @@ def _zones(base: Profile, stencil: Stencil) -> list[Zone]:
     widest = 4 * base.scale if base.form in (GAUSSIAN, EXPONENTIAL, TABLE) else math.inf
     distances = radius * np.append(0.0, 2.0 ** np.arange(0, 14, 0.25))
     clearances = np.minimum(np.hypot(distances, core), widest) / radius
-    peak = np.abs(Composite((plain,), base).at(np.vstack([stencil.offsets, 0 * stencil.offsets])))
+    peak = np.abs(
+        Composite((plain,), (base,)).at(np.vstack([stencil.offsets, 0 * stencil.offsets]))
+    )
     sizes = np.abs(base((distances + radius) ** 2)) * np.abs(stencil.weights).sum()
     is_lossy = sizes > _LOSS * peak.max()
     is_smooth = (clearances >= _NEAREST) & (is_lossy | (distances >= _FARTHEST * radius))
@@ -72,18 +74,18 @@ def _zones(base: Profile, stencil: Stencil) -> list[Zone]:
     return zones
 
 
-def _plain_sum(profile: Profile, stencil: Stencil) -> Sum:
+def _plain_sum(profile: Profile, stencil: Stencil) -> Terms:
     pairs = zip(stencil.offsets, stencil.weights.tolist(), strict=True)
     return collect((centred(profile, offset), weight) for offset, weight in pairs)
 
 
-def _remainder_sum(base: Profile, stencil: Stencil, count: int) -> Sum:
+def _remainder_sum(base: Profile, stencil: Stencil, count: int) -> Terms:
     order, is_even = stencil.order, stencil.is_even
     nodes, shares = _gauss_rule(order, count, is_even)
     used = stencil.half() if is_even else stencil
     terms = []
     for offset, weight in zip(used.offsets, used.weights.tolist(), strict=True):
-        derivative: Sum = ((centred(base, 0 * offset), weight),)
+        derivative: Terms = ((centred(base, 0 * offset), weight),)
         for _ in range(order):
             derivative = differentiate(derivative, (-offset).tolist())
         terms += [

@@ -5,6 +5,7 @@ import math
 import sys
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, fields, replace
+from numbers import Real
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -38,7 +39,8 @@ _LEAST_NU = 0.1
 class Kernel(ABC):
     """A function of the step between two points: in kriging, the covariance.
 
-    Kernels are immutable and compare by value. For a function of your own, use ``Radial``.
+    Kernels are immutable and compare by value. ``+`` and ``*`` make a ``Sum`` of them. For a
+    function of your own, use ``Radial``.
 
     Examples
     --------
@@ -70,6 +72,18 @@ class Kernel(ABC):
 
     @abstractmethod
     def __call__(self, r: ArrayLike, /) -> Floats: ...
+
+    def __add__(self, other: "Kernel") -> "Kernel":
+        from rbfdask.kernels._sums import Sum
+
+        return Sum(((1.0, self), (1.0, other))) if isinstance(other, Kernel) else NotImplemented
+
+    def __mul__(self, weight: float) -> "Kernel":
+        from rbfdask.kernels._sums import Sum
+
+        return Sum(((weight, self),)) if isinstance(weight, Real) else NotImplemented
+
+    __rmul__ = __mul__
 
     @property
     def _cusp(self) -> float:

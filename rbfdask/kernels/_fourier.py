@@ -14,6 +14,7 @@ from rbfdask.kernels._families import Gaussian, Kernel, Multiquadric, Polyharmon
 from rbfdask.kernels._names import describe_kernel
 from rbfdask.kernels._profile import Profile
 from rbfdask.kernels._splines import BSpline
+from rbfdask.kernels._sums import Sum
 
 # Gauss's rule of this many nodes follows a wave of this many radians to rounding.
 _NODES, _RADIANS = 32, 24.0
@@ -22,6 +23,8 @@ _MOST_PANELS = 1 << 16
 
 def fourier_transform(kernel: Kernel, omega: Floats) -> Floats:
     """At angular frequencies (m, d). Raises where there is no transform."""
+    if isinstance(kernel, Sum):
+        return np.sum([w * fourier_transform(term, omega) for w, term in kernel.terms], axis=0)
     dimension, lengths = omega.shape[1], np.linalg.norm(omega, axis=1)
     base = kernel.base if isinstance(kernel, BSpline) else kernel
     stencil = kernel._spaced(dimension, 1.0) if isinstance(kernel, BSpline) else None

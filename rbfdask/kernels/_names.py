@@ -2,7 +2,7 @@
 
 import ast
 import inspect
-from typing import Any
+from typing import Any, cast
 
 from rbfdask._base.checks import one_of
 from rbfdask._base.errors import InputError
@@ -17,6 +17,7 @@ from rbfdask.kernels._families import (
 )
 from rbfdask.kernels._radial import Radial
 from rbfdask.kernels._splines import BSpline
+from rbfdask.kernels._sums import Sum
 
 NAMED_KERNELS: dict[str, Kernel] = {
     "linear": Polyharmonic(1),
@@ -42,8 +43,9 @@ _FAMILIES: dict[str, type[Kernel]] = {
     "multiquadric": Multiquadric,
     "bspline": BSpline,
     "radial": Radial,
+    "sum": Sum,
 }
-_WRITABLE = {name: kind for name, kind in _FAMILIES.items() if kind is not Radial} | {
+_WRITABLE = {name: kind for name, kind in _FAMILIES.items() if kind not in (Radial, Sum)} | {
     "matern": Sobolev
 }
 _LONGEST_TEXT = 20_000
@@ -53,6 +55,10 @@ def choose_kernel(kernel: Any, dimension: int) -> Kernel:
     """The kernel given, written or made from a function of r; else the dimension's default."""
     if kernel is None:
         kernel = {1: "cubic", 2: "thin_plate_spline"}.get(dimension, "linear")
+    if isinstance(kernel, str) and kernel == "auto":
+        raise InputError(
+            "The kernel 'auto' is chosen from values, and here there are none. Name one."
+        )
     if isinstance(kernel, type) and issubclass(kernel, Kernel):
         raise InputError(f"kernel must be an instance, such as {kernel.__name__}(...).")
     if not isinstance(kernel, Kernel):
@@ -64,9 +70,11 @@ def choose_kernel(kernel: Any, dimension: int) -> Kernel:
 
 def read_kernel(text: object, dimension: int) -> Kernel:
     """The dimension only fills in defaults."""
-    if isinstance(text, str) and "(" in text:
+    if isinstance(text, str) and set(text) & set("(+*"):
         try:
             return _build(_parse(text), dimension)
+        except RecursionError:
+            raise _unreadable(text) from None
         except InputError as error:  # its parameters, such as a spacing, are not options
             raise InputError(str(error)) from None
     return _named(text, dimension)
@@ -93,6 +101,9 @@ def describe_kernel(kernel: Kernel) -> str:
             return describe_kernel(value)
         return f"{value:g}" if isinstance(value, float) else str(value)
 
+    if isinstance(kernel, Sum):
+        terms = (describe_kernel(k) if w == 1 else f"{w:g} * {shown(k)}" for w, k in kernel.terms)
+        return " + ".join(terms)
     if isinstance(kernel, Polyharmonic):
         for name, named in NAMED_KERNELS.items():
             if named == kernel:
@@ -105,11 +116,15 @@ def describe_kernel(kernel: Kernel) -> str:
 
 
 def kernel_to_dict(kernel: Kernel) -> dict[str, Any]:
+    if isinstance(kernel, Sum):
+        return {"family": "sum", "terms": [[w, kernel_to_dict(k)] for w, k in kernel.terms]}
     data = {k: kernel_to_dict(v) if k == "base" else v for k, v in kernel._as_data().items()}
     return {"family": _family(kernel), **data}
 
 
 def kernel_from_dict(description: dict[str, Any]) -> Kernel:
+    if description["family"] == "sum":
+        return Sum(tuple((w, kernel_from_dict(k)) for w, k in description["terms"]))
     data = {k: kernel_from_dict(v) if k == "base" else v for k, v in description.items()}
     return _FAMILIES[str(data.pop("family"))]._from_data(data)
 
@@ -142,6 +157,10 @@ def _build(node: ast.expr, dimension: int) -> Kernel:
             return NAMED_KERNELS.get(part.id, part.id)
         return ast.literal_eval(part)
 
+    if isinstance(node, ast.BinOp):
+        return _combined(node, dimension)
+    if isinstance(node, ast.Name):
+        return _named(node.id, dimension)
     if not (isinstance(node, ast.Call) and isinstance(node.func, ast.Name)):
         raise _unreadable(ast.unparse(node))
     kind = _WRITABLE[one_of("A kernel with parameters", node.func.id, _WRITABLE)]
@@ -161,8 +180,17 @@ def _build(node: ast.expr, dimension: int) -> Kernel:
     return kind(**given)
 
 
+def _combined(node: ast.BinOp, dimension: int) -> Kernel:
+    if isinstance(node.op, ast.Add):
+        return _build(node.left, dimension) + _build(node.right, dimension)
+    for weight, kernel in ((node.left, node.right), (node.right, node.left)):
+        if isinstance(node.op, ast.Mult) and isinstance(weight, ast.Constant):
+            return Sum(((cast(float, weight.value), _build(kernel, dimension)),))
+    raise _unreadable(ast.unparse(node))
+
+
 def _unreadable(text: str) -> InputError:
     return InputError(
         f"{text[:200]!r} is not a kernel. Write a name, or a family with its parameters such as "
-        "sobolev(nu=2.5, scale=100)."
+        "sobolev(nu=2.5, scale=100). These may be added, and multiplied by positive numbers."
     )

@@ -59,6 +59,7 @@ def test_one_fault_from_python_a_command_and_a_job():
 def test_only_the_commands_own_code_spells_out_a_flag():
     # These are reached only through commands that have the flags that they name.
     of_commands = {"_cli", "_service", "spelling.py", "choice.py", "inspection.py", "assessment.py"}
+    of_commands.add("summary.py")
     found = []
     for path in (REPOSITORY / "rbfdask").rglob("*.py"):
         if of_commands.isdisjoint(path.relative_to(REPOSITORY).parts):

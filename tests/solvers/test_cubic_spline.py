@@ -54,7 +54,8 @@ def test_smoothing_over_many_tiles_and_chunks(
             targets[:, None]
         )
     else:
-        expected = make_smoothing_spline(x, values, 1 / each, lam=1 / 12)(targets)
+        splines = [make_smoothing_spline(x, column, 1 / each, lam=1 / 12) for column in values.T]
+        expected = np.column_stack([spline(targets) for spline in splines])
     np.testing.assert_allclose(model(targets), expected, atol=1e-5)
 
 

@@ -24,6 +24,7 @@ from rbfdask._fit.ingest.rows import (
     weights_of,
 )
 from rbfdask._io.arrays import as_floats, check_shapes, column_names, precision_of
+from rbfdask._io.covariates import with_covariates
 from rbfdask._io.opening import Piece, in_batches
 from rbfdask._io.points import PointFiles, read_rows
 from rbfdask._io.table import ROWS_PER_PART
@@ -44,13 +45,24 @@ class Source:
     value_names: tuple[str, ...] | None
     # None if it is given for each point.
     smoothing: float | None
+    is_weighted: bool = False
+    # Their columns follow the values' in the rows.
+    covariate_names: tuple[str, ...] = ()
 
     @property
     def columns(self) -> int:
         return math.prod(self.value_shape)
 
+    @property
+    def all_columns(self) -> int:
+        return self.columns + len(self.covariate_names)
 
-def source_of_arrays(points: Any, values: Any, smoothing: Any, weights: Any = None) -> Source:
+
+def source_of_arrays(
+    points: Any, values: Any, smoothing: Any, weights: Any = None, covariates: Any = None
+) -> Source:
+    if covariates is not None:
+        return _with_covariates(points, values, smoothing, weights, covariates)
     if not _is_lazy(smoothing):
         smoothing = check_smoothing(smoothing)
     if weights is not None:
@@ -92,7 +104,7 @@ def source_of_files(files: PointFiles, smoothing: float | str) -> Source:
         check_weighable(smoothing)
     batches = PerTile(in_batches(files.pieces))
     return Source(
-        load=lambda _: (_read_files, batches, files.dimension, files.weighing, smoothing),
+        load=lambda _: (_read_files, batches, files.without_pieces(), smoothing),
         rows=sum(piece.part.rows for piece in files.pieces),
         rows_are_estimated=True,
         dimension=files.dimension,
@@ -100,6 +112,8 @@ def source_of_files(files: PointFiles, smoothing: float | str) -> Source:
         coordinate_names=files.coordinate_names,
         value_names=files.names,
         smoothing=smoothing,
+        is_weighted=files.weighing is not None,
+        covariate_names=tuple(each.name for each in files.covariates),
     )
 
 
@@ -109,6 +123,35 @@ def split_weights(table: Floats, weighing: str | None) -> tuple[Floats, Floats |
         return table, None
     last = table[:, -1]
     return table[:, :-1], last if weighing == "weights" else weights_of(last)
+
+
+def _with_covariates(
+    points: Any, values: Any, smoothing: Any, weights: Any, covariates: Any
+) -> Source:
+    given = {"points": points, "values": values, "covariates": covariates}
+    named = _with_frames_joined(given | {"weights": weights, "smoothing": smoothing})
+    first, second = (as_array(name, named[name]) for name in ("values", "covariates"))
+    if (
+        not first.ndim
+        or second.ndim not in (1, 2)
+        or len(second) != len(first)
+        or 0 in second.shape
+    ):
+        raise InputError(
+            f"``covariates`` must have a row for each point, and so the shape (n,) or (n, k). They "
+            f"have {second.shape}, and the values {first.shape}."
+        )
+    tables = [each.reshape(len(each), math.prod(each.shape[1:])) for each in (first, second)]
+    source = source_of_arrays(
+        named["points"], np.concatenate(tables, axis=1), named["smoothing"], named["weights"]
+    )
+    numbered = tuple(f"covariate_{number + 1}" for number in range(tables[1].shape[1]))
+    return replace(
+        source,
+        value_shape=first.shape[1:],
+        value_names=column_names(values),
+        covariate_names=column_names(covariates) or numbered,
+    )
 
 
 def _weighted(points: Any, values: Any, smoothing: Any, weights: Any) -> Source:
@@ -125,7 +168,7 @@ def _weighted(points: Any, values: Any, smoothing: Any, weights: Any) -> Source:
         else variances_of(weights)
     )
     source = source_of_arrays(named["points"], named["values"], factor * variances)
-    return replace(source, smoothing=factor)
+    return replace(source, smoothing=factor, is_weighted=True)
 
 
 def _is_lazy(data: Any) -> bool:
@@ -207,10 +250,9 @@ def _load_arrays(
     return as_rows, *map(handles, arrays), precision
 
 
-def _read_files(
-    pieces: Sequence[Piece], dimension: int, weighing: str | None, smoothing: float
-) -> Rows:
-    points, table = read_rows(pieces, dimension)
-    values, weights = split_weights(table, weighing)
+def _read_files(pieces: Sequence[Piece], files: PointFiles, smoothing: float) -> Rows:
+    points, table = read_rows(pieces, files.dimension)
+    values, weights = split_weights(table, files.weighing)
+    values = with_covariates(points, values, files.covariates)
     diagonal = smoothing if weights is None else smoothing * variances_of(weights)
     return as_rows(points, values, diagonal, precision_of(points))

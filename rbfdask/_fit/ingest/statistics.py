@@ -1,7 +1,7 @@
 """The first passes over the rows: dropping what is missing, counting, bounding and digesting."""
 
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -43,7 +43,7 @@ class _Tally(NamedTuple):
     kept: int
     precision: float
     box: tuple[Floats, Floats] | None
-    largest_values: Floats
+    value_ranges: Floats
     largest_smoothing: float
     checksum: int
     markers: MarkerCounts
@@ -64,11 +64,19 @@ class InputStatistics:
     given: int
     box: tuple[Floats, Floats]
     precision: float
-    largest_values: Floats
+    # The least and the greatest of each column, as fitted: (2, columns), with any covariates last.
+    value_ranges: Floats
     largest_smoothing: float
     markers: MarkerCounts
+    covariate_names: tuple[str, ...]
     # The rows that reducing blocks has removed.
     blocked: int = 0
+    # For each blunder removed: its row's number, its place, its values, and those expected there.
+    outliers: Floats | None = None
+
+    @property
+    def largest_values(self) -> Floats:
+        return np.where(np.isfinite(self.value_ranges), np.abs(self.value_ranges), 0.0).max(axis=0)
 
     @property
     def kept(self) -> int:
@@ -84,8 +92,9 @@ def read_statistics(
 ) -> InputStatistics:
     """Read all the rows. Without ``keep``, they are only counted."""
     log, geographic = (settings.log, settings.geographic) if settings else (False, False)
+    logged = source.columns if log else 0
     batches, handles = runtime.map_tiles_in_parts(
-        2, _clean, keep, log, geographic, *source.load(runtime)
+        2, _clean, keep, logged, geographic, *source.load(runtime)
     )
     tallies: list[_Tally] = runtime.gather_with_progress(Stage.READING, handles)
     offsets = np.cumsum([0] + [tally.given for tally in tallies]).tolist()
@@ -104,10 +113,19 @@ def read_statistics(
         given=offsets[-1],
         box=box,
         precision=max(tally.precision for tally in tallies),
-        largest_values=np.max([tally.largest_values for tally in tallies], axis=0),
+        value_ranges=joined_ranges([tally.value_ranges for tally in tallies]),
         largest_smoothing=max(tally.largest_smoothing for tally in tallies),
         markers=MarkerCounts.joined([tally.markers for tally in tallies]),
+        covariate_names=source.covariate_names,
     )
+
+
+def ranges_of(values: Floats) -> Floats:
+    return np.array([[x.min(initial=np.inf), x.max(initial=-np.inf)] for x in values.T]).T
+
+
+def joined_ranges(ranges: Sequence[Floats]) -> Floats:
+    return np.array([np.min(ranges, axis=0)[0], np.max(ranges, axis=0)[1]])
 
 
 def digest_rows(runtime: Runtime, statistics: InputStatistics) -> str:
@@ -143,7 +161,7 @@ def find_frame(
 
 
 def _clean(
-    keep: bool, log: bool, geographic: bool, read: Callable[..., Rows], *args: Any
+    keep: bool, logged: int, geographic: bool, read: Callable[..., Rows], *args: Any
 ) -> tuple[Batch | None, _Tally]:
     rows = read(*args)
     given = len(rows.points)
@@ -151,13 +169,14 @@ def _clean(
     if not finite.all():
         batch = batch.select(np.flatnonzero(finite))
     kept, markers, longitudes = len(batch.numbers), MarkerCounts.of(batch.values), None
-    if log:
-        batch = batch._replace(values=_logarithms(batch.values))
+    if logged:
+        values, covariates = np.hsplit(batch.values, [logged])
+        batch = batch._replace(values=np.hstack([_logarithms(values), covariates]))
     if geographic and kept:
         turns = np.array([sphere.wrapped(batch.points[:, 0], west) for west in (-180.0, 0.0)])
         longitudes = np.array([turns.min(axis=1), turns.max(axis=1)])
     box = bounding_box(batch.points) if kept else None
-    largest = np.abs(batch.values).max(axis=0, initial=0.0), batch.smoothing.max(initial=0.0)
+    largest = ranges_of(batch.values), batch.smoothing.max(initial=0.0)
     tally = _Tally(
         given, kept, rows.precision, box, *largest, batch.checksum(), markers, longitudes
     )

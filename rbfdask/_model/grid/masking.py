@@ -20,7 +20,7 @@ from rbfdask._model.grid.mask import Mask
 from rbfdask._model.surface import Surface
 from rbfdask._runtime.runtime import Runtime
 from rbfdask._runtime.sharing import each_run_of
-from rbfdask._store.model_layout import ModelRecord
+from rbfdask._store.model_record import ModelRecord
 
 _POINTS_PER_BOX = 1 << 13
 _FACES_AT_ONCE = 16
@@ -65,8 +65,19 @@ def conditions_of(mask: Mask | None, surface: Surface, runtime: Runtime | None) 
         conditions.append(_InHull(_faces(vertices, frame), 1e3 * slack))
     if mask.distance:
         reach = sphere.chord(mask.distance) if frame.is_spherical else mask.distance
-        conditions.append(_Near(np.vstack(each_run(_boxes, frame)), reach + slack))
+        metric = np.eye(len(frame.origin))
+        conditions.append(_Near(np.vstack(each_run(_boxes, frame, metric)), reach + slack, metric))
     return conditions
+
+
+def within_reach(surface: Surface, runtime: Runtime | None) -> list[Condition]:
+    """Keep the nodes about which the data say something, in the kernel's own distances."""
+    if (reach := surface.record.reach) is None:
+        return []
+    frame = surface.record.frame
+    metric = np.eye(3) if frame.is_spherical else frame.matrix
+    boxes = each_run_of(surface.centres, runtime)(_boxes, frame, metric)
+    return [_Near(np.vstack(boxes), reach, metric)]
 
 
 def check_mask(mask: Any, dimension: int) -> None:
@@ -82,18 +93,21 @@ class _Near(NamedTuple):
     # The low and the high corner around each run of points.
     boxes: Floats
     reach: float
+    # Distances, and the boxes, are taken after this matrix.
+    metric: Floats
 
     def may_hold(self, patch: Patch) -> bool:
-        return bool(self._gaps(patch).min() <= self.reach + patch.radius)
+        return bool(self._gaps(patch).min() <= self.reach)
 
     def holds(self, surface: Surface, patch: Patch, targets: Floats) -> Flags:
         frame, centres = surface.record.frame, surface.centres
-        places, kept = frame.in_space(targets), np.zeros(len(targets), dtype=bool)
+        places, kept = frame.in_space(targets) @ self.metric.T, np.zeros(len(targets), dtype=bool)
         gaps, (low, high) = self._gaps(patch), bounding_box(places)
-        near = [box for box in np.argsort(gaps) if gaps[box] <= self.reach + patch.radius]
+        near = [box for box in np.argsort(gaps) if gaps[box] <= self.reach]
         for group in np.array_split(near, range(32, len(near), 32)) if near else ():
             rows = (np.sort(group)[:, None] * _POINTS_PER_BOX + np.arange(_POINTS_PER_BOX)).ravel()
             points = frame.back_in_space(centres.take(rows[rows < centres.count]).points)
+            points = points @ self.metric.T
             points = points[((points >= low - self.reach) & (points <= high + self.reach)).all(1)]
             if len(points):
                 open_rows, bound = np.flatnonzero(~kept), self.reach * (1 + 1e-9)
@@ -104,8 +118,12 @@ class _Near(NamedTuple):
         return kept
 
     def _gaps(self, patch: Patch) -> Floats:
-        nearest = np.clip(patch.centre, self.boxes[:, 0], self.boxes[:, 1])
-        return np.linalg.norm(nearest - patch.centre, axis=1)
+        """How far each box is from the patch, at the least."""
+        centre = self.metric @ patch.centre
+        nearest = np.clip(centre, self.boxes[:, 0], self.boxes[:, 1])
+        return (
+            np.linalg.norm(nearest - centre, axis=1) - np.linalg.norm(self.metric, 2) * patch.radius
+        )
 
 
 class _InHull(NamedTuple):
@@ -176,8 +194,8 @@ def _heights(faces: Floats, places: Floats) -> Floats:
     return places @ faces[:, :-1].T + faces[:, -1]
 
 
-def _boxes(centres: Centres, run: range, frame: Frame) -> Floats:
-    points = frame.back_in_space(read_run(centres, run).points)
+def _boxes(centres: Centres, run: range, frame: Frame, metric: Floats) -> Floats:
+    points = frame.back_in_space(read_run(centres, run).points) @ metric.T
     starts = np.arange(0, len(points), _POINTS_PER_BOX)
     return np.stack([ends.reduceat(points, starts) for ends in (np.minimum, np.maximum)], axis=1)
 

@@ -17,7 +17,7 @@ from rbfdask._base.option_kinds import (
 )
 from rbfdask._base.options import option
 
-LAYER_NAMES = ("slope", "laplacian", "std", "gradient", "hessian", "power")
+LAYER_NAMES = ("slope", "laplacian", "std", "gradient", "hessian", "power", "lower", "upper")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,8 +11,10 @@ from rbfdask._base.errors import InputError
 from rbfdask._base.names import axis_names, variable_names
 from rbfdask._base.options import checked_options, digest_entries
 from rbfdask._geometry.sphere import check_degrees
+from rbfdask._io.covariates import Covariate
 from rbfdask._io.exports import EXPORTED, GEOTIFF
 from rbfdask._model import costs
+from rbfdask._model.grid.covariates import identity_of
 from rbfdask._model.grid.mask import Mask
 from rbfdask._model.grid.masking import check_mask
 from rbfdask._model.grid.nodes import Grid
@@ -21,7 +23,7 @@ from rbfdask._model.layers import with_layer_names
 from rbfdask._runtime.planning import Cost, Plan, make_plan
 from rbfdask._runtime.resources import Resources
 from rbfdask._store.grid_layout import CRS_VARIABLE, GridLayout
-from rbfdask._store.model_layout import ModelRecord
+from rbfdask._store.model_record import ModelRecord
 from rbfdask._store.runs import digest
 from rbfdask.kernels._names import describe_kernel
 
@@ -32,6 +34,10 @@ class GridRequest(LayerOptions):
     mask: Mask | None = None
     # That of the file to be made from the zarr store, if there is one.
     suffix: str | None = None
+    covariates: tuple[Covariate, ...] = ()
+    # Whether the nodes beyond the model's reach are masked too.
+    masks_unknown: bool = False
+    warns_of_range: bool = False
 
     @classmethod
     def of(cls, grid: Grid, mask: Mask | None, output: str = "", **options: Any) -> "GridRequest":
@@ -45,12 +51,14 @@ class GridRequest(LayerOptions):
     @property
     def identity(self) -> dict[str, str]:
         """Stored runs have the first fields in their digests by position, and the rest by name."""
-        parts = [self.grid.bounds, self.grid.shape, self.grid.registration, *self.layers]
+        parts: list[Any] = [self.grid.bounds, self.grid.shape, self.grid.registration, *self.layers]
         if self.dtype != "float64":
             parts.append(self.dtype)
         if self.mask:
             parts += self.mask._as_data()
-        parts += digest_entries(self, but=("grid", "layers", "dtype", "mask", "suffix"))
+        parts += map(identity_of, self.covariates)
+        released = "grid", "layers", "dtype", "mask", "suffix"
+        parts += digest_entries(self, but=(*released, "covariates", "warns_of_range"))
         return {"grid options": digest(parts)}
 
     @property

@@ -2,9 +2,9 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,14 +16,15 @@ from rbfdask._io.exports import export_grid
 from rbfdask._io.opening import open_raster
 from rbfdask._io.pictures import MOST_DOTS, draw
 from rbfdask._model import costs
-from rbfdask._model.grid.masking import Condition, Patch, conditions_of
+from rbfdask._model.grid.recipe import Recipe
 from rbfdask._model.grid.request import GridRequest
-from rbfdask._model.layers import Layers, evaluate_layers, in_precision, quantities_of
+from rbfdask._model.layers import quantities_of
+from rbfdask._model.overshoot import ranges_in, warn_of_overshoot
 from rbfdask._model.surface import Surface
 from rbfdask._runtime.runtime import Handle, Runtime
 from rbfdask._store import grid_layout
 from rbfdask._store.checkpoints import CheckpointStore
-from rbfdask._store.grid_layout import CRS_VARIABLE, ChunkIndex, GridLayout
+from rbfdask._store.grid_layout import CRS_VARIABLE, ChunkIndex
 from rbfdask._store.runs import Run, digest
 
 if TYPE_CHECKING:
@@ -31,43 +32,6 @@ if TYPE_CHECKING:
 
 # Beyond this a Dask graph itself takes minutes and gigabytes.
 _MOST_LAZY_CHUNKS = 1_000_000
-
-
-class _Recipe(NamedTuple):
-    """How to compute a chunk of (variables, ..., y, x) from its axes."""
-
-    layers: Layers
-    conditions: list[Condition]
-    leading: tuple[int, ...]
-    dtype: str
-
-    @classmethod
-    def of(
-        cls, surface: Surface, request: GridRequest, layout: GridLayout, runtime: Runtime | None
-    ) -> "_Recipe":
-        leading = len(layout.variables), *layout.leading.values()
-        conditions = conditions_of(request.mask, surface, runtime)
-        return cls(request.layers, conditions, leading, request.dtype)
-
-    def may_keep(self, surface: Surface, axes: Sequence[Floats]) -> bool:
-        patch = Patch.of(axes, surface.record.frame)
-        return all(each.may_hold(patch) for each in self.conditions)
-
-    def chunk(self, surface: Surface, axes: Sequence[Floats]) -> Floats | None:
-        """Compute the chunk, or return None if it is all masked."""
-        shape, patch = tuple(map(len, axes)), Patch.of(axes, surface.record.frame)
-        if not all(each.may_hold(patch) for each in self.conditions):
-            return None
-        mesh = np.meshgrid(*axes, indexing="ij", copy=False)[::-1]
-        targets = np.stack(mesh, axis=-1).reshape(-1, len(axes))
-        rows: Any = np.arange(len(targets)) if self.conditions else slice(None)
-        for condition in self.conditions:
-            if not len(rows := rows[condition.holds(surface, patch, targets[rows])]):
-                return None
-        block = np.full((math.prod(self.leading), len(targets)), np.nan, self.dtype)
-        values = evaluate_layers(surface, targets[rows], self.layers)
-        block[:, rows] = in_precision(values, self.dtype).T
-        return block.reshape(*self.leading, *shape)
 
 
 def check_request(surface: Surface, request: GridRequest) -> None:
@@ -91,7 +55,7 @@ def lazy_dataset(surface: Surface, surface_task: Any, request: GridRequest) -> "
             "Use a larger spacing, or take it a window at a time."
         )
     layout = request.layout(surface.record)
-    recipe, described = _Recipe.of(surface, request, layout, None), layout.descriptions
+    recipe, described = Recipe.of(surface, request, layout, None), layout.descriptions
     operands: list[Any] = [surface_task, None]
     for (name, axis), chunk in zip(layout.axes.items(), layout.chunks, strict=True):
         operands += [dask.array.from_array(axis, chunks=chunk), (name,)]
@@ -158,7 +122,7 @@ def _fill_grid(
     total, finished = math.prod(layout.counts), grid_layout.finished_chunks(layout, store)
     if finished:
         emit(Notice(f"{len(finished):,} of the grid's {total:,} tiles are already written"))
-    recipe = _Recipe.of(surface, request, layout, runtime)
+    recipe = Recipe.of(surface, request, layout, runtime)
     shared = surface.share(runtime, quantities_of(request.layers)), runtime.put(recipe)
 
     def missing() -> Iterator[ChunkIndex]:
@@ -177,16 +141,32 @@ def _fill_grid(
 
     done = len(finished)
     to_do = sum(1 for _ in missing()) if recipe.conditions else total - done
-    stored = done + sum(
-        runtime.in_order(Stage.GRIDDING, map(submit, missing()), done + to_do, done)
-    )
+    results = runtime.in_order(Stage.GRIDDING, map(submit, missing()), done + to_do, done)
+    ranges = [found for found in results if found is not None]
+    stored = done + len(ranges)
     if len(grid_layout.finished_chunks(layout, store)) < stored:
         raise OSError(f"chunks that the workers wrote are missing from {store}")
     if stored < total:
         grid_layout.note_masked_chunks(store, total - stored)
     if not stored:
         warn_of_accuracy("The mask leaves no node. Check its units and its CRS, and the bounds.")
+    elif request.warns_of_range:
+        columns, windows = len(surface.record.spreads), map(layout.window_of, finished)
+        stored_ranges = partial(_stored_ranges, store, layout.variables, columns)
+        ranges += runtime.gather([runtime.submit(stored_ranges, w, place=None) for w in windows])
+        warn_of_overshoot("grid", surface.record, ranges)
     return store
+
+
+def _stored_ranges(
+    store: Location, variables: tuple[str, ...], columns: int, window: tuple[slice, ...]
+) -> Floats:
+    blocks = [grid_layout.read_chunk(store, name, window) for name in variables[:columns]]
+    return _ranges_of_values(np.array(blocks), columns, len(window))
+
+
+def _ranges_of_values(blocks: Floats, columns: int, dimension: int) -> Floats:
+    return ranges_in(blocks.reshape(-1, math.prod(blocks.shape[-dimension:]))[:columns].T)
 
 
 def _in_its_format(store: Location, request: GridRequest, checkpoints: CheckpointStore) -> Location:
@@ -198,7 +178,7 @@ def _in_its_format(store: Location, request: GridRequest, checkpoints: Checkpoin
     return file
 
 
-def _lazy_chunk(recipe: _Recipe, surface: Surface, *axes: Floats) -> Floats:
+def _lazy_chunk(recipe: Recipe, surface: Surface, *axes: Floats) -> Floats:
     block = recipe.chunk(surface, axes)
     shape = *recipe.leading, *map(len, axes)
     return np.full(shape, np.nan, recipe.dtype) if block is None else block
@@ -206,18 +186,18 @@ def _lazy_chunk(recipe: _Recipe, surface: Surface, *axes: Floats) -> Floats:
 
 def _write_chunk(
     surface: Surface,
-    recipe: _Recipe,
+    recipe: Recipe,
     checkpoints: CheckpointStore,
     store: Location,
     variables: tuple[str, ...],
     window: tuple[slice, ...],
     *axes: Floats,
-) -> bool:
-    """Whether there was anything to write."""
+) -> Floats | None:
+    """Return the ranges of its values, or None if there was nothing to write."""
     checkpoints.check_reachable()
     if (blocks := recipe.chunk(surface, axes)) is None:
-        return False
+        return None
     checkpoints.check_reachable()
     for name, block in zip(variables, blocks, strict=True):
         grid_layout.write_chunk(store, name, window, block)
-    return True
+    return _ranges_of_values(blocks, len(surface.record.spreads), len(axes))

@@ -1,0 +1,109 @@
+"""One kernel's errors at the rows that each fold leaves out."""
+
+from contextlib import closing
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from rbfdask._analysis.held_problem import HeldProblem
+from rbfdask._base.arrays import Floats, Integers, Mask
+from rbfdask._base.errors import InputError
+from rbfdask._base.events import Stage
+from rbfdask._fit.fitting import fit_source
+from rbfdask._fit.ingest.rows import Rows
+from rbfdask._fit.ingest.sources import Source, source_of_rows
+from rbfdask._fit.settings import Settings
+from rbfdask._geometry.nearest import search_tree
+from rbfdask._local.dense import needed_points
+from rbfdask._model.quantities import restore_values
+from rbfdask._runtime.runtime import Threads
+
+_ROWS_PER_TASK = 1 << 14
+
+
+@dataclass(frozen=True)
+class Trial:
+    """What is "auto", the covariates' coefficients and the blunders are found from all the rows."""
+
+    # The rows that are no blunders, less the covariates' part.
+    rows: Rows
+    problem: HeldProblem
+    settings: Settings
+    client: Any
+    # For all the rows: their values, the covariates' part of what is fitted, and which are kept.
+    values: Floats
+    explained: Floats
+    is_kept: Mask
+
+    @classmethod
+    def of(
+        cls, rows: Rows, covariates: tuple[str, ...], settings: Settings, client: Any
+    ) -> "Trial":
+        values, table = np.hsplit(rows.values, [rows.values.shape[1] - len(covariates)])
+        explained, is_kept = np.zeros_like(values), np.ones(len(values), dtype=bool)
+        settings = replace(settings, is_assessed=False, variance=None)
+        if covariates or settings.robust:
+            source = replace(
+                source_of_rows(rows), value_shape=values.shape[1:], covariate_names=covariates
+            )
+            model = fit_source(source, settings, None, client)
+            explained, is_kept[model.outliers] = table @ model._record.slopes, False
+            settings = replace(settings, covariates=0, robust=False)
+        left = values / np.exp(explained) if settings.log else values - explained
+        rows = Rows(rows.points[is_kept], left[is_kept], rows.smoothing[is_kept], rows.precision)
+        problem = HeldProblem.of(source_of_rows(rows), settings, client)
+        return cls(rows, problem, settings, client, values, explained, is_kept)
+
+    def errors(self, labels: Integers | None) -> Floats:
+        """Without ``labels`` of folds, leave out one place at a time. A blunder's error is NaN."""
+        problem, settings, points = self.problem, self.settings, self.rows.points
+        if labels is None:
+            fitted, labels = self._left_out_predictions()
+        else:
+            fitted, labels = np.empty_like(self.rows.values), labels[self.is_kept]
+        fixed = replace(
+            settings,
+            kernel=problem.kernel,
+            anisotropy=settings.anisotropy if settings.geographic else problem.frame.matrix,
+            tunes_smoothing=False,
+            chooses_kernel=False,
+            chooses_anisotropy=False,
+            max_condition=None,
+            limits=None,
+        )
+        for fold in np.unique(labels[labels >= 0]):
+            model = fit_source(self._source(labels != fold), fixed, None, self.client)
+            predicted = model(points[labels == fold])
+            fitted[labels == fold] = np.log(predicted) if settings.log else predicted
+        whole = np.where(self.is_kept[:, None], self.explained, np.nan)
+        whole[self.is_kept] += fitted
+        return self.values - restore_values(whole, settings.log, settings.limits)
+
+    def _source(self, which: Mask) -> Source:
+        chosen, (points, values, smoothing, precision) = self.problem.chosen_smoothing, self.rows
+        smoothing = smoothing if chosen is None else chosen * smoothing
+        return source_of_rows(Rows(points[which], values[which], smoothing[which], precision))
+
+    def _left_out_predictions(self) -> tuple[Floats, Integers]:
+        """Return the predictions, and a fold for each row that needs a fit of its own, else -1."""
+        problem = self.problem
+        points, values, _ = problem.centres
+        if len(points) <= max(len(problem.system.polynomials.terms), 1):
+            raise InputError(
+                f"With one of {len(points)} points left out, too few remain for the polynomial. "
+                "Give more points, or a lower degree."
+            )
+        power = problem.power_function()
+        step = len(points) if power.is_exact else _ROWS_PER_TASK
+        runs = [range(i, min(i + step, len(points))) for i in range(0, len(points), step)]
+        with closing(Threads()) as runtime:
+            handles = (
+                runtime.submit(power.left_out_errors, run, problem.kernel.min_degree)
+                for run in runs
+            )
+            errors = np.concatenate(list(runtime.in_order(Stage.LEAVING_OUT, handles, len(runs))))
+        terms = problem.system.polynomials(points)
+        places = search_tree(points).query(problem.frame(self.rows.points), workers=-1)[1]
+        folds = np.where(is_needed := needed_points(terms), np.cumsum(is_needed) - 1, -1)
+        return (values - errors + terms @ problem.trend)[places], folds[places]

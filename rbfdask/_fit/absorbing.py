@@ -1,0 +1,62 @@
+"""Folding the covariates' columns of a solution into those of the values."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from rbfdask._base.arrays import Floats, ratio
+from rbfdask._base.errors import warn_of_accuracy
+from rbfdask._fit.covariates import combine_values, combined
+from rbfdask._fit.problem import Problem
+from rbfdask._fit.settings import Settings
+from rbfdask._fit.solving import Solved
+from rbfdask._runtime.tiles import Tile
+
+# The columns' residuals add up, so each is solved to this share of the tolerance.
+_TOL_SHARE = 0.1
+
+
+def for_solving(settings: Settings) -> Settings:
+    if not settings.covariates:
+        return settings
+    return replace(settings, tol=_TOL_SHARE * settings.tol, tolerated=settings.tol)
+
+
+def absorb_covariates(
+    problem: Problem, solved: Solved, settings: Settings
+) -> tuple[Problem, Solved, Floats]:
+    """Return both for the values alone, and the coefficients, (covariates, columns)."""
+    count, (runtime, tiles, _), norms = settings.covariates, problem.tiling, problem.system.norms
+    if not count:
+        return problem, solved, np.zeros((0, len(norms)))
+    solution, units = solved.solution, problem.value_units
+    [dots] = runtime.totals(runtime.map_tiles(_dots, tiles, solution.coefficients, count))
+    slopes = np.linalg.solve(dots[:, -count:], dots[:, :-count])
+
+    misfits = solution.residuals * norms
+    residuals = ratio(misfits[:-count] + misfits[-count:] @ np.abs(slopes), norms[:-count])
+    warning = solved.warning
+    if residuals.max() > settings.tol and not warning:
+        warning = (
+            f"With its covariates, the fit's relative residual may be {residuals.max():.1e}, not "
+            f"``tol={settings.tol:g}``. Leave out any that is nearly a combination of the others."
+        )
+        warn_of_accuracy(warning)
+    solution = solution._replace(
+        coefficients=runtime.map_tiles(combined, solution.coefficients, slopes),
+        polynomial=combined(solution.polynomial, slopes),
+        residuals=residuals,
+    )
+    problem = replace(
+        problem,
+        system=replace(problem.system, norms=norms[:-count]),
+        tiling=problem.tiling._replace(handles=runtime.map_tiles(combine_values, tiles, slopes)),
+        value_units=units[:-count],
+        trend=combined(problem.trend, slopes),
+    )
+    in_users_units = slopes * units[:-count] / units[-count:, None]
+    return problem, Solved(solved.solver, solution, warning), in_users_units
+
+
+def _dots(tile: Tile, coefficients: Floats, covariates: int) -> tuple[Floats]:
+    return (tile.values[:, -covariates:].T @ coefficients,)

@@ -1,0 +1,66 @@
+"""Covariates in the trend.
+
+They are solved for as further value columns. With C their table and [alpha_f, alpha_C] the
+solution, generalised least squares gives their coefficients b from C' alpha_C b = C' alpha_f. Then
+alpha_f - alpha_C b solves the system that has C beside the polynomials.
+"""
+
+import numpy as np
+
+from rbfdask._base.arrays import Floats, ratio
+from rbfdask._base.errors import InputError
+from rbfdask._runtime.tiles import Tile, Tiling
+
+# A covariate is no use if no more than this share of it is its own.
+_LEAST_OWN = 1e-6
+
+
+def check_covariates(tiling: Tiling, names: tuple[str, ...], norms: Floats, trend: Floats) -> None:
+    """``norms`` are those of the tiles' columns, from which the ``trend`` has been taken."""
+    runtime, count = tiling.runtime, len(names)
+    [gram] = runtime.totals(runtime.map_tiles(_gram, tiling.handles, count))
+    norms, varying = norms[-count:], np.linalg.norm(trend[1:, -count:], axis=0)
+    gram = ratio(gram, np.outer(norms, norms))
+    for column, name in enumerate(names):
+        earlier = gram[:column, column]
+        own = gram[column, column] - earlier @ np.linalg.solve(gram[:column, :column], earlier)
+        if norms[column] <= _LEAST_OWN * varying[column]:
+            what = "a polynomial in the coordinates" if varying[column] else "constant"
+            raise InputError(
+                f"The covariate {name} is {what}, which the trend has already. Leave it out."
+            )
+        if own <= _LEAST_OWN**2:
+            raise InputError(
+                f"The covariate {name} is collinear with {', '.join(names[:column])}, so their "
+                "coefficients are not determined. Leave it out."
+            )
+
+
+def less_covariates(tiling: Tiling, covariates: int) -> Tiling:
+    """Take a first estimate of their part off the values, for choosing parameters.
+
+    It is from the steps along the curve, which share no broad shape by chance.
+    """
+    runtime = tiling.runtime
+    [steps] = runtime.totals(runtime.map_tiles(_gram_of_steps, tiling.handles, covariates))
+    of_values, of_covariates = np.hsplit(steps, [-covariates])
+    slopes = np.linalg.lstsq(of_covariates, of_values)[0]
+    return tiling._replace(handles=runtime.map_tiles(combine_values, tiling.handles, slopes))
+
+
+def combined(table: Floats, slopes: Floats) -> Floats:
+    """The values' columns of a table, less the covariates' columns times these."""
+    return table[..., : -len(slopes)] - table[..., -len(slopes) :] @ slopes
+
+
+def combine_values(tile: Tile, slopes: Floats) -> Tile:
+    return tile._replace(values=combined(tile.values, slopes))
+
+
+def _gram(tile: Tile, covariates: int) -> tuple[Floats]:
+    return (tile.values[:, -covariates:].T @ tile.values[:, -covariates:],)
+
+
+def _gram_of_steps(tile: Tile, covariates: int) -> tuple[Floats]:
+    steps = np.diff(tile.values, axis=0)
+    return (steps[:, -covariates:].T @ steps,)

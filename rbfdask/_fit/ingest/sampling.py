@@ -1,0 +1,106 @@
+"""Gathering the sample on which a model is chosen. Neither units, order nor pieces change it."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.stats import qmc
+
+from rbfdask._base.arrays import Floats, Integers, join_columns
+from rbfdask._fit.ingest.statistics import Batch, InputStatistics
+from rbfdask._geometry import sphere
+from rbfdask._geometry.hull import hull_of
+from rbfdask._geometry.nearest import search_tree
+from rbfdask._geometry.spacing import Lottery
+from rbfdask._geometry.top_tree import LARGEST_TREE_DIMENSION
+from rbfdask._runtime.runtime import Runtime
+from rbfdask._selection.sample import Sample
+
+MOST_ROWS = 120_000
+# Of more rows than that, about so many are spread thinly, and so many are in whole windows.
+_THIN_ROWS, _WINDOW_ROWS, _ROWS_PER_WINDOW = 80_000, 40_000, 400
+_PROBES = 4096
+
+
+class _Box(NamedTuple):
+    """The data's bounds, as the unit cube."""
+
+    low: Floats
+    extents: Floats
+    is_spherical: bool
+
+    def __call__(self, points: Floats) -> Floats:
+        if self.is_spherical:
+            west = self.low[0] - 1e-9
+            points = np.column_stack([sphere.wrapped(points[:, 0], west), points[:, 1]])
+        return (points - self.low) / np.where(self.extents > 0, self.extents, 1.0)
+
+    def lots(self, points: Floats) -> Floats:
+        return Lottery(np.zeros(len(self.low)), 1.0)(self(points))
+
+    def window_lots(self, points: Floats, divisions: float) -> Floats:
+        # The offset keeps the windows' edges off any lattice of the data.
+        cells = np.floor(self(points) * divisions + np.sqrt(0.5))
+        return Lottery(np.zeros(len(self.low)), 1.0)(cells + np.sqrt(0.5))
+
+
+def gather_sample(runtime: Runtime, statistics: InputStatistics, is_spherical: bool) -> Sample:
+    low, high = statistics.box
+    box, batches, count = _Box(low, high - low, is_spherical), statistics.batches, statistics.kept
+    probes = qmc.Halton(len(low), scramble=False).random(_PROBES + 1)[1:]
+    if count <= MOST_ROWS:
+        rows = join_columns(runtime.gather(batches))
+        is_dense = np.ones(count, dtype=bool)
+    else:
+        divisions = (count / _ROWS_PER_WINDOW) ** (1 / max((high > low).sum(), 1))
+        thin = join_columns(runtime.gather(runtime.map_tiles(_thin, batches, box, count)))
+        # The thin rows show how many the windows up to each lot would hold.
+        limit = np.quantile(box.window_lots(thin.points, divisions), _WINDOW_ROWS / count)
+        share = np.mean(box.window_lots(thin.points, divisions) <= limit)
+        kept = min(2 * _WINDOW_ROWS / (share * count), 1.0)  # a crowded window is thinned too
+        offers = runtime.map_tiles(_offer, batches, box, divisions, limit, kept, probes)
+        windows, nearest = map(join_columns, zip(*runtime.gather(offers), strict=True))
+        # With the row nearest to each probe, the sample's gaps are the data's own.
+        rows = join_columns([thin, windows, nearest.select(_nearest_rows(nearest, box, probes))])
+        is_dense = box.window_lots(rows.points, divisions) <= limit
+
+    # A row that was merely copied is no second measurement.
+    keys = np.column_stack([box.lots(rows.points), rows.points, rows.values, rows.smoothing])
+    order = np.lexsort(keys.T[::-1])
+    order = order[np.append(True, (keys[order[1:]] != keys[order[:-1]]).any(axis=1))]
+    points, values, smoothing, _ = rows.select(order)
+    probes = low + _within_hull(probes, box(points)) * box.extents
+    if is_spherical:
+        points, probes = sphere.embed(points), sphere.embed(probes)
+    even = int((keys[order, 0] < (1.0 if count <= MOST_ROWS else _THIN_ROWS / count)).sum())
+    return Sample(points, values, smoothing, is_dense[order], probes, even)
+
+
+def _thin(batch: Batch, box: _Box, count: int) -> Batch:
+    return batch.select(np.flatnonzero(box.lots(batch.points) < _THIN_ROWS / count))
+
+
+def _offer(
+    batch: Batch, box: _Box, divisions: float, limit: float, kept: float, probes: Floats
+) -> tuple[Batch, Batch]:
+    is_in = (box.window_lots(batch.points, divisions) <= limit) & (box.lots(batch.points) <= kept)
+    return batch.select(np.flatnonzero(is_in)), batch.select(_nearest_rows(batch, box, probes))
+
+
+def _nearest_rows(batch: Batch, box: _Box, probes: Floats) -> Integers:
+    """With all the rows at each such place, as no order may choose among them."""
+    places = box(batch.points)
+    found = search_tree(places).query(probes)[1]
+    return np.flatnonzero(np.isin(box.lots(batch.points), box.lots(batch.points[found])))
+
+
+def _within_hull(probes: Floats, places: Floats) -> Floats:
+    """Where too few are, as along a line, places between pairs of the data stand in."""
+    if places.shape[1] <= LARGEST_TREE_DIMENSION and len(places) > 1:
+        faces = hull_of(places)[1]
+        is_inside = np.ones(len(probes), dtype=bool)
+        for part in np.array_split(faces, -(-len(faces) // 64)):
+            is_inside &= (probes @ part[:, :-1].T + part[:, -1] <= 0).all(axis=1)
+        if is_inside.sum() >= len(probes) // 16:
+            return probes[is_inside]
+    first, second = np.random.default_rng(0).integers(len(places), size=(2, len(probes)))
+    return places[first] + probes[:, :1] * (places[second] - places[first])

@@ -1,0 +1,44 @@
+"""What was chosen for a model, in plain words."""
+
+import math
+
+import numpy as np
+
+from rbfdask._base.arrays import Floats
+from rbfdask._base.names import axis_names
+from rbfdask._fit.problem import Problem
+from rbfdask._fit.settings import Settings
+from rbfdask.kernels import Kernel, Sobolev, Sum
+
+_ROUGHNESS = {0.5: "rough", 1.0: "fairly smooth", 1.5: "smooth", 2.5: "very smooth"}
+
+
+def in_words(problem: Problem, settings: Settings, smoothing: float | None) -> str | None:
+    parts = []
+    if settings.chooses_kernel:
+        parts.append(_variation(problem.kernel, " degrees" if settings.geographic else ""))
+        if settings.tunes_smoothing:
+            parts.append("some noise, which is smoothed away" if smoothing else "no noise")
+    if settings.chooses_anisotropy:
+        parts.append(_direction(problem.frame.matrix))
+    return "; ".join(parts) or None
+
+
+def _variation(kernel: Kernel, unit: str) -> str:
+    terms = [term for _, term in kernel.terms] if isinstance(kernel, Sum) else [kernel]
+    return ", and ".join(
+        f"{_ROUGHNESS[term.nu]} variation on a scale of {term.scale:g}{unit}"
+        for term in terms
+        if isinstance(term, Sobolev)
+    )
+
+
+def _direction(matrix: Floats) -> str:
+    _, sizes, directions = np.linalg.svd(matrix)
+    if (ratio := sizes[0] / sizes[-1]) < 1.001:
+        return "alike in all directions"
+    if len(matrix) == 2:
+        angle = round(math.degrees(math.atan2(*directions[-1][::-1]))) % 180
+        return f"{ratio:.3g} times as long at {angle} degrees from the x axis as across"
+    axis = axis_names(len(matrix))[np.abs(directions[0]).argmax()]
+    return f"{ratio:.3g} times as long one way as in the direction nearest to {axis}"

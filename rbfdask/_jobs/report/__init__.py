@@ -1,0 +1,1 @@
+"""The report: one self-contained page on a map and the model behind it."""

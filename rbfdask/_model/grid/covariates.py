@@ -1,0 +1,69 @@
+"""A model's covariates at the nodes of a grid."""
+
+import hashlib
+import os
+from collections.abc import Mapping
+from typing import Any
+
+from rbfdask._base.errors import InputError
+from rbfdask._io.arrays import as_floats
+from rbfdask._io.covariates import Covariate
+from rbfdask._io.raster import Raster
+from rbfdask._model.grid.nodes import Grid
+from rbfdask._model.grid.rasters import in_memory
+from rbfdask._model.targets import check_given
+from rbfdask._store.model_record import ModelRecord
+
+
+def covariates_on(record: ModelRecord, grid: Grid, given: Any) -> tuple[Covariate, ...]:
+    """From one raster or array, a list of them in the model's order, or a mapping by name."""
+    names = list(record.report.covariates)
+    check_given(names, given is not None)
+    if not names or not isinstance(grid, Grid):
+        return ()
+    if not isinstance(given, Mapping):
+        listed = list(given) if isinstance(given, list | tuple) else [given]
+        if len(listed) != len(names):
+            raise InputError(f"``covariates`` must have one entry each for {', '.join(names)}.")
+        given = dict(zip(names, listed, strict=True))
+    return for_nodes(names, given, grid, record.crs)
+
+
+def for_nodes(
+    names: list[str], given: Mapping[str, Any], grid: Grid, crs: str | None
+) -> tuple[Covariate, ...]:
+    folded = {str(name).casefold(): source for name, source in given.items()}
+    covariates = []
+    for name in names:
+        if (source := folded.pop(name.casefold(), None)) is None:
+            raise InputError(
+                f"A grid needs the covariate {name} at its nodes. Give its raster in "
+                f"``covariates``, as in {name}=FILE."
+            )
+        if isinstance(source, str | os.PathLike):
+            covariates.append(Covariate.of_raster(name, source, crs, len(grid.shape)))
+        else:
+            covariates.append(Covariate(name, _as_raster(name, source, grid)))
+    if folded:
+        raise InputError(f"The model has {', '.join(names)}, and no covariate {min(folded)}.")
+    return tuple(covariates)
+
+
+def identity_of(covariate: Covariate) -> str:
+    """Digest its numbers, since a rerun must not join the chunks of two different rasters."""
+    raster, digest = covariate.raster, hashlib.sha256()
+    assert raster
+    for nodes in raster.axes.values():
+        digest.update(nodes.tobytes())
+    for window in raster.windows():
+        digest.update(covariate.read(window).tobytes())
+    return digest.hexdigest()
+
+
+def _as_raster(name: str, given: Any, grid: Grid) -> Raster:
+    if (array := as_floats("covariates", given)).shape != grid.shape[::-1]:
+        raise InputError(
+            f"The covariate {name} must have the grid's shape, {grid.shape[::-1]} with x last, "
+            f"not {array.shape}."
+        )
+    return in_memory(name, [name], array[None], grid, None)

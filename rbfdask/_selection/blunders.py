@@ -1,0 +1,93 @@
+"""Blunders: values that their neighbours contradict, and that no relief around them explains.
+
+The test uses a kernel of its own. One chosen from spoiled values would take the blunders for noise.
+"""
+
+import numpy as np
+
+from rbfdask._base.arrays import Floats, Integers, Mask, ratio
+from rbfdask._geometry.centres import HeldCentres
+from rbfdask._geometry.nearest import search_tree
+from rbfdask._geometry.polynomials import graded_exponents
+from rbfdask._local.kriging import Scheme, solve_at
+from rbfdask._local.surroundings import Stencils
+from rbfdask.kernels import Polyharmonic
+
+NEIGHBOURS = 24
+_PASSES, _RIVALS = 4, 10
+# An error makes a row suspect, and then a blunder, beyond so many of its neighbours' usual error.
+_SUSPECT, _BLUNDER = 3.5, 6.0
+# It must also be so many times their scatter about a plane. A peak or a cliff has much of that.
+_RELIEF = 3.0
+# Of the distance to the middle neighbour: the nugget of every row, and of a suspect.
+_NUGGET, _IGNORED = 0.02, 1e6
+_NORMAL_MEDIAN = 0.6745
+
+
+def find_blunders(places: Floats, values: Floats) -> tuple[Integers, Floats]:
+    """Return the rows with a blunder in any column, and what their neighbours predict."""
+    count = min(NEIGHBOURS, len(places) - 1)
+    if count < 2 * (places.shape[1] + 2):
+        return np.empty(0, dtype=np.int64), values[:0]
+    distances, neighbours = search_tree(places).query(places, count + 1)
+    is_self = neighbours == np.arange(len(places))[:, None]
+    is_self[:, -1] |= ~is_self.any(axis=1)  # more rows than that are at one place
+    neighbours = neighbours[~is_self].reshape(-1, count)
+    lengths = np.maximum(distances[:, count // 2], 1e-9)
+    found = [_in_column(places, column, neighbours, lengths) for column in values.T]
+    rows = np.flatnonzero(np.any([is_blunder for is_blunder, _ in found], axis=0))
+    return rows, values[rows] - np.column_stack([errors[rows] for _, errors in found])
+
+
+def _in_column(
+    places: Floats, values: Floats, neighbours: Integers, lengths: Floats
+) -> tuple[Mask, Floats]:
+    """A blunder spoils its neighbours' errors too, so each pass suspects only the worst around."""
+    errors, sizes = np.empty(len(values)), np.empty(len(values))
+    is_suspect, stale = np.zeros(len(values), dtype=bool), np.arange(len(values))
+    for _ in range(_PASSES):
+        smoothing = lengths * np.where(is_suspect, _IGNORED, _NUGGET)
+        errors[stale], variances = _left_out(places, values, smoothing, stale, neighbours[stale])
+        sizes[stale] = np.abs(errors[stale]) / np.sqrt(variances + _NUGGET * lengths[stale])
+        rows = np.flatnonzero(sizes > _SUSPECT * sizes[neighbours[:, :_RIVALS]].min(axis=1))
+        usual = np.median(sizes[neighbours[rows]], axis=1) / _NORMAL_MEDIAN
+        rivals = np.where(is_suspect, 0.0, sizes)[neighbours[rows, :_RIVALS]].max(axis=1)
+        is_odd = (sizes[rows] > _SUSPECT * usual) & (is_suspect[rows] | (sizes[rows] >= rivals))
+        is_clear = is_odd & is_suspect[rows] & (sizes[rows] > _BLUNDER * usual)
+        was_suspect, is_suspect = is_suspect, np.isin(np.arange(len(values)), rows[is_odd])
+        stale = np.flatnonzero((is_suspect != was_suspect)[neighbours].any(axis=1))
+    rows, is_blunder = rows[is_clear], np.zeros(len(values), dtype=bool)
+    relief = _relief(places, values, rows, neighbours[rows], ~is_suspect[neighbours[rows]])
+    floor = np.maximum(_resolution(values[~is_suspect]), relief)
+    is_blunder[rows] = np.abs(errors[rows]) > _RELIEF * floor
+    return is_blunder, errors
+
+
+def _left_out(
+    places: Floats, values: Floats, smoothing: Floats, rows: Integers, neighbours: Integers
+) -> tuple[Floats, Floats]:
+    dimension, each = places.shape[1], np.arange(len(rows) + 1)
+    profile = Polyharmonic(1)._profile(dimension, 1.0)
+    scheme = Scheme(profile, np.eye(dimension), graded_exponents(dimension, 0))
+    stencils = Stencils(each * neighbours.shape[1], 0 * rows, neighbours.ravel())
+    centres = HeldCentres(places, (values - values[0])[:, None], smoothing)
+    found = solve_at(scheme, centres, stencils, places[rows], each, profile)
+    return centres.coefficients[rows, 0] - found.values[:, 0], found.power_squares
+
+
+def _relief(
+    places: Floats, values: Floats, rows: Integers, neighbours: Integers, is_sound: Mask
+) -> Floats:
+    """The rms of the sound neighbours about their own plane."""
+    steps = places[neighbours] - places[rows, None]
+    steps = ratio(steps, np.abs(steps).max(axis=(1, 2), keepdims=True, initial=0.0))
+    terms = np.pad(steps, [(0, 0), (0, 0), (1, 0)], constant_values=1.0) * is_sound[:, :, None]
+    rises = ((values[neighbours] - values[rows, None]) * is_sound)[:, :, None]
+    misfits = rises - terms @ (np.linalg.pinv(terms, rtol=1e-6) @ rises)
+    return np.sqrt((misfits**2).sum(axis=(1, 2)) / np.maximum(is_sound.sum(axis=1), 1))
+
+
+def _resolution(values: Floats) -> float:
+    """On flat ground, one step of rounded values is no blunder."""
+    steps = np.diff(np.unique(values))
+    return float(steps.min()) if len(steps) else 1e-9 * float(np.abs(values).max(initial=0.0))

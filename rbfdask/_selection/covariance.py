@@ -1,0 +1,122 @@
+"""Fitting a family of kernels, its nugget and any stretch of the axes, by likelihood on patches."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+from scipy.optimize import minimize
+
+from rbfdask._base.arrays import Floats
+from rbfdask._geometry.polynomials import graded_exponents
+from rbfdask._geometry.top_tree import LARGEST_TREE_DIMENSION
+from rbfdask._local.kriging import Scheme
+from rbfdask._local.likelihood import Patches, Scatter, score
+from rbfdask.kernels import Kernel, Sobolev, Sum
+from rbfdask.kernels._composite import AnyProfile
+from rbfdask.kernels._variation import variation
+
+# In extents of the data. Beyond this a larger scale changes nothing but the rounding.
+_MOST_SCALE = 4
+# Logarithms: of the nugget over the kernel's variation between neighbours; of a term's weight; of
+# the stretch in one search.
+_NUGGETS, _WEIGHTS, _STRETCHES = (-10.0, 9.0), (-14.0, 14.0), (-4.0, 4.0)
+# Of the kernel's peak. With less, a smooth kernel's coefficients could outgrow double precision.
+_LEAST_NUGGET = 1e-9
+_SEARCH = {"maxiter": 25, "eps": 1e-4, "ftol": 1e-4, "gtol": 1e-3}
+
+
+class Covariance(NamedTuple):
+    """A sum of Sobolev kernels and a nugget. Lengths are in the layout's unit."""
+
+    orders: tuple[float, ...]
+    scales: tuple[float, ...]
+    # The first is 1.
+    weights: tuple[float, ...] = (1.0,)
+    # What multiplies each row's smoothing.
+    nugget: float = 0.0
+    # Twice the negative log likelihood for each degree of freedom, but for a constant.
+    cost: float = math.inf
+
+    def kernel(self, unit: float = 1.0) -> Kernel:
+        terms = [Sobolev(nu, s * unit) for nu, s in zip(self.orders, self.scales, strict=True)]
+        return terms[0] if len(terms) == 1 else Sum(tuple(zip(self.weights, terms, strict=True)))
+
+    def profile(self, dimension: int) -> tuple[AnyProfile, float]:
+        """With the nugget in the profile's units."""
+        kernel = self.kernel()
+        return kernel._profile(dimension, 1.0), self.nugget / kernel._amplitude(1.0)
+
+
+class Likelihood(NamedTuple):
+    """The patches' values have no trend. Unless it is tuned, the nugget is 1."""
+
+    patches: Patches
+    spacing: float
+    tunes_nugget: bool
+
+    def fit(self, start: Covariance) -> Covariance:
+        return self._search(start, 0)[0]
+
+    def fit_stretched(self, start: Covariance) -> tuple[Covariance, Floats]:
+        """Also find a matrix of determinant 1 for the places."""
+        return self._search(start, len(_stretch_basis(self.patches.points.shape[1])))
+
+    def noise_floor(self, covariance: Covariance) -> tuple[float, float]:
+        """The least nugget, and the nugget that equals the variation between neighbours."""
+        profile = covariance.profile(self.patches.points.shape[1])[0]
+        factors = self.patches.smoothing[self.patches.smoothing > 0]
+        unit = max(covariance.weights) / (float(np.median(factors)) if len(factors) else 1.0)
+        between = float(variation(profile, np.array(self.spacing**2)))
+        return _LEAST_NUGGET * float(profile(0.0)) * unit, max(between, 1e-15) * unit
+
+    def scored(self, covariance: Covariance, stretch: Floats | None = None) -> Covariance:
+        patches, dimension = self.patches, self.patches.points.shape[1]
+        if stretch is not None:
+            patches = patches._replace(points=patches.points @ stretch.T)
+        # A constant of each patch's own would follow the values, and flatter a short kernel.
+        exponents = graded_exponents(dimension, 0 if len(patches.shares) == 1 else -1)
+        profile, nugget = covariance.profile(dimension)
+        found = score(Scheme(profile, np.eye(dimension), exponents), patches, nugget, Scatter())
+        return covariance._replace(cost=min(found.likelihood, 1e3) + found.singular_share)
+
+    def _search(self, start: Covariance, stretches: int) -> tuple[Covariance, Floats]:
+        terms, basis = len(start.orders), _stretch_basis(self.patches.points.shape[1])
+
+        def at(logs: Floats) -> tuple[Covariance, Floats]:
+            numbers = np.exp(logs).tolist()
+            weights = (1.0, *numbers[terms : 2 * terms - 1])
+            trial = Covariance(start.orders, tuple(numbers[:terms]), weights, nugget=1.0)
+            if self.tunes_nugget:
+                least, between = self.noise_floor(trial)
+                trial = trial._replace(nugget=least + between * numbers[2 * terms - 1])
+            stretch = scipy.linalg.expm(np.tensordot(logs[2 * terms :], basis[:stretches], 1))
+            return self.scored(trial, stretch if stretches else None), stretch
+
+        scales = math.log(self.spacing / 8), math.log(_MOST_SCALE)
+        bounds = [*[scales] * terms, *[_WEIGHTS] * (terms - 1)]
+        bounds += [_NUGGETS if self.tunes_nugget else (0.0, 0.0), *[_STRETCHES] * stretches]
+        # Far below the noise, a change of the nugget shows nothing. So it starts no lower.
+        nugget = max(start.nugget / self.noise_floor(start)[1], 0.02)
+        first = np.log([*start.scales, *start.weights[1:], nugget, *[1.0] * stretches])
+        first = np.clip(first, *np.transpose(bounds))
+        # The search's tolerance is relative to the cost, whose constant must not count.
+        offset = at(first)[0].cost
+        best = minimize(
+            lambda logs: at(logs)[0].cost - offset,
+            first,
+            method="L-BFGS-B",
+            bounds=bounds,
+            options=_SEARCH,
+        )
+        return at(best.x)
+
+
+def _stretch_basis(dimension: int) -> Floats:
+    """Symmetric matrices of trace zero. In many dimensions, only those that turn no axis."""
+    axes = np.eye(dimension)
+    basis = [np.diag(axes[i] - axes[-1]) for i in range(dimension - 1)]
+    if dimension <= LARGEST_TREE_DIMENSION:
+        pairs = zip(*np.triu_indices(dimension, 1), strict=True)
+        basis += [np.outer(axes[i], axes[j]) + np.outer(axes[j], axes[i]) for i, j in pairs]
+    return np.reshape(basis, (-1, dimension, dimension))

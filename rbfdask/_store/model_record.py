@@ -1,0 +1,182 @@
+"""All that a model is but its centres, and that as attributes. docs/formats.md describes them."""
+
+import math
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from rbfdask._base.arrays import Floats
+from rbfdask._base.crs import as_wkt
+from rbfdask._base.report import Report
+from rbfdask._geometry.centres import DERIVATIVES
+from rbfdask._geometry.frame import Frame
+from rbfdask._geometry.polynomials import Polynomials
+from rbfdask.kernels import Kernel
+from rbfdask.kernels._names import kernel_from_dict, kernel_to_dict
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ModelRecord:
+    """All that a model is, but for its centres and their coefficients."""
+
+    kernel: Kernel
+    degree: int
+    frame: Frame
+    polynomials: Polynomials
+    polynomial_coefficients: Floats
+    # The rms of each column less its least-squares polynomial, to which ``tol`` is relative.
+    spreads: Floats
+    tol: float
+    bounds: tuple[tuple[float, float], ...]
+    value_shape: tuple[int, ...]
+    value_names: tuple[str, ...] | None
+    coordinate_names: tuple[str, ...] | None
+    report: Report
+    # A digest of the data and the options, by which a rerun knows its own result.
+    fingerprint: str
+    # What takes the power function in the frame to each column's standard deviation. Format 1 has
+    # none, and does not say whether it was smoothed.
+    deviations: Floats | None
+    is_smoothed: bool
+    # Whether the coefficients are those of a cubic spline's pieces, in place of alpha.
+    is_piecewise: bool
+    crs: str | None = None
+    # Whether the values' logarithms were fitted, and what the result is cut off at.
+    log: bool = False
+    limits: tuple[float, float] | None = None
+    # Formats before 4 have none of the rest. docs/formats.md describes them.
+    value_ranges: Floats | None = None
+    noise: float | None = None
+    reach: float | None = None
+    validation: dict[str, Any] | None = None
+    quantiles: Floats | None = None
+    roughness: Floats | None = None
+    outliers: Floats | None = None
+
+    @property
+    def tables(self) -> dict[str, Floats]:
+        """The arrays that are read whole."""
+        tables = {"roughness": self.roughness, "outliers": self.outliers}
+        return {name: table for name, table in tables.items() if table is not None}
+
+    @property
+    def slopes(self) -> Floats:
+        """The covariates' coefficients, (covariates, columns)."""
+        return np.reshape(list(self.report.covariates.values()), (-1, len(self.spreads)))
+
+    @property
+    def column_names(self) -> tuple[str, ...]:
+        count = len(self.spreads)
+        unnamed = ["values"] if count == 1 else [f"values_{i + 1}" for i in range(count)]
+        return self.value_names or tuple(unnamed)
+
+    @property
+    def power_unit(self) -> float:
+        """What takes the power function from the frame to the kernel's own units."""
+        return math.sqrt(self.kernel._amplitude(self.frame.unit))
+
+    @property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """Of the arrays that are stored."""
+        count, columns = self.report.points_used, math.prod(self.value_shape)
+        return {
+            "points": (count, len(self.frame.origin)),
+            "coefficients": (count, columns * (DERIVATIVES if self.is_piecewise else 1)),
+        } | ({"smoothing": (count,)} if self.is_smoothed else {})
+
+
+def as_attributes(record: ModelRecord) -> dict[str, Any]:
+    frame, polynomials = record.frame, record.polynomials
+    return {
+        "kernel": kernel_to_dict(record.kernel),
+        "frame": {
+            "origin": frame.origin.tolist(),
+            "matrix": frame.matrix.tolist(),
+            "corner": frame.corner.tolist(),
+            "unit": frame.unit,
+            "spherical": frame.is_spherical,
+        },
+        "polynomial": {
+            "degree": record.degree,
+            "centre": polynomials.centre.tolist(),
+            "axes": polynomials.axes.tolist(),
+            "exponents": polynomials.exponents.tolist(),
+            "coefficients": record.polynomial_coefficients.tolist(),
+        },
+        "spreads": record.spreads.tolist(),
+        "tol": record.tol,
+        "bounds": record.bounds,
+        "value_shape": record.value_shape,
+        "value_names": record.value_names,
+        "coordinate_names": record.coordinate_names,
+        "report": asdict(record.report),
+        "fingerprint": record.fingerprint,
+        "deviations": None if record.deviations is None else record.deviations.tolist(),
+        "smoothed": record.is_smoothed,
+        "piecewise": record.is_piecewise,
+        "crs": record.crs,
+        "log": record.log,
+        "limits": record.limits and [end if math.isfinite(end) else None for end in record.limits],
+        "value_ranges": None if record.value_ranges is None else record.value_ranges.tolist(),
+        "noise": record.noise,
+        "reach": record.reach,
+        "validation": record.validation,
+        "quantiles": None if record.quantiles is None else record.quantiles.tolist(),
+        "tables": list(record.tables),
+    }
+
+
+def from_attributes(attributes: dict[str, Any], tables: dict[str, Floats]) -> ModelRecord:
+    def floats(nested: Any) -> Floats:
+        return np.array(nested, dtype=np.float64)
+
+    def optional(key: str) -> Floats | None:
+        return None if attributes[key] is None else floats(attributes[key])
+
+    def names(key: str) -> tuple[str, ...] | None:
+        return None if attributes[key] is None else tuple(attributes[key])
+
+    if attributes["rbfdask_format_version"] == 1:
+        attributes |= {"deviations": None, "smoothed": False, "piecewise": False}
+    if attributes["rbfdask_format_version"] <= 2:
+        frame = attributes["frame"] | {"spherical": False}
+        attributes |= {"frame": frame, "crs": None, "log": False, "limits": None}
+    if attributes["rbfdask_format_version"] <= 3:
+        attributes |= dict.fromkeys(["value_ranges", "noise", "reach", "validation", "quantiles"])
+    low, high = attributes["limits"] or (None, None)
+    limits = -math.inf if low is None else float(low), math.inf if high is None else float(high)
+    frame, polynomial = attributes["frame"], attributes["polynomial"]
+    origin, matrix, corner = (floats(frame[key]) for key in ("origin", "matrix", "corner"))
+    axes, terms = floats(polynomial["axes"]), len(polynomial["exponents"])
+    exponents = np.array(polynomial["exponents"], dtype=np.int64).reshape(terms, axes.shape[1])
+    return ModelRecord(
+        kernel=kernel_from_dict(attributes["kernel"]),
+        degree=polynomial["degree"],
+        frame=Frame(origin, matrix, corner, frame["unit"], frame["spherical"]),
+        polynomials=Polynomials(floats(polynomial["centre"]), axes, exponents),
+        polynomial_coefficients=floats(polynomial["coefficients"]).reshape(
+            terms, len(attributes["spreads"])
+        ),
+        spreads=floats(attributes["spreads"]),
+        tol=attributes["tol"],
+        bounds=tuple((low, high) for low, high in attributes["bounds"]),
+        value_shape=tuple(attributes["value_shape"]),
+        value_names=names("value_names"),
+        coordinate_names=names("coordinate_names"),
+        report=Report(**attributes["report"]),
+        fingerprint=attributes["fingerprint"],
+        deviations=optional("deviations"),
+        is_smoothed=attributes["smoothed"],
+        is_piecewise=attributes["piecewise"],
+        crs=as_wkt(attributes["crs"]),
+        log=attributes["log"],
+        limits=attributes["limits"] and limits,
+        value_ranges=optional("value_ranges"),
+        noise=attributes["noise"],
+        reach=attributes["reach"],
+        validation=attributes["validation"],
+        quantiles=optional("quantiles"),
+        roughness=tables.get("roughness"),
+        outliers=tables.get("outliers"),
+    )
