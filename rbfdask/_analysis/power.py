@@ -87,6 +87,7 @@ def power_function(
 
 
 def problem_on_points(points: Floats, kernel: Any, degree: int | None) -> HeldProblem:
+    kernel = choose_kernel(kernel, points.shape[1])
     source, settings = check_arguments(points, np.zeros(len(points)), kernel=kernel, degree=degree)
     return HeldProblem.of(source, settings, None)
 

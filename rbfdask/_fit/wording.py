@@ -11,6 +11,8 @@ from rbfdask._fit.settings import Settings
 from rbfdask.kernels import Kernel, Sobolev, Sum
 
 _ROUGHNESS = {0.5: "rough", 1.0: "fairly smooth", 1.5: "smooth", 2.5: "very smooth"}
+# Of the kernel's peak. So little smoothing only steadies the solve.
+_NO_NOISE = 1e-8
 
 
 def in_words(problem: Problem, settings: Settings, smoothing: float | None) -> str | None:
@@ -18,7 +20,8 @@ def in_words(problem: Problem, settings: Settings, smoothing: float | None) -> s
     if settings.chooses_kernel:
         parts.append(_variation(problem.kernel, " degrees" if settings.geographic else ""))
         if settings.tunes_smoothing:
-            parts.append("some noise, which is smoothed away" if smoothing else "no noise")
+            is_noisy = (smoothing or 0.0) > _NO_NOISE * float(problem.kernel(0.0))
+            parts.append("some noise, which is smoothed away" if is_noisy else "no noise")
     if settings.chooses_anisotropy:
         parts.append(_direction(problem.frame.matrix))
     return "; ".join(parts) or None

@@ -16,7 +16,7 @@ _TARGETS_AT_ONCE = 1 << 15
 class Roughness:
     """The factor by which the variance at a place differs from the survey's mean.
 
-    ``squares`` are those of the standardised leave-one-out errors at the ``sites``, with a mean of
+    ``squares`` are those of the standardised held-out errors at the ``sites``, with a mean of
     1. Any leading part of the sites must be spread as all are.
     """
 
@@ -24,21 +24,20 @@ class Roughness:
         self._levels = [(search_tree(sites), squares)]
         while len(self._levels) < _LEVELS and len(sites) > _THINNING * _NEIGHBOURS:
             sites = sites[: len(sites) // _THINNING]
-            sums, weights = self._sums(-1, sites, np.full(len(sites), -1.0))
+            sums, weights = self._sums(-1, sites)
             self._levels.append((search_tree(sites), (sums + 1e-9) / (weights + 1e-9)))
 
-    def __call__(self, targets: Floats, radii: Floats | None = None) -> Floats:
-        """Evaluate at finite targets. With ``radii``, sites within those do not count."""
-        radii = np.full(len(targets), -1.0) if radii is None else radii
+    def __call__(self, targets: Floats) -> Floats:
+        """Evaluate at finite targets."""
         factors = np.ones((len(targets), self._levels[0][1].shape[1]))
         for start in range(0, len(targets), _TARGETS_AT_ONCE):
             part = slice(start, start + _TARGETS_AT_ONCE)
             for level in reversed(range(len(self._levels))):
-                sums, weights = self._sums(level, targets[part], radii[part])
+                sums, weights = self._sums(level, targets[part])
                 factors[part] = (sums + _PRIOR_SITES * factors[part]) / (weights + _PRIOR_SITES)
         return factors
 
-    def _sums(self, level: int, targets: Floats, radii: Floats) -> tuple[Floats, Floats]:
+    def _sums(self, level: int, targets: Floats) -> tuple[Floats, Floats]:
         """Weights fall to zero at the last neighbour, so the field is continuous.
 
         In a gap all the neighbours are about as far, so they count little and a sparser level more.
@@ -46,5 +45,4 @@ class Roughness:
         tree, squares = self._levels[level]
         distances, rows = tree.query(targets, range(1, min(_NEIGHBOURS, tree.n) + 1))
         weights = 1 - (distances / np.maximum(distances[:, -1:], 1e-300)) ** 2
-        weights[distances <= radii[:, None]] = 0.0
         return np.einsum("mk,mkc->mc", weights, squares[rows]), weights.sum(axis=1)[:, None]

@@ -8,8 +8,9 @@ from rbfdask._selection.sample import Layout
 
 # Extents this unlike may be in different units, and the search then also starts from equal ones.
 _UNLIKE = 10
-# Patches are cut again until a search changes the ratio of the axes by less than this.
-_SETTLED, _MOST_ROUNDS = 2.0, 4
+# Patches are cut again until a search changes the ratio of the axes by less than this. Values that
+# vary along one direction alone would ask for any ratio, so the rounds are few.
+_SETTLED, _MOST_ROUNDS = 2.0, 2
 
 
 def fit_anisotropy(

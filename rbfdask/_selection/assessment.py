@@ -8,14 +8,17 @@ from scipy.special import ndtri, stdtrit
 from rbfdask._base.arrays import Floats, Integers, ratio
 from rbfdask._local.roughness import Roughness
 from rbfdask._selection.choice import Mapper
-from rbfdask._selection.gaps import across_gaps, holding_out, reach_limits
+from rbfdask._selection.gaps import across_gaps, gap_radii, holding_out, reach_limits
 from rbfdask._selection.sample import Layout
 from rbfdask._selection.variogram import variogram_of
 from rbfdask.kernels._composite import AnyProfile
 
 # Stored models have a quantile for each.
 LEVELS = np.array([0.5, 0.8, 0.9, 0.95, 0.99])
-_HELD_OUT, _SHOWN, _ROWS_PER_TASK = 8000, 400, 1 << 13
+_HELD_OUT, _SHOWN, _MOST_SITES, _ROWS_PER_TASK = 6000, 400, 50_000, 1 << 12
+# The errors at sites near a held-out row share much of its own, which is not so for a map's nodes.
+# So its roughness is taken from so many of its gap's radii away.
+_DISPLACEMENT = 4
 # The errors' own quantiles outweigh Student's from so many rows on.
 _TRUSTED_ROWS = 100
 # Where the variogram reaches this share of the values' variance, the data have no more to say.
@@ -32,6 +35,7 @@ class Assessment(NamedTuple):
     quantiles: Floats
     # For ``Roughness``, at the sample's leading rows. None if the variance is global.
     squares: Floats | None
+    # The distance up to which the data say something.
     reach: float
     # For the first column, as plain data for a report.
     diagnostics: dict[str, Any]
@@ -52,8 +56,11 @@ def assess(
         return None
     variances, squares = np.outer(variances, np.ones(errors.shape[1])), None
     if is_local:
-        squares = _left_out_squares(layout, profile, degree, each)
-        variances *= Roughness(layout.places[: sample.even], squares)(layout.places[rows], radii)
+        squares = _site_squares(layout, profile, degree, each)
+        roughness = Roughness(layout.places[: len(squares)], squares)
+        steps = np.random.default_rng(0).standard_normal((len(rows), layout.places.shape[1]))
+        steps *= (_DISPLACEMENT * radii / np.linalg.norm(steps, axis=1))[:, None]
+        variances *= roughness(layout.places[rows] + steps)
     scores = errors / np.sqrt(variances)
     deviations, quantiles = _calibrated(scores, rows)
     variogram = variogram_of(layout, profile, deviations[0])
@@ -74,19 +81,20 @@ def half_width(level: float, quantiles: Floats) -> Floats:
     return np.array([np.interp(within, normal, own) for own in quantiles.T]) * wanted / within
 
 
-def _left_out_squares(layout: Layout, profile: AnyProfile, degree: int, each: Mapper) -> Floats:
+def _site_squares(layout: Layout, profile: AnyProfile, degree: int, each: Mapper) -> Floats:
+    """Square the standardised errors across gaps, at the leading rows, to a mean of 1."""
     sample = layout.sample.select(np.arange(layout.sample.even))
     even = layout if sample.even == len(layout.places) else Layout(sample, layout.matrix)
-    places, squares = layout.places[: sample.even], np.full(sample.values.shape, np.nan)
+    places, count = layout.places[: sample.even], min(sample.even, _MOST_SITES)
+    radii, squares = gap_radii(even, count), np.full((count, sample.values.shape[1]), np.nan)
 
     def fill(rows: Integers) -> None:
-        holdout = holding_out(even, rows, np.zeros(len(rows)), size=20)
+        holdout = holding_out(even, rows, radii[rows], size=24)
         errors, variances = holdout.errors(profile, degree, places, *sample[1:3])
         is_usable = np.isfinite(variances) & (variances > 0)
         squares[holdout.rows[is_usable]] = errors[is_usable] ** 2 / variances[is_usable, None]
 
-    _ = even.trees  # before the threads want them
-    list(each(fill, np.array_split(np.arange(len(places)), -(-len(places) // _ROWS_PER_TASK))))
+    list(each(fill, np.array_split(np.arange(count), -(-count // _ROWS_PER_TASK))))
     means = np.nansum(squares, axis=0) / np.maximum(np.isfinite(squares).sum(axis=0), 1)
     return np.where(np.isfinite(squares) & (means > 0), ratio(squares, means), 1.0)
 

@@ -21,8 +21,6 @@ Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 # The Sobolev orders of each family's terms, the shortest term first; and the roughest family first.
 _FAMILIES = [(0.5,), (0.5, 0.5), (1.5, 0.5), (1.0,), (1.5,), (1.5, 1.5), (2.5,)]
 _HELD_OUT = 3000
-# A ring of points at some distance says more than a node's few nearest do at that distance.
-_WIDENING = 1.5
 # A gain is clear beyond this share of the mean square error, and beyond so many standard errors.
 _CLEAR_FOR_FAMILY, _CLEAR_FOR_ANISOTROPY = (0.004, 1.0), (0.02, 2.0)
 # Fewer places show no family, and fewer than the second number no anisotropy.
@@ -46,7 +44,7 @@ def choose_model(
     places = len(np.unique(sample.points[:1000], axis=0))
     if places < _FEWEST_PLACES or not sample.values.shape[1]:
         return Choice(layout, Covariance((0.5,), (1.0,), nugget=0.0 if tunes_nugget else 1.0))
-    holdout = across_gaps(layout, _HELD_OUT, _WIDENING)
+    holdout = across_gaps(layout, _HELD_OUT)
     choice = _choose_family(layout, holdout, tunes_nugget, each)
     spans = np.ptp(sample.points, axis=0)
     if matrix is None and places >= _FEWEST_FOR_ANISOTROPY and len(spans) > 1 and spans.all():
@@ -55,7 +53,7 @@ def choose_model(
         if _is_clearly_less(squares[0], squares[1], *_CLEAR_FOR_ANISOTROPY):
             choice, layout = stretched, stretched.layout
             if np.linalg.cond(layout.matrix) > _STRONG:
-                holdout = across_gaps(layout, _HELD_OUT, _WIDENING)
+                holdout = across_gaps(layout, _HELD_OUT)
                 choice = _choose_family(layout, holdout, tunes_nugget, each)
     return _without_needless_nugget(choice) if tunes_nugget else choice
 

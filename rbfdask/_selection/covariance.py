@@ -20,7 +20,7 @@ from rbfdask.kernels._variation import variation
 _MOST_SCALE = 4
 # Logarithms: of the nugget over the kernel's variation between neighbours; of a term's weight; of
 # the stretch in one search.
-_NUGGETS, _WEIGHTS, _STRETCHES = (-10.0, 9.0), (-14.0, 14.0), (-4.0, 4.0)
+_NUGGETS, _WEIGHTS, _STRETCHES = (-10.0, 9.0), (-14.0, 14.0), (-1.5, 1.5)
 # Of the kernel's peak. With less, a smooth kernel's coefficients could outgrow double precision.
 _LEAST_NUGGET = 1e-9
 _SEARCH = {"maxiter": 25, "eps": 1e-4, "ftol": 1e-4, "gtol": 1e-3}

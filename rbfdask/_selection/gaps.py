@@ -19,6 +19,8 @@ from rbfdask.kernels._composite import AnyProfile
 _SEARCHED, _NEAREST, _PER_LEVEL, _STENCIL = 48, 24, 12, 64
 # A place may be among the data up to so many median gaps, spacings or extents from them.
 _REACH_IN_GAPS, _REACH_IN_SPACINGS, _REACH_IN_EXTENTS = 4, 3, 0.05
+# A ring of points at some distance says more than a node's few nearest do at that distance.
+_WIDENING = 1.5
 # Rows this close are at one place, and are left out together.
 _SAME_PLACE = 1e-9
 
@@ -53,11 +55,15 @@ def reach_limits(layout: Layout) -> tuple[float, float]:
     return max(min(lengths), least), max(*lengths, least)
 
 
-def across_gaps(layout: Layout, count: int, widening: float = 1.0) -> Holdout:
+def across_gaps(layout: Layout, count: int) -> Holdout:
     """Hold out so many rows. If there are few, each is held out across several gaps."""
-    gaps, dense = gap_widths(layout), layout.dense_rows
-    gaps, count = gaps[gaps <= reach_limits(layout)[1]], min(count, 8 * len(dense))
-    return holding_out(layout, np.resize(dense, count), widening * np.resize(gaps, count))
+    count = min(count, 8 * len(layout.dense_rows))
+    return holding_out(layout, np.resize(layout.dense_rows, count), gap_radii(layout, count))
+
+
+def gap_radii(layout: Layout, count: int) -> Floats:
+    gaps = gap_widths(layout)
+    return _WIDENING * np.resize(gaps[gaps <= reach_limits(layout)[1]], count)
 
 
 def holding_out(layout: Layout, rows: Integers, radii: Floats, size: int = _STENCIL) -> Holdout:

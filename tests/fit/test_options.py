@@ -47,7 +47,7 @@ def test_python_takes_each_option_with_its_declared_default(function, group):
 
 def test_fit_has_no_undeclared_option_and_documents_each():
     parameters = set(inspect.signature(rbfdask.fit).parameters)
-    of_the_rows = {"points", "values", "smoothing", "weights", "geographic", "crs"}
+    of_the_rows = {"points", "values", "smoothing", "weights", "geographic", "crs", "covariates"}
     assert parameters - set(options_of(FitOptions)) == of_the_rows | {"store", "client"}
     assert parameters <= set(re.findall(r"^(\w+) : ", inspect.getdoc(rbfdask.fit), re.MULTILINE))
 
@@ -108,6 +108,7 @@ def test_every_option_changes_the_digest_where_it_acts():
     changes |= {"max_condition": 1e6, "tol": 1e-8, "solver": "cg", "duplicates": "first"}
     changes |= {"block_size": 2.0, "block_method": "median", "log": True, "limits": (0, 1)}
     changes |= {"smoothing": "auto", "geographic": True, "crs": 32612}
+    changes |= {"variance": "local", "robust": True, "covariates": 1}
     variants = [usual, *(usual | {name: value} for name, value in changes.items())]
     assert len({digest(check_settings(2, **each).as_data()) for each in variants}) == len(variants)
 

@@ -10,6 +10,8 @@ from rbfdask import kernels
 
 def phi(kernel, r):
     """Each family from its textbook formula. Wendland's is for up to three dimensions."""
+    if isinstance(kernel, kernels.Sum):
+        return sum(weight * phi(term, r) for weight, term in kernel.terms)
     if isinstance(kernel, kernels.Polyharmonic):
         p = kernel.power
         if p % 2 == 0:

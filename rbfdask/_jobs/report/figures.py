@@ -1,41 +1,46 @@
 """The report's pictures, as PNG."""
 
 import io
-import math
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from rbfdask._io.pictures import MOST_DOTS, draw
+from rbfdask._io.raster import Raster
 from rbfdask._model.grid.nodes import Grid
 from rbfdask._model.grid.rasters import in_memory
 from rbfdask._model.grid.recipe import Recipe
 from rbfdask._model.grid.request import GridRequest
+from rbfdask._model.layers import Layers
 from rbfdask._model.surface import Surface
 
-_NODES = 160_000
+# The standard deviation costs far more than the values, and varies less.
+_MAP_NODES, _STD_NODES = 250_000, 20_000
 
 
-def maps(surface: Surface, request: GridRequest) -> tuple[bytes, bytes]:
-    """Draw the first column and its standard deviation, on a coarser grid with the same mask."""
+def surface_map(surface: Surface, request: GridRequest) -> bytes:
+    table, dimension = surface.record.outliers, len(request.grid.shape)
+    blunders = None if table is None else table[:MOST_DOTS, 1 : 1 + dimension]
+    return draw(_coarser(surface, request, _MAP_NODES, ()), points=blunders)
+
+
+def uncertainty(surface: Surface, request: GridRequest) -> bytes:
+    raster = _coarser(surface, request, _STD_NODES, ("std",))
+    return draw(raster, points=surface.some_places(MOST_DOTS // 4))
+
+
+def _coarser(surface: Surface, request: GridRequest, nodes: int, layers: Layers) -> Raster:
+    """Evaluate the first column, or its last layer, with the request's bounds and mask."""
     record, grid, columns = surface.record, request.grid, len(surface.record.spreads)
-    most = max(math.floor(_NODES ** (1 / len(grid.shape))), 2)
-    shape = [min(side, most, 2000) for side in grid.shape]
+    shape = [min(side, max(round(nodes ** (1 / len(grid.shape))), 2), 2000) for side in grid.shape]
     grid = Grid(grid.bounds, shape=shape, registration=grid.registration)
-    request = replace(request, grid=grid, layers=("std",), dtype="float64")
-    blocks = Recipe.of(surface, request, request.layout(record), None).chunk(
-        surface, grid.axes[::-1]
-    )
-    if blocks is None:
-        blocks = np.full((2 * columns, *shape[::-1]), np.nan)
-    name, sheets = record.column_names[0], blocks.reshape(-1, *shape[::-1])[[0, columns]]
-    raster = in_memory("The map", [name, f"{name}_std"], sheets, grid, record.crs)
-    blunders = None if record.outliers is None else record.outliers[:MOST_DOTS, 1 : 1 + len(shape)]
-    return (
-        draw(raster, variable=name, points=blunders),
-        draw(raster, variable=f"{name}_std", points=surface.some_places(MOST_DOTS)),
-    )
+    request = replace(request, grid=grid, layers=layers, dtype="float64")
+    recipe = Recipe.of(surface, request, request.layout(record), None)
+    if (blocks := recipe.chunk(surface, grid.axes[::-1])) is None:
+        blocks = np.full((columns, *shape[::-1]), np.nan)
+    name = "_".join([record.column_names[0], *layers])
+    return in_memory(name, [name], blocks.reshape(-1, *shape[::-1])[[-columns]], grid, record.crs)
 
 
 def variogram(found: dict[str, Any]) -> bytes:

@@ -23,7 +23,8 @@ _HEAD = """<!doctype html>
       content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
 <style>
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 76rem; margin: 2rem auto; padding: 0 1rem }
-.pair { display: grid; grid-template-columns: repeat(auto-fit, minmax(20rem, 1fr)); gap: 0 2rem }
+.pair { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(28rem, 100%), 1fr)) }
+section { padding-right: 2rem }
 img { max-width: 100%; max-height: 36rem }
 table { border-collapse: collapse; margin: 1rem 0; display: block; overflow-x: auto }
 th, td { padding: 0.15rem 0.7rem; border-bottom: 1px solid #ddd; text-align: right }
@@ -40,7 +41,10 @@ def report_page(surface: Surface, request: GridRequest) -> str:
         *model_lines(report),
         f"Solved to a relative residual of {report.residual:.1e}",
     ]
-    surface_map, uncertainty = figures.maps(surface, request)
+    surface_map, uncertainty = (
+        figures.surface_map(surface, request),
+        figures.uncertainty(surface, request),
+    )
     dots = "Dots are the outliers." if report.outliers else ""
     parts = [
         f"<title>{title}</title><h1>{title}</h1>",

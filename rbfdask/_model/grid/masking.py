@@ -1,7 +1,6 @@
 """A mask's conditions, made ready for one model. None depends on how the grid is cut."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,42 +11,19 @@ from rbfdask._base.errors import InputError
 from rbfdask._base.events import Notice, emit
 from rbfdask._geometry import sphere
 from rbfdask._geometry.centres import Centres, read_run
-from rbfdask._geometry.frame import Frame, bounding_box
+from rbfdask._geometry.frame import Frame
 from rbfdask._geometry.hull import hull_of
-from rbfdask._geometry.nearest import search_tree
 from rbfdask._geometry.top_tree import LARGEST_TREE_DIMENSION
+from rbfdask._model.grid.conditions import Condition, Patch
 from rbfdask._model.grid.mask import Mask
+from rbfdask._model.grid.nearness import within_distance
 from rbfdask._model.surface import Surface
 from rbfdask._runtime.runtime import Runtime
 from rbfdask._runtime.sharing import each_run_of
 from rbfdask._store.model_record import ModelRecord
 
-_POINTS_PER_BOX = 1 << 13
 _FACES_AT_ONCE = 16
 _PIECES_PER_OUTLINE = 2_000
-
-
-class Patch(NamedTuple):
-    """A box of nodes, and a ball around them in the space where distances are taken."""
-
-    low: Floats
-    high: Floats
-    centre: Floats
-    radius: float
-
-    @classmethod
-    def of(cls, axes: Sequence[Floats], frame: Frame) -> "Patch":
-        """Bound the nodes on these axes, ordered (..., y, x). No chord is longer than its arc."""
-        low, high = (np.array([nodes[end] for nodes in axes[::-1]]) for end in (0, -1))
-        centre = frame.in_space((low + high)[None] / 2)[0]
-        return cls(low, high, centre, float(np.linalg.norm(high - low)) / 2 * (1 + 1e-9))
-
-
-class Condition(Protocol):
-    def may_hold(self, patch: Patch) -> bool:
-        """False only if it holds at none of its nodes. This reads nothing, and is quick."""
-
-    def holds(self, surface: Surface, patch: Patch, targets: Floats) -> Flags: ...
 
 
 def conditions_of(mask: Mask | None, surface: Surface, runtime: Runtime | None) -> list[Condition]:
@@ -65,19 +41,8 @@ def conditions_of(mask: Mask | None, surface: Surface, runtime: Runtime | None) 
         conditions.append(_InHull(_faces(vertices, frame), 1e3 * slack))
     if mask.distance:
         reach = sphere.chord(mask.distance) if frame.is_spherical else mask.distance
-        metric = np.eye(len(frame.origin))
-        conditions.append(_Near(np.vstack(each_run(_boxes, frame, metric)), reach + slack, metric))
+        conditions.append(within_distance(surface, runtime, reach + slack))
     return conditions
-
-
-def within_reach(surface: Surface, runtime: Runtime | None) -> list[Condition]:
-    """Keep the nodes about which the data say something, in the kernel's own distances."""
-    if (reach := surface.record.reach) is None:
-        return []
-    frame = surface.record.frame
-    metric = np.eye(3) if frame.is_spherical else frame.matrix
-    boxes = each_run_of(surface.centres, runtime)(_boxes, frame, metric)
-    return [_Near(np.vstack(boxes), reach, metric)]
 
 
 def check_mask(mask: Any, dimension: int) -> None:
@@ -87,43 +52,6 @@ def check_mask(mask: Any, dimension: int) -> None:
         raise InputError("A polygon cannot mask 1-D data. Use a distance, or the bounds.")
     if mask and mask.hull and dimension > LARGEST_TREE_DIMENSION:
         raise InputError("A convex hull masks data of up to three dimensions. Use a distance.")
-
-
-class _Near(NamedTuple):
-    # The low and the high corner around each run of points.
-    boxes: Floats
-    reach: float
-    # Distances, and the boxes, are taken after this matrix.
-    metric: Floats
-
-    def may_hold(self, patch: Patch) -> bool:
-        return bool(self._gaps(patch).min() <= self.reach)
-
-    def holds(self, surface: Surface, patch: Patch, targets: Floats) -> Flags:
-        frame, centres = surface.record.frame, surface.centres
-        places, kept = frame.in_space(targets) @ self.metric.T, np.zeros(len(targets), dtype=bool)
-        gaps, (low, high) = self._gaps(patch), bounding_box(places)
-        near = [box for box in np.argsort(gaps) if gaps[box] <= self.reach]
-        for group in np.array_split(near, range(32, len(near), 32)) if near else ():
-            rows = (np.sort(group)[:, None] * _POINTS_PER_BOX + np.arange(_POINTS_PER_BOX)).ravel()
-            points = frame.back_in_space(centres.take(rows[rows < centres.count]).points)
-            points = points @ self.metric.T
-            points = points[((points >= low - self.reach) & (points <= high + self.reach)).all(1)]
-            if len(points):
-                open_rows, bound = np.flatnonzero(~kept), self.reach * (1 + 1e-9)
-                nearest = search_tree(points).query(places[open_rows], distance_upper_bound=bound)
-                kept[open_rows] = nearest[0] <= self.reach
-            if kept.all():
-                break
-        return kept
-
-    def _gaps(self, patch: Patch) -> Floats:
-        """How far each box is from the patch, at the least."""
-        centre = self.metric @ patch.centre
-        nearest = np.clip(centre, self.boxes[:, 0], self.boxes[:, 1])
-        return (
-            np.linalg.norm(nearest - centre, axis=1) - np.linalg.norm(self.metric, 2) * patch.radius
-        )
 
 
 class _InHull(NamedTuple):
@@ -192,12 +120,6 @@ def _spanned(pair: Any) -> Any:
 
 def _heights(faces: Floats, places: Floats) -> Floats:
     return places @ faces[:, :-1].T + faces[:, -1]
-
-
-def _boxes(centres: Centres, run: range, frame: Frame, metric: Floats) -> Floats:
-    points = frame.back_in_space(read_run(centres, run).points) @ metric.T
-    starts = np.arange(0, len(points), _POINTS_PER_BOX)
-    return np.stack([ends.reduceat(points, starts) for ends in (np.minimum, np.maximum)], axis=1)
 
 
 def _hull_vertices(centres: Centres, run: range, frame: Frame) -> Floats:

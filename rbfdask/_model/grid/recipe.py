@@ -8,7 +8,9 @@ import numpy as np
 
 from rbfdask._base.arrays import Floats
 from rbfdask._io.covariates import Covariate
-from rbfdask._model.grid.masking import Condition, Patch, conditions_of, within_reach
+from rbfdask._model.grid.conditions import Condition, Patch
+from rbfdask._model.grid.masking import conditions_of
+from rbfdask._model.grid.nearness import within_reach
 from rbfdask._model.grid.request import GridRequest
 from rbfdask._model.layers import Layers, evaluate_layers, in_precision
 from rbfdask._model.surface import Surface
