@@ -25,7 +25,8 @@ def check_covariates(tiling: Tiling, names: tuple[str, ...], norms: Floats, tren
         earlier = gram[:column, column]
         own = gram[column, column] - earlier @ np.linalg.solve(gram[:column, :column], earlier)
         if norms[column] <= _LEAST_OWN * varying[column]:
-            what = "a polynomial in the coordinates" if varying[column] else "constant"
+            is_flat = varying[column] <= 1e-12 * np.abs(trend[:1, column - count]).sum()
+            what = "constant" if is_flat else "a polynomial in the coordinates"
             raise InputError(
                 f"The covariate {name} is {what}, which the trend has already. Leave it out."
             )

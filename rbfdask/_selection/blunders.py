@@ -57,9 +57,11 @@ def _in_column(
         was_suspect, is_suspect = is_suspect, np.isin(np.arange(len(values)), rows[is_odd])
         stale = np.flatnonzero((is_suspect != was_suspect)[neighbours].any(axis=1))
     rows, is_blunder = rows[is_clear], np.zeros(len(values), dtype=bool)
-    relief = _relief(places, values, rows, neighbours[rows], ~is_suspect[neighbours[rows]])
+    off_plane, relief = _against_plane(
+        places, values, rows, neighbours[rows], ~is_suspect[neighbours[rows]]
+    )
     floor = np.maximum(_resolution(values[~is_suspect]), relief)
-    is_blunder[rows] = np.abs(errors[rows]) > _RELIEF * floor
+    is_blunder[rows] = np.minimum(np.abs(errors[rows]), off_plane) > _RELIEF * floor
     return is_blunder, errors
 
 
@@ -75,16 +77,21 @@ def _left_out(
     return centres.coefficients[rows, 0] - found.values[:, 0], found.power_squares
 
 
-def _relief(
+def _against_plane(
     places: Floats, values: Floats, rows: Integers, neighbours: Integers, is_sound: Mask
-) -> Floats:
-    """The rms of the sound neighbours about their own plane."""
+) -> tuple[Floats, Floats]:
+    """Return how far each row is off its sound neighbours' plane, and their own rms about it.
+
+    At the data's edge the plane is extrapolated, so the first is discounted by its leverage.
+    """
     steps = places[neighbours] - places[rows, None]
     steps = ratio(steps, np.abs(steps).max(axis=(1, 2), keepdims=True, initial=0.0))
     terms = np.pad(steps, [(0, 0), (0, 0), (1, 0)], constant_values=1.0) * is_sound[:, :, None]
     rises = ((values[neighbours] - values[rows, None]) * is_sound)[:, :, None]
-    misfits = rises - terms @ (np.linalg.pinv(terms, rtol=1e-6) @ rises)
-    return np.sqrt((misfits**2).sum(axis=(1, 2)) / np.maximum(is_sound.sum(axis=1), 1))
+    inverse, counts = np.linalg.pinv(terms, rtol=1e-6), np.maximum(is_sound.sum(axis=1), 1)
+    planes, leverages = inverse @ rises, counts * (inverse[:, 0] ** 2).sum(axis=1)
+    relief = np.sqrt(((rises - terms @ planes) ** 2).sum(axis=(1, 2)) / counts)
+    return ratio(np.abs(planes[:, 0, 0]), np.sqrt(leverages)), relief
 
 
 def _resolution(values: Floats) -> float:

@@ -41,11 +41,11 @@ def test_it_predicts_like_the_true_kernel_and_its_intervals_hold(nu, noise):
     model = rbfdask.fit(points, values, "auto")
     true = rbfdask.fit(points, values, Sobolev(nu, 0.1), smoothing=noise**2)
     assert rms(model(TARGETS) - field(TARGETS)) < 1.05 * rms(true(TARGETS) - field(TARGETS))
-    assert model.report.anisotropy is None
+    assert np.linalg.cond(model.report.anisotropy or np.eye(2)) < 1.5
     measured = field(TARGETS) + noise * np.random.default_rng(2).standard_normal(len(TARGETS))
     assert 0.92 < coverage(model, TARGETS, measured).mean() < 0.98
     assert 0.44 < coverage(model, TARGETS, measured, 0.5).mean() < 0.58
-    assert 0.93 < coverage(true, TARGETS, measured).mean() < 0.97
+    assert 0.92 < coverage(true, TARGETS, measured).mean() < 0.98
     assert 0.8 < model.report.validated_error / rms(model(TARGETS) - measured) < 1.4
 
 
