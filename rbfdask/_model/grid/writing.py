@@ -152,8 +152,9 @@ def _fill_grid(
         warn_of_accuracy("The mask leaves no node. Check its units and its CRS, and the bounds.")
     elif request.warns_of_range:
         columns, windows = len(surface.record.spreads), map(layout.window_of, finished)
-        stored_ranges = partial(_stored_ranges, store, layout.variables, columns)
-        ranges += runtime.gather([runtime.submit(stored_ranges, w, place=None) for w in windows])
+        stored_at = store, layout.variables, columns
+        earlier = [runtime.submit(_stored_ranges, *stored_at, w, place=None) for w in windows]
+        ranges += runtime.gather(earlier)
         warn_of_overshoot("grid", surface.record, ranges)
     return store
 
