@@ -71,7 +71,7 @@ def test_a_job_file_may_come_from_windows(encoding):
         (FIT + "degree: yes", "cannot be true or false"),
         (FIT + "kernel: !!python/object/apply:os.getpid []", "cannot be read"),
         (FIT + "kernel: [", "cannot be read"),
-        (FIT.replace("fit", "fitt"), "kind must be fit, grid or evaluate"),
+        (FIT.replace("fit", "fitt"), "kind must be map, fit, grid or evaluate"),
         ("kind: fit\ninputs: []", "output: Field required"),
         ("- 1", "keys"),
         ("", "keys"),

@@ -16,7 +16,7 @@ from scipy.spatial.distance import cdist
 import rbfdask
 from rbfdask import AccuracyWarning, Grid, InputError, Mask
 from rbfdask._model import costs as model_costs
-from rbfdask._model.grid import masking, writing
+from rbfdask._model.grid import nearness, recipe
 
 pytestmark = pytest.mark.usefixtures("in_a_folder")
 
@@ -49,7 +49,7 @@ def kept_by(model, grid, **options):
 @pytest.mark.parametrize("name", BRUTE_FORCE)
 def test_each_mask_is_the_brute_force_one_under_any_tiling(model, monkeypatch, name, tile):
     monkeypatch.setattr(model_costs, "TARGETS_PER_TILE", tile)
-    monkeypatch.setattr(masking, "_POINTS_PER_BOX", 16)
+    monkeypatch.setattr(nearness, "_POINTS_PER_BOX", 16)
     options, kept = BRUTE_FORCE[name]
     model.write_grid(GRID, "g.zarr", mask=Mask(**options))
     found = xarray.open_zarr("g.zarr")["values"].values.ravel()
@@ -58,9 +58,9 @@ def test_each_mask_is_the_brute_force_one_under_any_tiling(model, monkeypatch, n
 
 def test_a_masked_tile_is_neither_evaluated_nor_stored(model, monkeypatch):
     monkeypatch.setattr(model_costs, "TARGETS_PER_TILE", 100)
-    counts, evaluate = [], writing.evaluate_layers
+    counts, evaluate = [], recipe.evaluate_layers
     monkeypatch.setattr(
-        writing, "evaluate_layers", lambda *a: counts.append(len(a[1])) or evaluate(*a)
+        recipe, "evaluate_layers", lambda *a: counts.append(len(a[1])) or evaluate(*a)
     )
     options, kept = BRUTE_FORCE["distance"]
     model.write_grid(GRID, "g.zarr", mask=Mask(**options))

@@ -55,6 +55,16 @@ def test_stored_pickles_load_and_pickle_again(name, monkeypatch):
     assert isinstance(stored["validation"].best, rbfdask.Score)
 
 
+def test_a_pickle_of_format_4_keeps_its_covariate_outliers_and_intervals():
+    stored = pickle.loads((STORED / "pickles" / "model-v4.pickle").read_bytes())
+    model, targets, heights = stored["model"], stored["targets"], stored["covariates"]
+    for each in (model, pickle.loads(pickle.dumps(model))):
+        np.testing.assert_allclose(each(targets, covariates=heights), stored["values"], rtol=1e-9)
+        ends = each.interval(targets, covariates=heights)
+        np.testing.assert_allclose(ends, stored["interval"], rtol=1e-9)
+        assert each.outliers.tolist() == [17]
+
+
 def test_the_first_releases_pickle_loads_before_anything_is_imported():
     program = (
         "import pickle; print(pickle.load(open('pickles/unversioned.pickle', 'rb'))['points'])"

@@ -67,7 +67,9 @@ def test_a_loaded_model_is_the_saved_one(values, options, tmp_path):
     )
 
 
-@pytest.mark.parametrize("kernel", ["thin_plate_spline", "multiquadric"])
+@pytest.mark.parametrize(
+    "kernel", ["thin_plate_spline", "multiquadric", "0.1 * linear + gaussian(scale=40)"]
+)
 def test_the_documented_layout_suffices_to_evaluate_a_model(kernel, tmp_path):
     model = rbfdask.fit(90 * POINTS + 7, VALUES, kernel, degree=2, anisotropy=[[1, 2], [-1, 3]])
     model.save(tmp_path / "model.zarr")
@@ -77,9 +79,15 @@ def test_the_documented_layout_suffices_to_evaluate_a_model(kernel, tmp_path):
     u = ((targets - frame["origin"]) @ np.transpose(frame["matrix"]) - frame["corner"]) / frame[
         "unit"
     ]
-    if "scale" in kernel:
-        kernel["scale"] /= frame["unit"]
-    values = phi(kernel_from_dict(kernel), cdist(u, group["points"][:])) @ group["coefficients"][:]
+    parts = []
+    for weight, term in kernel.get("terms", [(1, kernel)]):
+        if "scale" in term:
+            term["scale"] /= frame["unit"]
+        else:
+            weight *= frame["unit"] ** term["power"]
+        parts.append((weight, phi(kernel_from_dict(term), cdist(u, group["points"][:]))))
+    matrix = sum(weight * part for weight, part in parts) / max(weight for weight, _ in parts)
+    values = matrix @ group["coefficients"][:]
     t = (u - polynomial["centre"]) @ polynomial["axes"]
     terms = np.cos(np.arccos(t[:, None] + 0j) * polynomial["exponents"]).real.prod(axis=2)
     np.testing.assert_allclose((values + terms @ polynomial["coefficients"])[:, 0], model(targets))
@@ -93,6 +101,15 @@ def test_every_format_version_still_opens(path):
     again = model.grid(nodes, ["std"] * ("values_std" in grid))
     xarray.testing.assert_allclose(again, grid, rtol=1e-9)
     assert model.report.points_read == 42
+
+
+def test_format_4_keeps_a_sum_its_outliers_and_its_local_variance(tmp_path):
+    rbfdask.load(STORED / "model-v4").save(tmp_path / "again.zarr")
+    model, grid = rbfdask.load(tmp_path / "again.zarr"), xarray.open_zarr(STORED / "grid-v4")
+    assert (len(model.kernel.terms), model.outliers.tolist()) == (2, [17])
+    assert 0 < model.report.validated_error < 0.2
+    nodes = np.stack(np.meshgrid(grid.x, grid.y), axis=-1)
+    np.testing.assert_allclose(model.std(nodes), grid.values_std, rtol=1e-9)
 
 
 def test_a_model_in_format_1_is_saved_again_but_has_no_error_bound(tmp_path):
@@ -118,7 +135,7 @@ def test_any_missing_or_truncated_file_is_noticed(saved):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"rbfdask_format_version": 4}, "version 4, newer.*Upgrade"),
+        ({"rbfdask_format_version": 5}, "version 5, newer.*Upgrade"),
         ({"rbfdask_format_version": "1"}, "damaged"),
         ({"complete": False}, "unfinished"),
         ({"rbfdask_format": "grid"}, "holds a grid"),

@@ -2,6 +2,7 @@
 
 import json
 import os
+import random
 import signal
 import socket
 import subprocess
@@ -20,6 +21,7 @@ from rbfdask._base.events import Stage
 
 TOKEN = "a-token-for-tests"
 CLUSTER = REPOSITORY / "cluster"
+_PORTS = iter(random.SystemRandom().sample(range(20_000, 32_000), 12_000))
 
 
 def write_points(path, count=60, seed=0):
@@ -48,8 +50,11 @@ def eventually(condition, seconds=120, pause=0.05):
 
 
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return listener.getsockname()[1]
+    """Below the ports that connections take for their own ends, or one might take it first."""
+    while True:
+        port = next(_PORTS)
+        with suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            return port
 
 
 class Group:
