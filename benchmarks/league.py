@@ -1,6 +1,7 @@
 """``kernel="auto"`` on the league's prediction tasks, against the best peer on each.
 
 python benchmarks/league.py [TASK...]
+python benchmarks/league.py fifths | blunders | speed | gpboost
 """
 
 import sys
@@ -9,6 +10,7 @@ import time
 import cases
 import numpy as np
 import pandas as pd
+from scipy.spatial import KDTree
 
 import rbfdask
 
@@ -49,11 +51,99 @@ def run_task(name: str, best_peer: float) -> float:
     return ratio
 
 
+def terrain_lines() -> cases.Case:
+    """Every eighth row of a part of the terrain, with the cells between held out."""
+    heights = cases.terrain_heights()[1200:1700, 300:800].astype(float)
+    rows, columns = np.indices(heights.shape).reshape(2, -1)
+    points, is_kept = np.column_stack([columns, rows]).astype(float), rows % 8 == 0
+    parts = [
+        (points[part], heights.ravel()[part]) for part in (is_kept, ~is_kept & (columns % 5 == 0))
+    ]
+    return cases.Case(*parts[0], *parts[1])
+
+
+def fifths() -> None:
+    """Roughness is the mean square of the held-out errors around a row, its own left out."""
+    tasks = {
+        "varying-roughness": read_task("varying-roughness")[0],
+        "terrain lines": terrain_lines(),
+    }
+    for name, case in tasks.items():
+        model, targets = rbfdask.fit(case.points, case.values, "auto"), case.held_out_points
+        low, high = model.interval(targets)
+        is_covered = (low <= case.held_out_values) & (case.held_out_values <= high)
+        around = KDTree(targets).query(targets, 101)[1][:, 1:]
+        roughness = ((model(targets) - case.held_out_values)[around] ** 2).mean(axis=1)
+        print(
+            f"{name}: {is_covered.mean():.1%} covered; smoothest and roughest fifths "
+            f"{coverage_in_outer_fifths(is_covered, roughness)}; narrowest and widest "
+            f"{coverage_in_outer_fifths(is_covered, high - low)}"
+        )
+
+
+def blunders() -> None:
+    from matplotlib import cbook
+
+    terrains = {
+        "Jacksboro, 90 m cells": cbook.get_sample_data("jacksboro_fault_dem.npz")["elevation"],
+        "High Asia, 1 km cells": cases.terrain_heights()[600:950, 900:1300],
+    }
+    for name, heights in terrains.items():
+        generator, points = np.random.default_rng(0), np.indices(heights.shape).reshape(2, -1).T
+        held, kept = np.split(generator.permutation(heights.size)[:65_000], [5_000])
+        values = heights.ravel().astype(float)
+        case = cases.Case(points[kept], values[kept], points[held], values[held])
+        rows, spoiled = generator.choice(len(kept), len(kept) // 100, replace=False), values[kept]
+        spoiled[rows] += generator.uniform(100, 1000, len(rows)) * generator.choice(
+            [-1, 1], len(rows)
+        )
+        trials = (case.values, False), (case.values, True), (spoiled, True)
+        models = [rbfdask.fit(case.points, v, "auto", robust=robust) for v, robust in trials]
+        clean, careful, mended = (case.held_out_error(m(case.held_out_points)) for m in models)
+        print(
+            f"{name}: the clean fit errs by {clean:.1f} m, and robust by {careful / clean:.3f} of "
+            f"that. Of the blunders it finds {np.isin(rows, models[2].outliers).mean():.1%}, and "
+            f"errs by {mended / clean:.3f}."
+        )
+
+
+def speed() -> None:
+    points, values = cases.terrain()
+    plain, chosen = (rbfdask.fit(points, values, kernel).report for kernel in (None, "auto"))
+    print(
+        f"A million points: plain {plain.seconds:.1f} s, auto {chosen.seconds:.1f} s, "
+        f"{chosen.seconds / plain.seconds:.2f} times as long; {chosen.kernel}, "
+        f"{chosen.iterations} iterations"
+    )
+
+
+def gpboost() -> None:
+    """Its fit alone, by Vecchia's approximation with 20 neighbours, beside ours on ``canopy``."""
+    from gpboost import GPModel
+
+    case, known, _ = read_task("canopy")
+    ours = rbfdask.fit(case.points, case.values, "auto", covariates=known).report.seconds
+    started = time.perf_counter()
+    GPModel(
+        gp_coords=case.points, cov_function="exponential", gp_approx="vecchia", num_neighbors=20
+    ).fit(y=case.values, X=np.column_stack([np.ones(len(case.values)), known]))
+    theirs = time.perf_counter() - started
+    print(f"canopy: ours {ours:.1f} s, GPBoost {theirs:.1f} s; {ours / theirs:.2f} of its time")
+
+
 def main() -> None:
     peers = pd.read_csv(LEAGUE / "peers.csv", index_col="task").min(axis=1)
-    rbfdask.fit(*cases.uniform(6_000), "auto")  # loads the compiled loops
-    ratios = [run_task(name, peers[name]) for name in sys.argv[1:] or peers.index]
-    print(f"Geometric mean {np.exp(np.log(ratios).mean()):.3f}; worst {max(ratios):.3f}")
+    others = {each.__name__: each for each in (fifths, blunders, speed, gpboost)}
+    names, ratios = sys.argv[1:] or [*peers.index, *others], []
+    for kernel in (None, "auto"):  # loads the compiled loops
+        rbfdask.fit(*cases.uniform(6_000), kernel)
+    for name in names:
+        if name in others:
+            others[name]()
+        else:
+            ratios.append(run_task(name, peers[name]))
+    if ratios:
+        print(f"Geometric mean {np.exp(np.log(ratios).mean()):.3f}; worst {max(ratios):.3f}")
 
 
 if __name__ == "__main__":

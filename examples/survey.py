@@ -1,4 +1,4 @@
-"""Grid a survey: noisy soundings along ship tracks, in longitude and latitude."""
+"""Map a survey: noisy soundings along ship tracks, in longitude and latitude."""
 
 import subprocess
 import sys
@@ -19,8 +19,5 @@ depth += generator.normal(0, 15, len(depth))
 table = np.column_stack([latitude, longitude, depth])
 np.savetxt("soundings.csv", table, "%.5f", ",", header="latitude,longitude,depth_m", comments="")
 
-command = (
-    "grid soundings.csv --to-crs EPSG:32612 --smoothing auto --spacing 400 --mask-distance 6000 "
-    "--layers std --dtype float32 -o depth.tif --plot depth.png --overwrite"
-)
+command = "map soundings.csv -o depth.tif --plot depth.png --overwrite"
 subprocess.run([sys.executable, "-m", "rbfdask", *command.split()], check=True)

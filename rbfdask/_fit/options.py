@@ -64,7 +64,7 @@ class FitOptions:
         "auto, to choose the model from the data. Or linear, thin_plate_spline, cubic, quintic, "
         "sobolev, wendland, gaussian, multiquadric, inverse_multiquadric, inverse_quadratic or "
         "bspline; with parameters, as in 'sobolev(nu=2)'; or a sum of such.",
-        otherwise="cubic in 1-D, thin_plate_spline in 2-D, linear above",
+        otherwise="auto for map; else cubic in 1-D, thin_plate_spline in 2-D, linear above",
     )
     degree: int | None = option(
         None,

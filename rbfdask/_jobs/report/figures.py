@@ -26,8 +26,7 @@ def surface_map(surface: Surface, request: GridRequest) -> bytes:
 
 
 def uncertainty(surface: Surface, request: GridRequest) -> bytes:
-    raster = _coarser(surface, request, _STD_NODES, ("std",))
-    return draw(raster, points=surface.some_places(MOST_DOTS // 4))
+    return draw(_coarser(surface, request, _STD_NODES, ("std",)))
 
 
 def _coarser(surface: Surface, request: GridRequest, nodes: int, layers: Layers) -> Raster:

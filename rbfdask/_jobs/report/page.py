@@ -51,7 +51,7 @@ def report_page(surface: Surface, request: GridRequest) -> str:
         "<ul>" + "".join(f"<li>{escape(fact)}</li>" for fact in facts) + "</ul>",
         '<div class="pair">',
         _section("The map", surface_map, f"Nodes that are masked are left white. {dots}"),
-        _section("Its uncertainty", uncertainty, "One standard deviation. Dots are the data."),
+        _section("Its uncertainty", uncertainty, "One standard deviation of the surface."),
         *_checks(record),
         "</div>",
         _outliers(record),
