@@ -7,9 +7,35 @@ import numpy as np
 from rbfdask._base.arrays import Floats
 from rbfdask._base.errors import warn_of_accuracy
 from rbfdask._store.model_record import ModelRecord
+from rbfdask.kernels import Sum
 
 # Of the data's range. A smooth surface passes its samples by a few percent.
 _FAR = 0.3
+# A rough surface has its peaks at its samples, but for the noise that it smooths.
+_EXTRAPOLATED = 0.04
+
+
+def supported_range(record: ModelRecord) -> Floats | None:
+    """The values that a rough model's data support, if nothing else can carry it beyond them.
+
+    Past these it only continues a slope out of the survey, as from the sea floor up onto land.
+    """
+    if record.value_ranges is None or record.degree > 0 or record.report.covariates:
+        return None
+    terms = record.kernel.terms if isinstance(record.kernel, Sum) else [(1.0, record.kernel)]
+    if record.report.kernel is None or any(kernel._cusp > 1 for _, kernel in terms):
+        return None
+    low, high = np.clip(record.value_ranges, *(record.limits or (None, None)))
+    margin = _EXTRAPOLATED * (high - low) + 1e-6 * np.maximum(abs(low), abs(high))
+    return np.array([low - margin, high + margin])
+
+
+def blank_beyond(layers: Floats, supported: Floats) -> Floats:
+    """``layers`` has the values' columns first, and then theirs for each layer."""
+    low, high = supported
+    values = layers[:, : len(low)]
+    is_beyond = np.tile((values < low) | (values > high), layers.shape[1] // len(low))
+    return np.where(is_beyond, np.nan, layers)
 
 
 def ranges_in(table: Floats) -> Floats:

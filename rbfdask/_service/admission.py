@@ -20,7 +20,7 @@ def admit(job: AnyJob, confinement: Confinement, limits: Limits) -> None:
     confinement.check(job)
     check_suffix(job)
     read_options(job)
-    if not isinstance(job, EvaluateJob) and job.kernel:
+    if not isinstance(job, EvaluateJob) and job.kernel not in (None, "auto"):
         kernel = read_kernel(job.kernel, dimension=2)
         if job.scale is not None:
             with_scale(kernel, job.scale)

@@ -2,6 +2,7 @@
 
 import re
 import shlex
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +18,7 @@ from rbfdask._base.events import Stage
 from rbfdask._jobs.description import GridOptions, parse_job, sources_of, with_paths
 from rbfdask._jobs.grid_choice import choose_grid
 from rbfdask._model import costs
+from rbfdask._model.overshoot import blank_beyond, supported_range
 
 pytestmark = pytest.mark.usefixtures("in_a_folder")
 FIELD = matern_field(1.5, 200.0)
@@ -51,6 +53,17 @@ def test_a_map_says_what_it_chose_and_is_empty_far_from_the_data():
     again = xarray.open_zarr("b.zarr").load()
     assert again.z.notnull().all()
     xarray.testing.assert_allclose(again.where(grid.z.notnull()), grid)
+
+
+def test_a_rough_map_carries_no_slope_beyond_its_datas_range():
+    model = rbfdask.fit(*two_islands(), rbfdask.kernels.Sobolev(0.5, 100.0))
+    record, (low, high) = model._record, model._record.value_ranges[:, 0]
+    assert supported_range(record) is None  # a kernel that the user named is left alone
+    chosen = replace(record, report=replace(record.report, kernel="sobolev"))
+    values = low + (high - low) * np.array([-0.05, -0.03, 0.5, 1.03, 1.05])
+    kept = blank_beyond(np.column_stack([values, np.ones(5)]), supported_range(chosen))
+    assert np.isnan(kept).tolist() == [[is_beyond] * 2 for is_beyond in (1, 0, 0, 0, 1)]
+    assert supported_range(replace(chosen, kernel=rbfdask.kernels.Sobolev(1.5, 100.0))) is None
 
 
 @pytest.mark.slow

@@ -75,6 +75,13 @@ def test_a_job_gives_the_librarys_grid_and_an_account_of_itself(served):
     assert str(served.root) not in json.dumps(status)
 
 
+@pytest.mark.parametrize("keys", [{"kind": "map"}, {"kernel": "auto"}])
+def test_a_job_may_leave_the_model_to_the_data(served, keys):
+    job = grid_job(f"chosen/{next(iter(keys))}.nc") | keys
+    status = served.client.wait(served.http.post("/v1/jobs", json=job).json()["id"])
+    assert (status["state"], status["report"]["kernel"][:7]) == ("succeeded", "sobolev")
+
+
 def test_jobs_that_need_each_others_outputs_run_in_order(served):
     documents = [
         {"kind": "fit", "inputs": ["small.csv"], "output": "m.zarr", "coords": ["x", "y"]},

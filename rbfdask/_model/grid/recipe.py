@@ -13,6 +13,7 @@ from rbfdask._model.grid.masking import conditions_of
 from rbfdask._model.grid.nearness import within_reach
 from rbfdask._model.grid.request import GridRequest
 from rbfdask._model.layers import Layers, evaluate_layers, in_precision
+from rbfdask._model.overshoot import blank_beyond, supported_range
 from rbfdask._model.surface import Surface
 from rbfdask._runtime.runtime import Runtime
 from rbfdask._store.grid_layout import GridLayout
@@ -26,6 +27,8 @@ class Recipe(NamedTuple):
     leading: tuple[int, ...]
     dtype: str
     covariates: tuple[Covariate, ...]
+    # The least and the greatest value to keep, for each column.
+    supported: Floats | None
 
     @classmethod
     def of(
@@ -33,9 +36,13 @@ class Recipe(NamedTuple):
     ) -> "Recipe":
         leading = len(layout.variables), *layout.leading.values()
         conditions = conditions_of(request.mask, surface, runtime)
+        supported = None
         if request.masks_unknown:
             conditions += within_reach(surface, runtime)
-        return cls(request.layers, conditions, leading, request.dtype, request.covariates)
+            supported = supported_range(surface.record)
+        return cls(
+            request.layers, conditions, leading, request.dtype, request.covariates, supported
+        )
 
     def may_keep(self, surface: Surface, axes: Sequence[Floats]) -> bool:
         patch = Patch.of(axes, surface.record.frame)
@@ -57,5 +64,7 @@ class Recipe(NamedTuple):
         if self.covariates:
             kept = np.column_stack([kept, *(each.at(kept) for each in self.covariates)])
         values = evaluate_layers(surface, kept, self.layers)
+        if self.supported is not None:
+            values = blank_beyond(values, self.supported)
         block[:, rows] = in_precision(values, self.dtype).T
         return block.reshape(*self.leading, *shape)
