@@ -1,6 +1,8 @@
 """Coordinate reference systems. They are passed about and stored as WKT, and pyproj loads late."""
 
+import math
 import re
+from contextlib import suppress
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
@@ -64,12 +66,97 @@ def are_alike(first: str, second: str) -> bool:
     return codes[0] is not None and codes[0] == codes[1]
 
 
+def horizontal_unit(wkt: str) -> float:
+    """In metres, for a CRS that is not geographic."""
+    return crs_of(wkt).axis_info[0].unit_conversion_factor
+
+
+def vertical_unit(wkt: str | None) -> float | None:
+    """In metres, and negative for depths. None if the CRS says nothing of heights."""
+    axes = crs_of(wkt).axis_info if wkt else []
+    signs = {"up": 1, "down": -1}
+    return next(
+        (signs[a.direction] * a.unit_conversion_factor for a in axes if a.direction in signs), None
+    )
+
+
+def vertical_datum(wkt: str) -> str:
+    """Its name, for a CRS that has heights."""
+    crs = crs_of(wkt)
+    datum = crs.sub_crs_list[-1].datum if crs.is_compound else None
+    return datum.name if datum else "the ellipsoid"
+
+
+@lru_cache(maxsize=8)
+def with_unit(wkt: str, metres: float) -> str:
+    """The same projection, with its coordinates in a unit of so many metres."""
+    import pyproj
+
+    crs = crs_of(wkt).to_2d()
+    # EPSG lists "... (ftUS)" beside many a projection, with its false easting rounded anew.
+    for listed in pyproj.database.query_crs_info("EPSG", pyproj.enums.PJType.PROJECTED_CRS):
+        if listed.name.startswith(f"{crs.name} (ft"):
+            sibling = str(as_wkt(int(listed.code)))
+            origin = np.ravel(convert(sibling, wkt, np.zeros(1), np.zeros(1)))
+            if math.isclose(horizontal_unit(sibling), metres) and np.abs(origin).max() < 0.01:
+                return sibling
+    document = crs.to_json_dict()
+    projected = document.get("source_crs", document)
+    projected.pop("id", None)
+    projected["name"] += f" in units of {metres:.7g} m"
+    for axis in projected["coordinate_system"]["axis"]:
+        axis["unit"] = {"type": "LinearUnit", "name": "unit", "conversion_factor": metres}
+    return pyproj.CRS.from_json_dict(document).to_wkt()
+
+
+def as_known(crs: "pyproj.CRS") -> str:
+    """As WKT, with EPSG's name and code if it is one of theirs in all but name."""
+    code = crs.to_epsg()
+    return str(as_wkt(code or crs))
+
+
 def check_conversion(source: str, target: str) -> None:
-    if "ballpark" in _transformer(source, target).description.lower():
+    _warn_if_ballpark(source, target, _transformer(source, target).description)
+
+
+def check_conversion_at(source: str, target: str, east: Floats, north: Floats) -> None:
+    """Given several operations, PROJ picks one at each point, and may fall back on no shift."""
+    import pyproj
+
+    transformer, rows = _transformer(source, target), np.flatnonzero(np.isfinite(east + north))
+    if "ballpark" in transformer.description.lower() or not len(rows):
+        return
+    outermost = {find(axis[rows]) for find in (np.argmin, np.argmax) for axis in (east, north)}
+    used = ""
+    for row in rows[sorted(outermost)]:
+        transformer.transform(float(east[row]), float(north[row]))
+        with suppress(pyproj.exceptions.ProjError):  # it has one operation only
+            used += transformer.get_last_used_operation().description
+    _warn_if_ballpark(source, target, used)
+
+
+def _warn_if_ballpark(source: str, target: str, operation: str) -> None:
+    if "ballpark" in operation.lower():
         warn_of_accuracy(
             f"No datum shift from {crs_of(source).name} to {crs_of(target).name} is known, so none "
             "is made. Positions may be hundreds of metres out."
         )
+
+
+def is_within_area(wkt: str, east: float, north: float) -> bool | None:
+    """Whether a place is in or near a projection's area of use; None if it states none."""
+    crs = crs_of(wkt).to_2d()
+    code = None if crs.area_of_use else crs.to_epsg()
+    area = (crs_of(f"EPSG:{code}") if code else crs).area_of_use
+    if area is None or crs.geodetic_crs is None:
+        return None
+    longitude, latitude = _transformer(wkt, crs.geodetic_crs.to_wkt()).transform(east, north)
+    if not np.isfinite([longitude, latitude]).all():
+        return False
+    width = (area.east - area.west) % 360 or 360
+    across, up = max(width / 2, 1.0), max((area.north - area.south) / 10, 1.0)
+    is_across = (longitude - area.west + across) % 360 <= width + 2 * across
+    return bool(is_across and area.south - up <= latitude <= area.north + up)
 
 
 def convert(source: str, target: str, east: Floats, north: Floats) -> tuple[Floats, Floats]:

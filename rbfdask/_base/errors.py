@@ -1,6 +1,7 @@
 """The errors and the warning that rbfdask raises on purpose."""
 
 import inspect
+import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -70,6 +71,17 @@ def collecting_warnings(collect: Callable[[str], None]) -> Iterator[None]:
         yield
     finally:
         _collector.reset(token)
+
+
+_FILTERS_LOCK = threading.RLock()
+
+
+@contextmanager
+def ignoring(category: type[Warning]) -> Iterator[None]:
+    """Silence a library's warnings. Threads take turns, or one would restore another's filters."""
+    with _FILTERS_LOCK, warnings.catch_warnings():
+        warnings.simplefilter("ignore", category)
+        yield
 
 
 def warn_of_accuracy(message: str) -> None:

@@ -28,6 +28,7 @@ class Stage(StrEnum):
     ASSESSING = "Validating across gaps"
     SAVING = "Saving"
     GRIDDING = "Gridding"
+    MAPPING = "Fitting and gridding each map"
     EXPORTING = "Writing the file"
     EVALUATING = "Evaluating"
     TRANSFORMING = "Transforming"
@@ -88,9 +89,9 @@ def emit(event: Event) -> None:
 
 
 @contextmanager
-def listening(listener: Listener) -> Iterator[None]:
+def listening(listener: Listener, alone: bool = False) -> Iterator[None]:
     """Pass ``listener`` the events of the work that this thread drives."""
-    token = _listeners.set((*_listeners.get(), listener))
+    token = _listeners.set((listener,) if alone else (*_listeners.get(), listener))
     try:
         yield
     finally:

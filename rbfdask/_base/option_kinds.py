@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal
 
 from rbfdask._base.checks import one_of, positive_number, true_or_false, whole_number
 from rbfdask._base.errors import InputError
+from rbfdask._base.units import WITH_UNIT, check_length, parse_length
 
 
 def _as_given(name: str, value: Any) -> Any:
@@ -43,6 +44,9 @@ class Within:
 
 Text = Annotated[str, Within(min_length=1, max_length=4096, pattern=r"^[^\x00]*$")]
 Positive = Annotated[float, Within(gt=0)]
+
+
+_PLURALS: dict[Any, str] = {int: "whole numbers", parse_length: "lengths, such as 25 or 20km,"}
 
 
 def choice(*choices: str) -> Kind:
@@ -108,7 +112,7 @@ def numbers(in_jobs: Any, each: Callable[[str], Any] = float, **details: Any) ->
     return Kind(
         in_jobs=in_jobs,
         parse=lambda text: [each(part) for part in text.split(",")],
-        expected=f"{'whole numbers' if each is int else 'numbers'} with commas between them",
+        expected=f"{_PLURALS.get(each, 'numbers')} with commas between them",
         **details,
     )
 
@@ -117,5 +121,11 @@ SWITCH = Kind(in_jobs=bool, check=true_or_false)
 TEXT = Kind(in_jobs=Text, metavar="NAME")
 READ_PATH = replace(TEXT, metavar="FILE", path="read")
 WRITTEN_PATH = replace(TEXT, metavar="FILE", path="written")
-LENGTH = number(metavar="LENGTH")
+LENGTH = Kind(
+    in_jobs=Positive | Annotated[str, Within(max_length=40, pattern=WITH_UNIT)],
+    check=check_length,
+    parse=parse_length,
+    expected="a number, alone or with a unit as in 20km",
+    metavar="LENGTH",
+)
 NUMBERS_OR_ROWS = numbers(list[float] | list[list[float]])

@@ -78,8 +78,8 @@ def info(path: str, as_json: bool, **given: Any) -> None:
 
     reading = read_options(_take_input_options(given), values=given.pop("values"))
     description = inspect(path, reading, **given)
-    if description.get("to_fit"):
-        description["to_fit"] = in_flags(description["to_fit"])
+    for key in filter(description.get, ("to_fit", "remarks")):
+        description[key] = in_flags(description[key])
     click.echo(json.dumps(description) if as_json else listing(description))
 
 

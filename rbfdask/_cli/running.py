@@ -12,7 +12,7 @@ from rbfdask._cli import options
 from rbfdask._cli.reporting import in_flags, reporting
 from rbfdask._fit.options import FitOptions
 from rbfdask._io.options import ReadOptions
-from rbfdask._jobs.options import SideOptions, TargetOptions
+from rbfdask._jobs.options import SideOptions, StackOptions, TargetOptions
 
 if TYPE_CHECKING:
     from rbfdask._runtime.choice import ClusterOptions
@@ -29,6 +29,7 @@ _gridding_options = options.group(
     ),
     options.fit_options,
     options.grid_options,
+    options.flags_of(StackOptions),
     options.flags_of(SideOptions),
     options.output_options,
     options.run_options,

@@ -60,7 +60,8 @@ def _write_problem(checkpoints: CheckpointStore, problem: Problem) -> None:
         scatter=problem.scatter.squares,
     )
     chosen = {"kernel": kernel_to_dict(problem.kernel), "smoothing": problem.chosen_smoothing}
-    checkpoints.write("sorted", {"folder": folder, "warning": problem.warning} | chosen)
+    warnings = {"warning": problem.warning, "disagreement": problem.disagreement}
+    checkpoints.write("sorted", {"folder": folder} | warnings | chosen)
 
 
 def _read_problem(checkpoints: CheckpointStore, runtime: Runtime) -> Problem:
@@ -90,6 +91,7 @@ def _read_problem(checkpoints: CheckpointStore, runtime: Runtime) -> Problem:
         value_units=saved["value_units"],
         trend=saved["trend"],
         warning=record["warning"],
+        disagreement=record.get("disagreement"),
         folder=record["folder"],
         chosen_smoothing=record.get("smoothing"),
         scatter=Scatter(int(saved.get("repeats", 0)), saved.get("scatter", 0.0)),

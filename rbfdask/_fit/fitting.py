@@ -11,7 +11,7 @@ from rbfdask._fit.options import FitOptions
 from rbfdask._fit.pipeline import fit_and_publish, run_fit
 from rbfdask._fit.reading import identity_of, read_input
 from rbfdask._fit.settings import NO_SMOOTHING, Settings, check_settings, smoothing_for
-from rbfdask._io.columns import geographic_order
+from rbfdask._io.column_names import geographic_order
 from rbfdask._model.model import Model
 from rbfdask._runtime.choice import computing_on, runtime_for
 from rbfdask._runtime.runtime import Runtime
@@ -41,7 +41,7 @@ def fit(
     criterion: str = "auto",
     max_condition: float | None = None,
     weights: Any = None,
-    block_size: float | None = None,
+    block_size: float | str | None = None,
     block_method: str = "mean",
     log: bool = False,
     limits: tuple[float | None, float | None] | None = None,
@@ -101,8 +101,9 @@ def fit(
         Choose instead the largest scale whose estimated condition number is within this.
     weights : (n,) array, optional
         Each point's smoothing is ``smoothing / weight``. For known errors, give ``1 / error**2``.
-    block_size : float, optional
-        First reduce the rows in each block of this side to one, by the ``block_method``.
+    block_size : float or str, optional
+        First reduce the rows in each block of this side to one, by the ``block_method``. With a
+        CRS, or on the sphere, it may have a unit, as in ``"2km"``.
     block_method : {"mean", "median"}
         How a block's places and values are reduced.
     log : bool

@@ -14,7 +14,6 @@ from rbfdask._base.option_kinds import (
     NUMBERS_OR_ROWS,
     SWITCH,
     TEXT,
-    Positive,
     Within,
     choice,
     number,
@@ -115,7 +114,7 @@ class FileFitOptions:
 
     scale: float | str | None = option(
         None,
-        number_or_auto(Positive, "LENGTH"),
+        or_auto(LENGTH),
         "The kernel's scale, if it has one.",
         otherwise="auto",
     )

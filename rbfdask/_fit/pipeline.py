@@ -81,6 +81,8 @@ def run_fit(
         problem = build_problem(runtime, statistics, settings, smoothing=smoothing)
     if problem.warning:
         warn_of_accuracy(problem.warning)
+    if problem.disagreement and source.advise_on_repeats:
+        warn_of_accuracy(f"{problem.disagreement} {source.advise_on_repeats()}")
 
     # Solve, and check the residual by direct sums.
     solved = solve(problem, for_solving(settings), checkpoints)

@@ -11,7 +11,12 @@ from rbfdask._base.events import Notice, Progress, Stage, emit
 from rbfdask._fit import costs
 from rbfdask._fit.covariates import check_covariates, less_covariates
 from rbfdask._fit.ingest.input_warnings import extent_warning, rounding_warning
-from rbfdask._fit.ingest.merging import lost_detail_warning, merge_radius, merge_repeats
+from rbfdask._fit.ingest.merging import (
+    disagreement_warning,
+    lost_detail_warning,
+    merge_radius,
+    merge_repeats,
+)
 from rbfdask._fit.ingest.shuffle import shuffle
 from rbfdask._fit.ingest.statistics import InputStatistics, find_frame
 from rbfdask._fit.plan import first_solver
@@ -48,6 +53,8 @@ class Problem:
     chosen_smoothing: float | None = None
     # In the tiles' units, and over their whole smoothing.
     scatter: Scatter = field(default_factory=Scatter)
+    # A warning of repeats that differ widely, still without its remedy.
+    disagreement: str | None = None
 
 
 def check_statistics(statistics: InputStatistics, settings: Settings) -> None:
@@ -166,6 +173,7 @@ def build_problem(
         warning=warning,
         chosen_smoothing=smoothing if settings.tunes_smoothing else None,
         scatter=scatter,
+        disagreement=disagreement_warning(repeats, count, statistics.value_ranges[:, :columns]),
     )
 
 

@@ -2,6 +2,10 @@
 
 import math
 
+import numpy as np
+
+from rbfdask._base.crs import is_geographic
+from rbfdask._base.units import question_degrees
 from rbfdask._fit.ingest.blocks import in_blocks
 from rbfdask._fit.ingest.screening import without_blunders
 from rbfdask._fit.ingest.sources import Source
@@ -22,6 +26,8 @@ def read_input(
         _refuse_if_too_many(runtime, source, settings)
     statistics = read_statistics(runtime, source, keep, settings)
     check_statistics(statistics, settings)
+    if settings.block_size and is_geographic(settings.crs):
+        question_degrees("block_size", settings.block_size, np.ptp(statistics.box, axis=0).max())
     if settings.robust and keep:
         statistics = without_blunders(runtime, statistics, settings)
     if settings.block_size:

@@ -11,6 +11,7 @@ from rbfdask._base.crs import WGS84, as_wkt, crs_of, is_geographic
 from rbfdask._base.errors import InputError
 from rbfdask._base.events import Notice, emit
 from rbfdask._base.options import checked_options, digest_entries
+from rbfdask._base.units import in_units
 from rbfdask._fit.ingest.rows import is_auto
 from rbfdask._fit.options import FitOptions
 from rbfdask._geometry.polynomials import term_count
@@ -114,6 +115,8 @@ def check_settings(
         if geographic:
             emit(Notice("There is no anisotropy on the sphere, so none is sought"))
     crs = _check_place(dimension, geographic, as_wkt(crs), anisotropy)
+    if options["block_size"]:
+        options["block_size"] = in_units("block_size", options["block_size"], crs)
     if geographic:
         dimension, kernel = 3, SPHERES_KERNEL if kernel is None else kernel
     options["kernel"] = kernel = choose_kernel(kernel, dimension)

@@ -12,8 +12,6 @@ from rbfdask._base.arrays import Floats
 from rbfdask._base.errors import InputError
 
 RADIUS = 180 / math.pi
-# On the sphere of the Earth's mean radius.
-METRES_PER_DEGREE = 6_371_008.8 / RADIUS
 
 _LARGEST_LONGITUDE, _LARGEST_LATITUDE = 720.0, 90 + 1e-9
 

@@ -2,12 +2,15 @@
 
 import io
 import zipfile
+from collections.abc import Mapping
 from pathlib import PurePosixPath
-from typing import IO
+from typing import IO, TypeVar
 
 from rbfdask._base.errors import InputError
 from rbfdask._base.locations import Location
 from rbfdask._io.workbooks import sheet_as_text
+
+Part = TypeVar("Part")
 
 # A file may unpack to so many times its size, and always to so many bytes.
 MOST_EXPANSION, ALWAYS_UNPACKED = 200, 256 * 10**6
@@ -21,6 +24,16 @@ def check_unpacked_size(file: Location, packed: int, unpacked: int) -> None:
             f"{file} unpacks to over {MOST_EXPANSION} times its size, which is the limit. "
             "If it is a real table, unpack it yourself."
         )
+
+
+def choose_named(file: Location, parts: Mapping[str, Part], key: object, kind: str) -> Part:
+    """One of a file's parts, by its name or its 1-based number."""
+    by_key = {str(number): part for number, part in enumerate(parts.values(), start=1)}
+    by_key |= {name.casefold(): part for name, part in parts.items()}
+    if key is None or str(key).casefold() not in by_key:
+        problem = f"has {len(parts)} {kind}s" if key is None else f"has no {kind} {key!r}"
+        raise InputError(f"{file} {problem}. Give one with ``sheet``: {', '.join([*parts][:40])}.")
+    return by_key[str(key).casefold()]
 
 
 def is_workbook(stream: IO[bytes]) -> bool:

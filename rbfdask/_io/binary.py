@@ -1,7 +1,7 @@
 """Tables in Parquet, .npy and zarr."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -20,43 +20,66 @@ from rbfdask._io.table import ROWS_PER_PART, Part, Table
 Column = tuple[str, np.dtype, Callable[[slice], np.ndarray]]
 
 
-def read_parquet(file: Location) -> Table:
+def parquet_dataset(file: Location) -> Any:
     filesystem, path = file.filesystem() if isinstance(file, Url) else (None, file.address)
-    dataset = pyarrow.dataset.dataset(path, format="parquet", filesystem=filesystem)
+    return pyarrow.dataset.dataset(path, format="parquet", filesystem=filesystem)
+
+
+def read_parquet(file: Location) -> Table:
+    dataset = parquet_dataset(file)
     names = [name for name in dataset.schema.names if not name.startswith("__")]  # pandas' index
-    kinds = [dataset.schema.field(name).type for name in names]
-    tests = pyarrow.types.is_floating, pyarrow.types.is_integer, pyarrow.types.is_decimal
-    numeric = [any(test(kind) for test in tests) for kind in kinds]
 
     def split(positions: list[int]) -> list[Part]:
-        _check_numeric(table, positions)
-        parts = []
-        for fragment in dataset.get_fragments():
-            if missing := {names[p] for p in positions} - set(fragment.physical_schema.names):
-                raise InputError(
-                    f"{fragment.path} lacks the column {min(missing)!r}, which other files of "
-                    f"{file} have. Remove that file, or choose other columns."
-                )
-            groups, first, rows = fragment.row_groups, 0, 0
-            for last, group in enumerate(groups, start=1):
-                rows += group.num_rows
-                if rows >= ROWS_PER_PART or last == len(groups):
-                    subset = fragment.subset(row_group_ids=list(range(first, last)))
-                    parts.append(Part(rows, partial(_load_fragment, subset, names)))
-                    first, rows = last, 0
+        parts = [
+            Part(rows, partial(_load_fragment, own, names), partial(_fragment_labels, own, names))
+            for rows, own in row_groups(dataset, [names[p] for p in positions], file)
+        ]
         return parts or [Part(0, _load_nothing)]
 
-    table = Table(str(file), names, numeric, split)
-    return table
+    numeric = [is_numeric(dataset.schema.field(name).type) for name in names]
+    return Table(str(file), names, numeric, split)
+
+
+def row_groups(dataset: Any, needed: list[str], file: Location) -> Iterator[tuple[int, Any]]:
+    """Fragments of whole row groups, with their counts of rows."""
+    for fragment in dataset.get_fragments():
+        if missing := set(needed) - set(fragment.physical_schema.names):
+            raise InputError(
+                f"{fragment.path} lacks the column {min(missing)!r}, which other files of "
+                f"{file} have. Remove that file, or choose other columns."
+            )
+        groups, first, rows = fragment.row_groups, 0, 0
+        for last, group in enumerate(groups, start=1):
+            rows += group.num_rows
+            if rows >= ROWS_PER_PART or last == len(groups):
+                yield rows, fragment.subset(row_group_ids=list(range(first, last)))
+                first, rows = last, 0
+
+
+def is_numeric(kind: Any) -> bool:
+    tests = pyarrow.types.is_floating, pyarrow.types.is_integer, pyarrow.types.is_decimal
+    return any(test(kind) for test in tests)
+
+
+def as_numbers(column: Any) -> np.ndarray:
+    """Single precision stays, as it tells how the coordinates were rounded."""
+    is_single = column.type == pyarrow.float32()
+    return (column if is_single else column.cast(pyarrow.float64(), safe=False)).to_numpy()
+
+
+def as_labels(column: Any) -> np.ndarray:
+    if pyarrow.types.is_timestamp(column.type) or pyarrow.types.is_date(column.type):
+        return column.to_numpy()
+    return column.cast(pyarrow.string()).fill_null("").to_numpy()
 
 
 def _load_fragment(fragment: Any, names: list[str], positions: list[int]) -> list[np.ndarray]:
     read = fragment.to_table(columns=list({names[p] for p in positions}), use_threads=False)
-    columns = [read[names[position]] for position in positions]
-    return [
-        (c if c.type == pyarrow.float32() else c.cast(pyarrow.float64(), safe=False)).to_numpy()
-        for c in columns
-    ]
+    return [as_numbers(read[names[position]]) for position in positions]
+
+
+def _fragment_labels(fragment: Any, names: list[str], position: int) -> np.ndarray:
+    return as_labels(fragment.to_table(columns=[names[position]], use_threads=False)[0])
 
 
 def _load_nothing(positions: list[int]) -> list[np.ndarray]:
@@ -153,6 +176,8 @@ def _read_zarr(array: Any, rows: slice, column: int | None) -> np.ndarray:
     from xarray.backends.zarr import FillValueCoder
 
     cells = np.asarray(array[rows] if column is None else array[rows, column])
+    if cells.dtype.kind not in "fiub":
+        return cells
     attributes: dict[str, Any] = dict(array.attrs)
     no_data = [attributes.get("missing_value")]
     if "_FillValue" in attributes:
@@ -167,27 +192,23 @@ def _read_zarr(array: Any, rows: slice, column: int | None) -> np.ndarray:
 
 def _table(source: Location, columns: list[Column], count: int) -> Table:
     def split(positions: list[int]) -> list[Part]:
-        _check_numeric(table, positions)
         readers = {position: columns[position][2] for position in positions}
         runs = [
             slice(start, min(start + ROWS_PER_PART, count))
             for start in range(0, max(count, 1), ROWS_PER_PART)
         ]
-        return [Part(run.stop - run.start, partial(_load_rows, readers, run)) for run in runs]
+        return [
+            Part(r.stop - r.start, partial(_load_rows, readers, r), partial(_load_one, readers, r))
+            for r in runs
+        ]
 
     numeric = [dtype.kind in "fiu" for _, dtype, _ in columns]
-    table = Table(str(source), [name for name, _, _ in columns], numeric, split)
-    return table
+    return Table(str(source), [name for name, _, _ in columns], numeric, split)
 
 
 def _load_rows(readers: dict[int, Any], rows: slice, positions: list[int]) -> list[np.ndarray]:
     return [readers[position](rows) for position in positions]
 
 
-def _check_numeric(table: Table, positions: list[int]) -> None:
-    for position in positions:
-        if not table.numeric[position]:
-            raise InputError(
-                f"{table.source}: {table.label(position)} does not hold real numbers. "
-                f"Choose another column. {table.listing()}"
-            )
+def _load_one(readers: dict[int, Any], rows: slice, position: int) -> np.ndarray:
+    return readers[position](rows)

@@ -8,14 +8,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rbfdask._base.crs import as_wkt
 from rbfdask._base.errors import InputError
+from rbfdask._base.events import Notice, emit
 from rbfdask._base.locations import Location
 from rbfdask._io.archives import check_unpacked_size
+from rbfdask._io.geokeys import crs_in_header
+from rbfdask._io.sidecars import unusable_crs
 from rbfdask._io.table import ROWS_PER_PART, Part, Table
 
 _POINTS_AT_ONCE = 50_000
 _LEAST_RECORD_BYTES = 54
+# Low and high.
+_NOISE_CLASSES = (7, 18)
 # Reads one part's points, some at a time, as laspy's records.
 _Records = Callable[[], Iterator[Any]]
 
@@ -58,12 +62,10 @@ def read_cloud(file: Location, classes: tuple[int, ...]) -> Table:
 
 
 def _crs_in(header: Any, file: Location) -> tuple[str | None, str | None]:
-    from pyproj.exceptions import CRSError
-
     try:
-        return as_wkt(header.parse_crs()), None
-    except (CRSError, InputError):
-        return None, f"The CRS in {file} cannot be used; ``crs=`` gives one"
+        return crs_in_header(header), None
+    except InputError:
+        return None, unusable_crs(file)
 
 
 @contextmanager
@@ -149,10 +151,15 @@ def _records_in_chunks(file: Location, chunks: list[_Chunk]) -> Iterator[Any]:
 def _load(
     records: _Records, names: list[str], classes: tuple[int, ...], positions: list[int]
 ) -> list[np.ndarray]:
-    parts = []
+    parts, noise = [], 0
     for points in records():
-        kept = np.asarray(points.withheld) == 0
+        kept, own = np.asarray(points.withheld) == 0, np.asarray(points.classification)
         if classes:
-            kept &= np.isin(np.asarray(points.classification), classes)
+            kept &= np.isin(own, classes)
+        else:
+            is_noise = kept & np.isin(own, _NOISE_CLASSES)
+            kept, noise = kept & ~is_noise, noise + int(is_noise.sum())
         parts.append([np.asarray(points[names[p]], np.float64)[kept] for p in positions])
+    if noise:
+        emit(Notice(f"{noise:,} points that are classed as noise are left out; see ``classes``"))
     return [np.concatenate(column) for column in zip(*parts, strict=True)]

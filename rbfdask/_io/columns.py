@@ -1,60 +1,46 @@
 """Choosing a table's coordinate and value columns. Where there is real doubt, the user is asked."""
 
-import re
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 
-from rbfdask._base.errors import InputError
+from rbfdask._base.errors import InputError, warn_of_accuracy
+from rbfdask._io.column_names import (
+    USUAL_PAIRS,
+    VALUE_NAMES,
+    are_partners,
+    axis_of,
+    is_height,
+    is_label,
+    is_quality,
+    is_usual,
+    plain_name,
+    role_of,
+    without_stated_unit,
+    words_of,
+)
 from rbfdask._io.options import Selection
 from rbfdask._io.table import Table
 
-_LONGITUDES, _LATITUDES = {"longitude", "lon", "long", "lng"}, {"latitude", "lat"}
-_HORIZONTAL_PAIRS = (
-    ({"x"}, {"y"}),
-    ({"easting", "east", "e"}, {"northing", "north", "n"}),
-    (_LONGITUDES, _LATITUDES),
-)
-_ROLES = {name: "xy"[i] for pair in _HORIZONTAL_PAIRS for i in (0, 1) for name in pair[i]}
-_HORIZONTAL = set(_ROLES)
-_VALUE_NAMES = {"z", "value", "values", "elevation", "height", "depth"}
-# Columns that number or label the rows, and so are not chosen unless they are asked for.
-_LABEL = re.compile(
-    r"(id|index|fid|objectid|no|nr|num|number|pt|point|station|site|line|code|class|time|date)"
-    r"([_ -]?(id|no|nr|num|number))?\.?"
-)
-_UNIT = re.compile(r"\s*[(\[].*[)\]]$|[_ ](m|km|ft|dd|deg|degrees|wgs84)$|°$")
-# As in Xloc, x_coord, POINT_X and decimalLatitude.
-_AFFIXED = re.compile(r"(?:point|utm|coord|pos|decimal)[-_ ]?(.+)|(.+?)[-_ ]?(?:loc|coord|pos|utm)")
-
-
-def plain_name(name: str) -> str:
-    """A name without its case or its unit."""
-    plain = _UNIT.sub("", name.strip().casefold()[:200])
-    core = (match := _AFFIXED.fullmatch(plain)) and (match[1] or match[2])
-    return core if core and core in _HORIZONTAL | {"z"} else plain
-
-
-def geographic_order(names: Sequence[str] | None) -> list[int] | None:
-    """Where longitude and latitude are, if they are the first two of these."""
-    first, second = [*map(plain_name, names or ()), "", ""][:2]
-    if first in _LONGITUDES and second in _LATITUDES:
-        return [0, 1]
-    return [1, 0] if second in _LONGITUDES and first in _LATITUDES else None
-
-
-def role_of(name: str) -> str:
-    """East and north, by whatever name, are "x" and "y"."""
-    return _ROLES.get(plain_name(name), name.casefold())
+# As a first column beside a height, these number a surveyor's points.
+_POINT_NUMBERS = {"p", "pn", "pnt", "pkt", "punkt", "punto", "name"}
+# After z, these may be the value in a volume, but more often only come with a surface's points.
+_BY_PRODUCTS = {"intensity", "weight", "flag", "classification", "reflectance", "amplitude"}
 
 
 def choose_columns(
-    table: Table, coords: Selection, values: Selection, taken: Sequence[int] = ()
+    table: Table,
+    coords: Selection,
+    values: Selection,
+    taken: Sequence[int] = (),
+    takes_text: bool = False,
 ) -> tuple[list[int], list[int]]:
     """The positions of the coordinates and of the values. Those ``taken`` have another use."""
     value_columns = select(table, values, "values")
     coordinates = select(table, coords, "coords")
     if table.roles:
-        coordinates = coordinates or table.roles[0]
+        coordinates = coordinates or [p for p in table.roles[0] if p not in taken]
         value_columns = value_columns or [p for p in table.roles[1] if p not in coordinates]
+    if takes_text and not value_columns:
+        value_columns = _only_column_of_classes(table, coordinates, taken)
     if shared := set(coordinates) & set(value_columns):
         raise InputError(
             f"{table.label(shared.pop())} is given as both a coordinate and a value. Choose one."
@@ -62,7 +48,10 @@ def choose_columns(
     free = [p for p in _candidates(table) if p not in [*coordinates, *value_columns, *taken]]
     if not coordinates:
         coordinates = _recognise(table, free, has_values=bool(value_columns))
-    rest = [position for position in free if position not in coordinates]
+        _check_none_skipped(table, coordinates, [*value_columns, *taken])
+    rest = _likeliest_values(table, [position for position in free if position not in coordinates])
+    if not value_columns and len(rest) == 1 and not table.roles:
+        _warn_of_other_values(table, coordinates, rest[0], taken, is_guessed=coords is None)
     if not value_columns and len(rest) != 1:
         problem = (
             "it is not clear which column holds the values"
@@ -73,6 +62,20 @@ def choose_columns(
     return coordinates, value_columns or rest
 
 
+def _only_column_of_classes(
+    table: Table, coordinates: list[int], taken: Sequence[int]
+) -> list[int]:
+    """Codes may be text, or have a name such as class that is otherwise passed over."""
+    places = coordinates or horizontal_pair(table, _candidates(table))
+    rest = [
+        position
+        for position, name in enumerate(table.names)
+        if position not in {*places, *taken, *table.auxiliary}
+        and (not is_label(name) or plain_name(name) in ("class", "code"))
+    ]
+    return rest if places and len(rest) == 1 else []
+
+
 def choose_target_columns(
     table: Table,
     coords: Selection,
@@ -81,27 +84,36 @@ def choose_target_columns(
     taken: Sequence[int] = (),
 ) -> list[int]:
     """The positions of the coordinates in a table of targets for a model."""
-    folded = [name.casefold() for name in table.names]
     free = [position for position in _candidates(table) if position not in taken]
     if coords is not None:
         chosen = select(table, coords, "coords")
-    elif fitted and all(folded.count(name.casefold()) == 1 for name in fitted):
-        chosen = [folded.index(name.casefold()) for name in fitted]
+    elif named := columns_named(table, fitted):
+        chosen = named
     elif table.roles:
         chosen = [*table.roles[0], *table.roles[1]][:dimension]
-    elif dimension in (2, 3) and (pair := _horizontal_pair(table, free)):
+    elif dimension in (2, 3) and (pair := horizontal_pair(table, free)):
         rest = [position for position in free if position not in pair]
         chosen = pair + (_named(table, rest, {"z"}) or rest) if dimension == 3 else pair
         if len(chosen) == dimension:
             chosen = [chosen[axis] for axis in _axis_roles(fitted, dimension)]
     else:
         chosen = free if table.ordered or dimension == 1 else []
+        if len(chosen) == dimension:
+            _check_none_skipped(table, chosen, taken)
     if len(chosen) != dimension:
         raise InputError(
             f"{table.source}: the model is {dimension}-D, so the file needs {dimension} coordinate "
             f"columns. If it has them, name them with ``coords=``. {table.listing()}"
         )
     return chosen
+
+
+def columns_named(table: Table, names: tuple[str, ...] | None) -> list[int] | None:
+    """Their positions, if the table has each of them once."""
+    folded = [name.casefold() for name in table.names]
+    wanted = [without_stated_unit(name).casefold() for name in names or ()]
+    has_all = wanted and all(folded.count(name) == 1 for name in wanted)
+    return [folded.index(name) for name in wanted] if has_all else None
 
 
 def _axis_roles(fitted: tuple[str, ...] | None, dimension: int) -> list[int]:
@@ -116,7 +128,8 @@ def select(table: Table, selection: Selection, option: str) -> list[int]:
     if selection is None:
         return []
     if isinstance(selection, str):
-        selection = [selection] if selection in table.names else selection.split(",")
+        is_one = selection in table.names or without_stated_unit(selection) in table.names
+        selection = [selection] if is_one else selection.split(",")
     keys = selection if isinstance(selection, Sequence) else [selection]
     positions = [_find(table, key) for key in keys]
     if not positions or len(set(positions)) < len(positions):
@@ -126,7 +139,8 @@ def select(table: Table, selection: Selection, option: str) -> list[int]:
 
 def _find(table: Table, key: str | int) -> int:
     text = str(key).strip()
-    for fold in (str, str.casefold) if isinstance(key, str) and text else ():
+    folds = (str, str.casefold) if text.isdecimal() else (str, str.casefold, plain_name)
+    for fold in folds if isinstance(key, str) and text else ():
         matches = [p for p, name in enumerate(table.names) if fold(name) == fold(text)]
         if len(matches) > 1:
             raise InputError(
@@ -141,21 +155,22 @@ def _find(table: Table, key: str | int) -> int:
 
 def _candidates(table: Table) -> list[int]:
     """The columns that could be data: not text, labels or the index that pandas writes."""
-    usual = _HORIZONTAL | _VALUE_NAMES  # these count even if bad cells make them look like text
     return [
         position
-        for position, name in enumerate(map(plain_name, table.names))
-        if (table.numeric[position] or name in usual)
-        and not _LABEL.fullmatch(name)
+        for position, name in enumerate(table.names)
+        # The usual names count even if bad cells make their columns look like text.
+        if (table.numeric[position] or is_usual(name))
+        and not is_label(name)
+        and position not in table.auxiliary
         and (name or position or not any(table.names))
     ]
 
 
 def _recognise(table: Table, free: list[int], has_values: bool) -> list[int]:
-    pair = _horizontal_pair(table, free)
+    pair = horizontal_pair(table, free)
     rest = [position for position in free if position not in pair]
     if pair and (rest or has_values):
-        vertical = _named(table, rest, {"z"})
+        vertical, rest = _named(table, rest, {"z"}), _likeliest_values(table, rest)
         # z is a third coordinate only if something else is the value. A column before it is
         # more often the point's number.
         value_follows = len(rest) > 1 and rest[:1] == vertical
@@ -164,9 +179,11 @@ def _recognise(table: Table, free: list[int], has_values: bool) -> list[int]:
     if len(free) == (1 if has_values else 2) and len(x := _named(table, free, {"x"})) == 1:
         return x
     leading = free if has_values else free[:-1]
-    last = [] if has_values else free[-1:]
-    misplaced = _named(table, leading, _VALUE_NAMES) + _named(table, last, _HORIZONTAL)
-    in_doubt = bool(pair) or (bool(misplaced) and len(leading) > 1)
+    ends_in_a_place = not has_values and any(
+        role_of(table.known_as(p)) in ("x", "y") for p in free[-1:]
+    )
+    is_misplaced = bool(_named(table, leading, VALUE_NAMES)) or ends_in_a_place
+    in_doubt = bool(pair) or (is_misplaced and len(leading) > 1)
     # Two numbers and then text are more often a point with an unreadable value than a curve.
     in_doubt |= len(leading) == 1 and not all(table.numeric[leading[0] :])
     if in_doubt or not table.ordered or not 1 <= len(leading) <= 2 + has_values:
@@ -175,19 +192,66 @@ def _recognise(table: Table, free: list[int], has_values: bool) -> list[int]:
             "it is not clear which columns are the coordinates",
             "``coords=`` and ``values=``",
         )
+    first, second = [*(axis_of(table.known_as(p)) for p in leading), None][:2]
+    if first and second and (first.direction, second.direction) == (1, 0):
+        return [leading[1], leading[0], *leading[2:]]
     return leading
 
 
-def _horizontal_pair(table: Table, free: list[int]) -> list[int]:
-    for first, second in _HORIZONTAL_PAIRS:
+def _likeliest_values(table: Table, rest: list[int]) -> list[int]:
+    """Leave out the columns that only number the points or say how good they are."""
+    rest = [p for p in rest if not is_quality(table.names[p])] or rest
+    is_numbered = rest[:1] == [0] and plain_name(table.names[0]) in _POINT_NUMBERS
+    return rest[1:] if is_numbered and len(rest) == 2 and is_height(table.names[rest[1]]) else rest
+
+
+def _check_none_skipped(table: Table, coordinates: list[int], others: Sequence[int]) -> None:
+    """Columns taken in order would be the wrong ones after one that could not be read."""
+    if len(coordinates) > 1 and horizontal_pair(table, coordinates):
+        return
+    has_two = sum(table.numeric) - len(others) > len(coordinates)
+    last = max(coordinates) + 1 if len(coordinates) > 1 and has_two else len(table.names)
+    last = max(coordinates) if others and len(coordinates) > 1 else last
+    if skipped := [p for p in sorted(table.unreadable) if p <= last and p not in others]:
+        problem = f"{table.label(skipped[0])} has numbers in a form that cannot be read"
+        raise _ask(table, problem, "``coords=`` and ``values=``")
+
+
+def _warn_of_other_values(
+    table: Table, coordinates: list[int], value: int, taken: Sequence[int], is_guessed: bool
+) -> None:
+    name, spare = table.label(value), set(range(len(table.names))) - {*coordinates, value, *taken}
+    after = [p for p in sorted(spare) if p > value and not is_label(table.names[p])]
+    after = [p for p in after if p not in table.auxiliary and not table.numeric[p]]
+    is_curve = is_guessed and len(coordinates) == 1 and role_of(name) == "y"
+    if unread := [p for p in after if is_curve or p in table.unreadable]:
+        warn_of_accuracy(
+            f"{table.source}: {name} is taken as the value, since {table.label(unread[0])} cannot "
+            "be read as numbers. To confirm that, or to choose otherwise, give ``values=``."
+        )
+    if is_guessed and len(coordinates) == 3 and _BY_PRODUCTS & set(words_of(name)):
+        warn_of_accuracy(
+            f"{table.source} is taken as a volume of {name}. For a surface of heights, give "
+            f"``values={table.label(coordinates[2])!r}``."
+        )
+
+
+def horizontal_pair(table: Table, free: list[int]) -> list[int]:
+    """East and north by their usual names or, failing those, by words within longer ones."""
+    for first, second in USUAL_PAIRS:
         east, north = _named(table, free, first), _named(table, free, second)
         if len(east) == len(north) == 1:
             return east + north
+    axes = {p: axis for p in free if (axis := axis_of(table.known_as(p)))}
+    for kind in range(len(USUAL_PAIRS)):
+        own = [p for p, axis in axes.items() if axis.pair == kind][:100]
+        if len(pairs := [[e, n] for e in own for n in own if are_partners(axes[e], axes[n])]) == 1:
+            return pairs[0]
     return []
 
 
-def _named(table: Table, positions: list[int], names: set[str]) -> list[int]:
-    return [position for position in positions if plain_name(table.names[position]) in names]
+def _named(table: Table, positions: list[int], names: Set[str]) -> list[int]:
+    return [position for position in positions if plain_name(table.known_as(position)) in names]
 
 
 def _ask(table: Table, problem: str, options: str) -> InputError:

@@ -10,11 +10,11 @@ from rbfdask._base.locations import Location, made_on_disk
 from rbfdask._io.gdal import write_geotiff
 from rbfdask._io.netcdf import write_netcdf
 from rbfdask._io.opening import open_raster
-from rbfdask._io.raster import Raster
+from rbfdask._io.raster import Raster, as_bands
 from rbfdask._io.results import WRITERS, Columns
 
-GEOTIFF, _NETCDF, _TABLES = (".tif", ".tiff"), (".nc", ".grd"), (".csv", ".parquet")
-EXPORTED = (*GEOTIFF, *_NETCDF, *_TABLES)
+GEOTIFF, _NETCDF, TABLES = (".tif", ".tiff"), (".nc", ".grd"), (".csv", ".parquet")
+EXPORTED = (*GEOTIFF, *_NETCDF, *TABLES)
 
 
 def export_grid(store: Location, suffix: str, file: Location) -> None:
@@ -23,7 +23,7 @@ def export_grid(store: Location, suffix: str, file: Location) -> None:
         if suffix in _NETCDF:
             write_netcdf(store, path)
         elif suffix in GEOTIFF:
-            write_geotiff(open_raster(store), path)
+            write_geotiff(as_bands(open_raster(store)), path)
         else:
             _write_table(open_raster(store), suffix, path)
 

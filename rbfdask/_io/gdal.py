@@ -1,9 +1,7 @@
-"""GeoTIFF and Esri's ASCII grids, through rasterio."""
+"""GeoTIFF and Surfer's binary grids, through rasterio."""
 
-import os
+import io
 import re
-import threading
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -12,20 +10,21 @@ from typing import IO, Any
 
 import numpy as np
 
-from rbfdask._base.crs import as_wkt
-from rbfdask._base.errors import InputError
-from rbfdask._base.locations import LocalPath, Location
+from rbfdask._base.crs import are_alike, as_wkt, convert, crs_of, describe_crs
+from rbfdask._base.errors import InputError, ignoring, warn_of_accuracy
+from rbfdask._base.locations import Location
 from rbfdask._io.raster import Raster, Window, cut_into_windows, flipped
+from rbfdask._io.sidecars import crs_beside, sidecar
 
 # No other driver is tried, since some read the files or URLs that theirs name.
 _DRIVERS = {
     re.compile(rb"II[*+]\0|MM\0[*+]"): "GTiff",
-    re.compile(rb"\s*ncols\s+\d", re.I): "AAIGrid",
+    re.compile(rb"DSBB"): "GSBG",
+    re.compile(rb"DSRB"): "GS7BG",
 }
-_SETTINGS = {"GDAL_CACHEMAX": 64_000_000, "GDAL_PAM_ENABLED": "NO", "AAIGRID_DATATYPE": "Float64"}
+_SETTINGS = {"GDAL_CACHEMAX": 64_000_000, "GDAL_PAM_ENABLED": "NO"}
 _TILE, _WRITTEN_AT_ONCE = 256, (1024, 4096)
 _MOST_NODES_ON_AN_AXIS = 10**7
-_WARNINGS_LOCK = threading.Lock()
 
 
 def open_raster(file: Location, start: bytes) -> Raster | None:
@@ -36,9 +35,9 @@ def open_raster(file: Location, start: bytes) -> Raster | None:
         matrix, shape, chunks = dataset.transform, dataset.shape, dataset.block_shapes[0]
         labels, crs = dataset.descriptions, dataset.crs.to_wkt() if dataset.crs else None
         dtype = "float32" if set(dataset.dtypes) == {"float32"} else "float64"
-        is_node = dataset.tags().get("AREA_OR_POINT") == "Point" and min(shape) > 1
-    if crs is None and (prj := _sidecar(file, ".prj")):
-        crs = prj.read_bytes(0, 1 << 16).decode(errors="replace").strip()
+        is_node = driver != "GTiff" or dataset.tags().get("AREA_OR_POINT") == "Point"
+        is_node &= min(shape) > 1
+    crs, remark = (as_wkt(crs), None) if crs else crs_beside(file)
     if matrix.is_identity:
         raise InputError(f"{file} is a picture with no place on the ground. Georeference it first.")
     if (
@@ -62,10 +61,11 @@ def open_raster(file: Location, start: bytes) -> Raster | None:
         chunks=chunks,
         dtype=dtype,
         read=partial(_read, file, driver),
-        crs=as_wkt(crs),
+        crs=crs,
         registration="node" if is_node else "cell",
         bounds=[(min(pair), max(pair)) for pair in edges],
         spacing=spacing,
+        remark=remark,
     )
 
 
@@ -100,6 +100,35 @@ def write_geotiff(raster: Raster, path: Path) -> None:
                     window = (rows.start, rows.stop), (columns.start, columns.stop)
                     dataset.write(block.astype(raster.dtype), band + 1, window=window)
         _check_whole(path)
+        if raster.crs and not _holds_crs(path, raster.crs, corner, east_step):
+            warn_of_accuracy(
+                f"GeoTIFF cannot hold the CRS {describe_crs(raster.crs)}, so a GIS would misplace "
+                "this file. Write .nc or .zarr, or convert the points with ``to_crs``."
+            )
+
+
+def crs_in_geotiff(content: bytes) -> str | None:
+    """With any vertical part."""
+    import rasterio
+
+    with (
+        rasterio.Env(**_SETTINGS, GTIFF_REPORT_COMPD_CS="YES"),
+        _open_quietly(io.BytesIO(content), driver="GTiff") as dataset,
+    ):
+        return as_wkt(dataset.crs.to_wkt()) if dataset.crs else None
+
+
+def _holds_crs(path: Path, crs: str, corner: tuple[float, float], step: float) -> bool:
+    """Names may be lost, as long as a place stays where it is."""
+    with _open_quietly(path) as dataset:
+        stored = dataset.crs.to_wkt() if dataset.crs else None
+    if stored is None or are_alike(crs, stored):
+        return stored is not None
+    try:
+        moved = convert(crs, stored, *np.reshape(corner, (2, 1)))
+    except InputError:
+        return crs_of(crs).is_engineering
+    return bool(np.abs(np.ravel(moved) - corner).max() < 0.01 * step)
 
 
 def _check_whole(path: Path) -> None:
@@ -136,9 +165,9 @@ def _opened(file: Location, driver: str) -> Iterator[Any]:
         """GDAL gets the file and its world file, and nothing else that it may look for."""
         if (name := PurePosixPath(name).name) == own:
             return file.open()
-        if name != "raster.tfw" or not (sidecar := _sidecar(file, ".tfw")):
+        if name != "raster.tfw" or not (world := sidecar(file, ".tfw")):
             raise FileNotFoundError(name)
-        return sidecar.open()
+        return world.open()
 
     with (
         rasterio.Env(**_SETTINGS, GDAL_DISABLE_READDIR_ON_OPEN="TRUE"),
@@ -147,16 +176,9 @@ def _opened(file: Location, driver: str) -> Iterator[Any]:
         yield dataset
 
 
-def _sidecar(file: Location, suffix: str) -> Location | None:
-    sidecar = file.sibling(PurePosixPath(file.name).stem + suffix)
-    is_link = isinstance(sidecar, LocalPath) and os.path.islink(sidecar.address)
-    return sidecar if sidecar.is_file() and not is_link else None
-
-
 def _open_quietly(*arguments: Any, **options: Any) -> Any:
     """rasterio warns of a corner at zero with steps of one, which here is a grid like any other."""
     import rasterio
 
-    with _WARNINGS_LOCK, warnings.catch_warnings():
-        warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
+    with ignoring(rasterio.errors.NotGeoreferencedWarning):
         return rasterio.open(*arguments, **options)

@@ -13,6 +13,7 @@ from rbfdask._io.raster import cut_into_windows
 def write_netcdf(store: Location, path: Path) -> None:
     """A copy of one of our grids in zarr, a chunk at a time."""
     import h5netcdf
+    import h5py
 
     group = zarr.open_group(**store.for_zarr, mode="r")
     arrays: dict[str, Any] = dict(sorted(group.arrays(), key=lambda item: (item[1].ndim, item[0])))
@@ -27,7 +28,10 @@ def write_netcdf(store: Location, path: Path) -> None:
                 if dimension not in file.dimensions:
                     file.dimensions[dimension] = size
             if dimensions in ([], [name]):
-                variable = file.create_variable(name, tuple(dimensions), data=array[...])
+                cells = array[...]
+                if cells.dtype.kind == "U":
+                    cells = cells.astype(object).astype(h5py.string_dtype())
+                variable = file.create_variable(name, tuple(dimensions), cells.dtype, cells)
             else:
                 variable = _copied(file, name, tuple(dimensions), array, attributes)
             variable.attrs.update(_plain(attributes))

@@ -1,64 +1,26 @@
-"""Opening a file as a table, and the pieces of it that tasks read."""
+"""Opening a file as a table or as a raster, by its content."""
 
 import glob
 import os
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import contextmanager, suppress
 
 import numpy as np
 
-from rbfdask._base.crs import convert
-from rbfdask._base.errors import AccuracyWarning, InputError, RBFDaskError
+from rbfdask._base.errors import AccuracyWarning, InputError, RBFDaskError, warn_of_accuracy
 from rbfdask._base.locations import Location, existing, locate
-from rbfdask._io import cf, gdal
+from rbfdask._io import cf_grids, cf_tables, features, gdal
+from rbfdask._io.ascii_grids import open_ascii_grid
 from rbfdask._io.binary import read_npy, read_parquet, read_zarr
+from rbfdask._io.cf_files import opening_of
+from rbfdask._io.cf_tables import Mesh
 from rbfdask._io.clouds import read_cloud
+from rbfdask._io.columns import horizontal_pair, select
 from rbfdask._io.options import ReadOptions
 from rbfdask._io.raster import Raster, as_table
-from rbfdask._io.table import ROWS_PER_PART, Part, Table
+from rbfdask._io.table import Table
 from rbfdask._io.text import read_text
-
-# A marker smaller than this, such as 0, could well be a real coordinate.
-_LEAST_MARKER_OF_A_PLACE = 999
-
-
-@dataclass(frozen=True)
-class Piece:
-    """Some rows of some columns of a file, the coordinates first."""
-
-    file: Location
-    part: Part
-    positions: list[int]
-    # A lost piece is read again, and must not then come from a newer file.
-    stamp: tuple[int, str] | None
-    dimension: int
-    nodata: tuple[float, ...]
-    # From one CRS to another.
-    conversion: tuple[str, str] | None
-
-    def read(self) -> list[np.ndarray]:
-        with reading_file(self.file):
-            if not self.file.exists():
-                raise InputError(
-                    f"{self.file.address} is gone, or a worker cannot see it. Put the input in a "
-                    "folder that all the workers share, or in an object store."
-                )
-            columns = self.part.load(self.positions)
-            if self.stamp and self.file.stamp() != self.stamp:
-                raise InputError(f"{self.file} changed while it was read. Run this again.")
-        for marker in self.nodata:
-            first = self.dimension * (abs(marker) < _LEAST_MARKER_OF_A_PLACE)
-            columns[first:] = [_without(marker, column) for column in columns[first:]]
-        if self.conversion:
-            columns[:2] = convert(*self.conversion, *columns[:2])
-        return columns
-
-
-def _without(marker: float, column: np.ndarray) -> np.ndarray:
-    """The marker may have been through single precision."""
-    with np.errstate(over="ignore"):
-        return np.where((column == marker) | (column == np.float32(marker)), np.nan, column)
+from rbfdask._io.vectors import features_reader, geoparquet_parts, wkt_reader
 
 
 def find_files(paths: Sequence[object]) -> list[Location]:
@@ -79,60 +41,101 @@ def opened_table(file: Location, options: ReadOptions) -> Iterator[Table]:
         is_cloud = file.is_file() and file.read_bytes(0, 4) == b"LASF"
         if options.classes and not is_cloud:
             raise InputError(f"``classes`` is for LAS and LAZ files, which {file} is not.")
-        if is_cloud:
-            yield read_cloud(file, options.classes)
-        elif raster := raster_in(file):
-            yield as_table(raster)
-        elif file.is_file():
-            by_suffix = {".parquet": read_parquet, ".pq": read_parquet, ".npy": read_npy}
-            reader = by_suffix.get(file.suffix)
-            yield reader(file) if reader else read_text(file, options)
-        elif file.is_zarr():
-            yield read_zarr(file)
-        elif any(name.endswith(".parquet") for name in file.files()):
-            yield read_parquet(file)
-        else:
-            raise InputError(f"{file} is a folder, but not zarr or Parquet. Name the files.")
+        yield read_cloud(file, options.classes) if is_cloud else _table_in(file, options)
 
 
 def raster_in(file: Location) -> Raster | None:
     """Open the file as a raster if its content is one, whatever its name."""
     with reading_file(existing(file)):
+        if opening := opening_of(file):
+            with opening() as dataset:
+                is_placed = cf_tables.place_names(dataset)
+                return None if is_placed else cf_grids.raster_of(str(file), dataset, opening)
         if not file.is_file():
-            return cf.open_zarr_raster(file) if file.is_zarr() else None
-        start = file.read_bytes(0, 16)
-        return gdal.open_raster(file, start) or cf.open_netcdf_raster(file, start)
+            return None
+        return gdal.open_raster(file, file.read_bytes(0, 16)) or open_ascii_grid(file)
+
+
+def mesh_in(file: Location) -> Mesh | None:
+    with reading_file(existing(file)):
+        if not (opening := opening_of(file)):
+            return None
+        with opening() as dataset:
+            places = cf_tables.place_names(dataset)
+            return cf_tables.mesh_of(str(file), dataset, places) if places else None
 
 
 def open_raster(path: object) -> Raster:
-    if (raster := raster_in(locate(path))) is None:
-        raise InputError(f"{path} is not a grid in GeoTIFF, NetCDF, zarr or Esri's ASCII format.")
-    return raster
+    if (raster := raster_in(file := locate(path))) is not None:
+        return raster
+    if mesh_in(file):
+        raise InputError(
+            f"The grid in {path} is curvilinear, and a regular one is needed here. It can be an "
+            "input, or the ``like`` of a command."
+        )
+    raise InputError(
+        f"{path} is not a grid in GeoTIFF, NetCDF, zarr, or Esri's or Surfer's format."
+    )
 
 
-def pieces_of(
-    file: Location,
-    table: Table,
-    positions: list[int],
-    dimension: int,
-    nodata: tuple[float, ...],
-    conversion: tuple[str, str] | None,
-) -> list[Piece]:
-    facts = positions, file.stamp() if file.is_file() else None, dimension, nodata, conversion
-    return [Piece(file, part, *facts) for part in table.split(positions)]
+def warn_of_indices(raster: Raster) -> None:
+    """Axes that only count, under names that do not say they are places."""
+    counting = [
+        name
+        for name, nodes in list(raster.axes.items())[-2:]
+        if name not in {*raster.meanings, "x", "y"} and not raster.attributes.get(name)
+        if nodes[0] in (0, 1) and (np.diff(nodes) == 1).all()
+    ]
+    if counting and len(raster.axes) > 1:
+        warn_of_accuracy(
+            f"{raster.source} says nothing of where its cells are, so the indices along "
+            f"{' and '.join(counting)} are taken as coordinates. Give it variables of longitude "
+            "and latitude, or of x and y."
+        )
 
 
-def in_batches(pieces: Sequence[Piece]) -> list[list[Piece]]:
-    """Small pieces together, so that many files do not make as many tasks."""
-    batches: list[list[Piece]] = []
-    rows = ROWS_PER_PART
-    for piece in pieces:
-        if rows + piece.part.rows >= ROWS_PER_PART:
-            batches.append([])
-            rows = 0
-        batches[-1].append(piece)
-        rows += piece.part.rows
-    return batches
+def _table_in(file: Location, options: ReadOptions) -> Table:
+    if raster := raster_in(file):
+        if options.coords is None:
+            warn_of_indices(raster)
+        return as_table(raster, options.keeps_gaps)
+    if opening := opening_of(file):
+        with opening() as dataset:
+            places = cf_tables.place_names(dataset)
+            if places or file.is_file():
+                return cf_tables.table_of(str(file), dataset, opening, places, options.keeps_gaps)
+    if file.is_zarr():
+        return read_zarr(file)
+    if file.suffix in (".parquet", ".pq", ".geoparquet") or not file.is_file():
+        return _parquet_table(file, options)
+    if file.suffix == ".npy":
+        return read_npy(file)
+    if read := features_reader(file, options):
+        return features.table_of(str(file), read(), [(0, read)])
+    if read := wkt_reader(file, options):
+        with suppress(InputError):
+            if _has_coordinates(table := read_text(file, options), options):
+                return table
+        return features.table_of(str(file), read(), [(0, read)])
+    return read_text(file, options)
+
+
+def _parquet_table(file: Location, options: ReadOptions) -> Table:
+    if not file.is_file() and not any(name.endswith(".parquet") for name in file.files()):
+        raise InputError(f"{file} is a folder, but not zarr or Parquet. Name the files.")
+    table = read_parquet(file)
+    if _has_coordinates(table, options) or not (parts := geoparquet_parts(file)):
+        return table
+    return features.table_of(str(file), parts[0][1](), parts)
+
+
+def _has_coordinates(table: Table, options: ReadOptions) -> bool:
+    """Whether it has them in plain columns, which then serve in place of its geometries."""
+    if options.coords is None:
+        return bool(horizontal_pair(table, [p for p, is_own in enumerate(table.numeric) if is_own]))
+    with suppress(InputError):
+        return all(table.numeric[p] for p in select(table, options.coords, "coords"))
+    return False
 
 
 @contextmanager

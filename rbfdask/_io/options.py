@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 from rbfdask._base.checks import finite_number, whole_number
 from rbfdask._base.errors import InputError
-from rbfdask._base.option_kinds import SWITCH, Kind, Text, Within, numbers
+from rbfdask._base.option_kinds import SWITCH, Kind, Text, Within, choice, numbers
 from rbfdask._base.options import option, options_of
 
 # Names or 1-based numbers: one, a sequence, or text with commas between them.
@@ -79,12 +79,27 @@ class InputOptions:
         None, COLUMNS, "Coordinate columns, by name or 1-based number.", metavar="X,Y"
     )
     nodata: Any = option(None, _MARKERS, "Markers of missing data, such as -9999.")
-    classes: Any = option(None, _CLASSES, "The LAS or LAZ classes to keep; 2 is the ground.")
+    classes: Any = option(
+        None,
+        _CLASSES,
+        "The LAS or LAZ classes to keep; 2 is the ground.",
+        otherwise="all but noise",
+    )
+    nondetects: str | None = option(
+        None,
+        choice("half", "limit", "zero", "drop"),
+        "What a cell such as <0.5 counts as.",
+        otherwise="an error",
+    )
     encoding: str | None = option(
         None, _ENCODING, "The code page of text that is not in Unicode.", otherwise="cp1252"
     )
     sheet: str | int | None = option(
-        None, COLUMN, "The workbook's sheet.", metavar="NAME", otherwise="the first with numbers"
+        None,
+        COLUMN,
+        "The workbook's sheet, or the vector file's layer.",
+        metavar="NAME",
+        otherwise="the first with numbers",
     )
     crs: Any = option(None, _CRS, "The CRS of the input.", otherwise="its own, if any")
 
@@ -109,6 +124,14 @@ class ReadOptions(InputOptions):
     )
     # Whether points of no known CRS are taken to be in ``to_crs`` already.
     assumes_to_crs: bool = False
+    # A column whose labels part the rows into groups.
+    by: Selection = None
+    # Whether the fit has an anisotropy, which the sphere cannot.
+    is_stretched: bool = False
+    # Whether the values may be text, as the names of classes are.
+    takes_text: bool = False
+    # Whether an array's cells that lack a value are rows all the same.
+    keeps_gaps: bool = False
 
     def __post_init__(self) -> None:
         for name, declared in options_of(self).items():

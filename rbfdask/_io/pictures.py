@@ -163,7 +163,7 @@ def _near_level(
     if len(raster.shape) < 3:
         return points
     name, nodes = list(raster.axes.items())[-3]
-    plot.set_title(f"{name} = {nodes[level]:g}", fontsize="medium", **_NO_MATH)
+    plot.set_title(f"{name} = {raster.label(name, level)}", fontsize="medium", **_NO_MATH)
     if points is None or points.shape[1] < 3:
         return points
     return points[np.abs(points[:, 2:3] - nodes[levels]).argmin(axis=1) == levels.index(level)]

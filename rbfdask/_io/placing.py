@@ -1,18 +1,24 @@
 """Where a table's points are on the Earth: their CRS, any conversion, and whether on the sphere."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from rbfdask._base.crs import (
     WGS84,
-    are_alike,
     as_wkt,
-    check_conversion,
+    crs_of,
     describe_crs,
+    horizontal_unit,
     is_geographic,
+    vertical_unit,
+    with_unit,
 )
 from rbfdask._base.errors import InputError, warn_of_accuracy
 from rbfdask._base.events import Notice, emit
-from rbfdask._io.columns import geographic_order, role_of
+from rbfdask._base.units import metres_in, unit_ratio
+from rbfdask._io.axis_order import east_first
+from rbfdask._io.column_names import geographic_order, is_height, is_usual, role_of
+from rbfdask._io.conversion import Conversion, conversion_between, height_unit
 from rbfdask._io.options import ReadOptions
 from rbfdask._io.table import Table
 
@@ -22,14 +28,19 @@ class Placing(NamedTuple):
     positions: list[int]
     # These hold after the conversion.
     names: tuple[str, ...] | None
-    crs: str | None
-    is_geographic: bool
-    conversion: tuple[str, str] | None
+    crs: str | None = None
+    is_geographic: bool = False
+    conversion: Conversion | None = None
+    # In metres, if there are heights and the CRS tells.
+    height_unit: float | None = None
     # Degrees and a third coordinate are to be fitted as they are, though nobody asked for that.
-    mixes_units: bool
+    mixes_units: bool = False
+    # Whether the file has them as longitude and latitude.
+    is_in_degrees: bool = False
 
     def announce(self) -> None:
-        self.announce_conversion()
+        if self.conversion:
+            self.conversion.announce()
         if self.is_geographic:
             emit(Notice("Longitude and latitude: the fit is geographic, on the sphere"))
         if self.crs and not self.conversion:
@@ -40,31 +51,76 @@ class Placing(NamedTuple):
                 "Project them with ``to_crs=``, or give ``geographic=False`` and an ``anisotropy``."
             )
 
-    def announce_conversion(self) -> None:
-        if self.conversion:
-            emit(Notice("Converting from {} to {}".format(*map(describe_crs, self.conversion))))
-            check_conversion(*self.conversion)
 
-
-def place(table: Table, positions: list[int], options: ReadOptions) -> Placing:
+def place(
+    table: Table, positions: list[int], options: ReadOptions, values: Sequence[int] = ()
+) -> Placing:
     if options.assumes_to_crs and not options.to_crs:
-        return Placing(positions, table.distinct_names(positions), None, False, None, False)
-    given = [table.names[position] for position in positions]
-    source, target, is_named = options.crs or table.crs, options.to_crs, geographic_order(given)
-    if source is None and is_named and (target or options.geographic is not False):
+        return Placing(positions, table.distinct_names(positions))
+    given = [table.known_as(position) for position in positions]
+    own = table.crs if _is_own_crs(table, positions, given) else None
+    source, target, is_named = options.crs or own, options.to_crs, geographic_order(given)
+    # An anisotropy needs the plane, which only the plainest names overrule.
+    is_planar = options.geographic is False or (
+        options.is_stretched and not all(is_usual(table.names[p]) for p in positions[:2])
+    )
+    if source is None and is_named and (target or not is_planar):
         source = target if is_geographic(target) and options.assumes_to_crs else as_wkt(WGS84)
     if target and source is None and not options.assumes_to_crs:
         raise InputError(f"{table.source} has no CRS to convert from. Give its own with ``crs=``.")
     crs, is_flat = target or source, len(positions) == 2
-    conversion = (source, target) if source and target and not are_alike(source, target) else None
     if crs and len(positions) < 2:
         raise InputError("A CRS needs two coordinates or more. Name them with ``coords=``.")
     on_sphere = is_geographic(crs) and is_flat if options.geographic is None else options.geographic
     if (on_sphere or crs) and list(map(role_of, given[:2])) == ["y", "x"]:
         positions = [positions[1], positions[0], *positions[2:]]
+    source = _in_stated_unit(table, positions, source)
+    if not (table.roles or is_named) and len(positions) > 1:
+        positions = east_first(table, positions, source, is_given=options.coords is not None)
+    heights = _heights(table, [*positions, *values], len(positions), source)
+    conversion = conversion_between(source, crs, heights) if source and crs else None
     names = table.distinct_names(positions)
-    if conversion:
+    if conversion and conversion.moves:
         pair = ("longitude", "latitude") if is_geographic(crs) else ("x", "y")
         names = (*pair, *names[2:]) if names else pair if is_flat else None
-    mixes_units = options.geographic is None and is_geographic(crs) and not is_flat
-    return Placing(positions, names, crs, on_sphere, conversion, mixes_units)
+    unit = height_unit(source) if source and heights else None
+    return Placing(
+        positions,
+        names,
+        crs,
+        on_sphere,
+        conversion,
+        height_unit=unit and unit / (conversion.factor if conversion else 1.0),
+        mixes_units=options.geographic is None and is_geographic(crs) and not is_flat,
+        is_in_degrees=is_geographic(source) or bool(is_named),
+    )
+
+
+def _is_own_crs(table: Table, positions: list[int], names: list[str]) -> bool:
+    """A file's CRS is that of its own coordinates, and not of fields in other units."""
+    if table.roles is None or set(positions[:2]) <= set(table.roles[0]):
+        return True
+    return bool(geographic_order(names)) == is_geographic(table.crs)
+
+
+def _in_stated_unit(table: Table, positions: list[int], crs: str | None) -> str | None:
+    """Columns that say they are in km are so, whatever unit their projection has."""
+    if not crs or not crs_of(crs).is_projected:
+        return crs
+    units = {metres_in(table.attributes.get(p, {}).get("units")) for p in positions[:2]}
+    unit = units.pop() if len(units) == 1 else None
+    return with_unit(crs, unit) if unit and unit_ratio(unit, horizontal_unit(crs)) != 1 else crs
+
+
+def _heights(table: Table, columns: list[int], dimension: int, crs: str | None) -> tuple[int, ...]:
+    """Which of these columns are heights in the CRS's own unit."""
+    has_heights = vertical_unit(crs) is not None
+    if not (has_heights or (table.roles and table.names[2:3] == ["z"])):
+        return ()
+    is_only = has_heights and len(columns) == 3
+    return tuple(
+        place
+        for place, position in enumerate(columns[2:], start=2)
+        if is_height(name := table.known_as(position))
+        or (name in ("", "values") and (is_only or place == 2 < dimension))
+    )

@@ -1,7 +1,8 @@
 """``read_points``: users' files as arrays."""
 
+import math
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -13,10 +14,13 @@ from rbfdask._base.errors import InputError
 from rbfdask._base.events import Notice, emit
 from rbfdask._base.locations import Location, PathLike
 from rbfdask._base.options import pick
-from rbfdask._io.columns import choose_columns, choose_target_columns, role_of, select
+from rbfdask._base.remarks import pass_on, with_remarks
+from rbfdask._io.column_names import role_of
+from rbfdask._io.columns import choose_columns, choose_target_columns, columns_named, select
 from rbfdask._io.covariates import Covariate, covariates_in, has_column
-from rbfdask._io.opening import Piece, find_files, opened_table, pieces_of
+from rbfdask._io.opening import find_files, opened_table
 from rbfdask._io.options import ReadOptions, Selection
+from rbfdask._io.pieces import Piece, Reading, pieces_of
 from rbfdask._io.placing import place
 from rbfdask._io.table import Table
 
@@ -39,6 +43,14 @@ class PointFiles:
     weighing: str | None = None
     # Those of them that are columns follow the values, and precede any weights.
     covariates: tuple[Covariate, ...] = ()
+    # In metres, if the values or the coordinates have heights whose unit is known.
+    height_unit: float | None = None
+    # The name and the attributes of the column that groups the rows. It is the first label.
+    group: tuple[str, Mapping[str, str]] | None = None
+    # Whether the values are the names of classes, and so are labels too, and not among the numbers.
+    has_text_values: bool = False
+    # The name of a column of times at which the same places are measured again.
+    series: str | None = None
 
     def without_pieces(self) -> "PointFiles":
         """Light enough to go with every task."""
@@ -90,8 +102,9 @@ def read_points(
     sheet: str | int | None = None,
     crs: Any = None,
     to_crs: Any = None,
+    nondetects: str | None = None,
 ) -> Points:
-    """Read a table, a point cloud or a raster's valid cells.
+    """Read a table, a point cloud, a vector file's vertices or a raster's valid cells.
 
     Parameters
     ----------
@@ -103,13 +116,15 @@ def read_points(
     nodata : number or numbers, optional
         Markers such as -9999, which become NaN.
     classes : number or numbers, optional
-        The classes to keep of a LAS or LAZ file; 2 is the ground.
+        The classes to keep of a LAS or LAZ file; 2 is the ground. By default all but noise.
     encoding : str, optional
         The code page of text that is not in Unicode. By default cp1252.
     sheet : name or 1-based number, optional
-        A workbook's sheet. By default the first that has numbers.
+        A workbook's sheet, by default the first that has numbers; or a vector file's layer.
     crs, to_crs : anything that pyproj takes, optional
         The points' CRS, in place of the file's own; and one to convert them to.
+    nondetects : {"half", "limit", "zero", "drop"}, optional
+        What a cell such as ``<0.5`` counts as. Without a rule it is an error.
 
     Returns
     -------
@@ -151,6 +166,7 @@ def open_points(paths: Sequence[object], options: ReadOptions) -> PointFiles:
     for file, each in zip(files, opened, strict=True):
         _check_columns(files[named], opened[named], file, each, by_name=options.values is None)
         _check_places(files[placed], opened[placed], file, each)
+    _check_heights({file: each.height_unit for file, each in zip(files, opened, strict=True)})
     pieces, where = [piece for each in opened for piece in each.pieces], opened[placed]
     return replace(opened[named], pieces=pieces, crs=where.crs, is_geographic=where.is_geographic)
 
@@ -170,11 +186,19 @@ def open_targets(
                 raise InputError(f"{file} does not have the same covariates as the files before.")
             covariates = own
             placing = place(table, chosen, options)
+            if not (placing.conversion or options.coords) and columns_named(table, fitted):
+                placing = placing._replace(positions=chosen)  # the model's own order
             if not pieces:
                 emit(Notice(f"Targets at {', '.join(map(table.label, placing.positions))}"))
-                placing.announce_conversion()
-            reading = placing.positions + explaining, dimension, options.nodata, placing.conversion
-            pieces += pieces_of(file, table, *reading)
+                if placing.conversion:
+                    placing.conversion.announce()
+            reading = Reading(
+                positions=placing.positions + explaining,
+                dimension=dimension,
+                nodata=options.nodata,
+                conversion=placing.conversion,
+            )
+            pieces += pieces_of(file, table, reading)
             names = names or table.distinct_names(placing.positions)
     return PointFiles(
         pieces=pieces,
@@ -186,49 +210,80 @@ def open_targets(
     )
 
 
-def read_rows(pieces: Sequence[Piece], dimension: int) -> tuple[np.ndarray, np.ndarray]:
+def read_rows(
+    pieces: Sequence[Piece], dimension: int, converts: bool = True
+) -> tuple[np.ndarray, np.ndarray]:
     """The points, (n, d), and the values, (n, columns), with any weights or errors last."""
-    parts = [piece.read() for piece in pieces]
+    parts = [piece.read(converts) for piece in pieces]
     columns = [np.concatenate(column) for column in zip(*parts, strict=True)]
     points = np.column_stack(columns[:dimension])
     return points, np.column_stack(columns[dimension:] or [points[:, :0]])
 
 
 def read_all(files: PointFiles) -> tuple[np.ndarray, np.ndarray]:
+    def read(piece: Piece) -> Any:
+        return with_remarks(read_rows, [piece], files.dimension)
+
     with ThreadPoolExecutor(os.cpu_count()) as pool:
-        parts = list(pool.map(lambda piece: read_rows([piece], files.dimension), files.pieces))
+        parts, remarks = zip(*pool.map(read, files.pieces), strict=True)
+    pass_on(remarks)
     points, table = map(np.concatenate, zip(*parts, strict=True))
     return points, table
 
 
 def _open_one(file: Location, options: ReadOptions, announce: bool) -> PointFiles:
     with opened_table(file, options) as table:
-        weighing = _weighing_column(table, options)
+        weighing = _one_column(
+            table, options.errors if options.weights is None else options.weights, "weights"
+        )
+        grouping = _one_column(table, options.by, "by")
         explaining = _covariate_columns(table, options)
-        taken = explaining + weighing
-        chosen, value_columns = choose_columns(table, options.coords, options.values, taken)
-        placing = place(table, chosen, options)
-        positions = placing.positions + value_columns + taken
-        pieces = pieces_of(file, table, positions, len(chosen), options.nodata, placing.conversion)
+        taken = explaining + weighing + grouping
+        chosen, values = choose_columns(
+            table, options.coords, options.values, taken, options.takes_text
+        )
+        if shared := set(grouping) & {*chosen, *values}:
+            raise InputError(
+                f"{table.label(shared.pop())} groups the rows, so it can be no coordinate or value."
+            )
+        placing = place(table, chosen, options, values)
+        has_text = options.takes_text and not all(table.numeric[position] for position in values)
+        reading = Reading(
+            positions=placing.positions + ([] if has_text else values) + explaining + weighing,
+            dimension=len(chosen),
+            nodata=options.nodata,
+            conversion=placing.conversion,
+            seeks_lost_fixes=len(chosen) > 1 and not (table.roles and table.ordered),
+            is_in_degrees=placing.is_in_degrees,
+            labelled=(*grouping, *(values if has_text else ())),
+        )
+        pieces = pieces_of(file, table, reading)
     if table.remark:
         emit(Notice(table.remark))
     role = "errors" if options.weights is None else "weights"
     if announce:
-        roles = {"Coordinates": placing.positions, "values": value_columns}
-        roles |= {"covariates": explaining, role: weighing}
+        roles = {"Coordinates": placing.positions, "values": values}
+        roles |= {"covariates": explaining, role: weighing, "a map for each": grouping}
         shown = [f"{k}: {', '.join(map(table.label, own))}" for k, own in roles.items() if own]
         emit(Notice("; ".join(shown)))
         placing.announce()
+    groups = [(table.names[p] or "group", dict(table.attributes.get(p, {}))) for p in grouping]
     return PointFiles(
         pieces=pieces,
         dimension=len(chosen),
-        value_shape=() if len(value_columns) == 1 else (len(value_columns),),
-        names=table.distinct_names(value_columns),
+        value_shape=() if len(values) == 1 else (len(values),),
+        names=table.distinct_names(values),
         coordinate_names=placing.names,
         crs=placing.crs,
         is_geographic=placing.is_geographic,
         weighing=role if weighing else None,
         covariates=tuple(covariates_in(table, options.covariates or {}, placing.crs, len(chosen))),
+        height_unit=placing.height_unit,
+        group=groups[0] if groups else None,
+        has_text_values=has_text,
+        series=None
+        if table.series is None or table.series in chosen
+        else table.names[table.series],
     )
 
 
@@ -238,11 +293,22 @@ def _covariate_columns(table: Table, options: ReadOptions) -> list[int]:
     return select(table, names or None, "covariates")
 
 
-def _weighing_column(table: Table, options: ReadOptions) -> list[int]:
-    given = options.errors if options.weights is None else options.weights
-    if len(positions := select(table, given, "weights")) > 1:
-        raise InputError("``weights`` and ``errors`` take one column, which serves all the values.")
+def _one_column(table: Table, given: Selection, option: str) -> list[int]:
+    if len(positions := select(table, given, option)) > 1:
+        subject = "``by`` takes" if option == "by" else "``weights`` and ``errors`` take"
+        raise InputError(f"{subject} one column, which serves all the values.")
     return positions
+
+
+def _check_heights(units: dict[Location, float | None]) -> None:
+    known = [(file, unit) for file, unit in units.items() if unit]
+    for file, unit in known[1:]:
+        if not math.isclose(unit, known[0][1], rel_tol=1e-5):
+            raise InputError(
+                f"The heights in {known[0][0]} are in units of {known[0][1]:.4g} m, and those in "
+                f"{file} of {unit:.4g} m. To convert both, give ``to_crs`` with a vertical part, "
+                "as in EPSG:6342+5703."
+            )
 
 
 def _check_places(first_path: object, first: PointFiles, path: object, part: PointFiles) -> None:

@@ -1,30 +1,65 @@
-"""The outline of a mask: from GeoJSON, WKT, a list of vertices, or a geometry in Python."""
+"""The outline of a mask: from a vector file, a list of vertices, or a geometry in Python."""
 
 import json
 import os
 import re
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from rbfdask._base.crs import as_wkt
 from rbfdask._base.errors import InputError
 from rbfdask._base.locations import Location, existing
 from rbfdask._io.columns import choose_target_columns
+from rbfdask._io.ogr import is_ogr_file, read_ogr
 from rbfdask._io.opening import opened_table, reading_file
 from rbfdask._io.options import ReadOptions
-from rbfdask._io.text_bytes import TextFile, as_utf8, unpacked_blocks
+from rbfdask._io.raster import Raster
+from rbfdask._io.text_bytes import TextFile
+from rbfdask._io.vectors import (
+    geojson_crs,
+    geojson_features,
+    geoparquet_parts,
+    whole_text,
+    wkt_reader,
+)
 
-_LARGEST_FILE = 100 * 10**6
+_LARGEST_TEXT = 100 * 10**6
 _WKT = re.compile(r"(MULTI)?POLYGON|GEOMETRYCOLLECTION", re.I)
 
 
-def read_polygon(given: Any) -> tuple[Any, str | None]:
-    """All its areas as one geometry of shapely's, and the CRS that it names."""
+class Outline(NamedTuple):
+    # One of shapely's.
+    geometry: Any
+    crs: str | None
+
+
+def footprint_of(raster: Raster, variable: int, nodata: Sequence[float]) -> Outline:
+    """The cells that have data, with the holes that those enclose."""
+    import rasterio.features
+    import shapely
+    from scipy.ndimage import binary_fill_holes
+
+    assert raster.spacing
+    markers = np.append(nodata, np.array(nodata, np.float32))
+    has_data = np.zeros(raster.shape, dtype=bool)
+    for window in raster.windows():
+        cells = raster.read(variable, window)
+        has_data[window] = np.isfinite(cells) & ~np.isin(cells, markers)
+    filled, (y, x), (across, up) = binary_fill_holes(has_data), raster.axes.values(), raster.spacing
+    placing = rasterio.Affine(across, 0, x[0] - across / 2, 0, up, y[0] - up / 2)
+    areas = rasterio.features.shapes(filled.view(np.uint8), filled, transform=placing)
+    return Outline(shapely.union_all([shapely.geometry.shape(a) for a, _ in areas]), raster.crs)
+
+
+def read_polygon(given: Any) -> Outline:
+    """All its areas as one geometry, and the CRS that it names."""
     import shapely
 
     crs = None
-    if isinstance(given, str | os.PathLike | Location):
+    if isinstance(given, Outline):
+        shapes, crs = [given.geometry], given.crs
+    elif isinstance(given, str | os.PathLike | Location):
         with reading_file(file := existing(given)):
             shapes, crs = _shapes_in(file)
     else:
@@ -36,6 +71,7 @@ def read_polygon(given: Any) -> tuple[Any, str | None]:
             raise InputError(
                 f"polygon must be a path, (n, 2) vertices or a geometry: {error}"
             ) from None
+    shapes = [shape for shape in shapes if shape is not None]
     if not np.isfinite(shapely.get_coordinates(shapes)).all():
         raise InputError("The mask's polygon has a vertex that is not a finite number.")
     parts = shapely.get_parts(shapely.get_parts(shapely.make_valid(shapely.force_2d(shapes))))
@@ -43,24 +79,30 @@ def read_polygon(given: Any) -> tuple[Any, str | None]:
         raise InputError(
             "The mask's polygon has no area. Give closed outlines, not lines or points."
         )
-    return shapely.union_all(areas), crs
+    return Outline(shapely.union_all(areas), crs)
 
 
 def _shapes_in(file: Location) -> tuple[list[Any], str | None]:
     import shapely
 
-    if not file.is_file() or file.stamp()[0] > _LARGEST_FILE:
-        raise InputError(f"{file} is not GeoJSON, WKT or a list of vertices of up to 100 MB.")
-    text = (
-        as_utf8(b"".join(unpacked_blocks(TextFile(file), 1 << 20)), TextFile(file)).decode().strip()
-    )
+    if not file.is_file():
+        raise InputError(f"{file} is a folder. A mask's polygon is in one file.")
+    start, options = file.read_bytes(0, 16), ReadOptions()
+    if is_ogr_file(file, start):
+        features = read_ogr(file, None, wants_areas=True)
+        return list(features.geometries), features.crs
+    if start.startswith(b"PAR1") and (parts := geoparquet_parts(file)):
+        found = [read() for _, read in parts]
+        return [shape for each in found for shape in each.geometries], found[0].crs
+    text = whole_text(TextFile(file), _LARGEST_TEXT).decode().strip()
     if text.startswith("{"):
         document = json.loads(text)
-        crs = (document.get("crs") or {}).get("properties", {}).get("name")
-        return _geojson_shapes(document), as_wkt(crs)
+        return _geojson_shapes(document), geojson_crs(document)
     if _WKT.match(text):
         return [shapely.from_wkt(text)], None
-    with opened_table(file, ReadOptions()) as table:
+    if read_wkt := wkt_reader(file, options):
+        return list((features := read_wkt()).geometries), features.crs
+    with opened_table(file, options) as table:
         positions = choose_target_columns(table, None, None, 2)
         vertices = np.vstack([np.column_stack(p.load(positions)) for p in table.split(positions)])
     rings = _rings_of_segments(vertices, text)
@@ -69,7 +111,7 @@ def _shapes_in(file: Location) -> tuple[list[Any], str | None]:
     for ring in rings:
         outline = shapely.make_valid(_ring(ring))
         whole = whole.difference(outline) if whole.contains(outline) else whole.union(outline)
-    return [whole], None
+    return [whole], table.crs
 
 
 def _rings_of_segments(vertices: np.ndarray, text: str) -> list[np.ndarray]:
@@ -82,8 +124,7 @@ def _rings_of_segments(vertices: np.ndarray, text: str) -> list[np.ndarray]:
 def _geojson_shapes(document: dict[str, Any]) -> list[Any]:
     from shapely.geometry import shape
 
-    features = document.get("features", [document])
-    geometries = [each.get("geometry") if each["type"] == "Feature" else each for each in features]
+    geometries = [each.get("geometry") for each in geojson_features(document)]
     return [shape(geometry) for geometry in geometries if geometry]
 
 

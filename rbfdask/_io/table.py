@@ -1,12 +1,17 @@
 """What every reader gives: named columns, to be loaded once some are chosen."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from rbfdask._base.errors import InputError
+
 # A table is read in parts of about this many rows.
 ROWS_PER_PART = 1 << 19
+
+_NOTHING: Mapping[Any, Any] = MappingProxyType({})
 
 
 class Part(NamedTuple):
@@ -16,6 +21,8 @@ class Part(NamedTuple):
     rows: int
     # The columns at these positions, with NaN for what is missing.
     load: Callable[[list[int]], list[np.ndarray]]
+    # The same rows of one column as they are written: text, dates or numbers.
+    load_labels: Callable[[int], np.ndarray] | None = None
 
 
 class Table(NamedTuple):
@@ -31,9 +38,24 @@ class Table(NamedTuple):
     crs: str | None = None
     # What was chosen for the user in opening it.
     remark: str | None = None
+    # The usual names of columns that the file describes by other means, such as CF's attributes.
+    meanings: Mapping[int, str] = _NOTHING
+    # By column: ``units`` and any ``calendar``, as CF has them.
+    attributes: Mapping[int, Mapping[str, str]] = _NOTHING
+    # Columns that are never chosen unasked.
+    auxiliary: frozenset[int] = frozenset()
+    # Columns that seem to hold numbers, in a form that is not read.
+    unreadable: frozenset[int] = frozenset()
+    # The first rows, if they are known without loading a part: (rows, columns).
+    head: np.ndarray | None = None
+    # The time along which the same places are measured again, if the format says so.
+    series: int | None = None
 
     def label(self, position: int) -> str:
         return self.names[position] or f"column {position + 1}"
+
+    def known_as(self, position: int) -> str:
+        return self.meanings.get(position, self.names[position])
 
     def distinct_names(self, positions: list[int]) -> tuple[str, ...] | None:
         names = tuple(self.names[position] for position in positions)
@@ -45,3 +67,22 @@ class Table(NamedTuple):
             for position, (name, numeric) in enumerate(zip(self.names, self.numeric, strict=True))
         ]
         return f"Its columns are: {', '.join(shown[:40])}{', ...' if len(shown) > 40 else ''}."
+
+    def check_numeric(self, positions: list[int]) -> None:
+        """Text is left to its parser, which can name the line."""
+        for position in positions if self.head is None else ():
+            if not self.numeric[position]:
+                raise InputError(
+                    f"{self.source}: {self.label(position)} does not hold real numbers. "
+                    f"Choose another column. {self.listing()}"
+                )
+
+    def typical(self, positions: list[int]) -> list[float] | None:
+        """The medians of these columns over some first rows."""
+        if self.head is None:
+            self.check_numeric(positions)
+            rows = np.column_stack(self.split(positions)[0].load(positions))
+        else:
+            rows = self.head[:, positions]
+        rows = rows[np.isfinite(rows).all(axis=1) & rows.any(axis=1)]
+        return np.median(rows, axis=0).tolist() if len(rows) else None

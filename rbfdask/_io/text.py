@@ -1,21 +1,26 @@
-"""Delimited text. Arrow parses the bulk; a slow pass explains what it refuses."""
+"""Delimited text. Arrow parses the bulk; a slow pass reads or explains what it refuses."""
 
-import csv
-import io
 import re
+from contextlib import suppress
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow
 import pyarrow.csv
 
-from rbfdask._base.errors import InputError
+from rbfdask._base.errors import InputError, warn_of_accuracy
 from rbfdask._base.locations import Location
 from rbfdask._io.archives import is_workbook
+from rbfdask._io.cf_metadata import meaning_of_unit
+from rbfdask._io.column_names import is_height, unit_of
 from rbfdask._io.options import ReadOptions
+from rbfdask._io.segments import Segments, segments_in
 from rbfdask._io.table import Part, Table
 from rbfdask._io.text_bytes import TextFile, detached_stream
-from rbfdask._io.text_layout import MISSING, SPACES, TextLayout, is_number, sniff, split_line
+from rbfdask._io.text_cells import MISSING
+from rbfdask._io.text_layout import SPACES, TextLayout, sniff, split_line
+from rbfdask._io.text_rows import first_rows, parse_rows, rows_in
 from rbfdask._io.text_spans import Span, find_spans, first_lines, read_span
 from rbfdask._io.workbooks import describe_choice
 
@@ -23,32 +28,97 @@ _SUMMARY_LABEL = re.compile(r"(grand )?totals?|sum|mean|average", re.I)
 _FORTRAN_EXPONENT = re.compile(rb"[dD](?<=[\d.,].)(?=[-+]?\d)")
 _PADDING = re.compile(rb"(?<![^,;|\t\n]) +| +(?=[,;|\t\n])")
 _PLAIN_BYTES = b"0123456789+-.eE\n"
+_HASHED_ROW = re.compile(rb"^[ \t]*#[^\s#,;|]{1,40}(?:[ \t,;|]{1,20}[-+]?\d[\d.]{0,30}){2}", re.M)
+
+
+class _Text(NamedTuple):
+    """What a task needs to read any span."""
+
+    file: TextFile
+    layout: TextLayout
+    segments: Segments | None
+    nondetects: str | None
 
 
 def read_text(file: Location, options: ReadOptions) -> Table:
-    text = TextFile(file, options.encoding, options.sheet)
-    layout, remark = sniff(first_lines(text), str(file)), None
+    source, remark = TextFile(file, options.encoding, options.sheet), None
+    layout, rows = sniff(lines := first_lines(source), str(file))
+    if segments := segments_in(lines) if len(layout.numeric) == 2 else None:
+        lines = segments.appended("\n".join(lines).encode(), layout.delimiter).decode().split("\n")
+        layout, rows = sniff(lines, str(file))
+        layout = layout._replace(headings=["x", "y", *segments.names][: len(layout.numeric)])
     if options.sheet is None and file.read_bytes(0, 2) == b"PK":
         stream = detached_stream(file)
         remark = describe_choice(stream, str(file)) if is_workbook(stream) else None
+    text = _Text(source, layout, segments, options.nondetects)
 
     def split(_: list[int]) -> list[Part]:
-        return [Part(span.lines, partial(_load, text, span, layout)) for span in find_spans(text)]
+        spans = find_spans(source)
+        if segments:  # a span would not know the segment in which it begins
+            spans = [Span(0, None, 0, sum(span.lines for span in spans))]
+        return [Part(s.lines, partial(_load, text, s), partial(_labels, text, s)) for s in spans]
 
-    return Table(str(file), layout.names, layout.numeric, split, remark=remark)
+    stated = layout.units or [""] * len(layout.headings)
+    units = [own or unit_of(name) for own, name in zip(stated, layout.headings, strict=True)]
+    meanings = {p: meaning for p, unit in enumerate(units) if (meaning := meaning_of_unit(unit))}
+    heights = [p for p, name in enumerate(layout.names) if is_height(name)]
+    return Table(
+        str(file),
+        layout.names,
+        layout.numeric,
+        split,
+        roles=([0, 1], heights if len(heights) == 1 else []) if segments else None,
+        crs=segments.crs if segments else None,
+        remark=remark,
+        meanings=meanings | layout.angles.meanings,
+        attributes={p: {"units": unit} for p, unit in enumerate(units) if unit},
+        auxiliary=frozenset(p for a, b in layout.angles.ends.items() for p in range(a + 1, b)),
+        unreadable=layout.unreadable,
+        head=first_rows(rows, layout),
+    )
 
 
-def _load(file: TextFile, span: Span, layout: TextLayout, positions: list[int]) -> list[np.ndarray]:
-    header = max(layout.skipped - span.lines_before, 0)
-    body = b"".join(read_span(file, span).split(b"\n", header)[header:])
-    body = _with_rows_alone(body, layout)
-    layout = layout._replace(skipped=span.lines_before + header)
+def _load(text: _Text, span: Span, positions: list[int]) -> list[np.ndarray]:
+    content = read_span(text.file, span)
+    _warn_of_hashed_rows(content, text.layout, str(text.file))
+    body, layout = _body(content, text, span)
     if not body or body.isspace():
         if span.start == 0 and span.stop is None:
-            raise InputError(f"{file} has a header but no rows. Check that it is the right file.")
+            raise InputError(
+                f"{text.file} has a header but no rows. Check that it is the right file."
+            )
         return [np.empty(0) for _ in positions]
-    _refuse_summary_row(body, layout, str(file))
-    return _parse(body, layout, positions, str(file))
+    _refuse_summary_row(body, layout, str(text.file))
+    columns = _parse_quickly(body, layout, positions)
+    return columns or parse_rows(body, layout, positions, str(text.file), text.nondetects)
+
+
+def _labels(text: _Text, span: Span, position: int) -> np.ndarray:
+    body, layout = _body(read_span(text.file, span), text, span)
+    cells = (row[position] for _, row in rows_in(body, layout, str(text.file)))
+    return np.array(["" if cell in MISSING else cell for cell in cells], dtype=object)
+
+
+def _body(content: bytes, text: _Text, span: Span) -> tuple[bytes, TextLayout]:
+    """The span's rows, and the layout with the number of lines before them."""
+    layout = text.layout
+    if text.segments:
+        content = text.segments.appended(content, layout.delimiter)
+    header = max(layout.skipped - span.lines_before, 0)
+    body = _with_rows_alone(b"".join(content.split(b"\n", header)[header:]), layout)
+    return body, layout._replace(skipped=span.lines_before + header)
+
+
+def _warn_of_hashed_rows(body: bytes, layout: TextLayout, source: str) -> None:
+    if not layout.begins_with_names or b"#" not in body:
+        return
+    is_passed_over = re.compile(layout.passed_over.encode()).match
+    if rows := [row for row in _HASHED_ROW.findall(body) if is_passed_over(row)]:
+        warn_of_accuracy(
+            f"{len(rows):,} lines of {source} begin with # and are taken as comments, though they "
+            "look like points. If # is part of their names, put the names in quotes. If they are "
+            "comments, put a space after the #."
+        )
 
 
 def _with_rows_alone(body: bytes, layout: TextLayout) -> bytes:
@@ -62,33 +132,31 @@ def _with_rows_alone(body: bytes, layout: TextLayout) -> bytes:
     return body
 
 
-def _parse(body: bytes, layout: TextLayout, positions: list[int], source: str) -> list[np.ndarray]:
-    quoted = b'"' in body
-    try:
+def _parse_quickly(
+    body: bytes, layout: TextLayout, positions: list[int]
+) -> list[np.ndarray] | None:
+    if not layout.angles.ends.keys().isdisjoint(positions):
+        return None
+    quoted, columns = b'"' in body, None
+    with suppress(pyarrow.ArrowInvalid):
         try:
             columns = _parse_with_arrow(body, layout, positions, quoted)
         except pyarrow.ArrowInvalid:  # what Arrow does not know is rare, and slow to mend
             mended = _PADDING.sub(b"", body) if layout.delimiter != SPACES else body
             mended = _FORTRAN_EXPONENT.sub(b"e", mended)
             columns = _parse_with_arrow(mended, layout, positions, quoted)
-    except pyarrow.ArrowInvalid as error:
-        fault = _explain(body, layout, positions, source)
-        raise InputError(fault or f"{source}: {error}") from error
     # A quote that is never closed swallows the rest of the file without upsetting Arrow.
-    is_doubtful = quoted and _may_have_lost_rows(body, len(columns[0]))
-    if is_doubtful and (fault := _explain(body, layout, positions, source)):
-        raise InputError(fault)
-    return columns
+    return None if columns and quoted and _may_have_lost_rows(body, len(columns[0])) else columns
 
 
 def _may_have_lost_rows(body: bytes, rows: int) -> bool:
-    return body.count(b'"') % 2 == 1 or rows < body.rstrip().count(b"\n") + 1
+    return body.count(b'"') % 2 == 1 or rows < sum(map(bool, body.split(b"\n")))
 
 
 def _parse_with_arrow(
     body: bytes, layout: TextLayout, positions: list[int], quoted: bool
 ) -> list[np.ndarray]:
-    names = [str(position) for position in range(len(layout.names))]
+    names = [str(position) for position in range(len(layout.numeric))]
     wanted = list(dict.fromkeys(names[position] for position in positions))
     table = pyarrow.csv.read_csv(
         pyarrow.py_buffer(body),
@@ -112,30 +180,3 @@ def _refuse_summary_row(body: bytes, layout: TextLayout, source: str) -> None:
         if _SUMMARY_LABEL.fullmatch(cell.rstrip(":")) and body.count(cell.encode()) == 1:
             line = layout.skipped + body.count(b"\n", 0, start) + 1
             raise InputError(f"{source}, line {line}: {cell!r} marks no point. Remove that line.")
-
-
-def _explain(body: bytes, layout: TextLayout, positions: list[int], source: str) -> str | None:
-    """What is wrong with the first bad line."""
-    reader = csv.reader(io.StringIO(body.decode()), delimiter=layout.delimiter, strict=True)
-    wrong_mark = "," if layout.decimal_mark == "." else "."
-    line = layout.skipped + 1
-    try:
-        for row in reader:
-            if row and len(row) != len(layout.names):
-                return (
-                    f"{source}, line {line}: {len(row)} fields where the other rows have "
-                    f"{len(layout.names)}. Correct or remove that line."
-                )
-            for position in positions if row else ():
-                cell = row[position].strip(" \t")
-                if cell not in MISSING and (wrong_mark in cell or not is_number(cell)):
-                    column = layout.names[position] or f"column {position + 1}"
-                    return (
-                        f"{source}, line {line}: {cell[:40]!r} in {column} is not a plain number "
-                        f"such as 1234{layout.decimal_mark}5. Correct it, leave the cell empty, or "
-                        "begin the line with #."
-                    )
-            line = layout.skipped + reader.line_num + 1
-    except csv.Error:
-        return f"{source}, line {line}: a quotation mark is not closed. Correct that line."
-    return None

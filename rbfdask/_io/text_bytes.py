@@ -20,6 +20,8 @@ _DECOMPRESSORS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     **{b"BZh%d1AY" % level: bz2.open for level in range(1, 10)},
 }
 _ZIP_MARK = b"PK\x03\x04"
+# A dash is a minus only before a number, and not within a name.
+_TYPESET_MINUS = re.compile(r"[\u2010-\u2015\u2212\ufe63\uff0d](?:(?<=\u2212)|(?<!\w.)(?=[\d.,]))")
 # By their marks or, without one, by the zeros in ASCII's characters.
 _WIDE_ENCODINGS = {
     re.compile(rb"\xff\xfe\0\0|\0\0\xfe\xff"): "utf-32",
@@ -104,9 +106,10 @@ def as_utf8(raw: bytes, text: TextFile) -> bytes:
         )
     if not raw.isascii():
         try:
-            raw = raw.decode("utf-8").replace("\ufeff", "").encode()
-        except UnicodeDecodeError:  # only names can be affected, as numbers are ASCII
-            raw = raw.decode(text.encoding or "cp1252", errors="replace").encode()
+            decoded = raw.decode("utf-8").replace("\ufeff", "")
+        except UnicodeDecodeError:  # this hardly matters but to names, as numbers are ASCII
+            decoded = raw.decode(text.encoding or "cp1252", errors="replace")
+        raw = _TYPESET_MINUS.sub("-", decoded).encode()
     if b"\r" in raw:
         raw = raw.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return raw.rstrip(b"\x1a") + b"\n"

@@ -4,6 +4,8 @@ import re
 
 # A spreadsheet's error in the first column begins no comment.
 _HASH = r"#(?!N/A|NAME\?|DIV/0!|(?:VALUE|REF|NUM|NULL|SPILL|CALC)!)[^\n]*"
+# A name such as #3, and then at least two numbers.
+NUMBERED_NAME = r"#\d[\w.-]{0,20}(?:[ \t,;|]{1,20}[-+]?\d[\d.]{0,30}){2}"
 # A censored cell such as ">100", with others after it, begins no segment of GMT's.
 _SEGMENT = r">(?![-+.\d]+[ \t,;|]+[-+.\d]| +[-+.\d]+[\t,;|] *[-+.\d])[^\n]*"
 _SURVEY_LINE = r"(?i:line|tie|trend|base|random|test|special)[ \t]+[\w.:-]*\d[\w.:-]*[ \t]*(?=\n)"
@@ -12,12 +14,13 @@ _RULE = re.compile(r"[-=_*\s]*")
 _GEOEAS_COUNT = re.compile(r"\s*([1-9]\d{0,3})(\s+[-+.\deE]+)*\s*")
 
 
-def skipped_lines(lines: list[str]) -> str:
+def skipped_lines(lines: list[str], has_numbered_names: bool) -> str:
     """A pattern for the lines to pass over in a file that begins with these, less their ends."""
     first = next((line.lstrip() for line in lines if line.strip()), "")
     # Elsewhere a slash could begin a cell.
     has_slashes = first.startswith("/") or re.match(_SURVEY_LINE, first + "\n")
-    marks = "|".join([_HASH, _SEGMENT, _SURVEY_LINE, *([_SLASH] if has_slashes else [])])
+    comment = f"(?!{NUMBERED_NAME}){_HASH}" if has_numbered_names else _HASH
+    marks = "|".join([comment, _SEGMENT, _SURVEY_LINE, *([_SLASH] if has_slashes else [])])
     return rf"[ \t]*(?:{marks})|[ \t,;|]+(?=\n)"
 
 

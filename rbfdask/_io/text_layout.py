@@ -1,4 +1,4 @@
-"""Sniffing delimited text: its delimiter, its header and its decimal mark."""
+"""Sniffing delimited text: its delimiter, its decimal mark, and what its columns hold."""
 
 import csv
 import itertools
@@ -7,15 +7,24 @@ from collections import Counter
 from typing import NamedTuple
 
 from rbfdask._base.errors import InputError
-from rbfdask._io.text_dialects import geoeas_names, header_comments, skipped_lines
+from rbfdask._io.column_names import is_label, without_stated_unit
+from rbfdask._io.text_angles import Angles, Column, find_angles, is_mostly
+from rbfdask._io.text_cells import (
+    MISSING,
+    is_marked_angle,
+    is_nearly_a_number,
+    is_nondetect,
+    is_number,
+    is_reading,
+)
+from rbfdask._io.text_dialects import NUMBERED_NAME, geoeas_names, skipped_lines
+from rbfdask._io.text_header import commented_names, find_header, with_units_joined
 
 MOST_COLUMNS = 5_000
 SPACES = " "
-MISSING = ("", "nan", "NaN", "NAN", "NA", "N/A", "n/a", "#N/A", "NULL", "null", "None", "*")
 
 # In order of preference: a comma may be a decimal mark, and a space part of a name.
 _DELIMITERS = ("\t", ";", "|", ",", SPACES)
-_NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)([ed][-+]?\d+)?|inf|infinity)", re.I | re.ASCII)
 _COULD_BE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 _SNIFFED_ROWS = 200
 
@@ -25,14 +34,23 @@ class TextLayout(NamedTuple):
     decimal_mark: str
     # How many lines come before the data.
     skipped: int
-    names: list[str]
+    # As they are written, with any unit.
+    headings: list[str]
     numeric: list[bool]
     # The pattern of lines that are no rows.
     passed_over: str
+    # A row of the header, if it has one of these.
+    units: list[str]
+    angles: Angles
+    unreadable: frozenset[int]
 
+    @property
+    def names(self) -> list[str]:
+        return list(map(without_stated_unit, self.headings))
 
-def is_number(cell: str) -> bool:
-    return _NUMBER.fullmatch(cell) is not None
+    @property
+    def begins_with_names(self) -> bool:
+        return not self.numeric[0] or is_label(self.headings[0])
 
 
 def split_line(line: str, delimiter: str) -> list[str]:
@@ -44,104 +62,101 @@ def split_line(line: str, delimiter: str) -> list[str]:
     ]
 
 
-def sniff(lines: list[str], source: str) -> TextLayout:
-    """The layout, from a file's first lines. What it cannot be sure of is an error."""
-    passed_over, listed = skipped_lines(lines), geoeas_names(lines) or []
-    is_passed_over, first = (
-        re.compile(f"(?:{passed_over})?\n").match,
-        len(listed) and len(listed) + 2,
+def sniff(lines: list[str], source: str) -> tuple[TextLayout, list[list[str]]]:
+    """The layout and some rows, from a file's first lines. What is in doubt is an error."""
+    passed_over, listed = (
+        skipped_lines(lines, _has_numbered_names(lines)),
+        geoeas_names(lines) or [],
     )
+    is_passed_over = re.compile(f"(?:{passed_over})?\n").match
+    first = len(listed) + 2 if listed else 0
     wanted = (i for i in range(first, len(lines)) if not is_passed_over(lines[i] + "\n"))
     content = {i: lines[i] for i in itertools.islice(wanted, _SNIFFED_ROWS)}
     if not content:
         raise InputError(f"{source} has no rows of data. Check that it is the right file.")
-    delimiter = max(_DELIMITERS, key=lambda each: _rows_of_numbers(list(content.values()), each))
-    if not _rows_of_numbers(list(content.values()), delimiter):
-        delimiter = ","
-    rows = {i: split_line(line, delimiter) for i, line in content.items()}
-    with_numbers = [row for row in rows.values() if any(map(is_number, row))]
-    if not with_numbers:
+    delimiter = _delimiter(list(content.values()))
+    rows = {i: _split_row(line, delimiter) for i, line in content.items()}
+    readings = [row for row in rows.values() if any(map(is_reading, row))]
+    width = _width(readings, rows[min(rows)], source)
+    columns = _columns([row for row in readings if len(row) == width] or readings, width)
+    numeric = [is_mostly(c, lambda cell: is_reading(cell) or is_nondetect(cell)) for c in columns]
+    skipped, names, units = find_header(rows, numeric, source)
+    if len(listed) == width:
+        names = listed
+    elif not any(names):
+        names = commented_names(lines[:skipped], delimiter, width, split_line) or names
+    data = [row for i, row in rows.items() if i >= skipped]
+    cells = [cell.lstrip("<>=≤≥ ") for row in data for cell in row]
+    mark = _decimal_mark(list(filter(is_number, cells)), delimiter, source)
+    columns = _columns(data, width)
+    angles = find_angles(columns, names)
+    for position, end in angles.ends.items():
+        is_sure = position in angles.meanings or is_mostly(columns[position], is_marked_angle)
+        numeric[position:end] = [is_sure] + [False] * (end - position - 1)
+    parts = {p for position, end in angles.ends.items() for p in range(position + 1, end)}
+    unreadable = frozenset(
+        p
+        for p in set(range(width)) - parts
+        if not numeric[p] and not is_label(names[p]) and _seems_numeric(columns[p])
+    )
+    facts = names, numeric, passed_over, units, angles, unreadable
+    return TextLayout(delimiter, mark, skipped, *facts), data
+
+
+def _has_numbered_names(lines: list[str]) -> bool:
+    """Whether #3 is a name. It is if no row begins with a digit, as it would once uncommented."""
+    filled = [line.lstrip(' \t"') for line in lines if line.strip()]
+    if not any(re.match(NUMBERED_NAME, line) for line in filled):
+        return False
+    return not any(re.match(r"[-+]?\.?\d", line) for line in filled)
+
+
+def _delimiter(lines: list[str]) -> str:
+    return next((each for each in _DELIMITERS if _splits_into_numbers(lines, each)), ",")
+
+
+def _splits_into_numbers(lines: list[str], delimiter: str) -> bool:
+    """Whether this delimiter splits most of the lines, and so that they hold numbers."""
+    rows = [split_line(line, delimiter) for line in lines[-50:]]
+    rows = [row for row in rows if any(character.isdigit() for character in "".join(row))]
+    good = sum(len(row) > 1 and any(map(is_reading, row)) for row in rows)
+    return good > 0 and 2 * good >= len(rows)
+
+
+def _split_row(line: str, delimiter: str) -> list[str]:
+    row = split_line(line, delimiter)
+    is_heading = delimiter == SPACES and not any(map(is_reading, row))
+    return with_units_joined(row) if is_heading and row and row[0][:1] not in "([" else row
+
+
+def _width(readings: list[list[str]], first: list[str], source: str) -> int:
+    if not readings:
         raise InputError(f"{source} has no rows of numbers. Check that it is the right file.")
-    width = Counter(map(len, with_numbers)).most_common(1)[0][0]
+    width = Counter(map(len, readings)).most_common(1)[0][0]
     if width > MOST_COLUMNS:
         raise InputError(
             f"{source} has {width:,} columns, and the limit is {MOST_COLUMNS:,}. A table needs a "
             "row for each point."
         )
-    numeric = _numeric_columns([row for row in with_numbers if len(row) == width])
-    skipped, names = _find_header(rows, numeric, source)
-    if len(listed) == width:
-        names = listed
-    elif not any(names):
-        names = _commented_header(lines[:skipped], delimiter, width) or names
-    cells = [cell for i, row in rows.items() if i >= skipped for cell in row if is_number(cell)]
-    mark = _decimal_mark(cells, delimiter, source)
-    return TextLayout(delimiter, mark, skipped, names, numeric, passed_over)
+    # A description at the end may be absent from most rows, or run to several cells.
+    ends = [row[width] for row in readings if len(row) > width]
+    if ends and len(first) == width + 1 and not any(map(is_reading, ends)):
+        return width + 1
+    is_heading = not any(map(is_reading, first))
+    usual = next(row for row in readings if len(row) == width)
+    tail = usual[len(first) - 1 :]
+    if is_heading and 2 < len(first) < width and all(tail) and not is_reading(tail[0]):
+        return len(first)
+    return width
 
 
-def _rows_of_numbers(lines: list[str], delimiter: str) -> bool:
-    """Whether this delimiter splits most of the lines, and so that they hold numbers."""
-    rows = [split_line(line, delimiter) for line in lines[-50:]]
-    rows = [row for row in rows if any(character.isdigit() for character in "".join(row))]
-    good = sum(len(row) > 1 and any(map(is_number, row)) for row in rows)
-    return good > 0 and 2 * good >= len(rows)
+def _columns(rows: list[list[str]], width: int) -> list[Column]:
+    return [[row[p] if p < len(row) else "" for row in rows] for p in range(width)]
 
 
-def _numeric_columns(rows: list[list[str]]) -> list[bool]:
-    """A column with a stray word still counts, so that the word is reported with its line."""
-    return [
-        2 * sum(map(is_number, column)) >= max(sum(cell not in MISSING for cell in column), 1)
-        for column in zip(*rows, strict=True)
-    ]
-
-
-def _find_header(
-    rows: dict[int, list[str]], numeric: list[bool], source: str
-) -> tuple[int, list[str]]:
-    """The number of lines before the data, and the names. A title may stand above them."""
-    width, above = len(numeric), None
-    for line, row in rows.items():
-        filled = [cell for cell in row if cell]
-        is_title = not any(map(is_number, row)) and (len(filled) < min(2, width))
-        is_title |= not _fits(row, numeric) and not all(map(is_number, filled))
-        if is_title:
-            above = line if len(filled) > 1 else above
-            continue
-        if _is_header(row, rows.get(line + 1, []), numeric):
-            return line + 1, (row + [""] * width)[:width]
-        if above is not None:
-            raise InputError(
-                f"{source}, line {above + 1}: {len(rows[above])} fields, but the rows below have "
-                f"{width}. Correct it if it is the header, or else begin it with #."
-            )
-        return line, [""] * width
-    raise InputError(f"{source} has no rows of numbers. Check that it is the right file.")
-
-
-def _fits(row: list[str], numeric: list[bool]) -> bool:
-    """Whether a row has the table's width, give or take a delimiter at the ends of lines."""
-    if len(row) < len(numeric):
-        return len(row) == len(numeric) - 1 and not numeric[-1]
-    return not any(row[len(numeric) :])
-
-
-def _is_header(row: list[str], following: list[str], numeric: list[bool]) -> bool:
-    pairs = zip(row, numeric, strict=False)
-    cells = [cell for cell, is_numeric in pairs if is_numeric and cell not in MISSING]
-    words = sum(not is_number(cell) for cell in cells)
-    # pandas heads unnamed columns 0, 1, 2, ...
-    counted = len(cells) > 1 and cells == [str(i) for i in range(len(cells))]
-    counted &= sum("." in cell for cell in following) >= len(cells)
-    return words >= 2 or 0 < words == len(cells) or counted
-
-
-def _commented_header(lines: list[str], delimiter: str, width: int) -> list[str] | None:
-    """The names in a comment such as NumPy writes, ``# x,y,z``."""
-    for comment, separator in itertools.product(header_comments(lines), (delimiter, ",", SPACES)):
-        names = split_line(comment, separator) if comment else []
-        if len(names) == width and not any(map(is_number, names)):
-            return names
-    return None
+def _seems_numeric(column: Column) -> bool:
+    filled = [cell for cell in column if cell not in MISSING]
+    return 10 * sum(map(is_nearly_a_number, filled)) > len(filled)
 
 
 def _decimal_mark(numbers: list[str], delimiter: str, source: str) -> str:

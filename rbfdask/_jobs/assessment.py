@@ -10,11 +10,12 @@ from rbfdask._analysis.comparison import Comparison, compare
 from rbfdask._analysis.scores import Validation
 from rbfdask._analysis.validation import cross_validate
 from rbfdask._base.errors import InputError
+from rbfdask._base.units import in_units
 from rbfdask._fit.ingest.sources import split_weights
 from rbfdask._io.covariates import with_covariates
 from rbfdask._io.points import open_points, open_targets, read_all
 from rbfdask._jobs.description import FitKeys, InputKeys
-from rbfdask._jobs.fit_choice import arguments_of, kernels_of, read_options
+from rbfdask._jobs.fit_choice import arguments_of, kernels_for, kernels_of, read_options
 from rbfdask._runtime.choice import ClusterOptions
 from rbfdask.kernels._names import describe_kernel
 
@@ -25,7 +26,7 @@ def validate_files(
     inputs: Sequence[str], fit: FitKeys, cluster: ClusterOptions, **folds: Any
 ) -> Validation:
     files = open_points(inputs, read_options(fit))
-    kernels = kernels_of(fit.kernel, fit.scale, files.dimension, files.is_geographic)
+    kernels = kernels_for(fit, files)
     points, table = read_all(files)
     values, weights = split_weights(table, files.weighing)
     values, covariates = np.hsplit(
@@ -70,6 +71,8 @@ def compare_files(
     dimension = points.shape[1]
     if at is not None and (len(at) != dimension or not np.isfinite(at).all()):
         raise InputError(f"The points are {dimension}-D, so --at needs {dimension} finite numbers.")
+    if scale is not None and scale != "auto":
+        scale = in_units("scale", scale, opened[0].crs)
     kernels = kernels_of(kernel or _COMPARED, scale, dimension)
     return compare(
         points.astype(np.float64), kernels, degree, None if at is None else np.array([at])

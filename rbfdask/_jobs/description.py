@@ -10,7 +10,7 @@ from rbfdask._base.option_kinds import Text
 from rbfdask._base.options import options_of
 from rbfdask._fit.options import FileFitOptions, FitOptions
 from rbfdask._io.options import InputOptions, ReadOptions
-from rbfdask._jobs.options import OutputOptions, SideOptions, TargetOptions
+from rbfdask._jobs.options import OutputOptions, SideOptions, StackOptions, TargetOptions
 from rbfdask._model.grid.options import LayerOptions, NodeOptions
 
 MOST_INPUTS = 10_000
@@ -29,6 +29,7 @@ _LayerKeys: Any = keys_of("LayerKeys", _LAYERS)
 _OutputKeys: Any = keys_of("OutputKeys", _OUTPUT)
 _OutlierKeys: Any = keys_of("OutlierKeys", options_of(SideOptions, "outliers"))
 _ReportKeys: Any = keys_of("ReportKeys", options_of(SideOptions, "report"))
+_StackKeys: Any = keys_of("StackKeys", options_of(StackOptions))
 _TargetKeys: Any = keys_of("TargetKeys", _TARGETS)
 
 
@@ -58,6 +59,8 @@ class GridOptions(_NodeKeys):
     def _has_one_size(self) -> Self:
         if self.spacing and self.shape:
             raise ValueError("Give either a spacing or a shape, not both.")
+        if self.mask_footprint and self.mask_polygon:
+            raise ValueError("Give either ``mask_footprint`` or ``mask_polygon``, not both.")
         if self.like and self.places_nodes:
             raise ValueError(
                 "``like`` fixes the nodes, so give no bounds, spacing or registration."
@@ -99,13 +102,25 @@ class FitJob(_Fitting):
     kind: Literal["fit"]
 
 
-class GridJob(_Fitting, _Layered, _ReportKeys):
+class _Mapping(_Fitting, _Layered, _ReportKeys, _StackKeys):
+    @model_validator(mode="after")
+    def _suits_its_values(self) -> Self:
+        if self.angles and self.categories:
+            raise ValueError("Give either ``angles`` or ``categories``, not both.")
+        kind = "angles" if self.angles else "categories" if self.categories else None
+        for key in ("layers", "log", "limits", *(["robust"] if self.categories else [])):
+            if kind and getattr(self, key):
+                raise ValueError(f"``{key}`` is for quantities. Leave it out with ``{kind}``.")
+        return self
+
+
+class GridJob(_Mapping):
     """Fit the inputs, and write a grid."""
 
     kind: Literal["grid"]
 
 
-class MapJob(_Fitting, _Layered, _ReportKeys):
+class MapJob(_Mapping):
     """Choose a model for the inputs, and write a grid that is empty where they say nothing."""
 
     kind: Literal["map"]
@@ -124,6 +139,8 @@ class EvaluateJob(InputKeys, _TargetKeys, _Writing, _Layered):
         for key, declared in _INPUT.items():
             if self.at is None and getattr(self, key) != declared.default:
                 raise ValueError(f"``{key}`` is about the file given with ``at``. Give that too.")
+        if self.grid.mask_footprint:
+            raise ValueError("``mask_footprint`` needs a raster as input. Use it with grid or map.")
         if self.fourier and (self.at is None or self.layers):
             raise ValueError(
                 "``fourier`` needs its frequencies in a file, ``at``, and no ``layers``."

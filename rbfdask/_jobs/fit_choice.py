@@ -4,9 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from rbfdask._base.crs import is_geographic
 from rbfdask._base.documents import Document
 from rbfdask._base.errors import InputError
 from rbfdask._base.options import pick
+from rbfdask._base.units import in_units, question_degrees
 from rbfdask._fit.options import FitOptions
 from rbfdask._fit.settings import NO_SMOOTHING, SPHERES_KERNEL
 from rbfdask._io.options import ReadOptions
@@ -15,7 +17,18 @@ from rbfdask.kernels._names import choose_kernel, split_kernels, with_scale
 
 
 def read_options(keys: Document, **others: Any) -> ReadOptions:
-    return ReadOptions(**pick(ReadOptions, dict(keys)) | others)
+    is_stretched = isinstance(getattr(keys, "anisotropy", None), list)
+    return ReadOptions(**pick(ReadOptions, dict(keys)) | others, is_stretched=is_stretched)
+
+
+def kernels_for(keys: Document, files: PointFiles, usual: str | None = None) -> list[Any]:
+    """The kernels that a job names, for the points in these files."""
+    given = dict(keys)
+    if (scale := given["scale"]) not in (None, "auto"):
+        if is_geographic(files.crs):
+            question_degrees("scale", scale, 180)
+        scale = in_units("scale", scale, files.crs)
+    return kernels_of(given["kernel"] or usual, scale, files.dimension, files.is_geographic)
 
 
 def kernels_of(text: str | None, scale: Any, dimension: int, geographic: bool = False) -> list[Any]:

@@ -6,10 +6,17 @@ from dataclasses import replace
 from pathlib import PurePath
 from typing import Any
 
+import numpy as np
+
+from rbfdask._base.crs import is_geographic
 from rbfdask._base.errors import InputError, warn_of_accuracy
 from rbfdask._base.events import Notice, emit
 from rbfdask._base.options import pick
-from rbfdask._io.raster import Raster
+from rbfdask._base.units import in_other_units, in_units, is_on_the_ground, question_degrees
+from rbfdask._io.cf_tables import Mesh
+from rbfdask._io.conversion import height_unit
+from rbfdask._io.polygons import Outline
+from rbfdask._io.raster import Raster, plane_of
 from rbfdask._jobs.description import GriddingJob, GridOptions, MapJob
 from rbfdask._model.grid.covariates import for_nodes
 from rbfdask._model.grid.mask import Mask
@@ -23,21 +30,31 @@ Bounds = Sequence[tuple[float, float]]
 _FEWEST_NODES = 10_000
 # A map has at least so many nodes, and so many along each axis: in 1-D, in 2-D and above.
 _MAP_NODES, _MAP_SIDES = (2_000, 100_000, 250_000), (100, 100, 20)
+_IN_METRES = "EPSG:3857"
 _ROUND_STEPS = ("5", "2.5", "2", "1")
 
 
-def request_of(job: GriddingJob, grid: Grid, covariates: list[str], crs: str | None) -> GridRequest:
+def request_of(
+    job: GriddingJob,
+    grid: Grid,
+    covariates: list[str],
+    crs: str | None,
+    like: Raster | Mesh | None = None,
+    footprint: Outline | None = None,
+) -> GridRequest:
     """For a model with these covariates, in this CRS."""
-    options, suffix = job.grid, PurePath(job.output).suffix.lower()
-    distance, hull, polygon = options.mask_distance, options.mask_hull, options.mask_polygon
-    mask = (
-        Mask(distance=distance, hull=hull, polygon=polygon) if distance or hull or polygon else None
-    )
+    options, suffix, mask = job.grid, PurePath(job.output).suffix.lower(), None
+    distance, polygon = options.mask_distance, footprint or options.mask_polygon
+    if distance:
+        in_units("mask_distance", distance, crs)  # refuses a unit before the fit, if it must
+    if distance or options.mask_hull or polygon:
+        mask = Mask(distance=distance, hull=options.mask_hull, polygon=polygon)
     return replace(
         GridRequest.of(grid, mask, suffix, **pick(LayerOptions, dict(job))),
         covariates=for_nodes(covariates, job.covariates or {}, grid, crs),
         masks_unknown=isinstance(job, MapJob) and mask is None,
         warns_of_range=True,
+        mesh=like if isinstance(like, Mesh) else None,
     )
 
 
@@ -46,21 +63,52 @@ def choose_grid(
     data_bounds: Bounds,
     point_count: int,
     geographic: bool = False,
-    like: Raster | None = None,
+    like: Raster | Mesh | None = None,
     is_map: bool = False,
+    crs: str | None = None,
 ) -> Grid:
-    if like:
-        grid, origin = grid_of(like), f" (as in {like.source})"
+    if isinstance(like, Mesh):
+        shape, places = like.places.shape[1::-1], like.places.reshape(-1, 2)
+        grid = Grid([(0, count - 1) for count in shape], shape=shape)
+        bounds: Bounds = list(zip(np.fmin.reduce(places), np.fmax.reduce(places), strict=True))
+        emit(Notice(f"Grid: {shape[0]} x {shape[1]} curvilinear nodes (as in {like.source})"))
+    elif like:
+        grid = grid_of(plane_of(like) if len(data_bounds) == 2 else like)
+        emit(Notice(f"Grid: {describe(grid)} (as in {like.source})"))
     else:
-        grid = _completed(options, data_bounds, point_count, geographic, is_map)
+        plain = options.model_copy(update={"spacing": _plain_spacing(options, data_bounds, crs)})
+        grid = _completed(plain, data_bounds, point_count, geographic, is_map)
         given = {"bounds": options.bounds, "spacing": options.spacing or options.shape}
         chosen = " and ".join(name for name, value in given.items() if not value)
         origin = f" ({chosen} chosen from the data)" if chosen else ""
-    emit(Notice(f"Grid: {describe(grid)}{origin}"))
+        emit(Notice(f"Grid: {describe(grid)}{origin}"))
     if len(grid.bounds) == len(data_bounds):
         order = "that ``bounds`` is X0,X1,Y0,Y1"
-        warn_if_apart("The grid", grid.bounds, data_bounds, geographic, order)
+        nodes = bounds if isinstance(like, Mesh) else grid.bounds
+        warn_if_apart("The grid", nodes, data_bounds, geographic, order)
     return grid
+
+
+def _plain_spacing(
+    options: GridOptions, data_bounds: Bounds, crs: str | None
+) -> list[float] | None:
+    """In the coordinates' units. A length on the ground holds at the middle latitude."""
+    if not (given := options.spacing):
+        return None
+    lengths = given if isinstance(given, list) else [given] * len(data_bounds)
+    steps = [in_units("spacing", length, crs) for length in lengths]
+    if len(steps) > 2 and isinstance(lengths[2], str) and crs:
+        unit = abs(height_unit(crs) or 1.0)
+        steps[2] = in_units("spacing", lengths[2], _IN_METRES) / unit
+    if not is_geographic(crs) or len(steps) < 2:
+        return steps
+    bounds = _pairs(options.bounds, len(data_bounds)) if options.bounds else data_bounds
+    if steps[1] > 180 or (steps[1] > 90 and not options.bounds):
+        raise InputError(f"``spacing`` is {steps[1]:g} degrees. {in_other_units(steps[1])}")
+    question_degrees("spacing", lengths[1], max(high - low for low, high in bounds[:2]))
+    if is_on_the_ground(lengths[0]):
+        steps[0] /= max(math.cos(math.radians(sum(bounds[1]) / 2)), 0.01)
+    return steps
 
 
 def _completed(

@@ -1,17 +1,20 @@
 """Saying what a path holds: a model, a grid or a table."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 
 from rbfdask._base.crs import describe_crs
 from rbfdask._base.errors import InputError, marked_text
+from rbfdask._base.events import Notice, emit
 from rbfdask._base.locations import Location, locate
+from rbfdask._base.remarks import joined, with_remarks
 from rbfdask._geometry.centres import read_run, runs_of
 from rbfdask._io.columns import choose_columns
-from rbfdask._io.opening import open_raster, opened_table, pieces_of, raster_in
+from rbfdask._io.opening import mesh_in, open_raster, opened_table, raster_in
 from rbfdask._io.options import ReadOptions
+from rbfdask._io.pieces import Reading, pieces_of
 from rbfdask._io.raster import Raster
 from rbfdask._model.model import Model
 from rbfdask._store.formats import GRID, MODEL, kind_of, refuse_unfinished
@@ -31,10 +34,15 @@ def inspect(
     if norm or integral:
         raise InputError(f"--norm and --integral are for a model, which {path} is not.")
     if kind == GRID:
-        return {"kind": GRID, **describe_grid(path), "crs": _named(open_raster(path).crs)}
+        described, nodes = describe_grid(path), mesh_in(path) or open_raster(path)
+        return {"kind": GRID, **described, "crs": _named(nodes.crs)}
     if raster := raster_in(path):
         return {"kind": GRID, **_describe_raster(raster)}
-    return {"kind": "table", **_describe_table(path, options)}
+    # Cells that the rule would refuse are among those counted as missing.
+    lenient = replace(options, nondetects=options.nondetects or "drop")
+    table, remarks = with_remarks(_describe_table, path, lenient)
+    said = " ".join(joined([*remarks.notices, *remarks.warnings]))
+    return {"kind": "table", **table, **({"remarks": said} if said else {})}
 
 
 def _named(crs: str | None) -> str | None:
@@ -49,6 +57,7 @@ def _describe_raster(raster: Raster) -> dict[str, Any]:
         "spacing": raster.spacing,
         "bounds": raster.bounds and [bound for pair in raster.bounds for bound in pair],
         "crs": _named(raster.crs),
+        **({"remarks": raster.remark} if raster.remark else {}),
     }
 
 
@@ -91,11 +100,18 @@ def _describe_table(path: Location, options: ReadOptions) -> dict[str, Any]:
         numeric = {position for position, is_numeric in enumerate(table.numeric) if is_numeric}
         positions = sorted(numeric.union(*chosen))
         # Rows, missing cells, least and greatest: by part and column.
-        pieces = pieces_of(path, table, positions, 0, options.nodata, None)
-        facts = np.array([list(map(_facts, piece.read())) for piece in pieces])
-    loaded = dict(zip(positions, np.swapaxes(facts, 0, 1), strict=True))
+        # A dataset's variables need not share their dimensions.
+        groups = [[p] for p in positions] if table.auxiliary and not table.ordered else [positions]
+        loaded: dict[int, np.ndarray] = {}
+        for group in groups:
+            reading = Reading(positions=group, dimension=0, nodata=options.nodata)
+            pieces = pieces_of(path, table, reading)
+            facts = np.array([list(map(_facts, piece.read())) for piece in pieces])
+            loaded |= zip(group, np.swapaxes(facts, 0, 1), strict=True)
+    if table.remark:
+        emit(Notice(table.remark))
     return {
-        "rows": int(facts[:, 0, 0].sum()) if positions else 0,
+        "rows": max((int(facts[:, 0].sum()) for facts in loaded.values()), default=0),
         "coords": [table.label(position) for position in chosen[0]] or None,
         "values": [table.label(position) for position in chosen[1]] or None,
         "crs": _named(options.crs or table.crs),

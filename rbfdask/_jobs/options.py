@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from rbfdask._base.option_kinds import READ_PATH, SWITCH, WRITTEN_PATH
 from rbfdask._base.options import option
+from rbfdask._io.options import COLUMN
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,6 +29,28 @@ class SideOptions:
         "Also write one page with the map, its uncertainty and the checks of the model.",
         metavar="PAGE.html",
         in_digest=False,
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class StackOptions:
+    """They make a job one of several fits, whose maps are stacked in one output."""
+
+    by: str | int | None = option(
+        None,
+        COLUMN,
+        "Make a map for each value of this column or dimension, such as each date.",
+        otherwise="the time of a NetCDF file of stations",
+    )
+    separate: bool | None = option(
+        None,
+        SWITCH,
+        "Fit each value column on its own rows, so that one's gaps cost the others nothing.",
+        otherwise="yes for map",
+    )
+    angles: bool | None = option(None, SWITCH, "The values are directions in degrees.")
+    categories: bool | None = option(
+        None, SWITCH, "The values are codes or names of classes. Map the likeliest."
     )
 
 

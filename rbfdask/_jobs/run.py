@@ -19,6 +19,7 @@ from rbfdask._jobs.opening import OpenedInputs, open_model
 from rbfdask._jobs.plotting import check_picture_suffix
 from rbfdask._jobs.scattered import ScatteredTargets
 from rbfdask._jobs.side_outputs import check_side_suffixes, side_outputs
+from rbfdask._jobs.stacks.stack import Stack
 from rbfdask._model.grid import writing
 from rbfdask._runtime.choice import ClusterOptions
 from rbfdask._runtime.planning import Plan
@@ -47,6 +48,8 @@ def run_job(job: AnyJob, open_runtime: OpenRuntime, receipt: Location | None = N
     if not isinstance(job, EvaluateJob):
         opened = OpenedInputs.of(job)
         with exclusive() as run, open_runtime() as runtime:
+            if opened.is_stack:
+                return Stack(runtime, opened).write(run)
             beside = partial(side_outputs, job)
             return fit_and_publish(
                 runtime, opened.source, opened.settings, run, opened.request, beside
@@ -69,6 +72,8 @@ def plan_job(job: AnyJob, cluster: ClusterOptions) -> Plan:
             resources = Resources.of_local_workers(cluster.workers, cluster.memory_limit)
         if not isinstance(job, EvaluateJob):
             opened = OpenedInputs.of(job)
+            if opened.is_stack:
+                return Stack(runtime, opened).plan(resources, free)
             source, settings = opened.source, opened.settings
             statistics = read_input(runtime, source, settings, keep=False)
             request = opened.request(statistics)

@@ -1,20 +1,19 @@
 """A model at the targets in a file. They stream through the workers, and keep their order."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from rbfdask._base.arrays import Floats
-from rbfdask._base.crs import convert
 from rbfdask._base.errors import InputError
 from rbfdask._base.events import Notice, Stage, emit
 from rbfdask._base.locations import made_on_disk
 from rbfdask._base.names import axis_names, variable_names
+from rbfdask._base.remarks import pass_on, recording, with_remarks
 from rbfdask._geometry.frame import bounding_box, enclosing_box
 from rbfdask._io.arrays import finite_rows
 from rbfdask._io.covariates import Covariate, with_covariates
-from rbfdask._io.opening import Piece, in_batches
+from rbfdask._io.pieces import Piece, in_batches
 from rbfdask._io.points import open_targets, read_rows
 from rbfdask._io.results import WRITERS
 from rbfdask._jobs.description import EvaluateJob
@@ -52,10 +51,13 @@ class ScatteredTargets:
         )
         files = open_targets(str(job.at), options, record.coordinate_names, dimension)
         self._batches, self._covariates = in_batches(files.pieces), files.covariates
-        handles = [runtime.submit(_survey, each, dimension, place=None) for each in self._batches]
-        counts, missing, boxes = zip(
-            *runtime.gather_with_progress(Stage.READING, handles), strict=True
-        )
+        handles = [
+            runtime.submit(with_remarks, _survey, each, dimension, place=None)
+            for each in self._batches
+        ]
+        surveys, remarks = zip(*runtime.gather_with_progress(Stage.READING, handles), strict=True)
+        pass_on(remarks)
+        counts, missing, boxes = zip(*surveys, strict=True)
         self._count = sum(counts)
         emit(Notice(f"Targets: {self._count:,}; {sum(missing):,} lack a coordinate and give NaN"))
         if any(boxes) and not job.fourier:
@@ -134,9 +136,10 @@ def _evaluate(
 ) -> Floats:
     """The rows keep the coordinates that they came with."""
     dimension = len(surface.record.bounds)
-    parts = [read_rows([replace(piece, conversion=None)], dimension) for piece in pieces]
-    given = [points.astype(np.float64, copy=False) for points, _ in parts]
-    targets = np.vstack(list(map(_converted, given, pieces)))
+    with recording():  # the survey of the targets has said it all
+        parts = [read_rows([piece], dimension, converts=False) for piece in pieces]
+        given = [points.astype(np.float64, copy=False) for points, _ in parts]
+        targets = np.vstack(list(map(_converted, given, pieces)))
     if job.fourier:
         spectrum = transform(surface, targets)
         found = np.hstack([spectrum.real, spectrum.imag])
@@ -147,6 +150,5 @@ def _evaluate(
 
 
 def _converted(points: Floats, piece: Piece) -> Floats:
-    if piece.conversion is None:
-        return points
-    return np.column_stack([*convert(*piece.conversion, *points.T[:2]), points[:, 2:]])
+    conversion = piece.reading.conversion
+    return np.column_stack(conversion.apply(list(points.T))) if conversion else points

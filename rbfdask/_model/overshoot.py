@@ -11,6 +11,8 @@ from rbfdask.kernels import Sum
 
 # Of the data's range. A smooth surface passes its samples by a few percent.
 _FAR = 0.3
+# Of one axis to another, as in a section.
+_LONG = 10
 # A rough surface has its peaks at its samples, but for the noise that it smooths.
 _EXTRAPOLATED = 0.04
 
@@ -55,6 +57,9 @@ def warn_of_overshoot(output: str, record: ModelRecord, ranges: Sequence[Floats]
         remedy = (
             "An exact or smooth fit overshoots in gaps and at noise. Fit with ``kernel='auto'``."
         )
+        extents = np.ptp(record.bounds, axis=1)
+        if extents.max() > _LONG * extents.min() and np.linalg.cond(record.frame.matrix) < 2:
+            remedy += " If the axes vary at different rates, ``anisotropy='auto'`` may be enough."
     elif not record.report.covariates:
         remedy = "Mask the nodes far from the data, as rbfdask map does, or give ``limits=``."
     for name, least, most, low, high in zip(record.column_names, *found, *data, strict=True):

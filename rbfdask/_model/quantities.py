@@ -5,9 +5,13 @@ from scipy.special import stdtrit
 
 from rbfdask._base.arrays import Floats
 from rbfdask._base.caches import unshared_property
+from rbfdask._base.crs import horizontal_unit, is_geographic, vertical_unit
+from rbfdask._base.units import METRES_PER_DEGREE
 from rbfdask._geometry import sphere
+from rbfdask._io.column_names import is_height
 from rbfdask._model.surface import GRADIENT, HESSIAN, POWER, ROUGHNESS, VALUE, Surface
 from rbfdask._selection.assessment import half_width
+from rbfdask._store.model_record import ModelRecord
 
 Limits = tuple[float, float] | None
 
@@ -34,6 +38,18 @@ def restore_values(fitted: Floats, log: bool, limits: Limits) -> Floats:
 
 def quantity_at(name: str, options: dict[str, float], surface: Surface, targets: Floats) -> Floats:
     return getattr(Quantities(surface, targets, **options), name)
+
+
+def _height_units(record: ModelRecord) -> Floats | float:
+    """Each column's unit in that of the ground, where the CRS gives heights one of their own."""
+    crs, is_spherical = record.crs, record.frame.is_spherical
+    if not crs or len(record.bounds) != 2 or not (unit := vertical_unit(crs)):
+        return 1.0
+    if is_geographic(crs) and not is_spherical:
+        return 1.0
+    ratio = abs(unit) / (1.0 if is_spherical else horizontal_unit(crs))
+    names = record.column_names
+    return np.array([ratio if is_height(name) or name == "values" else 1.0 for name in names])
 
 
 class Quantities:
@@ -73,14 +89,16 @@ class Quantities:
     @property
     def slope(self) -> Floats:
         if self._is_spherical:
-            return np.linalg.norm(self._gradient[..., :2], axis=2) / sphere.METRES_PER_DEGREE
-        return np.linalg.norm(self._gradient, axis=2)
+            rise = np.linalg.norm(self._gradient[..., :2], axis=2) / METRES_PER_DEGREE
+        else:
+            rise = np.linalg.norm(self._gradient, axis=2)
+        return rise * _height_units(self._record)
 
     @property
     def laplacian(self) -> Floats:
         if self._is_spherical:
             by_degrees = sphere.surface_laplacian(self._gradient, self._hessian)
-            return by_degrees / sphere.METRES_PER_DEGREE**2
+            return by_degrees / METRES_PER_DEGREE**2
         return np.trace(self._hessian, axis1=2, axis2=3)
 
     @property

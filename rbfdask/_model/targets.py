@@ -11,7 +11,7 @@ import numpy as np
 from rbfdask._base.arrays import Floats
 from rbfdask._base.errors import InputError
 from rbfdask._io.arrays import as_floats, column_names, with_axis
-from rbfdask._io.columns import geographic_order
+from rbfdask._io.column_names import geographic_order
 from rbfdask._model.quantities import NEEDS, quantity_at
 from rbfdask._model.surface import VALUE, Surface
 from rbfdask._store.model_record import ModelRecord

@@ -29,6 +29,13 @@ def runtime_for(client: object, is_tiny: bool = False) -> Iterator[Runtime]:
         yield runtime
 
 
+@contextmanager
+def on_this_thread() -> Iterator[Runtime]:
+    """For work within a task, which must not wait for other tasks."""
+    with closing(ThisThread()) as runtime, single_threaded_blas():
+        yield runtime
+
+
 @dataclass(frozen=True)
 class ClusterOptions:
     scheduler: str | None = None

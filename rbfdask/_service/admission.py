@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from rbfdask._base.errors import InputError
 from rbfdask._base.locations import locate
 from rbfdask._io.opening import find_files
@@ -23,7 +25,7 @@ def admit(job: AnyJob, confinement: Confinement, limits: Limits) -> None:
     if not isinstance(job, EvaluateJob) and job.kernel not in (None, "auto"):
         kernel = read_kernel(job.kernel, dimension=2)
         if job.scale is not None:
-            with_scale(kernel, job.scale)
+            with_scale(kernel, 1.0 if isinstance(job.scale, str) else job.scale)
     if not isinstance(job, FitJob):
         _check_count(_known_nodes(job.grid), limits.nodes, "nodes")
 
@@ -49,7 +51,9 @@ def check_plan(plan: Plan, limits: Limits) -> None:
 def _known_nodes(grid: GridOptions) -> int:
     if grid.bounds and len(grid.bounds) % 2:
         raise InputError("A grid's bounds need a low and a high end for each axis.")
-    if grid.bounds and (grid.spacing or grid.shape):
+    # A spacing with a unit needs the input's CRS. The plan checks those nodes.
+    has_units = any(isinstance(step, str) for step in np.array(grid.spacing, object).flat)
+    if grid.bounds and (grid.spacing or grid.shape) and not has_units:
         pairs = list(zip(grid.bounds[::2], grid.bounds[1::2], strict=True))
         return math.prod(Grid(pairs, grid.spacing, grid.shape, grid.registration or "node").shape)
     return math.prod(min(count, 10**18) for count in (grid.shape or [])[:16])

@@ -1,5 +1,7 @@
 """A grid in zarr, as xarray reads it. docs/formats.md describes the layout."""
 
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +28,8 @@ class GridLayout(NamedTuple):
     attributes: dict[str, Any]
     # Each array's attributes. Those of ``CRS_VARIABLE`` are there only if it is.
     descriptions: dict[str, dict[str, Any]]
+    # For a curvilinear grid: east and north at each node of the last two axes.
+    places: Mapping[str, Floats] = MappingProxyType({})
 
     @property
     def dimensions(self) -> tuple[str, ...]:
@@ -34,6 +38,11 @@ class GridLayout(NamedTuple):
     @property
     def shape(self) -> tuple[int, ...]:
         return (*self.leading.values(), *map(len, self.axes.values()))
+
+    @property
+    def stacked(self) -> tuple[int, ...]:
+        """The sizes before the axes, in a chunk of all the variables."""
+        return (len(self.variables), *self.leading.values())
 
     @property
     def counts(self) -> list[int]:
@@ -69,7 +78,17 @@ def create_grid(layout: GridLayout, store: Location) -> None:
                 attributes=described(name, *[name] * data.ndim),
                 config={"write_empty_chunks": True},
             )
-        linked = {"coordinates": CRS_VARIABLE} if has_crs else {}
+        for name, data in layout.places.items():
+            attributes = described(name, *layout.dimensions[-2:])
+            group.create_array(
+                name,
+                data=data,
+                fill_value=np.nan,
+                attributes=attributes,
+                config={"write_empty_chunks": True},
+            )
+        coordinates = " ".join([*layout.places, *([CRS_VARIABLE] if has_crs else [])])
+        linked = {"coordinates": coordinates} if coordinates else {}
         for name in layout.variables:
             group.create_array(
                 name,
@@ -97,11 +116,10 @@ def read_chunk(store: Location, name: str, window: tuple[slice, ...]) -> Floats:
         return np.asarray(array[(slice(None),) * (array.ndim - len(window)) + window], np.float64)
 
 
-def note_masked_chunks(store: Location, count: int) -> None:
-    """Record how many chunks were masked whole, so that their absence is not taken for damage."""
+def add_attributes(store: Location, **attributes: Any) -> None:
     with reaching(store):
         group = zarr.open_group(**store.for_zarr, mode="r+", zarr_format=2, use_consolidated=False)
-        group.attrs["masked_chunks"] = count
+        group.attrs.update(attributes)
         zarr.consolidate_metadata(group.store, zarr_format=2)
 
 

@@ -13,7 +13,9 @@ from pathlib import Path
 import httpx
 import numpy as np
 import pandas as pd
+import pyogrio.raw
 import pytest
+import shapely
 import xarray
 from commands import run
 from docstrings import assert_examples_hold
@@ -80,6 +82,33 @@ def test_a_job_may_leave_the_model_to_the_data(served, keys):
     job = grid_job(f"chosen/{next(iter(keys))}.nc") | keys
     status = served.client.wait(served.http.post("/v1/jobs", json=job).json()["id"])
     assert (status["state"], status["report"]["kernel"][:7]) == ("succeeded", "sobolev")
+
+
+def test_a_job_makes_a_map_for_each_day_with_lengths_in_km(served):
+    table = pd.read_csv(served.root / "small.csv").set_axis(["lon", "lat", "z"], axis=1)
+    days = [table.assign(day=f"2020-06-0{day}", z=table.z + day) for day in (1, 2)]
+    pd.concat(days).to_csv(served.root / "days.csv", index=False)
+    grid = {"bounds": [0, 1, 0, 1], "spacing": "20km"}
+    job = {"kind": "grid", "inputs": "days.csv", "output": "days.nc", "by": "day", "grid": grid}
+    status = served.client.wait(served.http.post("/v1/jobs", json=job).json()["id"])
+    assert status["state"] == "succeeded"
+    with xarray.open_dataset(served.root / "days.nc") as cube:
+        np.testing.assert_allclose(cube.z[1] - cube.z[0], np.ones((7, 7)), atol=1e-6)
+
+
+def test_a_shapefiles_parts_may_not_lead_out_of_the_root(served):
+    outside, points = served.root.parent / "wells.shp", shapely.points(np.eye(3, 2))
+    fields = [np.arange(3.0)], ["z"]
+    pyogrio.raw.write(
+        outside, shapely.to_wkb(points), *fields, geometry_type="Point", crs="EPSG:32633"
+    )
+    for suffix in (".shp", ".shx"):
+        shutil.copy(outside.with_suffix(suffix), served.root)
+    (served.root / "wells.dbf").symlink_to(outside.with_suffix(".dbf"))
+    response = served.http.post("/v1/jobs", json=grid_job("wells.zarr", "wells.shp"))
+    status = served.client.wait(response.json()["id"])
+    assert status["state"] == "failed"
+    assert "needs its .dbf" in json.dumps(status["error"])
 
 
 def test_jobs_that_need_each_others_outputs_run_in_order(served):

@@ -6,10 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rbfdask._base.arrays import Floats, Integers
+from rbfdask._io.markers import MARKER_SLACK, MARKERS
 
-_NINES = [-999, -999.25, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999, -9999999]
-_HUGE = [1e20, 1e30, 1e32, 1e35, 9.96921e36, 1.70141e38, 3.4028235e38]
-_MARKERS = np.sort([*_NINES, 9999, 99999, 999999, -32768, -32767, *_HUGE, *np.negative(_HUGE)])
 # A marker is suspect if it is this share of the other values' range beyond them.
 _APART = 0.1
 # Rounding matters from this share of the points' spacing on.
@@ -36,7 +34,7 @@ class MarkerCounts(NamedTuple):
 
     def warning(self, names: tuple[str, ...] | None) -> str | None:
         for column, place in zip(*np.nonzero(self.counts), strict=True):
-            marker, low, high = _MARKERS[place], self.least[column], self.greatest[column]
+            marker, low, high = MARKERS[place], self.least[column], self.greatest[column]
             if low > high or max(low - marker, marker - high) > _APART * (high - low):
                 rest = f", and the rest lie from {low:g} to {high:g}" if low <= high else ""
                 where = f" in {names[column]}" if names else ""
@@ -49,11 +47,10 @@ class MarkerCounts(NamedTuple):
 
 
 def _count_markers(column: Floats) -> tuple[Integers, float, float]:
-    low, high, counts = column.min(initial=np.inf), column.max(initial=-np.inf), [0] * len(_MARKERS)
+    low, high, counts = column.min(initial=np.inf), column.max(initial=-np.inf), [0] * len(MARKERS)
     is_other = np.ones(len(column), dtype=bool)
-    for place, marker in enumerate(_MARKERS):
-        # Written with fewer digits or kept in single precision, a marker is a little off.
-        if low - (slack := 1e-7 * abs(marker)) <= marker <= high + slack:
+    for place, marker in enumerate(MARKERS):
+        if low - (slack := MARKER_SLACK * abs(marker)) <= marker <= high + slack:
             is_marker = np.abs(column - marker) <= slack
             counts[place], is_other = int(is_marker.sum()), is_other & ~is_marker
     others = column[is_other]

@@ -27,6 +27,8 @@ _SEPARABLE = 1e-14
 # Distinct points in one place are no repeated measurement if they are more than this many, or
 # this share of all the rows, or span this share of an axis.
 _CROWD, _CROWD_SHARE, _AXIS_SHARE = 100, 0.5, 1e-4
+# Repeats are questioned from this share of the rows, if they differ by this share of the range.
+_MANY_REPEATS, _WIDE_SHARE = 0.2, 0.04
 
 
 class Repeats(NamedTuple):
@@ -40,6 +42,8 @@ class Repeats(NamedTuple):
     crowd: int
     spans: Floats
     scatter: Scatter
+    # For each column, the sum of the squared differences from the places' means.
+    squares: Floats | float = 0.0
 
 
 def merge_radius(kernel: Kernel, extent: float, unit: float) -> float:
@@ -91,6 +95,21 @@ def lost_detail_warning(
         f"{moved:,} distinct points were merged with their neighbours, as double precision "
         "cannot separate them at the extent of the whole data. Look for a stray point far from "
         "the rest or, if the axes are in different units, set the anisotropy."
+    )
+
+
+def disagreement_warning(repeats: list[Repeats], count: int, ranges: Floats) -> str | None:
+    """Many repeats that differ by much of the values' range are of different things."""
+    if (rows := sum(each.rows for each in repeats)) < max(_MANY_REPEATS * (count + rows), 3):
+        return None
+    columns, widths = ranges.shape[1], ranges[1] - ranges[0]
+    squares = sum(np.resize(each.squares, columns) for each in repeats)
+    share = float(np.max(np.sqrt(squares / rows) / np.where(widths > 0, widths, np.inf)))
+    if share < _WIDE_SHARE:
+        return None
+    return (
+        f"{rows:,} rows repeat another's place and are averaged, but they differ widely: by "
+        f"{share:.0%} of the values' range, rms."
     )
 
 
@@ -162,5 +181,7 @@ def _merge(batch: Batch, labels: Integers, rule: str) -> tuple[Batch, Repeats]:
     is_other = (batch.values != batch.values[firsts][labels]).any(axis=1) & (batch.smoothing > 0)
     rows = np.isin(labels, labels[is_other]) & (batch.smoothing > 0)
     with np.errstate(over="ignore"):
-        squares = (batch.values[rows] - values[labels[rows]]) ** 2 / batch.smoothing[rows, None]
-    return merged, repeats._replace(scatter=Scatter(int(is_other.sum()), squares.sum(axis=0)))
+        squares = (batch.values - values[labels]) ** 2
+        weighted = (squares[rows] / batch.smoothing[rows, None]).sum(axis=0)
+        scatter = Scatter(int(is_other.sum()), weighted)
+        return merged, repeats._replace(scatter=scatter, squares=squares.sum(axis=0))

@@ -25,9 +25,10 @@ from rbfdask._fit.ingest.rows import (
 )
 from rbfdask._io.arrays import as_floats, check_shapes, column_names, precision_of
 from rbfdask._io.covariates import with_covariates
-from rbfdask._io.opening import Piece, in_batches
+from rbfdask._io.pieces import Piece, in_batches
 from rbfdask._io.points import PointFiles, read_rows
 from rbfdask._io.table import ROWS_PER_PART
+from rbfdask._io.value_warnings import warn_of_values
 from rbfdask._runtime.runtime import PerTile, Runtime, place_of
 
 _FEWEST_ROWS = 1 << 14
@@ -48,6 +49,8 @@ class Source:
     is_weighted: bool = False
     # Their columns follow the values' in the rows.
     covariate_names: tuple[str, ...] = ()
+    # For files, whose repeats are warned of if they differ widely: finds what to advise.
+    advise_on_repeats: Callable[[], str] | None = None
 
     @property
     def columns(self) -> int:
@@ -98,13 +101,16 @@ def gather_rows(runtime: Runtime, source: Source) -> Rows:
     return Rows(points, values, smoothing, max(precisions))
 
 
-def source_of_files(files: PointFiles, smoothing: float | str) -> Source:
+def source_of_files(
+    files: PointFiles, smoothing: float | str, answered: Sequence[str] = ()
+) -> Source:
+    """``answered`` is as for ``warn_of_values``."""
     smoothing = float(check_smoothing(smoothing))
     if files.weighing:
         check_weighable(smoothing)
     batches = PerTile(in_batches(files.pieces))
     return Source(
-        load=lambda _: (_read_files, batches, files.without_pieces(), smoothing),
+        load=lambda _: (_read_files, batches, files.without_pieces(), smoothing, answered),
         rows=sum(piece.part.rows for piece in files.pieces),
         rows_are_estimated=True,
         dimension=files.dimension,
@@ -250,9 +256,13 @@ def _load_arrays(
     return as_rows, *map(handles, arrays), precision
 
 
-def _read_files(pieces: Sequence[Piece], files: PointFiles, smoothing: float) -> Rows:
+def _read_files(
+    pieces: Sequence[Piece], files: PointFiles, smoothing: float, answered: Sequence[str]
+) -> Rows:
     points, table = read_rows(pieces, files.dimension)
     values, weights = split_weights(table, files.weighing)
+    own = values[:, : 0 if files.has_text_values else math.prod(files.value_shape)]
+    warn_of_values(points, own, files.names, answered)
     values = with_covariates(points, values, files.covariates)
     diagonal = smoothing if weights is None else smoothing * variances_of(weights)
     return as_rows(points, values, diagonal, precision_of(points))

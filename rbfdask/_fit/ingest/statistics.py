@@ -10,6 +10,7 @@ import numpy as np
 from rbfdask._base.arrays import Floats, Integers
 from rbfdask._base.errors import InputError
 from rbfdask._base.events import Stage
+from rbfdask._base.remarks import Remarks, pass_on, with_remarks
 from rbfdask._fit.ingest.input_warnings import MarkerCounts
 from rbfdask._fit.ingest.rows import Rows
 from rbfdask._fit.ingest.sources import Source
@@ -49,6 +50,7 @@ class _Tally(NamedTuple):
     markers: MarkerCounts
     # The least and the greatest, in the turns that begin at -180 and at 0.
     longitudes: Floats | None
+    remarks: Remarks
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -97,6 +99,7 @@ def read_statistics(
         2, _clean, keep, logged, geographic, *source.load(runtime)
     )
     tallies: list[_Tally] = runtime.gather_with_progress(Stage.READING, handles)
+    pass_on(tally.remarks for tally in tallies)
     offsets = np.cumsum([0] + [tally.given for tally in tallies]).tolist()
     used = [piece for piece, tally in enumerate(tallies) if tally.kept]
     boxes = [tally.box for tally in tallies if tally.box]
@@ -163,7 +166,7 @@ def find_frame(
 def _clean(
     keep: bool, logged: int, geographic: bool, read: Callable[..., Rows], *args: Any
 ) -> tuple[Batch | None, _Tally]:
-    rows = read(*args)
+    rows, remarks = with_remarks(read, *args)
     given = len(rows.points)
     batch, finite = Batch(*rows[:3], np.arange(given)), finite_rows(*rows[:3])
     if not finite.all():
@@ -178,7 +181,7 @@ def _clean(
     box = bounding_box(batch.points) if kept else None
     largest = ranges_of(batch.values), batch.smoothing.max(initial=0.0)
     tally = _Tally(
-        given, kept, rows.precision, box, *largest, batch.checksum(), markers, longitudes
+        given, kept, rows.precision, box, *largest, batch.checksum(), markers, longitudes, remarks
     )
     return batch if keep else None, tally
 

@@ -35,7 +35,7 @@ def _coarser(surface: Surface, request: GridRequest, nodes: int, layers: Layers)
     shape = [min(side, max(round(nodes ** (1 / len(grid.shape))), 2), 2000) for side in grid.shape]
     grid = Grid(grid.bounds, shape=shape, registration=grid.registration)
     request = replace(request, grid=grid, layers=layers, dtype="float64")
-    recipe = Recipe.of(surface, request, request.layout(record), None)
+    recipe = Recipe.of(surface, request, request.layout(record).stacked, None)
     if (blocks := recipe.chunk(surface, grid.axes[::-1])) is None:
         blocks = np.full((columns, *shape[::-1]), np.nan)
     name = "_".join([record.column_names[0], *layers])

@@ -4,8 +4,9 @@ import hashlib
 from dataclasses import dataclass
 from typing import Any
 
-from rbfdask._base.checks import positive_number, true_or_false
+from rbfdask._base.checks import true_or_false
 from rbfdask._base.errors import InputError
+from rbfdask._base.units import Length, check_length
 
 
 @dataclass(frozen=True, init=False)
@@ -16,13 +17,14 @@ class Mask:
 
     Parameters
     ----------
-    distance : float, optional
+    distance : float or str, optional
         Within this of a point of the data, in the coordinates' units; on the sphere, in degrees
-        of arc. Any anisotropy does not count.
+        of arc. If the model has a CRS it may have a unit, as in ``"20km"``. Any anisotropy does
+        not count.
     hull : bool
         Within the data's convex hull.
     polygon : path, (n, 2) vertices or a geometry such as shapely's, optional
-        Within this, by the first two coordinates. A file holds GeoJSON, WKT or a list of vertices.
+        Within this, by the first two coordinates. A file is in a vector format, or lists vertices.
 
     Examples
     --------
@@ -35,14 +37,14 @@ class Mask:
 
     __module__ = "rbfdask"
 
-    distance: float | None
+    distance: Length | None
     hull: bool
     # As WKB, and the CRS that its file names.
     _outline: bytes | None
     _outline_crs: str | None
 
     def __init__(
-        self, *, distance: float | None = None, hull: bool = False, polygon: Any = None
+        self, *, distance: Length | None = None, hull: bool = False, polygon: Any = None
     ) -> None:
         hull = true_or_false("hull", hull)
         if distance is None and not hull and polygon is None:
@@ -53,7 +55,7 @@ class Mask:
 
             geometry, crs = read_polygon(polygon)
             outline = geometry.wkb
-        distance = None if distance is None else positive_number("The mask's distance", distance)
+        distance = None if distance is None else check_length("The mask's distance", distance)
         fields = {
             "distance": distance,
             "hull": hull,

@@ -9,6 +9,7 @@ from rbfdask._base.arrays import Mask as Flags
 from rbfdask._base.crs import WGS84, are_alike, as_wkt, convert, is_geographic
 from rbfdask._base.errors import InputError
 from rbfdask._base.events import Notice, emit
+from rbfdask._base.units import in_units, question_degrees
 from rbfdask._geometry import sphere
 from rbfdask._geometry.centres import Centres, read_run
 from rbfdask._geometry.frame import Frame
@@ -40,7 +41,12 @@ def conditions_of(mask: Mask | None, surface: Surface, runtime: Runtime | None) 
         vertices = np.vstack(each_run(_hull_vertices, frame))
         conditions.append(_InHull(_faces(vertices, frame), 1e3 * slack))
     if mask.distance:
-        reach = sphere.chord(mask.distance) if frame.is_spherical else mask.distance
+        if is_geographic(record.crs):
+            question_degrees(
+                "mask_distance", mask.distance, min(np.ptp(record.bounds, axis=1).max(), 90)
+            )
+        distance = in_units("mask_distance", mask.distance, record.crs)
+        reach = sphere.chord(distance) if frame.is_spherical else distance
         conditions.append(within_distance(surface, runtime, reach + slack))
     return conditions
 

@@ -9,14 +9,15 @@ from rbfdask._base.option_kinds import (
     READ_PATH,
     SWITCH,
     WRITTEN_PATH,
-    Positive,
     Within,
     choice,
     numbers,
     several_of,
 )
 from rbfdask._base.options import option
+from rbfdask._base.units import Length, parse_length
 
+_LENGTH: Any = LENGTH.in_jobs
 LAYER_NAMES = ("slope", "laplacian", "std", "gradient", "hessian", "power", "lower", "upper")
 
 
@@ -33,8 +34,10 @@ class NodeOptions:
     )
     spacing: Any = option(
         None,
-        numbers(Positive | Annotated[list[Positive], Within(min_length=1)], metavar="S"),
-        "The distance between nodes: one, or one for each axis.",
+        numbers(
+            _LENGTH | Annotated[list[_LENGTH], Within(min_length=1)], parse_length, metavar="S"
+        ),
+        "The distance between nodes: one, or one for each axis. It may have a unit, as in 20km.",
         otherwise="about a node for each point",
     )
     shape: Any = option(
@@ -51,12 +54,18 @@ class NodeOptions:
     )
     snap: bool = option(False, SWITCH, "Move the bounds out to multiples of the spacing.")
     like: str | None = option(
-        None, READ_PATH, "Take the nodes and the CRS of this raster.", metavar="RASTER"
+        None,
+        READ_PATH,
+        "Take the nodes and the CRS of this raster or curvilinear grid.",
+        metavar="RASTER",
     )
-    mask_distance: float | None = option(None, LENGTH, "Keep the nodes within this of the data.")
+    mask_distance: Length | None = option(None, LENGTH, "Keep the nodes within this of the data.")
     mask_hull: bool = option(False, SWITCH, "Keep the nodes within the data's convex hull.")
     mask_polygon: str | None = option(
-        None, READ_PATH, "Keep the nodes within this GeoJSON, WKT or list of vertices."
+        None, READ_PATH, "Keep the nodes within this vector file or list of vertices."
+    )
+    mask_footprint: bool = option(
+        False, SWITCH, "Keep the input raster's cells and fill its enclosed holes, but no others."
     )
 
 

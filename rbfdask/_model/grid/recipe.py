@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rbfdask._base.arrays import Floats
+from rbfdask._geometry.frame import bounding_box
+from rbfdask._io.arrays import finite_rows
 from rbfdask._io.covariates import Covariate
 from rbfdask._model.grid.conditions import Condition, Patch
 from rbfdask._model.grid.masking import conditions_of
@@ -16,7 +18,6 @@ from rbfdask._model.layers import Layers, evaluate_layers, in_precision
 from rbfdask._model.overshoot import blank_beyond, supported_range
 from rbfdask._model.surface import Surface
 from rbfdask._runtime.runtime import Runtime
-from rbfdask._store.grid_layout import GridLayout
 
 
 class Recipe(NamedTuple):
@@ -29,33 +30,40 @@ class Recipe(NamedTuple):
     covariates: tuple[Covariate, ...]
     # The least and the greatest value to keep, for each column.
     supported: Floats | None
+    # For a curvilinear grid, whose axes only count its nodes: (rows, columns, 2).
+    places: Floats | None
 
     @classmethod
     def of(
-        cls, surface: Surface, request: GridRequest, layout: GridLayout, runtime: Runtime | None
+        cls,
+        surface: Surface,
+        request: GridRequest,
+        leading: tuple[int, ...],
+        runtime: Runtime | None,
     ) -> "Recipe":
-        leading = len(layout.variables), *layout.leading.values()
-        conditions = conditions_of(request.mask, surface, runtime)
-        supported = None
+        conditions, supported = conditions_of(request.mask, surface, runtime), None
         if request.masks_unknown:
             conditions += within_reach(surface, runtime)
             supported = supported_range(surface.record)
         return cls(
-            request.layers, conditions, leading, request.dtype, request.covariates, supported
+            layers=request.layers,
+            conditions=conditions,
+            leading=leading,
+            dtype=request.dtype,
+            covariates=request.covariates,
+            supported=supported,
+            places=request.mesh.places if request.mesh else None,
         )
 
     def may_keep(self, surface: Surface, axes: Sequence[Floats]) -> bool:
-        patch = Patch.of(axes, surface.record.frame)
-        return all(each.may_hold(patch) for each in self.conditions)
+        return self._patch(surface, axes) is not None
 
     def chunk(self, surface: Surface, axes: Sequence[Floats]) -> Floats | None:
         """Compute the chunk, or return None if it is all masked."""
-        shape, patch = tuple(map(len, axes)), Patch.of(axes, surface.record.frame)
-        if not all(each.may_hold(patch) for each in self.conditions):
+        if (patch := self._patch(surface, axes)) is None:
             return None
-        mesh = np.meshgrid(*axes, indexing="ij", copy=False)[::-1]
-        targets = np.stack(mesh, axis=-1).reshape(-1, len(axes))
-        rows: Any = np.arange(len(targets)) if self.conditions else slice(None)
+        shape, targets = tuple(map(len, axes)), self._targets(axes)
+        rows: Any = np.flatnonzero(finite_rows(targets)) if self.conditions else slice(None)
         for condition in self.conditions:
             if not len(rows := rows[condition.holds(surface, patch, targets[rows])]):
                 return None
@@ -68,3 +76,19 @@ class Recipe(NamedTuple):
             values = blank_beyond(values, self.supported)
         block[:, rows] = in_precision(values, self.dtype).T
         return block.reshape(*self.leading, *shape)
+
+    def _targets(self, axes: Sequence[Floats]) -> Floats:
+        if self.places is not None:
+            return self.places[np.ix_(*(np.rint(each).astype(int) for each in axes))].reshape(-1, 2)
+        mesh = np.meshgrid(*axes, indexing="ij", copy=False)[::-1]
+        return np.stack(mesh, axis=-1).reshape(-1, len(axes))
+
+    def _patch(self, surface: Surface, axes: Sequence[Floats]) -> Patch | None:
+        """The box around the nodes, or None if none of them can be kept."""
+        if self.places is not None:
+            targets = self._targets(axes)
+            if not len(targets := targets[finite_rows(targets)]):
+                return None
+            axes = list(np.transpose(bounding_box(targets))[::-1])
+        patch = Patch.of(axes, surface.record.frame)
+        return patch if all(each.may_hold(patch) for each in self.conditions) else None

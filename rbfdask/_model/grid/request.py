@@ -1,18 +1,22 @@
 """What is asked of a grid, and the dataset that this makes of a model."""
 
+import hashlib
 import math
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from rbfdask._base.crs import crs_of
+from rbfdask._base.crs import crs_of, is_geographic
 from rbfdask._base.errors import InputError
 from rbfdask._base.names import axis_names, variable_names
 from rbfdask._base.options import checked_options, digest_entries
 from rbfdask._geometry.sphere import check_degrees
+from rbfdask._io.cf_tables import CURVILINEAR, Mesh
 from rbfdask._io.covariates import Covariate
-from rbfdask._io.exports import EXPORTED, GEOTIFF
+from rbfdask._io.exports import EXPORTED, GEOTIFF, TABLES
 from rbfdask._model import costs
 from rbfdask._model.grid.covariates import identity_of
 from rbfdask._model.grid.mask import Mask
@@ -38,6 +42,8 @@ class GridRequest(LayerOptions):
     # Whether the nodes beyond the model's reach are masked too.
     masks_unknown: bool = False
     warns_of_range: bool = False
+    # If the nodes are curvilinear, ``grid`` only counts them.
+    mesh: Mesh | None = None
 
     @classmethod
     def of(cls, grid: Grid, mask: Mask | None, output: str = "", **options: Any) -> "GridRequest":
@@ -58,7 +64,9 @@ class GridRequest(LayerOptions):
             parts += self.mask._as_data()
         parts += map(identity_of, self.covariates)
         released = "grid", "layers", "dtype", "mask", "suffix"
-        parts += digest_entries(self, but=(*released, "covariates", "warns_of_range"))
+        if self.mesh:
+            parts.append(hashlib.sha256(self.mesh.places.tobytes()).hexdigest())
+        parts += digest_entries(self, but=(*released, "covariates", "warns_of_range", "mesh"))
         return {"grid options": digest(parts)}
 
     @property
@@ -71,7 +79,7 @@ class GridRequest(LayerOptions):
             room /= chunks[axis]
         return tuple(chunks)
 
-    def check(self, dimension: int, is_geographic: bool) -> None:
+    def check(self, dimension: int, is_spherical: bool) -> None:
         grid = self.grid
         if not isinstance(grid, Grid):
             raise InputError(f"grid must be an rbfdask.Grid, not {type(grid).__name__}.")
@@ -80,18 +88,23 @@ class GridRequest(LayerOptions):
                 f"The model is {dimension}-D and the grid {len(grid.shape)}-D. "
                 "Give the grid one pair of bounds for each coordinate."
             )
-        if is_geographic:
+        if self.mesh and (self.suffix in (*GEOTIFF, *TABLES) or self.plot):
+            raise InputError(
+                f"The grid of {self.mesh.source} is curvilinear, which only .nc and .zarr hold. "
+                "Write one of those, with no ``plot``."
+            )
+        if is_spherical and not self.mesh:
             inset = np.outer(grid.spacing, [0.5, -0.5]) * (grid.registration == "cell")
             check_degrees(np.abs(grid.bounds + inset).max(axis=1), "The grid's nodes")
         if self.suffix in GEOTIFF and (dimension != 2 or not all(grid.spacing)):
             raise InputError("GeoTIFF holds 2-D grids of some extent. Write .zarr or .nc instead.")
         check_mask(self.mask, dimension)
 
-    def cost(self, points: int, columns: int, is_geographic: bool) -> Cost:
+    def cost(self, points: int, columns: int, is_spherical: bool) -> Cost:
         """Estimate the work as if nothing were masked."""
         shape = self.grid.shape
         tiles = math.prod(-(-n // chunk) for n, chunk in zip(shape[::-1], self.chunks, strict=True))
-        sizes = math.prod(shape), tiles, points, len(shape) + is_geographic, columns
+        sizes = math.prod(shape), tiles, points, len(shape) + is_spherical, columns
         cost = costs.evaluation_cost(*sizes, self.layers)
         share = np.dtype(self.dtype).itemsize / 8 * (2 if self.suffix else 1)
         return cost._replace(written=share * cost.written)
@@ -102,32 +115,50 @@ class GridRequest(LayerOptions):
         return make_plan(resources, model[0], targets=targets, evaluation=cost, free=free)
 
     def layout(self, record: ModelRecord) -> GridLayout:
-        grid, names = self.grid, axis_names(len(self.grid.shape))
-        axes = dict(reversed(list(zip(names, grid.axes, strict=True))))
         sizes = () if record.value_names else record.value_shape
         leading = {
             f"component_{i}" if len(sizes) > 1 else "component": n for i, n in enumerate(sizes)
         }
-        attributes = {
-            "Conventions": "CF-1.8",
-            "registration": grid.registration,
-            "spacing": list(grid.spacing),
-            "bounds": [bound for pair in grid.bounds for bound in pair],
+        facts = {
             "kernel": describe_kernel(record.kernel),
             "degree": record.degree,
             "points_used": record.report.points_used,
             "residual": record.report.residual,
         }
-        own = variable_names(record.value_names or ("values",), taken=(*axes, CRS_VARIABLE))
-        layered = with_layer_names([name[:48] for name in own], self.layers, len(names))[len(own) :]
-        variables = own + variable_names(layered, taken=(*axes, *own))
-        attributes["variable_order"] = "/".join(variables)  # a store lists them by name
-        described = _descriptions(record, grid, names, variables)
-        return GridLayout(variables, leading, axes, self.chunks, self.dtype, attributes, described)
+        layout = self.layout_of(record.value_names or ("values",), record.crs, facts)
+        return layout._replace(leading=leading)
+
+    def layout_of(
+        self, columns: Sequence[str], crs: str | None, facts: dict[str, Any]
+    ) -> GridLayout:
+        """For values of these names. The ``facts`` of their fit join the attributes."""
+        grid, dimension, places = self.grid, len(self.grid.shape), {}
+        names = axis_names(dimension)
+        axes = dict(reversed(list(zip(names, grid.axes, strict=True))))
+        nodes: dict[str, Any] = {
+            "registration": grid.registration,
+            "spacing": list(grid.spacing),
+            "bounds": [bound for pair in grid.bounds for bound in pair],
+        }
+        if self.mesh:
+            axes = dict(zip(variable_names(self.mesh.dimensions), axes.values(), strict=True))
+            plain = ("longitude", "latitude") if is_geographic(crs) else ("easting", "northing")
+            names, nodes = list(variable_names(plain, axes)), {"registration": CURVILINEAR}
+            places = dict(zip(names, np.moveaxis(self.mesh.places, -1, 0), strict=True))
+        own = variable_names(columns, taken=(*axes, *places, CRS_VARIABLE))
+        layered = with_layer_names([name[:48] for name in own], self.layers, dimension)[len(own) :]
+        variables = own + variable_names(layered, taken=(*axes, *places, *own))
+        order = {"variable_order": "/".join(variables)}  # a store lists them by name
+        attributes = {"Conventions": "CF-1.8"} | nodes | facts | order
+        described = {name: {"long_name": name} for name in axes}
+        described |= _descriptions(crs, None if self.mesh else grid, names, variables)
+        return GridLayout(
+            variables, {}, axes, self.chunks, self.dtype, attributes, described, places
+        )
 
 
 def _descriptions(
-    record: ModelRecord, grid: Grid, axes: list[str], variables: tuple[str, ...]
+    wkt: str | None, grid: Grid | None, axes: list[str], variables: tuple[str, ...]
 ) -> dict[str, dict[str, Any]]:
     """The attributes of each array, as the CF conventions have them."""
     described: dict[str, dict[str, Any]] = {
@@ -135,19 +166,23 @@ def _descriptions(
     }
     for name in set(axes) & set("xyz"):
         described[name]["axis"] = name.upper()
-    if record.crs is None:
+    if wkt is None:
         return described
-    crs = crs_of(record.crs)
+    crs, by_axis = crs_of(wkt), dict(zip("XY", axes, strict=False))
     for axis in crs.to_2d().cs_to_cf():
-        described.get(axis.get("axis", "").lower(), {}).update(axis)
-    margin = 0.5 * (grid.registration == "node")
-    (west, _), (south, _) = grid.bounds[:2]
-    east, north = grid.spacing[:2]
-    corner = west - margin * east, east, 0.0, south - margin * north, 0.0, north
-    plain = {key: list(v) if isinstance(v, tuple) else v for key, v in crs.to_cf().items()}
-    # GDAL and rioxarray read these two.
-    extras = {"spatial_ref": plain["crs_wkt"], "GeoTransform": " ".join(map(repr, corner))}
-    described[CRS_VARIABLE] = plain | extras
+        if name := by_axis.get(axis.get("axis", ""), ""):
+            described[name].update({k: v for k, v in axis.items() if grid or k != "axis"})
+    plain: dict[str, Any] = {"crs_wkt": crs.to_wkt()}
+    with suppress(KeyError):  # pyproj looks for a parameter that has been left at its default
+        plain = {key: list(v) if isinstance(v, tuple) else v for key, v in crs.to_cf().items()}
+    # GDAL and rioxarray read ``spatial_ref`` and ``GeoTransform``.
+    described[CRS_VARIABLE] = plain | {"spatial_ref": plain["crs_wkt"]}
+    if grid:
+        margin = 0.5 * (grid.registration == "node")
+        (west, _), (south, _) = grid.bounds[:2]
+        east, north = grid.spacing[:2]
+        corner = west - margin * east, east, 0.0, south - margin * north, 0.0, north
+        described[CRS_VARIABLE]["GeoTransform"] = " ".join(map(repr, corner))
     for name in variables:
         described[name]["grid_mapping"] = CRS_VARIABLE
     return described

@@ -12,6 +12,7 @@ from rbfdask._base.arrays import Floats
 from rbfdask._base.errors import InputError, warn_of_accuracy
 from rbfdask._base.events import Notice, Stage, emit
 from rbfdask._base.locations import Location, locate
+from rbfdask._base.report import Report
 from rbfdask._io.exports import export_grid
 from rbfdask._io.opening import open_raster
 from rbfdask._io.pictures import MOST_DOTS, draw
@@ -24,7 +25,7 @@ from rbfdask._model.surface import Surface
 from rbfdask._runtime.runtime import Handle, Runtime
 from rbfdask._store import grid_layout
 from rbfdask._store.checkpoints import CheckpointStore
-from rbfdask._store.grid_layout import CRS_VARIABLE, ChunkIndex
+from rbfdask._store.grid_layout import CRS_VARIABLE, ChunkIndex, GridLayout
 from rbfdask._store.runs import Run, digest
 
 if TYPE_CHECKING:
@@ -55,7 +56,7 @@ def lazy_dataset(surface: Surface, surface_task: Any, request: GridRequest) -> "
             "Use a larger spacing, or take it a window at a time."
         )
     layout = request.layout(surface.record)
-    recipe, described = Recipe.of(surface, request, layout, None), layout.descriptions
+    recipe, described = Recipe.of(surface, request, layout.stacked, None), layout.descriptions
     operands: list[Any] = [surface_task, None]
     for (name, axis), chunk in zip(layout.axes.items(), layout.chunks, strict=True):
         operands += [dask.array.from_array(axis, chunks=chunk), (name,)]
@@ -99,12 +100,34 @@ def publish_grid(
 ) -> None:
     """Fill the grid, convert it to its format, and put it in place with any picture."""
     store = _fill_grid(runtime, surface, request, checkpoints)
-    # The picture is drawn first, as publishing may remove both the store and the model.
+    dots = surface.some_places(MOST_DOTS) if request.plot else None
+    publish_store(store, request, run, checkpoints, surface.record.report, dots)
+
+
+def publish_store(
+    store: Location,
+    request: GridRequest,
+    run: Run,
+    checkpoints: CheckpointStore,
+    report: Report,
+    dots: Floats | None,
+) -> None:
+    # The picture is drawn first, as publishing may remove the store.
     plot = locate(request.plot) if request.plot else None
-    picture = plot and draw(open_raster(store), plot.suffix, None, surface.some_places(MOST_DOTS))
-    run.publish(_in_its_format(store, request, checkpoints), surface.record.report)
+    picture = plot and draw(open_raster(store), plot.suffix, None, dots)
+    run.publish(_in_its_format(store, request, checkpoints), report)
     if plot and picture:
         plot.write_bytes(picture)
+
+
+def started_grid(layout: GridLayout, checkpoints: CheckpointStore) -> tuple[Location, GridLayout]:
+    """Make the zarr store, unless an earlier run did. The layout then has that run's chunks."""
+    if checkpoints.read("grid") is None:
+        folder = CheckpointStore.fresh_name("grid")
+        grid_layout.create_grid(layout, checkpoints.folder / folder)
+        checkpoints.write("grid", {"folder": folder, "chunks": layout.chunks})
+    started = checkpoints.read("grid")
+    return checkpoints.store_in(started), layout._replace(chunks=tuple(started["chunks"]))
 
 
 def _fill_grid(
@@ -112,17 +135,11 @@ def _fill_grid(
 ) -> Location:
     """Write the chunks that are not yet in the checkpoint store. Return the zarr store."""
     runtime.on_every_worker(checkpoints.check_reachable)
-    layout = request.layout(surface.record)
-    if checkpoints.read("grid") is None:
-        folder = CheckpointStore.fresh_name("grid")
-        grid_layout.create_grid(layout, checkpoints.folder / folder)
-        checkpoints.write("grid", {"folder": folder, "chunks": layout.chunks})
-    started = checkpoints.read("grid")
-    store, layout = checkpoints.store_in(started), layout._replace(chunks=tuple(started["chunks"]))
+    store, layout = started_grid(request.layout(surface.record), checkpoints)
     total, finished = math.prod(layout.counts), grid_layout.finished_chunks(layout, store)
     if finished:
         emit(Notice(f"{len(finished):,} of the grid's {total:,} tiles are already written"))
-    recipe = Recipe.of(surface, request, layout, runtime)
+    recipe = Recipe.of(surface, request, layout.stacked, runtime)
     shared = surface.share(runtime, quantities_of(request.layers)), runtime.put(recipe)
 
     def missing() -> Iterator[ChunkIndex]:
@@ -140,14 +157,14 @@ def _fill_grid(
         return runtime.submit(_write_chunk, *shared, *target, place=None)
 
     done = len(finished)
-    to_do = sum(1 for _ in missing()) if recipe.conditions else total - done
+    to_do = sum(1 for _ in missing()) if recipe.conditions or request.mesh else total - done
     results = runtime.in_order(Stage.GRIDDING, map(submit, missing()), done + to_do, done)
     ranges = [found for found in results if found is not None]
     stored = done + len(ranges)
     if len(grid_layout.finished_chunks(layout, store)) < stored:
         raise OSError(f"chunks that the workers wrote are missing from {store}")
-    if stored < total:
-        grid_layout.note_masked_chunks(store, total - stored)
+    if stored < total:  # or their absence would be taken for damage
+        grid_layout.add_attributes(store, masked_chunks=total - stored)
     if not stored:
         warn_of_accuracy("The mask leaves no node. Check its units and its CRS, and the bounds.")
     elif request.warns_of_range:

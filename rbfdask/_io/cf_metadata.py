@@ -1,0 +1,155 @@
+"""What the CF conventions' attributes say of a variable: its role, its CRS and its valid cells."""
+
+import re
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+
+from rbfdask._base.crs import as_wkt, crs_of, horizontal_unit
+from rbfdask._base.units import metres_in, unit_ratio
+from rbfdask._io.column_names import axis_of
+
+GEOGRAPHIC = ("longitude", "latitude")
+
+_DEGREES = re.compile(r"(?:deg|degrees?|°)[_ ]?(e|east|n|north)", re.I)
+_STANDARD_NAMES = {
+    "longitude": "longitude",
+    "latitude": "latitude",
+    "projection_x_coordinate": "x",
+    "projection_y_coordinate": "y",
+    "projection_x_angular_coordinate": "x",
+    "projection_y_angular_coordinate": "y",
+    "grid_longitude": "x",
+    "grid_latitude": "y",
+}
+_AXIS_TYPES = {"x": "x", "y": "y", "geox": "x", "geoy": "y", "lon": "longitude", "lat": "latitude"}
+# What NetCDF leaves in cells that were never written. A byte has no such value.
+_DEFAULT_FILLS = {"i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295}
+_DEFAULT_FLOAT_FILL = 9.969209968386869e36
+
+
+def meaning_of_unit(unit: object) -> str | None:
+    match = _DEGREES.fullmatch(str(unit).strip())
+    return GEOGRAPHIC[match[1][0] in "nN"] if match else None
+
+
+def stated_meaning(variable: Any) -> str | None:
+    """Longitude, latitude, x or y, going by its attributes alone."""
+    attributes = {key: str(value).strip().lower() for key, value in variable.attrs.items()}
+    return (
+        _STANDARD_NAMES.get(attributes.get("standard_name", ""))
+        or meaning_of_unit(attributes.get("units"))
+        or _AXIS_TYPES.get(attributes.get("_CoordinateAxisType", ""))
+        or _AXIS_TYPES.get(attributes.get("axis", attributes.get("cartesian_axis", "")))
+    )
+
+
+def meaning_of(name: str, variable: Any) -> str | None:
+    """The same, or else going by its name."""
+    stated, axis = stated_meaning(variable), axis_of(name)
+    if axis and axis.is_sure and (stated is None or stated == "xy"[axis.direction]):
+        is_rotated = str(variable.attrs.get("standard_name")).startswith("grid_")
+        return (GEOGRAPHIC if axis.is_geographic and not is_rotated else "xy")[axis.direction]
+    return stated
+
+
+def direction_of(meaning: str | None) -> int | None:
+    return {"x": 0, "longitude": 0, "y": 1, "latitude": 1}.get(meaning or "")
+
+
+def is_time(variable: Any) -> bool:
+    attributes = variable.attrs
+    return " since " in str(attributes.get("units")) or str(attributes.get("axis")) == "T"
+
+
+def is_index(variable: Any) -> bool:
+    """Whether a dimension's coordinate only counts its places."""
+    if variable.ndim != 1 or variable.dtype.kind not in "fiu" or not variable.size:
+        return False
+    if str(variable.attrs.get("units", "1")) not in ("", "1", "none", "index"):
+        return False
+    nodes = variable.values
+    return bool(nodes[0] in (0, 1) and (np.diff(nodes) == 1).all())
+
+
+def units_of(variable: Any) -> dict[str, str]:
+    return {key: str(variable.attrs[key]) for key in ("units", "calendar") if key in variable.attrs}
+
+
+def crs_and_scales(
+    dataset: Any, variable: Any, axes: Collection[str]
+) -> tuple[str | None, dict[str, float]]:
+    """The CRS of these coordinates of a variable, and what takes each to that CRS's unit."""
+    mapping = _mapping_for(str(variable.attrs.get("grid_mapping", "spatial_ref")), axes)
+    if mapping not in dataset.variables:
+        return None, {}
+    attributes = dict(dataset.variables[mapping].attrs)
+    units = {name: str(dataset.variables[name].attrs.get("units")) for name in axes}
+    metres = {name: metres_in(unit) for name, unit in units.items()}
+    if height := attributes.get("perspective_point_height"):  # a satellite's angles of scan
+        metres |= {name: float(height) for name, unit in units.items() if unit.startswith("rad")}
+    wkt = attributes.get("crs_wkt") or attributes.get("spatial_ref")
+    crs = (
+        as_wkt(wkt)
+        if wkt
+        else _from_parameters(attributes, max(filter(None, metres.values()), default=1.0))
+    )
+    if crs is None or crs_of(crs).is_geographic:
+        return crs, {}
+    ratios = {name: unit_ratio(size, horizontal_unit(crs)) for name, size in metres.items()}
+    return crs, {name: ratio for name, ratio in ratios.items() if ratio != 1}
+
+
+def valid_cells(variable: Any) -> np.ndarray:
+    """Its cells, unpacked, with NaN outside the valid range and where nothing was written."""
+    cells, packing = variable.values, variable.encoding
+    stored = np.dtype(packing.get("dtype", cells.dtype))
+    step, offset = (float(np.ravel(packing.get(k, v))[0]) for k, v in _PACKING.items())
+    slack = abs(step) / 2 if stored.kind in "iu" else 0.0
+    with np.errstate(invalid="ignore"):
+        is_bad = np.abs(cells / _DEFAULT_FLOAT_FILL - 1) < 1e-6
+        fill = _DEFAULT_FILLS.get(f"{stored.kind}{stored.itemsize}")
+        if fill and packing.get("_FillValue") is None and "_Unsigned" not in packing:
+            is_bad |= np.abs(cells - (fill * step + offset)) < slack
+        for end, side in _valid_ends(variable.attrs):
+            if stored.kind in "iu" and end.dtype.kind == "f" and (step, offset) != (1, 0):
+                limit = float(end)  # written in the unpacked type, and so in its units
+            else:
+                is_unsigned = str(packing.get("_Unsigned")).lower() == "true"
+                count = int(end) % 256**stored.itemsize if is_unsigned else float(end)
+                limit, side = count * step + offset, side * np.sign(step)
+            is_bad |= side * (cells - limit) > slack + 2e-7 * abs(limit) * (not slack)
+    return np.where(is_bad, np.nan, cells) if is_bad.any() else cells
+
+
+_PACKING = {"scale_factor": 1.0, "add_offset": 0.0}
+
+
+def _valid_ends(attributes: Mapping[str, Any]) -> list[tuple[Any, int]]:
+    """Each with -1 if it is the least, and 1 if the greatest."""
+    ends = [*np.ravel(attributes.get("valid_range", ()))]
+    if len(ends) != 2:
+        ends = [[*np.ravel(attributes.get(key, ())), None][0] for key in ("valid_min", "valid_max")]
+    pairs = zip(ends, (-1, 1), strict=True)
+    return [(end, side) for end, side in pairs if isinstance(end, np.number)]
+
+
+def _mapping_for(attribute: str, axes: Collection[str]) -> str | None:
+    """The long form is like "national: x y wgs84: lat lon"."""
+    if ":" not in attribute:
+        return attribute.strip()
+    _, *parts = re.split(r"(\S+?)\s*:", attribute)
+    listed = dict(zip(parts[::2], map(str.split, parts[1::2]), strict=True))
+    return next((name for name, own in listed.items() if set(own) & set(axes)), None)
+
+
+def _from_parameters(attributes: dict[str, Any], metres: float) -> str | None:
+    import pyproj
+
+    if "grid_mapping_name" not in attributes:
+        return None
+    # CF has these in the axes' unit, and pyproj takes metres.
+    for key in {"false_easting", "false_northing"} & set(attributes):
+        attributes[key] = float(np.ravel(attributes[key])[0]) * metres
+    return as_wkt(pyproj.CRS.from_cf(attributes))

@@ -1,0 +1,211 @@
+"""A dataset whose places are variables: stations, trajectories, swaths and curvilinear grids."""
+
+import math
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rbfdask._base.crs import WGS84, as_wkt, is_geographic
+from rbfdask._base.errors import InputError
+from rbfdask._io.cf_files import Opening
+from rbfdask._io.cf_grids import gridded_variables
+from rbfdask._io.cf_metadata import (
+    GEOGRAPHIC,
+    crs_and_scales,
+    direction_of,
+    is_index,
+    is_time,
+    meaning_of,
+    stated_meaning,
+    units_of,
+    valid_cells,
+)
+from rbfdask._io.raster import without_gaps
+from rbfdask._io.table import ROWS_PER_PART, Part, Table
+
+# Our own such grids have this in place of a registration.
+CURVILINEAR = "curvilinear"
+
+# On a grid, these are those of a vector.
+_COMPONENTS = ("east", "north", "e", "n")
+_RAGGED = ("instance_dimension", "sample_dimension")
+
+
+class Mesh(NamedTuple):
+    """The nodes of a curvilinear grid."""
+
+    source: str
+    # (rows, columns, 2), east first.
+    places: np.ndarray
+    dimensions: tuple[str, str]
+    crs: str | None
+    assumes_crs: bool
+
+
+class _Rows(NamedTuple):
+    opening: Opening
+    names: list[str]
+    sizes: dict[str, int]
+    # Along the first dimension.
+    run: slice
+    scales: dict[str, float]
+    keeps_gaps: bool
+
+
+def place_names(dataset: Any) -> list[str] | None:
+    """The variables that hold east and north, unless a grid's own axes already do."""
+    if "rbfdask_format" in dataset.attrs and dataset.attrs.get("registration") != CURVILINEAR:
+        return None
+    gridded = gridded_variables(dataset)
+    axes = [name for name in gridded[0].dims if name in dataset.indexes] if gridded else []
+    real = [meaning_of(n, dataset[n]) for n in axes if not is_index(dataset[n])]
+    if {0, 1} <= set(map(direction_of, real)):
+        return None
+    has_named_axes = {0, 1} <= {direction_of(meaning_of(n, dataset[n])) for n in axes}
+    main = max(dataset.data_vars.values(), key=lambda variable: variable.size, default=None)
+    linked = str(main.encoding.get("coordinates", "")).split() if main is not None else []
+    bounds = {str(variable.attrs.get("bounds")) for variable in dataset.variables.values()}
+    found: dict[str | None, str] = {}
+    # Those that the data name come first, and then those that say what they are.
+    for name, variable in sorted(
+        dataset.variables.items(), key=lambda v: (v[0] not in linked, not stated_meaning(v[1]))
+    ):
+        is_candidate = variable.ndim > 0 and variable.dtype.kind in "fiu" and name not in bounds
+        is_candidate &= variable.ndim == 1 or name.casefold() not in _COMPONENTS
+        if is_candidate and not (name in dataset.indexes and is_index(variable)):
+            found.setdefault(meaning_of(name, variable), name)
+    kinds = [GEOGRAPHIC] if has_named_axes else [("x", "y"), GEOGRAPHIC]
+    if not (main is not None and "grid_mapping" in main.attrs):
+        kinds.reverse()
+    pairs = ([found[east], found[north]] for east, north in kinds if {east, north} <= set(found))
+    pair = next(pairs, None)
+    is_curve = main is not None and main.ndim == 1 and set(dataset.data_vars) <= set(pair or ())
+    return None if is_curve and gridded else pair
+
+
+def mesh_of(source: str, dataset: Any, places: list[str]) -> Mesh | None:
+    east, north = (dataset.variables[name].squeeze() for name in places)
+    if east.ndim != 2 or east.dims != north.dims:
+        return None
+    crs, scales, assumes_crs = _crs_of(dataset, places)
+    pair = zip(places, (east, north), strict=True)
+    nodes = [valid_cells(v.load()).astype(np.float64) * scales.get(name, 1.0) for name, v in pair]
+    return Mesh(source, np.stack(nodes, axis=-1), east.dims, crs, assumes_crs)
+
+
+def table_of(
+    source: str, dataset: Any, opening: Opening, places: list[str] | None, keeps_gaps: bool
+) -> Table:
+    """A row for each cell of the chosen variables, with the others spread over their dimensions."""
+    dataset, places = _unragged(dataset), places or []
+    bounds = {str(variable.attrs.get("bounds")) for variable in dataset.variables.values()}
+    listed = [*dataset.indexes, *dataset.data_vars, *dataset.coords, *dataset.dims]
+    variables = {name: dataset[name].variable for name in listed if name not in bounds}
+    variables = {name: v for name, v in variables.items() if v.ndim and v.size}
+    names, shapes = list(variables), {name: dict(v.sizes) for name, v in variables.items()}
+    spanned = {axis for name in places for axis in shapes[name]}
+    helpers = {
+        n for v in variables.values() for n in str(v.attrs.get("ancillary_variables")).split()
+    }
+    measured = [
+        name
+        for name in dataset.data_vars
+        if name in variables and name not in {*places, *helpers} and spanned <= set(shapes[name])
+        if variables[name].dtype.kind in "fiu" and not is_time(variables[name])
+    ]
+    widest = max((shapes[name] for name in measured), key=len, default={})
+    measured = [name for name in measured if len(shapes[name]) == len(widest)]
+    crs, scales, _ = _crs_of(dataset, places, *measured[:1]) if places else (None, {}, False)
+
+    def split(positions: list[int]) -> list[Part]:
+        chosen = [names[position] for position in positions]
+        sizes = {axis: size for name in chosen for axis, size in shapes[name].items()}
+        if not (fullest := [shapes[name] for name in chosen if len(shapes[name]) == len(sizes)]):
+            raise InputError(
+                f"{source}: {', '.join(chosen)} do not share their dimensions. Choose other "
+                "variables with ``coords=`` and ``values=``."
+            )
+        length, *others = fullest[0].values()
+        step = max(ROWS_PER_PART // math.prod(others), 1)
+        runs = [slice(start, min(start + step, length)) for start in range(0, length, step)]
+        return [
+            Part((run.stop - run.start) * math.prod(others), partial(_load, r), partial(_cells, r))
+            for run in runs
+            for r in [_Rows(opening, names, fullest[0], run, scales, keeps_gaps)]
+        ]
+
+    is_series = str(dataset.attrs.get("featureType", "timeseries")).lower() == "timeseries"
+    times = [n for n in names if is_time(variables[n]) and set(shapes[n]) <= set(widest)]
+    if "featureType" not in dataset.attrs:
+        times = [n for n in times if variables[n].size > 1 and spanned.isdisjoint(shapes[n])]
+    return Table(
+        source,
+        names,
+        [variable.dtype.kind in "fiu" for variable in variables.values()],
+        split,
+        ordered=False,
+        roles=([*map(names.index, places)], []) if places else None,
+        crs=crs,
+        meanings={names.index(n): str(meaning_of(n, variables[n])) for n in places},
+        attributes={p: units_of(variables[n]) for p, n in enumerate(names) if n not in scales},
+        auxiliary=frozenset(p for p, name in enumerate(names) if name not in measured),
+        series=names.index(times[0]) if times and is_series and places else None,
+    )
+
+
+def _crs_of(
+    dataset: Any, places: list[str], measured: str | None = None
+) -> tuple[str | None, dict[str, float], bool]:
+    mapped = (v for v in dataset.data_vars.values() if "grid_mapping" in v.attrs)
+    variable = dataset[measured] if measured else next(mapped, dataset[places[0]])
+    crs, scales = crs_and_scales(dataset, variable, places)
+    if meaning_of(places[0], dataset[places[0]]) == "longitude" and not is_geographic(crs):
+        return as_wkt(WGS84), {}, True
+    return crs, scales, False
+
+
+def _unragged(dataset: Any) -> Any:
+    """Give each sample its own station's or profile's variables."""
+    import xarray
+
+    for key in _RAGGED:
+        for name in [name for name, v in dataset.variables.items() if key in v.attrs]:
+            variable = dataset.variables[name]
+            numbers, other = np.nan_to_num(variable.values).astype(np.int64), variable.attrs[key]
+            if key == "instance_dimension":
+                coarse, fine, rows = other, variable.dims[0], numbers
+            elif numbers.min() < 0 or numbers.sum() != dataset.sizes[other]:
+                raise ValueError(f"the counts in {name} do not add up to its {other}")
+            else:
+                coarse, fine = variable.dims[0], other
+                rows = np.repeat(np.arange(len(numbers)), numbers)
+            dataset = dataset.drop_vars(name).isel({coarse: xarray.Variable(fine, rows)})
+    return dataset
+
+
+def _load(rows: _Rows, positions: list[int]) -> list[np.ndarray]:
+    with rows.opening() as dataset:
+        flat = _unragged(dataset)
+        columns = [_spread(flat, rows, rows.names[position]) for position in positions]
+    return columns if rows.keeps_gaps else without_gaps(columns)
+
+
+def _cells(rows: _Rows, position: int) -> np.ndarray:
+    with rows.opening() as dataset:
+        return _spread(_unragged(dataset), rows, rows.names[position])
+
+
+def _spread(dataset: Any, rows: _Rows, name: str) -> np.ndarray:
+    import xarray
+
+    first = next(iter(rows.sizes))
+    variable = dataset[name].variable.isel({first: rows.run}, missing_dims="ignore").load()
+    if variable.dtype.kind in "fiu":
+        cells = valid_cells(variable)
+        cells = cells.astype(np.float32 if cells.dtype == np.float32 else np.float64)
+        cells = cells.astype(np.float64) * rows.scales[name] if name in rows.scales else cells
+    else:
+        cells = np.char.strip(variable.values.astype(str))
+    sizes = rows.sizes | {first: rows.run.stop - rows.run.start}
+    return xarray.Variable(variable.dims, cells).set_dims(sizes).values.ravel()

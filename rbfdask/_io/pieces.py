@@ -1,0 +1,115 @@
+"""The pieces of a table that tasks read, and what is done to their rows as they are read."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from rbfdask._base.errors import InputError, warn_of_accuracy
+from rbfdask._base.locations import Location
+from rbfdask._io.conversion import Conversion
+from rbfdask._io.opening import reading_file
+from rbfdask._io.table import ROWS_PER_PART, Part, Table
+
+# A marker smaller than this, such as 0, could well be a real coordinate.
+_LEAST_MARKER_OF_A_PLACE = 999
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reading:
+    """Which columns are read, the coordinates first, and how."""
+
+    positions: list[int]
+    dimension: int
+    nodata: tuple[float, ...] = ()
+    conversion: Conversion | None = None
+    # Whether rows at (0, 0) are looked for, and whether that is in degrees.
+    seeks_lost_fixes: bool = False
+    is_in_degrees: bool = False
+    # Columns that are read as they are written: any that groups the rows, and any of class names.
+    labelled: tuple[int, ...] = ()
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Some rows of a file."""
+
+    file: Location
+    part: Part
+    # A lost piece is read again, and must not then come from a newer file.
+    stamp: tuple[int, str] | None
+    reading: Reading
+
+    def read(self, converts: bool = True) -> list[np.ndarray]:
+        reading = self.reading
+        with reading_file(self.file):
+            if not self.file.exists():
+                raise InputError(
+                    f"{self.file.address} is gone, or a worker cannot see it. Put the input in a "
+                    "folder that all the workers share, or in an object store."
+                )
+            columns = self.part.load(reading.positions)
+            self._check_unchanged()
+        for marker in reading.nodata:
+            first = reading.dimension * (abs(marker) < _LEAST_MARKER_OF_A_PLACE)
+            columns[first:] = [_without(marker, column) for column in columns[first:]]
+        if reading.seeks_lost_fixes:
+            columns[0] = self._without_lost_fixes(*columns[:2])
+        return reading.conversion.apply(columns) if reading.conversion and converts else columns
+
+    def read_labels(self) -> list[np.ndarray]:
+        load_labels = self.part.load_labels or (lambda position: self.part.load([position])[0])
+        with reading_file(self.file):
+            columns = list(map(load_labels, self.reading.labelled))
+            self._check_unchanged()
+        return columns
+
+    def _check_unchanged(self) -> None:
+        if self.stamp and self.file.stamp() != self.stamp:
+            raise InputError(f"{self.file} changed while it was read. Run this again.")
+
+    def _without_lost_fixes(self, east: np.ndarray, north: np.ndarray) -> np.ndarray:
+        """A receiver that has no fix writes zeros, which lie far from the rest of its survey."""
+        if not (count := int((is_zero := (east == 0) & (north == 0)).sum())):
+            return east
+        others = np.column_stack([east, north])[~is_zero & np.isfinite(east + north)]
+        if len(others) < 3:
+            return east
+        low, high = others.min(axis=0), others.max(axis=0)
+        gap, size = np.linalg.norm(np.clip(0, low, high)), np.linalg.norm(high - low)
+        if not size or gap <= size * (10 / len(others) ** 0.5 if self.reading.is_in_degrees else 5):
+            return east
+        where = f"{count:,} rows of {self.file} are at (0, 0), far from the rest"
+        if 0 in self.reading.nodata:
+            return np.where(is_zero, np.nan, east)
+        if self.reading.is_in_degrees:
+            warn_of_accuracy(f"{where}. They are taken to have no fix, and are dropped.")
+            return np.where(is_zero, np.nan, east)
+        warn_of_accuracy(f"{where}, and are fitted. If they have no fix, give ``nodata=0``.")
+        return east
+
+
+def pieces_of(file: Location, table: Table, reading: Reading) -> list[Piece]:
+    table.check_numeric(reading.positions)
+    stamp = file.stamp() if file.is_file() else None
+    parts = table.split([*reading.positions, *reading.labelled])
+    return [Piece(file, part, stamp, reading) for part in parts]
+
+
+def in_batches(pieces: Sequence[Piece]) -> list[list[Piece]]:
+    """Small pieces together, so that many files do not make as many tasks."""
+    batches: list[list[Piece]] = []
+    rows = ROWS_PER_PART
+    for piece in pieces:
+        if rows + piece.part.rows >= ROWS_PER_PART:
+            batches.append([])
+            rows = 0
+        batches[-1].append(piece)
+        rows += piece.part.rows
+    return batches
+
+
+def _without(marker: float, column: np.ndarray) -> np.ndarray:
+    """The marker may have been through single precision."""
+    with np.errstate(over="ignore"):
+        return np.where((column == marker) | (column == np.float32(marker)), np.nan, column)

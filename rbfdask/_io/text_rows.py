@@ -1,0 +1,117 @@
+"""Parsing text row by row: slow, but it reads every form of cell and names a bad one's line."""
+
+import csv
+import io
+from collections.abc import Iterator
+from contextlib import suppress
+
+import numpy as np
+
+from rbfdask._base.errors import InputError
+from rbfdask._base.events import Notice, emit
+from rbfdask._io.text_cells import (
+    MISSING,
+    NondetectError,
+    as_degrees,
+    as_number,
+    is_nondetect,
+    is_number,
+    is_reading,
+)
+from rbfdask._io.text_layout import TextLayout
+
+_RULES = {
+    "half": "half their limit",
+    "limit": "their limit",
+    "zero": "zero",
+    "drop": "missing",
+}
+
+
+def parse_rows(
+    body: bytes, layout: TextLayout, positions: list[int], source: str, nondetects: str | None
+) -> list[np.ndarray]:
+    table, replaced = [], 0
+    for line, row in rows_in(body, layout, source):
+        numbers = []
+        for position in positions:
+            try:
+                numbers.append(_number_at(row, position, layout, nondetects))
+            except ValueError as error:
+                cell = " ".join(row[position : layout.angles.ends.get(position, position + 1)])
+                column = layout.names[position] or f"column {position + 1}"
+                fault = _fault(error, position, layout, nondetects)
+                raise InputError(
+                    f"{source}, line {line}: {cell[:40]!r} in {column} {fault}"
+                ) from None
+            replaced += nondetects is not None and is_nondetect(row[position])
+        table.append(numbers)
+    if nondetects and replaced:
+        emit(
+            Notice(f"{replaced:,} cells beyond a limit of detection count as {_RULES[nondetects]}")
+        )
+    return list(np.array(table, np.float64).reshape(-1, len(positions)).T.copy())
+
+
+def first_rows(rows: list[list[str]], layout: TextLayout) -> np.ndarray:
+    """The sniffed rows as numbers, with NaN for any other cell."""
+    head = np.full((len(rows), len(layout.numeric)), np.nan)
+    for position in np.flatnonzero(layout.numeric)[:50].tolist():
+        for number, row in enumerate(rows):
+            with suppress(ValueError, IndexError):
+                head[number, position] = _number_at(row, position, layout, None)
+    return head
+
+
+def rows_in(body: bytes, layout: TextLayout, source: str) -> Iterator[tuple[int, list[str]]]:
+    """Each row with its line's number, at the table's width."""
+    reader = csv.reader(
+        io.StringIO(body.decode()), delimiter=layout.delimiter, strict=True, skipinitialspace=True
+    )
+    width, line = len(layout.numeric), layout.skipped + 1
+    try:
+        for row in reader:
+            if row := [cell.strip() for cell in row]:
+                if len(row) != width and not _differs_in_text_alone(row, layout):
+                    raise InputError(
+                        f"{source}, line {line}: {len(row)} fields where the other rows have "
+                        f"{width}. Correct or remove that line."
+                    )
+                yield line, row + [""] * (width - len(row))
+            line = layout.skipped + reader.line_num + 1
+    except csv.Error:
+        raise InputError(
+            f"{source}, line {line}: a quotation mark is not closed. Correct that line."
+        ) from None
+
+
+def _differs_in_text_alone(row: list[str], layout: TextLayout) -> bool:
+    """A description at the end may be absent, or have delimiters within it."""
+    numeric, width = layout.numeric, len(layout.numeric)
+    if len(row) < width:
+        needed = [p + 1 for p in (*np.flatnonzero(numeric), *layout.unreadable)]
+        return len(row) >= max([*needed, *layout.angles.ends.values()], default=width)
+    if not numeric[-1] and row[width - 1] and not is_reading(row[width - 1]):
+        return True
+    return not any(layout.headings) and row[width] not in MISSING and not is_reading(row[width])
+
+
+def _number_at(row: list[str], position: int, layout: TextLayout, nondetects: str | None) -> float:
+    end, cell = layout.angles.ends.get(position), row[position]
+    if end is None or cell in MISSING or (end == position + 1 and is_number(cell)):
+        return as_number(cell, layout.decimal_mark, nondetects)
+    return as_degrees(" ".join(row[position:end]).strip())
+
+
+def _fault(error: ValueError, position: int, layout: TextLayout, nondetects: str | None) -> str:
+    if isinstance(error, NondetectError) and nondetects:
+        return "states no limit. Write it as <LIMIT, or give ``nondetects`` as zero or drop."
+    if isinstance(error, NondetectError):
+        return (
+            "is beyond a limit of detection. Say what such cells count as, with ``nondetects``: "
+            "half, limit, zero or drop."
+        )
+    form = f"a plain number such as 1234{layout.decimal_mark}5"
+    if position in layout.angles.ends:
+        form = "an angle such as 12°30'15\"W or -12:30:15"
+    return f"is not {form}. Correct it, leave the cell empty, or begin the line with # and a space."

@@ -1,0 +1,92 @@
+"""All the rows of a stack's input in this process, parted by their labels."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from rbfdask._base.arrays import Integers
+from rbfdask._base.errors import InputError, warn_of_accuracy
+from rbfdask._base.events import Stage
+from rbfdask._base.remarks import pass_on, recording, with_remarks
+from rbfdask._fit.ingest.rows import Rows
+from rbfdask._fit.ingest.sources import Source
+from rbfdask._io.labels import Labels, number_labels
+from rbfdask._io.pieces import Piece
+from rbfdask._io.points import PointFiles
+from rbfdask._runtime.planning import size
+from rbfdask._runtime.resources import Resources
+from rbfdask._runtime.runtime import PerTile, Runtime
+
+# A column's distinct cells in one piece, and each row's place among them.
+_Coded = tuple[np.ndarray, Integers]
+
+
+class StackRows(NamedTuple):
+    rows: Rows
+    # Without labels, there is one group of all the rows.
+    labels: Labels | None
+    groups: list[Integers]
+    # For each value column, if they are text: the names of the classes 1, 2, ...
+    class_names: list[list[str]]
+
+    def of(self, group: int, columns: Sequence[int]) -> Rows:
+        points, values, smoothing, precision = self.rows
+        own = self.groups[group]
+        return Rows(points[own], values[own[:, None], columns], smoothing[own], precision)
+
+
+def read_stack(runtime: Runtime, files: PointFiles, source: Source) -> StackRows:
+    _refuse_if_too_many(source)
+    handles = runtime.map_tiles(with_remarks, *source.load(runtime))
+    parts, remarks = zip(*runtime.gather_with_progress(Stage.READING, handles), strict=True)
+    pass_on(remarks)
+    *tables, precisions = zip(*parts, strict=True)
+    points, values, smoothing = map(np.concatenate, tables)
+    by_piece = runtime.gather(runtime.map_tiles(_coded_labels, PerTile(files.pieces)))
+    columns = list(zip(*by_piece, strict=True))
+    labels, class_names = None, []
+    groups: list[Integers] = [np.arange(len(points))]
+    if files.group:
+        labels, numbers = _numbered(*files.group, columns.pop(0), len(points))
+        if lacking := int((np.isfinite(points).all(axis=1) & (numbers < 0)).sum()):
+            warn_of_accuracy(f"{lacking:,} rows have no {labels.name}, and so are in no map.")
+        order = np.argsort(numbers, kind="stable")
+        groups = [*np.split(order, np.searchsorted(numbers[order], range(len(labels.nodes))))[1:]]
+    for number, column in enumerate(columns):
+        classes, numbers = _numbered("", {}, column, len(points))
+        class_names.append(list(map(classes.describe, range(len(classes.nodes)))))
+        values = np.insert(values, number, np.where(numbers < 0, np.nan, numbers + 1), axis=1)
+    return StackRows(Rows(points, values, smoothing, max(precisions)), labels, groups, class_names)
+
+
+def _refuse_if_too_many(source: Source) -> None:
+    needed = 2 * 8 * (source.dimension + source.all_columns + 3) * source.rows
+    if needed > (memory := Resources.of_this_process().memory):
+        raise InputError(
+            f"The rows of all the maps are held in one process, and would take about "
+            f"{size(needed)} of its {size(memory)}. Split the input, such as by month."
+        )
+
+
+def _coded_labels(piece: Piece) -> list[_Coded]:
+    with recording():  # reading the numbers has said it all
+        columns = piece.read_labels()
+    plain = (cells if cells.dtype.kind in "fiuM" else cells.astype(str) for cells in columns)
+    return [np.unique(cells, return_inverse=True) for cells in plain]
+
+
+def _numbered(
+    name: str, attributes: Mapping[str, str], pieces: Sequence[_Coded], count: int
+) -> tuple[Labels, Integers]:
+    cells = [distinct for distinct, _ in pieces]
+    if len({each.dtype.kind for each in cells}) > 1:  # from files of different formats
+        cells = [np.where(each != each, "", each.astype(str)) for each in cells]
+    labels, numbers = number_labels(name, np.concatenate(cells), attributes)
+    starts = np.cumsum([0, *map(len, cells)])
+    rows = [numbers[start + own] for start, (_, own) in zip(starts, pieces, strict=False)]
+    if sum(map(len, rows)) != count or not len(labels.nodes):
+        raise InputError(
+            f"The column {name or 'of classes'} does not have a label for each row. Check it."
+        )
+    return labels, np.concatenate(rows)
