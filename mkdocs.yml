@@ -14,6 +14,7 @@ nav:
       - command-line.md
       - input.md
       - output.md
+      - many-maps.md
       - conventions.md
       - other-tools.md
   - Models:

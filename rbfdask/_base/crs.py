@@ -116,7 +116,7 @@ def as_known(crs: "pyproj.CRS") -> str:
 
 
 def check_conversion(source: str, target: str) -> None:
-    _warn_if_ballpark(source, target, _transformer(source, target).description)
+    _warn_if_ballpark(source, target, _transformer(source, target).description, "")
 
 
 def check_conversion_at(source: str, target: str, east: Floats, north: Floats) -> None:
@@ -127,20 +127,21 @@ def check_conversion_at(source: str, target: str, east: Floats, north: Floats) -
     if "ballpark" in transformer.description.lower() or not len(rows):
         return
     outermost = {find(axis[rows]) for find in (np.argmin, np.argmax) for axis in (east, north)}
-    used = ""
     for row in rows[sorted(outermost)]:
-        transformer.transform(float(east[row]), float(north[row]))
+        transformer.transform(x := float(east[row]), y := float(north[row]))
         with suppress(pyproj.exceptions.ProjError):  # it has one operation only
-            used += transformer.get_last_used_operation().description
-    _warn_if_ballpark(source, target, used)
+            used = transformer.get_last_used_operation().description
+            if _warn_if_ballpark(source, target, used, f" at ({x:.7g}, {y:.7g})"):
+                return
 
 
-def _warn_if_ballpark(source: str, target: str, operation: str) -> None:
-    if "ballpark" in operation.lower():
+def _warn_if_ballpark(source: str, target: str, operation: str, where: str) -> bool:
+    if is_ballpark := "ballpark" in operation.lower():
         warn_of_accuracy(
-            f"No datum shift from {crs_of(source).name} to {crs_of(target).name} is known, so none "
-            "is made. Positions may be hundreds of metres out."
+            f"No datum shift from {crs_of(source).name} to {crs_of(target).name} is known{where}, "
+            f"so none is made{' there' if where else ''}. Positions may be hundreds of metres out."
         )
+    return is_ballpark
 
 
 def is_within_area(wkt: str, east: float, north: float) -> bool | None:

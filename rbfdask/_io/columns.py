@@ -1,6 +1,7 @@
 """Choosing a table's coordinate and value columns. Where there is real doubt, the user is asked."""
 
 from collections.abc import Sequence, Set
+from itertools import pairwise
 
 from rbfdask._base.errors import InputError, warn_of_accuracy
 from rbfdask._io.column_names import (
@@ -20,7 +21,7 @@ from rbfdask._io.column_names import (
 from rbfdask._io.options import Selection
 from rbfdask._io.table import Table
 
-# As a first column beside a height, these number a surveyor's points.
+# Beside a height, these number a surveyor's points.
 _POINT_NUMBERS = {"p", "pn", "pnt", "pkt", "punkt", "punto", "name"}
 # After z, these may be the value in a volume, but more often only come with a surface's points.
 _BY_PRODUCTS = {"intensity", "weight", "flag", "classification", "reflectance", "amplitude"}
@@ -201,8 +202,16 @@ def _recognise(table: Table, free: list[int], has_values: bool) -> list[int]:
 def _likeliest_values(table: Table, rest: list[int]) -> list[int]:
     """Leave out the columns that only number the points or say how good they are."""
     rest = [p for p in rest if not is_quality(table.names[p])] or rest
-    is_numbered = rest[:1] == [0] and plain_name(table.names[0]) in _POINT_NUMBERS
-    return rest[1:] if is_numbered and len(rest) == 2 and is_height(table.names[rest[1]]) else rest
+    others = [p for p in rest if not _numbers_the_points(table, p)]
+    return others if len(others) == 1 and is_height(table.names[others[0]]) else rest
+
+
+def _numbers_the_points(table: Table, position: int) -> bool:
+    """After the first column, P could as well be a pressure."""
+    if plain_name(table.names[position]) not in _POINT_NUMBERS:
+        return False
+    cells = [] if table.head is None else table.head[:, position].tolist()
+    return not position or (len(cells) > 2 and all(b - a == 1 for a, b in pairwise(cells)))
 
 
 def _check_none_skipped(table: Table, coordinates: list[int], others: Sequence[int]) -> None:

@@ -17,6 +17,7 @@ from rbfdask._io.features import Features, ReadFeatures
 from rbfdask._io.ogr import is_ogr_file, read_ogr
 from rbfdask._io.options import ReadOptions
 from rbfdask._io.text_bytes import TextFile, as_utf8, unpacked_blocks
+from rbfdask._io.text_cells import MISSING
 
 LARGEST_TEXT = 500 * 10**6
 
@@ -73,7 +74,7 @@ def geojson_features(document: dict[str, Any]) -> list[dict[str, Any]]:
     if "features" not in document and "type" not in document:
         raise ValueError("it is JSON, but not GeoJSON")
     listed = document.get("features", [document])
-    return [each if each["type"] == "Feature" else {"geometry": each} for each in listed]
+    return [each if "geometry" in each else {"geometry": each} for each in listed]
 
 
 def geojson_crs(document: dict[str, Any]) -> str | None:
@@ -109,7 +110,7 @@ def _read_geojson(text: TextFile) -> Features:
 
 def _as_field(cells: list[Any]) -> Any:
     """Numbers are often written as strings."""
-    texts = [None if cell is None or cell == "" else str(cell) for cell in cells]
+    texts = [None if cell is None or str(cell) in MISSING else str(cell) for cell in cells]
     column = pyarrow.chunked_array([texts], pyarrow.string())
     try:
         is_name = any(re.match(r"0\d", text) for text in texts if text)

@@ -219,6 +219,8 @@ def test_a_surveyors_point_file():
     numbers, names = np.arange(60) + 1, [f"CP{i}" for i in range(60)]
     write_table(P=numbers, N=NORTH, E=EAST, Z=DEPTH, D="TOE 2")
     assert_rows(read_points("a.csv"), EAST, NORTH, DEPTH)
+    write_table(E=EAST, N=NORTH, Z=DEPTH, P=numbers)
+    assert_rows(read_points("a.csv"), EAST, NORTH, DEPTH)
     write_table(header=False, P=names, N=NORTH, E=EAST, Z=DEPTH, D="GND")
     assert "--coords 3,2" in gridded("a.csv")[1]
     assert_rows(read_points("a.csv", crs=25832), EAST, NORTH, DEPTH)
