@@ -27,6 +27,7 @@ class Stage(StrEnum):
     CHECKING = "Checking the residual"
     ASSESSING = "Validating across gaps"
     SAVING = "Saving"
+    CHECKING_TILES = "Checking the tiles already written"
     GRIDDING = "Gridding"
     MAPPING = "Fitting and gridding each map"
     EXPORTING = "Writing the file"

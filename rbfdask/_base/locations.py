@@ -1,5 +1,6 @@
 """Paths and URLs as users give them, and the few things that are done with either."""
 
+import errno
 import io
 import math
 import os
@@ -65,7 +66,7 @@ class Location(ABC):
         return any((self / name).is_file() for name in ZARR_ROOTS)
 
     def exists(self) -> bool:
-        return self.is_file() or bool(self.children())
+        return self.is_file() or bool(self.children()) or self.is_zarr()
 
     def read_bytes(self, start: int = 0, stop: int | None = None) -> bytes:
         with self.open() as file:
@@ -164,15 +165,29 @@ class LocalPath(Location):
         return self.path.open("rb")
 
     @contextmanager
-    def writing(self) -> Iterator[BinaryIO]:
+    def writing(self, is_durable: bool = False) -> Iterator[BinaryIO]:
         self.path.parent.mkdir(parents=True, exist_ok=True)
         temporary = self.path.with_name(f"{uuid.uuid4().hex}.partial")
         try:
             with temporary.open("wb") as file:
                 yield file
+                if is_durable:
+                    file.flush()
+                    _sync(file.fileno())
             temporary.replace(self.path)
         finally:
             temporary.unlink(missing_ok=True)
+
+    def sync(self, with_contents: bool = True) -> None:
+        """Wait until it is on the disk: a file, or a folder's names and all that is below it."""
+        for path in [*(self.path.rglob("*") if with_contents else ()), self.path]:
+            # Windows opens no folders, and syncs only what is open for writing.
+            if os.name != "nt" or path.is_file():
+                descriptor = os.open(path, os.O_RDWR if os.name == "nt" else os.O_RDONLY)
+                try:
+                    _sync(descriptor)
+                finally:
+                    os.close(descriptor)
 
     def create(self, content: bytes) -> None:
         self.path.parent.mkdir(parents=True, exist_ok=True)
@@ -279,10 +294,19 @@ class Url(Location):
         except (FileNotFoundError, FileExistsError, MemoryError):
             raise
         except Exception as error:  # each store's client has errors of its own
+            reason = re.sub(r"\?\S*=\S*", "", str(error))  # a URL's query may be its signature
             raise RBFDaskError(
-                f"The store of {self} refused or did not answer ({error}). "
+                f"The store of {self} refused or did not answer ({reason}). "
                 "Check the URL, the endpoint and the credentials."
             ) from error
+
+
+def _sync(descriptor: int) -> None:
+    try:
+        os.fsync(descriptor)
+    except OSError as error:  # some mounts cannot, which is no reason to write nothing there
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS):
+            raise
 
 
 @contextmanager
@@ -336,6 +360,11 @@ def locate(path: object) -> Location:
         raise InputError(f"{shown} needs a package that is not installed. {remedy}.") from error
     except ValueError:
         raise InputError(f"{shown}: {scheme}:// is no known kind of store.") from None
+    if scheme in ("http", "https"):
+        from rbfdask._base.web import WebUrl
+
+        plain, mark, query = shown.partition("?")
+        return WebUrl(plain.rstrip("/") + mark + query, plain.rstrip("/"))
     return Url(shown.rstrip("/"), shown.rstrip("/"))
 
 

@@ -27,7 +27,7 @@ _TYPICAL_ITERATIONS, _OPERATION_SECONDS = 40, 1 / 20e9
 
 def tile_count(count: int, columns: int, settings: Settings, resources: Resources) -> int:
     """The same number for each thread, and small enough to leave most of the memory for state."""
-    threads, kind = resources.threads, min(settings.dimension, 4)
+    threads, kind = max(resources.threads, resources.expected_threads), min(settings.dimension, 4)
     room = (resources.memory - PROCESS_BYTES) / resources.threads_per_worker / 4
     affordable = room / (
         _factor_bytes(columns, settings) + _STATE_BYTES[kind] + _WORKING_BYTES[kind]

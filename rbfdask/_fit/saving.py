@@ -5,13 +5,13 @@ from itertools import pairwise
 import numpy as np
 
 from rbfdask._base.arrays import Integers, join_columns
-from rbfdask._base.errors import warn_of_accuracy
+from rbfdask._base.errors import InputError, warn_of_accuracy
 from rbfdask._base.events import Notice, Stage, emit
 from rbfdask._base.locations import Location
-from rbfdask._geometry.centres import HeldCentres
+from rbfdask._geometry.centres import HeldCentres, read_run, runs_of
 from rbfdask._runtime.runtime import PerTile, Runtime, place_of
 from rbfdask._store import model_layout
-from rbfdask._store.checkpoints import CheckpointStore
+from rbfdask._store.checkpoints import CheckpointStore, DamagedCheckpointError
 from rbfdask._store.model_record import ModelRecord
 
 
@@ -19,10 +19,20 @@ def finished_model(checkpoints: CheckpointStore) -> Location | None:
     """Find the model of an earlier run, and repeat its warnings."""
     if not (finished := checkpoints.read("model")):
         return None
+    store = checkpoints.store_in(finished)
+    try:
+        _, centres = model_layout.read_model(store)
+        for run in runs_of(centres):  # reading a chunk checks it
+            read_run(centres, run)
+    except InputError as error:
+        raise DamagedCheckpointError(
+            f"The fitted model in {checkpoints.folder} is damaged, as by a power cut. The "
+            "unfinished run is discarded: run this again to start afresh."
+        ) from error
     emit(Notice("The fit is already finished"))
     for warning in finished["warnings"]:
         warn_of_accuracy(warning)
-    return checkpoints.store_in(finished)
+    return store
 
 
 def save_model(

@@ -9,18 +9,39 @@ import numpy as np
 import pyarrow
 import pyarrow.dataset
 import zarr
+from fsspec import AbstractFileSystem
 
 from rbfdask._base.codecs import refuse_pickles
 from rbfdask._base.errors import InputError
 from rbfdask._base.locations import Location, Url
 from rbfdask._base.npy import read_header
+from rbfdask._base.web import WebUrl
 from rbfdask._io.table import ROWS_PER_PART, Part, Table
+from rbfdask._io.text_bytes import detached_stream
 
 # A name, a type, and what reads a slice of the rows.
 Column = tuple[str, np.dtype, Callable[[slice], np.ndarray]]
 
 
+class _OneFile(AbstractFileSystem):
+    """Lets Arrow read a web server's file through ``Location``, whatever that server lacks."""
+
+    cachable = False
+
+    def __init__(self, file: Location) -> None:
+        super().__init__(file)
+        self._file = file
+
+    def info(self, path: str, **_: Any) -> dict[str, Any]:
+        return {"name": path, "size": self._file.stamp()[0], "type": "file"}
+
+    def open(self, path: str, *_: Any, **__: Any) -> Any:
+        return detached_stream(self._file)
+
+
 def parquet_dataset(file: Location) -> Any:
+    if isinstance(file, WebUrl):
+        return pyarrow.dataset.dataset(file.shown, format="parquet", filesystem=_OneFile(file))
     filesystem, path = file.filesystem() if isinstance(file, Url) else (None, file.address)
     return pyarrow.dataset.dataset(path, format="parquet", filesystem=filesystem)
 

@@ -1,19 +1,16 @@
 """Opening NetCDF and zarr through xarray, so that a window costs no more than its own cells."""
 
-import shutil
-import tempfile
-import weakref
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from functools import lru_cache, partial
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 import zarr
 
 from rbfdask._base.codecs import refuse_pickles
 from rbfdask._base.errors import InputError
-from rbfdask._base.locations import LocalPath, Location
+from rbfdask._base.locations import Location
+from rbfdask._base.web import WebUrl, local_copy
 
 # Any process can call it, for an xarray dataset.
 Opening = Callable[[], AbstractContextManager[Any]]
@@ -38,6 +35,8 @@ def _has_dimensions(store: Location) -> bool:
     group = zarr.open(**store.for_zarr, mode="r")
     if isinstance(group, zarr.Array) or group.attrs.get("rbfdask_format") not in (None, "grid"):
         return False
+    if isinstance(store, WebUrl) and not (_is_consolidated(store) or store.children()):
+        raise InputError(f"The server does not list {store}. Consolidate its metadata, or copy it.")
     arrays = dict(group.arrays())
     for name, array in arrays.items():
         refuse_pickles(array, store / name)
@@ -88,34 +87,22 @@ def _opened_classic(file: Location) -> AbstractContextManager[Any]:
     """SciPy maps a file that it is given by name, but reads the whole of a stream."""
     import xarray
 
-    is_local = isinstance(file, LocalPath)
-    path = file.address if is_local else f"{_local_copy(file, file.stamp()).name}/copy.nc"
-    return xarray.open_dataset(path, engine="scipy", mmap=True, **_DECODING)
-
-
-@lru_cache(maxsize=4)
-def _local_copy(file: Location, stamp: tuple[int, str]) -> "_Folder":
-    folder = _Folder()
-    with file.open() as source, Path(folder.name, "copy.nc").open("wb") as copy:
-        shutil.copyfileobj(source, copy)
-    return folder
-
-
-class _Folder:
-    """It goes when it leaves the cache, or when the process ends."""
-
-    def __init__(self) -> None:
-        self.name = tempfile.mkdtemp(prefix="rbfdask-")
-        weakref.finalize(self, shutil.rmtree, self.name, ignore_errors=True)
+    return xarray.open_dataset(local_copy(file).address, engine="scipy", mmap=True, **_DECODING)
 
 
 def _opened_zarr(store: Location) -> AbstractContextManager[Any]:
     import xarray
 
     where, options = store.for_zarr["store"], store.for_zarr.get("storage_options")
+    # A web server need list nothing, and then only consolidated metadata name the arrays.
+    is_listed = not (isinstance(store, WebUrl) and _is_consolidated(store))
     return xarray.open_dataset(
-        where, engine="zarr", consolidated=False, storage_options=options, **_DECODING
+        where, engine="zarr", consolidated=not is_listed, storage_options=options, **_DECODING
     )
+
+
+def _is_consolidated(store: Location) -> bool:
+    return zarr.open_group(**store.for_zarr, mode="r").metadata.consolidated_metadata is not None
 
 
 def _refuse_other_files(file: Location) -> None:

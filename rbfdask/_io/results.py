@@ -9,7 +9,9 @@ import pyarrow.csv
 import pyarrow.parquet
 import zarr
 
+from rbfdask._base.locations import locate
 from rbfdask._io.table import ROWS_PER_PART
+from rbfdask._zarr import for_writing
 
 # Each is (rows, columns).
 Blocks = Iterable[np.ndarray]
@@ -46,7 +48,7 @@ def _write_npy(columns: Columns, count: int, blocks: Blocks, path: Path) -> None
 
 
 def _write_zarr(columns: Columns, count: int, blocks: Blocks, path: Path) -> None:
-    group = zarr.create_group(path, zarr_format=2)
+    group = zarr.create_group(**for_writing(locate(path)), zarr_format=2)
     arrays = [
         group.create_array(
             name,
@@ -63,7 +65,7 @@ def _write_zarr(columns: Columns, count: int, blocks: Blocks, path: Path) -> Non
         for array, column in zip(arrays, block.T, strict=True):
             array[start : start + len(block)] = column
         start += len(block)
-    zarr.consolidate_metadata(path, zarr_format=2)
+    zarr.consolidate_metadata(group.store, zarr_format=2)
 
 
 # Each takes the columns, the number of rows, the blocks in their order, and a path.

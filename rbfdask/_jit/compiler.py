@@ -4,6 +4,7 @@ import hashlib
 import inspect
 import logging
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -11,6 +12,8 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import event
 from numba.extending import is_jitted
+
+from rbfdask._jit.cache import cache_for
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -55,10 +58,10 @@ def _compile(function: Function, **options: Any) -> Function:
     # function, so a digest of the compiled functions that the file imports goes into the name.
     function.__qualname__ += "_" + _digest_of_imports(function)
     options |= {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
-    try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # no folder is writable, so each process compiles for itself
-        return cast(Function, numba.njit(**options)(function))
+    dispatcher: Any = numba.njit(**options)(function)
+    with suppress(RuntimeError):  # if no folder is writable, each process compiles for itself
+        dispatcher._cache = cache_for(function)
+    return cast(Function, dispatcher)
 
 
 def _digest_of_imports(function: Callable[..., Any]) -> str:

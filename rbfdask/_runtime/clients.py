@@ -1,18 +1,24 @@
 """Finding, connecting and starting Dask clients."""
 
 import logging
+import pkgutil
 import signal
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+import weakref
+from collections.abc import Collection, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import dask
-from distributed import Client, LocalCluster, WorkerPlugin, default_client, get_worker
+from distributed import Client, LocalCluster, WorkerPlugin, default_client
 
 from rbfdask._base.errors import InputError, RBFDaskError
-from rbfdask._runtime.resources import Resources
+from rbfdask._base.version import __version__
+from rbfdask._runtime.resources import Resources, running_worker
 
 _CONNECT_SECONDS = 10
+# Tiles for workers that never come cost tasks in every iteration.
+_MOST_EXPECTED_WORKERS = 16
+_CHECKED: weakref.WeakKeyDictionary[Client, set[str]] = weakref.WeakKeyDictionary()
 _LOCAL_SETTINGS = {
     # A worker that paused with nothing left to spill would wait for ever. Without pausing it
     # finishes, or is stopped at its limit, which is reported.
@@ -37,22 +43,58 @@ _LOCAL_SETTINGS = {
 
 def active_client() -> Client | None:
     """The current client, except inside a task: a task that waits for tasks can deadlock."""
-    try:
-        get_worker()
-    except ValueError:
-        try:
+    if not running_worker():
+        with suppress(ValueError):
             return default_client()
-        except ValueError:
-            pass
     return None
 
 
 def checked_client(client: object) -> Client:
     if not isinstance(client, Client):
         raise InputError(f"client must be a dask.distributed.Client or None, not {client!r}.")
+    if client.asynchronous:
+        raise InputError(
+            "The Dask client is asynchronous, and rbfdask's calls block. Call it on another "
+            "thread, such as with asyncio.to_thread, with a plain Client for the same scheduler."
+        )
     if client.status != "running":
         raise InputError("The Dask client is closed. Pass a running one, or None for threads.")
     return client
+
+
+def check_installed(client: Client, workers: Collection[str]) -> None:
+    """Tasks travel as names of our functions, which the scheduler and these workers must know."""
+    checked = _CHECKED.setdefault(client, set())
+    # This function is in every Python.
+    question = pkgutil.resolve_name, "rbfdask:__version__"
+    if "scheduler" not in checked:
+        try:
+            answer = client.run_on_scheduler(*question)
+        except ImportError as error:
+            answer = error
+        _check_answer("The Dask scheduler", answer)
+        checked.add("scheduler")
+    if new := [worker for worker in workers if worker not in checked]:
+        for worker, answer in client.run(*question, workers=new, on_error="return").items():
+            _check_answer(f"The worker at {worker}", answer)
+            checked.add(worker)
+
+
+def _check_answer(who: str, answer: object) -> None:
+    """Any other answer is that of a worker that has gone meanwhile."""
+    if isinstance(answer, ImportError) or (isinstance(answer, str) and answer != __version__):
+        has = f"has rbfdask {answer}" if isinstance(answer, str) else f"cannot load it ({answer})"
+        raise RBFDaskError(
+            f"This is rbfdask {__version__}. {who} {has}. Install the same version there, and "
+            "restart it."
+        )
+
+
+def most_workers(client: Client) -> int:
+    """How many an adaptive cluster may grow to; 0 for any other."""
+    adaptive = getattr(client.cluster, "_adaptive", None)
+    is_on = adaptive is not None and getattr(adaptive, "state", None) != "stopped"
+    return int(min(adaptive.maximum, _MOST_EXPECTED_WORKERS)) if adaptive and is_on else 0
 
 
 @contextmanager

@@ -17,6 +17,7 @@ from distributed import Client, KilledWorker, wait
 from rbfdask._base.errors import RBFDaskError, SchedulerLostError
 from rbfdask._base.events import Notice, emit
 from rbfdask._base.stopping import check_stop
+from rbfdask._runtime.clients import check_installed, most_workers
 from rbfdask._runtime.resources import Resources
 from rbfdask._runtime.runtime import Handle, Runtime, run_task
 
@@ -57,9 +58,11 @@ class DaskRuntime(Runtime):
         self._looked_at, self._has_lost_workers = 0.0, False
         self._await_workers()
         workers = client.scheduler_info(n_workers=-1)["workers"].values()
-        self.resources = Resources.of_workers(
+        present = Resources.of_workers(
             [(worker["host"], worker["nthreads"], worker["memory_limit"]) for worker in workers]
         )
+        expected = most_workers(client) * present.threads_per_worker
+        self.resources = present._replace(expected_threads=expected)
 
     def submit(self, function: Callable[..., Any], *args: Any, place: float | None = 0) -> Handle:
         home = None if place is None else [self._slots[int(place * len(self._slots))]]
@@ -163,17 +166,20 @@ class DaskRuntime(Runtime):
 
     def _await_workers(self) -> None:
         """Share the places among the workers that there are now."""
-        deadline, has_said = time.monotonic() + _WAIT_FOR_WORKER_SECONDS, False
+        deadline, demand = time.monotonic() + _WAIT_FOR_WORKER_SECONDS, None
         while not (threads := self._ask(self._client.nthreads)):
             if time.monotonic() > deadline:
                 raise RBFDaskError(
                     f"The Dask cluster has had no workers for {_WAIT_FOR_WORKER_SECONDS} seconds. "
                     "Start some, then run this again."
                 )
-            if not has_said:
+            if demand is None:
                 emit(Notice("Waiting for a worker"))
-            has_said = True
+                # An adaptive cluster starts workers only for tasks, and keeps one with a result.
+                self._demand = demand = self._client.submit(int, pure=False)
+                self._futures.add(demand)
             time.sleep(_POLL_SECONDS / 10)
+        self._ask(lambda: check_installed(self._client, threads))
         if self._slots and set(threads) != set(self._slots):
             emit(Notice(f"Workers came or went; there are now {len(threads)}"))
             self._has_lost_workers |= not set(self._slots) <= set(threads)

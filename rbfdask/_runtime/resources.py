@@ -1,11 +1,14 @@
 """The threads and the memory that a run has."""
 
 import math
+import os
+import sys
 from collections import Counter
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
-from pathlib import Path
-from typing import NamedTuple
+from pathlib import Path, PurePosixPath
+from typing import Any, NamedTuple
 
 import psutil
 from dask.system import CPU_COUNT
@@ -18,7 +21,7 @@ _LEAST_WORKER_BYTES = 500_000_000
 # Dask stops a worker at this share of its limit.
 STOPPED_AT = 0.95
 _TASK_RESERVE_BYTES = 300e6
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 class Resources(NamedTuple):
@@ -28,6 +31,8 @@ class Resources(NamedTuple):
     memory: float
     # Dask's workers move what does not fit to their disks. Threads in this process do not.
     can_spill: bool
+    # The threads that an adaptive cluster may grow to. There are tiles for those too.
+    expected_threads: int = 0
 
     @property
     def threads_per_worker(self) -> int:
@@ -51,7 +56,13 @@ class Resources(NamedTuple):
     @classmethod
     def of_this_process(cls) -> "Resources":
         free = psutil.virtual_memory().available + psutil.Process().memory_info().rss
-        return cls(1, CPU_COUNT, min(free, _machine_memory()), can_spill=False)
+        memory = min(free, _machine_memory())
+        if worker := running_worker():
+            # A task has one thread of its worker's, and that thread's share of the spare memory.
+            limit = min(worker.memory_manager.memory_limit or memory, memory)
+            share = max(limit - _LEAST_WORKER_BYTES, 0) / worker.state.nthreads
+            return cls(1, 1, min(limit, _LEAST_WORKER_BYTES + share), can_spill=False)
+        return cls(1, CPU_COUNT, memory, can_spill=False)
 
     @classmethod
     def of_workers(cls, workers: list[tuple[str, int, int | None]]) -> "Resources":
@@ -82,10 +93,37 @@ class Resources(NamedTuple):
         return cls(workers, workers * max(CPU_COUNT // workers, 1), memory, can_spill=True)
 
 
+def running_worker() -> Any:
+    """The Dask worker whose task this thread is running, if any."""
+    if distributed := sys.modules.get("distributed"):
+        with suppress(ValueError):
+            return distributed.get_worker()
+    return None
+
+
 @cache
 def _machine_memory() -> int:
-    limits = [psutil.virtual_memory().total]
-    for path in _CONTAINER_LIMITS:
-        with suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
-    return min(limits)
+    return min(psutil.virtual_memory().total, *_group_limits(), *_slurm_limit(), sys.maxsize)
+
+
+def _group_limits() -> Iterator[int]:
+    """A container has its limit at the root of the groups, and a batch job further down."""
+    groups = {PurePosixPath()}
+    with suppress(OSError):
+        for line in _OWN_GROUPS.read_text().splitlines():
+            _, controllers, name = line.split(":", 2)
+            if not controllers or "memory" in controllers.split(","):
+                own = PurePosixPath(name.lstrip("/"))
+                groups |= {own, *own.parents}
+    for group in groups:
+        for path in (group / "memory.max", "memory" / group / "memory.limit_in_bytes"):
+            with suppress(OSError, ValueError):
+                yield int((_GROUPS / path).read_text())
+
+
+def _slurm_limit() -> Iterator[int]:
+    """Slurm may enforce it by watching the job, and not through a group."""
+    with suppress(ValueError):
+        each, cpus = (int(os.getenv(f"SLURM_{key}", 0)) for key in ("MEM_PER_CPU", "CPUS_ON_NODE"))
+        if megabytes := int(os.getenv("SLURM_MEM_PER_NODE", 0)) or each * cpus:
+            yield megabytes << 20

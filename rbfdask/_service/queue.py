@@ -55,11 +55,13 @@ class Queue:
             [queued] = sql.execute("SELECT count(*) FROM jobs WHERE state = 'queued'").fetchone()
             if queued >= self._most_queued:
                 raise FullError(f"The queue is full, with {queued:,} jobs. Try again later.")
-            [row] = sql.execute(
+            sql.execute(
                 "INSERT INTO jobs (id, idempotency_key, schedule, document, state, "
-                "created_at) VALUES (?, ?, ?, ?, 'queued', ?) RETURNING *",
+                "created_at) VALUES (?, ?, ?, ?, 'queued', ?)",
                 [name, key, schedule, document, self._clock()],
             )
+            # RETURNING would need SQLite 3.35.
+            [row] = sql.execute("SELECT * FROM jobs WHERE id = ?", [name])
         self.changed.set()
         return self._status_of(row)
 

@@ -1,6 +1,8 @@
 """A grid in zarr, as xarray reads it. docs/formats.md describes the layout."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from functools import partial
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
@@ -8,8 +10,10 @@ import numpy as np
 import zarr
 
 from rbfdask._base.arrays import Floats
+from rbfdask._base.errors import InputError
 from rbfdask._base.locations import Location
 from rbfdask._store.formats import GRID, format_attributes, open_store, reaching, reading
+from rbfdask._zarr import for_writing
 
 # A chunk's place along each of the grid's axes.
 ChunkIndex = tuple[int, ...]
@@ -65,7 +69,7 @@ def create_grid(layout: GridLayout, store: Location) -> None:
     with reaching(store):
         # Format 2 is the one whose consolidated metadata is standard. Without that, xarray warns.
         attributes = format_attributes(GRID) | layout.attributes
-        group = zarr.create_group(**store.for_zarr, zarr_format=2, attributes=attributes)
+        group = zarr.create_group(**for_writing(store), zarr_format=2, attributes=attributes)
         has_crs = CRS_VARIABLE in layout.descriptions
         for name, data in (
             layout.axes | ({CRS_VARIABLE: np.array(0, np.int32)} if has_crs else {})
@@ -104,7 +108,7 @@ def create_grid(layout: GridLayout, store: Location) -> None:
 def write_chunk(store: Location, variable: str, window: tuple[slice, ...], block: Floats) -> None:
     """Write one whole chunk, atomically. Two writers to parts of one chunk would lose data."""
     with reaching(store):
-        array = zarr.open_array(**(store / variable).for_zarr, mode="r+", zarr_format=2)
+        array = zarr.open_array(**for_writing(store / variable), mode="r+", zarr_format=2)
         # Even a chunk of NaN is stored, since its file is the record that it is finished.
         array = array.with_config({"write_empty_chunks": True})
         array[(slice(None),) * (array.ndim - len(window)) + window] = block
@@ -116,9 +120,37 @@ def read_chunk(store: Location, name: str, window: tuple[slice, ...]) -> Floats:
         return np.asarray(array[(slice(None),) * (array.ndim - len(window)) + window], np.float64)
 
 
+def read_window(store: Location, names: Sequence[str], window: tuple[slice, ...]) -> Floats | None:
+    """One chunk of each of these variables, or None if any is damaged, as by a power cut."""
+    try:
+        return np.array([read_chunk(store, name, window) for name in names])
+    except InputError:
+        return None
+
+
+def is_sound(layout: GridLayout, store: Location) -> bool:
+    """Whether all that ``create_grid`` wrote is still there."""
+    with suppress(InputError), reading(store):
+        group = zarr.open_group(**store.for_zarr, mode="r", zarr_format=2, use_consolidated=True)
+        for name in (*group.array_keys(), ""):
+            if not _attributes_of(store / name, is_group=not name):
+                return False
+        arrays: dict[str, Any] = dict(group.arrays())
+        nodes = {**layout.axes, **layout.places}
+        return all(np.array_equal(arrays[k][...], x, x.dtype.kind == "f") for k, x in nodes.items())
+    return False
+
+
+def _attributes_of(node: Location, is_group: bool) -> Any:
+    opener = partial(zarr.open_group, use_consolidated=False) if is_group else zarr.open_array
+    return opener(**node.for_zarr, mode="r", zarr_format=2).attrs
+
+
 def add_attributes(store: Location, **attributes: Any) -> None:
     with reaching(store):
-        group = zarr.open_group(**store.for_zarr, mode="r+", zarr_format=2, use_consolidated=False)
+        group = zarr.open_group(
+            **for_writing(store), mode="r+", zarr_format=2, use_consolidated=False
+        )
         group.attrs.update(attributes)
         zarr.consolidate_metadata(group.store, zarr_format=2)
 

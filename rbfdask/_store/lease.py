@@ -12,6 +12,7 @@ import threading
 import time
 import uuid
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import psutil
@@ -37,7 +38,7 @@ class Lease:
         self._holder = {"machine": _machine(), "pid": pid, "born": _birth(pid), "name": self._name}
         _RUNNING.add(self._name)
         try:
-            self._file(self._number).create(self._content(0))
+            self._create()
         except BaseException as error:
             self.abandon()
             if isinstance(error, FileExistsError):
@@ -72,6 +73,17 @@ class Lease:
 
     def abandon(self) -> None:
         _RUNNING.discard(self._name)
+
+    def _create(self) -> None:
+        file, content = self._file(self._number), self._content(0)
+        try:
+            file.create(content)
+        except FileExistsError:
+            # A client that got no answer writes again, and is refused for its own first write.
+            with suppress(FileNotFoundError):
+                if file.read_bytes() == content:
+                    return
+            raise
 
     def _beat(self) -> None:
         beats = 0
@@ -116,11 +128,12 @@ class Lease:
 
 
 def _machine() -> str:
-    """Where a process number means the same: containers may share a host's name."""
-    namespace = ""
-    with suppress(OSError):
-        namespace = os.readlink("/proc/self/ns/pid")
-    return f"{socket.gethostname()} {namespace}".strip()
+    """Where a process number means the same: containers and other hosts may share a name."""
+    try:
+        boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+        return f"{socket.gethostname()} {os.readlink('/proc/self/ns/pid')} {boot}"
+    except OSError:
+        return f"{socket.gethostname()} {uuid.getnode():x}"
 
 
 def _birth(pid: int) -> Any:
@@ -129,7 +142,7 @@ def _birth(pid: int) -> Any:
         process = psutil.Process(pid)
         if process.status() == psutil.STATUS_ZOMBIE:
             return None
-        # Since boot, as the clock may be set meanwhile.
-        return round(process.create_time() - psutil.boot_time(), 2) if psutil.LINUX else True
+        # Linux counts from the boot, whose time moves when the clock is set. Others note the time.
+        return round(process.create_time() - (psutil.boot_time() if psutil.LINUX else 0), 2)
     except psutil.NoSuchProcess:
         return None

@@ -27,6 +27,7 @@ from rbfdask._store.formats import (
     reading,
 )
 from rbfdask._store.model_record import ModelRecord, as_attributes, from_attributes
+from rbfdask._zarr import for_writing
 
 CHUNK_ROWS = 1 << 16
 # A model of up to this many points is read whole. A larger one is read as it is needed.
@@ -69,7 +70,7 @@ def create_model(record: ModelRecord, store: Location) -> None:
     """A store for ``write_centres`` to fill, and ``complete_model`` to close."""
     attributes = format_attributes(MODEL) | {"complete": False} | as_attributes(record)
     with reaching(store):
-        group = zarr.create_group(**store.for_zarr, zarr_format=3, attributes=attributes)
+        group = zarr.create_group(**for_writing(store), zarr_format=3, attributes=attributes)
         for name, shape in record.shapes.items():
             # No entry is NaN, so a chunk that goes missing shows, and a checksum guards the rest.
             group.create_array(
@@ -96,7 +97,7 @@ def write_centres(names: Iterable[str], store: Location, start: int, centres: He
     """Write whole chunks, from the row ``start`` on."""
     with reaching(store):
         for name, table in zip(names, centres, strict=False):
-            array = zarr.open_array(**(store / name).for_zarr, mode="r+", zarr_format=3)
+            array = zarr.open_array(**for_writing(store / name), mode="r+", zarr_format=3)
             array[start : start + len(table)] = table
 
 
@@ -105,7 +106,7 @@ def complete_model(store: Location) -> None:
         if name.endswith(".partial"):  # left by a worker that was killed
             (store / name).remove()
     with reaching(store):
-        zarr.open_group(**store.for_zarr, mode="r+", zarr_format=3).attrs["complete"] = True
+        zarr.open_group(**for_writing(store), mode="r+", zarr_format=3).attrs["complete"] = True
 
 
 def write_model(record: ModelRecord, centres: Centres, store: Location) -> None:

@@ -52,7 +52,9 @@ def publish(staged: Location, target: Location) -> None:
     if isinstance(staged, Url) and isinstance(target, Url):
         _copy_into_place(staged, target)
     elif isinstance(staged, LocalPath) and isinstance(target, LocalPath):
+        staged.sync()
         _rename_into_place(staged, target)
+        LocalPath(str(target.path.parent), "").sync(with_contents=False)
 
 
 def _is_occupied(target: Location) -> bool:

@@ -29,6 +29,7 @@ from rbfdask._io.pieces import Piece, in_batches
 from rbfdask._io.points import PointFiles, read_rows
 from rbfdask._io.table import ROWS_PER_PART
 from rbfdask._io.value_warnings import warn_of_values
+from rbfdask._runtime.resources import running_worker
 from rbfdask._runtime.runtime import PerTile, Runtime, place_of
 
 _FEWEST_ROWS = 1 << 14
@@ -64,6 +65,12 @@ class Source:
 def source_of_arrays(
     points: Any, values: Any, smoothing: Any, weights: Any = None, covariates: Any = None
 ) -> Source:
+    given = points, values, smoothing, weights, covariates
+    if running_worker() and any(map(dask.is_dask_collection, given)):
+        # Left to itself, Dask would have this task wait for others, which can deadlock.
+        lazy = {i: data for i, data in enumerate(given) if dask.is_dask_collection(data)}
+        [computed] = dask.compute(lazy, scheduler="synchronous")
+        return source_of_arrays(*(computed.get(i, data) for i, data in enumerate(given)))
     if covariates is not None:
         return _with_covariates(points, values, smoothing, weights, covariates)
     if not _is_lazy(smoothing):

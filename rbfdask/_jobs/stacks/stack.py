@@ -3,6 +3,7 @@
 import hashlib
 import math
 import time
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -27,7 +28,7 @@ from rbfdask._jobs.stacks.encodings import Angles, Categories, Encoding
 from rbfdask._jobs.stacks.one_map import Outcome, Shared, Slot, make_map, make_small_map
 from rbfdask._jobs.stacks.outcomes import announce, joined_report
 from rbfdask._jobs.stacks.rows import read_stack
-from rbfdask._model.grid.writing import publish_store, started_grid
+from rbfdask._model.grid.writing import kept_chunks, publish_store, started_grid
 from rbfdask._runtime.choice import on_this_thread
 from rbfdask._runtime.planning import Cost, Plan, make_plan
 from rbfdask._runtime.resources import Resources
@@ -106,7 +107,7 @@ class Stack:
         layout = self._layout._replace(chunks=stacked.chunks[-len(self._layout.axes) :])
         source = replace(opened.source, load=_no_rows, advise_on_repeats=_advice)
         shared = Shared(source, opened.settings, self._request, layout, checkpoints, store)
-        outcomes = self._make_maps(shared)
+        outcomes = self._make_maps(shared, stacked)
         announce(outcomes)
         run.keep_work()
         report = joined_report(list(outcomes.values()), time.perf_counter() - self._started)
@@ -117,14 +118,22 @@ class Stack:
         publish_store(store, self._request, run, checkpoints, report, dots)
         return report
 
-    def _make_maps(self, shared: Shared) -> dict[str, Outcome]:
-        runtime, total = self._runtime, len(self._maps)
-        recorded = set(shared.checkpoints.folder.children())
-        done = {
-            each.title: Outcome.from_data(shared.checkpoints.read(each.slot.key))
-            for each in self._maps
-            if f"{each.slot.key}.json" in recorded
-        }
+    def _finished_maps(self, shared: Shared, stacked: GridLayout) -> dict[str, Outcome]:
+        """Those of an earlier run that have their record, and all their chunks whole."""
+        recorded, kept, done = set(shared.checkpoints.folder.children()), {}, {}
+        for each in self._maps:
+            if f"{each.slot.key}.json" not in recorded:
+                continue
+            if (names := each.slot.variables) not in kept:
+                own = stacked._replace(variables=names)
+                chunks = kept_chunks(self._runtime, own, shared.store, 1)
+                kept[names] = Counter(index[0] if each.slot.window else 0 for index in chunks)
+            if kept[names][each.group] == math.prod(shared.layout.counts):
+                done[each.title] = Outcome.from_data(shared.checkpoints.read(each.slot.key))
+        return done
+
+    def _make_maps(self, shared: Shared, stacked: GridLayout) -> dict[str, Outcome]:
+        runtime, total, done = self._runtime, len(self._maps), self._finished_maps(shared, stacked)
         if done:
             emit(Notice(f"{len(done):,} of the {total:,} maps are already written"))
         left = [each for each in self._maps if each.title not in done]

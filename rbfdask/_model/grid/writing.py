@@ -122,7 +122,9 @@ def publish_store(
 
 def started_grid(layout: GridLayout, checkpoints: CheckpointStore) -> tuple[Location, GridLayout]:
     """Make the zarr store, unless an earlier run did. The layout then has that run's chunks."""
-    if checkpoints.read("grid") is None:
+    started = checkpoints.read("grid")
+    if started is None or not grid_layout.is_sound(layout, checkpoints.folder / started["folder"]):
+        checkpoints.clear("grid")
         folder = CheckpointStore.fresh_name("grid")
         grid_layout.create_grid(layout, checkpoints.folder / folder)
         checkpoints.write("grid", {"folder": folder, "chunks": layout.chunks})
@@ -136,7 +138,8 @@ def _fill_grid(
     """Write the chunks that are not yet in the checkpoint store. Return the zarr store."""
     runtime.on_every_worker(checkpoints.check_reachable)
     store, layout = started_grid(request.layout(surface.record), checkpoints)
-    total, finished = math.prod(layout.counts), grid_layout.finished_chunks(layout, store)
+    total, columns = math.prod(layout.counts), len(surface.record.spreads)
+    finished = kept_chunks(runtime, layout, store, columns)
     if finished:
         emit(Notice(f"{len(finished):,} of the grid's {total:,} tiles are already written"))
     recipe = Recipe.of(surface, request, layout.stacked, runtime)
@@ -168,19 +171,28 @@ def _fill_grid(
     if not stored:
         warn_of_accuracy("The mask leaves no node. Check its units and its CRS, and the bounds.")
     elif request.warns_of_range:
-        columns, windows = len(surface.record.spreads), map(layout.window_of, finished)
-        stored_at = store, layout.variables, columns
-        earlier = [runtime.submit(_stored_ranges, *stored_at, w, place=None) for w in windows]
-        ranges += runtime.gather(earlier)
-        warn_of_overshoot("grid", surface.record, ranges)
+        warn_of_overshoot("grid", surface.record, [*ranges, *finished.values()])
     return store
+
+
+def kept_chunks(
+    runtime: Runtime, layout: GridLayout, store: Location, columns: int
+) -> dict[ChunkIndex, Floats]:
+    """The chunks of an earlier run that can still be read, with the ranges of their values."""
+    named, stored_at = sorted(grid_layout.finished_chunks(layout, store)), (store, layout.variables)
+    handles = (
+        runtime.submit(_stored_ranges, *stored_at, columns, layout.window_of(index), place=None)
+        for index in named
+    )
+    found = runtime.in_order(Stage.CHECKING_TILES, handles, len(named)) if named else []
+    return {i: ranges for i, ranges in zip(named, found, strict=True) if ranges is not None}
 
 
 def _stored_ranges(
     store: Location, variables: tuple[str, ...], columns: int, window: tuple[slice, ...]
-) -> Floats:
-    blocks = [grid_layout.read_chunk(store, name, window) for name in variables[:columns]]
-    return _ranges_of_values(np.array(blocks), columns, len(window))
+) -> Floats | None:
+    blocks = grid_layout.read_window(store, variables, window)
+    return None if blocks is None else _ranges_of_values(blocks, columns, len(window))
 
 
 def _ranges_of_values(blocks: Floats, columns: int, dimension: int) -> Floats:
