@@ -109,6 +109,17 @@ def with_unit(wkt: str, metres: float) -> str:
     return pyproj.CRS.from_json_dict(document).to_wkt()
 
 
+def with_heights_of(wkt: str, other: str) -> str:
+    """Join a CRS with a vertical one, or with the vertical part of a compound one."""
+    import pyproj
+
+    heights = [crs_of(other), *crs_of(other).sub_crs_list][-1]
+    if not heights.is_vertical:
+        return wkt
+    name = f"{crs_of(wkt).name} + {heights.name}"
+    return pyproj.crs.CompoundCRS(name, [crs_of(wkt), heights]).to_wkt()
+
+
 def as_known(crs: "pyproj.CRS") -> str:
     """As WKT, with EPSG's name and code if it is one of theirs in all but name."""
     code = crs.to_epsg()

@@ -91,6 +91,8 @@ def as_numbers(column: Any) -> np.ndarray:
 def as_labels(column: Any) -> np.ndarray:
     if pyarrow.types.is_timestamp(column.type) or pyarrow.types.is_date(column.type):
         return column.to_numpy()
+    if is_numeric(column.type):
+        return as_numbers(column)
     return column.cast(pyarrow.string()).fill_null("").to_numpy()
 
 

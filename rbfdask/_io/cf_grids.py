@@ -143,5 +143,5 @@ def _read(
         }
         selected = dataset[name].variable.isel(place | parts).load()
         order = [selected.dims.index(axis) for axis in axes]
-        cells = valid_cells(selected).astype(np.float64).transpose(order)
+        cells = valid_cells(selected, name).astype(np.float64).transpose(order)
     return np.flip(cells, tuple(map(axes.index, descending)))

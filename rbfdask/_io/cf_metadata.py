@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 
 from rbfdask._base.crs import as_wkt, crs_of, horizontal_unit
+from rbfdask._base.errors import InputError, warn_of_accuracy
+from rbfdask._base.events import Notice, emit
 from rbfdask._base.units import metres_in, unit_ratio
 from rbfdask._io.column_names import axis_of
 
 GEOGRAPHIC = ("longitude", "latitude")
 
-_DEGREES = re.compile(r"(?:deg|degrees?|°)[_ ]?(e|east|n|north)", re.I)
+_DEGREES = re.compile(r"(?:deg|degrees?|°)[_ ]?(e|east|w|west|n|north|s|south)", re.I)
 _STANDARD_NAMES = {
     "longitude": "longitude",
     "latitude": "latitude",
@@ -27,11 +29,13 @@ _AXIS_TYPES = {"x": "x", "y": "y", "geox": "x", "geoy": "y", "lon": "longitude",
 # What NetCDF leaves in cells that were never written. A byte has no such value.
 _DEFAULT_FILLS = {"i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295}
 _DEFAULT_FLOAT_FILL = 9.969209968386869e36
+_PACKING = {"scale_factor": 1.0, "add_offset": 0.0}
+_MOST_FLAGS = 8
 
 
 def meaning_of_unit(unit: object) -> str | None:
     match = _DEGREES.fullmatch(str(unit).strip())
-    return GEOGRAPHIC[match[1][0] in "nN"] if match else None
+    return GEOGRAPHIC[match[1][0] in "nNsS"] if match else None
 
 
 def stated_meaning(variable: Any) -> str | None:
@@ -81,27 +85,51 @@ def crs_and_scales(
     dataset: Any, variable: Any, axes: Collection[str]
 ) -> tuple[str | None, dict[str, float]]:
     """The CRS of these coordinates of a variable, and what takes each to that CRS's unit."""
-    mapping = _mapping_for(str(variable.attrs.get("grid_mapping", "spatial_ref")), axes)
+    from pyproj.exceptions import CRSError
+
+    mapped = (v for v in (variable, *dataset.data_vars.values()) if "grid_mapping" in v.attrs)
+    stated = next(
+        (
+            v.attrs["grid_mapping"]
+            for v in mapped
+            if set(variable.dims) <= set(v.dims) or v is variable
+        ),
+        "spatial_ref",
+    )
+    mapping, angles = _mapping_for(str(stated), axes), angular_scales(dataset, axes)
     if mapping not in dataset.variables:
-        return None, {}
+        return None, angles
     attributes = dict(dataset.variables[mapping].attrs)
     units = {name: str(dataset.variables[name].attrs.get("units")) for name in axes}
     metres = {name: metres_in(unit) for name, unit in units.items()}
     if height := attributes.get("perspective_point_height"):  # a satellite's angles of scan
         metres |= {name: float(height) for name, unit in units.items() if unit.startswith("rad")}
     wkt = attributes.get("crs_wkt") or attributes.get("spatial_ref")
-    crs = (
-        as_wkt(wkt)
-        if wkt
-        else _from_parameters(attributes, max(filter(None, metres.values()), default=1.0))
-    )
+    unit = max(filter(None, metres.values()), default=1.0)
+    try:
+        crs = as_wkt(wkt) if wkt else _from_parameters(attributes, unit)
+    except (InputError, CRSError, KeyError, ValueError, TypeError):
+        emit(Notice(f"The grid mapping {mapping} cannot be read, so there is no CRS; see ``crs``"))
+        return None, angles
     if crs is None or crs_of(crs).is_geographic:
-        return crs, {}
+        return crs, angles
     ratios = {name: unit_ratio(size, horizontal_unit(crs)) for name, size in metres.items()}
     return crs, {name: ratio for name, ratio in ratios.items() if ratio != 1}
 
 
-def valid_cells(variable: Any) -> np.ndarray:
+def angular_scales(dataset: Any, names: Collection[str]) -> dict[str, float]:
+    """What takes any longitude or latitude among these to degrees east or north."""
+    scales = {}
+    for name in names:
+        unit = str(dataset.variables[name].attrs.get("units")).strip()
+        if (match := _DEGREES.fullmatch(unit)) and match[1][0] in "wWsS":
+            scales[name] = -1.0
+        elif unit.startswith("rad") and meaning_of(name, dataset.variables[name]) in GEOGRAPHIC:
+            scales[name] = 180 / np.pi
+    return scales
+
+
+def valid_cells(variable: Any, name: str) -> np.ndarray:
     """Its cells, unpacked, with NaN outside the valid range and where nothing was written."""
     cells, packing = variable.values, variable.encoding
     stored = np.dtype(packing.get("dtype", cells.dtype))
@@ -112,6 +140,7 @@ def valid_cells(variable: Any) -> np.ndarray:
         fill = _DEFAULT_FILLS.get(f"{stored.kind}{stored.itemsize}")
         if fill and packing.get("_FillValue") is None and "_Unsigned" not in packing:
             is_bad |= np.abs(cells - (fill * step + offset)) < slack
+        is_outside = np.zeros_like(is_bad)
         for end, side in _valid_ends(variable.attrs):
             if stored.kind in "iu" and end.dtype.kind == "f" and (step, offset) != (1, 0):
                 limit = float(end)  # written in the unpacked type, and so in its units
@@ -119,11 +148,22 @@ def valid_cells(variable: Any) -> np.ndarray:
                 is_unsigned = str(packing.get("_Unsigned")).lower() == "true"
                 count = int(end) % 256**stored.itemsize if is_unsigned else float(end)
                 limit, side = count * step + offset, side * np.sign(step)
-            is_bad |= side * (cells - limit) > slack + 2e-7 * abs(limit) * (not slack)
+            is_outside |= side * (cells - limit) > slack + 2e-7 * abs(limit) * (not slack)
+        if meaning_of(name, variable) == "longitude":  # any turn will do
+            is_outside &= np.abs(cells) > 360
+    if (is_outside := is_outside & ~is_bad).any():
+        _tell_of_invalid(name, cells[is_outside], int(np.isfinite(cells).sum()))
+    is_bad |= is_outside
     return np.where(is_bad, np.nan, cells) if is_bad.any() else cells
 
 
-_PACKING = {"scale_factor": 1.0, "add_offset": 0.0}
+def _tell_of_invalid(name: str, invalid: np.ndarray, count: int) -> None:
+    text = f"{len(invalid):,} cells of {name} are outside its valid range, and are left out"
+    # A few distinct numbers are flags. Many are data, under a range that is wrong.
+    if 2 * len(invalid) > count and len(np.unique(invalid[:10_000])) > _MOST_FLAGS:
+        warn_of_accuracy(f"{text}. That is most of them: if the range is wrong, remove it.")
+    else:
+        emit(Notice(text))
 
 
 def _valid_ends(attributes: Mapping[str, Any]) -> list[tuple[Any, int]]:

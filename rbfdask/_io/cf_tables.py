@@ -12,6 +12,7 @@ from rbfdask._io.cf_files import Opening
 from rbfdask._io.cf_grids import gridded_variables
 from rbfdask._io.cf_metadata import (
     GEOGRAPHIC,
+    angular_scales,
     crs_and_scales,
     direction_of,
     is_index,
@@ -21,6 +22,7 @@ from rbfdask._io.cf_metadata import (
     units_of,
     valid_cells,
 )
+from rbfdask._io.options import Selection
 from rbfdask._io.raster import without_gaps
 from rbfdask._io.table import ROWS_PER_PART, Part, Table
 
@@ -53,8 +55,13 @@ class _Rows(NamedTuple):
     keeps_gaps: bool
 
 
-def place_names(dataset: Any) -> list[str] | None:
-    """The variables that hold east and north, unless a grid's own axes already do."""
+def place_names(
+    dataset: Any, coords: Selection = None, values: Selection = None
+) -> list[str] | None:
+    """The variables that hold east and north for these values, unless a grid's own axes do."""
+    given, measured = _variables_named(dataset, coords)[:2], _variables_named(dataset, values)
+    if [direction_of(meaning_of(n, dataset[n])) for n in given if dataset[n].ndim > 1] == [0, 1]:
+        return given
     if "rbfdask_format" in dataset.attrs and dataset.attrs.get("registration") != CURVILINEAR:
         return None
     gridded = gridded_variables(dataset)
@@ -64,12 +71,15 @@ def place_names(dataset: Any) -> list[str] | None:
         return None
     has_named_axes = {0, 1} <= {direction_of(meaning_of(n, dataset[n])) for n in axes}
     main = max(dataset.data_vars.values(), key=lambda variable: variable.size, default=None)
+    main = dataset[measured[0]] if measured else main
     linked = str(main.encoding.get("coordinates", "")).split() if main is not None else []
     bounds = {str(variable.attrs.get("bounds")) for variable in dataset.variables.values()}
+    spanned = set() if main is None else set(main.dims)
     found: dict[str | None, str] = {}
     # Those that the data name come first, and then those that say what they are.
     for name, variable in sorted(
-        dataset.variables.items(), key=lambda v: (v[0] not in linked, not stated_meaning(v[1]))
+        dataset.variables.items(),
+        key=lambda v: (v[0] not in linked, not set(v[1].dims) <= spanned, not stated_meaning(v[1])),
     ):
         is_candidate = variable.ndim > 0 and variable.dtype.kind in "fiu" and name not in bounds
         is_candidate &= variable.ndim == 1 or name.casefold() not in _COMPONENTS
@@ -84,13 +94,21 @@ def place_names(dataset: Any) -> list[str] | None:
     return None if is_curve and gridded else pair
 
 
+def _variables_named(dataset: Any, selection: Selection) -> list[str]:
+    keys = selection.split(",") if isinstance(selection, str) else np.ravel(selection or ())
+    known = {str(name).casefold(): name for name in dataset.variables}
+    return [known[key] for key in (str(key).strip().casefold() for key in keys) if key in known]
+
+
 def mesh_of(source: str, dataset: Any, places: list[str]) -> Mesh | None:
     east, north = (dataset.variables[name].squeeze() for name in places)
     if east.ndim != 2 or east.dims != north.dims:
         return None
     crs, scales, assumes_crs = _crs_of(dataset, places)
     pair = zip(places, (east, north), strict=True)
-    nodes = [valid_cells(v.load()).astype(np.float64) * scales.get(name, 1.0) for name, v in pair]
+    nodes = [
+        valid_cells(v.load(), name).astype(np.float64) * scales.get(name, 1.0) for name, v in pair
+    ]
     return Mesh(source, np.stack(nodes, axis=-1), east.dims, crs, assumes_crs)
 
 
@@ -161,7 +179,7 @@ def _crs_of(
     variable = dataset[measured] if measured else next(mapped, dataset[places[0]])
     crs, scales = crs_and_scales(dataset, variable, places)
     if meaning_of(places[0], dataset[places[0]]) == "longitude" and not is_geographic(crs):
-        return as_wkt(WGS84), {}, True
+        return as_wkt(WGS84), angular_scales(dataset, places), True
     return crs, scales, False
 
 
@@ -202,7 +220,7 @@ def _spread(dataset: Any, rows: _Rows, name: str) -> np.ndarray:
     first = next(iter(rows.sizes))
     variable = dataset[name].variable.isel({first: rows.run}, missing_dims="ignore").load()
     if variable.dtype.kind in "fiu":
-        cells = valid_cells(variable)
+        cells = valid_cells(variable, name)
         cells = cells.astype(np.float32 if cells.dtype == np.float32 else np.float64)
         cells = cells.astype(np.float64) * rows.scales[name] if name in rows.scales else cells
     else:

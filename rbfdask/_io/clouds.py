@@ -56,16 +56,12 @@ def read_cloud(file: Location, classes: tuple[int, ...]) -> Table:
             for rows, records in parts or _parts_by_count(file, count)
         ]
 
-    crs, remark = _crs_in(header, file)
-    facts: dict[str, Any] = {"roles": ([0, 1], [2]), "crs": crs, "remark": remark}
-    return Table(str(file), names, [True] * len(names), split, **facts)
-
-
-def _crs_in(header: Any, file: Location) -> tuple[str | None, str | None]:
+    table = Table(str(file), names, [True] * len(names), split, roles=([0, 1], [2]))
     try:
-        return crs_in_header(header), None
+        crs, vertical_crs = crs_in_header(header)
     except InputError:
-        return None, unusable_crs(file)
+        return table._replace(remark=unusable_crs(file))
+    return table._replace(crs=crs, vertical_crs=vertical_crs)
 
 
 @contextmanager

@@ -25,17 +25,17 @@ VALUE_NAMES = _words("z value values elevation height depth")
 _PLAIN_WORDS = (
     (_words(""), _words("")),
     (
-        _words("easting eastings rechtswert ostwert"),
-        _words("northing northings hochwert nordwert"),
+        _words("easting eastings eastg rechtswert ostwert 东坐标"),
+        _words("northing northings northg hochwert nordwert 北坐标"),
     ),
     (
         _words(
             "longitude lon lng longitud longitudine langengrad laengengrad lengtegraad lengdegrad "
-            "langdegrad dlugosc boylam bujur долгота 经度 経度 경도"
+            "langdegrad langdgrad longtitude xlong xlon dlugosc boylam bujur долгота 经度 経度 경도"
         ),
         _words(
             "latitude lat latitud latitudine breitengrad breedtegraad breddegrad szerokosc enlem "
-            "lintang широта 纬度 緯度 위도"
+            "lintang breddgrad lattitude xlat ylat широта 纬度 緯度 위도"
         ),
     ),
 )
@@ -43,8 +43,8 @@ _PLAIN_WORDS = (
 _SHORT_WORDS = (
     (_words("x"), _words("y")),
     (
-        _words("e east est este leste ost oost øst rechts rw ita abscisse"),
-        _words("n north nord norte noord hoch hw pohjoinen ordonnee"),
+        _words("e east est este leste ost oost øst rechts rw ita abscisse восток"),
+        _words("n north norr север nord norte noord hoch hw pohjoinen ordonnee"),
     ),
     (_words("long lange laenge lengte"), _words("breite breedte")),
 )
@@ -64,6 +64,7 @@ _QUALITY_WORDS = _words(
     "accuracy acc hacc vacc error err sigma sd std stdev stddev uncertainty precision quality qc "
     "dop hdop vdop pdop rms hrms vrms tvu thu satellites sats nsats"
 )
+_OF_QUALITY = _words("v vert vertical hor horiz horizontal standard estimated est flag fix num n d")
 _NO_PLACE_WORDS = _QUALITY_WORDS | _words("offset delta diff velocity speed gradient")
 # Columns that number or label the rows.
 _LABEL = re.compile(
@@ -165,8 +166,18 @@ def is_label(name: str) -> bool:
     return _LABEL.fullmatch(plain_name(name)) is not None
 
 
-def is_quality(name: str) -> bool:
-    return not _QUALITY_WORDS.isdisjoint(words_of(name))
+def is_quality(name: str, others: Sequence[str]) -> bool:
+    """Whether it says how good one of the other columns is, as "water_quality_index" does not."""
+    words, theirs = set(words_of(name)), {word for other in others for word in words_of(other)}
+    rest = words - _QUALITY_WORDS - _PLACE_WORDS - _HEIGHT_WORDS - _OF_QUALITY - theirs
+    return bool(words & _QUALITY_WORDS) and not rest
+
+
+def counts_backwards(name: str, unit: str) -> bool:
+    """Whether a longitude says that it counts west, or a latitude south."""
+    axis, letters = axis_of(name), re.findall("[a-z]+", f"{name[:_LONGEST_NAME]} {unit}".lower())
+    sides = ({"w", "west", "degw"}, {"s", "south", "degs"})[axis.direction] if axis else set()
+    return bool(axis and axis.is_geographic and sides & set(letters)) and "/" not in name
 
 
 def is_height(name: str) -> bool:

@@ -23,6 +23,7 @@ from rbfdask._io.table import Table
 
 # Beside a height, these number a surveyor's points.
 _POINT_NUMBERS = {"p", "pn", "pnt", "pkt", "punkt", "punto", "name"}
+_LEAST_EASTING = 1000
 # After z, these may be the value in a volume, but more often only come with a surface's points.
 _BY_PRODUCTS = {"intensity", "weight", "flag", "classification", "reflectance", "amplitude"}
 
@@ -171,6 +172,7 @@ def _recognise(table: Table, free: list[int], has_values: bool) -> list[int]:
     pair = horizontal_pair(table, free)
     rest = [position for position in free if position not in pair]
     if pair and (rest or has_values):
+        _warn_of_components(table, pair, rest)
         vertical, rest = _named(table, rest, {"z"}), _likeliest_values(table, rest)
         # z is a third coordinate only if something else is the value. A column before it is
         # more often the point's number.
@@ -196,12 +198,32 @@ def _recognise(table: Table, free: list[int], has_values: bool) -> list[int]:
     first, second = [*(axis_of(table.known_as(p)) for p in leading), None][:2]
     if first and second and (first.direction, second.direction) == (1, 0):
         return [leading[1], leading[0], *leading[2:]]
+    known = (axis for axis, wrong in ((first, 1), (second, 0)) if axis and axis.direction == wrong)
+    if len(leading) > 1 and any(axis.pair and axis.is_sure for axis in known):
+        warn_of_accuracy(
+            f"{table.source}: {' and '.join(map(table.label, leading[:2]))} are taken as x and y, "
+            "in their order. If that mirrors the map, give ``coords=``, with east first."
+        )
     return leading
+
+
+def _warn_of_components(table: Table, pair: list[int], rest: list[int]) -> None:
+    """Beside a longitude and a latitude, a small east and north are a velocity or a shift."""
+    is_bare = plain_name(table.names[pair[0]]) in ("east", "e")
+    if is_bare and (other := horizontal_pair(table, rest)):
+        typical = table.typical(pair) if all(table.numeric[p] for p in pair) else None
+        if typical and max(map(abs, typical)) < _LEAST_EASTING:
+            taken, keys = (",".join(map(table.label, own)) for own in (pair, other))
+            warn_of_accuracy(
+                f"{table.source}: {taken} are taken as the coordinates. If they are not, give "
+                f"``coords='{keys}'``."
+            )
 
 
 def _likeliest_values(table: Table, rest: list[int]) -> list[int]:
     """Leave out the columns that only number the points or say how good they are."""
-    rest = [p for p in rest if not is_quality(table.names[p])] or rest
+    names = table.names
+    rest = [p for p in rest if not is_quality(names[p], names[:p] + names[p + 1 :])] or rest
     others = [p for p in rest if not _numbers_the_points(table, p)]
     return others if len(others) == 1 and is_height(table.names[others[0]]) else rest
 
@@ -233,7 +255,7 @@ def _warn_of_other_values(
     after = [p for p in sorted(spare) if p > value and not is_label(table.names[p])]
     after = [p for p in after if p not in table.auxiliary and not table.numeric[p]]
     is_curve = is_guessed and len(coordinates) == 1 and role_of(name) == "y"
-    if unread := [p for p in after if is_curve or p in table.unreadable]:
+    if unread := (after if is_curve else []) or sorted(spare & table.unreadable - {0}):
         warn_of_accuracy(
             f"{table.source}: {name} is taken as the value, since {table.label(unread[0])} cannot "
             "be read as numbers. To confirm that, or to choose otherwise, give ``values=``."

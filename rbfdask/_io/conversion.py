@@ -74,7 +74,7 @@ def _other_datums(source: str, target: str) -> tuple[str, str] | None:
     if not (vertical_unit(source) and vertical_unit(target)):
         return None
     first, second = vertical_datum(source), vertical_datum(target)
-    return None if first == second else (first, second)
+    return None if first == second or "unknown" in (first, second) else (first, second)
 
 
 def conversion_between(source: str, target: str, heights: tuple[int, ...]) -> Conversion | None:

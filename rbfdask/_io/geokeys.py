@@ -12,22 +12,23 @@ from rbfdask._io.gdal import crs_in_geotiff
 _MODEL, _PROJECTED, _UNIT, _VERTICAL, _VERTICAL_UNIT = 1024, 3072, 3076, 4096, 4099
 _USER_DEFINED = 32767
 _METRES = {9001: 1.0, 9002: 0.3048, 9003: US_FOOT}
+_OLD_VERTICAL_CODES = {5101: 5701, 5102: 5702, 5103: 5703}
 # The keys that hold a projection's own numbers.
 _PARAMETERS = range(3078, 3097)
 _TIFF_TYPES = {34735: (3, 2), 34736: (12, 8), 34737: (2, 1)}
 
 
-def crs_in_header(header: Any) -> str | None:
-    """Raise InputError if it has one that cannot be used."""
+def crs_in_header(header: Any) -> tuple[str | None, str | None]:
+    """Also any separate CRS of its heights. Raise InputError if it has one that cannot be used."""
     from pyproj.exceptions import CRSError
 
     records = [*header.vlrs, *(header.evlrs or ())]
     own = {r.record_id: r for r in records if r.user_id == "LASF_Projection"}
     try:
         if getattr(own.get(2112), "string", "").strip("\0 ") or 34735 not in own:
-            return as_wkt(header.parse_crs())
+            return as_wkt(header.parse_crs()), None
         keys = {key.id: key.value_offset for key in own[34735].geo_keys}
-        return _with_heights(_horizontal(header, keys, own), keys)
+        return _horizontal(header, keys, own), _vertical(keys)
     except (CRSError, AttributeError) as error:
         raise InputError(str(error)) from None
 
@@ -46,25 +47,21 @@ def _horizontal(header: Any, keys: dict[int, int], records: dict[int, Any]) -> s
     return as_known(crs_of(found).to_2d())
 
 
-def _with_heights(crs: str | None, keys: dict[int, int]) -> str | None:
-    """Compound only where the heights' unit is not that of the other coordinates."""
+def _vertical(keys: dict[int, int]) -> str | None:
     import pyproj
 
     code, unit = keys.get(_VERTICAL, 0), _METRES.get(keys.get(_VERTICAL_UNIT, 0))
+    code = _OLD_VERTICAL_CODES.get(code, code)
     known = pyproj.database.get_codes("EPSG", "VERTICAL_CRS", True) if code else ()
-    vertical = pyproj.CRS.from_epsg(code) if str(code) in known else None
-    unit = unit or (vertical.axis_info[0].unit_conversion_factor if vertical else None)
-    if not crs or not unit:
-        return crs
-    if math.isclose(unit, 1.0 if crs_of(crs).is_geographic else horizontal_unit(crs), rel_tol=1e-5):
-        return crs
-    datum = vertical.datum.name if vertical and vertical.datum else "unknown"
-    heights = (
+    listed = pyproj.CRS.from_epsg(code) if str(code) in known else None
+    if unit is None:
+        # An old code names a datum, and says nothing of the unit.
+        return listed.to_wkt() if listed and code == keys[_VERTICAL] else None
+    datum = listed.datum.name if listed and listed.datum else "unknown"
+    return (
         f'VERTCRS["{datum} height",VDATUM["{datum}"],CS[vertical,1],'
         f'AXIS["height",up,LENGTHUNIT["unit",{unit!r}]]]'
     )
-    parts = [crs_of(crs), crs_of(heights)]
-    return as_wkt(pyproj.crs.CompoundCRS(" + ".join(part.name for part in parts), parts).to_wkt())
 
 
 def _as_geotiff(records: dict[int, Any]) -> bytes:

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rbfdask._base.errors import warn_of_accuracy
+from rbfdask._base.errors import InputError, warn_of_accuracy
 from rbfdask._io.column_names import words_of
 
 _TIMES_OF_DAY = ("", " %H:%M", " %H:%M:%S")
 _PLAIN = ("%Y-%m", "%Y-%m-%d", "%Y/%m/%d", "%d.%m.%Y", "%d-%b-%Y", "%d %b %Y", "%d %B %Y")
 # Either order of the day and the month is usual in these.
-_DOUBTFUL = ("%d/%m/%Y", "%m/%d/%Y", "%d-%m-%Y", "%m-%d-%Y")
+_DOUBTFUL = ("%d/%m/%Y", "%m/%d/%Y", "%d-%m-%Y", "%m-%d-%Y", "%d/%m/%y", "%m/%d/%y")
 _DIGITS_ALONE = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M"}
 _DATE_WORDS = {"date", "day", "time", "datetime", "month", "datum", "fecha", "yyyymmdd"}
 _STEPS = {"days": "D", "seconds": "s", "microseconds": "us"}
@@ -54,6 +54,26 @@ def number_labels(
     return Labels(name, nodes, {**attributes, **is_time}), numbers
 
 
+def as_text(cells: np.ndarray, attributes: Mapping[str, str]) -> np.ndarray:
+    """Labels in a form that means the same whatever file they came from."""
+    if cells.dtype.kind == "U":
+        return cells
+
+    def written(cell: Any) -> str:
+        if cell.dtype.kind == "M":
+            return str(np.datetime_as_string(cell, "auto"))
+        if "since" not in attributes.get("units", ""):
+            return f"{cell:.15g}"
+        if "since" in (text := describe_label(cell, attributes)):
+            raise InputError(
+                f"Times in {attributes['units']} cannot be joined with the other files', as their "
+                "calendar is not the usual one. Give all the files the same units of time."
+            )
+        return text
+
+    return np.array(["" if np.isnan(cell) else written(cell) for cell in cells], dtype=str)
+
+
 def describe_label(label: Any, attributes: Mapping[str, str]) -> str:
     if "since" in (units := attributes.get("units", "")):
         from xarray.coding.times import decode_cf_datetime
@@ -75,13 +95,22 @@ def _interpreted(name: str, distinct: np.ndarray) -> np.ndarray:
         return dates
     if distinct.dtype.kind != "U":
         return distinct
-    # Leading zeros make a number a name.
-    is_named = any(re.match(r"0\d\d|.*[_a-df-z]", text, re.I) for text in texts)
+    # Leading zeros make a number a name, and so do plots such as 1.1 and 1.10.
+    is_named = any(re.match(r"0\d\d|.*([_a-df-z]|e\d)", text, re.I) for text in texts)
     numbers = None if is_named else _parsed(texts, lambda text: float(text.replace(",", ".")))
+    if numbers is not None and len(set(numbers)) < len({re.sub(r"[.,]0+$", "", t) for t in texts}):
+        return distinct
+    if all(_is_season(text) for text in texts) and "month" not in words_of(name):
+        return distinct
     if numbers is not None or any(text.isdigit() for text in texts):
         return distinct if numbers is None else numbers
     dates = _written_dates(name, texts)
     return distinct if dates is None else dates
+
+
+def _is_season(text: str) -> bool:
+    match = re.fullmatch(r"\d\d(\d\d)-(\d\d)", text)
+    return bool(match and int(match[2]) == int(match[1]) + 1)
 
 
 def _compact_dates(name: str, texts: list[str]) -> np.ndarray | None:
@@ -108,7 +137,10 @@ def _written_dates(name: str, texts: list[str]) -> np.ndarray | None:
 
 
 def _by_form(form: str, text: str) -> datetime:
-    return datetime.strptime(text, form + _TIMES_OF_DAY[min(text.count(":"), 2)])
+    time = _TIMES_OF_DAY[min(text.count(":"), 2)]
+    if text.upper().endswith(("AM", "PM")):
+        time = time.replace("%H", "%I") + " %p"
+    return datetime.strptime(text, form + time)
 
 
 def _parsed(texts: list[str], reader: Callable[[str], Any]) -> np.ndarray | None:

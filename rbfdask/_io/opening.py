@@ -51,9 +51,13 @@ def raster_in(file: Location) -> Raster | None:
             with opening() as dataset:
                 is_placed = cf_tables.place_names(dataset)
                 return None if is_placed else cf_grids.raster_of(str(file), dataset, opening)
-        if not file.is_file():
-            return None
-        return gdal.open_raster(file, file.read_bytes(0, 16)) or open_ascii_grid(file)
+        return _plain_raster(file)
+
+
+def _plain_raster(file: Location) -> Raster | None:
+    if not file.is_file():
+        return None
+    return gdal.open_raster(file, file.read_bytes(0, 16)) or open_ascii_grid(file)
 
 
 def mesh_in(file: Location) -> Mesh | None:
@@ -95,15 +99,18 @@ def warn_of_indices(raster: Raster) -> None:
 
 
 def _table_in(file: Location, options: ReadOptions) -> Table:
-    if raster := raster_in(file):
+    if opening := opening_of(file):
+        with opening() as dataset:
+            places = cf_tables.place_names(dataset, options.coords, options.values)
+            raster = None if places else cf_grids.raster_of(str(file), dataset, opening)
+            if not raster and (places or file.is_file()):
+                return cf_tables.table_of(str(file), dataset, opening, places, options.keeps_gaps)
+    else:
+        raster = _plain_raster(file)
+    if raster:
         if options.coords is None:
             warn_of_indices(raster)
         return as_table(raster, options.keeps_gaps)
-    if opening := opening_of(file):
-        with opening() as dataset:
-            places = cf_tables.place_names(dataset)
-            if places or file.is_file():
-                return cf_tables.table_of(str(file), dataset, opening, places, options.keeps_gaps)
     if file.is_zarr():
         return read_zarr(file)
     if file.suffix in (".parquet", ".pq", ".geoparquet") or not file.is_file():
@@ -111,12 +118,12 @@ def _table_in(file: Location, options: ReadOptions) -> Table:
     if file.suffix == ".npy":
         return read_npy(file)
     if read := features_reader(file, options):
-        return features.table_of(str(file), read(), [(0, read)])
+        return features.table_of(str(file), read(), [(0, read)], options.nondetects)
     if read := wkt_reader(file, options):
         with suppress(InputError):
             if _has_coordinates(table := read_text(file, options), options):
                 return table
-        return features.table_of(str(file), read(), [(0, read)])
+        return features.table_of(str(file), read(), [(0, read)], options.nondetects)
     return read_text(file, options)
 
 
@@ -126,7 +133,7 @@ def _parquet_table(file: Location, options: ReadOptions) -> Table:
     table = read_parquet(file)
     if _has_coordinates(table, options) or not (parts := geoparquet_parts(file)):
         return table
-    return features.table_of(str(file), parts[0][1](), parts)
+    return features.table_of(str(file), parts[0][1](), parts, options.nondetects)
 
 
 def _has_coordinates(table: Table, options: ReadOptions) -> bool:

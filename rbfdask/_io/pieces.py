@@ -1,7 +1,7 @@
 """The pieces of a table that tasks read, and what is done to their rows as they are read."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -23,11 +23,15 @@ class Reading:
     dimension: int
     nodata: tuple[float, ...] = ()
     conversion: Conversion | None = None
+    # The coordinates that count west or south.
+    negated: tuple[int, ...] = ()
     # Whether rows at (0, 0) are looked for, and whether that is in degrees.
     seeks_lost_fixes: bool = False
     is_in_degrees: bool = False
     # Columns that are read as they are written: any that groups the rows, and any of class names.
     labelled: tuple[int, ...] = ()
+    # Those of the column that groups the rows, such as the epoch of its times.
+    group_attributes: Mapping[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -53,6 +57,8 @@ class Piece:
         for marker in reading.nodata:
             first = reading.dimension * (abs(marker) < _LEAST_MARKER_OF_A_PLACE)
             columns[first:] = [_without(marker, column) for column in columns[first:]]
+        for axis in reading.negated:
+            columns[axis] = -columns[axis]
         if reading.seeks_lost_fixes:
             columns[0] = self._without_lost_fixes(*columns[:2])
         return reading.conversion.apply(columns) if reading.conversion and converts else columns

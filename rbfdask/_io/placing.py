@@ -11,13 +11,20 @@ from rbfdask._base.crs import (
     horizontal_unit,
     is_geographic,
     vertical_unit,
+    with_heights_of,
     with_unit,
 )
 from rbfdask._base.errors import InputError, warn_of_accuracy
 from rbfdask._base.events import Notice, emit
 from rbfdask._base.units import metres_in, unit_ratio
 from rbfdask._io.axis_order import east_first
-from rbfdask._io.column_names import geographic_order, is_height, is_usual, role_of
+from rbfdask._io.column_names import (
+    counts_backwards,
+    geographic_order,
+    is_height,
+    is_usual,
+    role_of,
+)
 from rbfdask._io.conversion import Conversion, conversion_between, height_unit
 from rbfdask._io.options import ReadOptions
 from rbfdask._io.table import Table
@@ -37,10 +44,14 @@ class Placing(NamedTuple):
     mixes_units: bool = False
     # Whether the file has them as longitude and latitude.
     is_in_degrees: bool = False
+    # Those of the first two that count west or south.
+    negated: tuple[int, ...] = ()
 
     def announce(self) -> None:
         if self.conversion:
             self.conversion.announce()
+        for axis in self.negated:
+            emit(Notice(f"Coordinate {axis + 1} counts west or south, and is taken as negative"))
         if self.is_geographic:
             emit(Notice("Longitude and latitude: the fit is geographic, on the sphere"))
         if self.crs and not self.conversion:
@@ -56,7 +67,8 @@ def place(
     table: Table, positions: list[int], options: ReadOptions, values: Sequence[int] = ()
 ) -> Placing:
     if options.assumes_to_crs and not options.to_crs:
-        return Placing(positions, table.distinct_names(positions))
+        negated = _negated(table, positions) if len(positions) > 1 else ()
+        return Placing(positions, table.distinct_names(positions), negated=negated)
     given = [table.known_as(position) for position in positions]
     own = table.crs if _is_own_crs(table, positions, given) else None
     source, target, is_named = options.crs or own, options.to_crs, geographic_order(given)
@@ -74,7 +86,8 @@ def place(
     on_sphere = is_geographic(crs) and is_flat if options.geographic is None else options.geographic
     if (on_sphere or crs) and list(map(role_of, given[:2])) == ["y", "x"]:
         positions = [positions[1], positions[0], *positions[2:]]
-    source = _in_stated_unit(table, positions, source)
+    source = _with_own_heights(table, _in_stated_unit(table, positions, source), target)
+    crs = target or (_with_own_heights(table, crs, None) if crs else None)
     if not (table.roles or is_named) and len(positions) > 1:
         positions = east_first(table, positions, source, is_given=options.coords is not None)
     heights = _heights(table, [*positions, *values], len(positions), source)
@@ -93,7 +106,31 @@ def place(
         height_unit=unit and unit / (conversion.factor if conversion else 1.0),
         mixes_units=options.geographic is None and is_geographic(crs) and not is_flat,
         is_in_degrees=is_geographic(source) or bool(is_named),
+        negated=_negated(table, positions) if is_named else (),
     )
+
+
+def _negated(table: Table, positions: list[int]) -> tuple[int, ...]:
+    """A column headed "Longitude (W)" may have its minus signs already."""
+    backwards = [
+        axis
+        for axis, p in enumerate(positions[:2])
+        if counts_backwards(
+            f"{table.known_as(p)} {table.names[p]}" if p in table.meanings else table.names[p],
+            table.attributes.get(p, {}).get("units", ""),
+        )
+    ]
+    typical = table.typical(positions[:2]) if backwards else None
+    return tuple(axis for axis in backwards if typical and typical[axis] > 0)
+
+
+def _with_own_heights(table: Table, crs: str | None, target: str | None) -> str | None:
+    """Add what the file says of its heights, where that matters."""
+    own = table.vertical_crs or (table.crs if vertical_unit(table.crs) else None)
+    if not crs or not own or vertical_unit(crs):
+        return crs
+    is_other = unit_ratio(vertical_unit(own), height_unit(crs) or 1.0) != 1
+    return with_heights_of(crs, own) if is_other or vertical_unit(target) else crs
 
 
 def _is_own_crs(table: Table, positions: list[int], names: list[str]) -> bool:

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -45,9 +45,9 @@ class PointFiles:
     covariates: tuple[Covariate, ...] = ()
     # In metres, if the values or the coordinates have heights whose unit is known.
     height_unit: float | None = None
-    # The name and the attributes of the column that groups the rows. It is the first label.
-    group: tuple[str, Mapping[str, str]] | None = None
-    # Whether the values are the names of classes, and so are labels too, and not among the numbers.
+    # The name of the column that groups the rows. It is the first label.
+    group: str | None = None
+    # Whether the values are classes, and so are labels too, and not among the numbers.
     has_text_values: bool = False
     # The name of a column of times at which the same places are measured again.
     series: str | None = None
@@ -197,6 +197,7 @@ def open_targets(
                 dimension=dimension,
                 nodata=options.nodata,
                 conversion=placing.conversion,
+                negated=placing.negated,
             )
             pieces += pieces_of(file, table, reading)
             names = names or table.distinct_names(placing.positions)
@@ -246,15 +247,17 @@ def _open_one(file: Location, options: ReadOptions, announce: bool) -> PointFile
             raise InputError(
                 f"{table.label(shared.pop())} groups the rows, so it can be no coordinate or value."
             )
-        placing = place(table, chosen, options, values)
-        has_text = options.takes_text and not all(table.numeric[position] for position in values)
+        has_text = options.takes_text
+        placing = place(table, chosen, options, [] if has_text else values)
         reading = Reading(
             positions=placing.positions + ([] if has_text else values) + explaining + weighing,
             dimension=len(chosen),
             nodata=options.nodata,
             conversion=placing.conversion,
             seeks_lost_fixes=len(chosen) > 1 and not (table.roles and table.ordered),
+            negated=placing.negated,
             is_in_degrees=placing.is_in_degrees,
+            group_attributes=dict(table.attributes.get(grouping[0], {})) if grouping else {},
             labelled=(*grouping, *(values if has_text else ())),
         )
         pieces = pieces_of(file, table, reading)
@@ -267,7 +270,7 @@ def _open_one(file: Location, options: ReadOptions, announce: bool) -> PointFile
         shown = [f"{k}: {', '.join(map(table.label, own))}" for k, own in roles.items() if own]
         emit(Notice("; ".join(shown)))
         placing.announce()
-    groups = [(table.names[p] or "group", dict(table.attributes.get(p, {}))) for p in grouping]
+    is_series = table.series not in (None, *chosen) and table.auxiliary.isdisjoint(values)
     return PointFiles(
         pieces=pieces,
         dimension=len(chosen),
@@ -279,11 +282,9 @@ def _open_one(file: Location, options: ReadOptions, announce: bool) -> PointFile
         weighing=role if weighing else None,
         covariates=tuple(covariates_in(table, options.covariates or {}, placing.crs, len(chosen))),
         height_unit=placing.height_unit,
-        group=groups[0] if groups else None,
+        group=(table.names[grouping[0]] or "group") if grouping else None,
         has_text_values=has_text,
-        series=None
-        if table.series is None or table.series in chosen
-        else table.names[table.series],
+        series=table.names[table.series or 0] if is_series else None,
     )
 
 

@@ -1,5 +1,6 @@
 """The outline of a mask: from a vector file, a list of vertices, or a geometry in Python."""
 
+import itertools
 import json
 import os
 import re
@@ -34,8 +35,8 @@ class Outline(NamedTuple):
     crs: str | None
 
 
-def footprint_of(raster: Raster, variable: int, nodata: Sequence[float]) -> Outline:
-    """The cells that have data, with the holes that those enclose."""
+def footprint_of(raster: Raster, variables: Sequence[int], nodata: Sequence[float]) -> Outline:
+    """The cells in which any of these has data, with the holes that those enclose."""
     import rasterio.features
     import shapely
     from scipy.ndimage import binary_fill_holes
@@ -43,9 +44,9 @@ def footprint_of(raster: Raster, variable: int, nodata: Sequence[float]) -> Outl
     assert raster.spacing
     markers = np.append(nodata, np.array(nodata, np.float32))
     has_data = np.zeros(raster.shape, dtype=bool)
-    for window in raster.windows():
+    for window, variable in itertools.product(raster.windows(), variables):
         cells = raster.read(variable, window)
-        has_data[window] = np.isfinite(cells) & ~np.isin(cells, markers)
+        has_data[window] |= np.isfinite(cells) & ~np.isin(cells, markers)
     filled, (y, x), (across, up) = binary_fill_holes(has_data), raster.axes.values(), raster.spacing
     placing = rasterio.Affine(across, 0, x[0] - across / 2, 0, up, y[0] - up / 2)
     areas = rasterio.features.shapes(filled.view(np.uint8), filled, transform=placing)
@@ -75,9 +76,11 @@ def read_polygon(given: Any) -> Outline:
     if not np.isfinite(shapely.get_coordinates(shapes)).all():
         raise InputError("The mask's polygon has a vertex that is not a finite number.")
     parts = shapely.get_parts(shapely.get_parts(shapely.make_valid(shapely.force_2d(shapes))))
+    if not (shapely.area(parts) > 0).any():  # CAD draws a boundary as a closed line
+        parts = shapely.get_parts(shapely.build_area(shapely.union_all(parts)))
     if not len(areas := parts[shapely.area(parts) > 0]):
         raise InputError(
-            "The mask's polygon has no area. Give closed outlines, not lines or points."
+            "The mask's polygon has no area. Give closed outlines, not open lines or points."
         )
     return Outline(shapely.union_all(areas), crs)
 

@@ -50,6 +50,8 @@ class Table(NamedTuple):
     head: np.ndarray | None = None
     # The time along which the same places are measured again, if the format says so.
     series: int | None = None
+    # What the file says of its heights, if ``crs`` leaves that out.
+    vertical_crs: str | None = None
 
     def label(self, position: int) -> str:
         return self.names[position] or f"column {position + 1}"

@@ -44,9 +44,7 @@ def read_text(file: Location, options: ReadOptions) -> Table:
     source, remark = TextFile(file, options.encoding, options.sheet), None
     layout, rows = sniff(lines := first_lines(source), str(file))
     if segments := segments_in(lines) if len(layout.numeric) == 2 else None:
-        lines = segments.appended("\n".join(lines).encode(), layout.delimiter).decode().split("\n")
-        layout, rows = sniff(lines, str(file))
-        layout = layout._replace(headings=["x", "y", *segments.names][: len(layout.numeric)])
+        layout, rows = _with_segments(lines, layout, segments, str(file))
     if options.sheet is None and file.read_bytes(0, 2) == b"PK":
         stream = detached_stream(file)
         remark = describe_choice(stream, str(file)) if is_workbook(stream) else None
@@ -72,10 +70,21 @@ def read_text(file: Location, options: ReadOptions) -> Table:
         remark=remark,
         meanings=meanings | layout.angles.meanings,
         attributes={p: {"units": unit} for p, unit in enumerate(units) if unit},
-        auxiliary=frozenset(p for a, b in layout.angles.ends.items() for p in range(a + 1, b)),
+        auxiliary=layout.angles.completing,
         unreadable=layout.unreadable,
         head=first_rows(rows, layout),
     )
+
+
+def _with_segments(
+    lines: list[str], own: TextLayout, segments: Segments, source: str
+) -> tuple[TextLayout, list[list[str]]]:
+    """Sniff the lines again, with the segments' fields and without any row of two names."""
+    longer = segments.appended("\n".join(lines).encode(), own.delimiter).decode().split("\n")
+    layout, rows = sniff([""] * own.skipped + longer[own.skipped :], source)
+    names = [name or axis for name, axis in zip(own.headings, "xy", strict=True)]
+    headings = [*names, *segments.names][: len(layout.numeric)]
+    return layout._replace(headings=headings), rows
 
 
 def _load(text: _Text, span: Span, positions: list[int]) -> list[np.ndarray]:
@@ -96,7 +105,9 @@ def _load(text: _Text, span: Span, positions: list[int]) -> list[np.ndarray]:
 def _labels(text: _Text, span: Span, position: int) -> np.ndarray:
     body, layout = _body(read_span(text.file, span), text, span)
     cells = (row[position] for _, row in rows_in(body, layout, str(text.file)))
-    return np.array(["" if cell in MISSING else cell for cell in cells], dtype=object)
+    return np.array(
+        ["" if cell in MISSING and cell != "None" else cell for cell in cells], dtype=object
+    )
 
 
 def _body(content: bytes, text: _Text, span: Span) -> tuple[bytes, TextLayout]:
@@ -135,7 +146,7 @@ def _with_rows_alone(body: bytes, layout: TextLayout) -> bytes:
 def _parse_quickly(
     body: bytes, layout: TextLayout, positions: list[int]
 ) -> list[np.ndarray] | None:
-    if not layout.angles.ends.keys().isdisjoint(positions):
+    if not layout.angles.parts.keys().isdisjoint(positions):
         return None
     quoted, columns = b'"' in body, None
     with suppress(pyarrow.ArrowInvalid):

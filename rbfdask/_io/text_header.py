@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 from rbfdask._base.errors import InputError
 from rbfdask._base.units import metres_in
-from rbfdask._io.column_names import role_of
+from rbfdask._io.column_names import is_label, role_of
 from rbfdask._io.text_cells import MISSING, is_nondetect, is_number, is_reading
 from rbfdask._io.text_dialects import header_comments
 
 _MOST_HEADER_ROWS = 4
 _INTRODUCTION = re.compile(r"(columns?|fields|format|header|variables|data)\b[^:=]{0,20}[:=]", re.I)
 _BRACKETED = re.compile(r"[(\[].*[)\]]")
-_DEGREES = re.compile(r"deg(rees?)?([_ ]?([nsew]|east|north))?|° ?[nsew]?|dd", re.I)
+_DEGREES = re.compile(r"deg(rees?)?([_ ]?([nsew]|east|north|west|south))?|° ?[nsew]?|dd", re.I)
 
 
 class Header(NamedTuple):
@@ -56,13 +56,18 @@ def commented_names(
         for separator in dict.fromkeys(("\t", ";", ",", delimiter, " ")) if comment else ():
             names = split(comment, separator)
             for each in (names, with_units_joined(names)):
-                if len(each) == width > 1 and not any(map(is_number, each)):
+                is_prose = any(name.endswith(":") for name in each)
+                if len(each) == width > 1 and not is_prose and not any(map(is_number, each)):
                     return each
         return None
 
     comments = [line.strip().lstrip("#/ \t") for line in reversed(lines[-20:])]
-    # Further above the data, only a comment that names both coordinates is believed.
-    placed = [names for names in map(names_in, comments) if names and _has_places(names)]
+    # Further above the data, only a comment that begins with both coordinates is believed.
+    placed = [
+        names
+        for names in map(names_in, comments)
+        if names and _has_places([name for name in names if not is_label(name)][:2])
+    ]
     return next(itertools.chain(placed, filter(None, map(names_in, header_comments(lines)))), None)
 
 

@@ -87,16 +87,19 @@ def sniff(lines: list[str], source: str) -> tuple[TextLayout, list[list[str]]]:
         names = commented_names(lines[:skipped], delimiter, width, split_line) or names
     data = [row for i, row in rows.items() if i >= skipped]
     cells = [cell.lstrip("<>=≤≥ ") for row in data for cell in row]
-    mark = _decimal_mark(list(filter(is_number, cells)), delimiter, source)
+    mark = decimal_mark(list(filter(is_number, cells)), delimiter, source)
     columns = _columns(data, width)
-    angles = find_angles(columns, names)
-    for position, end in angles.ends.items():
-        is_sure = position in angles.meanings or is_mostly(columns[position], is_marked_angle)
-        numeric[position:end] = [is_sure] + [False] * (end - position - 1)
-    parts = {p for position, end in angles.ends.items() for p in range(position + 1, end)}
+    angles = find_angles(columns, names, units)
+    for position in angles.parts:
+        numeric[position] = position in angles.meanings or is_mostly(
+            columns[position], is_marked_angle
+        )
+    described = _description_from(numeric, data) if not any(names) else width
+    for position in (*angles.completing, *range(described, width)):
+        numeric[position] = False
     unreadable = frozenset(
         p
-        for p in set(range(width)) - parts
+        for p in set(range(described)) - angles.completing
         if not numeric[p] and not is_label(names[p]) and _seems_numeric(columns[p])
     )
     facts = names, numeric, passed_over, units, angles, unreadable
@@ -150,6 +153,14 @@ def _width(readings: list[list[str]], first: list[str], source: str) -> int:
     return width
 
 
+def _description_from(numeric: list[bool], rows: list[list[str]]) -> int:
+    """In rows of uneven length, all from the first word after a point is its description."""
+    if len(set(map(len, rows))) < 2:
+        return len(numeric)
+    words = (p for p, is_own in enumerate(numeric) if not is_own and sum(numeric[:p]) >= 3)
+    return next(words, len(numeric))
+
+
 def _columns(rows: list[list[str]], width: int) -> list[Column]:
     return [[row[p] if p < len(row) else "" for row in rows] for p in range(width)]
 
@@ -159,7 +170,7 @@ def _seems_numeric(column: Column) -> bool:
     return 10 * sum(map(is_nearly_a_number, filled)) > len(filled)
 
 
-def _decimal_mark(numbers: list[str], delimiter: str, source: str) -> str:
+def decimal_mark(numbers: list[str], delimiter: str, source: str) -> str:
     with_comma = [cell for cell in numbers if "," in cell]
     if len(with_comma) <= sum("." in cell for cell in numbers):
         return "."

@@ -38,7 +38,7 @@ def parse_rows(
             try:
                 numbers.append(_number_at(row, position, layout, nondetects))
             except ValueError as error:
-                cell = " ".join(row[position : layout.angles.ends.get(position, position + 1)])
+                cell = layout.angles.text_of(row, position)
                 column = layout.names[position] or f"column {position + 1}"
                 fault = _fault(error, position, layout, nondetects)
                 raise InputError(
@@ -89,18 +89,19 @@ def _differs_in_text_alone(row: list[str], layout: TextLayout) -> bool:
     """A description at the end may be absent, or have delimiters within it."""
     numeric, width = layout.numeric, len(layout.numeric)
     if len(row) < width:
-        needed = [p + 1 for p in (*np.flatnonzero(numeric), *layout.unreadable)]
-        return len(row) >= max([*needed, *layout.angles.ends.values()], default=width)
-    if not numeric[-1] and row[width - 1] and not is_reading(row[width - 1]):
-        return True
+        needed = *np.flatnonzero(numeric), *layout.unreadable, *layout.angles.completing
+        return len(row) > max([*needed, *layout.angles.parts], default=width)
+    words = max(np.flatnonzero(numeric), default=width) + 1
+    if words < width and row[words] and not is_reading(row[words]):
+        return not any(layout.headings) or not is_reading(row[width - 1])
     return not any(layout.headings) and row[width] not in MISSING and not is_reading(row[width])
 
 
 def _number_at(row: list[str], position: int, layout: TextLayout, nondetects: str | None) -> float:
-    end, cell = layout.angles.ends.get(position), row[position]
-    if end is None or cell in MISSING or (end == position + 1 and is_number(cell)):
-        return as_number(cell, layout.decimal_mark, nondetects)
-    return as_degrees(" ".join(row[position:end]).strip())
+    if position not in layout.angles.parts or row[position] in MISSING:
+        return as_number(row[position], layout.decimal_mark, nondetects)
+    text = layout.angles.text_of(row, position)
+    return as_number(text, layout.decimal_mark) if is_number(text) else as_degrees(text)
 
 
 def _fault(error: ValueError, position: int, layout: TextLayout, nondetects: str | None) -> str:
@@ -112,6 +113,6 @@ def _fault(error: ValueError, position: int, layout: TextLayout, nondetects: str
             "half, limit, zero or drop."
         )
     form = f"a plain number such as 1234{layout.decimal_mark}5"
-    if position in layout.angles.ends:
+    if position in layout.angles.parts:
         form = "an angle such as 12°30'15\"W or -12:30:15"
     return f"is not {form}. Correct it, leave the cell empty, or begin the line with # and a space."

@@ -41,7 +41,14 @@ def warn_of_values(
         name, sample = names[number] if names else "", column[:: len(column) // _SAMPLED + 1]
         where = f" in {name}" if name else ""
         is_open = {"angles", "categories"}.isdisjoint(answered)
-        if is_open and _look_like_angles(name, sample):
+        if found := _unusual_marker(column):
+            marker, count, low, high = found
+            warn_of_accuracy(
+                f"{count:,} of the values{where} are {marker:.8g}, and the rest lie from {low:g} "
+                f"to {high:g}. If that marks missing data, read it with ``nodata={marker:.8g}``. "
+                "As it is, they are fitted."
+            )
+        elif is_open and _look_like_angles(name, sample):
             warn_of_accuracy(
                 f"The values{where} look like directions, and the mean of 359 and 1 is not 180. "
                 "Map them with ``angles=True``, or say that they are not with ``angles=False``."
@@ -50,13 +57,6 @@ def warn_of_values(
             warn_of_accuracy(
                 f"The values{where} look like codes, between which there is nothing. Map them with "
                 "``categories=True``, or say that they are not with ``categories=False``."
-            )
-        elif found := _unusual_marker(column):
-            marker, count, low, high = found
-            warn_of_accuracy(
-                f"{count:,} of the values{where} are {marker:.8g}, and the rest lie from {low:g} "
-                f"to {high:g}. If that marks missing data, read it with ``nodata={marker:.8g}``. "
-                "As it is, they are fitted."
             )
 
 
@@ -93,11 +93,11 @@ def _look_like_codes(name: str, sample: Floats) -> bool:
     if (sample % 1).any():
         return False
     codes, words = np.unique(sample), set(words_of(name))
-    if words & _CODES:
-        return 1 < len(codes) <= min(_MOST_NAMED_CODES, len(sample) / 2)
     if is_height(name) or words & _AMOUNTS or codes[0] < 0:
         return False
-    # Even steps of more than one are a rounded quantity's, such as contours'.
+    if _CODES & set(words_of(name)[-1:]):
+        return 1 < len(codes) <= min(_MOST_NAMED_CODES, len(sample) / 2)
+    # Even steps are a rounded quantity's, such as contours', unless they count from the start.
     steps = np.unique(np.diff(codes))
-    is_rounded = len(steps) == 1 and steps[0] > 1
+    is_rounded = len(steps) == 1 and (steps[0] > 1 or codes[0] > 1)
     return 2 < len(codes) <= min(_MOST_CODES, len(sample) / 10) and not is_rounded

@@ -17,12 +17,11 @@ from rbfdask._io.features import Features, ReadFeatures
 from rbfdask._io.ogr import is_ogr_file, read_ogr
 from rbfdask._io.options import ReadOptions
 from rbfdask._io.text_bytes import TextFile, as_utf8, unpacked_blocks
-from rbfdask._io.text_cells import MISSING
 
 LARGEST_TEXT = 500 * 10**6
 
 _JSON = re.compile(rb'(?:\xef\xbb\xbf)?[\s\x1e]*\{\s*"')
-_SHAPE = r"(?:MULTI)?(?:POINT|LINESTRING|POLYGON) ?(?:ZM|Z|M)? ?\("
+_SHAPE = r"(?:MULTI)?(?:POINT|LINESTRING|POLYGON) ?(?:ZM|Z|M)? ?\([ (]{0,9}[-+.\d]"
 _WKT = re.compile(rf"(?:SRID=(\d+);)?(?={_SHAPE}|\w+ EMPTY)", re.I)
 # In the first line or, below a header, in the second.
 _WKT_ROW = re.compile(rf'([^\n]*\n)??(?:[^\n]*?[,;|\t])? ?"?(?:SRID=\d+;)?{_SHAPE}'.encode(), re.I)
@@ -109,14 +108,7 @@ def _read_geojson(text: TextFile) -> Features:
 
 
 def _as_field(cells: list[Any]) -> Any:
-    """Numbers are often written as strings."""
-    texts = [None if cell is None or str(cell) in MISSING else str(cell) for cell in cells]
-    column = pyarrow.chunked_array([texts], pyarrow.string())
-    try:
-        is_name = any(re.match(r"0\d", text) for text in texts if text)
-        return column if is_name else column.cast(pyarrow.float64())
-    except pyarrow.ArrowInvalid:
-        return column
+    return pyarrow.chunked_array([[None if c is None else str(c) for c in cells]], pyarrow.string())
 
 
 def _read_wkt(text: TextFile, has_header: bool) -> Features:

@@ -96,10 +96,10 @@ class OpenedInputs(NamedTuple):
         raster = _only_raster(self.job)
         if raster is None or len(raster.shape) != 2 or not raster.spacing:
             raise InputError("``mask_footprint`` needs one evenly spaced 2-D raster as the input.")
-        variable = raster.variables.index(self.files.names[0]) if self.files.names else 0
+        variables = [raster.variables.index(name) for name in self.files.names or ()] or [0]
         options = self.files.pieces[0].reading
         source = options.conversion.source if options.conversion else self.files.crs
-        return footprint_of(raster, variable, options.nodata)._replace(crs=source)
+        return footprint_of(raster, variables, options.nodata)._replace(crs=source)
 
 
 def open_model(job: EvaluateJob) -> tuple[Surface, GridRequest | None]:
@@ -127,7 +127,9 @@ def _is_encoded(job: FittingJob) -> bool:
 def _read_options(job: FittingJob) -> ReadOptions:
     if isinstance(job, FitJob):
         return read_options(job)
-    return read_options(job, by=job.by, takes_text=bool(job.categories), keeps_gaps=bool(job.by))
+    return read_options(
+        job, by=job.by, takes_text=bool(job.categories), keeps_gaps=bool(job.by or job.categories)
+    )
 
 
 def _open_for_its_fits(job: FittingJob, options: ReadOptions) -> tuple[PointFiles, bool]:

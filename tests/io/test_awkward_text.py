@@ -146,6 +146,15 @@ def test_columns_in_km_are_so_under_a_crs_in_metres():
         ("", "37 38 47.4 S 20 59 58.2 W 1"),
         ("lat_deg,lat_min,lon_deg,lon_min,t", "-37,38.79,-20,59.97,1"),
         ("lon,lat,t", "\u221220.9995,\u201337.6465,1"),
+        ("NS,lat,EW,lon,t", "S,37.6465,W,20.9995,1"),
+        ("lat,lon,NS,EW,t", "37.6465,20.9995,South,w,1"),
+        ("", "S,37.6465,W,20.9995,1"),
+        ("Latitude (°S),Longitude (W),t", "37.6465,20.9995,1"),
+        ("Latitude (°S),Longitude (W),t", "-37.6465,-20.9995,1"),
+        ("a,b,t\ndegrees_south,degrees_west,1", "37.6465,20.9995,1"),
+        ("lat,latmin,lon,lonmin,t", "-37.0,38.79,-20.0,59.97,1"),
+        ("Lat (deg),Lat (min),Lon (deg),Lon (min),t", "-37,38.79,-20,59.97,1"),
+        ("Latitude,,,Longitude,,,t\ndeg,min,sec,deg,min,sec,m", "-37,38,47.4,-20,59,58.2,1"),
         ("lon,lat,t", "20.9995-,37.6465-,1"),
     ],
 )
@@ -159,6 +168,40 @@ def test_an_angle_in_doubt_is_refused(cell):
     write_lines("lon,lat,t", *["20°1'0\"E,30°1'0\"N,1"] * 3, f"{cell},30°1'0\"N,1")
     with pytest.raises(InputError, match=r"line 5: .* is not an angle"):
         read_points("a.csv")
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        ["lon,lat,Well,t", "11,58,S,1", "12,59,N,1"],
+        ["lat,lon,type,t", "58,11,W,1", "59,12,W,1"],
+        ["lon,lat,min,t", "11,58,34.5,1", "12,59,20.5,1"],
+        ["# Sorted lat lon", "# made by us, v2", "11 58 1", "12 59 1"],
+        ["# Origin: x y", "11 58 1", "12 59 1"],
+        ["11,58,1,Point (corner)", "12,59,1,Point (corner)"],
+        ["11 58 1 TREE 12", "12 59 1 EP"],
+        ["x y", "> -Z1", "11 58", "12 59"],
+    ],
+    ids=lambda lines: lines[0],
+)
+def test_what_only_looks_like_a_hemisphere_a_header_or_a_geometry(lines):
+    write_lines(*lines)
+    found = read_points("a.csv", values="t" if lines[0].endswith(",t") else None)
+    assert_rows(found, [11, 12], [58, 59], [1, 1])
+
+
+@pytest.mark.parametrize(
+    ("lines", "values", "message"),
+    [
+        (["Brei,Longitude,t", "58.5,11.5,1"], None, "mirrors the map"),
+        (["lon,lat,east,north,up", "11.5,58.5,0.01,0.02,0.03"], "up", "coords='lon,lat'"),
+        (["id,x,y,As,Pb", "a,1.5,2.5,0.5 U,3.5"], None, "since As cannot"),
+    ],
+)
+def test_a_choice_that_may_be_wrong_is_warned_of(lines, values, message):
+    write_lines(*lines)
+    with pytest.warns(AccuracyWarning, match=message):
+        read_points("a.csv", values=values)
 
 
 def test_nondetects_need_a_rule():

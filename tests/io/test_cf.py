@@ -138,6 +138,43 @@ def test_a_swath_is_read_at_its_places(save, indices, monkeypatch):
     assert json.loads(run(f"info {name} --json").stdout)["rows"] == 35
 
 
+@pytest.mark.parametrize(("units", "factor"), [("radian", np.pi / 180), ("degrees_west", -1)])
+def test_longitudes_in_other_units_and_beyond_their_valid_range(save, units, factor):
+    dataset = swath()
+    attributes = {"standard_name": "longitude", "units": units, "valid_range": [-0.1, 0.1]}
+    dataset["longitude"] = dataset.longitude.dims, MESH[0] * factor, attributes
+    assert_rows(read_points(save(dataset)), *map(np.ravel, (*MESH, 51 - MESH[1])))
+
+
+def test_a_valid_range_that_takes_most_cells_is_warned_of(save):
+    cells = ("y", "x"), PLANE + X / 7000, {"valid_range": [0, 135]}
+    assert "most of them" in gridded(save(xarray.Dataset({"z": cells}, {"x": X, "y": Y})))[1]
+
+
+def test_each_variable_is_at_its_own_places(save):
+    dataset = swath(False, ("TLONG", "TLAT"))
+    dimensions = dataset.sst.dims
+    dataset = dataset.assign_coords(
+        ULONG=(dimensions, MESH[0] + 0.5, EASTWARD), ULAT=(dimensions, MESH[1], NORTHWARD)
+    )
+    dataset["u"] = dataset.sst + 1
+    dataset.u.encoding["coordinates"], dataset.sst.encoding["coordinates"] = (
+        "ULONG ULAT",
+        "TLONG TLAT",
+    )
+    name = save(dataset)
+    assert [read_points(name, values=v).points[0, 0] for v in ("sst", "u")] == [21, 21.5]
+
+
+def test_a_grid_mapping_that_cannot_be_read_is_left_out(save):
+    variables = {
+        "z": (("y", "x"), PLANE, {"grid_mapping": "m"}),
+        "m": ((), 0, {"grid_mapping_name": "utm"}),
+    }
+    name = save(xarray.Dataset(variables, {"x": X, "y": Y}))
+    assert "cannot be read, so there is no CRS" in run(f"grid {name} -o g.nc").stderr
+
+
 def test_a_swath_in_groups():
     dataset = swath(False).reset_coords()
     xarray.Dataset().to_netcdf("a.nc", engine="h5netcdf")
@@ -149,7 +186,8 @@ def test_a_swath_in_groups():
 def test_a_projected_grid_keeps_its_own_axes_beside_longitude_and_latitude(save):
     places = {"lon": (("y", "x"), PLANE / 10, EASTWARD), "lat": (("y", "x"), PLANE / 9, NORTHWARD)}
     dataset = xarray.Dataset({"z": (("y", "x"), PLANE)}, {"x": X, "y": Y} | places)
-    assert_is_plane(read_points(save(dataset)))
+    assert_is_plane(read_points(name := save(dataset)))
+    assert read_points(name, "lon,lat").points[0].tolist() == [13.8, 138 / 9]
 
 
 def test_indices_are_never_places_in_silence(save):
@@ -205,6 +243,7 @@ def test_stations_give_a_map_for_each_time(save, form):
     assert str(cube.time.values[2]).startswith("2020-06-03")
     expected = (51 - cube.y) + xarray.DataArray([0, 10, 20], dims="time")
     assert abs(cube.rain - expected).max() < 0.05
+    assert form != "orthogonal" or quietly_gridded(f"{name} --values height").height.ndim == 2
 
 
 ESRI = {"ncols": 6, "nrows": 4, "xllcorner": 995, "yllcorner": 1995, "cellsize": 10}

@@ -17,6 +17,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rbfdask import InputError, read_points
+from rbfdask._base.remarks import recording
 from rbfdask._io import archives
 
 TABLE = np.array([[1.5, 20.25, -3.0], [2.5, 21.0, 4.125], [3.0, 22.5, 5e-3], [4.5, 23.75, 6.0]])
@@ -293,7 +294,8 @@ def test_any_text_is_read_or_refused(tmp_path_factory, pieces):
     path = tmp_path_factory.getbasetemp() / "fuzzed.csv"
     path.write_bytes("".join(pieces).encode())
     try:
-        found = read_points(path)
+        with recording():
+            found = read_points(path)
     except InputError as error:
         message = str(error)
     else:

@@ -82,6 +82,16 @@ def test_a_slope_allows_for_heights_in_feet_over_metres(system):
     grid = quietly_gridded("a.las --layers slope")
     np.testing.assert_allclose(grid.z_slope, 0.1, atol=1e-4)
     assert grid.z.min() > 6990
+    again = quietly_gridded("a.las --layers slope --crs EPSG:6342")
+    np.testing.assert_allclose(again.z_slope, 0.1, atol=1e-4)
+
+
+@pytest.mark.parametrize("vertical", [{4096: 5703}, {4096: 5103, 4099: 9001}])
+def test_the_keys_vertical_datum_counts(vertical):
+    write_cloud("a.las", 4e5 + ACROSS, 3.94e6 + UP, DEPTH, keys={1024: 1, 3072: 6342} | vertical)
+    assert read_points("a.las").crs.to_epsg() == 6342
+    quietly_gridded("a.las --to-crs EPSG:6342+5703")
+    assert "not shifted" in gridded("a.las --to-crs EPSG:6342+3855")[1]
 
 
 @pytest.mark.parametrize(("code", "unit", "metres"), [(32119, 9003, FOOT), (26917, 9002, 0.3048)])

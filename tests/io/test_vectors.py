@@ -19,7 +19,6 @@ from hypothesis import strategies as st
 from surveys import DEPTH, EAST, LAT, LON, NORTH, assert_rows, quietly_gridded, write_table
 
 from rbfdask import AccuracyWarning, InputError, read_points
-from rbfdask._base.remarks import recording
 
 in_a_folder = pytest.mark.usefixtures("in_a_folder")
 POINTS = shapely.points(EAST, NORTH)
@@ -109,6 +108,20 @@ def test_plain_columns_of_coordinates_still_serve(name):
 
 
 @in_a_folder
+def test_numbers_in_a_field_of_text_and_a_field_named_n():
+    cells = np.array(["<0,5", *(f"{depth:.4f}".replace(".", ",") for depth in DEPTH[1:])], object)
+    write("a.gpkg", POINTS, OBJECTID_1=np.arange(60), N=cells)
+    assert_rows(read_points("a.gpkg", nondetects="zero"), EAST, NORTH, [0, *DEPTH[1:]], atol=1e-4)
+
+
+@in_a_folder
+def test_a_closed_line_is_a_mask():
+    write("a.shp", np.array([shapely.LineString(BASIN.exterior)]), id=1)
+    write_table(x=EAST, y=NORTH, depth=DEPTH)
+    assert quietly_gridded("a.csv --spacing 5 --mask-polygon a.shp").depth.count() == 121 * 81
+
+
+@in_a_folder
 def test_the_vertices_of_areas_are_questioned():
     write("a.gpkg", np.array([BASIN]), people=5)
     with pytest.warns(AccuracyWarning, match="centroids"):
@@ -173,5 +186,4 @@ def samples(tmp_path_factory):
 @settings(max_examples=150)
 @given(st.data())
 def test_a_damaged_file_is_read_or_refused(tmp_path_factory, samples, data):
-    with recording():
-        assert_read_or_refused(tmp_path_factory, samples[data.draw(st.integers(0, 6))], data)
+    assert_read_or_refused(tmp_path_factory, samples[data.draw(st.integers(0, 6))], data)

@@ -59,6 +59,7 @@ def test_each_date_has_the_map_of_its_own_rows(name):
         DAYS.strftime("%Y%m%d"),
         DAYS.strftime("%d.%m.%Y"),
         DAYS.strftime("%m/%d/%Y"),
+        DAYS.strftime("%m/%d/%y 12:00 AM"),
         DAYS.strftime("%Y-%m-%dT02:00:00+02:00"),
         DAYS.strftime("%Y/%m/%d %H:%M"),
     ],
@@ -70,7 +71,16 @@ def test_dates_in_other_forms_make_a_time_axis(labels):
 
 
 @pytest.mark.parametrize("output", ["g.zarr", "g.nc"])
-@pytest.mark.parametrize("labels", [[5, 10, 20, 100], [0.5, 1, 2, 10], ["Alm", "b", "c d", "é"]])
+@pytest.mark.parametrize(
+    "labels",
+    [
+        [5, 10, 20, 100],
+        [0.5, 1, 2, 10],
+        ["Alm", "b", "c d", "é"],
+        ["1.1", "1.10", "1.2", "2"],
+        ["2008-09", "2009-10", "2010-11", "2011-12"],
+    ],
+)
 def test_other_labels_are_sorted(output, labels):
     long_table(labels).to_csv("a.csv", index=False)
     run(f"grid a.csv --by 2 {NODES} -o {output}")
@@ -87,6 +97,18 @@ def test_dates_of_either_order_stay_text():
     cube, warnings = gridded(f"a.csv --by date {NODES}")
     assert "day or the month first" in warnings
     assert cube.date[0] == "01/02/2020"
+
+
+def test_files_with_their_own_epochs_and_formats_share_one_time_axis():
+    for day in (0, 1):
+        variables = {"lon": ("station", LON), "lat": ("station", LAT)}
+        variables["rain"] = ("station", "date"), RAIN[:, day : day + 3 : 2][:, : 2 - day]
+        time = "date", [0, 2][: 2 - day], {"units": f"days since {DAYS[day]}"}
+        xarray.Dataset(variables, {"date": time}).to_netcdf(f"{day}.nc")
+    write_table(lon=LON, lat=LAT, date="2020-06-14", rain=RAIN[:, 3])
+    cube = quietly_gridded(f"0.nc 1.nc a.csv --by date {NODES}")
+    np.testing.assert_array_equal(cube.date, DAYS)
+    assert_each_is_its_own_fit(cube.rain)
 
 
 def test_a_geotiff_has_a_band_for_each_date():
@@ -230,7 +252,19 @@ def test_classes_may_be_names():
     assert "120 distinct values" in refusal("a.csv --categories")
 
 
-@pytest.mark.parametrize("values", [5 * (EAST // 200), EAST - 500_000, (EAST - 500_000) * 0.36])
+def test_classes_that_look_like_something_else():
+    write_table(x=EAST[:30], y=NORTH[:30], unit=[1, 2] * 15)
+    write_table("b.csv", x=EAST[30:], y=NORTH[30:], unit=["1", "2", "1", "3a", "None"] * 6)
+    found = quietly_gridded("a.csv b.csv --spacing 50 --categories")
+    assert (found.unit.flag_meanings, found.points_used) == ("1 2 3a None", 60)
+    write_table(x=EAST, y=NORTH, unit=[21010101, 21010102, 0] * 20)
+    assert quietly_gridded("a.csv --spacing 50 --categories --nodata 0").unit.min() == 21010101
+    assert "too long for float32" in refusal("a.csv --categories --dtype float32")
+
+
+@pytest.mark.parametrize(
+    "values", [5 * (EAST // 200), 17 + EAST % 3 // 1, EAST - 500_000, (EAST - 500_000) * 0.36]
+)
 def test_contours_and_plain_quantities_draw_no_warning(values):
     write_table(x=EAST, y=NORTH, v=values.round())
     assert "look like" not in gridded("a.csv")[1]

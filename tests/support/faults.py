@@ -9,6 +9,7 @@ import sys
 from contextlib import contextmanager, suppress
 
 import rbfdask
+from rbfdask._base.errors import collecting_warnings
 from rbfdask._base.events import Iteration, Progress, Stage, listening
 
 
@@ -49,7 +50,7 @@ def assert_read_or_refused(tmp_path_factory, content, data):
         damaged[place] = byte
     path = tmp_path_factory.getbasetemp() / "damaged"
     path.write_bytes(damaged[: data.draw(st.none() | places)])
-    with suppress(rbfdask.InputError):
+    with suppress(rbfdask.InputError), collecting_warnings([].append):
         found = rbfdask.read_points(path)
         assert len(found.points) == len(found.values)
 

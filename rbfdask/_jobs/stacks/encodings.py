@@ -48,12 +48,14 @@ class Categories(NamedTuple):
     codes: Floats
 
     @classmethod
-    def of(cls, name: str, values: Floats) -> "Categories":
+    def of(cls, name: str, values: Floats, dtype: str) -> "Categories":
         if len(codes := np.unique(values[np.isfinite(values)])) > MOST_CLASSES:
             raise InputError(
                 f"{name} has {len(codes):,} distinct values, and ``categories`` takes "
                 f"{MOST_CLASSES}. Check the column, or join its rarest classes."
             )
+        if (codes[codes % 1 == 0].astype(dtype) != codes[codes % 1 == 0]).any():
+            raise InputError(f"The codes in {name} are too long for {dtype}. Leave ``dtype`` out.")
         return cls(codes)
 
     def encode(self, values: Floats) -> Floats:

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rbfdask._base.arrays import Integers
+from rbfdask._base.arrays import Floats, Integers
 from rbfdask._base.errors import InputError, warn_of_accuracy
 from rbfdask._base.events import Stage
 from rbfdask._base.remarks import pass_on, recording, with_remarks
 from rbfdask._fit.ingest.rows import Rows
 from rbfdask._fit.ingest.sources import Source
-from rbfdask._io.labels import Labels, number_labels
+from rbfdask._io.labels import Labels, as_text, number_labels
 from rbfdask._io.pieces import Piece
 from rbfdask._io.points import PointFiles
 from rbfdask._runtime.planning import size
@@ -27,7 +27,7 @@ class StackRows(NamedTuple):
     # Without labels, there is one group of all the rows.
     labels: Labels | None
     groups: list[Integers]
-    # For each value column, if they are text: the names of the classes 1, 2, ...
+    # For each column of classes: the names of the codes 1, 2, ..., or none if it had numbers.
     class_names: list[list[str]]
 
     def of(self, group: int, columns: Sequence[int]) -> Rows:
@@ -48,16 +48,26 @@ def read_stack(runtime: Runtime, files: PointFiles, source: Source) -> StackRows
     labels, class_names = None, []
     groups: list[Integers] = [np.arange(len(points))]
     if files.group:
-        labels, numbers = _numbered(*files.group, columns.pop(0), len(points))
+        stated = [piece.reading.group_attributes for piece in files.pieces]
+        labels, numbers = _numbered(files.group, stated, columns.pop(0), len(points))
         if lacking := int((np.isfinite(points).all(axis=1) & (numbers < 0)).sum()):
             warn_of_accuracy(f"{lacking:,} rows have no {labels.name}, and so are in no map.")
         order = np.argsort(numbers, kind="stable")
         groups = [*np.split(order, np.searchsorted(numbers[order], range(len(labels.nodes))))[1:]]
     for number, column in enumerate(columns):
-        classes, numbers = _numbered("", {}, column, len(points))
-        class_names.append(list(map(classes.describe, range(len(classes.nodes)))))
-        values = np.insert(values, number, np.where(numbers < 0, np.nan, numbers + 1), axis=1)
+        classes, numbers = _numbered("", [{}] * len(column), column, len(points))
+        codes, names = _codes_of(classes, files.pieces[0].reading.nodata)
+        class_names.append(names)
+        values = np.insert(values, number, np.append(codes, np.nan)[numbers], axis=1)
     return StackRows(Rows(points, values, smoothing, max(precisions)), labels, groups, class_names)
+
+
+def _codes_of(classes: Labels, nodata: Sequence[float]) -> tuple[Floats, list[str]]:
+    """Numbers are their own codes. Names are given theirs."""
+    if classes.nodes.dtype.kind == "U" or classes.attributes:
+        names = list(map(classes.describe, range(len(classes.nodes))))
+        return np.arange(1.0, len(names) + 1), names
+    return np.where(np.isin(classes.nodes, nodata), np.nan, classes.nodes), []
 
 
 def _refuse_if_too_many(source: Source) -> None:
@@ -77,11 +87,12 @@ def _coded_labels(piece: Piece) -> list[_Coded]:
 
 
 def _numbered(
-    name: str, attributes: Mapping[str, str], pieces: Sequence[_Coded], count: int
+    name: str, stated: Sequence[Mapping[str, str]], pieces: Sequence[_Coded], count: int
 ) -> tuple[Labels, Integers]:
-    cells = [distinct for distinct, _ in pieces]
-    if len({each.dtype.kind for each in cells}) > 1:  # from files of different formats
-        cells = [np.where(each != each, "", each.astype(str)) for each in cells]
+    cells, attributes = [distinct for distinct, _ in pieces], stated[0]
+    # Files may differ in their format, or in the epoch of their times.
+    if len({each.dtype.kind for each in cells}) > 1 or any(own != attributes for own in stated):
+        cells, attributes = list(map(as_text, cells, stated)), {}
     labels, numbers = number_labels(name, np.concatenate(cells), attributes)
     starts = np.cumsum([0, *map(len, cells)])
     rows = [numbers[start + own] for start, (_, own) in zip(starts, pieces, strict=False)]

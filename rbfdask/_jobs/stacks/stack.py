@@ -170,6 +170,8 @@ class Stack:
         facts = {"kernel": kernel, "degree": settings.degree}
         layout = self._request.layout_of(self._names, settings.crs, facts)
         for variable, classes in zip(layout.variables, self._data.class_names, strict=False):
+            if not classes:
+                continue
             meanings = " ".join("_".join(name.split()) for name in classes)
             codes = np.arange(1.0, len(classes) + 1).tolist()
             layout.descriptions[variable] |= {"flag_values": codes, "flag_meanings": meanings}
@@ -217,7 +219,11 @@ class Stack:
     def _encoding(self, name: str, values: Floats) -> Encoding | None:
         if self._opened.job.angles:
             return Angles.of(name, values)
-        return Categories.of(name, values) if self._opened.job.categories else None
+        return (
+            Categories.of(name, values, self._request.dtype)
+            if self._opened.job.categories
+            else None
+        )
 
     def _identity(self) -> dict[str, str]:
         rows, opened = hashlib.sha256(), self._opened
