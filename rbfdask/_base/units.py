@@ -32,7 +32,7 @@ Length = float | str
 def metres_in(unit: object) -> float | None:
     """None unless it names a unit of length."""
     name = str(unit).strip().casefold()
-    count, name = (float(m[1]), m[2]) if (m := re.fullmatch(r"(10+) ?(\w+)", name)) else (1, name)
+    count, name = (float(m[1]), m[2]) if (m := re.fullmatch(r"(10+) *(\w+)", name)) else (1, name)
     sizes = (size for names, size in _METRES.items() if re.fullmatch(names, name))
     return next((count * size for size in sizes), None)
 

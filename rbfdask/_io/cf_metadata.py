@@ -14,7 +14,9 @@ from rbfdask._io.column_names import axis_of
 
 GEOGRAPHIC = ("longitude", "latitude")
 
-_DEGREES = re.compile(r"(?:deg|degrees?|°)[_ ]?(e|east|w|west|n|north|s|south)", re.I)
+_DEGREES = re.compile(
+    r"(?!degs$|degrees$)(?:deg|degrees?|°)[_ ]?(e|east|w|west|n|north|s|south)", re.I
+)
 _STANDARD_NAMES = {
     "longitude": "longitude",
     "latitude": "latitude",

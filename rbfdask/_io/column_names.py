@@ -131,7 +131,8 @@ def axis_of(name: str) -> Axis | None:
         if named := _lookup(word, _PLAIN_WORDS):
             found.append(Axis(*named, rest, _NO_PLACE_WORDS.isdisjoint(rest)))
         elif named := _lookup(word, _SHORT_WORDS):
-            found.append(Axis(*named, rest, _PLACE_WORDS.issuperset(rest)))
+            sides = _words("e w n s") if named[0] == 2 else frozenset()
+            found.append(Axis(*named, rest, (_PLACE_WORDS | sides).issuperset(rest)))
     # As in "Longitude E" and "x_easting".
     return max(found, key=lambda axis: (axis.is_sure, axis.pair), default=None)
 

@@ -13,7 +13,7 @@ from rbfdask._base.errors import InputError, warn_of_accuracy
 from rbfdask._base.locations import Location
 from rbfdask._io.archives import is_workbook
 from rbfdask._io.cf_metadata import meaning_of_unit
-from rbfdask._io.column_names import is_height, unit_of
+from rbfdask._io.column_names import is_height, role_of, unit_of
 from rbfdask._io.options import ReadOptions
 from rbfdask._io.segments import Segments, segments_in
 from rbfdask._io.table import Part, Table
@@ -59,6 +59,8 @@ def read_text(file: Location, options: ReadOptions) -> Table:
     stated = layout.units or [""] * len(layout.headings)
     units = [own or unit_of(name) for own, name in zip(stated, layout.headings, strict=True)]
     meanings = {p: meaning for p, unit in enumerate(units) if (meaning := meaning_of_unit(unit))}
+    if {"x", "y"} <= set(map(role_of, layout.names)):  # a bearing may be in degrees north too
+        meanings = {p: own for p, own in meanings.items() if role_of(layout.names[p]) in ("x", "y")}
     heights = [p for p, name in enumerate(layout.names) if is_height(name)]
     return Table(
         str(file),

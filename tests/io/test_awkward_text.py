@@ -91,7 +91,9 @@ def test_loosely_named_degrees_may_still_have_an_anisotropy():
 
 def test_a_stated_unit_is_no_part_of_a_name():
     name = 'air_temperature[unit="Celsius"]'
-    write_table(**{"time": "2020-01-01 00:00:00Z", "lat": LAT, "lon": LON, name: 51 - LAT, "v": 1})
+    winds = {'wind[unit="degrees"]': 350, "heading (°N)": 10}
+    write_table(**{"time": "2020-01-01 00:00:00Z", "lat": LAT, "lon": LON, name: 51 - LAT} | winds)
+    assert_rows(read_points("a.csv", values="air_temperature"), LON, LAT, 51 - LAT)
     for key in ("air_temperature", name, 4):
         assert read_points("a.csv", values=key).names == ("air_temperature",)
 
@@ -149,6 +151,7 @@ def test_columns_in_km_are_so_under_a_crs_in_metres():
         ("NS,lat,EW,lon,t", "S,37.6465,W,20.9995,1"),
         ("lat,lon,NS,EW,t", "37.6465,20.9995,South,w,1"),
         ("", "S,37.6465,W,20.9995,1"),
+        ("Lat_S,Long_W,t", "37.6465,20.9995,1"),
         ("Latitude (°S),Longitude (W),t", "37.6465,20.9995,1"),
         ("Latitude (°S),Longitude (W),t", "-37.6465,-20.9995,1"),
         ("a,b,t\ndegrees_south,degrees_west,1", "37.6465,20.9995,1"),

@@ -71,6 +71,15 @@ def test_axes_are_known_by_their_attributes_in_any_order(save, attributes):
     np.testing.assert_allclose(quietly_gridded(name).z, PLANE, atol=1e-9)
 
 
+def test_plain_degrees_say_nothing_of_a_direction(save):
+    coords = {
+        "lon": ("lon", X / 100, {"units": "degrees"}),
+        "lat": ("lat", Y / 100, {"units": "degrees"}),
+    }
+    found = read_points(save(xarray.Dataset({"z": (("lon", "lat"), PLANE.T)}, coords)))
+    assert found.points[1].tolist() == [10.1, 20]
+
+
 def test_degrees_by_their_units_are_on_the_sphere(save):
     coords = {"a": ("a", X / 100, EASTWARD), "b": ("b", Y / 100, NORTHWARD)}
     grid = quietly_gridded(save(xarray.Dataset({"z": (("a", "b"), PLANE.T)}, coords)))
