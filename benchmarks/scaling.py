@@ -61,6 +61,9 @@ def large() -> Targets:
     yield "20 million: residual", max(residual, twenty.report["residual"]), 1e-6
     yield "20 million: gigabytes together", twenty.together, 12
     yield "20 million: the client's gigabytes", twenty.client, 0.5
+    yield "10 million: iterations", ten.report["iterations"], 20
+    more = ten.report["iterations"] - one.report["iterations"]
+    yield "10 million: more iterations than at 1 million", more, 5
     growth = ten.report["seconds"] / one.report["seconds"] / 10
     yield "time a point, 10 million over 1 million", growth, 1.5
     yield "memory a point, 10 million over 1 million", ten.together / one.together / 10, 1.5

@@ -30,14 +30,14 @@ def tile_count(count: int, columns: int, settings: Settings, resources: Resource
     threads, kind = max(resources.threads, resources.expected_threads), min(settings.dimension, 4)
     room = (resources.memory - PROCESS_BYTES) / resources.threads_per_worker / 4
     affordable = room / (
-        _factor_bytes(columns, settings) + _STATE_BYTES[kind] + _WORKING_BYTES[kind]
+        _factor_bytes(count, columns, settings) + _STATE_BYTES[kind] + _WORKING_BYTES[kind]
     )
     largest = min(LARGEST_TILE, max(affordable, LARGEST_TILE // 16))
     return max(min(threads * math.ceil(count / (threads * largest)), count // SMALLEST_TILE), 1)
 
 
 def cg_cost(count: int, columns: int, settings: Settings, tiles: int, is_stored: bool) -> Cost:
-    kind, factor = min(settings.dimension, 4), _factor_bytes(columns, settings)
+    kind, factor = min(settings.dimension, 4), _factor_bytes(count, columns, settings)
     # Q, and the image under M of the terms that the sparse factor does not annihilate.
     polynomials = 8 * (
         2 * settings.terms - term_count(settings.dimension, settings.kernel.min_degree)
@@ -74,7 +74,8 @@ def dense_cholesky_cost(count: int, is_stored: bool) -> Cost:
     return cholesky_cost(count, 4.0 * count * (count + panel_size(count)), count**3 / 3, is_stored)
 
 
-def _factor_bytes(columns: int, settings: Settings) -> float:
-    usual, own = (stencil_neighbours(settings.dimension, False, each) for each in (1, columns))
+def _factor_bytes(count: int, columns: int, settings: Settings) -> float:
+    usual = stencil_neighbours(settings.dimension, False, 1)
+    own = stencil_neighbours(settings.dimension, False, columns, count)
     widening = _ANALYTIC_FACTOR if settings.kernel._cusp == math.inf else own / usual
     return _FACTOR_BYTES[min(settings.dimension, 4)] * widening

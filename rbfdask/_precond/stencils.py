@@ -1,5 +1,6 @@
 """Each group's stencil: the anchors, the earlier points near any member, and the members."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from rbfdask._system import System
 
 # The most points near a group, over a member's neighbours; and a margin on squared distances.
 _NEAR_A_GROUP, _MARGIN = 32, 1.5
+_NARROW_UP_TO = 1_000_000
 
 
 class Stencils(NamedTuple):
@@ -131,16 +133,21 @@ def _square_distances(points: Floats, member: int, places: Floats, count: int, o
             out[i] += step * step
 
 
-def stencil_neighbours(dimension: int, is_analytic: bool, columns: int) -> int:
+def stencil_neighbours(dimension: int, is_analytic: bool, columns: int, count: int = 0) -> int:
     """Near points screen far ones less in space, and for analytic kernels.
 
     All the value columns share the factor, so with more of them a wider one pays in iterations
     saved. An analytic kernel's would sooner be singular.
+
+    In the plane, iterations stay level only if the stencils widen with the logarithm of the count.
     """
     if is_analytic or dimension > LARGEST_TREE_DIMENSION:
         return 48
-    return (48 if dimension > 2 else 24) + min(5 * (columns - 1), 36) * (dimension > 1)
+    shared = min(5 * (columns - 1), 36) if dimension > 1 else 0
+    decades = math.log10(max(count / _NARROW_UP_TO, 1)) if dimension == 2 else 0
+    return (48 if dimension > 2 else 24) + max(shared, min(round(20 * decades), 36))
 
 
 def neighbours_for(system: System) -> int:
-    return stencil_neighbours(system.dimension, system.is_analytic, len(system.norms))
+    columns = len(system.norms)
+    return stencil_neighbours(system.dimension, system.is_analytic, columns, system.count)

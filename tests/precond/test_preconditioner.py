@@ -7,6 +7,7 @@ from problems import applied, tiled_problem
 from scipy.sparse.linalg import LinearOperator, cg
 
 from rbfdask._fmm.tiled import build_top_tree
+from rbfdask._precond.stencils import stencil_neighbours
 from rbfdask._precond.tiled.preconditioner import Preconditioner
 from rbfdask.kernels import Sobolev
 
@@ -30,3 +31,8 @@ def test_it_is_symmetric_and_serves_scipys_cg(smoothing, has_coarse, tile_size):
         solution, _ = cg(matrix, matrix @ right, rtol=1e-9, M=inverse, callback=steps.append)
     assert np.linalg.norm(matrix @ (solution - right)) < 1e-8 * np.linalg.norm(matrix @ right)
     assert len(steps) < 40
+
+
+def test_stencils_in_the_plane_widen_beyond_a_million_points():
+    widths = [stencil_neighbours(2, False, 1, 10**power) for power in (3, 6, 7, 9)]
+    assert widths == [24, 24, 44, 60]
