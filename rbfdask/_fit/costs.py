@@ -76,6 +76,7 @@ def dense_cholesky_cost(count: int, is_stored: bool) -> Cost:
 
 def _factor_bytes(count: int, columns: int, settings: Settings) -> float:
     usual = stencil_neighbours(settings.dimension, False, 1)
+    count = count if settings.kernel.min_degree >= 0 else 0
     own = stencil_neighbours(settings.dimension, False, columns, count)
     widening = _ANALYTIC_FACTOR if settings.kernel._cusp == math.inf else own / usual
     return _FACTOR_BYTES[min(settings.dimension, 4)] * widening

@@ -18,6 +18,7 @@ from rbfdask._fit.ingest.merging import (
     merge_repeats,
 )
 from rbfdask._fit.ingest.shuffle import shuffle
+from rbfdask._fit.ingest.sources import Source
 from rbfdask._fit.ingest.statistics import InputStatistics, find_frame
 from rbfdask._fit.plan import first_solver
 from rbfdask._fit.settings import Settings
@@ -64,9 +65,8 @@ def check_statistics(statistics: InputStatistics, settings: Settings) -> None:
     _check_size("values", float(statistics.largest_values.max()))
 
 
-def warn_of_input(
-    statistics: InputStatistics, settings: Settings, names: tuple[str, ...] | None
-) -> None:
+def warn_of_input(statistics: InputStatistics, settings: Settings, source: Source) -> None:
+    names = source.value_names
     is_plain = not (settings.geographic or settings.chooses_anisotropy)
     is_plain &= bool((settings.anisotropy == np.eye(settings.dimension)).all())
     warnings = [
@@ -74,7 +74,7 @@ def warn_of_input(
         rounding_warning(
             statistics.box, statistics.kept + statistics.blocked, statistics.precision
         ),
-        extent_warning(statistics.box) if is_plain else None,
+        extent_warning(statistics.box, source.coordinate_names) if is_plain else None,
     ]
     for warning in filter(None, warnings):
         warn_of_accuracy(warning)

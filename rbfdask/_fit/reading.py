@@ -32,7 +32,7 @@ def read_input(
         statistics = without_blunders(runtime, statistics, settings)
     if settings.block_size:
         statistics = in_blocks(runtime, statistics, settings)
-    warn_of_input(statistics, settings, source.value_names)
+    warn_of_input(statistics, settings, source)
     return statistics
 
 

@@ -140,6 +140,7 @@ def stencil_neighbours(dimension: int, is_analytic: bool, columns: int, count: i
     saved. An analytic kernel's would sooner be singular.
 
     In the plane, iterations stay level only if the stencils widen with the logarithm of the count.
+    Give that only for a kernel that grows with distance, as one that decays has no far field.
     """
     if is_analytic or dimension > LARGEST_TREE_DIMENSION:
         return 48
@@ -149,5 +150,5 @@ def stencil_neighbours(dimension: int, is_analytic: bool, columns: int, count: i
 
 
 def neighbours_for(system: System) -> int:
-    columns = len(system.norms)
-    return stencil_neighbours(system.dimension, system.is_analytic, columns, system.count)
+    count = system.count if system.required_degree >= 0 else 0
+    return stencil_neighbours(system.dimension, system.is_analytic, len(system.norms), count)

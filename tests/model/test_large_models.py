@@ -18,7 +18,7 @@ from rbfdask._base.events import Stage
 from rbfdask._cli.main import main
 from rbfdask._fmm import field
 from rbfdask._geometry import centres
-from rbfdask._io import binary, opening
+from rbfdask._io import binary, pieces
 from rbfdask._model import costs as model_costs
 from rbfdask._store import model_layout
 
@@ -100,7 +100,7 @@ def test_a_model_out_of_reach_does_not_cost_the_finished_tiles(held, store, monk
 @pytest.mark.parametrize("suffix", ["csv", "parquet", "npy", "zarr"])
 @pytest.mark.slow
 def test_streamed_targets_keep_their_order(held, store, monkeypatch, suffix):
-    for module in (binary, opening):
+    for module in (binary, pieces):
         monkeypatch.setattr(module, "ROWS_PER_PART", 400)
     monkeypatch.chdir(store.parent)
     pd.DataFrame(TARGETS, columns=["x", "y"]).to_parquet("at.parquet", row_group_size=200)

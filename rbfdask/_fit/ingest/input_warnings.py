@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rbfdask._base.arrays import Floats, Integers
+from rbfdask._io.column_names import is_height
 from rbfdask._io.markers import MARKER_SLACK, MARKERS
 
 # A marker is suspect if it is this share of the other values' range beyond them.
@@ -14,6 +15,8 @@ _APART = 0.1
 _COARSE = 0.1
 # Between these, the axes' extents suggest two units. Beyond, the short one is rounding.
 _UNLIKE_EXTENTS = 1e4, 1e11
+# In a vertical section, things change much faster downwards even if the units are the same.
+_LONG_SECTION = 100
 
 
 class MarkerCounts(NamedTuple):
@@ -77,16 +80,14 @@ def rounding_warning(box: tuple[Floats, Floats], count: int, precision: float) -
     )
 
 
-def extent_warning(box: tuple[Floats, Floats]) -> str | None:
-    extents = box[1] - box[0]
-    if not (
-        thin := [
-            e for e in extents if _UNLIKE_EXTENTS[0] * e < extents.max() < _UNLIKE_EXTENTS[1] * e
-        ]
-    ):
+def extent_warning(box: tuple[Floats, Floats], names: tuple[str, ...] | None) -> str | None:
+    extents, (least, most) = box[1] - box[0], _UNLIKE_EXTENTS
+    if names and len(names) == 2 and sum(map(is_height, names)) == 1:
+        least = _LONG_SECTION
+    if not (thin := [e for e in extents if least * e < extents.max() < most * e]):
         return None
     return (
         f"The points span {extents.max():.3g} along one axis and {min(thin):.3g} along another, "
-        "which then hardly counts in their distances. If the axes are in different units, set "
-        f"the anisotropy, such as to {','.join(f'{extent or 1:.2g}' for extent in extents)}."
+        "which then hardly counts in their distances. If the axes are in different units, or one is "
+        f"vertical, set the ``anisotropy``, such as to {','.join(f'{extent or 1:.2g}' for extent in extents)}."
     )
