@@ -24,6 +24,8 @@ def write_netcdf(store: Location, path: Path) -> None:
         for name, array in arrays.items():
             attributes = dict(array.attrs)
             dimensions = attributes.pop("_ARRAY_DIMENSIONS")
+            # GDAL 3.12 turns a NetCDF's rows north first, but would not turn this with them.
+            attributes.pop("GeoTransform", None)
             for dimension, size in zip(dimensions, array.shape, strict=True):
                 if dimension not in file.dimensions:
                     file.dimensions[dimension] = size

@@ -1,12 +1,12 @@
 """NetCDF and zarr that say what they hold, and grids in Esri's and Surfer's formats."""
 
 import json
+import struct
 from pathlib import Path
 
 import numpy as np
 import pyproj
 import pytest
-import rasterio.shutil
 import xarray
 from commands import run
 from surveys import (
@@ -308,13 +308,21 @@ def test_a_window_of_a_text_grid_reads_little_more_than_its_rows(monkeypatch):
     assert sum(sizes) < 1.3 * Path("a.asc").stat().st_size
 
 
-@pytest.mark.parametrize("driver", ["GSAG", "GSBG", "GS7BG"])
-def test_surfer_grids(driver):
-    blank, placing = 1.70141e38, rasterio.Affine(10, 0, 995, 0, -10, 2035)
-    profile = {"height": 4, "width": 6, "count": 1, "dtype": "float32", "transform": placing}
-    with rasterio.open("a.tif", "w", driver="GTiff", nodata=blank, **profile) as out:
-        out.write(np.where(PLANE == 138, blank, PLANE)[::-1].astype(np.float32), 1)
-    rasterio.shutil.copy("a.tif", "a.grd", driver=driver)
+CELLS = np.where(PLANE == 138, 1.70141e38, PLANE)  # south first
+SURFER = {
+    "text": b"DSAA\r\n6 4\r\n1000 1050\r\n2000 2030\r\n132 143\r\n"
+    + " ".join(map(str, CELLS.ravel())).encode(),
+    "6": struct.pack("<4s2h6d", b"DSBB", 6, 4, 1000, 1050, 2000, 2030, 132, 143)
+    + CELLS.astype("<f4").tobytes(),
+    "7": struct.pack("<4s2i4s3i", b"DSRB", 4, 1, b"GRID", 72, 4, 6)
+    + struct.pack("<8d4si", 1000, 2000, 10, 10, 132, 143, 0, 1.70141e38, b"DATA", 192)
+    + CELLS.astype("<f8").tobytes(),
+}
+
+
+@pytest.mark.parametrize("version", SURFER)
+def test_surfer_grids(version):
+    Path("a.grd").write_bytes(SURFER[version])
     assert_is_plane(read_points("a.grd"), 21)
     assert Grid.like("a.grd") == Grid([(1000, 1050), (2000, 2030)], 10)
 

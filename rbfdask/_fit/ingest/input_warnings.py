@@ -86,8 +86,9 @@ def extent_warning(box: tuple[Floats, Floats], names: tuple[str, ...] | None) ->
         least = _LONG_SECTION
     if not (thin := [e for e in extents if least * e < extents.max() < most * e]):
         return None
+    scales = ",".join(f"{extent or 1:.2g}" for extent in extents)
     return (
         f"The points span {extents.max():.3g} along one axis and {min(thin):.3g} along another, "
-        "which then hardly counts in their distances. If the axes are in different units, or one is "
-        f"vertical, set the ``anisotropy``, such as to {','.join(f'{extent or 1:.2g}' for extent in extents)}."
+        "which then hardly counts in their distances. If the axes are in different units, or one "
+        f"is vertical, set the ``anisotropy``, such as to {scales}."
     )
