@@ -11,6 +11,10 @@ def axis_names(dimension: int) -> list[str]:
     return list("xyz"[:dimension]) if dimension <= 3 else [f"x{i + 1}" for i in range(dimension)]
 
 
+def default_value_names(count: int) -> tuple[str, ...]:
+    return ("values",) if count == 1 else tuple(f"values_{i + 1}" for i in range(count))
+
+
 def variable_names(names: Iterable[str], taken: Iterable[str] = ()) -> tuple[str, ...]:
     """The names, changed only where they could not be a folder's or are ``taken``."""
     used, variables = {name.casefold() for name in taken}, []

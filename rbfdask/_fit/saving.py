@@ -8,7 +8,7 @@ from rbfdask._base.arrays import Integers, join_columns
 from rbfdask._base.errors import InputError, warn_of_accuracy
 from rbfdask._base.events import Notice, Stage, emit
 from rbfdask._base.locations import Location
-from rbfdask._geometry.centres import HeldCentres, read_run, runs_of
+from rbfdask._geometry.centres import HeldCentres, check_readable
 from rbfdask._runtime.runtime import PerTile, Runtime, place_of
 from rbfdask._store import model_layout
 from rbfdask._store.checkpoints import CheckpointStore, DamagedCheckpointError
@@ -21,9 +21,7 @@ def finished_model(checkpoints: CheckpointStore) -> Location | None:
         return None
     store = checkpoints.store_in(finished)
     try:
-        _, centres = model_layout.read_model(store)
-        for run in runs_of(centres):  # reading a chunk checks it
-            read_run(centres, run)
+        check_readable(model_layout.read_model(store)[1])
     except InputError as error:
         raise DamagedCheckpointError(
             f"The fitted model in {checkpoints.folder} is damaged, as by a power cut. The "

@@ -52,3 +52,9 @@ EachRun = Callable[..., list[Any]]
 
 # A cubic spline's coefficients are each knot's values, slopes and second derivatives.
 DERIVATIVES = 3
+
+
+def check_readable(centres: Centres) -> None:
+    """Read them all, since reading a stored chunk checks it."""
+    for run in runs_of(centres):
+        read_run(centres, run)

@@ -73,7 +73,7 @@ def place_names(
     main = max(dataset.data_vars.values(), key=lambda variable: variable.size, default=None)
     main = dataset[measured[0]] if measured else main
     linked = str(main.encoding.get("coordinates", "")).split() if main is not None else []
-    bounds = {str(variable.attrs.get("bounds")) for variable in dataset.variables.values()}
+    bounds = _cell_bounds(dataset)
     spanned = set() if main is None else set(main.dims)
     found: dict[str | None, str] = {}
     # Those that the data name come first, and then those that say what they are.
@@ -92,6 +92,11 @@ def place_names(
     pair = next(pairs, None)
     is_curve = main is not None and main.ndim == 1 and set(dataset.data_vars) <= set(pair or ())
     return None if is_curve and gridded else pair
+
+
+def _cell_bounds(dataset: Any) -> set[str]:
+    """The names of the variables that hold only the edges of others' cells."""
+    return {str(variable.attrs.get("bounds")) for variable in dataset.variables.values()}
 
 
 def _variables_named(dataset: Any, selection: Selection) -> list[str]:
@@ -117,7 +122,7 @@ def table_of(
 ) -> Table:
     """A row for each cell of the chosen variables, with the others spread over their dimensions."""
     dataset, places = _unragged(dataset), places or []
-    bounds = {str(variable.attrs.get("bounds")) for variable in dataset.variables.values()}
+    bounds = _cell_bounds(dataset)
     listed = [*dataset.indexes, *dataset.data_vars, *dataset.coords, *dataset.dims]
     variables = {name: dataset[name].variable for name in listed if name not in bounds}
     variables = {name: v for name, v in variables.items() if v.ndim and v.size}

@@ -10,7 +10,7 @@ from rbfdask._base.errors import InputError, marked_text
 from rbfdask._base.events import Notice, emit
 from rbfdask._base.locations import Location, locate
 from rbfdask._base.remarks import joined, with_remarks
-from rbfdask._geometry.centres import read_run, runs_of
+from rbfdask._geometry.centres import check_readable
 from rbfdask._io.columns import choose_columns
 from rbfdask._io.opening import mesh_in, open_raster, opened_table, raster_in
 from rbfdask._io.options import ReadOptions
@@ -63,8 +63,7 @@ def _describe_raster(raster: Raster) -> dict[str, Any]:
 
 def _describe_model(path: Location, norm: bool, integral: bool) -> dict[str, Any]:
     record, centres = read_model(path)
-    for run in runs_of(centres):  # reading a chunk checks it
-        read_run(centres, run)
+    check_readable(centres)
     model = Model(record, centres)
     return {
         "dimension": len(record.bounds),

@@ -8,6 +8,7 @@ import numpy as np
 
 from rbfdask._base.arrays import Floats
 from rbfdask._base.crs import as_wkt
+from rbfdask._base.names import default_value_names
 from rbfdask._base.report import Report
 from rbfdask._geometry.centres import DERIVATIVES
 from rbfdask._geometry.frame import Frame
@@ -67,9 +68,7 @@ class ModelRecord:
 
     @property
     def column_names(self) -> tuple[str, ...]:
-        count = len(self.spreads)
-        unnamed = ["values"] if count == 1 else [f"values_{i + 1}" for i in range(count)]
-        return self.value_names or tuple(unnamed)
+        return self.value_names or default_value_names(len(self.spreads))
 
     @property
     def power_unit(self) -> float:

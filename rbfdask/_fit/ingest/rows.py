@@ -1,6 +1,7 @@
 """A fit's rows: points, values and each one's smoothing, which weights or errors may set."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,6 +29,12 @@ def as_rows(points: Any, values: Any, smoothing: Any, precision: float) -> Rows:
     )
     diagonal = np.broadcast_to(check_smoothing(smoothing), (len(table),))
     return Rows(coordinates, table, diagonal, precision)
+
+
+def join_rows(parts: Sequence[Rows]) -> Rows:
+    *tables, precisions = zip(*parts, strict=True)
+    points, values, smoothing = map(np.concatenate, tables)
+    return Rows(points, values, smoothing, max(precisions))
 
 
 def is_auto(option: Any) -> bool:

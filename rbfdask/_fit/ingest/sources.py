@@ -20,6 +20,7 @@ from rbfdask._fit.ingest.rows import (
     as_rows,
     check_smoothing,
     check_weighable,
+    join_rows,
     variances_of,
     weights_of,
 )
@@ -102,10 +103,7 @@ def source_of_rows(rows: Rows) -> Source:
 
 def gather_rows(runtime: Runtime, source: Source) -> Rows:
     """Read all the rows into this process."""
-    parts: list[Rows] = runtime.gather(runtime.map_tiles(*source.load(runtime)))
-    *tables, precisions = zip(*parts, strict=True)
-    points, values, smoothing = map(np.concatenate, tables)
-    return Rows(points, values, smoothing, max(precisions))
+    return join_rows(runtime.gather(runtime.map_tiles(*source.load(runtime))))
 
 
 def source_of_files(

@@ -9,7 +9,7 @@ from rbfdask._base.arrays import Floats, Integers
 from rbfdask._base.errors import InputError, warn_of_accuracy
 from rbfdask._base.events import Stage
 from rbfdask._base.remarks import pass_on, recording, with_remarks
-from rbfdask._fit.ingest.rows import Rows
+from rbfdask._fit.ingest.rows import Rows, join_rows
 from rbfdask._fit.ingest.sources import Source
 from rbfdask._io.labels import Labels, as_text, number_labels
 from rbfdask._io.pieces import Piece
@@ -41,8 +41,7 @@ def read_stack(runtime: Runtime, files: PointFiles, source: Source) -> StackRows
     handles = runtime.map_tiles(with_remarks, *source.load(runtime))
     parts, remarks = zip(*runtime.gather_with_progress(Stage.READING, handles), strict=True)
     pass_on(remarks)
-    *tables, precisions = zip(*parts, strict=True)
-    points, values, smoothing = map(np.concatenate, tables)
+    points, values, smoothing, precision = join_rows(parts)
     by_piece = runtime.gather(runtime.map_tiles(_coded_labels, PerTile(files.pieces)))
     columns = list(zip(*by_piece, strict=True))
     labels, class_names = None, []
@@ -59,7 +58,7 @@ def read_stack(runtime: Runtime, files: PointFiles, source: Source) -> StackRows
         codes, names = _codes_of(classes, files.pieces[0].reading.nodata)
         class_names.append(names)
         values = np.insert(values, number, np.append(codes, np.nan)[numbers], axis=1)
-    return StackRows(Rows(points, values, smoothing, max(precisions)), labels, groups, class_names)
+    return StackRows(Rows(points, values, smoothing, precision), labels, groups, class_names)
 
 
 def _codes_of(classes: Labels, nodata: Sequence[float]) -> tuple[Floats, list[str]]:

@@ -13,9 +13,10 @@ import numpy as np
 from rbfdask._base.arrays import Floats
 from rbfdask._base.errors import InputError
 from rbfdask._base.events import Notice, Progress, Stage, emit
-from rbfdask._base.names import variable_names
+from rbfdask._base.names import default_value_names, variable_names
 from rbfdask._base.options import pick
 from rbfdask._base.report import Report
+from rbfdask._fit.ingest.rows import Rows
 from rbfdask._fit.ingest.sources import source_of_arrays
 from rbfdask._fit.ingest.statistics import read_statistics
 from rbfdask._fit.plan import plan_fit
@@ -24,7 +25,7 @@ from rbfdask._io.exports import TABLES
 from rbfdask._io.pictures import MOST_DOTS
 from rbfdask._jobs.opening import OpenedInputs
 from rbfdask._jobs.options import StackOptions
-from rbfdask._jobs.stacks.encodings import Angles, Categories, Encoding
+from rbfdask._jobs.stacks.encodings import MOST_CLASSES, Angles, Categories, Encoding
 from rbfdask._jobs.stacks.one_map import Outcome, Shared, Slot, make_map, make_small_map
 from rbfdask._jobs.stacks.outcomes import announce, joined_report
 from rbfdask._jobs.stacks.rows import read_stack
@@ -58,8 +59,7 @@ class Stack:
         self._runtime, self._opened, self._started = runtime, opened, time.perf_counter()
         self._data = data = read_stack(runtime, opened.files, opened.source)
         count, (points, values, *_) = opened.source.columns, data.rows
-        unnamed = ["values"] if count == 1 else [f"values_{i + 1}" for i in range(count)]
-        self._names = opened.source.value_names or tuple(unnamed)
+        self._names = opened.source.value_names or default_value_names(count)
         is_usable = finite_rows(points) & np.isfinite(values[:, :count]).any(axis=1)
         self._sizes = [int(is_usable[group].sum()) for group in data.groups]
         if not any(self._sizes):
@@ -155,7 +155,7 @@ class Stack:
                 emit(Progress(Stage.MAPPING, len(done), total))
         return {each.title: done[each.title] for each in self._maps}
 
-    def _rows_of(self, each: _Map) -> Any:
+    def _rows_of(self, each: _Map) -> Rows:
         covariates = range(len(self._names), self._opened.source.all_columns)
         return self._data.of(each.group, [*each.columns, *covariates])
 
@@ -175,7 +175,7 @@ class Stack:
             meanings = " ".join("_".join(name.split()) for name in classes)
             codes = np.arange(1.0, len(classes) + 1).tolist()
             layout.descriptions[variable] |= {"flag_values": codes, "flag_meanings": meanings}
-            listed = ", ".join(f"{i} {name}" for i, name in enumerate(classes[:64], start=1))
+            listed = ", ".join(f"{i} {name}" for i, name in enumerate(classes[:MOST_CLASSES], 1))
             emit(Notice(f"Codes in {variable}: {listed}"))
         return layout
 
