@@ -29,7 +29,7 @@ _GOAL = 0.5
 # If the check fails, the sums are made this much more accurate, a few times at most.
 _TIGHTENING = 1e-2
 _RETRIES = 3
-# That cannot help a residual within this many times the rounding floor.
+# Where the rounding floor is above tol, that cannot help a residual within this many times it.
 _AT_FLOOR = 2
 # An analytic kernel is too flat if more than this share of the stencils are singular.
 _SINGULAR_SHARE = 0.01
@@ -150,7 +150,8 @@ def _solve_shifted(
         run.begin(earlier.iterations if earlier else 0)
     best = run.solve()
     for _ in range(_RETRIES):
-        limited = best.residuals <= np.maximum(tol, _AT_FLOOR * run.floors())
+        floors = run.floors()
+        limited = best.residuals <= np.where(floors < tol, tol, _AT_FLOOR * floors)
         if (best.converged and limited.all()) or not run.tighten():
             break
         previous, best = best, min(best, run.solve(), key=_worst_residual)
@@ -285,6 +286,8 @@ class _Run:
             gap = true - believed
             excess = shares @ gap**2 + np.maximum(shares @ (2 * gap * believed), 0.0)
             norms = np.sqrt(self.residual_squares + excess)
+        # A remote point's sum is mostly rounding. That it came out small once says nothing.
+        norms = np.maximum(norms, self.system.remote_rounding * np.sqrt(self.coefficient_squares))
         return np.where(np.isfinite(norms), ratio(norms, self.norms), math.inf)
 
     def tighten(self) -> bool:
