@@ -1,7 +1,8 @@
 """Measure rbfdask beyond one process. Run it with nothing else on a machine of two cores.
 
-Usage: python benchmarks/scaling.py [large] [grid] [workers] [cholesky] [traffic] [plans] [largest]
+Usage: python benchmarks/scaling.py [SECTION...]
 
+The sections: large, grid, workers, cholesky, tasks, wire, scheduler, plans, largest.
 Without arguments it runs all but the last, which fills the memory. It needs 30 GB in the temporary
 folder. The exit status is 1 if a target is missed.
 """
@@ -21,7 +22,7 @@ import xarray
 from distributed import Client
 from measure import stored_residual
 from targets import Targets, run_sections
-from traffic import traffic
+from traffic import scheduler, tasks, wire
 from watching import Watched, plan_of, watch
 
 import rbfdask
@@ -107,7 +108,7 @@ def workers() -> Targets:
                 time.sleep(0.1)
             return seconds(f"{count} of one thread", client)
 
-    rounds = [(on_new_workers(1), on_new_workers(2), seconds("threads", None)) for _ in range(3)]
+    rounds = [(on_new_workers(1), on_new_workers(2), seconds("threads", None)) for _ in range(5)]
     one, two, threads = np.median(rounds, axis=0)
     print(f"two workers are {one / two:.2f} times as fast as one")
     yield "two workers' time over one's", two / one, 1 / 1.6
@@ -151,4 +152,8 @@ def plans() -> Targets:
 
 
 if __name__ == "__main__":
-    run_sections([large, grid, workers, cholesky, traffic, plans], __doc__, on_request=[largest])
+    run_sections(
+        [large, grid, workers, cholesky, tasks, wire, scheduler, plans],
+        __doc__,
+        on_request=[largest],
+    )

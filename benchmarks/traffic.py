@@ -1,88 +1,244 @@
-"""The tasks of one iteration, and the bytes that pass between its tiles.
+"""What an iteration costs a cluster: tasks, core-seconds, bytes, and the scheduler's time."""
 
-The counts are those of a cluster with a worker for every tile, which is the most that can move.
-They are taken from the tasks' real arguments, on threads, and so need no such cluster.
-"""
-
+import asyncio
+import logging
+import multiprocessing
 import pickle
-from collections import Counter
-from collections.abc import Callable
-from concurrent.futures import Future
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 from unittest import mock
 
 import cases
+import dask
+import numpy as np
+from distributed import Client, Scheduler, Worker
 from targets import Targets
 
 import rbfdask
 from rbfdask._base.events import Iteration, listening
 from rbfdask._fit import costs
-from rbfdask._runtime import choice
-from rbfdask._runtime.runtime import Runtime, Threads
+from rbfdask._runtime import clients, runtime
+from rbfdask._runtime.choice import runtime_for
+from rbfdask._runtime.runtime import Inbox, PerTile, Routes
 
-POINTS_PER_TILE = 1 << 17
-
-
-class CountingRuntime(Threads):
-    def __init__(self) -> None:
-        super().__init__()
-        self.tasks, self.transfers = 0, []
-        self.is_counting = False
-
-    def submit_parts(self, parts: int, *task: Any, place: float = 0) -> list[Future]:
-        """As on a cluster: a task for each part, but for a first one that stays where it is."""
-        handles = Runtime.submit_parts(self, parts, *task, place=place)
-        handles[0].tasks_to_travel, self.tasks = 1, self.tasks - self.is_counting
-        return handles
-
-    def submit(self, function: Callable[..., Any], *args: Any, place: float | None = 0) -> Future:
-        handle = super().submit(function, *args, place=place)
-        handle.places = {place}
-        self.tasks += self.is_counting
-        for argument in args:
-            for used in argument if type(argument) is list else [argument]:
-                if place not in getattr(used, "places", {place}):
-                    used.places.add(place)
-                    if self.is_counting:
-                        self.transfers.append(used)
-                        self.tasks += vars(used).pop("tasks_to_travel", 0)
-        return handle
+POINTS_PER_WORKER = 1 << 17
+# Iterations are counted between these two, past the first one's set-up.
+FIRST, LAST = 2, 6
 
 
-def one_iteration(tiles: int, points_per_tile: int = POINTS_PER_TILE) -> tuple[int, Counter]:
-    """Its tasks, and its bytes: of "halos", and of the "top" of the tree."""
-    runtime = CountingRuntime()
+class _Counted(Exception):
+    pass
 
-    class Counted(Exception):
-        pass
 
-    def count_the_second(event: object) -> None:
-        if isinstance(event, Iteration):
-            runtime.is_counting = event.number == 1
-            if event.number == 2:
-                raise Counted
+def per_iteration(reading: Callable[[], Any], *data: Any, **options: Any) -> Any:
+    """How much ``reading()`` grows in an iteration of a fit, which is then abandoned."""
+    readings = []
+
+    def listener(event: object) -> None:
+        if isinstance(event, Iteration) and event.number in (FIRST, LAST):
+            readings.append(np.array(reading()))
+            if event.number == LAST:
+                raise _Counted
+
+    with listening(listener), suppress(_Counted):
+        rbfdask.fit(*data, **options)
+    return (readings[1] - readings[0]) / (LAST - FIRST)
+
+
+def tasks_so_far(client: Client) -> int:
+    return sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
+
+
+@contextmanager
+def workers_of(workers: int, threads: int) -> Iterator[Client]:
+    """Local workers with more threads than there may be cores."""
+    with (
+        mock.patch("rbfdask._runtime.resources.CPU_COUNT", workers * threads),
+        clients.local_workers(workers, "5GB") as client,
+    ):
+        yield client
+
+
+def tasks() -> Targets:
+    points, values = cases.hills(2 * 10**6)
+
+    def core_seconds(client: Client | None) -> float:
+        def clock() -> float:
+            return time.process_time() + (
+                sum(client.run(time.process_time).values()) if client else 0
+            )
+
+        rbfdask.fit(points[:100_000], values[:100_000], client=client)  # loads the compiled loops
+        started, before = clock(), tasks_so_far(client) if client else 0
+        report = rbfdask.fit(points, values, client=client).report
+        in_all = f", {tasks_so_far(client) - before} tasks in all" if client else " on threads"
+        print(f"{(taken := clock() - started):.1f} core-seconds, {report.iterations} steps{in_all}")
+        return taken
+
+    with workers_of(4, 8) as client:
+        on_workers = core_seconds(client)
+        each = per_iteration(lambda: tasks_so_far(client), points, values, client=client) / 4
+    yield "4 workers of 8 threads: tasks a worker an iteration", each, 4
+    yield "4 workers of 8 threads: core-seconds over threads'", on_workers / core_seconds(None), 1.5
+
+
+def wire() -> Targets:
+    """The bytes that workers fetch from each other, beside those of the messages that they use."""
+    most = 0.0
+    for workers in (2, 4, 8, 16):
+        data = cases.hills(workers * POINTS_PER_WORKER)
+        with workers_of(workers, 1) as client:
+            client.run(_count_bytes_read)
+            started, read = per_iteration(
+                lambda client=client: (tasks_so_far(client), sum(client.run(_bytes_read).values())),
+                *data,
+                client=client,
+            )
+        used = _bytes_addressed(data, workers)
+        print(
+            f"{workers} workers: {started:.0f} tasks; {read / workers / 1e6:.2f} MB a worker "
+            f"on the wire, of which it uses {used / workers / 1e6:.2f} MB"
+        )
+        most = max(most, read / workers / POINTS_PER_WORKER)
+    yield "bytes on the wire a point an iteration", most, 40
+
+
+def _count_bytes_read(dask_worker: Worker) -> None:
+    """Count the frames of every answer to a request for results, as they come off the socket."""
+    from distributed.comm import tcp
+
+    decode, dask_worker.bytes_read = tcp.from_frames, 0
+
+    async def counting(frames: list[Any], **options: Any) -> Any:
+        message = await decode(frames, **options)
+        if isinstance(message, dict) and message.get("status") == "OK" and "data" in message:
+            dask_worker.bytes_read += sum(memoryview(frame).nbytes for frame in frames)
+        return message
+
+    tcp.from_frames = counting
+
+
+def _bytes_read(dask_worker: Worker) -> int:
+    return dask_worker.bytes_read
+
+
+@contextmanager
+def _watching_inboxes(tiles: int) -> Iterator[list[Inbox]]:
+    """Fit on threads as if each tile had a worker, and collect the inboxes of the tasks."""
+    inboxes, by_tile = [], runtime._by_tile
+
+    def watching(args: tuple[Any, ...]) -> Any:
+        inboxes.extend(argument for argument in args if isinstance(argument, Inbox))
+        return by_tile(args)
 
     with (
-        mock.patch.object(choice, "Threads", return_value=runtime),
+        mock.patch.object(runtime, "_by_tile", watching),
         mock.patch.object(costs, "tile_count", return_value=tiles),
-        listening(count_the_second),
+        mock.patch("rbfdask._fmm.essential_tree._MOST_TILES_A_SHARE", 1),
     ):
-        try:
-            rbfdask.fit(*cases.hills(tiles * points_per_tile))
-        except Counted:
-            moved: Counter = Counter()
-    for handle in runtime.transfers:
-        result = handle.result()
-        for part in result if isinstance(result, tuple) else [result]:
-            moved["top" if isinstance(part, list) else "halos"] += len(pickle.dumps(part))
-    return runtime.tasks, moved
+        yield inboxes
 
 
-def traffic() -> Targets:
-    tasks_per_tile = []
-    for tiles in (2, 4, 8, 16, 32):
-        tasks, moved = one_iteration(tiles)
-        tasks_per_tile.append(tasks / tiles)
-        shown = ", ".join(f"{kind} {size / 1e6:.2f} MB" for kind, size in sorted(moved.items()))
-        print(f"{tiles} tiles of {POINTS_PER_TILE:,} points: {tasks} tasks; {shown}")
-    yield "tasks a tile, at 32 tiles over 2", tasks_per_tile[-1] / tasks_per_tile[0], 1
+def _bytes_addressed(data: cases.Case, tiles: int) -> float:
+    def so_far() -> int:
+        sent = [(t, each.result()) for inbox in inboxes for t, each in enumerate(inbox.sent)]
+        return sum(len(pickle.dumps(m)) for t, each in sent for to, m in each.items() if to != t)
+
+    with _watching_inboxes(tiles) as inboxes:
+        return per_iteration(so_far, *data)
+
+
+def scheduler() -> Targets:
+    """An iteration's tasks with empty messages, between the workers that a real fit would join."""
+    workers, tiles_each, iterations = 100, 32, 5
+    with _watching_inboxes(workers) as inboxes:
+        per_iteration(lambda: 0, *cases.hills(workers * 20_000))
+    routes = [_with_more_tiles(inbox.routes, tiles_each) for inbox in inboxes[-3:]]
+    del inboxes
+    with _idle_cluster(workers, threads=16) as client, runtime_for(client) as running:
+        receivers = [running.put_tiles(each.reversed().senders) for each in routes]
+        running.expect(mock.Mock(spills=False))
+
+        def reading() -> np.ndarray:
+            own = client.run_on_scheduler(time.process_time), time.process_time()
+            return np.array([*own, time.perf_counter(), tasks_so_far(client)])
+
+        state, terms, sent = PerTile([0] * workers * tiles_each), PerTile(), PerTile()
+        for iteration in range(iterations + 1):
+            if iteration == 1:
+                before = reading()
+            for step in range(3):  # update the direction and publish; multiply; advance
+                inbox = Inbox(sent, routes[step]) if sent else None
+                crown = running.submit(len, list(terms)) if step == 1 else None
+                state, terms, sent = running.map_tiles_in_parts(
+                    3,
+                    _no_arithmetic,
+                    state,
+                    receivers[(step + 1) % 3],
+                    inbox,
+                    crown,
+                    fleeting=step < 2,
+                )
+                if step:
+                    running.gather(terms)
+        own, driver, wall, started = (reading() - before) / iterations
+    print(
+        f"{workers} workers, {workers * tiles_each:,} tiles: {started:.0f} tasks an iteration; the "
+        f"scheduler works {own:.2f} s and the driver {driver:.2f} s; {wall:.1f} s pass, with all "
+        "the workers in one process"
+    )
+    yield "100 workers: the scheduler's and the driver's seconds an iteration", own + driver, 10
+
+
+def _with_more_tiles(routes: Routes, each: int) -> Routes:
+    """A worker's tiles all hear from each other, and each from one tile of every neighbour."""
+    return Routes(
+        [
+            sorted({*range(worker * each, (worker + 1) * each), *(s * each + i for s in senders)})
+            for worker, senders in enumerate(routes.senders)
+            for i in range(each)
+        ]
+    )
+
+
+def _no_arithmetic(state: int, receivers: list[int], *received: Any) -> tuple[int, int, dict]:
+    return state, 0, dict.fromkeys(receivers)
+
+
+@contextmanager
+def _idle_cluster(workers: int, threads: int) -> Iterator[Client]:
+    """A scheduler in one process, and all the workers in another."""
+    spawning = multiprocessing.get_context("spawn")
+    addresses = spawning.Queue()
+    processes = [spawning.Process(target=_serve, args=(_scheduler, addresses), daemon=True)]
+    processes[0].start()
+    address = addresses.get(timeout=60)
+    processes.append(spawning.Process(target=_serve, args=(_workers, address, workers, threads)))
+    processes[1].start()
+    try:
+        with Client(address) as client:
+            client.wait_for_workers(workers, timeout=120)
+            yield client
+    finally:
+        for process in processes:
+            process.kill()
+
+
+def _serve(serving: Callable[..., Any], *args: Any) -> None:
+    with dask.config.set(clients._LOCAL_SETTINGS):
+        logging.disable(logging.WARNING)
+        asyncio.run(serving(*args))
+
+
+async def _scheduler(addresses: Any) -> None:
+    async with Scheduler(host="127.0.0.1", port=0, dashboard_address="127.0.0.1:0") as server:
+        addresses.put(server.address)
+        await server.finished()
+
+
+async def _workers(address: str, count: int, threads: int) -> None:
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "memory_limit": 0}
+    started = [await Worker(address, nthreads=threads, **options) for _ in range(count)]
+    await started[0].finished()

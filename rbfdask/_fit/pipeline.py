@@ -59,7 +59,8 @@ def run_fit(
     statistics = read_input(runtime, source, settings)
     request = choose_grid(statistics) if choose_grid else None
     free = run.room() if run else None
-    check_plan(runtime.resources, settings, statistics.kept, source.all_columns, free, request)
+    columns = source.all_columns
+    runtime.expect(check_plan(runtime.resources, settings, statistics.kept, columns, free, request))
 
     # Take up any earlier run of the same rows and options.
     identity = identity_of(runtime, source, statistics, settings)

@@ -66,7 +66,7 @@ def check_plan(
     columns: int,
     free: float | None,
     request: GridRequest | None,
-) -> None:
+) -> Plan:
     """Announce the plan, and refuse a job that is too large."""
     plan = plan_fit(resources, settings, count, columns, free, request)
     plan.announce()
@@ -75,6 +75,7 @@ def check_plan(
     elif request and free is not None:
         # The direct solver's own size is checked after sorting, which shows its zero tiles.
         request.plan(resources, free, count, columns, settings.geographic).refuse_if_too_large()
+    return plan
 
 
 def plan_cholesky(

@@ -9,7 +9,7 @@ from rbfdask._base.errors import InputError, warn_of_accuracy
 from rbfdask._base.events import Notice, Stage, emit
 from rbfdask._base.locations import Location
 from rbfdask._geometry.centres import HeldCentres, check_readable
-from rbfdask._runtime.runtime import PerTile, Runtime, place_of
+from rbfdask._runtime.runtime import PerTile, Runtime
 from rbfdask._store import model_layout
 from rbfdask._store.checkpoints import CheckpointStore, DamagedCheckpointError
 from rbfdask._store.model_record import ModelRecord
@@ -65,18 +65,14 @@ def _write_model(
     model_layout.create_model(record, store)
     rows = model_layout.CHUNK_ROWS
     aligned = np.minimum(-(-edges // rows) * rows, edges[-1]).tolist()
-    handles = []
-    for tile, (start, stop) in enumerate(pairwise(aligned)):
-        if start < stop:
-            parts = centres[tile : np.searchsorted(edges, stop)]
-            run = range(start, stop), int(edges[tile]), parts
-            place = place_of(tile, len(centres))
-            handles.append(
-                runtime.submit(
-                    _write_centres, checkpoints, tuple(record.shapes), store, *run, place=place
-                )
-            )
-    runtime.gather_with_progress(Stage.SAVING, handles)
+    runs = PerTile(range(start, stop) for start, stop in pairwise(aligned))
+    parts = PerTile(
+        centres[tile : np.searchsorted(edges, run.stop)] if run else []
+        for tile, run in enumerate(runs)
+    )
+    firsts, names = PerTile(edges[:-1].tolist()), tuple(record.shapes)
+    handles = runtime.map_tiles(_write_centres, checkpoints, names, store, runs, firsts, parts)
+    runtime.wait_with_progress(Stage.SAVING, handles)
     model_layout.complete_model(store)
 
 
@@ -88,6 +84,8 @@ def _write_centres(
     first: int,
     parts: list[HeldCentres],
 ) -> None:
+    if not run:
+        return
     checkpoints.check_reachable()
     centres = join_columns(parts).take(np.arange(run.start, run.stop) - first)
     model_layout.write_centres(names, store, run.start, centres)

@@ -9,38 +9,44 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from rbfdask._base.arrays import Floats, Integers, Mask
+from rbfdask._fmm.essential_tree import EssentialTree, add_up, crown_limit, is_in_crown, renumbered
 from rbfdask._fmm.expansion import Expansion
 from rbfdask._fmm.p2p import direct_sum
 from rbfdask._fmm.plan import SumPlan, plan_sum
-from rbfdask._fmm.top_multipoles import (
-    BlockMultipoles,
-    TopMultipoles,
-    block_multipoles,
-    combine_multipoles,
-)
+from rbfdask._fmm.top_multipoles import Box, boxes_meeting, run_multipoles
 from rbfdask._fmm.traversal import Targets, adjacency, blocks_needed, criteria_of
 from rbfdask._geometry.centres import HeldCentres
 from rbfdask._geometry.curve import curve_keys
 from rbfdask._geometry.top_tree import LARGEST_TREE_DIMENSION, Outline, TopTree, outline
 from rbfdask._runtime.halos import Exchange, Links
-from rbfdask._runtime.runtime import Handle, PerTile
+from rbfdask._runtime.runtime import Handle, Inbox, PerTile, Routes
 from rbfdask._runtime.tiles import Tile, Tiling, points_to_send
 from rbfdask.kernels._composite import AnyProfile
+
+
+class Step(NamedTuple):
+    """A tile task with its arguments, to be run within a task of the product's."""
+
+    task: Callable[..., Any]
+    args: tuple[Any, ...]
+
+    @classmethod
+    def giving(cls, handles: PerTile) -> "Step":
+        return cls(_unchanged, (handles,))
 
 
 class Product(ABC):
     """A linear operator on tiles: ``product(weights)``, each tile's being (rows, columns)."""
 
     def __call__(self, weights: PerTile) -> PerTile:
-        return self.followed_by(weights, 1, _product_alone)[0]
+        return self.between(Step.giving(weights), Step(_product_alone, ()), parts=2)[0]
 
     @abstractmethod
-    def followed_by(
-        self, weights: PerTile, parts: int, then: Callable[..., tuple[Any, ...]], *args: Any
-    ) -> list[PerTile]:
-        """The ``parts`` of ``then(product, weights, *args)`` for each tile.
+    def between(self, before: Step, after: Step, parts: int) -> list[PerTile]:
+        """The ``parts`` of ``after(product, weights, ...)``, for the weights that ``before`` gives.
 
-        ``then`` runs in the product's own task, which saves a solver one task a tile.
+        They are fleeting, and so the last must be messages. Running the two steps within the
+        product's own tasks saves a solver as many.
         """
 
 
@@ -48,19 +54,42 @@ def plan_product(tiling: Tiling, top: Handle | None, expansion: Expansion) -> Pr
     """Build the interaction lists. ``top`` is from ``build_top_tree``."""
     if top is None:
         return _RingProduct(tiling, expansion.profile)
-    runtime, tiles = tiling.runtime, tiling.handles
+    runtime, tiles, edges = tiling
+    limit = crown_limit(int(edges[-1]), len(tiles), len(runtime.shares_of(len(tiles))))
     blocks, halos = runtime.map_tiles_in_parts(2, find_blocks, tiles, top, expansion)
-    exchange = Exchange.of(runtime, tiling.edges, halos)
+    exchange = Exchange.of(runtime, edges, halos)
     received = exchange.from_owners(runtime.map_tiles(points_to_send, tiles, exchange.links))
-    plans = runtime.map_tiles(_build_plan, expansion, top, tiles, blocks, exchange.links, received)
-    return _TreeProduct(tiling, top, expansion, plans, exchange)
+    plans, senders, requests = runtime.map_tiles_in_parts(
+        3, _build_plan, expansion, top, edges, limit, tiles, blocks, exchange.links, received
+    )
+    routes = Routes(runtime.gather(senders))
+    backward = routes.reversed()
+    readers = PerTile(map(tuple, backward.senders))
+    duties = runtime.map_tiles(
+        _take_requests, top, limit, tiles, exchange.links, readers, Inbox(requests, backward)
+    )
+    return _TreeProduct(tiling, top, expansion, plans, duties, routes, limit is not None)
 
 
-class _Published(NamedTuple):
-    """What other tiles need of one tile's weights. Sent apart, the two would need more tasks."""
+class _TilePlan(NamedTuple):
+    sum_plan: SumPlan
+    links: Links
+    tree: EssentialTree
+    # The tiles that send it rows, multipoles or both.
+    senders: list[int]
 
-    sent: Floats
-    multipoles: BlockMultipoles
+
+class _Duties(NamedTuple):
+    """What a tile supplies: halo rows, boxes for each of its readers, and boxes of the crown."""
+
+    links: Links
+    boxes: dict[int, tuple[Box, ...]]
+    crown: list[Box]
+
+
+class _Message(NamedTuple):
+    rows: Floats | None
+    multipoles: list[Floats]
 
 
 @dataclass(frozen=True)
@@ -69,17 +98,28 @@ class _TreeProduct(Product):
     top: Handle
     expansion: Expansion
     plans: PerTile
-    exchange: Exchange
+    duties: PerTile
+    routes: Routes
+    has_crown: bool
 
-    def followed_by(
-        self, weights: PerTile, parts: int, then: Callable[..., tuple[Any, ...]], *args: Any
-    ) -> list[PerTile]:
-        runtime, tiles, links = self.tiling.runtime, self.tiling.handles, self.exchange.links
-        published = runtime.map_tiles(_publish, self.expansion, self.top, tiles, links, weights)
-        owners = self.exchange.from_owners(published)
-        multipoles = runtime.submit(_combine, self.top, [*published])
+    def between(self, before: Step, after: Step, parts: int) -> list[PerTile]:
+        runtime, tiles, _ = self.tiling
+        given = self.expansion, self.top, tiles, self.duties
+        weights, for_crown, sent = runtime.map_tiles_in_parts(
+            3, _publish, *given, before.task, *before.args, fleeting=True
+        )
+        crown = runtime.submit(add_up, list(for_crown)) if self.has_crown else {}
+        received = Inbox(sent, self.routes), crown
         return runtime.map_tiles_in_parts(
-            parts, _multiply, tiles, weights, self.plans, links, owners, multipoles, then, *args
+            parts,
+            _multiply,
+            tiles,
+            weights,
+            self.plans,
+            *received,
+            after.task,
+            *after.args,
+            fleeting=True,
         )
 
 
@@ -88,15 +128,16 @@ class _RingProduct(Product):
     tiling: Tiling
     profile: AnyProfile
 
-    def followed_by(
-        self, weights: PerTile, parts: int, then: Callable[..., tuple[Any, ...]], *args: Any
-    ) -> list[PerTile]:
-        runtime, tiles = self.tiling.runtime, self.tiling.handles
+    def between(self, before: Step, after: Step, parts: int) -> list[PerTile]:
+        runtime, tiles, _ = self.tiling
+        weights = runtime.map_tiles(before.task, *before.args)
         centres, zeros = runtime.map_tiles(_centres_of, tiles, weights), PerTile([0.0] * len(tiles))
         sums = runtime.pass_round_ring(
             len(tiles), _add_centres, zeros, centres, tiles, self.profile
         )
-        return runtime.map_tiles_in_parts(parts, _finish, tiles, weights, sums, then, *args)
+        return runtime.map_tiles_in_parts(
+            parts, _finish, tiles, weights, sums, after.task, *after.args, fleeting=True
+        )
 
 
 def build_top_tree(tiling: Tiling, dimension: int) -> Handle | None:
@@ -125,38 +166,66 @@ def _outline_tile(tile: Tile) -> Outline:
 def _build_plan(
     expansion: Expansion,
     top: TopTree,
+    edges: Integers,
+    limit: int | None,
     tile: Tile,
     blocks: Mask,
     links: Links,
     received: list[Floats],
-) -> SumPlan:
+) -> tuple[_TilePlan, list[int], dict[int, tuple[Box, ...]]]:
     sources = links.extend(tile.points, received)
     targets = _targets_of(tile)._replace(points=sources[links.own])
-    return plan_sum(expansion, top, targets, blocks, sources, links.offset)
+    plan = plan_sum(expansion, top, targets, blocks, sources, links.offset)
+    tree = EssentialTree.of(plan, top, edges, limit)
+    senders = sorted({*links.halo_runs, *tree.requests})
+    requests = {sender: tree.requests.get(sender, ()) for sender in senders}
+    return _TilePlan(renumbered(plan), links, tree, senders), senders, requests
+
+
+def _take_requests(
+    top: TopTree,
+    limit: int | None,
+    tile: Tile,
+    links: Links,
+    readers: tuple[int, ...],
+    requests: list[tuple[Box, ...]],
+) -> _Duties:
+    crown = [
+        box for box in boxes_meeting(top, tile.start, tile.stop) if is_in_crown(top, box, limit)
+    ]
+    return _Duties(links, dict(zip(readers, requests, strict=True)), crown)
 
 
 def _publish(
-    expansion: Expansion, top: TopTree, tile: Tile, links: Links, weights: Floats
-) -> _Published:
-    multipoles = block_multipoles(expansion, top, tile.start, tile.points, weights)
-    return _Published(weights[links.rows_to_send], multipoles)
-
-
-def _combine(top: TopTree, published: list[_Published]) -> TopMultipoles:
-    return combine_multipoles(top, [each.multipoles for each in published])
+    expansion: Expansion,
+    top: TopTree,
+    tile: Tile,
+    duties: _Duties,
+    before: Callable[..., Floats],
+    *args: Any,
+) -> tuple[Floats, dict[Box, Floats], dict[int, _Message]]:
+    weights = before(*args)
+    own = run_multipoles(expansion, top, tile.start, tile.points, weights)
+    rows = duties.links.to_readers(weights)
+    sent = {
+        reader: _Message(rows.get(reader), [own[box] for box in boxes])
+        for reader, boxes in duties.boxes.items()
+    }
+    return weights, {box: own[box] for box in duties.crown}, sent
 
 
 def _multiply(
     tile: Tile,
     weights: Floats,
-    plan: SumPlan,
-    links: Links,
-    owners: list[_Published],
-    top_multipoles: TopMultipoles,
+    plan: _TilePlan,
+    received: list[_Message],
+    crown: dict[Box, Floats],
     then: Callable[..., tuple[Any, ...]],
     *args: Any,
 ) -> tuple[Any, ...]:
-    sums = plan.apply(links.extend(weights, [each.sent for each in owners]), top_multipoles)
+    halo = [each.rows for each in received if each.rows is not None]
+    parts = {sender: each.multipoles for sender, each in zip(plan.senders, received, strict=True)}
+    sums = plan.sum_plan.apply(plan.links.extend(weights, halo), plan.tree.assemble(parts, crown))
     return _finish(tile, weights, sums[:, :, 0], then, *args)
 
 
@@ -172,8 +241,12 @@ def _finish(
     return then(product, weights, *args)
 
 
-def _product_alone(product: Floats, weights: Floats) -> tuple[Floats]:
-    return (product,)
+def _unchanged(weights: Floats) -> Floats:
+    return weights
+
+
+def _product_alone(product: Floats, weights: Floats) -> tuple[Floats, dict[int, None]]:
+    return product, {}
 
 
 def _centres_of(tile: Tile, weights: Floats) -> HeldCentres:

@@ -1,15 +1,26 @@
 """The multipoles of the top of the tree: all that is needed of distant sources."""
 
+from collections.abc import Sequence
+from typing import Protocol
+
 import numpy as np
 
 from rbfdask._base.arrays import Floats, Integers
 from rbfdask._fmm.expansion import Expansion
 from rbfdask._fmm.m2m_l2l import m2m
 from rbfdask._fmm.p2m_l2p import p2m
+from rbfdask._geometry.boxes import Boxes
 from rbfdask._geometry.top_tree import TopTree
 
-# For each level, (boxes, columns, terms).
-TopMultipoles = list[Floats]
+
+class LevelMultipoles(Protocol):
+    def __getitem__(self, rows: Integers, /) -> Floats:
+        """Those of some boxes: (boxes, columns, terms)."""
+
+
+TopMultipoles = Sequence[LevelMultipoles]
+# A level, and a row among its boxes.
+Box = tuple[int, int]
 # For each level, some boxes and one tile's share of their multipoles.
 BlockMultipoles = list[tuple[Integers, Floats]]
 
@@ -20,17 +31,48 @@ def block_multipoles(
     """What the run of sources from ``start`` on contributes to the blocks that it meets."""
     shares: BlockMultipoles = []
     for boxes, is_block in zip(top.levels, top.is_block, strict=True):
-        clipped = boxes._replace(
-            starts=np.clip(boxes.starts - start, 0, len(sources)),
-            stops=np.clip(boxes.stops - start, 0, len(sources)),
+        met = _rows_meeting(boxes, start, start + len(sources))
+        rows = met[is_block[met]]
+        blocks = boxes.select(rows)
+        clipped = blocks._replace(
+            starts=np.clip(blocks.starts - start, 0, len(sources)),
+            stops=np.clip(blocks.stops - start, 0, len(sources)),
         )
-        rows = np.flatnonzero(is_block & (clipped.stops > clipped.starts))
-        length = expansion.rule(boxes.level).length
-        shares.append((rows, p2m(clipped.select(rows), sources, weights, length)))
+        shares.append((rows, p2m(clipped, sources, weights, expansion.rule(boxes.level).length)))
     return shares
 
 
-def combine_multipoles(top: TopTree, shares: list[BlockMultipoles]) -> TopMultipoles:
+def run_multipoles(
+    expansion: Expansion, top: TopTree, start: int, sources: Floats, weights: Floats
+) -> dict[Box, Floats]:
+    """What the run contributes to every box that it meets, up to the root."""
+    blocks = block_multipoles(expansion, top, start, sources, weights)
+    found: dict[Box, Floats] = {}
+    below: tuple[Boxes, Floats] | None = None
+    for boxes, (rows, share) in zip(top.levels[::-1], blocks[::-1], strict=True):
+        met = _rows_meeting(boxes, start, start + len(sources))
+        multipoles = np.zeros((len(met), *share.shape[1:]))
+        multipoles[np.searchsorted(met, rows)] = share
+        if below:
+            _m2m_all(below[1], below[0].cells, multipoles, np.searchsorted(met, below[0].parents))
+        found |= {
+            (boxes.level, row): own for row, own in zip(met.tolist(), multipoles, strict=True)
+        }
+        below = boxes.select(met), multipoles
+    return found
+
+
+def boxes_meeting(top: TopTree, start: int, stop: int) -> list[Box]:
+    return [(b.level, row) for b in top.levels for row in _rows_meeting(b, start, stop).tolist()]
+
+
+def _rows_meeting(boxes: Boxes, start: int, stop: int) -> Integers:
+    return np.arange(
+        np.searchsorted(boxes.stops, start, "right"), np.searchsorted(boxes.starts, stop)
+    )
+
+
+def combine_multipoles(top: TopTree, shares: list[BlockMultipoles]) -> list[Floats]:
     """Add up the tiles' shares, and pass them up to the root."""
     multipoles = []
     for boxes, parts in zip(top.levels, zip(*shares, strict=True), strict=False):
@@ -44,11 +86,11 @@ def combine_multipoles(top: TopTree, shares: list[BlockMultipoles]) -> TopMultip
     return multipoles
 
 
-def multipoles_at(expansion: Expansion, multipoles: TopMultipoles, level: int) -> Floats:
+def multipoles_at(expansion: Expansion, multipoles: TopMultipoles, level: int) -> LevelMultipoles:
     """A level's multipoles. Above the unit cube there is one box, with the cube in its corner."""
     if level >= 0:
         return multipoles[level]
-    child = multipoles_at(expansion, multipoles, level + 1)
+    child = multipoles_at(expansion, multipoles, level + 1)[np.zeros(1, dtype=np.int64)]
     parent = np.zeros((1, child.shape[1], expansion.rule(level).length))
     corner = np.zeros((1, expansion.dimension), dtype=np.int64)
     _m2m_all(child, corner, parent, np.zeros(1, dtype=np.int64))

@@ -19,9 +19,11 @@ from rbfdask._geometry.top_tree import LARGEST_TREE_DIMENSION
 from rbfdask._io.arrays import finite_rows
 from rbfdask._local.power import PowerFunction
 from rbfdask._local.roughness import Roughness
+from rbfdask._model.stored_multipoles import with_large_levels_stored
 from rbfdask._runtime.runtime import Handle, Runtime, Threads, single_threaded_blas
 from rbfdask._runtime.sharing import each_run_of, on_threads
 from rbfdask._solvers.spline.pieces import evaluate_pieces, first_knots
+from rbfdask._store.checkpoints import CheckpointStore
 from rbfdask._store.model_record import ModelRecord
 
 Made = TypeVar("Made")
@@ -62,7 +64,7 @@ class Surface:
         # Dask weighs this when it decides what to move.
         held = self.centres if isinstance(self.centres, HeldCentres) else ()
         multipoles = self._made["summary"].multipoles if "summary" in self._made else []
-        return sum(array.nbytes for array in (*held, *multipoles))
+        return sum(getattr(array, "nbytes", 0) for array in (*held, *multipoles))
 
     def check(self, quantities: Collection[str]) -> None:
         if POWER in quantities and self.record.deviations is None:
@@ -90,8 +92,15 @@ class Surface:
         elif set(quantities) - {POWER} and len(self.record.frame.origin) <= LARGEST_TREE_DIMENSION:
             self._summary(runtime)
 
-    def share(self, runtime: Runtime, quantities: Collection[str]) -> Handle:
-        return runtime.put(self.prepared(quantities, runtime))
+    def share(
+        self, runtime: Runtime, quantities: Collection[str], store: CheckpointStore | None = None
+    ) -> Handle:
+        """With a ``store``, several workers read from there only the multipoles that each uses."""
+        shared = self.prepared(quantities, runtime)
+        if store and runtime.resources.workers > 1 and "summary" in self._made:
+            summary = with_large_levels_stored(self._made["summary"], store)
+            shared = Surface(self.record, self.centres, self._made | {"summary": summary})
+        return runtime.put(shared)
 
     def evaluate(self, targets: Floats, quantity: str = VALUE) -> Floats:
         """On this thread. Targets that are not finite give NaN.

@@ -16,8 +16,8 @@ from rbfdask._base.version import __version__
 from rbfdask._runtime.resources import Resources, running_worker
 
 _CONNECT_SECONDS = 10
-# Tiles for workers that never come cost tasks in every iteration.
-_MOST_EXPECTED_WORKERS = 16
+# Tiles for workers that never come cost halos in every iteration.
+_MOST_EXPECTED_WORKERS, _GUESSED_GROWTH = 16, 4
 _CHECKED: weakref.WeakKeyDictionary[Client, set[str]] = weakref.WeakKeyDictionary()
 _LOCAL_SETTINGS = {
     # A worker that paused with nothing left to spill would wait for ever. Without pausing it
@@ -90,8 +90,10 @@ def _check_answer(who: str, answer: object) -> None:
         )
 
 
-def most_workers(client: Client) -> int:
-    """How many an adaptive cluster may grow to; 0 for any other."""
+def most_workers(client: Client, present: int) -> int:
+    """How many there may come to be. Of a cluster known only by its address, that is a guess."""
+    if client.cluster is None:
+        return min(_GUESSED_GROWTH * present, _MOST_EXPECTED_WORKERS)
     adaptive = getattr(client.cluster, "_adaptive", None)
     is_on = adaptive is not None and getattr(adaptive, "state", None) != "stopped"
     return int(min(adaptive.maximum, _MOST_EXPECTED_WORKERS)) if adaptive and is_on else 0

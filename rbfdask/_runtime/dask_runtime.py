@@ -1,229 +1,338 @@
-"""Tile tasks on Dask's distributed scheduler."""
+"""Tile tasks on Dask's distributed scheduler, which gets one task for each worker's share of them.
 
-import asyncio
-import operator
+Dask moves a task's result whole. So what another worker needs of a share's results is first
+picked out, by a further task beside them. ``shares.py`` has the workers' side.
+"""
+
+import itertools
 import pickle
-import time
 import uuid
-import weakref
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError
-from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Any
+from collections import Counter, defaultdict
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
-from distributed import Client, KilledWorker, wait
+from dask.typing import Key
+from distributed import Client, Future
+from distributed.protocol.pickle import dumps
 
-from rbfdask._base.errors import RBFDaskError, SchedulerLostError
-from rbfdask._base.events import Notice, emit
-from rbfdask._base.stopping import check_stop
-from rbfdask._runtime.clients import check_installed, most_workers
+from rbfdask._base.events import Progress, Stage, emit
+from rbfdask._runtime import shares
+from rbfdask._runtime.clients import most_workers
+from rbfdask._runtime.cluster import Cluster
 from rbfdask._runtime.resources import Resources
-from rbfdask._runtime.runtime import Handle, Runtime, run_task
+from rbfdask._runtime.runtime import Handle, Inbox, PerTile, Runtime, count_tiles, place_of
+from rbfdask._runtime.shares import Call, Each, Entry, Mail, Slot, Whole
 
 # Dask warns of any one submission above 10 MB.
 _PIECE_BYTES = 8_000_000
-_POLL_SECONDS = 2
-_WAIT_FOR_WORKER_SECONDS = 600
+# The most that a tile holds, which bounds a share before there is a plan.
+_TILE_BYTES = 250e6
+# Chunks go out in about so many batches for each worker, of which two are under way at once.
+_BATCHES_PER_WORKER, _BATCHES_AHEAD = 16, 2
+
+
+class _Site(NamedTuple):
+    """Where a task runs: its worker, and the places that it covers."""
+
+    worker: int | None
+    low: float = 0.0
+    high: float = 0.0
+
+    def meets(self, other: "_Site") -> bool:
+        return self.worker == other.worker and self.low <= other.high and other.low <= self.high
+
+
+@dataclass
+class _Needs:
+    """The results that a call's arguments stand for."""
+
+    futures: dict[Key, Future] = field(default_factory=dict)
+    origins: dict[Key, Call] = field(default_factory=dict)
+
+    def add(self, future: Future) -> Key:
+        self.futures[future.key] = future
+        return future.key
+
+    def add_share(self, share: "_Share") -> None:
+        if share.origin and share.future.key not in self.origins:
+            self.origins[share.future.key], earlier = share.origin
+            self.futures |= earlier.futures
+        self.add(share.future)
 
 
 @dataclass(eq=False)
-class _FirstPart:
-    """The first part of a task's tuple. It gets a task of its own only if it has to travel."""
+class _Share:
+    """A started task for a run of tiles."""
 
-    whole: Handle
-    place: float
-    alone: Handle = None
+    future: Future
+    tiles: range
+    site: _Site
+    # For a fleeting task: how to compute it again.
+    origin: tuple[Call, _Needs] | None = None
+    # The tasks that pick out what travels, and the workers' slots for which they were made.
+    exports: dict[Hashable, Future] = field(default_factory=dict)
+    exported_for: list[int] | None = None
 
 
-@dataclass(frozen=True)
-class _Parcel:
-    """Where in its arguments a task has whole tuples in place of their first parts."""
+@dataclass(eq=False, slots=True)
+class _Held:
+    """The handle of one tile's result, or of a part of it."""
 
-    function: Callable[..., Any]
-    positions: tuple[int, ...]
-
-    def __call__(self, *args: Any) -> Any:
-        return self.function(*(a[0] if i in self.positions else a for i, a in enumerate(args)))
+    share: _Share
+    slot: Slot
 
 
 class DaskRuntime(Runtime):
-    """Workers may come and go: every result can be computed again, and places are preferences."""
-
     def __init__(self, client: Client) -> None:
-        self._client = client
-        self._futures: weakref.WeakSet[Any] = weakref.WeakSet()
-        self._workers: list[str] = []
-        self._slots: list[str] = []
-        self._looked_at, self._has_lost_workers = 0.0, False
-        self._await_workers()
+        self._cluster = Cluster(client)
         workers = client.scheduler_info(n_workers=-1)["workers"].values()
         present = Resources.of_workers(
             [(worker["host"], worker["nthreads"], worker["memory_limit"]) for worker in workers]
         )
-        expected = most_workers(client) * present.threads_per_worker
+        expected = most_workers(client, present.workers) * present.threads_per_worker
         self.resources = present._replace(expected_threads=expected)
 
     def submit(self, function: Callable[..., Any], *args: Any, place: float | None = 0) -> Handle:
-        home = None if place is None else [self._slots[int(place * len(self._slots))]]
-        local = tuple(
-            i for i, a in enumerate(args) if isinstance(a, _FirstPart) and a.place == place
-        )
-        future = self._client.submit(
-            run_task,
-            _Parcel(function, local) if local else function,
-            *(a.whole if i in local else self._separate(a) for i, a in enumerate(args)),
-            key=f"{function.__name__.strip('_')}-{uuid.uuid4().hex}",
-            workers=home,
-            allow_other_workers=home is not None,
-        )
-        self._futures.add(future)
-        return future
+        return self._submit_at(self._site_at(place), function, *args)
 
     def submit_parts(
         self, parts: int, function: Callable[..., Any], *args: Any, place: float = 0
     ) -> list[Handle]:
-        whole = self.submit(function, *args, place=place)
-        others = [self.submit(operator.getitem, whole, i, place=place) for i in range(1, parts)]
-        return [_FirstPart(whole, place), *others]
+        share = self._start_share(self._site_at(place), range(1), function, args, parts)
+        return [_Held(share, (0, part)) for part in range(parts)]
+
+    def map_tiles(self, task: Callable[..., Any], *args: Any) -> PerTile:
+        return self._map(task, args, None)[0]
+
+    def map_tiles_in_parts(
+        self, parts: int, task: Callable[..., Any], *args: Any, fleeting: bool = False
+    ) -> list[PerTile]:
+        # What a fleeting task keeps would be lost by spilling.
+        return self._map(task, args, parts, fleeting and not (self._plan and self._plan.spills))
+
+    def map_chunks(
+        self,
+        stage: Stage,
+        task: Callable[..., Any],
+        chunks: Sequence[Any],
+        *args: Any,
+        done: int = 0,
+    ) -> list[Any]:
+        total, results, running, first = done + len(chunks), {}, set[_Share](), 0
+        emit(Progress(stage, done, total))
+        while first < len(chunks) or running:
+            threads, busy = Counter(self._cluster.slots), Counter(s.site.worker for s in running)
+            worker = min(threads, key=busy.__getitem__)
+            if first < len(chunks) and busy[worker] < _BATCHES_AHEAD:
+                rounds = -(-len(chunks) // (_BATCHES_PER_WORKER * threads.total()))
+                batch = range(first, min(first + rounds * threads[worker], len(chunks)))
+                given = *args, Each([chunks[i] for i in batch])
+                running.add(self._start_share(_Site(worker, -1, -1), batch, task, given, None))
+                first = batch.stop
+                continue
+            self._cluster.wait([share.future for share in running], until="FIRST_COMPLETED")
+            for share in [share for share in running if share.future.done()]:
+                running.remove(share)
+                for (index, _), result in self._cluster.fetch([share.future])[0].entries.items():
+                    results[index] = result
+                    emit(Progress(stage, done + len(results), total))
+        return [results[index] for index in range(len(chunks))]
 
     def put(self, value: Any, place: float = 0) -> Handle:
+        return self._put_at(self._site_at(place), value)
+
+    def put_tiles(self, values: Sequence[Any]) -> PerTile:
+        handles = PerTile()
+        for tiles, site in self._layout(len(values)):
+            results = shares.Results({(tile, 0): values[tile] for tile in tiles})
+            share = _Share(self._put_at(site, results), tiles, site)
+            handles += [_Held(share, slot) for slot in results.entries]
+        return handles
+
+    def compute(self, lazy: Sequence[Any]) -> list[Handle]:
+        return self._cluster.compute(lazy)
+
+    def gather(self, handles: Sequence[Handle]) -> list[Any]:
+        self.wait(handles)
+        wanted = _by_share(handles)
+        found: dict[Key, Any] = {}
+        workers = {share.site.worker for share in wanted if share.site.worker is not None}
+        by_key = {share.future.key: slots for share, slots in wanted.items()}
+        for answer in self._cluster.ask_workers(workers, shares.read_small, by_key):
+            found |= answer
+        rest = {handle.key: handle for handle in handles if isinstance(handle, Future)}
+        for share, slots in wanted.items():
+            if share.future.key not in found:
+                rest[share.future.key] = self._picked(share, slots)
+        self._cluster.wait(list(rest.values()))
+        found |= zip(rest, self._cluster.fetch(list(rest.values())), strict=True)
+        return [
+            found[h.share.future.key].entries[h.slot] if isinstance(h, _Held) else found[h.key]
+            for h in handles
+        ]
+
+    def wait(self, handles: Sequence[Handle]) -> None:
+        futures = (each.share.future if isinstance(each, _Held) else each for each in handles)
+        self._cluster.wait(list(dict.fromkeys(futures)))
+
+    def on_every_worker(self, function: Callable[[], None]) -> None:
+        self._cluster.on_every_worker(function)
+
+    def close(self) -> None:
+        self._cluster.release_all()
+
+    def shares_of(self, count: int) -> list[range]:
+        return [tiles for tiles, _ in self._layout(count)]
+
+    def _layout(self, count: int) -> list[tuple[range, _Site]]:
+        most = max(self.resources.memory / _TILE_BYTES, self.resources.threads_per_worker)
+        if self._plan:  # Dask spills a result whole, and a task needs all of its own at once
+            most = 1 if self._plan.spills else count
+        most = int(min(most, count))
+        homes = (self._cluster.worker_at(place_of(tile, count)) for tile in range(count))
+        layout, first = [], 0
+        for worker, own in itertools.groupby(homes):
+            size = len(list(own))
+            pieces = -(-size // most)
+            for start, stop in itertools.pairwise(size * i // pieces for i in range(pieces + 1)):
+                tiles = range(first + start, first + stop)
+                site = _Site(worker, place_of(tiles[0], count), place_of(tiles[-1], count))
+                layout.append((tiles, site))
+            first += size
+        return layout
+
+    def _site_at(self, place: float | None) -> _Site:
+        return _Site(None) if place is None else _Site(self._cluster.worker_at(place), place, place)
+
+    def _map(
+        self,
+        task: Callable[..., Any],
+        args: Sequence[Any],
+        parts: int | None,
+        fleeting: bool = False,
+    ) -> list[PerTile]:
+        handles = [PerTile() for _ in range(parts or 1)]
+        for tiles, site in self._layout(count_tiles(args)):
+            own = [Each(a[tiles.start : tiles.stop]) if isinstance(a, PerTile) else a for a in args]
+            share = self._start_share(site, tiles, task, own, parts, fleeting)
+            for part, column in enumerate(handles):
+                column += [_Held(share, (tile, part)) for tile in tiles]
+        return handles
+
+    def _submit_at(self, site: _Site, function: Callable[..., Any], *args: Any) -> Future:
+        return self._start(
+            shares.run_alone, site, *self._call(site, range(1), function, args, None)
+        )
+
+    def _put_at(self, site: _Site, value: Any) -> Future:
         # Scattered data die with their worker; a task's arguments stay with the scheduler.
         blob = pickle.dumps(value, protocol=pickle.HIGHEST_PROTOCOL)
         pieces = [blob[start : start + _PIECE_BYTES] for start in range(0, len(blob), _PIECE_BYTES)]
-        sent = [self.submit(bytes, piece, place=place) for piece in pieces[1:]]
-        return self.submit(_unpack, [pieces[0], *sent], place=place)
+        sent = [self._cluster.start(_key(bytes), site.worker, bytes, piece) for piece in pieces[1:]]
+        return self._cluster.start(_key(_unpack), site.worker, _unpack, [pieces[0], *sent])
 
-    def compute(self, lazy: Sequence[Any]) -> list[Handle]:
-        futures = self._client.compute(list(lazy))
-        self._futures.update(futures)
-        return futures
+    def _start_share(
+        self,
+        site: _Site,
+        tiles: range,
+        task: Callable[..., Any],
+        args: Sequence[Any],
+        parts: int | None,
+        fleeting: bool = False,
+    ) -> _Share:
+        call, needs = self._call(site, tiles, task, args, parts)
+        future = self._start(
+            shares.run_fleeting if fleeting else shares.run_share, site, call, needs
+        )
+        return _Share(future, tiles, site, (call, needs) if fleeting else None)
 
-    def gather(self, handles: Sequence[Handle]) -> list[Any]:
-        handles = self._separate(list(handles))
-        self._wait(handles)  # an interrupted gather leaves coroutines that log tracebacks
-        with _explaining_losses():
-            return self._fetch(handles) if handles else []
+    def _start(self, runner: Callable[..., Any], site: _Site, call: Call, needs: _Needs) -> Future:
+        blob, futures = dumps((list(needs.futures), call)), list(needs.futures.values())
+        return self._cluster.start(_key(call.function), site.worker, runner, blob, futures)
 
-    def wait(self, handles: Sequence[Handle]) -> None:
-        handles = [each.whole if isinstance(each, _FirstPart) else each for each in handles]
-        self._wait(handles)
-        self.gather([handle for handle in handles if handle.status in ("error", "cancelled")][:1])
+    def _call(
+        self,
+        site: _Site,
+        tiles: range,
+        function: Callable[..., Any],
+        args: Sequence[Any],
+        parts: int | None,
+    ) -> tuple[Call, _Needs]:
+        """Replace the handles by stand-ins, and start the tasks that send what is elsewhere."""
+        needs = _Needs()
 
-    def on_every_worker(self, function: Callable[[], None]) -> None:
-        # A worker that is lost meanwhile gives an error of another kind, and is no concern here.
-        for outcome in self._client.run(function, on_error="return").values():
-            if isinstance(outcome, RBFDaskError):
-                raise outcome
+        def stand_in(argument: Any, sources: dict[_Share, Key]) -> Any:
+            if type(argument) is list:
+                return [stand_in(item, sources) for item in argument]
+            if isinstance(argument, _Held):
+                return Entry(sources[argument.share], argument.slot)
+            return Whole(needs.add(argument)) if isinstance(argument, Future) else argument
 
-    def close(self) -> None:
-        # After a failure the traceback keeps futures alive, and with them the workers' memory.
-        for future in list(self._futures):
-            future.release()
+        def sent_here(argument: Any) -> Any:
+            if isinstance(argument, Inbox):
+                return self._mail(argument, site, tiles, needs)
+            if isinstance(argument, Each):
+                return Each(sent_here(list(argument.values)))
+            sources = {}
+            for share, slots in _by_share([argument]).items():
+                if site.meets(share.site):
+                    needs.add_share(share)
+                    sources[share] = share.future.key
+                else:
+                    sources[share] = needs.add(self._picked(share, slots))
+            return stand_in(argument, sources)
 
-    def _separate(self, argument: Any) -> Any:
-        if type(argument) is list:
-            return [self._separate(item) for item in argument]
-        if not isinstance(argument, _FirstPart):
-            return argument
-        if argument.alone is None:
-            argument.alone = self.submit(operator.getitem, argument.whole, 0, place=argument.place)
-        return argument.alone
+        return Call(function, tiles, list(map(sent_here, args)), parts, needs.origins), needs
 
-    def _wait(self, handles: Sequence[Handle]) -> None:
-        while handles:
-            try:
-                with self._client.as_current(), _explaining_losses():
-                    wait(list(handles), timeout=_POLL_SECONDS)
-                break
-            except TimeoutError:
-                self._nudge()
-        if time.monotonic() > self._looked_at + _POLL_SECONDS / 2:
-            self._await_workers()
+    def _mail(self, inbox: Inbox, site: _Site, tiles: range, needs: _Needs) -> Mail:
+        mail, senders = Mail([], []), inbox.routes.senders_to(tiles)
+        for share, part in {(inbox.sent[s].share, inbox.sent[s].slot[1]): 0 for s in senders}:
+            own, slots = share.tiles, [(tile, part) for tile in share.tiles]
+            if site.meets(share.site):
+                needs.add_share(share)
+                mail.near.extend(Entry(share.future.key, slot) for slot in slots)
+                continue
+            # Tiles of both runs have changed workers, and their messages are not among those sent.
+            if inbox.routes.are_bulky or (own.start < tiles.stop and tiles.start < own.stop):
+                outbox = self._export(share, slots, shares.pick_messages, own, tiles)
+            elif share.origin:
+                outbox = share.future
+            else:
+                outbox = self._export(share, slots, shares.pack_messages, own)
+            mail.outboxes.append(needs.add(outbox))
+        return mail
 
-    def _fetch(self, handles: Sequence[Handle]) -> list[Any]:
-        """A result can be lost after the wait, and its task then needs the same care."""
-        loop: Any = self._client.loop
-        started = asyncio.run_coroutine_threadsafe(self._gather(handles), loop.asyncio_loop)
-        try:
-            while True:
-                try:
-                    return started.result(_POLL_SECONDS)
-                except TimeoutError:
-                    if started.done():
-                        raise
-                    self._nudge()
-        finally:
-            started.cancel()
+    def _picked(self, share: _Share, slots: list[Slot]) -> Future:
+        return self._export(share, slots, shares.pick, tuple(slots))
 
-    async def _gather(self, handles: Sequence[Handle]) -> list[Any]:
-        return await self._client.gather(list(handles), asynchronous=True)
-
-    def _nudge(self) -> None:
-        self._await_workers()
-        if self._has_lost_workers:
-            self._ask(lambda: self._client.run_on_scheduler(_restart_stranded_tasks))
-
-    def _await_workers(self) -> None:
-        """Share the places among the workers that there are now."""
-        deadline, demand = time.monotonic() + _WAIT_FOR_WORKER_SECONDS, None
-        while not (threads := self._ask(self._client.nthreads)):
-            if time.monotonic() > deadline:
-                raise RBFDaskError(
-                    f"The Dask cluster has had no workers for {_WAIT_FOR_WORKER_SECONDS} seconds. "
-                    "Start some, then run this again."
-                )
-            if demand is None:
-                emit(Notice("Waiting for a worker"))
-                # An adaptive cluster starts workers only for tasks, and keeps one with a result.
-                self._demand = demand = self._client.submit(int, pure=False)
-                self._futures.add(demand)
-            time.sleep(_POLL_SECONDS / 10)
-        self._ask(lambda: check_installed(self._client, threads))
-        if self._slots and set(threads) != set(self._slots):
-            emit(Notice(f"Workers came or went; there are now {len(threads)}"))
-            self._has_lost_workers |= not set(self._slots) <= set(threads)
-        # A newcomer takes a lost worker's position, so that the others keep their tiles.
-        new = sorted(set(threads) - set(self._workers))
-        kept = [w if w in threads or not new else new.pop() for w in self._workers]
-        self._workers = kept + new
-        self._slots = [worker for worker in self._workers for _ in range(threads.get(worker, 0))]
-        self._looked_at = time.monotonic()
-
-    def _ask(self, question: Callable[[], Any]) -> Any:
-        check_stop()
-        try:
-            if self._client.status == "running":
-                return question()
-        except OSError as error:
-            raise _scheduler_lost() from error
-        raise _scheduler_lost()
+    def _export(
+        self, share: _Share, slots: list[Slot], function: Callable[..., Any], *args: Hashable
+    ) -> Future:
+        """Made once, so that a tile's state moves once to a worker that has taken the tile over."""
+        if share.exported_for != self._cluster.slots:
+            share.exports, share.exported_for = {}, self._cluster.slots
+        if (name := (function, *args, *slots)) not in share.exports:
+            handles = [_Held(share, slot) for slot in slots]
+            share.exports[name] = self._submit_at(share.site, function, *args, handles)
+        return share.exports[name]
 
 
-@contextmanager
-def _explaining_losses() -> Iterator[None]:
-    try:
-        yield
-    except KilledWorker as error:
-        raise RBFDaskError(
-            "Workers kept dying on one task. The usual cause is lack of memory: give each worker "
-            "more, then run this again."
-        ) from error
-    except CancelledError as error:
-        raise _scheduler_lost() from error
+def _by_share(handles: Sequence[Any]) -> dict[_Share, list[Slot]]:
+    """The slots of the tiles' results among these arguments, and in lists within them."""
+    slots: dict[_Share, dict[Slot, None]] = defaultdict(dict)
+    pending = list(handles)
+    for each in pending:
+        if type(each) is list:
+            pending += each
+        elif isinstance(each, _Held):
+            slots[each.share][each.slot] = None
+    return {share: list(own) for share, own in slots.items()}
 
 
-def _scheduler_lost() -> SchedulerLostError:
-    return SchedulerLostError(
-        "The Dask scheduler cancelled the work or was lost. Check it, then run this again."
-    )
+def _key(function: Callable[..., Any]) -> str:
+    return f"{function.__name__.strip('_')}-{uuid.uuid4().hex}"
 
 
 def _unpack(pieces: list[bytes]) -> Any:
     return pickle.loads(b"".join(pieces))
-
-
-def _restart_stranded_tasks(dask_scheduler: Any) -> None:
-    """Dask never restarts a task whose preferred worker was lost while there was no other."""
-    stranded = [task.key for task in dask_scheduler.unrunnable if task.loose_restrictions]
-    dask_scheduler.transitions(dict.fromkeys(stranded, "processing"), "rbfdask-restart")

@@ -31,7 +31,7 @@ class Resources(NamedTuple):
     memory: float
     # Dask's workers move what does not fit to their disks. Threads in this process do not.
     can_spill: bool
-    # The threads that an adaptive cluster may grow to. There are tiles for those too.
+    # The threads that the cluster may grow to. There are tiles for those too.
     expected_threads: int = 0
 
     @property

@@ -1,7 +1,6 @@
 """Where tile tasks run. The tasks are the same on threads and on a cluster."""
 
 import itertools
-import operator
 import threading
 from abc import ABC, abstractmethod
 from collections import deque
@@ -9,12 +8,13 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that it is found and limited too)
 from threadpoolctl import OpenBLASController, ThreadpoolController
 
 from rbfdask._base.events import Progress, Stage, emit
+from rbfdask._runtime.planning import Plan
 from rbfdask._runtime.resources import Resources
 
 # A task's result, to be passed to other tasks (alone or in a list) or gathered.
@@ -27,8 +27,47 @@ class PerTile(list[Any]):
     """A task argument that differs from tile to tile."""
 
 
+class Routes:
+    """For each tile, the tiles that send it a message, in order.
+
+    A worker normally fetches all that a neighbouring worker sends out, which takes no task for
+    each pair of them. ``are_bulky`` says that the messages are large enough to repay those tasks.
+    """
+
+    def __init__(self, senders: list[list[int]], are_bulky: bool = False) -> None:
+        self.senders, self.are_bulky = senders, are_bulky
+        self._united: dict[range, set[int]] = {}
+
+    def reversed(self) -> "Routes":
+        receivers: list[list[int]] = [[] for _ in self.senders]
+        for receiver, senders in enumerate(self.senders):
+            for sender in senders:
+                receivers[sender].append(receiver)
+        return Routes(receivers, self.are_bulky)
+
+    def senders_to(self, tiles: range) -> set[int]:
+        if tiles not in self._united:
+            self._united[tiles] = {sender for tile in tiles for sender in self.senders[tile]}
+        return self._united[tiles]
+
+
+class Inbox(NamedTuple):
+    """A task argument that becomes the list of a tile's messages, in the order of their senders.
+
+    ``sent`` has each sender's dict from receivers to messages.
+    """
+
+    sent: PerTile
+    routes: Routes
+
+
 def place_of(tile: int, count: int) -> float:
     return (tile + 0.5) / count
+
+
+def count_tiles(args: Sequence[Any]) -> int:
+    first = next(argument for argument in args if isinstance(argument, PerTile | Inbox))
+    return len(first.routes.senders if isinstance(first, Inbox) else first)
 
 
 class Runtime(ABC):
@@ -39,14 +78,53 @@ class Runtime(ABC):
     """
 
     resources: Resources
+    # Of the work in hand, once that is known.
+    _plan: Plan | None = None
+
+    def expect(self, plan: Plan) -> None:
+        self._plan = plan
 
     @abstractmethod
     def submit(self, function: Callable[..., Any], *args: Any, place: float | None = 0) -> Handle:
         """Start a task; with ``place=None``, wherever there is room."""
 
     @abstractmethod
+    def submit_parts(
+        self, parts: int, function: Callable[..., Any], *args: Any, place: float = 0
+    ) -> list[Handle]:
+        """Start a task that returns a tuple, whose parts can then travel separately."""
+
+    @abstractmethod
+    def map_tiles(self, task: Callable[..., Any], *args: Any) -> PerTile:
+        """Start a task for each tile."""
+
+    @abstractmethod
+    def map_tiles_in_parts(
+        self, parts: int, task: Callable[..., Any], *args: Any, fleeting: bool = False
+    ) -> list[PerTile]:
+        """The same for a task that returns a tuple.
+
+        A ``fleeting`` task's last part is a dict of messages, which then travel at no cost in
+        tasks. In return its arguments are kept as long as its results, so drop those soon.
+        """
+
+    @abstractmethod
+    def map_chunks(
+        self,
+        stage: Stage,
+        task: Callable[..., Any],
+        chunks: Sequence[Any],
+        *args: Any,
+        done: int = 0,
+    ) -> list[Any]:
+        """Each ``task(*args, chunk)``, run wherever there is room, with progress."""
+
+    @abstractmethod
     def put(self, value: Any, place: float = 0) -> Handle:
         """Make a value available to tasks."""
+
+    def put_tiles(self, values: Sequence[Any]) -> PerTile:
+        return PerTile(map(self.put, values))
 
     @abstractmethod
     def compute(self, lazy: Sequence[Any]) -> list[Handle]:
@@ -67,23 +145,9 @@ class Runtime(ABC):
     def close(self) -> None:
         """Drop the tasks that have not started."""
 
-    def submit_parts(
-        self, parts: int, function: Callable[..., Any], *args: Any, place: float = 0
-    ) -> list[Handle]:
-        """Start a task that returns a tuple, whose parts can then travel separately.
-
-        The first should be the one that stays with its tile, which then costs nothing.
-        """
-        whole = self.submit(function, *args, place=place)
-        return [self.submit(operator.getitem, whole, part, place=place) for part in range(parts)]
-
-    def map_tiles(self, task: Callable[..., Any], *args: Any) -> PerTile:
-        """Start a task for each tile."""
-        return PerTile(self.submit(task, *own, place=place) for place, own in _by_tile(args))
-
-    def map_tiles_in_parts(self, parts: int, task: Callable[..., Any], *args: Any) -> list[PerTile]:
-        started = [self.submit_parts(parts, task, *own, place=at) for at, own in _by_tile(args)]
-        return [PerTile(part) for part in zip(*started, strict=True)]
+    def shares_of(self, count: int) -> list[range]:
+        """The runs of tiles that are worked on together, and between which data must travel."""
+        return [range(count)]
 
     def pass_round_ring(
         self, steps: int, visit: Callable[..., Any], states: PerTile, visitors: PerTile, *args: Any
@@ -93,14 +157,19 @@ class Runtime(ABC):
         ``visit(state, visitor, *args)`` gives a tile's new state. A visitor is handed on as a new
         result, since Dask keeps a copy of any living result wherever it was used.
         """
-        for _ in range(steps):
-            moved = PerTile([*visitors[1:], visitors[0]])
+        count = len(visitors)
+        shares = len(self.shares_of(count))
+        # Several at a time, so that the rounds are as many as the shares.
+        stride = -(-count // shares) if shares > 1 else 1
+        for step in range(0, steps, stride):
+            ahead = range(1, min(stride, steps - step) + 1)
+            moved = PerTile([visitors[(tile + i) % count] for i in ahead] for tile in range(count))
             states, visitors = self.map_tiles_in_parts(2, _receive, visit, states, moved, *args)
         return states
 
     def totals(self, handles: Sequence[Handle]) -> list[Any]:
-        """The sums of the tiles' tuples of shares."""
-        return [sum(shares) for shares in zip(*self.gather(handles), strict=True)]
+        """The sums of the tiles' tuples of terms."""
+        return [sum(terms) for terms in zip(*self.gather(handles), strict=True)]
 
     def in_order(
         self, stage: Stage, handles: Iterable[Handle], total: int, done: int = 0
@@ -116,18 +185,38 @@ class Runtime(ABC):
             emit(Progress(stage, done, total))
             yield result
 
+    def wait_with_progress(self, stage: Stage, handles: Sequence[Handle], done: int = 0) -> None:
+        total = done + len(handles)
+        emit(Progress(stage, done, total))
+        for finished, handle in enumerate(handles, start=done + 1):
+            self.wait([handle])
+            emit(Progress(stage, finished, total))
+
     def gather_with_progress(self, stage: Stage, handles: Sequence[Handle]) -> list[Any]:
-        return list(self.in_order(stage, handles, len(handles)))
+        self.wait_with_progress(stage, handles)
+        return self.gather(handles)
 
 
-def _receive(visit: Callable[..., Any], state: Any, visitor: Any, *args: Any) -> tuple[Any, Any]:
-    return visit(state, visitor, *args), visitor
+def _receive(
+    visit: Callable[..., Any], state: Any, visitors: list[Any], *args: Any
+) -> tuple[Any, Any]:
+    for visitor in visitors:
+        state = visit(state, visitor, *args)
+    return state, visitors[-1]
 
 
-def _by_tile(args: tuple[Any, ...]) -> Iterator[tuple[float, list[Any]]]:
-    count = next(len(argument) for argument in args if isinstance(argument, PerTile))
-    for tile in range(count):
-        yield place_of(tile, count), [a[tile] if isinstance(a, PerTile) else a for a in args]
+class _Mail(NamedTuple):
+    sent: list[Handle]
+    receiver: int
+
+
+def _by_tile(args: tuple[Any, ...]) -> Iterator[list[Any]]:
+    def own(argument: Any, tile: int) -> Any:
+        if isinstance(argument, Inbox):
+            return _Mail([argument.sent[sender] for sender in argument.routes.senders[tile]], tile)
+        return argument[tile] if isinstance(argument, PerTile) else argument
+
+    return ([own(argument, tile) for argument in args] for tile in range(count_tiles(args)))
 
 
 class Threads(Runtime):
@@ -155,6 +244,26 @@ class Threads(Runtime):
 
         self.submit(function, *args).add_done_callback(distribute)
         return list(handles)
+
+    def map_tiles(self, task: Callable[..., Any], *args: Any) -> PerTile:
+        return PerTile(self.submit(task, *own) for own in _by_tile(args))
+
+    def map_tiles_in_parts(
+        self, parts: int, task: Callable[..., Any], *args: Any, fleeting: bool = False
+    ) -> list[PerTile]:
+        started = [self.submit_parts(parts, task, *own) for own in _by_tile(args)]
+        return [PerTile(part) for part in zip(*started, strict=True)]
+
+    def map_chunks(
+        self,
+        stage: Stage,
+        task: Callable[..., Any],
+        chunks: Sequence[Any],
+        *args: Any,
+        done: int = 0,
+    ) -> list[Any]:
+        handles = (self.submit(task, *args, chunk) for chunk in chunks)
+        return list(self.in_order(stage, handles, done + len(chunks), done))
 
     def put(self, value: Any, place: float = 0) -> Handle:
         handle: Future[Any] = Future()
@@ -191,6 +300,8 @@ class ThisThread(Threads):
 def _resolve(argument: Any) -> Any:
     if type(argument) is list:
         return [_resolve(item) for item in argument]
+    if isinstance(argument, _Mail):
+        return [sent.result()[argument.receiver] for sent in argument.sent]
     return argument.result() if isinstance(argument, Future) else argument
 
 

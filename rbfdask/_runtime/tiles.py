@@ -7,7 +7,7 @@ import numpy as np
 
 from rbfdask._base.arrays import Floats, Integers, join_columns
 from rbfdask._runtime.halos import Links
-from rbfdask._runtime.runtime import PerTile, Runtime, place_of
+from rbfdask._runtime.runtime import PerTile, Runtime
 
 
 class TileRows(NamedTuple):
@@ -52,15 +52,14 @@ class Tiling(NamedTuple):
 
     def select(self, rows: Integers) -> TileRows:
         """These ascending rows."""
-        parts = np.split(rows, np.searchsorted(rows, self.edges[1:-1]))
-        handles = [
-            self.runtime.submit(Tile.select, handle, part - start, place=place_of(tile, len(parts)))
-            for tile, (handle, part, start) in enumerate(
-                zip(self.handles, parts, self.edges[:-1], strict=True)
-            )
-            if len(part)
-        ]
+        parts = PerTile(np.split(rows, np.searchsorted(rows, self.edges[1:-1])))
+        starts = PerTile(self.edges[:-1].tolist())
+        handles = self.runtime.map_tiles(_select, self.handles, parts, starts)
         return join_columns(self.runtime.gather(handles))
+
+
+def _select(tile: Tile, rows: Integers, start: int) -> TileRows:
+    return tile.select(rows - start)
 
 
 def _on_points(tile: Tile, function: Callable[..., Any], *args: Any) -> Any:
@@ -71,9 +70,9 @@ def tile_names(folder: str, count: int) -> PerTile:
     return PerTile(f"{folder}/{tile}" for tile in range(count))
 
 
-def points_to_send(tile: Tile, links: Links) -> Floats:
-    return tile.points[links.rows_to_send]
+def points_to_send(tile: Tile, links: Links) -> dict[int, Floats]:
+    return links.to_readers(tile.points)
 
 
-def values_to_send(tile: Tile, links: Links) -> Floats:
-    return tile.values[links.rows_to_send]
+def values_to_send(tile: Tile, links: Links) -> dict[int, Floats]:
+    return links.to_readers(tile.values)

@@ -13,7 +13,6 @@ from distributed import get_task_stream
 from oracles import scattered, targets_in
 
 import rbfdask
-from rbfdask._runtime import dask_runtime
 from rbfdask._runtime.choice import runtime_for
 from rbfdask._runtime.clients import local_workers
 from rbfdask._runtime.halos import Exchange
@@ -44,15 +43,15 @@ def test_halos_carry_the_right_rows_both_ways():
     ]
     with runtime_for(None) as runtime:
         links = runtime.gather(Exchange.of(runtime, edges, PerTile(map(runtime.put, halos))).links)
-    received = [rows[own][link.rows_to_send] for own, link in zip(owned, links, strict=True)]
+    sent = [link.to_readers(rows[own]) for own, link in zip(owned, links, strict=True)]
     extended = [
-        link.extend(rows[own], [received[o] for o in link.owners])
-        for own, link in zip(owned, links, strict=True)
+        link.extend(rows[owned[tile]], [sent[owner][tile] for owner in link.halo_runs])
+        for tile, link in enumerate(links)
     ]
     copies = 1 + np.bincount(np.concatenate(halos), minlength=64)[:, None]
-    for own, halo, link, found in zip(owned, halos, links, extended, strict=True):
-        np.testing.assert_array_equal(found, rows[np.union1d(own, halo)])
-        returned = [links[reader].halo_of(extended[reader]) for reader in link.readers]
+    for tile, (own, halo, link) in enumerate(zip(owned, halos, links, strict=True)):
+        np.testing.assert_array_equal(extended[tile], rows[np.union1d(own, halo)])
+        returned = [links[reader].to_owners(extended[reader])[tile] for reader in link.read_rows]
         np.testing.assert_allclose(link.collect(rows[own], returned), (copies * rows)[own])
 
 
@@ -100,7 +99,7 @@ def test_a_fit_inside_a_task_does_not_wait_for_tasks(client):
 
 @pytest.mark.slow
 def test_a_task_that_kills_every_worker_is_an_error_and_not_a_hang(monkeypatch):
-    monkeypatch.setattr(dask_runtime, "_POLL_SECONDS", 0.5)
+    monkeypatch.setattr("rbfdask._runtime.cluster._POLL_SECONDS", 0.5)
     with local_workers(1, None) as client, runtime_for(client) as runtime:
         handle = runtime.submit(os._exit, 1)
         with pytest.raises(rbfdask.RBFDaskError, match=r"kept dying.*memory"):

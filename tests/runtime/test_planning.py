@@ -11,7 +11,6 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 from faults import recording
-from traffic import one_iteration
 from watching import plan_of, watch
 
 import rbfdask
@@ -73,12 +72,6 @@ def test_projected_memory_against_measured(options):
     line = "grid", "points.npy", "-o", "grid.zarr", *options
     planned, run = plan_of(*line)["memory_per_worker"] / 1e9, watch(*line)
     assert 0.65 * planned < (run.worker if options else run.client) < 1.05 * planned
-
-
-def test_an_iterations_tasks_grow_only_as_its_tiles():
-    (few, _), (many, moved) = (one_iteration(tiles, 2_500) for tiles in (2, 16))
-    assert many <= 8 * few <= 140
-    assert moved.keys() == {"halos", "top"}
 
 
 @pytest.mark.parametrize(("spare_bytes", "reads"), [(1e9, (0, 0)), (7e6, (1, 19)), (0, (20, 20))])

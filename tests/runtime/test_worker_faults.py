@@ -15,7 +15,6 @@ import rbfdask
 from rbfdask._base.events import Stage
 from rbfdask._fit import costs
 from rbfdask._model import costs as model_costs
-from rbfdask._runtime import dask_runtime
 from rbfdask._runtime.clients import local_workers
 
 pytestmark = pytest.mark.slow
@@ -41,7 +40,7 @@ def cluster():
 def client(cluster, monkeypatch):
     monkeypatch.setattr(costs, "LARGEST_TILE", 6_000)
     monkeypatch.setattr(model_costs, "TARGETS_PER_TILE", 20_000)
-    monkeypatch.setattr(dask_runtime, "_POLL_SECONDS", 0.5)
+    monkeypatch.setattr("rbfdask._runtime.cluster._POLL_SECONDS", 0.5)
     cluster.wait_for_workers(2, timeout=60)
     return cluster
 

@@ -1,17 +1,19 @@
 """One row for each block of a lattice: the mean or the median of those within it."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from rbfdask._base.arrays import Floats, Integers, join_columns, run_edges
+from rbfdask._base.arrays import Floats, Integers, run_edges
 from rbfdask._base.errors import InputError
 from rbfdask._base.events import Notice, Stage, emit
+from rbfdask._fit.ingest.shuffle import deal
 from rbfdask._fit.ingest.statistics import Batch, InputStatistics, checked_batch
 from rbfdask._fit.settings import Settings
 from rbfdask._geometry.repeats import weigh_by_smoothing
 from rbfdask._geometry.sphere import wrapped
-from rbfdask._runtime.runtime import PerTile, Runtime, place_of
+from rbfdask._runtime.runtime import PerTile, Runtime
 
 _ROWS_PER_GROUP = 1 << 19
 # A point on a block's edge belongs above it, whatever decimals its division has lost.
@@ -24,15 +26,14 @@ def in_blocks(runtime: Runtime, statistics: InputStatistics, settings: Settings)
     if np.abs(statistics.box).max() / settings.block_size > 2**50:
         raise InputError(f"A block size of {settings.block_size:g} is lost in rounding. Raise it.")
     groups = -(-statistics.kept // _ROWS_PER_GROUP)
-    given = statistics.batches, statistics.offsets, statistics.checksums, settings, groups
-    dealt = runtime.map_tiles_in_parts(groups, _deal, *given)
+    given = statistics.batches, statistics.offsets, statistics.checksums, settings
+    numbered = runtime.map_tiles(_numbered, *given)
     statistics.batches.clear()
-    started = [
-        runtime.submit_parts(2, _reduce, list(parts), settings, place=place_of(group, groups))
-        for group, parts in enumerate(dealt)
-    ]
+    del given
+    dealt = deal(runtime, numbered, groups, partial(_groups_of, settings=settings, groups=groups))
+    reduced, counts = runtime.map_tiles_in_parts(2, _reduce, dealt, settings)
     del dealt
-    tallies = runtime.gather_with_progress(Stage.REDUCING_BLOCKS, [tally for _, tally in started])
+    tallies = runtime.gather_with_progress(Stage.REDUCING_BLOCKS, counts)
     used = [group for group, (count, _) in enumerate(tallies) if count]
     blocks = sum(count for count, _ in tallies)
     emit(
@@ -40,7 +41,7 @@ def in_blocks(runtime: Runtime, statistics: InputStatistics, settings: Settings)
     )
     return replace(
         statistics,
-        batches=PerTile(started[group][0] for group in used),
+        batches=PerTile(reduced[group] for group in used),
         offsets=PerTile([0] * len(used)),
         counts=PerTile(tallies[group][0] for group in used),
         checksums=PerTile(tallies[group][1] for group in used),
@@ -53,22 +54,22 @@ def _cells(points: Floats, settings: Settings) -> Integers:
     return np.floor(points / settings.block_size + _EDGE_SLACK).astype(np.int64)
 
 
-def _deal(
-    batch: Batch, offset: int, checksum: int, settings: Settings, groups: int
-) -> tuple[Batch, ...]:
+def _numbered(batch: Batch, offset: int, checksum: int, settings: Settings) -> Batch:
     batch = checked_batch(batch, checksum)._replace(numbers=batch.numbers + offset)
     if settings.geographic:  # a block's longitudes must be of one turn to be averaged
         longitudes = wrapped(batch.points[:, 0], 0.0)
         batch = batch._replace(points=np.column_stack([longitudes, batch.points[:, 1]]))
+    return batch
+
+
+def _groups_of(batch: Batch, settings: Settings, groups: int) -> Integers:
     hashes = np.zeros(len(batch.numbers), dtype=np.uint64)
     for cells in _cells(batch.points, settings).T:
         hashes = (hashes + cells.view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
-    homes = (hashes >> np.uint64(32)) % np.uint64(groups)
-    return tuple(batch.select(np.flatnonzero(homes == group)) for group in range(groups))
+    return ((hashes >> np.uint64(32)) % np.uint64(groups)).astype(np.int64)
 
 
-def _reduce(parts: list[Batch], settings: Settings) -> tuple[Batch, tuple[int, int]]:
-    batch = join_columns(parts)
+def _reduce(batch: Batch, settings: Settings) -> tuple[Batch, tuple[int, int]]:
     if not len(batch.numbers):
         return batch, (0, 0)
     cells = _cells(batch.points, settings)

@@ -1,6 +1,9 @@
 """Moving rows into the frame, and to the tiles that own their parts of the curve."""
 
 import math
+from collections.abc import Callable
+from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -8,7 +11,7 @@ from rbfdask._base.arrays import Integers, join_columns
 from rbfdask._fit.ingest.statistics import Batch, InputStatistics, checked_batch
 from rbfdask._geometry.curve import curve_keys
 from rbfdask._geometry.frame import Frame
-from rbfdask._runtime.runtime import Handle, PerTile, Runtime, place_of
+from rbfdask._runtime.runtime import Inbox, PerTile, Routes, Runtime
 
 # A task parts its rows in at most this many ways. More tiles take further rounds, so that tasks
 # do not grow as the square of the tiles.
@@ -34,38 +37,39 @@ def shuffle(
     sample = np.sort(np.concatenate(runtime.gather(samples)))
     cuts = np.unique(sample[np.arange(1, tiles) * len(sample) // tiles])
     cuts = cuts[cuts > sample[0]]
-    placed = [(batch, place_of(piece, len(batches))) for piece, batch in enumerate(batches)]
-    del batches
-    return PerTile(_route(runtime, placed, cuts, range(len(cuts) + 1))), cuts
+    return deal(runtime, batches, len(cuts) + 1, partial(_tiles_on_curve, cuts=cuts)), cuts
 
 
-def _route(
-    runtime: Runtime, batches: list[tuple[Handle, float]], cuts: Integers, tiles: range
-) -> list[Handle]:
-    """Deal batches that belong to these ``tiles`` out to them. The rows keep their order."""
-    count = len(cuts) + 1
-    if len(tiles) == 1:
-        parts = [batch for batch, _ in batches]
-        return [runtime.submit(join_columns, parts, place=place_of(tiles[0], count))]
-    rounds = math.ceil(math.log(len(tiles), FAN_OUT))
-    ways = min(math.ceil(len(tiles) ** (1 / rounds)), len(tiles))
-    edges = tiles.start + np.arange(ways + 1) * len(tiles) // ways
-    dealt = [
-        runtime.submit_parts(ways, _deal, batch, cuts[edges[1:-1] - 1], place=place)
-        for batch, place in batches
-    ]
+def deal(
+    runtime: Runtime, batches: PerTile, count: int, tiles_of: Callable[[Batch], Integers]
+) -> PerTile:
+    """Send each row to its tile, of ``count``. The rows keep their order. Empties ``batches``."""
+    # In each round, the holders of the rows of a run of tiles deal them to holders within that run.
+    groups = [(list(range(len(batches))), range(count))]
+    held: PerTile | Inbox = PerTile([batch] for batch in batches)
+    holders = len(batches)
     batches.clear()
-    routed = []
-    for way in range(ways):
-        own, parts = range(edges[way], edges[way + 1]), [each.pop(0) for each in dealt]
-        groups = np.array_split(np.arange(len(parts)), min(len(own), len(parts)))
-        places = [place_of(tile, count) for tile in own]
-        joined = [
-            (runtime.submit(join_columns, [parts[i] for i in group], place=place), place)
-            for group, place in zip(groups, places, strict=False)
-        ]
-        routed += [joined[0][0]] if len(own) == 1 else _route(runtime, joined, cuts, own)
-    return routed
+    while isinstance(held, PerTile) or any(len(tiles) > 1 for _, tiles in groups):
+        orders, later = PerTile([None] * holders), []
+        senders: list[list[int]] = [[] for _ in range(count)]
+        for members, tiles in groups:
+            edges = _runs_within(tiles)
+            steps = np.arange(len(members))[:, None] * np.diff(edges) // len(members)
+            for member, receivers in zip(members, (edges[:-1] + steps).tolist(), strict=True):
+                orders[member] = edges[1:-1], tuple(receivers)
+                for receiver in receivers:
+                    senders[receiver].append(member)
+            runs = [range(start, stop) for start, stop in pairwise(edges.tolist())]
+            later += [([tile for tile in run if senders[tile]], run) for run in runs]
+        dealt = runtime.map_tiles(_deal, orders, held, tiles_of)
+        groups, held, holders = later, Inbox(dealt, Routes(senders, are_bulky=True)), count
+    return runtime.map_tiles(join_columns, held)
+
+
+def _runs_within(tiles: range) -> Integers:
+    rounds = max(math.ceil(math.log(len(tiles), FAN_OUT)), 1)
+    ways = min(math.ceil(len(tiles) ** (1 / rounds)), len(tiles))
+    return tiles.start + np.arange(ways + 1) * len(tiles) // ways
 
 
 def _move_into_frame(
@@ -77,6 +81,19 @@ def _move_into_frame(
     return batch._replace(points=points, numbers=batch.numbers + offset), sample
 
 
-def _deal(batch: Batch, cuts: Integers) -> tuple[Batch, ...]:
-    ways = np.searchsorted(cuts, curve_keys(batch.points), side="right")
-    return tuple(batch.select(np.flatnonzero(ways == way)) for way in range(len(cuts) + 1))
+def _tiles_on_curve(batch: Batch, cuts: Integers) -> Integers:
+    return np.searchsorted(cuts, curve_keys(batch.points), side="right")
+
+
+def _deal(
+    order: tuple[Integers, tuple[int, ...]] | None,
+    parts: list[Batch],
+    tiles_of: Callable[[Batch], Integers],
+) -> dict[int, Batch]:
+    if order is None:
+        return {}
+    batch, (edges, receivers) = parts[0] if len(parts) == 1 else join_columns(parts), order
+    if len(receivers) == 1:
+        return {receivers[0]: batch}
+    ways = np.searchsorted(edges, tiles_of(batch), side="right")
+    return {tile: batch.select(np.flatnonzero(ways == way)) for way, tile in enumerate(receivers)}

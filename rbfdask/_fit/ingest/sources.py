@@ -31,7 +31,7 @@ from rbfdask._io.points import PointFiles, read_rows
 from rbfdask._io.table import ROWS_PER_PART
 from rbfdask._io.value_warnings import warn_of_values
 from rbfdask._runtime.resources import running_worker
-from rbfdask._runtime.runtime import PerTile, Runtime, place_of
+from rbfdask._runtime.runtime import PerTile, Runtime
 
 _FEWEST_ROWS = 1 << 14
 
@@ -255,8 +255,7 @@ def _load_arrays(
             return PerTile(next(computed) for _ in range(pieces))
         if array.ndim == 0:
             return float(array)
-        runs = enumerate(pairwise(edges))
-        return PerTile(runtime.put(array[a:b], place_of(i, pieces)) for i, (a, b) in runs)
+        return runtime.put_tiles([array[start:stop] for start, stop in pairwise(edges)])
 
     return as_rows, *map(handles, arrays), precision
 

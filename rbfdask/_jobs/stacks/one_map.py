@@ -128,8 +128,7 @@ def _write_map(
     held = surface.share(runtime, quantities_of(request.layers)) if surface else None
     given = held, runtime.put(recipe), runtime.put(shared), runtime.put(slot)
     chunks = list(np.ndindex(*layout.counts))
-    handles = (runtime.submit(_write_chunk, *given, index, place=None) for index in chunks)
-    return list(runtime.in_order(Stage.GRIDDING, handles, len(chunks)))
+    return runtime.map_chunks(Stage.GRIDDING, _write_chunk, chunks, *given)
 
 
 def _write_chunk(

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from collections.abc import Iterator
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -22,7 +21,7 @@ from rbfdask._model.grid.request import GridRequest
 from rbfdask._model.layers import quantities_of
 from rbfdask._model.overshoot import ranges_in, warn_of_overshoot
 from rbfdask._model.surface import Surface
-from rbfdask._runtime.runtime import Handle, Runtime
+from rbfdask._runtime.runtime import Runtime
 from rbfdask._store import grid_layout
 from rbfdask._store.checkpoints import CheckpointStore
 from rbfdask._store.grid_layout import CRS_VARIABLE, ChunkIndex, GridLayout
@@ -143,25 +142,14 @@ def _fill_grid(
     if finished:
         emit(Notice(f"{len(finished):,} of the grid's {total:,} tiles are already written"))
     recipe = Recipe.of(surface, request, layout.stacked, runtime)
-    shared = surface.share(runtime, quantities_of(request.layers)), runtime.put(recipe)
-
-    def missing() -> Iterator[ChunkIndex]:
-        chunks = itertools.filterfalse(finished.__contains__, np.ndindex(*layout.counts))
-        return (index for index in chunks if recipe.may_keep(surface, layout.axes_of(index)))
-
-    def submit(index: ChunkIndex) -> Handle:
-        target = (
-            checkpoints,
-            store,
-            layout.variables,
-            layout.window_of(index),
-            *layout.axes_of(index),
-        )
-        return runtime.submit(_write_chunk, *shared, *target, place=None)
-
-    done = len(finished)
-    to_do = sum(1 for _ in missing()) if recipe.conditions or request.mesh else total - done
-    results = runtime.in_order(Stage.GRIDDING, map(submit, missing()), done + to_do, done)
+    held = surface.share(runtime, quantities_of(request.layers), checkpoints)
+    chunks = itertools.filterfalse(finished.__contains__, np.ndindex(*layout.counts))
+    missing = [index for index in chunks if recipe.may_keep(surface, layout.axes_of(index))]
+    given, done = (
+        (held, runtime.put(recipe), runtime.put(layout), checkpoints, store),
+        len(finished),
+    )
+    results = runtime.map_chunks(Stage.GRIDDING, _write_chunk, missing, *given, done=done)
     ranges = [found for found in results if found is not None]
     stored = done + len(ranges)
     if len(grid_layout.finished_chunks(layout, store)) < stored:
@@ -179,12 +167,10 @@ def kept_chunks(
     runtime: Runtime, layout: GridLayout, store: Location, columns: int
 ) -> dict[ChunkIndex, Floats]:
     """The chunks of an earlier run that can still be read, with the ranges of their values."""
-    named, stored_at = sorted(grid_layout.finished_chunks(layout, store)), (store, layout.variables)
-    handles = (
-        runtime.submit(_stored_ranges, *stored_at, columns, layout.window_of(index), place=None)
-        for index in named
-    )
-    found = runtime.in_order(Stage.CHECKING_TILES, handles, len(named)) if named else []
+    if not (named := sorted(grid_layout.finished_chunks(layout, store))):
+        return {}
+    windows, given = list(map(layout.window_of, named)), (store, layout.variables, columns)
+    found = runtime.map_chunks(Stage.CHECKING_TILES, _stored_ranges, windows, *given)
     return {i: ranges for i, ranges in zip(named, found, strict=True) if ranges is not None}
 
 
@@ -217,17 +203,17 @@ def _lazy_chunk(recipe: Recipe, surface: Surface, *axes: Floats) -> Floats:
 def _write_chunk(
     surface: Surface,
     recipe: Recipe,
+    layout: GridLayout,
     checkpoints: CheckpointStore,
     store: Location,
-    variables: tuple[str, ...],
-    window: tuple[slice, ...],
-    *axes: Floats,
+    index: ChunkIndex,
 ) -> Floats | None:
     """Return the ranges of its values, or None if there was nothing to write."""
     checkpoints.check_reachable()
+    axes = layout.axes_of(index)
     if (blocks := recipe.chunk(surface, axes)) is None:
         return None
     checkpoints.check_reachable()
-    for name, block in zip(variables, blocks, strict=True):
-        grid_layout.write_chunk(store, name, window, block)
+    for name, block in zip(layout.variables, blocks, strict=True):
+        grid_layout.write_chunk(store, name, layout.window_of(index), block)
     return _ranges_of_values(blocks, len(surface.record.spreads), len(axes))

@@ -11,7 +11,7 @@ from rbfdask._precond.stencils import Stencils
 from rbfdask._precond.tiled.ordering import Sites
 from rbfdask._precond.tiled.sites import gather_sites
 from rbfdask._runtime.halos import Exchange
-from rbfdask._runtime.runtime import Handle, PerTile, place_of
+from rbfdask._runtime.runtime import Handle, PerTile
 from rbfdask._runtime.tiles import Tile, Tiling, tile_names
 from rbfdask._store.checkpoints import CheckpointStore
 from rbfdask._system import System
@@ -54,21 +54,15 @@ def build_factors(
         )
     else:
         checkpoints, names = storage.checkpoints, tile_names(storage.folder, count)
-        if missing := [tile for tile in range(count) if not checkpoints.has_arrays(names[tile])]:
-            own = list(zip(names, tiles, gather_sites(tiling, system, top), strict=True))
-            handles = [
-                runtime.submit(
-                    _build_and_save_factor, checkpoints, system, *own[t], place=place_of(t, count)
-                )
-                for t in missing
-            ]
-            del own
-            list(
-                runtime.in_order(
-                    Stage.BUILDING_PRECONDITIONER, handles, count, count - len(missing)
-                )
+        is_stored = PerTile(map(checkpoints.has_arrays, names))
+        if not all(is_stored):
+            sites = gather_sites(tiling, system, top)
+            saved = runtime.map_tiles(
+                _build_and_save_factor, is_stored, checkpoints, system, names, tiles, sites
             )
-            del handles
+            del sites
+            built = [each for each, was in zip(saved, is_stored, strict=True) if not was]
+            runtime.wait_with_progress(Stage.BUILDING_PRECONDITIONER, built, sum(is_stored))
         held = PerTile(map(storage.is_held, range(count)))
         parts = runtime.map_tiles_in_parts(3, _load_factor, checkpoints, names, held)
     factors, halos, qualities = parts
@@ -76,7 +70,7 @@ def build_factors(
     quality = FactorQuality(
         *map(sum, zip(*runtime.gather_with_progress(stage, qualities), strict=True))
     )
-    return factors, Exchange.of(runtime, tiling.edges, halos, by_pairs=top is None), quality
+    return factors, Exchange.of(runtime, tiling.edges, halos, are_bulky=top is None), quality
 
 
 def _build_factor(
@@ -95,8 +89,15 @@ def _build_factor(
 
 
 def _build_and_save_factor(
-    checkpoints: CheckpointStore, system: System, name: str, tile: Tile, sites: Sites
+    is_stored: bool,
+    checkpoints: CheckpointStore,
+    system: System,
+    name: str,
+    tile: Tile,
+    sites: Sites,
 ) -> None:
+    if is_stored:
+        return
     factor, halo, quality = _build_factor(system, tile, sites)
     weights = {field: getattr(factor, field) for field in SparseFactor._fields[1:]}
     checkpoints.write_arrays(

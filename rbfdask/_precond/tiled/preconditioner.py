@@ -1,6 +1,9 @@
 """The whole preconditioner M over the tiles: B B', plus any coarse correction."""
 
+import operator
 from typing import NamedTuple
+
+from scipy.sparse import csr_array
 
 from rbfdask._base.arrays import Floats
 from rbfdask._precond.factor import FactorQuality
@@ -44,26 +47,38 @@ class Preconditioner(NamedTuple):
         own, halos = runtime.map_tiles_in_parts(
             2, _apply_factor, self.factors, links, residual, received
         )
-        coarse_images = self.coarse(residual) if self.coarse else None
-        return runtime.map_tiles(
-            collect_image, links, own, self.exchange.from_readers(halos), coarse_images
-        )
+        box_images = None
+        if self.coarse:
+            averages = runtime.map_tiles(operator.matmul, self.coarse.matrices, residual)
+            box_images = self.coarse.apply(averages)[0]
+        returned = self.exchange.from_readers(halos)
+        return runtime.map_tiles(collect_image, links, own, returned, self.averaging, box_images)
+
+    @property
+    def averaging(self) -> PerTile | None:
+        return self.coarse.matrices if self.coarse else None
 
 
 def collect_image(
-    links: Links, own: Floats, halos: list[Floats], coarse_image: Floats | None
+    links: Links,
+    own: Floats,
+    halos: list[Floats],
+    averaging: csr_array | None,
+    box_images: list[Floats] | None,
 ) -> Floats:
     """Add up the image under M on a tile's own rows, from its factor and its neighbours'."""
     image = links.collect(own, halos)
-    return image if coarse_image is None else image + coarse_image
+    if averaging is not None and box_images:
+        image += averaging.T @ box_images[0]
+    return image
 
 
-def _to_send(links: Links, residual: Floats) -> Floats:
-    return residual[links.rows_to_send]
+def _to_send(links: Links, residual: Floats) -> dict[int, Floats]:
+    return links.to_readers(residual)
 
 
 def _apply_factor(
     factor: AnyFactor, links: Links, residual: Floats, received: list[Floats]
-) -> tuple[Floats, Floats]:
+) -> tuple[Floats, dict[int, Floats]]:
     image, _ = factor.apply(links.extend(residual, received))
-    return image[links.own], links.halo_of(image)
+    return image[links.own], links.to_owners(image)

@@ -35,8 +35,8 @@ def _all_sites(tile: Tile, ranks: Integers) -> Sites:
     return Sites(np.arange(tile.start, tile.stop), tile.points, ranks, tile.smoothing)
 
 
-def _export_sites(tile: Tile, ranks: Integers, links: Links) -> Sites:
-    return Sites.of(tile, ranks, links.rows_to_send)
+def _export_sites(tile: Tile, ranks: Integers, links: Links) -> dict[int, Sites]:
+    return {reader: Sites.of(tile, ranks, rows) for reader, rows in links.read_rows.items()}
 
 
 def _unite(*parts: Sites) -> Sites:

@@ -61,9 +61,8 @@ class VectorCheckpoints:
 def _save_vectors(
     checkpoints: CheckpointStore, name: str, iterate: Iterate, direction: Floats
 ) -> None:
-    coefficients, residual, _ = iterate
     checkpoints.write_arrays(
-        name, coefficients=coefficients, residual=residual, direction=direction
+        name, coefficients=iterate.coefficients, residual=iterate.residual, direction=direction
     )
 
 

@@ -1,6 +1,6 @@
 """The tile tasks of conjugate gradients. Each returns new arrays and changes none.
 
-An iteration maps three things over the tiles: ``advance``, ``update_direction`` and the product.
+An iteration is ``advance``, and the product between ``update_direction`` and ``reduce_product``.
 Q stands for the orthonormal polynomials, and M for the preconditioner.
 """
 
@@ -25,6 +25,8 @@ class TileOperators(NamedTuple):
     factor: AnyFactor
     links: Links
     polynomials: Floats
+    # Averages the tile's rows over its boxes, if there is a coarse correction.
+    averaging: csr_array | None
 
 
 class Iterate(NamedTuple):
@@ -33,19 +35,26 @@ class Iterate(NamedTuple):
     coefficients: Floats
     residual: Floats
     preconditioned: Floats
+    # The direction of the step that led here.
+    direction: Floats | None = None
 
 
-# The iterate, the halo of its image, and the tile's share of the Sums.
-Preconditioned = tuple[Iterate, Floats, Sums]
-# The product, its rows to send, and the tile's shares of its dots with the weights and with Q.
-ProductShares = tuple[Floats, Floats, tuple[Floats, Floats]]
+# The iterate, the tile's terms of the Sums, its box averages, and the halo of its image.
+Preconditioned = tuple[Iterate, Sums, Floats | None, dict[int, Floats]]
+# The direction and its product, the tile's terms of their dot and of Q's, and rows to send.
+Multiplied = tuple[tuple[Floats, Floats], tuple[Floats, Floats], dict[int, Floats]]
 
 
 def prepare(
-    system: System, tile: Tile, factor: AnyFactor, links: Links, received_points: list[Floats]
+    system: System,
+    tile: Tile,
+    factor: AnyFactor,
+    links: Links,
+    averaging: csr_array | None,
+    received_points: list[Floats],
 ) -> TileOperators:
     points = links.extend(tile.points, received_points)
-    return TileOperators(factor, links, system.polynomials(points))
+    return TileOperators(factor, links, system.polynomials(points), averaging)
 
 
 def polynomial_columns(operators: TileOperators, terms: Integers) -> Floats:
@@ -64,14 +73,13 @@ def start(tile: Tile, links: Links, received_values: list[Floats]) -> Iterate:
 def advance(
     operators: TileOperators,
     iterate: Iterate,
-    direction: Floats,
-    product: Floats,
+    multiplied: tuple[Floats, Floats],
     received_products: list[Floats],
     step: Floats,
     trend: Floats,
 ) -> Preconditioned:
     """Step along the direction, take the polynomial ``trend`` off the residual, and apply M."""
-    links = operators.links
+    links, (direction, product) = operators.links, multiplied
     # Each step is in place, as a new array costs more than the arithmetic.
     residual = links.extend(product, received_products)
     residual *= -step
@@ -79,12 +87,12 @@ def advance(
     residual += iterate.residual
     coefficients = step * direction
     coefficients += iterate.coefficients
-    return precondition(operators, Iterate(coefficients, residual, direction))
+    return precondition(operators, Iterate(coefficients, residual, np.empty(0), direction))
 
 
 def precondition(operators: TileOperators, iterate: Iterate) -> Preconditioned:
-    factor, links, polynomials = operators
-    coefficients, residual, _ = iterate
+    factor, links, polynomials, averaging = operators
+    coefficients, residual = iterate.coefficients, iterate.residual
     image, energy = factor.apply(residual)
     sums = Sums(
         column_dots(residual[links.own], residual[links.own]),
@@ -92,36 +100,33 @@ def precondition(operators: TileOperators, iterate: Iterate) -> Preconditioned:
         energy,
         polynomials.T @ image,
     )
-    return Iterate(coefficients, residual, image[links.own]), links.halo_of(image), sums
+    averages = None if averaging is None else averaging @ residual[links.own]
+    return iterate._replace(preconditioned=image[links.own]), sums, averages, links.to_owners(image)
 
 
 def update_direction(
-    links: Links,
+    operators: TileOperators,
     iterate: Iterate,
     halos: list[Floats],
-    coarse_image: Floats | None,
+    box_images: list[Floats] | None,
     polynomial_images: Floats,
     correction: Floats,
-    previous: Floats | None,
     momentum: Floats,
 ) -> Floats:
     """The next search direction."""
-    direction = collect_image(links, iterate.preconditioned, halos, coarse_image)
+    links, averaging = operators.links, operators.averaging
+    direction = collect_image(links, iterate.preconditioned, halos, averaging, box_images)
     if correction.size:
         direction -= polynomial_images @ correction
-    if previous is not None:
-        direction += momentum * previous
+    if iterate.direction is not None:
+        direction += momentum * iterate.direction
     return direction
 
 
-def box_averages(matrix: csr_array, iterate: Iterate, links: Links) -> Floats:
-    return matrix @ iterate.residual[links.own]
-
-
-def reduce_product(product: Floats, weights: Floats, operators: TileOperators) -> ProductShares:
+def reduce_product(product: Floats, weights: Floats, operators: TileOperators) -> Multiplied:
     links = operators.links
     dots = column_dots(weights, product), operators.polynomials[links.own].T @ product
-    return product, product[links.rows_to_send], dots
+    return (weights, product), dots, links.to_readers(product)
 
 
 def squares(vector: Floats) -> Floats:

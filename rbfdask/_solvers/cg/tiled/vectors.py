@@ -8,10 +8,10 @@ import numpy as np
 
 from rbfdask._base.arrays import Floats, Integers
 from rbfdask._fmm.expansion import Expansion
-from rbfdask._fmm.tiled import Product, build_top_tree, plan_product
+from rbfdask._fmm.tiled import Product, Step, build_top_tree, plan_product
 from rbfdask._precond.tiled.factor import FactorStorage
 from rbfdask._precond.tiled.preconditioner import Preconditioner
-from rbfdask._runtime.runtime import PerTile
+from rbfdask._runtime.runtime import Inbox, PerTile
 from rbfdask._runtime.tiles import Tile, Tiling, points_to_send, values_to_send
 from rbfdask._solvers.cg.iteration import CGState, Sums, conjugate_gradients
 from rbfdask._solvers.cg.tiled import tasks
@@ -52,9 +52,17 @@ class TiledVectors:
         self._links = built.exchange.links
         received = self._from_owners(points_to_send)
         self._operators = runtime.map_tiles(
-            tasks.prepare, system, self._tiles, built.factors, self._links, received
+            tasks.prepare,
+            system,
+            self._tiles,
+            built.factors,
+            self._links,
+            built.averaging,
+            received,
         )
-        self._iterate = self._direction = PerTile([None] * len(self._tiles))
+        self._iterate = PerTile()
+        # The direction is formed within the product's tasks, unless it is needed sooner.
+        self._direction = Step.giving(PerTile())
         # What one step leaves for the next. Taking it lets Dask forget the tasks behind it.
         self._passed: list[Any] = []
 
@@ -68,19 +76,12 @@ class TiledVectors:
         return self._precondition(tasks.precondition, self._first_iterate())
 
     def update_direction(self, correction: Floats, momentum: Floats) -> None:
-        self._direction = self._runtime.map_tiles(
-            tasks.update_direction,
-            self._links,
-            self._iterate,
-            *self._passed.pop(),
-            self._polynomial_images,
-            correction,
-            self._direction,
-            momentum,
-        )
+        images = *self._passed.pop(), self._polynomial_images
+        given = self._operators, self._iterate, *images, correction, momentum
+        self._direction = Step(tasks.update_direction, given)
 
     def direction_squares(self) -> Floats:
-        squares = self._runtime.map_tiles(tasks.squares, self._direction)
+        squares = self._runtime.map_tiles(tasks.squares, self._formed_direction())
         return np.sum(self._runtime.gather(squares), axis=0)
 
     def plan(self, expansion: Expansion) -> None:
@@ -89,20 +90,18 @@ class TiledVectors:
 
     def multiply(self) -> tuple[Floats, Floats]:
         assert self._product
-        product, sent, dots = self._product.followed_by(
-            self._direction, 3, tasks.reduce_product, self._operators
-        )
-        self._passed = [(product, self._exchange.from_owners(sent))]
+        after = Step(tasks.reduce_product, (self._operators,))
+        multiplied, dots, sent = self._product.between(self._direction, after, parts=3)
+        self._direction = Step.giving(PerTile())
+        self._passed = [(multiplied, self._exchange.from_owners(sent))]
         curvature, trend = self._runtime.totals(dots)
         return curvature, trend
 
     def advance(self, step: Floats, trend: Floats) -> Sums:
-        return self._precondition(
-            tasks.advance, self._iterate, self._direction, *self._passed.pop(), step, trend
-        )
+        return self._precondition(tasks.advance, self._iterate, *self._passed.pop(), step, trend)
 
     def rewind(self) -> None:
-        self._direction = self._runtime.map_tiles(tasks.coefficients_of, self._iterate)
+        self._direction = Step(tasks.coefficients_of, (self._iterate,))
         self._iterate = self._first_iterate()
 
     def sample(self, indices: Integers, polynomial: Floats) -> tuple[Floats, Floats]:
@@ -119,14 +118,21 @@ class TiledVectors:
 
     def checkpoint(self, state: CGState, is_last: bool) -> None:
         if self._checkpoints and (is_last or self._checkpoints.is_due()):
-            vectors = self._checkpoints.save(state, self._iterate, self._direction)
-            self._iterate, self._direction = vectors
+            self._take_up(*self._checkpoints.save(state, self._iterate, self._formed_direction()))
 
     def restore(self) -> None:
         assert self._checkpoints
-        self._iterate, self._direction = self._checkpoints.load()
+        self._take_up(*self._checkpoints.load())
 
-    def _from_owners(self, to_send: Callable[..., Floats]) -> PerTile:
+    def _take_up(self, iterate: PerTile, direction: PerTile) -> None:
+        self._iterate, self._direction = iterate, Step.giving(direction)
+
+    def _formed_direction(self) -> PerTile:
+        direction = self._runtime.map_tiles(self._direction.task, *self._direction.args)
+        self._direction = Step.giving(direction)
+        return direction
+
+    def _from_owners(self, to_send: Callable[..., dict[int, Floats]]) -> Inbox:
         sent = self._runtime.map_tiles(to_send, self._tiles, self._links)
         return self._exchange.from_owners(sent)
 
@@ -136,17 +142,17 @@ class TiledVectors:
 
     def _precondition(self, task: Callable[..., tasks.Preconditioned], *args: Any) -> Sums:
         runtime = self._runtime
-        self._iterate, halos, shares = runtime.map_tiles_in_parts(3, task, self._operators, *args)
+        self._iterate, terms, averages, halos = runtime.map_tiles_in_parts(
+            4, task, self._operators, *args
+        )
         del args
-        sums, coarse_images = Sums(*runtime.totals(shares)), None
+        sums, box_images = Sums(*runtime.totals(terms)), None
         if coarse := self._preconditioner.coarse:
-            coarse_images, energy, dots = coarse.apply(
-                runtime.map_tiles(tasks.box_averages, coarse.matrices, self._iterate, self._links)
-            )
+            box_images, energy, dots = coarse.apply(averages)
             sums = sums._replace(
                 energy=sums.energy + energy, polynomial_dots=sums.polynomial_dots + dots
             )
-        self._passed = [(self._exchange.from_readers(halos), coarse_images)]
+        self._passed = [(self._exchange.from_readers(halos), box_images)]
         return sums
 
 

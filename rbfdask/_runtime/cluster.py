@@ -1,0 +1,178 @@
+"""A Dask cluster as the driver sees it: who its workers are, and waiting for their results."""
+
+import asyncio
+import time
+import weakref
+from collections.abc import Callable, Coroutine, Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, suppress
+from typing import Any
+
+from distributed import Client, Future, KilledWorker, wait
+
+from rbfdask._base.errors import RBFDaskError, SchedulerLostError
+from rbfdask._base.events import Notice, emit
+from rbfdask._base.stopping import check_stop
+from rbfdask._runtime.clients import check_installed
+
+_POLL_SECONDS = 2
+_WAIT_FOR_WORKER_SECONDS = 600
+
+
+class Cluster:
+    """Workers may come and go: every result can be computed again, and places are preferences."""
+
+    def __init__(self, client: Client) -> None:
+        self._client = client
+        self._futures: weakref.WeakSet[Future] = weakref.WeakSet()
+        # A worker is known by its position here. ``slots`` has that once for each of its threads.
+        self._workers: list[str] = []
+        self.slots: list[int] = []
+        self._present: set[str] = set()
+        self._looked_at, self._has_lost_workers = 0.0, False
+        self._await_workers()
+
+    def worker_at(self, place: float) -> int:
+        return self.slots[int(place * len(self.slots))]
+
+    def start(
+        self, key: str, worker: int | None, function: Callable[..., Any], *args: Any
+    ) -> Future:
+        home = None if worker is None else [self._workers[worker]]
+        future = self._client.submit(
+            function, *args, key=key, workers=home, allow_other_workers=home is not None
+        )
+        self._futures.add(future)
+        return future
+
+    def compute(self, lazy: Sequence[Any]) -> list[Future]:
+        futures = self._client.compute(list(lazy))
+        self._futures.update(futures)
+        return futures
+
+    def wait(self, futures: Sequence[Future], until: str = "ALL_COMPLETED") -> None:
+        """Wait, and raise the error of any that failed."""
+        while not all(future.done() for future in futures):
+            try:
+                with self._client.as_current(), _explaining_losses():
+                    wait(list(futures), timeout=_POLL_SECONDS, return_when=until)
+                break
+            except TimeoutError:
+                self._nudge()
+        if time.monotonic() > self._looked_at + _POLL_SECONDS / 2:
+            self._await_workers()
+        self.fetch([future for future in futures if future.status in ("error", "cancelled")][:1])
+
+    def fetch(self, futures: Sequence[Future]) -> list[Any]:
+        """Wait for them first, as an interrupted fetch leaves coroutines that log tracebacks."""
+
+        async def fetching() -> list[Any]:
+            return await self._client.gather(list(futures), asynchronous=True)
+
+        with _explaining_losses():
+            return self._outcome(fetching()) if futures else []
+
+    def ask_workers(self, workers: set[int], function: Callable[..., Any], *args: Any) -> list[Any]:
+        """The answers of those that give one, or none if some worker is slow to."""
+        addresses = [self._workers[worker] for worker in workers]
+
+        async def asking() -> list[Any]:
+            with suppress(TimeoutError, OSError):
+                question = self._client.run(function, *args, workers=addresses, on_error="return")
+                answers = await asyncio.wait_for(question, _POLL_SECONDS)
+                return [each for each in answers.values() if not isinstance(each, BaseException)]
+            return []
+
+        with _explaining_losses():
+            return self._ask(lambda: self._outcome(asking())) if workers else []
+
+    def on_every_worker(self, function: Callable[[], None]) -> None:
+        # A worker that is lost meanwhile gives an error of another kind, and is no concern here.
+        for outcome in self._client.run(function, on_error="return").values():
+            if isinstance(outcome, RBFDaskError):
+                raise outcome
+
+    def release_all(self) -> None:
+        # After a failure the traceback keeps futures alive, and with them the workers' memory.
+        for future in list(self._futures):
+            future.release()
+
+    def _outcome(self, coroutine: Coroutine[Any, Any, list[Any]]) -> list[Any]:
+        """A result can be lost after the wait, and its task then needs the same care."""
+        loop: Any = self._client.loop
+        started = asyncio.run_coroutine_threadsafe(coroutine, loop.asyncio_loop)
+        try:
+            while True:
+                try:
+                    return started.result(_POLL_SECONDS)
+                except TimeoutError:
+                    if started.done():
+                        raise
+                    self._nudge()
+        finally:
+            started.cancel()
+
+    def _nudge(self) -> None:
+        self._await_workers()
+        if self._has_lost_workers:
+            self._ask(lambda: self._client.run_on_scheduler(_restart_stranded_tasks))
+
+    def _await_workers(self) -> None:
+        """Share the places among the workers that there are now."""
+        deadline, demand = time.monotonic() + _WAIT_FOR_WORKER_SECONDS, None
+        while not (threads := self._ask(self._client.nthreads)):
+            if time.monotonic() > deadline:
+                raise RBFDaskError(
+                    f"The Dask cluster has had no workers for {_WAIT_FOR_WORKER_SECONDS} seconds. "
+                    "Start some, then run this again."
+                )
+            if demand is None:
+                emit(Notice("Waiting for a worker"))
+                # An adaptive cluster starts workers only for tasks, and keeps one with a result.
+                self._demand = demand = self._client.submit(int, pure=False)
+                self._futures.add(demand)
+            time.sleep(_POLL_SECONDS / 10)
+        self._ask(lambda: check_installed(self._client, threads))
+        if self._present and set(threads) != self._present:
+            emit(Notice(f"Workers came or went; there are now {len(threads)}"))
+            self._has_lost_workers |= not self._present <= set(threads)
+        # A newcomer takes a lost worker's position, so that the others keep their tiles.
+        new = sorted(set(threads) - set(self._workers))
+        kept = [w if w in threads or not new else new.pop() for w in self._workers]
+        self._workers = kept + new
+        self.slots = [i for i, w in enumerate(self._workers) for _ in range(threads.get(w, 0))]
+        self._present, self._looked_at = set(threads), time.monotonic()
+
+    def _ask(self, question: Callable[[], Any]) -> Any:
+        check_stop()
+        try:
+            if self._client.status == "running":
+                return question()
+        except OSError as error:
+            raise _scheduler_lost() from error
+        raise _scheduler_lost()
+
+
+@contextmanager
+def _explaining_losses() -> Iterator[None]:
+    try:
+        yield
+    except KilledWorker as error:
+        raise RBFDaskError(
+            "Workers kept dying on one task. The usual cause is lack of memory: give each worker "
+            "more, then run this again."
+        ) from error
+    except CancelledError as error:
+        raise _scheduler_lost() from error
+
+
+def _scheduler_lost() -> SchedulerLostError:
+    return SchedulerLostError(
+        "The Dask scheduler cancelled the work or was lost. Check it, then run this again."
+    )
+
+
+def _restart_stranded_tasks(dask_scheduler: Any) -> None:
+    """Dask never restarts a task whose preferred worker was lost while there was no other."""
+    stranded = [task.key for task in dask_scheduler.unrunnable if task.loose_restrictions]
+    dask_scheduler.transitions(dict.fromkeys(stranded, "processing"), "rbfdask-restart")

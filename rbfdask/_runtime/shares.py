@@ -1,0 +1,205 @@
+"""What runs on a Dask worker: one task for its whole share of the tiles, with threads inside.
+
+The scheduler sees only the task, an opaque ``Call``, and the results that the call needs.
+"""
+
+import pickle
+import weakref
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor, wait
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from dask.sizeof import sizeof
+from dask.typing import Key
+from distributed import Reschedule, get_worker
+
+from rbfdask._runtime.runtime import run_task
+
+# A tile, and a part of what its task returned.
+Slot = tuple[int, int]
+# More than this is not read on a worker's event loop.
+_MOST_READ_BYTES = 4_000_000
+_POOLS: weakref.WeakKeyDictionary[Any, ThreadPoolExecutor] = weakref.WeakKeyDictionary()
+
+
+@dataclass(frozen=True)
+class Results:
+    entries: dict[Slot, Any]
+
+    def __sizeof__(self) -> int:
+        return sum(map(sizeof, self.entries.values()))
+
+
+class Outbox:
+    """A share's messages to other shares. It may also keep all the share's results.
+
+    Those neither travel nor spill. A task that finds them gone computes them again.
+    """
+
+    def __init__(self, packed: bytes, kept: Results | None = None) -> None:
+        self.packed, self.kept = packed, kept
+
+    def __reduce__(self) -> tuple[type, tuple[bytes]]:
+        return Outbox, (self.packed,)
+
+    def __sizeof__(self) -> int:
+        return len(self.packed) + (sizeof(self.kept) if self.kept else 0)
+
+
+@dataclass(frozen=True, slots=True)
+class Whole:
+    """Stands for the result of a task."""
+
+    key: Key
+
+
+@dataclass(frozen=True, slots=True)
+class Entry:
+    """Stands for one of a task's ``Results``."""
+
+    key: Key
+    slot: Slot
+
+
+class Mail(NamedTuple):
+    """Stands for messages: some tiles' own dicts of them, and those in these ``Outbox``es."""
+
+    near: list[Entry]
+    outboxes: list[Key]
+
+
+class Each(NamedTuple):
+    """An argument that differs among a call's tiles."""
+
+    values: list[Any]
+
+
+class Call(NamedTuple):
+    function: Callable[..., Any]
+    tiles: range
+    args: list[Any]
+    # None if the function returns no tuple of parts.
+    parts: int | None
+    # The calls that made the fleeting results among the arguments.
+    origins: dict[Key, "Call"]
+
+
+class _Inputs:
+    """The results that Dask hands to a task, by key."""
+
+    def __init__(self, values: dict[Key, Any], origins: dict[Key, Call]) -> None:
+        self._values, self._origins = values, origins
+
+    def run(self, call: Call) -> Results:
+        columns = [self._by_tile(argument, call.tiles) for argument in call.args]
+        by_tile = [[column[i] for column in columns] for i in range(len(call.tiles))]
+        entries: dict[Slot, Any] = {}
+        for tile, found in zip(call.tiles, _on_threads(call.function, by_tile), strict=True):
+            parts = [found] if call.parts is None else found
+            entries |= {(tile, part): value for part, value in enumerate(parts)}
+        return Results(entries)
+
+    def resolve(self, argument: Any) -> Any:
+        if type(argument) is list:
+            return [self.resolve(item) for item in argument]
+        if isinstance(argument, Entry):
+            return self._entries(argument.key)[argument.slot]
+        return self._values[argument.key] if isinstance(argument, Whole) else argument
+
+    def _entries(self, key: Key) -> dict[Slot, Any]:
+        value = self._values[key]
+        if not isinstance(value, Outbox):
+            return value.entries
+        if value.kept is None:
+            origin = self._origins[key]
+            value.kept = _Inputs(self._values, origin.origins).run(origin)
+        return value.kept.entries
+
+    def _by_tile(self, argument: Any, tiles: range) -> list[Any]:
+        if isinstance(argument, Each):
+            return self.resolve(argument.values)
+        if not isinstance(argument, Mail):
+            return [self.resolve(argument)] * len(tiles)
+        sent: dict[int, dict[int, Any]] = {}
+        for key in argument.outboxes:
+            sent |= pickle.loads(self._values[key].packed)
+        sent |= {entry.slot[0]: self.resolve(entry) for entry in argument.near}
+        in_order = [sent[sender] for sender in sorted(sent)]
+        return [[each[tile] for each in in_order if tile in each] for tile in tiles]
+
+
+def _inputs(blob: bytes, values: list[Any]) -> tuple[_Inputs, Call]:
+    keys, call = pickle.loads(blob)
+    return _Inputs(dict(zip(keys, values, strict=True)), call.origins), call
+
+
+def run_alone(blob: bytes, values: list[Any]) -> Any:
+    inputs, call = _inputs(blob, values)
+    return run_task(call.function, *inputs.resolve(call.args))
+
+
+def run_share(blob: bytes, values: list[Any]) -> Results:
+    inputs, call = _inputs(blob, values)
+    return inputs.run(call)
+
+
+def run_fleeting(blob: bytes, values: list[Any]) -> Outbox:
+    inputs, call = _inputs(blob, values)
+    results, last = inputs.run(call), (call.parts or 1) - 1
+    sent = [results.entries[tile, last] for tile in call.tiles]
+    return Outbox(pack_messages(call.tiles, sent).packed, results)
+
+
+def pick(slots: tuple[Slot, ...], values: list[Any]) -> Results:
+    return Results(dict(zip(slots, values, strict=True)))
+
+
+def pick_messages(senders: range, receivers: range, sent: list[dict[int, Any]]) -> Outbox:
+    return _outbox(senders, sent, receivers.__contains__)
+
+
+def pack_messages(senders: range, sent: list[dict[int, Any]]) -> Outbox:
+    return _outbox(senders, sent, lambda receiver: receiver not in senders)
+
+
+def _outbox(senders: range, sent: list[dict[int, Any]], is_wanted: Callable[[int], bool]) -> Outbox:
+    wanted = {
+        sender: {receiver: message for receiver, message in each.items() if is_wanted(receiver)}
+        for sender, each in zip(senders, sent, strict=True)
+    }
+    # In one piece, as Dask is slow with many small arrays. One sent to many tiles is packed once.
+    return Outbox(pickle.dumps(wanted, protocol=pickle.HIGHEST_PROTOCOL))
+
+
+def read_small(wanted: dict[Key, list[Slot]], dask_worker: Any) -> dict[Key, Results]:
+    """Those of the results that this worker has at hand. Reading them so takes no task."""
+    found = {}
+    for key in wanted.keys() & dask_worker.data.keys():
+        held = dask_worker.data[key]
+        if results := held.kept if isinstance(held, Outbox) else held:
+            picked = Results({slot: results.entries[slot] for slot in wanted[key]})
+            if sizeof(picked) <= _MOST_READ_BYTES:
+                found[key] = picked
+    return found
+
+
+def _on_threads(function: Callable[..., Any], by_tile: list[list[Any]]) -> Iterable[Any]:
+    worker = get_worker()
+    task = worker.state.tasks[worker.get_current_task()]
+
+    def run(args: list[Any]) -> Any:
+        if task.state == "cancelled":  # Dask cannot stop a running task itself
+            raise Reschedule
+        return run_task(function, *args)
+
+    if len(by_tile) == 1 or worker.state.nthreads == 1:
+        return [run(args) for args in by_tile]
+    # One pool for the worker, so that tasks side by side take no more threads or memory than one.
+    if (pool := _POOLS.get(worker)) is None:
+        pool = _POOLS.setdefault(worker, ThreadPoolExecutor(worker.state.nthreads, "rbfdask"))
+    started = [pool.submit(run, args) for args in by_tile]
+    try:
+        return [each.result() for each in started]
+    finally:
+        wait([each for each in started if not each.cancel()])

@@ -1,0 +1,102 @@
+"""A worker gets one task for all its tiles, and what tiles send each other still arrives."""
+
+import numpy as np
+import pytest
+import xarray
+from oracles import scattered, targets_in
+from traffic import per_iteration, tasks_so_far, workers_of
+
+import rbfdask
+from rbfdask._base.events import Stage
+from rbfdask._fit import costs
+from rbfdask._fmm import essential_tree
+from rbfdask._model import costs as model_costs
+from rbfdask._model import stored_multipoles
+from rbfdask._runtime.choice import runtime_for
+from rbfdask._runtime.runtime import Inbox, PerTile, Routes
+from rbfdask._runtime.shares import Outbox
+
+POINTS, VALUES = scattered(24_000, noise=0.01)
+TARGETS = targets_in(500)
+
+
+@pytest.fixture(scope="module")
+def client():
+    with workers_of(2, threads=3) as client:
+        yield client
+
+
+def lose_what_is_kept(dask_worker):
+    for result in dask_worker.data.values():
+        if isinstance(result, Outbox):
+            result.kept = None
+
+
+@pytest.mark.parametrize("are_bulky", [False, True])
+@pytest.mark.parametrize("fleeting", [False, True])
+def test_messages_arrive_in_order_even_if_what_was_kept_is_lost(client, are_bulky, fleeting):
+    generator = np.random.default_rng(0)
+    senders = [np.flatnonzero(generator.random(11) < 0.4).tolist() for _ in range(11)]
+    routes, tiles = Routes(senders, are_bulky), PerTile(range(11))
+
+    def send(tile, receivers):
+        return 100 * tile, {receiver: (tile, receiver) for receiver in receivers}
+
+    with runtime_for(client) as runtime:
+        own, sent = runtime.map_tiles_in_parts(
+            2, send, tiles, PerTile(routes.reversed().senders), fleeting=fleeting
+        )
+        runtime.wait(own)
+        client.run(lose_what_is_kept)
+        found = runtime.gather(runtime.map_tiles(lambda *got: got, own, Inbox(sent, routes)))
+        client.run(lose_what_is_kept)
+        assert runtime.gather(own) == [100 * tile for tile in tiles]
+    assert found == [(100 * tile, [(s, tile) for s in senders[tile]]) for tile in tiles]
+
+
+@pytest.mark.slow
+def test_the_tasks_of_a_fit_do_not_grow_with_its_tiles(client, monkeypatch):
+    counts = []
+    for tiles in (6, 12):
+        monkeypatch.setattr(costs, "tile_count", lambda *_, tiles=tiles: tiles)
+        assert per_iteration(lambda: tasks_so_far(client), POINTS, VALUES, client=client) == 4 * 2
+        before = tasks_so_far(client)
+        iterations = rbfdask.fit(POINTS, VALUES, client=client).report.iterations
+        counts.append(tasks_so_far(client) - before - 8 * iterations)
+    assert counts[1] <= counts[0] + 4
+
+
+@pytest.mark.parametrize(
+    ("dimension", "count", "options"),
+    [(2, 24_000, {"smoothing": 5.0}), (2, 24_000, {"degree": 2}), (3, 12_000, {}), (4, 12_000, {})],
+)
+@pytest.mark.slow
+def test_workers_with_threads_and_a_crown_give_the_threads_answer(
+    client, monkeypatch, dimension, count, options
+):
+    (points, values), targets = scattered(count, dimension, noise=0.01), targets_in(200, dimension)
+    expected = rbfdask.fit(points, values, **options)
+    monkeypatch.setattr(essential_tree, "_MOST_WITHOUT_CROWN", 1)
+    model = rbfdask.fit(points, values, client=client, **options)
+    np.testing.assert_allclose(model(targets), expected(targets), rtol=0, atol=2e-6)
+
+
+def test_chunks_go_out_in_batches_and_come_back_in_order(client):
+    before = tasks_so_far(client)
+    with runtime_for(client) as runtime:
+        found = runtime.map_chunks(Stage.GRIDDING, pow, range(1_000), runtime.put(2))
+    assert found == [2**power for power in range(1_000)]
+    assert tasks_so_far(client) - before <= 2 * 17
+
+
+@pytest.mark.slow
+def test_a_grid_from_multipoles_in_the_store(client, monkeypatch, tmp_path, stored_in_small_chunks):
+    monkeypatch.setattr(stored_multipoles, "_SENT_BYTES", 0)
+    monkeypatch.setattr(stored_multipoles, "_PAGE_BYTES", 5_000)
+    monkeypatch.setattr(model_costs, "TARGETS_PER_TILE", 20_000)
+    model = rbfdask.fit(POINTS, VALUES, store=tmp_path / "model.zarr")
+    grid = rbfdask.Grid([(0, 1), (0, 1)], shape=(300, 300))
+    model.write_grid(grid, tmp_path / "grid.zarr", client=client)
+    assert sum(client.run(lambda: stored_multipoles._page.cache_info().misses).values())
+    found = xarray.open_zarr(tmp_path / "grid.zarr")
+    xarray.testing.assert_allclose(found, model.grid(grid), rtol=0, atol=1e-9)
