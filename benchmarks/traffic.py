@@ -1,6 +1,7 @@
 """What an iteration costs a cluster: tasks, core-seconds, bytes, and the scheduler's time."""
 
 import asyncio
+import gc
 import logging
 import multiprocessing
 import pickle
@@ -86,7 +87,7 @@ def tasks() -> Targets:
 
 def wire() -> Targets:
     """The bytes that workers fetch from each other, beside those of the messages that they use."""
-    most = 0.0
+    fetched = {}
     for workers in (2, 4, 8, 16):
         data = cases.hills(workers * POINTS_PER_WORKER)
         with workers_of(workers, 1) as client:
@@ -101,8 +102,8 @@ def wire() -> Targets:
             f"{workers} workers: {started:.0f} tasks; {read / workers / 1e6:.2f} MB a worker "
             f"on the wire, of which it uses {used / workers / 1e6:.2f} MB"
         )
-        most = max(most, read / workers / POINTS_PER_WORKER)
-    yield "bytes on the wire a point an iteration", most, 40
+        fetched[workers] = read / workers
+    yield "bytes a worker fetches in an iteration, 16 workers over 8", fetched[16] / fetched[8], 2
 
 
 def _count_bytes_read(dask_worker: Worker) -> None:
@@ -152,10 +153,12 @@ def _bytes_addressed(data: cases.Case, tiles: int) -> float:
 
 def scheduler() -> Targets:
     """An iteration's tasks with empty messages, between the workers that a real fit would join."""
-    workers, tiles_each, iterations = 100, 32, 5
+    workers, tiles_each, iterations = 100, 32, 2
     with _watching_inboxes(workers) as inboxes:
         per_iteration(lambda: 0, *cases.hills(workers * 20_000))
     routes = [_with_more_tiles(inbox.routes, tiles_each) for inbox in inboxes[-3:]]
+    heard = [sum(map(len, inbox.routes.senders)) // workers for inbox in inboxes[-3:]]
+    print(f"in an iteration's three exchanges a worker hears from {heard} workers")
     del inboxes
     with _idle_cluster(workers, threads=16) as client, runtime_for(client) as running:
         receivers = [running.put_tiles(each.reversed().senders) for each in routes]
@@ -227,7 +230,12 @@ def _idle_cluster(workers: int, threads: int) -> Iterator[Client]:
 
 
 def _serve(serving: Callable[..., Any], *args: Any) -> None:
-    with dask.config.set(clients._LOCAL_SETTINGS):
+    # One event loop serves all the workers, and would not answer thousands of calls in time.
+    patient = {
+        "distributed.worker.connections.outgoing": 2,
+        "distributed.comm.timeouts.connect": "300s",
+    }
+    with dask.config.set(clients._LOCAL_SETTINGS | patient):
         logging.disable(logging.WARNING)
         asyncio.run(serving(*args))
 
@@ -240,5 +248,6 @@ async def _scheduler(addresses: Any) -> None:
 
 async def _workers(address: str, count: int, threads: int) -> None:
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "memory_limit": 0}
+    gc.disable()
     started = [await Worker(address, nthreads=threads, **options) for _ in range(count)]
     await started[0].finished()

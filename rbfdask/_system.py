@@ -25,6 +25,8 @@ class System:
     count: int
     # Of each column of the values, from which their least-squares polynomial has been removed.
     norms: Floats
+    # Whether the points follow lines in the plane. The preconditioner finds that out.
+    is_on_lines: bool = False
 
     @property
     def dimension(self) -> int:

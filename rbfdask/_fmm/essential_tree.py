@@ -18,12 +18,14 @@ from rbfdask._geometry.top_tree import TopTree
 # Up to so many shares are nearly all neighbours anyway.
 _MOST_WITHOUT_CROWN = 8
 _MOST_TILES_A_SHARE = 32
+# With more, the crown that all fetch is larger, and a share has fewer neighbours.
+_CROWN_PARENTS_A_SHARE = 4
 
 
 def crown_limit(count: int, tiles: int, shares: int) -> int | None:
     """The children of the boxes with more points than this are the crown, if there is one."""
     groups = max(shares, tiles // _MOST_TILES_A_SHARE)
-    return count // groups if groups > _MOST_WITHOUT_CROWN else None
+    return count // (_CROWN_PARENTS_A_SHARE * groups) if groups > _MOST_WITHOUT_CROWN else None
 
 
 def is_in_crown(top: TopTree, box: Box, limit: int | None) -> bool:

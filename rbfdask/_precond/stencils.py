@@ -19,7 +19,7 @@ from rbfdask._system import System
 
 # The most points near a group, over a member's neighbours; and a margin on squared distances.
 _NEAR_A_GROUP, _MARGIN = 32, 1.5
-_NARROW_UP_TO = 1_000_000
+_NARROW_UP_TO, _ON_LINES = 1_000_000, 48
 
 
 class Stencils(NamedTuple):
@@ -151,4 +151,6 @@ def stencil_neighbours(dimension: int, is_analytic: bool, columns: int, count: i
 
 def neighbours_for(system: System) -> int:
     count = system.count if system.required_degree >= 0 else 0
-    return stencil_neighbours(system.dimension, system.is_analytic, len(system.norms), count)
+    usual = stencil_neighbours(system.dimension, system.is_analytic, len(system.norms), count)
+    # A point's nearest neighbours are then on its own line, and do not screen the next.
+    return max(usual, _ON_LINES) if system.is_on_lines else usual

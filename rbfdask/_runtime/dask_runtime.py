@@ -6,6 +6,7 @@ picked out, by a further task beside them. ``shares.py`` has the workers' side.
 
 import itertools
 import pickle
+import time
 import uuid
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Sequence
@@ -28,8 +29,11 @@ from rbfdask._runtime.shares import Call, Each, Entry, Mail, Slot, Whole
 _PIECE_BYTES = 8_000_000
 # The most that a tile holds, which bounds a share before there is a plan.
 _TILE_BYTES = 250e6
-# Chunks go out in about so many batches for each worker, of which two are under way at once.
-_BATCHES_PER_WORKER, _BATCHES_AHEAD = 16, 2
+# Chunks go out in batches, two to a worker at once. A batch grows while it comes back within so
+# many seconds for each worker, which bounds the scheduler's load and lets other jobs in between.
+_BATCHES_AHEAD, _SECONDS_A_WORKER, _LEAST_SECONDS = 2, 0.02, 0.3
+# So that the workers end together, each gets at least so many batches.
+_LEAST_BATCHES = 16
 
 
 class _Site(NamedTuple):
@@ -119,21 +123,24 @@ class DaskRuntime(Runtime):
         *args: Any,
         done: int = 0,
     ) -> list[Any]:
-        total, results, running, first = done + len(chunks), {}, set[_Share](), 0
+        total, results, first, rounds = done + len(chunks), {}, 0, 1
+        running: dict[_Share, float] = {}
         emit(Progress(stage, done, total))
         while first < len(chunks) or running:
             threads, busy = Counter(self._cluster.slots), Counter(s.site.worker for s in running)
             worker = min(threads, key=busy.__getitem__)
             if first < len(chunks) and busy[worker] < _BATCHES_AHEAD:
-                rounds = -(-len(chunks) // (_BATCHES_PER_WORKER * threads.total()))
+                rounds = min(rounds, -(-len(chunks) // (_LEAST_BATCHES * threads.total())))
                 batch = range(first, min(first + rounds * threads[worker], len(chunks)))
-                given = *args, Each([chunks[i] for i in batch])
-                running.add(self._start_share(_Site(worker, -1, -1), batch, task, given, None))
-                first = batch.stop
+                given, first = (*args, Each([chunks[i] for i in batch])), batch.stop
+                share = self._start_share(_Site(worker, -1, -1), batch, task, given, None)
+                running[share] = time.monotonic() + max(
+                    _SECONDS_A_WORKER * len(threads), _LEAST_SECONDS
+                )
                 continue
             self._cluster.wait([share.future for share in running], until="FIRST_COMPLETED")
             for share in [share for share in running if share.future.done()]:
-                running.remove(share)
+                rounds = rounds + 1 if time.monotonic() < running.pop(share) else -(-rounds // 2)
                 for (index, _), result in self._cluster.fetch([share.future])[0].entries.items():
                     results[index] = result
                     emit(Progress(stage, done + len(results), total))

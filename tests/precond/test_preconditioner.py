@@ -7,6 +7,9 @@ from problems import applied, tiled_problem
 from scipy.sparse.linalg import LinearOperator, cg
 
 from rbfdask._fmm.tiled import build_top_tree
+from rbfdask._geometry.curve import sort_along_curve
+from rbfdask._geometry.layout import follows_lines
+from rbfdask._geometry.runs import OneRun
 from rbfdask._precond.stencils import stencil_neighbours
 from rbfdask._precond.tiled.preconditioner import Preconditioner
 from rbfdask.kernels import Sobolev
@@ -36,3 +39,12 @@ def test_it_is_symmetric_and_serves_scipys_cg(smoothing, has_coarse, tile_size):
 def test_stencils_in_the_plane_widen_beyond_a_million_points():
     widths = [stencil_neighbours(2, False, 1, 10**power) for power in (3, 6, 7, 9)]
     assert widths == [24, 24, 44, 60]
+
+
+@pytest.mark.parametrize(("lines", "expected"), [(40, True), (200, True), (None, False)])
+def test_survey_lines_are_told_from_scattered_points(lines, expected):
+    x, y = np.random.default_rng(0).random((2, 200_000))
+    if lines:
+        y = np.floor(y * lines) / lines + 0.2 / lines * np.sin(20 * x) ** 2
+    points = np.column_stack([x, y])
+    assert follows_lines(OneRun(points[sort_along_curve(points)[0]])) is expected

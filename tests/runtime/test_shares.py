@@ -86,7 +86,9 @@ def test_chunks_go_out_in_batches_and_come_back_in_order(client):
     with runtime_for(client) as runtime:
         found = runtime.map_chunks(Stage.GRIDDING, pow, range(1_000), runtime.put(2))
     assert found == [2**power for power in range(1_000)]
-    assert tasks_so_far(client) - before <= 2 * 17
+    assert (
+        tasks_so_far(client) - before <= 1 + 1_000 / 3 + 1
+    )  # a chunk for each thread, at the least
 
 
 @pytest.mark.slow
