@@ -1,10 +1,13 @@
 """The job service under load, against its targets. docs/performance.md has the results.
 
-python benchmarks/service.py [terrain] [many]
+python benchmarks/service.py [terrain] [many] [transfers]
 """
 
+import filecmp
 import json
+import os
 import subprocess
+import sys
 import tempfile
 import time
 from collections.abc import Iterator
@@ -15,6 +18,7 @@ from pathlib import Path
 import cases
 import numpy as np
 import pandas as pd
+import psutil
 import xarray
 from targets import Targets, run_sections
 from watching import COMMAND
@@ -82,5 +86,37 @@ def many() -> Targets:
     yield "jobs that did not succeed at their one attempt", 500 - len(once), 0
 
 
+def transfers() -> Targets:
+    """2 GB up and down from a process of its own, with a status call every 20 ms meanwhile."""
+    with (
+        serving() as root,
+        rbfdask.ServiceClient(root=root) as client,
+        tempfile.TemporaryDirectory() as folder,
+    ):
+        with (sent := Path(folder, "sent")).open("wb") as file:
+            file.writelines(os.urandom(10**7) for _ in range(200))
+        write_csv(root / "in.csv", *cases.uniform(200))
+        job = client.submit({"kind": "fit", "inputs": ["in.csv"], "output": "m.zarr"})["id"]
+        client.wait(job)
+        [service] = psutil.Process().children()
+        before, most, delays = service.memory_info().rss, 0, []
+        code = "c = rbfdask.ServiceClient(root=argv[1]); c.download(c.upload(argv[2]), argv[3])"
+        line = [sys.executable, "-c", f"import rbfdask; from sys import argv; {code}"]
+        started = time.perf_counter()
+        with subprocess.Popen([*line, root, sent, back := Path(folder, "back")]) as moving:
+            while moving.poll() is None:
+                time.sleep(0.02)
+                asked = time.perf_counter()
+                client.job(job)
+                delays.append(1000 * (time.perf_counter() - asked))
+                most = max(most, service.memory_info().rss)
+        print(
+            f"2 GB up and down: {time.perf_counter() - started:.1f} s, {len(delays)} status calls"
+        )
+        yield "files that differ", not filecmp.cmp(sent, back, shallow=False), 0
+    yield "the service's further megabytes", (most - before) / 1e6, 500
+    yield "status calls meanwhile at the 99th percentile, ms", np.percentile(delays, 99), 100
+
+
 if __name__ == "__main__":
-    run_sections([terrain, many], __doc__)
+    run_sections([terrain, many, transfers], __doc__)

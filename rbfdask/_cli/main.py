@@ -53,6 +53,7 @@ for _command in (
     inspecting.info,
     inspecting.plot,
     serving.serve,
+    serving.tokens,
     remote.submit,
     remote.jobs,
     remote.schedules,

@@ -19,6 +19,7 @@ Status = dict[str, Any]
 
 _id_argument = click.argument("id")
 _json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+_webhook_option = click.option("--webhook", metavar="URL", help="Is told of a job's end.")
 _timeout_option = click.option(
     "--timeout",
     type=click.FloatRange(min=0),
@@ -46,18 +47,49 @@ def _with_client(command: Callable[..., None]) -> Callable[..., None]:
 @click.option("--wait", is_flag=True, help="Until it has finished. Exit with 1 unless it succeeds.")
 @_timeout_option
 @click.option("--key", help="Submitting again with the same key adds no second job.")
+@click.option(
+    "--upload",
+    "uploads",
+    multiple=True,
+    metavar="FILE[=PATH]",
+    help="First send this file or folder. Repeat it for more.",
+)
+@click.option(
+    "--download",
+    "downloads",
+    multiple=True,
+    metavar="FILE",
+    help="Wait, and fetch the output to this file, or all the outputs to this folder.",
+)
+@click.option("--overwrite", is_flag=True, help="Let uploads and downloads replace files.")
+@_webhook_option
 @options.quiet_option
 @_json_option
 @_with_client
 def submit(
-    client: "ServiceClient", job_file: str, wait: bool, key: str | None, **waiting: Any
+    client: "ServiceClient",
+    job_file: str,
+    wait: bool,
+    key: str | None,
+    uploads: tuple[str, ...],
+    downloads: tuple[str, ...],
+    overwrite: bool,
+    webhook: str | None,
+    **waiting: Any,
 ) -> None:
     """Queue a job file, and print the job's id. Its paths start at the service's root."""
-    status = client.submit(job_file, key)
+    from rbfdask._base.documents import read_document
+    from rbfdask._cli.moving import fetch_outputs, plan_downloads, send_inputs
+
+    job = read_document(job_file)
+    wanted = plan_downloads(job, downloads, overwrite)
+    send_inputs(client, job, uploads, overwrite, waiting["quiet"])
+    status = client.submit(job_file, key, webhook=webhook)
     if not waiting["as_json"]:
         click.echo(status["id"])
-    if wait:
+    if wait or downloads:
         _wait(client, status["id"], **waiting)
+        fetch_outputs(client, wanted, overwrite, waiting["quiet"])
     elif waiting["as_json"]:
         click.echo(json.dumps(status))
 
@@ -78,10 +110,19 @@ def list_jobs(client: "ServiceClient", state: str | None, limit: int, as_json: b
     """List jobs, the newest first."""
     found = list(itertools.islice(client.jobs(state), limit))
     rows = [
-        [s["id"], s["job"]["kind"], _progress(s), _local(s["created_at"]), s["job"]["output"]]
+        [
+            s["id"],
+            s["job"]["kind"],
+            _progress(s),
+            _local(s["created_at"]),
+            s["job"]["output"],
+            s.get("sender", ""),
+        ]
         for s in found
     ]
-    _table(found if as_json else None, ["id", "kind", "state", "submitted", "output"], rows)
+    _table(
+        found if as_json else None, ["id", "kind", "state", "submitted", "output", "sender"], rows
+    )
 
 
 @jobs.command("show")
@@ -138,13 +179,16 @@ def schedules() -> None:
     help="What becomes of a run while the last is unfinished.",
 )
 @click.option("--paused", is_flag=True)
+@_webhook_option
 @_json_option
 @_with_client
 def add_schedule(
     client: "ServiceClient", job_file: str, cron: str, as_json: bool, **given: Any
 ) -> None:
     """Repeat a job file, and print the schedule's id. Its paths may have {date} and {time}."""
-    status = client.add_schedule(cron, job_file, **given)
+    status = client.add_schedule(
+        cron, job_file, **{k: v for k, v in given.items() if v is not None}
+    )
     click.echo(json.dumps(status) if as_json else status["id"])
 
 
@@ -155,10 +199,18 @@ def list_schedules(client: "ServiceClient", as_json: bool) -> None:
     """List schedules, the newest first."""
     found = list(client.schedules())
     rows = [
-        [s["id"], s["cron"], s["timezone"], _local(s["next_run"]) or "paused", s["job"]["output"]]
+        [
+            s["id"],
+            s["cron"],
+            s["timezone"],
+            _local(s["next_run"]) or "paused",
+            s["job"]["output"],
+            _last_run(s),
+        ]
         for s in found
     ]
-    _table(found if as_json else None, ["id", "cron", "time zone", "next run", "output"], rows)
+    heads = ["id", "cron", "time zone", "next run", "output", "last job"]
+    _table(found if as_json else None, heads, rows)
 
 
 @schedules.command("show")
@@ -247,6 +299,11 @@ def _progress(status: Status) -> str:
         return status["state"]
     share = "" if status["progress"] is None else f" {status['progress']:.0%}"
     return f"running: {status['stage']}{share}"
+
+
+def _last_run(schedule: Status) -> str:
+    state, failures = schedule.get("last_state") or "none", schedule.get("failures_in_a_row")
+    return f"{state}; failures in a row: {failures}" if failures else state
 
 
 def _local(moment: str | None) -> str:

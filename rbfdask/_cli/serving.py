@@ -1,14 +1,18 @@
-"""The command that runs the job service."""
+"""The operator's commands: running the job service, and its tokens."""
 
+import json
 from dataclasses import fields
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
 import click
 
+from rbfdask._base.tables import plain_table
 from rbfdask._cli import options
 from rbfdask._cli.running import take_cluster
 from rbfdask._service.settings import DEFAULT_PORT, Limits, ServiceSettings
+from rbfdask._service.tokens import ROLES, Tokens
 
 _limit_options = options.group(
     *(
@@ -70,6 +74,27 @@ _limit_options = options.group(
     metavar="PREFIX",
     help="Jobs may use URLs under this, such as s3://bucket/folder. Repeat it for more.",
 )
+@click.option(
+    "--allow-webhook",
+    "allowed_webhooks",
+    multiple=True,
+    metavar="PREFIX",
+    help="Jobs' ends may be reported under this, such as https://host/hooks. Repeat it for more.",
+)
+@click.option(
+    "--keep-days",
+    type=click.FloatRange(min=0),
+    metavar="DAYS",
+    help="Forget jobs that ended so long ago. Their files stay.  [default: keep all]",
+)
+@click.option(
+    "--spare-bytes",
+    type=click.IntRange(min=0),
+    default=ServiceSettings.spare_bytes,
+    show_default=True,
+    metavar="N",
+    help="An upload must leave so much of the disk free.",
+)
 @click.option("--https-certificate", "certificate", metavar="FILE", help="In PEM.")
 @click.option("--https-key", "key", metavar="FILE", help="Unless the certificate's file has it.")
 @click.option(
@@ -92,3 +117,49 @@ def serve(dashboard: bool, trust_network: bool, **given: Any) -> None:
     cluster, listening, limits = take_cluster(given), take(serving.Listening), take(Limits)
     settings = ServiceSettings(limits=limits, **given)
     serving.serve(settings, listening, cluster, dashboard, trust_network)
+
+
+_root_option = click.option(
+    "--root", type=Path, required=True, metavar="DIR", help="The service's."
+)
+
+
+@click.group()
+def tokens() -> None:
+    """Add, list and revoke a service's named tokens, whether or not it is running."""
+
+
+@tokens.command("add")
+@click.argument("name")
+@click.option(
+    "--role",
+    type=click.Choice(ROLES),
+    required=True,
+    help="To look and download; also to send files and jobs; also to change those of others.",
+)
+@_root_option
+def add_token(name: str, role: str, root: Path) -> None:
+    """Print a new token. It is not kept, and cannot be shown again."""
+    click.echo(Tokens(root).add(name, role))
+
+
+@tokens.command("list")
+@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+@_root_option
+def list_tokens(as_json: bool, root: Path) -> None:
+    """List the names and their roles."""
+    found = [
+        each
+        | {"created_at": datetime.fromtimestamp(each["created_at"], UTC).isoformat("T", "seconds")}
+        for each in Tokens(root).listed()
+    ]
+    rows = [list(each.values()) for each in found]
+    click.echo(json.dumps(found) if as_json else plain_table(["name", "role", "added"], rows, 3))
+
+
+@tokens.command("revoke")
+@click.argument("name")
+@_root_option
+def revoke_token(name: str, root: Path) -> None:
+    """Refuse the token from now on. Its jobs go on, and its schedules' runs are skipped."""
+    Tokens(root).revoke(name)

@@ -5,20 +5,26 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
+from pathlib import Path
 from typing import Any
 
-from rbfdask._base.errors import RBFDaskError, collecting_warnings
-from rbfdask._base.events import Event, Progress, Stage, listening
+from rbfdask._base.errors import RBFDaskError, SchedulerLostError
+from rbfdask._base.events import Event, Progress, Stage
 from rbfdask._base.locations import locate
 from rbfdask._base.report import Report
 from rbfdask._base.stopping import Cancelled, Stopped, stoppable
 from rbfdask._jobs.description import AnyJob, EvaluateJob, outputs_of
 from rbfdask._jobs.run import clear_leftovers, run_job
 from rbfdask._runtime.choice import runtime_for
+from rbfdask._runtime.clients import connect
 from rbfdask._runtime.planning import PROCESS_BYTES, Plan, Planned
+from rbfdask._runtime.runtime import Runtime
 from rbfdask._service.accounts import Bookkeeper
 from rbfdask._service.admission import check_plan, input_bytes
 from rbfdask._service.confinement import Confinement
+from rbfdask._service.isolation import run_isolated
+from rbfdask._service.owners import Owners
 from rbfdask._service.queue import Claim, Queue
 from rbfdask._service.settings import ServiceSettings
 from rbfdask._service.small_jobs import SMALL_INPUT_BYTES, run_small_job
@@ -58,8 +64,10 @@ class Attempt:
         queue: Queue,
         settings: ServiceSettings,
         confinement: Confinement,
+        owners: Owners,
         budget: MemoryBudget,
     ) -> None:
+        self._owners = owners
         self.claim, self._queue, self._limits = claim, queue, settings.limits
         self._confinement, self._budget, self._held = confinement, budget, ExitStack()
         self._books = Bookkeeper(claim.account, confinement.without_root)
@@ -86,16 +94,15 @@ class Attempt:
         if self.claim.is_cancelled:
             return self._give_up()
         job = self._resolved()
+        sender, outputs = self.claim.sender, list(map(locate, outputs_of(job)))
+        for output in outputs:
+            self._owners.check(sender, output, replaces=job.overwrite)
+        # Before they are written, or a crash could leave them nobody's.
+        self._owners.record(sender, [output for output in outputs if not output.exists()])
         is_small = input_bytes(job, self._limits) <= SMALL_INPUT_BYTES
         report = self._run_as_one_task(job, client) if is_small else None
-        if report is None:
-            with (
-                self._held,
-                stoppable(self._check),
-                listening(self._note),
-                collecting_warnings(self._books.warn),
-            ):
-                report = run_job(job, lambda: runtime_for(client), locate(self._receipt))
+        report = report or self._run_in_a_process(job, client.scheduler.address)
+        self._owners.record(sender, outputs)
         if self.claim.schedule:
             self._queue.keep_signatures(self.claim.id, _signatures(job))
         return report
@@ -122,6 +129,14 @@ class Attempt:
             if report := delivered(locate(self._receipt), output):
                 return report
         raise Cancelled
+
+    def _run_in_a_process(self, job: AnyJob, scheduler: str) -> Report:
+        drive, most = partial(_drive, job, scheduler, self._receipt), self._limits.driver_bytes
+        try:
+            with self._held:
+                return run_isolated(drive, most, self._check, self._note, self._books.warn)
+        except Cancelled:  # it may have been killed before it could tidy up
+            return self._give_up()
 
     def _run_as_one_task(self, job: AnyJob, client: Any) -> Report | None:
         self._books.note(Progress(Stage.ON_A_WORKER))
@@ -160,6 +175,19 @@ class Attempt:
     def _check_patiently(self) -> None:
         """Only the task knows whether a cancellation came in time, if a worker runs it."""
         self._check(_PATIENCE_SECONDS)
+
+
+def _drive(job: AnyJob, scheduler: str, receipt: Path) -> Report:
+    @contextmanager
+    def open_runtime() -> Iterator[Runtime]:
+        with ExitStack() as stack:
+            try:
+                client = stack.enter_context(connect(scheduler))
+            except RBFDaskError as error:
+                raise SchedulerLostError(str(error)) from None
+            yield stack.enter_context(runtime_for(client))
+
+    return run_job(job, open_runtime, locate(receipt))
 
 
 def _signatures(job: AnyJob) -> list[str]:

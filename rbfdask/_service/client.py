@@ -5,8 +5,8 @@ import ssl
 import time
 import uuid
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
-from pathlib import Path
+from contextlib import closing, contextmanager, suppress
+from pathlib import Path, PurePosixPath
 from typing import Any, Self
 from urllib.parse import quote
 
@@ -14,9 +14,12 @@ import httpx
 
 from rbfdask._base.documents import read_document
 from rbfdask._base.errors import InputError, RBFDaskError
+from rbfdask._service import transfers
 from rbfdask._service.settings import DEFAULT_PORT, STATE_FOLDER
+from rbfdask._service.transfers import Watcher
 
-JobLike = Mapping[str, Any] | str | os.PathLike[str]
+PathLike = str | os.PathLike[str]
+JobLike = Mapping[str, Any] | PathLike
 
 FINISHED = ("succeeded", "failed", "cancelled")
 # ``wait`` outlasts a restart of the service that takes no longer than this.
@@ -28,7 +31,7 @@ class _UnreachableError(RBFDaskError):
 
 
 class ServiceClient:
-    """Submits, watches and schedules jobs. They and schedules come back as plain dictionaries.
+    """Moves files, and submits, watches and schedules jobs. Answers are plain dictionaries.
 
     A request that the service refuses raises ``InputError``, and any other failure
     ``RBFDaskError``. A job that fails raises nothing: see its ``state`` and ``error``.
@@ -94,13 +97,18 @@ class ServiceClient:
         """Close the connections."""
         self._http.close()
 
-    def submit(self, job: JobLike, idempotency_key: str | None = None) -> dict[str, Any]:
-        """Queue a job document, or that in a file. The same key again gives the same job."""
+    def submit(
+        self, job: JobLike, idempotency_key: str | None = None, *, webhook: str | None = None
+    ) -> dict[str, Any]:
+        """Queue a job document, or that in a file. The same key again gives the same job.
+
+        The URL ``webhook`` is told of the job's end, if the service's operator allows it.
+        """
         headers = {"Idempotency-Key": quote(idempotency_key or uuid.uuid4().hex)}
-        document = _document(job)
+        request = {"json": _document(job), "params": {"webhook": webhook} if webhook else {}}
         with suppress(_UnreachableError):  # it may have arrived, but the key makes a repeat safe
-            return self._call("POST", "jobs", json=document, headers=headers)
-        return self._call("POST", "jobs", json=document, headers=headers)
+            return self._call("POST", "jobs", headers=headers, **request)
+        return self._call("POST", "jobs", headers=headers, **request)
 
     def job(self, id: str) -> dict[str, Any]:
         """Fetch a job's status."""
@@ -146,10 +154,67 @@ class ServiceClient:
             "POST", "query", json={"model": model, "points": points, "layers": layers}
         )
 
+    def upload(
+        self,
+        file: PathLike,
+        path: str | None = None,
+        *,
+        overwrite: bool = False,
+        progress: Watcher | None = None,
+    ) -> str:
+        """Send a file or a folder to ``path`` under the root, by default its name. Return that.
+
+        ``progress(done, total)`` is called with counts of bytes.
+        """
+        path, parts = path or Path(file).resolve().name, transfers.files_in(Path(file))
+        meter = transfers.Meter(sum(parts.values()), progress)
+        for within, length in parts.items():
+            place = _file_route(f"{path}/{within}" if within else path)
+            # A refusal would otherwise be heard only once all was sent.
+            self._call("PUT", *place, params={"overwrite": overwrite, "probe_bytes": length})
+            self._call(
+                "PUT",
+                *place,
+                params={"overwrite": overwrite},
+                content=meter.counting(transfers.pieces_of(Path(file, within), length)),
+                headers={"Content-Length": str(length)},
+            )
+        return path
+
+    def download(
+        self,
+        path: str,
+        file: PathLike | None = None,
+        *,
+        overwrite: bool = False,
+        progress: Watcher | None = None,
+    ) -> Path:
+        """Fetch a file or a zarr store to ``file``, by default its name. Return that.
+
+        It appears whole or not at all. A store is unpacked, unless ``file`` ends in ``.zip``.
+        """
+        target = transfers.checked_target(Path(file or PurePosixPath(path).name), overwrite)
+        with self._answer("GET", *_file_route(path)) as response:
+            kind = response.headers.get("content-type")
+            if kind == "application/json":
+                raise InputError(f"{path} is a folder. List it, and download its files.")
+            meter = transfers.Meter(int(response.headers.get("content-length", 0)), progress)
+            unpacks = kind == "application/zip" and target.suffix.lower() != ".zip"
+            transfers.save(meter.counting(response.iter_bytes()), target, unpacks)
+        return target
+
+    def files(self, folder: str = "") -> Iterator[dict[str, Any]]:
+        """List a folder under the root."""
+        return self._pages("files", {}, *_file_route(folder)[1:])
+
+    def delete_file(self, path: str, *, recursive: bool = False) -> None:
+        """Delete a file or a store. A folder must be empty, unless ``recursive``."""
+        self._call("DELETE", *_file_route(path), params={"recursive": recursive})
+
     def add_schedule(
         self, cron: str, job: JobLike, timezone: str = "UTC", **policies: Any
     ) -> dict[str, Any]:
-        """Run a job by a cron line. ``policies`` are ``missed``, ``overlap`` and ``paused``."""
+        """Run a job by a cron line. Also takes ``missed``, ``overlap``, ``paused``, ``webhook``."""
         document = {"cron": cron, "timezone": timezone, "job": _document(job), **policies}
         return self._call("POST", "schedules", json=document)
 
@@ -177,15 +242,23 @@ class ServiceClient:
         """Delete a schedule. Its jobs stay."""
         self._call("DELETE", "schedules", id)
 
-    def _pages(self, kind: str, parameters: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    def _pages(self, kind: str, parameters: dict[str, Any], *path: str) -> Iterator[dict[str, Any]]:
         while True:
-            page = self._call("GET", kind, params=parameters)
+            page = self._call("GET", kind, *path, params=parameters)
             yield from page[kind]
             if page["next"] is None:
                 return
             parameters = parameters | {"cursor": page["next"]}
 
     def _call(self, method: str, *path: str, **options: Any) -> Any:
+        with self._answer(method, *path, **options) as response:
+            if "attachment" in response.headers.get("content-disposition", ""):
+                raise InputError(f"{'/'.join(path[1:])} is not a folder. Download it.")
+            return self._json(response) if response.read() else None
+
+    @contextmanager
+    def _answer(self, method: str, *path: str, **options: Any) -> Iterator[httpx.Response]:
+        """A successful response, whose body is yet to be read."""
         if not all(isinstance(part, str) and part.strip(".") for part in path):
             raise InputError(f"An id is text such as a job's ['id'], not {path[1]!r}.")
         try:
@@ -195,22 +268,33 @@ class ServiceClient:
         except (TypeError, ValueError) as error:
             raise InputError(f"This cannot be sent as JSON: {error}.") from None
         try:
-            response = self._http.send(request)
+            with closing(self._http.send(request, stream=True)) as response:
+                if response.is_success:
+                    yield response
+                    return
+                response.read()
         except httpx.TransportError as error:
             raise _UnreachableError(
                 f"No service answered at {self.url} ({error}). Check the URL, and that it runs."
             ) from None
+        is_refusal = response.is_client_error and response.status_code != 429
+        raise (InputError if is_refusal else RBFDaskError)(self._json(response, "detail"))
+
+    def _json(self, response: httpx.Response, key: str | None = None) -> Any:
         try:
-            if response.is_success:
-                return response.json() if response.content else None
-            detail = response.json()["detail"]
+            return response.json()[key] if key else response.json()
         except (ValueError, KeyError, TypeError):
             raise RBFDaskError(
                 f"{self.url} answered with the status {response.status_code}, and not as rbfdask "
                 "does. Check the URL, and the service's log."
             ) from None
-        is_refusal = response.is_client_error and response.status_code != 429
-        raise (InputError if is_refusal else RBFDaskError)(detail)
+
+
+def _file_route(path: str) -> list[str]:
+    parts = PurePosixPath(path).parts
+    if ".." in parts or path.startswith("/"):
+        raise InputError(f"{path} must be a plain path from the service's root, with no '..'.")
+    return ["files", *parts]
 
 
 def _setting(root: str | os.PathLike[str] | None, name: str) -> str | None:

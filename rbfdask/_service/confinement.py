@@ -26,9 +26,13 @@ from rbfdask._store.outputs import working_folders
 _UNSAFE_IN_URL = re.compile(r"::|[%\\#@\s]|(^|/)\.\.?(/|$)|://.*//")
 
 
+def is_plain_url(url: str) -> bool:
+    return not _UNSAFE_IN_URL.search(url)
+
+
 class Confinement:
     def __init__(self, root: Path, allowed_urls: tuple[str, ...]) -> None:
-        self._root = Path(os.path.realpath(root))
+        self.root = Path(os.path.realpath(root))
         self._prefixes = tuple(prefix.rstrip("/") + "/" for prefix in allowed_urls)
         for prefix in self._prefixes:
             scheme, _, rest = prefix.partition("://")
@@ -38,13 +42,13 @@ class Confinement:
     def address(self, name: str) -> str:
         """The real path, or the URL. It looks at this name alone, and so is quick."""
         if "://" in name or "::" in name:
-            if _UNSAFE_IN_URL.search(name) or not name.startswith(self._prefixes):
+            if not is_plain_url(name) or not name.startswith(self._prefixes):
                 allowed = ", ".join(self._prefixes) or "none is (--allow-url)"
                 raise ForbiddenError(f"{name} is not plainly under an allowed URL: {allowed}.")
             return name.rstrip("/")
         if glob.has_magic(name) and ".." in PurePosixPath(name).parts:
             raise self._outside(name)
-        return locate(self._inside(self._root / name, name)).address
+        return locate(self._inside(self.root / name, name)).address
 
     def check(self, job: AnyJob) -> None:
         for name in (*sources_of(job), *outputs_of(job)):
@@ -91,7 +95,7 @@ class Confinement:
 
     def without_root(self, text: str) -> str:
         """Remove the root from a message, and make it valid Unicode, which a name need not be."""
-        return text.replace(f"{self._root}{os.sep}", "").encode(errors="replace").decode()
+        return text.replace(f"{self.root}{os.sep}", "").encode(errors="replace").decode()
 
     def _matches(self, name: str) -> list[str]:
         address = self.address(name)
@@ -101,9 +105,9 @@ class Confinement:
             if "://" in address:
                 found = locate(address).matches()
             else:
-                found = list(itertools.islice(matching(name, self._root), MOST_INPUTS + 1))
+                found = list(itertools.islice(matching(name, self.root), MOST_INPUTS + 1))
                 for match in found:  # under the pattern's name, as a match's own is not for them
-                    self._inside(self._root / match, name)
+                    self._inside(self.root / match, name)
         if not found:
             raise InputError(f"No file matches {name}. Paths are relative to the service's root.")
         return sorted(found)
@@ -123,7 +127,7 @@ class Confinement:
     def _inside(self, path: Path, name: str) -> str:
         with _plain_os_errors(name):
             real = Path(os.path.realpath(path))
-        parts = real.relative_to(self._root).parts if real.is_relative_to(self._root) else ()
+        parts = real.relative_to(self.root).parts if real.is_relative_to(self.root) else ()
         if not parts or parts[0].casefold() == STATE_FOLDER:
             raise self._outside(name)
         return str(real)

@@ -44,6 +44,25 @@ _MIGRATIONS = [
         created_at REAL NOT NULL
     );
     """,
+    """
+    ALTER TABLE jobs ADD COLUMN sender TEXT NOT NULL DEFAULT 'operator';
+    ALTER TABLE jobs ADD COLUMN sender_role TEXT NOT NULL DEFAULT 'admin';
+    ALTER TABLE jobs ADD COLUMN webhook TEXT;
+    ALTER TABLE jobs ADD COLUMN webhook_outcome TEXT;
+    ALTER TABLE jobs ADD COLUMN webhook_tries INTEGER NOT NULL DEFAULT 0;
+    ALTER TABLE jobs ADD COLUMN webhook_due REAL;
+    CREATE INDEX jobs_by_webhook ON jobs (webhook_due) WHERE webhook_due IS NOT NULL;
+    CREATE INDEX jobs_by_sender ON jobs (state, sender);
+    ALTER TABLE schedules ADD COLUMN sender TEXT NOT NULL DEFAULT 'operator';
+    ALTER TABLE schedules ADD COLUMN failures_in_a_row INTEGER NOT NULL DEFAULT 0;
+    UPDATE schedules SET failures_in_a_row = (
+        SELECT count(*) FROM jobs WHERE schedule = schedules.id AND state = 'failed' AND number > (
+            SELECT coalesce(max(number), 0) FROM jobs
+            WHERE schedule = schedules.id AND state = 'succeeded'
+        )
+    );
+    CREATE TABLE owners (path TEXT PRIMARY KEY, owner TEXT NOT NULL);
+    """,
 ]
 
 

@@ -5,6 +5,7 @@ import logging
 from datetime import UTC, datetime
 
 from rbfdask._runtime.clients import hand_over_logging
+from rbfdask._service.tokens import TOKEN_PATTERN
 
 _USUAL = {*vars(logging.makeLogRecord({})), "message", "asctime", "color_message"}
 
@@ -32,7 +33,9 @@ class _JsonLines(logging.Formatter):
         return json.dumps({key: self._hidden(value) for key, value in line.items()}, default=str)
 
     def _hidden(self, value: object) -> object:
-        return value.replace(self._secret, "[token]") if isinstance(value, str) else value
+        if not isinstance(value, str):
+            return value
+        return TOKEN_PATTERN.sub("[token]", value.replace(self._secret, "[token]"))
 
 
 def log_as_json(secret: str) -> None:

@@ -1,24 +1,28 @@
 """The durable queue. Every change of a job's state is one transaction."""
 
+import itertools
 import json
 import sqlite3
 import threading
 import time
 import uuid
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 from rbfdask._base.errors import InputError
 from rbfdask._jobs.description import AnyJob, as_document, outputs_of, parse_job, sources_of
 from rbfdask._service.database import Database
 from rbfdask._service.refusals import ConflictError, FullError, UnknownError
+from rbfdask._service.settings import OUTPUT_KEYS
+from rbfdask._service.tokens import OPERATOR, Caller
 from rbfdask._service.views import Account, JobPage, JobStatus, State
 
 UNFINISHED = "('queued', 'running')"
 # A job that has been running at so many deaths of the service is taken to be their cause.
 _MOST_CRASHES = 10
-# How far down the queue a job that can start is looked for.
-_LOOKED_AT = 200
+_DAY = 86_400
 
 
 class Claim(NamedTuple):
@@ -32,6 +36,12 @@ class Claim(NamedTuple):
     attempt: int
     failures: int
     account: Account
+    sender: Caller
+
+
+class _Paths(NamedTuple):
+    sources: set[str]
+    outputs: set[str]
 
 
 class Queue:
@@ -42,23 +52,39 @@ class Queue:
         self.changed = threading.Event()
         # Those of running jobs, which change too often to be stored each time.
         self.live_accounts: dict[str, Account] = {}
+        # Those of unfinished jobs, which every claim goes through.
+        self._paths: dict[str, _Paths] = {}
+        # For each sender, the number of the claim that last served them.
+        self._served: dict[str, int] = {}
+        self._claims = itertools.count(1)
 
-    def add(self, job: AnyJob, key: str | None = None, schedule: str | None = None) -> JobStatus:
+    def add(
+        self,
+        job: AnyJob,
+        key: str | None = None,
+        schedule: str | None = None,
+        sender: Caller = OPERATOR,
+        webhook: str | None = None,
+    ) -> JobStatus:
         """Queue a job. With a key that was used before, return the job that it was used for."""
         document, name = json.dumps(as_document(job)), uuid.uuid4().hex[:16]
+        if key and sender != OPERATOR:  # each has keys of their own; no header has a line break
+            key = f"{sender.name}\n{key}"
         with self._database.writing() as sql:
             known = sql.execute("SELECT * FROM jobs WHERE idempotency_key = ?", [key]).fetchone()
             if known and parse_job(json.loads(known["document"])) != job:
                 raise ConflictError("This Idempotency-Key was used for another job. Use a new one.")
             if known:
                 return self._status_of(known)
-            [queued] = sql.execute("SELECT count(*) FROM jobs WHERE state = 'queued'").fetchone()
+            waiting = "SELECT count(*) FROM jobs WHERE state = 'queued' AND sender = ?"
+            [queued] = sql.execute(waiting, [sender.name]).fetchone()
             if queued >= self._most_queued:
-                raise FullError(f"The queue is full, with {queued:,} jobs. Try again later.")
+                raise FullError(f"The queue is full, with {queued:,} of your jobs. Try later.")
             sql.execute(
                 "INSERT INTO jobs (id, idempotency_key, schedule, document, state, "
-                "created_at) VALUES (?, ?, ?, ?, 'queued', ?)",
-                [name, key, schedule, document, self._clock()],
+                "created_at, sender, sender_role, webhook, webhook_due) "
+                "VALUES (?, ?, ?, ?, 'queued', ?, ?, ?, ?, ?)",
+                [name, key, schedule, document, self._clock(), *sender, webhook, webhook and 0],
             )
             # RETURNING would need SQLite 3.35.
             [row] = sql.execute("SELECT * FROM jobs WHERE id = ?", [name])
@@ -100,31 +126,63 @@ class Queue:
         self.changed.set()
 
     def claim(self, address: Callable[[str], str], can_start: bool = True) -> Claim | None:
-        """A cancelled job, or the oldest that is due and shares no output with an earlier one.
+        """A cancelled job, or else the oldest that can start of the sender whose turn it is.
 
-        ``address`` gives one spelling for each path.
+        A job waits for any earlier one with which it shares an output. ``address`` gives one
+        spelling for each path.
         """
         which = f"state IN {UNFINISHED}" if can_start else "state = 'queued' AND cancel_requested"
-        written, read = set[str](), set[str]()
+        written, read, running = set[str](), set[str](), Counter[str]()
+        first: dict[str, str] = {}
         with self._database.writing() as sql:
-            order = "ORDER BY state = 'queued' AND NOT cancel_requested, number"
-            query = f"SELECT * FROM jobs WHERE {which} {order} LIMIT ?"
-            for row in sql.execute(query, [_LOOKED_AT]).fetchall():
-                is_queued = row["state"] == "queued"
+            rows = sql.execute(
+                f"SELECT id, state, sender, not_before, cancel_requested FROM jobs WHERE {which} "
+                "ORDER BY state = 'queued' AND NOT cancel_requested, number"
+            ).fetchall()
+            senders, now = {row["sender"] for row in rows}, self._clock()
+            if can_start:
+                self._paths = {id: self._paths[id] for id, *_ in rows if id in self._paths}
+            for name, state, sender, not_before, is_cancelled in rows:
                 try:
-                    job = parse_job(json.loads(row["document"]))
-                    sources, outputs = ({*map(address, of(job))} for of in (sources_of, outputs_of))
+                    sources, outputs = self._paths_of(sql, name, address)
                 except InputError as error:  # it must not hold up the others
-                    if is_queued:
-                        self.finish(row["id"], "failed", Account(error=str(error)))
+                    if state == "queued":
+                        self.finish(name, "failed", Account(error=str(error)))
                     continue
-                is_free = not (sources & written or outputs & (written | read))
-                is_due = is_free and row["not_before"] <= self._clock()
-                if is_queued and (is_due or row["cancel_requested"]):
-                    return self._claimed(row, job)
+                if state == "running":
+                    running[sender] += 1
+                elif is_cancelled:
+                    return self._claimed(sql, name)
+                elif not_before <= now and not (
+                    sources & written or outputs & written or outputs & read
+                ):
+                    first.setdefault(sender, name)
+                    if len(first) == len(senders):
+                        break
                 written |= outputs
                 read |= sources
-        return None
+            if not first:
+                return None
+            sender = min(first, key=lambda each: (running[each], self._served.get(each, 0)))
+            self._served[sender] = next(self._claims)
+            return self._claimed(sql, first[sender])
+
+    def unfinished(self) -> Iterator[tuple[str, AnyJob, list[str] | None]]:
+        """Each such job's id, its document, and what its wildcards matched."""
+        query = f"SELECT id, document, expanded FROM jobs WHERE state IN {UNFINISHED}"
+        for name, document, expanded in self._database.read(query):
+            with suppress(InputError):
+                yield name, parse_job(json.loads(document)), json.loads(expanded or "null")
+
+    def prune(self, days: float) -> int:
+        """Forget the jobs that ended so long ago, but for those that a schedule still needs."""
+        with self._database.writing() as sql:
+            return sql.execute(
+                f"DELETE FROM jobs WHERE state NOT IN {UNFINISHED} AND finished_at < ? "
+                "AND webhook_due IS NULL AND number NOT IN (SELECT max(number) FROM jobs "
+                "WHERE schedule IN (SELECT id FROM schedules) GROUP BY schedule, state)",
+                [self._clock() - days * _DAY],
+            ).rowcount
 
     def has_written(self, schedule: str, signature: str) -> bool:
         query = "SELECT 1 FROM jobs WHERE schedule = ? AND instr(signatures, ?) LIMIT 1"
@@ -140,9 +198,16 @@ class Queue:
         self._update(name, account=account.model_dump_json())
 
     def finish(self, name: str, state: State, account: Account) -> None:
-        self._update(
-            name, state=state, finished_at=self._clock(), account=account.model_dump_json()
-        )
+        with self._database.writing() as sql:
+            self._update(
+                name, state=state, finished_at=self._clock(), account=account.model_dump_json()
+            )
+            if state != "cancelled":
+                sql.execute(
+                    "UPDATE schedules SET failures_in_a_row = (failures_in_a_row + 1) * ? "
+                    "WHERE id = (SELECT schedule FROM jobs WHERE id = ?)",
+                    [state == "failed", name],
+                )
 
     def put_back(self, name: str, account: Account, failures: int, delay: float) -> None:
         waiting = {"failures": failures, "not_before": self._clock() + delay}
@@ -162,7 +227,19 @@ class Queue:
                     self.finish(row["id"], "failed", Account(error=error))
         return len(rows)
 
-    def _claimed(self, row: sqlite3.Row, job: AnyJob) -> Claim:
+    def _paths_of(
+        self, sql: sqlite3.Connection, name: str, address: Callable[[str], str]
+    ) -> _Paths:
+        if name not in self._paths:
+            [document] = sql.execute("SELECT document FROM jobs WHERE id = ?", [name]).fetchone()
+            job = parse_job(json.loads(document))
+            self._paths[name] = _Paths(
+                *({*map(address, of(job))} for of in (sources_of, outputs_of))
+            )
+        return self._paths[name]
+
+    def _claimed(self, sql: sqlite3.Connection, name: str) -> Claim:
+        [row] = sql.execute("SELECT * FROM jobs WHERE id = ?", [name])
         is_cancelled = bool(row["cancel_requested"])
         attempt = row["attempts"] + (not is_cancelled)
         self._update(
@@ -173,13 +250,14 @@ class Queue:
         )
         return Claim(
             id=row["id"],
-            job=job,
+            job=parse_job(json.loads(row["document"])),
             expanded=json.loads(row["expanded"] or "null"),
             schedule=row["schedule"],
             is_cancelled=is_cancelled,
             attempt=attempt,
             failures=row["failures"],
             account=Account.model_validate_json(row["account"]),
+            sender=Caller(row["sender"], row["sender_role"]),
         )
 
     def _update(self, name: str, **columns: Any) -> None:
@@ -193,6 +271,6 @@ class Queue:
             dict(live) if live else json.loads(row["account"]),
             json.loads(row["document"]),
         )
-        outputs = [document[key] for key in ("output", "plot") if key in document]
-        outputs *= row["state"] == "succeeded"
+        written = OUTPUT_KEYS if row["state"] == "succeeded" else ()
+        outputs = [document[key] for key in written if key in document]
         return JobStatus(**{**row, **account, **replaced}, job=document, outputs=outputs)

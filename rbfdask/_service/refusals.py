@@ -21,3 +21,11 @@ class ConflictError(RefusalError):
 
 class FullError(RefusalError):
     status = 429
+
+
+class TooLargeError(RefusalError):
+    status = 413
+
+
+class NoRoomError(RefusalError):
+    status = 507

@@ -21,6 +21,7 @@ from rbfdask._runtime.standing import ClusterState
 from rbfdask._service.attempt import Attempt, MemoryBudget
 from rbfdask._service.confinement import Confinement
 from rbfdask._service.metrics import Metrics
+from rbfdask._service.owners import Owners
 from rbfdask._service.queue import Queue
 from rbfdask._service.settings import ServiceSettings
 from rbfdask._service.views import State
@@ -38,9 +39,12 @@ class Runner:
         queue: Queue,
         settings: ServiceSettings,
         confinement: Confinement,
+        owners: Owners,
         cluster: Callable[[], ClusterState],
         metrics: Metrics,
     ) -> None:
+        self._owners = owners
+        self._demand: Any = None
         self._queue, self._settings, self._confinement = queue, settings, confinement
         self._cluster, self._metrics, self._budget = cluster, metrics, MemoryBudget()
         self._running: dict[str, tuple[Attempt, threading.Thread]] = {}
@@ -78,10 +82,21 @@ class Runner:
             try:
                 while self._start_one():
                     pass
+                self._ask_for_workers()
             except Exception:  # such as a full disk, which may pass
                 log.exception("the queue cannot be read")
                 time.sleep(FIRST_DELAY)
             self._queue.changed.wait(_POLL_SECONDS)
+
+    def _ask_for_workers(self) -> None:
+        """An adaptive cluster starts a worker only for a task, and keeps one with a result."""
+        client, workers, _ = self._cluster()
+        if workers and self._demand is None:
+            return
+        if not (client and {"queued", "running"} & self._queue.counts().keys()):
+            self._demand = None
+        elif self._demand is None or self._demand.client is not client:
+            self._demand = client.submit(int, pure=False)
 
     def _start_one(self) -> bool:
         cluster = self._cluster()
@@ -91,7 +106,9 @@ class Runner:
                 claim := self._queue.claim(self._confinement.address, can_start)
             ):
                 return False
-            attempt = Attempt(claim, self._queue, self._settings, self._confinement, self._budget)
+            attempt = Attempt(
+                claim, self._queue, self._settings, self._confinement, self._owners, self._budget
+            )
             thread = threading.Thread(target=self._run, args=(attempt, cluster.client), daemon=True)
             self._running[claim.id], self._queue.live_accounts[claim.id] = (
                 (attempt, thread),

@@ -12,11 +12,13 @@ from rbfdask._jobs.description import AnyJob, as_document
 from rbfdask._service.calendar import Calendar
 from rbfdask._service.database import Database
 from rbfdask._service.queue import UNFINISHED, Queue
-from rbfdask._service.refusals import ConflictError, FullError, UnknownError
+from rbfdask._service.refusals import ConflictError, ForbiddenError, FullError, UnknownError
+from rbfdask._service.tokens import OPERATOR, Caller, Tokens
 from rbfdask._service.views import JobStatus, Schedule, SchedulePage, ScheduleStatus
 
 # A run that is later than this was missed.
 _GRACE_SECONDS = 60
+_WITH_STATES = "SELECT *, (SELECT state FROM jobs WHERE id = last_job) AS last_state FROM schedules"
 
 log = logging.getLogger("rbfdask.schedules")
 
@@ -26,14 +28,15 @@ class Schedules:
         self,
         database: Database,
         queue: Queue,
-        admit: Callable[[AnyJob], None],
+        admit: Callable[[AnyJob, Caller, str | None], None],
+        tokens: Tokens,
         most: int,
         clock: Callable[[], float] = time.time,
     ) -> None:
         self._database, self._queue, self._admit = database, queue, admit
-        self._most, self._clock = most, clock
+        self._tokens, self._most, self._clock = tokens, most, clock
 
-    def add(self, schedule: Schedule) -> ScheduleStatus:
+    def add(self, schedule: Schedule, sender: Caller = OPERATOR) -> ScheduleStatus:
         calendar, now, name = (
             Calendar(schedule.cron, schedule.timezone),
             self._clock(),
@@ -41,7 +44,7 @@ class Schedules:
         )
         if (first := calendar.after(now)) is None:
             raise InputError(f"{schedule.cron!r} never comes due. Check its day and its month.")
-        self._admit(calendar.dated(schedule.job, first))
+        self._admit(calendar.dated(schedule.job, first), sender, schedule.webhook)
         document = schedule.model_dump(exclude={"job", "paused"}) | {
             "job": as_document(schedule.job)
         }
@@ -49,14 +52,15 @@ class Schedules:
             if sql.execute("SELECT count(*) FROM schedules").fetchone()[0] >= self._most:
                 raise FullError(f"There are {self._most:,} schedules, the limit. Delete some.")
             sql.execute(
-                "INSERT INTO schedules (id, document, paused, next_run, created_at) "
-                "VALUES (?, ?, ?, ?, ?)",
+                "INSERT INTO schedules (id, document, paused, next_run, created_at, sender) "
+                "VALUES (?, ?, ?, ?, ?, ?)",
                 [
                     name,
                     json.dumps(document),
                     schedule.paused,
                     None if schedule.paused else first,
                     now,
+                    sender.name,
                 ],
             )
         return self.status(name)
@@ -66,7 +70,7 @@ class Schedules:
 
     def page(self, limit: int, cursor: int | None) -> SchedulePage:
         rows = self._database.read(
-            "SELECT * FROM schedules WHERE number < ? ORDER BY number DESC LIMIT ?",
+            f"{_WITH_STATES} WHERE number < ? ORDER BY number DESC LIMIT ?",
             [2**62 if cursor is None else cursor, limit + 1],
         )
         following = rows[limit - 1]["number"] if len(rows) > limit else None
@@ -112,7 +116,12 @@ class Schedules:
         except InputError as error:
             log.warning("run skipped", extra={"schedule": row["id"], "reason": str(error)})
             outcome = f"skipped: {error}"
-            sql.execute("UPDATE schedules SET last_outcome = ? WHERE id = ?", [outcome, row["id"]])
+            # A run that the schedule's own policies skip is no failure. A refused one is.
+            sql.execute(
+                "UPDATE schedules SET last_outcome = ?, failures_in_a_row = failures_in_a_row + ? "
+                "WHERE id = ?",
+                [outcome, not isinstance(error, ConflictError), row["id"]],
+            )
         sql.execute("UPDATE schedules SET next_run = ? WHERE id = ?", [following, row["id"]])
 
     def _fire(self, sql: sqlite3.Connection, row: sqlite3.Row, moment: float) -> JobStatus:
@@ -121,8 +130,13 @@ class Schedules:
         if schedule.overlap == "skip" and sql.execute(unfinished, [name]).fetchone():
             raise ConflictError("Its last job is unfinished. Wait for that, or cancel it.")
         job = calendar.dated(schedule.job, moment)
-        self._admit(job)
-        queued = self._queue.add(job, schedule=name)
+        sender = OPERATOR if row["sender"] == OPERATOR.name else self._tokens.named(row["sender"])
+        if sender is None or sender.role == "read":
+            raise ForbiddenError(
+                f"{row['sender']} may no longer submit jobs. Add the schedule with another token."
+            )
+        self._admit(job, sender, schedule.webhook)
+        queued = self._queue.add(job, schedule=name, sender=sender, webhook=schedule.webhook)
         sql.execute(
             "UPDATE schedules SET last_job = ?, last_outcome = 'queued' WHERE id = ?",
             [queued.id, name],
@@ -131,7 +145,7 @@ class Schedules:
         return queued
 
     def _row(self, name: str) -> sqlite3.Row:
-        rows = self._database.read("SELECT * FROM schedules WHERE id = ?", [name])
+        rows = self._database.read(f"{_WITH_STATES} WHERE id = ?", [name])
         if not rows:
             raise UnknownError("There is no schedule with this id.")
         return rows[0]

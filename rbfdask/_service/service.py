@@ -3,20 +3,25 @@
 import logging
 import threading
 from collections.abc import Callable
-from functools import partial
 
+from rbfdask._base.locations import locate
+from rbfdask._jobs.description import AnyJob, outputs_of
 from rbfdask._runtime.standing import ClusterState
 from rbfdask._service.admission import admit
 from rbfdask._service.confinement import Confinement
 from rbfdask._service.database import Database
+from rbfdask._service.files import Files
 from rbfdask._service.metrics import Metrics
+from rbfdask._service.owners import Owners
 from rbfdask._service.queries import Queries
 from rbfdask._service.queue import Queue
 from rbfdask._service.runner import Runner
 from rbfdask._service.schedules import Schedules
 from rbfdask._service.settings import ServiceSettings
+from rbfdask._service.tokens import Caller, Tokens
+from rbfdask._service.webhooks import Webhooks
 
-_TICK_SECONDS = 0.5
+_TICK_SECONDS, _PRUNING_SECONDS = 0.5, 60
 
 log = logging.getLogger("rbfdask.service")
 
@@ -24,38 +29,70 @@ log = logging.getLogger("rbfdask.service")
 class Service:
     """Claims the root on construction. No job runs until it is started."""
 
-    def __init__(self, settings: ServiceSettings) -> None:
+    def __init__(self, settings: ServiceSettings, webhook_secret: str) -> None:
         limits, self.settings = settings.limits, settings
         self.confinement = Confinement(settings.root, settings.allowed_urls)
         settings.state.mkdir(exist_ok=True)
         self._database = Database(settings.state)
         self.cluster: Callable[[], ClusterState] = ClusterState
-        self.admit = partial(admit, confinement=self.confinement, limits=limits)
-        self.queue = Queue(self._database, limits.queued_jobs)
-        self.schedules = Schedules(self._database, self.queue, self.admit, limits.schedules)
-        self.queries = Queries(self.confinement, limits.query_points)
-        self.metrics = Metrics(self.queue.counts, lambda: self.cluster().workers)
+        database, confinement = self._database, self.confinement
+        self.tokens, self._owners = Tokens(settings.root), Owners(database, confinement)
+        self.queue = queue = Queue(database, limits.queued_jobs)
+        self.files = Files(settings, confinement, database, queue, self._owners)
+        self._webhooks = Webhooks(database, queue, settings.allowed_webhooks, webhook_secret)
+        self.schedules = Schedules(database, queue, self.admit, self.tokens, limits.schedules)
+        self.queries = Queries(confinement, limits)
+        self.metrics = Metrics(
+            queue.counts,
+            lambda: self.cluster().workers,
+            lambda: self.schedules.page(2**31, None).schedules,
+        )
         self.runner = Runner(
-            self.queue, settings, self.confinement, lambda: self.cluster(), self.metrics
+            queue, settings, confinement, self._owners, lambda: self.cluster(), self.metrics
         )
         self._closing = threading.Event()
-        self._clock = threading.Thread(target=self._keep_time, name="rbfdask-clock", daemon=True)
+        chores = [
+            ("schedules", self.schedules.tick, _TICK_SECONDS),
+            ("webhooks", self._webhooks.tick, _TICK_SECONDS),
+            ("pruning", self._prune, _PRUNING_SECONDS),
+        ]
+        self._clocks = [
+            threading.Thread(target=self._repeat, args=chore, name=chore[0], daemon=True)
+            for chore in chores
+        ]
+
+    def admit(self, job: AnyJob, sender: Caller, webhook: str | None) -> None:
+        admit(job, self.confinement, self.settings.limits)
+        if webhook is not None:
+            self._webhooks.check(webhook)
+        for address in map(self.confinement.address, outputs_of(job)):
+            if "://" not in address:  # an object store is asked only as the job starts
+                self._owners.check(sender, locate(address), replaces=job.overwrite)
 
     def start(self, cluster: Callable[[], ClusterState]) -> None:
         self.cluster = cluster
         self.runner.start()
-        self._clock.start()
+        for clock in self._clocks:
+            clock.start()
 
     def close(self, seconds: float) -> None:
-        self._closing.set()
-        if self._clock.is_alive():
-            self._clock.join(seconds)
+        if self._clocks[0].is_alive() and not self._closing.is_set():
+            self._closing.set()
             self.runner.close(seconds)
+            for clock in self._clocks:
+                clock.join(1)
         self._database.close()
 
-    def _keep_time(self) -> None:
-        while not self._closing.wait(_TICK_SECONDS):
+    def _prune(self) -> None:
+        days = self.settings.keep_days
+        if days is not None and (count := self.queue.prune(days)):
+            log.info("old jobs pruned", extra={"jobs": count})
+
+    def _repeat(self, name: str, chore: Callable[[], None], seconds: float) -> None:
+        while not self._closing.is_set():
             try:
-                self.schedules.tick()
+                chore()
             except Exception:  # such as a full disk, which may pass
-                log.exception("the schedules cannot be read")
+                if not self._closing.is_set():
+                    log.exception("a chore failed", extra={"chore": name})
+            self._closing.wait(seconds)

@@ -54,9 +54,13 @@ def serve(
         raise InputError(f"The root {settings.root} is not a folder. Make it, or choose another.")
     settings = replace(settings, root=settings.root.resolve())
     with ExitStack() as stack:
-        service = Service(settings)
+        settings.state.mkdir(exist_ok=True)
+        is_signing = bool(settings.allowed_webhooks)
+        service = Service(
+            settings, _secret(settings.state, "webhook_secret")[0] if is_signing else ""
+        )
         stack.callback(service.close, 0)
-        token, token_file = _token(settings.state)
+        token, token_file = _secret(settings.state, "token")
         log_as_json(token)
         server = _server(make_app(service, token), listening)
         listener = stack.enter_context(_listen(listening))
@@ -114,13 +118,14 @@ def _is_loopback(host: str) -> bool:
     return host == "localhost"
 
 
-def _token(state: Path) -> tuple[str, str | None]:
-    """The token, and the file that it is in unless the operator gave it."""
-    if given := os.environ.pop("RBFDASK_TOKEN", "").strip():  # the workers have no need of it
+def _secret(state: Path, name: str) -> tuple[str, str | None]:
+    """The secret, and the file that it is in unless the operator gave it."""
+    variable = f"RBFDASK_{name.upper()}"
+    if given := os.environ.pop(variable, "").strip():  # the workers have no need of it
         if not (given.isascii() and given.isprintable()):
-            raise InputError("RBFDASK_TOKEN must be printable ASCII, as it travels in a header.")
+            raise InputError(f"{variable} must be printable ASCII. Choose another.")
         return given, None
-    file = state / "token"
+    file = state / name
     if not (file.is_file() and file.read_text().strip()):
         file.unlink(missing_ok=True)
         with os.fdopen(os.open(file, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w") as stream:

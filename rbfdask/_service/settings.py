@@ -6,6 +6,8 @@ from pathlib import Path
 DEFAULT_PORT = 8750
 # Under the root, and out of every job's reach.
 STATE_FOLDER = ".rbfdask"
+# The keys of a job document that name what it writes, the main output first.
+OUTPUT_KEYS = ("output", "plot", "report", "outliers")
 
 
 def _limit(default: int, help: str) -> int:
@@ -14,13 +16,15 @@ def _limit(default: int, help: str) -> int:
 
 @dataclass(frozen=True, kw_only=True)
 class Limits:
-    body_bytes: int = _limit(1 << 20, "Of a request.")
-    queued_jobs: int = _limit(10_000, "That wait at once.")
+    body_bytes: int = _limit(1 << 20, "Of a request, other than an upload.")
+    file_bytes: int = _limit(100 * 10**9, "Of an upload.")
+    queued_jobs: int = _limit(10_000, "That wait at once, for each token.")
     schedules: int = _limit(1_000, "That exist at once.")
     input_bytes: int = _limit(100 * 10**9, "Of all the files that a job reads.")
     points: int = _limit(10**9, "Of a job.")
     nodes: int = _limit(10**10, "Of a job's grid, or its targets.")
     query_points: int = _limit(10_000, "Of a query.")
+    driver_bytes: int = _limit(8 * 10**9, "Of the memory of the process that drives a job.")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,6 +33,11 @@ class ServiceSettings:
     concurrency: int = 2
     retries: int = 3
     allowed_urls: tuple[str, ...] = ()
+    allowed_webhooks: tuple[str, ...] = ()
+    # An upload must leave so much of the disk free.
+    spare_bytes: int = 250 * 10**6
+    # Finished jobs are forgotten after so long, if at all.
+    keep_days: float | None = None
     limits: Limits = field(default_factory=Limits)
 
     @property

@@ -44,6 +44,8 @@ class JobStatus(Account):
     attempts: int
     cancel_requested: bool
     schedule: str | None
+    sender: str = Field(description="The name of the token that sent it, or its schedule.")
+    webhook_outcome: str | None
     created_at: datetime
     started_at: datetime | None
     finished_at: datetime | None
@@ -65,6 +67,9 @@ class Schedule(Document):
         default="skip", description="While its last job is unfinished."
     )
     paused: bool = False
+    webhook: Annotated[Text, Field(max_length=2000)] | None = Field(
+        default=None, description="A URL that is told of each job's end."
+    )
 
 
 class ScheduleStatus(BaseModel):
@@ -77,13 +82,30 @@ class ScheduleStatus(BaseModel):
     paused: bool
     next_run: datetime | None
     last_job: str | None
-    last_outcome: str | None
+    last_outcome: str | None = Field(description="Whether its last run was queued or skipped.")
+    last_state: State | None = Field(description="Of its latest job.")
+    failures_in_a_row: int
+    sender: str
     created_at: datetime
 
 
 class SchedulePage(BaseModel):
     schedules: list[ScheduleStatus]
     next: int | None
+
+
+class FileStatus(BaseModel):
+    path: str
+    name: str
+    kind: Literal["file", "store", "folder"]
+    bytes: int | None = Field(description="Of a file.")
+    modified_at: datetime
+    owner: str | None = Field(description="Who uploaded it, or sent the job that wrote it.")
+
+
+class FilePage(BaseModel):
+    files: list[FileStatus] = Field(description="By name.")
+    next: str | None
 
 
 class Query(Document):
@@ -110,3 +132,5 @@ class About(Health):
     dashboard: str | None
     concurrency: int
     limits: dict[str, int]
+    caller: str
+    role: str

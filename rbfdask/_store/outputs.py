@@ -15,6 +15,10 @@ def working_folders(target: Location) -> tuple[Location, Location]:
     return _beside(target), target / _UNFINISHED
 
 
+def is_working_name(name: str) -> bool:
+    return name.startswith(".") and (name.endswith(_UNFINISHED) or ".swap-" in name)
+
+
 def unfinished_run(target: Location) -> Location | None:
     """The working folder of a run that has not yet finished this output."""
     return next((folder for folder in working_folders(target) if folder.children()), None)

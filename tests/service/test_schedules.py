@@ -1,6 +1,7 @@
 """The queue and the schedules, on a clock that the tests set."""
 
 import shutil
+import socket
 import sqlite3
 from contextlib import closing
 from datetime import datetime
@@ -14,9 +15,11 @@ from served import grid_job
 
 from rbfdask import InputError, RBFDaskError
 from rbfdask._jobs.description import parse_job
+from rbfdask._service import webhooks
 from rbfdask._service.database import Database
 from rbfdask._service.queue import Queue
 from rbfdask._service.schedules import Schedules
+from rbfdask._service.tokens import Caller, Tokens
 from rbfdask._service.views import Account, Schedule
 
 
@@ -24,7 +27,10 @@ class Office:
     def __init__(self, folder):
         self.database, self.now = Database(folder), 0.0
         self.queue = Queue(self.database, 100, lambda: self.now)
-        self.schedules = Schedules(self.database, self.queue, bool, 3, lambda: self.now)
+        self.tokens = Tokens(folder)
+        self.schedules = Schedules(
+            self.database, self.queue, lambda *_: None, self.tokens, 3, lambda: self.now
+        )
 
     def add(self, at, cron, timezone="UTC", output="{date} {time:%H.%M}.zarr", **policies):
         self.now = moment(at)
@@ -216,6 +222,80 @@ def test_the_first_schema_opens(tmp_path):
         office.jump("2027-01-01 12:00")
         assert office.outputs()[-1] == "2027-01-01"
         assert office.queue.claim(normpath).job.grid.shape == [6, 5]
+
+
+def test_the_failures_of_a_released_database_are_counted(tmp_path):
+    with closing(sqlite3.connect(tmp_path / "jobs.sqlite")) as sql:
+        sql.executescript((STORED / "jobs-v1.sql").read_text())
+        sql.executescript(
+            "UPDATE jobs SET schedule = (SELECT id FROM schedules);"
+            "UPDATE jobs SET state = 'failed' WHERE number = 2;"
+            "UPDATE schedules SET last_job = (SELECT id FROM jobs WHERE number = 2);"
+        )
+    with closing((office := Office(tmp_path)).database):
+        [shown] = office.schedules.page(10, None).schedules
+        assert (shown.last_state, shown.failures_in_a_row, shown.sender) == (
+            "failed",
+            1,
+            "operator",
+        )
+
+
+def test_the_second_schema_and_the_first_of_tokens_open(tmp_path):
+    (tmp_path / ".rbfdask").mkdir()
+    for file, stored in [
+        ("jobs.sqlite", "jobs-v2.sql"),
+        (".rbfdask/tokens.sqlite", "tokens-v1.sql"),
+    ]:
+        with closing(sqlite3.connect(tmp_path / file)) as sql:
+            sql.executescript((STORED / stored).read_text())
+    with closing((office := Office(tmp_path)).database):
+        assert office.tokens.holder_of("rbfdask_" + "a" * 43) == Caller("night", "submit")
+        [schedule] = office.schedules.page(10, None).schedules
+        assert (schedule.last_state, schedule.failures_in_a_row) == ("failed", 1)
+        assert office.schedules.run_now(schedule.id).sender == "night"
+
+
+def test_failures_in_a_row_and_what_pruning_leaves(office):
+    name, seen = office.add("2027-01-01", "@daily"), []
+    for day, state in enumerate(["failed", "succeeded", "failed", "cancelled", "failed"], start=2):
+        office.jump(f"2027-01-0{day}")
+        office.queue.finish(office.queue.claim(normpath).id, state, Account())
+        seen.append(office.schedules.status(name).failures_in_a_row)
+    assert seen == [1, 0, 1, 1, 2]
+    waiting = office.queue.add(parse_job(grid_job("waiting.zarr"))).id
+    office.now = moment("2027-02-03")
+    assert (office.queue.prune(40), office.queue.prune(31), office.queue.prune(1)) == (0, 1, 1)
+    assert [job.state for job in office.jobs()] == ["succeeded", "cancelled", "failed", "queued"]
+    assert (office.schedules.status(name).last_state, office.jobs()[-1].id) == ("failed", waiting)
+
+
+def test_a_thousand_jobs_do_not_starve_anothers_one_nor_lose_their_order(tmp_path):
+    with closing(database := Database(tmp_path)):
+        queue, (busy, brief, late) = Queue(database, 1_000), (Caller(n, "submit") for n in "abc")
+        with database.writing():
+            for number in range(1_000):
+                queue.add(parse_job(grid_job(f"{number}.zarr")), sender=busy)
+        queue.finish(queue.claim(normpath).id, "succeeded", Account())
+        queue.add(parse_job(grid_job("needs.zarr", "999.zarr")), sender=late)
+        queue.add(parse_job(grid_job("one.zarr")), sender=brief)
+        claimed = [queue.claim(normpath).job.output for _ in range(3)]
+    assert claimed == ["one.zarr", "1.zarr", "2.zarr"]
+
+
+def test_a_webhooks_tries_are_bounded(office, monkeypatch):
+    monkeypatch.setattr(webhooks, "DELAYS", (0, 0))
+    with socket.socket() as refusing:
+        refusing.bind(("127.0.0.1", 0))
+        url = f"http://127.0.0.1:{refusing.getsockname()[1]}/hook"
+        hooks = webhooks.Webhooks(office.database, office.queue, (url,), "secret")
+        name, outcomes = office.queue.add(parse_job(grid_job("a.zarr")), webhook=url).id, []
+        for _ in range(5):
+            hooks.tick()
+            outcomes.append(str(office.queue.status(name).webhook_outcome).partition(":")[0])
+            office.queue.cancel(name)
+    assert outcomes == ["None", "retrying", "retrying", "given up", "given up"]
+    assert office.database.read("SELECT webhook_tries FROM jobs")[0][0] == 3
 
 
 def test_a_newer_or_damaged_database_is_refused_and_left_alone(tmp_path):

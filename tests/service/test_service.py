@@ -1,4 +1,4 @@
-"""One real service, through HTTP, the client, the command line and a browser."""
+"""One real service, through HTTP, the client and the command line."""
 
 import json
 import os
@@ -19,17 +19,14 @@ import shapely
 import xarray
 from commands import run
 from docstrings import assert_examples_hold
-from playwright.sync_api import expect, sync_playwright
 from prometheus_client.parser import text_string_to_metric_families
 from served import TOKEN, Served, eventually, grid_job, is_gridding, long_job, write_points
 
 import rbfdask
 from rbfdask import Grid, InputError
-from rbfdask._base.events import Stage
 from rbfdask._store.runs import running
 
 GRID = Grid([(0, 1), (0, 1)], shape=(6, 5))
-HOSTILE = "<img src=x onerror=alert(1)>'); DROP TABLE jobs; --"
 
 
 @pytest.fixture(scope="module")
@@ -358,56 +355,9 @@ def test_a_second_service_on_the_root_is_refused(served):
     assert "Another service" in command(served, f"serve --root {served.root}", status=2).stderr
 
 
-@pytest.mark.skipif(not shutil.which("chromium"), reason="chromium is not on PATH")
-@pytest.mark.slow
-def test_the_page(served, tmp_path):
-    folder = Path(os.environ.get("RBFDASK_SCREENSHOTS", tmp_path))
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
-        page, requests, faults = browser.new_page(viewport={"width": 1400, "height": 1000}), [], []
-        page.on("request", lambda request: requests.append(request.url))
-        page.on("pageerror", lambda error: faults.append(error))
-        page.on("dialog", lambda dialog: (faults.append(dialog.message), dialog.dismiss()))
-        expect.set_options(timeout=60_000)
-
-        def submit(job, cron=""):
-            page.fill("#document", json.dumps(job))
-            page.fill("#cron", cron)
-            page.click("#submit button")
-
-        page.goto(served.url)
-        for token, outcome in (("wrong", "#trouble"), (TOKEN, "main")):
-            page.fill("#token", token)
-            page.click("#sign-in button")
-            expect(page.locator(outcome)).to_be_visible()
-        expect(page.locator("#dashboard")).to_be_visible()
-        submit(grid_job("o.zarr", kernal="cubic"))
-        expect(page.locator("#refusal")).to_contain_text("Did you mean 'kernel'")
-
-        submit(grid_job(f"{HOSTILE}.zarr"), "0 2 1 1 *")
-        expect(page.locator("#schedules")).to_contain_text(HOSTILE)
-        submit(grid_job(f"{HOSTILE}.zarr", "large.csv", (300, 300), solver="cg"))
-        expect(page.locator("#title")).to_have_text(f"{HOSTILE}.zarr")
-        expect(page.locator("#picture")).to_be_visible()
-        eventually(lambda: page.locator("#picture").evaluate("image => image.naturalWidth") > 500)
-        assert page.locator("#convergence polyline").get_attribute("points").count(",") > 2
-        page.screenshot(path=folder / "finished.png", full_page=True)
-
-        submit(long_job("watched.zarr"))
-        row = page.locator("#jobs tr", has_text="watched.zarr")
-        expect(row).to_contain_text(Stage.GRIDDING)
-        eventually(lambda: float(row.locator("progress").get_attribute("value") or 0))
-        page.screenshot(path=folder / "running.png")
-        row.get_by_role("button", name="Cancel").click()
-        expect(row).to_contain_text("cancelled")
-        assert page.locator("img").count() == 1
-        browser.close()
-    assert not faults
-    assert all(url.removeprefix("blob:").startswith(served.url) for url in requests)
-
-
 @pytest.mark.slow
 def test_schemathesis_finds_no_server_error(served, tmp_path):
+    """It comes last, as it may delete files."""
     line = [
         *(Path(sys.executable).with_name("schemathesis"), "run", f"{served.url}/openapi.json"),
         *("--header", f"Authorization: Bearer {TOKEN}", "--seed", "1"),
@@ -422,4 +372,4 @@ def test_schemathesis_finds_no_server_error(served, tmp_path):
     ]
     finished = subprocess.run(line, cwd=tmp_path, capture_output=True, text=True)
     assert finished.returncode == 0, finished.stdout
-    assert "Tested: 16" in finished.stdout
+    assert "Tested: 21" in finished.stdout

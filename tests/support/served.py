@@ -18,8 +18,10 @@ from places import REPOSITORY
 
 import rbfdask
 from rbfdask._base.events import Stage
+from rbfdask._service.tokens import Tokens
 
 TOKEN = "a-token-for-tests"
+HOSTILE = "<img src=x onerror=alert(1)>'); DROP TABLE jobs; --"
 CLUSTER = REPOSITORY / "cluster"
 _PORTS = iter(random.SystemRandom().sample(range(20_000, 32_000), 12_000))
 
@@ -104,6 +106,9 @@ class Served(Group):
         lines = self.log.read_text().split("\n")[:-1]
         found = [json.loads(line) for line in lines if line.startswith("{")]
         return [each for each in found if name in (None, each["event"])]
+
+    def token_for(self, name, role):
+        return Tokens(self.root).add(name, role)
 
     def run(self, job):
         return self.client.wait(self.client.submit(job)["id"], 120)

@@ -1,0 +1,10 @@
+BEGIN TRANSACTION;
+CREATE TABLE tokens (
+        name TEXT PRIMARY KEY COLLATE NOCASE,
+        role TEXT NOT NULL,
+        digest TEXT NOT NULL UNIQUE,
+        created_at REAL NOT NULL
+    );
+INSERT INTO "tokens" VALUES('night','submit','e97412abae9f236b18b093784dd8689ee07280182e05defa023d3b9aa6e873bd',1.79813713021472930909e+09);
+COMMIT;
+PRAGMA user_version = 1;
