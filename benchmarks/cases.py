@@ -143,3 +143,24 @@ EXACT_HELD_OUT_ERRORS = {
     "flight-lines": 14.5,
     "drill-holes": 0.0729,
 }
+
+
+def curved_fault() -> np.ndarray:
+    y = np.linspace(0.15, 0.85, 40)
+    return np.column_stack([0.5 + 0.1 * np.sin(6 * y), y])
+
+
+def faulted(points: np.ndarray) -> np.ndarray:
+    """A smooth surface with a throw across ``curved_fault``, which dies out at its tips."""
+    (x, y), trace = points.T, curved_fault()
+    across = x - np.interp(y, trace[:, 1], trace[:, 0])
+    throw = np.cos(np.pi * np.clip((y - 0.5) / 0.7, -0.5, 0.5)) ** 2
+    return np.sin(3 * x) * np.cos(2 * y) + 0.5 * throw * np.sign(across) * np.exp(-8 * across**2)
+
+
+def torus(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points on a torus with the radii 1 and 0.4, and their outward normals."""
+    around, through = np.random.default_rng(0).uniform(0, 2 * np.pi, (2, count))
+    ring = np.column_stack([np.cos(around), np.sin(around), 0 * around])
+    normals = np.cos(through)[:, None] * ring + np.sin(through)[:, None] * [0, 0, 1]
+    return ring + 0.4 * normals, normals

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from rbfdask._io.points import Points, read_points
     from rbfdask._model.grid.mask import Mask
     from rbfdask._model.grid.nodes import Grid
+    from rbfdask._model.isosurface.result import Isosurface
     from rbfdask._model.model import Model, load
     from rbfdask._scipy.interpolator import RBFInterpolator
     from rbfdask._service.client import ServiceClient
@@ -30,6 +31,7 @@ __all__ = [
     "ConvergenceError",
     "Grid",
     "InputError",
+    "Isosurface",
     "Mask",
     "Model",
     "Points",
@@ -52,6 +54,7 @@ __all__ = [
 # Loaded on first use, so that the command line answers --help without NumPy, Numba or Dask.
 _HOMES = {
     "Grid": "_model.grid.nodes",
+    "Isosurface": "_model.isosurface.result",
     "Mask": "_model.grid.mask",
     "Model": "_model.model",
     "Points": "_io.points",

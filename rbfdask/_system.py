@@ -27,6 +27,13 @@ class System:
     norms: Floats
     # Whether the points follow lines in the plane. The preconditioner finds that out.
     is_on_lines: bool = False
+    # Then a point has a row for its value and one for each component of its gradient, in every
+    # vector. Its smoothing is one for each, and NaN for a row without data, which stays zero.
+    has_gradients: bool = False
+
+    @property
+    def rows_per_point(self) -> int:
+        return 1 + self.dimension * self.has_gradients
 
     @property
     def dimension(self) -> int:

@@ -1,6 +1,7 @@
 """``cross_validate``: how well kernels predict rows that they have not seen."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ from rbfdask._base.arrays import Floats, Integers
 from rbfdask._base.errors import ConvergenceError, InputError
 from rbfdask._base.events import Notice, emit
 from rbfdask._base.options import checked_options, pick, taking_options_of
+from rbfdask._fit.constraints.combining import with_constraints
+from rbfdask._fit.constraints.given import check_constraints
 from rbfdask._fit.fitting import check_arguments
 from rbfdask._fit.ingest.rows import Rows, is_auto
 from rbfdask._fit.ingest.sources import gather_rows
@@ -47,6 +50,7 @@ def cross_validate(
     weights: Any = None,
     crs: Any = None,
     covariates: Any = None,
+    faults: Any = None,
     **options: Any,
 ) -> Validation:
     """Predict every row from others, and rank the kernels by their errors.
@@ -104,6 +108,8 @@ def cross_validate(
     options |= {"smoothing": smoothing, "geographic": geographic, "crs": crs}
     options["covariates"] = len(source.covariate_names)
     candidates = [check_settings(source.dimension, **options | {"kernel": k}) for k in kernels]
+    source = replace(source, constraints=check_constraints(source.dimension, faults))
+    candidates = [with_constraints(each, source, names_kernel=True) for each in candidates]
 
     with runtime_for(client) as runtime:
         rows = gather_rows(runtime, source)
@@ -146,7 +152,7 @@ def _deal(points: Floats, settings: Settings, folding: FoldOptions) -> tuple[Int
         is_exact = len(points) <= MOST_EXACT_POINTS
         return None, "Leave-one-out" if is_exact else "Leave-one-out, by local solves"
     points = embed(points) if settings.geographic else points
-    places = transform(points - points.min(axis=0), settings.anisotropy)
+    places = transform(points - points.min(axis=0), settings.anisotropy[:, : points.shape[1]])
     if method == "kfold":
         return random_folds(places, folds, seed), f"{folds} random folds"
     labels, side = blocked_folds(places, folds, folding.fold_size, seed)

@@ -11,7 +11,7 @@ class Report:
     Attributes
     ----------
     points_read : int
-        The rows given.
+        The rows given, with those of any gradients, breaklines and active bounds.
     points_used : int
         The distinct points in the model.
     merged : int
@@ -47,6 +47,8 @@ class Report:
         With ``log``, that of the logarithms. Only ``"auto"`` and a local variance measure it.
     covariates : dict
         Each covariate's coefficient by its name, shaped like one value.
+    active_bounds : int
+        How many of the ``inequalities`` the surface rests on.
 
     Examples
     --------
@@ -76,6 +78,7 @@ class Report:
     choice: str | None = None
     validated_error: Any = field(default=None, hash=False)
     covariates: dict[str, Any] = field(default_factory=dict, hash=False)
+    active_bounds: int = 0
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"covariates": {}} | state)

@@ -11,13 +11,14 @@ from rbfdask._base.options import options_of
 from rbfdask._cli import options
 from rbfdask._cli.reporting import in_flags, reporting
 from rbfdask._cli.running import take_cluster, take_keys
-from rbfdask._fit.options import FileFitOptions
+from rbfdask._fit.options import ConstraintOptions, FileFitOptions
 from rbfdask._io.options import ReadOptions
 
 
 @click.command()
 @click.argument("inputs", nargs=-1, required=True, metavar="INPUT...")
 @options.fit_options
+@options.flags_of(ConstraintOptions, "faults")
 @options.fold_options
 @options.cluster_options
 @options.quiet_option

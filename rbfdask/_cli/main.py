@@ -47,6 +47,7 @@ for _command in (
     running.grid,
     running.fit,
     running.evaluate,
+    running.contour,
     running.run,
     inspecting.validate,
     inspecting.compare,

@@ -8,7 +8,7 @@ import click
 from rbfdask._analysis.options import FoldOptions
 from rbfdask._base.option_kinds import Kind
 from rbfdask._base.options import Option, options_of
-from rbfdask._fit.options import FileFitOptions, FitOptions
+from rbfdask._fit.options import ConstraintOptions, FileFitOptions, FitOptions
 from rbfdask._io.options import InputOptions, ReadOptions
 from rbfdask._jobs.options import OutputOptions
 from rbfdask._model.grid.options import LayerOptions, NodeOptions
@@ -61,6 +61,7 @@ def _flag(name: str, declared: Option) -> Decorator:
 
 input_options = flags_of(InputOptions)
 fit_options = group(flags_of(ReadOptions), flags_of(FitOptions), flags_of(FileFitOptions))
+constraint_options = flags_of(ConstraintOptions)
 grid_options = group(flags_of(NodeOptions), flags_of(LayerOptions))
 fold_options = flags_of(FoldOptions)
 overwrite_option = flags_of(OutputOptions, "overwrite")

@@ -1,4 +1,4 @@
-"""The commands that run a job in this process: grid, fit, evaluate and run."""
+"""The commands that run a job in this process: map, grid, fit, evaluate, contour and run."""
 
 import json
 import time
@@ -12,7 +12,8 @@ from rbfdask._cli import options
 from rbfdask._cli.reporting import in_flags, reporting
 from rbfdask._fit.options import FitOptions
 from rbfdask._io.options import ReadOptions
-from rbfdask._jobs.options import SideOptions, StackOptions, TargetOptions
+from rbfdask._jobs.options import ContourOptions, SideOptions, StackOptions, TargetOptions
+from rbfdask._model.grid.options import CONTOUR_NODES, NodeOptions
 
 if TYPE_CHECKING:
     from rbfdask._runtime.choice import ClusterOptions
@@ -28,6 +29,7 @@ _gridding_options = options.group(
         help="The grid, as .zarr, .tif, .nc, .csv or .parquet.",
     ),
     options.fit_options,
+    options.constraint_options,
     options.grid_options,
     options.flags_of(StackOptions),
     options.flags_of(SideOptions),
@@ -60,6 +62,7 @@ def grid(**given: Any) -> None:
     "--output", "-o", required=True, metavar="MODEL.zarr", help="Where to write the model."
 )
 @options.fit_options
+@options.constraint_options
 @options.flags_of(SideOptions, "outliers")
 @options.output_options
 @options.run_options
@@ -87,6 +90,24 @@ def fit(**given: Any) -> None:
 def evaluate(**given: Any) -> None:
     """Evaluate a saved model on a grid or at points."""
     _run_options("evaluate", given)
+
+
+@click.command()
+@click.argument("model", metavar="MODEL.zarr")
+@click.option(
+    "--output",
+    "-o",
+    required=True,
+    metavar="OUT",
+    help="Lines as .gpkg or .geojson; a mesh as .ply or .obj.",
+)
+@options.flags_of(ContourOptions)
+@options.flags_of(NodeOptions, *CONTOUR_NODES)
+@options.output_options
+@options.run_options
+def contour(**given: Any) -> None:
+    """Trace a saved model's levels: as lines in 2-D, and as a mesh in 3-D."""
+    _run_options("contour", given)
 
 
 @click.command()

@@ -17,6 +17,7 @@ from rbfdask._fit.solving import Solved
 from rbfdask._fit.tuning.probes import gather_probes
 from rbfdask._fit.wording import in_words
 from rbfdask._geometry.centres import HeldCentres
+from rbfdask._geometry.frame import bounding_box, enclosing_box
 from rbfdask._runtime.runtime import PerTile
 from rbfdask._runtime.tiles import Tile
 from rbfdask._solvers.condition import estimate_condition
@@ -42,18 +43,30 @@ def describe_model(
         settings.chooses_anisotropy and (problem.frame.matrix != np.eye(settings.dimension)).any()
     )
     names, ranges = statistics.covariate_names, statistics.value_ranges[:, : len(units)]
-    typical = np.median(probes[-1].smoothing) * problem.kernel._amplitude(problem.frame.unit)
+    condition = (
+        None
+        if system.has_gradients
+        else estimate_condition(system.profile, system.required_degree, probes)
+    )
+    given, kept, bounds = statistics.given, statistics.kept + statistics.blocked, statistics.bounds
+    if gradients := source.constraints.gradients:
+        given, kept = given + len(gradients.places), kept + len(gradients.places)
+        box = enclosing_box([statistics.box, bounding_box(gradients.places)])
+        bounds = replace(statistics, box=box).bounds
+    typical = np.median(_of_values(probes[-1].smoothing)) * problem.kernel._amplitude(
+        problem.frame.unit
+    )
     report = Report(
-        points_read=statistics.given,
+        points_read=given,
         points_used=system.count,
-        merged=statistics.kept + statistics.blocked - system.count,
-        dropped=statistics.given - statistics.kept - statistics.blocked,
+        merged=kept - system.count,
+        dropped=given - kept,
         solver=solver,
         iterations=solution.iterations,
         residual=float(solution.residuals.max()),
         scale=None if scale is None else float(scale),
         smoothing=smoothing,
-        condition=estimate_condition(system.profile, system.required_degree, probes),
+        condition=condition,
         seconds=0.0,
         outliers=0 if statistics.outliers is None else len(statistics.outliers),
         kernel=describe_kernel(problem.kernel) if settings.chooses_kernel else None,
@@ -70,7 +83,7 @@ def describe_model(
         polynomial_coefficients=polynomial * units,
         spreads=system.norms / math.sqrt(system.count) * units,
         tol=settings.tol,
-        bounds=statistics.bounds,
+        bounds=bounds,
         value_shape=source.value_shape,
         value_names=source.value_names,
         coordinate_names=source.coordinate_names,
@@ -82,7 +95,9 @@ def describe_model(
         crs=settings.crs,
         log=settings.log,
         limits=settings.limits,
-        value_ranges=np.exp(ranges) if settings.log else ranges,
+        # Gradients may well take the surface beyond the values.
+        value_ranges=None if gradients else np.exp(ranges) if settings.log else ranges,
+        has_gradients=system.has_gradients,
         noise=float(typical) if smoothing is None or source.is_weighted else smoothing,
         outliers=statistics.outliers,
     )
@@ -103,8 +118,16 @@ def centres_by_tile(problem: Problem, solution: Solution) -> PerTile:
 
 
 def _centres_of(tile: Tile, coefficients: Floats, units: Floats) -> HeldCentres:
+    if tile.smoothing.ndim > 1:
+        weights = coefficients.reshape(tile.smoothing.shape) * units
+        return HeldCentres(tile.points, weights, _of_values(tile.smoothing))
     repeated = np.tile(units, coefficients.shape[1] // len(units))
     return HeldCentres(tile.points, coefficients * repeated, tile.smoothing)
+
+
+def _of_values(smoothing: Floats) -> Floats:
+    """With gradients, that of each point's value, or zero if it has none."""
+    return np.nan_to_num(smoothing[:, 0]) if smoothing.ndim > 1 else smoothing
 
 
 def _deviations(problem: Problem, solution: Solution) -> Floats:

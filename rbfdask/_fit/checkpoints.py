@@ -1,9 +1,10 @@
 """The sorted problem in the checkpoint store, from which its tiles are then read."""
 
 import math
-from dataclasses import asdict
+from dataclasses import replace
 
 from rbfdask._base.events import Notice, emit
+from rbfdask._fit.constraints.given import Gradients
 from rbfdask._fit.ingest.statistics import InputStatistics
 from rbfdask._fit.problem import Problem, build_problem
 from rbfdask._fit.settings import Settings
@@ -22,6 +23,7 @@ def checkpointed_problem(
     statistics: InputStatistics,
     settings: Settings,
     smoothing: float | None,
+    gradients: Gradients | None,
     checkpoints: CheckpointStore,
 ) -> Problem:
     """Build and store the problem, unless an earlier run did. Then read it."""
@@ -31,8 +33,15 @@ def checkpointed_problem(
         emit(Notice(f"The points are already sorted{reached}"))
         statistics.batches.clear()
     else:
-        _write_problem(checkpoints, build_problem(runtime, statistics, settings, None, smoothing))
-    return _read_problem(checkpoints, runtime)
+        _write_problem(
+            checkpoints, build_problem(runtime, statistics, settings, None, smoothing, gradients)
+        )
+    problem = _read_problem(checkpoints, runtime)
+    # These follow from the rows and the options, and so are as they were.
+    frame = replace(problem.frame, lift=statistics.lift)
+    return replace(
+        problem, frame=frame, system=replace(problem.system, has_gradients=bool(gradients))
+    )
 
 
 def _write_problem(checkpoints: CheckpointStore, problem: Problem) -> None:
@@ -45,7 +54,7 @@ def _write_problem(checkpoints: CheckpointStore, problem: Problem) -> None:
     # In an archive, unlike in JSON, an empty array keeps its shape.
     checkpoints.write_arrays(
         f"{folder}/system",
-        **asdict(problem.frame),
+        **{name: entry for name, entry in vars(problem.frame).items() if name != "lift"},
         centre=system.polynomials.terms.centre,
         axes=system.polynomials.terms.axes,
         exponents=system.polynomials.terms.exponents,

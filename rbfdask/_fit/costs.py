@@ -21,6 +21,8 @@ _WORKING_BYTES = {1: 200, 2: 350, 3: 850, 4: 500}
 _FIT_SECONDS = {1: 8e-6, 2: 27e-6, 3: 110e-6, 4: 100e-6}
 # An analytic kernel has wider stencils, and more of them in double precision.
 _ANALYTIC_FACTOR = 2.5
+# With gradients, a point has several rows and so has each of its neighbours.
+_GRADIENTS_FACTOR = 6
 _VECTORS, _STORED_VECTORS = 7, 8
 _TYPICAL_ITERATIONS, _OPERATION_SECONDS = 40, 1 / 20e9
 
@@ -45,6 +47,7 @@ def cg_cost(count: int, columns: int, settings: Settings, tiles: int, is_stored:
     held = factor + _STATE_BYTES[kind] + polynomials + 8 * _VECTORS * columns
     working = _WORKING_BYTES[kind] * (7 + columns) / 8
     seconds = _FIT_SECONDS[kind] * (2 + columns) / 3
+    seconds *= _GRADIENTS_FACTOR if settings.has_gradients else 1
     if settings.dimension > LARGEST_TREE_DIMENSION:  # every tile sums over all the points
         seconds += PAIR_SECONDS * _TYPICAL_ITERATIONS * count
     written = factor + 8 * (2 * settings.dimension + 1 + _STORED_VECTORS * columns)
@@ -79,4 +82,5 @@ def _factor_bytes(count: int, columns: int, settings: Settings) -> float:
     count = count if settings.kernel.min_degree >= 0 else 0
     own = stencil_neighbours(settings.dimension, False, columns, count)
     widening = _ANALYTIC_FACTOR if settings.kernel._cusp == math.inf else own / usual
+    widening *= _GRADIENTS_FACTOR if settings.has_gradients else 1
     return _FACTOR_BYTES[min(settings.dimension, 4)] * widening

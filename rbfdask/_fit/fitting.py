@@ -1,13 +1,16 @@
 """``fit``: from points and values to a model."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from rbfdask._base.errors import InputError, warn_of_accuracy
 from rbfdask._base.locations import Location, PathLike, locate
 from rbfdask._base.options import pick
+from rbfdask._fit.constraints.combining import with_constraints
+from rbfdask._fit.constraints.given import check_constraints
 from rbfdask._fit.ingest.sources import Source, source_of_arrays
-from rbfdask._fit.options import FitOptions
+from rbfdask._fit.options import ConstraintOptions, FitOptions
 from rbfdask._fit.pipeline import fit_and_publish, run_fit
 from rbfdask._fit.reading import identity_of, read_input
 from rbfdask._fit.settings import NO_SMOOTHING, Settings, check_settings, smoothing_for
@@ -49,6 +52,12 @@ def fit(
     covariates: Any = None,
     variance: str | None = None,
     robust: bool = False,
+    faults: Any = None,
+    breaklines: Any = None,
+    gradients: tuple[Any, Any] | None = None,
+    gradient_smoothing: Any = 0.0,
+    inequalities: tuple[Any, Any, Any] | None = None,
+    start: Model | PathLike | None = None,
 ) -> Model:
     """Fit the global radial basis function interpolant to scattered data.
 
@@ -120,6 +129,19 @@ def fit(
         kernel is ``"auto"``.
     robust : bool
         Leave out the rows that their neighbours contradict. ``model.outliers`` lists them.
+    faults : list of (k, 2) arrays, optional
+        Lines in 2-D across which the surface may jump. A point on one counts as just east of it
+        or, where it runs due east, just north.
+    breaklines : list of (k, 3) arrays, optional
+        Lines with heights, which the surface follows and along which it may crease.
+    gradients : ((m, d) array, (m, d) array), optional
+        Places, and the gradient at each. The kernel is then ``cubic`` by default.
+    gradient_smoothing : float or (m,) array
+        Added to the diagonal for each gradient's components, taken after any anisotropy.
+    inequalities : ((m, d) array, lower, upper), optional
+        Places, and bounds on the surface there: a number or (m,) each, infinite for an open end.
+    start : Model or path, optional
+        A model of nearly the same rows to begin from. The answer is the same, and comes sooner.
 
     Returns
     -------
@@ -172,6 +194,9 @@ def fit(
     source, settings = check_arguments(
         points, values, smoothing, geographic, client, weights, covariates, crs=crs, **options
     )
+    constraints = check_constraints(source.dimension, **pick(ConstraintOptions, locals()))
+    source = replace(source, constraints=constraints)
+    settings = with_constraints(settings, source, names_kernel=kernel is not None)
     return fit_source(source, settings, None if store is None else locate(store), client)
 
 

@@ -12,8 +12,10 @@ from rbfdask._base.errors import InputError
 from rbfdask._base.option_kinds import (
     LENGTH,
     NUMBERS_OR_ROWS,
+    READ_PATH,
     SWITCH,
     TEXT,
+    Kind,
     Within,
     choice,
     number,
@@ -123,4 +125,37 @@ class FileFitOptions:
         number_or_auto(Annotated[float, Within(ge=0)], "NUMBER|auto"),
         "Added to the diagonal; 0 interpolates.",
         otherwise="0, or auto with weights, errors or the kernel auto",
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class ConstraintOptions:
+    """Python gives arrays, and a model, in place of these files."""
+
+    faults: str | None = option(None, READ_PATH, "Lines across which the surface may jump.")
+    breaklines: str | None = option(
+        None, READ_PATH, "Lines with heights, which the surface follows and may crease along."
+    )
+    gradients: str | None = option(
+        None, READ_PATH, "A table of places, with slopes along each axis or with dip and azimuth."
+    )
+    gradient_smoothing: float = option(
+        0.0,
+        Kind(
+            in_jobs=Annotated[float, Within(ge=0)],
+            parse=float,
+            expected="a number",
+            metavar="NUMBER",
+        ),
+        "The smoothing of the gradients.",
+    )
+    inequalities: str | None = option(
+        None, READ_PATH, "A table of places, with the bounds lower and upper. Either may be empty."
+    )
+    start: str | None = option(
+        None,
+        READ_PATH,
+        "Begin from this model of nearly the same rows, and reach the same answer sooner.",
+        metavar="MODEL.zarr",
+        in_digest=False,
     )

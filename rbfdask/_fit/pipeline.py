@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 from rbfdask._base.arrays import join_columns
@@ -11,6 +12,7 @@ from rbfdask._base.report import Report
 from rbfdask._fit.absorbing import absorb_covariates, for_solving
 from rbfdask._fit.assembly import centres_by_tile, describe_model, with_assessment
 from rbfdask._fit.checkpoints import checkpointed_problem
+from rbfdask._fit.constraints.rounds import with_constraint_rows
 from rbfdask._fit.ingest.sources import Source
 from rbfdask._fit.ingest.statistics import InputStatistics
 from rbfdask._fit.plan import check_plan
@@ -59,8 +61,8 @@ def run_fit(
     statistics = read_input(runtime, source, settings)
     request = choose_grid(statistics) if choose_grid else None
     free = run.room() if run else None
-    columns = source.all_columns
-    runtime.expect(check_plan(runtime.resources, settings, statistics.kept, columns, free, request))
+    count, columns = statistics.kept + source.constraints.rows, source.all_columns
+    runtime.expect(check_plan(runtime.resources, settings, count, columns, free, request))
 
     # Take up any earlier run of the same rows and options.
     identity = identity_of(runtime, source, statistics, settings)
@@ -73,24 +75,32 @@ def run_fit(
 
     # Choose any kernel and anisotropy that are "auto", on a sample.
     selection = select_model(runtime, statistics, settings)
-    settings, smoothing = selection.settings, selection.smoothing
+
+    # Add the rows that any breaklines and bounds call for.
+    statistics, solving, smoothing, start, active_bounds = with_constraint_rows(
+        runtime, source, statistics, selection.settings, selection.smoothing
+    )
+    settings, gradients = selection.settings, source.constraints.gradients
 
     # Sort the points into tiles, merge repeats, take off the trend, and tune a named kernel.
     if checkpoints:
-        problem = checkpointed_problem(runtime, statistics, settings, smoothing, checkpoints)
+        problem = checkpointed_problem(
+            runtime, statistics, solving, smoothing, gradients, checkpoints
+        )
     else:
-        problem = build_problem(runtime, statistics, settings, smoothing=smoothing)
+        problem = build_problem(runtime, statistics, solving, None, smoothing, gradients)
     if problem.warning:
         warn_of_accuracy(problem.warning)
     if problem.disagreement and source.advise_on_repeats:
         warn_of_accuracy(f"{problem.disagreement} {source.advise_on_repeats()}")
 
     # Solve, and check the residual by direct sums.
-    solved = solve(problem, for_solving(settings), checkpoints)
+    solved = solve(problem, for_solving(solving), checkpoints, start)
     problem, solved, slopes = absorb_covariates(problem, solved, settings)
 
     # Validate it across gaps, and make the model: in this process, or written by the workers.
     record = describe_model(source, settings, statistics, problem, solved, slopes, digest(identity))
+    record = replace(record, report=replace(record.report, active_bounds=active_bounds))
     record = with_assessment(record, assessed_fields(selection, problem, slopes), started)
     centres = centres_by_tile(problem, solved.solution)
     if checkpoints is None:

@@ -1,7 +1,7 @@
 """Building the problem: from checked rows to the tiles and the system that a solver takes."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -9,6 +9,8 @@ from rbfdask._base.arrays import EPSILON, Floats, Mask, column_dots
 from rbfdask._base.errors import InputError, warn_of_accuracy
 from rbfdask._base.events import Notice, Progress, Stage, emit
 from rbfdask._fit import costs
+from rbfdask._fit.constraints.given import Gradients
+from rbfdask._fit.constraints.gradients import polynomials_on_rows, tiles_with_gradients
 from rbfdask._fit.covariates import check_covariates, less_covariates
 from rbfdask._fit.ingest.input_warnings import extent_warning, rounding_warning
 from rbfdask._fit.ingest.merging import (
@@ -26,6 +28,7 @@ from rbfdask._fit.tuning.search import Tuning, has_open_lengths, with_usual_leng
 from rbfdask._fmm import rounding
 from rbfdask._geometry import sphere
 from rbfdask._geometry.frame import Frame
+from rbfdask._geometry.lift import Lift
 from rbfdask._geometry.polynomials import OrthonormalPolynomials, determined_polynomials
 from rbfdask._local.likelihood import Scatter
 from rbfdask._runtime.runtime import PerTile, Runtime
@@ -36,6 +39,8 @@ from rbfdask.kernels import Kernel
 _LARGEST_NUMBER = 1e150
 # Points on the sphere that are within so many degrees of their centre are a patch.
 PATCH_DEGREES = 30
+# The points' w must span this share of a fault's jump, for them to say anything of it.
+_FELT_SHARE = 0.05
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -68,7 +73,9 @@ def check_statistics(statistics: InputStatistics, settings: Settings) -> None:
 def warn_of_input(statistics: InputStatistics, settings: Settings, source: Source) -> None:
     names = source.value_names
     is_plain = not (settings.geographic or settings.chooses_anisotropy)
-    is_plain &= bool((settings.anisotropy == np.eye(settings.dimension)).all())
+    is_plain &= not settings.has_gradients and bool(
+        (settings.anisotropy == np.eye(settings.dimension)).all()
+    )
     warnings = [
         statistics.markers.warning(names and (*names, *statistics.covariate_names)),
         rounding_warning(
@@ -86,16 +93,22 @@ def build_problem(
     settings: Settings,
     tiles: int | None = None,
     smoothing: float | None = None,
+    gradients: Gradients | None = None,
 ) -> Problem:
     """By default with as many ``tiles`` as suit the runtime's threads and memory.
 
     ``smoothing`` is one that has been chosen already, along with the kernel.
     """
     columns = len(statistics.largest_values)
-    tiles = tiles or costs.tile_count(statistics.kept, columns, settings, runtime.resources)
+    rows = statistics.kept + (len(gradients.places) if gradients else 0)
+    tiles = tiles or costs.tile_count(rows, columns, settings, runtime.resources)
     is_iterative = first_solver(settings, statistics.kept) == "cg"
     emit(Progress(Stage.SORTING))
+    if gradients:
+        return _problem_with_gradients(runtime, statistics, settings, gradients, tiles)
     frame, extents = find_frame(runtime, statistics, settings)
+    if statistics.lift:
+        _question_lift(statistics.lift, extents[2] * frame.unit)
     kernel, extent = settings.kernel, float(extents.max())
     batches, cuts = shuffle(runtime, statistics, frame, tiles)
     radius = merge_radius(kernel, extent, frame.unit)
@@ -149,10 +162,47 @@ def build_problem(
         )
         scatter = scatter._replace(squares=scatter.squares / factor) if factor else Scatter()
 
-    profile = kernel._profile(settings.dimension, frame.unit)
+    return Problem(
+        kernel=kernel,
+        frame=frame,
+        system=_system(kernel, frame, tiling, polynomials, norms),
+        tiling=tiling,
+        value_units=value_units,
+        trend=trend,
+        warning=warning,
+        chosen_smoothing=smoothing if settings.tunes_smoothing else None,
+        scatter=scatter,
+        disagreement=disagreement_warning(repeats, count, statistics.value_ranges[:, :columns]),
+    )
+
+
+def _problem_with_gradients(
+    runtime: Runtime, statistics: InputStatistics, settings: Settings, given: Gradients, tiles: int
+) -> Problem:
+    frame, tiling, units = tiles_with_gradients(runtime, statistics, settings, given, tiles)
+    polynomials = polynomials_on_rows(tiling, settings.dimension, settings.degree)
+    tiling, trend, norms = _detrend(tiling, polynomials, 1, settings.dimension + 1)
+    system = _system(settings.kernel, frame, tiling, polynomials, norms)
+    # The kernel's derivatives are a few times as large as its values, and so is their rounding.
+    system = replace(system, has_gradients=True, rounding=4 * system.rounding)
+    return Problem(
+        kernel=settings.kernel,
+        frame=frame,
+        system=system,
+        tiling=tiling,
+        value_units=units,
+        trend=trend,
+        warning=None,
+    )
+
+
+def _system(
+    kernel: Kernel, frame: Frame, tiling: Tiling, polynomials: OrthonormalPolynomials, norms: Floats
+) -> System:
+    profile, count = kernel._profile(len(frame.origin), frame.unit), int(tiling.edges[-1])
     sample = tiling.take(rounding.sampled_rows(count))
     remote = rounding.remote_rows(tiling, np.median(sample, axis=0))
-    system = System(
+    return System(
         profile,
         polynomials,
         kernel.min_degree,
@@ -163,18 +213,14 @@ def build_problem(
         count=count,
         norms=norms,
     )
-    return Problem(
-        kernel=kernel,
-        frame=frame,
-        system=system,
-        tiling=tiling,
-        value_units=value_units,
-        trend=trend,
-        warning=warning,
-        chosen_smoothing=smoothing if settings.tunes_smoothing else None,
-        scatter=scatter,
-        disagreement=disagreement_warning(repeats, count, statistics.value_ranges[:, :columns]),
-    )
+
+
+def _question_lift(lift: Lift, extent: float) -> None:
+    if extent < _FELT_SHARE * lift.largest_jump:
+        warn_of_accuracy(
+            "No points lie near the ``faults``, so the surface beside them may be far out. Check "
+            "their CRS, or leave them out."
+        )
 
 
 def _check_count(usable: int, statistics: InputStatistics, settings: Settings) -> None:
@@ -190,7 +236,7 @@ def _check_count(usable: int, statistics: InputStatistics, settings: Settings) -
             f"Only {usable:,} points have all their entries, too few for the polynomial and "
             f"{settings.covariates} covariates. Give more points, or fewer covariates."
         )
-    if usable < settings.terms:
+    if usable < settings.terms and not settings.has_gradients:
         left = f" of {given:,} are distinct and finite" if usable < given else " were given"
         raise InputError(
             f"A polynomial of degree {settings.degree} in {len(statistics.bounds)}-D needs "
@@ -218,6 +264,8 @@ def _polynomials(
         if -frame.corner[2] <= sphere.RADIUS * (1 - math.cos(math.radians(PATCH_DEGREES))):
             width, height = statistics.box[1] - statistics.box[0]
             variables = 1 if height == 0 and width <= PATCH_DEGREES else 2
+    if frame.lift:
+        sizes = np.append(sizes, 0.0)
     blur = 2 * statistics.precision * (np.abs(frame.jacobian) @ sizes)
     polynomials = determined_polynomials(tiling, settings.degree, blur, variables)
     if (kept := len(polynomials.terms)) < settings.terms:
@@ -244,7 +292,7 @@ def _scale_smoothing(tile: Tile, factor: float) -> Tile:
 
 
 def _detrend(
-    tiling: Tiling, polynomials: OrthonormalPolynomials, columns: int
+    tiling: Tiling, polynomials: OrthonormalPolynomials, columns: int, rows_per_point: int = 1
 ) -> tuple[Tiling, Floats, Floats]:
     """The values less their least-squares polynomial, that polynomial, and their norms."""
     runtime, handles, norms = tiling.runtime, tiling.handles, []
@@ -254,7 +302,9 @@ def _detrend(
         handles, shares = runtime.map_tiles_in_parts(2, _take_off, handles, polynomials, part)
         part, squares = runtime.totals(shares)
         norms.append(np.sqrt(squares))
-    is_left = (norms[-1] > 4 * EPSILON * norms[0]) & (tiling.edges[-1] > len(trend))
+    is_left = (norms[-1] > 4 * EPSILON * norms[0]) & (
+        rows_per_point * tiling.edges[-1] > len(trend)
+    )
     handles = runtime.map_tiles(_keep_columns, handles, is_left)
     return tiling._replace(handles=handles), trend, np.where(is_left, norms[-1], 0.0)
 
@@ -262,7 +312,7 @@ def _detrend(
 def _take_off(
     tile: Tile, polynomials: OrthonormalPolynomials, part: Floats
 ) -> tuple[Tile, tuple[Floats, Floats]]:
-    terms = polynomials(tile.points)
+    terms = polynomials.on_rows(tile.points, tile.smoothing)
     values = tile.values - terms @ part
     return tile._replace(values=values), (terms.T @ values, column_dots(values, values))
 

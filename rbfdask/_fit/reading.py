@@ -1,18 +1,22 @@
 """The first stage of a fit: read the rows, check them, and say what identifies them."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
+from rbfdask._base.arrays import Floats, Integers
 from rbfdask._base.crs import is_geographic
 from rbfdask._base.units import question_degrees
+from rbfdask._fit.constraints.given import check_lines_meet
 from rbfdask._fit.ingest.blocks import in_blocks
 from rbfdask._fit.ingest.screening import without_blunders
 from rbfdask._fit.ingest.sources import Source
-from rbfdask._fit.ingest.statistics import InputStatistics, digest_rows, read_statistics
+from rbfdask._fit.ingest.statistics import Batch, InputStatistics, digest_rows, read_statistics
 from rbfdask._fit.plan import plan_fit
 from rbfdask._fit.problem import check_statistics, warn_of_input
 from rbfdask._fit.settings import Settings
+from rbfdask._geometry.lift import Lift
 from rbfdask._runtime.runtime import Runtime
 from rbfdask._store.runs import digest
 
@@ -28,6 +32,8 @@ def read_input(
     check_statistics(statistics, settings)
     if settings.block_size and is_geographic(settings.crs):
         question_degrees("block_size", settings.block_size, np.ptp(statistics.box, axis=0).max())
+    if settings.lines and keep:
+        statistics = _with_lift(runtime, statistics, settings)
     if settings.robust and keep:
         statistics = without_blunders(runtime, statistics, settings)
     if settings.block_size:
@@ -36,13 +42,39 @@ def read_input(
     return statistics
 
 
+def _with_lift(
+    runtime: Runtime, statistics: InputStatistics, settings: Settings
+) -> InputStatistics:
+    assert settings.lines
+    check_lines_meet(settings.lines, box := statistics.box)
+    extents, count = box[1] - box[0], statistics.kept
+    wide = max(math.sqrt(extents.prod() / count), extents.max() / count) or 1.0
+    # Cells that would hold a few points each show how much of the box the points occupy.
+    side = max(3 * wide, extents.max() / 2048)
+    cells = runtime.gather(runtime.map_tiles(_occupied_cells, statistics.batches, box[0], side))
+    close = min(side * math.sqrt(len(np.unique(np.concatenate(cells))) / count), wide)
+    lift = Lift.of(settings.lines, box, (wide, close), settings.anisotropy[:2, :2])
+    return replace(statistics, lift=lift, spacing=close)
+
+
+def _occupied_cells(batch: Batch, low: Floats, side: float) -> Integers:
+    return np.unique(((batch.points - low) // side).astype(np.int64) @ [1 << 12, 1])
+
+
 def identity_of(
     runtime: Runtime, source: Source, statistics: InputStatistics, settings: Settings
 ) -> dict[str, str]:
     """Digest all that the model depends on. A rerun continues only work of the same identity."""
     names = source.value_shape, source.value_names, source.coordinate_names
     return {
-        "data": digest([digest_rows(runtime, statistics), *names, *source.covariate_names]),
+        "data": digest(
+            [
+                digest_rows(runtime, statistics),
+                *names,
+                *source.covariate_names,
+                *source.constraints.digests(),
+            ]
+        ),
         "options": digest(settings.as_data()),
     }
 

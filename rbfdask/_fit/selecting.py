@@ -88,7 +88,7 @@ def assessed_fields(selection: Selection, problem: Problem, slopes: Floats) -> d
     }
     if found.squares is None:
         return fields
-    sites = replace(frame, is_spherical=False)(sample.points[: len(found.squares)])
+    sites = replace(frame, is_spherical=False, lift=None)(sample.points[: len(found.squares)])
     to_frame = (kernel._amplitude(frame.unit) / kernel._amplitude(unit)) ** 0.5
     return fields | {
         "deviations": found.deviations * to_frame,

@@ -14,6 +14,7 @@ from rbfdask._base.options import checked_options, digest_entries
 from rbfdask._base.units import in_units
 from rbfdask._fit.ingest.rows import is_auto
 from rbfdask._fit.options import FitOptions
+from rbfdask._geometry.lift import Lines
 from rbfdask._geometry.polynomials import term_count
 from rbfdask._io.arrays import as_floats
 from rbfdask.kernels import Kernel, Polyharmonic, Sobolev
@@ -35,6 +36,7 @@ NO_SMOOTHING: float = _Default(0.0)
 _ALWAYS = ("kernel", "degree", "tol", "solver", "duplicates", "anisotropy")
 _IF_TUNED = ("tunes_smoothing", "criterion", "max_condition")
 _IF_ANY = ("geographic", "crs", "log", "limits", "block_size", "block_method")
+_NEVER = ("tolerated", "lines", "has_gradients")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -55,16 +57,19 @@ class Settings(FitOptions):
     is_assessed: bool = False
     # A residual up to this is not warned of, even if it misses ``tol``.
     tolerated: float = 0.0
+    # These follow from the source's constraints, and are in the digest of its rows.
+    lines: Lines | None = None
+    has_gradients: bool = False
 
     @property
     def dimension(self) -> int:
-        """Of the space that the points are in, which for the sphere is 3."""
+        """Of the space that the points are in, which for the sphere and with ``lines`` is 3."""
         return len(self.anisotropy)
 
     @property
     def terms(self) -> int:
         """Of the whole polynomial; on the sphere, of that on a small patch."""
-        return term_count(self.dimension - self.geographic, self.degree)
+        return term_count(self.dimension - self.geographic - bool(self.lines), self.degree)
 
     @property
     def is_spline(self) -> bool:
@@ -84,7 +89,7 @@ class Settings(FitOptions):
             names += _IF_TUNED
         if any(plain[name] for name in _IF_ANY):
             names += _IF_ANY
-        others = digest_entries(self, but=(*_ALWAYS, *_IF_TUNED, *_IF_ANY, "tolerated"))
+        others = digest_entries(self, but=(*_ALWAYS, *_IF_TUNED, *_IF_ANY, *_NEVER))
         return [*(plain[name] for name in names), *others]
 
 

@@ -12,9 +12,11 @@ from rbfdask._base.errors import ConvergenceError, marked_text, warn_of_accuracy
 from rbfdask._base.events import Notice, emit
 from rbfdask._base.locations import locate
 from rbfdask._fit import costs
+from rbfdask._fit.constraints.warm_start import earlier_by_tile
 from rbfdask._fit.plan import DIRECT_FIRST, MOST_DIRECT_POINTS, first_solver, plan_cholesky
 from rbfdask._fit.problem import Problem
 from rbfdask._fit.settings import Settings
+from rbfdask._model.surface import Surface
 from rbfdask._runtime.planning import Plan, unheld_share
 from rbfdask._solvers.accuracy import judge
 from rbfdask._solvers.cholesky.blocks import Pattern
@@ -38,11 +40,16 @@ class _TooLargeError(Exception):
     pass
 
 
-def solve(problem: Problem, settings: Settings, checkpoints: CheckpointStore | None) -> Solved:
+def solve(
+    problem: Problem,
+    settings: Settings,
+    checkpoints: CheckpointStore | None,
+    start: Surface | None = None,
+) -> Solved:
     """Solve to the tolerance, or warn, or raise ``ConvergenceError``."""
     first, count = first_solver(settings, problem.system.count), problem.system.count
     try:
-        return _attempt(first, problem, settings, checkpoints, is_fallback=False)
+        return _attempt(first, problem, settings, checkpoints, start, is_fallback=False)
     except ConvergenceError as error:
         if settings.solver != "auto":
             raise
@@ -52,7 +59,7 @@ def solve(problem: Problem, settings: Settings, checkpoints: CheckpointStore | N
     try:
         if other == "cholesky" and count > MOST_DIRECT_POINTS:
             raise _TooLargeError(f"For the direct solver, {count:,} points are too many.")
-        return _attempt(other, problem, settings, checkpoints, is_fallback=True)
+        return _attempt(other, problem, settings, checkpoints, start, is_fallback=True)
     except _TooLargeError as error:
         raise ConvergenceError(f"{failure} {error}") from None
 
@@ -62,6 +69,7 @@ def _attempt(
     problem: Problem,
     settings: Settings,
     checkpoints: CheckpointStore | None,
+    start: Surface | None,
     is_fallback: bool,
 ) -> Solved:
     tiling, system, tol = problem.tiling, problem.system, settings.tol
@@ -70,6 +78,8 @@ def _attempt(
         solution = stored and Solution(**with_arrays(stored, columns=len(system.norms)))
     else:
         workspace = _workspace(problem, settings, checkpoints, is_fallback)
+        if start and solver == "cg":
+            workspace = workspace._replace(start=earlier_by_tile(problem, start))
         solution = SOLVERS[solver](tiling, system, tol, workspace)
         if checkpoints:
             checkpoints.write(solver, {"solution": solution and solution._asdict()})

@@ -23,6 +23,8 @@ _NEAR_GAPS = np.sqrt([1.0, 2.0, 3.0, 4.0, 5.0, 8.0])
 _SKIP_MARGIN = 1e-2
 # Every series holds a cubic, so that gradients survive in the smallest boxes.
 _LEAST_DEGREE = 3
+# A near pair of dipoles costs several plain ones.
+_DIPOLES_FAR_WEIGHT = 0.4
 
 
 class LevelRule(NamedTuple):
@@ -52,18 +54,29 @@ class Expansion:
     # These change how the sum is taken, and no operator.
     far_weight: float = field(default=1.0, compare=False)
     uses: int = field(default=1, compare=False)
+    # Whether each source's weights are a charge and a dipole, as with gradient data.
+    has_dipoles: bool = False
 
     @classmethod
-    def within(cls, profile: AnyProfile, dimension: int, tolerance: float) -> "Expansion":
+    def within(
+        cls, profile: AnyProfile, dimension: int, tolerance: float, has_dipoles: bool = False
+    ) -> "Expansion":
         """Keeps the tolerance sane, and on a ladder so that caches are shared."""
         magnitude = profile.magnitude(math.sqrt(dimension))
         bounded = min(max(tolerance, magnitude * EPSILON**2), magnitude * 1e-6)
-        return cls(profile, dimension, 2.0 ** math.floor(math.log2(bounded)))
+        return cls(
+            profile, dimension, 2.0 ** math.floor(math.log2(bounded)), has_dipoles=has_dipoles
+        )
 
     def for_work(self, columns: int, is_mutual: bool) -> "Expansion":
         """A near pair's kernel value serves all the columns and, in a fit, both its points."""
         far_weight = (1 + is_mutual) * columns / (0.85 + 0.15 * columns)
+        far_weight = _DIPOLES_FAR_WEIGHT if self.has_dipoles else far_weight
         return replace(self, far_weight=far_weight, uses=15 if is_mutual else 1)
+
+    def tolerance_at(self, width: float) -> float:
+        """For boxes of this width. A dipole's gradient differentiates a series' error twice."""
+        return self.tolerance * min(width / 2, 1.0) ** 2 if self.has_dipoles else self.tolerance
 
     @property
     def reach(self) -> float:
@@ -76,7 +89,9 @@ class Expansion:
 
 @lru_cache(maxsize=256)
 def _reach(expansion: Expansion) -> float:
-    return expansion.profile.reach(expansion.tolerance * _SKIP_MARGIN)
+    profile = expansion.profile
+    reach = profile.reach(expansion.tolerance * _SKIP_MARGIN)
+    return profile.reach(expansion.tolerance_at(reach / 32) * _SKIP_MARGIN)
 
 
 @shared_cache(maxsize=4096)
@@ -115,7 +130,7 @@ def _terms_needed(expansion: Expansion, width: float, gap: float) -> int:
         rounding = profile.rounding(reduce(np.add.outer, [axis**2 for axis in axes])).max()
         # No series is better than its samples, and last terms as small as that are only noise.
         noise = np.clip(2 * math.sqrt(tails[-1]), rounding, 16 * rounding)
-        allowed = max(expansion.tolerance, noise)
+        allowed = max(expansion.tolerance_at(width), noise)
         enough = lengths[np.sqrt(tails[lengths]) <= allowed]
         needed = max(needed, int(enough[0]) if len(enough) else len(degrees) + 1)
     return needed

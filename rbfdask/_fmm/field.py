@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rbfdask._base.arrays import Floats
+from rbfdask._fmm.hermite import direct_hermite_sum, of_order
 from rbfdask._fmm.p2p import direct_sum
 from rbfdask._fmm.plan import plan_sum
 from rbfdask._fmm.summary import Summary
@@ -31,6 +32,7 @@ class Field(NamedTuple):
     centres: Centres
     columns: int
     summary: Callable[[], Summary]
+    has_dipoles: bool = False
 
     def __call__(self, targets: Floats, order: int = 0) -> Floats:
         """The sum's derivatives of this order at finite targets, (targets, columns, components)."""
@@ -48,7 +50,11 @@ class Field(NamedTuple):
         rest = targets[direct]
         for run in runs_of(self.centres) if len(rest) else ():
             points, coefficients, _ = read_run(self.centres, run)
-            out[direct] += direct_sum(self.profile, rest, points, coefficients, order)
+            if self.has_dipoles:
+                sums = direct_hermite_sum(self.profile, rest, points, coefficients)
+                out[direct] += of_order(sums, order)
+            else:
+                out[direct] += direct_sum(self.profile, rest, points, coefficients, order)
         return out
 
     def _tree_sum(self, points: Floats, order: int, above: tuple[int, ...] = ()) -> Floats:

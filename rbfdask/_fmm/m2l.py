@@ -122,7 +122,10 @@ def _operators(
 @lru_cache(maxsize=256)
 def _unit(expansion: Expansion, level: int) -> float:
     """Estimate the least entry that matters. In its multiples, all fit in single precision."""
-    return max(expansion.tolerance, EPSILON * expansion.profile.magnitude(2.0 ** (2 - level)))
+    return max(
+        expansion.tolerance_at(2.0**-level),
+        EPSILON * expansion.profile.magnitude(2.0 ** (2 - level)),
+    )
 
 
 @shared_cache(maxsize=2048)
@@ -131,7 +134,7 @@ def _operator(
 ) -> _Operator:
     """Build an offset's operator: in the shared basis if any are ``served``, else on the terms."""
     factors = factors_of(expansion, level, offset)
-    tolerance = max(expansion.tolerance, EPSILON * factors.sizes[0])
+    tolerance = max(expansion.tolerance_at(2.0**-level), EPSILON * factors.sizes[0])
     if served:
         factors = shared_basis(expansion, level, served).convert(factors, tolerance)
     first, second, sizes = factors

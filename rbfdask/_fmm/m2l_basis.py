@@ -90,7 +90,9 @@ def shared_basis(expansion: Expansion, level: int, offsets: tuple[Offset, ...]) 
     sides = [each.first * each.sizes for each in plain]
     sides += [] if is_mirrored else [each.second.T for each in plain]
     gaps = np.resize([gap_of(each) for each in offsets], len(sides))
-    tolerance = max(expansion.tolerance, EPSILON * min(each.sizes[0] for each in plain))
+    tolerance = max(
+        expansion.tolerance_at(2.0**-level), EPSILON * min(each.sizes[0] for each in plain)
+    )
     spans = _spans(
         sides, gaps > gaps.min(), length, [terms for terms in classes if len(terms)], tolerance
     )

@@ -67,8 +67,10 @@ def _factors(expansion: Expansion, level: int, offset: Offset) -> Factors:
         above = expansion.rule(level - 1)
         if gap >= above.least_gap and above.length_at(gap) >= length:
             coarser = _factors(expansion, level - 1, offset)
-            return _halved(profile, coarser, width, offset, length, expansion.tolerance)
-    return _compress_by_parity(_m2l_matrix(profile, width, offset, length), offset, expansion)
+            return _halved(profile, coarser, width, offset, length, expansion.tolerance_at(width))
+    return _compress_by_parity(
+        _m2l_matrix(profile, width, offset, length), offset, expansion, width
+    )
 
 
 def _halved(
@@ -127,9 +129,11 @@ def _row_groups(degrees: Integers) -> list[Integers]:
     return [np.flatnonzero(labels == label) for label in np.unique(labels)]
 
 
-def _compress_by_parity(transposed: Floats, offset: Offset, expansion: Expansion) -> Factors:
+def _compress_by_parity(
+    transposed: Floats, offset: Offset, expansion: Expansion, width: float
+) -> Factors:
     """Along an axis on which the boxes are level, even terms do not meet odd ones."""
-    tolerance = max(expansion.tolerance, EPSILON * float(np.linalg.norm(transposed)))
+    tolerance = max(expansion.tolerance_at(width), EPSILON * float(np.linalg.norm(transposed)))
     length, is_level = len(transposed), (np.array(offset) == 0) & expansion.profile.is_mirrored
     rank = _RANK_OVER_ROOT[expansion.dimension] * length**0.5
     if not is_level.any():

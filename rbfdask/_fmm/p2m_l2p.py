@@ -28,8 +28,19 @@ class _Rows(NamedTuple):
     order: int
 
 
-def p2m(boxes: Boxes, sources: Floats, weights: Floats, length: int) -> Floats:
-    """The multipoles of the sources in each box, (boxes, columns, length)."""
+def p2m(
+    boxes: Boxes, sources: Floats, weights: Floats, length: int, has_dipoles: bool = False
+) -> Floats:
+    """The multipoles of the sources in each box, (boxes, columns, length).
+
+    A charge and a dipole's components together make one column.
+    """
+    if has_dipoles:
+        apart, dimension = p2m(boxes, sources, weights, length), sources.shape[1]
+        for axis in range(dimension if length else 0):
+            derivative = chebyshev.derivative_matrix(dimension, length, axis)
+            apart[:, 0] += apart[:, 1 + axis] @ derivative.T * 2.0 ** (boxes.level + 1)
+        return apart[:, :1].copy()
     multipoles = np.zeros((len(boxes.starts), weights.shape[1], length))
     if multipoles.size and (boxes.stops > boxes.starts).any():
         rows = _rows_of(sources.shape[1], length)

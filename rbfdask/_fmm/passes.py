@@ -43,7 +43,7 @@ def upward_pass(
     top_multipoles: TopMultipoles,
 ) -> list[M2L]:
     """Form each level's multipoles, the finest first: by M2M where possible, else by P2M."""
-    columns, m2l_levels = weights.shape[1], []
+    columns, m2l_levels = 1 if expansion.has_dipoles else weights.shape[1], []
     from_children: Floats | None = None
     parents: Integers = np.empty(0, dtype=np.int64)
     for far, above in zip(levels[::-1], [*levels[-2::-1], None], strict=False):
@@ -61,7 +61,7 @@ def upward_pass(
             longer = expansion.rule(boxes.level - 1).length
             for_parents = np.zeros((len(above.small_sources.starts), columns, longer))
         for part in _parts(boxes, columns):
-            multipoles = p2m(unsummed.select(part), sources, weights, length)
+            multipoles = p2m(unsummed.select(part), sources, weights, length, expansion.has_dipoles)
             if from_children is not None:
                 multipoles += from_children[part]
             m2l.add_multipoles(shared + part.start, multipoles)
@@ -79,11 +79,10 @@ def downward_pass(
     levels: list[FarLevel],
     m2l_levels: list[M2L],
     targets: Floats,
-    order: int,
-    out: Floats,
+    outs: dict[int, Floats],
 ) -> None:
-    """Add the derivatives of this order to ``out``. Uses up the ``m2l_levels``."""
-    columns, inherited = out.shape[1], np.empty((0, 0, 0))
+    """Add the derivatives of each order to its array. Uses up the ``m2l_levels``."""
+    columns, inherited = next(iter(outs.values())).shape[1], np.empty((0, 0, 0))
     for far in levels:
         m2l, length = m2l_levels.pop(), expansion.rule(far.targets.level).length
         handed_down, filled = np.empty((np.count_nonzero(~far.leaves), columns, length)), 0
@@ -101,7 +100,7 @@ def downward_pass(
                     boxes.select(leaves),
                     local_expansions[leaves],
                 )
-            if leaves.any():
+            for order, out in outs.items() if leaves.any() else ():
                 l2p(boxes, local_expansions, targets, order, out)
         inherited = handed_down
 

@@ -10,6 +10,7 @@ import numpy as np
 from rbfdask._base.arrays import Floats, Integers, Mask, run_edges
 from rbfdask._fmm import chebyshev
 from rbfdask._fmm.expansion import Expansion
+from rbfdask._fmm.hermite import hermite_sum, of_order
 from rbfdask._fmm.m2l import M2LPairs
 from rbfdask._fmm.p2p import NearBlocks, mutual_p2p_sum, p2p_sum
 from rbfdask._fmm.passes import FarLevel, downward_pass, upward_pass
@@ -31,14 +32,28 @@ class SumPlan(NamedTuple):
 
     def apply(self, weights: Floats, top_multipoles: TopMultipoles, order: int = 0) -> Floats:
         """The sum's derivatives of this order at the targets, (targets, columns, components)."""
+        if self.expansion.has_dipoles:
+            return of_order(self.apply_dipoles(weights, top_multipoles, order > 0), order)
         profile = self.expansion.profile
         out = p2p_sum(profile, self.near, self.targets, self.sources, weights, order)
         if self.offset is not None:
             own = weights[self.offset : self.offset + len(self.targets)]
             out += mutual_p2p_sum(profile, self.mutual, self.targets, own)
         m2l_levels = upward_pass(self.expansion, self.far, self.sources, weights, top_multipoles)
-        downward_pass(self.expansion, self.far, m2l_levels, self.targets, order, out)
+        downward_pass(self.expansion, self.far, m2l_levels, self.targets, {order: out})
         return out
+
+    def apply_dipoles(
+        self, weights: Floats, top_multipoles: TopMultipoles, with_gradient: bool = True
+    ) -> Floats:
+        """The sum and its gradient, (targets, 1 + d)."""
+        near = hermite_sum(self.expansion.profile, self.near, self.targets, self.sources, weights)
+        far = {order: np.zeros(of_order(near, order).shape) for order in range(1 + with_gradient)}
+        m2l_levels = upward_pass(self.expansion, self.far, self.sources, weights, top_multipoles)
+        downward_pass(self.expansion, self.far, m2l_levels, self.targets, far)
+        for order, sums in far.items():
+            of_order(near, order)[:] += sums
+        return near
 
 
 def plan_sum(
@@ -54,6 +69,7 @@ def plan_sum(
     Those must include all that ``blocks_needed`` names. ``offset`` says that the targets are
     the sources from there on; such a plan uses the kernel's symmetry, and gives no derivatives.
     """
+    offset = None if expansion.has_dipoles else offset
     items, positions = _mix_points_and_blocks(top, loaded, curve_keys(sources))
     near, mutual, far = [], [], []
     rows_above = np.full(1, -1)

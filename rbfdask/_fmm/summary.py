@@ -26,7 +26,13 @@ class Summary(NamedTuple):
     multipoles: TopMultipoles
 
 
-def summarise(each_run: EachRun, profile: AnyProfile, spreads: Floats, accuracy: float) -> Summary:
+def summarise(
+    each_run: EachRun,
+    profile: AnyProfile,
+    spreads: Floats,
+    accuracy: float,
+    has_dipoles: bool = False,
+) -> Summary:
     """The summary by which each column's sum errs by ``accuracy`` of its spread."""
     outlines, samples, squares = zip(*each_run(_survey, spreads), strict=True)
     sample = np.concatenate(samples)
@@ -34,7 +40,8 @@ def summarise(each_run: EachRun, profile: AnyProfile, spreads: Floats, accuracy:
     count, growth = int(top.block_edges[-1]), math.sqrt(np.sum(squares, axis=0).max())
     finest = finest_tolerance(product_rounding(profile, sample, count), count)
     tolerance = max(accuracy / growth if growth else math.inf, finest)
-    expansion = Expansion.within(profile, top.dimension, tolerance).for_work(len(spreads), False)
+    expansion = Expansion.within(profile, top.dimension, tolerance, has_dipoles)
+    expansion = expansion.for_work(len(spreads), False)
     return Summary(expansion, top, combine_multipoles(top, each_run(_multipoles, expansion, top)))
 
 

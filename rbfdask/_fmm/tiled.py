@@ -8,6 +8,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from rbfdask._base.arrays import Floats, Integers, Mask
 from rbfdask._fmm.essential_tree import EssentialTree, add_up, crown_limit, is_in_crown, renumbered
 from rbfdask._fmm.expansion import Expansion
@@ -205,8 +207,9 @@ def _publish(
     *args: Any,
 ) -> tuple[Floats, dict[Box, Floats], dict[int, _Message]]:
     weights = before(*args)
-    own = run_multipoles(expansion, top, tile.start, tile.points, weights)
-    rows = duties.links.to_readers(weights)
+    by_point = weights.reshape(len(tile.points), -1)
+    own = run_multipoles(expansion, top, tile.start, tile.points, by_point)
+    rows = duties.links.to_readers(by_point)
     sent = {
         reader: _Message(rows.get(reader), [own[box] for box in boxes])
         for reader, boxes in duties.boxes.items()
@@ -225,8 +228,10 @@ def _multiply(
 ) -> tuple[Any, ...]:
     halo = [each.rows for each in received if each.rows is not None]
     parts = {sender: each.multipoles for sender, each in zip(plan.senders, received, strict=True)}
-    sums = plan.sum_plan.apply(plan.links.extend(weights, halo), plan.tree.assemble(parts, crown))
-    return _finish(tile, weights, sums[:, :, 0], then, *args)
+    extended = plan.links.extend(weights.reshape(len(tile.points), -1), halo)
+    sum_plan, multipoles = plan.sum_plan, plan.tree.assemble(parts, crown)
+    apply = sum_plan.apply_dipoles if sum_plan.expansion.has_dipoles else sum_plan.apply
+    return _finish(tile, weights, apply(extended, multipoles).reshape(weights.shape), then, *args)
 
 
 def _finish(
@@ -236,8 +241,10 @@ def _finish(
     then: Callable[..., tuple[Any, ...]],
     *args: Any,
 ) -> tuple[Any, ...]:
-    product = tile.smoothing[:, None] * weights
+    product = tile.smoothing.reshape(-1, 1) * weights
     product += kernel_sums
+    if tile.smoothing.ndim > 1:  # with gradients, some rows have no data
+        product[np.isnan(tile.smoothing).ravel()] = 0.0
     return then(product, weights, *args)
 
 

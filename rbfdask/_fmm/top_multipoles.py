@@ -38,7 +38,8 @@ def block_multipoles(
             starts=np.clip(blocks.starts - start, 0, len(sources)),
             stops=np.clip(blocks.stops - start, 0, len(sources)),
         )
-        shares.append((rows, p2m(clipped, sources, weights, expansion.rule(boxes.level).length)))
+        length = expansion.rule(boxes.level).length
+        shares.append((rows, p2m(clipped, sources, weights, length, expansion.has_dipoles)))
     return shares
 
 

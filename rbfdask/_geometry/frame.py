@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rbfdask._base.arrays import Floats
+from rbfdask._geometry.lift import Lift
 from rbfdask._geometry.sphere import embed
 
 
@@ -16,7 +17,8 @@ class Frame:
 
     Subtracting the origin first keeps the digits of coordinates with a large offset, and
     ``unit`` is a power of two, so an isotropic frame rounds next to nothing. A spherical one
-    first puts longitude and latitude in space, and its matrix turns their centre to the top.
+    first puts longitude and latitude in space, and its matrix turns their centre to the top. With
+    a ``lift``, p first gains w as its last coordinate.
     """
 
     origin: Floats
@@ -24,6 +26,7 @@ class Frame:
     corner: Floats
     unit: float
     is_spherical: bool = False
+    lift: Lift | None = None
 
     @classmethod
     def around(cls, origin: Floats, matrix: Floats, low: Floats, high: Floats) -> "Frame":
@@ -32,6 +35,7 @@ class Frame:
         return cls(origin, matrix, low, math.ldexp(1.0, math.frexp(extent)[1]))
 
     def __call__(self, points: Floats) -> Floats:
+        points = np.column_stack([points, self.lift(points)]) if self.lift else points
         # A row for each axis, as NumPy is slow along an axis of two or three.
         steps = np.subtract(self.in_space(points).T, self.origin[:, None], order="C")
         moved = np.empty((len(points), len(self.matrix)))
@@ -44,7 +48,14 @@ class Frame:
         return embed(points) if self.is_spherical else points
 
     def back_in_space(self, framed: Floats) -> Floats:
-        return (framed * self.unit + self.corner) @ np.linalg.inv(self.matrix).T + self.origin
+        """Without any w."""
+        places = (framed * self.unit + self.corner) @ np.linalg.inv(self.matrix).T + self.origin
+        return places[:, :2] if self.lift else places
+
+    @property
+    def metric(self) -> Floats:
+        """The matrix for points in space, which have no w."""
+        return self.matrix[:2, :2] if self.lift else self.matrix
 
     @property
     def jacobian(self) -> Floats:

@@ -75,6 +75,16 @@ class OrthonormalPolynomials:
     def __call__(self, points: Floats) -> Floats:
         return self.terms(points) @ self.mixing
 
+    def on_rows(self, points: Floats, smoothing: Floats) -> Floats:
+        """The same, but with gradients on each point's several rows. See ``System``."""
+        if smoothing.ndim == 1:
+            return self(points)
+        axes = self.terms.axes
+        along = np.stack([self.terms(points, (axis,)) for axis in range(axes.shape[1])], axis=1)
+        rows = np.concatenate([self.terms(points)[:, None], axes @ along], axis=1) @ self.mixing
+        rows[np.isnan(smoothing)] = 0.0
+        return rows.reshape(smoothing.size, len(self.terms))
+
 
 def term_count(variables: int, degree: int) -> int:
     return math.comb(variables + degree, degree) if degree >= 0 else 0

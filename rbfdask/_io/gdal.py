@@ -37,6 +37,8 @@ def open_raster(file: Location, start: bytes) -> Raster | None:
         dtype = "float32" if set(dataset.dtypes) == {"float32"} else "float64"
         is_node = driver != "GTiff" or dataset.tags().get("AREA_OR_POINT") == "Point"
         is_node &= min(shape) > 1
+    if crs and crs.startswith('LOCAL_CS["unnamed",UNIT["unknown"'):  # GDAL's words for none
+        crs = None
     crs, remark = (as_wkt(crs), None) if crs else crs_beside(file)
     if matrix.is_identity:
         raise InputError(f"{file} is a picture with no place on the ground. Georeference it first.")

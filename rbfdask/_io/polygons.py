@@ -26,7 +26,7 @@ from rbfdask._io.vectors import (
 )
 
 _LARGEST_TEXT = 100 * 10**6
-_WKT = re.compile(r"(MULTI)?POLYGON|GEOMETRYCOLLECTION", re.I)
+_WKT = re.compile(r"(MULTI)?(POLYGON|LINESTRING)|GEOMETRYCOLLECTION", re.I)
 
 
 class Outline(NamedTuple):
@@ -62,7 +62,7 @@ def read_polygon(given: Any) -> Outline:
         shapes, crs = [given.geometry], given.crs
     elif isinstance(given, str | os.PathLike | Location):
         with reading_file(file := existing(given)):
-            shapes, crs = _shapes_in(file)
+            shapes, crs = _areas_in(file)
     else:
         try:
             interface = getattr(given, "__geo_interface__", given)
@@ -85,30 +85,40 @@ def read_polygon(given: Any) -> Outline:
     return Outline(shapely.union_all(areas), crs)
 
 
-def _shapes_in(file: Location) -> tuple[list[Any], str | None]:
+def shapes_in(file: Location, wants_areas: bool) -> tuple[list[Any], str | None] | str:
+    """A vector file's geometries and CRS. Of any other file, its text if it has any."""
     import shapely
 
     if not file.is_file():
-        raise InputError(f"{file} is a folder. A mask's polygon is in one file.")
-    start, options = file.read_bytes(0, 16), ReadOptions()
+        raise InputError(f"{file} is a folder. Give the one file that has the shapes.")
+    start = file.read_bytes(0, 16)
     if is_ogr_file(file, start):
-        features = read_ogr(file, None, wants_areas=True)
+        features = read_ogr(file, None, wants_areas)
         return list(features.geometries), features.crs
-    if start.startswith(b"PAR1") and (parts := geoparquet_parts(file)):
-        found = [read() for _, read in parts]
-        return [shape for each in found for shape in each.geometries], found[0].crs
+    if start.startswith(b"PAR1"):
+        found = [read() for _, read in geoparquet_parts(file)]
+        return ([s for each in found for s in each.geometries], found[0].crs) if found else ""
     text = whole_text(TextFile(file), _LARGEST_TEXT).decode().strip()
     if text.startswith("{"):
         document = json.loads(text)
         return _geojson_shapes(document), geojson_crs(document)
     if _WKT.match(text):
         return [shapely.from_wkt(text)], None
-    if read_wkt := wkt_reader(file, options):
+    if read_wkt := wkt_reader(file, ReadOptions()):
         return list((features := read_wkt()).geometries), features.crs
+    return text
+
+
+def _areas_in(file: Location) -> tuple[list[Any], str | None]:
+    import shapely
+
+    if not isinstance(text := shapes_in(file, wants_areas=True), str):
+        return text
+    options = ReadOptions()
     with opened_table(file, options) as table:
         positions = choose_target_columns(table, None, None, 2)
         vertices = np.vstack([np.column_stack(p.load(positions)) for p in table.split(positions)])
-    rings = _rings_of_segments(vertices, text)
+    rings = split_at_segments(vertices, text)
     # An outline within another is a hole.
     whole = shapely.Polygon()
     for ring in rings:
@@ -117,8 +127,8 @@ def _shapes_in(file: Location) -> tuple[list[Any], str | None]:
     return [whole], table.crs
 
 
-def _rings_of_segments(vertices: np.ndarray, text: str) -> list[np.ndarray]:
-    """GMT begins each outline with a line ">"."""
+def split_at_segments(vertices: np.ndarray, text: str) -> list[np.ndarray]:
+    """GMT begins each line or outline with a line ">"."""
     segments = re.split(r"^\s*>.*$", text, flags=re.M)
     counts = [len(re.findall(r"^[ \t]*[-+.\d]", each, flags=re.M)) for each in segments]
     return [ring for ring in np.split(vertices, np.cumsum(counts)[:-1]) if len(ring)]

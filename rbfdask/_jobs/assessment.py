@@ -14,6 +14,7 @@ from rbfdask._base.units import in_units
 from rbfdask._fit.ingest.sources import split_weights
 from rbfdask._io.covariates import with_covariates
 from rbfdask._io.points import open_points, open_targets, read_all
+from rbfdask._jobs.constraints import read_constraints
 from rbfdask._jobs.description import FitKeys, InputKeys
 from rbfdask._jobs.fit_choice import arguments_of, kernels_for, kernels_of, read_options
 from rbfdask._runtime.choice import ClusterOptions
@@ -33,6 +34,7 @@ def validate_files(
         with_covariates(points, values, files.covariates), [math.prod(files.value_shape)]
     )
     options = arguments_of(fit, files) | folds
+    options |= read_constraints(dict(fit), files)
     options["covariates"] = covariates if files.covariates else None
     with cluster.client() as client:
         shaped = values.reshape(len(values), *files.value_shape)

@@ -8,22 +8,32 @@ from pydantic import Field, TypeAdapter, field_validator, model_validator
 from rbfdask._base.documents import keys_of, validated
 from rbfdask._base.option_kinds import Text
 from rbfdask._base.options import options_of
-from rbfdask._fit.options import FileFitOptions, FitOptions
+from rbfdask._fit.options import ConstraintOptions, FileFitOptions, FitOptions
 from rbfdask._io.options import InputOptions, ReadOptions
-from rbfdask._jobs.options import OutputOptions, SideOptions, StackOptions, TargetOptions
-from rbfdask._model.grid.options import LayerOptions, NodeOptions
+from rbfdask._jobs.options import (
+    ContourOptions,
+    OutputOptions,
+    SideOptions,
+    StackOptions,
+    TargetOptions,
+)
+from rbfdask._model.grid.options import CONTOUR_NODES, LayerOptions, NodeOptions
 
 MOST_INPUTS = 10_000
 
 _INPUT, _NODES, _LAYERS = map(options_of, (InputOptions, NodeOptions, LayerOptions))
 _OUTPUT = options_of(OutputOptions)
 _FIT = options_of(ReadOptions) | options_of(FitOptions) | options_of(FileFitOptions)
+_FIT |= options_of(ConstraintOptions, "faults")
+_CONSTRAINTS = options_of(ConstraintOptions)
 _TARGETS = options_of(TargetOptions) | options_of(FitOptions, "limits")
 _TARGETS |= options_of(ReadOptions, "covariates")
-_DECLARED = options_of(SideOptions) | _NODES | _LAYERS | _OUTPUT | _FIT | _TARGETS
+_DECLARED = options_of(SideOptions) | _NODES | _LAYERS | _OUTPUT | _FIT | _TARGETS | _CONSTRAINTS
 
 InputKeys: Any = keys_of("InputKeys", _INPUT)
 FitKeys: Any = keys_of("FitKeys", _FIT)
+_ConstraintKeys: Any = keys_of("ConstraintKeys", _CONSTRAINTS)
+_ContourKeys: Any = keys_of("ContourKeys", options_of(ContourOptions))
 _NodeKeys: Any = keys_of("NodeKeys", _NODES)
 _LayerKeys: Any = keys_of("LayerKeys", _LAYERS)
 _OutputKeys: Any = keys_of("OutputKeys", _OUTPUT)
@@ -81,7 +91,7 @@ class _Layered(_LayerKeys):
         return list(dict.fromkeys(layers))
 
 
-class _Fitting(FitKeys, _OutlierKeys, _Writing):
+class _Fitting(FitKeys, _ConstraintKeys, _OutlierKeys, _Writing):
     inputs: list[Text] = Field(min_length=1, max_length=MOST_INPUTS, description="May be globs.")
 
     @field_validator("inputs", mode="before")
@@ -148,9 +158,26 @@ class EvaluateJob(InputKeys, _TargetKeys, _Writing, _Layered):
         return self
 
 
+class ContourJob(_ContourKeys, _Writing):
+    """Trace a stored model's levels on a grid: as lines in 2-D, and as a mesh in 3-D."""
+
+    kind: Literal["contour"]
+    model: Text
+    grid: GridOptions = GridOptions()
+
+    @model_validator(mode="after")
+    def _has_one_kind_of_levels(self) -> Self:
+        if self.levels is not None and self.interval:
+            raise ValueError("Give either ``levels`` or an ``interval``, not both.")
+        if masks := [key for key, given in self.grid if given and key not in CONTOUR_NODES]:
+            raise ValueError(f"Contours take no ``{masks[0]}``. Leave it out.")
+        return self
+
+
+ModelJob = EvaluateJob | ContourJob
 FittingJob = FitJob | GridJob | MapJob
 GriddingJob = GridJob | MapJob | EvaluateJob
-AnyJob = FitJob | GridJob | MapJob | EvaluateJob
+AnyJob = FitJob | GridJob | MapJob | EvaluateJob | ContourJob
 Job = Annotated[AnyJob, Field(discriminator="kind")]
 
 KINDS: dict[str, type[AnyJob]] = {
@@ -158,6 +185,7 @@ KINDS: dict[str, type[AnyJob]] = {
     "grid": GridJob,
     "map": MapJob,
     "evaluate": EvaluateJob,
+    "contour": ContourJob,
 }
 
 _JOB: TypeAdapter[AnyJob] = TypeAdapter(Job)
@@ -173,7 +201,7 @@ def as_document(job: AnyJob) -> dict[str, Any]:
 
 def sources_of(job: AnyJob) -> list[str]:
     """The paths that it reads."""
-    own = [job.model] if isinstance(job, EvaluateJob) else [*job.inputs]
+    own = [job.model] if isinstance(job, ModelJob) else [*job.inputs]
     of_grid = {} if isinstance(job, FitJob) else _paths(job.grid, "read")
     return [*own, *_listed(_paths(job, "read") | of_grid)]
 
@@ -197,7 +225,7 @@ def with_paths(job: AnyJob, read: Callable[[str], str], written: Callable[[str],
         }
 
     update = changed(job) | {"output": written(job.output)}
-    if isinstance(job, EvaluateJob):
+    if isinstance(job, ModelJob):
         update["model"] = read(job.model)
     else:
         update["inputs"] = list(map(read, job.inputs))

@@ -74,6 +74,8 @@ def _describe_model(path: Location, norm: bool, integral: bool) -> dict[str, Any
         "geographic": record.frame.is_spherical,
         "crs": _named(record.crs),
         "log": record.log,
+        **({"faults_or_breaklines": True} if record.frame.lift else {}),
+        **({"gradients": True} if record.has_gradients else {}),
         "limits": record.limits and [end if np.isfinite(end) else None for end in record.limits],
         "kernel": describe_kernel(record.kernel),
         "degree": record.degree,

@@ -9,6 +9,8 @@ from rbfdask._base.errors import InputError
 from rbfdask._base.locations import locate
 from rbfdask._base.remarks import pass_on, with_remarks
 from rbfdask._base.units import metres_in, unit_ratio
+from rbfdask._fit.constraints.combining import with_constraints
+from rbfdask._fit.constraints.given import check_constraints
 from rbfdask._fit.ingest.sources import Source, source_of_files
 from rbfdask._fit.ingest.statistics import InputStatistics
 from rbfdask._fit.options import check_limits
@@ -21,13 +23,14 @@ from rbfdask._io.polygons import Outline, footprint_of
 from rbfdask._io.raster import Raster, plane_of
 from rbfdask._io.repeats import remedy_for_repeats
 from rbfdask._io.value_warnings import ANSWERABLE
+from rbfdask._jobs.constraints import read_constraints
 from rbfdask._jobs.description import AnyJob, EvaluateJob, FitJob, FittingJob, MapJob
 from rbfdask._jobs.fit_choice import arguments_of, kernels_for, read_options
 from rbfdask._jobs.grid_choice import Bounds, choose_grid, request_of
 from rbfdask._model.grid.request import GridRequest
 from rbfdask._model.grid.writing import check_request
 from rbfdask._model.layers import quantities_of
-from rbfdask._model.surface import Surface, refuse_derivatives
+from rbfdask._model.surface import Surface, refuse_derivatives, refuse_with_gradients
 from rbfdask._model.targets import check_given
 from rbfdask._store.model_layout import read_model
 
@@ -65,7 +68,16 @@ class OpenedInputs(NamedTuple):
         )
         if isinstance(job, MapJob) or getattr(job, "report", None):
             settings = replace(settings, is_assessed=True)
-        return cls(job, files, source, settings, like, is_separate)
+        given = read_constraints(dict(job), files)
+        source = replace(source, constraints=check_constraints(files.dimension, **given))
+        settings = with_constraints(settings, source, names_kernel=job.kernel is not None)
+        opened = cls(job, files, source, settings, like, is_separate)
+        if opened.is_stack and (names := set(source.constraints.names) - {"faults"}):
+            raise InputError(
+                f"``{min(names)}`` belongs to one surface. Leave it out with ``by``, ``separate``, "
+                "``angles`` and ``categories``."
+            )
+        return opened
 
     @property
     def is_stack(self) -> bool:
@@ -85,6 +97,8 @@ class OpenedInputs(NamedTuple):
         request = request_of(job, grid, covariates, crs, self.like, footprint)
         if request.covariates:
             refuse_derivatives(quantities_of(request.layers))
+        if self.settings.has_gradients:
+            refuse_with_gradients(quantities_of(request.layers))
         if request.mesh and job.report:
             raise InputError(
                 "``report`` needs a regular grid, and that of ``like`` is curvilinear."

@@ -1,10 +1,13 @@
 """The options that only jobs have, whether from flags or from a file."""
 
 from dataclasses import dataclass
+from typing import Annotated
 
-from rbfdask._base.option_kinds import READ_PATH, SWITCH, WRITTEN_PATH
+from rbfdask._base.option_kinds import READ_PATH, SWITCH, WRITTEN_PATH, Within, number, numbers
 from rbfdask._base.options import option
 from rbfdask._io.options import COLUMN
+
+MOST_LEVELS = 1000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,3 +65,17 @@ class TargetOptions:
     fourier: bool = option(
         False, SWITCH, "Take those points as frequencies, and give the Fourier transform."
     )
+
+
+@dataclass(frozen=True, kw_only=True)
+class ContourOptions:
+    levels: list[float] | None = option(
+        None,
+        numbers(
+            Annotated[list[float], Within(min_length=1, max_length=MOST_LEVELS)] | float,
+            metavar="L[,...]",
+        ),
+        "The values to trace.",
+        otherwise="in 2-D, round ones across the data's range",
+    )
+    interval: float | None = option(None, number(), "Trace every multiple of this instead.")

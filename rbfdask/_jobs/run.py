@@ -12,9 +12,18 @@ from rbfdask._fit.pipeline import fit_and_publish
 from rbfdask._fit.plan import plan_fit
 from rbfdask._fit.reading import read_input
 from rbfdask._io.exports import EXPORTED
+from rbfdask._io.meshes import CONTOUR_SUFFIXES
 from rbfdask._io.opening import find_files
 from rbfdask._io.results import WRITERS
-from rbfdask._jobs.description import AnyJob, EvaluateJob, FitJob, outputs_of, sources_of
+from rbfdask._jobs.contouring import Contouring
+from rbfdask._jobs.description import (
+    AnyJob,
+    ContourJob,
+    EvaluateJob,
+    FitJob,
+    outputs_of,
+    sources_of,
+)
 from rbfdask._jobs.opening import OpenedInputs, open_model
 from rbfdask._jobs.plotting import check_picture_suffix
 from rbfdask._jobs.scattered import ScatteredTargets
@@ -45,6 +54,11 @@ def run_job(job: AnyJob, open_runtime: OpenRuntime, receipt: Location | None = N
     exclusive = partial(
         running, output, job.overwrite, is_store=output.suffix == ".zarr", receipt=receipt
     )
+    if isinstance(job, ContourJob):
+        contouring = Contouring.of(job)
+        with exclusive() as run, open_runtime() as runtime:
+            contouring.write(runtime, run)
+        return contouring.surface.record.report
     if not isinstance(job, EvaluateJob):
         opened = OpenedInputs.of(job)
         with exclusive() as run, open_runtime() as runtime:
@@ -70,6 +84,8 @@ def plan_job(job: AnyJob, cluster: ClusterOptions) -> Plan:
         resources = runtime.resources
         if cluster.workers:
             resources = Resources.of_local_workers(cluster.workers, cluster.memory_limit)
+        if isinstance(job, ContourJob):
+            return Contouring.of(job).plan(resources, free)
         if not isinstance(job, EvaluateJob):
             opened = OpenedInputs.of(job)
             if opened.is_stack:
@@ -77,7 +93,14 @@ def plan_job(job: AnyJob, cluster: ClusterOptions) -> Plan:
             source, settings = opened.source, opened.settings
             statistics = read_input(runtime, source, settings, keep=False)
             request = opened.request(statistics)
-            return plan_fit(resources, settings, statistics.kept, source.all_columns, free, request)
+            return plan_fit(
+                resources,
+                settings,
+                statistics.kept + source.constraints.rows,
+                source.all_columns,
+                free,
+                request,
+            )
         surface, request = open_model(job)
         if request is None:
             return ScatteredTargets(runtime, surface, job).plan(resources, free)
@@ -87,6 +110,8 @@ def plan_job(job: AnyJob, cluster: ClusterOptions) -> Plan:
 def check_suffix(job: AnyJob) -> None:
     suffixes = [".zarr"] if isinstance(job, FitJob) else [".zarr", *EXPORTED]
     suffixes = [*WRITERS] if isinstance(job, EvaluateJob) and job.at else suffixes
+    if isinstance(job, ContourJob):
+        suffixes = [suffix for own in CONTOUR_SUFFIXES.values() for suffix in own]
     if PurePath(job.output).suffix.lower() not in suffixes:
         raise InputError(
             f"The output's suffix picks its format, and here it must be {' or '.join(suffixes)}. "
@@ -106,7 +131,12 @@ def clear_leftovers(output: Location) -> None:
 def _checked_output(job: AnyJob) -> Location:
     check_suffix(job)
     output = locate(job.output)
-    for source in find_files(sources_of(job)):
+    # Yesterday's model stays as it is until today's is whole, and so may be both start and output.
+    start = getattr(job, "start", None)
+    is_renewed = start and locate(start).address == output.address
+    for source in find_files(
+        [name for name in sources_of(job) if not (is_renewed and name == start)]
+    ):
         for name in outputs_of(job):
             if source.contains(written := locate(name)) or written.contains(source):
                 raise InputError(

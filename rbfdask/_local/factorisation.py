@@ -66,9 +66,18 @@ def eliminate_polynomials(
         -1.0 if pivots >= 0 else _UNDETERMINED + 16 * EPSILON / max(radius, 1e-3 * _UNDETERMINED)
     )
     pivots = pivots if pivots >= 0 else min(len(exponents), earlier)
+    return choose_pivots(stencil, earlier, pivots, least, preference, lagrange[: len(exponents)])
+
+
+@compiled
+def choose_pivots(
+    stencil: Integers, earlier: int, pivots: int, least: float, preference: Floats, lagrange: Floats
+) -> int:
+    """Gauss-Jordan elimination on ``lagrange``, which brings each term on the stencil's rows."""
+    size, terms = len(stencil), len(lagrange)
     for pivot in range(pivots):
         best_term, best_point, best = pivot, pivot, -1.0
-        for term in range(pivot, len(exponents)):
+        for term in range(pivot, terms):
             for j in range(pivot, earlier):
                 if abs(lagrange[term, j]) * preference[j] > best:
                     best_term, best_point, best = term, j, abs(lagrange[term, j]) * preference[j]
@@ -76,7 +85,7 @@ def eliminate_polynomials(
             return pivot
         stencil[pivot], stencil[best_point] = stencil[best_point], stencil[pivot]
         preference[best_point] = preference[pivot]
-        for term in range(len(exponents)):
+        for term in range(terms):
             row = lagrange[term]
             row[pivot], row[best_point] = row[best_point], row[pivot]
         leading = lagrange[best_term, pivot]
@@ -84,7 +93,7 @@ def eliminate_polynomials(
             scaled = lagrange[best_term, j] / leading
             lagrange[best_term, j] = lagrange[pivot, j]
             lagrange[pivot, j] = scaled
-        for term in range(len(exponents)):
+        for term in range(terms):
             if term != pivot:
                 factor = lagrange[term, pivot]
                 for j in range(size):

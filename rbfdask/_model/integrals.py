@@ -21,6 +21,8 @@ _CENTRES_PER_TASK, _FREQUENCIES_AT_ONCE = 1 << 14, 64
 
 def native_norms(surface: Surface) -> Floats:
     """The root of alpha' A alpha for each column."""
+    if surface.record.has_gradients:
+        raise InputError("The native norm of a model with ``gradients`` is not computed.")
     with closing(Threads()) as runtime:
         surface.prepared([VALUE], runtime)
         shares = runtime.gather(
@@ -45,6 +47,11 @@ def _energy(surface: Surface, run: range) -> Floats:
 def transform(surface: Surface, frequencies: Floats) -> np.ndarray:
     """The integral of the model times exp(-2 pi i frequency . x), (frequencies, columns)."""
     record, frame, finite = surface.record, surface.record.frame, finite_rows(frequencies)
+    if frame.lift or record.has_gradients:
+        raise InputError(
+            "A model with faults, breaklines or gradients has no closed integral or transform. "
+            "Sum its grid."
+        )
     if frame.is_spherical or record.log or record.limits or record.report.covariates:
         raise InputError(
             "A model that is geographic, or has log, limits or covariates, has no integral and no "

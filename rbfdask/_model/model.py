@@ -25,6 +25,8 @@ from rbfdask._model.grid.mask import Mask
 from rbfdask._model.grid.nodes import Grid
 from rbfdask._model.grid.options import LayerOptions
 from rbfdask._model.grid.request import GridRequest
+from rbfdask._model.isosurface.extraction import isosurfaces
+from rbfdask._model.isosurface.result import Isosurface
 from rbfdask._model.layers import quantities_of
 from rbfdask._model.surface import Surface
 from rbfdask._model.targets import as_targets, evaluate_table
@@ -91,9 +93,14 @@ class Model:
 
         The model less ``sum_j alpha_j kernel(|x - x_j|)`` is a polynomial. The distances are those
         of the fit: after any anisotropy, and chords on the sphere. With ``log``, the sum is the
-        logarithm.
+        logarithm. A model with faults, breaklines or gradients is no such sum, and has none.
         """
         record, centres = self._record, self._surface.centres
+        if record.frame.lift or record.has_gradients:
+            raise InputError(
+                "A model with faults, breaklines or gradients is not a plain sum of kernels. "
+                "Evaluate it, or read its store as the manual describes."
+            )
         whole = read_run(centres, range(centres.count))
         in_frame = kernel_coefficients(whole) if record.is_piecewise else whole.coefficients
         alpha = in_frame / record.kernel._amplitude(record.frame.unit)
@@ -496,6 +503,36 @@ class Model:
         is_store = request.suffix is None
         with running(path, overwrite, is_store) as run, runtime_for(client) as runtime:
             writing.write_grid(runtime, self._surface, request, run)
+
+    def isosurface(self, grid: Grid, level: float = 0.0, *, client: Any = None) -> Isosurface:
+        """Find where the model has this value: contour lines in 2-D, and a mesh in 3-D.
+
+        The model is evaluated only near the result, so the grid may be far larger than memory.
+
+        Parameters
+        ----------
+        grid : Grid
+            The vertices lie on the edges between its nodes.
+        level : float
+            The value.
+        client : distributed.Client, optional
+            As for ``fit``.
+
+        Returns
+        -------
+        Isosurface
+            It is closed, but where it leaves the grid.
+
+        Examples
+        --------
+        >>> import rbfdask
+        >>> model = rbfdask.fit([[0, 0], [2, 0], [0, 2], [2, 2]], [0, 4, 2, 6])  # 2x + y
+        >>> [line] = model.isosurface(rbfdask.Grid([(0, 2), (0, 1)], spacing=1), 2.5).lines
+        >>> line.round(3).tolist()
+        [[0.75, 1.0], [1.0, 0.5], [1.25, 0.0]]
+        """
+        with runtime_for(client) as runtime:
+            return isosurfaces(runtime, self._surface, grid, [finite_number("level", level)])[0]
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write the model to a zarr store that ``rbfdask.load`` reads.

@@ -47,6 +47,14 @@ def refuse_derivatives(quantities: Collection[str]) -> None:
         )
 
 
+def refuse_with_gradients(quantities: Collection[str]) -> None:
+    if {POWER, HESSIAN} & set(quantities):
+        raise InputError(
+            "A model with ``gradients`` gives values and first derivatives, but no second "
+            "derivatives, std, interval or power. Leave those out."
+        )
+
+
 class Surface:
     def __init__(
         self, record: ModelRecord, centres: Centres, made: dict[str, Any] | None = None
@@ -74,6 +82,8 @@ class Surface:
             )
         if self.record.report.covariates:
             refuse_derivatives(quantities)
+        if self.record.has_gradients:
+            refuse_with_gradients(quantities)
 
     def prepared(self, quantities: Collection[str], runtime: Runtime | None = None) -> "Surface":
         """Ready to be shared, so that no task needs a pass over all the stored centres."""
@@ -117,6 +127,8 @@ class Surface:
                 found = self._roughness()(framed)
             else:
                 found = self._derivatives(framed, _ORDERS[quantity])
+                if record.frame.lift and quantity != VALUE:
+                    found = self._through_lift(found, targets[rows], framed)
         if len(found) == len(targets):
             return found
         out = np.full((len(targets), *found.shape[1:]), np.nan)
@@ -153,7 +165,8 @@ class Surface:
         """Sum in the frame, without the polynomial: (targets, columns, components)."""
         if self.record.is_piecewise:
             return evaluate_pieces(self.centres, self._first_knots(), framed[:, 0], order)
-        field = Field(self._profile, self.centres, len(self.record.spreads), self._summary)
+        columns, has_dipoles = len(self.record.spreads), self.record.has_gradients
+        field = Field(self._profile, self.centres, columns, self._summary, has_dipoles)
         return field(framed, order)
 
     def _derivatives(self, framed: Floats, order: int) -> Floats:
@@ -162,12 +175,30 @@ class Surface:
         sums = through_matrix(self.kernel_sums(framed, order), order, jacobian)
         return sums + through_matrix(trend, order, polynomials.axes.T @ jacobian)
 
+    def _through_lift(self, in_space: Floats, targets: Floats, framed: Floats) -> Floats:
+        """The chain rule, from a derivative along x, y and w to that along x and y."""
+        lift = self.record.frame.lift
+        assert lift
+        jacobians = np.tile(np.eye(3, 2), (len(targets), 1, 1))
+        jacobians[:, 2] = lift.gradient(targets)
+        if in_space.ndim == 3:
+            return in_space @ jacobians
+        bend = self._derivatives(framed, 1)[:, :, 2, None, None] * lift.hessian(targets)[:, None]
+        return jacobians.mT[:, None] @ in_space @ jacobians[:, None] + bend
+
     def _summary(self, runtime: Runtime | None = None) -> Summary:
         each_run, accuracy = (
             each_run_of(self.centres, runtime),
             min(_ACCURACY, self.record.tol / 100),
         )
-        make = partial(summarise, each_run, self._profile, self.record.spreads, accuracy)
+        make = partial(
+            summarise,
+            each_run,
+            self._profile,
+            self.record.spreads,
+            accuracy,
+            self.record.has_gradients,
+        )
         return self._once("summary", make)
 
     def _power(self, runtime: Runtime | None = None) -> PowerFunction:

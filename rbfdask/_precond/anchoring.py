@@ -36,6 +36,10 @@ class Anchoring(NamedTuple):
 
 def anchoring_of(system: System) -> Anchoring:
     terms, degree = system.polynomials.terms, system.required_degree
+    if system.has_gradients:  # on a lattice around the unit cube
+        exponents = graded_exponents(system.dimension, degree)
+        lattice, everything = 1.5 * exponents - 0.25, np.arange(len(terms))
+        return Anchoring(np.eye(system.dimension), exponents, everything[:0], everything, lattice)
     half_widths = 1 / np.linalg.norm(terms.axes, axis=0)
     axes = terms.unit_axes
     exponents = graded_exponents(len(half_widths), degree)

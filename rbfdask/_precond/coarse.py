@@ -44,7 +44,8 @@ class BoxMeans(NamedTuple):
 
 def may_help(system: System) -> bool:
     # An average is the value at the centroid only for polynomials up to degree one.
-    return system.required_degree <= 1 and system.count > 4 * _SMALLEST_BOX
+    is_plain = system.required_degree <= 1 and not system.has_gradients
+    return is_plain and system.count > 4 * _SMALLEST_BOX
 
 
 def smallest_boxes(points: Floats, smoothing: Floats) -> tuple[csr_array, BoxMeans]:

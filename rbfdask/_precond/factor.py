@@ -8,6 +8,8 @@ B is most of a fit's memory, and need not be exact, so its weights are rounded t
 The pivots' are then set in double precision, which keeps P'B = 0.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -79,23 +81,34 @@ def build_factor(
     system: System, points: Floats, ranks: Integers, smoothing: Floats, first: int, last: int
 ) -> tuple[SparseFactor, FactorQuality]:
     """The columns of the groups whose first member lies from ``first`` up to ``last``."""
-    anchoring, real = anchoring_of(system), len(points)
-    virtual = len(anchoring.virtual_points)
-    points = np.vstack([points, anchoring.virtual_points])
-    ranks = np.append(ranks, np.full(virtual, ANCHOR_RANK))
-    diagonal = np.append(smoothing, np.zeros(virtual))
+    virtual = anchoring_of(system).virtual_points
+    points = np.vstack([points, virtual])
+    ranks = np.append(ranks, np.full(len(virtual), ANCHOR_RANK))
     stencils = find_stencils(points, ranks, neighbours_for(system), first, last)
+    return factor_on_stencils(system, points, smoothing, stencils)
+
+
+def factor_on_stencils(
+    system: System, points: Floats, smoothing: Floats, stencils: Stencils
+) -> tuple[SparseFactor, FactorQuality]:
+    """The last points, which have no smoothing, are virtual anchors."""
+    anchoring, real = anchoring_of(system), len(smoothing)
+    polynomials = anchoring.pivots, anchoring.axes, anchoring.exponents
+    diagonal = np.pad(smoothing, (0, len(points) - real))
+    given = system.profile.packed, points, real, diagonal, *polynomials
+    return solved_factor(stencils, partial(_solve_groups, *given))
+
+
+def solved_factor(
+    stencils: Stencils, solve_groups: Callable[..., tuple[int, float]]
+) -> tuple[SparseFactor, FactorQuality]:
     # Room for either extreme. Pages that are never written take no memory.
     room = int(np.diff(stencils.edges) @ stencils.members) + NARROW
     doubles, singles = np.zeros(room), np.zeros(room, dtype=np.float32)
     precise = np.zeros(len(stencils.members), dtype=np.int64)
     singular, squares = 0, 0.0
     if len(precise):
-        polynomials = anchoring.pivots, anchoring.axes, anchoring.exponents
-        out = precise, doubles, singles
-        singular, squares = _solve_groups(
-            system.profile.packed, points, real, diagonal, *polynomials, *stencils, *out
-        )
+        singular, squares = solve_groups(*stencils, precise, doubles, singles)
     used = int(precise @ stencils.members)
     doubles.resize(used + NARROW, refcheck=False)
     singles.resize(room - used, refcheck=False)
@@ -124,11 +137,8 @@ def _solve_groups(
     entries = aligned_zeros(1, widest * widest + WIDE)[0]
     coordinates = aligned_zeros(points.shape[1], widest)
     lagrange = aligned_zeros(len(exponents), widest)
-    batches = padded(members.max(), NARROW) // NARROW
-    contrasts = aligned_zeros(batches * widest, NARROW).reshape(batches, widest, NARROW)
-    noise, energies = np.empty(widest), np.empty(widest)
-    double = single = singular = 0
-    squares = 0.0
+    contrasts = contrast_buffers(members, widest)
+    used, singular, squares = np.zeros(2, dtype=np.int64), 0, 0.0
     for group in range(len(members)):
         stencil = indices[edges[group] : edges[group + 1]]
         size = len(stencil)
@@ -139,35 +149,69 @@ def _solve_groups(
             )
         fill_kernel_matrix(profile, points, smoothing, stencil, coordinates, entries, width)
         matrix = entries[: size * width].reshape(size, width)
-        reduce_to_differences(matrix, lagrange, pivots, noise)
-        for j in range(pivots, size):
-            energies[j] = abs(matrix[j, j]) + noise[j]
-        singular += factorise(matrix, pivots, noise)
-
-        batches, precise[group] = padded(members[group], NARROW) // NARROW, pivots
-        for batch in range(batches):
-            unit_contrasts(matrix, pivots, earlier + batch * NARROW, contrasts[batch])
-            if not _rounding_energy(contrasts[batch], energies, pivots, size) <= _ROUNDING_ENERGY:
-                precise[group] = size
-        for batch in range(batches):
-            weights = contrasts[batch]
-            for j in range(precise[group], size):
-                store(weights, (j, 0), round_to_single(load_narrow(weights, (j, 0))))
-            balance_pivots(lagrange, pivots, size, weights)
-            for j in range(size):
-                if stencil[j] >= real:
-                    weights[j] = 0.0
-                squares += total(load_narrow(weights, (j, 0)) * load_narrow(weights, (j, 0)))
-            for lane in range(min(NARROW, members[group] - batch * NARROW)):
-                for j in range(precise[group]):
-                    doubles[double + j] = weights[j, lane]
-                for j in range(size - precise[group]):
-                    singles[single + j] = weights[precise[group] + j, lane]
-                double, single = double + precise[group], single + size - precise[group]
-        for j in range(earlier):
-            if stencil[j] >= real:  # a virtual anchor has no row; with no weight, any will do
-                stencil[j] = stencil[size - 1]
+        precise[group], is_singular, own = store_contrasts(
+            matrix, lagrange, pivots, stencil, earlier, real, contrasts, doubles, singles, used
+        )
+        singular, squares = singular + is_singular, squares + own
     return singular, squares
+
+
+@compiled
+def contrast_buffers(members: Integers, widest: int) -> Floats:
+    batches = padded(members.max(), NARROW) // NARROW
+    return aligned_zeros(batches * widest, NARROW).reshape(batches, widest, NARROW)
+
+
+@compiled
+def store_contrasts(
+    matrix: Floats,
+    lagrange: Floats,
+    pivots: int,
+    stencil: Integers,
+    earlier: int,
+    real: int,
+    contrasts: Floats,
+    doubles: Floats,
+    singles: np.ndarray,
+    used: Integers,
+) -> tuple[int, bool, float]:
+    """Solve one stencil's system, and append its members' weights after those ``used``.
+
+    Return how many of each are in double precision, whether it was singular, and their squares.
+    """
+    size, members = len(stencil), len(stencil) - earlier
+    noise, energies = np.empty(size), np.empty(size)
+    reduce_to_differences(matrix, lagrange, pivots, noise)
+    for j in range(pivots, size):
+        energies[j] = abs(matrix[j, j]) + noise[j]
+    is_singular = factorise(matrix, pivots, noise)
+
+    batches, precise, squares = padded(members, NARROW) // NARROW, pivots, 0.0
+    for batch in range(batches):
+        unit_contrasts(matrix, pivots, earlier + batch * NARROW, contrasts[batch])
+        if not _rounding_energy(contrasts[batch], energies, pivots, size) <= _ROUNDING_ENERGY:
+            precise = size
+    double, single = used[0], used[1]
+    for batch in range(batches):
+        weights = contrasts[batch]
+        for j in range(precise, size):
+            store(weights, (j, 0), round_to_single(load_narrow(weights, (j, 0))))
+        balance_pivots(lagrange, pivots, size, weights)
+        for j in range(size):
+            if stencil[j] >= real:
+                store(weights, (j, 0), full_narrow(0.0))
+            squares += total(load_narrow(weights, (j, 0)) * load_narrow(weights, (j, 0)))
+        for lane in range(min(NARROW, members - batch * NARROW)):
+            for j in range(precise):
+                doubles[double + j] = weights[j, lane]
+            for j in range(size - precise):
+                singles[single + j] = weights[precise + j, lane]
+            double, single = double + precise, single + size - precise
+    used[0], used[1] = double, single
+    for j in range(earlier):
+        if stencil[j] >= real:  # a virtual anchor has no row; with no weight, any will do
+            stencil[j] = stencil[size - 1]
+    return precise, is_singular, squares
 
 
 @inlined

@@ -7,7 +7,7 @@ import numpy as np
 from rbfdask._base.errors import InputError
 from rbfdask._base.locations import locate
 from rbfdask._io.opening import find_files
-from rbfdask._jobs.description import AnyJob, EvaluateJob, FitJob, GridOptions, sources_of
+from rbfdask._jobs.description import AnyJob, FitJob, GridOptions, ModelJob, sources_of
 from rbfdask._jobs.fit_choice import read_options
 from rbfdask._jobs.run import check_suffix
 from rbfdask._model.grid.nodes import Grid
@@ -22,7 +22,7 @@ def admit(job: AnyJob, confinement: Confinement, limits: Limits) -> None:
     confinement.check(job)
     check_suffix(job)
     read_options(job)
-    if not isinstance(job, EvaluateJob) and job.kernel not in (None, "auto"):
+    if not isinstance(job, ModelJob) and job.kernel not in (None, "auto"):
         kernel = read_kernel(job.kernel, dimension=2)
         if job.scale is not None:
             with_scale(kernel, 1.0 if isinstance(job.scale, str) else job.scale)

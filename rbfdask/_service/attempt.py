@@ -14,7 +14,7 @@ from rbfdask._base.events import Event, Progress, Stage
 from rbfdask._base.locations import locate
 from rbfdask._base.report import Report
 from rbfdask._base.stopping import Cancelled, Stopped, stoppable
-from rbfdask._jobs.description import AnyJob, EvaluateJob, outputs_of
+from rbfdask._jobs.description import AnyJob, ModelJob, outputs_of
 from rbfdask._jobs.run import clear_leftovers, run_job
 from rbfdask._runtime.choice import runtime_for
 from rbfdask._runtime.clients import connect
@@ -109,7 +109,7 @@ class Attempt:
 
     def _resolved(self) -> AnyJob:
         job, inputs, schedule = self.claim.job, self.claim.expanded, self.claim.schedule
-        if not isinstance(job, EvaluateJob):
+        if not isinstance(job, ModelJob):
             inputs = inputs or self._confinement.expand(job.inputs)
             if inputs not in (job.inputs, self.claim.expanded):
                 self._queue.keep_expanded(self.claim.id, inputs)

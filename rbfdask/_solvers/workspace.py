@@ -23,6 +23,8 @@ class Workspace(NamedTuple):
     unheld_share: float = 0.0
     # Sees the pattern of a Cholesky factor, and either refuses it or gives the store for its tiles.
     house_factor: Callable[[Pattern], AbstractContextManager[CheckpointStore | None]] | None = None
+    # For CG to begin from: the points and coefficients of an earlier model that lie in each tile.
+    start: PerTile | None = None
 
 
 def with_arrays(record: dict[str, Any], columns: int) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from rbfdask._base.version import __version__
 from rbfdask._store.outputs import unfinished_run
 
 MODEL, GRID, CHECKPOINT, INTERPOLATOR = "model", "grid", "checkpoint", "interpolator"
-_VERSIONS = {MODEL: 4, GRID: 2, CHECKPOINT: 1, INTERPOLATOR: 1}
+_VERSIONS = {MODEL: 5, GRID: 2, CHECKPOINT: 1, INTERPOLATOR: 1}
 # The packages whose errors mean that a store did not answer.
 _CLIENTS = ("aiobotocore", "aiohttp", "botocore")
 

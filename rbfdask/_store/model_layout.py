@@ -214,7 +214,7 @@ def _check_chunks(folder: Location, array: Any) -> None:
 
 def _check_shapes(record: ModelRecord, arrays: dict[str, Any]) -> None:
     dimension, columns = (
-        len(record.bounds) + record.frame.is_spherical,
+        len(record.bounds) + record.frame.is_spherical + bool(record.frame.lift),
         math.prod(record.value_shape),
     )
     expected = [
@@ -226,5 +226,7 @@ def _check_shapes(record: ModelRecord, arrays: dict[str, Any]) -> None:
         (record.polynomials.centre, (dimension,)),
         (record.spreads, (columns,)),
     ]
+    if lift := record.frame.lift:
+        lift.check()
     if any(array.shape != shape for array, shape in expected):
         raise ValueError("its arrays and its attributes disagree in size")

@@ -12,6 +12,7 @@ from rbfdask._base.names import default_value_names
 from rbfdask._base.report import Report
 from rbfdask._geometry.centres import DERIVATIVES
 from rbfdask._geometry.frame import Frame
+from rbfdask._geometry.lift import Lift
 from rbfdask._geometry.polynomials import Polynomials
 from rbfdask.kernels import Kernel
 from rbfdask.kernels._names import kernel_from_dict, kernel_to_dict
@@ -54,11 +55,14 @@ class ModelRecord:
     quantiles: Floats | None = None
     roughness: Floats | None = None
     outliers: Floats | None = None
+    # From format 5 on, as is the frame's lift. Each coefficient is then followed by a dipole.
+    has_gradients: bool = False
 
     @property
     def tables(self) -> dict[str, Floats]:
         """The arrays that are read whole."""
-        tables = {"roughness": self.roughness, "outliers": self.outliers}
+        segments = self.frame.lift.segments if self.frame.lift else None
+        tables = {"roughness": self.roughness, "outliers": self.outliers, "segments": segments}
         return {name: table for name, table in tables.items() if table is not None}
 
     @property
@@ -79,6 +83,7 @@ class ModelRecord:
     def shapes(self) -> dict[str, tuple[int, ...]]:
         """Of the arrays that are stored."""
         count, columns = self.report.points_used, math.prod(self.value_shape)
+        columns += len(self.bounds) if self.has_gradients else 0
         return {
             "points": (count, len(self.frame.origin)),
             "coefficients": (count, columns * (DERIVATIVES if self.is_piecewise else 1)),
@@ -122,6 +127,7 @@ def as_attributes(record: ModelRecord) -> dict[str, Any]:
         "reach": record.reach,
         "validation": record.validation,
         "quantiles": None if record.quantiles is None else record.quantiles.tolist(),
+        "gradients": record.has_gradients,
         "tables": list(record.tables),
     }
 
@@ -149,10 +155,11 @@ def from_attributes(attributes: dict[str, Any], tables: dict[str, Floats]) -> Mo
     origin, matrix, corner = (floats(frame[key]) for key in ("origin", "matrix", "corner"))
     axes, terms = floats(polynomial["axes"]), len(polynomial["exponents"])
     exponents = np.array(polynomial["exponents"], dtype=np.int64).reshape(terms, axes.shape[1])
+    lift = Lift(origin[:2], matrix[:2, :2], tables["segments"]) if "segments" in tables else None
     return ModelRecord(
         kernel=kernel_from_dict(attributes["kernel"]),
         degree=polynomial["degree"],
-        frame=Frame(origin, matrix, corner, frame["unit"], frame["spherical"]),
+        frame=Frame(origin, matrix, corner, frame["unit"], frame["spherical"], lift),
         polynomials=Polynomials(floats(polynomial["centre"]), axes, exponents),
         polynomial_coefficients=floats(polynomial["coefficients"]).reshape(
             terms, len(attributes["spreads"])
@@ -178,4 +185,5 @@ def from_attributes(attributes: dict[str, Any], tables: dict[str, Floats]) -> Mo
         quantiles=optional("quantiles"),
         roughness=tables.get("roughness"),
         outliers=tables.get("outliers"),
+        has_gradients=attributes["rbfdask_format_version"] >= 5 and attributes["gradients"],
     )

@@ -81,6 +81,23 @@ def test_workers_with_threads_and_a_crown_give_the_threads_answer(
     np.testing.assert_allclose(model(targets), expected(targets), rtol=0, atol=2e-6)
 
 
+@pytest.mark.parametrize("kind", ["gradients", "start", "inequalities", "breaklines"])
+@pytest.mark.slow
+def test_constraints_and_contours_on_workers(client, kind):
+    given = {
+        "gradients": lambda: (POINTS[:5_000] + 1e-3, np.zeros((5_000, 2))),
+        "start": lambda: rbfdask.fit(POINTS[200:], VALUES[200:]),
+        "inequalities": lambda: (TARGETS[:5], 0.5, np.inf),
+        "breaklines": lambda: [[[0.1, 0.1, 0.58], [0.12, 0.1, 0.67]]],
+    }[kind]()
+    options = {kind: given, "smoothing": 1e-6, "gradient_smoothing": 1.0 * (kind == "gradients")}
+    model, expected = (rbfdask.fit(POINTS, VALUES, client=c, **options) for c in (client, None))
+    np.testing.assert_allclose(model(TARGETS), expected(TARGETS), rtol=0, atol=1e-5)
+    grid = rbfdask.Grid([(0, 1), (0, 1)], shape=(1_100, 300))
+    found, own = (model.isosurface(grid, 0.5, client=c) for c in (client, None))
+    np.testing.assert_allclose(found.vertices, own.vertices, atol=1e-6)
+
+
 def test_chunks_go_out_in_batches_and_come_back_in_order(client):
     before = tasks_so_far(client)
     with runtime_for(client) as runtime:

@@ -88,8 +88,8 @@ def test_from_an_empty_root_to_the_commands_geotiff_by_keyboard(served, page, sc
     screenshot("map")
     page.set_viewport_size({"width": 360, "height": 740})
     screenshot("phone")
-    overflows = "e => e.scrollWidth > e.clientWidth"
-    assert not any(each.evaluate(overflows) for each in page.locator("html, .card").all())
+    too_wide = "all => all.filter(e => e.scrollWidth > e.clientWidth).map(e => e.innerText)"
+    assert page.locator("html, .card").evaluate_all(too_wide) == []
 
     run(f"map {tmp_path}/survey.csv -o {tmp_path}/own.tif --layers std")
     with rasterio.open(started.value.path()) as found, rasterio.open(tmp_path / "own.tif") as own:

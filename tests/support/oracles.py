@@ -2,6 +2,7 @@
 
 import numpy as np
 import scipy.linalg
+import scipy.optimize
 import scipy.special
 from scipy.spatial.distance import cdist
 
@@ -117,3 +118,58 @@ def clustered(count, dimension, seed=0):
 
 def targets_in(count, dimension=2):
     return np.random.default_rng(99).random((count, dimension))
+
+
+def dense_hermite(kernel, points, values, places, slopes, targets, degree, smoothing=(0.0, 0.0)):
+    """Values and gradients by LU, for the cubic or the Gaussian kernel."""
+    dimension, units = points.shape[1], np.eye(points.shape[1])
+
+    def block(a, b, axis_a, axis_b):
+        steps, r = a[:, None] - b, cdist(a, b)
+        if isinstance(kernel, kernels.Gaussian):
+            first = -2 * phi(kernel, r) / kernel.scale**2
+            second = -2 * first / kernel.scale**2
+        else:
+            first, second = 3 * r, 3 / np.where(r > 0, r, np.inf)
+        if axis_a is None:
+            return phi(kernel, r) if axis_b is None else -first * steps[..., axis_b]
+        if axis_b is None:
+            return first * steps[..., axis_a]
+        return -second * steps[..., axis_a] * steps[..., axis_b] - first * (axis_a == axis_b)
+
+    def terms(at, axis):
+        if axis is None:
+            return monomials(at, degree)
+        return monomials(at + 1e-30j * units[axis], degree).imag * 1e30
+
+    rows = [(points, None), *((places, axis) for axis in range(dimension))]
+    matrix = np.block([[block(a, b, i, j) for b, j in rows] for a, i in rows])
+    matrix += np.diag(np.repeat(smoothing, [len(points), slopes.size]))
+    trend = np.vstack([terms(*each) for each in rows])
+    whole = np.block([[matrix, trend], [trend.T, np.zeros((trend.shape[1],) * 2)]])
+    solution = np.linalg.solve(whole, np.concatenate([values, *slopes.T, np.zeros(trend.shape[1])]))
+    found = [
+        np.hstack([*(block(targets, b, i, j) for b, j in rows), terms(targets, i)]) @ solution
+        for i in (None, *range(dimension))
+    ]
+    return found[0], np.column_stack(found[1:])
+
+
+def bounded_interpolant(kernel, points, values, bounds, targets, degree, smoothing=0.0):
+    """The quadratic programme, in the values at the bounds' places, by bounded least squares."""
+    places, lower, upper = bounds
+    weights = lagrange_weights(kernel, points, places, degree, smoothing)
+    own, across = between(kernel, points, points), weights @ between(kernel, points, places)
+    covariance = between(kernel, places, places) - across - across.T
+    covariance += weights @ (own + smoothing * np.eye(len(points))) @ weights.T
+    free, whitening = weights @ values, np.linalg.inv(np.linalg.cholesky(covariance))
+    shifts = scipy.optimize.lsq_linear(
+        whitening, 0 * free, (lower - free, upper - free), "bvls", tol=1e-14
+    ).x
+    both, diagonal = (
+        np.vstack([points, places]),
+        np.append(np.full(len(points), smoothing), 0 * free),
+    )
+    return dense_interpolant(
+        kernel, both, np.append(values, free + shifts), targets, degree, diagonal
+    )

@@ -37,7 +37,7 @@ def shuffle(
     sample = np.sort(np.concatenate(runtime.gather(samples)))
     cuts = np.unique(sample[np.arange(1, tiles) * len(sample) // tiles])
     cuts = cuts[cuts > sample[0]]
-    return deal(runtime, batches, len(cuts) + 1, partial(_tiles_on_curve, cuts=cuts)), cuts
+    return deal(runtime, batches, len(cuts) + 1, partial(tiles_on_curve, cuts=cuts)), cuts
 
 
 def deal(
@@ -81,7 +81,7 @@ def _move_into_frame(
     return batch._replace(points=points, numbers=batch.numbers + offset), sample
 
 
-def _tiles_on_curve(batch: Batch, cuts: Integers) -> Integers:
+def tiles_on_curve(batch: Batch, cuts: Integers) -> Integers:
     return np.searchsorted(cuts, curve_keys(batch.points), side="right")
 
 

@@ -15,6 +15,7 @@ import zarr
 from rbfdask._base.arrays import Floats
 from rbfdask._base.errors import InputError
 from rbfdask._base.locations import locate
+from rbfdask._fit.constraints.given import Constraints
 from rbfdask._fit.ingest.rows import (
     Rows,
     as_rows,
@@ -53,6 +54,7 @@ class Source:
     covariate_names: tuple[str, ...] = ()
     # For files, whose repeats are warned of if they differ widely: finds what to advise.
     advise_on_repeats: Callable[[], str] | None = None
+    constraints: Constraints = Constraints()  # noqa: RUF009  (it is immutable)
 
     @property
     def columns(self) -> int:

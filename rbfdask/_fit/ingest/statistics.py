@@ -17,8 +17,9 @@ from rbfdask._fit.ingest.sources import Source
 from rbfdask._fit.settings import Settings
 from rbfdask._geometry import sphere
 from rbfdask._geometry.frame import Frame, bounding_box, enclosing_box
+from rbfdask._geometry.lift import Lift
 from rbfdask._io.arrays import finite_rows
-from rbfdask._runtime.runtime import PerTile, Runtime
+from rbfdask._runtime.runtime import PerTile, Runtime, place_of
 
 
 class Batch(NamedTuple):
@@ -31,6 +32,12 @@ class Batch(NamedTuple):
 
     def select(self, rows: Integers) -> "Batch":
         return Batch._make(np.take(column, rows, axis=0) for column in self)
+
+    @classmethod
+    def exact(cls, points: Floats, values: Floats) -> "Batch":
+        """Rows of one value each, and no smoothing."""
+        count = len(points)
+        return cls(np.array(points), np.array(values)[:, None], np.zeros(count), np.arange(count))
 
     def checksum(self) -> int:
         checksum = 0
@@ -75,6 +82,9 @@ class InputStatistics:
     blocked: int = 0
     # For each blunder removed: its row's number, its place, its values, and those expected there.
     outliers: Floats | None = None
+    # With faults or breaklines: their lift, and the points' spacing where there are any.
+    lift: Lift | None = None
+    spacing: float = 1.0
 
     @property
     def largest_values(self) -> Floats:
@@ -123,6 +133,23 @@ def read_statistics(
     )
 
 
+def with_rows(runtime: Runtime, statistics: InputStatistics, rows: Batch) -> InputStatistics:
+    """A copy with further rows, which are numbered after the input's."""
+    count, joined = len(rows.points), replace(statistics, batches=PerTile(statistics.batches))
+    if not count:
+        return joined
+    joined.batches.append(runtime.put(rows, place_of(len(joined.batches), len(joined.batches) + 1)))
+    return replace(
+        joined,
+        offsets=PerTile([*statistics.offsets, statistics.given]),
+        counts=PerTile([*statistics.counts, count]),
+        checksums=PerTile([*statistics.checksums, rows.checksum()]),
+        given=statistics.given + count,
+        box=enclosing_box([statistics.box, bounding_box(rows.points)]),
+        value_ranges=joined_ranges([statistics.value_ranges, ranges_of(rows.values)]),
+    )
+
+
 def ranges_of(values: Floats) -> Floats:
     return np.array([[x.min(initial=np.inf), x.max(initial=-np.inf)] for x in values.T]).T
 
@@ -155,11 +182,15 @@ def find_frame(
         total = np.sum(runtime.gather(runtime.map_tiles(_sum_in_space, statistics.batches)), axis=0)
         centre = sphere.degrees_of(total[None])
         origin, matrix = sphere.embed(centre)[0], sphere.local_axes(centre)[0]
-    turning = Frame(origin, matrix, np.zeros(len(matrix)), 1.0, settings.geographic)
+    if lift := statistics.lift:
+        origin = np.append(origin, 0.0)
+    turning = Frame(origin, matrix, np.zeros(len(matrix)), 1.0, settings.geographic, lift)
     low, high = enclosing_box(
         runtime.gather(runtime.map_tiles(_framed_box, statistics.batches, turning))
     )
-    frame = replace(Frame.around(origin, matrix, low, high), is_spherical=settings.geographic)
+    frame = replace(
+        Frame.around(origin, matrix, low, high), is_spherical=settings.geographic, lift=lift
+    )
     return frame, (high - low) / frame.unit
 
 

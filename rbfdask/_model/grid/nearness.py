@@ -21,7 +21,7 @@ def within_distance(
     surface: Surface, runtime: Runtime | None, distance: float, metric: Floats | None = None
 ) -> Condition:
     frame = surface.record.frame
-    metric = np.eye(len(frame.origin)) if metric is None else metric
+    metric = np.eye(len(frame.metric)) if metric is None else metric
     boxes = each_run_of(surface.centres, runtime)(_boxes, frame, metric)
     return _Near(np.vstack(boxes), distance, metric)
 
@@ -29,7 +29,7 @@ def within_distance(
 def within_reach(surface: Surface, runtime: Runtime | None) -> list[Condition]:
     """Keep the nodes about which the data say something, in the kernel's own distances."""
     frame, reach = surface.record.frame, surface.record.reach
-    metric = None if frame.is_spherical else frame.matrix
+    metric = None if frame.is_spherical else frame.metric
     return [] if reach is None else [within_distance(surface, runtime, reach, metric)]
 
 

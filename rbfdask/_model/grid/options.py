@@ -18,6 +18,7 @@ from rbfdask._base.options import option
 from rbfdask._base.units import Length, parse_length
 
 _LENGTH: Any = LENGTH.in_jobs
+CONTOUR_NODES = ("bounds", "spacing", "shape", "snap")
 LAYER_NAMES = ("slope", "laplacian", "std", "gradient", "hessian", "power", "lower", "upper")
 
 

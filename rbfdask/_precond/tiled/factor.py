@@ -7,6 +7,7 @@ import numpy as np
 from rbfdask._base.arrays import Floats, Integers
 from rbfdask._base.events import Stage
 from rbfdask._precond.factor import FactorQuality, SparseFactor, build_factor
+from rbfdask._precond.hermite import build_hermite_factor
 from rbfdask._precond.stencils import Stencils
 from rbfdask._precond.tiled.ordering import Sites
 from rbfdask._precond.tiled.sites import gather_sites
@@ -70,7 +71,8 @@ def build_factors(
     quality = FactorQuality(
         *map(sum, zip(*runtime.gather_with_progress(stage, qualities), strict=True))
     )
-    return factors, Exchange.of(runtime, tiling.edges, halos, are_bulky=top is None), quality
+    edges = system.rows_per_point * tiling.edges
+    return factors, Exchange.of(runtime, edges, halos, are_bulky=top is None), quality
 
 
 def _build_factor(
@@ -78,14 +80,16 @@ def _build_factor(
 ) -> tuple[SparseFactor, Integers, FactorQuality]:
     indices = sites.indices
     first, last = np.searchsorted(indices, [tile.start, tile.stop])
-    factor, quality = build_factor(system, sites.points, sites.ranks, sites.smoothing, first, last)
-    stencils = factor.stencils
+    build = build_hermite_factor if system.has_gradients else build_factor
+    factor, quality = build(system, sites.points, sites.ranks, sites.smoothing, first, last)
+    stencils, width = factor.stencils, system.rows_per_point
 
-    used = np.zeros(len(indices), dtype=bool)
-    used[stencils.points] = used[first:last] = True
+    rows = (width * indices[:, None] + np.arange(width)).ravel()
+    used, own = np.zeros(len(rows), dtype=bool), slice(width * first, width * last)
+    used[stencils.points] = used[own] = True
     renumbered = (np.cumsum(used) - 1).astype(np.uint32)[stencils.points]
-    factor = factor._replace(stencils=stencils._replace(points=renumbered))
-    return factor, tile.foreign(indices[used]), quality
+    used[own] = False
+    return factor._replace(stencils=stencils._replace(points=renumbered)), rows[used], quality
 
 
 def _build_and_save_factor(

@@ -35,6 +35,8 @@ _AT_FLOOR = 2
 _SINGULAR_SHARE = 0.01
 # Multiples of the product's rounding that are tried on the diagonal if CG breaks down.
 _SHIFTS = (4, 64, 1024)
+# After a start, a row counts as changed if its residual is over this share of the rms.
+_CHANGED = 0.002
 _CHECKED_POINTS = 1024
 _CHECKED_PAIRS = 1 << 26
 
@@ -91,6 +93,12 @@ class Vectors(Protocol):
 
     def rewind(self) -> None:
         """Make the coefficients the direction, and return to the start."""
+
+    def aim_at_start(self) -> Floats | None:
+        """Make any given coefficients the direction, and return their dots with the values."""
+
+    def aim_at_changes(self, least: Floats) -> Floats:
+        """Aim to remove the residual where it is over this. Return the direction's dots with it."""
 
     def sample(self, indices: Integers, polynomial: Floats) -> tuple[Floats, Floats]:
         """The residual by direct sums, and CG's own, at some of the points."""
@@ -178,6 +186,22 @@ class _Run:
         self.update_direction(self.vectors.start(), restart=True)
         # B'AB is near I, so the first direction is about as large as the coefficients.
         self.plan(self.sum_tolerance(self.vectors.direction_squares()))
+        if (dots := self.vectors.aim_at_start()) is not None:
+            self.go_to_start(dots)
+
+    def go_to_start(self, dots: Floats) -> None:
+        curvature, trend = self.vectors.multiply()
+        # A start is taken only if it is nearer the solution, in energy, than none.
+        is_taken = 2 * dots > curvature
+        self.step(np.where(is_taken, 1.0, 0.0), trend, restart=True)
+        residuals = np.sqrt(self.residual_squares)
+        if is_taken.any() and (residuals > _GOAL * self.tol * self.norms).any():
+            # What is left lies mostly on the rows that have changed, and one step mends those.
+            least = np.maximum(_CHANGED * residuals, 3 * self.tol * self.norms)
+            dots = self.vectors.aim_at_changes(least / math.sqrt(self.system.count))
+            curvature, trend = self.vectors.multiply()
+            self.step(np.where(curvature > 0, ratio(dots, curvature), 0.0), trend, restart=True)
+            self.iterations += 1
 
     def resume(self, state: CGState) -> None:
         self.iterations = state.iterations
@@ -214,7 +238,9 @@ class _Run:
     def plan(self, tolerance: float) -> None:
         system = self.system
         tolerance = max(tolerance, finest_tolerance(system.rounding, system.count))
-        self.expansion = Expansion.within(system.profile, system.dimension, tolerance)
+        self.expansion = Expansion.within(
+            system.profile, system.dimension, tolerance, system.has_gradients
+        )
         self.vectors.plan(self.expansion.for_work(len(self.norms), is_mutual=True))
 
     def solve(self) -> Solution:
@@ -283,6 +309,7 @@ class _Run:
         else:
             # How many points each checked one stands for.
             shares = np.where(np.isin(indices, remote), 1.0, count / checked)
+            shares = np.repeat(shares, self.system.rows_per_point)
             gap = true - believed
             excess = shares @ gap**2 + np.maximum(shares @ (2 * gap * believed), 0.0)
             norms = np.sqrt(self.residual_squares + excess)

@@ -7,9 +7,11 @@ Q stands for the orthonormal polynomials, and M for the preconditioner.
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import median_filter
 from scipy.sparse import csr_array
 
 from rbfdask._base.arrays import Floats, Integers, column_dots
+from rbfdask._fmm.hermite import direct_hermite_sum
 from rbfdask._fmm.p2p import direct_sum
 from rbfdask._precond.tiled.factor import AnyFactor
 from rbfdask._precond.tiled.preconditioner import collect_image
@@ -45,16 +47,19 @@ Preconditioned = tuple[Iterate, Sums, Floats | None, dict[int, Floats]]
 Multiplied = tuple[tuple[Floats, Floats], tuple[Floats, Floats], dict[int, Floats]]
 
 
+def polynomial_rows(system: System, tile: Tile, links: Links) -> tuple[Floats, dict[int, Floats]]:
+    terms = system.polynomials.on_rows(tile.points, tile.smoothing)
+    return terms, links.to_readers(terms)
+
+
 def prepare(
-    system: System,
-    tile: Tile,
     factor: AnyFactor,
     links: Links,
     averaging: csr_array | None,
-    received_points: list[Floats],
+    terms: Floats,
+    received_terms: list[Floats],
 ) -> TileOperators:
-    points = links.extend(tile.points, received_points)
-    return TileOperators(factor, links, system.polynomials(points), averaging)
+    return TileOperators(factor, links, links.extend(terms, received_terms), averaging)
 
 
 def polynomial_columns(operators: TileOperators, terms: Integers) -> Floats:
@@ -137,15 +142,37 @@ def coefficients_of(iterate: Iterate) -> Floats:
     return iterate.coefficients
 
 
+def residual_dots(links: Links, iterate: Iterate, direction: Floats) -> Floats:
+    return column_dots(iterate.residual[links.own], direction)
+
+
+def residual_spikes(links: Links, iterate: Iterate, least: Floats) -> Floats:
+    """Where the residual stands out from that around it along the curve, by how much it does."""
+    residual = iterate.residual[links.own]
+    spikes = residual - np.column_stack([median_filter(column, 9) for column in residual.T])
+    return np.where(np.abs(spikes) > least, spikes, 0.0)
+
+
 def sample(
-    system: System, tile: Tile, links: Links, iterate: Iterate, indices: Integers, targets: Floats
+    system: System,
+    tile: Tile,
+    operators: TileOperators,
+    iterate: Iterate,
+    indices: Integers,
+    targets: Floats,
+    polynomial: Floats,
 ) -> tuple[Floats, Floats]:
-    """This tile's share, at the sampled points, of the values less the direct sums, and of CG's
-    own residual."""
-    left = -direct_sum(system.profile, targets, tile.points, iterate.coefficients)[:, :, 0]
-    believed = np.zeros_like(left)
-    mine = (indices >= tile.start) & (indices < tile.stop)
-    rows = indices[mine] - tile.start
-    left[mine] += tile.values[rows] - tile.smoothing[rows, None] * iterate.coefficients[rows]
-    believed[mine] = iterate.residual[links.own][rows]
+    """The tile's terms, on the sampled points' rows, of the residual by direct sums and of CG's."""
+    width, own, coefficients = system.rows_per_point, operators.links.own, iterate.coefficients
+    if system.has_gradients:
+        weights = coefficients.reshape(-1, width)
+        left = -direct_hermite_sum(system.profile, targets, tile.points, weights).reshape(-1, 1)
+    else:
+        left = -direct_sum(system.profile, targets, tile.points, coefficients)[:, :, 0]
+    believed, all_rows = np.zeros_like(left), (width * indices[:, None] + np.arange(width)).ravel()
+    mine = (all_rows >= width * tile.start) & (all_rows < width * tile.stop)
+    rows = all_rows[mine] - width * tile.start
+    left[mine] += tile.values[rows] - tile.smoothing.ravel()[rows, None] * coefficients[rows]
+    left[mine] -= operators.polynomials[own][rows] @ polynomial
+    believed[mine] = iterate.residual[own][rows]
     return left, believed

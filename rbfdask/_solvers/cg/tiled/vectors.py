@@ -10,9 +10,10 @@ from rbfdask._base.arrays import Floats, Integers
 from rbfdask._fmm.expansion import Expansion
 from rbfdask._fmm.tiled import Product, Step, build_top_tree, plan_product
 from rbfdask._precond.tiled.factor import FactorStorage
+from rbfdask._precond.tiled.mending import Mender
 from rbfdask._precond.tiled.preconditioner import Preconditioner
-from rbfdask._runtime.runtime import Inbox, PerTile
-from rbfdask._runtime.tiles import Tile, Tiling, points_to_send, values_to_send
+from rbfdask._runtime.runtime import PerTile
+from rbfdask._runtime.tiles import Tile, Tiling, values_to_send
 from rbfdask._solvers.cg.iteration import CGState, Sums, conjugate_gradients
 from rbfdask._solvers.cg.tiled import tasks
 from rbfdask._solvers.cg.tiled.checkpoints import VectorCheckpoints, latest_state
@@ -39,6 +40,7 @@ class TiledVectors:
             tiling = tiling._replace(handles=shifted)
         self._tiling, self._tiles, self._system = tiling, tiling.handles, system
 
+        self._start = workspace.start
         self._store = store = workspace.checkpoints
         self._checkpoints = store and VectorCheckpoints(runtime, store, len(self._tiles))
         # The checkpoint format calls the sparse factor a basis.
@@ -50,15 +52,12 @@ class TiledVectors:
         self._preconditioner = built = Preconditioner.build(tiling, system, self._top, storage)
         self.quality, self._exchange = built.quality, built.exchange
         self._links = built.exchange.links
-        received = self._from_owners(points_to_send)
+        terms, sent = runtime.map_tiles_in_parts(
+            2, tasks.polynomial_rows, system, self._tiles, self._links
+        )
+        received = self._exchange.from_owners(sent)
         self._operators = runtime.map_tiles(
-            tasks.prepare,
-            system,
-            self._tiles,
-            built.factors,
-            self._links,
-            built.averaging,
-            received,
+            tasks.prepare, built.factors, self._links, built.averaging, terms, received
         )
         self._iterate = PerTile()
         # The direction is formed within the product's tasks, unless it is needed sooner.
@@ -104,13 +103,29 @@ class TiledVectors:
         self._direction = Step(tasks.coefficients_of, (self._iterate,))
         self._iterate = self._first_iterate()
 
+    def aim_at_start(self) -> Floats | None:
+        if self._start is None:
+            return None
+        self._mender = Mender(self._tiling, self._system, self._top)
+        return self._aim(self._mender.take_over(self._start))
+
+    def aim_at_changes(self, least: Floats) -> Floats:
+        large = self._runtime.map_tiles(tasks.residual_spikes, self._links, self._iterate, least)
+        direction = self._mender.correct(large)
+        del self._mender
+        return self._aim(direction)
+
+    def _aim(self, direction: PerTile) -> Floats:
+        self._direction = Step.giving(direction)
+        dots = self._runtime.map_tiles(tasks.residual_dots, self._links, self._iterate, direction)
+        return np.sum(self._runtime.gather(dots), axis=0)
+
     def sample(self, indices: Integers, polynomial: Floats) -> tuple[Floats, Floats]:
-        targets = self._tiling.take(indices)
-        shares = self._runtime.map_tiles(
-            tasks.sample, self._system, self._tiles, self._links, self._iterate, indices, targets
-        )
+        targets, _, smoothing = self._tiling.select(indices)
+        given = self._system, self._tiles, self._operators, self._iterate
+        shares = self._runtime.map_tiles(tasks.sample, *given, indices, targets, polynomial)
         left, believed = self._runtime.totals(shares)
-        return left - self._system.polynomials(targets) @ polynomial, believed
+        return np.where(np.isnan(smoothing).reshape(-1, 1), 0.0, left), believed
 
     def coefficients(self) -> PerTile | str:
         tiles = self._runtime.map_tiles(tasks.coefficients_of, self._iterate)
@@ -132,12 +147,9 @@ class TiledVectors:
         self._direction = Step.giving(direction)
         return direction
 
-    def _from_owners(self, to_send: Callable[..., dict[int, Floats]]) -> Inbox:
-        sent = self._runtime.map_tiles(to_send, self._tiles, self._links)
-        return self._exchange.from_owners(sent)
-
     def _first_iterate(self) -> PerTile:
-        received = self._from_owners(values_to_send)
+        sent = self._runtime.map_tiles(values_to_send, self._tiles, self._links)
+        received = self._exchange.from_owners(sent)
         return self._runtime.map_tiles(tasks.start, self._tiles, self._links, received)
 
     def _precondition(self, task: Callable[..., tasks.Preconditioned], *args: Any) -> Sums:

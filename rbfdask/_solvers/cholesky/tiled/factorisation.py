@@ -47,7 +47,7 @@ def solve_by_cholesky(
     tiling: Tiling, system: System, tol: float, workspace: Workspace
 ) -> Solution | None:
     """Solve by a blocked Cholesky factorisation and iterative refinement."""
-    checkpoints, folder, _, house_factor = workspace
+    checkpoints, folder, _, house_factor, _ = workspace
     runtime, count, edges = tiling.runtime, len(tiling.handles), blocks.panel_edges(system.count)
     tiles = PanelTable(runtime, tiling.handles, [place_of(tile, count) for tile in range(count)])
     places = panel_places(runtime, len(edges) - 1)

@@ -1,0 +1,61 @@
+"""Breaklines as rows: points along them, and more wherever the surface strays between those."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from rbfdask._base.arrays import Floats
+from rbfdask._base.errors import InputError, warn_of_accuracy
+from rbfdask._fit.ingest.statistics import Batch, InputStatistics
+from rbfdask._geometry.lift import lengths_along, points_along, subdivided
+from rbfdask._model.surface import VALUE, Surface
+
+# The surface may stray by this share of the values' spread about their polynomial.
+_STRAY = 2.5e-3
+# The first step along a line, in spacings of the points; and how often it may be cut in three.
+_FIRST_STEP, _MOST_CUTS = 0.5, 4
+# Lines that disagree where they cross can never be met. They are warned of from so many strays.
+_WARNED_STRAYS = 10
+
+
+class BreaklineRows:
+    """Implements ``rounds.Refinement``. The lines are laid end to end, a unit apart."""
+
+    def __init__(self, lines: Sequence[Floats], statistics: InputStatistics, log: bool) -> None:
+        if log and min(line[:, 2].min() for line in lines) <= 0:
+            raise InputError("With ``log``, the ``breaklines`` need heights above zero.")
+        lengths = [lengths_along(line[:, :2]) / statistics.spacing for line in lines]
+        starts = np.cumsum([0.0, *(own[-1] + 1 for own in lengths)])
+        placed = [own + start for own, start in zip(lengths, starts, strict=False)]
+        self._vertices, self._lengths, self._log = np.vstack(lines), np.concatenate(placed), log
+        parts = [subdivided(own, _FIRST_STEP) for own in placed]
+        self._positions, self._cuts, self._is_warned = np.concatenate(parts), 0, False
+        self._last_positions = [own[-1] for own in parts]
+
+    def rows(self) -> Batch:
+        found = np.unique(self._at(self._positions), axis=0)
+        return Batch.exact(found[:, :2], found[:, 2])
+
+    def revise(self, trial: Surface) -> bool:
+        within = np.flatnonzero(~np.isin(self._positions, self._last_positions))
+        starts, steps = self._positions[within], np.diff(self._positions)[within]
+        thirds = starts[:, None] + steps[:, None] * [1 / 3, 2 / 3]
+        probes = self._at(thirds.ravel())
+        found = trial.on_threads(Surface.evaluate, probes[:, :2], VALUE)[:, 0]
+        misses, allowed = np.abs(found - probes[:, 2]), _STRAY * trial.record.spreads[0]
+        strays = (misses > max(allowed, 1e-9 * np.abs(found).max())).reshape(-1, 2).any(axis=1)
+        if strays.any() and self._cuts < _MOST_CUTS:
+            self._positions = np.sort(np.append(self._positions, thirds[strays]))
+            self._cuts += 1
+            return True
+        if strays.any() and misses.max() > _WARNED_STRAYS * allowed and not self._is_warned:
+            self._is_warned, (x, y, _) = True, probes[misses.argmax()]
+            warn_of_accuracy(
+                f"The surface misses a breakline by {misses.max():.3g} near ({x:.10g}, {y:.10g}). "
+                "Look there for another line, a fault or a point that disagrees with it."
+            )
+        return False
+
+    def _at(self, positions: Floats) -> Floats:
+        found = points_along(self._vertices, self._lengths, positions)
+        return np.column_stack([found[:, :2], np.log(found[:, 2])]) if self._log else found

@@ -1,0 +1,75 @@
+"""Which constraints go with which options. Any other combination is refused by name."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from rbfdask._base.errors import InputError
+from rbfdask._base.events import Notice, emit
+from rbfdask._fit.ingest.sources import Source
+from rbfdask._fit.settings import Settings
+from rbfdask._fit.tuning.search import has_open_lengths
+from rbfdask._geometry.top_tree import LARGEST_TREE_DIMENSION
+from rbfdask.kernels import Polyharmonic
+from rbfdask.kernels._names import describe_kernel
+from rbfdask.kernels._profile import Profile
+
+_PLANAR = "Project the points, with ``to_crs=``, or give ``geographic=False``."
+
+
+def with_constraints(settings: Settings, source: Source, names_kernel: bool) -> Settings:
+    """Check the source's constraints against the settings, and make those allow for them."""
+    given = source.constraints
+    if given.gradients and not names_kernel:
+        settings = replace(settings, kernel=Polyharmonic(3), degree=max(settings.degree, 1))
+    _refuse_unsupported(settings, source)
+    if given.gradients:
+        _check_smooth_enough(settings)
+        return replace(settings, has_gradients=True, solver="cg")
+    if not given.lines:
+        return settings
+    if settings.chooses_anisotropy:
+        emit(Notice("With faults or breaklines, no anisotropy is sought"))
+    settings.kernel._check_dimension(3)
+    matrix = np.eye(3)
+    matrix[:2, :2] = settings.anisotropy
+    return replace(settings, lines=given.lines, anisotropy=matrix, chooses_anisotropy=False)
+
+
+def _refuse_unsupported(settings: Settings, source: Source) -> None:
+    lines, rows = ("faults", "breaklines"), ("breaklines", "gradients", "inequalities")
+    is_open = has_open_lengths(settings.kernel) or settings.tunes_smoothing
+    is_auto = settings.chooses_kernel or settings.chooses_anisotropy or is_open
+    seeks_anisotropy = settings.chooses_anisotropy and not settings.chooses_kernel
+    names, slopes = source.constraints.names, ("gradients",)
+    # Whether it is used, what it is, the constraints that it does not go with, and the remedy.
+    conflicts = [
+        (settings.geographic, "a fit on the sphere", (*lines, *slopes), _PLANAR),
+        (source.columns != 1, "several value columns", rows, "Fit one at a time."),
+        (settings.covariates, "``covariates``", (*rows, "start"), None),
+        (settings.block_size, "``block_size``, whose blocks would straddle them", lines, None),
+        (seeks_anisotropy, "``anisotropy='auto'``", lines, "Give it as numbers."),
+        (settings.log, "``log``", slopes, None),
+        (is_auto, "a kernel, scale, smoothing or anisotropy that is auto", slopes, "Name each."),
+        (settings.is_assessed, "a map, a report or a local ``variance``", slopes, "Use grid."),
+        (settings.solver == "cholesky", "``solver='cholesky'``", slopes, None),
+        (settings.duplicates != "mean", "``duplicates`` other than mean", slopes, None),
+        (source.dimension > LARGEST_TREE_DIMENSION, "over three coordinates", slopes, None),
+        *((other in names, f"``{other}``", slopes, None) for other in (*lines, "start")),
+    ]
+    for is_used, what, excluded, remedy in conflicts:
+        if is_used and (name := next((name for name in excluded if name in names), None)):
+            raise InputError(f"``{name}`` cannot be used with {what}. {remedy or 'Leave one out.'}")
+
+
+def _check_smooth_enough(settings: Settings) -> None:
+    kernel = settings.kernel
+    if kernel._cusp <= 2:
+        reason = "is too rough for ``gradients``, which need two derivatives"
+    elif not isinstance(kernel._profile(settings.dimension, 1.0), Profile):
+        reason = "cannot be used with ``gradients``, which need a single function of distance"
+    else:
+        return
+    raise InputError(
+        f"The kernel {describe_kernel(kernel)} {reason}. Use cubic, or sobolev with nu above 1."
+    )

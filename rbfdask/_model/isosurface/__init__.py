@@ -1,0 +1,1 @@
+"""Contour lines and meshes of a model."""

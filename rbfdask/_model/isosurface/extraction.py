@@ -1,0 +1,192 @@
+"""Isosurfaces of a whole grid: a coarse look at it, a task for each tile near one, and joining."""
+
+import itertools
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from rbfdask._base.arrays import Floats, Integers
+from rbfdask._base.errors import InputError
+from rbfdask._base.events import Stage
+from rbfdask._model.grid.nodes import Grid
+from rbfdask._model.isosurface.marching import Piece, empty_piece, march
+from rbfdask._model.isosurface.refining import Seeds, near_cells, refine
+from rbfdask._model.isosurface.result import Isosurface
+from rbfdask._model.quantities import quantity_at
+from rbfdask._model.surface import VALUE, Surface
+from rbfdask._runtime.runtime import Runtime
+
+# By dimension: the cells along a tile's side.
+TILE_CELLS = {2: 1024, 3: 128}
+# So many nodes are all evaluated, and so many of the model's points serve as seeds.
+COARSE_NODES, _MOST_SEEDS = 1 << 18, 1 << 20
+_MOST_COARSE_NODES = 1 << 25
+# Tiles' fast sums differ by far less than this share of the values' spread.
+_DOUBT = 1e-6
+
+TileIndex = tuple[int, ...]
+
+
+class _Search(NamedTuple):
+    """What all the tiles share."""
+
+    grid: Grid
+    levels: list[float]
+    side: int
+    stride: int
+
+
+class _Tile(NamedTuple):
+    corner: Integers
+    coarse: Floats
+    seeds: Seeds
+    # Nodes at which a neighbour's surface comes in.
+    entries: Integers
+
+
+def isosurfaces(
+    runtime: Runtime, surface: Surface, grid: Grid, levels: Sequence[float]
+) -> list[Isosurface]:
+    check_contours(surface, grid)
+    side, cells = TILE_CELLS[len(grid.shape)], np.array(grid.shape) - 1
+    stride = 1
+    while np.prod(np.ceil(cells / stride) + 1) > COARSE_NODES and stride < side:
+        stride *= 2
+    search, counts = _Search(grid, list(levels), side, stride), -(-cells // stride) + 1
+    if math.prod(counts.tolist()) > _MOST_COARSE_NODES:
+        raise InputError("The grid is too large to search. Use a larger spacing, or a part of it.")
+    nodes = stride * np.indices(counts).reshape(len(counts), -1).T
+    coarse = values_at(surface, _places_of(grid, nodes)).reshape(counts)
+    seeds = _seeds(surface, grid) if stride > 1 else Seeds(np.empty((0, len(cells))), np.empty(0))
+    is_near = np.any([near_cells(coarse - level, stride, level, seeds) for level in levels], axis=0)
+    pending = set(map(tuple, np.unique(np.argwhere(is_near) * stride // side, axis=0).tolist()))
+
+    homes, held = seeds.places // side, surface.share(runtime, [VALUE])
+    entries: dict[TileIndex, Integers] = defaultdict(lambda: nodes[:0])
+    pieces: dict[TileIndex, list[Piece]] = {}
+
+    def tile_at(index: TileIndex) -> _Tile:
+        corner, is_own = side * np.array(index), (homes == index).all(axis=1)
+        window = tuple(slice(first // stride, (first + side) // stride + 1) for first in corner)
+        own = Seeds(seeds.places[is_own] - corner, seeds.values[is_own])
+        return _Tile(corner, coarse[window], own, entries[index] - corner)
+
+    while indices := sorted(pending):
+        found = runtime.map_chunks(
+            Stage.CONTOURING, _trace, list(map(tile_at, indices)), held, search
+        )
+        pieces |= zip(indices, found, strict=True)
+        pending = set()
+        for index, ends in _missed_entries(search, pieces, indices):
+            united = np.unique(np.vstack([entries[index], ends]), axis=0)
+            if len(united) > len(entries[index]):
+                entries[index] = united
+                pending.add(index)
+    return [
+        _joined(grid, level, [own[number] for _, own in sorted(pieces.items())])
+        for number, level in enumerate(levels)
+    ]
+
+
+def check_contours(surface: Surface, grid: Grid) -> None:
+    record = surface.record
+    if not isinstance(grid, Grid):
+        raise InputError(f"grid must be an rbfdask.Grid, not {type(grid).__name__}.")
+    if len(record.bounds) not in TILE_CELLS or len(grid.shape) != len(record.bounds):
+        raise InputError(
+            f"Contours need a model and a grid that are both 2-D or both 3-D. This model is "
+            f"{len(record.bounds)}-D, and the grid {len(grid.shape)}-D."
+        )
+    if min(grid.shape) < 2:
+        raise InputError("Contours need two nodes or more along each axis. Use a finer grid.")
+    if len(record.spreads) > 1 or record.report.covariates:
+        raise InputError(
+            "Contours need a model of one value column and no covariates. Fit that column alone, "
+            "or contour its grid in a GIS."
+        )
+
+
+def _places_of(grid: Grid, nodes: Integers) -> Floats:
+    """A tile may overhang the grid. Its nodes there repeat the last."""
+    return np.column_stack(
+        [x[np.minimum(i, len(x) - 1)] for x, i in zip(grid.axes, nodes.T, strict=True)]
+    )
+
+
+def values_at(surface: Surface, places: Floats) -> Floats:
+    return surface.on_threads(partial(quantity_at, "value", {}), places, VALUE)[:, 0]
+
+
+def _seeds(surface: Surface, grid: Grid) -> Seeds:
+    places = surface.some_places(_MOST_SEEDS)
+    steps = (places - [x[0] for x in grid.axes]) / grid.spacing
+    is_within = ((steps >= 0) & (steps < np.array(grid.shape) - 1)).all(axis=1)
+    return Seeds(steps[is_within], values_at(surface, places[is_within]))
+
+
+def _trace(surface: Surface, search: _Search, tile: _Tile) -> list[Piece]:
+    (grid, levels, side, stride), unit = search, float(surface.record.spreads[0])
+    unit = float(np.ptp(tile.coarse)) if surface.record.log else unit
+
+    def at_nodes(nodes: Integers) -> Floats:
+        return quantity_at("value", {}, surface, _places_of(grid, nodes + tile.corner))[:, 0]
+
+    def evaluate(nodes: Integers) -> Floats:
+        """A shared node must be on one side for all tiles, and alone it is summed alike."""
+        values = at_nodes(nodes)
+        shared = np.flatnonzero((nodes % side == 0).any(axis=1))
+        gaps = np.abs(values[shared, None] - levels).min(axis=1)
+        for row in shared[gaps < _DOUBT * unit + 1e-12 * np.abs(values[shared])]:
+            values[row] = at_nodes(nodes[[row]])[0]
+        return values
+
+    known = np.full([stride * (count - 1) + 1 for count in tile.coarse.shape], np.nan)
+    known[(slice(None, None, stride),) * known.ndim] = tile.coarse
+    if len(entries := tile.entries[np.isnan(known[tuple(tile.entries.T)])]):
+        known[tuple(entries.T)] = evaluate(entries)
+    within = tuple(map(slice, np.subtract(grid.shape, tile.corner)))
+    scale = float(surface.record.spreads[0]) or 1.0
+    return [
+        march(
+            refine(evaluate, known, stride, level, tile.seeds)[within],
+            tile.corner,
+            grid.shape,
+            scale,
+        )
+        for level in levels
+    ]
+
+
+def _missed_entries(
+    search: _Search, pieces: dict[TileIndex, list[Piece]], fresh: list[TileIndex]
+) -> Iterator[tuple[TileIndex, Integers]]:
+    """The edges on which a fresh tile has a vertex, and a tile that shares them has none."""
+    shape, side = np.array(search.grid.shape), search.side
+    for index, number in itertools.product(fresh, range(len(search.levels))):
+        names, vertices, _ = pieces[index][number]
+        is_on_a_side = (vertices % side == 0).any(axis=1)
+        names, vertices = names[is_on_a_side], vertices[is_on_a_side]
+        for step in itertools.product((-1, 0, 1), repeat=len(shape)) if len(names) else ():
+            other = np.add(index, step)
+            if not any(step) or (other < 0).any() or (side * other >= shape - 1).any():
+                continue
+            is_shared = ((vertices >= side * other) & (vertices <= side * (other + 1))).all(axis=1)
+            if is_shared.any() and (theirs := pieces.get(tuple(other.tolist()))):
+                is_shared &= ~np.isin(names, theirs[number].names)
+            if is_shared.any():
+                ends = np.vstack([np.floor(vertices[is_shared]), np.ceil(vertices[is_shared])])
+                yield tuple(other.tolist()), ends.astype(np.int64)
+
+
+def _joined(grid: Grid, level: float, pieces: list[Piece]) -> Isosurface:
+    pieces = pieces or [empty_piece(len(grid.shape))]
+    names = np.concatenate([piece.names for piece in pieces])
+    _, firsts, numbers = np.unique(names, return_index=True, return_inverse=True)
+    starts = np.cumsum([0, *(len(piece.names) for piece in pieces)])
+    faces = np.vstack([numbers[p.faces + start] for p, start in zip(pieces, starts, strict=False)])
+    steps = np.vstack([piece.vertices for piece in pieces])[firsts]
+    return Isosurface(level, steps * grid.spacing + [x[0] for x in grid.axes], faces)

@@ -1,0 +1,76 @@
+"""Mending an earlier solution over tiles, each of which sees the points around it."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from rbfdask._base.arrays import Floats, Integers
+from rbfdask._fmm.tiled import find_blocks
+from rbfdask._precond import mending
+from rbfdask._runtime.halos import Exchange, Links
+from rbfdask._runtime.runtime import Handle, PerTile
+from rbfdask._runtime.tiles import Tile, Tiling
+from rbfdask._system import System
+
+# A result on a tile's own rows, and on its halo for each owner.
+Parted = tuple[Floats, dict[int, Floats]]
+
+
+class Mender:
+    """Both its results are coefficients that annihilate the polynomials."""
+
+    def __init__(self, tiling: Tiling, system: System, top: Handle | None) -> None:
+        runtime, tiles, edges = self._tiling = tiling
+        self._system = system
+        if top is None:
+            halos = runtime.map_tiles(_no_halo, tiles)
+        else:
+            halos = runtime.map_tiles_in_parts(2, find_blocks, tiles, top, None)[1]
+        self._exchange = Exchange.of(runtime, edges, halos)
+        self._sites = self._extended(runtime.map_tiles(_sites_of, tiles))
+
+    def take_over(self, earlier: PerTile) -> PerTile:
+        """From the earlier points and coefficients that lie in each tile."""
+        return self._collected(_take_over, earlier)
+
+    def correct(self, residual: PerTile) -> PerTile:
+        """For a residual that is zero on most rows."""
+        return self._collected(_correct, self._extended(residual))
+
+    def _extended(self, own: PerTile) -> PerTile:
+        runtime, links = self._tiling.runtime, self._exchange.links
+        received = self._exchange.from_owners(runtime.map_tiles(Links.to_readers, links, own))
+        return runtime.map_tiles(Links.extend, links, own, received)
+
+    def _collected(self, task: Callable[..., Parted], given: PerTile) -> PerTile:
+        (runtime, tiles, _), system, links = self._tiling, self._system, self._exchange.links
+        own, halos = runtime.map_tiles_in_parts(2, task, system, links, self._sites, given)
+        whole = runtime.map_tiles(Links.collect, links, own, self._exchange.from_readers(halos))
+        [moments] = runtime.totals(runtime.map_tiles(_moments, system, tiles, whole))
+        return runtime.map_tiles(_projected, system, tiles, whole, moments)
+
+
+def _no_halo(tile: Tile) -> Integers:
+    return np.empty(0, dtype=np.int64)
+
+
+def _sites_of(tile: Tile) -> Floats:
+    return np.column_stack([tile.points, tile.smoothing])
+
+
+def _take_over(system: System, links: Links, sites: Floats, earlier: tuple[Floats, ...]) -> Parted:
+    first = mending.taken_over(system, sites[:, :-1], sites[:, -1], *earlier[:2])
+    return first[links.own], links.to_owners(first)
+
+
+def _correct(system: System, links: Links, sites: Floats, residual: Floats) -> Parted:
+    found = mending.correction(system, sites[:, :-1], sites[:, -1], residual, links.own)
+    return found[links.own], links.to_owners(found)
+
+
+def _moments(system: System, tile: Tile, coefficients: Floats) -> tuple[Floats]:
+    return (system.polynomials(tile.points).T @ coefficients,)
+
+
+def _projected(system: System, tile: Tile, coefficients: Floats, moments: Floats) -> Floats:
+    return coefficients - system.polynomials(tile.points) @ moments
