@@ -15,6 +15,7 @@ nav:
       - input.md
       - output.md
       - many-maps.md
+      - constraints.md
       - conventions.md
       - other-tools.md
   - Models:

@@ -25,8 +25,8 @@ class System:
     count: int
     # Of each column of the values, from which their least-squares polynomial has been removed.
     norms: Floats
-    # Whether the points follow lines in the plane. The preconditioner finds that out.
-    is_on_lines: bool = False
+    # What the points' layout calls for in the preconditioner's stencils.
+    least_neighbours: int = 0
     # Then a point has a row for its value and one for each component of its gradient, in every
     # vector. Its smoothing is one for each, and NaN for a row without data, which stays zero.
     has_gradients: bool = False

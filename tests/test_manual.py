@@ -53,6 +53,14 @@ def test_the_readmes_python(tmp_path):
     assert (tmp_path / "surface.zarr").is_dir()
 
 
+def test_the_examples_of_constraints():
+    names = {}
+    for language, code in blocks_in("docs/constraints.md"):
+        if language == "python":
+            exec(code, names)
+    assert (names["floored"].report.active_bounds, len(names["lines"])) == (2, 2)
+
+
 @pytest.mark.slow
 def test_the_tutorial(tmp_path):
     """Its commands say what it shows, but for the digits, and its Python's assertions hold."""

@@ -3,6 +3,7 @@
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -17,6 +18,7 @@ from rbfdask._fit.plan import DIRECT_FIRST, MOST_DIRECT_POINTS, first_solver, pl
 from rbfdask._fit.problem import Problem
 from rbfdask._fit.settings import Settings
 from rbfdask._model.surface import Surface
+from rbfdask._precond.stencils import FEW_POINTS, NEIGHBOURS_WITH_FAULTS
 from rbfdask._runtime.planning import Plan, unheld_share
 from rbfdask._solvers.accuracy import judge
 from rbfdask._solvers.cholesky.blocks import Pattern
@@ -73,6 +75,8 @@ def _attempt(
     is_fallback: bool,
 ) -> Solved:
     tiling, system, tol = problem.tiling, problem.system, settings.tol
+    if settings.lines and settings.lines.faults and system.count > FEW_POINTS:
+        system = replace(system, least_neighbours=NEIGHBOURS_WITH_FAULTS)
     if checkpoints and (record := checkpoints.read(solver)):
         stored = record["solution"]
         solution = stored and Solution(**with_arrays(stored, columns=len(system.norms)))

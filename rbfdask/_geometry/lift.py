@@ -21,6 +21,9 @@ from rbfdask._jit.compiler import compiled, inlined
 # How far a line's potential reaches, in spacings of the points. For a fault that is their spacing
 # over the whole box, as it must span the gaps too; but it reaches no farther than it is long.
 _FAULT_REACH, _CREASE_REACH = 32.0, 3.0
+# Overlapping potentials crumple the sheet (x, y, w), which slows the sums. So among many points
+# they reach no farther than this share of the distance between faults, if that is so many spacings.
+_MANY_POINTS, _SHARE_BETWEEN, _LEAST_REACH = 50_000, 0.5, 11.0
 # A fault's jump in w over its reach. Those of faults differ, so that blocks which touch at a
 # crossing are apart in w too.
 _JUMPS, _GOLDEN = (0.8, 1.4), (math.sqrt(5) - 1) / 2
@@ -71,6 +74,12 @@ class Lift:
         stretch = math.sqrt(abs(np.linalg.det(matrix)))
         # On a ladder, so that a few more rows seldom change them.
         wide, spacing = 2.0 ** (np.round(2 * np.log2(stretch * np.array(spacings))) / 2)
+        farthest, area = _FAULT_REACH * wide, stretch**2 * extents.prod()
+        if lines.faults and area > _MANY_POINTS * wide**2:
+            length = sum(lengths_along(line @ matrix.T)[-1] for line in lines.faults)
+            farthest = (
+                np.clip(_SHARE_BETWEEN * area / length // wide, _LEAST_REACH, _FAULT_REACH) * wide
+            )
         blur = 1e3 * EPSILON * np.abs(matrix).max() * np.abs(box).max()
         corners = shapely.get_coordinates(shapely.box(0, 0, *extents)) @ matrix.T
         inside, parts = shapely.Polygon(corners).buffer(-spacing / 2), []
@@ -82,7 +91,7 @@ class Lift:
             for number, line in enumerate(merged):
                 reach, density = _CREASE_REACH * spacing, _CREASE_SLOPE
                 if not is_crease:
-                    reach = min(_FAULT_REACH * wide, line.length)
+                    reach = min(farthest, line.length)
                     density = reach * np.interp(number * _GOLDEN % 1, (0, 1), _JUMPS)
                 if line.length > _MOST_SEGMENTS * reach:
                     raise InputError("A line is far longer than the data. Check its units and CRS.")

@@ -1,8 +1,9 @@
 """The sparse factor with gradient data, whose rows are values and derivatives.
 
 All values come first in the order, from coarse to fine, and then all gradients. Each gradient is
-so conditioned on the values around it (Chen, Owhadi and Schäfer). The anchors are all virtual,
-since the values alone may determine no polynomial.
+so conditioned on the values around it (Chen, Owhadi and Schäfer). It also needs the nearest earlier
+gradients, however far: on a surface in space, the values say nothing of the normal slope. The
+anchors are all virtual, since the values alone may determine no polynomial.
 """
 
 from functools import partial
@@ -26,8 +27,8 @@ from rbfdask._precond.ordering import ANCHOR_RANK
 from rbfdask._precond.stencils import Stencils, find_stencils
 from rbfdask._system import System
 
-# By dimension. A gradient counts as one, though it has several rows.
-NEIGHBOURS = {1: 24, 2: 32, 3: 40}
+# By dimension: the nearest entries of either kind, and the nearest gradients.
+NEIGHBOURS = {1: (24, 8), 2: (32, 8), 3: (36, 20)}
 _LATER_THAN_ANY_VALUE = 1 << 60
 
 
@@ -48,9 +49,14 @@ def build_hermite_factor(
         np.vstack([points, anchoring.virtual_points]),
         np.append(owners, real + np.arange(virtual)),
     )
-    edges, members, entries = find_stencils(
-        points[owners], order, NEIGHBOURS[system.dimension], *own
-    )
+    nearest, alike = NEIGHBOURS[system.dimension]
+    stencils = find_stencils(points[owners], order, nearest, *own)
+    if len(among := np.flatnonzero(is_gradient)):
+        further = find_stencils(
+            points[owners[among]], order[among], alike, *np.searchsorted(among, own)
+        )
+        stencils = _widened(stencils, further._replace(points=among[further.points]), order)
+    edges, members, entries = stencils
 
     is_gradient = np.append(is_gradient, np.zeros(virtual, dtype=np.int64))[entries]
     starts, sizes = width * owners[entries] + is_gradient, np.where(is_gradient, width - 1, 1)
@@ -60,6 +66,23 @@ def build_hermite_factor(
     diagonal = np.append(smoothing, np.zeros(width * virtual))
     given = *with_slopes(system.profile), points, width * real, diagonal, anchoring.exponents
     return solved_factor(stencils, partial(_solve_groups, *given))
+
+
+def _widened(stencils: Stencils, further: Stencils, order: Integers) -> Stencils:
+    """Unite the last groups' stencils with the further ones. Each is then sorted by the order."""
+    groups, by_order = len(stencils.members), np.argsort(order, kind="stable")
+    places = np.empty_like(by_order)
+    places[by_order] = np.arange(len(order))
+    keys = [
+        np.repeat(np.arange(groups - len(own.members), groups) * len(order), np.diff(own.edges))
+        + places[own.points]
+        for own in (stencils, further)
+    ]
+    united = np.sort(np.concatenate(keys))
+    owners, entries = np.divmod(united[np.diff(united, prepend=-1) > 0], len(order))
+    return Stencils(
+        np.searchsorted(owners, np.arange(groups + 1)), stencils.members, by_order[entries]
+    )
 
 
 @compiled
@@ -105,7 +128,16 @@ def _solve_groups(
                 )
             matrix[i, i] += smoothing[stencil[i]]
         precise[group], is_singular, own = store_contrasts(
-            matrix, lagrange, pivots, stencil, earlier, real, contrasts, doubles, singles, used
+            matrix,
+            lagrange,
+            pivots,
+            stencil,
+            earlier,
+            real,
+            contrasts,
+            doubles,
+            singles,
+            used,
         )
         singular, squares = singular + is_singular, squares + own
     return singular, squares

@@ -44,7 +44,7 @@ def correction(
     system: System, points: Floats, smoothing: Floats, residual: Floats, own: slice
 ) -> Floats:
     """About A^-1 residual, from the contrasts of the ``own`` rows on which it is not zero."""
-    is_changed = residual.any(axis=1)
+    is_changed = np.count_nonzero(residual, axis=1) > 0
     rows = own.start + np.flatnonzero(is_changed[own])
     if not len(rows):
         return np.zeros_like(residual)

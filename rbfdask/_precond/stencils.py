@@ -19,7 +19,10 @@ from rbfdask._system import System
 
 # The most points near a group, over a member's neighbours; and a margin on squared distances.
 _NEAR_A_GROUP, _MARGIN = 32, 1.5
-_NARROW_UP_TO, _ON_LINES = 1_000_000, 48
+_NARROW_UP_TO = 1_000_000
+# A point's nearest neighbours screen poorly if they are all on its own survey line, or all on one
+# side of it, as beside a fault. A few points take few iterations in any layout.
+NEIGHBOURS_ON_LINES, NEIGHBOURS_WITH_FAULTS, FEW_POINTS = 48, 72, 20_000
 
 
 class Stencils(NamedTuple):
@@ -152,5 +155,4 @@ def stencil_neighbours(dimension: int, is_analytic: bool, columns: int, count: i
 def neighbours_for(system: System) -> int:
     count = system.count if system.required_degree >= 0 else 0
     usual = stencil_neighbours(system.dimension, system.is_analytic, len(system.norms), count)
-    # A point's nearest neighbours are then on its own line, and do not screen the next.
-    return max(usual, _ON_LINES) if system.is_on_lines else usual
+    return max(usual, system.least_neighbours)

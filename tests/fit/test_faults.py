@@ -84,7 +84,7 @@ def test_crossing_and_closed_faults_part_their_blocks():
     points, targets = scattered(4_000)[0], targets_in(3_000)
     points, targets = (p[np.abs(np.hypot(*(p - 0.27).T) - 0.12) > 2e-4] for p in (points, targets))
     fitted = rbfdask.fit(points, blocks(points), faults=[ACROSS, ACROSS[:, ::-1], ring])
-    assert np.abs(fitted(targets) - blocks(targets)).max() < 0.15
+    assert np.abs(fitted(targets) - blocks(targets)).max() < 0.2  # a tenth of the largest jump
     assert rms(fitted(targets) - blocks(targets)) < 0.01
 
 

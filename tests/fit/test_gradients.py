@@ -1,5 +1,6 @@
 """Gradient data."""
 
+import cases
 import numpy as np
 import pytest
 from oracles import dense_hermite, scattered, targets_in, wavy
@@ -90,6 +91,15 @@ def test_many_are_met_in_few_iterations(kernel):
     assert model.report.iterations <= 40
     assert np.linalg.norm(model(points) - values) < 1e-6 * np.linalg.norm(values - values.mean())
     assert np.linalg.norm(model.gradient(places) - slopes) < 1e-6 * np.linalg.norm(slopes)
+
+
+@pytest.mark.slow
+def test_normals_on_a_surface_take_few_iterations(tile_size):
+    tile_size(2_000)
+    points, normals = cases.torus(6_000)
+    model = rbfdask.fit(points, np.zeros(6_000), gradients=(points, normals))
+    assert model.report.iterations <= 25
+    np.testing.assert_allclose(model.gradient(points), normals, atol=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -9,15 +9,13 @@ from scipy.sparse import csr_array
 from rbfdask._base.arrays import Floats
 from rbfdask._geometry.layout import follows_lines
 from rbfdask._precond.factor import FactorQuality
+from rbfdask._precond.stencils import FEW_POINTS, NEIGHBOURS_ON_LINES
 from rbfdask._precond.tiled.coarse import TiledCoarseCorrection
 from rbfdask._precond.tiled.factor import AnyFactor, FactorStorage, build_factors
 from rbfdask._runtime.halos import Exchange, Links
 from rbfdask._runtime.runtime import Handle, PerTile, Runtime
 from rbfdask._runtime.tiles import Tiling
 from rbfdask._system import System
-
-# So few take few iterations in any layout.
-_FEW_POINTS = 20_000
 
 
 class Preconditioner(NamedTuple):
@@ -42,8 +40,9 @@ class Preconditioner(NamedTuple):
         storage: FactorStorage | None = None,
     ) -> "Preconditioner":
         """``top`` is from ``build_top_tree``."""
-        if system.dimension == 2 and system.required_degree >= 0 and system.count > _FEW_POINTS:
-            system = replace(system, is_on_lines=follows_lines(tiling))
+        is_planar = system.dimension == 2 and system.required_degree >= 0
+        if is_planar and system.count > FEW_POINTS and follows_lines(tiling):
+            system = replace(system, least_neighbours=NEIGHBOURS_ON_LINES)
         factors, exchange, quality = build_factors(tiling, system, top, storage)
         coarse = TiledCoarseCorrection.build(tiling, system)
         return cls(tiling.runtime, factors, exchange, coarse, quality)
