@@ -53,6 +53,7 @@ def test_the_readmes_python(tmp_path):
     assert (tmp_path / "surface.zarr").is_dir()
 
 
+@pytest.mark.slow
 def test_the_examples_of_constraints():
     names = {}
     for language, code in blocks_in("docs/constraints.md"):

@@ -16,7 +16,7 @@ from rbfdask._fit.ingest.statistics import Batch, InputStatistics, digest_rows, 
 from rbfdask._fit.plan import plan_fit
 from rbfdask._fit.problem import check_statistics, warn_of_input
 from rbfdask._fit.settings import Settings
-from rbfdask._geometry.lift import Lift
+from rbfdask._geometry.traces import lift_of
 from rbfdask._runtime.runtime import Runtime
 from rbfdask._store.runs import digest
 
@@ -53,7 +53,8 @@ def _with_lift(
     side = max(3 * wide, extents.max() / 2048)
     cells = runtime.gather(runtime.map_tiles(_occupied_cells, statistics.batches, box[0], side))
     close = min(side * math.sqrt(len(np.unique(np.concatenate(cells))) / count), wide)
-    lift = Lift.of(settings.lines, box, (wide, close), settings.anisotropy[:2, :2])
+    ends = np.exp(statistics.value_ranges[:, 0]) if settings.log else statistics.value_ranges[:, 0]
+    lift = lift_of(settings.lines, box, (wide, close), settings.anisotropy[:2, :2], np.ptp(ends))
     return replace(statistics, lift=lift, spacing=close)
 
 

@@ -14,8 +14,8 @@ from rbfdask._base.options import checked_options, digest_entries
 from rbfdask._base.units import in_units
 from rbfdask._fit.ingest.rows import is_auto
 from rbfdask._fit.options import FitOptions
-from rbfdask._geometry.lift import Lines
 from rbfdask._geometry.polynomials import term_count
+from rbfdask._geometry.traces import Lines
 from rbfdask._io.arrays import as_floats
 from rbfdask.kernels import Kernel, Polyharmonic, Sobolev
 from rbfdask.kernels._names import choose_kernel, describe_kernel, kernel_to_dict

@@ -7,43 +7,19 @@ a fault and a single layer on a breakline. Each is cut off smoothly, so a point 
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from rbfdask._base.arrays import EPSILON, Floats, Integers
+from rbfdask._base.arrays import Floats, Integers
 from rbfdask._base.caches import unshared_property
-from rbfdask._base.errors import InputError
 from rbfdask._jit.compiler import compiled, inlined
 
-# How far a line's potential reaches, in spacings of the points. For a fault that is their spacing
-# over the whole box, as it must span the gaps too; but it reaches no farther than it is long.
-_FAULT_REACH, _CREASE_REACH = 32.0, 3.0
-# Overlapping potentials crumple the sheet (x, y, w), which slows the sums. So among many points
-# they reach no farther than this share of the distance between faults, if that is so many spacings.
-_MANY_POINTS, _SHARE_BETWEEN, _LEAST_REACH = 50_000, 0.5, 11.0
-# A fault's jump in w over its reach. Those of faults differ, so that blocks which touch at a
-# crossing are apart in w too.
-_JUMPS, _GOLDEN = (0.8, 1.4), (math.sqrt(5) - 1) / 2
-# The slope of w on either side of a breakline.
-_CREASE_SLOPE = 1.0
-# Over this share of the reach, a potential fades towards a line's free end.
-_TAPER = 0.4
-# The lines are moved by this share of the reach, so that a point on one lies on a stated side.
-_NUDGE, _EAST_BY_NORTH = 1e-7, np.array([1.0, 0.0137])
+# Of the differences for each order of derivative, in the shortest reach.
 _STEPS = {1: 1e-5, 2: 2e-4}
-_MOST_SEGMENTS = 2_000_000
 # A segment's entries: its ends, the potential's density at each, its reach, and its kind.
 _START, _END, _DENSITIES, _REACH, _IS_CREASE = 0, 2, 4, 6, 7
-
-
-class Lines(NamedTuple):
-    """In users' coordinates, each (vertices, 2)."""
-
-    faults: Sequence[Floats] = ()
-    creases: Sequence[Floats] = ()
 
 
 class _Index(NamedTuple):
@@ -62,53 +38,6 @@ class Lift:
     origin: Floats
     matrix: Floats
     segments: Floats
-
-    @classmethod
-    def of(
-        cls, lines: Lines, box: tuple[Floats, Floats], spacings: tuple[float, float], matrix: Floats
-    ) -> "Lift":
-        """For points with these spacings: over this box, and over the parts that they occupy."""
-        import shapely
-
-        origin, extents = box[0], box[1] - box[0]
-        stretch = math.sqrt(abs(np.linalg.det(matrix)))
-        # On a ladder, so that a few more rows seldom change them.
-        wide, spacing = 2.0 ** (np.round(2 * np.log2(stretch * np.array(spacings))) / 2)
-        farthest, area = _FAULT_REACH * wide, stretch**2 * extents.prod()
-        if lines.faults and area > _MANY_POINTS * wide**2:
-            length = sum(lengths_along(line @ matrix.T)[-1] for line in lines.faults)
-            farthest = (
-                np.clip(_SHARE_BETWEEN * area / length // wide, _LEAST_REACH, _FAULT_REACH) * wide
-            )
-        blur = 1e3 * EPSILON * np.abs(matrix).max() * np.abs(box).max()
-        corners = shapely.get_coordinates(shapely.box(0, 0, *extents)) @ matrix.T
-        inside, parts = shapely.Polygon(corners).buffer(-spacing / 2), []
-        for is_crease, given in enumerate(lines):
-            placed = shapely.MultiLineString([(line - origin) @ matrix.T for line in given])
-            # A line that was drawn in pieces has no tips where they join.
-            merged = shapely.get_parts(shapely.normalize(shapely.line_merge(placed)))
-            others = shapely.STRtree(merged)
-            for number, line in enumerate(merged):
-                reach, density = _CREASE_REACH * spacing, _CREASE_SLOPE
-                if not is_crease:
-                    reach = min(farthest, line.length)
-                    density = reach * np.interp(number * _GOLDEN % 1, (0, 1), _JUMPS)
-                if line.length > _MOST_SEGMENTS * reach:
-                    raise InputError("A line is far longer than the data. Check its units and CRS.")
-                is_free = [
-                    not line.is_closed
-                    and inside.contains(end)
-                    and len(others.query(end, "dwithin", distance=spacing / 8)) == 1
-                    for end in shapely.get_point(line, [0, -1])
-                ]
-                places, shares = _tapered(shapely.get_coordinates(line), reach, is_free)
-                places -= max(_NUDGE * reach, blur) * (matrix @ _EAST_BY_NORTH) / stretch
-                ends = places[:-1], places[1:], density * shares[:-1], density * shares[1:]
-                parts.append(
-                    np.column_stack([*ends, np.tile([reach, is_crease], (len(shares) - 1, 1))])
-                )
-        segments = np.vstack(parts)
-        return cls(origin, matrix, segments[(segments[:, :2] != segments[:, 2:4]).any(axis=1)])
 
     def __call__(self, points: Floats) -> Floats:
         return self._at(points, np.zeros((1, 2)))[:, 0]
@@ -157,31 +86,6 @@ class Lift:
         order = np.argsort(keys := (cells[:, 0] << 32) + cells[:, 1], kind="stable")
         keys, starts = np.unique(keys[order], return_index=True)
         return _Index(width, keys, np.append(starts, len(order)), segments[order])
-
-
-def points_along(vertices: Floats, lengths: Floats, positions: Floats) -> Floats:
-    """The points at these positions on a line whose vertices are at those ``lengths``."""
-    return np.column_stack([np.interp(positions, lengths, column) for column in vertices.T])
-
-
-def lengths_along(vertices: Floats) -> Floats:
-    return np.append(0.0, np.cumsum(np.linalg.norm(np.diff(vertices, axis=0), axis=1)))
-
-
-def subdivided(lengths: Floats, longest: float) -> Floats:
-    """These positions, with each step between them cut into equal parts of at most so much."""
-    parts = np.append(0, np.cumsum(np.ceil(np.diff(lengths) / longest)))
-    return np.interp(np.arange(parts[-1] + 1), parts, lengths)
-
-
-def _tapered(vertices: Floats, reach: float, is_free: list[bool]) -> tuple[Floats, Floats]:
-    """The vertices of segments no longer than the reach, and the potential's share at each."""
-    lengths = lengths_along(vertices)
-    total, steps = lengths[-1], np.linspace(0, min(_TAPER * reach, lengths[-1] / 2), 5)
-    positions = subdivided(np.unique([*lengths, *steps, *(total - steps)]), reach)
-    from_ends = np.where(is_free, np.column_stack([positions, total - positions]), np.inf)
-    rise = np.minimum(from_ends.min(axis=1) / steps[-1], 1.0)
-    return points_along(vertices, lengths, positions), rise * (2 - rise)
 
 
 @compiled

@@ -1,6 +1,6 @@
 """Tables of gradients, and of bounds."""
 
-from collections.abc import Callable
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from rbfdask._io.table import Table
 
 Names = tuple[str, ...] | None
 
-_AZIMUTHS = {"azimuth", "dipdirection", "dipdir", "dipazimuth", "azi"}
+_AZIMUTHS = {"azimuth", "azi", "direction", "dir", "dipdirection", "dipdir", "dipazimuth"}
 _LOWER, _UPPER = {"lower", "low", "min", "minimum"}, {"upper", "high", "max", "maximum"}
 
 
@@ -24,29 +24,30 @@ def read_gradients(name: str, names: Names, dimension: int) -> tuple[Floats, Flo
     """Places, slopes and any CRS. ``names`` are those of the points' coordinates."""
     with opened_table(existing(name), ReadOptions()) as table:
         places, rest = _places_and_rest(table, names, dimension)
-        dip, azimuth, polarity = (
-            _named(table, rest, w) for w in ({"dip"}, _AZIMUTHS, {"polarity"})
-        )
+        azimuth = _named(table, rest, _AZIMUTHS)
+        dip = _named(table, [column for column in rest if column not in azimuth], {"dip"})
+        along = [_ending_in(table, rest, axis) for axis in "xyz"]
         if dip and azimuth and dimension > 1:
-            slopes = _from_dips(_load(table, [*dip, *azimuth, *polarity]), dimension)
-            emit(
-                Notice(
-                    f"The gradients are from {table.label(dip[0])} and {table.label(azimuth[0])}"
+            used = [*dip, *azimuth, *_named(table, range(len(table.names)), {"polarity"})]
+            if not table.numeric[used[-1]]:
+                raise InputError(f"{name}: give {table.label(used[-1])} as numbers, 1 or -1.")
+            slopes = _from_dips(_load(table, used), dimension)
+        elif dimension == 2 and all(len(own) == 1 for own in along):  # the normals of a height
+            normals = _load(table, used := [own[0] for own in along])
+            if not normals[:, 2].all():
+                raise InputError(f"{name} has a level normal, which no height has. Leave it out.")
+            slopes = -normals[:, :2] / normals[:, 2:]
+        else:
+            is_named = all(len(own) == 1 for own in along[:dimension])
+            used = [own[0] for own in along[:dimension]] if is_named else rest
+            if len(used) != dimension or (any(table.names) and dimension > 1 and not is_named):
+                raise InputError(
+                    f"{name} needs {dimension} coordinates, and slopes whose names end in their "
+                    f"axes, such as dx and dy; or else dip and azimuth. {table.listing()}"
                 )
-            )
-            return _load(table, places), slopes, table.crs
-        along = [
-            _matching(table, rest, lambda word, a=a: word.endswith(a)) for a in "xyz"[:dimension]
-        ]
-        if all(len(own) == 1 for own in along):
-            rest = [own[0] for own in along]
-        if len(rest) != dimension or dip or azimuth:
-            raise InputError(
-                f"{name} needs {dimension} coordinates and then as many slopes, such as dx and dy; "
-                f"or else dip and azimuth. {table.listing()}"
-            )
-        emit(Notice(f"The gradients are {', '.join(map(table.label, rest))}"))
-        return _load(table, places), _load(table, rest), table.crs
+            slopes = _load(table, used)
+        emit(Notice(f"The gradients are from {', '.join(map(table.label, used))}"))
+        return _load(table, places), slopes, table.crs
 
 
 def read_bounds(
@@ -63,6 +64,7 @@ def read_bounds(
             raise InputError(
                 f"{name}: {table.label(unread[0])} has cells that are no numbers. Mend them."
             )
+        emit(Notice(f"The bounds are {' and '.join(map(table.label, [*lower, *upper]))}"))
         found = _load(table, places)
         ends = [_load(table, c)[:, 0] if c else np.full(len(found), np.nan) for c in (lower, upper)]
         low, high = (
@@ -80,7 +82,7 @@ def _from_dips(angles: Floats, dimension: int) -> Floats:
     if dimension == 2:
         return -np.tan(dips)[:, None] * downhill
     normals = np.column_stack([np.sin(dips)[:, None] * downhill, np.cos(dips)])
-    return np.where(angles[:, 2:] > 0, normals, -normals) if angles.shape[1] > 2 else normals
+    return np.where(angles[:, 2:] <= 0, -normals, normals) if angles.shape[1] > 2 else normals
 
 
 def _places_and_rest(table: Table, names: Names, dimension: int) -> tuple[list[int], list[int]]:
@@ -93,12 +95,21 @@ def _places_and_rest(table: Table, names: Names, dimension: int) -> tuple[list[i
     return places, [column for column in numeric if column not in places]
 
 
-def _named(table: Table, columns: list[int], words: set[str]) -> list[int]:
-    return _matching(table, columns, words.__contains__)[:1]
+def _named(table: Table, columns: Iterable[int], words: set[str]) -> list[int]:
+    """The column, if any, with one of these words in its name."""
+    found = [column for column in columns if words & set(words_of(table.names[column]))]
+    if len(found) > 1:
+        raise InputError(
+            f"{table.source}: {' and '.join(map(table.label, found))} seem to be the same thing. "
+            "Keep one."
+        )
+    return found
 
 
-def _matching(table: Table, columns: list[int], fits: Callable[..., bool]) -> list[int]:
-    return [column for column in columns if fits("".join(words_of(table.names[column])))]
+def _ending_in(table: Table, columns: list[int], axis: str) -> list[int]:
+    """A plain z is a height, and no component."""
+    names = {column: "".join(words_of(table.names[column])) for column in columns}
+    return [column for column, name in names.items() if name.endswith(axis) and name != axis]
 
 
 def _load(table: Table, positions: list[int]) -> Floats:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from rbfdask._base.arrays import Floats, run_edges
+from rbfdask._base.arrays import Floats, Integers, run_edges
 from rbfdask._base.errors import InputError
 from rbfdask._base.locations import Location, existing
 from rbfdask._io.column_names import is_height, words_of
@@ -13,7 +13,7 @@ from rbfdask._io.columns import choose_target_columns
 from rbfdask._io.opening import opened_table, reading_file
 from rbfdask._io.options import ReadOptions
 from rbfdask._io.polygons import shapes_in, split_at_segments
-from rbfdask._io.table import Table
+from rbfdask._io.table import Part, Table
 
 # Words for the column that tells a table's lines apart, the likeliest first.
 _LINE_WORDS = (
@@ -99,14 +99,13 @@ def _lines_of_table(
             f"{table.source}: {table.label(unused[0])} may tell its lines apart. If it does, "
             "name it line. If not, remove it."
         )
-    parts = table.split([*positions, *labels[:1]])
+    parts = table.split([*positions, *labels])
     vertices = np.vstack([np.column_stack(part.load(positions)) for part in parts]).astype(float)
     if labels:
-        found = np.concatenate(
-            [p.load_labels(labels[0]) if p.load_labels else p.load(labels[:1])[0] for p in parts]
-        )
-        numbers = np.unique(found.astype(str), return_inverse=True)[1]
-        lines = np.split(vertices, run_edges(numbers)[1:-1])
+        edges = [_runs_of_labels(parts, column) for column in labels]
+        # A column that would leave a vertex alone numbers the vertices, and not the lines.
+        parting = [own for own in edges if np.diff(own).min() > 1] or edges[:1]
+        lines = np.split(vertices, np.unique(np.concatenate(parting))[1:-1])
     else:
         lines = split_at_segments(vertices, text)
     pieces = [
@@ -115,3 +114,8 @@ def _lines_of_table(
         for piece in np.split(line, np.flatnonzero(np.isnan(line[:, :2]).any(axis=1)))
     ]
     return [piece for piece in pieces if len(piece)]
+
+
+def _runs_of_labels(parts: list[Part], column: int) -> Integers:
+    found = [p.load_labels(column) if p.load_labels else p.load([column])[0] for p in parts]
+    return run_edges(np.unique(np.concatenate(found).astype(str), return_inverse=True)[1])

@@ -57,8 +57,13 @@ def refuse_with_gradients(quantities: Collection[str]) -> None:
 
 class Surface:
     def __init__(
-        self, record: ModelRecord, centres: Centres, made: dict[str, Any] | None = None
+        self,
+        record: ModelRecord,
+        centres: Centres,
+        made: dict[str, Any] | None = None,
+        accuracy: float | None = None,
     ) -> None:
+        self._accuracy = accuracy or min(_ACCURACY, record.tol / 100)
         self.record, self.centres, self._made = record, centres, dict(made or {})
         self._profile = record.kernel._profile(len(record.frame.origin), record.frame.unit)
         self._lock = threading.Lock()
@@ -66,7 +71,7 @@ class Surface:
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
         # Centres in memory are soon gone through again, and a pickled model should not vary.
         made = None if isinstance(self.centres, HeldCentres) else dict(self._made)
-        return Surface, (self.record, self.centres, made)
+        return Surface, (self.record, self.centres, made, self._accuracy)
 
     def __sizeof__(self) -> int:
         # Dask weighs this when it decides what to move.
@@ -109,7 +114,9 @@ class Surface:
         shared = self.prepared(quantities, runtime)
         if store and runtime.resources.workers > 1 and "summary" in self._made:
             summary = with_large_levels_stored(self._made["summary"], store)
-            shared = Surface(self.record, self.centres, self._made | {"summary": summary})
+            shared = Surface(
+                self.record, self.centres, self._made | {"summary": summary}, self._accuracy
+            )
         return runtime.put(shared)
 
     def evaluate(self, targets: Floats, quantity: str = VALUE) -> Floats:
@@ -187,10 +194,7 @@ class Surface:
         return jacobians.mT[:, None] @ in_space @ jacobians[:, None] + bend
 
     def _summary(self, runtime: Runtime | None = None) -> Summary:
-        each_run, accuracy = (
-            each_run_of(self.centres, runtime),
-            min(_ACCURACY, self.record.tol / 100),
-        )
+        each_run, accuracy = each_run_of(self.centres, runtime), self._accuracy
         make = partial(
             summarise,
             each_run,

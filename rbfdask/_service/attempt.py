@@ -99,9 +99,15 @@ class Attempt:
             self._owners.check(sender, output, replaces=job.overwrite)
         # Before they are written, or a crash could leave them nobody's.
         self._owners.record(sender, [output for output in outputs if not output.exists()])
-        is_small = input_bytes(job, self._limits) <= SMALL_INPUT_BYTES
-        report = self._run_as_one_task(job, client) if is_small else None
-        report = report or self._run_in_a_process(job, client.scheduler.address)
+        try:
+            is_small = input_bytes(job, self._limits) <= SMALL_INPUT_BYTES
+            report = self._run_as_one_task(job, client) if is_small else None
+            report = report or self._run_in_a_process(job, client.scheduler.address)
+        except BaseException:
+            for output in outputs:
+                if not output.exists():
+                    self._owners.forget(output)
+            raise
         self._owners.record(sender, outputs)
         if self.claim.schedule:
             self._queue.keep_signatures(self.claim.id, _signatures(job))

@@ -14,6 +14,7 @@ import httpx
 
 from rbfdask._base.documents import read_document
 from rbfdask._base.errors import InputError, RBFDaskError
+from rbfdask._base.locations import ZARR_ROOTS
 from rbfdask._service import transfers
 from rbfdask._service.settings import DEFAULT_PORT, STATE_FOLDER
 from rbfdask._service.transfers import Watcher
@@ -27,6 +28,10 @@ _OUTAGE_SECONDS = 120
 
 
 class _UnreachableError(RBFDaskError):
+    pass
+
+
+class _UnknownError(InputError):
     pass
 
 
@@ -168,6 +173,8 @@ class ServiceClient:
         """
         path, parts = path or Path(file).resolve().name, transfers.files_in(Path(file))
         meter = transfers.Meter(sum(parts.values()), progress)
+        if overwrite and set(parts) & set(ZARR_ROOTS):
+            self._clear_store(path, sum(parts.values()))
         for within, length in parts.items():
             place = _file_route(f"{path}/{within}" if within else path)
             # A refusal would otherwise be heard only once all was sent.
@@ -242,6 +249,18 @@ class ServiceClient:
         """Delete a schedule. Its jobs stay."""
         self._call("DELETE", "schedules", id)
 
+    def _clear_store(self, path: str, length: int) -> None:
+        """A chunk that the new store lacks must not be left over from the old one."""
+        probe = {"overwrite": True, "probe_bytes": length}
+        self._call("PUT", *_file_route(f"{path}/{ZARR_ROOTS[0]}"), params=probe)
+        place = PurePosixPath(path)
+        with suppress(_UnknownError):
+            if any(
+                (f["name"], f["kind"]) == (place.name, "store")
+                for f in self.files(str(place.parent))
+            ):
+                self.delete_file(path)
+
     def _pages(self, kind: str, parameters: dict[str, Any], *path: str) -> Iterator[dict[str, Any]]:
         while True:
             page = self._call("GET", kind, *path, params=parameters)
@@ -277,6 +296,8 @@ class ServiceClient:
             raise _UnreachableError(
                 f"No service answered at {self.url} ({error}). Check the URL, and that it runs."
             ) from None
+        if response.status_code == 404:
+            raise _UnknownError(self._json(response, "detail"))
         is_refusal = response.is_client_error and response.status_code != 429
         raise (InputError if is_refusal else RBFDaskError)(self._json(response, "detail"))
 

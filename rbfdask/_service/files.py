@@ -20,7 +20,7 @@ from rbfdask._jobs.description import AnyJob, outputs_of, sources_of
 from rbfdask._runtime.planning import size
 from rbfdask._service.confinement import Confinement
 from rbfdask._service.database import Database
-from rbfdask._service.owners import Owners
+from rbfdask._service.owners import SIDECARS, Owners
 from rbfdask._service.queue import Queue
 from rbfdask._service.refusals import (
     ConflictError,
@@ -33,9 +33,6 @@ from rbfdask._service.settings import ServiceSettings
 from rbfdask._service.tokens import Caller
 from rbfdask._service.views import FilePage, FileStatus
 from rbfdask._store.outputs import is_working_name
-
-# These are read with the file of the same stem.
-_SIDECARS = {".prj", ".dbf", ".shx", ".cpg", ".tfw", ".tifw", ".wld", ".hdr"}
 
 
 class Upload:
@@ -192,7 +189,7 @@ class Files:
                 return True
         for source in self._paths([*sources_of(job), *(expanded or ())]):
             is_pattern = expanded is None and glob.has_magic(str(source))
-            is_sidecar = path.suffix.lower() in _SIDECARS and path.stem == source.stem
+            is_sidecar = path.suffix.lower() in SIDECARS and path.stem == source.stem
             if is_there and (
                 source.is_relative_to(path)
                 or path.is_relative_to(source)

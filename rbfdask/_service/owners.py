@@ -3,14 +3,17 @@
 What came by another way is nobody's, and only an admin may change it.
 """
 
+import glob
 from collections.abc import Iterable
-from pathlib import PurePosixPath
+from pathlib import Path, PurePosixPath
 
 from rbfdask._base.locations import Location, locate
 from rbfdask._service.confinement import Confinement
 from rbfdask._service.database import Database
 from rbfdask._service.tokens import Caller
 
+# These are read with the file of the same stem, and so are its owner's.
+SIDECARS = {".prj", ".dbf", ".shx", ".cpg", ".tfw", ".tifw", ".wld", ".hdr"}
 # "0" is the character after "/".
 _AT_OR_BELOW = "path = ?1 OR (path > ?1 || '/' AND path < ?1 || '0')"
 
@@ -37,6 +40,15 @@ class Owners:
         for parent in () if "://" in name else PurePosixPath(name).parents:
             if parent.suffix.lower() == ".zarr":
                 self._check_all(caller, locate(self._confinement.root / parent))
+        if place.suffix in SIDECARS and "://" not in name:
+            path = Path(place.address)
+            for main in path.parent.glob(f"{glob.escape(path.stem)}.*"):
+                if (
+                    main.stem == path.stem
+                    and main.is_file()
+                    and main.suffix.lower() not in SIDECARS
+                ):
+                    self._check_all(caller, locate(main))
         if replaces:
             self._check_all(caller, place)
 

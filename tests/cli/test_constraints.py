@@ -16,6 +16,8 @@ from oracles import scattered, targets_in
 from places import STORED
 
 import rbfdask
+from rbfdask._io.constraint_tables import read_gradients
+from rbfdask._io.lines import read_lines
 
 pytestmark = pytest.mark.usefixtures("in_a_folder")
 
@@ -24,7 +26,7 @@ POINTS, TARGETS = OFFSET + 1000 * scattered(400)[0], OFFSET + 1000 * targets_in(
 VALUES = cases.faulted(scattered(400)[0])
 TRACES = [
     OFFSET + 1000 * cases.curved_fault(),
-    OFFSET + np.array([[100, 100], [300, 150], [320, 400]]),
+    OFFSET + np.array([[100, 100], [300, 150], [330, 240]]),
 ]
 
 
@@ -77,7 +79,12 @@ def test_breaklines_need_their_heights(name):
 
 @pytest.mark.parametrize(
     "columns",
-    [{"dzdy": 0.0, "dzdx": -1e-3}, {"dip": np.degrees(np.arctan(1e-3)), "Dip direction": 90}],
+    [
+        {"dzdy": 0.0, "dzdx": -1e-3},
+        {"z": 5, "nx": 1e-3, "ny": 0, "nz": 1},
+        {"dip_deg": np.degrees(np.arctan(1e-3)), "azimuth_deg": 90},
+        {"dip": np.degrees(np.arctan(1e-3)), "Dip direction": 90},
+    ],
 )
 def test_gradients_as_slopes_or_dips(columns):
     pd.DataFrame(TARGETS[:9], columns=["x", "y"]).assign(**columns).to_csv("g.csv", index=False)
@@ -88,8 +95,19 @@ def test_gradients_as_slopes_or_dips(columns):
     assert "Use grid" in run("map survey.csv -o m.tif --kernel cubic --gradients g.csv", 2).stderr
 
 
+def test_tables_are_not_misread():
+    Path("f.csv").write_text("x,y,id,fault_type\n0,0,1,a\n0,4,1,a\n9,9,2,a\n9,6,2,a\n")
+    Path("v.csv").write_text("x,y,id,line\n0,0,1,a\n0,4,2,a\n9,9,3,b\n9,6,4,b\n")
+    assert [len(read_lines(name, None, False)[0]) for name in ("f.csv", "v.csv")] == [2, 2]
+    Path("g.csv").write_text("x,y,z,dip,azimuth,polarity\n0,0,0,0,0,\n1,0,0,0,0,-1\n2,0,0,0,0,1\n")
+    assert read_gradients("g.csv", ("x", "y", "z"), 3)[1][:, 2].tolist() == [1, -1, 1]
+    for rest in ("strike,dip\n1,1,30,5", "dip,azimuth,polarity\n1,1,30,5,overturned"):
+        Path("g.csv").write_text(f"x,y,{rest}\n")
+        run("fit survey.csv -o m.zarr --gradients g.csv", 2)
+
+
 def test_bounds_with_empty_ends_and_a_nightly_start():
-    ends = {"lower": [2.0, None], "upper": [None, -1.0]}
+    ends = {"lower": [2.0, None], "upper_bound": [None, -1.0]}
     pd.DataFrame(TARGETS[:2], columns=["x", "y"]).assign(**ends).to_csv("b.csv", index=False)
     np.testing.assert_allclose(fitted("--inequalities b.csv")[:2], [2, -1], atol=1e-6)
     first = fitted("--solver cg")
@@ -97,6 +115,7 @@ def test_bounds_with_empty_ends_and_a_nightly_start():
     assert rbfdask.load("model.zarr").report.iterations == 0
 
 
+@pytest.mark.slow
 def test_a_faulted_map_on_workers_is_that_on_threads():
     write_lines("f.csv", TRACES)
     for name, options in (("a", ""), ("b", "--workers 2")):
@@ -153,6 +172,6 @@ def test_a_mesh_as_ply_and_as_obj():
 
 @pytest.mark.parametrize("name", ["lines", "gradients"])
 def test_stored_models_of_format_5(name):
-    expected = np.load(STORED / "model-v5" / f"{name}.npy")
-    model = rbfdask.load(STORED / "model-v5" / name)
+    expected = np.load(STORED / "constrained-v5" / f"{name}.npy")
+    model = rbfdask.load(STORED / "constrained-v5" / name)
     np.testing.assert_allclose(model(expected[:, :2]), expected[:, 2], rtol=1e-9)

@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 
 import rbfdask
 from rbfdask import AccuracyWarning, InputError
-from rbfdask._geometry.lift import Lift, Lines
+from rbfdask._geometry.traces import Lines, lift_of
 from rbfdask.kernels import Polyharmonic
 
 POINTS, TRACE, UNIT_BOX = scattered(1_500)[0], cases.curved_fault(), (np.zeros(2), np.ones(2))
@@ -33,8 +33,8 @@ def model():
 
 @pytest.mark.parametrize("is_crease", [False, True])
 def test_the_lift_is_the_integral_that_it_stands_for(is_crease):
-    lines = Lines(creases=[TRACE]) if is_crease else Lines([TRACE])
-    lift, targets = Lift.of(lines, UNIT_BOX, (0.05, 0.05), np.eye(2)), targets_in(200)
+    lines = Lines(breaklines=[np.pad(TRACE, [(0, 0), (0, 1)])]) if is_crease else Lines([TRACE])
+    lift, targets = lift_of(lines, UNIT_BOX, (0.05, 0.05), np.eye(2), 1.0), targets_in(200)
     targets = targets[cdist(targets, TRACE).min(axis=1) > 0.02]
     shares, weights = np.polynomial.legendre.leggauss(60)
     shares, expected = (shares + 1) / 2, 0.0
@@ -67,9 +67,20 @@ def test_beside_a_fault_that_dies_out_the_error_is_a_tenth_of_the_plain_fits(mod
     assert errors[0] < errors[1] / 10
 
 
-def test_a_fault_drawn_in_pieces_or_backwards_is_the_same_fault(model):
-    again = rbfdask.fit(POINTS, cases.faulted(POINTS), faults=[TRACE[20:][::-1], TRACE[:21]])
+def test_a_fault_drawn_in_pieces_backwards_or_twice_is_the_same_fault(model):
+    again = rbfdask.fit(
+        POINTS, cases.faulted(POINTS), faults=[TRACE[20:][::-1], TRACE[:21], TRACE[5:30]]
+    )
     np.testing.assert_allclose(again(beside_the_fault()), model(beside_the_fault()), atol=1e-9)
+
+
+def test_a_thin_outline_is_a_faults_two_sides():
+    outline = np.vstack([TRACE, (TRACE + np.array([0.004, 0]))[-2:0:-1], TRACE[:1]])
+    points, targets = (
+        each[cdist(each, TRACE).min(axis=1) > 0.012] for each in (POINTS, beside_the_fault())
+    )
+    fitted = rbfdask.fit(points, cases.faulted(points), faults=[outline])
+    assert rms(fitted(targets) - cases.faulted(targets)) < 0.01
 
 
 def test_crossing_and_closed_faults_part_their_blocks():
@@ -84,7 +95,12 @@ def test_crossing_and_closed_faults_part_their_blocks():
     points, targets = scattered(4_000)[0], targets_in(3_000)
     points, targets = (p[np.abs(np.hypot(*(p - 0.27).T) - 0.12) > 2e-4] for p in (points, targets))
     fitted = rbfdask.fit(points, blocks(points), faults=[ACROSS, ACROSS[:, ::-1], ring])
-    assert np.abs(fitted(targets) - blocks(targets)).max() < 0.2  # a tenth of the largest jump
+    errors, is_at_crossing = (
+        np.abs(fitted(targets) - blocks(targets)),
+        np.hypot(*(targets - 0.5).T) < 0.04,
+    )
+    assert errors[~is_at_crossing].max() < 0.1
+    assert errors[is_at_crossing].max() < 0.3  # a tenth of the step between opposite blocks
     assert rms(fitted(targets) - blocks(targets)) < 0.01
 
 
@@ -147,6 +163,25 @@ def test_a_breakline_is_followed_and_creased(smoothing):
     assert np.median(east - west) > 1.0
 
 
+@pytest.mark.parametrize("width", [0.02, 0.004])
+@pytest.mark.parametrize("is_curved", [False, True])
+def test_a_wall_between_two_breaklines_does_not_spill_over(width, is_curved):
+    def across(points):
+        return points[:, 0] - np.interp(points[:, 1], *foot.T[::-1])
+
+    y = np.linspace(0, 1, 25 if is_curved else 2)
+    foot, points = np.column_stack([0.5 + 0.1 * is_curved * np.sin(6 * y), y]), POINTS[:500]
+    lines = [np.column_stack([foot[:, 0] + height * width, y, 0 * y + height]) for height in (0, 1)]
+    fitted = rbfdask.fit(
+        points, np.clip(across(points) / width, 0, 1), breaklines=[lines[0], lines[1][::-1]]
+    )
+    targets = 0.05 + 0.9 * targets_in(5_000)
+    truth = np.clip(across(targets) / width, 0, 1)
+    errors, is_on_the_wall = np.abs(fitted(targets) - truth), (truth > 0) & (truth < 1)
+    assert errors[~is_on_the_wall].max() < 0.15
+    assert errors[is_on_the_wall].max() < 0.25
+
+
 def test_lines_that_disagree_are_warned_of():
     lines = [[[0.5, 0, 0], [0.5, 1, 0]], [[0, 0.51, 1], [1, 0.51, 1]]]
     with pytest.warns(AccuracyWarning, match=r"misses a breakline .* near \(0\.[45]"):
@@ -159,6 +194,8 @@ def test_lines_that_disagree_are_warned_of():
         ({"faults": TRACE}, "list of lines"),
         ({"faults": [TRACE + 100]}, "Check their CRS"),
         ({"faults": [[[0, 0], [np.nan, 1]]]}, "Line 0"),
+        ({"breaklines": [[[0, 0, 0], [0, 0, 1], [1, 1, 1]]]}, "two heights at"),
+        ({"inequalities": ([[0, 0]], 3, 4), "limits": (0, 2)}, "beyond the limits"),
         ({"breaklines": [TRACE]}, "the height"),
         ({"faults": [TRACE], "geographic": True}, "faults cannot be used with a fit on the sphere"),
         ({"faults": [TRACE], "block_size": 0.1}, "faults cannot be used with block_size"),

@@ -16,11 +16,11 @@ from rbfdask._analysis.options import FoldOptions
 from rbfdask._base.option_kinds import LENGTH
 from rbfdask._base.options import option, options_of
 from rbfdask._cli.main import main
-from rbfdask._fit.options import FitOptions
+from rbfdask._fit.options import ConstraintOptions, FitOptions
 from rbfdask._fit.settings import Settings, check_settings
 from rbfdask._io.options import InputOptions
 from rbfdask._jobs.description import KINDS, GridOptions
-from rbfdask._model.grid.options import LayerOptions
+from rbfdask._model.grid.options import CONTOUR_NODES, LayerOptions
 from rbfdask._model.grid.request import GridRequest
 from rbfdask._store.runs import digest
 
@@ -48,7 +48,9 @@ def test_python_takes_each_option_with_its_declared_default(function, group):
 def test_fit_has_no_undeclared_option_and_documents_each():
     parameters = set(inspect.signature(rbfdask.fit).parameters)
     of_the_rows = {"points", "values", "smoothing", "weights", "geographic", "crs", "covariates"}
-    assert parameters - set(options_of(FitOptions)) == of_the_rows | {"store", "client"}
+    declared = options_of(FitOptions) | options_of(ConstraintOptions)
+    assert declared.keys() <= parameters
+    assert parameters - set(declared) == of_the_rows | {"store", "client"}
     assert parameters <= set(re.findall(r"^(\w+) : ", inspect.getdoc(rbfdask.fit), re.MULTILINE))
 
 
@@ -61,6 +63,12 @@ def test_a_misspelled_option_is_refused():
 def test_a_job_has_a_key_for_each_flag_of_its_command(kind):
     keys = dict(KINDS[kind].model_fields)
     keys |= GridOptions.model_fields if keys.pop("grid", None) else {}
+    if kind == "contour":  # it refuses a grid's other keys
+        keys = {
+            k: key
+            for k, key in keys.items()
+            if k in CONTOUR_NODES or k not in GridOptions.model_fields
+        }
     with main.commands[kind].make_context(kind, ["in", "-o", "out"]) as context:
         given = context.params
     of_the_run = {"scheduler", "workers", "memory_limit", "dry_run", "quiet", "as_json"}

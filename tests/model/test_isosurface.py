@@ -91,6 +91,17 @@ def test_a_spike_between_the_coarse_nodes_and_a_level_through_nodes(small_tiles)
     np.testing.assert_allclose(line[:, 0], 8, atol=1e-5)
 
 
+def test_a_contour_at_a_limit_is_where_the_cutting_begins():
+    points, grid = scattered(50)[0], Grid([(0, 1)] * 2, 0.1)
+    model = rbfdask.fit(points, points[:, 0], limits=(0.25, 0.55))
+    assert [len(model.isosurface(grid, level).lines) for level in (0.2, 0.25, 0.55, 0.6)] == [
+        0,
+        1,
+        1,
+        0,
+    ]
+
+
 def test_what_has_no_contours_is_refused():
     points, values = scattered(50)
     with pytest.raises(InputError, match="one value column"):

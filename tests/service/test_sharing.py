@@ -14,9 +14,11 @@ from pathlib import Path
 from urllib.parse import quote, unquote
 
 import httpx
+import numpy as np
 import psutil
 import pytest
 import xarray
+import zarr
 from commands import run
 from distributed import LocalCluster
 from served import HOSTILE, TOKEN, Served, eventually, grid_job, is_gridding, long_job, write_points
@@ -159,6 +161,7 @@ def test_a_submitter_replaces_only_their_own(served, clients, tmp_path):
         lambda: other.upload(tmp_path / "note", "own/a.zarr/new"),
         lambda: other.delete_file("own", recursive=True),
         lambda: other.delete_file("small.csv"),
+        lambda: other.upload(tmp_path / "note", "small.prj"),
         lambda: mine.upload(tmp_path / "note", "own/note", overwrite=True),
     ):
         with pytest.raises(InputError, match="Only its owner or an admin"):
@@ -171,6 +174,18 @@ def test_a_submitter_replaces_only_their_own(served, clients, tmp_path):
     )
     mine.delete_file("own/a.zarr")
     assert os.listdir(served.root / "own") == ["note"]
+
+
+def test_a_failed_job_leaves_no_claim_and_a_replaced_store_no_chunks(served, clients, tmp_path):
+    mine = clients["submit"]
+    assert mine.wait(mine.submit(grid_job("ops.nc", values="none"))["id"])["state"] == "failed"
+    (served.root / "ops.nc").touch()
+    with pytest.raises(InputError, match="not yours"):
+        mine.delete_file("ops.nc")
+    for values in ([1, 1, 5, 5], [1, 1, 0, 0]):
+        zarr.create_array(tmp_path / "a.zarr", data=np.array(values), chunks=(2,), overwrite=True)
+        mine.upload(tmp_path / "a.zarr", "stores/a.zarr", overwrite=True)
+        assert zarr.open_array(served.root / "stores/a.zarr")[:].tolist() == values
 
 
 @pytest.mark.parametrize("name", ["a/b.html", f'{HOSTILE}"\rSet-Cookie: x.svg', "høyde 100%.csv"])

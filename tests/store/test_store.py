@@ -135,7 +135,7 @@ def test_any_missing_or_truncated_file_is_noticed(saved):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"rbfdask_format_version": 5}, "version 5, newer.*Upgrade"),
+        ({"rbfdask_format_version": 6}, "version 6, newer.*Upgrade"),
         ({"rbfdask_format_version": "1"}, "damaged"),
         ({"complete": False}, "unfinished"),
         ({"rbfdask_format": "grid"}, "holds a grid"),

@@ -27,6 +27,11 @@ class ActiveSet:
 
     def __init__(self, bounds: Bounds, settings: Settings) -> None:
         self._places, self._lower, self._upper = bounds
+        low, high = settings.limits or (-np.inf, np.inf)
+        if (is_wrong := (self._lower > high) | (self._upper < low)).any():
+            raise InputError(
+                f"Of ``inequalities``, {rows_in_words(is_wrong)} is beyond the ``limits``. Mend it."
+            )
         if settings.log:
             if (is_wrong := self._upper <= 0).any():
                 raise InputError(

@@ -7,7 +7,7 @@ import numpy as np
 from rbfdask._base.arrays import Floats
 from rbfdask._base.errors import InputError, warn_of_accuracy
 from rbfdask._fit.ingest.statistics import Batch, InputStatistics
-from rbfdask._geometry.lift import lengths_along, points_along, subdivided
+from rbfdask._geometry.traces import lengths_along, points_along, subdivided
 from rbfdask._model.surface import VALUE, Surface
 
 # The surface may stray by this share of the values' spread about their polynomial.

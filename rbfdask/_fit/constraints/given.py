@@ -12,7 +12,7 @@ from rbfdask._base.errors import InputError, warn_of_accuracy
 from rbfdask._base.locations import locate
 from rbfdask._fit.ingest.rows import check_smoothing
 from rbfdask._geometry.frame import bounding_box
-from rbfdask._geometry.lift import Lines
+from rbfdask._geometry.traces import Lines
 from rbfdask._io.arrays import as_floats, finite_rows
 from rbfdask._model.model import Model, load
 from rbfdask._model.surface import Surface
@@ -45,8 +45,7 @@ class Constraints(NamedTuple):
 
     @property
     def lines(self) -> Lines | None:
-        creases = [line[:, :2] for line in self.breaklines]
-        return Lines(self.faults, creases) if self.faults or creases else None
+        return Lines(self.faults, self.breaklines) if self.faults or self.breaklines else None
 
     @property
     def rows(self) -> int:
@@ -86,7 +85,7 @@ def check_constraints(
 
 def check_lines_meet(lines: Lines, box: tuple[Floats, Floats]) -> None:
     for name, own in zip(("faults", "breaklines"), lines, strict=True):
-        boxes = map(bounding_box, own)
+        boxes = (bounding_box(line[:, :2]) for line in own)
         if own and not any(((low <= box[1]) & (high >= box[0])).all() for low, high in boxes):
             raise InputError(
                 f"None of the ``{name}`` comes within the points' bounds. Check their CRS, their "
@@ -108,7 +107,13 @@ def _check_lines(name: str, given: Any, width: int) -> tuple[Floats, ...]:
             )
         if not np.isfinite(line := line[:, :width]).all():
             raise InputError(f"Line {number} of ``{name}`` has a vertex without {what}. Mend it.")
-        line = line[np.append(True, np.diff(line[:, :2], axis=0).any(axis=1))]
+        line = line[np.append(True, np.diff(line, axis=0).any(axis=1))]
+        if not (is_apart := np.diff(line[:, :2], axis=0).any(axis=1)).all():
+            x, y = line[is_apart.argmin(), :2]
+            raise InputError(
+                f"Line {number} of ``{name}`` has two heights at ({x:.10g}, {y:.10g}). Move one "
+                "of those vertices a little along the line."
+            )
         if len(line) < 2:
             raise InputError(f"Line {number} of ``{name}`` has no length. Leave it out.")
         lines.append(line)

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -25,8 +26,8 @@ TILE_CELLS = {2: 1024, 3: 128}
 # So many nodes are all evaluated, and so many of the model's points serve as seeds.
 COARSE_NODES, _MOST_SEEDS = 1 << 18, 1 << 20
 _MOST_COARSE_NODES = 1 << 25
-# Tiles' fast sums differ by far less than this share of the values' spread.
-_DOUBT = 1e-6
+# As shares of the values' spread: the fast sums' error, and far more than two tiles' can differ.
+_ACCURACY, _DOUBT = 1e-6, 3e-5
 
 TileIndex = tuple[int, ...]
 
@@ -52,6 +53,9 @@ def isosurfaces(
     runtime: Runtime, surface: Surface, grid: Grid, levels: Sequence[float]
 ) -> list[Isosurface]:
     check_contours(surface, grid)
+    # At a limit itself, the contour is where the cutting begins.
+    low, high = surface.record.limits or (-math.inf, math.inf)
+    surface = Surface(replace(surface.record, limits=None), surface.centres, accuracy=_ACCURACY)
     side, cells = TILE_CELLS[len(grid.shape)], np.array(grid.shape) - 1
     stride = 1
     while np.prod(np.ceil(cells / stride) + 1) > COARSE_NODES and stride < side:
@@ -87,7 +91,9 @@ def isosurfaces(
                 entries[index] = united
                 pending.add(index)
     return [
-        _joined(grid, level, [own[number] for _, own in sorted(pieces.items())])
+        _joined(
+            grid, level, [own[number] for _, own in sorted(pieces.items()) if low <= level <= high]
+        )
         for number, level in enumerate(levels)
     ]
 
@@ -187,6 +193,9 @@ def _joined(grid: Grid, level: float, pieces: list[Piece]) -> Isosurface:
     names = np.concatenate([piece.names for piece in pieces])
     _, firsts, numbers = np.unique(names, return_index=True, return_inverse=True)
     starts = np.cumsum([0, *(len(piece.names) for piece in pieces)])
+    numbers = numbers.astype(np.int32 if len(names) < 2**31 else np.int64)
     faces = np.vstack([numbers[p.faces + start] for p, start in zip(pieces, starts, strict=False)])
     steps = np.vstack([piece.vertices for piece in pieces])[firsts]
-    return Isosurface(level, steps * grid.spacing + [x[0] for x in grid.axes], faces)
+    steps *= grid.spacing
+    steps += [x[0] for x in grid.axes]
+    return Isosurface(level, steps, faces)

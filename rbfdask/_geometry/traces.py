@@ -1,0 +1,188 @@
+"""From the lines that users draw to the segments of a ``Lift``, and their potentials."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rbfdask._base.arrays import EPSILON, Floats, ratio
+from rbfdask._base.errors import InputError
+from rbfdask._geometry.frame import oblique_heights
+from rbfdask._geometry.lift import Lift
+
+# How far a line's potential reaches, in spacings of the points. For a fault that is their spacing
+# over the whole box, as it must span the gaps too; but it reaches no farther than it is long.
+_FAULT_REACH, _CREASE_REACH = 32.0, 3.0
+# Overlapping potentials crumple the sheet (x, y, w), which slows the sums. So among many points
+# they reach no farther than this share of the distance between faults, if that is so many spacings.
+_MANY_POINTS, _SHARE_BETWEEN, _LEAST_REACH = 50_000, 0.5, 11.0
+# A fault's jump in w over its reach. Those of faults differ, so that blocks which touch at a
+# crossing are apart in w too.
+_JUMPS, _GOLDEN = (0.8, 1.4), (math.sqrt(5) - 1) / 2
+# The slope of w on either side of a breakline.
+_CREASE_SLOPE = 1.0
+# Over this share of the reach, a potential fades towards a line's free end.
+_TAPER = 0.4
+# The lines are moved by this share of the spacing, so that a point on one lies on a stated side.
+_NUDGE, _EAST_BY_NORTH = 1e-6, np.array([1.0, 0.0137])
+# Between two close breaklines, w rises by up to so many spacings, and that reaches so many.
+_CLIFF_RISE, _CLIFF_REACH = 10.0, 10.0
+# An outline with less than this share of a circle's area for its length is a fault's two sides.
+_THIN = 0.25
+_MOST_SEGMENTS = 2_000_000
+
+
+class Lines(NamedTuple):
+    """In users' coordinates: each fault (vertices, 2), and each breakline with its heights too."""
+
+    faults: Sequence[Floats] = ()
+    breaklines: Sequence[Floats] = ()
+
+
+def lift_of(
+    lines: Lines,
+    box: tuple[Floats, Floats],
+    spacings: tuple[float, float],
+    matrix: Floats,
+    relief: float,
+) -> Lift:
+    """For points in this box, whose values span ``relief``.
+
+    The ``spacings`` are theirs over the whole box, and over the parts of it that they occupy.
+    """
+    import shapely
+
+    origin, extents, stretch = box[0], box[1] - box[0], math.sqrt(abs(np.linalg.det(matrix)))
+    # On a ladder, so that a few more rows seldom change them.
+    wide, spacing = 2.0 ** (np.round(2 * np.log2(stretch * np.array(spacings))) / 2)
+    faults, creases = ([(line[:, :2] - origin) @ matrix.T for line in own] for own in lines)
+    if sum(lengths_along(line)[-1] for line in (*faults, *creases)) > _MOST_SEGMENTS * spacing:
+        raise InputError("The lines are far longer than the data. Check their units and CRS.")
+    corners = shapely.get_coordinates(shapely.box(0, 0, *extents)) @ matrix.T
+    inside, parts = shapely.Polygon(corners).buffer(-spacing / 2), []
+
+    farthest, area = _FAULT_REACH * wide, stretch**2 * extents.prod()
+    if faults and area > _MANY_POINTS * wide**2:
+        between = area / sum(lengths_along(line)[-1] for line in faults)
+        farthest = np.clip(_SHARE_BETWEEN * between // wide, _LEAST_REACH, _FAULT_REACH) * wide
+    for number, (line, is_free) in enumerate(_whole_lines(faults, inside, spacing)):
+        reach = min(farthest, lengths_along(line)[-1])
+        jump = reach * np.interp(number * _GOLDEN % 1, (0, 1), _JUMPS)
+        places, shares = _tapered(line, reach, is_free)
+        parts.append(_segments(places, jump * shares, reach, is_crease=False))
+    for line, is_free in _whole_lines(creases, inside, spacing):
+        places, shares = _tapered(line, _CREASE_REACH * spacing, is_free)
+        parts.append(_segments(places, _CREASE_SLOPE * shares, _CREASE_REACH * spacing, True))
+    if creases:
+        heights = [line[:, 2] for line in lines.breaklines]
+        usual_slope = (
+            3 * max(relief, np.ptp(np.concatenate(heights))) / stretch / (extents.max() or 1)
+        )
+        parts += _cliffs(creases, heights, spacing, usual_slope)
+
+    segments = np.vstack(parts)
+    nudge = max(_NUDGE * spacing, 1e3 * EPSILON * np.abs(matrix).max() * np.abs(box).max())
+    segments[:, :4] -= nudge * np.tile(matrix @ _EAST_BY_NORTH, 2) / stretch
+    return Lift(origin, matrix, segments[(segments[:, :2] != segments[:, 2:4]).any(axis=1)])
+
+
+def _whole_lines(
+    lines: list[Floats], inside: Any, spacing: float
+) -> Iterator[tuple[Floats, list[bool]]]:
+    """Each with whether its ends are free. Pieces are joined, and what was drawn twice counts once.
+
+    Lines side by side get the same direction, so that their jumps add and do not cancel.
+    """
+    import shapely
+
+    if not lines:
+        return
+    pairs = np.vstack([np.stack([line[:-1], line[1:]], axis=1) for line in lines])
+    pieces = shapely.get_coordinates(shapely.normalize(shapely.linestrings(pairs))).reshape(-1, 4)
+    distinct = shapely.multilinestrings(np.unique(pieces, axis=0).reshape(-1, 2, 2))
+    merged = shapely.get_parts(shapely.normalize(shapely.line_merge(distinct)))
+    others = shapely.STRtree(merged)
+    for line in merged:
+        sides = [vertices := shapely.get_coordinates(line)]
+        if line.is_closed and len(vertices) > 3:
+            if 4 * math.pi * shapely.Polygon(vertices).area > _THIN * line.length**2:
+                yield vertices, [False, False]
+                continue
+            first = np.linalg.norm(vertices - vertices[0], axis=1).argmax()
+            ring = np.vstack([vertices[first:-1], vertices[: first + 1]])
+            second = np.linalg.norm(ring - ring[0], axis=1).argmax()
+            sides = [ring[: second + 1], ring[second:]]
+        for side in sides:
+            side = side[:: 1 if np.diff(oblique_heights(side[[0, -1]]))[0] > 0 else -1]
+            yield (
+                side,
+                [
+                    inside.contains(end)
+                    and len(others.query(end, "dwithin", distance=spacing / 8)) == 1
+                    for end in shapely.points(side[[0, -1]])
+                ],
+            )
+
+
+def _cliffs(
+    lines: list[Floats], heights: list[Floats], spacing: float, usual_slope: float
+) -> list[Floats]:
+    """Opposite creases on the foot and the top of each kerb or wall, so that w climbs it too.
+
+    In (x, y, w) it is then a gentle slope, which the surface does not carry on beyond the lines.
+    """
+    import shapely
+
+    shapes, parts = np.array([shapely.LineString(line) for line in lines]), []
+    lengths, reach = list(map(lengths_along, lines)), _CLIFF_REACH * spacing
+    for low, high in shapely.STRtree(shapes).query(shapes, "dwithin", distance=spacing).T:
+        if low == high:
+            continue
+        facing = shapely.line_locate_point(shapes[low], shapely.points(lines[high]))
+        on_low = subdivided(np.unique([*lengths[low], *facing]), spacing)
+        feet = points_along(lines[low], lengths[low], on_low)
+        on_high = shapely.line_locate_point(shapes[high], shapely.points(feet))
+        tops = points_along(lines[high], lengths[high], on_high)
+        steps = np.interp(on_high, lengths[high], heights[high]) - np.interp(
+            on_low, lengths[low], heights[low]
+        )
+        gaps = np.maximum(np.linalg.norm(tops - feet, axis=1), 1e-4 * spacing)
+        rises = np.clip(steps / (usual_slope or np.inf) - 2 * gaps, 0, _CLIFF_RISE * spacing)
+        slopes = rises * np.maximum(1 - gaps / spacing, 0) / (2 * gaps)
+        foot, top = _segments(feet, -slopes, reach, True), _segments(tops, slopes, reach, True)
+        ratios = ratio(*(np.linalg.norm(np.diff(each, axis=0), axis=1) for each in (feet, tops)))
+        top[:, 4:6] *= ratios[:, None]  # so that the two cancel from afar
+        is_alongside = (np.abs(ratios - 1) < 0.3) & foot[:, 4:6].any(axis=1)
+        parts += [foot[is_alongside], top[is_alongside]]
+    return parts
+
+
+def _segments(places: Floats, densities: Floats, reach: float, is_crease: bool) -> Floats:
+    kinds = np.tile([reach, is_crease], (len(places) - 1, 1))
+    return np.column_stack([places[:-1], places[1:], densities[:-1], densities[1:], kinds])
+
+
+def points_along(vertices: Floats, lengths: Floats, positions: Floats) -> Floats:
+    """The points at these positions on a line whose vertices are at those ``lengths``."""
+    return np.column_stack([np.interp(positions, lengths, column) for column in vertices.T])
+
+
+def lengths_along(vertices: Floats) -> Floats:
+    return np.append(0.0, np.cumsum(np.linalg.norm(np.diff(vertices, axis=0), axis=1)))
+
+
+def subdivided(lengths: Floats, longest: float) -> Floats:
+    """These positions, with each step between them cut into equal parts of at most so much."""
+    parts = np.append(0, np.cumsum(np.ceil(np.diff(lengths) / longest)))
+    return np.interp(np.arange(parts[-1] + 1), parts, lengths)
+
+
+def _tapered(vertices: Floats, reach: float, is_free: list[bool]) -> tuple[Floats, Floats]:
+    """The vertices of segments no longer than the reach, and the potential's share at each."""
+    lengths = lengths_along(vertices)
+    total, steps = lengths[-1], np.linspace(0, min(_TAPER * reach, lengths[-1] / 2), 5)
+    positions = subdivided(np.unique([*lengths, *steps, *(total - steps)]), reach)
+    from_ends = np.where(is_free, np.column_stack([positions, total - positions]), np.inf)
+    rise = np.minimum(from_ends.min(axis=1) / steps[-1], 1.0)
+    return points_along(vertices, lengths, positions), rise * (2 - rise)
