@@ -27,7 +27,9 @@ class System:
     norms: Floats
     # What the points' layout calls for in the preconditioner's stencils.
     least_neighbours: int = 0
-    # Then a point has a row for its value and one for each component of its gradient, in every
+    # Whether the points fill only a surface in space, as on the sphere or with a lift.
+    is_sheet: bool = False
+    # With gradients, a point has a row for its value and one for each component, in every
     # vector. Its smoothing is one for each, and NaN for a row without data, which stays zero.
     has_gradients: bool = False
 

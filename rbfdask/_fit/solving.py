@@ -75,6 +75,7 @@ def _attempt(
     is_fallback: bool,
 ) -> Solved:
     tiling, system, tol = problem.tiling, problem.system, settings.tol
+    system = replace(system, is_sheet=settings.geographic or bool(settings.lines))
     if settings.lines and settings.lines.faults and system.count > FEW_POINTS:
         system = replace(system, least_neighbours=NEIGHBOURS_WITH_FAULTS)
     if checkpoints and (record := checkpoints.read(solver)):

@@ -54,6 +54,8 @@ class Expansion:
     # These change how the sum is taken, and no operator.
     far_weight: float = field(default=1.0, compare=False)
     uses: int = field(default=1, compare=False)
+    # On a surface in space, a box has about four children and not eight.
+    is_sheet: bool = field(default=False, compare=False)
     # Whether each source's weights are a charge and a dipole, as with gradient data.
     has_dipoles: bool = False
 
@@ -68,11 +70,11 @@ class Expansion:
             profile, dimension, 2.0 ** math.floor(math.log2(bounded)), has_dipoles=has_dipoles
         )
 
-    def for_work(self, columns: int, is_mutual: bool) -> "Expansion":
+    def for_work(self, columns: int, is_mutual: bool, is_sheet: bool = False) -> "Expansion":
         """A near pair's kernel value serves all the columns and, in a fit, both its points."""
         far_weight = (1 + is_mutual) * columns / (0.85 + 0.15 * columns)
         far_weight = _DIPOLES_FAR_WEIGHT if self.has_dipoles else far_weight
-        return replace(self, far_weight=far_weight, uses=15 if is_mutual else 1)
+        return replace(self, far_weight=far_weight, uses=15 if is_mutual else 1, is_sheet=is_sheet)
 
     def tolerance_at(self, width: float) -> float:
         """For boxes of this width. A dipole's gradient differentiates a series' error twice."""

@@ -92,7 +92,7 @@ def criteria_of(expansion: Expansion) -> Callable[[int], Criteria]:
             reach=expansion.reach * divisions,
             support=expansion.profile.support * divisions,
             far_cost=far_cost,
-            split_cost=max(far_cost * 4**expansion.dimension, 2048.0),
+            split_cost=max(far_cost * 4 ** (expansion.dimension - expansion.is_sheet), 2048.0),
         )
 
     return at_level

@@ -1,8 +1,10 @@
 """The preconditioner over tiles, apart from our own solver."""
 
+import math
+
 import numpy as np
 import pytest
-from oracles import between, scattered
+from oracles import between, clustered, scattered, wavy
 from problems import applied, tiled_problem
 from scipy.sparse.linalg import LinearOperator, cg
 
@@ -11,6 +13,7 @@ from rbfdask._geometry.curve import sort_along_curve
 from rbfdask._geometry.layout import follows_lines
 from rbfdask._geometry.runs import OneRun
 from rbfdask._precond.stencils import stencil_neighbours
+from rbfdask._precond.tiled import sites
 from rbfdask._precond.tiled.preconditioner import Preconditioner
 from rbfdask.kernels import Sobolev
 
@@ -48,3 +51,21 @@ def test_survey_lines_are_told_from_scattered_points(lines, expected):
         y = np.floor(y * lines) / lines + 0.2 / lines * np.sin(20 * x) ** 2
     points = np.column_stack([x, y])
     assert follows_lines(OneRun(points[sort_along_curve(points)[0]])) is expected
+
+
+@pytest.mark.parametrize("layout", [lambda n: scattered(n)[0], lambda n: clustered(n, 2)])
+def test_a_tile_keeps_only_the_coarse_sites_that_it_may_use(layout, tile_size, monkeypatch):
+    tile_size(400)
+    points, found = layout(20_000), []
+    with tiled_problem(points, wavy(points), 0.0, tiles=50) as (problem, _, _):
+        tiling, system = problem.tiling, problem.system
+        top = build_top_tree(tiling, 2)
+        for many in (math.inf, 0):
+            monkeypatch.setattr(sites, "_MANY_COARSE_SITES", many)
+            known = tiling.runtime.gather(sites.gather_sites(tiling, system, top))
+            image = applied(Preconditioner.build(tiling, system, top), tiling, points)
+            found.append((sum(len(each.indices) for each in known), image))
+    assert found[1][0] < found[0][0]
+    np.testing.assert_allclose(
+        found[1][1], found[0][1], rtol=0, atol=1e-6 * np.abs(found[0][1]).max()
+    )

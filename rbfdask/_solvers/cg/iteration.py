@@ -241,7 +241,9 @@ class _Run:
         self.expansion = Expansion.within(
             system.profile, system.dimension, tolerance, system.has_gradients
         )
-        self.vectors.plan(self.expansion.for_work(len(self.norms), is_mutual=True))
+        self.vectors.plan(
+            self.expansion.for_work(len(self.norms), is_mutual=True, is_sheet=system.is_sheet)
+        )
 
     def solve(self) -> Solution:
         converged = self.iterate()
