@@ -82,7 +82,7 @@ def _lines_of_bln(text: str) -> list[Floats]:
 def _lines_of_table(
     table: Table, text: str, names: tuple[str, ...] | None, has_heights: bool
 ) -> list[Floats]:
-    """Lines are parted by a column that names them, by GMT's ">", or by an empty cell."""
+    """Lines are parted by a column that names them, by GMT's ">", or by a row with no place."""
     columns = range(len(table.names))
     labels = [c for word in _LINE_WORDS for c in columns if word in words_of(table.names[c])]
     if any(table.names):
@@ -101,19 +101,37 @@ def _lines_of_table(
         )
     parts = table.split([*positions, *labels])
     vertices = np.vstack([np.column_stack(part.load(positions)) for part in parts]).astype(float)
+    is_placed = np.isfinite(vertices[:, :2]).all(axis=1)
+    if len(broken := np.flatnonzero(~is_placed & ~np.isnan(vertices[:, :2]).all(axis=1))):
+        raise InputError(
+            f"{table.source}: the vertex at {vertices[broken[0], :2].tolist()} lacks a coordinate. "
+            "Give it, or remove the row."
+        )
     if labels:
         edges = [_runs_of_labels(parts, column) for column in labels]
         # A column that would leave a vertex alone numbers the vertices, and not the lines.
         parting = [own for own in edges if np.diff(own).min() > 1] or edges[:1]
         lines = np.split(vertices, np.unique(np.concatenate(parting))[1:-1])
     else:
-        lines = split_at_segments(vertices, text)
+        lines = _split_at_empty_rows(vertices, text) or split_at_segments(vertices, text)
     pieces = [
         piece[np.isfinite(piece[:, :2]).all(axis=1)]
         for line in lines
         for piece in np.split(line, np.flatnonzero(np.isnan(line[:, :2]).any(axis=1)))
     ]
     return [piece for piece in pieces if len(piece)]
+
+
+def _split_at_empty_rows(vertices: Floats, text: str) -> list[Floats]:
+    """The table's reader skips such rows. Gives nothing if they only space the file out."""
+    blocks = re.split(r'^(?:[\s,;"]*|\s*>.*)$', text, flags=re.M)
+    counts = [len(re.findall(r'^[ \t"]*[-+.\d]', block, flags=re.M)) for block in blocks]
+    placed = np.flatnonzero(~np.isnan(vertices[:, 0]))
+    if 1 in counts or sum(counts) != len(placed):
+        return []
+    return np.split(
+        vertices, placed[np.cumsum([count for count in counts if count][:-1], dtype=int)]
+    )
 
 
 def _runs_of_labels(parts: list[Part], column: int) -> Integers:

@@ -106,6 +106,29 @@ def test_tables_are_not_misread():
         run("fit survey.csv -o m.zarr --gradients g.csv", 2)
 
 
+@pytest.mark.parametrize("vertex", [",2", "1,n/a", "inf,2"])
+def test_half_a_vertex_does_not_open_a_gap_in_a_fault(vertex):
+    Path("f.csv").write_text(f"x,y\n0,0\n0,1\n{vertex}\n0,3\n0,4\n")
+    with pytest.raises(rbfdask.InputError, match="lacks a coordinate"):
+        read_lines("f.csv", None, False)
+
+
+@pytest.mark.parametrize("ending", ["\n", "\r\n"])
+@pytest.mark.parametrize(
+    ("rows", "counts"),
+    [
+        ("x,y|0,0|0,1||0,3|0,4|0,5|", [2, 3]),
+        ("x,y|0,0|0,1|,|0,3|0,4|0,5|,", [2, 3]),
+        ("x,y|0,0|0,1|NaN,NaN|0,3|0,4||1,5|1,6", [2, 2, 2]),
+        ("0 0|0 1|> next|0 3|0 4|||1 5|1 6", [2, 2, 2]),
+        ("x,y||0,0||0,1||0,3||0,4", [4]),
+    ],
+)
+def test_empty_rows_part_lines_unless_they_only_space_the_file(rows, counts, ending):
+    Path("f.csv").write_bytes(rows.replace("|", ending).encode())
+    assert [len(line) for line in read_lines("f.csv", None, False)[0]] == counts
+
+
 def test_bounds_with_empty_ends_and_a_nightly_start():
     ends = {"lower": [2.0, None], "upper_bound": [None, -1.0]}
     pd.DataFrame(TARGETS[:2], columns=["x", "y"]).assign(**ends).to_csv("b.csv", index=False)
