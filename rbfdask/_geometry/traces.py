@@ -19,7 +19,7 @@ _FAULT_REACH, _CREASE_REACH = 32.0, 3.0
 _MANY_POINTS, _SHARE_BETWEEN, _LEAST_REACH = 50_000, 0.5, 11.0
 # A fault's jump in w over its reach. Those of faults differ, so that blocks which touch at a
 # crossing are apart in w too.
-_JUMPS, _GOLDEN = (0.8, 1.4), (math.sqrt(5) - 1) / 2
+_JUMPS, _GOLDEN = (0.8, 2.0), (math.sqrt(5) - 1) / 2
 # The slope of w on either side of a breakline.
 _CREASE_SLOPE = 1.0
 # Over this share of the reach, a potential fades towards a line's free end.

@@ -100,7 +100,7 @@ def test_crossing_and_closed_faults_part_their_blocks():
         np.hypot(*(targets - 0.5).T) < 0.04,
     )
     assert errors[~is_at_crossing].max() < 0.1
-    assert errors[is_at_crossing].max() < 0.3  # a tenth of the step between opposite blocks
+    assert errors[is_at_crossing].max() < 0.2  # a tenth of the largest jump
     assert rms(fitted(targets) - blocks(targets)) < 0.01
 
 
