@@ -15,6 +15,7 @@ import cases
 import dask
 import numpy as np
 from distributed import Client, Scheduler, Worker
+from distributed.comm import tcp
 from targets import Targets
 
 import rbfdask
@@ -87,42 +88,42 @@ def tasks() -> Targets:
 
 def wire() -> Targets:
     """The bytes that workers fetch from each other, beside those of the messages that they use."""
-    fetched = {}
     for workers in (2, 4, 8, 16):
         data = cases.hills(workers * POINTS_PER_WORKER)
-        with workers_of(workers, 1) as client:
-            client.run(_count_bytes_read)
+        with workers_of(workers, 1) as client, bytes_between_workers(client) as bytes_read:
             started, read = per_iteration(
-                lambda client=client: (tasks_so_far(client), sum(client.run(_bytes_read).values())),
-                *data,
-                client=client,
+                lambda client=client: (tasks_so_far(client), bytes_read()), *data, client=client
             )
         used = _bytes_addressed(data, workers)
         print(
             f"{workers} workers: {started:.0f} tasks; {read / workers / 1e6:.2f} MB a worker "
-            f"on the wire, of which it uses {used / workers / 1e6:.2f} MB"
+            f"on the wire, and {used / workers / 1e6:.2f} MB of messages addressed to it"
         )
-        fetched[workers] = read / workers
-    yield "bytes a worker fetches in an iteration, 16 workers over 8", fetched[16] / fetched[8], 2
+        yield f"{workers} workers: bytes on the wire over those addressed", read / used, 1.25
 
 
-def _count_bytes_read(dask_worker: Worker) -> None:
-    """Count the frames of every answer to a request for results, as they come off the socket."""
-    from distributed.comm import tcp
+@contextmanager
+def bytes_between_workers(client: Client) -> Iterator[Callable[[], int]]:
+    """Count the frames of all results and messages, as they come off the workers' sockets."""
+    client.run(_start_counting)
+    try:
+        yield lambda: sum(client.run(lambda dask_worker: dask_worker.bytes_read).values())
+    finally:
+        client.run(lambda dask_worker: dask_worker.counting.stop())
 
+
+def _start_counting(dask_worker: Worker) -> None:
     decode, dask_worker.bytes_read = tcp.from_frames, 0
 
     async def counting(frames: list[Any], **options: Any) -> Any:
         message = await decode(frames, **options)
-        if isinstance(message, dict) and message.get("status") == "OK" and "data" in message:
+        is_answer = isinstance(message, dict) and "op" not in message
+        if is_answer and message.keys() & {"data", "parcel"}:
             dask_worker.bytes_read += sum(memoryview(frame).nbytes for frame in frames)
         return message
 
-    tcp.from_frames = counting
-
-
-def _bytes_read(dask_worker: Worker) -> int:
-    return dask_worker.bytes_read
+    dask_worker.counting = mock.patch.object(tcp, "from_frames", counting)
+    dask_worker.counting.start()
 
 
 @contextmanager

@@ -1,7 +1,7 @@
 """Tile tasks on Dask's distributed scheduler, which gets one task for each worker's share of them.
 
 Dask moves a task's result whole. So what another worker needs of a share's results is first
-picked out, by a further task beside them. ``shares.py`` has the workers' side.
+picked out, by a further task beside them. ``shares.py`` and ``mail.py`` have the workers' side.
 """
 
 import itertools
@@ -300,13 +300,12 @@ class DaskRuntime(Runtime):
                 needs.add_share(share)
                 mail.near.extend(Entry(share.future.key, slot) for slot in slots)
                 continue
-            # Tiles of both runs have changed workers, and their messages are not among those sent.
-            if inbox.routes.are_bulky or (own.start < tiles.stop and tiles.start < own.stop):
+            if inbox.routes.are_bulky:
                 outbox = self._export(share, slots, shares.pick_messages, own, tiles)
             elif share.origin:
                 outbox = share.future
             else:
-                outbox = self._export(share, slots, shares.pack_messages, own)
+                outbox = self._export(share, slots, shares.post_messages)
             mail.outboxes.append(needs.add(outbox))
         return mail
 
@@ -321,7 +320,11 @@ class DaskRuntime(Runtime):
             share.exports, share.exported_for = {}, self._cluster.slots
         if (name := (function, *args, *slots)) not in share.exports:
             handles = [_Held(share, slot) for slot in slots]
-            share.exports[name] = self._submit_at(share.site, function, *args, handles)
+            if function is shares.post_messages:
+                given = share.site, share.tiles, function, [Each(handles)]
+                share.exports[name] = self._start_share(*given, None, fleeting=True).future
+            else:
+                share.exports[name] = self._submit_at(share.site, function, *args, handles)
         return share.exports[name]
 
 

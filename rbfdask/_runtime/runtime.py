@@ -30,8 +30,8 @@ class PerTile(list[Any]):
 class Routes:
     """For each tile, the tiles that send it a message, in order.
 
-    A worker normally fetches all that a neighbouring worker sends out, which takes no task for
-    each pair of them. ``are_bulky`` says that the messages are large enough to repay those tasks.
+    A worker normally asks its neighbours for its messages, outside Dask's accounts. ``are_bulky``
+    says that they are large enough to repay a task for each pair, which Dask can pace and spill.
     """
 
     def __init__(self, senders: list[list[int]], are_bulky: bool = False) -> None:

@@ -14,6 +14,8 @@ from dask.sizeof import sizeof
 from dask.typing import Key
 from distributed import Reschedule, get_worker
 
+from rbfdask._runtime import mail
+from rbfdask._runtime.mail import Outbox
 from rbfdask._runtime.runtime import run_task
 
 # A tile, and a part of what its task returned.
@@ -29,22 +31,6 @@ class Results:
 
     def __sizeof__(self) -> int:
         return sum(map(sizeof, self.entries.values()))
-
-
-class Outbox:
-    """A share's messages to other shares. It may also keep all the share's results.
-
-    Those neither travel nor spill. A task that finds them gone computes them again.
-    """
-
-    def __init__(self, packed: bytes, kept: Results | None = None) -> None:
-        self.packed, self.kept = packed, kept
-
-    def __reduce__(self) -> tuple[type, tuple[bytes]]:
-        return Outbox, (self.packed,)
-
-    def __sizeof__(self) -> int:
-        return len(self.packed) + (sizeof(self.kept) if self.kept else 0)
 
 
 @dataclass(frozen=True, slots=True)
@@ -63,7 +49,7 @@ class Entry:
 
 
 class Mail(NamedTuple):
-    """Stands for messages: some tiles' own dicts of them, and those in these ``Outbox``es."""
+    """Stands for messages: some tiles' own dicts of them, and those in these results."""
 
     near: list[Entry]
     outboxes: list[Key]
@@ -89,7 +75,7 @@ class _Inputs:
     """The results that Dask hands to a task, by key."""
 
     def __init__(self, values: dict[Key, Any], origins: dict[Key, Call]) -> None:
-        self._values, self._origins = values, origins
+        self._values, self._origins, self.keys = values, origins, list(values)
 
     def run(self, call: Call) -> Results:
         columns = [self._by_tile(argument, call.tiles) for argument in call.args]
@@ -111,7 +97,7 @@ class _Inputs:
         value = self._values[key]
         if not isinstance(value, Outbox):
             return value.entries
-        if value.kept is None:
+        if value.kept is None:  # it has travelled or spilled
             origin = self._origins[key]
             value.kept = _Inputs(self._values, origin.origins).run(origin)
         return value.kept.entries
@@ -121,9 +107,7 @@ class _Inputs:
             return self.resolve(argument.values)
         if not isinstance(argument, Mail):
             return [self.resolve(argument)] * len(tiles)
-        sent: dict[int, dict[int, Any]] = {}
-        for key in argument.outboxes:
-            sent |= pickle.loads(self._values[key].packed)
+        sent = mail.collect({key: self._values[key] for key in argument.outboxes}, tiles)
         sent |= {entry.slot[0]: self.resolve(entry) for entry in argument.near}
         in_order = [sent[sender] for sender in sorted(sent)]
         return [[each[tile] for each in in_order if tile in each] for tile in tiles]
@@ -146,30 +130,30 @@ def run_share(blob: bytes, values: list[Any]) -> Results:
 
 def run_fleeting(blob: bytes, values: list[Any]) -> Outbox:
     inputs, call = _inputs(blob, values)
-    results, last = inputs.run(call), (call.parts or 1) - 1
-    sent = [results.entries[tile, last] for tile in call.tiles]
-    return Outbox(pack_messages(call.tiles, sent).packed, results)
+    results, origin = inputs.run(call), mail.Origin(_run_for_parcel, blob, inputs.keys)
+    return mail.post(_messages_in(results, call), origin, results)
+
+
+def _run_for_parcel(blob: bytes, values: list[Any]) -> bytes:
+    inputs, call = _inputs(blob, values)
+    return mail.parcel(_messages_in(inputs.run(call), call))
+
+
+def _messages_in(results: Results, call: Call) -> mail.Messages:
+    return {tile: results.entries[tile, (call.parts or 1) - 1] for tile in call.tiles}
 
 
 def pick(slots: tuple[Slot, ...], values: list[Any]) -> Results:
     return Results(dict(zip(slots, values, strict=True)))
 
 
-def pick_messages(senders: range, receivers: range, sent: list[dict[int, Any]]) -> Outbox:
-    return _outbox(senders, sent, receivers.__contains__)
+def pick_messages(senders: range, receivers: range, sent: list[dict[int, Any]]) -> bytes:
+    return mail.parcel(dict(zip(senders, sent, strict=True)), receivers)
 
 
-def pack_messages(senders: range, sent: list[dict[int, Any]]) -> Outbox:
-    return _outbox(senders, sent, lambda receiver: receiver not in senders)
-
-
-def _outbox(senders: range, sent: list[dict[int, Any]], is_wanted: Callable[[int], bool]) -> Outbox:
-    wanted = {
-        sender: {receiver: message for receiver, message in each.items() if is_wanted(receiver)}
-        for sender, each in zip(senders, sent, strict=True)
-    }
-    # In one piece, as Dask is slow with many small arrays. One sent to many tiles is packed once.
-    return Outbox(pickle.dumps(wanted, protocol=pickle.HIGHEST_PROTOCOL))
+def post_messages(sent: dict[int, Any]) -> dict[int, Any]:
+    """As a fleeting task, this makes an outbox of the messages among a lasting one's results."""
+    return sent
 
 
 def read_small(wanted: dict[Key, list[Slot]], dask_worker: Any) -> dict[Key, Results]:

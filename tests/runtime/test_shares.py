@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import xarray
 from oracles import scattered, targets_in
-from traffic import per_iteration, tasks_so_far, workers_of
+from traffic import bytes_between_workers, per_iteration, tasks_so_far, workers_of
 
 import rbfdask
 from rbfdask._base.events import Stage
@@ -13,8 +13,8 @@ from rbfdask._fmm import essential_tree
 from rbfdask._model import costs as model_costs
 from rbfdask._model import stored_multipoles
 from rbfdask._runtime.choice import runtime_for
+from rbfdask._runtime.mail import Outbox
 from rbfdask._runtime.runtime import Inbox, PerTile, Routes
-from rbfdask._runtime.shares import Outbox
 
 POINTS, VALUES = scattered(24_000, noise=0.01)
 TARGETS = targets_in(500)
@@ -32,9 +32,21 @@ def lose_what_is_kept(dask_worker):
             result.kept = None
 
 
+def lose_messages_too(dask_worker):
+    for result in dask_worker.data.values():
+        if isinstance(result, Outbox):
+            result.kept = result.messages = None
+
+
+def spill(dask_worker):
+    while dask_worker.data.fast:
+        dask_worker.data.evict()
+
+
 @pytest.mark.parametrize("are_bulky", [False, True])
 @pytest.mark.parametrize("fleeting", [False, True])
-def test_messages_arrive_in_order_even_if_what_was_kept_is_lost(client, are_bulky, fleeting):
+@pytest.mark.parametrize("mishap", [lose_what_is_kept, lose_messages_too, spill])
+def test_messages_arrive_in_order_whatever_is_lost(client, are_bulky, fleeting, mishap):
     generator = np.random.default_rng(0)
     senders = [np.flatnonzero(generator.random(11) < 0.4).tolist() for _ in range(11)]
     routes, tiles = Routes(senders, are_bulky), PerTile(range(11))
@@ -47,11 +59,27 @@ def test_messages_arrive_in_order_even_if_what_was_kept_is_lost(client, are_bulk
             2, send, tiles, PerTile(routes.reversed().senders), fleeting=fleeting
         )
         runtime.wait(own)
-        client.run(lose_what_is_kept)
+        client.run(mishap)
         found = runtime.gather(runtime.map_tiles(lambda *got: got, own, Inbox(sent, routes)))
-        client.run(lose_what_is_kept)
+        client.run(mishap)
         assert runtime.gather(own) == [100 * tile for tile in tiles]
     assert found == [(100 * tile, [(s, tile) for s in senders[tile]]) for tile in tiles]
+
+
+@pytest.mark.parametrize("fleeting", [False, True])
+@pytest.mark.parametrize("mishap", [lose_what_is_kept, spill])
+def test_a_worker_receives_only_its_own_messages(client, fleeting, mishap):
+    def send(tile):
+        """A small message to the other worker's tile, and a large one to itself."""
+        return tile, {1 - tile: np.random.default_rng(0).random(10_000), tile: np.ones(500_000)}
+
+    with runtime_for(client) as runtime, bytes_between_workers(client) as bytes_read:
+        own, sent = runtime.map_tiles_in_parts(2, send, PerTile([0, 1]), fleeting=fleeting)
+        runtime.wait(own)
+        client.run(mishap)
+        inbox = Inbox(sent, Routes([[1], [0]]))
+        assert runtime.gather(runtime.map_tiles(lambda got: got[0].size, inbox)) == [10_000] * 2
+        assert 2 * 80_000 < bytes_read() < 2 * 85_000
 
 
 @pytest.mark.slow
