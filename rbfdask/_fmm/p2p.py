@@ -19,6 +19,7 @@ from rbfdask._jit.simd import (
     store,
     total,
 )
+from rbfdask._jit.vector_math import log_series, reduce_for_log
 from rbfdask.kernels._composite import (
     COMPOSITE,
     AnyProfile,
@@ -143,6 +144,7 @@ def _p2p(
                                 count,
                                 row,
                                 reactions,
+                                work,
                             )
                         elif profile[0] == COMPOSITE:
                             _steps(targets, target, batch, count, work)
@@ -173,16 +175,60 @@ def _polyharmonic_row(
     count: int,
     values: Floats,
     reactions: Floats,
+    work: Floats,
 ) -> float:
-    """All the steps for the first column in one loop, so that the rest hides behind the root."""
+    """All the steps for the first column together, so that the rest hides behind the root."""
     has_log, whole, factor, log_factor = polyharmonic_parameters(profile)
     rest = targets, target, weight, batch, weights, count, values, reactions
     # The two default kernels get loops of their own, with no branch on the kernel.
     if not has_log and whole == 0 and factor == -1 and len(batch) == 3:
         return _fused_row(False, 0, -1.0, 0.0, True, *rest)
     if has_log and whole == 1 and len(batch) == 2:
-        return _fused_row(True, 1, factor, log_factor, False, *rest)
+        return _thin_plate_row(factor, log_factor, False, work, *rest)
+    if has_log and whole == 1:
+        return _thin_plate_row(factor, log_factor, True, work, *rest)
     return _fused_row(has_log, whole, factor, log_factor, len(batch) == 3, *rest)
+
+
+@inlined
+def _thin_plate_row(
+    factor: float,
+    log_factor: float,
+    is_in_space: bool,
+    work: Floats,
+    targets: Floats,
+    target: int,
+    weight: float,
+    batch: Floats,
+    weights: Floats,
+    count: int,
+    values: Floats,
+    reactions: Floats,
+) -> float:
+    """In two short loops, parted after the logarithm's division.
+
+    One loop is a chain too long for the processor to overlap its turns, and wide vectors, which
+    would do that, spill from AVX2's sixteen registers.
+    """
+    x, y, z = targets[target, 0], targets[target, 1], targets[target, len(batch) - 1]
+    for j in range(0, count, NARROW):
+        step, across = x - load_narrow(batch, (0, j)), y - load_narrow(batch, (1, j))
+        squares = step * step + across * across
+        if is_in_space:
+            step = z - load_narrow(batch, (2, j))
+            squares += step * step
+        whole, s = reduce_for_log(squares)
+        store(values, j, squares * (factor + log_factor * whole))
+        store(work, (0, j), squares * log_factor * s)
+        store(work, (1, j), s * s)
+    sums = full_narrow(0.0)
+    for j in range(0, count, NARROW):
+        series = log_series(load_narrow(work, (1, j)))
+        value = load_narrow(values, j) + load_narrow(work, (0, j)) * series
+        sums += value * load_narrow(weights, (0, j))
+        store(reactions, (0, j), load_narrow(reactions, (0, j)) + weight * value)
+        store(values, j, value)
+    return total(sums)
 
 
 @inlined

@@ -38,13 +38,23 @@ _EXP_SERIES = tuple(1.0 / math.factorial(k) for k in range(13, -1, -1))
 @inlined
 def log(x: Vector) -> Vector:
     """For positive floats. Zero gives about -709, so that ``x * log(x)`` is zero there."""
+    whole, s = reduce_for_log(x)
+    return whole + s * log_series(s * s)
+
+
+@inlined
+def reduce_for_log(x: Vector) -> tuple[Vector, Vector]:
+    """``whole`` and ``s``, such that the logarithm is ``whole + s * log_series(s * s)``."""
     m = mantissa(x)
-    s = (m - 1.0) / (m + 1.0)
-    square = s * s
+    return exponent(x) * _LN2, (m - 1.0) / (m + 1.0)
+
+
+@inlined
+def log_series(square: Vector) -> Vector:
     series = _ATANH_SERIES[0] * square + _ATANH_SERIES[1]
     for k in range(2, len(_ATANH_SERIES)):
         series = series * square + _ATANH_SERIES[k]
-    return exponent(x) * _LN2 + s * series
+    return series
 
 
 @inlined

@@ -9,8 +9,8 @@ import math
 import numpy as np
 
 from rbfdask._base.arrays import EPSILON, Floats, Integers
-from rbfdask._jit.compiler import compiled
-from rbfdask._jit.simd import NARROW, WIDE, full_narrow, load_narrow, load_wide, store
+from rbfdask._jit.compiler import compiled, inlined
+from rbfdask._jit.simd import NARROW, WIDE, full_narrow, load_narrow, store
 from rbfdask.kernels._composite import COMPOSITE, apply_composite, workspace
 from rbfdask.kernels._profile import apply_profile
 
@@ -19,6 +19,7 @@ from rbfdask.kernels._profile import apply_profile
 _ANCHOR_PENALTY = 1e-3
 # A polynomial is not determined if no more than this is left of it, rounding aside.
 _UNDETERMINED = 1e-10
+_ROWS_AT_ONCE = 4
 
 
 @compiled
@@ -111,7 +112,10 @@ def fill_kernel_matrix(
     entries: Floats,
     width: int,
 ) -> None:
-    """Put a row of ``width`` in ``entries`` for each point of the stencil."""
+    """Put a row of ``width`` in ``entries`` for each point of the stencil.
+
+    Only the upper triangle is set, with the whole of each narrow vector that meets the diagonal.
+    """
     size, dimension = len(stencil), points.shape[1]
     for j in range(width):
         for axis in range(dimension):
@@ -125,15 +129,22 @@ def fill_kernel_matrix(
                     store(work, (axis, i * width + j), step)
         apply_composite(profile, work, size * width, entries)
     else:
+        # The rows lie end to end while the kernel is applied, and then move to their places.
+        end = 0
         for i in range(size):
-            for j in range(0, width, NARROW):
+            for j in range(i - i % NARROW, width, NARROW):
                 squares = full_narrow(0.0)
                 for axis in range(dimension):
                     step = coordinates[axis, i] - load_narrow(coordinates, (axis, j))
                     squares += step * step
-                store(entries, i * width + j, squares)
-        entries[size * width : size * width + WIDE] = 0.0
-        apply_profile(profile, entries, size * width)
+                store(entries, end, squares)
+                end += NARROW
+        entries[end : end + WIDE] = 0.0
+        apply_profile(profile, entries, end)
+        for i in range(size - 1, -1, -1):
+            for j in range(width - NARROW, i - NARROW, -NARROW):
+                end -= NARROW
+                store(entries, i * width + j, load_narrow(entries, end))
     for i in range(size):
         entries[i * width + i] += smoothing[stencil[i]]
 
@@ -152,8 +163,9 @@ def reduce_to_differences(matrix: Floats, lagrange: Floats, pivots: int, noise: 
             crossed[s] = matrix[s, i]
             magnitude += 2.0 * abs(lagrange[s, i] * matrix[s, i])
             for t in range(pivots):
-                crossed[s] -= lagrange[t, i] * matrix[s, t]
-                magnitude += abs(lagrange[s, i] * lagrange[t, i] * matrix[s, t])
+                entry = matrix[min(s, t), max(s, t)]
+                crossed[s] -= lagrange[t, i] * entry
+                magnitude += abs(lagrange[s, i] * lagrange[t, i] * entry)
         noise[i] = 8.0 * EPSILON * magnitude
         for j in range(i - i % NARROW, width, NARROW):
             row = load_narrow(matrix, (i, j))
@@ -173,19 +185,15 @@ def factorise(matrix: Floats, first: int, noise: Floats) -> bool:
     size, width = matrix.shape
     lost = False
     for i in range(first, size):
-        start = j = i - i % NARROW
-        while j + WIDE <= width:
-            wide = load_wide(matrix, (i, j))
-            for k in range(np.uint64(first), np.uint64(i)):
-                wide -= matrix[k, i] * load_wide(matrix, (k, j))
-            store(matrix, (i, j), wide)
-            j += WIDE
-        while j < width:
-            narrow = load_narrow(matrix, (i, j))
-            for k in range(np.uint64(first), np.uint64(i)):
-                narrow -= matrix[k, i] * load_narrow(matrix, (k, j))
-            store(matrix, (i, j), narrow)
-            j += NARROW
+        start, leader = i - i % NARROW, max(i - i % _ROWS_AT_ONCE, first)
+        is_in_block = leader % _ROWS_AT_ONCE == 0 and leader + _ROWS_AT_ONCE <= size
+        if is_in_block and i == leader:
+            _subtract_earlier_rows(matrix, first, leader)
+        for j in range(start, width, NARROW):
+            row = load_narrow(matrix, (i, j))
+            for k in range(np.uint64(leader if is_in_block else first), np.uint64(i)):
+                row -= matrix[k, i] * load_narrow(matrix, (k, j))
+            store(matrix, (i, j), row)
         pivot = matrix[i, i]
         diagonal = math.sqrt(pivot if pivot > noise[i] else max(noise[i], -pivot))
         scale = 1.0 / diagonal if pivot > noise[i] else 0.0
@@ -195,6 +203,22 @@ def factorise(matrix: Floats, first: int, noise: Floats) -> bool:
         matrix[i, i] = diagonal
         lost |= scale == 0.0
     return lost
+
+
+@inlined
+def _subtract_earlier_rows(matrix: Floats, first: int, i: int) -> None:
+    """From the four rows that begin at i. They share each load, and fill AVX2's registers."""
+    for j in range(i - i % NARROW, matrix.shape[1], NARROW):
+        a, b = load_narrow(matrix, (i, j)), load_narrow(matrix, (i + 1, j))
+        c, d = load_narrow(matrix, (i + 2, j)), load_narrow(matrix, (i + 3, j))
+        for k in range(np.uint64(first), np.uint64(i)):
+            row = load_narrow(matrix, (k, j))
+            a, b = a - matrix[k, i] * row, b - matrix[k, i + 1] * row
+            c, d = c - matrix[k, i + 2] * row, d - matrix[k, i + 3] * row
+        store(matrix, (i, j), a)
+        store(matrix, (i + 1, j), b)
+        store(matrix, (i + 2, j), c)
+        store(matrix, (i + 3, j), d)
 
 
 @compiled

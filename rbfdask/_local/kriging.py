@@ -183,7 +183,7 @@ def _power_squares(
         store(sizes, (i, 0), magnitude)
         row, row_bound = matrix[i * width + i] / 2 * weight, abs(matrix[i * width + i]) * magnitude
         for j in range(np.uint64(i)):
-            entry = matrix[np.uint64(i * width) + j]
+            entry = matrix[j * np.uint64(width) + np.uint64(i)]
             row += entry * load_narrow(weights, (j, 0))
             row_bound += abs(entry) * load_narrow(sizes, (j, 0))
         form += weight * row
