@@ -5,7 +5,7 @@ import math
 from rbfdask._fit.settings import Settings
 from rbfdask._geometry.polynomials import term_count
 from rbfdask._geometry.top_tree import LARGEST_TREE_DIMENSION
-from rbfdask._precond.stencils import stencil_neighbours
+from rbfdask._precond.stencils import NEIGHBOURS_WITH_FAULTS, stencil_neighbours
 from rbfdask._runtime.planning import PAIR_SECONDS, PROCESS_BYTES, Cost
 from rbfdask._runtime.resources import Resources
 from rbfdask._solvers.cholesky.blocks import panel_size
@@ -81,6 +81,8 @@ def _factor_bytes(count: int, columns: int, settings: Settings) -> float:
     usual = stencil_neighbours(settings.dimension, False, 1)
     count = count if settings.kernel.min_degree >= 0 else 0
     own = stencil_neighbours(settings.dimension, False, columns, count)
+    if settings.lines and settings.lines.faults:
+        own = max(own, NEIGHBOURS_WITH_FAULTS)
     widening = _ANALYTIC_FACTOR if settings.kernel._cusp == math.inf else own / usual
     widening *= _GRADIENTS_FACTOR if settings.has_gradients else 1
     return _FACTOR_BYTES[min(settings.dimension, 4)] * widening

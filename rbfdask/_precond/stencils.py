@@ -19,7 +19,6 @@ from rbfdask._system import System
 
 # The most points near a group, over a member's neighbours; and a margin on squared distances.
 _NEAR_A_GROUP, _MARGIN = 32, 1.5
-_NARROW_UP_TO = 1_000_000
 # A point's nearest neighbours screen poorly if they are all on its own survey line, or all on one
 # side of it, as beside a fault. A few points take few iterations in any layout.
 NEIGHBOURS_ON_LINES, NEIGHBOURS_WITH_FAULTS, FEW_POINTS = 48, 72, 20_000
@@ -148,8 +147,9 @@ def stencil_neighbours(dimension: int, is_analytic: bool, columns: int, count: i
     if is_analytic or dimension > LARGEST_TREE_DIMENSION:
         return 48
     shared = min(5 * (columns - 1), 36) if dimension > 1 else 0
-    decades = math.log10(max(count / _NARROW_UP_TO, 1)) if dimension == 2 else 0
-    return (48 if dimension > 2 else 24) + max(shared, min(round(20 * decades), 36))
+    if dimension != 2 or count <= FEW_POINTS:
+        return (48 if dimension > 2 else 24) + shared
+    return 24 + max(shared, min(max(round(20 * math.log10(count / 1e6)), 12), 36))
 
 
 def neighbours_for(system: System) -> int:

@@ -99,3 +99,20 @@ def test_a_useless_start_does_no_harm():
     assert any("begins afresh" in each for each in said)
     with pytest.raises(InputError, match="start is 1-D"):
         rbfdask.fit(points, values, start=rbfdask.fit([0, 1, 2], [0, 1, 0]))
+
+
+def test_new_points_are_mended_before_the_first_residual_even_at_the_edge(monkeypatch):
+    points, values = scattered(30_000, noise=0.01)
+    inward = np.argsort(np.minimum(points, 1 - points).min(axis=1))
+    cold = rbfdask.fit(points, values)
+
+    def iterations_with(new):
+        earlier = rbfdask.fit(np.delete(points, new, axis=0), np.delete(values, new))
+        warm = rbfdask.fit(points, values, start=earlier)
+        np.testing.assert_allclose(warm(TARGETS), cold(TARGETS), atol=1e-5)
+        return warm.report.iterations
+
+    assert iterations_with(inward[-6_000::300]) <= 0.7 * cold.report.iterations
+    along_the_rim = iterations_with(inward[:600:30])
+    monkeypatch.setattr("rbfdask._precond.wide_stencils._FEW_AT_EDGE", 0)
+    assert along_the_rim < iterations_with(inward[:600:30])

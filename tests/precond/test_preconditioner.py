@@ -39,9 +39,9 @@ def test_it_is_symmetric_and_serves_scipys_cg(smoothing, has_coarse, tile_size):
     assert len(steps) < 40
 
 
-def test_stencils_in_the_plane_widen_beyond_a_million_points():
+def test_stencils_in_the_plane_widen_with_the_count():
     widths = [stencil_neighbours(2, False, 1, 10**power) for power in (3, 6, 7, 9)]
-    assert widths == [24, 24, 44, 60]
+    assert widths == [24, 36, 44, 60]
 
 
 @pytest.mark.parametrize(("lines", "expected"), [(40, True), (200, True), (None, False)])

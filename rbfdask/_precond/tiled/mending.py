@@ -30,12 +30,16 @@ class Mender:
         self._sites = self._extended(runtime.map_tiles(_sites_of, tiles))
 
     def take_over(self, earlier: PerTile) -> PerTile:
-        """From the earlier points and coefficients that lie in each tile."""
-        return self._collected(_take_over, earlier)
+        """From the earlier points and coefficients that lie in each tile; new points are mended."""
+        runtime, tiles, _ = self._tiling
+        taken = self._collected(_take_over, earlier)
+        marked = self._extended(runtime.map_tiles(_values_marked_if_new, tiles, taken))
+        return self._projected(runtime.map_tiles(_add, taken, self._collected(_correct, marked)))
 
     def correct(self, residual: PerTile) -> PerTile:
         """For a residual that is zero on most rows."""
-        return self._collected(_correct, self._extended(residual))
+        marked = self._extended(self._tiling.runtime.map_tiles(_marked_if_not_zero, residual))
+        return self._projected(self._collected(_correct, marked))
 
     def _extended(self, own: PerTile) -> PerTile:
         runtime, links = self._tiling.runtime, self._exchange.links
@@ -43,9 +47,12 @@ class Mender:
         return runtime.map_tiles(Links.extend, links, own, received)
 
     def _collected(self, task: Callable[..., Parted], given: PerTile) -> PerTile:
-        (runtime, tiles, _), system, links = self._tiling, self._system, self._exchange.links
+        runtime, system, links = self._tiling.runtime, self._system, self._exchange.links
         own, halos = runtime.map_tiles_in_parts(2, task, system, links, self._sites, given)
-        whole = runtime.map_tiles(Links.collect, links, own, self._exchange.from_readers(halos))
+        return runtime.map_tiles(Links.collect, links, own, self._exchange.from_readers(halos))
+
+    def _projected(self, whole: PerTile) -> PerTile:
+        (runtime, tiles, _), system = self._tiling, self._system
         [moments] = runtime.totals(runtime.map_tiles(_moments, system, tiles, whole))
         return runtime.map_tiles(_projected, system, tiles, whole, moments)
 
@@ -59,12 +66,27 @@ def _sites_of(tile: Tile) -> Floats:
 
 
 def _take_over(system: System, links: Links, sites: Floats, earlier: tuple[Floats, ...]) -> Parted:
-    first = mending.taken_over(system, sites[:, :-1], sites[:, -1], *earlier[:2])
+    """With a last column that marks the earlier points."""
+    first = np.column_stack(mending.taken_over(system, sites[:, :-1], sites[:, -1], *earlier[:2]))
     return first[links.own], links.to_owners(first)
 
 
-def _correct(system: System, links: Links, sites: Floats, residual: Floats) -> Parted:
-    found = mending.correction(system, sites[:, :-1], sites[:, -1], residual, links.own)
+def _values_marked_if_new(tile: Tile, taken: Floats) -> Floats:
+    return np.column_stack([tile.values, taken[:, -1] == 0])
+
+
+def _marked_if_not_zero(residual: Floats) -> Floats:
+    return np.column_stack([residual, residual.any(axis=1)])
+
+
+def _add(taken: Floats, correction: Floats) -> Floats:
+    return taken[:, :-1] + correction
+
+
+def _correct(system: System, links: Links, sites: Floats, marked: Floats) -> Parted:
+    """The last column marks the changed rows."""
+    residual, is_changed = marked[:, :-1], marked[:, -1] > 0
+    found = mending.correction(system, sites[:, :-1], sites[:, -1], residual, is_changed, links.own)
     return found[links.own], links.to_owners(found)
 
 

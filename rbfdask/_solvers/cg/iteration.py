@@ -37,6 +37,8 @@ _SINGULAR_SHARE = 0.01
 _SHIFTS = (4, 64, 1024)
 # After a start, a row counts as changed if its residual is over this share of the rms.
 _CHANGED = 0.002
+# Such rows repay a step of their own if they have these shares of its squares and its energy.
+_CHANGED_SQUARES, _CHANGED_ENERGY = 1e-3, 0.5
 _CHECKED_POINTS = 1024
 _CHECKED_PAIRS = 1 << 26
 
@@ -97,8 +99,11 @@ class Vectors(Protocol):
     def aim_at_start(self) -> Floats | None:
         """Make any given coefficients the direction, and return their dots with the values."""
 
-    def aim_at_changes(self, least: Floats) -> Floats:
-        """Aim to remove the residual where it is over this. Return the direction's dots with it."""
+    def aim_at_changes(self, least: Floats, squares: Floats, energy: Floats) -> Floats | None:
+        """Aim to remove the residual's spikes over ``least``; return the direction's dots with it.
+
+        If the spikes have no more than these squares or this energy, leave the direction alone.
+        """
 
     def sample(self, indices: Integers, polynomial: Floats) -> tuple[Floats, Floats]:
         """The residual by direct sums, and CG's own, at some of the points."""
@@ -195,12 +200,18 @@ class _Run:
         is_taken = 2 * dots > curvature
         self.step(np.where(is_taken, 1.0, 0.0), trend, restart=True)
         residuals = np.sqrt(self.residual_squares)
-        if is_taken.any() and (residuals > _GOAL * self.tol * self.norms).any():
-            # What is left lies mostly on the rows that have changed, and one step mends those.
-            least = np.maximum(_CHANGED * residuals, 3 * self.tol * self.norms)
-            dots = self.vectors.aim_at_changes(least / math.sqrt(self.system.count))
+        if not is_taken.any() or (residuals <= _GOAL * self.tol * self.norms).all():
+            return
+        # Rows whose values have changed now stand out, and one step mends those.
+        least = np.maximum(_CHANGED * residuals, 3 * self.tol * self.norms)
+        found = self.vectors.aim_at_changes(
+            least=least / math.sqrt(self.system.count),
+            squares=_CHANGED_SQUARES * self.residual_squares,
+            energy=_CHANGED_ENERGY * self.energy,
+        )
+        if found is not None:
             curvature, trend = self.vectors.multiply()
-            self.step(np.where(curvature > 0, ratio(dots, curvature), 0.0), trend, restart=True)
+            self.step(np.where(curvature > 0, ratio(found, curvature), 0.0), trend, restart=True)
             self.iterations += 1
 
     def resume(self, state: CGState) -> None:

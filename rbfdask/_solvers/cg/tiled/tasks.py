@@ -20,6 +20,9 @@ from rbfdask._runtime.tiles import Tile
 from rbfdask._solvers.cg.iteration import Sums
 from rbfdask._system import System
 
+# A spike stands out by so many times what is usual.
+_SPIKE = 10
+
 
 class TileOperators(NamedTuple):
     """A tile's columns of the sparse factor, and Q on the extended rows that they touch."""
@@ -150,6 +153,7 @@ def residual_spikes(links: Links, iterate: Iterate, least: Floats) -> Floats:
     """Where the residual stands out from that around it along the curve, by how much it does."""
     residual = iterate.residual[links.own]
     spikes = residual - np.column_stack([median_filter(column, 9) for column in residual.T])
+    least = np.maximum(least, _SPIKE * np.median(np.abs(spikes), axis=0))
     return np.where(np.abs(spikes) > least, spikes, 0.0)
 
 

@@ -80,8 +80,7 @@ class TiledVectors:
         self._direction = Step(tasks.update_direction, given)
 
     def direction_squares(self) -> Floats:
-        squares = self._runtime.map_tiles(tasks.squares, self._formed_direction())
-        return np.sum(self._runtime.gather(squares), axis=0)
+        return self._squares(self._formed_direction())
 
     def plan(self, expansion: Expansion) -> None:
         self._product = None  # frees the earlier interaction lists before the new ones are built
@@ -107,16 +106,25 @@ class TiledVectors:
         if self._start is None:
             return None
         self._mender = Mender(self._tiling, self._system, self._top)
-        return self._aim(self._mender.take_over(self._start))
+        self._direction = Step.giving(direction := self._mender.take_over(self._start))
+        return self._residual_dots(direction)
 
-    def aim_at_changes(self, least: Floats) -> Floats:
-        large = self._runtime.map_tiles(tasks.residual_spikes, self._links, self._iterate, least)
-        direction = self._mender.correct(large)
+    def aim_at_changes(self, least: Floats, squares: Floats, energy: Floats) -> Floats | None:
+        runtime, mender = self._runtime, self._mender
         del self._mender
-        return self._aim(direction)
-
-    def _aim(self, direction: PerTile) -> Floats:
+        spikes = runtime.map_tiles(tasks.residual_spikes, self._links, self._iterate, least)
+        if (self._squares(spikes) <= squares).all():
+            return None
+        direction = mender.correct(spikes)
+        if ((dots := self._residual_dots(direction)) <= energy).all():
+            return None
         self._direction = Step.giving(direction)
+        return dots
+
+    def _squares(self, vector: PerTile) -> Floats:
+        return np.sum(self._runtime.gather(self._runtime.map_tiles(tasks.squares, vector)), axis=0)
+
+    def _residual_dots(self, direction: PerTile) -> Floats:
         dots = self._runtime.map_tiles(tasks.residual_dots, self._links, self._iterate, direction)
         return np.sum(self._runtime.gather(dots), axis=0)
 
