@@ -11,7 +11,7 @@ from rbfdask._geometry.nearest import search_tree
 
 # A stencil's parts: so many of the nearest, among each share of the points. The sparser ones hold
 # down the far field. Beyond a few rows, narrow stencils must do.
-_WIDE, _NARROW, _FEW_ROWS = {1: 144, 1 / 4: 48, 1 / 16: 24}, {1: 24}, 0.05
+_WIDE, _NARROW, _FEW_ROWS = {1: 144, 1 / 4: 48, 1 / 16: 24}, {1.0: 24}, 0.05
 # Within the data such a column decays exponentially, but from their edge only as a power. There a
 # stencil reaches across all the points and along their rim, unless there are edges everywhere.
 _ACROSS, _FEW_AT_EDGE = {4.0**-level: 64 for level in range(1, 8)}, 0.002

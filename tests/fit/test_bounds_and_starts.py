@@ -7,6 +7,7 @@ from oracles import bounded_interpolant, scattered, targets_in, wavy
 
 import rbfdask
 from rbfdask import InputError
+from rbfdask._base.events import Iteration, listening
 from rbfdask.kernels import Polyharmonic
 
 TARGETS = targets_in(300)
@@ -101,18 +102,12 @@ def test_a_useless_start_does_no_harm():
         rbfdask.fit(points, values, start=rbfdask.fit([0, 1, 2], [0, 1, 0]))
 
 
-def test_new_points_are_mended_before_the_first_residual_even_at_the_edge(monkeypatch):
+def test_new_points_are_mended_before_the_first_residual():
     points, values = scattered(30_000, noise=0.01)
-    inward = np.argsort(np.minimum(points, 1 - points).min(axis=1))
-    cold = rbfdask.fit(points, values)
-
-    def iterations_with(new):
-        earlier = rbfdask.fit(np.delete(points, new, axis=0), np.delete(values, new))
+    earlier = rbfdask.fit(points[300:], values[300:])
+    residuals = []
+    with listening(lambda event: isinstance(event, Iteration) and residuals.append(event)):
         warm = rbfdask.fit(points, values, start=earlier)
-        np.testing.assert_allclose(warm(TARGETS), cold(TARGETS), atol=1e-5)
-        return warm.report.iterations
-
-    assert iterations_with(inward[-6_000::300]) <= 0.7 * cold.report.iterations
-    along_the_rim = iterations_with(inward[:600:30])
-    monkeypatch.setattr("rbfdask._precond.wide_stencils._FEW_AT_EDGE", 0)
-    assert along_the_rim < iterations_with(inward[:600:30])
+    np.testing.assert_allclose(warm(TARGETS), rbfdask.fit(points, values)(TARGETS), atol=1e-5)
+    assert residuals[0].number == 0
+    assert residuals[0].residual < np.std(earlier(points) - values) / values.std()

@@ -67,7 +67,8 @@ def _sites_of(tile: Tile) -> Floats:
 
 def _take_over(system: System, links: Links, sites: Floats, earlier: tuple[Floats, ...]) -> Parted:
     """With a last column that marks the earlier points."""
-    first = np.column_stack(mending.taken_over(system, sites[:, :-1], sites[:, -1], *earlier[:2]))
+    taken, is_old = mending.taken_over(system, sites[:, :-1], sites[:, -1], *earlier[:2])
+    first = np.column_stack([taken, is_old.astype(np.float64)])
     return first[links.own], links.to_owners(first)
 
 

@@ -13,7 +13,6 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 import scipy.sparse
-import scipy.sparse.linalg
 
 from rbfdask._base.arrays import Floats, column_dots
 

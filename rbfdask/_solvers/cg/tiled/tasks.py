@@ -7,7 +7,7 @@ Q stands for the orthonormal polynomials, and M for the preconditioner.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import median_filter
+import scipy
 from scipy.sparse import csr_array
 
 from rbfdask._base.arrays import Floats, Integers, column_dots
@@ -152,7 +152,9 @@ def residual_dots(links: Links, iterate: Iterate, direction: Floats) -> Floats:
 def residual_spikes(links: Links, iterate: Iterate, least: Floats) -> Floats:
     """Where the residual stands out from that around it along the curve, by how much it does."""
     residual = iterate.residual[links.own]
-    spikes = residual - np.column_stack([median_filter(column, 9) for column in residual.T])
+    spikes = residual - np.column_stack(
+        [scipy.ndimage.median_filter(column, 9) for column in residual.T]
+    )
     least = np.maximum(least, _SPIKE * np.median(np.abs(spikes), axis=0))
     return np.where(np.abs(spikes) > least, spikes, 0.0)
 

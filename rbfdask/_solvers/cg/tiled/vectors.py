@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rbfdask._base.arrays import Floats, Integers
+from rbfdask._base.arrays import Floats, Integers, column_dots
 from rbfdask._fmm.expansion import Expansion
 from rbfdask._fmm.tiled import Product, Step, build_top_tree, plan_product
 from rbfdask._precond.tiled.factor import FactorStorage
@@ -116,7 +116,9 @@ class TiledVectors:
         if (self._squares(spikes) <= squares).all():
             return None
         direction = mender.correct(spikes)
-        if ((dots := self._residual_dots(direction)) <= energy).all():
+        own = np.sum(runtime.gather(runtime.map_tiles(column_dots, spikes, direction)), axis=0)
+        # The step would remove about dots^2 / own, which is little if the spikes are false.
+        if ((dots := self._residual_dots(direction)) ** 2 <= energy * own).all():
             return None
         self._direction = Step.giving(direction)
         return dots
