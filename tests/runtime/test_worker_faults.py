@@ -15,7 +15,9 @@ import rbfdask
 from rbfdask._base.events import Stage
 from rbfdask._fit import costs
 from rbfdask._model import costs as model_costs
+from rbfdask._runtime.choice import runtime_for
 from rbfdask._runtime.clients import local_workers
+from rbfdask._runtime.runtime import Inbox, PerTile, Routes
 
 pytestmark = pytest.mark.slow
 
@@ -64,6 +66,19 @@ def test_a_worker_is_killed_during_a_fit(client, undisturbed, tmp_path, moment):
     with striking(moment, killing(client)):
         model = rbfdask.fit(POINTS, VALUES, store=tmp_path / "model.zarr", client=client)
     assert_same(model, undisturbed)
+
+
+@pytest.mark.parametrize("fleeting", [False, True])
+def test_messages_outlive_their_sender_though_dask_thinks_them_safe(client, fleeting):
+    """The survivor holds the empty copy of the dead worker's outbox."""
+    with runtime_for(client) as runtime:
+        _, sent = runtime.map_tiles_in_parts(
+            2, lambda tile: (tile, {1 - tile: 10 + tile}), PerTile([0, 1]), fleeting=fleeting
+        )
+        inbox = Inbox(sent, Routes([[1], [0]]))
+        assert runtime.gather(runtime.map_tiles(list, inbox)) == [[11], [10]]
+        killing(client)()
+        assert runtime.gather(runtime.map_tiles(list, inbox)) == [[11], [10]]
 
 
 def test_every_worker_is_killed_in_a_fit_without_a_store(client, undisturbed):
