@@ -1,6 +1,6 @@
 """Run rbfdask and its peers in turn, on the same data and cores, with nothing else on the machine.
 
-python benchmarks/run.py [uniform terrain surveys space gmt scipy columns kernels growth]
+python benchmarks/run.py [uniform terrain surveys space sphere gmt scipy columns kernels growth]
 
 Without arguments it runs them all. The exit status is 1 if a target is missed.
 """
@@ -9,6 +9,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -51,9 +52,9 @@ def exactness(name: str, fitted: Measurement) -> Targets:
 
 def uniform() -> Targets:
     ours, theirs = against_ferreus("uniform", cases.whole(*cases.uniform(10**6)), scatters=True)
-    yield from fit_targets("uniform", 10, ours, theirs)
+    yield from fit_targets("uniform", 14, ours, theirs)
     yield "uniform: memory over the peer's", ours.gigabytes / theirs.gigabytes, 1 / 3
-    yield from faster("uniform, targets", 8, ours.scattered_seconds, theirs.scattered_seconds)
+    yield from faster("uniform, targets", 14, ours.scattered_seconds, theirs.scattered_seconds)
 
 
 def terrain() -> Targets:
@@ -74,8 +75,24 @@ def surveys() -> Targets:
 
 def space() -> Targets:
     ours, theirs = against_ferreus("3-D", cases.whole(*cases.uniform(10**6, 3)), scatters=True)
-    yield from fit_targets("3-D", 3, ours, theirs)
-    yield from faster("3-D, targets", 3, ours.scattered_seconds, theirs.scattered_seconds)
+    yield from fit_targets("3-D", 6, ours, theirs)
+    yield from faster("3-D, targets", 4, ours.scattered_seconds, theirs.scattered_seconds)
+
+
+def sphere() -> Targets:
+    """The same degrees of longitude and latitude, taken as on the sphere and as in the plane."""
+    shares, values = cases.uniform(300_000)
+    points = np.column_stack(
+        [360 * shares[:, 0] - 180, np.degrees(np.arcsin(2 * shares[:, 1] - 1))]
+    )
+    fits = [partial(rbfdask.fit, geographic=each) for each in (True, False)]
+    for fit in fits:
+        fit(points[:10_000], values[:10_000])  # loads the compiled loops
+    curved, flat = np.median(
+        [[timed(f, points, values)[0] for f in fits] for _ in range(3)], axis=0
+    )
+    print(f"on the sphere {curved:.1f} s, in the plane {flat:.1f} s")
+    yield "the sphere's time over the plane's", curved / flat, 2
 
 
 def gmt() -> Targets:
@@ -107,7 +124,7 @@ def gmt() -> Targets:
             )
             if engine == "zarr":
                 yield "command: misfit over the values' spread", seen / values.std(), 1e-6
-    yield from faster("command", 1.3, *seconds)
+    yield from faster("command", 3, *seconds)
 
 
 def fit_and_evaluate(fit: Any, points: np.ndarray, values: np.ndarray, targets: np.ndarray) -> Any:
@@ -162,5 +179,5 @@ def growth() -> Targets:
 if __name__ == "__main__":
     if not (cases.DATA / "surveys").is_dir():
         sys.exit(f"No surveys in {cases.DATA}. Set RBFDASK_DATA; docs/performance.md lists them.")
-    sections = uniform, terrain, surveys, space, gmt, scipy, columns, kernels, growth
+    sections = uniform, terrain, surveys, space, sphere, gmt, scipy, columns, kernels, growth
     run_sections(sections, __doc__)

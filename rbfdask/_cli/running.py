@@ -150,6 +150,7 @@ def _run(document: Any, *, dry_run: bool, quiet: bool, as_json: bool, **given: A
 
     job, cluster = parse_job(document), take_cluster(given)
     from rbfdask._cli.display import plan_listing, summary
+    from rbfdask._cli.starting import starting_quickly
     from rbfdask._jobs.run import plan_job, run_job
 
     if dry_run:
@@ -158,7 +159,7 @@ def _run(document: Any, *, dry_run: bool, quiet: bool, as_json: bool, **given: A
         plan = replace(plan, obstacle=plan.obstacle and in_flags(plan.obstacle))
         click.echo(json.dumps(asdict(plan)) if as_json else plan_listing(plan))
         return
-    with reporting(quiet):
+    with reporting(quiet), starting_quickly():
         report = run_job(job, cluster.runtime)
     if not quiet:
         click.echo(summary(report, job.output, time.perf_counter() - started), err=as_json)

@@ -9,7 +9,7 @@ its sources; its *local expansion* is the far field inside it.
 from functools import cache, lru_cache
 
 import numpy as np
-import scipy.fft
+import scipy
 from numpy.polynomial import chebyshev
 
 from rbfdask._base.arrays import Floats, Integers

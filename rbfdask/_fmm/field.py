@@ -15,6 +15,7 @@ from rbfdask._fmm.traversal import Targets, blocks_needed, criteria_of
 from rbfdask._geometry.centres import CENTRES_AT_ONCE, Centres, read_run, runs_of
 from rbfdask._geometry.derivatives import derivative_axes
 from rbfdask._geometry.top_tree import LARGEST_TREE_DIMENSION
+from rbfdask._jit import plain
 from rbfdask.kernels._composite import AnyProfile
 
 # Below this many pairs, by dimension, planning costs more than it saves.
@@ -39,7 +40,7 @@ class Field(NamedTuple):
         dimension = targets.shape[1]
         out = np.zeros((len(targets), self.columns, len(derivative_axes(dimension, order))))
         direct = np.ones(len(targets), dtype=bool)
-        if dimension <= LARGEST_TREE_DIMENSION:
+        if dimension <= LARGEST_TREE_DIMENSION and not plain.is_on():
             distances = np.maximum.reduce(list(np.abs(targets).T))
             for inner, outer in itertools.pairwise(_SHELLS):
                 rows = np.flatnonzero((distances >= inner) & (distances < outer))

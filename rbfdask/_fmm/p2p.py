@@ -1,12 +1,13 @@
 """P2P: sums taken pair by pair, over the sparse near blocks or over all the sources."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
-from rbfdask._base.arrays import Floats, Integers, run_edges
+from rbfdask._base.arrays import Floats, Integers, indices_in, run_edges
 from rbfdask._geometry.derivatives import derivative_axes
-from rbfdask._jit.compiler import compiled, inlined
+from rbfdask._jit.compiler import compiled, inlined, twin_of
 from rbfdask._jit.simd import (
     NARROW,
     WIDE,
@@ -29,6 +30,8 @@ from rbfdask.kernels._composite import (
 )
 from rbfdask.kernels._profile import (
     apply_profile,
+    by_formula,
+    has_formula,
     is_plain_polyharmonic,
     polyharmonic,
     polyharmonic_parameters,
@@ -39,6 +42,8 @@ from rbfdask.kernels._profile import (
 _BATCH = 20 * WIDE
 # So many at a time share each load of the weights.
 _TARGETS = 4
+# So many stay in the cache between NumPy's steps.
+_PLAIN_PAIRS = 1 << 14
 
 
 class NearBlocks(NamedTuple):
@@ -162,6 +167,31 @@ def _p2p(
                 if mutual:
                     _scatter_reactions(reactions, rows, count, out)
                 count = 0
+
+
+@twin_of(_p2p)
+def _p2p_plainly(
+    profile: Floats,
+    target_runs: Integers,
+    edges: Integers,
+    source_runs: Integers,
+    targets: Floats,
+    sources: Floats,
+    weights: Floats,
+    mutual: bool,
+    component: int,
+    out: Floats,
+) -> Any:
+    if mutual or not has_formula(profile):
+        return NotImplemented
+    for block, (start, stop) in enumerate(target_runs):
+        rows = indices_in(*source_runs[edges[block] : edges[block + 1]].T)
+        near, loads, step = sources[rows], weights[rows], _PLAIN_PAIRS // max(len(rows), 1) + 1
+        for first in range(start, stop, step):
+            own = slice(first, min(first + step, stop))
+            values = by_formula(profile, cdist(targets[own], near, "sqeuclidean"))
+            out[own, :, component] += values @ loads
+    return None
 
 
 @inlined

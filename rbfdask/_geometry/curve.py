@@ -3,7 +3,7 @@
 import numpy as np
 
 from rbfdask._base.arrays import Floats, Integers
-from rbfdask._jit.compiler import compiled
+from rbfdask._jit.compiler import compiled, twin_of
 
 KEY_BITS = 63
 _FLOAT_BITS = 52
@@ -71,6 +71,12 @@ def _sort(keys: Integers, rows: Integers) -> None:
         keys[place], rows[place] = key, row
 
 
+@twin_of(_sort)
+def _sort_plainly(keys: Integers, rows: Integers) -> None:
+    order = np.argsort(keys, kind="stable")
+    keys[:], rows[:] = keys[order], rows[order]
+
+
 @compiled
 def _interleave(points: Floats, depth: int) -> Integers:
     count, dimension = points.shape
@@ -86,4 +92,14 @@ def _interleave(points: Floats, depth: int) -> Integers:
             for byte in range(7):  # a fixed number, which is unrolled
                 key |= spread_byte[np.uint8(cell >> 8 * byte)] << min(8 * byte * dimension, 63)
             keys[i] |= key << dimension - 1 - axis
+    return keys
+
+
+@twin_of(_interleave)
+def _interleave_plainly(points: Floats, depth: int) -> Integers:
+    dimension, keys = points.shape[1], np.zeros(len(points), dtype=np.int64)
+    for axis, along in enumerate(points.T):
+        cells = np.clip(along * 2.0**depth, 0, 2**depth - 1).astype(np.int64)
+        for bit in range(depth):
+            keys |= (cells >> bit & 1) << (bit + 1) * dimension - 1 - axis
     return keys

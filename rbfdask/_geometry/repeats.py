@@ -4,7 +4,7 @@ import numpy as np
 
 from rbfdask._base.arrays import EPSILON, Floats, Integers
 from rbfdask._geometry.frame import oblique_heights
-from rbfdask._jit.compiler import compiled
+from rbfdask._jit.compiler import compiled, twin_of
 
 
 def label_repeats(points: Floats, radius: float) -> Integers:
@@ -37,6 +37,18 @@ def _sweep(points: Floats, heights: Floats, radius: float) -> Integers:
             if labels[j] < 0 and square <= radius * radius:
                 labels[j] = places
         places += 1
+    return labels
+
+
+@twin_of(_sweep)
+def _sweep_plainly(points: Floats, heights: Floats, radius: float) -> Integers:
+    labels, places = np.full(len(points), -1), 0
+    ends = np.searchsorted(heights, heights + radius + 4 * EPSILON * points.shape[1], "right")
+    for i, end in enumerate(ends):
+        if labels[i] < 0:
+            is_near = ((points[i:end] - points[i]) ** 2).sum(axis=1) <= radius * radius
+            labels[i:end][is_near & (labels[i:end] < 0)] = places
+            places += 1
     return labels
 
 

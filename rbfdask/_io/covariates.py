@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import map_coordinates
+import scipy
 
 from rbfdask._base.arrays import Floats
 from rbfdask._base.crs import are_alike, convert, is_geographic
@@ -99,7 +99,9 @@ def _positions(nodes: Floats, coordinates: Floats) -> Floats:
 def _linear(block: np.ndarray, positions: Floats) -> Floats:
     """A missing node spoils only the places at which it has some weight."""
     values, gaps = (
-        map_coordinates(table.astype(np.float64), positions.T, order=1, mode="nearest")
+        scipy.ndimage.map_coordinates(
+            table.astype(np.float64), positions.T, order=1, mode="nearest"
+        )
         for table in (np.nan_to_num(block), np.isnan(block))
     )
     return np.where(gaps > 0, np.nan, values)

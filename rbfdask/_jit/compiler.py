@@ -1,47 +1,57 @@
-"""How loops are compiled: serial, without the GIL, and cached on disk."""
+"""How loops are declared. Numba is slow to import, so that waits until one is called."""
 
-import hashlib
-import inspect
 import logging
+import threading
 from collections.abc import Callable
-from contextlib import suppress
-from functools import cache
-from pathlib import Path
+from functools import update_wrapper
 from typing import Any, TypeVar, cast
 
-import numba
-from numba.core import event
-from numba.extending import is_jitted
-
-from rbfdask._jit.cache import cache_for
+from rbfdask._jit import plain
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 log = logging.getLogger("rbfdask.compiler")
+# Called when a loop is first found not to be cached.
+at_first_compilation: list[Callable[[], None]] = []
+_building = threading.RLock()
 
 
-class _FirstCompilation(event.Listener):
-    """Any thread may be the one that compiles, so this goes to a logger and is no event of ours."""
+class Loop:
+    """Stands for Numba's dispatcher of a function, to Python and to other loops."""
 
-    has_said = False
+    def __init__(self, function: Callable[..., Any], **options: Any) -> None:
+        self.function, self._options, self._dispatcher = function, options, None
+        self.twin: Callable[..., Any] | None = None
+        update_wrapper(self, function)
 
-    def on_start(self, started: Any) -> None:
-        if not self.has_said and started.data["dispatcher"].py_func.__module__.startswith(
-            "rbfdask."
-        ):
-            self.has_said = True
-            log.info("Compiling the loops that this run needs. Later runs reuse them")
+    def __call__(self, *args: Any) -> Any:
+        if self.twin and plain.is_on() and (result := self.twin(*args)) is not NotImplemented:
+            return result
+        return self.dispatcher(*args)
 
-    def on_end(self, ended: Any) -> None:
-        pass
+    def __getattr__(self, name: str) -> Any:
+        # Numba asks for ``_numba_type_``. Other private names are asked for by whatever inspects.
+        if name.startswith("_") and name != "_numba_type_":
+            raise AttributeError(name)
+        return getattr(self.dispatcher, name)
 
+    def __reduce__(self) -> str:
+        return self.function.__name__
 
-event.register("numba:compile", _FirstCompilation())
+    @property
+    def dispatcher(self) -> Any:
+        if self._dispatcher is None:
+            from rbfdask._jit.dispatchers import dispatcher_of
+
+            plain.end()
+            with _building:
+                self._dispatcher = self._dispatcher or dispatcher_of(self.function, self._options)
+        return self._dispatcher
 
 
 def compiled(function: Function) -> Function:
     """Compile a loop. Its arithmetic keeps its order, but may fuse a product with a sum."""
-    return _compile(function)
+    return cast(Function, Loop(function))
 
 
 def inlined(function: Function) -> Function:
@@ -50,29 +60,14 @@ def inlined(function: Function) -> Function:
     It must not allocate: it is built without reference counts, whose atomic updates would cost
     more than a small helper's own work.
     """
-    return _compile(function, forceinline=True, no_cpython_wrapper=True, _nrt=False)
+    return cast(Function, Loop(function, forceinline=True, no_cpython_wrapper=True, _nrt=False))
 
 
-def _compile(function: Function, **options: Any) -> Function:
-    # Numba's cache notices edits to a function's own file only. It names its files after the
-    # function, so a digest of the compiled functions that the file imports goes into the name.
-    function.__qualname__ += "_" + _digest_of_imports(function)
-    options |= {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
-    dispatcher: Any = numba.njit(**options)(function)
-    with suppress(RuntimeError):  # if no folder is writable, each process compiles for itself
-        dispatcher._cache = cache_for(function)
-    return cast(Function, dispatcher)
+def twin_of(loop: Any) -> Callable[[Function], Function]:
+    """Declare a loop's twin in NumPy. For a case that it lacks, it returns ``NotImplemented``."""
 
+    def declare(twin: Function) -> Function:
+        loop.twin = twin
+        return twin
 
-def _digest_of_imports(function: Callable[..., Any]) -> str:
-    digest = hashlib.sha256(_source(__file__) + _source(Path(__file__).with_name("simd.py")))
-    for value in function.__globals__.values():
-        if is_jitted(value) and value.py_func.__module__ != function.__module__:
-            digest.update(value.py_func.__qualname__.encode())
-            digest.update(_source(inspect.getfile(value.py_func)))
-    return digest.hexdigest()[:8]
-
-
-@cache
-def _source(path: str | Path) -> bytes:
-    return Path(path).read_bytes()
+    return declare

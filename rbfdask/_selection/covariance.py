@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-from scipy.optimize import minimize
 
 from rbfdask._base.arrays import Floats
 from rbfdask._geometry.polynomials import graded_exponents
@@ -102,7 +101,7 @@ class Likelihood(NamedTuple):
         first = np.clip(first, *np.transpose(bounds))
         # The search's tolerance is relative to the cost, whose constant must not count.
         offset = at(first)[0].cost
-        best = minimize(
+        best = scipy.optimize.minimize(
             lambda logs: at(logs)[0].cost - offset,
             first,
             method="L-BFGS-B",

@@ -8,13 +8,14 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache, reduce
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial.distance import cdist
 
 from rbfdask._base.arrays import EPSILON, Floats
-from rbfdask._jit.compiler import compiled, inlined
+from rbfdask._jit.compiler import compiled, inlined, twin_of
 from rbfdask._jit.simd import (
     WIDE,
     Vector,
@@ -38,6 +39,7 @@ COMPACT = 4  # max(1 - z, 0)^e c(z) / z^pole
 TABLE = 5  # c0 source(u)
 
 _FORM, _INVERSE_SQUARED_SCALE, _SHIFT, _EXPONENT, _POLE, _COEFFICIENTS = range(6)
+_LEAST_NORMAL = np.finfo(np.float64).tiny
 
 
 @dataclass(frozen=True)
@@ -156,6 +158,39 @@ def _slope(profile: Profile) -> Profile:
 @compiled
 def _evaluate(profile: Floats, buffer: Floats, count: int) -> None:
     apply_profile(profile, buffer, count)
+
+
+@twin_of(_evaluate)
+def _evaluate_plainly(profile: Floats, buffer: Floats, count: int) -> Any:
+    if not has_formula(profile):
+        return NotImplemented
+    buffer[:count] = by_formula(profile, buffer[:count])
+    return None
+
+
+def has_formula(profile: Floats) -> bool:
+    return profile[_FORM] in (POWER, POWER_LOG, GAUSSIAN, EXPONENTIAL, COMPACT)
+
+
+@np.errstate(all="ignore")
+def by_formula(profile: Floats, squares: Floats) -> Floats:
+    """What ``apply_profile`` gives, in NumPy."""
+    form, stretch, shift, exponent, pole, *c = profile.tolist()
+    u = squares if (stretch, shift) == (1, 0) else shift + stretch * squares
+    if form == POWER_LOG:
+        values = np.log(u + _LEAST_NORMAL)
+        values *= c[1]
+        values += c[0]
+        values *= u if exponent == 1 else u**exponent
+        return values
+    if form == POWER:
+        return np.where(u == 0, 0.0, c[0] * u**exponent)
+    if form == GAUSSIAN:
+        return c[0] * np.exp(-u)
+    z = np.minimum(np.sqrt(u), 1.0 if form == COMPACT else 701.0)
+    envelope = np.where(z < 1, (1 - z) ** exponent, 0.0) if form == COMPACT else np.exp(-z)
+    values = np.polyval(c[::-1], z) * envelope
+    return np.where(z > 0, values / z**pole, 0.0) if pole else values
 
 
 @inlined

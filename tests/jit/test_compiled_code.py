@@ -108,18 +108,3 @@ def test_two_threads_evaluate_at_once(monkeypatch):
     monkeypatch.setattr(Surface, "evaluate", lambda *_: np.full((1, 1), meeting.wait()))
     with ThreadPoolExecutor(2) as pool:
         assert sorted(pool.map(model, [[0, 0], [1, 1]])) == [0, 1]
-
-
-@pytest.mark.slow
-def test_a_run_says_when_it_compiles_and_a_warm_one_does_not(tmp_path):
-    (tmp_path / "a.csv").write_text("0,0,1\n1,0,2\n0,1,3\n1,1,5\n")
-    line = [sys.executable, "-m", "rbfdask", "grid", "a.csv", "-o", "a.zarr", "--overwrite"]
-    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
-    runs = [
-        subprocess.run(
-            line, cwd=tmp_path, env=environment, capture_output=True, text=True, check=True
-        )
-        for _ in range(2)
-    ]
-    assert ["Compiling" in each.stderr for each in runs] == [True, False]
-    assert not list((tmp_path / "cache").rglob("factor.*"))

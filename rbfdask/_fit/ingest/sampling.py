@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.stats import qmc
+import scipy
 
 from rbfdask._base.arrays import Floats, Integers, join_columns
 from rbfdask._fit.ingest.statistics import Batch, InputStatistics
@@ -46,7 +46,7 @@ class _Box(NamedTuple):
 def gather_sample(runtime: Runtime, statistics: InputStatistics, is_spherical: bool) -> Sample:
     low, high = statistics.box
     box, batches, count = _Box(low, high - low, is_spherical), statistics.batches, statistics.kept
-    probes = qmc.Halton(len(low), scramble=False).random(_PROBES + 1)[1:]
+    probes = scipy.stats.qmc.Halton(len(low), scramble=False).random(_PROBES + 1)[1:]
     if count <= MOST_ROWS:
         rows = join_columns(runtime.gather(batches))
         is_dense = np.ones(count, dtype=bool)

@@ -1,0 +1,69 @@
+"""How loops are compiled: serial, without the GIL, and cached on disk."""
+
+import hashlib
+import inspect
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core import event
+
+from rbfdask._jit import intrinsics
+from rbfdask._jit.cache import cache_for
+from rbfdask._jit.compiler import Loop, at_first_compilation, log
+
+
+class _FirstCompilation(event.Listener):
+    """Any thread may be the one that compiles, so this goes to a logger and is no event of ours."""
+
+    has_said = False
+
+    def on_start(self, started: Any) -> None:
+        if not self.has_said and started.data["dispatcher"].py_func.__module__.startswith(
+            "rbfdask."
+        ):
+            self.has_said = True
+            log.info("Compiling the loops that this run needs. Later runs reuse them")
+            for callback in at_first_compilation:
+                callback()
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _FirstCompilation())
+
+
+def dispatcher_of(function: Callable[..., Any], options: dict[str, Any]) -> Any:
+    # Numba's cache notices edits to a function's own file only. It names its files after the
+    # function, so a digest of the loops that the file imports goes into the name.
+    function.__qualname__ = f"{function.__name__}_{_digest_of_imports(function)}"
+    dispatcher: Any = numba.njit(nogil=True, error_model="numpy", fastmath={"contract"}, **options)(
+        function
+    )
+    with suppress(RuntimeError):  # if no folder is writable, each process compiles for itself
+        dispatcher._cache = cache_for(function)
+    return dispatcher
+
+
+def _digest_of_imports(function: Callable[..., Any]) -> str:
+    common = (
+        __file__,
+        inspect.getfile(Loop),
+        intrinsics.__file__,
+        Path(__file__).with_name("simd.py"),
+    )
+    digest = hashlib.sha256(b"".join(map(_source, common)))
+    for value in list(function.__globals__.values()):
+        if isinstance(value, Loop) and value.function.__module__ != function.__module__:
+            digest.update(_digest_of_imports(value.function).encode())
+            digest.update(_source(inspect.getfile(value.function)))
+    return digest.hexdigest()[:8]
+
+
+@cache
+def _source(path: str | Path) -> bytes:
+    return Path(path).read_bytes()

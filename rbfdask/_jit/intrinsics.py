@@ -1,0 +1,269 @@
+"""The vectors of ``simd.py`` and their operations, as LLVM's instructions."""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic as typed_intrinsic
+from numba.extending import models, overload, register_model
+
+from rbfdask._base.arrays import Floats
+from rbfdask._jit.simd import NARROW, WIDE, Vector
+
+# Callers leave out the first argument, the typing context, which Numba's annotations keep.
+intrinsic: Callable[..., Any] = typed_intrinsic
+
+_DOUBLE, _SINGLE = ir.DoubleType(), ir.FloatType()
+_INT64, _INT32 = ir.IntType(64), ir.IntType(32)
+_MANTISSA_BITS = 52
+_BITS_OF_ROOT_HALF = int(np.float64(math.sqrt(0.5)).view(np.int64))
+
+
+class _VectorType(types.Type):
+    def __init__(self, width: int) -> None:
+        self.width = width
+        super().__init__(name=f"vector{width}")
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: _VectorType) -> None:
+        super().__init__(manager, kind, ir.VectorType(_DOUBLE, kind.width))
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any, vector: Any) -> Any:
+    array_type, index_type = signature.args[:2]
+    if isinstance(index_type, types.Tuple | types.UniTuple):
+        parts = list(zip(cgutils.unpack_tuple(builder, args[1]), index_type.types, strict=True))
+    else:
+        parts = [(args[1], index_type)]
+    index = [context.cast(builder, value, kind, types.intp) for value, kind in parts]
+    array = context.make_array(array_type)(context, builder, args[0])
+    pointer = cgutils.get_item_pointer(context, builder, array_type, array, index)
+    return builder.bitcast(pointer, vector.as_pointer())
+
+
+def _is_buffer(array: Any, dtype: Any = types.float64) -> bool:
+    return isinstance(array, types.Array) and array.dtype == dtype and array.layout == "C"
+
+
+def _loader(width: int) -> Callable[[np.ndarray, Any], Vector]:
+    def load(_: Any, array: Any, index: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            stored = ir.VectorType(_SINGLE if is_single else _DOUBLE, width)
+            address = _address(context, builder, signature, args, stored)
+            vector = builder.load(address, align=4 if is_single else 8, typ=stored)
+            return builder.fpext(vector, ir.VectorType(_DOUBLE, width)) if is_single else vector
+
+        is_single = _is_buffer(array, types.float32)
+        return (_VectorType(width)(array, index), emit) if is_single or _is_buffer(array) else None
+
+    return intrinsic(load)
+
+
+def _store(_: Any, array: Any, index: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        stored = args[2]
+        if is_single:
+            stored = builder.fptrunc(stored, ir.VectorType(_SINGLE, vector.width))
+        address = _address(context, builder, signature, args, stored.type)
+        builder.store(stored, address, align=4 if is_single else 8)
+        return context.get_dummy_value()
+
+    is_single = _is_buffer(array, types.float32)
+    return (types.none(array, index, vector), emit) if is_single or _is_buffer(array) else None
+
+
+def _transpose(_: Any, array: Any, index: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.VectorType(_DOUBLE, NARROW)
+        corner = _address(context, builder, signature, args, _DOUBLE)
+        shape = context.make_array(array)(context, builder, args[0]).shape
+        steps = [builder.mul(builder.extract_value(shape, 1), _INT64(i)) for i in range(NARROW)]
+        places = [builder.bitcast(builder.gep(corner, [s]), kind.as_pointer()) for s in steps]
+        rows = [builder.load(place, align=8, typ=kind) for place in places]
+        # Each round exchanges one bit of the row's number with the same bit of the lane's.
+        for bit in (1, 2, 4):
+            low = [lane if not lane & bit else NARROW + lane - bit for lane in range(NARROW)]
+            rows = [
+                builder.shuffle_vector(
+                    rows[i & ~bit], rows[i | bit], _lanes([lane + (i & bit) for lane in low])
+                )
+                for i in range(NARROW)
+            ]
+        for row, place in zip(rows, places, strict=True):
+            builder.store(row, place, align=8)
+        return context.get_dummy_value()
+
+    return (types.none(array, index), emit) if _is_buffer(array) and array.ndim == 2 else None
+
+
+def _shuffle(builder: Any, vector: Any, lanes: list[int]) -> Any:
+    return builder.shuffle_vector(vector, vector, _lanes(lanes))
+
+
+def _lanes(numbers: list[int]) -> Any:
+    return ir.VectorType(_INT32, len(numbers))(numbers)
+
+
+def _broadcast(context: Any, builder: Any, value: Any, kind: Any, width: int) -> Any:
+    if isinstance(kind, _VectorType):
+        return value
+    number = context.cast(builder, value, kind, types.float64)
+    first = builder.insert_element(ir.VectorType(_DOUBLE, width)(ir.Undefined), number, _INT32(0))
+    return _shuffle(builder, first, [0] * width)
+
+
+def _filler(width: int) -> Callable[[float], Vector]:
+    def full(_: Any, value: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return _broadcast(context, builder, args[0], value, width)
+
+        return _VectorType(width)(value), emit
+
+    return intrinsic(full)
+
+
+def _unary(build: Callable[[Any, Any], Any], result: Any = None) -> Callable[[Vector], Vector]:
+    def operation(_: Any, vector: Any) -> Any:
+        return (result or vector)(vector), lambda _, builder, __, args: build(builder, args[0])
+
+    return intrinsic(operation)
+
+
+def _binary(build: Callable[[Any, Any, Any], Any]) -> Callable[[Vector, Vector], Vector]:
+    """An operation on two vectors, or on a vector and a number."""
+
+    def operation(_: Any, left: Any, right: Any) -> Any:
+        kind = left if isinstance(left, _VectorType) else right
+
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            a = _broadcast(context, builder, args[0], left, kind.width)
+            return build(builder, a, _broadcast(context, builder, args[1], right, kind.width))
+
+        return kind(left, right), emit
+
+    return intrinsic(operation)
+
+
+def _define_operator(instruction: str, *operators: Callable[..., Any]) -> None:
+    operation = _binary(
+        lambda builder, a, b: getattr(builder, instruction)(a, b, flags=["contract"])
+    )
+
+    def implementation(left, right):  # type: ignore[no-untyped-def]  # Numba matches signatures
+        if isinstance(left, _VectorType) or isinstance(right, _VectorType):
+            return lambda left, right: operation(left, right)
+        return None
+
+    for each in operators:
+        overload(each, jit_options={"forceinline": True})(implementation)
+
+
+def _sqrt(builder: Any, x: Any) -> Any:
+    name = f"llvm.sqrt.v{x.type.count}f64"
+    function = cgutils.get_or_insert_function(
+        builder.module, ir.FunctionType(x.type, [x.type]), name
+    )
+    return builder.call(function, [x])
+
+
+def _quick_sqrt(_: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        if "+avx512f" not in context.codegen().magic_tuple()[2].split(","):
+            return _sqrt(builder, args[0])
+        half = list(range(WIDE // 2))
+        parts = [_shuffle(builder, args[0], list(range(i, i + NARROW))) for i in half[::NARROW]]
+        estimated = builder.shuffle_vector(
+            *(_sqrt_by_estimate(builder, part) for part in parts), _lanes(half)
+        )
+        exact = _sqrt(builder, _shuffle(builder, args[0], list(range(WIDE // 2, WIDE))))
+        return builder.shuffle_vector(estimated, exact, _lanes(list(range(WIDE))))
+
+    return vector(vector), emit
+
+
+def _sqrt_by_estimate(builder: Any, x: Any) -> Any:
+    """From AVX-512's 14 bits of 1 / sqrt(x), by the series of 1 / sqrt(1 - error)."""
+
+    def multiply(a: Any, b: Any) -> Any:
+        return builder.fmul(a, b, flags=["contract"])
+
+    def add(a: Any, b: Any) -> Any:
+        return builder.fadd(a, b, flags=["contract"])
+
+    kind, mask = x.type, ir.IntType(NARROW)
+    estimate = cgutils.get_or_insert_function(
+        builder.module, ir.FunctionType(kind, [kind, kind, mask]), "llvm.x86.avx512.rsqrt14.pd.512"
+    )
+    is_not_zero = builder.bitcast(builder.fcmp_unordered("!=", x, kind(0.0)), mask)
+    inverse = builder.call(estimate, [x, kind(0.0), is_not_zero])
+    root = multiply(x, inverse)
+    error = builder.fsub(kind(1.0), multiply(root, inverse), flags=["contract"])
+    series = add(multiply(add(multiply(kind(5 / 16), error), kind(3 / 8)), error), kind(0.5))
+    return add(multiply(multiply(root, error), series), root)
+
+
+def _total(builder: Any, x: Any) -> Any:
+    while x.type.count > 1:
+        lanes = list(range(x.type.count))
+        halves = lanes[: len(lanes) // 2], lanes[len(lanes) // 2 :]
+        x = builder.fadd(*(_shuffle(builder, x, half) for half in halves))
+    return builder.extract_element(x, _INT32(0))
+
+
+def _round_to_single(builder: Any, x: Any) -> Any:
+    return builder.fpext(builder.fptrunc(x, ir.VectorType(_SINGLE, x.type.count)), x.type)
+
+
+def _exponent_bits(builder: Any, x: Any) -> tuple[Any, Any]:
+    integers = ir.VectorType(_INT64, x.type.count)
+    bits = builder.bitcast(x, integers)
+    above = builder.sub(bits, integers(_BITS_OF_ROOT_HALF))
+    return bits, builder.and_(above, integers(-1 << _MANTISSA_BITS))
+
+
+def _mantissa(builder: Any, x: Any) -> Any:
+    return builder.bitcast(builder.sub(*_exponent_bits(builder, x)), x.type)
+
+
+def _exponent(builder: Any, x: Any) -> Any:
+    _, bits = _exponent_bits(builder, x)
+    # Only AVX-512 converts 64-bit integers, so the biased exponent is put in the mantissa of 2^52.
+    biased = builder.lshr(builder.xor(bits, bits.type(-1 << 63)), bits.type(_MANTISSA_BITS))
+    shifted = builder.or_(biased, bits.type((1023 + _MANTISSA_BITS) << _MANTISSA_BITS))
+    return builder.fsub(builder.bitcast(shifted, x.type), x.type(2.0**_MANTISSA_BITS + 2048))
+
+
+def _power_of_two(builder: Any, exponent: Any) -> Any:
+    integers = ir.VectorType(_INT64, exponent.type.count)
+    biased = builder.fadd(exponent, exponent.type(2.0**_MANTISSA_BITS + 1023))
+    bits = builder.shl(builder.bitcast(biased, integers), integers(_MANTISSA_BITS))
+    return builder.bitcast(bits, exponent.type)
+
+
+_define_operator("fadd", operator.add, operator.iadd)
+_define_operator("fsub", operator.sub, operator.isub)
+_define_operator("fmul", operator.mul, operator.imul)
+_define_operator("fdiv", operator.truediv)
+
+load_narrow, load_wide = _loader(NARROW), _loader(WIDE)
+full_narrow, full_wide = _filler(NARROW), _filler(WIDE)
+store: Callable[[np.ndarray, Any, Vector], None] = intrinsic(_store)
+transpose: Callable[[Floats, Any], None] = intrinsic(_transpose)
+sqrt = _unary(_sqrt)
+quick_sqrt: Callable[[Vector], Vector] = intrinsic(_quick_sqrt)
+round_to_single = _unary(_round_to_single)
+total = _unary(_total, types.float64)
+mantissa, exponent = _unary(_mantissa), _unary(_exponent)
+power_of_two = _unary(_power_of_two)
+minimum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+maximum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+where_positive = _binary(
+    lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, a.type(0.0)), b, b.type(0.0))
+)

@@ -1,0 +1,76 @@
+"""A small job needs no compiled loops, and a large one compiles them on two cores, once."""
+
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import xarray
+from oracles import scattered
+
+import rbfdask
+
+# Runs the command, and then lists the packages that it imported.
+WATCHED = """
+import atexit, runpy, sys
+atexit.register(lambda: print(*{name.split(".")[0] for name in sys.modules}))
+runpy.run_module("rbfdask", run_name="__main__")
+"""
+
+
+def run(folder, *arguments, **environment):
+    return subprocess.run(
+        [sys.executable, "-c", WATCHED, *arguments, "--overwrite"],
+        cwd=folder,
+        env=os.environ | environment,
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+
+
+def table(folder, count):
+    points, values = scattered(count)
+    np.savetxt(
+        folder / "a.csv",
+        np.column_stack([points, values]),
+        delimiter=",",
+        header="x,y,z",
+        comments="",
+    )
+    return points, values
+
+
+def test_a_small_grid_is_made_without_numba(tmp_path):
+    points, values = table(tmp_path, 186)
+    imported = run(tmp_path, "grid", "a.csv", "-o", "a.zarr").stdout.split()
+    assert "numpy" in imported
+    assert not {"numba", "llvmlite", "distributed"} & set(imported)
+    found = xarray.open_zarr(tmp_path / "a.zarr")["z"]
+    nodes = np.stack(np.meshgrid(found.x, found.y), axis=-1).reshape(-1, 2)
+    np.testing.assert_allclose(found.values.ravel(), rbfdask.fit(points, values)(nodes), atol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_run_says_when_it_compiles_and_a_warm_one_does_not(tmp_path):
+    table(tmp_path, 6_000)
+    line, cache = ["fit", "a.csv", "-o", "a.zarr"], tmp_path / "cache"
+    runs = [run(tmp_path, *line, NUMBA_CACHE_DIR=str(cache)) for _ in range(2)]
+    assert ["Compiling" in each.stderr for each in runs] == [True, False]
+    assert not list(cache.rglob("kriging.*"))
+
+
+def test_the_second_process_leaves_the_very_loops_that_a_fit_calls(tmp_path):
+    program = """
+import rbfdask
+from oracles import scattered
+from rbfdask._fmm import compiling, m2l, m2m_l2l, p2m_l2p, p2p, traversal
+loops = p2p._p2p, m2l._m2l, m2m_l2l._m2m_l2l, p2m_l2p._p2m, p2m_l2p._l2p, traversal._classify
+compiling.compile_sums()
+before = [loop.signatures for loop in loops]
+rbfdask.fit(*scattered(8_000))
+assert all(before) and before == [loop.signatures for loop in loops]
+"""
+    paths = {"PYTHONPATH": os.pathsep.join(sys.path)}
+    subprocess.run([sys.executable, "-c", program], env=os.environ | paths, check=True)
