@@ -157,6 +157,7 @@ def scheduler() -> Targets:
     workers, tiles_each, iterations = 100, 32, 2
     with _watching_inboxes(workers) as inboxes:
         per_iteration(lambda: 0, *cases.hills(workers * 20_000))
+    inboxes = [inbox for inbox in inboxes if len(inbox.sent) == workers]  # not the crown's
     routes = [_with_more_tiles(inbox.routes, tiles_each) for inbox in inboxes[-3:]]
     heard = [sum(map(len, inbox.routes.senders)) // workers for inbox in inboxes[-3:]]
     print(f"in an iteration's three exchanges a worker hears from {heard} workers")
@@ -175,7 +176,11 @@ def scheduler() -> Targets:
                 before = reading()
             for step in range(3):  # update the direction and publish; multiply; advance
                 inbox = Inbox(sent, routes[step]) if sent else None
-                crown = running.submit(len, list(terms)) if step == 1 else None
+                crown = None
+                if step == 1:
+                    given = PerTile([0]), range(len(state)), list(terms)
+                    dealt = running.map_tiles_in_parts(3, _no_arithmetic, *given, fleeting=True)[2]
+                    crown = Inbox(dealt, Routes([[0]] * len(state)))
                 state, terms, sent = running.map_tiles_in_parts(
                     3,
                     _no_arithmetic,

@@ -2,7 +2,7 @@
 
 A box's multipole is the sum of what the tiles that meet it contribute, and each sends its part to
 the tiles that use the box. Every tile would so hear from every other about the largest boxes.
-On a large cluster those form the *crown*, whose parts one task adds up for all.
+On a large cluster those form the *crown*, whose parts one task adds up and deals out.
 """
 
 from collections import defaultdict
@@ -18,7 +18,7 @@ from rbfdask._geometry.top_tree import TopTree
 # Up to so many shares are nearly all neighbours anyway.
 _MOST_WITHOUT_CROWN = 8
 _MOST_TILES_A_SHARE = 32
-# With more, the crown that all fetch is larger, and a share has fewer neighbours.
+# With more, the crown is larger, and a share has fewer neighbours.
 _CROWN_PARENTS_A_SHARE = 4
 
 

@@ -4,7 +4,7 @@ Up to three dimensions it is the FMM. Above, there is no tree, and each tile mee
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -70,7 +70,10 @@ def plan_product(tiling: Tiling, top: Handle | None, expansion: Expansion) -> Pr
     duties = runtime.map_tiles(
         _take_requests, top, limit, tiles, exchange.links, readers, Inbox(requests, backward)
     )
-    return _TreeProduct(tiling, top, expansion, plans, duties, routes, limit is not None)
+    wanted = None
+    if limit is not None:
+        wanted = runtime.submit(list, list(runtime.map_tiles(_from_crown, plans)), place=0.5)
+    return _TreeProduct(tiling, top, expansion, plans, duties, routes, wanted)
 
 
 class _TilePlan(NamedTuple):
@@ -102,7 +105,8 @@ class _TreeProduct(Product):
     plans: PerTile
     duties: PerTile
     routes: Routes
-    has_crown: bool
+    # If there is a crown: for each tile, the boxes that it takes from there.
+    wanted: Handle | None
 
     def between(self, before: Step, after: Step, parts: int) -> list[PerTile]:
         runtime, tiles, _ = self.tiling
@@ -110,7 +114,12 @@ class _TreeProduct(Product):
         weights, for_crown, sent = runtime.map_tiles_in_parts(
             3, _publish, *given, before.task, *before.args, fleeting=True
         )
-        crown = runtime.submit(add_up, list(for_crown)) if self.has_crown else {}
+        crown: Inbox | tuple[()] = ()
+        if self.wanted is not None:
+            [dealt] = runtime.map_tiles_in_parts(
+                1, _deal_crown, PerTile([self.wanted]), list(for_crown), fleeting=True
+            )
+            crown = Inbox(dealt, Routes([[0]] * len(tiles)))
         received = Inbox(sent, self.routes), crown
         return runtime.map_tiles_in_parts(
             parts,
@@ -217,19 +226,30 @@ def _publish(
     return weights, {box: own[box] for box in duties.crown}, sent
 
 
+def _from_crown(plan: _TilePlan) -> list[Box]:
+    return plan.tree.from_crown
+
+
+def _deal_crown(
+    wanted: list[list[Box]], parts: list[dict[Box, Floats]]
+) -> tuple[dict[int, dict[Box, Floats]]]:
+    crown = add_up(parts)
+    return ({tile: {box: crown[box] for box in boxes} for tile, boxes in enumerate(wanted)},)
+
+
 def _multiply(
     tile: Tile,
     weights: Floats,
     plan: _TilePlan,
     received: list[_Message],
-    crown: dict[Box, Floats],
+    crown: Sequence[dict[Box, Floats]],
     then: Callable[..., tuple[Any, ...]],
     *args: Any,
 ) -> tuple[Any, ...]:
     halo = [each.rows for each in received if each.rows is not None]
     parts = {sender: each.multipoles for sender, each in zip(plan.senders, received, strict=True)}
     extended = plan.links.extend(weights.reshape(len(tile.points), -1), halo)
-    sum_plan, multipoles = plan.sum_plan, plan.tree.assemble(parts, crown)
+    sum_plan, multipoles = plan.sum_plan, plan.tree.assemble(parts, crown[0] if crown else {})
     apply = sum_plan.apply_dipoles if sum_plan.expansion.has_dipoles else sum_plan.apply
     return _finish(tile, weights, apply(extended, multipoles).reshape(weights.shape), then, *args)
 
