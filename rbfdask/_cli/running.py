@@ -1,8 +1,11 @@
 """The commands that run a job in this process: map, grid, fit, evaluate, contour and run."""
 
+import gc
 import json
+import sys
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any
 
@@ -137,7 +140,8 @@ def take_cluster(given: dict[str, Any]) -> "ClusterOptions":
 
 
 def _run_options(kind: str, given: dict[str, Any]) -> None:
-    from rbfdask._jobs.description import KINDS, GridOptions
+    with _importing():
+        from rbfdask._jobs.description import KINDS, GridOptions
 
     if "grid" in (keys := KINDS[kind].model_fields):
         given["grid"] = take_keys(given, GridOptions.model_fields)
@@ -146,12 +150,13 @@ def _run_options(kind: str, given: dict[str, Any]) -> None:
 
 def _run(document: Any, *, dry_run: bool, quiet: bool, as_json: bool, **given: Any) -> None:
     started = time.perf_counter()
-    from rbfdask._jobs.description import parse_job
+    with _importing():
+        from rbfdask._jobs.description import parse_job
 
-    job, cluster = parse_job(document), take_cluster(given)
-    from rbfdask._cli.display import plan_listing, summary
-    from rbfdask._cli.starting import starting_quickly
-    from rbfdask._jobs.run import plan_job, run_job
+        job, cluster = parse_job(document), take_cluster(given)
+        from rbfdask._cli.display import plan_listing, summary
+        from rbfdask._cli.starting import starting_quickly
+        from rbfdask._jobs.run import plan_job, run_job
 
     if dry_run:
         with reporting(quiet):
@@ -165,3 +170,17 @@ def _run(document: Any, *, dry_run: bool, quiet: bool, as_json: bool, **given: A
         click.echo(summary(report, job.output, time.perf_counter() - started), err=as_json)
     if as_json:
         click.echo(json.dumps(asdict(report)))
+
+
+@contextmanager
+def _importing() -> Iterator[None]:
+    """Modules are never garbage, yet Python would search them for it as they load, and at exit."""
+    modules, was_on = len(sys.modules), gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if len(sys.modules) > modules:
+            gc.freeze()
+        if was_on:
+            gc.enable()

@@ -26,12 +26,11 @@ from rbfdask.kernels._composite import (
     AnyProfile,
     apply_composite,
     derivative_of,
+    plain_kernel,
     workspace,
 )
 from rbfdask.kernels._profile import (
     apply_profile,
-    by_formula,
-    has_formula,
     is_plain_polyharmonic,
     polyharmonic,
     polyharmonic_parameters,
@@ -182,14 +181,14 @@ def _p2p_plainly(
     component: int,
     out: Floats,
 ) -> Any:
-    if mutual or not has_formula(profile):
+    if mutual or (kernel := plain_kernel(profile, sources.shape[1])) is None:
         return NotImplemented
     for block, (start, stop) in enumerate(target_runs):
         rows = indices_in(*source_runs[edges[block] : edges[block + 1]].T)
         near, loads, step = sources[rows], weights[rows], _PLAIN_PAIRS // max(len(rows), 1) + 1
         for first in range(start, stop, step):
             own = slice(first, min(first + step, stop))
-            values = by_formula(profile, cdist(targets[own], near, "sqeuclidean"))
+            values = kernel(cdist(targets[own], near, "sqeuclidean"))
             out[own, :, component] += values @ loads
     return None
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from rbfdask._base.arrays import EPSILON, Floats, Integers, Mask
 from rbfdask._geometry.centres import HeldCentres
-from rbfdask._jit.compiler import compiled, inlined
+from rbfdask._jit.compiler import compiled, inlined, twin_of
 from rbfdask._jit.simd import (
     NARROW,
     WIDE,
@@ -32,6 +32,7 @@ from rbfdask._local.factorisation import (
     unit_contrasts,
 )
 from rbfdask._local.surroundings import Stencils
+from rbfdask._local.twins import solve_at_plainly
 from rbfdask.kernels._composite import AnyProfile
 
 
@@ -156,6 +157,9 @@ def _solve_at(
                     for term in range(pivots, len(exponents)):
                         if abs(lagrange[term, member + lane]) > 1e-6:
                             power_squares[target + lane] = math.inf
+
+
+twin_of(_solve_at)(solve_at_plainly)
 
 
 @compiled

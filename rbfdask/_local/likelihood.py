@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rbfdask._base.arrays import Floats, Integers
-from rbfdask._jit.compiler import compiled
+from rbfdask._jit.compiler import compiled, twin_of
 from rbfdask._jit.simd import NARROW, WIDE, aligned_zeros, full_narrow, load_narrow, padded, total
 from rbfdask._local.factorisation import (
     balance_pivots,
@@ -21,6 +21,7 @@ from rbfdask._local.factorisation import (
     unit_contrasts,
 )
 from rbfdask._local.kriging import Scheme
+from rbfdask._local.twins import score_patches_plainly
 
 
 class Patches(NamedTuple):
@@ -133,3 +134,6 @@ def _score_patches(
                 if is_inner[stencil[j]] and diagonal[j] > 0:
                     sums[patch, 1, column] += (coefficients[column, j] / diagonal[j]) ** 2
                 sums[patch, 2, column] += coefficients[column, j] ** 2
+
+
+twin_of(_score_patches)(score_patches_plainly)

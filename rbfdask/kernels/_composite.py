@@ -6,16 +6,16 @@ a sum is another. Different sums may stand for one function in different *zones*
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
-from typing import NamedTuple
+from functools import lru_cache, partial, reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rbfdask._base.arrays import EPSILON, Floats
-from rbfdask._jit.compiler import compiled, inlined
+from rbfdask._jit.compiler import compiled, inlined, twin_of
 from rbfdask._jit.simd import (
     WIDE,
     aligned_zeros,
@@ -26,7 +26,7 @@ from rbfdask._jit.simd import (
     total,
     where_positive,
 )
-from rbfdask.kernels._profile import Profile, apply_profile, magnitude_of
+from rbfdask.kernels._profile import Profile, apply_plainly, apply_profile, magnitude_of
 
 # In place of a profile's form.
 COMPOSITE = -1
@@ -122,6 +122,8 @@ class Composite:
 
 
 AnyProfile = Profile | Composite
+# A kernel as a function of squared distances.
+OfSquares = Callable[[Floats], Floats]
 
 
 def collect(terms: Iterable[tuple[Term, float]]) -> Terms:
@@ -186,6 +188,24 @@ def _pack(composite: Composite) -> Floats:
         program += [start, stop, len(body), *body]
     header = [COMPOSITE, composite.at_centre, stops[-1]]
     return np.concatenate([header, *profiles.values(), program])
+
+
+def plain_kernel(packed: Floats, dimension: int) -> OfSquares | None:
+    """A packed kernel in NumPy, if it is a function of the distance alone."""
+    if packed[0] != COMPOSITE:
+        return partial(apply_plainly, packed)
+    start, stop, length, *body = packed[int(packed[2]) :].tolist()
+    if packed[1] != 0 or start >= 0 or stop < math.inf or length != len(body):
+        return None
+    parts, width = [], 4 + 2 * dimension
+    # A group of one term: its profile's span, the count, its centre, its factor and its powers.
+    for position in range(0, len(body), width):
+        first, last, count, *term = body[position : position + width]
+        factor, profile = term.pop(dimension), packed[int(first) : int(last)]
+        if count != 1 or any(term):
+            return None
+        parts.append((factor, profile))
+    return lambda squares: reduce(np.add, (c * apply_plainly(own, squares) for c, own in parts))
 
 
 @compiled
@@ -271,3 +291,9 @@ def _evaluate(packed: Floats, steps: Floats) -> Floats:
                 work[axis, i] = steps[start + i, axis]
         apply_composite(packed, work, count, out[start:])
     return out[: len(steps)]
+
+
+@twin_of(_evaluate)
+def _evaluate_plainly(packed: Floats, steps: Floats) -> Any:
+    kernel = plain_kernel(packed, steps.shape[1])
+    return kernel(np.einsum("ij,ij->i", steps, steps)) if kernel else NotImplemented

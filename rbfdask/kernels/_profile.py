@@ -8,7 +8,6 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache, reduce
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -28,7 +27,7 @@ from rbfdask._jit.simd import (
     where_positive,
 )
 from rbfdask._jit.vector_math import exp, log
-from rbfdask.kernels._tables import Tabulated, look_up
+from rbfdask.kernels._tables import Tabulated, look_up, look_up_plainly
 
 # With u = shift + (r / scale)^2, z = sqrt(u), e the exponent and c the coefficients:
 POWER = 0  # c0 u^e
@@ -161,22 +160,17 @@ def _evaluate(profile: Floats, buffer: Floats, count: int) -> None:
 
 
 @twin_of(_evaluate)
-def _evaluate_plainly(profile: Floats, buffer: Floats, count: int) -> Any:
-    if not has_formula(profile):
-        return NotImplemented
-    buffer[:count] = by_formula(profile, buffer[:count])
-    return None
-
-
-def has_formula(profile: Floats) -> bool:
-    return profile[_FORM] in (POWER, POWER_LOG, GAUSSIAN, EXPONENTIAL, COMPACT)
+def _evaluate_plainly(profile: Floats, buffer: Floats, count: int) -> None:
+    buffer[:count] = apply_plainly(profile, buffer[:count])
 
 
 @np.errstate(all="ignore")
-def by_formula(profile: Floats, squares: Floats) -> Floats:
+def apply_plainly(profile: Floats, squares: Floats) -> Floats:
     """What ``apply_profile`` gives, in NumPy."""
-    form, stretch, shift, exponent, pole, *c = profile.tolist()
+    (form, stretch, shift, exponent, pole), c = profile[:_COEFFICIENTS], profile[_COEFFICIENTS:]
     u = squares if (stretch, shift) == (1, 0) else shift + stretch * squares
+    if form == TABLE:
+        return c[0] * look_up_plainly(c[1:], u)
     if form == POWER_LOG:
         values = np.log(u + _LEAST_NORMAL)
         values *= c[1]
@@ -188,8 +182,8 @@ def by_formula(profile: Floats, squares: Floats) -> Floats:
     if form == GAUSSIAN:
         return c[0] * np.exp(-u)
     z = np.minimum(np.sqrt(u), 1.0 if form == COMPACT else 701.0)
-    envelope = np.where(z < 1, (1 - z) ** exponent, 0.0) if form == COMPACT else np.exp(-z)
-    values = np.polyval(c[::-1], z) * envelope
+    values = np.where(z < 1, (1 - z) ** exponent, 0.0) if form == COMPACT else np.exp(-z)
+    values *= reduce(lambda higher, term: higher * z + term, c[::-1])
     return np.where(z > 0, values / z**pole, 0.0) if pole else values
 
 

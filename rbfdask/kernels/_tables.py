@@ -88,3 +88,15 @@ def look_up(table: Floats, factor: float, buffer: Floats, count: int) -> None:
         else:
             value = table[0 if piece < 0 else 1]
         buffer[i] = factor * value
+
+
+def look_up_plainly(table: Floats, squares: Floats) -> Floats:
+    bits, rows = np.ascontiguousarray(squares).view(np.int64), table[2:].reshape(-1, TERMS)
+    pieces = (bits >> _SPARE_BITS) - _FIRST_PIECE
+    t = (bits & ((1 << _SPARE_BITS) - 1)) * 2.0 ** (1 - _SPARE_BITS) - 1.0
+    own = rows.take(pieces, axis=0, mode="clip")
+    values = own[..., -1].copy()
+    for k in range(TERMS - 2, -1, -1):
+        values *= t
+        values += own[..., k]
+    return np.where(pieces < 0, table[0], np.where(pieces < len(rows), values, table[1]))

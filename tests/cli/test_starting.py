@@ -30,8 +30,8 @@ def run(folder, *arguments, **environment):
     )
 
 
-def table(folder, count):
-    points, values = scattered(count)
+def table(folder, count, noise=0.0):
+    points, values = scattered(count, noise=noise)
     np.savetxt(
         folder / "a.csv",
         np.column_stack([points, values]),
@@ -50,6 +50,17 @@ def test_a_small_grid_is_made_without_numba(tmp_path):
     found = xarray.open_zarr(tmp_path / "a.zarr")["z"]
     nodes = np.stack(np.meshgrid(found.x, found.y), axis=-1).reshape(-1, 2)
     np.testing.assert_allclose(found.values.ravel(), rbfdask.fit(points, values)(nodes), atol=1e-6)
+
+
+def test_a_small_map_chooses_without_numba_what_the_library_chooses(tmp_path):
+    points, values = table(tmp_path, 100, noise=0.05)
+    done = run(tmp_path, "map", "a.csv", "-o", "a.zarr", "--spacing", "0.05")
+    assert "numba" not in done.stdout.split()
+    found = xarray.open_zarr(tmp_path / "a.zarr")["z"]
+    nodes = np.stack(np.meshgrid(found.x, found.y), axis=-1).reshape(-1, 2)
+    model = rbfdask.fit(points, values, "auto")
+    assert model.report.kernel in done.stdout
+    np.testing.assert_allclose(found.values.ravel(), model(nodes), atol=1e-6)
 
 
 @pytest.mark.slow
