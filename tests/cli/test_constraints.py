@@ -147,6 +147,7 @@ def test_a_faulted_map_on_workers_is_that_on_threads():
 
 
 @pytest.mark.parametrize("name", ["lines.gpkg", "lines.geojson"])
+@pytest.mark.slow
 def test_contour_lines_keep_their_crs_and_levels(name):
     fitted("")
     run(f"contour model.zarr -o {name} --levels 0.25,0.5")

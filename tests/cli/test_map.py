@@ -41,6 +41,7 @@ def noisy_pairs():
     write("pairs.csv", points, z=np.repeat([100.0, 100.3], [100, 10]))
 
 
+@pytest.mark.slow
 def test_a_map_says_what_it_chose_and_is_empty_far_from_the_data():
     points, values = two_islands()
     write("a.csv", points, z=values)

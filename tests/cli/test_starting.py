@@ -52,6 +52,7 @@ def test_a_small_grid_is_made_without_numba(tmp_path):
     np.testing.assert_allclose(found.values.ravel(), rbfdask.fit(points, values)(nodes), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_small_map_chooses_without_numba_what_the_library_chooses(tmp_path):
     points, values = table(tmp_path, 100, noise=0.05)
     done = run(tmp_path, "map", "a.csv", "-o", "a.zarr", "--spacing", "0.05")
@@ -72,6 +73,7 @@ def test_a_run_says_when_it_compiles_and_a_warm_one_does_not(tmp_path):
     assert not list(cache.rglob("kriging.*"))
 
 
+@pytest.mark.slow
 def test_the_second_process_leaves_the_very_loops_that_a_fit_calls(tmp_path):
     program = """
 import rbfdask

@@ -74,6 +74,7 @@ def test_contradictions_are_named(bounds, message):
 
 
 @pytest.mark.parametrize("change", ["added", "removed", "changed", "grown"])
+@pytest.mark.slow
 def test_a_start_reaches_the_same_answer_sooner(change, tile_size, tmp_path):
     tile_size(5_000)
     points, values = scattered(15_000)
@@ -102,6 +103,7 @@ def test_a_useless_start_does_no_harm():
         rbfdask.fit(points, values, start=rbfdask.fit([0, 1, 2], [0, 1, 0]))
 
 
+@pytest.mark.slow
 def test_new_points_are_mended_before_the_first_residual():
     points, values = scattered(30_000, noise=0.01)
     earlier = rbfdask.fit(points[300:], values[300:])

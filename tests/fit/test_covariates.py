@@ -44,6 +44,7 @@ def test_the_fit_solves_the_system_with_them_beside_the_polynomials(count, dimen
     assert model.report.residual < 1e-6
 
 
+@pytest.mark.slow
 def test_with_auto_log_names_and_a_store(tmp_path):
     frame, wanted = (pd.DataFrame(covariates_at(p), columns=["h", "c"]) for p in (POINTS, TARGETS))
     values = np.exp(VALUES + 0.02 * (frame.h - 900))
@@ -94,6 +95,7 @@ def test_cross_validation_counts_them(method):
         (np.ones(299), "a row for each point"),
     ],
 )
+@pytest.mark.slow
 def test_a_useless_one_is_named(kernel, table, message):
     with pytest.raises(InputError, match=message):
         rbfdask.fit(POINTS, VALUES, kernel, covariates=table)

@@ -120,6 +120,7 @@ def data_frame(array):
     ],
     ids=["dask", "masked", "zarr", "unknown length", "data frame"],
 )
+@pytest.mark.slow
 def test_lazy_input_with_a_missing_piece_and_repeats(lazy, expected):
     points = np.vstack([POINTS[:1_000], np.full((900, 2), np.nan), POINTS[1_000:], POINTS[:50]])
     values = np.concatenate([VALUES[:1_000], np.zeros(900), VALUES[1_000:], VALUES[:50]])
@@ -178,6 +179,7 @@ def test_repeats_are_merged_across_files_and_formats(tmp_path, monkeypatch, tile
     ],
 )
 @pytest.mark.parametrize("span", [7, 100, 1_001])
+@pytest.mark.slow
 def test_text_is_read_alike_in_spans(tmp_path, monkeypatch, span, line_end, save):
     monkeypatch.setattr(text_spans, "SPAN_BYTES", span)
     rows = [

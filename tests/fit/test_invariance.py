@@ -48,6 +48,7 @@ def test_an_offset_in_the_values(reference):
 
 
 @pytest.mark.parametrize(("length", "height"), [(1e-30, 1e100), (1e30, 1e-200)])
+@pytest.mark.slow
 def test_units(reference, length, height):
     kernel, expected, _ = reference
     model = rbfdask.fit(POINTS * length, VALUES * height, kernel, tol=1e-8)
@@ -66,6 +67,7 @@ def test_columns_are_fitted_as_if_alone(reference):
 
 @pytest.mark.parametrize("anisotropy", [[300.0, 40.0], [[1.0, 2.0], [-0.5, 3.0]]], ids=str)
 @pytest.mark.parametrize("kernel", [Polyharmonic(2), Sobolev(1.5, 3.0)], ids=repr)
+@pytest.mark.slow
 def test_anisotropy_is_a_change_of_coordinates(anisotropy, kernel):
     matrix = np.array(anisotropy) if np.ndim(anisotropy) == 2 else np.diag(1 / np.array(anisotropy))
     options = {"kernel": kernel, "smoothing": 0.01, "tol": 1e-9}
@@ -127,6 +129,7 @@ def test_heavy_smoothing_tends_to_least_squares(problem):
 
 
 @given(small_problems())
+@pytest.mark.slow
 def test_rotation_turns_the_surface_and_its_gradient(problem):
     points, generator, options = problem
     values, targets = generator.standard_normal(len(points)), generator.random(points.shape)

@@ -153,6 +153,7 @@ for function in (rbfdask.fit, rbfdask.cross_validate):
 """
 
 
+@pytest.mark.slow
 def test_a_new_option_takes_two_files(tmp_path):
     """As CONTRIBUTING.md says: its declaration, and the signature of ``fit``."""
     package = tmp_path / "copy" / "rbfdask"

@@ -69,6 +69,7 @@ def test_smoothing_takes_noise_off_and_leaves_exact_data_alone(kernel, count):
     assert rms(exact(points) - wavy(points)) < 1e-3
 
 
+@pytest.mark.slow
 def test_the_choice_is_reported_stored_and_repeatable(tmp_path, tile_size):
     (points, values), targets = scattered(4_000, noise=0.05), targets_in(50)
     points, values = np.vstack([points, points[:99]]), np.append(values, values[:99] + 0.1)

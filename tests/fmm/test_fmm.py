@@ -112,6 +112,7 @@ def test_a_tiles_product_is_within_the_tolerance(kernel, dimension, tile_size):
 
 @pytest.mark.parametrize("kernel", KERNELS, ids=repr)
 @pytest.mark.parametrize("dimension", [1, 2])
+@pytest.mark.slow
 def test_field_inside_and_far_outside_the_data(kernel, dimension, monkeypatch):
     monkeypatch.setattr("rbfdask._fmm.field._DIRECT_PAIRS", {dimension: 0})
     expansion, sources, keys, weights = problem(kernel, clustered(12_000, dimension), 1e-12)

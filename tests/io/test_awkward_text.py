@@ -319,6 +319,7 @@ def test_names_that_begin_with_a_hash():
 
 
 @pytest.mark.parametrize("marker", [-99, -99.9, 999, -9, 0, -888])
+@pytest.mark.slow
 def test_an_unusual_marker_is_warned_of(marker):
     depth = np.where(np.arange(60) % 10, DEPTH + 20 * (marker == 0), marker)
     write_table(x=EAST, y=NORTH, depth=depth)
@@ -382,6 +383,7 @@ PIECES = st.sampled_from(
 @given(
     st.lists(PIECES, max_size=25), st.sampled_from([None, "half"]), st.sampled_from([None, 2180])
 )
+@pytest.mark.slow
 def test_any_such_text_is_read_or_refused(tmp_path_factory, pieces, nondetects, crs):
     path = tmp_path_factory.getbasetemp() / "awkward.csv"
     path.write_bytes("".join(pieces).encode())

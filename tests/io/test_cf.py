@@ -206,6 +206,7 @@ def test_indices_are_never_places_in_silence(save):
 
 
 @pytest.mark.parametrize("output", ["out.nc", "out.zarr"])
+@pytest.mark.slow
 def test_a_curvilinear_grid_gives_its_nodes(save, output):
     like = swath()
     like.longitude[0, 0] = np.nan
@@ -231,6 +232,7 @@ def test_a_trajectory_and_a_plain_table(save):
 
 
 @pytest.mark.parametrize("form", ["orthogonal", "contiguous", "indexed"])
+@pytest.mark.slow
 def test_stations_give_a_map_for_each_time(save, form):
     days, rain = {"units": "days since 2020-06-01"}, (51 - LAT)[:, None] + [0, 10, 20]
     rain[np.arange(15), np.arange(15) % 3] = np.nan

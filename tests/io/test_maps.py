@@ -60,6 +60,7 @@ def write_raster(path, cells=CELLS, area_or_point="Area", **profile):
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("registration", ["node", "cell"])
 @pytest.mark.parametrize("suffix", ["zarr", "nc", "tif"])
+@pytest.mark.slow
 def test_other_programs_find_each_value_in_its_place(
     model, monkeypatch, suffix, registration, dtype
 ):

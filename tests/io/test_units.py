@@ -140,6 +140,7 @@ def test_a_crs_that_geotiff_cannot_hold_is_warned_of():
     assert "Warning" not in run(["grid", "a.csv", "-o", "b.tif", "--crs", own]).stderr
 
 
+@pytest.mark.slow
 def test_lengths_on_the_sphere_may_have_a_unit():
     write_table(lon=LON, lat=LAT, t=51 - LAT)
     degrees, nodes = 20 / 111.19508, "--bounds 20,26,36,41 --shape 30,30"

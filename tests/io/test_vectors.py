@@ -185,5 +185,6 @@ def samples(tmp_path_factory):
 
 @settings(max_examples=150)
 @given(st.data())
+@pytest.mark.slow
 def test_a_damaged_file_is_read_or_refused(tmp_path_factory, samples, data):
     assert_read_or_refused(tmp_path_factory, samples[data.draw(st.integers(0, 6))], data)

@@ -76,6 +76,7 @@ def test_the_local_factorisation_is_vectorised():
     assert packed > scalar
 
 
+@pytest.mark.slow
 def test_an_edit_to_a_helper_in_another_file_is_noticed(tmp_path):
     header = "from rbfdask._jit.compiler import compiled\n"
     (tmp_path / "outer.py").write_text(

@@ -73,7 +73,7 @@ def test_a_sum_of_kernels():
 
 
 def test_stencils_and_derivatives_are_left_to_the_loops():
-    others = [profile_of("bspline(spacing=0.1)")]
+    others = [profile_of("bspline(base=multiquadric(scale=0.1), spacing=0.1)")]
     others += [_composite.derivative_of(profile_of("cubic"), 2, axes) for axes in [(0,), (1, 1)]]
     assert not any(_composite.plain_kernel(each.packed, 2) for each in others)
 

@@ -43,6 +43,7 @@ def assert_each_is_its_own_fit(maps):
 
 
 @pytest.mark.parametrize("name", ["a.csv", "a.parquet"])
+@pytest.mark.slow
 def test_each_date_has_the_map_of_its_own_rows(name):
     long_table().to_parquet(name) if name == "a.parquet" else long_table().to_csv(name, index=False)
     cube = quietly_gridded(f"{name} --by date {NODES} --layers std --plot p.png")
@@ -81,6 +82,7 @@ def test_dates_in_other_forms_make_a_time_axis(labels):
         ["2008-09", "2009-10", "2010-11", "2011-12"],
     ],
 )
+@pytest.mark.slow
 def test_other_labels_are_sorted(output, labels):
     long_table(labels).to_csv("a.csv", index=False)
     run(f"grid a.csv --by 2 {NODES} -o {output}")
@@ -122,6 +124,7 @@ def test_a_geotiff_has_a_band_for_each_date():
 
 
 @pytest.mark.parametrize("command", ["grid", "map"])
+@pytest.mark.slow
 def test_a_day_with_too_few_rows_is_blank_and_stops_nothing(command):
     table = long_table()
     table.loc[table.date == DAYS[1], "rain"] = np.nan
@@ -153,6 +156,7 @@ def test_mixed_dates_are_warned_of_with_their_column():
     quietly_gridded("a.csv")
 
 
+@pytest.mark.slow
 def test_each_column_may_have_its_own_rows():
     write_table(lon=LON, lat=LAT, **{f"d{day}": RAIN[:, day] for day in range(4)})
     line = f"a.csv --values d0,d1,d2,d3 {NODES}"
@@ -212,6 +216,7 @@ def test_on_workers_the_maps_and_the_warnings_are_the_same(monkeypatch, small_ro
 
 @pytest.mark.parametrize("command", ["grid", "map"])
 @pytest.mark.parametrize(("name", "middle"), [("wind_direction", 0), ("v", 0), ("azimuth", 180)])
+@pytest.mark.slow
 def test_directions_cross_their_seam(command, name, middle):
     def direction(lon):
         return (middle + 4 * (lon - 23) + middle) % 360 - middle
@@ -232,6 +237,7 @@ def test_what_is_no_direction_is_refused():
 
 @pytest.mark.parametrize("command", ["grid", "map"])
 @pytest.mark.parametrize("name", ["lithology", "v"])
+@pytest.mark.slow
 def test_codes_give_the_likeliest_class(command, name):
     def code(east):
         return np.array([1, 9, 4])[np.digitize(east, [500_333, 500_667])]

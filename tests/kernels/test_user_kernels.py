@@ -19,6 +19,7 @@ TWINS = [
 
 
 @pytest.mark.parametrize(("function", "order", "twin"), TWINS, ids=[repr(t[2]) for t in TWINS])
+@pytest.mark.slow
 def test_a_function_fits_like_its_family_and_is_stored_without_code(
     function, order, twin, tmp_path
 ):

@@ -94,6 +94,7 @@ def test_a_grid_far_finer_than_the_points_keeps_its_second_derivatives():
     ],
     ids=repr,
 )
+@pytest.mark.slow
 def test_integral_and_transform_against_quadrature(kernel, dimension, reach, error):
     points, values = scattered(8, dimension)
     matrix = SHEAR if dimension == 2 else None
@@ -133,6 +134,7 @@ def test_the_native_norm_is_the_sobolev_norm():
     assert model.native_norm() ** 2 == pytest.approx(energy, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_native_norm_in_other_units_and_by_the_fast_sum():
     points, values = scattered(5_000)
     small = rbfdask.fit(points, values, "cubic", tol=1e-9, solver="cholesky")

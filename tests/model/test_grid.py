@@ -68,6 +68,7 @@ def model():
     [((50,), "x"), ((23, 17), "yx"), ((9, 8, 7), "zyx"), ((2, 3, 4, 5), ["x4", "x3", "x2", "x1"])],
 )
 @pytest.mark.parametrize("value_shape", [(), (2,), (2, 3)])
+@pytest.mark.slow
 def test_lazy_and_written_grids_hold_the_models_values(
     shape, names, value_shape, tmp_path, monkeypatch
 ):

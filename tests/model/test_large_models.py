@@ -39,6 +39,7 @@ def store(held, tmp_path, monkeypatch, tile_size, stored_in_small_chunks):
     return tmp_path / "model.zarr"
 
 
+@pytest.mark.slow
 def test_it_gives_what_the_model_in_memory_does(held, store):
     model = pickle.loads(pickle.dumps(rbfdask.load(store)))
     assert len(pickle.dumps(model)) < 10_000

@@ -47,6 +47,7 @@ def kept_by(model, grid, **options):
 
 @pytest.mark.parametrize("tile", [90, 700, 10**6])
 @pytest.mark.parametrize("name", BRUTE_FORCE)
+@pytest.mark.slow
 def test_each_mask_is_the_brute_force_one_under_any_tiling(model, monkeypatch, name, tile):
     monkeypatch.setattr(model_costs, "TARGETS_PER_TILE", tile)
     monkeypatch.setattr(nearness, "_POINTS_PER_BOX", 16)

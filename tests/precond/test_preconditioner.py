@@ -54,6 +54,7 @@ def test_survey_lines_are_told_from_scattered_points(lines, expected):
 
 
 @pytest.mark.parametrize("layout", [lambda n: scattered(n)[0], lambda n: clustered(n, 2)])
+@pytest.mark.slow
 def test_a_tile_keeps_only_the_coarse_sites_that_it_may_use(layout, tile_size, monkeypatch):
     tile_size(400)
     points, found = layout(20_000), []

@@ -78,6 +78,7 @@ def test_the_active_client_is_used_and_left_clean(on_threads, client, tmp_path):
     assert not client.futures
 
 
+@pytest.mark.slow
 def test_the_workers_read_a_shuffled_data_frame(on_threads, client):
     table = pd.DataFrame(POINTS, columns=["x", "y"]).assign(z=VALUES)
     frame = dask.dataframe.from_pandas(table, npartitions=8).shuffle("z", shuffle_method="tasks")

@@ -51,6 +51,7 @@ def command(served, line, status=0):
     return run(line, status, RBFDASK_URL=served.url, RBFDASK_TOKEN=TOKEN)
 
 
+@pytest.mark.slow
 def test_the_example_in_the_clients_docstring(served, monkeypatch):
     monkeypatch.setenv("RBFDASK_URL", served.url)
     monkeypatch.setenv("RBFDASK_TOKEN", TOKEN)
@@ -75,6 +76,7 @@ def test_a_job_gives_the_librarys_grid_and_an_account_of_itself(served):
 
 
 @pytest.mark.parametrize("keys", [{"kind": "map"}, {"kernel": "auto"}])
+@pytest.mark.slow
 def test_a_job_may_leave_the_model_to_the_data(served, keys):
     job = grid_job(f"chosen/{next(iter(keys))}.nc") | keys
     status = served.client.wait(served.http.post("/v1/jobs", json=job).json()["id"])
@@ -351,6 +353,7 @@ def test_health_metrics_and_logs(served):
     assert len(served.events()) == served.log.read_text().count("\n")
 
 
+@pytest.mark.slow
 def test_a_second_service_on_the_root_is_refused(served):
     assert "Another service" in command(served, f"serve --root {served.root}", status=2).stderr
 

@@ -105,6 +105,7 @@ def raw_answer(served, head, body=b""):
         return connection.recv(1000).decode()
 
 
+@pytest.mark.slow
 def test_every_route_against_every_role(served, tokens, clients, tmp_path):
     paths = served.http.get("/openapi.json").json()["paths"]
     least = {route: role for role, routes in ROUTES.items() for route in routes}
@@ -248,6 +249,7 @@ def test_submit_takes_local_files_through_the_service(served, tokens, tmp_path, 
         )
 
 
+@pytest.mark.slow
 def test_a_webhook_is_signed_retried_and_never_redirected(served, receiver):
     for url in ("/hooksy", "/hooks/../admin", "/hooks/%2e%2e/admin", "@127.0.0.1:1/hooks"):
         with pytest.raises(InputError, match="allowed URL"):

@@ -41,6 +41,7 @@ def test_two_workers_spill_and_agree_with_scipy_at_8000_points_in_5d():
     [(Wendland(2, 0.03), 2, 0.6), (Sobolev(0.5, 0.001), 1, 0.2)],
     ids=repr,
 )
+@pytest.mark.slow
 def test_zero_tiles_are_skipped(kernel, dimension, most, degree, monkeypatch):
     built, matrix_tile = [], blocks.matrix_tile
     monkeypatch.setattr(blocks, "_SMALL_PANEL", 100)
@@ -65,6 +66,7 @@ def test_one_process_keeps_a_factor_beyond_its_memory_on_disk(monkeypatch, tmp_p
     np.testing.assert_allclose(model(points), values, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_auto_falls_back_in_a_store_or_says_what_to_change(monkeypatch, tmp_path):
     (points, values), kernel = scattered(2_500), Gaussian(2.7 / 50)
     with recording() as moments:

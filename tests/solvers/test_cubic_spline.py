@@ -35,6 +35,7 @@ def test_it_is_scipys_natural_spline_even_through_noise(count):
 
 
 @pytest.mark.parametrize("smoothing", [1e-6, 1.0, 1e6, 1e14])
+@pytest.mark.slow
 def test_smoothing_over_many_tiles_and_chunks(
     smoothing, tile_size, stored_in_small_chunks, monkeypatch, tmp_path
 ):

@@ -183,6 +183,7 @@ def tight_clusters(generator):
         (lambda _: np.arange(14_000.0)[:, None], "quintic"),
     ],
 )
+@pytest.mark.slow
 def test_smooth_values_on_ill_conditioned_layouts(layout, kernel):
     points = layout(np.random.default_rng(0))
     values = np.sin(3 * points / np.median(points, axis=0)).sum(axis=1)

@@ -44,6 +44,7 @@ def cut_off(pattern, kept=0.0):
 
 @pytest.mark.parametrize("kept", [0.0, 0.5])
 @pytest.mark.parametrize("pattern", ["z/0.0", "x/0", "z/.zarray", "z/.zattrs", ".zmetadata"])
+@pytest.mark.slow
 def test_a_resumed_grid_writes_again_what_a_power_cut_spoiled(pattern, kept):
     with striking((Stage.GRIDDING, 3), interrupt):
         run(f"{GRID} --values z", status=1)
@@ -70,6 +71,7 @@ def test_a_spoiled_model_fails_one_rerun_only():
 
 
 @pytest.mark.parametrize("output", ["g.zarr", "g.nc"])
+@pytest.mark.slow
 def test_all_is_on_the_disk_before_it_has_its_name(monkeypatch, output):
     early, late, sync = set(), set(), os.fsync
 

@@ -72,6 +72,7 @@ def stop_a_fit(moment, **options):
         ((Stage.SAVING, 0), [(Stage.LOADING_PRECONDITIONER, 0), (Stage.CHECKING, 0)]),
     ],
 )
+@pytest.mark.slow
 def test_a_fit_goes_on_from_any_stage(whole, tile_size, moment, not_redone):
     tile_size(500)
     stop_a_fit(moment)
@@ -92,6 +93,7 @@ def test_a_fit_goes_on_from_any_stage(whole, tile_size, moment, not_redone):
     [{}, {"smoothing": 3.0, "degree": 2}, {"kernel": "wendland", "degree": -1}],
     ids=["plain", "averages", "no polynomial"],
 )
+@pytest.mark.slow
 def test_a_resumed_fit_is_the_unbroken_one_to_the_bit(options):
     unbroken = rbfdask.fit(POINTS, VALUES, store="unbroken.zarr", **options)
     stop_a_fit((Stage.SOLVING, 3), **options)
