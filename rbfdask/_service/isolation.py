@@ -26,7 +26,11 @@ from rbfdask._runtime.planning import Planned, size
 _POLL_SECONDS = 0.1
 # A process that was told to stop is killed after so long, as one stuck in a reader must be.
 _GRACE_SECONDS = 5.0
-_PRELOADED = ["rbfdask._service.service", "rbfdask._runtime.dask_runtime"]
+_PRELOADED = [
+    "rbfdask._service.service",
+    "rbfdask._runtime.dask_runtime",
+    "rbfdask._jit.dispatchers",
+]
 
 
 def _context() -> Any:
