@@ -76,6 +76,7 @@ class Attempt:
         self._is_stopping = self._may_have_a_task = False
         self._cancelled_at = math.inf
         self._kept_at = time.monotonic()
+        self._stages: set[Stage] = set()
 
     def stop(self) -> None:
         self._is_stopping = True
@@ -164,7 +165,11 @@ class Attempt:
         if isinstance(event, Planned):
             check_plan(event.plan, self._limits)
             self._held.enter_context(self._budget.holding(event.plan, self._wait_for_memory))
-        if time.monotonic() > self._kept_at + _KEEP_SECONDS:
+        # A finished stage is not run again after a crash, so its account must not be lost.
+        is_new_stage = isinstance(event, Progress) and event.stage not in self._stages
+        if isinstance(event, Progress):
+            self._stages.add(event.stage)
+        if is_new_stage or time.monotonic() > self._kept_at + _KEEP_SECONDS:
             self._queue.keep_account(self.claim.id, self.claim.account)
             self._kept_at = time.monotonic()
 
