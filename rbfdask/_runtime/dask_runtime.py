@@ -96,6 +96,7 @@ class DaskRuntime(Runtime):
         )
         expected = most_workers(client, present.workers) * present.threads_per_worker
         self.resources = present._replace(expected_threads=expected)
+        self._adapts = client.cluster is not None and expected > 0
 
     def submit(self, function: Callable[..., Any], *args: Any, place: float | None = 0) -> Handle:
         return self._submit_at(self._site_at(place), function, *args)
@@ -196,6 +197,9 @@ class DaskRuntime(Runtime):
         most = max(self.resources.memory / _TILE_BYTES, self.resources.threads_per_worker)
         if self._plan:  # Dask spills a result whole, and a task needs all of its own at once
             most = 1 if self._plan.spills else count
+        # An adaptive cluster asks for no more threads than it has tasks.
+        if self._adapts and len(self._cluster.slots) < self.resources.expected_threads:
+            most = min(most, -(-count // (2 * len(set(self._cluster.slots)))))
         most = int(min(most, count))
         homes = (self._cluster.worker_at(place_of(tile, count)) for tile in range(count))
         layout, first = [], 0

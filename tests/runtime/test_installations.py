@@ -20,7 +20,7 @@ POINTS, VALUES = scattered(300)
 LOOPBACK = {
     "host": "127.0.0.1",
     "dashboard_address": None,
-    "scheduler_kwargs": {"dashboard": False},
+    "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
 }
 
 

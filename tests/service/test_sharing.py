@@ -310,6 +310,7 @@ def test_a_job_that_takes_too_much_memory_and_a_disk_without_room(tmp_path):
 def test_the_service_wakes_an_adaptive_cluster(tmp_path):
     write_points(tmp_path / "root" / "small.csv")
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=0, **options) as cluster:
         cluster.adapt(minimum=0, maximum=1, interval="200ms")
         with Served(tmp_path / "root", "--scheduler", cluster.scheduler_address) as served:
