@@ -46,7 +46,7 @@ def starting_quickly() -> Iterator[None]:
 @contextmanager
 def _compiling_sums() -> Iterator[None]:
     """Whatever this has not cached in time, the fit compiles for itself."""
-    line, quiet = [sys.executable, "-P", "-m", "rbfdask._fmm.compiling"], subprocess.DEVNULL
+    line, quiet = [sys.executable, "-P", "-m", "rbfdask._cli.compiling"], subprocess.DEVNULL
     with subprocess.Popen(line, stdin=quiet, stdout=quiet, stderr=quiet) as process:
         try:
             yield

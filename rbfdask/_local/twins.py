@@ -122,7 +122,8 @@ def solve_at_plainly(
             if weights is None:
                 return NotImplemented
             out[own] = (weights * values[stencils]).sum(axis=1)
-            power_squares[own] = _power_squares(kernel, matrices, across, weights) * with_power
+            if with_power:
+                power_squares[own] = _power_squares(kernel, matrices, across, weights)
     return None
 
 

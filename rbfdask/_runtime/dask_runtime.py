@@ -309,7 +309,7 @@ class DaskRuntime(Runtime):
             elif share.origin:
                 outbox = share.future
             else:
-                outbox = self._export(share, slots, shares.post_messages)
+                outbox = self._outbox(share, slots)
             mail.outboxes.append(needs.add(outbox))
         return mail
 
@@ -319,17 +319,27 @@ class DaskRuntime(Runtime):
     def _export(
         self, share: _Share, slots: list[Slot], function: Callable[..., Any], *args: Hashable
     ) -> Future:
-        """Made once, so that a tile's state moves once to a worker that has taken the tile over."""
+        exports = self._exports_of(share)
+        if (name := (function, *args, *slots)) not in exports:
+            handles = [_Held(share, slot) for slot in slots]
+            exports[name] = self._submit_at(share.site, function, *args, handles)
+        return exports[name]
+
+    def _outbox(self, share: _Share, slots: list[Slot]) -> Future:
+        """For the messages of a task that was not fleeting."""
+        exports = self._exports_of(share)
+        if (name := (shares.post_messages, *slots)) not in exports:
+            sent = Each([_Held(share, slot) for slot in slots])
+            exports[name] = self._start_share(
+                share.site, share.tiles, shares.post_messages, [sent], None, fleeting=True
+            ).future
+        return exports[name]
+
+    def _exports_of(self, share: _Share) -> dict[Hashable, Future]:
+        """Each is made once, so that a tile's state moves once to a worker that takes it over."""
         if share.exported_for != self._cluster.slots:
             share.exports, share.exported_for = {}, self._cluster.slots
-        if (name := (function, *args, *slots)) not in share.exports:
-            handles = [_Held(share, slot) for slot in slots]
-            if function is shares.post_messages:
-                given = share.site, share.tiles, function, [Each(handles)]
-                share.exports[name] = self._start_share(*given, None, fleeting=True).future
-            else:
-                share.exports[name] = self._submit_at(share.site, function, *args, handles)
-        return share.exports[name]
+        return share.exports
 
 
 def _by_share(handles: Sequence[Any]) -> dict[_Share, list[Slot]]:

@@ -78,7 +78,8 @@ def test_the_second_process_leaves_the_very_loops_that_a_fit_calls(tmp_path):
     program = """
 import rbfdask
 from oracles import scattered
-from rbfdask._fmm import compiling, m2l, m2m_l2l, p2m_l2p, p2p, traversal
+from rbfdask._cli import compiling
+from rbfdask._fmm import m2l, m2m_l2l, p2m_l2p, p2p, traversal
 loops = p2p._p2p, m2l._m2l, m2m_l2l._m2m_l2l, p2m_l2p._p2m, p2m_l2p._l2p, traversal._classify
 compiling.compile_sums()
 before = [loop.signatures for loop in loops]

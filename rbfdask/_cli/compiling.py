@@ -7,6 +7,7 @@ from rbfdask._fmm.p2p import direct_sum
 from rbfdask._fmm.summary import summarise
 from rbfdask._geometry.centres import HeldCentres
 from rbfdask._geometry.curve import sort_along_curve
+from rbfdask._runtime.sharing import each_run_of
 from rbfdask.kernels._profile import POWER_LOG, Profile
 
 _POINTS = 8_000
@@ -17,12 +18,7 @@ def compile_sums() -> None:
     profile = Profile(POWER_LOG, (0.0, 0.5), exponent=1.0)
     direct_sum(profile, points[:1], points, weights)  # before those that a fit compiles first
     centres = HeldCentres(points[sort_along_curve(points)[0]], weights, np.zeros(_POINTS))
-    summary = summarise(
-        lambda function, *args: [function(centres, range(_POINTS), *args)],
-        profile,
-        np.ones(1),
-        1e-6,
-    )
+    summary = summarise(each_run_of(centres, None), profile, np.ones(1), 1e-6)
     Field(profile, centres, 1, lambda: summary)(points)
 
 
