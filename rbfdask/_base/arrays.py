@@ -41,6 +41,11 @@ def ratio(numerator: Floats, denominator: Floats) -> Floats:
     return np.divide(numerator, denominator, out=np.zeros_like(numerator), where=denominator != 0)
 
 
+def select_rows(columns: Any, rows: Integers | Mask | slice) -> Any:
+    """A named tuple of arrays, with these rows of each field."""
+    return type(columns)(*(column[rows] for column in columns))
+
+
 def join_columns(parts: Sequence[Any]) -> Any:
     """Named tuples of arrays as one, each field end to end."""
     return type(parts[0])(*map(np.concatenate, zip(*parts, strict=True)))

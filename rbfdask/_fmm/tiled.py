@@ -116,10 +116,10 @@ class _TreeProduct(Product):
         )
         crown: Inbox | tuple[()] = ()
         if self.wanted is not None:
-            [dealt] = runtime.map_tiles_in_parts(
+            [[dealt]] = runtime.map_tiles_in_parts(
                 1, _deal_crown, PerTile([self.wanted]), list(for_crown), fleeting=True
             )
-            crown = Inbox(dealt, Routes([[0]] * len(tiles)))
+            crown = Inbox.dealt(dealt, len(tiles))
         received = Inbox(sent, self.routes), crown
         return runtime.map_tiles_in_parts(
             parts,

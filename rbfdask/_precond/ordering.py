@@ -4,6 +4,8 @@ A run of the curve is ordered in two steps. For each it needs a few points of th
 then gets just the order that all the points together would give it.
 """
 
+from collections.abc import Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +23,7 @@ _GROUP_BOX_POINTS = 24
 
 
 class Ordering(NamedTuple):
-    """Points of equal rank form a group. Every tile knows the ``coarse`` points."""
+    """Points of equal rank form a group. A ``coarse`` point may serve stencils far from it."""
 
     ranks: Integers
     coarse: Mask
@@ -35,17 +37,32 @@ def order_coarse_to_fine(points: Floats, keys: Integers, anchors: Integers) -> O
 
 
 def choose_stages(points: Floats, keys: Integers) -> Integers:
-    """Each point's stage. For a run, include the other runs' ``contested_rows``."""
+    """Each point's stage. For a run, include its ``rivals_of_runs``."""
     return _choose_stages(points, keys, *_stage_layout(points))
 
 
 def contested_rows(points: Floats, keys: Integers) -> Integers:
-    """A run's candidates for the cells that it may share with other runs."""
-    return np.unique(_candidates_at_ends(points, keys, *_stage_layout(points)))
+    """A run's candidates for the cells that it may share with other runs, and its two ends."""
+    candidates = _candidates_at_ends(points, keys, *_stage_layout(points))
+    return np.unique(np.append(candidates, [0, len(keys) - 1]))
+
+
+def rivals_of_runs(points: Floats, keys: Integers, runs: Integers) -> list[Integers]:
+    """Among all the ``contested_rows``, those that win the cells at each run's two ends.
+
+    ``runs`` are the runs' edges among these rows.
+    """
+    _, key_bits, bits_per_stage = _stage_layout(points)
+    stages, winners = choose_stages(points, keys), []
+    ends = keys[np.column_stack([runs[:-1], runs[1:] - 1])]
+    for stage, bits in enumerate(range(0, key_bits + 1, bits_per_stage)):
+        chosen, shift = np.flatnonzero(stages <= stage), key_bits - bits
+        winners.append(chosen[np.searchsorted(keys[chosen] >> shift, ends >> shift)])
+    return [np.unique(rows) for rows in np.hstack(winners)]
 
 
 def form_groups(keys: Integers, stages: Integers, rows: Integers, count: int) -> Ordering:
-    """Rank these ``rows`` of ``count`` points. For a run, include the others' ``border_rows``."""
+    """Rank these ``rows`` of ``count`` points. For a run, include its ``rows_around_runs``."""
     coarse = stages == ANCHOR_RANK
     ranks = np.where(coarse, ANCHOR_RANK, 0)
     _form_groups(keys, stages, rows, count, _coarse_box_points(), ranks, coarse)
@@ -54,9 +71,24 @@ def form_groups(keys: Integers, stages: Integers, rows: Integers, count: int) ->
 
 def border_rows(stages: Integers) -> Integers:
     """Enough of a run's two ends to tell whether a box that reaches into it is small."""
-    ends = [(np.arange(len(stages)), _coarse_box_points() + 1)]
-    ends += [(np.flatnonzero(stages <= s), _GROUP_BOX_POINTS + 1) for s in np.unique(stages)]
-    return np.unique(np.concatenate([np.append(rows[:n], rows[-n:]) for rows, n in ends]))
+    ends = [np.append(rows[:n], rows[-n:]) for rows, n in _telling_rows(stages)]
+    return np.unique(np.concatenate(ends))
+
+
+def rows_around_runs(stages: Integers, runs: Integers) -> list[Integers]:
+    """Among all the ``border_rows``, those that each run needs. ``runs`` are their edges there."""
+    around: list[list[Integers]] = [[] for _ in runs[1:]]
+    for rows, n in _telling_rows(stages):
+        for own, (first, last) in zip(around, pairwise(np.searchsorted(rows, runs)), strict=True):
+            own += rows[max(first - n, 0) : first], rows[last : last + n]
+    return [np.unique(np.concatenate(own)) for own in around]
+
+
+def _telling_rows(stages: Integers) -> Iterator[tuple[Integers, int]]:
+    """Kinds of rows, and how many of a kind show that a box is large."""
+    yield np.arange(len(stages)), _coarse_box_points() + 1
+    for stage in np.unique(stages):
+        yield np.flatnonzero(stages <= stage), _GROUP_BOX_POINTS + 1
 
 
 def _coarse_box_points() -> int:

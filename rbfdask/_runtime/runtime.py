@@ -60,6 +60,11 @@ class Inbox(NamedTuple):
     sent: PerTile
     routes: Routes
 
+    @classmethod
+    def dealt(cls, messages: Handle, tiles: int, are_bulky: bool = False) -> "Inbox":
+        """From one task, which has a message for every tile."""
+        return cls(PerTile([messages]), Routes([[0]] * tiles, are_bulky))
+
 
 def place_of(tile: int, count: int) -> float:
     return (tile + 0.5) / count

@@ -50,7 +50,7 @@ def sorted_into(tiles, points, values, duplicates="mean"):
         digest = digest_rows(runtime, statistics)
         problem = build_problem(runtime, statistics, options, tiles)
         parts = runtime.gather(problem.tiling.handles)
-        ranks = runtime.gather(order_tiles(problem.tiling, problem.system)[0])
+        ranks = runtime.gather(order_tiles(problem.tiling, problem.system).ranks)
     points, values = (np.concatenate([part[field] for part in parts]) for field in (1, 2))
     return points, values, np.concatenate(ranks), digest
 

@@ -1,6 +1,7 @@
 """The preconditioner over tiles, apart from our own solver."""
 
-import math
+import itertools
+import operator
 
 import numpy as np
 import pytest
@@ -8,12 +9,16 @@ from oracles import between, clustered, scattered, wavy
 from problems import applied, tiled_problem
 from scipy.sparse.linalg import LinearOperator, cg
 
+from rbfdask._base.arrays import join_columns
 from rbfdask._fmm.tiled import build_top_tree
+from rbfdask._geometry import top_tree
 from rbfdask._geometry.curve import sort_along_curve
 from rbfdask._geometry.layout import follows_lines
 from rbfdask._geometry.runs import OneRun
-from rbfdask._precond.stencils import stencil_neighbours
+from rbfdask._precond.stencils import find_stencils, neighbours_for, stencil_neighbours
 from rbfdask._precond.tiled import sites
+from rbfdask._precond.tiled.coarse_sites import share_coarse_sites
+from rbfdask._precond.tiled.ordering import order_tiles
 from rbfdask._precond.tiled.preconditioner import Preconditioner
 from rbfdask.kernels import Sobolev
 
@@ -53,20 +58,35 @@ def test_survey_lines_are_told_from_scattered_points(lines, expected):
     assert follows_lines(OneRun(points[sort_along_curve(points)[0]])) is expected
 
 
-@pytest.mark.parametrize("layout", [lambda n: scattered(n)[0], lambda n: clustered(n, 2)])
-@pytest.mark.slow
-def test_a_tile_keeps_only_the_coarse_sites_that_it_may_use(layout, tile_size, monkeypatch):
-    tile_size(400)
-    points, found = layout(20_000), []
-    with tiled_problem(points, wavy(points), 0.0, tiles=50) as (problem, _, _):
-        tiling, system = problem.tiling, problem.system
-        top = build_top_tree(tiling, 2)
-        for many in (math.inf, 0):
-            monkeypatch.setattr(sites, "_MANY_COARSE_SITES", many)
-            known = tiling.runtime.gather(sites.gather_sites(tiling, system, top))
-            image = applied(Preconditioner.build(tiling, system, top), tiling, points)
-            found.append((sum(len(each.indices) for each in known), image))
-    assert found[1][0] < found[0][0]
-    np.testing.assert_allclose(
-        found[1][1], found[0][1], rtol=0, atol=1e-6 * np.abs(found[0][1]).max()
+def stencils_of(known, neighbours, first, last):
+    found = find_stencils(
+        known.points, known.ranks, neighbours, *np.searchsorted(known.indices, [first, last])
     )
+    return [set(each) for each in np.split(known.indices[found.points], found.edges[1:-1])]
+
+
+@pytest.mark.parametrize("dimension", [1, 2, 3])
+@pytest.mark.parametrize("is_clustered", [False, True])
+def test_a_tile_is_sent_all_the_coarse_sites_that_it_uses_and_few_others(
+    dimension, is_clustered, tile_size, monkeypatch
+):
+    tile_size(400)
+    monkeypatch.setattr(top_tree, "BLOCK_CAPACITY", 128)
+    points = np.random.default_rng(dimension).random((20_000, dimension))
+    points = clustered(20_000, dimension) if is_clustered else points
+    with tiled_problem(points, wavy(points), 0.0, tiles=50, kernel="linear") as (problem, _, _):
+        (runtime, tiles, edges), system = problem.tiling, problem.system
+        ordered = order_tiles(problem.tiling, system)
+        inboxes = share_coarse_sites(runtime, system, ordered)
+        sent = runtime.gather(runtime.map_tiles(operator.add, *inboxes))
+        own = runtime.gather(runtime.map_tiles(sites._all_sites, tiles, ordered.ranks))
+        coarse, width = runtime.gather(ordered.coarse), neighbours_for(system)
+    for tile, ends in enumerate(itertools.pairwise(edges)):
+        found, expected = (
+            stencils_of(sites._unite(*own[max(tile - 1, 0) : tile + 2], *given), width, *ends)
+            for given in (sent[tile], coarse)
+        )
+        assert found == expected
+    received = [len(join_columns(each).indices) for each in sent]
+    share = np.median(received) / len(join_columns(coarse).indices)
+    assert share < {1: 0.2, 2: 0.4, 3: 0.9}[dimension]

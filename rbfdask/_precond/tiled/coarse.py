@@ -7,7 +7,7 @@ from scipy.sparse import csr_array
 
 from rbfdask._base.arrays import Floats, join_columns
 from rbfdask._precond.coarse import BoxMeans, CoarseCorrection, may_help, smallest_boxes
-from rbfdask._runtime.runtime import Handle, Inbox, PerTile, Routes, Runtime
+from rbfdask._runtime.runtime import Handle, Inbox, PerTile, Runtime
 from rbfdask._runtime.tiles import Tile, Tiling
 from rbfdask._system import System
 
@@ -40,8 +40,7 @@ class TiledCoarseCorrection(NamedTuple):
             2, _apply_correction, self.correction, self.polynomial_averages, list(averages)
         )
         energy, polynomial_dots = self.runtime.gather([dots])[0]
-        to_all = Routes([[0]] * len(averages), are_bulky=True)
-        return Inbox(PerTile([images]), to_all), energy, polynomial_dots
+        return Inbox.dealt(images, len(averages), are_bulky=True), energy, polynomial_dots
 
 
 def _is_smoothed(tile: Tile) -> bool:
