@@ -38,6 +38,7 @@ from rbfdask._local.factorisation import (
 )
 from rbfdask._precond.anchoring import anchoring_of
 from rbfdask._precond.ordering import ANCHOR_RANK
+from rbfdask._precond.slopes import add_slope, slope_variance
 from rbfdask._precond.stencils import Stencils, find_stencils, neighbours_for
 from rbfdask._system import System
 
@@ -85,17 +86,17 @@ def build_factor(
     points = np.vstack([points, virtual])
     ranks = np.append(ranks, np.full(len(virtual), ANCHOR_RANK))
     stencils = find_stencils(points, ranks, neighbours_for(system), first, last)
-    return factor_on_stencils(system, points, smoothing, stencils)
+    return factor_on_stencils(system, points, smoothing, stencils, slope_variance(system))
 
 
 def factor_on_stencils(
-    system: System, points: Floats, smoothing: Floats, stencils: Stencils
+    system: System, points: Floats, smoothing: Floats, stencils: Stencils, slope: float = 0.0
 ) -> tuple[SparseFactor, FactorQuality]:
-    """The last points, which have no smoothing, are virtual anchors."""
+    """The last points, which have no smoothing, are virtual anchors. ``slope`` is its variance."""
     anchoring, real = anchoring_of(system), len(smoothing)
     polynomials = anchoring.pivots, anchoring.axes, anchoring.exponents
     diagonal = np.pad(smoothing, (0, len(points) - real))
-    given = system.profile.packed, points, real, diagonal, *polynomials
+    given = system.profile.packed, slope, points, real, diagonal, *polynomials
     return solved_factor(stencils, partial(_solve_groups, *given))
 
 
@@ -120,6 +121,7 @@ def solved_factor(
 @compiled
 def _solve_groups(
     profile: Floats,
+    slope: float,
     points: Floats,
     real: int,
     smoothing: Floats,
@@ -143,12 +145,18 @@ def _solve_groups(
         stencil = indices[edges[group] : edges[group + 1]]
         size = len(stencil)
         earlier, width = size - members[group], padded(size, NARROW)
+        anchor = stencil[0]
         if pivots:
             eliminate_polynomials(
                 points, stencil, earlier, pivots, pivots, axes, exponents, lagrange
             )
         fill_kernel_matrix(profile, points, smoothing, stencil, coordinates, entries, width)
         matrix = entries[: size * width].reshape(size, width)
+        if slope:
+            place = 0
+            while stencil[place] != anchor:  # the choice of pivots has moved it
+                place += 1
+            add_slope(slope, coordinates, earlier, place, matrix)
         precise[group], is_singular, own = store_contrasts(
             matrix, lagrange, pivots, stencil, earlier, real, contrasts, doubles, singles, used
         )

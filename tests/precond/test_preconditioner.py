@@ -9,12 +9,14 @@ from oracles import between, clustered, scattered, wavy
 from problems import applied, tiled_problem
 from scipy.sparse.linalg import LinearOperator, cg
 
+import rbfdask
 from rbfdask._base.arrays import join_columns
 from rbfdask._fmm.tiled import build_top_tree
 from rbfdask._geometry import top_tree
 from rbfdask._geometry.curve import sort_along_curve
 from rbfdask._geometry.layout import follows_lines
 from rbfdask._geometry.runs import OneRun
+from rbfdask._precond import slopes
 from rbfdask._precond.stencils import find_stencils, neighbours_for, stencil_neighbours
 from rbfdask._precond.tiled import sites
 from rbfdask._precond.tiled.coarse_sites import share_coarse_sites
@@ -90,3 +92,15 @@ def test_a_tile_is_sent_all_the_coarse_sites_that_it_uses_and_few_others(
     received = [len(join_columns(each).indices) for each in sent]
     share = np.median(received) / len(join_columns(coarse).indices)
     assert share < {1: 0.2, 2: 0.4, 3: 0.9}[dimension]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("extents", [(1, 1, 1), (1, 1, 0.1)])
+def test_annihilating_slopes_saves_iterations_in_space(extents, monkeypatch):
+    points = np.random.default_rng(0).random((120_000, 3)) * extents
+    values = np.sin(3 * points[:, 0]) + 0.01 * np.random.default_rng(1).standard_normal(120_000)
+    model = rbfdask.fit(points, values)
+    monkeypatch.setattr(slopes, "_STEEPNESS", 0.0)
+    plain = rbfdask.fit(points, values)
+    assert model.report.iterations < plain.report.iterations
+    np.testing.assert_allclose(model(points[:500] * 0.9), plain(points[:500] * 0.9), atol=1e-5)
