@@ -15,7 +15,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import rbfdask
-from rbfdask._fmm import m2l, m2l_basis, m2m_l2l, p2m_l2p, p2p
+from rbfdask._fmm import m2l, m2l_basis, m2m_l2l, p2m_l2p, p2p, p2p_single
 from rbfdask._precond import factor, stencils
 
 NEAR, FAR = "P2P and the check", "M2L"
@@ -23,7 +23,7 @@ LOOPS = {
     "stencils": [(stencils, "_unite_neighbours")],
     "local solves": [(factor, "_solve_groups")],
     "applying the preconditioner": [(factor, "_apply")],
-    NEAR: [(p2p, "_p2p")],
+    NEAR: [(p2p, "_p2p"), (p2p_single, "_p2p_single")],
     FAR: [(m2l, "_m2l")],
     "P2M, M2M, L2L and L2P": [
         (p2m_l2p, "_p2m"),

@@ -23,6 +23,8 @@ _NEAR_GAPS = np.sqrt([1.0, 2.0, 3.0, 4.0, 5.0, 8.0])
 _SKIP_MARGIN = 1e-2
 # Every series holds a cubic, so that gradients survive in the smallest boxes.
 _LEAST_DEGREE = 3
+# Of the kernel's magnitude.
+_LOOSEST = 1e-6
 # A near pair of dipoles costs several plain ones.
 _DIPOLES_FAR_WEIGHT = 0.4
 
@@ -58,6 +60,9 @@ class Expansion:
     is_sheet: bool = field(default=False, compare=False)
     # Whether each source's weights are a charge and a dipole, as with gradient data.
     has_dipoles: bool = False
+    # So many times the tolerance will do. The operators are then cut from the ``strict`` ones, and
+    # a plan made for those still holds.
+    slack: float = 1.0
 
     @classmethod
     def within(
@@ -65,7 +70,7 @@ class Expansion:
     ) -> "Expansion":
         """Keeps the tolerance sane, and on a ladder so that caches are shared."""
         magnitude = profile.magnitude(math.sqrt(dimension))
-        bounded = min(max(tolerance, magnitude * EPSILON**2), magnitude * 1e-6)
+        bounded = min(max(tolerance, magnitude * EPSILON**2), magnitude * _LOOSEST)
         return cls(
             profile, dimension, 2.0 ** math.floor(math.log2(bounded)), has_dipoles=has_dipoles
         )
@@ -76,14 +81,24 @@ class Expansion:
         far_weight = _DIPOLES_FAR_WEIGHT if self.has_dipoles else far_weight
         return replace(self, far_weight=far_weight, uses=15 if is_mutual else 1, is_sheet=is_sheet)
 
+    def loosened(self, tolerance: float) -> "Expansion":
+        """With as much slack as keeps within this tolerance."""
+        loosest = min(tolerance, self.profile.magnitude(math.sqrt(self.dimension)) * _LOOSEST)
+        return replace(self, slack=2.0 ** math.floor(math.log2(max(loosest / self.tolerance, 1.0))))
+
+    @property
+    def strict(self) -> "Expansion":
+        return replace(self, slack=1.0)
+
     def tolerance_at(self, width: float) -> float:
         """For boxes of this width. A dipole's gradient differentiates a series' error twice."""
-        return self.tolerance * min(width / 2, 1.0) ** 2 if self.has_dipoles else self.tolerance
+        tolerance = self.slack * self.tolerance
+        return tolerance * min(width / 2, 1.0) ** 2 if self.has_dipoles else tolerance
 
     @property
     def reach(self) -> float:
         """The distance beyond which the kernel is left out."""
-        return _reach(self)
+        return _reach(self.strict)
 
     def rule(self, level: int) -> LevelRule:
         return _rule(self, level)
@@ -117,9 +132,18 @@ def _terms_needed(expansion: Expansion, width: float, gap: float) -> int:
     """The series length for one source ``gap`` widths from a face; too long if none will do."""
     dimension = expansion.dimension
     degrees, lengths = chebyshev.term_degrees(dimension), chebyshev.series_lengths(dimension)
+    errors = _series_errors(expansion.profile, dimension, width, gap)
+    enough = lengths[errors <= expansion.tolerance_at(width)]
+    least = int(((degrees**2).sum(axis=1) <= _LEAST_DEGREE**2).sum())
+    return max(least, int(enough[0]) if len(enough) else len(degrees) + 1)
+
+
+@shared_cache(maxsize=4096)
+def _series_errors(profile: AnyProfile, dimension: int, width: float, gap: float) -> Floats:
+    """For each of the ``series_lengths``; zero where it is lost in rounding."""
+    degrees, lengths = chebyshev.term_degrees(dimension), chebyshev.series_lengths(dimension)
     x = chebyshev.nodes(chebyshev.HIGHEST_DEGREE[dimension] + 3) / 2
-    needed = int(((degrees**2).sum(axis=1) <= _LEAST_DEGREE**2).sum())
-    profile = expansion.profile
+    worst = np.zeros(len(lengths))
     # Facing the middle of a face and its corner: one of each, unless they differ.
     faces = range(1 if profile.is_swappable else dimension)
     for face, sideways in itertools.product(faces, (0.0, 0.5, -0.5)[: 3 - profile.is_mirrored]):
@@ -132,7 +156,6 @@ def _terms_needed(expansion: Expansion, width: float, gap: float) -> int:
         rounding = profile.rounding(reduce(np.add.outer, [axis**2 for axis in axes])).max()
         # No series is better than its samples, and last terms as small as that are only noise.
         noise = np.clip(2 * math.sqrt(tails[-1]), rounding, 16 * rounding)
-        allowed = max(expansion.tolerance_at(width), noise)
-        enough = lengths[np.sqrt(tails[lengths]) <= allowed]
-        needed = max(needed, int(enough[0]) if len(enough) else len(degrees) + 1)
-    return needed
+        errors = np.sqrt(tails[lengths])
+        worst = np.maximum(worst, np.where(errors <= noise, 0.0, errors))
+    return worst

@@ -15,7 +15,7 @@ from rbfdask._base.caches import shared_cache, unshared_property
 from rbfdask._fmm import chebyshev
 from rbfdask._fmm.expansion import Expansion
 from rbfdask._fmm.m2l_basis import SharedBasis, in_whole_vectors, offsets_served, shared_basis
-from rbfdask._fmm.m2l_operators import Offset, factors_of, prepare_factors
+from rbfdask._fmm.m2l_operators import Factors, Offset, factors_of, gap_of, prepare_factors
 from rbfdask._jit.compiler import compiled, inlined
 from rbfdask._jit.simd import NARROW, aligned_zeros, load_narrow, store
 
@@ -47,6 +47,15 @@ class _Operator(NamedTuple):
     rest_of_first: Singles
     # In multiples of the level's unit.
     rest_of_second: Singles
+    sizes: Floats
+
+    def factors(self, unit: float) -> Factors:
+        if not self.rest_of_first.size:
+            return Factors(self.first, self.second, self.sizes)
+        first, second = self.rest_of_first.astype(float), unit * self.rest_of_second.astype(float)
+        length, rank = self.first.shape
+        first[:length, :rank], second[:rank, :length] = self.first, self.second
+        return Factors(first, second, self.sizes)
 
 
 class M2L:
@@ -92,7 +101,7 @@ class M2L:
         in_singles = singles, single_sums, single_signs
         for each, operator in zip(self._transfers, self._operators, strict=True):
             pairs = each.source_rows, each.target_rows, each.reflections
-            _m2l(in_doubles, in_singles, scales, first_row, pairs, *operator)
+            _m2l(in_doubles, in_singles, scales, first_row, pairs, *operator[:-1])
         if self._has_singles:
             sums += single_sums * (self._unit * scales[:, None])
         if self._basis:
@@ -113,10 +122,23 @@ class M2L:
 def _operators(
     expansion: Expansion, level: int, offsets: tuple[Offset, ...], has_basis: bool
 ) -> tuple[SharedBasis | None, list[_Operator]]:
-    served = offsets_served(expansion, level, offsets) if has_basis else ()
-    prepare_factors(expansion, level, served or offsets)
+    strict = expansion.strict
+    served = offsets_served(strict, level, offsets) if has_basis else ()
+    prepare_factors(strict, level, served or offsets)
     operators = _operator.each((expansion, level, served, offset) for offset in offsets)
-    return shared_basis(expansion, level, served) if served else None, operators
+    if not served:
+        return None, operators
+    if expansion.slack == 1:
+        return shared_basis(strict, level, served), operators
+    fields = max(max(len(each.first), len(each.rest_of_first)) for each in operators)
+    return _cut_basis(strict, level, served, expansion.rule(level).length, fields), operators
+
+
+@shared_cache(maxsize=256)
+def _cut_basis(
+    strict: Expansion, level: int, served: tuple[Offset, ...], length: int, fields: int
+) -> SharedBasis:
+    return shared_basis(strict, level, served).cut(length, fields)
 
 
 @lru_cache(maxsize=256)
@@ -133,9 +155,18 @@ def _operator(
     expansion: Expansion, level: int, served: tuple[Offset, ...], offset: Offset
 ) -> _Operator:
     """Build an offset's operator: in the shared basis if any are ``served``, else on the terms."""
-    factors = factors_of(expansion, level, offset)
+    if expansion.slack > 1:
+        strict = expansion.strict
+        factors = _operator(strict, level, served, offset).factors(_unit(strict, level))
+    else:
+        factors = factors_of(expansion, level, offset)
     tolerance = max(expansion.tolerance_at(2.0**-level), EPSILON * factors.sizes[0])
-    if served:
+    if expansion.slack > 1:
+        length = expansion.rule(level).length_at(gap_of(offset))
+        factors = factors.cut(
+            tolerance, in_whole_vectors(factors.terms_above(tolerance)) if served else length
+        )
+    elif served:
         factors = shared_basis(expansion, level, served).convert(factors, tolerance)
     first, second, sizes = factors
     length = in_whole_vectors(factors.terms_above(_SINGLE_RANGE * tolerance))
@@ -143,13 +174,17 @@ def _operator(
     if first.size <= _FEW_ENTRIES or 4 * length * rank > first.size or length > len(first):
         nothing = np.empty((0, 0), dtype=np.float32)
         return _Operator(
-            np.ascontiguousarray(first), np.ascontiguousarray(second), nothing, nothing
+            np.ascontiguousarray(first), np.ascontiguousarray(second), nothing, nothing, sizes
         )
     rest_of_first = first.astype(np.float32, order="C")
     rest_of_second = (second / _unit(expansion, level)).astype(np.float32, order="C")
     rest_of_first[:length, :rank] = rest_of_second[:rank, :length] = 0.0
     return _Operator(
-        first[:length, :rank].copy(), second[:rank, :length].copy(), rest_of_first, rest_of_second
+        first[:length, :rank].copy(),
+        second[:rank, :length].copy(),
+        rest_of_first,
+        rest_of_second,
+        sizes,
     )
 
 

@@ -49,6 +49,16 @@ class SharedBasis(NamedTuple):
         for (terms, fields, _), places in self.parts:
             _add_product(_as_table(sums), places, fields.T.copy(), _as_table(series), terms)
 
+    def cut(self, length: int, count: int) -> "SharedBasis":
+        """The first ``count`` fields, on the first ``length`` terms."""
+        parts = []
+        for (terms, fields, sizes), places in self.parts:
+            rows, columns = terms < length, places < count
+            if rows.any() and columns.any():
+                span = _Span(terms[rows], fields[np.ix_(rows, columns)], sizes[columns])
+                parts.append((span, places[columns]))
+        return SharedBasis(parts, self.signs[:, :count].copy())
+
     def convert(self, plain: Factors, tolerance: float) -> Factors:
         """An offset's factors for the fields. A distant one needs only the first of them."""
         both = np.hstack([plain.first, plain.second.T])

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rbfdask._base.arrays import EPSILON, Floats, Integers
+from rbfdask._base.arrays import EPSILON, Floats, Integers, column_dots
 from rbfdask._base.caches import shared_cache
 from rbfdask._fmm import chebyshev
 from rbfdask._fmm.expansion import Expansion
@@ -34,8 +34,12 @@ class Factors(NamedTuple):
 
     def terms_above(self, size: float) -> int:
         """How many terms come before those that together add less than this to the operator."""
-        squares = ((self.first * self.sizes) ** 2 + self.second.T**2).sum(axis=1)
+        squares = self.first**2 @ self.sizes**2 + column_dots(self.second, self.second)
         return int((np.cumsum(squares[::-1]) > size**2).sum())
+
+    def cut(self, tolerance: float, length: int) -> "Factors":
+        rank = max(int((self.sizes > tolerance).sum()), 1)
+        return Factors(self.first[:length, :rank], self.second[:rank, :length], self.sizes[:rank])
 
 
 def gap_of(offset: Offset) -> float:

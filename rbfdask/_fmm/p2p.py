@@ -64,6 +64,12 @@ class NearBlocks(NamedTuple):
             np.ascontiguousarray(runs[edges[:-1], :2]), edges, np.ascontiguousarray(runs[:, 2:])
         )
 
+    def split_at(self, block: int) -> tuple["NearBlocks", "NearBlocks"]:
+        runs, edges, sources = self
+        return type(self)(runs[:block], edges[: block + 1], sources), type(self)(
+            runs[block:], edges[block:], sources
+        )
+
 
 def p2p_sum(
     profile: AnyProfile,
@@ -209,12 +215,13 @@ def _polyharmonic_row(
     """All the steps for the first column together, so that the rest hides behind the root."""
     has_log, whole, factor, log_factor = polyharmonic_parameters(profile)
     rest = targets, target, weight, batch, weights, count, values, reactions
+    is_thin_plate = has_log and whole == 1 and log_factor != 0
     # The two default kernels get loops of their own, with no branch on the kernel.
     if not has_log and whole == 0 and factor == -1 and len(batch) == 3:
         return _fused_row(False, 0, -1.0, 0.0, True, *rest)
-    if has_log and whole == 1 and len(batch) == 2:
+    if is_thin_plate and len(batch) == 2:
         return _thin_plate_row(factor, log_factor, False, work, *rest)
-    if has_log and whole == 1:
+    if is_thin_plate:
         return _thin_plate_row(factor, log_factor, True, work, *rest)
     return _fused_row(has_log, whole, factor, log_factor, len(batch) == 3, *rest)
 
@@ -240,6 +247,7 @@ def _thin_plate_row(
     would do that, spill from AVX2's sixteen registers.
     """
     x, y, z = targets[target, 0], targets[target, 1], targets[target, len(batch) - 1]
+    offset = factor / log_factor
     for j in range(0, count, NARROW):
         step, across = x - load_narrow(batch, (0, j)), y - load_narrow(batch, (1, j))
         squares = step * step + across * across
@@ -247,16 +255,18 @@ def _thin_plate_row(
             step = z - load_narrow(batch, (2, j))
             squares += step * step
         whole, s = reduce_for_log(squares)
-        store(values, j, squares * (factor + log_factor * whole))
-        store(work, (0, j), squares * log_factor * s)
-        store(work, (1, j), s * s)
+        store(values, j, squares * log_factor)
+        store(work, (0, j), s)
+        store(work, (1, j), whole + offset)
     sums = full_narrow(0.0)
     for j in range(0, count, NARROW):
-        series = log_series(load_narrow(work, (1, j)))
-        value = load_narrow(values, j) + load_narrow(work, (0, j)) * series
+        s = load_narrow(work, (0, j))
+        value = load_narrow(values, j) * (load_narrow(work, (1, j)) + s * log_series(s * s))
         sums += value * load_narrow(weights, (0, j))
-        store(reactions, (0, j), load_narrow(reactions, (0, j)) + weight * value)
-        store(values, j, value)
+        if weight:
+            store(reactions, (0, j), load_narrow(reactions, (0, j)) + weight * value)
+        if len(weights) > 1:
+            store(values, j, value)
     return total(sums)
 
 

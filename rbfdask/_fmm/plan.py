@@ -3,6 +3,8 @@
 This is both the solver's matrix product and the model's evaluator.
 """
 
+import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +15,7 @@ from rbfdask._fmm.expansion import Expansion
 from rbfdask._fmm.hermite import hermite_sum, of_order
 from rbfdask._fmm.m2l import M2LPairs
 from rbfdask._fmm.p2p import NearBlocks, mutual_p2p_sum, p2p_sum
+from rbfdask._fmm.p2p_single import add_single_sum, has_single_sum, single_roundings
 from rbfdask._fmm.passes import FarLevel, downward_pass, upward_pass
 from rbfdask._fmm.top_multipoles import TopMultipoles
 from rbfdask._fmm.traversal import LevelPairs, Sources, Targets, criteria_of, traverse
@@ -29,19 +32,38 @@ class SumPlan(NamedTuple):
     mutual: NearBlocks
     offset: int | None
     far: list[FarLevel]
+    # For each of ``near`` and ``mutual``: the least tolerance at which a block and all later ones
+    # may be summed in single precision.
+    single_tolerances: tuple[Floats, Floats] | None = None
 
     def apply(self, weights: Floats, top_multipoles: TopMultipoles, order: int = 0) -> Floats:
         """The sum's derivatives of this order at the targets, (targets, columns, components)."""
         if self.expansion.has_dipoles:
             return of_order(self.apply_dipoles(weights, top_multipoles, order > 0), order)
-        profile = self.expansion.profile
-        out = p2p_sum(profile, self.near, self.targets, self.sources, weights, order)
-        if self.offset is not None:
-            own = weights[self.offset : self.offset + len(self.targets)]
-            out += mutual_p2p_sum(profile, self.mutual, self.targets, own)
+        out = self._near_sum(weights, order)
         m2l_levels = upward_pass(self.expansion, self.far, self.sources, weights, top_multipoles)
         downward_pass(self.expansion, self.far, m2l_levels, self.targets, {order: out})
         return out
+
+    def _near_sum(self, weights: Floats, order: int) -> Floats:
+        profile, targets, sources = self.expansion.profile, self.targets, self.sources
+        if self.offset is None:
+            return p2p_sum(profile, self.near, targets, sources, weights, order)
+        (near, rough_near), (mutual, rough_mutual) = self._by_precision(weights.shape[1])
+        own = weights[self.offset : self.offset + len(targets)]
+        out = p2p_sum(profile, near, targets, sources, weights)
+        out += mutual_p2p_sum(profile, mutual, targets, own)
+        add_single_sum(profile, rough_near, targets, sources, weights, False, out)
+        add_single_sum(profile, rough_mutual, targets, targets, own, True, out)
+        return out
+
+    def _by_precision(self, columns: int) -> Iterator[tuple[NearBlocks, NearBlocks]]:
+        """Several columns share each kernel value, and so would gain little."""
+        for which, blocks in enumerate((self.near, self.mutual)):
+            doubles = len(blocks.target_runs)
+            if self.single_tolerances and self.expansion.slack > 1 and columns == 1:
+                doubles = (self.single_tolerances[which] > self.expansion.tolerance_at(1.0)).sum()
+            yield blocks.split_at(doubles)
 
     def apply_dipoles(
         self, weights: Floats, top_multipoles: TopMultipoles, with_gradient: bool = True
@@ -71,7 +93,7 @@ def plan_sum(
     """
     offset = None if expansion.has_dipoles else offset
     items, positions = _mix_points_and_blocks(top, loaded, curve_keys(sources))
-    near, mutual, far = [], [], []
+    near, mutual, far, levels = [], [], [], []
     rows_above = np.full(1, -1)
     for pairs in traverse(criteria_of(expansion), targets, items):
         first_points = items.edges[pairs.sources.starts]
@@ -82,12 +104,22 @@ def plan_sum(
         one_way, both_ways = _near_runs(pairs, offset)
         near.append(one_way)
         mutual.append(both_ways)
+        levels.append(in_loaded.level)
         top_rows = top.find(in_loaded.level, first_points)
         level, rows_above = _far_level(pairs, top_rows, rows_above, expansion.profile.is_mirrored)
         if len(level.leaves):
             far.append(level)
     near_blocks, mutual_blocks = (NearBlocks.from_pairs(np.vstack(runs)) for runs in (near, mutual))
-    return SumPlan(expansion, targets.points, sources, near_blocks, mutual_blocks, offset, far)
+    plan = SumPlan(expansion, targets.points, sources, near_blocks, mutual_blocks, offset, far)
+    if offset is None or not has_single_sum(expansion.profile, top.dimension):
+        return plan
+    # The far field errs at every point by a tenth or so of the tolerance.
+    share = math.sqrt(top.block_edges[-1]) / 10
+    for_near, for_mutual = (
+        single_roundings(expansion.profile, blocks, np.repeat(levels, list(map(len, runs)))) / share
+        for blocks, runs in ((near_blocks, near), (mutual_blocks, mutual))
+    )
+    return plan._replace(single_tolerances=(for_near, for_mutual))
 
 
 def _mix_points_and_blocks(top: TopTree, loaded: Mask, keys: Integers) -> tuple[Sources, Integers]:

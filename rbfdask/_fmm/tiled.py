@@ -5,7 +5,7 @@ Up to three dimensions it is the FMM. Above, there is no tree, and each tile mee
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,6 +50,10 @@ class Product(ABC):
         They are fleeting, and so the last must be messages. Running the two steps within the
         product's own tasks saves a solver as many.
         """
+
+    def loosened(self, tolerance: float) -> "Product":
+        """A quicker product on the same plan, where this tolerance allows one."""
+        return self
 
 
 def plan_product(tiling: Tiling, top: Handle | None, expansion: Expansion) -> Product:
@@ -108,6 +112,9 @@ class _TreeProduct(Product):
     # If there is a crown: for each tile, the boxes that it takes from there.
     wanted: Handle | None
 
+    def loosened(self, tolerance: float) -> Product:
+        return replace(self, expansion=self.expansion.loosened(tolerance))
+
     def between(self, before: Step, after: Step, parts: int) -> list[PerTile]:
         runtime, tiles, _ = self.tiling
         given = self.expansion, self.top, tiles, self.duties
@@ -124,6 +131,7 @@ class _TreeProduct(Product):
         return runtime.map_tiles_in_parts(
             parts,
             _multiply,
+            self.expansion,
             tiles,
             weights,
             self.plans,
@@ -238,6 +246,7 @@ def _deal_crown(
 
 
 def _multiply(
+    expansion: Expansion,
     tile: Tile,
     weights: Floats,
     plan: _TilePlan,
@@ -249,8 +258,9 @@ def _multiply(
     halo = [each.rows for each in received if each.rows is not None]
     parts = {sender: each.multipoles for sender, each in zip(plan.senders, received, strict=True)}
     extended = plan.links.extend(weights.reshape(len(tile.points), -1), halo)
-    sum_plan, multipoles = plan.sum_plan, plan.tree.assemble(parts, crown[0] if crown else {})
-    apply = sum_plan.apply_dipoles if sum_plan.expansion.has_dipoles else sum_plan.apply
+    sum_plan = plan.sum_plan._replace(expansion=expansion)
+    multipoles = plan.tree.assemble(parts, crown[0] if crown else {})
+    apply = sum_plan.apply_dipoles if expansion.has_dipoles else sum_plan.apply
     return _finish(tile, weights, apply(extended, multipoles).reshape(weights.shape), then, *args)
 
 

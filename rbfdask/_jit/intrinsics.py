@@ -13,27 +13,26 @@ from numba.extending import intrinsic as typed_intrinsic
 from numba.extending import models, overload, register_model
 
 from rbfdask._base.arrays import Floats
-from rbfdask._jit.simd import NARROW, WIDE, Vector
+from rbfdask._jit.simd import NARROW, SINGLES, WIDE, Vector
 
 # Callers leave out the first argument, the typing context, which Numba's annotations keep.
 intrinsic: Callable[..., Any] = typed_intrinsic
 
 _DOUBLE, _SINGLE = ir.DoubleType(), ir.FloatType()
 _INT64, _INT32 = ir.IntType(64), ir.IntType(32)
-_MANTISSA_BITS = 52
-_BITS_OF_ROOT_HALF = int(np.float64(math.sqrt(0.5)).view(np.int64))
+_MANTISSA_BITS, _SINGLE_MANTISSA_BITS = 52, 23
 
 
 class _VectorType(types.Type):
-    def __init__(self, width: int) -> None:
-        self.width = width
-        super().__init__(name=f"vector{width}")
+    def __init__(self, width: int, is_single: bool = False) -> None:
+        self.lanes = ir.VectorType(_SINGLE if is_single else _DOUBLE, width)
+        super().__init__(name=f"{'singles' if is_single else 'vector'}{width}")
 
 
 @register_model(_VectorType)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: _VectorType) -> None:
-        super().__init__(manager, kind, ir.VectorType(_DOUBLE, kind.width))
+        super().__init__(manager, kind, kind.lanes)
 
 
 def _address(context: Any, builder: Any, signature: Any, args: Any, vector: Any) -> Any:
@@ -52,31 +51,36 @@ def _is_buffer(array: Any, dtype: Any = types.float64) -> bool:
     return isinstance(array, types.Array) and array.dtype == dtype and array.layout == "C"
 
 
-def _loader(width: int) -> Callable[[np.ndarray, Any], Vector]:
+def _loader(kind: _VectorType) -> Callable[[np.ndarray, Any], Vector]:
     def load(_: Any, array: Any, index: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            stored = ir.VectorType(_SINGLE if is_single else _DOUBLE, width)
+            stored = ir.VectorType(_SINGLE if is_single else _DOUBLE, kind.lanes.count)
             address = _address(context, builder, signature, args, stored)
             vector = builder.load(address, align=4 if is_single else 8, typ=stored)
-            return builder.fpext(vector, ir.VectorType(_DOUBLE, width)) if is_single else vector
+            return _converted(builder, vector, kind.lanes.element)
 
         is_single = _is_buffer(array, types.float32)
-        return (_VectorType(width)(array, index), emit) if is_single or _is_buffer(array) else None
+        return (kind(array, index), emit) if is_single or _is_buffer(array) else None
 
     return intrinsic(load)
 
 
 def _store(_: Any, array: Any, index: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        stored = args[2]
-        if is_single:
-            stored = builder.fptrunc(stored, ir.VectorType(_SINGLE, vector.width))
+        stored = _converted(builder, args[2], _SINGLE if is_single else _DOUBLE)
         address = _address(context, builder, signature, args, stored.type)
         builder.store(stored, address, align=4 if is_single else 8)
         return context.get_dummy_value()
 
     is_single = _is_buffer(array, types.float32)
     return (types.none(array, index, vector), emit) if is_single or _is_buffer(array) else None
+
+
+def _converted(builder: Any, vector: Any, element: Any) -> Any:
+    if vector.type.element == element:
+        return vector
+    convert = builder.fpext if element == _DOUBLE else builder.fptrunc
+    return convert(vector, ir.VectorType(element, vector.type.count))
 
 
 def _transpose(_: Any, array: Any, index: Any) -> Any:
@@ -111,20 +115,21 @@ def _lanes(numbers: list[int]) -> Any:
     return ir.VectorType(_INT32, len(numbers))(numbers)
 
 
-def _broadcast(context: Any, builder: Any, value: Any, kind: Any, width: int) -> Any:
+def _broadcast(context: Any, builder: Any, value: Any, kind: Any, lanes: Any) -> Any:
     if isinstance(kind, _VectorType):
         return value
-    number = context.cast(builder, value, kind, types.float64)
-    first = builder.insert_element(ir.VectorType(_DOUBLE, width)(ir.Undefined), number, _INT32(0))
-    return _shuffle(builder, first, [0] * width)
+    precision = types.float64 if lanes.element == _DOUBLE else types.float32
+    number = context.cast(builder, value, kind, precision)
+    first = builder.insert_element(lanes(ir.Undefined), number, _INT32(0))
+    return _shuffle(builder, first, [0] * lanes.count)
 
 
-def _filler(width: int) -> Callable[[float], Vector]:
+def _filler(kind: _VectorType) -> Callable[[float], Vector]:
     def full(_: Any, value: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            return _broadcast(context, builder, args[0], value, width)
+            return _broadcast(context, builder, args[0], value, kind.lanes)
 
-        return _VectorType(width)(value), emit
+        return kind(value), emit
 
     return intrinsic(full)
 
@@ -143,8 +148,8 @@ def _binary(build: Callable[[Any, Any, Any], Any]) -> Callable[[Vector, Vector],
         kind = left if isinstance(left, _VectorType) else right
 
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            a = _broadcast(context, builder, args[0], left, kind.width)
-            return build(builder, a, _broadcast(context, builder, args[1], right, kind.width))
+            a = _broadcast(context, builder, args[0], left, kind.lanes)
+            return build(builder, a, _broadcast(context, builder, args[1], right, kind.lanes))
 
         return kind(left, right), emit
 
@@ -166,7 +171,7 @@ def _define_operator(instruction: str, *operators: Callable[..., Any]) -> None:
 
 
 def _sqrt(builder: Any, x: Any) -> Any:
-    name = f"llvm.sqrt.v{x.type.count}f64"
+    name = f"llvm.sqrt.v{x.type.count}{x.type.element.intrinsic_name}"
     function = cgutils.get_or_insert_function(
         builder.module, ir.FunctionType(x.type, [x.type]), name
     )
@@ -210,6 +215,7 @@ def _sqrt_by_estimate(builder: Any, x: Any) -> Any:
 
 
 def _total(builder: Any, x: Any) -> Any:
+    x = _converted(builder, x, _DOUBLE)
     while x.type.count > 1:
         lanes = list(range(x.type.count))
         halves = lanes[: len(lanes) // 2], lanes[len(lanes) // 2 :]
@@ -218,14 +224,16 @@ def _total(builder: Any, x: Any) -> Any:
 
 
 def _round_to_single(builder: Any, x: Any) -> Any:
-    return builder.fpext(builder.fptrunc(x, ir.VectorType(_SINGLE, x.type.count)), x.type)
+    return _converted(builder, _converted(builder, x, _SINGLE), _DOUBLE)
 
 
 def _exponent_bits(builder: Any, x: Any) -> tuple[Any, Any]:
-    integers = ir.VectorType(_INT64, x.type.count)
+    is_single = x.type.element == _SINGLE
+    integers = ir.VectorType(_INT32 if is_single else _INT64, x.type.count)
+    root_half = np.array(math.sqrt(0.5), "f4" if is_single else "f8")
     bits = builder.bitcast(x, integers)
-    above = builder.sub(bits, integers(_BITS_OF_ROOT_HALF))
-    return bits, builder.and_(above, integers(-1 << _MANTISSA_BITS))
+    above = builder.sub(bits, integers(int(root_half.view(f"i{root_half.itemsize}"))))
+    return bits, builder.and_(above, integers(-1 << np.finfo(root_half.dtype).nmant))
 
 
 def _mantissa(builder: Any, x: Any) -> Any:
@@ -234,6 +242,8 @@ def _mantissa(builder: Any, x: Any) -> Any:
 
 def _exponent(builder: Any, x: Any) -> Any:
     _, bits = _exponent_bits(builder, x)
+    if x.type.element == _SINGLE:
+        return builder.sitofp(builder.ashr(bits, bits.type(_SINGLE_MANTISSA_BITS)), x.type)
     # Only AVX-512 converts 64-bit integers, so the biased exponent is put in the mantissa of 2^52.
     biased = builder.lshr(builder.xor(bits, bits.type(-1 << 63)), bits.type(_MANTISSA_BITS))
     shifted = builder.or_(biased, bits.type((1023 + _MANTISSA_BITS) << _MANTISSA_BITS))
@@ -252,8 +262,9 @@ _define_operator("fsub", operator.sub, operator.isub)
 _define_operator("fmul", operator.mul, operator.imul)
 _define_operator("fdiv", operator.truediv)
 
-load_narrow, load_wide = _loader(NARROW), _loader(WIDE)
-full_narrow, full_wide = _filler(NARROW), _filler(WIDE)
+_KINDS = _VectorType(NARROW), _VectorType(WIDE), _VectorType(SINGLES, is_single=True)
+load_narrow, load_wide, load_singles = map(_loader, _KINDS)
+full_narrow, full_wide, full_singles = map(_filler, _KINDS)
 store: Callable[[np.ndarray, Any, Vector], None] = intrinsic(_store)
 transpose: Callable[[Floats, Any], None] = intrinsic(_transpose)
 sqrt = _unary(_sqrt)

@@ -17,6 +17,8 @@ from rbfdask._jit.compiler import compiled, inlined
 NARROW = 8
 # Several registers at once, which hides the latency of a long chain of arithmetic.
 WIDE = 32
+# The lanes of a vector in single precision, which fills as many registers as a narrow one.
+SINGLES = 16
 
 # Vectors exist only inside compiled code.
 Vector = Any
@@ -43,6 +45,7 @@ class _Operation:
 # Of an array and an index: load_narrow(array, index), and store(array, index, vector).
 load_narrow, load_wide, store = map(_Operation, ("load_narrow", "load_wide", "store"))
 full_narrow, full_wide = map(_Operation, ("full_narrow", "full_wide"))
+load_singles, full_singles = map(_Operation, ("load_singles", "full_singles"))
 # In place, the square of narrow vectors that starts at this row and column of a table.
 transpose = _Operation("transpose")
 sqrt = _Operation("sqrt")

@@ -32,6 +32,8 @@ _ATANH_SERIES = (
     0.666666666666667,
     2.0,
 )
+# Likewise, to single precision.
+_SHORT_ATANH_SERIES = (0.29579949, 0.39988781, 0.66666685, 2.0)
 _EXP_SERIES = tuple(1.0 / math.factorial(k) for k in range(13, -1, -1))
 
 
@@ -40,6 +42,13 @@ def log(x: Vector) -> Vector:
     """For positive floats. Zero gives about -709, so that ``x * log(x)`` is zero there."""
     whole, s = reduce_for_log(x)
     return whole + s * log_series(s * s)
+
+
+@inlined
+def single_log(x: Vector) -> Vector:
+    whole, s = reduce_for_log(x)
+    (a, b, c, d), square = _SHORT_ATANH_SERIES, s * s
+    return whole + s * (((a * square + b) * square + c) * square + d)
 
 
 @inlined

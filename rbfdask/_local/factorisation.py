@@ -132,13 +132,14 @@ def fill_kernel_matrix(
         # The rows lie end to end while the kernel is applied, and then move to their places.
         end = 0
         for i in range(size):
-            for j in range(i - i % NARROW, width, NARROW):
-                squares = full_narrow(0.0)
-                for axis in range(dimension):
-                    step = coordinates[axis, i] - load_narrow(coordinates, (axis, j))
-                    squares += step * step
-                store(entries, end, squares)
-                end += NARROW
+            first = i - i % NARROW
+            for axis in range(dimension):
+                x = coordinates[axis, i]
+                for j in range(first, width, NARROW):
+                    step = x - load_narrow(coordinates, (axis, j))
+                    squares = load_narrow(entries, end + j - first) if axis else full_narrow(0.0)
+                    store(entries, end + j - first, squares + step * step)
+            end += width - first
         entries[end : end + WIDE] = 0.0
         apply_profile(profile, entries, end)
         for i in range(size - 1, -1, -1):
@@ -167,12 +168,11 @@ def reduce_to_differences(matrix: Floats, lagrange: Floats, pivots: int, noise: 
                 crossed[s] -= lagrange[t, i] * entry
                 magnitude += abs(lagrange[s, i] * lagrange[t, i] * entry)
         noise[i] = 8.0 * EPSILON * magnitude
-        for j in range(i - i % NARROW, width, NARROW):
-            row = load_narrow(matrix, (i, j))
-            for s in range(pivots):
-                row -= lagrange[s, i] * load_narrow(matrix, (s, j))
-                row -= crossed[s] * load_narrow(lagrange, (s, j))
-            store(matrix, (i, j), row)
+        for s in range(pivots):
+            own, across = lagrange[s, i], crossed[s]
+            for j in range(i - i % NARROW, width, NARROW):
+                row = load_narrow(matrix, (i, j)) - own * load_narrow(matrix, (s, j))
+                store(matrix, (i, j), row - across * load_narrow(lagrange, (s, j)))
 
 
 @compiled
@@ -230,14 +230,36 @@ def unit_contrasts(factor: Floats, pivots: int, first: int, out: Floats) -> None
     Those on the pivots are left to ``balance_pivots``.
     """
     stop = min(first + NARROW, len(factor))
-    out[first : len(factor)] = 0.0
+    for i in range(pivots, len(factor)):
+        store(out, (i, 0), full_narrow(0.0))
     for member in range(first, stop):
         out[member, member - first] = 1.0
-    for i in range(stop - 1, pivots - 1, -1):
-        row = load_narrow(out, (i, 0)) if i >= first else full_narrow(0.0)
-        for j in range(stop - 1, i, -1):
-            row -= factor[i, np.uint64(j)] * load_narrow(out, (j, 0))
-        store(out, (i, 0), row * (1.0 / factor[i, i]))
+    for end in range(stop, pivots, -_ROWS_AT_ONCE):
+        start = max(end - _ROWS_AT_ONCE, pivots)
+        is_block = end - start == _ROWS_AT_ONCE
+        if is_block:
+            _subtract_later_rows(factor, start, stop, out)
+        for i in range(end - 1, start - 1, -1):
+            row = load_narrow(out, (i, 0))
+            for j in range((end if is_block else stop) - 1, i, -1):
+                row -= factor[i, np.uint64(j)] * load_narrow(out, (j, 0))
+            store(out, (i, 0), row * (1.0 / factor[i, i]))
+
+
+@inlined
+def _subtract_later_rows(factor: Floats, i: int, stop: int, out: Floats) -> None:
+    """From the four rows that begin at i. One alone would wait for each product in turn."""
+    a, b = load_narrow(out, (i, 0)), load_narrow(out, (i + 1, 0))
+    c, d = load_narrow(out, (i + 2, 0)), load_narrow(out, (i + 3, 0))
+    for later in range(stop - 1, i + 3, -1):
+        j = np.uint64(later)
+        row = load_narrow(out, (j, 0))
+        a, b = a - factor[i, j] * row, b - factor[i + 1, j] * row
+        c, d = c - factor[i + 2, j] * row, d - factor[i + 3, j] * row
+    store(out, (i, 0), a)
+    store(out, (i + 1, 0), b)
+    store(out, (i + 2, 0), c)
+    store(out, (i + 3, 0), d)
 
 
 @compiled

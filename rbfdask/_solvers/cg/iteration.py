@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from rbfdask._base.arrays import Floats, Integers, column_dots, column_norms, ratio
+from rbfdask._base.arrays import Floats, Integers, Mask, column_dots, column_norms, ratio
 from rbfdask._base.events import Iteration, Progress, Stage, emit
 from rbfdask._fmm.expansion import Expansion
 from rbfdask._fmm.rounding import finest_tolerance
@@ -26,6 +26,9 @@ MAX_ITERATIONS = 1000
 _PATIENCE = 100
 # CG goes on to this share of tol, to leave room for the error of the fast sums.
 _GOAL = 0.5
+# A product's error enters the residual in proportion to its step, so as the steps shrink the sums
+# loosen. Each may err by this share of what the first does. Few points would not repay that.
+_LATER_SHARE, _LOOSENING, _LEAST_POINTS_TO_LOOSEN = 0.5, 16, 50_000
 # If the check fails, the sums are made this much more accurate, a few times at most.
 _TIGHTENING = 1e-2
 _RETRIES = 3
@@ -51,6 +54,8 @@ class Sums(NamedTuple):
     # residual' M residual, and Q'M residual for the orthonormal polynomials Q.
     energy: Floats
     polynomial_dots: Floats
+    # Of the tiles' parts of M residual, which overlap a little.
+    image_squares: Floats
 
 
 class CGState(NamedTuple):
@@ -87,8 +92,11 @@ class Vectors(Protocol):
     def plan(self, expansion: Expansion) -> None:
         """Set the accuracy of the matrix product."""
 
-    def multiply(self) -> tuple[Floats, Floats]:
-        """Form A direction; return its dots with the direction and with Q."""
+    def multiply(self, tolerance: float = 0.0) -> tuple[Floats, Floats]:
+        """Form A direction; return its dots with the direction and with Q.
+
+        The sums may be as loose as this ``tolerance``, if that is above the plan's.
+        """
 
     def advance(self, step: Floats, trend: Floats) -> Sums:
         """Step along the direction, add Q trend to the residual, and apply M to it."""
@@ -162,6 +170,11 @@ def _solve_shifted(
     else:
         run.begin(earlier.iterations if earlier else 0)
     best = run.solve()
+    if run.has_loosened and not best.converged:  # the loose sums may be to blame
+        done, run = run.iterations, _Run(vectors, system, tol, shift)
+        run.may_loosen = False
+        run.begin(done)
+        best = min(best, run.solve(), key=_worst_residual)
     for _ in range(_RETRIES):
         floors = run.floors()
         limited = best.residuals <= np.where(floors < tol, tol, _AT_FLOOR * floors)
@@ -180,6 +193,9 @@ class _Run:
         self.vectors, self.system, self.tol, self.shift = vectors, system, tol, shift
         self.norms = system.norms
         self.iterations, self.stalled = 0, False
+        self.may_loosen = system.count >= _LEAST_POINTS_TO_LOOSEN and not shift
+        self.has_loosened = False
+        self.direction_squares = np.zeros(len(self.norms))
         self.best, self.best_at = math.inf, 0
         self.polynomial = np.zeros((len(system.polynomials.terms), len(self.norms)))
         self.projected = anchoring_of(system).projected
@@ -221,6 +237,7 @@ class _Run:
         self.residual_squares = state.residual_squares
         self.coefficient_squares = state.coefficient_squares
         self.vectors.restore()
+        self.direction_squares = self.vectors.direction_squares()
         self.plan(state.sum_tolerance)
 
     def state(self) -> CGState:
@@ -238,13 +255,26 @@ class _Run:
 
     def sum_tolerance(self, coefficient_squares: Floats) -> float:
         """How closely the fast sums must follow the kernel."""
-        root_count = math.sqrt(self.system.count)
-        # Their error at a point is a tenth or so of the tolerance times the coefficients' norm.
-        growth = ratio(np.sqrt(coefficient_squares) * root_count, self.norms).max() / self.tol
-        # However smooth the values or loose the tol, B'AB must also stay definite.
-        amplification = 10 * self.vectors.quality.weight_squares / root_count
-        strictest = max(growth, amplification)
+        strictest = max(self.growth(coefficient_squares), self.amplification)
         return 1 / strictest if 0 < strictest < math.inf else 0.0
+
+    def growth(self, coefficient_squares: Floats) -> float:
+        """The sums' error at a point is a tenth or so of their tolerance times this times tol."""
+        sizes = np.sqrt(coefficient_squares * self.system.count)
+        return ratio(sizes, self.norms).max() / self.tol
+
+    @property
+    def amplification(self) -> float:
+        """However smooth the values or loose the tol, B'AB must also stay definite."""
+        return 10 * self.vectors.quality.weight_squares / math.sqrt(self.system.count)
+
+    def loosened_tolerance(self, active: Mask) -> float:
+        """For the next product alone. It goes by a few long steps, as each has its operators."""
+        least = self.amplification
+        excess = self.growth(self.direction_squares * active) / _LATER_SHARE / least if least else 0
+        if not (self.may_loosen and 0 < excess < math.inf):
+            return 0.0
+        return 1 / least / _LOOSENING ** max(math.ceil(math.log(excess, _LOOSENING)), 0)
 
     def plan(self, tolerance: float) -> None:
         system = self.system
@@ -269,6 +299,8 @@ class _Run:
         energy = sums.energy - column_dots(dots, correction)
         momentum = np.zeros_like(energy) if restart else ratio(energy, self.energy)
         self.energy = energy
+        # An estimate, which costs no exchange.
+        self.direction_squares = sums.image_squares + momentum**2 * self.direction_squares
         self.vectors.update_direction(correction, momentum)
 
     def step(self, step: Floats, trend: Floats, restart: bool) -> None:
@@ -298,7 +330,9 @@ class _Run:
             self.stalled = self.iterations >= min(self.best_at + _PATIENCE, MAX_ITERATIONS)
             if self.stalled:
                 return False
-            curvature, trend = self.vectors.multiply()
+            tolerance = self.loosened_tolerance(active)
+            self.has_loosened |= self.expansion.loosened(tolerance).slack > 1
+            curvature, trend = self.vectors.multiply(tolerance)
             if not (curvature[active] > 0).all():
                 return False
             self.step(np.where(active, ratio(self.energy, curvature), 0.0), trend, restart=False)
@@ -336,6 +370,7 @@ class _Run:
             return False
         needed = self.sum_tolerance(self.coefficient_squares)
         self.plan(min(self.expansion.tolerance, needed) * _TIGHTENING)
+        self.may_loosen = False
         self.vectors.rewind()
         self.polynomial = np.zeros_like(self.polynomial)
         self.step(np.ones_like(self.norms), self.vectors.multiply()[1], restart=True)

@@ -107,6 +107,7 @@ def precondition(operators: TileOperators, iterate: Iterate) -> Preconditioned:
         column_dots(coefficients, coefficients),
         energy,
         polynomials.T @ image,
+        column_dots(image, image),
     )
     averages = None if averaging is None else averaging @ residual[links.own]
     return iterate._replace(preconditioned=image[links.own]), sums, averages, links.to_owners(image)

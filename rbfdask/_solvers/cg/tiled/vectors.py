@@ -86,10 +86,11 @@ class TiledVectors:
         self._product = None  # frees the earlier interaction lists before the new ones are built
         self._product = plan_product(self._tiling, self._top, expansion)
 
-    def multiply(self) -> tuple[Floats, Floats]:
+    def multiply(self, tolerance: float = 0.0) -> tuple[Floats, Floats]:
         assert self._product
         after = Step(tasks.reduce_product, (self._operators,))
-        multiplied, dots, sent = self._product.between(self._direction, after, parts=3)
+        product = self._product.loosened(tolerance)
+        multiplied, dots, sent = product.between(self._direction, after, parts=3)
         self._direction = Step.giving(PerTile())
         self._passed = [(multiplied, self._exchange.from_owners(sent))]
         curvature, trend = self._runtime.totals(dots)
