@@ -15,6 +15,8 @@ from rbfdask._jit.compiler import compiled, inlined
 from rbfdask._jit.simd import (
     NARROW,
     SINGLES,
+    Vector,
+    aligned_zeros,
     full_singles,
     load_narrow,
     load_singles,
@@ -23,7 +25,7 @@ from rbfdask._jit.simd import (
     store,
     total,
 )
-from rbfdask._jit.vector_math import single_log
+from rbfdask._jit.vector_math import reduce_for_log, short_log_series
 from rbfdask.kernels._composite import AnyProfile
 from rbfdask.kernels._profile import POWER, POWER_LOG, Profile
 
@@ -33,7 +35,7 @@ _NO_MOMENTS = (0.0, 0.0, 0.0, 0.0, 0.0)
 
 _BATCH = 32 * SINGLES
 # A batch has a row for each of three coordinates, and then these.
-_WEIGHTS, _REACTIONS = 3, 4
+_WEIGHTS, _REACTIONS, _WORK = 3, 4, 5
 # For a single point that meets itself.
 _LEAST_UNIT = 1e-30
 # A pair's rms error, with its share of the sums', over the kernel's power of three box widths.
@@ -78,7 +80,7 @@ def add_single_sum(
     if len(blocks.target_runs) and (largest := float(np.abs(weights).max())):
         factors = largest * np.array([*profile.coefficients, 0.0])
         given = targets, sources, weights.ravel() / largest, is_mutual, out.reshape(-1)
-        _p2p_single(factors, *blocks, *given)
+        _p2p_single(factors, blocks.target_runs, blocks.edges, blocks.source_runs, *given)
 
 
 @compiled
@@ -95,7 +97,10 @@ def _p2p_single(
 ) -> None:
     """The kernel is ``factors[0] * r``, or else ``r^2 * (factors[0] + factors[1] * log(r^2))``."""
     rows, centre = np.empty(_BATCH, dtype=np.uint64), np.zeros(3)
-    offsets, batch = np.zeros((3, _BATCH)), np.zeros((_REACTIONS + 1, _BATCH), dtype=np.float32)
+    offsets, batch = (
+        aligned_zeros(3, _BATCH),
+        aligned_zeros(_WORK + 3, _BATCH // 2).view(np.float32),
+    )
     for block in range(len(target_runs)):
         start, stop, count = target_runs[block, 0], target_runs[block, 1], 0
         for axis in range(targets.shape[1]):
@@ -165,8 +170,8 @@ def _add_batch(
     for target in range(start, stop):
         x, y, z = _offset(targets, target, centre)
         weight = weights[target] if is_mutual else 0.0
-        given = x / unit, y / unit, z / unit, weight, batch, count
-        rest = _row(True, *given) if has_log else _row(False, *given)
+        given = x * (1 / unit), y * (1 / unit), z * (1 / unit), weight, batch, count
+        rest = _thin_plate_row(*given) if has_log else _linear_row(*given)
         out[target] += of_rest * rest + of_squares * _sum_of_squares(moments, x, y, z)
         own_moments = _with_weight(own_moments, weight, x, y, z)
     for i in range(count if is_mutual else 0):
@@ -175,18 +180,44 @@ def _add_batch(
 
 
 @inlined
-def _row(
-    has_log: bool, x: float, y: float, z: float, weight: float, batch: Singles, count: int
-) -> float:
+def _linear_row(x: float, y: float, z: float, weight: float, batch: Singles, count: int) -> float:
     sums = full_singles(0.0)
     for j in range(0, count, SINGLES):
-        step, across = x - load_singles(batch, (0, j)), y - load_singles(batch, (1, j))
-        squares, step = step * step + across * across, z - load_singles(batch, (2, j))
-        squares += step * step
-        value = squares * single_log(squares) if has_log else sqrt(squares)
-        sums += value * load_singles(batch, (_WEIGHTS, j))
-        store(batch, (_REACTIONS, j), load_singles(batch, (_REACTIONS, j)) + weight * value)
+        sums += _weighted(sqrt(_squares(x, y, z, batch, j)), weight, batch, j)
     return total(sums)
+
+
+@inlined
+def _thin_plate_row(
+    x: float, y: float, z: float, weight: float, batch: Singles, count: int
+) -> float:
+    """In two short loops, as in double precision."""
+    for j in range(0, count, SINGLES):
+        squares = _squares(x, y, z, batch, j)
+        whole, s = reduce_for_log(squares)
+        store(batch, (_WORK, j), squares)
+        store(batch, (_WORK + 1, j), whole)
+        store(batch, (_WORK + 2, j), s)
+    sums = full_singles(0.0)
+    for j in range(0, count, SINGLES):
+        s = load_singles(batch, (_WORK + 2, j))
+        logarithm = load_singles(batch, (_WORK + 1, j)) + s * short_log_series(s * s)
+        sums += _weighted(load_singles(batch, (_WORK, j)) * logarithm, weight, batch, j)
+    return total(sums)
+
+
+@inlined
+def _squares(x: float, y: float, z: float, batch: Singles, j: int) -> Vector:
+    step, across = x - load_singles(batch, (0, j)), y - load_singles(batch, (1, j))
+    up = z - load_singles(batch, (2, j))
+    return step * step + across * across + up * up
+
+
+@inlined
+def _weighted(value: Vector, weight: float, batch: Singles, j: int) -> Vector:
+    """The sources' terms at the target. Also adds the target's to their reactions."""
+    store(batch, (_REACTIONS, j), load_singles(batch, (_REACTIONS, j)) + weight * value)
+    return value * load_singles(batch, (_WEIGHTS, j))
 
 
 @inlined

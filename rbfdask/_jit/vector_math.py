@@ -45,13 +45,6 @@ def log(x: Vector) -> Vector:
 
 
 @inlined
-def single_log(x: Vector) -> Vector:
-    whole, s = reduce_for_log(x)
-    (a, b, c, d), square = _SHORT_ATANH_SERIES, s * s
-    return whole + s * (((a * square + b) * square + c) * square + d)
-
-
-@inlined
 def reduce_for_log(x: Vector) -> tuple[Vector, Vector]:
     """``whole`` and ``s``, such that the logarithm is ``whole + s * log_series(s * s)``."""
     m = mantissa(x)
@@ -64,6 +57,12 @@ def log_series(square: Vector) -> Vector:
     for k in range(2, len(_ATANH_SERIES)):
         series = series * square + _ATANH_SERIES[k]
     return series
+
+
+@inlined
+def short_log_series(square: Vector) -> Vector:
+    a, b, c, d = _SHORT_ATANH_SERIES
+    return ((a * square + b) * square + c) * square + d
 
 
 @inlined

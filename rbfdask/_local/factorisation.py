@@ -132,14 +132,13 @@ def fill_kernel_matrix(
         # The rows lie end to end while the kernel is applied, and then move to their places.
         end = 0
         for i in range(size):
-            first = i - i % NARROW
-            for axis in range(dimension):
-                x = coordinates[axis, i]
-                for j in range(first, width, NARROW):
-                    step = x - load_narrow(coordinates, (axis, j))
-                    squares = load_narrow(entries, end + j - first) if axis else full_narrow(0.0)
-                    store(entries, end + j - first, squares + step * step)
-            end += width - first
+            for j in range(i - i % NARROW, width, NARROW):
+                squares = full_narrow(0.0)
+                for axis in range(dimension):
+                    step = coordinates[axis, i] - load_narrow(coordinates, (axis, j))
+                    squares += step * step
+                store(entries, end, squares)
+                end += NARROW
         entries[end : end + WIDE] = 0.0
         apply_profile(profile, entries, end)
         for i in range(size - 1, -1, -1):

@@ -6,7 +6,10 @@ from oracles import between, scattered
 from problems import applied, tiled_problem
 
 from rbfdask._fmm.expansion import Expansion
+from rbfdask._fmm.p2p import NearBlocks
+from rbfdask._fmm.p2p_single import add_single_sum, single_roundings
 from rbfdask._fmm.tiled import build_top_tree, plan_product
+from rbfdask.kernels._profile import POWER, POWER_LOG, Profile
 
 
 @pytest.mark.parametrize(("dimension", "crown"), [(2, None), (2, 300), (3, 2_000), (4, None)])
@@ -22,3 +25,45 @@ def test_the_product_is_that_of_the_dense_matrix(dimension, crown, tile_size, mo
         found = applied(product, tiling, weights)
     matrix = between(problem.kernel, framed, framed) + np.diag(diagonal)
     np.testing.assert_allclose(found, matrix @ weights, rtol=0, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("dimension", "kernel", "tolerance"),
+    [(2, "thin_plate_spline", 1e-9), (2, "linear", 1e-7), (3, "linear", 1e-6), (2, "cubic", 1e-8)],
+)
+@pytest.mark.parametrize("columns", [1, 2])
+def test_a_loosened_product_errs_by_its_tolerance(dimension, kernel, tolerance, columns, tile_size):
+    tile_size(2_000)
+    points, values = scattered(6_000 if dimension == 2 else 24_000, dimension)
+    weights = np.random.default_rng(1).standard_normal((len(points), columns))
+    with tiled_problem(points, values, 0.0, tiles=3, kernel=kernel) as (problem, _, _):
+        tiling = problem.tiling
+        expansion = Expansion.within(problem.system.profile, dimension, tolerance / 1e4)
+        top = build_top_tree(tiling, dimension)
+        product = plan_product(tiling, top, expansion.for_work(columns, True))
+        strict, loose = (
+            applied(p, tiling, weights) for p in (product, product.loosened(tolerance))
+        )
+    error = np.sqrt(np.mean((loose - strict) ** 2)) / np.linalg.norm(weights[:, 0])
+    assert tolerance / 1e3 < error < tolerance / 2
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+@pytest.mark.parametrize(
+    "profile", [Profile(POWER, (-3.0,), 0.5), Profile(POWER_LOG, (0.3, 0.5), 1.0)]
+)
+@pytest.mark.parametrize(("level", "size"), [(4, 1.0), (30, 1e-200), (7, 1e200)])
+@pytest.mark.parametrize("is_mutual", [False, True])
+def test_sums_in_single_precision_round_as_stated(dimension, profile, level, size, is_mutual):
+    generator = np.random.default_rng(level)
+    own, others = generator.random((61, dimension)), 3 * generator.random((700, dimension)) - 1
+    points = 0.3 + 2.0**-level * np.vstack([own, own[:1], others])
+    weights = generator.standard_normal((len(points), 1))
+    blocks = NearBlocks.from_pairs(np.array([[0, 61, 61, 300], [0, 61, 300, 762]]))
+    matrix, found = profile.between(points, points), np.zeros_like(weights)
+    matrix[:61, :61] = matrix[61:, 61:] = 0.0
+    matrix[61:] *= is_mutual
+    add_single_sum(profile, blocks, points, points, size * weights, is_mutual, found)
+    [rounding] = single_roundings(profile, blocks, np.array([level, level]))
+    error = np.linalg.norm(found / size - matrix @ weights) / np.linalg.norm(weights[:61])
+    assert rounding / 10 < error < 2 * rounding

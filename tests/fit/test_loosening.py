@@ -1,0 +1,64 @@
+"""CG's later products are looser than its first, and the fit is as exact."""
+
+import numpy as np
+import pytest
+from oracles import clustered, scattered, wavy
+
+import rbfdask
+from rbfdask._fmm import plan
+from rbfdask._solvers.cg import iteration
+
+
+@pytest.fixture(autouse=True)
+def slacks(monkeypatch):
+    """Those of the products taken, with loosening allowed on any number of points."""
+    monkeypatch.setattr(iteration, "_LEAST_POINTS_TO_LOOSEN", 0)
+    found, upward_pass = [], plan.upward_pass
+
+    def recorded(expansion, *args):
+        found.append(expansion.slack)
+        return upward_pass(expansion, *args)
+
+    monkeypatch.setattr(plan, "upward_pass", recorded)
+    return found
+
+
+def noisy(points):
+    return wavy(points) + 0.01 * np.random.default_rng(0).standard_normal(len(points))
+
+
+def misfit(model, points, values):
+    return np.linalg.norm(model(points) - values) / np.linalg.norm(values - values.mean())
+
+
+@pytest.mark.parametrize(
+    ("points", "kernel"),
+    [
+        (scattered(12_000)[0], None),
+        (scattered(12_000)[0], "linear"),
+        (scattered(8_000, 3)[0], None),
+        (clustered(12_000, 2), "linear"),
+        (scattered(12_000)[0], rbfdask.kernels.Sobolev(1.5, 0.05)),
+    ],
+)
+def test_loose_sums_cost_no_accuracy_and_no_iteration(points, kernel, slacks, monkeypatch):
+    model = rbfdask.fit(points, noisy(points), kernel, solver="cg")
+    assert slacks[0] == 1
+    assert max(slacks) >= 16
+    assert misfit(model, points, noisy(points)) < 1e-6
+    monkeypatch.setattr(iteration, "_LEAST_POINTS_TO_LOOSEN", np.inf)
+    strict = rbfdask.fit(points, noisy(points), kernel, solver="cg")
+    assert model.report.iterations == strict.report.iterations
+
+
+def test_a_run_that_loose_sums_spoil_is_repeated_without_them(slacks, monkeypatch):
+    monkeypatch.setattr(iteration, "_PATIENCE", 5)
+    monkeypatch.setattr(
+        iteration._Run, "loosened_tolerance", lambda run, _: 1.0 if run.may_loosen else 0.0
+    )
+    points = scattered(12_000)[0]
+    model = rbfdask.fit(points, noisy(points), solver="cg")
+    assert slacks[0] > 1e4
+    assert slacks[-1] == 1
+    assert model.report.solver == "cg"
+    assert misfit(model, points, noisy(points)) < 1e-6
