@@ -1,7 +1,7 @@
 """Sparing a command the wait for its compiled loops.
 
-A small job needs none. In a large fit's first run, a second process compiles the FMM while this
-one compiles the preconditioner, since Numba compiles on one thread at a time.
+A small job needs none. In a large fit's first run, two more processes compile the local solves and
+the FMM while this one compiles the rest, since Numba compiles on one thread at a time.
 """
 
 import subprocess
@@ -17,6 +17,8 @@ from rbfdask._runtime.planning import Plan, Planned
 _MOST_PLAIN_PAIRS = 1 << 27
 # The direct solver goes through the pairs about so often.
 _PASSES = 4
+# What the other processes compile, and the loop at which a fit waits for each.
+_SHARED_OUT = {"solves": "_solve_groups", "sums": "_p2m"}
 
 
 @contextmanager
@@ -34,7 +36,8 @@ def starting_quickly() -> Iterator[None]:
     def share_compiling() -> None:
         if plans and plans[0].solver == "cg" and plans[0].threads > plans[0].workers == 1:
             with suppress(OSError):
-                stack.enter_context(_compiling_sums())
+                for part, first_loop in _SHARED_OUT.items():
+                    stack.enter_context(_compiling(part, first_loop))
 
     with ExitStack() as stack, listening(listener):
         compiler.at_first_compilation.append(share_compiling)
@@ -44,13 +47,15 @@ def starting_quickly() -> Iterator[None]:
 
 
 @contextmanager
-def _compiling_sums() -> Iterator[None]:
-    """Whatever this has not cached in time, the fit compiles for itself."""
-    line, quiet = [sys.executable, "-P", "-m", "rbfdask._cli.compiling"], subprocess.DEVNULL
+def _compiling(part: str, first_loop: str) -> Iterator[None]:
+    """If this fails, the fit compiles for itself."""
+    line, quiet = [sys.executable, "-P", "-m", "rbfdask._cli.compiling", part], subprocess.DEVNULL
     with subprocess.Popen(line, stdin=quiet, stdout=quiet, stderr=quiet) as process:
+        compiler.awaited[first_loop] = process.wait
         try:
             yield
         finally:
+            del compiler.awaited[first_loop]
             process.kill()
 
 

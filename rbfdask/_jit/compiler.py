@@ -11,8 +11,10 @@ from rbfdask._jit import plain
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 log = logging.getLogger("rbfdask.compiler")
-# Called when a loop is first found not to be cached.
+# Called when a loop is first found not to be cached, if there is a cache.
 at_first_compilation: list[Callable[[], None]] = []
+# By a loop's name: what waits for another process that is compiling it.
+awaited: dict[str, Callable[[], object]] = {}
 _building = threading.RLock()
 
 
@@ -27,6 +29,8 @@ class Loop:
     def __call__(self, *args: Any) -> Any:
         if self.twin and plain.is_on() and (result := self.twin(*args)) is not NotImplemented:
             return result
+        if wait := awaited.get(self.function.__name__):
+            wait()
         return self.dispatcher(*args)
 
     def __getattr__(self, name: str) -> Any:

@@ -10,6 +10,7 @@ from typing import Any
 
 import numba
 from numba.core import event
+from numba.core.types import unliteral
 
 from rbfdask._jit import intrinsics
 from rbfdask._jit.cache import cache_for
@@ -22,12 +23,11 @@ class _FirstCompilation(event.Listener):
     has_said = False
 
     def on_start(self, started: Any) -> None:
-        if not self.has_said and started.data["dispatcher"].py_func.__module__.startswith(
-            "rbfdask."
-        ):
+        dispatcher = started.data["dispatcher"]
+        if not self.has_said and dispatcher.py_func.__module__.startswith("rbfdask."):
             self.has_said = True
             log.info("Compiling the loops that this run needs. Later runs reuse them")
-            for callback in at_first_compilation:
+            for callback in at_first_compilation if dispatcher.stats.cache_path else ():
                 callback()
 
     def on_end(self, ended: Any) -> None:
@@ -41,9 +41,11 @@ def dispatcher_of(function: Callable[..., Any], options: dict[str, Any]) -> Any:
     # Numba's cache notices edits to a function's own file only. It names its files after the
     # function, so a digest of the loops that the file imports goes into the name.
     function.__qualname__ = f"{function.__name__}_{_digest_of_imports(function)}"
-    dispatcher: Any = numba.njit(nogil=True, error_model="numpy", fastmath={"contract"}, **options)(
-        function
-    )
+    usual = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    dispatcher: Any = numba.njit(fastmath={"contract"}, **usual, **options)(function)
+    # Numba would compile a helper anew for each constant that it is called with.
+    for_types = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda args, kws: for_types(tuple(map(unliteral, args)), kws)
     with suppress(RuntimeError):  # if no folder is writable, each process compiles for itself
         dispatcher._cache = cache_for(function)
     return dispatcher

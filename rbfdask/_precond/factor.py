@@ -41,6 +41,7 @@ from rbfdask._precond.ordering import ANCHOR_RANK
 from rbfdask._precond.slopes import add_slope, slope_variance
 from rbfdask._precond.stencils import Stencils, find_stencils, neighbours_for
 from rbfdask._system import System
+from rbfdask.kernels._composite import AnyProfile
 
 # A contrast of unit energy stays in double precision if rounding would add more energy than this.
 _ROUNDING_ENERGY = 1e-7
@@ -92,11 +93,23 @@ def build_factor(
 def factor_on_stencils(
     system: System, points: Floats, smoothing: Floats, stencils: Stencils, slope: float = 0.0
 ) -> tuple[SparseFactor, FactorQuality]:
-    """The last points, which have no smoothing, are virtual anchors. ``slope`` is its variance."""
-    anchoring, real = anchoring_of(system), len(smoothing)
-    polynomials = anchoring.pivots, anchoring.axes, anchoring.exponents
-    diagonal = np.pad(smoothing, (0, len(points) - real))
-    given = system.profile.packed, slope, points, real, diagonal, *polynomials
+    """``slope`` is the variance of one that is added within the data."""
+    anchoring = anchoring_of(system)
+    polynomials = anchoring.pivots, np.ascontiguousarray(anchoring.axes), anchoring.exponents
+    return factor_with_polynomials(system.profile, polynomials, points, smoothing, stencils, slope)
+
+
+def factor_with_polynomials(
+    profile: AnyProfile,
+    polynomials: tuple[int, Floats, Integers],
+    points: Floats,
+    smoothing: Floats,
+    stencils: Stencils,
+    slope: float,
+) -> tuple[SparseFactor, FactorQuality]:
+    """The last points, which have no smoothing, are virtual anchors."""
+    diagonal = np.pad(smoothing, (0, len(points) - len(smoothing)))
+    given = profile.packed, slope, points, len(smoothing), diagonal, *polynomials
     return solved_factor(stencils, partial(_solve_groups, *given))
 
 

@@ -74,16 +74,19 @@ def test_a_run_says_when_it_compiles_and_a_warm_one_does_not(tmp_path):
 
 
 @pytest.mark.slow
-def test_the_second_process_leaves_the_very_loops_that_a_fit_calls(tmp_path):
+def test_the_other_processes_leave_the_very_loops_that_a_fit_calls(tmp_path):
     program = """
 import rbfdask
 from oracles import scattered
 from rbfdask._cli import compiling
-from rbfdask._fmm import m2l, m2m_l2l, p2m_l2p, p2p, traversal
+from rbfdask._fmm import m2l, m2m_l2l, p2m_l2p, p2p, p2p_single, traversal
+from rbfdask._precond import factor
 loops = p2p._p2p, m2l._m2l, m2m_l2l._m2m_l2l, p2m_l2p._p2m, p2m_l2p._l2p, traversal._classify
+loops += p2p_single._p2p_single, factor._solve_groups
 compiling.compile_sums()
+compiling.compile_solves()
 before = [loop.signatures for loop in loops]
-rbfdask.fit(*scattered(8_000))
+rbfdask.fit(*scattered(200_000))
 assert all(before) and before == [loop.signatures for loop in loops]
 """
     paths = {"PYTHONPATH": os.pathsep.join(sys.path)}
