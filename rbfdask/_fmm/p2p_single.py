@@ -54,9 +54,9 @@ def single_roundings(profile: AnyProfile, blocks: NearBlocks, levels: Integers) 
 
     ``levels`` are those of the source runs' boxes.
     """
-    assert isinstance(profile, Profile)
     if not len(blocks.target_runs):
         return np.empty(0)
+    assert isinstance(profile, Profile)
     firsts = blocks.edges[:-1]
     met = np.maximum(
         np.add.reduceat(np.diff(blocks.source_runs)[:, 0], firsts),
@@ -76,8 +76,8 @@ def add_single_sum(
     out: Floats,
 ) -> None:
     """Add the sum over ``blocks`` and, if mutual, their transposes, for one column of weights."""
-    assert isinstance(profile, Profile)
     if len(blocks.target_runs) and (largest := float(np.abs(weights).max())):
+        assert isinstance(profile, Profile)
         factors = largest * np.array([*profile.coefficients, 0.0])
         given = targets, sources, weights.ravel() / largest, is_mutual, out.reshape(-1)
         _p2p_single(factors, blocks.target_runs, blocks.edges, blocks.source_runs, *given)
