@@ -34,7 +34,19 @@ _ATANH_SERIES = (
 )
 # Likewise, to single precision.
 _SHORT_ATANH_SERIES = (0.29579949, 0.39988781, 0.66666685, 2.0)
-_EXP_SERIES = tuple(1.0 / math.factorial(k) for k in range(13, -1, -1))
+# (exp(r) - 1 - r) / r^2 in powers of r, highest first: a Chebyshev fit within half of ln 2.
+_EXP_SERIES = (
+    2.510038549551032e-08,
+    2.7620088445409746e-07,
+    2.7557268459997064e-06,
+    2.4801521295954376e-05,
+    0.00019841269863053618,
+    0.0013888888917213717,
+    0.008333333333330062,
+    0.04166666666662413,
+    0.16666666666666669,
+    0.5000000000000001,
+)
 
 
 @inlined
@@ -71,7 +83,10 @@ def exp(x: Vector) -> Vector:
     bounded = minimum(maximum(x, -700.0), 709.0)
     power = (bounded * (1.0 / _LN2) + _ROUNDER) - _ROUNDER
     remainder = bounded - power * _LN2_HEAD - power * _LN2_TAIL
-    series = _EXP_SERIES[0] * remainder + _EXP_SERIES[1]
-    for k in range(2, len(_EXP_SERIES)):
-        series = series * remainder + _EXP_SERIES[k]
+    # The odd and the even terms are two short chains, which the processor overlaps.
+    square = remainder * remainder
+    odd, even = _EXP_SERIES[0] * square + _EXP_SERIES[2], _EXP_SERIES[1] * square + _EXP_SERIES[3]
+    for k in range(4, len(_EXP_SERIES), 2):
+        odd, even = odd * square + _EXP_SERIES[k], even * square + _EXP_SERIES[k + 1]
+    series = ((odd * remainder + even) * square + remainder) + 1.0
     return where_positive(x + 700.0, series * power_of_two(power))

@@ -16,9 +16,12 @@ from scipy.spatial.distance import cdist
 from rbfdask._base.arrays import EPSILON, Floats
 from rbfdask._jit.compiler import compiled, inlined, twin_of
 from rbfdask._jit.simd import (
+    NARROW,
     WIDE,
     Vector,
+    full_narrow,
     full_wide,
+    load_narrow,
     load_wide,
     minimum,
     quick_sqrt,
@@ -212,8 +215,10 @@ def apply_profile(profile: Floats, buffer: Floats, count: int) -> None:
             store(buffer, i, factor * exp(0.0 - load_wide(buffer, i)))
     elif form == TABLE:
         look_up(profile[_COEFFICIENTS + 1 :], factor, buffer, count)
+    elif form == COMPACT:
+        _apply_compact(profile, buffer, count)
     else:
-        _apply_enveloped_polynomial(profile, buffer, count)
+        _apply_exponential(profile, buffer, count)
 
 
 @inlined
@@ -247,25 +252,34 @@ def polyharmonic(
 
 
 @inlined
-def _apply_enveloped_polynomial(profile: Floats, buffer: Floats, count: int) -> None:
-    compact = profile[_FORM] == COMPACT
-    pole, exponent = int(profile[_POLE]), int(profile[_EXPONENT])
-    # Beyond this limit the envelope is zero, and the polynomial must not overflow.
-    limit = 1.0 if compact else 701.0
+def _apply_compact(profile: Floats, buffer: Floats, count: int) -> None:
+    exponent = int(profile[_EXPONENT])
     following = sqrt(load_wide(buffer, 0)) if count else full_wide(0.0)
     for i in range(0, count, WIDE):
         # The next roots are taken now, by a unit that would otherwise be idle.
         z, following = following, sqrt(load_wide(buffer, i + WIDE if i + WIDE < count else i))
-        z = minimum(z, limit)
-        value = full_wide(profile[len(profile) - 1])
-        for position in range(len(profile) - 2, _COEFFICIENTS - 1, -1):
-            value = value * z + profile[position]
-        if pole:
-            value = where_positive(z, _times_power(value, 1.0 / z, pole))
-        if compact:
-            store(buffer, i, where_positive(1.0 - z, _times_power(value, 1.0 - z, exponent)))
-        else:
-            store(buffer, i, value * exp(0.0 - z))
+        z = minimum(z, 1.0)
+        value = _polynomial_over_pole(profile, z)
+        store(buffer, i, where_positive(1.0 - z, _times_power(value, 1.0 - z, exponent)))
+
+
+@inlined
+def _apply_exponential(profile: Floats, buffer: Floats, count: int) -> None:
+    """In narrow vectors, as wide ones would spill from AVX2's sixteen registers."""
+    following = sqrt(load_narrow(buffer, 0)) if count else full_narrow(0.0)
+    for i in range(0, count, NARROW):
+        z, following = following, sqrt(load_narrow(buffer, i + NARROW if i + NARROW < count else i))
+        # Beyond this the envelope is zero, and the polynomial must not overflow.
+        z = minimum(z, 701.0)
+        store(buffer, i, _polynomial_over_pole(profile, z) * exp(0.0 - z))
+
+
+@inlined
+def _polynomial_over_pole(profile: Floats, z: Vector) -> Vector:
+    value, pole = 0.0 * z + profile[len(profile) - 1], int(profile[_POLE])
+    for position in range(len(profile) - 2, _COEFFICIENTS - 1, -1):
+        value = value * z + profile[position]
+    return where_positive(z, _times_power(value, 1.0 / z, pole)) if pole else value
 
 
 @inlined
