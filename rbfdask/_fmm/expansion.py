@@ -27,6 +27,8 @@ _LEAST_DEGREE = 3
 _LOOSEST = 1e-6
 # A near pair of dipoles costs several plain ones.
 _DIPOLES_FAR_WEIGHT = 0.4
+# A sheet's near blocks are too wide for single precision, so loosening cheapens only its far field.
+_SHEET_FAR_WEIGHT = 0.4
 
 
 class LevelRule(NamedTuple):
@@ -78,6 +80,7 @@ class Expansion:
     def for_work(self, columns: int, is_mutual: bool, is_sheet: bool = False) -> "Expansion":
         """A near pair's kernel value serves all the columns and, in a fit, both its points."""
         far_weight = (1 + is_mutual) * columns / (0.85 + 0.15 * columns)
+        far_weight *= _SHEET_FAR_WEIGHT if is_sheet else 1.0
         far_weight = _DIPOLES_FAR_WEIGHT if self.has_dipoles else far_weight
         return replace(self, far_weight=far_weight, uses=15 if is_mutual else 1, is_sheet=is_sheet)
 

@@ -343,17 +343,21 @@ def _add_column(
     own: Floats,
     reactions: Floats,
 ) -> None:
-    """``own`` brings the four targets' weights for the reactions, and takes their sums."""
-    a = b = c = d = full_narrow(0.0)
+    """``own`` brings the four targets' weights for the reactions, and takes their sums.
+
+    In two loops, each of which fits in sixteen registers.
+    """
     for_a, for_b, for_c, for_d = own[0], own[1], own[2], own[3]
+    for j in range(0, count if mutual else 0, NARROW):
+        reaction = load_narrow(reactions, (column, j)) + for_a * load_narrow(values, (0, j))
+        reaction += for_b * load_narrow(values, (1, j))
+        reaction += for_c * load_narrow(values, (2, j))
+        store(reactions, (column, j), reaction + for_d * load_narrow(values, (3, j)))
+    a = b = c = d = full_narrow(0.0)
     for j in range(0, count, NARROW):
         weight = load_narrow(weights, (column, j))
-        at_a, at_b = load_narrow(values, (0, j)), load_narrow(values, (1, j))
-        at_c, at_d = load_narrow(values, (2, j)), load_narrow(values, (3, j))
-        a, b, c, d = a + at_a * weight, b + at_b * weight, c + at_c * weight, d + at_d * weight
-        if mutual:
-            reaction = load_narrow(reactions, (column, j)) + for_a * at_a + for_b * at_b
-            store(reactions, (column, j), reaction + for_c * at_c + for_d * at_d)
+        a, b = a + weight * load_narrow(values, (0, j)), b + weight * load_narrow(values, (1, j))
+        c, d = c + weight * load_narrow(values, (2, j)), d + weight * load_narrow(values, (3, j))
     own[0], own[1], own[2], own[3] = total(a), total(b), total(c), total(d)
 
 
