@@ -42,10 +42,14 @@ class Measurement(NamedTuple):
 
 
 def measured(label: str, solver: type, case: cases.Case, **options: Any) -> Measurement:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        measurement = pool.submit(_measure, solver, case, **options).result()
+    measurement = in_own_process(_measure, solver, case, **options)
     print(f"{label}, {solver.__name__}: {measurement}", flush=True)
     return measurement
+
+
+def in_own_process(function: Callable[..., Any], *args: Any, **options: Any) -> Any:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *args, **options).result()
 
 
 def timed(function: Callable[..., Any], *args: Any) -> tuple[float, Any]:

@@ -1,4 +1,4 @@
-"""Where a fit's time goes, and how near its two main loops come to the processor's peak.
+"""Where a fit's time goes, how near its main loops come to the peak, and one product's rate.
 
 python benchmarks/rates.py
 """
@@ -12,10 +12,12 @@ from unittest.mock import patch
 
 import cases
 import numpy as np
+from measure import timed
 from threadpoolctl import threadpool_limits
 
 import rbfdask
-from rbfdask._fmm import m2l, m2l_basis, m2m_l2l, p2m_l2p, p2p, p2p_single
+from rbfdask._fmm import m2l, m2l_basis, m2m_l2l, p2m_l2p, p2p, p2p_single, tiled
+from rbfdask._fmm.plan import SumPlan
 from rbfdask._precond import factor, stencils
 
 NEAR, FAR = "P2P and the check", "M2L"
@@ -95,8 +97,29 @@ def report(dimension: int) -> None:
         print(f"  {stage}: {taken / total:.0%}{rate}")
 
 
+def report_products(dimension: int) -> None:
+    """Take each product of a fit again, on one thread and with its operators at hand."""
+    points, values = cases.uniform(10**6, dimension)
+    with (
+        patch.object(tiled, "run_multipoles", wraps=tiled.run_multipoles) as upward,
+        patch.object(SumPlan, "apply", autospec=True, side_effect=SumPlan.apply) as rest,
+    ):
+        rbfdask.fit(points, values)
+    seconds, served = Counter(), Counter()
+    with threadpool_limits(1):
+        for call in upward.call_args_list:
+            seconds[call.args[0].slack] += timed(tiled.run_multipoles, *call.args)[0]
+        for call in rest.call_args_list:
+            plan = call.args[0]
+            seconds[plan.expansion.slack] += timed(SumPlan.apply, *call.args)[0]
+            served[plan.expansion.slack] += len(plan.targets)
+    print(f"  a strict product: {served[1] / seconds[1]:,.0f} points a second a core")
+    print(f"  the fit's mean product: {served.total() / seconds.total():,.0f}")
+
+
 if __name__ == "__main__":
     for dtype in (np.float64, np.float32):
         print(f"A core's peak in {dtype.__name__}: {peak_gigaflops(dtype):.0f} GFLOP/s")
-    report(2)
-    report(3)
+    for dimension in (2, 3):
+        report(dimension)
+        report_products(dimension)

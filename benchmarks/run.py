@@ -16,7 +16,7 @@ from typing import Any
 import cases
 import numpy as np
 import xarray
-from measure import Measurement, measured, timed
+from measure import Measurement, in_own_process, measured, timed
 from scipy.interpolate import RBFInterpolator
 from solvers import Ferreus, Ours
 from targets import Targets, run_sections
@@ -80,19 +80,21 @@ def space() -> Targets:
 
 
 def sphere() -> Targets:
-    """The same degrees of longitude and latitude, taken as on the sphere and as in the plane."""
+    curved, flat = (in_own_process(fit_degrees_twice, geographic) for geographic in (True, False))
+    for name, (first, second) in {"on the sphere": curved, "in the plane": flat}.items():
+        print(f"{name} {first:.1f} s, and {second:.1f} s with the M2L operators at hand")
+    yield "the sphere's time over the plane's", curved[0] / flat[0], 2
+
+
+def fit_degrees_twice(geographic: bool) -> list[float]:
+    """The same longitudes and latitudes, taken as on the sphere or as in the plane."""
     shares, values = cases.uniform(300_000)
     points = np.column_stack(
         [360 * shares[:, 0] - 180, np.degrees(np.arcsin(2 * shares[:, 1] - 1))]
     )
-    fits = [partial(rbfdask.fit, geographic=each) for each in (True, False)]
-    for fit in fits:
-        fit(points[:10_000], values[:10_000])  # loads the compiled loops
-    curved, flat = np.median(
-        [[timed(f, points, values)[0] for f in fits] for _ in range(3)], axis=0
-    )
-    print(f"on the sphere {curved:.1f} s, in the plane {flat:.1f} s")
-    yield "the sphere's time over the plane's", curved / flat, 2
+    fit = partial(rbfdask.fit, geographic=geographic)
+    fit(points[:10_000], values[:10_000])  # loads the compiled loops
+    return [timed(fit, points, values)[0] for _ in range(2)]
 
 
 def gmt() -> Targets:
