@@ -41,8 +41,8 @@ def dispatcher_of(function: Callable[..., Any], options: dict[str, Any]) -> Any:
     # Numba's cache notices edits to a function's own file only. It names its files after the
     # function, so a digest of the loops that the file imports goes into the name.
     function.__qualname__ = f"{function.__name__}_{_digest_of_imports(function)}"
-    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True} | options
-    dispatcher: Any = numba.njit(fastmath={"contract"}, **options)(function)
+    usual: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    dispatcher: Any = numba.njit(fastmath={"contract"}, **usual, **options)(function)
     # Numba would compile a helper anew for each constant that it is called with.
     for_types = dispatcher.get_call_template
     dispatcher.get_call_template = lambda args, kws: for_types(tuple(map(unliteral, args)), kws)
