@@ -94,7 +94,7 @@ def workers() -> Targets:
     points, values = cases.hills(10**6)
 
     def seconds(label: str, client: Client | None) -> float:
-        rbfdask.fit(points[:20_000], values[:20_000], client=client)  # loads the compiled loops
+        rbfdask.fit(points[:100_000], values[:100_000], client=client)  # loads the compiled loops
         started = time.perf_counter()
         rbfdask.fit(points, values, client=client)
         print(f"{label}: {(taken := time.perf_counter() - started):.1f} s")

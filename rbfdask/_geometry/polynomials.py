@@ -164,7 +164,8 @@ def _sums(points: Floats) -> Floats:
 
 def _scatter(points: Floats, mean: Floats) -> tuple[Floats, tuple[Floats, Floats]]:
     centred = points - mean
-    return _triangle(centred), bounding_box(centred)
+    blocks = np.split(centred, range(_ROWS_AT_ONCE, len(points), _ROWS_AT_ONCE))
+    return _triangle(*map(_triangle, blocks)), bounding_box(centred)
 
 
 def _box_along(points: Floats, mean: Floats, directions: Floats) -> tuple[Floats, Floats]:
