@@ -91,8 +91,12 @@ def grid() -> Targets:
 
 
 def workers() -> Targets:
-    points, values = cases.hills(10**6)
+    for millions in (1, 2):
+        for label, *figures in one_worker_and_two(*cases.hills(millions * 10**6)):
+            yield f"{millions} million: {label}", *figures
 
+
+def one_worker_and_two(points: np.ndarray, values: np.ndarray) -> Targets:
     def seconds(label: str, client: Client | None) -> float:
         rbfdask.fit(points[:100_000], values[:100_000], client=client)  # loads the compiled loops
         started = time.perf_counter()
@@ -110,7 +114,7 @@ def workers() -> Targets:
 
     rounds = [(on_new_workers(1), on_new_workers(2), seconds("threads", None)) for _ in range(5)]
     one, two, threads = np.median(rounds, axis=0)
-    print(f"two workers are {one / two:.2f} times as fast as one")
+    print(f"{one:.1f}; {two:.1f}; {threads:.1f} s: two are {one / two:.2f} times as fast as one")
     yield "two workers' time over one's", two / one, 1 / 1.6
     yield "two workers' time over two threads'", two / threads, 1.4
 

@@ -79,11 +79,17 @@ def tasks() -> Targets:
         print(f"{(taken := clock() - started):.1f} core-seconds, {report.iterations} steps{in_all}")
         return taken
 
+    def on_new_workers() -> float:
+        with workers_of(4, 8) as client:
+            return core_seconds(client)
+
     with workers_of(4, 8) as client:
-        on_workers = core_seconds(client)
         each = per_iteration(lambda: tasks_so_far(client), points, values, client=client) / 4
     yield "4 workers of 8 threads: tasks a worker an iteration", each, 4
-    yield "4 workers of 8 threads: core-seconds over threads'", on_workers / core_seconds(None), 1.5
+    on_workers, on_threads = np.median(
+        [(on_new_workers(), core_seconds(None)) for _ in range(3)], 0
+    )
+    yield "4 workers of 8 threads: core-seconds over threads'", on_workers / on_threads, 1.5
 
 
 def wire() -> Targets:
