@@ -29,6 +29,8 @@ _GOAL = 0.5
 # A product's error enters the residual in proportion to its step, so as the steps shrink the sums
 # loosen. Each may err by this share of what the first does. Few points would not repay that.
 _LATER_SHARE, _LOOSENING, _LEAST_POINTS_TO_LOOSEN = 0.5, 16, 50_000
+# At ten million points loosening nearly doubles the iterations. At two million it still pays.
+_MOST_POINTS_TO_LOOSEN = 2_000_000
 # If the check fails, the sums are made this much more accurate, a few times at most.
 _TIGHTENING = 1e-2
 _RETRIES = 3
@@ -193,7 +195,8 @@ class _Run:
         self.vectors, self.system, self.tol, self.shift = vectors, system, tol, shift
         self.norms = system.norms
         self.iterations, self.stalled = 0, False
-        self.may_loosen = system.count >= _LEAST_POINTS_TO_LOOSEN and not shift
+        is_repaid = _LEAST_POINTS_TO_LOOSEN <= system.count <= _MOST_POINTS_TO_LOOSEN
+        self.may_loosen = is_repaid and not shift
         self.has_loosened = False
         self.direction_squares = np.zeros(len(self.norms))
         self.best, self.best_at = math.inf, 0
