@@ -62,3 +62,10 @@ def test_a_run_that_loose_sums_spoil_is_repeated_without_them(slacks, monkeypatc
     assert slacks[-1] == 1
     assert model.report.solver == "cg"
     assert misfit(model, points, noisy(points)) < 1e-6
+
+
+def test_the_sums_stay_strict_on_very_many_points(slacks, monkeypatch):
+    monkeypatch.setattr(iteration, "_MOST_POINTS_TO_LOOSEN", 11_999)
+    points = scattered(12_000)[0]
+    rbfdask.fit(points, noisy(points), solver="cg")
+    assert set(slacks) == {1}
