@@ -50,6 +50,9 @@ def per_iteration(reading: Callable[[], Any], *data: Any, **options: Any) -> Any
 
 
 def tasks_so_far(client: Client) -> int:
+    """Including those already started, as the driver hears of a result before Dask does."""
+    while any(client.processing().values()):
+        time.sleep(0.01)
     return sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
 
 

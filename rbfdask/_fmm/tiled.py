@@ -64,7 +64,7 @@ def plan_product(tiling: Tiling, top: Handle | None, expansion: Expansion) -> Pr
     limit = crown_limit(int(edges[-1]), len(tiles), len(runtime.shares_of(len(tiles))))
     blocks, halos = runtime.map_tiles_in_parts(2, find_blocks, tiles, top, expansion)
     exchange = Exchange.of(runtime, edges, halos)
-    received = exchange.from_owners(runtime.map_tiles(points_to_send, tiles, exchange.links))
+    received = exchange.from_owners(runtime.map_messages(points_to_send, tiles, exchange.links))
     plans, senders, requests = runtime.map_tiles_in_parts(
         3, _build_plan, expansion, top, edges, limit, tiles, blocks, exchange.links, received
     )

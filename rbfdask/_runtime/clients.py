@@ -1,5 +1,6 @@
 """Finding, connecting and starting Dask clients."""
 
+import gc
 import logging
 import pkgutil
 import signal
@@ -9,7 +10,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import dask
-from distributed import Client, LocalCluster, WorkerPlugin, default_client
+from distributed import Client, LocalCluster, SchedulerPlugin, WorkerPlugin, default_client
 
 from rbfdask._base.errors import InputError, RBFDaskError
 from rbfdask._base.version import __version__
@@ -130,6 +131,23 @@ class _LeaveInterruptsToTheDriver(WorkerPlugin):
         signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
+class _SpareTheLibraries(WorkerPlugin):
+    """A full garbage collection would look through all their objects, while other workers wait."""
+
+    def setup(self, worker: Any) -> None:
+        gc.freeze()
+
+
+class _PromptStreams(SchedulerPlugin):
+    """The scheduler holds back its messages to a worker for 5 ms, to send many at once.
+
+    That suits thousands of small tasks. Ours are few, and each waits for the one before.
+    """
+
+    def add_worker(self, scheduler: Any, worker: str) -> None:
+        scheduler.stream_comms[worker].interval = 0.0
+
+
 @contextmanager
 def local_workers(
     workers: int, memory_limit: str | None, dashboard: bool = False
@@ -148,8 +166,12 @@ def local_workers(
             host="127.0.0.1",
             scheduler_port=0,
             dashboard_address=None,
-            scheduler_kwargs={"dashboard": dashboard, "dashboard_address": "127.0.0.1:0"},
-            plugins=[_LeaveInterruptsToTheDriver()],
+            scheduler_kwargs={
+                "dashboard": dashboard,
+                "dashboard_address": "127.0.0.1:0",
+                "plugins": [_PromptStreams()],
+            },
+            plugins=[_LeaveInterruptsToTheDriver(), _SpareTheLibraries()],
             silence_logs=logging.CRITICAL,
         )
         stack.enter_context(cluster)

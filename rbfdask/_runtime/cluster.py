@@ -1,6 +1,7 @@
 """A Dask cluster as the driver sees it: who its workers are, and waiting for their results."""
 
 import asyncio
+import pickle
 import time
 import weakref
 from collections.abc import Callable, Coroutine, Iterator, Sequence
@@ -8,12 +9,15 @@ from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from typing import Any
 
+from dask.typing import Key
 from distributed import Client, Future, KilledWorker, wait
 
 from rbfdask._base.errors import RBFDaskError, SchedulerLostError
 from rbfdask._base.events import Notice, emit
 from rbfdask._base.stopping import check_stop
+from rbfdask._runtime import readouts
 from rbfdask._runtime.clients import check_installed
+from rbfdask._runtime.graphs import Blob, PendingGraph
 
 _POLL_SECONDS = 2
 _WAIT_FOR_WORKER_SECONDS = 600
@@ -23,7 +27,7 @@ class Cluster:
     """Workers may come and go: every result can be computed again, and places are preferences."""
 
     def __init__(self, client: Client) -> None:
-        self._client = client
+        self._client, self._pending = client, PendingGraph(client)
         self._futures: weakref.WeakSet[Future] = weakref.WeakSet()
         # A worker is known by its position here. ``slots`` has that once for each of its threads.
         self._workers: list[str] = []
@@ -36,12 +40,17 @@ class Cluster:
         return self.slots[int(place * len(self.slots))]
 
     def start(
-        self, key: str, worker: int | None, function: Callable[..., Any], *args: Any
+        self,
+        key: str,
+        worker: int | None,
+        runner: Callable[[Any, list[Any]], Any],
+        blob: Blob,
+        needs: Sequence[Future] = (),
+        is_urgent: bool = False,
     ) -> Future:
-        home = None if worker is None else [self._workers[worker]]
-        future = self._client.submit(
-            function, *args, key=key, workers=home, allow_other_workers=home is not None
-        )
+        """The task reaches the scheduler with the next wait. An urgent one goes before others."""
+        home = None if worker is None else self._workers[worker]
+        future = self._pending.add(key, home, runner, blob, needs, is_urgent)
         self._futures.add(future)
         return future
 
@@ -52,6 +61,7 @@ class Cluster:
 
     def wait(self, futures: Sequence[Future], until: str = "ALL_COMPLETED") -> None:
         """Wait, and raise the error of any that failed."""
+        self._ask(self._pending.send)
         while not all(future.done() for future in futures):
             try:
                 with self._client.as_current(), _explaining_losses():
@@ -59,8 +69,7 @@ class Cluster:
                 break
             except TimeoutError:
                 self._nudge()
-        if time.monotonic() > self._looked_at + _POLL_SECONDS / 2:
-            self._await_workers()
+        self._look_again()
         self.fetch([future for future in futures if future.status in ("error", "cancelled")][:1])
 
     def fetch(self, futures: Sequence[Future]) -> list[Any]:
@@ -72,19 +81,34 @@ class Cluster:
         with _explaining_losses():
             return self._outcome(fetching()) if futures else []
 
-    def ask_workers(self, workers: set[int], function: Callable[..., Any], *args: Any) -> list[Any]:
-        """The answers of those that give one, or none if some worker is slow to."""
-        addresses = [self._workers[worker] for worker in workers]
+    def read_out(
+        self, wanted: dict[int, readouts.Wanted], futures: Sequence[Future]
+    ) -> dict[Key, dict[Any, Any]]:
+        """Those entries that each worker gives of these futures' results, within a short time."""
+        by_address = {self._workers[worker]: own for worker, own in wanted.items()}
 
-        async def asking() -> list[Any]:
-            with suppress(TimeoutError, OSError):
-                question = self._client.run(function, *args, workers=addresses, on_error="return")
-                answers = await asyncio.wait_for(question, _POLL_SECONDS)
-                return [each for each in answers.values() if not isinstance(each, BaseException)]
-            return []
+        def asking(patience: float) -> asyncio.Future[list[bytes]]:
+            question = self._client.run_on_scheduler(readouts.relay, by_address, patience)
+            answer = asyncio.ensure_future(question)
+            answer.add_done_callback(lambda _: answer.cancelled() or answer.exception())
+            return answer
 
-        with _explaining_losses():
-            return self._ask(lambda: self._outcome(asking())) if workers else []
+        async def reading() -> list[bytes]:
+            if not all(future.done() for future in futures):
+                # A task may also fail, or run on another worker, which only Dask's news tells.
+                answer, news = asking(_POLL_SECONDS), asyncio.ensure_future(_all_done(futures))
+                either: list[asyncio.Future[Any]] = [answer, news]
+                await asyncio.wait(either, timeout=2 * _POLL_SECONDS, return_when="FIRST_COMPLETED")
+                news.cancel()
+                return answer.result() if answer.done() else []
+            return await asyncio.wait_for(asking(0), _POLL_SECONDS)
+
+        answers = []
+        self._ask(self._pending.send)
+        with _explaining_losses(), suppress(TimeoutError, OSError):
+            answers = self._outcome(reading()) if wanted else []
+        self._look_again()
+        return {key: entries for each in answers for key, entries in pickle.loads(each).items()}
 
     def on_every_worker(self, function: Callable[[], None]) -> None:
         # A worker that is lost meanwhile gives an error of another kind, and is no concern here.
@@ -93,6 +117,7 @@ class Cluster:
                 raise outcome
 
     def release_all(self) -> None:
+        self._pending = PendingGraph(self._client)
         # After a failure the traceback keeps futures alive, and with them the workers' memory.
         for future in list(self._futures):
             future.release()
@@ -111,6 +136,10 @@ class Cluster:
                     self._nudge()
         finally:
             started.cancel()
+
+    def _look_again(self) -> None:
+        if time.monotonic() > self._looked_at + _POLL_SECONDS / 2:
+            self._await_workers()
 
     def _nudge(self) -> None:
         self._await_workers()
@@ -151,6 +180,13 @@ class Cluster:
         except OSError as error:
             raise _scheduler_lost() from error
         raise _scheduler_lost()
+
+
+async def _all_done(futures: Sequence[Future]) -> None:
+    """Dask's ``wait`` would use the default client, and ``result`` would fetch."""
+    for future in futures:
+        if future._state:
+            await future._state.wait()
 
 
 @contextmanager

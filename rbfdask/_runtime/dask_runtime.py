@@ -5,14 +5,15 @@ picked out, by a further task beside them. ``shares.py`` and ``mail.py`` have th
 """
 
 import itertools
+import math
 import pickle
 import time
 import uuid
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
+import numpy as np
 from dask.typing import Key
 from distributed import Client, Future
 from distributed.protocol.pickle import dumps
@@ -21,70 +22,22 @@ from rbfdask._base.events import Progress, Stage, emit
 from rbfdask._runtime import shares
 from rbfdask._runtime.clients import most_workers
 from rbfdask._runtime.cluster import Cluster
+from rbfdask._runtime.graphs import MOST_BYTES
+from rbfdask._runtime.handles import Held, Needs, Share, Site, by_share
+from rbfdask._runtime.readouts import Wanted
 from rbfdask._runtime.resources import Resources
 from rbfdask._runtime.runtime import Handle, Inbox, PerTile, Runtime, count_tiles, place_of
-from rbfdask._runtime.shares import Call, Each, Entry, Mail, Slot, Whole
+from rbfdask._runtime.shares import Call, Each, Entry, Mail, Slot
 
-# Dask warns of any one submission above 10 MB.
-_PIECE_BYTES = 8_000_000
 # The most that a tile holds, which bounds a share before there is a plan.
 _TILE_BYTES = 250e6
+# Where memory is short, so many of a worker's shares would fill it.
+_TURNS_A_MEMORY = 8
 # Chunks go out in batches, two to a worker at once. A batch grows while it comes back within so
 # many seconds for each worker, which bounds the scheduler's load and lets other jobs in between.
 _BATCHES_AHEAD, _SECONDS_A_WORKER, _LEAST_SECONDS = 2, 0.02, 0.3
 # So that the workers end together, each gets at least so many batches.
 _LEAST_BATCHES = 16
-
-
-class _Site(NamedTuple):
-    """Where a task runs: its worker, and the places that it covers."""
-
-    worker: int | None
-    low: float = 0.0
-    high: float = 0.0
-
-    def meets(self, other: "_Site") -> bool:
-        return self.worker == other.worker and self.low <= other.high and other.low <= self.high
-
-
-@dataclass
-class _Needs:
-    """The results that a call's arguments stand for."""
-
-    futures: dict[Key, Future] = field(default_factory=dict)
-    origins: dict[Key, Call] = field(default_factory=dict)
-
-    def add(self, future: Future) -> Key:
-        self.futures[future.key] = future
-        return future.key
-
-    def add_share(self, share: "_Share") -> None:
-        if share.origin and share.future.key not in self.origins:
-            self.origins[share.future.key], earlier = share.origin
-            self.futures |= earlier.futures
-        self.add(share.future)
-
-
-@dataclass(eq=False)
-class _Share:
-    """A started task for a run of tiles."""
-
-    future: Future
-    tiles: range
-    site: _Site
-    # For a fleeting task: how to compute it again.
-    origin: tuple[Call, _Needs] | None = None
-    # The tasks that pick out what travels, and the workers' slots for which they were made.
-    exports: dict[Hashable, Future] = field(default_factory=dict)
-    exported_for: list[int] | None = None
-
-
-@dataclass(eq=False, slots=True)
-class _Held:
-    """The handle of one tile's result, or of a part of it."""
-
-    share: _Share
-    slot: Slot
 
 
 class DaskRuntime(Runtime):
@@ -105,7 +58,7 @@ class DaskRuntime(Runtime):
         self, parts: int, function: Callable[..., Any], *args: Any, place: float = 0
     ) -> list[Handle]:
         share = self._start_share(self._site_at(place), range(1), function, args, parts)
-        return [_Held(share, (0, part)) for part in range(parts)]
+        return [Held(share, (0, part)) for part in range(parts)]
 
     def map_tiles(self, task: Callable[..., Any], *args: Any) -> PerTile:
         return self._map(task, args, None)[0]
@@ -113,8 +66,15 @@ class DaskRuntime(Runtime):
     def map_tiles_in_parts(
         self, parts: int, task: Callable[..., Any], *args: Any, fleeting: bool = False
     ) -> list[PerTile]:
-        # What a fleeting task keeps would be lost by spilling.
-        return self._map(task, args, parts, fleeting and not (self._plan and self._plan.spills))
+        return self._map(task, args, parts, fleeting)
+
+    def map_messages(self, task: Callable[..., dict[int, Any]], *args: Any) -> PerTile:
+        return self._map(task, args, None, fleeting=True)[0]
+
+    def post(self, inbox: Inbox) -> Inbox:
+        for tiles, site in self._layout(len(inbox.routes.senders)):
+            self._mail(inbox, site, tiles, Needs())
+        return inbox
 
     def map_chunks(
         self,
@@ -125,7 +85,7 @@ class DaskRuntime(Runtime):
         done: int = 0,
     ) -> list[Any]:
         total, results, first, rounds = done + len(chunks), {}, 0, 1
-        running: dict[_Share, float] = {}
+        running: dict[Share, float] = {}
         emit(Progress(stage, done, total))
         while first < len(chunks) or running:
             threads, busy = Counter(self._cluster.slots), Counter(s.site.worker for s in running)
@@ -134,7 +94,7 @@ class DaskRuntime(Runtime):
                 rounds = min(rounds, -(-len(chunks) // (_LEAST_BATCHES * threads.total())))
                 batch = range(first, min(first + rounds * threads[worker], len(chunks)))
                 given, first = (*args, Each([chunks[i] for i in batch])), batch.stop
-                share = self._start_share(_Site(worker, -1, -1), batch, task, given, None)
+                share = self._start_share(Site(worker, -1, -1), batch, task, given, None)
                 running[share] = time.monotonic() + max(
                     _SECONDS_A_WORKER * len(threads), _LEAST_SECONDS
                 )
@@ -154,34 +114,42 @@ class DaskRuntime(Runtime):
         handles = PerTile()
         for tiles, site in self._layout(len(values)):
             results = shares.Results({(tile, 0): values[tile] for tile in tiles})
-            share = _Share(self._put_at(site, results), tiles, site)
-            handles += [_Held(share, slot) for slot in results.entries]
+            share = Share(self._put_at(site, results), tiles, site)
+            handles += [Held(share, slot) for slot in results.entries]
         return handles
 
     def compute(self, lazy: Sequence[Any]) -> list[Handle]:
         return self._cluster.compute(lazy)
 
     def gather(self, handles: Sequence[Handle]) -> list[Any]:
-        self.wait(handles)
-        wanted = _by_share(handles)
-        found: dict[Key, Any] = {}
-        workers = {share.site.worker for share in wanted if share.site.worker is not None}
-        by_key = {share.future.key: slots for share, slots in wanted.items()}
-        for answer in self._cluster.ask_workers(workers, shares.read_small, by_key):
-            found |= answer
-        rest = {handle.key: handle for handle in handles if isinstance(handle, Future)}
-        for share, slots in wanted.items():
-            if share.future.key not in found:
-                rest[share.future.key] = self._picked(share, slots)
-        self._cluster.wait(list(rest.values()))
-        found |= zip(rest, self._cluster.fetch(list(rest.values())), strict=True)
+        wanted = by_share(handles)
+        found = self._read_out(wanted)
+        if late := {share: own for share, own in wanted.items() if share.future.key not in found}:
+            self._cluster.wait([share.future for share in late])
+            found |= self._read_out(late)
+        whole = {handle.key: handle for handle in handles if isinstance(handle, Future)}
+        picked = {
+            share.future.key: self._picked(share, slots)
+            for share, slots in late.items()
+            if share.future.key not in found
+        }
+        self._cluster.wait(rest := [*whole.values(), *picked.values()])
+        for key, result in zip([*whole, *picked], self._cluster.fetch(rest), strict=True):
+            found[key] = result.entries if key in picked else result
         return [
-            found[h.share.future.key].entries[h.slot] if isinstance(h, _Held) else found[h.key]
+            found[h.share.future.key][h.slot] if isinstance(h, Held) else found[h.key]
             for h in handles
         ]
 
+    def _read_out(self, wanted: dict[Share, list[Slot]]) -> dict[Key, Any]:
+        by_worker: dict[int, Wanted] = defaultdict(dict)
+        for share, slots in wanted.items():
+            if share.site.worker is not None:
+                by_worker[share.site.worker][share.future.key] = slots
+        return self._cluster.read_out(by_worker, [share.future for share in wanted])
+
     def wait(self, handles: Sequence[Handle]) -> None:
-        futures = (each.share.future if isinstance(each, _Held) else each for each in handles)
+        futures = (each.share.future if isinstance(each, Held) else each for each in handles)
         self._cluster.wait(list(dict.fromkeys(futures)))
 
     def on_every_worker(self, function: Callable[[], None]) -> None:
@@ -193,10 +161,17 @@ class DaskRuntime(Runtime):
     def shares_of(self, count: int) -> list[range]:
         return [tiles for tiles, _ in self._layout(count)]
 
-    def _layout(self, count: int) -> list[tuple[range, _Site]]:
-        most = max(self.resources.memory / _TILE_BYTES, self.resources.threads_per_worker)
-        if self._plan:  # Dask spills a result whole, and a task needs all of its own at once
-            most = 1 if self._plan.spills else count
+    @property
+    def _spills(self) -> bool:
+        return bool(self._plan and self._plan.spills)
+
+    def _layout(self, count: int) -> list[tuple[range, Site]]:
+        memory, threads = self.resources.memory, self.resources.threads_per_worker
+        most = count if self._plan else max(memory / _TILE_BYTES, threads)
+        if self._plan and self._spills:
+            # Dask spills a result whole, and a task needs all of its own at once.
+            turns = _TURNS_A_MEMORY * self._plan.memory_per_worker / memory
+            most = threads * math.ceil(count / (turns * self.resources.threads))
         # An adaptive cluster asks for no more threads than it has tasks.
         if self._adapts and len(self._cluster.slots) < self.resources.expected_threads:
             most = min(most, -(-count // (2 * len(set(self._cluster.slots)))))
@@ -208,13 +183,13 @@ class DaskRuntime(Runtime):
             pieces = -(-size // most)
             for start, stop in itertools.pairwise(size * i // pieces for i in range(pieces + 1)):
                 tiles = range(first + start, first + stop)
-                site = _Site(worker, place_of(tiles[0], count), place_of(tiles[-1], count))
+                site = Site(worker, place_of(tiles[0], count), place_of(tiles[-1], count))
                 layout.append((tiles, site))
             first += size
         return layout
 
-    def _site_at(self, place: float | None) -> _Site:
-        return _Site(None) if place is None else _Site(self._cluster.worker_at(place), place, place)
+    def _site_at(self, place: float | None) -> Site:
+        return Site(None) if place is None else Site(self._cluster.worker_at(place), place, place)
 
     def _map(
         self,
@@ -223,80 +198,87 @@ class DaskRuntime(Runtime):
         parts: int | None,
         fleeting: bool = False,
     ) -> list[PerTile]:
+        # What a fleeting task keeps would be lost by spilling.
+        fleeting &= not self._spills
         handles = [PerTile() for _ in range(parts or 1)]
+        latest: dict[int | None, Future] = {}
         for tiles, site in self._layout(count_tiles(args)):
             own = [Each(a[tiles.start : tiles.stop]) if isinstance(a, PerTile) else a for a in args]
-            share = self._start_share(site, tiles, task, own, parts, fleeting)
+            after = latest.get(site.worker)
+            share = self._start_share(site, tiles, task, own, parts, fleeting, after)
+            # Shares take turns, or Dask would read one back from disk for each of the threads.
+            if self._spills and self.resources.threads_per_worker > 1:
+                latest[site.worker] = share.future
             for part, column in enumerate(handles):
-                column += [_Held(share, (tile, part)) for tile in tiles]
+                column += [Held(share, (tile, part)) for tile in tiles]
         return handles
 
-    def _submit_at(self, site: _Site, function: Callable[..., Any], *args: Any) -> Future:
+    def _submit_at(self, site: Site, function: Callable[..., Any], *args: Any) -> Future:
         return self._start(
             shares.run_alone, site, *self._call(site, range(1), function, args, None)
         )
 
-    def _put_at(self, site: _Site, value: Any) -> Future:
+    def _put_at(self, site: Site, value: Any) -> Future:
         # Scattered data die with their worker; a task's arguments stay with the scheduler.
-        blob = pickle.dumps(value, protocol=pickle.HIGHEST_PROTOCOL)
-        pieces = [blob[start : start + _PIECE_BYTES] for start in range(0, len(blob), _PIECE_BYTES)]
-        sent = [self._cluster.start(_key(bytes), site.worker, bytes, piece) for piece in pieces[1:]]
-        return self._cluster.start(_key(_unpack), site.worker, _unpack, [pieces[0], *sent])
+        # As an array, a piece is not copied each time that its task is pickled.
+        blob = np.frombuffer(pickle.dumps(value, protocol=pickle.HIGHEST_PROTOCOL), np.uint8)
+        *pieces, last = np.split(blob, range(MOST_BYTES, len(blob), MOST_BYTES))
+        sent = [self._cluster.start(_key(_piece), site.worker, _piece, each) for each in pieces]
+        return self._cluster.start(_key(_unpack), site.worker, _unpack, last, sent)
 
     def _start_share(
         self,
-        site: _Site,
+        site: Site,
         tiles: range,
         task: Callable[..., Any],
         args: Sequence[Any],
         parts: int | None,
         fleeting: bool = False,
-    ) -> _Share:
+        after: Future | None = None,
+    ) -> Share:
         call, needs = self._call(site, tiles, task, args, parts)
+        if after:
+            needs.add(after)
         future = self._start(
             shares.run_fleeting if fleeting else shares.run_share, site, call, needs
         )
-        return _Share(future, tiles, site, (call, needs) if fleeting else None)
+        return Share(future, tiles, site, (call, needs) if fleeting else None)
 
-    def _start(self, runner: Callable[..., Any], site: _Site, call: Call, needs: _Needs) -> Future:
+    def _start(self, runner: Callable[..., Any], site: Site, call: Call, needs: Needs) -> Future:
         blob, futures = dumps((list(needs.futures), call)), list(needs.futures.values())
-        return self._cluster.start(_key(call.function), site.worker, runner, blob, futures)
+        # Another worker is waiting for these, and they take no time.
+        is_urgent = call.function in (shares.pick, shares.pick_messages, shares.post_messages)
+        key = _key(call.function)
+        return self._cluster.start(key, site.worker, runner, blob, futures, is_urgent)
 
     def _call(
         self,
-        site: _Site,
+        site: Site,
         tiles: range,
         function: Callable[..., Any],
         args: Sequence[Any],
         parts: int | None,
-    ) -> tuple[Call, _Needs]:
+    ) -> tuple[Call, Needs]:
         """Replace the handles by stand-ins, and start the tasks that send what is elsewhere."""
-        needs = _Needs()
+        needs = Needs()
+        sent = [self._sent_to(site, tiles, argument, needs) for argument in args]
+        return Call(function, tiles, sent, parts, needs.origins), needs
 
-        def stand_in(argument: Any, sources: dict[_Share, Key]) -> Any:
-            if type(argument) is list:
-                return [stand_in(item, sources) for item in argument]
-            if isinstance(argument, _Held):
-                return Entry(sources[argument.share], argument.slot)
-            return Whole(needs.add(argument)) if isinstance(argument, Future) else argument
+    def _sent_to(self, site: Site, tiles: range, argument: Any, needs: Needs) -> Any:
+        if isinstance(argument, Inbox):
+            return self._mail(argument, site, tiles, needs)
+        if isinstance(argument, Each):
+            return Each(self._sent_to(site, tiles, list(argument.values), needs))
+        sources = {}
+        for share, slots in by_share([argument]).items():
+            if site.meets(share.site):
+                needs.add_share(share)
+                sources[share] = share.future.key
+            else:
+                sources[share] = needs.add(self._picked(share, slots))
+        return needs.stand_in(argument, sources)
 
-        def sent_here(argument: Any) -> Any:
-            if isinstance(argument, Inbox):
-                return self._mail(argument, site, tiles, needs)
-            if isinstance(argument, Each):
-                return Each(sent_here(list(argument.values)))
-            sources = {}
-            for share, slots in _by_share([argument]).items():
-                if site.meets(share.site):
-                    needs.add_share(share)
-                    sources[share] = share.future.key
-                else:
-                    sources[share] = needs.add(self._picked(share, slots))
-            return stand_in(argument, sources)
-
-        return Call(function, tiles, list(map(sent_here, args)), parts, needs.origins), needs
-
-    def _mail(self, inbox: Inbox, site: _Site, tiles: range, needs: _Needs) -> Mail:
+    def _mail(self, inbox: Inbox, site: Site, tiles: range, needs: Needs) -> Mail:
         mail, senders = Mail([], []), inbox.routes.senders_to(tiles)
         for share, part in {(inbox.sent[s].share, inbox.sent[s].slot[1]): 0 for s in senders}:
             own, slots = share.tiles, [(tile, part) for tile in share.tiles]
@@ -313,50 +295,42 @@ class DaskRuntime(Runtime):
             mail.outboxes.append(needs.add(outbox))
         return mail
 
-    def _picked(self, share: _Share, slots: list[Slot]) -> Future:
+    def _picked(self, share: Share, slots: list[Slot]) -> Future:
         return self._export(share, slots, shares.pick, tuple(slots))
 
     def _export(
-        self, share: _Share, slots: list[Slot], function: Callable[..., Any], *args: Hashable
+        self, share: Share, slots: list[Slot], function: Callable[..., Any], *args: Hashable
     ) -> Future:
         exports = self._exports_of(share)
         if (name := (function, *args, *slots)) not in exports:
-            handles = [_Held(share, slot) for slot in slots]
+            handles = [Held(share, slot) for slot in slots]
             exports[name] = self._submit_at(share.site, function, *args, handles)
         return exports[name]
 
-    def _outbox(self, share: _Share, slots: list[Slot]) -> Future:
+    def _outbox(self, share: Share, slots: list[Slot]) -> Future:
         """For the messages of a task that was not fleeting."""
         exports = self._exports_of(share)
         if (name := (shares.post_messages, *slots)) not in exports:
-            sent = Each([_Held(share, slot) for slot in slots])
+            sent = Each([Held(share, slot) for slot in slots])
             exports[name] = self._start_share(
                 share.site, share.tiles, shares.post_messages, [sent], None, fleeting=True
             ).future
         return exports[name]
 
-    def _exports_of(self, share: _Share) -> dict[Hashable, Future]:
+    def _exports_of(self, share: Share) -> dict[Hashable, Future]:
         """Each is made once, so that a tile's state moves once to a worker that takes it over."""
         if share.exported_for != self._cluster.slots:
             share.exports, share.exported_for = {}, self._cluster.slots
         return share.exports
 
 
-def _by_share(handles: Sequence[Any]) -> dict[_Share, list[Slot]]:
-    """The slots of the tiles' results among these arguments, and in lists within them."""
-    slots: dict[_Share, dict[Slot, None]] = defaultdict(dict)
-    pending = list(handles)
-    for each in pending:
-        if type(each) is list:
-            pending += each
-        elif isinstance(each, _Held):
-            slots[each.share][each.slot] = None
-    return {share: list(own) for share, own in slots.items()}
-
-
 def _key(function: Callable[..., Any]) -> str:
     return f"{function.__name__.strip('_')}-{uuid.uuid4().hex}"
 
 
-def _unpack(pieces: list[bytes]) -> Any:
-    return pickle.loads(b"".join(pieces))
+def _piece(piece: np.ndarray, earlier: list[np.ndarray]) -> np.ndarray:
+    return piece
+
+
+def _unpack(last: np.ndarray, earlier: list[np.ndarray]) -> Any:
+    return pickle.loads(np.concatenate([*earlier, last]).data)

@@ -45,6 +45,16 @@ class Outbox:
         return len(self.origin.blob) + sizeof(self.kept or self.messages)
 
 
+@dataclass
+class Freight:
+    """Bulky messages for one share. Dask moves them, without copying their arrays."""
+
+    messages: Messages
+
+    def __sizeof__(self) -> int:
+        return sizeof(self.messages)
+
+
 @dask_serialize.register(Outbox)
 def _serialize(outbox: Outbox, context: dict[str, Any] | None = None) -> tuple[dict, list[bytes]]:
     # Only a transfer has a context. Spilled messages can still be asked for.
@@ -66,25 +76,25 @@ def post(messages: Messages, origin: Origin, kept: Any) -> Outbox:
 
 def parcel(messages: Messages, receivers: range | None = None) -> bytes:
     """In one piece, as Dask is slow with many small arrays. One sent to many is packed once."""
-    if receivers is not None:
-        messages = {
-            sender: {tile: message for tile, message in each.items() if tile in receivers}
-            for sender, each in messages.items()
-        }
-    return _pickled(messages)
+    return _pickled(messages if receivers is None else addressed_to(receivers, messages))
 
 
-def collect(sources: dict[Key, Outbox | bytes], receivers: range) -> Messages:
-    """The messages in these outboxes and parcels: at least those for the receivers."""
+def addressed_to(receivers: range, messages: Messages) -> Messages:
+    return {
+        sender: {tile: message for tile, message in each.items() if tile in receivers}
+        for sender, each in messages.items()
+    }
+
+
+def collect(sources: dict[Key, Outbox | Freight], receivers: range) -> Messages:
+    """The messages in these: at least those for the receivers."""
     found: Messages = {}
     parcels, elsewhere = [], {}
     for key, source in sources.items():
-        if not isinstance(source, Outbox):
-            parcels.append(source)
-        elif source.messages is None:
-            elsewhere[key] = source
-        else:
+        if source.messages is not None:
             found |= source.messages
+        elif isinstance(source, Outbox):
+            elsewhere[key] = source
     if elsewhere:
         worker = get_worker()
         answers = sync(worker.loop, _ask_all, worker, elsewhere, receivers)

@@ -113,6 +113,14 @@ class Runtime(ABC):
         tasks. In return its arguments are kept as long as its results, so drop those soon.
         """
 
+    def map_messages(self, task: Callable[..., dict[int, Any]], *args: Any) -> PerTile:
+        """Start a fleeting task for each tile, which returns only messages."""
+        return self.map_tiles(task, *args)
+
+    def post(self, inbox: Inbox) -> Inbox:
+        """Have these messages ready to travel before the tasks that take them are started."""
+        return inbox
+
     @abstractmethod
     def map_chunks(
         self,

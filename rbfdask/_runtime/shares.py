@@ -14,14 +14,12 @@ from dask.sizeof import sizeof
 from dask.typing import Key
 from distributed import Reschedule, get_worker
 
-from rbfdask._runtime import mail
+from rbfdask._runtime import mail, readouts
 from rbfdask._runtime.mail import Outbox
 from rbfdask._runtime.runtime import run_task
 
 # A tile, and a part of what its task returned.
 Slot = tuple[int, int]
-# More than this is not read on a worker's event loop.
-_MOST_READ_BYTES = 4_000_000
 _POOLS: weakref.WeakKeyDictionary[Any, ThreadPoolExecutor] = weakref.WeakKeyDictionary()
 
 
@@ -33,15 +31,13 @@ class Results:
         return sum(map(sizeof, self.entries.values()))
 
 
-@dataclass(frozen=True, slots=True)
-class Whole:
+class Whole(NamedTuple):
     """Stands for the result of a task."""
 
     key: Key
 
 
-@dataclass(frozen=True, slots=True)
-class Entry:
+class Entry(NamedTuple):
     """Stands for one of a task's ``Results``."""
 
     key: Key
@@ -125,12 +121,14 @@ def run_alone(blob: bytes, values: list[Any]) -> Any:
 
 def run_share(blob: bytes, values: list[Any]) -> Results:
     inputs, call = _inputs(blob, values)
-    return inputs.run(call)
+    readouts.announce(results := inputs.run(call))
+    return results
 
 
 def run_fleeting(blob: bytes, values: list[Any]) -> Outbox:
     inputs, call = _inputs(blob, values)
     results, origin = inputs.run(call), mail.Origin(_run_for_parcel, blob, inputs.keys)
+    readouts.announce(results)
     return mail.post(_messages_in(results, call), origin, results)
 
 
@@ -147,25 +145,13 @@ def pick(slots: tuple[Slot, ...], values: list[Any]) -> Results:
     return Results(dict(zip(slots, values, strict=True)))
 
 
-def pick_messages(senders: range, receivers: range, sent: list[dict[int, Any]]) -> bytes:
-    return mail.parcel(dict(zip(senders, sent, strict=True)), receivers)
+def pick_messages(senders: range, receivers: range, sent: list[dict[int, Any]]) -> mail.Freight:
+    return mail.Freight(mail.addressed_to(receivers, dict(zip(senders, sent, strict=True))))
 
 
 def post_messages(sent: dict[int, Any]) -> dict[int, Any]:
     """As a fleeting task, this makes an outbox of the messages among a lasting one's results."""
     return sent
-
-
-def read_small(wanted: dict[Key, list[Slot]], dask_worker: Any) -> dict[Key, Results]:
-    """Those of the results that this worker has at hand. Reading them so takes no task."""
-    found = {}
-    for key in wanted.keys() & dask_worker.data.keys():
-        held = dask_worker.data[key]
-        if results := held.kept if isinstance(held, Outbox) else held:
-            picked = Results({slot: results.entries[slot] for slot in wanted[key]})
-            if sizeof(picked) <= _MOST_READ_BYTES:
-                found[key] = picked
-    return found
 
 
 def _on_threads(function: Callable[..., Any], by_tile: list[list[Any]]) -> Iterable[Any]:

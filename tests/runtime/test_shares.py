@@ -1,5 +1,10 @@
 """A worker gets one task for all its tiles, and what tiles send each other still arrives."""
 
+import itertools
+import os
+import time
+from unittest.mock import Mock
+
 import numpy as np
 import pytest
 import xarray
@@ -147,3 +152,52 @@ def test_a_grid_from_multipoles_in_the_store(client, monkeypatch, tmp_path, stor
     assert sum(client.run(lambda: stored_multipoles._page.cache_info().misses).values())
     found = xarray.open_zarr(tmp_path / "grid.zarr")
     xarray.testing.assert_allclose(found, model.grid(grid), rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize("tiles", [60, 600])
+def test_short_of_memory_a_worker_takes_a_few_shares_in_turn(client, tiles):
+    def span(tile):
+        started = time.monotonic()
+        time.sleep(0.002)
+        return os.getpid(), started, time.monotonic()
+
+    with runtime_for(client) as runtime:
+        runtime.expect(Mock(spills=True, memory_per_worker=1.25 * runtime.resources.memory))
+        before, shares = tasks_so_far(client), runtime.shares_of(tiles)
+        spans = np.array(runtime.gather(runtime.map_tiles(span, PerTile(range(tiles)))))
+        assert tasks_so_far(client) - before == len(shares) == 2 * 10
+    for earlier, later in itertools.pairwise(shares):
+        if spans[earlier[0], 0] == spans[later[0], 0]:
+            assert spans[earlier, 2].max() < spans[later, 1].min()
+
+
+def test_a_rounds_tasks_reach_the_scheduler_as_one_graph(client, monkeypatch):
+    monkeypatch.setattr(client, "get", get := Mock(wraps=client.get))
+    with runtime_for(client) as runtime:
+        squares = runtime.map_tiles(pow, runtime.put_tiles([1, 2, 3, 4]), 2)
+        assert runtime.gather([runtime.submit(sum, list(squares))]) == [30]
+    assert get.call_count == 1
+
+
+@pytest.mark.parametrize("seconds", [0, 0.2, pytest.param(4.5, marks=pytest.mark.slow)])
+def test_small_results_take_no_task_however_late_they_come(client, seconds):
+    def late(tile):
+        time.sleep(seconds)
+        return tile
+
+    before = tasks_so_far(client)
+    with runtime_for(client) as runtime:
+        assert runtime.gather(runtime.map_tiles(late, PerTile([5, 6]))) == [5, 6]
+        assert tasks_so_far(client) - before == 2
+
+
+def test_an_error_reaches_a_driver_that_is_waiting_for_small_results(client):
+    with runtime_for(client) as runtime, pytest.raises(ZeroDivisionError):
+        runtime.gather(runtime.map_tiles(str, runtime.map_tiles(divmod, 1, PerTile([1, 0]))))
+
+
+def test_a_value_larger_than_a_graph_goes_in_pieces(client):
+    values = np.random.default_rng(0).random(2_500_000)
+    with runtime_for(client) as runtime:
+        [found] = runtime.gather(runtime.map_tiles(np.negative, runtime.put_tiles([values])))
+    np.testing.assert_array_equal(found, -values)

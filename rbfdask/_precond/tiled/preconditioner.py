@@ -49,7 +49,7 @@ class Preconditioner(NamedTuple):
 
     def __call__(self, residual: PerTile) -> PerTile:
         runtime, links = self.runtime, self.exchange.links
-        received = self.exchange.from_owners(runtime.map_tiles(_to_send, links, residual))
+        received = self.exchange.from_owners(runtime.map_messages(_to_send, links, residual))
         own, halos = runtime.map_tiles_in_parts(
             2, _apply_factor, self.factors, links, residual, received
         )

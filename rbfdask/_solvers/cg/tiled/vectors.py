@@ -159,7 +159,7 @@ class TiledVectors:
         return direction
 
     def _first_iterate(self) -> PerTile:
-        sent = self._runtime.map_tiles(values_to_send, self._tiles, self._links)
+        sent = self._runtime.map_messages(values_to_send, self._tiles, self._links)
         received = self._exchange.from_owners(sent)
         return self._runtime.map_tiles(tasks.start, self._tiles, self._links, received)
 
@@ -169,13 +169,14 @@ class TiledVectors:
             4, task, self._operators, *args
         )
         del args
+        returned = runtime.post(self._exchange.from_readers(halos))
         sums, box_images = Sums(*runtime.totals(terms)), None
         if coarse := self._preconditioner.coarse:
             box_images, energy, dots = coarse.apply(averages)
             sums = sums._replace(
                 energy=sums.energy + energy, polynomial_dots=sums.polynomial_dots + dots
             )
-        self._passed = [(self._exchange.from_readers(halos), box_images)]
+        self._passed = [(returned, box_images)]
         return sums
 
 
