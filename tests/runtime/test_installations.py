@@ -2,6 +2,7 @@
 
 import asyncio
 import sys
+import time
 
 import dask.dataframe
 import numpy as np
@@ -12,8 +13,10 @@ from oracles import scattered
 
 import rbfdask
 from rbfdask import InputError, RBFDaskError
+from rbfdask._base.events import Iteration, listening
 from rbfdask._runtime import resources
 from rbfdask._runtime.clients import check_installed, local_workers
+from rbfdask._runtime.cluster import _POLL_SECONDS
 from rbfdask._runtime.resources import Resources
 
 POINTS, VALUES = scattered(300)
@@ -74,8 +77,17 @@ def test_an_adaptive_cluster_starts_from_no_workers_and_the_later_ones_get_tiles
         LocalCluster(n_workers=0, threads_per_worker=1, **LOOPBACK) as cluster,
         Client(cluster) as client,
     ):
-        adaptive = cluster.adapt(minimum=0, maximum=2, target_duration="100ms", wait_count=1000)
-        with get_task_stream(client) as stream:
+        adaptive = cluster.adapt(
+            minimum=0, maximum=2, target_duration="100ms", interval="20ms", wait_count=10**6
+        )
+
+        def let_the_second_start(event):
+            """The set-up's tasks must have asked for it, but the fit may be quicker than it."""
+            if isinstance(event, Iteration) and event.number == 1:
+                client.wait_for_workers(2, timeout=120)
+                time.sleep(_POLL_SECONDS)
+
+        with get_task_stream(client) as stream, listening(let_the_second_start):
             model = rbfdask.fit(points, values, tol=1e-9, client=client)
         adaptive.stop()
     assert model.report.residual < 1e-9
