@@ -18,7 +18,7 @@ from rbfdask._geometry.layout import follows_lines
 from rbfdask._geometry.runs import OneRun
 from rbfdask._precond import slopes
 from rbfdask._precond.stencils import find_stencils, neighbours_for, stencil_neighbours
-from rbfdask._precond.tiled import sites
+from rbfdask._precond.tiled import coarse_sites, sites
 from rbfdask._precond.tiled.coarse_sites import share_coarse_sites
 from rbfdask._precond.tiled.ordering import order_tiles
 from rbfdask._precond.tiled.preconditioner import Preconditioner
@@ -92,6 +92,35 @@ def test_a_tile_is_sent_all_the_coarse_sites_that_it_uses_and_few_others(
     received = [len(join_columns(each).indices) for each in sent]
     share = np.median(received) / len(join_columns(coarse).indices)
     assert share < {1: 0.2, 2: 0.4, 3: 0.9}[dimension]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("layout", ["mixed", "few values", "gradients in a corner"])
+def test_with_gradients_few_coarse_sites_serve_as_well_as_all(layout, tile_size, monkeypatch):
+    tile_size(400)
+    monkeypatch.setattr(top_tree, "BLOCK_CAPACITY", 128)
+    points, places = np.random.default_rng(0).random((2, 12_000, 2))
+    points = points[:30] if layout == "few values" else points
+    places = places[:4_000] / 4 if layout == "gradients in a corner" else places
+    slopes = np.column_stack([3 * np.cos(3 * places[:, 0]), 2 * places[:, 1]])
+    values, with_coarse = np.sin(3 * points[:, 0]) + points[:, 1] ** 2, sites._with_coarse
+
+    def fit():
+        received = []
+
+        def counting(near, *coarse):
+            received.append(sum(len(each.indices) for inbox in coarse for each in inbox))
+            return with_coarse(near, *coarse)
+
+        monkeypatch.setattr(sites, "_with_coarse", counting)
+        report = rbfdask.fit(points, values, gradients=(places, slopes), tol=1e-4).report
+        return report.iterations, np.median(received)
+
+    iterations, received = fit()
+    monkeypatch.setattr(coarse_sites, "_reaches", lambda *given: np.full(given[-1].shape, 3.0))
+    iterations_with_all, all_sites = fit()
+    assert iterations <= iterations_with_all + 1
+    assert received < 0.7 * all_sites
 
 
 @pytest.mark.slow

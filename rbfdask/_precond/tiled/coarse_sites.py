@@ -10,9 +10,10 @@ import numpy as np
 
 from rbfdask._base.arrays import Floats, Integers, join_columns, select_rows
 from rbfdask._geometry.nearest import search_tree
+from rbfdask._precond import hermite
 from rbfdask._precond.stencils import neighbours_for
 from rbfdask._precond.tiled.ordering import Balls, OrderedTiles, Sites
-from rbfdask._runtime.runtime import Inbox, Routes, Runtime
+from rbfdask._runtime.runtime import Inbox, PerTile, Routes, Runtime
 from rbfdask._system import System
 
 # So that rounding drops no site on a ball's surface.
@@ -27,23 +28,42 @@ class _Offer(NamedTuple):
 
 def share_coarse_sites(runtime: Runtime, system: System, ordered: OrderedTiles) -> list[Inbox]:
     """Each tile's earliest and later ``Sites``, from any tile."""
-    offers, later = runtime.map_tiles_in_parts(2, _offer, system, ordered.coarse, ordered.members)
-    earliest, requests, senders = runtime.submit_parts(3, _deal, system, list(offers))
-    sent = runtime.map_tiles(_export, system.count, later, Inbox.dealt(requests, len(offers)))
+    if not system.has_gradients:
+        return _share(runtime, system, neighbours_for(system), ordered.coarse, ordered.members)
+    # A stencil wants the nearest values and the nearest gradients, and either may be the sparser.
+    neighbours = max(hermite.NEIGHBOURS[system.dimension])
+    kinds = [runtime.map_tiles(_having, row, ordered.coarse) for row in (0, 1)]
+    return [
+        inbox
+        for own in kinds
+        for inbox in _share(runtime, system, neighbours, own, ordered.members)
+    ]
+
+
+def _having(row: int, coarse: Sites) -> Sites:
+    return select_rows(coarse, ~np.isnan(coarse.smoothing[:, row]))
+
+
+def _share(
+    runtime: Runtime, system: System, neighbours: int, coarse: PerTile, members: PerTile
+) -> list[Inbox]:
+    offers, later = runtime.map_tiles_in_parts(2, _offer, system, neighbours, coarse, members)
+    earliest, requests, senders = runtime.submit_parts(3, _deal, system, neighbours, list(offers))
+    sent = runtime.map_messages(_export, system.count, later, Inbox.dealt(requests, len(offers)))
     routes = Routes(runtime.gather([senders])[0])
     return [Inbox.dealt(earliest, len(offers)), Inbox(sent, routes)]
 
 
-def _offer(system: System, coarse: Sites, members: Balls) -> tuple[_Offer, Sites]:
+def _offer(system: System, neighbours: int, coarse: Sites, members: Balls) -> tuple[_Offer, Sites]:
     """The earliest are whole stages: just enough to be a point's neighbours."""
     stages = coarse.ranks // system.count
-    is_later = stages > np.sort(stages)[: neighbours_for(system)].max(initial=0)
+    is_later = stages > np.sort(stages)[:neighbours].max(initial=0)
     offer = _Offer(members, select_rows(coarse, ~is_later), np.unique(stages[is_later]))
     return offer, select_rows(coarse, is_later)
 
 
 def _deal(
-    system: System, offers: list[_Offer]
+    system: System, neighbours: int, offers: list[_Offer]
 ) -> tuple[dict[int, Sites], dict[int, dict[int, Balls]], list[list[int]]]:
     earliest = join_columns([offer.earliest for offer in offers])
     stages = earliest.ranks // system.count
@@ -53,7 +73,7 @@ def _deal(
     for tile, (members, _, later_stages) in enumerate(offers):
         radii[tile, : len(members.radii)] = members.radii
         later_radii[tile, later_stages] = members.radii[later_stages]
-    reaches = _reaches(system, earliest.points, stages, centres, radii)
+    reaches = _reaches(neighbours, earliest.points, stages, centres, radii)
 
     requests: dict[int, dict[int, Balls]] = {tile: {} for tile in range(len(offers))}
     senders = []
@@ -68,22 +88,19 @@ def _deal(
 
 
 def _reaches(
-    system: System, points: Floats, stages: Integers, centres: Floats, radii: Floats
+    neighbours: int, points: Floats, stages: Integers, centres: Floats, radii: Floats
 ) -> Floats:
     """How far from each tile's centre its stencils can take a site of each stage.
 
     A stage's sites serve that stage's groups and later ones, for all of which the stages before it
     are earlier. So any points of those bound how far a member's neighbours lie.
     """
-    everywhere = 2 * np.sqrt(system.dimension)
-    # With gradients, the nearest of one kind may lie any way off.
-    if system.has_gradients:
-        return np.full(radii.shape, everywhere)
+    everywhere = 2 * np.sqrt(centres.shape[1])
     reaches, gaps = np.empty(radii.shape), np.full(len(centres), everywhere)
     for stage in range(radii.shape[1]):
         if (stages == stage - 1).any():
             tree = search_tree(points[stages < stage])
-            gaps = np.minimum(tree.query(centres, [neighbours_for(system)])[0][:, 0], everywhere)
+            gaps = np.minimum(tree.query(centres, [neighbours])[0][:, 0], everywhere)
         reaches[:, stage] = _MARGIN * (gaps + 2 * radii[:, stage])
     return reaches
 

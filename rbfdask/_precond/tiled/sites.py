@@ -29,7 +29,7 @@ def gather_sites(tiling: Tiling, system: System, top: Handle | None) -> PerTile:
         )
     _, halos = runtime.map_tiles_in_parts(2, find_blocks, tiles, top, None)
     nearby = Exchange.of(runtime, tiling.edges, halos)
-    received = nearby.from_owners(runtime.map_tiles(_export_sites, tiles, ranks, nearby.links))
+    received = nearby.from_owners(runtime.map_messages(_export_sites, tiles, ranks, nearby.links))
     return runtime.map_tiles(_with_halo, tiles, ranks, nearby.links, received, *coarse)
 
 
@@ -47,8 +47,8 @@ def _unite(*parts: Sites) -> Sites:
     return select_rows(sites, rows)
 
 
-def _with_coarse(near: Sites, earliest: list[Sites], later: list[Sites]) -> Sites:
-    return _unite(near, *earliest, *later)
+def _with_coarse(near: Sites, *coarse: list[Sites]) -> Sites:
+    return _unite(near, *(sites for received in coarse for sites in received))
 
 
 def _with_halo(
