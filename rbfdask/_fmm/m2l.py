@@ -119,6 +119,7 @@ class M2L:
         return scales, singles, self._signs.astype(np.float32)
 
 
+@lru_cache(maxsize=128)
 def _operators(
     expansion: Expansion, level: int, offsets: tuple[Offset, ...], has_basis: bool
 ) -> tuple[SharedBasis | None, list[_Operator]]:
