@@ -10,6 +10,7 @@ import numpy as np
 from rbfdask._fmm.field import Field
 from rbfdask._fmm.p2p import NearBlocks
 from rbfdask._fmm.p2p_single import add_single_sum
+from rbfdask._fmm.single_forms import single_form
 from rbfdask._fmm.summary import summarise
 from rbfdask._geometry.centres import HeldCentres
 from rbfdask._geometry.curve import sort_along_curve
@@ -34,7 +35,8 @@ def compile_sums() -> None:
     summary = summarise(each_run_of(centres, None), _THIN_PLATE, np.ones(1), 1e-6)
     Field(_THIN_PLATE, centres, 1, lambda: summary)(points)
     blocks = NearBlocks.everything(1, 1)
-    add_single_sum(_THIN_PLATE, blocks, points, points, weights, False, np.zeros_like(weights))
+    if form := single_form(_THIN_PLATE, 2):
+        add_single_sum(form, blocks, points, points, weights, False, np.zeros_like(weights))
 
 
 def compile_all() -> None:

@@ -1,17 +1,19 @@
-"""P2P in single precision, for the late products of a fit with the linear kernel or the thin plate.
+"""P2P in single precision, for the late products of a fit.
 
 It has twice the lanes, and a quicker root and division. Each batch is first centred and scaled, so
-that the rounding is relative to a box's size. At that scale most of the thin plate is a multiple of
-r^2, which is summed in double precision, by moments.
+that the rounding is relative to a box's size. What is a constant or a multiple of r^2 at that scale
+is summed in double precision, by moments.
 """
 
 import math
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
-from rbfdask._base.arrays import Floats, Integers, Singles
+from rbfdask._base.arrays import Floats, Integers, Singles, indices_in
 from rbfdask._fmm.p2p import NearBlocks
-from rbfdask._jit.compiler import compiled, inlined
+from rbfdask._fmm.single_forms import LINEAR, SERIES, TERMS, THIN_PLATE, SingleForm
+from rbfdask._jit.compiler import compiled, inlined, twin_of
 from rbfdask._jit.simd import (
     NARROW,
     SINGLES,
@@ -26,48 +28,24 @@ from rbfdask._jit.simd import (
     total,
 )
 from rbfdask._jit.vector_math import reduce_for_log, short_log_series
-from rbfdask.kernels._composite import AnyProfile
-from rbfdask.kernels._profile import POWER, POWER_LOG, Profile
 
+# A ``SingleForm`` as a plain tuple.
+_Form = tuple[int, int, float, float, Floats, float]
 # The sum of some weights, and of their products with x, y, z and the squared length.
 _Moments = tuple[float, float, float, float, float]
 _NO_MOMENTS = (0.0, 0.0, 0.0, 0.0, 0.0)
 
 _BATCH = 32 * SINGLES
 # A batch has a row for each of three coordinates, and then these.
-_WEIGHTS, _REACTIONS, _WORK = 3, 4, 5
+_WEIGHTS, _REACTIONS, _SERIES, _WORK = 3, 4, 5, 6
 # For a single point that meets itself.
 _LEAST_UNIT = 1e-30
-# A pair's rms error, with its share of the sums', over the kernel's power of three box widths.
-_ROUNDING = {POWER: 1.5e-7, POWER_LOG: 5e-8}
-
-
-def has_single_sum(profile: AnyProfile, dimension: int) -> bool:
-    if not isinstance(profile, Profile) or profile.scale != 1 or profile.shift or dimension < 2:
-        return False
-    is_of_form = (profile.form, profile.exponent) in ((POWER, 0.5), (POWER_LOG, 1.0))
-    return is_of_form and profile.coefficients[-1] != 0
-
-
-def single_roundings(profile: AnyProfile, blocks: NearBlocks, levels: Integers) -> Floats:
-    """For each block, the 2-norm of the errors that a unit weight in it or a later one causes.
-
-    ``levels`` are those of the source runs' boxes.
-    """
-    if not len(blocks.target_runs):
-        return np.empty(0)
-    assert isinstance(profile, Profile)
-    firsts = blocks.edges[:-1]
-    met = np.maximum(
-        np.add.reduceat(np.diff(blocks.source_runs)[:, 0], firsts),
-        np.diff(blocks.target_runs)[:, 0],
-    )
-    sizes = abs(profile.coefficients[-1]) * (3 * 2.0 ** -levels[firsts]) ** (2 * profile.exponent)
-    return np.maximum.accumulate((_ROUNDING[profile.form] * sizes * np.sqrt(met))[::-1])[::-1]
+# A smaller coefficient would be subnormal, and slow.
+_LEAST_COEFFICIENT = 1e-30
 
 
 def add_single_sum(
-    profile: AnyProfile,
+    form: SingleForm,
     blocks: NearBlocks,
     targets: Floats,
     sources: Floats,
@@ -77,15 +55,14 @@ def add_single_sum(
 ) -> None:
     """Add the sum over ``blocks`` and, if mutual, their transposes, for one column of weights."""
     if len(blocks.target_runs) and (largest := float(np.abs(weights).max())):
-        assert isinstance(profile, Profile)
-        factors = largest * np.array([*profile.coefficients, 0.0])
-        given = targets, sources, weights.ravel() / largest, is_mutual, out.reshape(-1)
-        _p2p_single(factors, blocks.target_runs, blocks.edges, blocks.source_runs, *given)
+        sums = np.zeros(len(targets))
+        _p2p_single(form[:], *blocks, targets, sources, weights.ravel() / largest, is_mutual, sums)
+        out += largest * sums.reshape(out.shape)
 
 
 @compiled
 def _p2p_single(
-    factors: Floats,
+    form: _Form,
     target_runs: Integers,
     edges: Integers,
     source_runs: Integers,
@@ -95,7 +72,6 @@ def _p2p_single(
     is_mutual: bool,
     out: Floats,
 ) -> None:
-    """The kernel is ``factors[0] * r``, or else ``r^2 * (factors[0] + factors[1] * log(r^2))``."""
     rows, centre = np.empty(_BATCH, dtype=np.uint64), np.zeros(3)
     offsets, batch = (
         aligned_zeros(3, _BATCH),
@@ -118,8 +94,28 @@ def _p2p_single(
                     near = rows, count, centre, offsets, batch
                     unit, moments = _gather(sources, weights, own_square, *near)
                     own = targets, start, stop, weights, is_mutual, out
-                    _add_batch(factors, unit, moments, own, *near)
+                    _add_batch(form, unit, moments, own, *near)
                     count = 0
+
+
+@twin_of(_p2p_single)
+def _p2p_single_plainly(
+    form: _Form,
+    target_runs: Integers,
+    edges: Integers,
+    source_runs: Integers,
+    targets: Floats,
+    sources: Floats,
+    weights: Floats,
+    is_mutual: bool,
+    out: Floats,
+) -> None:
+    for block, (start, stop) in enumerate(target_runs):
+        rows = indices_in(*source_runs[edges[block] : edges[block + 1]].T)
+        values = SingleForm(*form)(cdist(targets[start:stop], sources[rows], "sqeuclidean"))
+        out[start:stop] += values @ weights[rows]
+        if is_mutual:
+            out[rows] += weights[start:stop] @ values
 
 
 @inlined
@@ -153,7 +149,7 @@ def _gather(
 
 @inlined
 def _add_batch(
-    factors: Floats,
+    form: _Form,
     unit: float,
     moments: _Moments,
     own: tuple[Floats, int, int, Floats, bool, Floats],
@@ -164,19 +160,31 @@ def _add_batch(
     batch: Singles,
 ) -> None:
     targets, start, stop, weights, is_mutual, out = own
-    has_log, own_moments = factors[1] != 0, _NO_MOMENTS
-    of_rest = factors[1] * unit**2 if has_log else factors[0] * unit
-    of_squares = factors[0] + factors[1] * math.log(unit**2) if has_log else 0.0
+    kind, power, constant, of_squares, coefficients, _ = form
+    of_rest, own_moments = coefficients[power - 1 if kind == SERIES else 0] * unit, _NO_MOMENTS
+    for _ in range(1, power):
+        of_rest *= unit
+    if kind == THIN_PLATE:
+        of_squares += coefficients[0] * math.log(unit**2)
+    scale = unit / of_rest
+    for k in range(TERMS):
+        term, scale = coefficients[k] * scale, scale * unit
+        batch[_SERIES, k] = term if abs(term) > _LEAST_COEFFICIENT else 0.0
     for target in range(start, stop):
         x, y, z = _offset(targets, target, centre)
         weight = weights[target] if is_mutual else 0.0
         given = x * (1 / unit), y * (1 / unit), z * (1 / unit), weight, batch, count
-        rest = _thin_plate_row(*given) if has_log else _linear_row(*given)
-        out[target] += of_rest * rest + of_squares * _sum_of_squares(moments, x, y, z)
+        if kind == LINEAR:
+            rest = _linear_row(*given)
+        else:
+            rest = _thin_plate_row(*given) if kind == THIN_PLATE else _series_row(*given)
+        smooth = constant * moments[0] + of_squares * _sum_of_squares(moments, x, y, z)
+        out[target] += of_rest * rest + smooth
         own_moments = _with_weight(own_moments, weight, x, y, z)
     for i in range(count if is_mutual else 0):
         squares = _sum_of_squares(own_moments, offsets[0, i], offsets[1, i], offsets[2, i])
-        out[rows[i]] += of_rest * batch[_REACTIONS, i] + of_squares * squares
+        smooth = constant * own_moments[0] + of_squares * squares
+        out[rows[i]] += of_rest * batch[_REACTIONS, i] + smooth
 
 
 @inlined
@@ -203,6 +211,19 @@ def _thin_plate_row(
         s = load_singles(batch, (_WORK + 2, j))
         logarithm = load_singles(batch, (_WORK + 1, j)) + s * short_log_series(s * s)
         sums += _weighted(load_singles(batch, (_WORK, j)) * logarithm, weight, batch, j)
+    return total(sums)
+
+
+@inlined
+def _series_row(x: float, y: float, z: float, weight: float, batch: Singles, count: int) -> float:
+    """The odd and the even terms are two short chains, which need not wait for the root."""
+    sums = full_singles(0.0)
+    for j in range(0, count, SINGLES):
+        squares = _squares(x, y, z, batch, j)
+        odd, even = full_singles(batch[_SERIES, TERMS - 2]), full_singles(batch[_SERIES, TERMS - 1])
+        for k in range(TERMS - 4, -1, -2):
+            odd, even = odd * squares + batch[_SERIES, k], even * squares + batch[_SERIES, k + 1]
+        sums += _weighted(odd * sqrt(squares) + even * squares, weight, batch, j)
     return total(sums)
 
 

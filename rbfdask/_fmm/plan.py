@@ -3,8 +3,6 @@
 This is both the solver's matrix product and the model's evaluator.
 """
 
-import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +12,8 @@ from rbfdask._fmm import chebyshev
 from rbfdask._fmm.expansion import Expansion
 from rbfdask._fmm.hermite import hermite_sum, of_order
 from rbfdask._fmm.m2l import M2LPairs
-from rbfdask._fmm.p2p import NearBlocks, mutual_p2p_sum, p2p_sum
-from rbfdask._fmm.p2p_single import add_single_sum, has_single_sum, single_roundings
+from rbfdask._fmm.near_field import NearField, near_runs
+from rbfdask._fmm.p2p import NearBlocks, p2p_sum
 from rbfdask._fmm.passes import FarLevel, downward_pass, upward_pass
 from rbfdask._fmm.top_multipoles import TopMultipoles
 from rbfdask._fmm.traversal import LevelPairs, Sources, Targets, criteria_of, traverse
@@ -27,14 +25,8 @@ class SumPlan(NamedTuple):
     expansion: Expansion
     targets: Floats
     sources: Floats
-    near: NearBlocks
-    # If the targets are the sources from ``offset`` on: blocks that count both ways.
-    mutual: NearBlocks
-    offset: int | None
+    near: NearBlocks | NearField
     far: list[FarLevel]
-    # For each of ``near`` and ``mutual``: the least tolerance at which a block and all later ones
-    # may be summed in single precision.
-    single_tolerances: tuple[Floats, Floats] | None = None
 
     def apply(self, weights: Floats, top_multipoles: TopMultipoles, order: int = 0) -> Floats:
         """The sum's derivatives of this order at the targets, (targets, columns, components)."""
@@ -46,29 +38,16 @@ class SumPlan(NamedTuple):
         return out
 
     def _near_sum(self, weights: Floats, order: int) -> Floats:
-        profile, targets, sources = self.expansion.profile, self.targets, self.sources
-        if self.offset is None:
-            return p2p_sum(profile, self.near, targets, sources, weights, order)
-        (near, rough_near), (mutual, rough_mutual) = self._by_precision(weights.shape[1])
-        own = weights[self.offset : self.offset + len(targets)]
-        out = p2p_sum(profile, near, targets, sources, weights)
-        out += mutual_p2p_sum(profile, mutual, targets, own)
-        add_single_sum(profile, rough_near, targets, sources, weights, False, out)
-        add_single_sum(profile, rough_mutual, targets, targets, own, True, out)
-        return out
-
-    def _by_precision(self, columns: int) -> Iterator[tuple[NearBlocks, NearBlocks]]:
-        """Several columns share each kernel value, and so would gain little."""
-        for which, blocks in enumerate((self.near, self.mutual)):
-            doubles = len(blocks.target_runs)
-            if self.single_tolerances and self.expansion.slack > 1 and columns == 1:
-                doubles = (self.single_tolerances[which] > self.expansion.tolerance_at(1.0)).sum()
-            yield blocks.split_at(doubles)
+        if isinstance(self.near, NearField):
+            return self.near.apply(self.expansion, self.targets, self.sources, weights)
+        profile = self.expansion.profile
+        return p2p_sum(profile, self.near, self.targets, self.sources, weights, order)
 
     def apply_dipoles(
         self, weights: Floats, top_multipoles: TopMultipoles, with_gradient: bool = True
     ) -> Floats:
         """The sum and its gradient, (targets, 1 + d)."""
+        assert isinstance(self.near, NearBlocks)
         near = hermite_sum(self.expansion.profile, self.near, self.targets, self.sources, weights)
         far = {order: np.zeros(of_order(near, order).shape) for order in range(1 + with_gradient)}
         m2l_levels = upward_pass(self.expansion, self.far, self.sources, weights, top_multipoles)
@@ -93,7 +72,7 @@ def plan_sum(
     """
     offset = None if expansion.has_dipoles else offset
     items, positions = _mix_points_and_blocks(top, loaded, curve_keys(sources))
-    near, mutual, far, levels = [], [], [], []
+    runs, far = [], []
     rows_above = np.full(1, -1)
     for pairs in traverse(criteria_of(expansion), targets, items):
         first_points = items.edges[pairs.sources.starts]
@@ -101,25 +80,17 @@ def plan_sum(
             starts=positions[pairs.sources.starts], stops=positions[pairs.sources.stops]
         )
         pairs = pairs._replace(sources=in_loaded)
-        one_way, both_ways = _near_runs(pairs, offset)
-        near.append(one_way)
-        mutual.append(both_ways)
-        levels.append(in_loaded.level)
+        runs.append(near_runs(pairs, offset))
         top_rows = top.find(in_loaded.level, first_points)
         level, rows_above = _far_level(pairs, top_rows, rows_above, expansion.profile.is_mirrored)
         if len(level.leaves):
             far.append(level)
-    near_blocks, mutual_blocks = (NearBlocks.from_pairs(np.vstack(runs)) for runs in (near, mutual))
-    plan = SumPlan(expansion, targets.points, sources, near_blocks, mutual_blocks, offset, far)
-    if offset is None or not has_single_sum(expansion.profile, top.dimension):
-        return plan
-    # The far field errs at every point by a tenth or so of the tolerance.
-    share = math.sqrt(top.block_edges[-1]) / 10
-    for_near, for_mutual = (
-        single_roundings(expansion.profile, blocks, np.repeat(levels, list(map(len, runs)))) / share
-        for blocks, runs in ((near_blocks, near), (mutual_blocks, mutual))
-    )
-    return plan._replace(single_tolerances=(for_near, for_mutual))
+    near: NearBlocks | NearField
+    if offset is None:
+        near = NearBlocks.from_pairs(np.vstack([each.one_way for each in runs]))
+    else:
+        near = NearField.of(expansion, runs, sources, offset, int(top.block_edges[-1]))
+    return SumPlan(expansion, targets.points, sources, near, far)
 
 
 def _mix_points_and_blocks(top: TopTree, loaded: Mask, keys: Integers) -> tuple[Sources, Integers]:
@@ -134,28 +105,6 @@ def _mix_points_and_blocks(top: TopTree, loaded: Mask, keys: Integers) -> tuple[
         item_keys, np.append(0, np.cumsum(sizes)), np.repeat(block_levels, items_per_block)
     )
     return items, np.append(0, np.cumsum(is_point))
-
-
-def _near_runs(pairs: LevelPairs, offset: int | None) -> tuple[Integers, Integers]:
-    """The runs of the near pairs: those to be summed one way, and those to be summed both ways."""
-    targets, sources = pairs.targets, pairs.sources
-    a, b = pairs.near.T.astype(np.int64)
-    runs = np.column_stack(
-        [targets.starts[a], targets.stops[a], sources.starts[b], sources.stops[b]]
-    )
-    if offset is None or not len(runs):
-        return runs, runs[:0]
-    # The target box with just the same points as each source box, where there is one.
-    twins = np.searchsorted(targets.starts, sources.starts - offset).clip(
-        max=len(targets.starts) - 1
-    )
-    same = (targets.starts[twins] + offset == sources.starts) & (
-        targets.stops[twins] + offset == sources.stops
-    )
-    comparable, b = same[b] & (twins[b] != a), twins[b]
-    codes = a * len(targets.starts) + b
-    paired = comparable & np.isin(b * len(targets.starts) + a, codes[comparable])
-    return runs[~paired], runs[paired & (a < b)] - [0, 0, offset, offset]
 
 
 def _far_level(

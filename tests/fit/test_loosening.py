@@ -3,9 +3,12 @@
 import numpy as np
 import pytest
 from oracles import clustered, scattered, wavy
+from problems import applied, tiled_problem
 
 import rbfdask
-from rbfdask._fmm import plan
+from rbfdask._fmm import plan, single_forms
+from rbfdask._fmm.expansion import Expansion
+from rbfdask._fmm.tiled import build_top_tree, plan_product
 from rbfdask._solvers.cg import iteration
 
 
@@ -64,8 +67,28 @@ def test_a_run_that_loose_sums_spoil_is_repeated_without_them(slacks, monkeypatc
     assert misfit(model, points, noisy(points)) < 1e-6
 
 
-def test_the_sums_stay_strict_on_very_many_points(slacks, monkeypatch):
-    monkeypatch.setattr(iteration, "_MOST_POINTS_TO_LOOSEN", 11_999)
+def test_the_sums_are_strict_again_once_progress_slows(slacks, monkeypatch):
+    monkeypatch.setattr(iteration, "_LOOSE_PATIENCE", 0)
     points = scattered(12_000)[0]
     rbfdask.fit(points, noisy(points), solver="cg")
-    assert set(slacks) == {1}
+    assert max(slacks) > 1
+    assert slacks[-1] == 1
+
+
+def test_very_close_points_keep_their_blocks_in_double_precision(monkeypatch):
+    """Two such points have large opposite weights, whose sum single precision would drown."""
+    points, weights = scattered(6_000)[0], np.zeros((6_000, 1))
+    points[1] = points[0] + 1e-6
+    with tiled_problem(points, wavy(points), 0.0, 2) as (problem, framed, _):
+        pair = np.argmin(np.linalg.norm(np.diff(framed, axis=0), axis=1))
+        weights[pair : pair + 2, 0] = 1e6, -1e6
+        tiling, expansion = problem.tiling, Expansion.within(problem.system.profile, 2, 1e-13)
+
+        def error():
+            product = plan_product(tiling, build_top_tree(tiling, 2), expansion)
+            loose = applied(product.loosened(1e-8), tiling, weights)
+            return np.linalg.norm(loose - applied(product, tiling, weights))
+
+        guarded = error()
+        monkeypatch.setitem(single_forms._CLOSEST, 2, 0.0)
+        assert guarded < error() / 100

@@ -151,7 +151,7 @@ def test_a_short_kernel_has_no_far_field(kernel):
     )
     _, _, plan = plan_for(expansion, sources, keys, slice(0, len(sources)))
     assert plan.far == []
-    assert near_pairs(plan.near) + near_pairs(plan.mutual) < 300 * len(sources)
+    assert sum(near_pairs(each.blocks) for each in plan.near[1:]) < 300 * len(sources)
 
 
 @pytest.mark.parametrize(
@@ -160,8 +160,9 @@ def test_a_short_kernel_has_no_far_field(kernel):
 def test_near_blocks_are_sparse_and_a_tile_needs_only_its_surroundings(layout):
     expansion, sources, keys, _ = problem(Polyharmonic(2), layout(300_000, 2), 1e-12)
     _, rows, plan = plan_for(expansion, sources, keys, slice(100_000, 150_000))
-    assert near_pairs(plan.near) + near_pairs(plan.mutual) < 1_000 * 50_000
-    assert near_pairs(plan.mutual) > near_pairs(plan.near)
+    one_way, both_ways = (near_pairs(each.blocks) for each in plan.near[1:])
+    assert one_way + both_ways < 1_000 * 50_000
+    assert both_ways > one_way
     assert len(rows) < 150_000
 
 

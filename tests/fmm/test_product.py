@@ -7,8 +7,10 @@ from problems import applied, tiled_problem
 
 from rbfdask._fmm.expansion import Expansion
 from rbfdask._fmm.p2p import NearBlocks
-from rbfdask._fmm.p2p_single import add_single_sum, single_roundings
+from rbfdask._fmm.p2p_single import add_single_sum
+from rbfdask._fmm.single_forms import single_form
 from rbfdask._fmm.tiled import build_top_tree, plan_product
+from rbfdask.kernels import Sobolev
 from rbfdask.kernels._profile import POWER, POWER_LOG, Profile
 
 
@@ -49,12 +51,15 @@ def test_a_loosened_product_errs_by_its_tolerance(dimension, kernel, tolerance, 
 
 
 @pytest.mark.parametrize("dimension", [2, 3])
-@pytest.mark.parametrize(
-    "profile", [Profile(POWER, (-3.0,), 0.5), Profile(POWER_LOG, (0.3, 0.5), 1.0)]
-)
+@pytest.mark.parametrize("kernel", ["linear", "thin plate", 0.5, 1.5])
 @pytest.mark.parametrize(("level", "size"), [(4, 1.0), (30, 1e-200), (7, 1e200)])
 @pytest.mark.parametrize("is_mutual", [False, True])
-def test_sums_in_single_precision_round_as_stated(dimension, profile, level, size, is_mutual):
+def test_sums_in_single_precision_round_as_stated(dimension, kernel, level, size, is_mutual):
+    powers = {
+        "linear": Profile(POWER, (-3.0,), 0.5),
+        "thin plate": Profile(POWER_LOG, (0.3, 0.5), 1),
+    }
+    profile = powers.get(kernel) or Sobolev(kernel, level * 2.0**-level)._profile(dimension, 1.0)
     generator = np.random.default_rng(level)
     own, others = generator.random((61, dimension)), 3 * generator.random((700, dimension)) - 1
     points = 0.3 + 2.0**-level * np.vstack([own, own[:1], others])
@@ -63,7 +68,8 @@ def test_sums_in_single_precision_round_as_stated(dimension, profile, level, siz
     matrix, found = profile.between(points, points), np.zeros_like(weights)
     matrix[:61, :61] = matrix[61:, 61:] = 0.0
     matrix[61:] *= is_mutual
-    add_single_sum(profile, blocks, points, points, size * weights, is_mutual, found)
-    [rounding] = single_roundings(profile, blocks, np.array([level, level]))
+    form = single_form(profile, dimension)
+    add_single_sum(form, blocks, points, points, size * weights, is_mutual, found)
+    rounding = form.rounding(level) * np.sqrt(701)
     error = np.linalg.norm(found / size - matrix @ weights) / np.linalg.norm(weights[:61])
     assert rounding / 10 < error < 2 * rounding

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from rbfdask._fmm import p2p
+from rbfdask._fmm import p2p, p2p_single
+from rbfdask._fmm.single_forms import single_form
 from rbfdask._geometry import curve, repeats
 from rbfdask._geometry.centres import HeldCentres
 from rbfdask._geometry.frame import oblique_heights
@@ -63,6 +64,25 @@ def test_near_sums(name):
     p2p._p2p.twin(profile.packed, *blocks, targets, sources, weights, False, 0, out)
     expected = p2p.p2p_sum(profile, blocks, targets, sources, weights)
     np.testing.assert_allclose(out, expected, rtol=1e-12, atol=1e-12)
+
+
+@pytest.mark.parametrize("is_mutual", [False, True])
+@pytest.mark.parametrize(
+    "name",
+    ["linear", "thin_plate_spline", "sobolev(nu=0.5, scale=0.8)", "sobolev(nu=1.5, scale=0.8)"],
+)
+def test_near_sums_in_single_precision(name, is_mutual):
+    points, weights = np.random.default_rng(0).random((700, 2)), np.cos(np.arange(700.0))
+    blocks = p2p.NearBlocks.from_pairs(
+        np.array([[0, 50, 50, 90], [0, 50, 100, 700], [50, 60, 95, 99]])
+    )
+    form, (found, expected) = single_form(profile_of(name), 2), np.zeros((2, 700))
+    squares = np.linspace(0, 1.6, 99) ** 2
+    np.testing.assert_allclose(form(squares), profile_of(name)(squares), rtol=1e-7)
+    p2p_single._p2p_single.twin(form[:], *blocks, points, points, weights, is_mutual, found)
+    p2p_single._p2p_single(form[:], *blocks, points, points, weights, is_mutual, expected)
+    assert np.count_nonzero(found) == (694 if is_mutual else 60)
+    np.testing.assert_allclose(found, expected, atol=2e-5)
 
 
 def test_a_sum_of_kernels():

@@ -29,8 +29,10 @@ _GOAL = 0.5
 # A product's error enters the residual in proportion to its step, so as the steps shrink the sums
 # loosen. Each may err by this share of what the first does. Few points would not repay that.
 _LATER_SHARE, _LOOSENING, _LEAST_POINTS_TO_LOOSEN = 0.5, 16, 50_000
-# At ten million points loosening nearly doubles the iterations. At two million it still pays.
-_MOST_POINTS_TO_LOOSEN = 2_000_000
+# A late product's errors need only be small beside B'AB, and not negligible.
+_LATE_LICENCE = 8
+# The sums are strict again once this many iterations have not halved the best residual.
+_LOOSE_PATIENCE = 8
 # If the check fails, the sums are made this much more accurate, a few times at most.
 _TIGHTENING = 1e-2
 _RETRIES = 3
@@ -195,8 +197,7 @@ class _Run:
         self.vectors, self.system, self.tol, self.shift = vectors, system, tol, shift
         self.norms = system.norms
         self.iterations, self.stalled = 0, False
-        is_repaid = _LEAST_POINTS_TO_LOOSEN <= system.count <= _MOST_POINTS_TO_LOOSEN
-        self.may_loosen = is_repaid and not shift
+        self.may_loosen = system.count >= _LEAST_POINTS_TO_LOOSEN and not shift
         self.has_loosened = False
         self.direction_squares = np.zeros(len(self.norms))
         self.best, self.best_at = math.inf, 0
@@ -273,7 +274,7 @@ class _Run:
 
     def loosened_tolerance(self, active: Mask) -> float:
         """For the next product alone. It goes by a few long steps, as each has its operators."""
-        least = self.amplification
+        least = self.amplification / _LATE_LICENCE
         excess = self.growth(self.direction_squares * active) / _LATER_SHARE / least if least else 0
         if not (self.may_loosen and 0 < excess < math.inf):
             return 0.0
@@ -333,6 +334,8 @@ class _Run:
             self.stalled = self.iterations >= min(self.best_at + _PATIENCE, MAX_ITERATIONS)
             if self.stalled:
                 return False
+            if self.has_loosened and self.iterations >= self.best_at + _LOOSE_PATIENCE:
+                self.may_loosen = False
             tolerance = self.loosened_tolerance(active)
             self.has_loosened |= self.expansion.loosened(tolerance).slack > 1
             curvature, trend = self.vectors.multiply(tolerance)

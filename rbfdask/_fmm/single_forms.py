@@ -1,0 +1,98 @@
+"""The kernels whose near blocks can be summed in single precision, and how much that errs.
+
+Between close points most of a kernel is a constant and a multiple of r^2, which the contrasts
+cancel and single precision would drown. Those are summed apart, and only the *rest* is rounded.
+"""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import Chebyshev, Polynomial
+
+from rbfdask._base.arrays import Floats, Integers
+from rbfdask.kernels._composite import AnyProfile
+from rbfdask.kernels._profile import EXPONENTIAL, POWER, POWER_LOG, Profile
+
+# The rest is c0 r, or c0 r^2 log(r^2), or r (c0 + c1 r + ...) with this many terms.
+LINEAR, THIN_PLATE, SERIES = range(3)
+TERMS = 10
+# An exponential kernel's series holds out to so many scales.
+_SERIES_REACH = 2.0
+# By the rest's lowest power of r: a pair's rms error, with its share of the sums', over the rest
+# at three box widths.
+_ROUNDING = {1: 1.5e-7, 2: 5e-8, 3: 5e-8}
+# Likewise, the share of those three widths within which two points are too close. Their contrast
+# has such large weights that the rounding would spoil the eigenvalues of B'AB.
+_CLOSEST = {1: 1e-6, 2: 2e-4, 3: 2e-3}
+
+
+class SingleForm(NamedTuple):
+    """The kernel is ``constant + of_squares * r^2`` and the rest, for r up to the ``reach``."""
+
+    kind: int
+    # The rest's lowest power of r.
+    power: int
+    constant: float
+    of_squares: float
+    coefficients: Floats
+    reach: float = math.inf
+
+    def __call__(self, squares: Floats) -> Floats:
+        if self.kind == THIN_PLATE:
+            rest = self.coefficients[0] * squares * np.log(np.where(squares > 0, squares, 1.0))
+        else:
+            rest = np.sqrt(squares) * Polynomial(self.coefficients)(np.sqrt(squares))
+        return self.constant + self.of_squares * squares + rest
+
+    def rounding(self, level: int) -> float:
+        """A pair's rms error, between boxes of this level."""
+        leading = self.coefficients[np.flatnonzero(self.coefficients)[0]]
+        return float(_ROUNDING[self.power] * abs(leading) * (3 * 2.0**-level) ** self.power)
+
+    def are_safe(self, level: int, gap_squares: Floats, runs: Integers) -> np.ndarray:
+        """Whether each of these runs of a level's boxes is free of points that are too close.
+
+        ``gap_squares`` are between each point and the next along the curve.
+        """
+        close = np.flatnonzero(gap_squares < (_CLOSEST[self.power] * 3 * 2.0**-level) ** 2)
+        return np.searchsorted(close, runs[:, 0] - 1) == np.searchsorted(close, runs[:, 1])
+
+
+@lru_cache(maxsize=64)
+def single_form(profile: AnyProfile, dimension: int) -> SingleForm | None:
+    if not isinstance(profile, Profile) or profile.shift or profile.pole or dimension < 2:
+        return None
+    shape, (first, *others) = (profile.form, profile.exponent), profile.coefficients
+    if profile.form == EXPONENTIAL:
+        return _exponential_form(profile)
+    if profile.scale != 1 or not profile.coefficients[-1]:
+        return None
+    if shape == (POWER, 0.5):
+        return SingleForm(LINEAR, 1, 0.0, 0.0, _padded([first]))
+    if shape == (POWER_LOG, 1.0):
+        return SingleForm(THIN_PLATE, 2, 0.0, first, _padded(others))
+    return None
+
+
+def _exponential_form(profile: Profile) -> SingleForm | None:
+    """For Sobolev's kernels of order 1/2 and 3/2. A smoother one's rest would still cancel."""
+    if profile.cusp not in (1, 3):
+        return None
+    power, scale = int(profile.cusp), profile.scale
+    exponential = [(-1) ** k / math.factorial(k) for k in range(30)]
+    taylor = np.convolve(exponential, profile.coefficients)[:30]
+    constant, of_squares, taylor[2] = taylor[0], taylor[2], 0.0
+    short = Chebyshev.interpolate(Polynomial(taylor[power:]), TERMS - power, [0, _SERIES_REACH])
+    series = np.pad(short.convert(kind=Polynomial).coef, (power - 1, 0))
+    with np.errstate(over="ignore"):
+        coefficients = _padded(series) / scale ** np.arange(1.0, TERMS + 1)
+    if not (np.isfinite(coefficients).all() and coefficients.any()):
+        return None
+    reach = _SERIES_REACH * scale
+    return SingleForm(SERIES, power, constant, of_squares / scale**2, coefficients, reach)
+
+
+def _padded(coefficients: np.ndarray | list[float]) -> Floats:
+    return np.pad(coefficients, (0, TERMS - len(coefficients)))
