@@ -76,6 +76,18 @@ def _store(_: Any, array: Any, index: Any, vector: Any) -> Any:
     return (types.none(array, index, vector), emit) if is_single or _is_buffer(array) else None
 
 
+def _prefetch(_: Any, array: Any, index: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = _address(context, builder, signature, args, ir.IntType(8))
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _INT32, _INT32, _INT32])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        # To be read, kept in every level of the cache, and data rather than code.
+        builder.call(function, [address, _INT32(0), _INT32(3), _INT32(1)])
+        return context.get_dummy_value()
+
+    return types.none(array, index), emit
+
+
 def _converted(builder: Any, vector: Any, element: Any) -> Any:
     if vector.type.element == element:
         return vector
@@ -266,6 +278,7 @@ _KINDS = _VectorType(NARROW), _VectorType(WIDE), _VectorType(SINGLES, is_single=
 load_narrow, load_wide, load_singles = map(_loader, _KINDS)
 full_narrow, full_wide, full_singles = map(_filler, _KINDS)
 store: Callable[[np.ndarray, Any, Vector], None] = intrinsic(_store)
+prefetch: Callable[[np.ndarray, Any], None] = intrinsic(_prefetch)
 transpose: Callable[[Floats, Any], None] = intrinsic(_transpose)
 sqrt = _unary(_sqrt)
 quick_sqrt: Callable[[Vector], Vector] = intrinsic(_quick_sqrt)

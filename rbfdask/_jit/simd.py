@@ -46,6 +46,8 @@ class _Operation:
 load_narrow, load_wide, store = map(_Operation, ("load_narrow", "load_wide", "store"))
 full_narrow, full_wide = map(_Operation, ("full_narrow", "full_wide"))
 load_singles, full_singles = map(_Operation, ("load_singles", "full_singles"))
+# prefetch(array, index) asks for an entry that will soon be read. It may lie beyond the array.
+prefetch = _Operation("prefetch")
 # In place, the square of narrow vectors that starts at this row and column of a table.
 transpose = _Operation("transpose")
 sqrt = _Operation("sqrt")

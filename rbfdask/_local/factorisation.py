@@ -44,20 +44,22 @@ def eliminate_polynomials(
     size, centre = len(stencil), stencil[len(stencil) - 1]
     local = np.zeros((axes.shape[1], size))
     lengths = np.zeros(size)
-    for j in range(size):
-        for direction in range(axes.shape[1]):
-            for axis in range(axes.shape[0]):
-                step = points[stencil[j], axis] - points[centre, axis]
-                local[direction, j] += step * axes[axis, direction]
+    rows = range(np.uint64(size))
+    for direction in range(np.uint64(axes.shape[1])):
+        for axis in range(np.uint64(axes.shape[0])):
+            origin, share = points[centre, axis], axes[axis, direction]
+            for j in rows:
+                local[direction, j] += (points[np.uint64(stencil[j]), axis] - origin) * share
+        for j in rows:
             lengths[j] = max(lengths[j], abs(local[direction, j]))
     radius = lengths[anchors if earlier > anchors else 0 :].max()
-    local /= radius if radius > 0.0 else 1.0
+    unit = radius if radius > 0.0 else 1.0
     for term in range(len(exponents)):
         lagrange[term, :size] = 1.0
         for direction in range(len(local)):
             for _ in range(exponents[term, direction]):
-                for j in range(size):
-                    lagrange[term, j] *= local[direction, j]
+                for j in rows:
+                    lagrange[term, j] *= local[direction, j] / unit
     preference = np.ones(size)
     for j in range(anchors):
         if lengths[j] > radius:
@@ -75,29 +77,30 @@ def choose_pivots(
     stencil: Integers, earlier: int, pivots: int, least: float, preference: Floats, lagrange: Floats
 ) -> int:
     """Gauss-Jordan elimination on ``lagrange``, which brings each term on the stencil's rows."""
-    size, terms = len(stencil), len(lagrange)
+    rows, terms = range(np.uint64(len(stencil))), len(lagrange)
     for pivot in range(pivots):
         best_term, best_point, best = pivot, pivot, -1.0
         for term in range(pivot, terms):
-            for j in range(pivot, earlier):
-                if abs(lagrange[term, j]) * preference[j] > best:
-                    best_term, best_point, best = term, j, abs(lagrange[term, j]) * preference[j]
+            for j in range(np.uint64(pivot), np.uint64(earlier)):
+                merit = abs(lagrange[term, j]) * preference[j]
+                if merit > best:
+                    best_term, best_point, best = term, int(np.int64(j)), merit
         if best < least:
             return pivot
         stencil[pivot], stencil[best_point] = stencil[best_point], stencil[pivot]
         preference[best_point] = preference[pivot]
         for term in range(terms):
-            row = lagrange[term]
-            row[pivot], row[best_point] = row[best_point], row[pivot]
-        leading = lagrange[best_term, pivot]
-        for j in range(size):
-            scaled = lagrange[best_term, j] / leading
-            lagrange[best_term, j] = lagrange[pivot, j]
-            lagrange[pivot, j] = scaled
+            taken = lagrange[term, best_point]
+            lagrange[term, best_point], lagrange[term, pivot] = lagrange[term, pivot], taken
+        for j in rows:
+            lagrange[best_term, j], lagrange[pivot, j] = lagrange[pivot, j], lagrange[best_term, j]
+        leading = lagrange[pivot, pivot]
+        for j in rows:
+            lagrange[pivot, j] /= leading
         for term in range(terms):
             if term != pivot:
                 factor = lagrange[term, pivot]
-                for j in range(size):
+                for j in rows:
                     lagrange[term, j] -= factor * lagrange[pivot, j]
     return pivots
 
@@ -156,22 +159,27 @@ def reduce_to_differences(matrix: Floats, lagrange: Floats, pivots: int, noise: 
     ``noise`` receives the size of the rounding errors on the new diagonal.
     """
     size, width = matrix.shape
-    crossed = np.empty(pivots)
-    for i in range(pivots, size):
-        magnitude = abs(matrix[i, i])
-        for s in range(pivots):
-            crossed[s] = matrix[s, i]
-            magnitude += 2.0 * abs(lagrange[s, i] * matrix[s, i])
-            for t in range(pivots):
-                entry = matrix[min(s, t), max(s, t)]
-                crossed[s] -= lagrange[t, i] * entry
-                magnitude += abs(lagrange[s, i] * lagrange[t, i] * entry)
-        noise[i] = 8.0 * EPSILON * magnitude
-        for s in range(pivots):
-            own, across = lagrange[s, i], crossed[s]
-            for j in range(i - i % NARROW, width, NARROW):
-                row = load_narrow(matrix, (i, j)) - own * load_narrow(matrix, (s, j))
-                store(matrix, (i, j), row - across * load_narrow(lagrange, (s, j)))
+    crossed, ranks = np.empty((pivots, width)), range(np.uint64(pivots))
+    later = range(np.uint64(pivots), np.uint64(size))
+    for i in later:
+        noise[i] = abs(matrix[i, i])
+    for s in ranks:
+        for i in later:
+            crossed[s, i] = matrix[s, i]
+            noise[i] += 2.0 * abs(lagrange[s, i] * matrix[s, i])
+        for t in ranks:
+            entry = matrix[min(s, t), max(s, t)]
+            for i in later:
+                crossed[s, i] -= lagrange[t, i] * entry
+                noise[i] += abs(lagrange[s, i] * lagrange[t, i] * entry)
+    for i in later:
+        noise[i] *= 8.0 * EPSILON
+        for j in range(np.int64(i) // NARROW * NARROW, width, NARROW):
+            row = load_narrow(matrix, (i, j))
+            for s in ranks:
+                row -= lagrange[s, i] * load_narrow(matrix, (s, j))
+                row -= crossed[s, i] * load_narrow(lagrange, (s, j))
+            store(matrix, (i, j), row)
 
 
 @compiled
@@ -181,39 +189,83 @@ def factorise(matrix: Floats, first: int, noise: Floats) -> bool:
     A point whose pivot is lost in the ``noise`` is decoupled from the later ones. Returns
     whether any was.
     """
-    size, width = matrix.shape
-    lost = False
-    for i in range(first, size):
-        start, leader = i - i % NARROW, max(i - i % _ROWS_AT_ONCE, first)
-        is_in_block = leader % _ROWS_AT_ONCE == 0 and leader + _ROWS_AT_ONCE <= size
-        if is_in_block and i == leader:
-            _subtract_earlier_rows(matrix, first, leader)
-        for j in range(start, width, NARROW):
-            row = load_narrow(matrix, (i, j))
-            for k in range(np.uint64(leader if is_in_block else first), np.uint64(i)):
-                row -= matrix[k, i] * load_narrow(matrix, (k, j))
-            store(matrix, (i, j), row)
-        pivot = matrix[i, i]
-        diagonal = math.sqrt(pivot if pivot > noise[i] else max(noise[i], -pivot))
-        scale = 1.0 / diagonal if pivot > noise[i] else 0.0
-        for j in range(start, width, NARROW):
-            store(matrix, (i, j), scale * load_narrow(matrix, (i, j)))
-        matrix[i, start:i] = 0.0
-        matrix[i, i] = diagonal
-        lost |= scale == 0.0
+    i, lost = first, False
+    while i < len(matrix):
+        if i % _ROWS_AT_ONCE == 0 and i + _ROWS_AT_ONCE <= len(matrix):
+            _subtract_earlier_rows(matrix, first, i)
+            lost |= _factorise_four_rows(matrix, i, noise)
+            i += _ROWS_AT_ONCE
+        else:
+            lost |= _factorise_row(matrix, first, i, noise)
+            i += 1
     return lost
+
+
+@inlined
+def _root_and_scale(pivot: float, noise: float) -> tuple[float, float]:
+    root = math.sqrt(pivot if pivot > noise else max(noise, -pivot))
+    return root, 1.0 / root if pivot > noise else 0.0
+
+
+@inlined
+def _set_diagonal(matrix: Floats, i: int, root: float) -> None:
+    """What lies before it in its vector becomes zero."""
+    for j in range(np.uint64(i - i % NARROW), np.uint64(i)):
+        matrix[np.uint64(i), j] = 0.0
+    matrix[np.uint64(i), np.uint64(i)] = root
+
+
+@inlined
+def _factorise_row(matrix: Floats, first: int, i: int, noise: Floats) -> bool:
+    vectors = range(i - i % NARROW, matrix.shape[1], NARROW)
+    for j in vectors:
+        row = load_narrow(matrix, (i, j))
+        for k in range(np.uint64(first), np.uint64(i)):
+            row -= matrix[k, i] * load_narrow(matrix, (k, j))
+        store(matrix, (i, j), row)
+    root, scale = _root_and_scale(matrix[i, i], noise[i])
+    for j in vectors:
+        store(matrix, (i, j), scale * load_narrow(matrix, (i, j)))
+    _set_diagonal(matrix, i, root)
+    return scale == 0.0
+
+
+@inlined
+def _factorise_four_rows(matrix: Floats, i: int, noise: Floats) -> bool:
+    """Their corner is factorised first, so that the rest takes one pass. ``ab`` is an entry."""
+    a, b, c, d = np.uint64(i), np.uint64(i + 1), np.uint64(i + 2), np.uint64(i + 3)
+    aa, for_a = _root_and_scale(matrix[a, a], noise[a])
+    ab, ac, ad = for_a * matrix[a, b], for_a * matrix[a, c], for_a * matrix[a, d]
+    bb, for_b = _root_and_scale(matrix[b, b] - ab * ab, noise[b])
+    bc, bd = for_b * (matrix[b, c] - ab * ac), for_b * (matrix[b, d] - ab * ad)
+    cc, for_c = _root_and_scale(matrix[c, c] - ac * ac - bc * bc, noise[c])
+    cd = for_c * (matrix[c, d] - ac * ad - bc * bd)
+    dd, for_d = _root_and_scale(matrix[d, d] - ad * ad - bd * bd - cd * cd, noise[d])
+    for j in range(i - i % NARROW, matrix.shape[1], NARROW):
+        row_a = for_a * load_narrow(matrix, (a, j))
+        row_b = for_b * (load_narrow(matrix, (b, j)) - ab * row_a)
+        row_c = for_c * (load_narrow(matrix, (c, j)) - ac * row_a - bc * row_b)
+        row_d = for_d * (load_narrow(matrix, (d, j)) - ad * row_a - bd * row_b - cd * row_c)
+        store(matrix, (a, j), row_a)
+        store(matrix, (b, j), row_b)
+        store(matrix, (c, j), row_c)
+        store(matrix, (d, j), row_d)
+    for step, root in enumerate((aa, bb, cc, dd)):
+        _set_diagonal(matrix, i + step, root)
+    return min(for_a, for_b, for_c, for_d) == 0.0
 
 
 @inlined
 def _subtract_earlier_rows(matrix: Floats, first: int, i: int) -> None:
     """From the four rows that begin at i. They share each load, and fill AVX2's registers."""
+    in_a, in_b, in_c, in_d = np.uint64(i), np.uint64(i + 1), np.uint64(i + 2), np.uint64(i + 3)
     for j in range(i - i % NARROW, matrix.shape[1], NARROW):
         a, b = load_narrow(matrix, (i, j)), load_narrow(matrix, (i + 1, j))
         c, d = load_narrow(matrix, (i + 2, j)), load_narrow(matrix, (i + 3, j))
         for k in range(np.uint64(first), np.uint64(i)):
             row = load_narrow(matrix, (k, j))
-            a, b = a - matrix[k, i] * row, b - matrix[k, i + 1] * row
-            c, d = c - matrix[k, i + 2] * row, d - matrix[k, i + 3] * row
+            a, b = a - matrix[k, in_a] * row, b - matrix[k, in_b] * row
+            c, d = c - matrix[k, in_c] * row, d - matrix[k, in_d] * row
         store(matrix, (i, j), a)
         store(matrix, (i + 1, j), b)
         store(matrix, (i + 2, j), c)
@@ -248,13 +300,14 @@ def unit_contrasts(factor: Floats, pivots: int, first: int, out: Floats) -> None
 @inlined
 def _subtract_later_rows(factor: Floats, i: int, stop: int, out: Floats) -> None:
     """From the four rows that begin at i. One alone would wait for each product in turn."""
+    in_a, in_b, in_c, in_d = np.uint64(i), np.uint64(i + 1), np.uint64(i + 2), np.uint64(i + 3)
     a, b = load_narrow(out, (i, 0)), load_narrow(out, (i + 1, 0))
     c, d = load_narrow(out, (i + 2, 0)), load_narrow(out, (i + 3, 0))
     for later in range(stop - 1, i + 3, -1):
         j = np.uint64(later)
         row = load_narrow(out, (j, 0))
-        a, b = a - factor[i, j] * row, b - factor[i + 1, j] * row
-        c, d = c - factor[i + 2, j] * row, d - factor[i + 3, j] * row
+        a, b = a - factor[in_a, j] * row, b - factor[in_b, j] * row
+        c, d = c - factor[in_c, j] * row, d - factor[in_d, j] * row
     store(out, (i, 0), a)
     store(out, (i + 1, 0), b)
     store(out, (i + 2, 0), c)

@@ -24,6 +24,7 @@ from rbfdask._jit.simd import (
     full_narrow,
     load_narrow,
     padded,
+    prefetch,
     round_to_single,
     store,
     total,
@@ -47,6 +48,8 @@ from rbfdask.kernels._composite import AnyProfile
 _ROUNDING_ENERGY = 1e-7
 # For more value columns than this, it pays to give each a lane of the vectors.
 _FEW_COLUMNS = 2
+# Weights are asked for so far ahead, while rows are gathered and scattered and memory is idle.
+_AHEAD = 2048
 
 
 class FactorQuality(NamedTuple):
@@ -218,15 +221,17 @@ def store_contrasts(
         for j in range(precise, size):
             store(weights, (j, 0), round_to_single(load_narrow(weights, (j, 0))))
         balance_pivots(lagrange, pivots, size, weights)
-        for j in range(size):
+        by_lane = full_narrow(0.0)
+        for j in range(np.uint64(size)):
             if stencil[j] >= real:
                 store(weights, (j, 0), full_narrow(0.0))
-            squares += total(load_narrow(weights, (j, 0)) * load_narrow(weights, (j, 0)))
-        for lane in range(min(NARROW, members - batch * NARROW)):
-            for j in range(precise):
-                doubles[double + j] = weights[j, lane]
-            for j in range(size - precise):
-                singles[single + j] = weights[precise + j, lane]
+            by_lane += load_narrow(weights, (j, 0)) * load_narrow(weights, (j, 0))
+        squares += total(by_lane)
+        for lane in range(np.uint64(min(NARROW, members - batch * NARROW))):
+            for j in range(np.uint64(precise)):
+                doubles[np.uint64(double) + j] = weights[j, lane]
+            for j in range(np.uint64(size - precise)):
+                singles[np.uint64(single) + j] = weights[np.uint64(precise) + j, lane]
             double, single = double + precise, single + size - precise
     used[0], used[1] = double, single
     for j in range(earlier):
@@ -256,37 +261,41 @@ def _apply(
     out: Floats,
     energy: Floats,
 ) -> None:
-    widest = 0
+    widest = most = 0
     for group in range(len(members)):
-        widest = max(widest, edges[group + 1] - edges[group])
-    gathered = aligned_zeros(1, widest + 3 * NARROW)[0]
-    combined = aligned_zeros(1, widest + 3 * NARROW)[0]
+        widest, most = max(widest, edges[group + 1] - edges[group]), max(most, members[group])
+    buffer, coordinates = aligned_zeros(1, widest + 3 * NARROW)[0], np.empty(most)
     double = single = 0
     for group in range(len(members)):
-        first, size = edges[group], edges[group + 1] - edges[group]
-        head, tail = precise[group], size - precise[group]
-        # In the buffers the tail starts on a vector of its own. A contrast's last vectors run into
+        first, count = np.uint64(edges[group]), members[group]
+        head = precise[group]
+        tail = edges[group + 1] - edges[group] - head
+        # In the buffer the tail starts on a vector of its own. A contrast's last vectors run into
         # the next contrast, whose entries meet zeros.
-        second = padded(head, NARROW)
-        for column in range(residual.shape[1]):
-            store(gathered, max(second - NARROW, 0), full_narrow(0.0))
-            for j in range(size):
-                gathered[j if j < head else j - head + second] = residual[
-                    indices[first + j], column
-                ]
-            store(gathered, second + tail, full_narrow(0.0))
-            combined[: second + tail + NARROW] = 0.0
-            for member in range(members[group]):
-                in_doubles, in_singles = double + member * head, single + member * tail
-                products = _products(doubles, in_doubles, head, gathered, 0)
-                products += _products(singles, in_singles, tail, gathered, second)
-                coordinate = total(products)
-                energy[column] += coordinate * coordinate
-                _add_multiple(doubles, in_doubles, head, coordinate, combined, 0)
-                _add_multiple(singles, in_singles, tail, coordinate, combined, second)
-            for j in range(size):
-                out[indices[first + j], column] += combined[j if j < head else j - head + second]
-        double, single = double + members[group] * head, single + members[group] * tail
+        second, later = padded(head, NARROW), first + np.uint64(head)
+        for column in range(np.uint64(residual.shape[1])):
+            store(buffer, max(second - NARROW, 0), full_narrow(0.0))
+            store(buffer, second + tail // NARROW * NARROW, full_narrow(0.0))
+            for j in range(np.uint64(head)):
+                buffer[j] = residual[indices[first + j], column]
+            for j in range(np.uint64(tail)):
+                buffer[np.uint64(second) + j] = residual[indices[later + j], column]
+                prefetch(singles, single + _AHEAD + np.int64(j) * count // 2)
+            squares = 0.0
+            for member in range(count):
+                products = _products(doubles, double + member * head, head, buffer, 0)
+                products += _products(singles, single + member * tail, tail, buffer, second)
+                coordinates[member] = coordinate = total(products)
+                squares += coordinate * coordinate
+            energy[column] += squares
+            _combine(doubles, double, head, coordinates, count, buffer, 0)
+            _combine(singles, single, tail, coordinates, count, buffer, second)
+            for j in range(np.uint64(head)):
+                out[indices[first + j], column] += buffer[j]
+            for j in range(np.uint64(tail)):
+                out[indices[later + j], column] += buffer[np.uint64(second) + j]
+                prefetch(singles, single + _AHEAD + (tail + np.int64(j)) * count // 2)
+        double, single = double + count * head, single + count * tail
 
 
 @compiled
@@ -372,9 +381,20 @@ def _products(weights: np.ndarray, start: int, count: int, buffer: Floats, offse
 
 
 @inlined
-def _add_multiple(
-    weights: np.ndarray, start: int, count: int, factor: float, buffer: Floats, offset: int
+def _combine(
+    weights: np.ndarray,
+    start: int,
+    length: int,
+    factors: Floats,
+    count: int,
+    buffer: Floats,
+    offset: int,
 ) -> None:
-    for j in range(0, count, NARROW):
-        update = factor * load_narrow(weights, start + j)
-        store(buffer, offset + j, load_narrow(buffer, offset + j) + update)
+    """Put the sum of ``count`` contrasts, times their ``factors``, in the buffer."""
+    for j in range(0, length, NARROW):
+        combined = full_narrow(0.0)
+        for member in range(np.uint64(count)):
+            combined += factors[member] * load_narrow(
+                weights, start + np.int64(member) * length + j
+            )
+        store(buffer, offset + j, combined)

@@ -240,8 +240,12 @@ def test_single_precision_adds_little_to_an_m2l_error(power, level, tolerance, u
     m2l_pairs = [M2LPairs(offset, rows, rows, np.zeros(40, dtype=np.uint8))]
     expected = between(kernel, (targets + offset) / 2**level, sources / 2**level)
 
-    def errors(is_mixed):
+    def forget_operators():
         m2l._operator._entries.clear()
+        m2l._operators.cache_clear()
+
+    def errors(is_mixed):
+        forget_operators()
         translation, series = M2L(expansion, level, m2l_pairs, 40, 4), np.zeros(multipoles.shape)
         assert translation._has_singles == is_mixed
         translation.add_multipoles(0, multipoles)
@@ -253,7 +257,7 @@ def test_single_precision_adds_little_to_an_m2l_error(power, level, tolerance, u
     mixed = errors(True)
     monkeypatch.setattr(m2l, "_FEW_ENTRIES", np.inf)
     assert (mixed < 1.2 * errors(False)).all()
-    m2l._operator._entries.clear()
+    forget_operators()
 
 
 def test_the_far_field_does_not_depend_on_how_many_boxes_are_taken_at_once(monkeypatch):
