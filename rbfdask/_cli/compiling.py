@@ -3,6 +3,7 @@
 python -m rbfdask._cli.compiling solves|sums|all
 """
 
+import gc
 import sys
 
 import numpy as np
@@ -51,4 +52,5 @@ def compile_all() -> None:
 
 
 if __name__ == "__main__":
+    gc.disable()  # the process is short, and a fit waits for it
     {"solves": compile_solves, "sums": compile_sums, "all": compile_all}[sys.argv[1]]()

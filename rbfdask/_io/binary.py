@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow
-import pyarrow.dataset
 import zarr
 from fsspec import AbstractFileSystem
 
@@ -40,6 +39,8 @@ class _OneFile(AbstractFileSystem):
 
 
 def parquet_dataset(file: Location) -> Any:
+    import pyarrow.dataset  # it imports pandas, which is slow
+
     if isinstance(file, WebUrl):
         return pyarrow.dataset.dataset(file.shown, format="parquet", filesystem=_OneFile(file))
     filesystem, path = file.filesystem() if isinstance(file, Url) else (None, file.address)

@@ -182,7 +182,10 @@ def _parse_with_arrow(
             decimal_point=layout.decimal_mark,
         ),
     )
-    return [table[names[position]].to_numpy() for position in positions]
+    # By way of tensors, since ``to_numpy`` would import pandas.
+    parts = [np.asarray(each.to_tensor(True, row_major=False)) for each in table.to_batches()]
+    places = [wanted.index(names[position]) for position in positions]
+    return [np.concatenate([np.empty(0), *(part[:, at] for part in parts)]) for at in places]
 
 
 def _refuse_summary_row(body: bytes, layout: TextLayout, source: str) -> None:

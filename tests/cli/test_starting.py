@@ -46,7 +46,7 @@ def test_a_small_grid_is_made_without_numba(tmp_path):
     points, values = table(tmp_path, 186)
     imported = run(tmp_path, "grid", "a.csv", "-o", "a.zarr").stdout.split()
     assert "numpy" in imported
-    assert not {"numba", "llvmlite", "distributed"} & set(imported)
+    assert not {"numba", "llvmlite", "distributed", "pandas"} & set(imported)
     found = xarray.open_zarr(tmp_path / "a.zarr")["z"]
     nodes = np.stack(np.meshgrid(found.x, found.y), axis=-1).reshape(-1, 2)
     np.testing.assert_allclose(found.values.ravel(), rbfdask.fit(points, values)(nodes), atol=1e-6)

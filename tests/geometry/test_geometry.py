@@ -4,8 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from oracles import clustered
 from scipy.spatial.distance import cdist, pdist
+from scipy.stats import qmc
 
 from rbfdask._geometry.curve import curve_depth, curve_keys, sort_along_curve
+from rbfdask._geometry.halton import halton_points
 from rbfdask._geometry.polynomials import choose_anchors, determined_polynomials
 from rbfdask._geometry.repeats import label_repeats
 from rbfdask._geometry.runs import OneRun
@@ -120,3 +122,9 @@ def test_sorting_along_the_curve_is_a_stable_sort_of_the_keys(count, dimension):
     order, keys = sort_along_curve(points)
     np.testing.assert_array_equal(order, np.argsort(curve_keys(points), kind="stable"))
     np.testing.assert_array_equal(keys, curve_keys(points)[order])
+
+
+@pytest.mark.parametrize("dimension", [1, 3, 12])
+def test_haltons_points_are_scipys(dimension):
+    expected = qmc.Halton(dimension, scramble=False).random(501)[1:]
+    np.testing.assert_allclose(halton_points(500, dimension), expected, rtol=1e-15)

@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from rbfdask._base.arrays import Floats, Integers, join_columns
 from rbfdask._fit.ingest.statistics import Batch, InputStatistics
 from rbfdask._geometry import sphere
+from rbfdask._geometry.halton import halton_points
 from rbfdask._geometry.hull import hull_of
 from rbfdask._geometry.nearest import search_tree
 from rbfdask._geometry.spacing import Lottery
@@ -46,7 +46,7 @@ class _Box(NamedTuple):
 def gather_sample(runtime: Runtime, statistics: InputStatistics, is_spherical: bool) -> Sample:
     low, high = statistics.box
     box, batches, count = _Box(low, high - low, is_spherical), statistics.batches, statistics.kept
-    probes = scipy.stats.qmc.Halton(len(low), scramble=False).random(_PROBES + 1)[1:]
+    probes = halton_points(_PROBES, len(low))
     if count <= MOST_ROWS:
         rows = join_columns(runtime.gather(batches))
         is_dense = np.ones(count, dtype=bool)
