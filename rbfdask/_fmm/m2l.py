@@ -39,6 +39,14 @@ class M2LPairs(NamedTuple):
     reflections: Integers
 
 
+class Demand(NamedTuple):
+    """The operators that a level needs, and those that its shared basis serves, if it has one."""
+
+    level: int
+    offsets: tuple[Offset, ...]
+    served: tuple[Offset, ...]
+
+
 class _Operator(NamedTuple):
     """The leading corners of the two factors; and the rest, if any, in single precision."""
 
@@ -69,10 +77,11 @@ class M2L:
         sources: int,
         columns: int,
     ) -> None:
-        offsets, length = tuple(each.offset for each in m2l_pairs), expansion.rule(level).length
-        pairs = sum(len(each.reflections) for each in m2l_pairs) * columns * expansion.uses
-        is_repaid = pairs > len(offsets) * length
-        self._basis, self._operators = _operators(expansion, level, offsets, is_repaid)
+        length, demand = (
+            expansion.rule(level).length,
+            demand_of(expansion, level, m2l_pairs, columns),
+        )
+        self._basis, self._operators = _operators(expansion, demand)
         self._transfers, self._unit = m2l_pairs, _unit(expansion, level)
         self._signs = chebyshev.reflection_signs(expansion.dimension)[:, :length].copy()
         if self._basis:
@@ -119,13 +128,24 @@ class M2L:
         return scales, singles, self._signs.astype(np.float32)
 
 
+def demand_of(expansion: Expansion, level: int, m2l_pairs: list[M2LPairs], columns: int) -> Demand:
+    strict, offsets = expansion.strict, tuple(each.offset for each in m2l_pairs)
+    pairs = sum(len(each.reflections) for each in m2l_pairs) * columns * expansion.uses
+    is_repaid = pairs > len(offsets) * strict.rule(level).length
+    return Demand(level, offsets, offsets_served(strict, level, offsets) if is_repaid else ())
+
+
 @lru_cache(maxsize=128)
-def _operators(
-    expansion: Expansion, level: int, offsets: tuple[Offset, ...], has_basis: bool
-) -> tuple[SharedBasis | None, list[_Operator]]:
-    strict = expansion.strict
-    served = offsets_served(strict, level, offsets) if has_basis else ()
-    prepare_factors(strict, level, served or offsets)
+def prepare_levels(strict: Expansion, demands: tuple[Demand, ...]) -> None:
+    """All at once, so that no thread waits while another makes one level's basis."""
+    needed = [(each.level, offset) for each in demands for offset in each.served or each.offsets]
+    prepare_factors(strict, needed)
+    shared_basis.each((strict, each.level, each.served) for each in demands if each.served)
+
+
+@lru_cache(maxsize=128)
+def _operators(expansion: Expansion, demand: Demand) -> tuple[SharedBasis | None, list[_Operator]]:
+    strict, (level, offsets, served) = expansion.strict, demand
     operators = _operator.each((expansion, level, served, offset) for offset in offsets)
     if not served:
         return None, operators

@@ -47,10 +47,12 @@ def gap_of(offset: Offset) -> float:
     return math.sqrt(sum(max(abs(step) - 1, 0) ** 2 for step in offset))
 
 
-def prepare_factors(expansion: Expansion, level: int, offsets: tuple[Offset, ...]) -> None:
-    """Compute these operators now. Threads that need the same ones share the work."""
+def prepare_factors(expansion: Expansion, offsets: list[tuple[int, Offset]]) -> None:
+    """Compute these levels' operators now. Threads that need the same ones share the work."""
     swaps = expansion.profile.is_swappable
-    _factors.each((expansion, level, tuple(sorted(each)) if swaps else each) for each in offsets)
+    _factors.each(
+        (expansion, level, tuple(sorted(own)) if swaps else own) for level, own in offsets
+    )
 
 
 def factors_of(expansion: Expansion, level: int, offset: Offset) -> Factors:
@@ -82,14 +84,10 @@ def _halved(
 ) -> Factors:
     """Derive an operator from the level above. A power scales; a logarithm adds a polynomial."""
     scale = 4.0**-profile.exponent
-    first, second, sizes = (
-        coarser.first[:length],
-        scale * coarser.second[:, :length],
-        scale * coarser.sizes,
-    )
+    scaled = Factors(coarser.first, scale * coarser.second, scale * coarser.sizes)
     if profile.form == POWER:
-        rank = max(int((sizes > tolerance).sum()), 1)
-        return Factors(np.ascontiguousarray(first[:, :rank]), second[:rank], sizes[:rank])
+        return scaled.cut(tolerance, length)
+    first, second, _ = scaled.cut(0.0, length)
     degrees = chebyshev.term_degrees(len(offset))[:length]
     low = np.flatnonzero(degrees.sum(axis=1) <= 2 * profile.exponent)
     gain = replace(profile, form=POWER, coefficients=(-math.log(4) * profile.coefficients[1],))

@@ -11,7 +11,7 @@ import numpy as np
 
 from rbfdask._base.arrays import Floats, Integers, Mask
 from rbfdask._fmm.expansion import Expansion
-from rbfdask._fmm.m2l import M2L, M2LPairs
+from rbfdask._fmm.m2l import M2L, M2LPairs, demand_of, prepare_levels
 from rbfdask._fmm.m2m_l2l import l2l, m2m
 from rbfdask._fmm.p2m_l2p import l2p, p2m
 from rbfdask._fmm.top_multipoles import TopMultipoles, multipoles_at
@@ -44,6 +44,8 @@ def upward_pass(
 ) -> list[M2L]:
     """Form each level's multipoles, the finest first: by M2M where possible, else by P2M."""
     columns, m2l_levels = 1 if expansion.has_dipoles else weights.shape[1], []
+    demands = [demand_of(expansion, far.targets.level, far.m2l_pairs, columns) for far in levels]
+    prepare_levels(expansion.strict, tuple(demands[::-1]))
     from_children: Floats | None = None
     parents: Integers = np.empty(0, dtype=np.int64)
     for far, above in zip(levels[::-1], [*levels[-2::-1], None], strict=False):
