@@ -1,11 +1,11 @@
 """Tile tasks on Dask's distributed scheduler, which gets one task for each worker's share of them.
 
 Dask moves a task's result whole. So what another worker needs of a share's results is first
-picked out, by a further task beside them. ``shares.py`` and ``mail.py`` have the workers' side.
+picked out, by a further task beside them. ``shares.py``, ``mail.py`` and ``readouts.py`` have the
+workers' side.
 """
 
 import itertools
-import math
 import pickle
 import time
 import uuid
@@ -31,8 +31,6 @@ from rbfdask._runtime.shares import Call, Each, Entry, Mail, Slot
 
 # The most that a tile holds, which bounds a share before there is a plan.
 _TILE_BYTES = 250e6
-# Where memory is short, so many of a worker's shares would fill it.
-_TURNS_A_MEMORY = 8
 # Chunks go out in batches, two to a worker at once. A batch grows while it comes back within so
 # many seconds for each worker, which bounds the scheduler's load and lets other jobs in between.
 _BATCHES_AHEAD, _SECONDS_A_WORKER, _LEAST_SECONDS = 2, 0.02, 0.3
@@ -166,12 +164,9 @@ class DaskRuntime(Runtime):
         return bool(self._plan and self._plan.spills)
 
     def _layout(self, count: int) -> list[tuple[range, Site]]:
-        memory, threads = self.resources.memory, self.resources.threads_per_worker
-        most = count if self._plan else max(memory / _TILE_BYTES, threads)
-        if self._plan and self._spills:
-            # Dask spills a result whole, and a task needs all of its own at once.
-            turns = _TURNS_A_MEMORY * self._plan.memory_per_worker / memory
-            most = threads * math.ceil(count / (turns * self.resources.threads))
+        most = max(self.resources.memory / _TILE_BYTES, self.resources.threads_per_worker)
+        if self._plan:  # Dask spills a result whole, and a task needs all of its own at once
+            most = 1 if self._spills else count
         # An adaptive cluster asks for no more threads than it has tasks.
         if self._adapts and len(self._cluster.slots) < self.resources.expected_threads:
             most = min(most, -(-count // (2 * len(set(self._cluster.slots)))))
@@ -201,14 +196,9 @@ class DaskRuntime(Runtime):
         # What a fleeting task keeps would be lost by spilling.
         fleeting &= not self._spills
         handles = [PerTile() for _ in range(parts or 1)]
-        latest: dict[int | None, Future] = {}
         for tiles, site in self._layout(count_tiles(args)):
             own = [Each(a[tiles.start : tiles.stop]) if isinstance(a, PerTile) else a for a in args]
-            after = latest.get(site.worker)
-            share = self._start_share(site, tiles, task, own, parts, fleeting, after)
-            # Shares take turns, or Dask would read one back from disk for each of the threads.
-            if self._spills and self.resources.threads_per_worker > 1:
-                latest[site.worker] = share.future
+            share = self._start_share(site, tiles, task, own, parts, fleeting)
             for part, column in enumerate(handles):
                 column += [Held(share, (tile, part)) for tile in tiles]
         return handles
@@ -234,11 +224,8 @@ class DaskRuntime(Runtime):
         args: Sequence[Any],
         parts: int | None,
         fleeting: bool = False,
-        after: Future | None = None,
     ) -> Share:
         call, needs = self._call(site, tiles, task, args, parts)
-        if after:
-            needs.add(after)
         future = self._start(
             shares.run_fleeting if fleeting else shares.run_share, site, call, needs
         )

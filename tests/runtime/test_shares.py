@@ -1,7 +1,5 @@
 """A worker gets one task for all its tiles, and what tiles send each other still arrives."""
 
-import itertools
-import os
 import time
 from unittest.mock import Mock
 
@@ -154,21 +152,10 @@ def test_a_grid_from_multipoles_in_the_store(client, monkeypatch, tmp_path, stor
     xarray.testing.assert_allclose(found, model.grid(grid), rtol=0, atol=1e-9)
 
 
-@pytest.mark.parametrize("tiles", [60, 600])
-def test_short_of_memory_a_worker_takes_a_few_shares_in_turn(client, tiles):
-    def span(tile):
-        started = time.monotonic()
-        time.sleep(0.002)
-        return os.getpid(), started, time.monotonic()
-
+def test_short_of_memory_each_tile_has_a_task(client):
     with runtime_for(client) as runtime:
-        runtime.expect(Mock(spills=True, memory_per_worker=1.25 * runtime.resources.memory))
-        before, shares = tasks_so_far(client), runtime.shares_of(tiles)
-        spans = np.array(runtime.gather(runtime.map_tiles(span, PerTile(range(tiles)))))
-        assert tasks_so_far(client) - before == len(shares) == 2 * 10
-    for earlier, later in itertools.pairwise(shares):
-        if spans[earlier[0], 0] == spans[later[0], 0]:
-            assert spans[earlier, 2].max() < spans[later, 1].min()
+        runtime.expect(Mock(spills=True))
+        assert runtime.shares_of(20) == [range(tile, tile + 1) for tile in range(20)]
 
 
 def test_a_rounds_tasks_reach_the_scheduler_as_one_graph(client, monkeypatch):
