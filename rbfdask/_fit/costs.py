@@ -18,7 +18,7 @@ SMALLEST_TILE, LARGEST_TILE = 2_000, 1 << 19
 _FACTOR_BYTES = {1: 200, 2: 330, 3: 800, 4: 1500}
 _STATE_BYTES = {1: 60, 2: 100, 3: 250, 4: 200}
 _WORKING_BYTES = {1: 200, 2: 350, 3: 850, 4: 500}
-_FIT_SECONDS = {1: 8e-6, 2: 27e-6, 3: 110e-6, 4: 100e-6}
+_FIT_SECONDS = {1: 8e-6, 2: 22e-6, 3: 55e-6, 4: 100e-6}
 # An analytic kernel has wider stencils, and more of them in double precision.
 _ANALYTIC_FACTOR = 2.5
 # With gradients, a point has several rows and so has each of its neighbours.
