@@ -58,6 +58,14 @@ def timed(function: Callable[..., Any], *args: Any) -> tuple[float, Any]:
     return time.perf_counter() - started, result
 
 
+def touch_free_memory() -> None:
+    """A virtual machine may hand its free memory back, and then pay seconds a gigabyte to use it.
+
+    That would fall on new worker processes, and hardly on threads that follow them.
+    """
+    np.ones(500_000_000)
+
+
 def _measure(
     solver: type, case: cases.Case, kernel: Any = None, scatters: bool = False, side: int = 0
 ) -> Measurement:

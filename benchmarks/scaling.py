@@ -20,7 +20,7 @@ import numpy as np
 import psutil
 import xarray
 from distributed import Client
-from measure import stored_residual
+from measure import stored_residual, touch_free_memory
 from targets import Targets, run_sections
 from traffic import scheduler, tasks, wire
 from watching import Watched, plan_of, watch
@@ -99,6 +99,7 @@ def workers() -> Targets:
 def one_worker_and_two(points: np.ndarray, values: np.ndarray) -> Targets:
     def seconds(label: str, client: Client | None) -> float:
         rbfdask.fit(points[:100_000], values[:100_000], client=client)  # loads the compiled loops
+        touch_free_memory()
         started = time.perf_counter()
         rbfdask.fit(points, values, client=client)
         print(f"{label}: {(taken := time.perf_counter() - started):.1f} s")

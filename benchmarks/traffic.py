@@ -16,6 +16,7 @@ import dask
 import numpy as np
 from distributed import Client, Scheduler, Worker
 from distributed.comm import tcp
+from measure import touch_free_memory
 from targets import Targets
 
 import rbfdask
@@ -76,6 +77,7 @@ def tasks() -> Targets:
             )
 
         rbfdask.fit(points[:100_000], values[:100_000], client=client)  # loads the compiled loops
+        touch_free_memory()
         started, before = clock(), tasks_so_far(client) if client else 0
         report = rbfdask.fit(points, values, client=client).report
         in_all = f", {tasks_so_far(client) - before} tasks in all" if client else " on threads"
