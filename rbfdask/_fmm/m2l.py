@@ -77,10 +77,8 @@ class M2L:
         sources: int,
         columns: int,
     ) -> None:
-        length, demand = (
-            expansion.rule(level).length,
-            demand_of(expansion, level, m2l_pairs, columns),
-        )
+        demand = demand_of(expansion, level, m2l_pairs, columns)
+        length = expansion.rule(level).length
         self._basis, self._operators = _operators(expansion, demand)
         self._transfers, self._unit = m2l_pairs, _unit(expansion, level)
         self._signs = chebyshev.reflection_signs(expansion.dimension)[:, :length].copy()

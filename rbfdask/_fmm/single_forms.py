@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
-from rbfdask._base.arrays import Floats, Integers
+from rbfdask._base.arrays import Floats, Integers, Mask
 from rbfdask.kernels._composite import AnyProfile
 from rbfdask.kernels._profile import EXPONENTIAL, POWER, POWER_LOG, Profile
 
@@ -51,7 +51,7 @@ class SingleForm(NamedTuple):
         leading = self.coefficients[np.flatnonzero(self.coefficients)[0]]
         return float(_ROUNDING[self.power] * abs(leading) * (3 * 2.0**-level) ** self.power)
 
-    def are_safe(self, level: int, gap_squares: Floats, runs: Integers) -> np.ndarray:
+    def are_safe(self, level: int, gap_squares: Floats, runs: Integers) -> Mask:
         """Whether each of these runs of a level's boxes is free of points that are too close.
 
         ``gap_squares`` are between each point and the next along the curve.
@@ -86,12 +86,12 @@ def _exponential_form(profile: Profile) -> SingleForm | None:
     constant, of_squares, taylor[2] = taylor[0], taylor[2], 0.0
     short = Chebyshev.interpolate(Polynomial(taylor[power:]), TERMS - power, [0, _SERIES_REACH])
     series = np.pad(short.convert(kind=Polynomial).coef, (power - 1, 0))
-    with np.errstate(over="ignore"):
+    with np.errstate(all="ignore"):
         coefficients = _padded(series) / scale ** np.arange(1.0, TERMS + 1)
     if not (np.isfinite(coefficients).all() and coefficients.any()):
         return None
     reach = _SERIES_REACH * scale
-    return SingleForm(SERIES, power, constant, of_squares / scale**2, coefficients, reach)
+    return SingleForm(SERIES, power, constant, of_squares / scale / scale, coefficients, reach)
 
 
 def _padded(coefficients: np.ndarray | list[float]) -> Floats:
