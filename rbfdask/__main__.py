@@ -3,8 +3,8 @@
 import gc
 import sys
 
-# Importing and compiling make a million lasting objects. By default they are searched again and
-# again for cycles, which takes a quarter of the time.
+# Importing and compiling make many lasting objects, which by default are searched again and again
+# for cycles.
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 

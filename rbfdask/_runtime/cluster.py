@@ -90,6 +90,7 @@ class Cluster:
         def asking(patience: float) -> asyncio.Future[list[bytes]]:
             question = self._client.run_on_scheduler(readouts.relay, by_address, patience)
             answer = asyncio.ensure_future(question)
+            # It may be abandoned, and asyncio logs an error that nobody has looked at.
             answer.add_done_callback(lambda _: answer.cancelled() or answer.exception())
             return answer
 
