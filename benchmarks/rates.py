@@ -16,8 +16,9 @@ from measure import timed
 from threadpoolctl import threadpool_limits
 
 import rbfdask
-from rbfdask._fmm import m2l, m2l_basis, m2m_l2l, p2m_l2p, p2p, p2p_single, tiled
+from rbfdask._fmm import m2l, m2l_basis, m2m_l2l, p2m_l2p, p2p, p2p_single
 from rbfdask._fmm.plan import SumPlan
+from rbfdask._fmm.tiled import product
 from rbfdask._precond import factor, stencils
 
 NEAR, FAR = "P2P and the check", "M2L"
@@ -101,14 +102,14 @@ def report_products(dimension: int) -> None:
     """Take each product of a fit again, on one thread and with its operators at hand."""
     points, values = cases.uniform(10**6, dimension)
     with (
-        patch.object(tiled, "run_multipoles", wraps=tiled.run_multipoles) as upward,
+        patch.object(product, "run_multipoles", wraps=product.run_multipoles) as upward,
         patch.object(SumPlan, "apply", autospec=True, side_effect=SumPlan.apply) as rest,
     ):
         rbfdask.fit(points, values)
     seconds, served = Counter(), Counter()
     with threadpool_limits(1):
         for call in upward.call_args_list:
-            seconds[call.args[0].slack] += timed(tiled.run_multipoles, *call.args)[0]
+            seconds[call.args[0].slack] += timed(product.run_multipoles, *call.args)[0]
         for call in rest.call_args_list:
             plan = call.args[0]
             seconds[plan.expansion.slack] += timed(SumPlan.apply, *call.args)[0]

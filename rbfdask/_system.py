@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from rbfdask._base.arrays import Floats, Integers
+from rbfdask._geometry.frame import Frame
 from rbfdask._geometry.polynomials import OrthonormalPolynomials
 from rbfdask.kernels._composite import AnyProfile
 
@@ -29,6 +30,8 @@ class System:
     least_neighbours: int = 0
     # Whether the points fill only a surface in space, as on the sphere or with a lift.
     is_sheet: bool = False
+    # The frame, if the points lie on its sphere.
+    sphere: Frame | None = None
     # With gradients, a point has a row for its value and one for each component, in every
     # vector. Its smoothing is one for each, and NaN for a row without data, which stays zero.
     has_gradients: bool = False

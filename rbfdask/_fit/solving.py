@@ -75,7 +75,8 @@ def _attempt(
     is_fallback: bool,
 ) -> Solved:
     tiling, system, tol = problem.tiling, problem.system, settings.tol
-    system = replace(system, is_sheet=settings.geographic or bool(settings.lines))
+    sphere = problem.frame if settings.geographic else None
+    system = replace(system, is_sheet=settings.geographic or bool(settings.lines), sphere=sphere)
     if settings.lines and settings.lines.faults and system.count > FEW_POINTS:
         system = replace(system, least_neighbours=NEIGHBOURS_WITH_FAULTS)
     if checkpoints and (record := checkpoints.read(solver)):

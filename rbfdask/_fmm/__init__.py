@@ -16,4 +16,5 @@ P2P      ``p2p``      directly between the points of nearby boxes
 =======  ===========  ================================================
 
 ``field`` evaluates a fitted sum at any targets, and ``tiled`` is the product over a fit's tiles.
+On the sphere, that product is taken in the ``stereographic`` plane where the kernel allows.
 """

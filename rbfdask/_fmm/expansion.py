@@ -60,6 +60,8 @@ class Expansion:
     uses: int = field(default=1, compare=False)
     # On a surface in space, a box has about four children and not eight.
     is_sheet: bool = field(default=False, compare=False)
+    # Where the tree's unit cube starts, along every axis.
+    corner: float = field(default=0.0, compare=False)
     # Whether each source's weights are a charge and a dipole, as with gradient data.
     has_dipoles: bool = False
     # So many times the tolerance will do. The operators are then cut from the ``strict`` ones, and

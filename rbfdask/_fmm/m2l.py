@@ -72,15 +72,14 @@ class M2L:
     def __init__(
         self,
         expansion: Expansion,
-        level: int,
+        demand: Demand,
         m2l_pairs: list[M2LPairs],
         sources: int,
         columns: int,
     ) -> None:
-        demand = demand_of(expansion, level, m2l_pairs, columns)
-        length = expansion.rule(level).length
+        length = expansion.rule(demand.level).length
         self._basis, self._operators = _operators(expansion, demand)
-        self._transfers, self._unit = m2l_pairs, _unit(expansion, level)
+        self._transfers, self._unit = m2l_pairs, _unit(expansion, demand.level)
         self._signs = chebyshev.reflection_signs(expansion.dimension)[:, :length].copy()
         if self._basis:
             self._signs = self._basis.signs

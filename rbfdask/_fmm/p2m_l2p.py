@@ -29,14 +29,19 @@ class _Rows(NamedTuple):
 
 
 def p2m(
-    boxes: Boxes, sources: Floats, weights: Floats, length: int, has_dipoles: bool = False
+    boxes: Boxes,
+    sources: Floats,
+    weights: Floats,
+    length: int,
+    has_dipoles: bool = False,
+    corner: float = 0.0,
 ) -> Floats:
     """The multipoles of the sources in each box, (boxes, columns, length).
 
     A charge and a dipole's components together make one column.
     """
     if has_dipoles:
-        apart, dimension = p2m(boxes, sources, weights, length), sources.shape[1]
+        apart, dimension = p2m(boxes, sources, weights, length, corner=corner), sources.shape[1]
         for axis in range(dimension if length else 0):
             derivative = chebyshev.derivative_matrix(dimension, length, axis)
             apart[:, 0] += apart[:, 1 + axis] @ derivative.T * 2.0 ** (boxes.level + 1)
@@ -45,11 +50,18 @@ def p2m(
     if multipoles.size and (boxes.stops > boxes.starts).any():
         rows = _rows_of(sources.shape[1], length)
         for first in range(0, weights.shape[1], _COLUMNS_AT_ONCE):
-            _p2m(*_layout(boxes), *rows, sources, weights, first, multipoles)
+            _p2m(*_layout(boxes, corner), *rows, sources, weights, first, multipoles)
     return multipoles
 
 
-def l2p(boxes: Boxes, local_expansions: Floats, targets: Floats, order: int, out: Floats) -> None:
+def l2p(
+    boxes: Boxes,
+    local_expansions: Floats,
+    targets: Floats,
+    order: int,
+    out: Floats,
+    corner: float = 0.0,
+) -> None:
     """Add the derivatives of this order of each box's expansion to ``out`` at the targets in it."""
     dimension, length = targets.shape[1], local_expansions.shape[2]
     for component, axes in enumerate(derivative_axes(dimension, order)):
@@ -59,11 +71,13 @@ def l2p(boxes: Boxes, local_expansions: Floats, targets: Floats, order: int, out
             derived *= 2.0 ** (boxes.level + 1)
         by_box, rows = derived.reshape(local_expansions.shape), _rows_of(dimension, length)
         for first in range(0, local_expansions.shape[1], _COLUMNS_AT_ONCE):
-            _l2p(*_layout(boxes), *rows, targets, by_box, first, component, out)
+            _l2p(*_layout(boxes, corner), *rows, targets, by_box, first, component, out)
 
 
-def _layout(boxes: Boxes) -> tuple[Integers, Integers, Integers, float]:
-    return boxes.cells, boxes.starts, boxes.stops, 2.0**boxes.level
+def _layout(boxes: Boxes, corner: float) -> tuple[Floats, Integers, Integers, float]:
+    """The cells are counted from the origin, and not from the tree's ``corner``."""
+    divisions = 2.0**boxes.level
+    return boxes.cells.astype(np.float64) + corner * divisions, boxes.starts, boxes.stops, divisions
 
 
 @lru_cache(maxsize=256)
@@ -82,7 +96,7 @@ def _fill_tables(
     points: Floats,
     start: int,
     count: int,
-    cells: Integers,
+    cells: Floats,
     box: int,
     divisions: float,
     tables: Floats,
@@ -112,7 +126,7 @@ def _leading(tables: Floats, degrees: Integers, row: int, i: int) -> Vector:
 
 @compiled
 def _p2m(
-    cells: Integers,
+    cells: Floats,
     starts: Integers,
     stops: Integers,
     divisions: float,
@@ -164,7 +178,7 @@ def _p2m(
 
 @compiled
 def _l2p(
-    cells: Integers,
+    cells: Floats,
     starts: Integers,
     stops: Integers,
     divisions: float,

@@ -48,22 +48,31 @@ def upward_pass(
     prepare_levels(expansion.strict, tuple(demands[::-1]))
     from_children: Floats | None = None
     parents: Integers = np.empty(0, dtype=np.int64)
-    for far, above in zip(levels[::-1], [*levels[-2::-1], None], strict=False):
+    for far, demand, above in zip(
+        levels[::-1], demands[::-1], [*levels[-2::-1], None], strict=False
+    ):
         boxes, shared = far.small_sources, len(far.top_rows)
         length = expansion.rule(boxes.level).length
-        m2l = M2L(expansion, boxes.level, far.m2l_pairs, shared + len(boxes.starts), columns)
+        m2l = M2L(expansion, demand, far.m2l_pairs, shared + len(boxes.starts), columns)
         if shared:
             m2l.add_multipoles(
                 0, multipoles_at(expansion, top_multipoles, boxes.level)[far.top_rows]
             )
-        is_summed = np.isin(np.arange(len(boxes.starts)), parents)
+        is_summed = np.bincount(parents[parents >= 0], minlength=len(boxes.starts)) > 0
         unsummed = boxes._replace(stops=np.where(is_summed, boxes.starts, boxes.stops))
         parents, for_parents = _parents_if_whole(boxes, above), None
         if above and (parents >= 0).any():
             longer = expansion.rule(boxes.level - 1).length
             for_parents = np.zeros((len(above.small_sources.starts), columns, longer))
         for part in _parts(boxes, columns):
-            multipoles = p2m(unsummed.select(part), sources, weights, length, expansion.has_dipoles)
+            multipoles = p2m(
+                unsummed.select(part),
+                sources,
+                weights,
+                length,
+                expansion.has_dipoles,
+                expansion.corner,
+            )
             if from_children is not None:
                 multipoles += from_children[part]
             m2l.add_multipoles(shared + part.start, multipoles)
@@ -103,7 +112,7 @@ def downward_pass(
                     local_expansions[leaves],
                 )
             for order, out in outs.items() if leaves.any() else ():
-                l2p(boxes, local_expansions, targets, order, out)
+                l2p(boxes, local_expansions, targets, order, out, expansion.corner)
         inherited = handed_down
 
 

@@ -71,7 +71,7 @@ def plan_sum(
     the sources from there on; such a plan uses the kernel's symmetry, and gives no derivatives.
     """
     offset = None if expansion.has_dipoles else offset
-    items, positions = _mix_points_and_blocks(top, loaded, curve_keys(sources))
+    items, positions = _mix_points_and_blocks(top, loaded, curve_keys(sources, expansion.corner))
     runs, far = [], []
     rows_above = np.full(1, -1)
     for pairs in traverse(criteria_of(expansion), targets, items):

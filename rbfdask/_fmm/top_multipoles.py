@@ -39,7 +39,8 @@ def block_multipoles(
             stops=np.clip(blocks.stops - start, 0, len(sources)),
         )
         length = expansion.rule(boxes.level).length
-        shares.append((rows, p2m(clipped, sources, weights, length, expansion.has_dipoles)))
+        own = p2m(clipped, sources, weights, length, expansion.has_dipoles, expansion.corner)
+        shares.append((rows, own))
     return shares
 
 

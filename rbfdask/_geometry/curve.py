@@ -15,10 +15,20 @@ def curve_depth(dimension: int) -> int:
     return max(min(KEY_BITS // dimension, _FLOAT_BITS), 1)
 
 
-def curve_keys(points: Floats) -> Integers:
-    """Each point's place on the curve. In each digit, the first axis has the highest bit."""
-    leading_axes = np.ascontiguousarray(points[:, :KEY_BITS])
+def curve_keys(points: Floats, corner: float = 0.0) -> Integers:
+    """Each point's place on the curve through the unit cube that starts at this ``corner``.
+
+    In each digit, the first axis has the highest bit.
+    """
+    leading_axes = np.ascontiguousarray((points - corner if corner else points)[:, :KEY_BITS])
     return _interleave(leading_axes, curve_depth(points.shape[1]))
+
+
+def even_cuts(sample: Integers, runs: int) -> Integers:
+    """The first key of each run but the first, for up to so many equal runs of this sample."""
+    sample = np.sort(sample)
+    cuts = np.unique(sample[np.arange(1, runs) * len(sample) // runs])
+    return cuts[cuts > sample[0]]
 
 
 def sort_along_curve(points: Floats) -> tuple[Integers, Integers]:

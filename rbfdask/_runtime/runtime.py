@@ -38,8 +38,9 @@ class Routes:
         self.senders, self.are_bulky = senders, are_bulky
         self._united: dict[range, set[int]] = {}
 
-    def reversed(self) -> "Routes":
-        receivers: list[list[int]] = [[] for _ in self.senders]
+    def reversed(self, count: int | None = None) -> "Routes":
+        """Give the ``count`` of the senders if they are other tiles than the receivers."""
+        receivers: list[list[int]] = [[] for _ in range(count or len(self.senders))]
         for receiver, senders in enumerate(self.senders):
             for sender in senders:
                 receivers[sender].append(receiver)

@@ -8,7 +8,7 @@ from problems import applied, tiled_problem
 import rbfdask
 from rbfdask._fmm import plan, single_forms
 from rbfdask._fmm.expansion import Expansion
-from rbfdask._fmm.tiled import build_top_tree, plan_product
+from rbfdask._fmm.tiled.product import build_top_tree, plan_product
 from rbfdask._solvers.cg import iteration
 
 

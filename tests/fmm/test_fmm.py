@@ -8,7 +8,7 @@ from oracles import between, clustered, kernel_sum
 from rbfdask._fmm import chebyshev, m2l
 from rbfdask._fmm.expansion import Expansion
 from rbfdask._fmm.field import Field
-from rbfdask._fmm.m2l import M2L, M2LPairs
+from rbfdask._fmm.m2l import M2L, M2LPairs, demand_of
 from rbfdask._fmm.m2m_l2l import l2l, m2m
 from rbfdask._fmm.p2m_l2p import l2p, p2m
 from rbfdask._fmm.p2p import NearBlocks, direct_sum, mutual_p2p_sum
@@ -215,7 +215,7 @@ def test_m2l_gives_the_kernel_between_two_boxes(kernel, dimension, uses):
         M2LPairs(tuple(step), rows, rows + 30 * i, np.repeat(reflections[i], 30))
         for i, step in enumerate(steps.tolist())
     ]
-    m2l = M2L(expansion, level, m2l_pairs, 30, 1)
+    m2l = M2L(expansion, demand_of(expansion, level, m2l_pairs, 1), m2l_pairs, 30, 1)
     for first, stop in [(0, 7), (7, 30)]:
         m2l.add_multipoles(first, multipoles[first:stop])
     for first, stop in [(0, 41), (41, 90)]:
@@ -246,7 +246,10 @@ def test_single_precision_adds_little_to_an_m2l_error(power, level, tolerance, u
 
     def errors(is_mixed):
         forget_operators()
-        translation, series = M2L(expansion, level, m2l_pairs, 40, 4), np.zeros(multipoles.shape)
+        translation, series = (
+            M2L(expansion, demand_of(expansion, level, m2l_pairs, 4), m2l_pairs, 40, 4),
+            np.zeros(multipoles.shape),
+        )
         assert translation._has_singles == is_mixed
         translation.add_multipoles(0, multipoles)
         translation.add_local_expansions(0, series)

@@ -9,7 +9,7 @@ from rbfdask._fmm.expansion import Expansion
 from rbfdask._fmm.p2p import NearBlocks
 from rbfdask._fmm.p2p_single import add_single_sum
 from rbfdask._fmm.single_forms import single_form
-from rbfdask._fmm.tiled import build_top_tree, plan_product
+from rbfdask._fmm.tiled.product import build_top_tree, plan_product
 from rbfdask.kernels import Sobolev
 from rbfdask.kernels._profile import POWER, POWER_LOG, Profile
 
@@ -17,7 +17,7 @@ from rbfdask.kernels._profile import POWER, POWER_LOG, Profile
 @pytest.mark.parametrize(("dimension", "crown"), [(2, None), (2, 300), (3, 2_000), (4, None)])
 def test_the_product_is_that_of_the_dense_matrix(dimension, crown, tile_size, monkeypatch):
     tile_size(500)
-    monkeypatch.setattr("rbfdask._fmm.tiled.crown_limit", lambda *_: crown)
+    monkeypatch.setattr("rbfdask._fmm.tiled.product.crown_limit", lambda *_: crown)
     points, values = scattered(2_500, dimension)
     weights = np.random.default_rng(1).standard_normal((len(points), 2))
     with tiled_problem(points, values, 0.25, tiles=5) as (problem, framed, diagonal):

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 import rbfdask
 from rbfdask._base.arrays import join_columns
-from rbfdask._fmm.tiled import build_top_tree
+from rbfdask._fmm.tiled.product import build_top_tree
 from rbfdask._geometry import top_tree
 from rbfdask._geometry.curve import sort_along_curve
 from rbfdask._geometry.layout import follows_lines

@@ -6,6 +6,7 @@ from unittest.mock import Mock
 import numpy as np
 import pytest
 import xarray
+from globe import cap
 from oracles import scattered, targets_in
 from traffic import bytes_between_workers, per_iteration, tasks_so_far, workers_of
 
@@ -110,6 +111,16 @@ def test_workers_with_threads_and_a_crown_give_the_threads_answer(
     monkeypatch.setattr(essential_tree, "_MOST_WITHOUT_CROWN", 1)
     model = rbfdask.fit(points, values, client=client, **options)
     np.testing.assert_allclose(model(targets), expected(targets), rtol=0, atol=2e-6)
+
+
+@pytest.mark.slow
+def test_the_sphere_takes_two_more_tasks_and_gives_the_threads_answer(client):
+    points, targets = cap(len(VALUES), 180)[0], cap(500, 180, seed=1)[0]
+    options = {"geographic": True, "tol": 1e-8}
+    each = per_iteration(lambda: tasks_so_far(client), points, VALUES, client=client, **options)
+    assert each == 6 * 2
+    model, expected = (rbfdask.fit(points, VALUES, client=c, **options) for c in (client, None))
+    np.testing.assert_allclose(model(targets), expected(targets), rtol=0, atol=1e-6)
 
 
 @pytest.mark.parametrize("kind", ["gradients", "start", "inequalities", "breaklines"])

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import xarray
 from faults import striking
+from globe import cap
 from oracles import scattered, targets_in
 
 import rbfdask
@@ -85,6 +86,15 @@ def test_every_worker_is_killed_in_a_fit_without_a_store(client, undisturbed):
     with striking((Stage.SOLVING, 3), killing(client, workers=2)):
         model = rbfdask.fit(POINTS, VALUES, client=client)
     assert_same(model, undisturbed)
+
+
+def test_a_worker_is_killed_during_a_fit_on_the_sphere(client):
+    points, targets = cap(30_000, 180)[0], cap(500, 180, seed=1)[0]
+    expected = rbfdask.fit(points, VALUES, geographic=True)
+    with striking((Stage.SOLVING, 3), killing(client)):
+        model = rbfdask.fit(points, VALUES, geographic=True, client=client)
+    assert model.report.iterations == expected.report.iterations
+    np.testing.assert_allclose(model(targets), expected(targets), rtol=0, atol=1e-5)
 
 
 def test_input_that_comes_out_differently_the_second_time_is_noticed(client):

@@ -20,7 +20,8 @@ def tiled_problem(points, values, smoothing, tiles, **options):
         statistics = read_input(runtime, source_of_arrays(points, values, smoothing), settings)
         problem = build_problem(runtime, statistics, settings, tiles)
         held = runtime.gather(problem.tiling.handles)
-        assert (len(held), problem.frame.unit) == (tiles, 1.0)
+        assert len(held) == tiles
+        assert settings.geographic or problem.frame.unit == 1
         framed = np.concatenate([tile.points for tile in held])
         yield problem, framed, np.concatenate([tile.smoothing for tile in held])
 

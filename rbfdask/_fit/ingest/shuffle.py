@@ -9,7 +9,7 @@ import numpy as np
 
 from rbfdask._base.arrays import Integers, join_columns
 from rbfdask._fit.ingest.statistics import Batch, InputStatistics, checked_batch
-from rbfdask._geometry.curve import curve_keys
+from rbfdask._geometry.curve import curve_keys, even_cuts
 from rbfdask._geometry.frame import Frame
 from rbfdask._runtime.runtime import Inbox, PerTile, Routes, Runtime
 
@@ -34,9 +34,7 @@ def shuffle(
         share,
     )
     statistics.batches.clear()
-    sample = np.sort(np.concatenate(runtime.gather(samples)))
-    cuts = np.unique(sample[np.arange(1, tiles) * len(sample) // tiles])
-    cuts = cuts[cuts > sample[0]]
+    cuts = even_cuts(np.concatenate(runtime.gather(samples)), tiles)
     return deal(runtime, batches, len(cuts) + 1, partial(tiles_on_curve, cuts=cuts)), cuts
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from rbfdask._base.arrays import Floats, Integers
-from rbfdask._fmm.tiled import find_blocks
+from rbfdask._fmm.tiled.product import find_blocks
 from rbfdask._precond import mending
 from rbfdask._runtime.halos import Exchange, Links
 from rbfdask._runtime.runtime import Handle, PerTile

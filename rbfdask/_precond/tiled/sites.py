@@ -4,7 +4,7 @@ import numpy as np
 
 from rbfdask._base.arrays import Integers, join_columns, select_rows
 from rbfdask._base.events import Progress, Stage, emit
-from rbfdask._fmm.tiled import find_blocks
+from rbfdask._fmm.tiled.product import find_blocks
 from rbfdask._precond.ordering import ANCHOR_RANK
 from rbfdask._precond.stencils import find_stencils, neighbours_for
 from rbfdask._precond.tiled.coarse_sites import share_coarse_sites

@@ -15,6 +15,8 @@ from rbfdask._base.arrays import Floats, Integers, Mask, column_dots, column_nor
 from rbfdask._base.events import Iteration, Progress, Stage, emit
 from rbfdask._fmm.expansion import Expansion
 from rbfdask._fmm.rounding import finest_tolerance
+from rbfdask._fmm.stereographic import has_planar_form
+from rbfdask._geometry.frame import Frame
 from rbfdask._precond.anchoring import anchoring_of
 from rbfdask._precond.factor import FactorQuality
 from rbfdask._solvers.accuracy import WORST_RESIDUAL, rounding_floors
@@ -93,8 +95,8 @@ class Vectors(Protocol):
 
     def direction_squares(self) -> Floats: ...
 
-    def plan(self, expansion: Expansion) -> None:
-        """Set the accuracy of the matrix product."""
+    def plan(self, expansion: Expansion, sphere: Frame | None) -> None:
+        """Set the accuracy of the matrix product. With a ``sphere``, it is taken in the plane."""
 
     def multiply(self, tolerance: float = 0.0) -> tuple[Floats, Floats]:
         """Form A direction; return its dots with the direction and with Q.
@@ -174,9 +176,9 @@ def _solve_shifted(
     else:
         run.begin(earlier.iterations if earlier else 0)
     best = run.solve()
-    if run.has_loosened and not best.converged:  # the loose sums may be to blame
+    if (run.has_loosened or run.is_projected) and not best.converged:  # the sums may be to blame
         done, run = run.iterations, _Run(vectors, system, tol, shift)
-        run.may_loosen = False
+        run.may_loosen = run.is_projected = False
         run.begin(done)
         best = min(best, run.solve(), key=_worst_residual)
     for _ in range(_RETRIES):
@@ -199,6 +201,8 @@ class _Run:
         self.iterations, self.stalled = 0, False
         self.may_loosen = system.count >= _LEAST_POINTS_TO_LOOSEN and not shift
         self.has_loosened = False
+        # Sums in the stereographic plane are quicker, but on a whole globe they round more.
+        self.is_projected = bool(system.sphere) and has_planar_form(system.profile) and not shift
         self.direction_squares = np.zeros(len(self.norms))
         self.best, self.best_at = math.inf, 0
         self.polynomial = np.zeros((len(system.polynomials.terms), len(self.norms)))
@@ -287,7 +291,8 @@ class _Run:
             system.profile, system.dimension, tolerance, system.has_gradients
         )
         self.vectors.plan(
-            self.expansion.for_work(len(self.norms), is_mutual=True, is_sheet=system.is_sheet)
+            self.expansion.for_work(len(self.norms), is_mutual=True, is_sheet=system.is_sheet),
+            system.sphere if self.is_projected else None,
         )
 
     def solve(self) -> Solution:
@@ -375,8 +380,8 @@ class _Run:
         if self.stalled or not np.isfinite(self.coefficient_squares).all():
             return False
         needed = self.sum_tolerance(self.coefficient_squares)
+        self.may_loosen = self.is_projected = False
         self.plan(min(self.expansion.tolerance, needed) * _TIGHTENING)
-        self.may_loosen = False
         self.vectors.rewind()
         self.polynomial = np.zeros_like(self.polynomial)
         self.step(np.ones_like(self.norms), self.vectors.multiply()[1], restart=True)

@@ -8,7 +8,9 @@ import numpy as np
 
 from rbfdask._base.arrays import Floats, Integers, column_dots
 from rbfdask._fmm.expansion import Expansion
-from rbfdask._fmm.tiled import Product, Step, build_top_tree, plan_product
+from rbfdask._fmm.tiled.product import Product, Step, build_top_tree, plan_product
+from rbfdask._fmm.tiled.sphere import plan_sphere_product
+from rbfdask._geometry.frame import Frame
 from rbfdask._precond.tiled.factor import FactorStorage
 from rbfdask._precond.tiled.mending import Mender
 from rbfdask._precond.tiled.preconditioner import Preconditioner
@@ -82,9 +84,13 @@ class TiledVectors:
     def direction_squares(self) -> Floats:
         return self._squares(self._formed_direction())
 
-    def plan(self, expansion: Expansion) -> None:
+    def plan(self, expansion: Expansion, sphere: Frame | None) -> None:
         self._product = None  # frees the earlier interaction lists before the new ones are built
-        self._product = plan_product(self._tiling, self._top, expansion)
+        if sphere:
+            columns = len(self._system.norms)
+            self._product = plan_sphere_product(self._tiling, sphere, expansion, columns)
+        else:
+            self._product = plan_product(self._tiling, self._top, expansion)
 
     def multiply(self, tolerance: float = 0.0) -> tuple[Floats, Floats]:
         assert self._product

@@ -155,31 +155,31 @@ class _RingProduct(Product):
             len(tiles), _add_centres, zeros, centres, tiles, self.profile
         )
         return runtime.map_tiles_in_parts(
-            parts, _finish, tiles, weights, sums, after.task, *after.args, fleeting=True
+            parts, finish_product, tiles, weights, sums, after.task, *after.args, fleeting=True
         )
 
 
-def build_top_tree(tiling: Tiling, dimension: int) -> Handle | None:
+def build_top_tree(tiling: Tiling, dimension: int, corner: float = 0.0) -> Handle | None:
     if dimension > LARGEST_TREE_DIMENSION:
         return None
-    outlines = tiling.runtime.map_tiles(_outline_tile, tiling.handles)
+    outlines = tiling.runtime.map_tiles(_outline_tile, tiling.handles, corner)
     return tiling.runtime.submit(TopTree.from_outlines, list(outlines), dimension)
 
 
 def find_blocks(tile: Tile, top: TopTree, expansion: Expansion | None) -> tuple[Mask, Integers]:
     """The tile's blocks and those it sums directly or, without an expansion, touches; its halo."""
-    criteria = adjacency if expansion is None else criteria_of(expansion)
+    criteria, corner = (criteria_of(expansion), expansion.corner) if expansion else (adjacency, 0.0)
     own = (top.block_edges[1:] > tile.start) & (top.block_edges[:-1] < tile.stop)
-    blocks = own | blocks_needed(criteria, top, _targets_of(tile))
+    blocks = own | blocks_needed(criteria, top, _targets_of(tile, corner))
     return blocks, tile.foreign(top.points_of(blocks))
 
 
-def _targets_of(tile: Tile) -> Targets:
-    return Targets.in_unit_cube(tile.points, curve_keys(tile.points))
+def _targets_of(tile: Tile, corner: float) -> Targets:
+    return Targets.in_unit_cube(tile.points, curve_keys(tile.points, corner))
 
 
-def _outline_tile(tile: Tile) -> Outline:
-    return outline(curve_keys(tile.points), tile.points.shape[1])
+def _outline_tile(tile: Tile, corner: float) -> Outline:
+    return outline(curve_keys(tile.points, corner), tile.points.shape[1])
 
 
 def _build_plan(
@@ -193,7 +193,7 @@ def _build_plan(
     received: list[Floats],
 ) -> tuple[_TilePlan, list[int], dict[int, tuple[Box, ...]]]:
     sources = links.extend(tile.points, received)
-    targets = _targets_of(tile)._replace(points=sources[links.own])
+    targets = _targets_of(tile, expansion.corner)._replace(points=sources[links.own])
     plan = plan_sum(expansion, top, targets, blocks, sources, links.offset)
     tree = EssentialTree.of(plan, top, edges, limit)
     senders = sorted({*links.halo_runs, *tree.requests})
@@ -261,10 +261,12 @@ def _multiply(
     sum_plan = plan.sum_plan._replace(expansion=expansion)
     multipoles = plan.tree.assemble(parts, crown[0] if crown else {})
     apply = sum_plan.apply_dipoles if expansion.has_dipoles else sum_plan.apply
-    return _finish(tile, weights, apply(extended, multipoles).reshape(weights.shape), then, *args)
+    return finish_product(
+        tile, weights, apply(extended, multipoles).reshape(weights.shape), then, *args
+    )
 
 
-def _finish(
+def finish_product(
     tile: Tile,
     weights: Floats,
     kernel_sums: Floats,

@@ -1,0 +1,1 @@
+"""The product of a fit's matrix with weights that are spread over tiles."""
