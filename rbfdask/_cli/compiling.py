@@ -9,7 +9,7 @@ import sys
 import numpy as np
 
 from rbfdask._fmm.field import Field
-from rbfdask._fmm.p2p import NearBlocks
+from rbfdask._fmm.p2p import NearBlocks, p2p_sum
 from rbfdask._fmm.p2p_single import add_single_sum
 from rbfdask._fmm.single_forms import single_form
 from rbfdask._fmm.summary import summarise
@@ -31,13 +31,15 @@ def compile_solves() -> None:
 
 
 def compile_sums() -> None:
-    points, weights = _POINTS[sort_along_curve(_POINTS)[0]], np.ones((len(_POINTS), 1))
+    """P2P comes first, as meanwhile the fit compiles some of the rest."""
+    blocks, weights = NearBlocks.everything(1, 1), np.ones((len(_POINTS), 1))
+    if form := single_form(_THIN_PLATE, 2):
+        add_single_sum(form, blocks, _POINTS, _POINTS, weights, False, np.zeros_like(weights))
+    p2p_sum(_THIN_PLATE, blocks, _POINTS, _POINTS, weights)
+    points = _POINTS[sort_along_curve(_POINTS)[0]]
     centres = HeldCentres(points, weights, np.zeros(len(points)))
     summary = summarise(each_run_of(centres, None), _THIN_PLATE, np.ones(1), 1e-6)
     Field(_THIN_PLATE, centres, 1, lambda: summary)(points)
-    blocks = NearBlocks.everything(1, 1)
-    if form := single_form(_THIN_PLATE, 2):
-        add_single_sum(form, blocks, points, points, weights, False, np.zeros_like(weights))
 
 
 def compile_all() -> None:

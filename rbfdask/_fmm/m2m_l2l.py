@@ -103,7 +103,7 @@ def _m2m_l2l(
     factors: Floats,
 ) -> None:
     """Each lane of the vectors has a series of its own. They come and go in squares."""
-    columns, length = source.shape[1], changed.max() + 1
+    columns, length = source.shape[1], max(changed) + 1
     terms = aligned_zeros(length, WIDE)
     taken, given = min(source.shape[2], length), min(target.shape[2], length)
     whole_taken, whole_given = taken - taken % NARROW, given - given % NARROW

@@ -22,7 +22,8 @@ class Loop:
     """Stands for Numba's dispatcher of a function, to Python and to other loops."""
 
     def __init__(self, function: Callable[..., Any], **options: Any) -> None:
-        self.function, self._options, self._dispatcher = function, options, None
+        self.function, self._options = function, options
+        self._dispatchers: dict[bool, Any] = {}
         self.twin: Callable[..., Any] | None = None
         update_wrapper(self, function)
 
@@ -34,8 +35,9 @@ class Loop:
         return self.dispatcher(*args)
 
     def __getattr__(self, name: str) -> Any:
-        # Numba asks for ``_numba_type_``. Other private names are asked for by whatever inspects.
-        if name.startswith("_") and name != "_numba_type_":
+        if name == "_numba_type_":  # Numba is compiling a loop that calls this one
+            return self._dispatcher(is_callee=True)._numba_type_
+        if name.startswith("_"):  # asked for by whatever inspects
             raise AttributeError(name)
         return getattr(self.dispatcher, name)
 
@@ -44,13 +46,18 @@ class Loop:
 
     @property
     def dispatcher(self) -> Any:
-        if self._dispatcher is None:
+        return self._dispatcher(is_callee=False)
+
+    def _dispatcher(self, is_callee: bool) -> Any:
+        if is_callee not in self._dispatchers:
             from rbfdask._jit.dispatchers import dispatcher_of
 
             plain.end()
             with _building:
-                self._dispatcher = self._dispatcher or dispatcher_of(self.function, self._options)
-        return self._dispatcher
+                if is_callee not in self._dispatchers:
+                    made = dispatcher_of(self.function, self._options, is_callee)
+                    self._dispatchers[is_callee] = made
+        return self._dispatchers[is_callee]
 
 
 def compiled(function: Function) -> Function:
@@ -59,12 +66,12 @@ def compiled(function: Function) -> Function:
 
 
 def inlined(function: Function) -> Function:
-    """Compile a helper into each compiled caller. Python cannot call it.
+    """Compile a helper into each compiled caller. It is not for Python to call.
 
     It must not allocate: it is built without reference counts, whose atomic updates would cost
     more than a small helper's own work.
     """
-    return cast(Function, Loop(function, forceinline=True, no_cpython_wrapper=True, _nrt=False))
+    return cast(Function, Loop(function, forceinline=True, _nrt=False))
 
 
 def twin_of(loop: Any) -> Callable[[Function], Function]:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from types import FunctionType
 from typing import Any
 
 import numba
@@ -14,6 +15,7 @@ from numba.core.types import unliteral
 
 from rbfdask._jit import intrinsics
 from rbfdask._jit.cache import cache_for
+from rbfdask._jit.callees import CalleeCompiler
 from rbfdask._jit.compiler import Loop, at_first_compilation, log
 
 
@@ -37,11 +39,16 @@ class _FirstCompilation(event.Listener):
 event.register("numba:compile", _FirstCompilation())
 
 
-def dispatcher_of(function: Callable[..., Any], options: dict[str, Any]) -> Any:
+def dispatcher_of(function: Callable[..., Any], options: dict[str, Any], is_callee: bool) -> Any:
+    """That of a callee serves other loops, and not Python."""
     # Numba's cache notices edits to a function's own file only. It names its files after the
     # function, so a digest of the loops that the file imports goes into the name.
-    function.__qualname__ = f"{function.__name__}_{_digest_of_imports(function)}"
+    name = f"{function.__name__}_{'callee_' * is_callee}{_digest_of_imports(function)}"
+    function = FunctionType(function.__code__, function.__globals__, None, function.__defaults__)
+    function.__qualname__ = name
     usual: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    if is_callee:
+        usual |= {"no_cpython_wrapper": True, "pipeline_class": CalleeCompiler}
     dispatcher: Any = numba.njit(fastmath={"contract"}, **usual, **options)(function)
     # Numba would compile a helper anew for each constant that it is called with.
     for_types = dispatcher.get_call_template
@@ -55,6 +62,7 @@ def _digest_of_imports(function: Callable[..., Any]) -> str:
     common = (
         __file__,
         inspect.getfile(Loop),
+        inspect.getfile(CalleeCompiler),
         intrinsics.__file__,
         Path(__file__).with_name("simd.py"),
     )

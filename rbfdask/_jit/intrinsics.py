@@ -10,7 +10,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic as typed_intrinsic
-from numba.extending import models, overload, register_model
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 from rbfdask._base.arrays import Floats
 from rbfdask._jit.simd import NARROW, SINGLES, WIDE, Vector
@@ -153,33 +153,34 @@ def _unary(build: Callable[[Any, Any], Any], result: Any = None) -> Callable[[Ve
     return intrinsic(operation)
 
 
+def _vector_among(left: Any, right: Any) -> Any:
+    return next((kind for kind in (left, right) if isinstance(kind, _VectorType)), None)
+
+
+def _emitter(build: Callable[[Any, Any, Any], Any]) -> Callable[..., Any]:
+    """For an operation on two vectors, or on a vector and a number."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        lanes, given = signature.return_type.lanes, zip(args, signature.args, strict=True)
+        return build(builder, *(_broadcast(context, builder, *each, lanes) for each in given))
+
+    return emit
+
+
 def _binary(build: Callable[[Any, Any, Any], Any]) -> Callable[[Vector, Vector], Vector]:
-    """An operation on two vectors, or on a vector and a number."""
-
     def operation(_: Any, left: Any, right: Any) -> Any:
-        kind = left if isinstance(left, _VectorType) else right
-
-        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            a = _broadcast(context, builder, args[0], left, kind.lanes)
-            return build(builder, a, _broadcast(context, builder, args[1], right, kind.lanes))
-
-        return kind(left, right), emit
+        return _vector_among(left, right)(left, right), _emitter(build)
 
     return intrinsic(operation)
 
 
 def _define_operator(instruction: str, *operators: Callable[..., Any]) -> None:
-    operation = _binary(
-        lambda builder, a, b: getattr(builder, instruction)(a, b, flags=["contract"])
-    )
-
-    def implementation(left, right):  # type: ignore[no-untyped-def]  # Numba matches signatures
-        if isinstance(left, _VectorType) or isinstance(right, _VectorType):
-            return lambda left, right: operation(left, right)
-        return None
-
+    """Not by ``overload``, which would compile a function for each operator and pair of types."""
+    emit = _emitter(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=["contract"]))
     for each in operators:
-        overload(each, jit_options={"forceinline": True})(implementation)
+        type_callable(each)(lambda _: _vector_among)
+        lower_builtin(each, _VectorType, types.Any)(emit)
+        lower_builtin(each, types.Number, _VectorType)(emit)
 
 
 def _sqrt(builder: Any, x: Any) -> Any:

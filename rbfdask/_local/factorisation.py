@@ -22,6 +22,14 @@ _UNDETERMINED = 1e-10
 _ROWS_AT_ONCE = 4
 
 
+@inlined
+def longest_run(edges: Integers) -> int:
+    longest = 0
+    for run in range(len(edges) - 1):
+        longest = max(longest, edges[run + 1] - edges[run])
+    return longest
+
+
 @compiled
 def eliminate_polynomials(
     points: Floats,
@@ -52,7 +60,7 @@ def eliminate_polynomials(
                 local[direction, j] += (points[np.uint64(stencil[j]), axis] - origin) * share
         for j in rows:
             lengths[j] = max(lengths[j], abs(local[direction, j]))
-    radius = lengths[anchors if earlier > anchors else 0 :].max()
+    radius = max(lengths[anchors if earlier > anchors else 0 :])
     unit = radius if radius > 0.0 else 1.0
     for term in range(len(exponents)):
         lagrange[term, :size] = 1.0
@@ -63,7 +71,7 @@ def eliminate_polynomials(
     preference = np.ones(size)
     for j in range(anchors):
         if lengths[j] > radius:
-            preference[j] = _ANCHOR_PENALTY * (radius / lengths[j]) ** exponents[-1].sum()
+            preference[j] = _ANCHOR_PENALTY * (radius / lengths[j]) ** sum(exponents[-1])
 
     least = (
         -1.0 if pivots >= 0 else _UNDETERMINED + 16 * EPSILON / max(radius, 1e-3 * _UNDETERMINED)

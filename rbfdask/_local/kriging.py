@@ -28,6 +28,7 @@ from rbfdask._local.factorisation import (
     eliminate_polynomials,
     factorise,
     fill_kernel_matrix,
+    longest_run,
     reduce_to_differences,
     unit_contrasts,
 )
@@ -98,7 +99,7 @@ def _solve_at(
     power_squares: Floats,
     is_degenerate: Mask,
 ) -> None:
-    most = (edges[1:] - edges[:-1]).max()
+    most = longest_run(edges)
     at_once = padded(most // 4 + 1, NARROW)
     widest = padded(most + at_once, NARROW)
     entries = aligned_zeros(1, widest * widest + WIDE)[0]

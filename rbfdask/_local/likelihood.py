@@ -17,6 +17,7 @@ from rbfdask._local.factorisation import (
     eliminate_polynomials,
     factorise,
     fill_kernel_matrix,
+    longest_run,
     reduce_to_differences,
     unit_contrasts,
 )
@@ -96,7 +97,7 @@ def _score_patches(
 
     ``sums`` are the squares of its innovations, its leave-one-out errors and its coefficients.
     """
-    widest = padded((edges[1:] - edges[:-1]).max(), NARROW)
+    widest = padded(longest_run(edges), NARROW)
     entries = aligned_zeros(1, widest * widest + WIDE)[0]
     coordinates, lagrange = (
         aligned_zeros(points.shape[1], widest),

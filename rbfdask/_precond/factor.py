@@ -34,6 +34,7 @@ from rbfdask._local.factorisation import (
     eliminate_polynomials,
     factorise,
     fill_kernel_matrix,
+    longest_run,
     reduce_to_differences,
     unit_contrasts,
 )
@@ -151,7 +152,7 @@ def _solve_groups(
     doubles: Floats,
     singles: np.ndarray,
 ) -> tuple[int, float]:
-    widest = padded((edges[1:] - edges[:-1]).max(), NARROW)
+    widest = padded(longest_run(edges), NARROW)
     entries = aligned_zeros(1, widest * widest + WIDE)[0]
     coordinates = aligned_zeros(points.shape[1], widest)
     lagrange = aligned_zeros(len(exponents), widest)
@@ -182,7 +183,7 @@ def _solve_groups(
 
 @compiled
 def contrast_buffers(members: Integers, widest: int) -> Floats:
-    batches = padded(members.max(), NARROW) // NARROW
+    batches = padded(max(members), NARROW) // NARROW
     return aligned_zeros(batches * widest, NARROW).reshape(batches, widest, NARROW)
 
 
@@ -261,10 +262,8 @@ def _apply(
     out: Floats,
     energy: Floats,
 ) -> None:
-    widest = most = 0
-    for group in range(len(members)):
-        widest, most = max(widest, edges[group + 1] - edges[group]), max(most, members[group])
-    buffer, coordinates = aligned_zeros(1, widest + 3 * NARROW)[0], np.empty(most)
+    widest = longest_run(edges)
+    buffer, coordinates = aligned_zeros(1, widest + 3 * NARROW)[0], np.empty(widest)
     double = single = 0
     for group in range(len(members)):
         first, count = np.uint64(edges[group]), members[group]
@@ -311,9 +310,7 @@ def _apply_in_lanes(
     energy: Floats,
 ) -> None:
     """As ``_apply``, with a column in each lane, four contrasts at a time."""
-    columns, widest = residual.shape[1], 0
-    for group in range(len(members)):
-        widest = max(widest, edges[group + 1] - edges[group])
+    columns, widest = residual.shape[1], longest_run(edges)
     gathered, combined = aligned_zeros(widest, NARROW), aligned_zeros(widest, NARROW)
     contrasts, squares = (
         aligned_zeros(4, widest + NARROW),

@@ -14,7 +14,7 @@ from rbfdask._base.arrays import Floats, Integers, indices_in
 from rbfdask._fmm.hermite import fill_radial, terms_at, with_slopes
 from rbfdask._jit.compiler import compiled, inlined
 from rbfdask._jit.simd import NARROW, WIDE, aligned_zeros, padded, store
-from rbfdask._local.factorisation import choose_pivots
+from rbfdask._local.factorisation import choose_pivots, longest_run
 from rbfdask._precond.anchoring import anchoring_of
 from rbfdask._precond.factor import (
     FactorQuality,
@@ -101,7 +101,7 @@ def _solve_groups(
     doubles: Floats,
     singles: np.ndarray,
 ) -> tuple[int, float]:
-    widest, pivots = padded((edges[1:] - edges[:-1]).max(), WIDE), len(exponents)
+    widest, pivots = padded(longest_run(edges), WIDE), len(exponents)
     entries, lagrange = aligned_zeros(1, widest * widest + WIDE)[0], aligned_zeros(pivots, widest)
     batch, radial, place = aligned_zeros(7, widest), aligned_zeros(3, widest), np.zeros(3)
     contrasts, preference = contrast_buffers(members, widest), np.empty(widest)

@@ -130,13 +130,14 @@ def _choose_stages(
 def _candidates_at_ends(
     points: Floats, keys: Integers, axes: int, key_bits: int, bits_per_stage: int
 ) -> Integers:
-    centre, rows = np.empty(axes), []
+    centre, rows, last_start = np.empty(axes), [], 0
     for bits in range(0, key_bits + 1, bits_per_stage):
         shift = key_bits - bits
         first_stop = end_of_prefix(keys, 0, len(keys), shift)
         rows.append(_nearest_to_centre(points, 0, first_stop, bits, centre))
         if first_stop < len(keys):
-            last_start = np.searchsorted(keys, keys[-1] >> shift << shift)
+            while keys[last_start] >> shift < keys[-1] >> shift:
+                last_start = end_of_prefix(keys, last_start, len(keys), shift)
             rows.append(_nearest_to_centre(points, last_start, len(keys), bits, centre))
     return np.array(rows)
 

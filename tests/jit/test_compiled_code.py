@@ -11,11 +11,14 @@ from concurrent.futures import ThreadPoolExecutor
 import numba
 import numpy as np
 import pytest
+from numba.core.caching import NullCache
 from oracles import scattered
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import rbfdask
 from rbfdask._fmm import m2m_l2l, p2m_l2p, p2p
+from rbfdask._jit import dispatchers
+from rbfdask._jit.compiler import compiled
 from rbfdask._local import factorisation
 from rbfdask._model.surface import Surface
 from rbfdask._precond import factor
@@ -74,6 +77,24 @@ def test_the_local_factorisation_is_vectorised():
     code = fresh.inspect_asm(fresh.signatures[0])
     packed, scalar = (len(re.findall(each, code)) for each in INSTRUCTIONS[platform.machine()])
     assert packed > scalar
+
+
+@compiled
+def halved(x):
+    return x / 2
+
+
+@compiled
+def quartered(x):
+    return halved(halved(x))
+
+
+def test_a_callee_has_no_machine_code_of_its_own(monkeypatch):
+    monkeypatch.setattr(dispatchers, "cache_for", lambda _: NullCache())
+    assert quartered(3.0) == 0.75
+    [callee] = halved._numba_type_.dispatcher.overloads.values()
+    assert not list(callee.library.get_defined_functions())
+    assert halved(3.0) == 1.5
 
 
 @pytest.mark.slow

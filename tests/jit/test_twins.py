@@ -101,7 +101,7 @@ def test_stencils_and_derivatives_are_left_to_the_loops():
 def both_ways(monkeypatch, loop, call):
     """By the loop and by its twin; the latter is None if the twin declines."""
     expected, outcomes = call(), []
-    monkeypatch.setattr(loop, "_dispatcher", lambda *args: outcomes.append(loop.twin(*args)))
+    monkeypatch.setitem(loop._dispatchers, False, lambda *args: outcomes.append(loop.twin(*args)))
     found = call()
     monkeypatch.undo()
     return expected, found if outcomes == [None] else None
