@@ -57,9 +57,7 @@ class NearField(NamedTuple):
         self, expansion: Expansion, targets: Floats, sources: Floats, weights: Floats
     ) -> Floats:
         profile, own = expansion.profile, weights[self.offset : self.offset + len(targets)]
-        # Several columns share each kernel value, and so would gain little.
-        is_loose = expansion.slack > 1 and weights.shape[1] == 1
-        tolerance = expansion.tolerance_at(1.0) if is_loose else 0.0
+        tolerance = expansion.tolerance_at(1.0) if expansion.slack > 1 else 0.0
         one_way, rough_one_way = self.one_way.by_precision(tolerance)
         both_ways, rough_both_ways = self.both_ways.by_precision(tolerance)
         out = p2p_sum(profile, one_way, targets, sources, weights)

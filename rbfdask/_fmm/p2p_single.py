@@ -19,6 +19,7 @@ from rbfdask._jit.simd import (
     SINGLES,
     Vector,
     aligned_zeros,
+    full_narrow,
     full_singles,
     load_narrow,
     load_singles,
@@ -36,10 +37,17 @@ _Moments = tuple[float, float, float, float, float]
 _NO_MOMENTS = (0.0, 0.0, 0.0, 0.0, 0.0)
 
 _BATCH = 32 * SINGLES
-# A batch has a row for each of three coordinates, and then these.
-_WEIGHTS, _REACTIONS, _SERIES, _WORK = 3, 4, 5, 6
+# So many targets at a time share each load of a later column's weights.
+_TARGETS = 4
+# A batch has a row for each of three coordinates, and then these. Each of the targets in hand has
+# its values, and each column its weights and reactions.
+_SERIES, _OWN, _WORK, _VALUES, _WEIGHTS, _REACTIONS = 3, 4, 5, 8, 12, 13
+# The row that follows the offsets, in which scattered numbers become vectors.
+_LANES = 3
 # For a single point that meets itself.
 _LEAST_UNIT = 1e-30
+# For a column of zeros.
+_LEAST_SCALE = 1e-300
 # A smaller coefficient would be subnormal, and slow.
 _LEAST_COEFFICIENT = 1e-30
 
@@ -53,11 +61,10 @@ def add_single_sum(
     is_mutual: bool,
     out: Floats,
 ) -> None:
-    """Add the sum over ``blocks`` and, if mutual, their transposes, for one column of weights."""
-    if len(blocks.target_runs) and (largest := float(np.abs(weights).max())):
-        sums = np.zeros(len(targets))
-        _p2p_single(form[:], *blocks, targets, sources, weights.ravel() / largest, is_mutual, sums)
-        out += largest * sums.reshape(out.shape)
+    """Add the sum over ``blocks`` and, if mutual, their transposes."""
+    if len(blocks.target_runs):
+        sums = out.reshape(len(targets), weights.shape[1])
+        _p2p_single(form[:], *blocks, targets, sources, weights, is_mutual, sums)
 
 
 @compiled
@@ -73,10 +80,9 @@ def _p2p_single(
     out: Floats,
 ) -> None:
     rows, centre = np.empty(_BATCH, dtype=np.uint64), np.zeros(3)
-    offsets, batch = (
-        aligned_zeros(3, _BATCH),
-        aligned_zeros(_WORK + 3, _BATCH // 2).view(np.float32),
-    )
+    offsets, scales = aligned_zeros(4, _BATCH), np.zeros(weights.shape[1])
+    batch = aligned_zeros(_WEIGHTS + 2 * len(scales), _BATCH // 2 + NARROW).view(np.float32)
+    _find_scales(weights, scales)
     for block in range(len(target_runs)):
         start, stop, count = target_runs[block, 0], target_runs[block, 1], 0
         for axis in range(targets.shape[1]):
@@ -92,9 +98,9 @@ def _p2p_single(
                 is_last = source + 1 == source_runs[run, 1] and run + 1 == edges[block + 1]
                 if count == _BATCH or is_last:
                     near = rows, count, centre, offsets, batch
-                    unit, moments = _gather(sources, weights, own_square, *near)
-                    own = targets, start, stop, weights, is_mutual, out
-                    _add_batch(form, unit, moments, own, *near)
+                    unit = _gather(sources, own_square, *near)
+                    own = targets, start, stop, weights, scales, is_mutual, out
+                    _add_batch(form, unit, own, *near)
                     count = 0
 
 
@@ -115,53 +121,100 @@ def _p2p_single_plainly(
         values = SingleForm(*form)(cdist(targets[start:stop], sources[rows], "sqeuclidean"))
         out[start:stop] += values @ weights[rows]
         if is_mutual:
-            out[rows] += weights[start:stop] @ values
+            out[rows] += values.T @ weights[start:stop]
+
+
+@inlined
+def _find_scales(weights: Floats, scales: Floats) -> None:
+    """In multiples of these, each column's weights are within single precision's range."""
+    for column in range(len(scales)):
+        scales[column] = _LEAST_SCALE
+    for row in range(np.uint64(len(weights))):
+        for column in range(np.uint64(len(scales))):
+            if abs(weights[row, column]) > scales[column]:
+                scales[column] = abs(weights[row, column])
 
 
 @inlined
 def _gather(
     sources: Floats,
-    weights: Floats,
     own_square: float,
     rows: Integers,
     count: int,
     centre: Floats,
     offsets: Floats,
     batch: Singles,
-) -> tuple[float, _Moments]:
+) -> float:
     """Fill the ``offsets`` from the centre, and the ``batch`` in a unit near the rms distance."""
-    moments, squares = _NO_MOMENTS, 0.0
-    for i in range(count):
+    squares = 0.0
+    for i in range(np.uint64(count)):
         x, y, z = offsets[0, i], offsets[1, i], offsets[2, i] = _offset(sources, rows[i], centre)
-        moments = _with_weight(moments, weights[rows[i]], x, y, z)
         squares += x * x + y * y + z * z
-        batch[_WEIGHTS, i] = weights[rows[i]]
     unit = max(math.sqrt(squares / count + own_square), _LEAST_UNIT)
-    for j in range(0, count, SINGLES):
-        for axis in range(3):
-            for part in (j, j + NARROW):
-                store(batch, (axis, part), load_narrow(offsets, (axis, part)) * (1 / unit))
-        store(batch, (_REACTIONS, j), full_singles(0.0))
     for i in range(count, padded(count, SINGLES)):
-        batch[0, i] = batch[1, i] = batch[2, i] = batch[_WEIGHTS, i] = 0.0
-    return unit, moments
+        offsets[0, i] = offsets[1, i] = offsets[2, i] = 0.0
+    for j in range(0, padded(count, SINGLES), NARROW):
+        for axis in range(3):
+            store(batch, (axis, j), load_narrow(offsets, (axis, j)) * (1 / unit))
+    return unit
 
 
 @inlined
 def _add_batch(
     form: _Form,
     unit: float,
-    moments: _Moments,
-    own: tuple[Floats, int, int, Floats, bool, Floats],
+    own: tuple[Floats, int, int, Floats, Floats, bool, Floats],
     rows: Integers,
     count: int,
     centre: Floats,
     offsets: Floats,
     batch: Singles,
 ) -> None:
-    targets, start, stop, weights, is_mutual, out = own
+    targets, start, stop, weights, scales, is_mutual, out = own
+    of_rest, constant, of_squares = _scale_form(form, unit, batch)
+    columns = range(np.uint64(len(scales)))
+    for column in columns:
+        moments = _gather_column(weights, column, scales[column], rows, count, offsets, batch)
+        for target in range(np.uint64(start), np.uint64(stop)):
+            x, y, z = _offset(targets, target, centre)
+            out[target, column] += _smooth_sum(constant, of_squares, moments, x, y, z)
+    for first in range(start, stop, _TARGETS):
+        lanes = min(_TARGETS, stop - first)
+        for lane in range(lanes):
+            row = np.uint64(first + lane)
+            x, y, z = _offset(targets, row, centre)
+            weight = weights[row, 0] * (1 / scales[0]) if is_mutual else 0.0
+            given = x * (1 / unit), y * (1 / unit), z * (1 / unit), weight, lane, batch, count
+            if form[0] == LINEAR:
+                rest = _linear_row(*given)
+            else:
+                rest = _thin_plate_row(*given) if form[0] == THIN_PLATE else _series_row(*given)
+            out[row, 0] += of_rest * rest * scales[0]
+        for column in range(np.uint64(1), np.uint64(len(scales))):
+            store(batch, (_OWN, 0), full_singles(0.0))
+            for lane in range(lanes if is_mutual else 0):
+                batch[_OWN, lane] = weights[np.uint64(first + lane), column] * (1 / scales[column])
+            rests = _later_column(2 * np.int64(column), batch, count)
+            for lane in range(lanes):
+                out[np.uint64(first + lane), column] += of_rest * rests[lane] * scales[column]
+    for column in columns if is_mutual else range(np.uint64(0)):
+        moments, reactions = _NO_MOMENTS, _REACTIONS + 2 * np.int64(column)
+        for target in range(np.uint64(start), np.uint64(stop)):
+            x, y, z = _offset(targets, target, centre)
+            moments = _with_weight(moments, weights[target, column], x, y, z)
+        for j in range(0, count, NARROW):
+            smooth = _smooth_sum(constant, of_squares, moments, *_offsets_from(offsets, j))
+            rests = of_rest * load_narrow(batch, (reactions, j))
+            store(offsets, (_LANES, j), rests * scales[column] + smooth)
+        for i in range(np.uint64(count)):
+            out[rows[i], column] += offsets[_LANES, i]
+
+
+@inlined
+def _scale_form(form: _Form, unit: float, batch: Singles) -> tuple[float, float, float]:
+    """For the rest in this unit: its factor, and the constant and the factor of r^2 beside it."""
     kind, power, constant, of_squares, coefficients, _ = form
-    of_rest, own_moments = coefficients[power - 1 if kind == SERIES else 0] * unit, _NO_MOMENTS
+    of_rest = coefficients[power - 1 if kind == SERIES else 0] * unit
     for _ in range(1, power):
         of_rest *= unit
     if kind == THIN_PLATE:
@@ -170,52 +223,63 @@ def _add_batch(
     for k in range(TERMS):
         term, scale = coefficients[k] * scale, scale * unit
         batch[_SERIES, k] = term if abs(term) > _LEAST_COEFFICIENT else 0.0
-    for target in range(start, stop):
-        x, y, z = _offset(targets, target, centre)
-        weight = weights[target] if is_mutual else 0.0
-        given = x * (1 / unit), y * (1 / unit), z * (1 / unit), weight, batch, count
-        if kind == LINEAR:
-            rest = _linear_row(*given)
-        else:
-            rest = _thin_plate_row(*given) if kind == THIN_PLATE else _series_row(*given)
-        smooth = constant * moments[0] + of_squares * _sum_of_squares(moments, x, y, z)
-        out[target] += of_rest * rest + smooth
-        own_moments = _with_weight(own_moments, weight, x, y, z)
-    for i in range(count if is_mutual else 0):
-        squares = _sum_of_squares(own_moments, offsets[0, i], offsets[1, i], offsets[2, i])
-        smooth = constant * own_moments[0] + of_squares * squares
-        out[rows[i]] += of_rest * batch[_REACTIONS, i] + smooth
+    return of_rest, constant, of_squares
 
 
 @inlined
-def _linear_row(x: float, y: float, z: float, weight: float, batch: Singles, count: int) -> float:
+def _gather_column(
+    weights: Floats,
+    column: int,
+    scale: float,
+    rows: Integers,
+    count: int,
+    offsets: Floats,
+    batch: Singles,
+) -> _Moments:
+    zero, row, stop = full_narrow(0.0), 2 * np.int64(column), padded(count, SINGLES)
+    store(offsets, (_LANES, stop - SINGLES), zero)
+    store(offsets, (_LANES, stop - NARROW), zero)
+    for i in range(np.uint64(count)):
+        offsets[_LANES, i] = weights[rows[i], column]
+    by_lane = zero, zero, zero, zero, zero
+    for j in range(0, stop, NARROW):
+        weight = load_narrow(offsets, (_LANES, j))
+        by_lane = _with_weight(by_lane, weight, *_offsets_from(offsets, j))
+        store(batch, (_WEIGHTS + row, j), weight * (1 / scale))
+        store(batch, (_REACTIONS + row, j), zero)
+    whole, in_x, in_y, in_z, second = by_lane
+    return total(whole), total(in_x), total(in_y), total(in_z), total(second)
+
+
+@inlined
+def _linear_row(x: float, y: float, z: float, weight: float, lane: int, batch: Singles, count: int) -> float:
     sums = full_singles(0.0)
     for j in range(0, count, SINGLES):
-        sums += _weighted(sqrt(_squares(x, y, z, batch, j)), weight, batch, j)
+        sums += _first_column(sqrt(_squares(x, y, z, batch, j)), weight, lane, batch, j)
     return total(sums)
 
 
 @inlined
 def _thin_plate_row(
-    x: float, y: float, z: float, weight: float, batch: Singles, count: int
+    x: float, y: float, z: float, weight: float, lane: int, batch: Singles, count: int
 ) -> float:
     """In two short loops, as in double precision."""
     for j in range(0, count, SINGLES):
         squares = _squares(x, y, z, batch, j)
         whole, s = reduce_for_log(squares)
-        store(batch, (_WORK, j), squares)
-        store(batch, (_WORK + 1, j), whole)
-        store(batch, (_WORK + 2, j), s)
+        store(batch, (_WORK + 2, j), squares)
+        store(batch, (_WORK, j), whole)
+        store(batch, (_WORK + 1, j), s)
     sums = full_singles(0.0)
     for j in range(0, count, SINGLES):
-        s = load_singles(batch, (_WORK + 2, j))
-        logarithm = load_singles(batch, (_WORK + 1, j)) + s * short_log_series(s * s)
-        sums += _weighted(load_singles(batch, (_WORK, j)) * logarithm, weight, batch, j)
+        s = load_singles(batch, (_WORK + 1, j))
+        logarithm = load_singles(batch, (_WORK, j)) + s * short_log_series(s * s)
+        sums += _first_column(load_singles(batch, (_WORK + 2, j)) * logarithm, weight, lane, batch, j)
     return total(sums)
 
 
 @inlined
-def _series_row(x: float, y: float, z: float, weight: float, batch: Singles, count: int) -> float:
+def _series_row(x: float, y: float, z: float, weight: float, lane: int, batch: Singles, count: int) -> float:
     """The odd and the even terms are two short chains, which need not wait for the root."""
     sums = full_singles(0.0)
     for j in range(0, count, SINGLES):
@@ -223,8 +287,30 @@ def _series_row(x: float, y: float, z: float, weight: float, batch: Singles, cou
         odd, even = full_singles(batch[_SERIES, TERMS - 2]), full_singles(batch[_SERIES, TERMS - 1])
         for k in range(TERMS - 4, -1, -2):
             odd, even = odd * squares + batch[_SERIES, k], even * squares + batch[_SERIES, k + 1]
-        sums += _weighted(odd * sqrt(squares) + even * squares, weight, batch, j)
+        sums += _first_column(odd * sqrt(squares) + even * squares, weight, lane, batch, j)
     return total(sums)
+
+
+@inlined
+def _later_column(row: int, batch: Singles, count: int) -> tuple[float, float, float, float]:
+    """The four targets' sums. Their reactions take a loop of their own, for want of registers."""
+    for_a, for_b, for_c, for_d = batch[_OWN, 0], batch[_OWN, 1], batch[_OWN, 2], batch[_OWN, 3]
+    for j in range(0, count, SINGLES):
+        a, b, c, d = _values_from(batch, j)
+        earlier = load_singles(batch, (_REACTIONS + row, j))
+        store(batch, (_REACTIONS + row, j), earlier + for_a * a + for_b * b + for_c * c + for_d * d)
+    at_a = at_b = at_c = at_d = full_singles(0.0)
+    for j in range(0, count, SINGLES):
+        (a, b, c, d), weight = _values_from(batch, j), load_singles(batch, (_WEIGHTS + row, j))
+        at_a, at_b = at_a + weight * a, at_b + weight * b
+        at_c, at_d = at_c + weight * c, at_d + weight * d
+    return total(at_a), total(at_b), total(at_c), total(at_d)
+
+
+@inlined
+def _values_from(batch: Singles, j: int) -> tuple[Vector, Vector, Vector, Vector]:
+    a, b = load_singles(batch, (_VALUES, j)), load_singles(batch, (_VALUES + 1, j))
+    return a, b, load_singles(batch, (_VALUES + 2, j)), load_singles(batch, (_VALUES + 3, j))
 
 
 @inlined
@@ -235,8 +321,10 @@ def _squares(x: float, y: float, z: float, batch: Singles, j: int) -> Vector:
 
 
 @inlined
-def _weighted(value: Vector, weight: float, batch: Singles, j: int) -> Vector:
+def _first_column(value: Vector, weight: float, lane: int, batch: Singles, j: int) -> Vector:
     """The sources' terms at the target. Also adds the target's to their reactions."""
+    if len(batch) > _REACTIONS + 1:
+        store(batch, (_VALUES + lane, j), value)
     store(batch, (_REACTIONS, j), load_singles(batch, (_REACTIONS, j)) + weight * value)
     return value * load_singles(batch, (_WEIGHTS, j))
 
@@ -248,14 +336,23 @@ def _offset(points: Floats, row: int, centre: Floats) -> tuple[float, float, flo
 
 
 @inlined
+def _offsets_from(offsets: Floats, j: int) -> tuple[Vector, Vector, Vector]:
+    return load_narrow(offsets, (0, j)), load_narrow(offsets, (1, j)), load_narrow(offsets, (2, j))
+
+
+@inlined
 def _with_weight(moments: _Moments, weight: float, x: float, y: float, z: float) -> _Moments:
+    """Of numbers, or of vectors lane by lane."""
     whole, in_x, in_y, in_z, second = moments
     second += weight * (x * x + y * y + z * z)
     return whole + weight, in_x + weight * x, in_y + weight * y, in_z + weight * z, second
 
 
 @inlined
-def _sum_of_squares(moments: _Moments, x: float, y: float, z: float) -> float:
-    """Of the weights times their squared distances from a place."""
+def _smooth_sum(
+    constant: float, of_squares: float, moments: _Moments, x: float, y: float, z: float
+) -> float:
+    """At a place, of the weights times ``constant + of_squares * r^2``."""
     whole, in_x, in_y, in_z, second = moments
-    return whole * (x * x + y * y + z * z) - 2 * (in_x * x + in_y * y + in_z * z) + second
+    squares = whole * (x * x + y * y + z * z) - 2 * (in_x * x + in_y * y + in_z * z) + second
+    return constant * whole + of_squares * squares

@@ -63,13 +63,15 @@ def test_sums_in_single_precision_round_as_stated(dimension, kernel, level, size
     generator = np.random.default_rng(level)
     own, others = generator.random((61, dimension)), 3 * generator.random((700, dimension)) - 1
     points = 0.3 + 2.0**-level * np.vstack([own, own[:1], others])
-    weights = generator.standard_normal((len(points), 1))
+    weights, sizes = generator.standard_normal((len(points), 3)), np.array([size, 1.0, 0.0])
     blocks = NearBlocks.from_pairs(np.array([[0, 61, 61, 300], [0, 61, 300, 762]]))
     matrix, found = profile.between(points, points), np.zeros_like(weights)
     matrix[:61, :61] = matrix[61:, 61:] = 0.0
     matrix[61:] *= is_mutual
     form = single_form(profile, dimension)
-    add_single_sum(form, blocks, points, points, size * weights, is_mutual, found)
+    add_single_sum(form, blocks, points, points, sizes * weights, is_mutual, found)
     rounding = form.rounding(level) * np.sqrt(701)
-    error = np.linalg.norm(found / size - matrix @ weights) / np.linalg.norm(weights[:61])
-    assert rounding / 10 < error < 2 * rounding
+    assert not found[:, 2].any()
+    for own, given in zip((found[:, :2] / sizes[:2]).T, weights.T, strict=False):
+        error = np.linalg.norm(own - matrix @ given) / np.linalg.norm(given[:61])
+        assert rounding / 10 < error < 2 * rounding

@@ -71,17 +71,19 @@ def test_near_sums(name):
     "name",
     ["linear", "thin_plate_spline", "sobolev(nu=0.5, scale=0.8)", "sobolev(nu=1.5, scale=0.8)"],
 )
-def test_near_sums_in_single_precision(name, is_mutual):
-    points, weights = np.random.default_rng(0).random((700, 2)), np.cos(np.arange(700.0))
+@pytest.mark.parametrize("columns", [1, 3])
+def test_near_sums_in_single_precision(name, is_mutual, columns):
+    points = np.random.default_rng(0).random((700, 2))
+    weights = np.cos(np.outer(np.arange(700.0), np.arange(1, columns + 1)))
     blocks = p2p.NearBlocks.from_pairs(
         np.array([[0, 50, 50, 90], [0, 50, 100, 700], [50, 60, 95, 99]])
     )
-    form, (found, expected) = single_form(profile_of(name), 2), np.zeros((2, 700))
+    form, (found, expected) = single_form(profile_of(name), 2), np.zeros((2, *weights.shape))
     squares = np.linspace(0, 1.6, 99) ** 2
     np.testing.assert_allclose(form(squares), profile_of(name)(squares), rtol=1e-7)
     p2p_single._p2p_single.twin(form[:], *blocks, points, points, weights, is_mutual, found)
     p2p_single._p2p_single(form[:], *blocks, points, points, weights, is_mutual, expected)
-    assert np.count_nonzero(found) == (694 if is_mutual else 60)
+    assert np.count_nonzero(found) == columns * (694 if is_mutual else 60)
     np.testing.assert_allclose(found, expected, atol=2e-5)
 
 
