@@ -252,7 +252,9 @@ def _gather_column(
 
 
 @inlined
-def _linear_row(x: float, y: float, z: float, weight: float, lane: int, batch: Singles, count: int) -> float:
+def _linear_row(
+    x: float, y: float, z: float, weight: float, lane: int, batch: Singles, count: int
+) -> float:
     sums = full_singles(0.0)
     for j in range(0, count, SINGLES):
         sums += _first_column(sqrt(_squares(x, y, z, batch, j)), weight, lane, batch, j)
@@ -274,12 +276,16 @@ def _thin_plate_row(
     for j in range(0, count, SINGLES):
         s = load_singles(batch, (_WORK + 1, j))
         logarithm = load_singles(batch, (_WORK, j)) + s * short_log_series(s * s)
-        sums += _first_column(load_singles(batch, (_WORK + 2, j)) * logarithm, weight, lane, batch, j)
+        sums += _first_column(
+            load_singles(batch, (_WORK + 2, j)) * logarithm, weight, lane, batch, j
+        )
     return total(sums)
 
 
 @inlined
-def _series_row(x: float, y: float, z: float, weight: float, lane: int, batch: Singles, count: int) -> float:
+def _series_row(
+    x: float, y: float, z: float, weight: float, lane: int, batch: Singles, count: int
+) -> float:
     """The odd and the even terms are two short chains, which need not wait for the root."""
     sums = full_singles(0.0)
     for j in range(0, count, SINGLES):

@@ -3,6 +3,7 @@
 import math
 import operator
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -193,21 +194,67 @@ def _sqrt(builder: Any, x: Any) -> Any:
 
 def _quick_sqrt(_: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        if "+avx512f" not in context.codegen().magic_tuple()[2].split(","):
-            return _sqrt(builder, args[0])
-        half = list(range(WIDE // 2))
-        parts = [_shuffle(builder, args[0], list(range(i, i + NARROW))) for i in half[::NARROW]]
-        estimated = builder.shuffle_vector(
-            *(_sqrt_by_estimate(builder, part) for part in parts), _lanes(half)
-        )
-        exact = _sqrt(builder, _shuffle(builder, args[0], list(range(WIDE // 2, WIDE))))
-        return builder.shuffle_vector(estimated, exact, _lanes(list(range(WIDE))))
+        features = set(context.codegen().magic_tuple()[2].split(","))
+        # How each narrow part takes its roots, so that all the units finish together.
+        ways = [_sqrt] * (WIDE // NARROW)
+        if "+avx512f" in features:
+            ways[:2] = [_sqrt_by_long_estimate] * 2
+        elif {"+avx2", "+fma"} <= features:
+            ways[0] = _sqrt_by_short_estimate
+        parts = [
+            way(builder, _shuffle(builder, args[0], list(range(i * NARROW, (i + 1) * NARROW))))
+            for i, way in enumerate(ways)
+        ]
+        while len(parts) > 1:
+            both = _lanes(list(range(2 * parts[0].type.count)))
+            parts = [
+                builder.shuffle_vector(*parts[i : i + 2], both) for i in range(0, len(parts), 2)
+            ]
+        return parts[0]
 
     return vector(vector), emit
 
 
-def _sqrt_by_estimate(builder: Any, x: Any) -> Any:
-    """From AVX-512's 14 bits of 1 / sqrt(x), by the series of 1 / sqrt(1 - error)."""
+def _sqrt_by_long_estimate(builder: Any, x: Any) -> Any:
+    """From AVX-512's 14 bits of 1 / sqrt(x)."""
+    kind, mask = x.type, ir.IntType(NARROW)
+    estimate = cgutils.get_or_insert_function(
+        builder.module, ir.FunctionType(kind, [kind, kind, mask]), "llvm.x86.avx512.rsqrt14.pd.512"
+    )
+    is_not_zero = builder.bitcast(builder.fcmp_unordered("!=", x, kind(0.0)), mask)
+    inverse = builder.call(estimate, [x, kind(0.0), is_not_zero])
+    return _refined_root(builder, x, inverse, (5 / 16, 3 / 8, 1 / 2))
+
+
+def _sqrt_by_short_estimate(builder: Any, x: Any) -> Any:
+    """From AVX2's 12 bits, which a step of Newton's in single precision takes to 20.
+
+    Single precision lacks the range, so it gets each double's high word less a power of four.
+    """
+    words, singles = ir.VectorType(_INT32, NARROW), ir.VectorType(_SINGLE, NARROW)
+    # This order of the lanes needs no shuffle across the halves of a register.
+    order = [0, 1, 4, 5, 2, 3, 6, 7]
+    halves = builder.bitcast(x, ir.VectorType(_INT32, 2 * NARROW))
+    high = _shuffle(builder, halves, [2 * lane + 1 for lane in order])
+    reduced = builder.and_(builder.shl(high, words(3)), words((1 << 24) - 1))
+    reduced = builder.bitcast(builder.or_(reduced, words(126 << 23)), singles)
+    estimate = cgutils.get_or_insert_function(
+        builder.module, ir.FunctionType(singles, [singles]), "llvm.x86.avx.rsqrt.ps.256"
+    )
+    rough = builder.call(estimate, [reduced])
+    square = builder.fmul(builder.fmul(reduced, rough), rough, flags=["contract"])
+    doubled = builder.fmul(rough, builder.fsub(singles(3.0), square, flags=["contract"]))
+    # Back to a double's exponent, with half of that power and the step's factor of two taken off.
+    power = builder.and_(builder.lshr(high, words(1)), words(-1 << 20))
+    bias = builder.sub(words((1023 - 127 + 511 - 1) << 20), power)
+    high = builder.add(builder.lshr(builder.bitcast(doubled, words), words(3)), bias)
+    spread = _lanes([word for lane in order for word in (NARROW + lane, lane)])
+    inverse = builder.bitcast(builder.shuffle_vector(high, words(0), spread), x.type)
+    return _refined_root(builder, x, inverse, (3 / 8, 1 / 2))
+
+
+def _refined_root(builder: Any, x: Any, inverse: Any, series: tuple[float, ...]) -> Any:
+    """From about 1 / sqrt(x), by the ``series`` of 1 / sqrt(1 - error), less its constant."""
 
     def multiply(a: Any, b: Any) -> Any:
         return builder.fmul(a, b, flags=["contract"])
@@ -215,16 +262,10 @@ def _sqrt_by_estimate(builder: Any, x: Any) -> Any:
     def add(a: Any, b: Any) -> Any:
         return builder.fadd(a, b, flags=["contract"])
 
-    kind, mask = x.type, ir.IntType(NARROW)
-    estimate = cgutils.get_or_insert_function(
-        builder.module, ir.FunctionType(kind, [kind, kind, mask]), "llvm.x86.avx512.rsqrt14.pd.512"
-    )
-    is_not_zero = builder.bitcast(builder.fcmp_unordered("!=", x, kind(0.0)), mask)
-    inverse = builder.call(estimate, [x, kind(0.0), is_not_zero])
     root = multiply(x, inverse)
-    error = builder.fsub(kind(1.0), multiply(root, inverse), flags=["contract"])
-    series = add(multiply(add(multiply(kind(5 / 16), error), kind(3 / 8)), error), kind(0.5))
-    return add(multiply(multiply(root, error), series), root)
+    error = builder.fsub(x.type(1.0), multiply(root, inverse), flags=["contract"])
+    factor = reduce(lambda higher, term: add(multiply(higher, error), term), map(x.type, series))
+    return add(multiply(multiply(root, error), factor), root)
 
 
 def _total(builder: Any, x: Any) -> Any:

@@ -52,7 +52,7 @@ prefetch = _Operation("prefetch")
 transpose = _Operation("transpose")
 sqrt = _Operation("sqrt")
 # Of a finite wide vector, within a unit in the last place. The processor's own root is slow, so
-# where it can, its other units take half of the lanes.
+# where it can, its other units take some of the lanes.
 quick_sqrt = _Operation("quick_sqrt")
 round_to_single, total = map(_Operation, ("round_to_single", "total"))
 # x is mantissa(x) * 2^exponent(x), with the mantissa between the root of a half and that of two.

@@ -338,7 +338,9 @@ def _apply_in_lanes(
                     else:
                         contrasts[k] = 0.0
                 a = b = c = d = full_narrow(0.0)
+                ahead = single + member * tail + _AHEAD
                 for j in range(size):
+                    prefetch(singles, ahead + 4 * j)
                     own = load_narrow(gathered, (j, 0))
                     a, b = a + contrasts[0, j] * own, b + contrasts[1, j] * own
                     c, d = c + contrasts[2, j] * own, d + contrasts[3, j] * own

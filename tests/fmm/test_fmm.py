@@ -284,7 +284,7 @@ def test_mutual_blocks_count_both_ways(power, dimension, columns):
 
 
 def test_near_blocks_take_roots_to_the_last_place():
-    distances = np.append(0.0, np.exp(np.random.default_rng(0).uniform(-40, 40, 199)))
+    distances = np.append(0.0, np.exp(np.random.default_rng(0).uniform(-340, 340, 199)))
     sources, profile = np.column_stack([distances, 0 * distances]), Polyharmonic(1)._profile(2, 1.0)
     found = direct_sum(profile, np.zeros((1, 2)), sources, np.eye(200))[0, :, 0]
     np.testing.assert_allclose(found, -distances, rtol=4e-16, atol=0)
