@@ -298,7 +298,9 @@ def _series_row(
 
 
 @inlined
-def _later_column(row: int, batch: Singles, count: int) -> tuple[float, float, float, float]:
+def _later_column(
+    row: int | np.int64, batch: Singles, count: int
+) -> tuple[float, float, float, float]:
     """The four targets' sums. Their reactions take a loop of their own, for want of registers."""
     for_a, for_b, for_c, for_d = batch[_OWN, 0], batch[_OWN, 1], batch[_OWN, 2], batch[_OWN, 3]
     for j in range(0, count, SINGLES):
@@ -336,7 +338,7 @@ def _first_column(value: Vector, weight: float, lane: int, batch: Singles, j: in
 
 
 @inlined
-def _offset(points: Floats, row: int, centre: Floats) -> tuple[float, float, float]:
+def _offset(points: Floats, row: int | np.uint64, centre: Floats) -> tuple[float, float, float]:
     height = points[row, 2] - centre[2] if points.shape[1] == 3 else 0.0
     return points[row, 0] - centre[0], points[row, 1] - centre[1], height
 
