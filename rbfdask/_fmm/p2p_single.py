@@ -35,6 +35,10 @@ _Form = tuple[int, int, float, float, Floats, float]
 # The sum of some weights, and of their products with x, y, z and the squared length.
 _Moments = tuple[float, float, float, float, float]
 _NO_MOMENTS = (0.0, 0.0, 0.0, 0.0, 0.0)
+# A block: the targets, its start and stop among them, the weights, their scales, and the sums.
+_Own = tuple[Floats, int, int, Floats, Floats, Floats]
+# Some sources: their rows and count, the block's centre, their offsets from that, and the batch.
+_Near = tuple[Integers, int, Floats, Floats, Singles]
 
 _BATCH = 32 * SINGLES
 # So many targets at a time share each load of a later column's weights.
@@ -98,9 +102,8 @@ def _p2p_single(
                 is_last = source + 1 == source_runs[run, 1] and run + 1 == edges[block + 1]
                 if count == _BATCH or is_last:
                     near = rows, count, centre, offsets, batch
-                    unit = _gather(sources, own_square, *near)
-                    own = targets, start, stop, weights, scales, is_mutual, out
-                    _add_batch(form, unit, own, *near)
+                    own = targets, start, stop, weights, scales, out
+                    _add_batch(form, _gather(sources, own_square, near), is_mutual, own, near)
                     count = 0
 
 
@@ -136,17 +139,9 @@ def _find_scales(weights: Floats, scales: Floats) -> None:
 
 
 @inlined
-def _gather(
-    sources: Floats,
-    own_square: float,
-    rows: Integers,
-    count: int,
-    centre: Floats,
-    offsets: Floats,
-    batch: Singles,
-) -> float:
-    """Fill the ``offsets`` from the centre, and the ``batch`` in a unit near the rms distance."""
-    squares = 0.0
+def _gather(sources: Floats, own_square: float, near: _Near) -> float:
+    """Fill the offsets from the centre, and the batch in a unit near the rms distance."""
+    (rows, count, centre, offsets, batch), squares = near, 0.0
     for i in range(np.uint64(count)):
         x, y, z = offsets[0, i], offsets[1, i], offsets[2, i] = _offset(sources, rows[i], centre)
         squares += x * x + y * y + z * z
@@ -160,24 +155,24 @@ def _gather(
 
 
 @inlined
-def _add_batch(
-    form: _Form,
-    unit: float,
-    own: tuple[Floats, int, int, Floats, Floats, bool, Floats],
-    rows: Integers,
-    count: int,
-    centre: Floats,
-    offsets: Floats,
-    batch: Singles,
-) -> None:
-    targets, start, stop, weights, scales, is_mutual, out = own
-    of_rest, constant, of_squares = _scale_form(form, unit, batch)
-    columns = range(np.uint64(len(scales)))
-    for column in columns:
-        moments = _gather_column(weights, column, scales[column], rows, count, offsets, batch)
+def _add_batch(form: _Form, unit: float, is_mutual: bool, own: _Own, near: _Near) -> None:
+    targets, start, stop, weights, scales, out = own
+    of_rest, constant, of_squares = _scale_form(form, unit, near[-1])
+    for column in range(np.uint64(len(scales))):
+        moments = _gather_column(weights, column, scales[column], near)
         for target in range(np.uint64(start), np.uint64(stop)):
-            x, y, z = _offset(targets, target, centre)
+            x, y, z = _offset(targets, target, near[2])
             out[target, column] += _smooth_sum(constant, of_squares, moments, x, y, z)
+    _add_rests(form[0], unit, of_rest, is_mutual, own, near)
+    for column in range(np.uint64(len(scales) if is_mutual else 0)):
+        _add_reactions(of_rest, constant, of_squares, column, own, near)
+
+
+@inlined
+def _add_rests(
+    kind: int, unit: float, of_rest: float, is_mutual: bool, own: _Own, near: _Near
+) -> None:
+    (targets, start, stop, weights, scales, out), (_, count, centre, _, batch) = own, near
     for first in range(start, stop, _TARGETS):
         lanes = min(_TARGETS, stop - first)
         for lane in range(lanes):
@@ -185,10 +180,10 @@ def _add_batch(
             x, y, z = _offset(targets, row, centre)
             weight = weights[row, 0] * (1 / scales[0]) if is_mutual else 0.0
             given = x * (1 / unit), y * (1 / unit), z * (1 / unit), weight, lane, batch, count
-            if form[0] == LINEAR:
+            if kind == LINEAR:
                 rest = _linear_row(*given)
             else:
-                rest = _thin_plate_row(*given) if form[0] == THIN_PLATE else _series_row(*given)
+                rest = _thin_plate_row(*given) if kind == THIN_PLATE else _series_row(*given)
             out[row, 0] += of_rest * rest * scales[0]
         for column in range(np.uint64(1), np.uint64(len(scales))):
             store(batch, (_OWN, 0), full_singles(0.0))
@@ -197,17 +192,22 @@ def _add_batch(
             rests = _later_column(2 * np.int64(column), batch, count)
             for lane in range(lanes):
                 out[np.uint64(first + lane), column] += of_rest * rests[lane] * scales[column]
-    for column in columns if is_mutual else range(np.uint64(0)):
-        moments, reactions = _NO_MOMENTS, _REACTIONS + 2 * np.int64(column)
-        for target in range(np.uint64(start), np.uint64(stop)):
-            x, y, z = _offset(targets, target, centre)
-            moments = _with_weight(moments, weights[target, column], x, y, z)
-        for j in range(0, count, NARROW):
-            smooth = _smooth_sum(constant, of_squares, moments, *_offsets_from(offsets, j))
-            rests = of_rest * load_narrow(batch, (reactions, j))
-            store(offsets, (_LANES, j), rests * scales[column] + smooth)
-        for i in range(np.uint64(count)):
-            out[rows[i], column] += offsets[_LANES, i]
+
+
+@inlined
+def _add_reactions(
+    of_rest: float, constant: float, of_squares: float, column: int, own: _Own, near: _Near
+) -> None:
+    (targets, start, stop, weights, scales, out), (rows, count, centre, offsets, batch) = own, near
+    moments, reactions = _NO_MOMENTS, _REACTIONS + 2 * np.int64(column)
+    for target in range(np.uint64(start), np.uint64(stop)):
+        moments = _with_weight(moments, weights[target, column], *_offset(targets, target, centre))
+    for j in range(0, count, NARROW):
+        smooth = _smooth_sum(constant, of_squares, moments, *_offsets_from(offsets, j))
+        rests = of_rest * load_narrow(batch, (reactions, j))
+        store(offsets, (_LANES, j), rests * scales[column] + smooth)
+    for i in range(np.uint64(count)):
+        out[rows[i], column] += offsets[_LANES, i]
 
 
 @inlined
@@ -227,15 +227,8 @@ def _scale_form(form: _Form, unit: float, batch: Singles) -> tuple[float, float,
 
 
 @inlined
-def _gather_column(
-    weights: Floats,
-    column: int,
-    scale: float,
-    rows: Integers,
-    count: int,
-    offsets: Floats,
-    batch: Singles,
-) -> _Moments:
+def _gather_column(weights: Floats, column: int, scale: float, near: _Near) -> _Moments:
+    rows, count, _, offsets, batch = near
     zero, row, stop = full_narrow(0.0), 2 * np.int64(column), padded(count, SINGLES)
     store(offsets, (_LANES, stop - SINGLES), zero)
     store(offsets, (_LANES, stop - NARROW), zero)

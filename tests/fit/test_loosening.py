@@ -54,6 +54,15 @@ def test_loose_sums_cost_no_accuracy_and_no_iteration(points, kernel, slacks, mo
     assert model.report.iterations == strict.report.iterations
 
 
+def test_columns_of_any_size_share_the_loose_sums(slacks):
+    points = scattered(12_000)[0]
+    values = np.column_stack([noisy(points), 1e-9 * noisy(points[:, ::-1]), points[:, 0]])
+    model = rbfdask.fit(points, values, solver="cg")
+    assert max(slacks) >= 16
+    errors = np.linalg.norm(model(points) - values, axis=0)
+    assert (errors < 1e-6 * np.linalg.norm(values - values.mean(axis=0), axis=0)).all()
+
+
 def test_a_run_that_loose_sums_spoil_is_repeated_without_them(slacks, monkeypatch):
     monkeypatch.setattr(iteration, "_PATIENCE", 5)
     monkeypatch.setattr(
