@@ -85,7 +85,7 @@ def _p2p_single(
 ) -> None:
     rows, centre = np.empty(_BATCH, dtype=np.uint64), np.zeros(3)
     offsets, scales = aligned_zeros(4, _BATCH), np.zeros(weights.shape[1])
-    batch = aligned_zeros(_WEIGHTS + 2 * len(scales), _BATCH // 2 + NARROW).view(np.float32)
+    batch = aligned_zeros(_WEIGHTS + 2 * len(scales), _BATCH // 2).view(np.float32)
     _find_scales(weights, scales)
     for block in range(len(target_runs)):
         start, stop, count = target_runs[block, 0], target_runs[block, 1], 0
