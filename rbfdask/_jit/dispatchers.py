@@ -15,8 +15,8 @@ from numba.core.types import unliteral
 
 from rbfdask._jit import intrinsics
 from rbfdask._jit.cache import cache_for
-from rbfdask._jit.callees import CalleeCompiler
 from rbfdask._jit.compiler import Loop, at_first_compilation, log
+from rbfdask._jit.pipelines import CalleeCompiler, LoopCompiler
 
 
 class _FirstCompilation(event.Listener):
@@ -47,8 +47,8 @@ def dispatcher_of(function: Callable[..., Any], options: dict[str, Any], is_call
     function = FunctionType(function.__code__, function.__globals__, None, function.__defaults__)
     function.__qualname__ = name
     usual: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    if is_callee:
-        usual |= {"no_cpython_wrapper": True, "pipeline_class": CalleeCompiler}
+    usual["pipeline_class"] = CalleeCompiler if is_callee else LoopCompiler
+    usual["no_cpython_wrapper"] = is_callee
     dispatcher: Any = numba.njit(fastmath={"contract"}, **usual, **options)(function)
     # Numba would compile a helper anew for each constant that it is called with.
     for_types = dispatcher.get_call_template
@@ -62,7 +62,7 @@ def _digest_of_imports(function: Callable[..., Any]) -> str:
     common = (
         __file__,
         inspect.getfile(Loop),
-        inspect.getfile(CalleeCompiler),
+        inspect.getfile(LoopCompiler),
         intrinsics.__file__,
         Path(__file__).with_name("simd.py"),
     )

@@ -89,9 +89,19 @@ def quartered(x):
     return halved(halved(x))
 
 
-def test_a_callee_has_no_machine_code_of_its_own(monkeypatch):
+@pytest.fixture
+def _compiled_afresh(monkeypatch):
     monkeypatch.setattr(dispatchers, "cache_for", lambda _: NullCache())
     assert quartered(3.0) == 0.75
+
+
+@pytest.mark.usefixtures("_compiled_afresh")
+def test_a_loop_aligns_its_stack():
+    assert "alignstack=64" in quartered.inspect_llvm(quartered.signatures[0])
+
+
+@pytest.mark.usefixtures("_compiled_afresh")
+def test_a_callee_has_no_machine_code_of_its_own():
     [callee] = halved._numba_type_.dispatcher.overloads.values()
     assert not list(callee.library.get_defined_functions())
     assert halved(3.0) == 1.5
