@@ -3,7 +3,7 @@
 There a chord is r = d sqrt(c c'), for the distance d between two points' images and the map's
 *contractions* c and c' at them. So a power of r is that power of d, with a factor at each end, and
 the thin plate gains only r^2 (log c + log c'), which has low rank. The identities are exact, and a
-series in the plane has a tenth of the terms of one in space.
+series in the plane has far fewer terms than one in space.
 """
 
 import math
@@ -14,7 +14,7 @@ import numpy as np
 
 from rbfdask._base.arrays import Floats
 from rbfdask._fmm.expansion import Expansion
-from rbfdask._geometry.frame import Frame
+from rbfdask._geometry.frame import Frame, transform
 from rbfdask._geometry.sphere import RADIUS, local_axes
 from rbfdask.kernels._composite import AnyProfile
 from rbfdask.kernels._profile import POWER, POWER_LOG, Profile
@@ -22,14 +22,10 @@ from rbfdask.kernels._profile import POWER, POWER_LOG, Profile
 # The images of most points are close to the origin, beside those of the few near the pole. Shifted
 # into the usual unit square, they would lose digits.
 CORNER = -0.5
-# Where the plane may touch the sphere, in degrees from the frame's top. None but the first is on
-# a round number, where the points of a lattice would be.
-_TOUCHING = np.array(
-    [
-        (0.0, 0.0),
-        *((k * 137.5077 % 360, math.degrees(math.asin(k / 8.3 - 1))) for k in range(1, 16)),
-    ]
-)
+# Where the plane may touch the sphere, in degrees from the frame's top: there, or along a spiral by
+# the golden angle, which avoids the points of any lattice.
+_SPIRAL = [(k * 137.5077 % 360, math.degrees(math.asin(k / 8.3 - 1))) for k in range(1, 16)]
+_TOUCHING = np.array([(0.0, 0.0), *_SPIRAL])
 # Sums round least near the top, so the first is kept unless another is this many times as clear.
 _PREFERENCE = 256
 
@@ -63,7 +59,8 @@ class Projection(NamedTuple):
         return 1 + float(least) / (2 * self.radius)
 
     def images(self, points: Floats) -> Floats:
-        along, across, height = self.axes @ (points - self.top).T
+        """The same bits on any worker, as they decide a point's tile."""
+        along, across, height = transform(points - self.top, self.axes).T
         depth = -height / self.radius
         # The two are equal, and each cancels on one half of the sphere.
         far_side = (along**2 + across**2) / (2 * self.radius**2 * np.maximum(depth, 1.0))
@@ -121,9 +118,8 @@ class PlanarForm(NamedTuple):
     def remainder(self, points: Floats, log_contractions: Floats, moments: Floats) -> Floats:
         # |x - y|^2 pairs each term of x with the opposite one of y, but for the coordinates.
         paired = moments[:, [4, 1, 2, 3, 0]] * np.array([1, -2, -2, -2, 1])[:, None]
-        plain, logarithmic = (
-            self._terms_of_squares(points).T @ paired * self.profile.coefficients[1]
-        )
+        paired *= self.profile.coefficients[1]
+        plain, logarithmic = self._terms_of_squares(points).T @ paired
         return log_contractions[:, None] * plain + logarithmic
 
     def _terms_of_squares(self, points: Floats) -> Floats:

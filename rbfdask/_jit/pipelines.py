@@ -16,7 +16,7 @@ class _LoopLibrary(JITCodeLibrary):
             if is_own and "alwaysinline" not in function.attributes:
                 # Not yet vectorised, a loop looks small enough to inline, and is then slower.
                 function.attributes.add("noinline")
-                # Or vectors that spill straddle cache lines. One across two pages doubles the time.
+                # A vector that spills across two pages of the stack can double a loop's time.
                 function.attributes.alignstack = _CACHE_LINE
         super().add_ir_module(module)
 

@@ -116,11 +116,8 @@ def _deal_images(
     rows = {int(readers[own[0]]): own for own in np.split(order, run_edges(readers[order])[1:-1])}
     links, logarithms = Links(0, len(images), {}, rows), form.projection.log_contractions(images)
     counts = {reader: len(own) for reader, own in rows.items()}
-    return (
-        _Departures(links, logarithms, form.factors(logarithms)),
-        counts,
-        links.to_readers(images),
-    )
+    departures = _Departures(links, logarithms, form.factors(logarithms))
+    return departures, counts, links.to_readers(images)
 
 
 def _sort_images(
