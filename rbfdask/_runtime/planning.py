@@ -55,9 +55,12 @@ class Plan:
     def __str__(self) -> str:
         work = []
         if self.solver:
-            work.append(f"{self.points:,} points in {self.tiles:,} tiles by {self.solver}")
+            work.append(
+                f"{_counted(self.points, 'point')} in {_counted(self.tiles, 'tile')} "
+                f"by {self.solver}"
+            )
         if self.targets:
-            work.append(f"{self.targets:,} targets in {self.chunks:,} tiles")
+            work.append(f"{_counted(self.targets, 'target')} in {_counted(self.chunks, 'tile')}")
         limit = "" if self.memory_limit is None else f" of {size(self.memory_limit)}"
         free = "" if self.bytes_free is None else f" with {size(self.bytes_free)} free"
         return (
