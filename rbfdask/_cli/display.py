@@ -15,7 +15,7 @@ from rbfdask._base.report import Report
 from rbfdask._base.tables import plain_table
 from rbfdask._jit import compiler
 from rbfdask._jobs.summary import model_lines
-from rbfdask._runtime.planning import Plan, duration, size
+from rbfdask._runtime.planning import Plan, counted, duration, size
 
 
 @contextmanager
@@ -85,7 +85,7 @@ def summary(report: Report, output: str, seconds: float) -> str:
         [
             f"Points fitted: {report.points_read:,} read, {report.points_used:,} used, "
             f"{report.merged:,} merged, {report.dropped:,} dropped",
-            f"Fit: solver {report.solver}, {report.iterations} iterations, "
+            f"Fit: solver {report.solver}, {counted(report.iterations, 'iteration')}, "
             f"residual {report.residual:.1e}, {report.seconds:.1f} s",
             *([f"System: {', '.join(parameters)}"] if parameters else []),
             *model_lines(report),
@@ -99,12 +99,13 @@ def plan_listing(plan: Plan) -> str:
         return size(used) + ("" if most is None else f", of {size(most)} {word}")
 
     spills = "; the rest stays on disk" if plan.spills else ""
+    chunks = counted(plan.chunks, "tile")
     return listing(
         {
             "points": f"{plan.points:,}",
-            "fit": plan.solver and f"{plan.tiles:,} tiles, solver {plan.solver}",
-            "targets": f"{plan.targets:,} in {plan.chunks:,} tiles" if plan.targets else None,
-            "workers": f"{plan.workers}, with {plan.threads} threads in all",
+            "fit": plan.solver and f"{counted(plan.tiles, 'tile')}, solver {plan.solver}",
+            "targets": f"{plan.targets:,} in {chunks}" if plan.targets else None,
+            "workers": f"{plan.workers}, with {counted(plan.threads, 'thread')} in all",
             "memory a worker": within(plan.memory_per_worker, plan.memory_limit, "there") + spills,
             "bytes written": within(plan.bytes_written, plan.bytes_free, "free"),
             "time": f"roughly {duration(plan.seconds)}",

@@ -56,16 +56,15 @@ class Plan:
         work = []
         if self.solver:
             work.append(
-                f"{_counted(self.points, 'point')} in {_counted(self.tiles, 'tile')} "
-                f"by {self.solver}"
+                f"{counted(self.points, 'point')} in {counted(self.tiles, 'tile')} by {self.solver}"
             )
         if self.targets:
-            work.append(f"{_counted(self.targets, 'target')} in {_counted(self.chunks, 'tile')}")
+            work.append(f"{counted(self.targets, 'target')} in {counted(self.chunks, 'tile')}")
         limit = "" if self.memory_limit is None else f" of {size(self.memory_limit)}"
         free = "" if self.bytes_free is None else f" with {size(self.bytes_free)} free"
         return (
-            f"{', then '.join(work)}, on {_counted(self.threads, 'thread')} in "
-            f"{_counted(self.workers, 'worker')}; memory {size(self.memory_per_worker)}{limit} a "
+            f"{', then '.join(work)}, on {counted(self.threads, 'thread')} in "
+            f"{counted(self.workers, 'worker')}; memory {size(self.memory_per_worker)}{limit} a "
             f"worker{', and the rest on disk' * self.spills}; {size(self.bytes_written)} "
             f"written{free}; roughly {duration(self.seconds)}"
         )
@@ -157,12 +156,12 @@ def _finite(number: float) -> int | None:
     return round(number) if math.isfinite(number) else None
 
 
-def _counted(count: int, noun: str) -> str:
+def counted(count: int, noun: str) -> str:
     return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 def duration(seconds: float) -> str:
     for unit, length in (("day", 86_400), ("hour", 3_600), ("minute", 60)):
         if seconds >= 2 * length:
-            return _counted(round(seconds / length), unit)
-    return _counted(max(round(seconds), 1), "second")
+            return counted(round(seconds / length), unit)
+    return counted(max(round(seconds), 1), "second")

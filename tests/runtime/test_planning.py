@@ -44,6 +44,12 @@ def test_a_dry_run_of_1e13_nodes_does_no_work_and_the_job_is_refused():
     assert os.listdir() == ["few.npy"]
 
 
+def test_a_plan_counts_one_tile_in_the_singular():
+    shown = CliRunner().invoke(main, "grid few.npy -o grid.zarr --shape 9,9 --dry-run").stdout
+    assert "1 tile, solver" in shown
+    assert "81 in 1 tile\n" in shown
+
+
 def test_a_fit_beyond_memory_is_refused_with_its_figures(monkeypatch):
     small = Resources(1, 2, 400e6, can_spill=False)
     monkeypatch.setattr(Resources, "of_this_process", lambda: small)
