@@ -10,10 +10,12 @@ theme:
 nav:
   - index.md
   - tutorial.md
+  - gallery.md
   - Maps:
       - command-line.md
       - input.md
       - output.md
+      - pictures.md
       - many-maps.md
       - constraints.md
       - conventions.md
@@ -25,10 +27,12 @@ nav:
       - errors.md
       - accuracy.md
       - scipy.md
+      - scikit-learn.md
   - Running at scale:
       - long-runs.md
       - service.md
       - deploying.md
+      - platforms.md
       - performance.md
       - scaling.md
   - Reference:

@@ -9,7 +9,9 @@ docs/long-runs.md says what it needs, and how far it has been tested.
 import argparse
 import runpy
 import sys
+import tempfile
 
+import dask
 from dask_jobqueue import SLURMCluster
 from distributed import Client
 
@@ -30,9 +32,10 @@ def parse_arguments() -> argparse.Namespace:
     return parser.parse_args()
 
 
-def main() -> None:
-    given = parse_arguments()
-    cluster = SLURMCluster(
+def new_cluster(given: argparse.Namespace) -> SLURMCluster:
+    usual = dask.config.get("jobqueue.slurm.local-directory") or "${TMPDIR:-/tmp}"
+    parent = given.spill_folder or usual
+    return SLURMCluster(
         job_name="rbfdask",
         cores=given.cores,
         processes=1,  # the loops release the GIL, and threads share their tiles' halos
@@ -41,16 +44,32 @@ def main() -> None:
         queue=given.queue,
         account=given.account,
         interface=given.interface,
-        local_directory=given.spill_folder,
+        local_directory='"$spill"',
         # Whoever reaches a Dask port can run code, so each run makes its own mutual TLS keys.
         security=True,
         shared_temp_directory=".",
         scheduler_options={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
         worker_extra_args=["--no-dashboard", "--dashboard-address", "127.0.0.1:0"],
-        # A worker that paused with nothing left to spill would wait for ever.
-        job_script_prologue=["export DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE=False"],
+        job_script_prologue=[
+            # A worker that paused with nothing left to spill would wait for ever.
+            "export DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE=False",
+            # Dask's HTTP routes ask for no key, and a node has other users.
+            "export DASK_DISTRIBUTED__WORKER__HTTP__ROUTES=[]",
+            # Dask imports modules from its folder, so no other user may own that.
+            f'mkdir -p "{parent}" && spill=$(mktemp -d -p "{parent}") || exit',
+            "trap 'rm -rf \"$spill\"' EXIT",
+        ],
     )
-    with cluster, Client(cluster) as client:
+
+
+def main() -> None:
+    given = parse_arguments()
+    with (
+        tempfile.TemporaryDirectory(dir=dask.config.get("temporary-directory")) as private,
+        dask.config.set({"temporary-directory": private, "distributed.scheduler.http.routes": []}),
+        new_cluster(given) as cluster,
+        Client(cluster) as client,
+    ):
         cluster.scale(jobs=given.jobs)
         print(f"Waiting for Slurm to start {given.jobs} jobs", file=sys.stderr)
         client.wait_for_workers(given.jobs)  # tiles are cut for the workers there are at the start

@@ -6,7 +6,7 @@ from typing import Any
 from zarr.abc.buffer import Buffer
 from zarr.storage import LocalStore
 
-from rbfdask._base.locations import LocalPath, Location
+from rbfdask._base.locations import LocalPath, Location, Url
 
 
 class _DurableStore(LocalStore):
@@ -28,4 +28,6 @@ class _DurableStore(LocalStore):
 
 def for_writing(place: Location) -> dict[str, Any]:
     """The arguments by which zarr's functions find a store that they are to change."""
-    return {"store": _DurableStore(place.path)} if isinstance(place, LocalPath) else place.for_zarr
+    if isinstance(place, Url):
+        return place.for_listed_zarr
+    return {"store": _DurableStore(place.address)}

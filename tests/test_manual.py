@@ -41,7 +41,7 @@ def test_the_examples_of_a_docstring(name):
 
 def test_the_reference_has_every_public_name():
     listed = re.findall(r"^::: \S*?(\w+)$", (REPOSITORY / "docs/reference.md").read_text(), re.M)
-    assert set(listed) == set(PUBLIC) - {"__version__", "kernels"}
+    assert set(listed) == set(PUBLIC) - {"__version__", "findings", "kernels"}
 
 
 def test_the_readmes_python(tmp_path):
@@ -50,7 +50,8 @@ def test_the_readmes_python(tmp_path):
         if language == "python":
             exec(code, names)
     assert names["model"].report.residual < 1e-6
-    assert (tmp_path / "surface.zarr").is_dir()
+    assert names["result"].report.validated_error < 0.01
+    assert {"depth.tif", "depth.gpkg", "surface.zarr"} <= {each.name for each in tmp_path.iterdir()}
 
 
 @pytest.mark.slow

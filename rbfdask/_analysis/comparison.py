@@ -1,4 +1,4 @@
-"""Schaback's table: each kernel's interpolant on each kernel's native space."""
+"""Schaback's table of the error bound of each kernel's interpolant on each native space."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -18,7 +18,8 @@ _TARGETS = 256
 class Comparison(NamedTuple):
     kernels: list[str]
     degrees: list[int]
-    # The rms over the targets, by interpolant and then by space; None where the degree is too low.
+    # The power function's rms over the targets, with a row for each interpolant and a column for
+    # each space. An entry is None where the interpolant's degree is too low for the space.
     powers: list[list[float | None]]
     targets: int
     is_exact: bool
@@ -27,7 +28,11 @@ class Comparison(NamedTuple):
 def compare(
     points: Floats, kernels: Sequence[Any], degree: int | None, targets: Floats | None
 ) -> Comparison:
-    """Compare the kernels: by default at the degree that all need, and between the points."""
+    """Tabulate the power function of each kernel's interpolant on each kernel's native space.
+
+    The default degree is the least that suits every kernel, and the default targets lie between the
+    points.
+    """
     points = points[finite_rows(points)]
     chosen = [choose_kernel(kernel, points.shape[1]) for kernel in kernels]
     degree = max(0, *(kernel.min_degree for kernel in chosen)) if degree is None else degree
@@ -55,7 +60,7 @@ def compare(
 
 
 def _between(points: Floats) -> Floats:
-    """The centroids of small groups of neighbours, which lie within the data."""
+    """Return targets within the data: the centroids of small groups of neighbours."""
     places = np.unique(points, axis=0)
     rows = np.random.default_rng(0).permutation(len(places))[:_TARGETS]
     size = min(2 * places.shape[1], len(places))

@@ -1,4 +1,7 @@
-"""Dealing rows out to folds. Rows at one place stay together, or each would give the other away."""
+"""Assigning rows to the folds of a cross-validation.
+
+Rows at one place share a fold, since a row left out could otherwise be predicted from its repeat.
+"""
 
 import heapq
 
@@ -9,7 +12,7 @@ from rbfdask._base.errors import InputError
 from rbfdask._geometry.repeats import label_repeats
 
 _SAME_PLACE = 1e-7
-# Blocks that are chosen are the largest of which each fold gets so many.
+# The default block size is the largest that gives each fold this many blocks.
 _BLOCKS_PER_FOLD = 10
 
 
@@ -24,7 +27,7 @@ def random_folds(points: Floats, folds: int, seed: int) -> Integers:
 def blocked_folds(
     points: Floats, folds: int, side: float | None, seed: int
 ) -> tuple[Integers, float]:
-    """Each row's fold, and the side of the blocks."""
+    """Assign square blocks of rows to folds. Return each row's fold and the blocks' side."""
     inside, extent = _in_unit_cube(points)
     if side is None:
         sample, share = inside[:: -(-len(points) // 20_000)], 1.0

@@ -20,7 +20,7 @@ from rbfdask.kernels._names import choose_kernel
 if TYPE_CHECKING:
     import dask.array
 
-# Beyond this a Dask graph itself takes minutes and gigabytes.
+# With more tiles than this, the Dask graph alone takes minutes and gigabytes.
 _MOST_TILES = 4_000_000
 
 

@@ -9,7 +9,7 @@ import scipy.sparse
 from rbfdask._analysis.held_problem import HeldProblem
 from rbfdask._base.arrays import Floats, column_dots
 from rbfdask._base.errors import InputError
-from rbfdask._fit.fitting import check_arguments
+from rbfdask._fit.preparing import prepare_arrays
 from rbfdask._fmm.p2p import direct_sum
 from rbfdask._geometry.frame import Frame
 from rbfdask._io.arrays import as_floats, check_shapes, finite_rows, with_axis
@@ -22,7 +22,7 @@ from rbfdask.kernels._names import choose_kernel, describe_kernel
 from rbfdask.kernels._stencils import monomials
 
 _PAIRS_AT_ONCE = 1 << 20
-# Weights must reproduce a polynomial to this share of the terms that they add up.
+# Weights must reproduce a polynomial to within this fraction of the sum of their sizes.
 _EXACTNESS = 1e-8
 
 
@@ -88,7 +88,7 @@ def power_function(
 
 def problem_on_points(points: Floats, kernel: Any, degree: int | None) -> HeldProblem:
     kernel = choose_kernel(kernel, points.shape[1])
-    source, settings = check_arguments(points, np.zeros(len(points)), kernel=kernel, degree=degree)
+    source, settings = prepare_arrays(points, np.zeros(len(points)), kernel=kernel, degree=degree)
     return HeldProblem.of(source, settings, None)
 
 

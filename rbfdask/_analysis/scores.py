@@ -99,7 +99,7 @@ class Validation:
 
     @property
     def best(self) -> Score:
-        """The first of the scores."""
+        """The score of the best kernel."""
         return self.scores[0]
 
     @property

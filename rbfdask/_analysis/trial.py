@@ -24,14 +24,19 @@ _ROWS_PER_TASK = 1 << 14
 
 @dataclass(frozen=True)
 class Trial:
-    """What is "auto", the covariates' coefficients and the blunders are found from all the rows."""
+    """One kernel, prepared for cross-validation.
 
-    # The rows that are no blunders, less the covariates' part.
+    Parameters that are "auto", the covariates' coefficients and the blunders are found once, from
+    all the rows.
+    """
+
+    # The rows without the blunders, with the covariates' contribution taken off their values.
     rows: Rows
     problem: HeldProblem
     settings: Settings
     client: Any
-    # For all the rows: their values, the covariates' part of what is fitted, and which are kept.
+    # These three cover every row: the values, the covariates' contribution to the fitted quantity,
+    # and whether the row is kept.
     values: Floats
     explained: Floats
     is_kept: Mask
@@ -56,7 +61,10 @@ class Trial:
         return cls(rows, problem, settings, client, values, explained, is_kept)
 
     def errors(self, labels: Integers | None) -> Floats:
-        """Without ``labels`` of folds, leave out one place at a time. A blunder's error is NaN."""
+        """Return each row's error when its fold is left out. A blunder's error is NaN.
+
+        ``labels`` gives each row's fold. Without it, one place is left out at a time.
+        """
         problem, settings, points = self.problem, self.settings, self.rows.points
         if labels is None:
             fitted, labels = self._left_out_predictions()
@@ -86,7 +94,11 @@ class Trial:
         return source_of_rows(Rows(points[which], values[which], smoothing[which], precision))
 
     def _left_out_predictions(self) -> tuple[Floats, Integers]:
-        """Return the predictions, and a fold for each row that needs a fit of its own, else -1."""
+        """Return the leave-one-out predictions, and a fold for each row.
+
+        A row that the polynomial depends on needs a fit of its own, and gets its own fold. The
+        other rows get -1.
+        """
         problem = self.problem
         points, values, _ = problem.centres
         if len(points) <= max(len(problem.system.polynomials.terms), 1):

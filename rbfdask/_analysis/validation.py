@@ -1,7 +1,6 @@
 """``cross_validate``: how well kernels predict rows that they have not seen."""
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,14 +12,13 @@ from rbfdask._analysis.trial import Trial
 from rbfdask._base.arrays import Floats, Integers
 from rbfdask._base.errors import ConvergenceError, InputError
 from rbfdask._base.events import Notice, emit
-from rbfdask._base.options import checked_options, pick, taking_options_of
-from rbfdask._fit.constraints.combining import with_constraints
-from rbfdask._fit.constraints.given import check_constraints
-from rbfdask._fit.fitting import check_arguments
+from rbfdask._base.options import checked, pick, taking_options_of
+from rbfdask._base.units import in_units
 from rbfdask._fit.ingest.rows import Rows, is_auto
 from rbfdask._fit.ingest.sources import gather_rows
 from rbfdask._fit.options import FitOptions
-from rbfdask._fit.settings import NO_SMOOTHING, Settings, check_settings
+from rbfdask._fit.preparing import open_arrays, prepare
+from rbfdask._fit.settings import Settings
 from rbfdask._geometry.frame import transform
 from rbfdask._geometry.sphere import embed
 from rbfdask._io.arrays import finite_rows
@@ -35,12 +33,12 @@ def cross_validate(
     values: Any,
     kernel: Any = None,
     degree: int | None = None,
-    smoothing: Any = NO_SMOOTHING,
+    smoothing: Any = None,
     tol: float = 1e-6,
     solver: str = "auto",
     duplicates: str = "mean",
     anisotropy: Any = None,
-    geographic: bool = False,
+    geographic: bool | None = None,
     *,
     method: str = "loo",
     folds: int = 5,
@@ -89,27 +87,21 @@ def cross_validate(
     >>> validation.best.kernel
     Polyharmonic(power=3.0)
     """
-    options |= pick(FitOptions, locals())
-    folding = FoldOptions(**checked_options(FoldOptions, pick(FoldOptions, locals())))
+    arguments = dict(locals()) | options
+    checked(FitOptions, options)
+    folding = checked(FoldOptions, pick(FoldOptions, arguments))
+    del arguments["points"], arguments["values"]
     kernels = list(kernel) if isinstance(kernel, list | tuple) else [kernel]
     if not kernels:
         raise InputError("The list of kernels is empty. Give one or more, or None for the default.")
-    if fold_size is not None and method != "blocked":
-        raise InputError(
-            "``fold_size`` is the side of the blocks, so it needs ``method='blocked'``."
-        )
     if options.get("block_size") is not None and method == "loo":
         raise InputError(
             "A row cannot be left out of its block. Use ``method='kfold'`` or ``method='blocked'``."
         )
     # Each row's factor of a smoothing that is to be chosen is read as for "auto".
-    given = "auto" if smoothing is NO_SMOOTHING and any(map(is_auto, kernels)) else smoothing
-    source, _ = check_arguments(points, values, given, geographic, client, weights, covariates)
-    options |= {"smoothing": smoothing, "geographic": geographic, "crs": crs}
-    options["covariates"] = len(source.covariate_names)
-    candidates = [check_settings(source.dimension, **options | {"kernel": k}) for k in kernels]
-    source = replace(source, constraints=check_constraints(source.dimension, faults))
-    candidates = [with_constraints(each, source, names_kernel=True) for each in candidates]
+    any_auto = "auto" if any(map(is_auto, kernels)) else None
+    source, arguments = open_arrays(points, values, arguments | {"kernel": any_auto})
+    candidates = [prepare(source, arguments | {"kernel": each})[1] for each in kernels]
 
     with runtime_for(client) as runtime:
         rows = gather_rows(runtime, source)
@@ -120,7 +112,7 @@ def cross_validate(
     labels, description = _deal(rows.points, candidates[0], folding)
     scores = []
     for settings in candidates:
-        is_exact = smoothing is NO_SMOOTHING and not settings.tunes_smoothing
+        is_exact = smoothing is None and not settings.tunes_smoothing
         own = rows._replace(smoothing=0 * rows.smoothing) if is_exact else rows
         trial = Trial.of(own, source.covariate_names, settings, client)
         emit(Notice(f"Validating {describe_kernel(trial.problem.kernel)}"))
@@ -155,7 +147,12 @@ def _deal(points: Floats, settings: Settings, folding: FoldOptions) -> tuple[Int
     places = transform(points - points.min(axis=0), settings.anisotropy[:, : points.shape[1]])
     if method == "kfold":
         return random_folds(places, folds, seed), f"{folds} random folds"
-    labels, side = blocked_folds(places, folds, folding.fold_size, seed)
+    size = (
+        None
+        if folding.fold_size is None
+        else in_units("fold_size", folding.fold_size, settings.crs)
+    )
+    labels, side = blocked_folds(places, folds, size, seed)
     return labels, f"{folds} folds of blocks with a side of {side:g}"
 
 

@@ -9,17 +9,23 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from rbfdask._base.arrays import Floats
-from rbfdask._base.errors import InputError, warn_of_accuracy
+from rbfdask._base.datum_shifts import tell_of_shift
+from rbfdask._base.errors import InputError
 
 if TYPE_CHECKING:
     import pyproj
 
 WGS84 = "EPSG:4326"
+# Stands for a vertical datum where heights have none.
+ELLIPSOID = "the ellipsoid"
 
 # PROJ would open these files. A bare name is one of its own grids.
 _NAMES_A_PATH = re.compile(
     r"""(init|grids|file|model)\s*=\s*[^\s\]]*[/\\]|PARAMETERFILE\[[^\]]*,\s*"[^"]*[/\\]""", re.I
 )
+_ANGULAR_UNIT = re.compile(r'ANGLEUNIT\["([^"]*)",([-+.\deE]+)')
+# A datum's short name, as in "NAVD 88 (Geoid 12B)".
+_SHORT_NAME = re.compile(r"(?<![A-Z])([A-Z]{3,})[ _]?(\d{2,4})")
 
 
 def as_wkt(crs: Any) -> str | None:
@@ -36,9 +42,18 @@ def as_wkt(crs: Any) -> str | None:
         ) from None
     if found is None or _NAMES_A_PATH.search(wkt := found.to_wkt()):
         raise InputError("A CRS may not name a file. Give a code such as EPSG:32633, or plain WKT.")
+    if (plain := _ANGULAR_UNIT.sub(_as_plain_degree, wkt)) != wkt:
+        return as_known(crs_of(plain))
     if found.is_geographic and not found.axis_info[0].unit_name.lower().startswith("degree"):
         raise InputError(f"{found.name} is not in degrees. Convert the points to a CRS that is.")
     return wkt
+
+
+def _as_plain_degree(unit: re.Match[str]) -> str:
+    """A degree is known by its size, since programs name it and round it in many ways."""
+    error = abs(math.degrees(float(unit[2])) - 1)
+    is_plain = error < 1e-12 and unit[1].lower().startswith("degree")
+    return unit[0] if is_plain or error > 1e-3 else 'ANGLEUNIT["degree",0.0174532925199433'
 
 
 @lru_cache(maxsize=32)
@@ -53,8 +68,27 @@ def is_geographic(wkt: str | None) -> bool:
 
 
 def describe_crs(wkt: str) -> str:
-    code = crs_of(wkt).to_authority(min_confidence=90)
+    code = _unbound(crs_of(wkt)).to_authority(min_confidence=90)
     return crs_of(wkt).name + (f" ({':'.join(code)})" if code else "")
+
+
+def code_of(crs: "pyproj.CRS", authority: str | None = None) -> str | None:
+    """Return a code such as "EPSG:32633" if it is that CRS in all but name, and so in its datum.
+
+    PROJ's own match takes any datum that has the same ellipsoid, if the CRS names none.
+    """
+    crs = _unbound(crs)
+    is_named = crs.datum and not crs.datum.name.lower().startswith(("unknown", "undefined"))
+    for match in crs.list_authority(authority, min_confidence=25 if crs.is_geographic else 70):
+        listed = crs_of(code := f"{match.auth_name}:{match.code}")
+        if match.confidence >= 90 or (is_named and crs.equals(listed, ignore_axis_order=True)):
+            return code
+    return None
+
+
+def _unbound(crs: "pyproj.CRS") -> "pyproj.CRS":
+    """Leave out the shift to WGS 84, or the geoid's file, that WKT1 may attach to a datum."""
+    return crs.source_crs if crs.is_bound and crs.source_crs else crs
 
 
 def are_alike(first: str, second: str) -> bool:
@@ -62,8 +96,8 @@ def are_alike(first: str, second: str) -> bool:
     flat = [crs_of(wkt).to_2d() for wkt in (first, second)]
     if flat[0].equals(flat[1], ignore_axis_order=True):
         return True
-    codes = [crs.to_authority() for crs in flat]
-    return codes[0] is not None and codes[0] == codes[1]
+    codes = [code_of(crs) if crs.is_bound else ":".join(crs.to_authority() or ()) for crs in flat]
+    return bool(codes[0]) and codes[0] == codes[1]
 
 
 def horizontal_unit(wkt: str) -> float:
@@ -80,11 +114,33 @@ def vertical_unit(wkt: str | None) -> float | None:
     )
 
 
+@lru_cache(maxsize=8)
 def vertical_datum(wkt: str) -> str:
-    """Its name, for a CRS that has heights."""
-    crs = crs_of(wkt)
-    datum = crs.sub_crs_list[-1].datum if crs.is_compound else None
-    return datum.name if datum else "the ellipsoid"
+    """Name the datum of a CRS that has heights, as EPSG does if it is one of theirs."""
+    import pyproj
+
+    if not (heights := _last_part(wkt)).is_vertical:
+        return ELLIPSOID
+    document = heights.to_json_dict()
+    datum = document.get("datum") or document["datum_ensemble"]
+    for stated in filter(None, (datum.get("id"), document.get("id"))):
+        with suppress(pyproj.exceptions.CRSError):
+            code = stated["authority"], stated["code"]
+            if "id" in datum:
+                return pyproj.crs.Datum.from_authority(*code).name
+            if listed := pyproj.CRS.from_authority(*code).datum:
+                return listed.name
+    short = _SHORT_NAME.findall(f"{datum['name']} {heights.name}")
+    for name in (datum["name"], *map("".join, short)):
+        with suppress(pyproj.exceptions.CRSError):
+            if "Vertical" in (found := pyproj.crs.Datum.from_name(name)).type_name:
+                return found.name
+    return ELLIPSOID if "ellipsoid" in datum["name"].lower() else datum["name"]
+
+
+def _last_part(wkt: str) -> "pyproj.CRS":
+    crs = _unbound(crs_of(wkt))
+    return _unbound([crs, *crs.sub_crs_list][-1])
 
 
 @lru_cache(maxsize=8)
@@ -97,7 +153,7 @@ def with_unit(wkt: str, metres: float) -> str:
     for listed in pyproj.database.query_crs_info("EPSG", pyproj.enums.PJType.PROJECTED_CRS):
         if listed.name.startswith(f"{crs.name} (ft"):
             sibling = str(as_wkt(int(listed.code)))
-            origin = np.ravel(convert(sibling, wkt, np.zeros(1), np.zeros(1)))
+            origin = np.ravel(convert(sibling, wkt, np.zeros(1), np.zeros(1), is_quiet=True))
             if math.isclose(horizontal_unit(sibling), metres) and np.abs(origin).max() < 0.01:
                 return sibling
     document = crs.to_json_dict()
@@ -113,7 +169,7 @@ def with_heights_of(wkt: str, other: str) -> str:
     """Join a CRS with a vertical one, or with the vertical part of a compound one."""
     import pyproj
 
-    heights = [crs_of(other), *crs_of(other).sub_crs_list][-1]
+    heights = _last_part(other)
     if not heights.is_vertical:
         return wkt
     name = f"{crs_of(wkt).name} + {heights.name}"
@@ -122,37 +178,16 @@ def with_heights_of(wkt: str, other: str) -> str:
 
 def as_known(crs: "pyproj.CRS") -> str:
     """As WKT, with EPSG's name and code if it is one of theirs in all but name."""
-    code = crs.to_epsg()
-    return str(as_wkt(code or crs))
+    return str(as_wkt((not crs.is_bound and code_of(crs, "EPSG")) or crs))
 
 
-def check_conversion(source: str, target: str) -> None:
-    _warn_if_ballpark(source, target, _transformer(source, target).description, "")
-
-
-def check_conversion_at(source: str, target: str, east: Floats, north: Floats) -> None:
-    """Given several operations, PROJ picks one at each point, and may fall back on no shift."""
-    import pyproj
-
-    transformer, rows = _transformer(source, target), np.flatnonzero(np.isfinite(east + north))
-    if "ballpark" in transformer.description.lower() or not len(rows):
-        return
-    outermost = {find(axis[rows]) for find in (np.argmin, np.argmax) for axis in (east, north)}
-    for row in rows[sorted(outermost)]:
-        transformer.transform(x := float(east[row]), y := float(north[row]))
-        with suppress(pyproj.exceptions.ProjError):  # it has one operation only
-            used = transformer.get_last_used_operation().description
-            if _warn_if_ballpark(source, target, used, f" at ({x:.7g}, {y:.7g})"):
-                return
-
-
-def _warn_if_ballpark(source: str, target: str, operation: str, where: str) -> bool:
-    if is_ballpark := "ballpark" in operation.lower():
-        warn_of_accuracy(
-            f"No datum shift from {crs_of(source).name} to {crs_of(target).name} is known{where}, "
-            f"so none is made{' there' if where else ''}. Positions may be hundreds of metres out."
-        )
-    return is_ballpark
+def tell_of_shift_near(source: str, target: str, east: float, north: float) -> None:
+    """Report the datum shift at this place of the target's, moved into the source's area of use."""
+    with suppress(InputError):
+        place = convert(target, WGS84, np.array([east]), np.array([north]), is_quiet=True)
+        if (area := crs_of(source).area_of_use) and area.west < area.east:
+            place = place[0].clip(area.west, area.east), place[1].clip(area.south, area.north)
+        convert(source, target, *convert(WGS84, source, *place, is_quiet=True))
 
 
 def is_within_area(wkt: str, east: float, north: float) -> bool | None:
@@ -171,8 +206,10 @@ def is_within_area(wkt: str, east: float, north: float) -> bool | None:
     return bool(is_across and area.south - up <= latitude <= area.north + up)
 
 
-def convert(source: str, target: str, east: Floats, north: Floats) -> tuple[Floats, Floats]:
-    """East comes first, whatever order a CRS declares. NaN stays NaN."""
+def convert(
+    source: str, target: str, east: Floats, north: Floats, is_quiet: bool = False
+) -> tuple[Floats, Floats]:
+    """Convert places, and say how good any datum shift is. East comes first; NaN stays NaN."""
     given = np.array([east, north], dtype=np.float64)
     converted = np.array(_transformer(source, target).transform(*map(_as_buffer, given)))
     is_missing = ~np.isfinite(given).all(axis=0)
@@ -183,7 +220,18 @@ def convert(source: str, target: str, east: Floats, north: Floats) -> tuple[Floa
             f"{crs_of(target).name}. Check ``crs``, and the order of the columns."
         )
     converted[:, is_missing] = np.nan
+    if not is_quiet:
+        flat = crs_of(source).to_2d(), crs_of(target).to_2d()
+        tell_of_shift(_transformer(source, target), *flat, *given)
     return converted[0], converted[1]
+
+
+def converted_or_nan(source: str, target: str, places: Floats) -> Floats:
+    """Convert (n, 2) places. Those beyond the reach of either CRS become NaN."""
+    # Spare rows, since pyproj takes an array of one entry for a number.
+    given = np.vstack([places[:, :2], np.zeros((2, 2))])
+    found = np.column_stack(_transformer(source, target).transform(*given.T))[:-2]
+    return np.where(np.isfinite(found).all(axis=1, keepdims=True), found, np.nan)
 
 
 def _as_buffer(column: Floats) -> Any:

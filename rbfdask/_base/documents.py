@@ -2,26 +2,20 @@
 
 import difflib
 import json
-from collections.abc import Callable, Mapping, Sequence
-from typing import Annotated, Any, TypeVar
+import reprlib
+from collections.abc import Sequence
+from typing import Any
 
-from pydantic import (
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
-    Field,
-    ValidationError,
-    create_model,
-    model_validator,
-)
+from pydantic import BaseModel, ConfigDict, TypeAdapter, ValidationError, model_validator
 
-from rbfdask._base.errors import InputError
+from rbfdask._base.errors import InputError, marked_text
 from rbfdask._base.locations import existing
-from rbfdask._base.options import Option
-
-Checked = TypeVar("Checked")
+from rbfdask._base.options import with_known_keys
 
 _LARGEST_FILE = 1 << 20
+# Pydantic puts these in an error's path: the kind of a job, and the forms that a value may take.
+_KINDS = ("map", "grid", "fit", "evaluate", "contour")
+_FORMS = ("int", "float", "str", "bool")
 
 
 class Document(BaseModel):
@@ -30,89 +24,76 @@ class Document(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _has_known_keys(cls, given: Any) -> Any:
-        for key, value in given.items() if isinstance(given, dict) else ():
-            if key not in cls.model_fields:
-                name = str(key)[:60]
-                [nearest] = difflib.get_close_matches(name.lower(), cls.model_fields, 1, 0.0)
-                raise ValueError(
-                    f"The key {name!r} is not known. Did you mean {nearest!r}? "
-                    f"The keys here are {', '.join(sorted(cls.model_fields))}."
-                )
-            # YAML's yes and no would pass for the numbers 1 and 0.
-            items = value if isinstance(value, list) else [value]
-            if cls.model_fields[key].annotation not in (bool, bool | None) and any(
-                i is True or i is False for i in items
-            ):
-                raise ValueError(
-                    f"{key} cannot be true or false. If it is a word, put it in quotes."
-                )
-        return given
+        fields = cls.model_fields.items()
+        return with_known_keys(given, {key: own.annotation is bool for key, own in fields})
 
 
-def keys_of(name: str, options: Mapping[str, Option]) -> type[Document]:
-    """A document with a key for each of these options."""
-    keys: dict[str, Any] = {}
-    for key, declared in options.items():
-        kind, default, description = declared.kind.in_jobs, declared.default, declared.help
-        if declared.otherwise:
-            description += f" Default: {declared.otherwise}."
-        if declared.kind.parses_keys:
-            kind = Annotated[kind, BeforeValidator(declared.kind.parse)]
-        default = list(default) if isinstance(default, tuple) else default
-        keys[key] = (
-            kind | None if default is None else kind,
-            Field(default, description=description),
-        )
-    return create_model(name, __base__=Document, **keys)
-
-
-def validated(validate: Callable[[Any], Checked], document: Any) -> Checked:
+def validated(adapter: TypeAdapter[Any], document: Any, context: str | None = None) -> Any:
     try:
-        return validate(document)
+        return adapter.validate_python(document, context=context)
     except ValidationError as error:
-        raise InputError(explain(error.errors())) from None
+        raise InputError(explain(error.errors(), is_flat=bool(context))) from None
 
 
-def explain(errors: Sequence[Any]) -> str:
-    """Pydantic's errors in a few sentences. It lists one for each form that a key may take."""
+def explain(errors: Sequence[Any], is_flat: bool = False) -> str:
+    """Put pydantic's errors in a few sentences. It lists one for each form that a key may take."""
     by_key: dict[str, list[Any]] = {}
     for error in errors[:50]:
         parts = [part for part in error["loc"] if isinstance(part, str)]
-        if parts[:1] == ["body"]:
-            parts = parts[1:]
-        for tag_at in (0, 1):  # the kind of a job, alone or within a schedule
-            is_tag = parts[tag_at:][:1] in (["fit"], ["grid"], ["map"], ["evaluate"])
-            if is_tag and parts[:tag_at] in ([], ["job"]):
-                del parts[tag_at]
-        keys = [p for p in parts if p.isidentifier() and p not in ("int", "float", "str")]
-        by_key.setdefault(".".join(keys), []).append(error)
-    return " ".join(
-        f"``{key}``: {_reasons(own)}" if key else _reasons(own)
-        for key, own in [*by_key.items()][:5]
-    )
+        parts = parts[parts[:1] == ["body"] :]
+        at = int(parts[:1] == ["job"])  # as within a schedule
+        if not is_flat and parts[at:] and parts[at] in _KINDS:
+            del parts[at]
+        keys = [part for part in parts if part.isidentifier() and part not in _FORMS]
+        by_key.setdefault(".".join(keys[is_flat and keys[:1] == ["grid"] :]), []).append(error)
+    return " ".join(_sentence(key, own) for key, own in [*by_key.items()][:5])
 
 
-def _reasons(errors: list[Any]) -> str:
-    # A form that it has the type for says more than those that it has not.
+def _sentence(key: str, errors: list[Any]) -> str:
+    # A form that the value has the type for says more than those that it has not.
     telling = [error for error in errors if not error["type"].endswith(("_type", "_parsing"))]
-    text = ", or ".join([*dict.fromkeys(map(_reason, telling or errors))][:3])
-    text = text.replace(", or it should be", ", or")
-    return text if text.endswith((".", "?")) else f"{text}."
+    if all(error["type"] == "literal_error" for error in telling):
+        telling = errors
+    text = ", or ".join([*dict.fromkeys(map(_reason, telling))][:3]).replace(", or must be", ", or")
+    given, kind = telling[0]["input"], telling[0]["type"]
+    if text.startswith("must") and kind != "value_error":
+        text += f", not {reprlib.repr(given)}"
+    if kind == "literal_error" and isinstance(given, str):
+        choices = _choices_in(telling[0])
+        text += "".join(
+            f". Did you mean {c!r}?" for c in difflib.get_close_matches(given[:60], choices, 1)
+        )
+    text = text if text.endswith((".", "?")) else f"{text}."
+    if text.startswith("must"):
+        return f"``{key}`` {text}" if key else f"It {text}"
+    return f"``{key}``: {text}" if key else text
+
+
+def _choices_in(error: Any) -> list[str]:
+    return error["ctx"]["expected"].split("'")[1::2]
 
 
 def _reason(error: Any) -> str:
     kind, message = error["type"], str(error["msg"])
-    if kind in ("model_type", "model_attributes_type"):
-        return "it should be keys with their values"
+    if kind in ("model_type", "model_attributes_type", "dataclass_type"):
+        return "must be keys with their values"
     if kind == "json_invalid":
         return f"The body is not JSON: {error['ctx']['error']} at character {error['loc'][-1]}"
     if kind.startswith("union_tag"):
-        return "kind must be map, fit, grid or evaluate"
-    if kind == "literal_error" and isinstance(given := error["input"], str):
-        choices = error["ctx"]["expected"].split("'")[1::2]
-        nearest = difflib.get_close_matches(given[:60], choices, n=1)
-        message += f", not {given[:60]!r}" + (f". Did you mean {nearest[0]!r}?" if nearest else "")
-    return message.removeprefix("Value error, ").replace("Input should", "it should")
+        return f"kind must be one of {', '.join(_KINDS)}"
+    if kind == "literal_error" and len(choices := _choices_in(error)) > 1:
+        return f"must be one of {', '.join(choices)}"
+    if kind == "value_error":
+        return marked_text(error["ctx"]["error"])
+    message = message.partition(", unable to parse")[0].partition(" after validation")[0]
+    return (
+        "must"
+        + message.partition(" should")[2]
+        .replace("a valid ", "a ")
+        .replace("a integer", "a whole number")
+        if " should" in message
+        else message
+    )
 
 
 def read_document(path: object) -> Any:
@@ -135,6 +116,8 @@ def read_document(path: object) -> Any:
         if (document := yaml.load(file.read_bytes(), Loader)) is None:
             raise ValueError("it is empty, and needs keys such as kind and output.")
         return document
+    except (UnicodeError, yaml.reader.ReaderError):
+        raise InputError(f"{file} is not text in UTF-8 or UTF-16. Save it as UTF-8.") from None
     except (ValueError, yaml.YAMLError, RecursionError) as error:
         raise InputError(f"{file} cannot be read: {' '.join(str(error).split())}") from None
 

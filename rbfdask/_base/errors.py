@@ -13,10 +13,14 @@ TOO_FLAT = (
     "The kernel is too flat for the spacing of the points. Use a smaller scale, some smoothing, "
     "or a rougher kernel such as sobolev."
 )
+TOO_NOISY = (
+    "The usual cause is noisy values at nearly equal places, or a kernel too smooth for their "
+    "layout. Add some smoothing, average close points, or use a rougher kernel such as linear."
+)
 
 
 class _Marked(Exception):
-    """Its text names options as Python's arguments. ``marked_text`` keeps their marks."""
+    """An exception whose text spells options as arguments. ``marked_text`` has their marks."""
 
     def __init__(self, *args: object) -> None:
         super().__init__(*(as_arguments(each) if isinstance(each, str) else each for each in args))
@@ -24,7 +28,7 @@ class _Marked(Exception):
 
 
 def marked_text(problem: object) -> str:
-    """The message of any error or warning, for ``spelling`` or to be part of another message."""
+    """Return the message of any error or warning, with its options still marked."""
     return getattr(problem, "_marked", None) or str(problem)
 
 
@@ -50,21 +54,27 @@ class OutputBusyError(InputError):
     """Another run is writing the output, and may soon have done."""
 
 
+class PartlyWrittenError(RBFDaskError):
+    """The output is in place, and a file beside it is not. Trying again would not mend that."""
+
+
 class SchedulerLostError(RBFDaskError):
     pass
 
 
 class AccuracyWarning(_Marked, UserWarning):
-    """A result is returned, but it is less accurate than was asked for."""
+    """A result is returned, but may be wrong. Its subclasses are in ``rbfdask.findings``."""
 
     __module__ = "rbfdask"
 
 
-_collector: ContextVar[Callable[[str], None] | None] = ContextVar("collector", default=None)
+Collector = Callable[[AccuracyWarning], None]
+
+_collector: ContextVar[Collector | None] = ContextVar("collector", default=None)
 
 
 @contextmanager
-def collecting_warnings(collect: Callable[[str], None]) -> Iterator[None]:
+def collecting_warnings(collect: Collector) -> Iterator[None]:
     """Divert the warnings of this thread's work. Python's own filters are shared by all threads."""
     token = _collector.set(collect)
     try:
@@ -84,11 +94,11 @@ def ignoring(category: type[Warning]) -> Iterator[None]:
         yield
 
 
-def warn_of_accuracy(message: str) -> None:
+def warn_of_accuracy(finding: AccuracyWarning) -> None:
     """Warn at the line that called into the package."""
     if collect := _collector.get():
-        return collect(message)
+        return collect(finding)
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("rbfdask."):
         frame, level = frame.f_back, level + 1
-    return warnings.warn(AccuracyWarning(message), stacklevel=level)
+    return warnings.warn(finding, stacklevel=level)

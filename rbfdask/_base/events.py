@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import StrEnum
 
 from rbfdask._base.stopping import check_stop
@@ -63,11 +63,17 @@ class Iteration:
 class Notice:
     """Something was decided on the user's behalf."""
 
-    text: str
+    words: str
+    # How many things the words tell of. The counts of tasks with the same words are added.
+    count: int = field(default=0, kw_only=True)
+
+    @property
+    def text(self) -> str:
+        return f"{self.count:,} {self.words}" if self.count else self.words
 
 
 class SolvedShare:
-    """The residual falls about geometrically, so its logarithm measures progress."""
+    """A measure of a solve's progress: the logarithm of the residual, which falls steadily."""
 
     def __init__(self) -> None:
         self._worst = 1.0

@@ -30,6 +30,10 @@ _REQUESTS_AT_ONCE = 16
 _LONGEST_NAME = 255
 
 
+class DeniedError(RBFDaskError):
+    """A store refused a request. Without leave to list, S3 does so for a missing key too."""
+
+
 @dataclass(frozen=True)
 class Location(ABC):
     """A file or a folder, named so that any worker finds it. It prints as the user wrote it."""
@@ -61,6 +65,11 @@ class Location(ABC):
 
     def contains(self, other: "Location") -> bool:
         return Path(other.address).is_relative_to(self.address)
+
+    @property
+    def is_listed(self) -> bool:
+        """Whether the names in a folder here can be relied on to be found."""
+        return True
 
     def is_zarr(self) -> bool:
         return any((self / name).is_file() for name in ZARR_ROOTS)
@@ -217,12 +226,38 @@ class Url(Location):
 
     @property
     def for_zarr(self) -> dict[str, Any]:
+        if self._hides_absence():
+            from rbfdask._base.unlisted import UnlistedStore
+
+            return {"store": UnlistedStore(self).get_mapper("store")}
+        return self.for_listed_zarr
+
+    @property
+    def for_listed_zarr(self) -> dict[str, Any]:
+        """The same for a store that can be listed, as an output's must. It takes no request."""
         return {"store": self.address, "storage_options": dict(_STORAGE_OPTIONS)}
 
+    @property
+    def is_listed(self) -> bool:
+        return not self._hides_absence()
+
+    def exists(self) -> bool:
+        try:
+            return super().exists()
+        except DeniedError:
+            if self.is_zarr():
+                return True
+            raise
+
     def is_file(self) -> bool:
-        with suppress(FileNotFoundError):
+        try:
             return self._call("info")["type"] == "file"
-        return False
+        except FileNotFoundError:
+            return False
+        except DeniedError:
+            if self._hides_absence():
+                return False
+            raise
 
     def children(self) -> list[str]:
         with suppress(FileNotFoundError):
@@ -284,6 +319,17 @@ class Url(Location):
         with suppress(FileNotFoundError):
             self._call("rm_file")
 
+    def _hides_absence(self) -> bool:
+        """Say whether the store denies a file that is not there, instead of saying so."""
+        try:
+            self._unused_name()._call("info")
+        except (FileNotFoundError, DeniedError) as error:
+            return isinstance(error, DeniedError)
+        return False
+
+    def _unused_name(self) -> Self:
+        return self / "rbfdask-absent"
+
     def _relative(self, path: str) -> str:
         return path.removeprefix(self.filesystem()[1]).strip("/")
 
@@ -294,11 +340,21 @@ class Url(Location):
         except (FileNotFoundError, FileExistsError, MemoryError):
             raise
         except Exception as error:  # each store's client has errors of its own
-            reason = re.sub(r"\?\S*=\S*", "", str(error))  # a URL's query may be its signature
+            reason = without_queries(error)
+            if isinstance(error, PermissionError) or getattr(error, "status", None) == 403:
+                raise DeniedError(
+                    f"{self} does not exist, or its store refused it ({reason}). Check the URL and "
+                    "the credentials. Wildcards, folders and outputs need leave to list."
+                ) from error
             raise RBFDaskError(
                 f"The store of {self} refused or did not answer ({reason}). "
                 "Check the URL, the endpoint and the credentials."
             ) from error
+
+
+def without_queries(text: object) -> str:
+    """Remove the queries of URLs from a message, since one may be a signature."""
+    return re.sub(r"\?\S+", "", str(text))
 
 
 def _sync(descriptor: int) -> None:
@@ -370,6 +426,11 @@ def locate(path: object) -> Location:
 
 def existing(path: object) -> Location:
     found = locate(path)
-    if not found.exists():
-        raise InputError(f"{path} does not exist. Check the name and the working folder.")
-    return found
+    try:
+        if found.exists():
+            return found
+    except DeniedError as error:
+        raise InputError(str(error)) from None
+    if isinstance(found, Url):
+        raise InputError(f"{found} does not exist, or may not be read. Check the URL.")
+    raise InputError(f"{path} does not exist. Check the name and the working folder.")

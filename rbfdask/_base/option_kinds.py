@@ -1,131 +1,144 @@
-"""The kinds of value that options take, each as Python, a flag and a job file give it."""
+"""The types of options. Pydantic holds Python's arguments, flags and the keys of jobs to them.
 
-import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+A flag arrives as text, which each type reads. Nothing here imports pydantic, so that ``--help``
+stays quick.
+"""
+
+import os
+import reprlib
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
-from rbfdask._base.checks import one_of, positive_number, true_or_false, whole_number
-from rbfdask._base.errors import InputError
-from rbfdask._base.units import WITH_UNIT, check_length, parse_length
+from rbfdask._base.units import WITH_UNIT, check_length
+
+# The context of a validation whose values come from Python, and so may be objects.
+IN_PYTHON = "python"
+
+Schema = dict[str, Any]
 
 
-def _as_given(name: str, value: Any) -> Any:
-    return value
+@dataclass(frozen=True)
+class Form:
+    """How ``--help`` shows a value, and whether it is a path, which the service must confine."""
 
-
-@dataclass(frozen=True, kw_only=True)
-class Kind:
-    # The type that pydantic holds a job's key to.
-    in_jobs: Any
-    # Takes the option's name and a value from Python. Returns it tidied, or raises InputError.
-    check: Callable[[str, Any], Any] = _as_given
-    # Reads a flag's text, or raises ValueError; ``expected`` then tells the user what to write.
-    parse: Callable[[str], Any] = str
-    expected: str = "text"
-    # Whether a job's key is put through ``parse`` too, and so may be written like the flag.
-    parses_keys: bool = False
-    metavar: str | None = None
-    choices: tuple[str, ...] = ()
-    # The service confines the paths that jobs read and write.
+    metavar: str
     path: Literal["read", "written"] | None = None
 
 
 class Within:
-    """Limits for ``Annotated`` by pydantic's names, such as ``gt``, without importing pydantic."""
+    """Limits by pydantic's names, such as ``gt``."""
 
     def __init__(self, **limits: Any) -> None:
         self._limits = limits
 
-    def __get_pydantic_core_schema__(self, source: Any, handler: Callable[[Any], Any]) -> Any:
+    def __get_pydantic_core_schema__(self, source: Any, handler: Callable[[Any], Schema]) -> Schema:
         return handler(source) | self._limits
 
 
+@dataclass(frozen=True)
+class Step:
+    """A function that reads a value before its type is checked, or tidies it after."""
+
+    when: Literal["before", "after"]
+    function: Callable[[Any], Any]
+
+    def __get_pydantic_core_schema__(self, source: Any, handler: Callable[[Any], Schema]) -> Any:
+        from pydantic_core import core_schema
+
+        make = getattr(core_schema, f"no_info_{self.when}_validator_function")
+        return make(self.function, handler(source))
+
+
+@dataclass(frozen=True)
+class OrObject:
+    """A type for text and numbers. Python may give an object instead, which its user checks."""
+
+    plain: Any
+
+    def __get_pydantic_core_schema__(self, source: Any, handler: Any) -> Any:
+        from pydantic_core import core_schema
+
+        def check(given: Any, as_plain: Callable[[Any], Any], info: Any) -> Any:
+            given = _as_text(given)
+            is_object = info.context == IN_PYTHON and not isinstance(given, str | int | float)
+            return given if is_object else as_plain(given)
+
+        schema = handler.generate_schema(self.plain)
+        return core_schema.with_info_wrap_validator_function(check, schema)
+
+
+def _as_text(given: Any) -> Any:
+    return os.fspath(given) if isinstance(given, os.PathLike) else given
+
+
+def as_plain(given: Any) -> Any:
+    """Turn NumPy's arrays and numbers, and tuples, into lists and Python's numbers."""
+    given = given.tolist() if hasattr(given, "tolist") else given
+    return list(map(as_plain, given)) if isinstance(given, list | tuple | range) else given
+
+
+def as_list(given: Any) -> Any:
+    """Also read text with commas between its entries."""
+    is_text = isinstance(given, str) and given != "auto"
+    return [part.strip() for part in given.split(",")] if is_text else as_plain(given)
+
+
+def _as_switch(given: Any) -> bool:
+    """Python takes any text for true, even "no". None and the numbers 0 and 1 may pass."""
+    if as_plain(given) in (None, False, True):
+        return bool(given)
+    raise ValueError(f"must be True or False, not {reprlib.repr(given)}")
+
+
+def _as_length(given: Any) -> Any:
+    try:
+        return float(given)
+    except (TypeError, ValueError):
+        return check_length("A length", given) if isinstance(given, str) else given
+
+
+Auto = Literal["auto"]
+LISTED = Step("before", as_list)
+
+Switch = Annotated[bool, Step("before", _as_switch)]
 Text = Annotated[str, Within(min_length=1, max_length=4096, pattern=r"^[^\x00]*$")]
-Positive = Annotated[float, Within(gt=0)]
+Number = Annotated[float, Form("NUMBER")]
+Positive = Annotated[Number, Within(gt=0)]
+NotNegative = Annotated[Number, Within(ge=0)]
+Whole = Annotated[int, Form("N")]
+Length = Annotated[
+    Positive | Annotated[str, Within(max_length=40, pattern=WITH_UNIT)],
+    Step("before", _as_length),
+    Form("LENGTH"),
+]
+NumbersOrRows = Annotated[list[float] | list[list[float]], LISTED]
+ReadPath = Annotated[Text, Step("before", _as_text), Form("FILE", "read")]
+WrittenPath = Annotated[Text, Step("before", _as_text), Form("FILE", "written")]
+# In Python, the data themselves may take the file's place.
+FileOrData = Annotated[Any, OrObject(Text), Form("FILE", "read")]
 
 
-_PLURALS: dict[Any, str] = {int: "whole numbers", parse_length: "lengths, such as 25 or 20km,"}
-
-
-def choice(*choices: str) -> Kind:
-    return Kind(in_jobs=Literal[choices], check=partial(one_of, choices=choices), choices=choices)
-
-
-def several_of(*choices: str) -> Kind:
-    def parse(text: str) -> list[str]:
-        return [name.strip() for name in text.split(",") if name.strip()]
-
-    def check(name: str, given: Any) -> tuple[str, ...]:
-        if not isinstance(given, Sequence):
-            raise InputError(
-                f"``{name}`` must be a list of names, such as [{choices[0]!r}], not {given!r}."
-            )
-        listed = map(str.strip, given.split(",")) if isinstance(given, str) else given
-        return tuple(dict.fromkeys(one_of(f"Each of ``{name}``", each, choices) for each in listed))
-
-    in_jobs = Annotated[list[Literal[choices]], Within(max_length=20)]  # type: ignore[valid-type]
-    return Kind(in_jobs=in_jobs, check=check, parse=parse, metavar="NAME[,...]")
-
-
-def number(above: float = 0, below: float = math.inf, metavar: str = "NUMBER") -> Kind:
-    """A positive number, strictly between these."""
-
-    def check(name: str, given: Any) -> float:
-        if not above < (value := positive_number(name, given)) < below:
-            limit = f"above {above:g}" if value <= above else f"below {below:g}"
-            raise InputError(f"``{name}`` must be {limit}, not {value:g}.")
-        return value
-
-    limits = Within(gt=above, lt=below) if below < math.inf else Within(gt=above)
-    in_jobs = Annotated[float, limits]
-    return Kind(in_jobs=in_jobs, check=check, parse=float, expected="a number", metavar=metavar)
-
-
-def whole(least: int, most_in_jobs: int | None = None) -> Kind:
-    limits = Within(ge=least) if most_in_jobs is None else Within(ge=least, le=most_in_jobs)
-    return Kind(
-        in_jobs=Annotated[int, limits],
-        check=partial(whole_number, least=least),
-        parse=int,
-        expected="a whole number",
-        metavar="N",
+def _open_ends(given: Any) -> Any:
+    ends = as_list(given)
+    is_open = {"", "inf", "+inf", "-inf"}.__contains__
+    return (
+        [None if is_open(str(e).lower()) else e for e in ends] if isinstance(ends, list) else ends
     )
 
 
-def number_or_auto(in_jobs: Any, metavar: str) -> Kind:
-    return or_auto(Kind(in_jobs=in_jobs, parse=float, expected="a number", metavar=metavar))
+def _ascending(ends: list[float | None]) -> list[float | None]:
+    low, high = ends
+    if low is not None and high is not None and not low < high:
+        raise ValueError(f"must be a low and a higher end, either of which may be open, not {ends}")
+    return ends
 
 
-def or_auto(kind: Kind) -> Kind:
-    return replace(
-        kind,
-        in_jobs=kind.in_jobs | Literal["auto"],
-        parse=lambda text: text if text == "auto" else kind.parse(text),
-        expected=f"{kind.expected}, or auto",
-    )
-
-
-def numbers(in_jobs: Any, each: Callable[[str], Any] = float, **details: Any) -> Kind:
-    """A flag gives them with commas between. ``details`` are the other fields of ``Kind``."""
-    return Kind(
-        in_jobs=in_jobs,
-        parse=lambda text: [each(part) for part in text.split(",")],
-        expected=f"{_PLURALS.get(each, 'numbers')} with commas between them",
-        **details,
-    )
-
-
-SWITCH = Kind(in_jobs=bool, check=true_or_false)
-TEXT = Kind(in_jobs=Text, metavar="NAME")
-READ_PATH = replace(TEXT, metavar="FILE", path="read")
-WRITTEN_PATH = replace(TEXT, metavar="FILE", path="written")
-LENGTH = Kind(
-    in_jobs=Positive | Annotated[str, Within(max_length=40, pattern=WITH_UNIT)],
-    check=check_length,
-    parse=parse_length,
-    expected="a number, alone or with a unit as in 20km",
-    metavar="LENGTH",
-)
-NUMBERS_OR_ROWS = numbers(list[float] | list[list[float]])
+# A low and a high end. One that is open is None.
+Span = Annotated[
+    list[float | None],
+    Within(min_length=2, max_length=2),
+    Step("before", _open_ends),
+    Step("after", _ascending),
+    Form("LOW,HIGH"),
+]

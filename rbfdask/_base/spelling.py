@@ -5,7 +5,7 @@ to give, or ``overwrite=True`` with a value as Python writes it.
 """
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 _MARK = re.compile(r"``([\w.]+)(?:=([^`]*))?``")
 # Python has a client where the commands start their own workers.
@@ -35,6 +35,17 @@ def as_flags(message: str, flags: Mapping[str, str]) -> str:
         return f"{flag} {re.sub(r'[ ()]', '', value).replace('None', 'inf')}".replace("'", "")
 
     return _respelled(message, spell)
+
+
+def listed(names: Sequence[str], most: int = 8) -> str:
+    more = len(names) - most
+    return ", ".join(names[:most]) + (f" and {more:,} more" if more > 0 else "")
+
+
+def in_other_units(length: float) -> str:
+    return (
+        f"Lengths here are in degrees unless they have a unit, as in {length:g}m or {length:g}km."
+    )
 
 
 def _key(name: str, value: str | None) -> str:

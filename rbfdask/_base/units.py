@@ -5,7 +5,7 @@ import re
 from typing import Any
 
 from rbfdask._base.checks import positive_number
-from rbfdask._base.errors import InputError, warn_of_accuracy
+from rbfdask._base.errors import InputError
 
 # On the sphere of the Earth's mean radius.
 METRES_PER_DEGREE = 6_371_008.8 / (180 / math.pi)
@@ -16,13 +16,13 @@ _METRES = {
     r"km|kilomet(er|re)s?": 1000.0,
     r"cm|centimet(er|re)s?": 0.01,
     r"mm|millimet(er|re)s?": 0.001,
-    r"ft|f[oe]{2}t|international[ _]f[oe]{2}t": 0.3048,
-    r"us[-_ ]?ft|ft[-_ ]?us|us[ _]survey[ _]f[oe]{2}t": US_FOOT,
+    r"ft|f[oe]{2}t|int(l|ernational)[ _]f[oe]{2}t|f[oe]{2}t[ _]int(l|ernational)": 0.3048,
+    r"(us|(us[ _])?survey)[-_ ]?f([oe]{2})?t|f([oe]{2})?t[-_ ]?us": US_FOOT,
     r"mi|miles?": 1609.344,
     r"nmi|nautical[ _]miles?": 1852.0,
 }
 _DEGREES = {"deg": 1.0, "arcmin": 1 / 60, "arcsec": 1 / 3600}
-# For pydantic too, and so without flags.
+# Pydantic takes this pattern too, so it has no flags.
 WITH_UNIT = r"^ *([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)? *[a-zA-Z]+ *$"
 
 # A number in the coordinates' units, or text with a unit of its own.
@@ -30,15 +30,17 @@ Length = float | str
 
 
 def metres_in(unit: object) -> float | None:
-    """None unless it names a unit of length."""
+    """Return a unit's length in metres, or None if it is no unit of length."""
     name = str(unit).strip().casefold()
-    count, name = (float(m[1]), m[2]) if (m := re.fullmatch(r"(10+) *(\w+)", name)) else (1, name)
+    # CF has a unit such as "1000 m", and pyproj writes a foot as "0.3048 metre".
+    multiple = re.fullmatch(r"(10+|0\.3048\d*) *(\w+)", name)
+    count, name = (float(multiple[1]), multiple[2]) if multiple else (1, name)
     sizes = (size for names, size in _METRES.items() if re.fullmatch(names, name))
     return next((count * size for size in sizes), None)
 
 
 def unit_ratio(metres: float | None, wanted: float) -> float:
-    """What converts a file's stated unit. People write "ft" for either foot, so those agree."""
+    """Return the factor from a stated unit to the wanted one. The two kinds of foot agree."""
     return 1.0 if metres is None or math.isclose(metres, wanted, rel_tol=1e-5) else metres / wanted
 
 
@@ -58,7 +60,7 @@ def check_length(name: str, given: Any) -> Length:
 
 
 def in_units(name: str, length: Length, crs: str | None) -> float:
-    """The length in the units of this CRS, which for longitude and latitude are degrees of arc."""
+    """Convert a length to the CRS's units, which for longitude and latitude are degrees."""
     from rbfdask._base.crs import horizontal_unit, is_geographic
 
     if not isinstance(length, str):
@@ -87,21 +89,6 @@ def _split(text: str) -> tuple[float, str]:
     if not match or not (metres_in(unit) or unit in _DEGREES):
         raise InputError(
             f"{text[:40]!r} is not a length. Give a number, alone or with one of m, km, ft, mi, "
-            "nmi, deg, arcmin and arcsec."
+            "nmi, deg, arcmin and arcsec, as in 20km."
         )
     return float(number), unit
-
-
-def question_degrees(name: str, length: Length, usual: float) -> None:
-    """Warn of a plain length on the sphere that is beyond ``usual``, and so may be in metres."""
-    if not isinstance(length, str) and length >= 1 and length > usual:
-        warn_of_accuracy(
-            f"``{name}`` is {length:g} degrees, or {length * METRES_PER_DEGREE / 1000:,.0f} km, "
-            f"which is large for these data. {in_other_units(length)}"
-        )
-
-
-def in_other_units(length: float) -> str:
-    return (
-        f"Lengths here are in degrees unless they have a unit, as in {length:g}m or {length:g}km."
-    )

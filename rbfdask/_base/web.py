@@ -1,18 +1,22 @@
 """Files on web servers, and local copies of remote files for what cannot read them in place."""
 
+import io
 import shutil
 import tempfile
 import threading
 import weakref
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, BinaryIO, Self
 
 from rbfdask._base.errors import RBFDaskError
-from rbfdask._base.locations import LocalPath, Location, Url
+from rbfdask._base.locations import DeniedError, LocalPath, Location, Url
+from rbfdask._base.visits import Version, Visit, changed_error, current_visit
 
+# Readers of a stream make many small reads, and each request takes a round trip.
+_RANGE_BYTES = 1 << 20
 _COPYING = threading.Lock()
 
 
@@ -22,6 +26,13 @@ class WebUrl(Url):
 
     Any query, such as a signature, is in the address alone, and so never in a message.
     """
+
+    visit: Visit = field(default_factory=current_visit, repr=False)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A worker must read the version that the driver met.
+        known = self.visit.versions.get(self.address)
+        return _rejoined, (self.address, self.shown, self.visit, known)
 
     def __truediv__(self, name: str) -> Self:
         return self._with_query(Url.__truediv__(self._without_query(), name))
@@ -33,25 +44,59 @@ class WebUrl(Url):
     def sibling(self, name: str) -> Self:
         return self._with_query(Url.sibling(self._without_query(), name))
 
+    @property
+    def is_listed(self) -> bool:
+        return False
+
     def is_file(self) -> bool:
-        # A server's page for a folder is a file to fsspec.
-        return self.suffix != ".zarr" and super().is_file()
+        # A server's page for a folder cannot be told from a file.
+        return self.suffix != ".zarr" and self.visit.version_of(self.address) is not None
+
+    def is_zarr(self) -> bool:
+        # Some servers answer with the same file to any path below its own.
+        is_data = self.is_file() and not self.read_bytes(0, 256).lstrip().startswith(b"<")
+        return not is_data and super().is_zarr()
 
     def children(self) -> list[str]:
         with suppress(RBFDaskError):
             return super().children()
         return []
 
+    def stamp(self) -> tuple[int, str]:
+        return self._version.size, self._version.tag
+
     def open(self) -> BinaryIO:
-        return super().open() if _serves_ranges(self) else local_copy(self).open()
+        if self._version.is_copied:
+            return local_copy(self).open()
+        return io.BufferedReader(_Ranges(self), _RANGE_BYTES)
 
     def read_bytes(self, start: int = 0, stop: int | None = None) -> bytes:
-        is_direct = (not start and stop is None) or _serves_ranges(self)
-        return (
-            super().read_bytes(start, stop)
-            if is_direct
-            else local_copy(self).read_bytes(start, stop)
-        )
+        if (version := self._version).is_copied:
+            return local_copy(self).read_bytes(start, stop)
+        from rbfdask._base.web_requests import is_range_of, requested
+
+        if not (span := range(version.size)[start:stop]):
+            return b""
+        with requested(self.address, span) as part:
+            if not (part and is_range_of(part, version.size, version.tag)):
+                raise changed_error(self.address)
+            content = part.read()
+        if len(content) != len(span):
+            raise RBFDaskError(f"The server sent other bytes of {self} than were asked for.")
+        return content
+
+    @property
+    def _version(self) -> Version:
+        if (version := self.visit.version_of(self.address)) is None:
+            raise FileNotFoundError(self.shown)
+        return version
+
+    def _hides_absence(self) -> bool:
+        try:
+            self._unused_name()._call("cat_file", start=0, end=1)
+        except (FileNotFoundError, RBFDaskError) as error:
+            return isinstance(error, DeniedError)
+        return False
 
     def _without_query(self) -> Self:
         return replace(self, address=self.shown)
@@ -60,15 +105,50 @@ class WebUrl(Url):
         return replace(other, address=other.address + self.address.removeprefix(self.shown))
 
 
-@lru_cache(maxsize=1024)
-def _serves_ranges(file: WebUrl) -> bool:
-    return len(Url.read_bytes(file, 0, 1)) <= 1
+def _rejoined(address: str, shown: str, visit: Visit, version: Version | None) -> WebUrl:
+    if version:
+        visit.versions.setdefault(address, version)
+    return WebUrl(address, shown, visit)
+
+
+class _Ranges(io.RawIOBase):
+    """A stream of a file that stays on its server."""
+
+    def __init__(self, file: WebUrl) -> None:
+        self._file, self._position = file, 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        if (position := offset + (0, self._position, self._file.stamp()[0])[whence]) < 0:
+            raise OSError("it is truncated")
+        self._position = position
+        return position
+
+    def readinto(self, buffer: Any) -> int:
+        content = self._taken(self._position + len(buffer))
+        buffer[: len(content)] = content
+        return len(content)
+
+    def readall(self) -> bytes:
+        return self._taken(None)
+
+    def _taken(self, stop: int | None) -> bytes:
+        content = self._file.read_bytes(self._position, stop)
+        self._position += len(content)
+        return content
 
 
 def local_copy(file: Location) -> LocalPath:
-    """The file itself, or a download that serves until it changes or others displace it."""
+    """Return the file itself, or a download of it."""
     if isinstance(file, LocalPath):
         return file
+    if isinstance(file, WebUrl):
+        return LocalPath(str(file.visit.copy_of(file.address)), file.shown)
     with _COPYING:
         path = str(_downloaded(file, file.stamp()).path)
     return LocalPath(path, file.shown)

@@ -1,4 +1,4 @@
-"""Run as a program, this leaves some loops in Numba's cache, by a small use of them.
+"""A program that fills Numba's cache, by running some loops on small inputs.
 
 python -m rbfdask._cli.compiling solves|sums|all
 """
@@ -31,7 +31,7 @@ def compile_solves() -> None:
 
 
 def compile_sums() -> None:
-    """P2P comes first, as meanwhile the fit compiles some of the rest."""
+    """Compile the FMM. P2P comes first, since the fit compiles some of the rest meanwhile."""
     blocks, weights = NearBlocks.everything(1, 1), np.ones((len(_POINTS), 1))
     if form := single_form(_THIN_PLATE, 2):
         add_single_sum(form, blocks, _POINTS, _POINTS, weights, False, np.zeros_like(weights))
@@ -43,7 +43,7 @@ def compile_sums() -> None:
 
 
 def compile_all() -> None:
-    """Those of a fit by either solver, of its choice of kernel, and of a map with its errors."""
+    """Compile the loops of both solvers, of a kernel's choice, and of a map with its errors."""
     import rbfdask
 
     compile_sums()

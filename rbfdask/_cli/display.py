@@ -14,13 +14,13 @@ from rbfdask._base.events import Event, Iteration, Notice, Progress, SolvedShare
 from rbfdask._base.report import Report
 from rbfdask._base.tables import plain_table
 from rbfdask._jit import compiler
-from rbfdask._jobs.summary import model_lines
+from rbfdask._model.summary import model_lines
 from rbfdask._runtime.planning import Plan, counted, duration, size
 
 
 @contextmanager
 def showing_progress(spell: Callable[[str], str]) -> Iterator[None]:
-    """Bars on a terminal; in a log, one line for each stage."""
+    """Show progress as bars on a terminal, or as one line for each stage in a log."""
     console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
     columns = (
         bars.TextColumn("{task.description}"),
@@ -81,6 +81,9 @@ def summary(report: Report, output: str, seconds: float) -> str:
     facts = {"scale": report.scale, "smoothing": report.smoothing or None}
     parameters = [f"{name} {value:g}" for name, value in facts.items() if value is not None]
     parameters += [f"condition number about {report.condition:.0e}"] if report.condition else []
+    wrote = f"Wrote {output}; total time {seconds:.1f} s"
+    if not report.points_read:  # as for the contours of a stored grid
+        return wrote
     return "\n".join(
         [
             f"Points fitted: {report.points_read:,} read, {report.points_used:,} used, "
@@ -89,7 +92,7 @@ def summary(report: Report, output: str, seconds: float) -> str:
             f"residual {report.residual:.1e}, {report.seconds:.1f} s",
             *([f"System: {', '.join(parameters)}"] if parameters else []),
             *model_lines(report),
-            f"Wrote {output}; total time {seconds:.1f} s",
+            wrote,
         ]
     )
 

@@ -6,31 +6,34 @@ from typing import Any
 import click
 
 from rbfdask._analysis.options import FoldOptions
-from rbfdask._base.option_kinds import NUMBERS_OR_ROWS
-from rbfdask._base.options import options_of
+from rbfdask._base.options import checked
 from rbfdask._cli import options
 from rbfdask._cli.reporting import in_flags, reporting
-from rbfdask._cli.running import take_cluster, take_keys
-from rbfdask._fit.options import ConstraintOptions, FileFitOptions
-from rbfdask._io.options import ReadOptions
+from rbfdask._cli.running import take_cluster
+from rbfdask._figures.options import PictureOptions
+from rbfdask._fit.options import ScaleOptions
+from rbfdask._io.options import DataOptions, InputOptions, ReadOptions
+from rbfdask._mapping.options import OutputOptions, SurveyOptions
+
+
+def _as_numbers(context: click.Context, flag: click.Parameter, text: str | None) -> Any:
+    parts: list[Any] = text.split(",") if text else []
+    return [click.FLOAT.convert(part, flag, context) for part in parts] or None
 
 
 @click.command()
 @click.argument("inputs", nargs=-1, required=True, metavar="INPUT...")
-@options.fit_options
-@options.flags_of(ConstraintOptions, "faults")
-@options.fold_options
+@options.flags_of(SurveyOptions)
+@options.flags_of(FoldOptions)
 @options.cluster_options
 @options.quiet_option
 @options.json_option
 def validate(inputs: tuple[str, ...], quiet: bool, as_json: bool, **given: Any) -> None:
     """Rank kernels by their errors at points left out. --kernel takes several, with commas."""
-    from rbfdask._base.documents import validated
-    from rbfdask._jobs.assessment import validate_files, validation_as_data
-    from rbfdask._jobs.description import FitKeys
+    from rbfdask._mapping.validating import validate_files, validation_as_data
 
-    fitting = validated(FitKeys.model_validate, take_keys(given, FitKeys.model_fields))
-    folding = take_keys(given, options_of(FoldOptions))
+    fitting = checked(SurveyOptions, options.take(given, SurveyOptions))
+    folding = options.take(given, FoldOptions)
     with reporting(quiet):
         validation = validate_files(inputs, fitting, take_cluster(given), **folding)
     click.echo(json.dumps(validation_as_data(validation)) if as_json else validation)
@@ -38,17 +41,17 @@ def validate(inputs: tuple[str, ...], quiet: bool, as_json: bool, **given: Any) 
 
 @click.command()
 @click.argument("inputs", nargs=-1, required=True, metavar="INPUT...")
-@options.input_options
+@options.flags_of(InputOptions)
 @click.option(
     "--kernel",
     metavar="NAME[,...]",
     help="As for fit.  [default: linear,thin_plate_spline,cubic,sobolev,multiquadric]",
 )
-@options.flags_of(FileFitOptions, "scale")
+@options.flags_of(ScaleOptions, "scale")
 @click.option("--degree", type=int, help="Of the polynomials.  [default: what every space needs]")
 @click.option(
     "--at",
-    type=options.Parsed(NUMBERS_OR_ROWS),
+    callback=_as_numbers,
     metavar="X,Y",
     help="[default: places between the points]",
 )
@@ -57,27 +60,28 @@ def validate(inputs: tuple[str, ...], quiet: bool, as_json: bool, **given: Any) 
 def compare(inputs: tuple[str, ...], quiet: bool, as_json: bool, **given: Any) -> None:
     """Print the power function of each kernel's interpolant on each kernel's native space."""
     from rbfdask._cli.display import comparison_listing
-    from rbfdask._jobs.assessment import compare_files
+    from rbfdask._mapping.validating import compare_files
 
+    reading = checked(InputOptions, options.take(given, InputOptions))
+    scale = checked(ScaleOptions, options.take(given, ScaleOptions)).scale
     with reporting(quiet):
-        comparison = compare_files(inputs, _take_input_options(given), **given)
+        comparison = compare_files(inputs, reading, scale=scale, **given)
     click.echo(json.dumps(comparison._asdict()) if as_json else comparison_listing(comparison))
 
 
 @click.command()
 @click.argument("path")
-@options.input_options
-@options.flags_of(ReadOptions, "values")
+@options.flags_of(InputOptions)
+@options.flags_of(DataOptions, "values")
 @click.option("--norm", is_flag=True, help="Add a model's native norm.")
 @click.option("--integral", is_flag=True, help="Add a model's integral over all of space.")
 @options.json_option
 def info(path: str, as_json: bool, **given: Any) -> None:
     """Describe a model, a grid or an input file."""
     from rbfdask._cli.display import listing
-    from rbfdask._jobs.fit_choice import read_options
-    from rbfdask._jobs.inspection import inspect
+    from rbfdask._mapping.inspection import inspect
 
-    reading = read_options(_take_input_options(given), values=given.pop("values"))
+    reading = ReadOptions.of(checked(DataOptions, options.take(given, DataOptions)))
     description = inspect(path, reading, **given)
     for key in filter(description.get, ("to_fit", "remarks")):
         description[key] = in_flags(description[key])
@@ -87,24 +91,15 @@ def info(path: str, as_json: bool, **given: Any) -> None:
 @click.command()
 @click.argument("source", metavar="GRID")
 @click.option("--output", "-o", required=True, metavar="MAP.png", help="Or .jpg, .pdf or .svg.")
-@click.option("--variable", metavar="NAME", help="[default: the first]")
+@options.flags_of(PictureOptions)
 @click.option("--points", metavar="FILE", help="Mark the places of this input file or model.")
-@options.flags_of(ReadOptions, "coords")
-@click.option(
-    "--slices", type=click.IntRange(1, 25), default=6, show_default=True, help="Of a 3-D grid."
-)
-@options.overwrite_option
+@options.flags_of(DataOptions, "coords")
+@options.flags_of(OutputOptions)
 @options.quiet_option
 def plot(quiet: bool, overwrite: bool | None, **given: Any) -> None:
-    """Draw a grid or a model as a shaded map."""
-    from rbfdask._jobs.plotting import plot_file
+    """Draw a grid or a model as a map, a curve, or slices of a volume."""
+    from rbfdask._figures.plotting import plot_file
 
     with reporting(quiet):
-        plot_file(overwrite=bool(overwrite), **given)
-
-
-def _take_input_options(given: dict[str, Any]) -> Any:
-    from rbfdask._base.documents import validated
-    from rbfdask._jobs.description import InputKeys
-
-    return validated(InputKeys.model_validate, take_keys(given, InputKeys.model_fields))
+        asked = checked(PictureOptions, options.take(given, PictureOptions))
+        plot_file(overwrite=bool(overwrite), options=asked, **given)

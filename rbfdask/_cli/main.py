@@ -43,7 +43,7 @@ def main() -> None:
 
 
 for _command in (
-    running.make_map,
+    running.map_command,
     running.grid,
     running.fit,
     running.evaluate,

@@ -12,14 +12,14 @@ from rich.progress import BarColumn, DownloadColumn, Progress, TextColumn, Trans
 
 from rbfdask._base.errors import InputError
 from rbfdask._service.client import ServiceClient
-from rbfdask._service.settings import OUTPUT_KEYS
+from rbfdask._service.settings import output_keys
 from rbfdask._service.transfers import Watcher, checked_target, files_in
 
 
 def send_inputs(
     client: ServiceClient, job: Any, uploads: Sequence[str], overwrite: bool, quiet: bool
 ) -> None:
-    """A file goes to the path by which the job knows it, or else to its own name."""
+    """Upload each file to the path that the job gives it, or else under its own name."""
     planned = []
     for given in uploads:
         file, _, path = (given, "", "") if Path(given).exists() else given.partition("=")
@@ -31,8 +31,11 @@ def send_inputs(
 
 
 def plan_downloads(job: Any, downloads: Sequence[str], overwrite: bool) -> dict[Path, str]:
-    """The output for each local file. What would be refused is refused before the job is sent."""
-    keys = [key for key in OUTPUT_KEYS if isinstance(job, dict) and isinstance(job.get(key), str)]
+    """Map each local file to the job's output that it will receive.
+
+    A download that would be refused raises here, before the job is sent.
+    """
+    keys = output_keys(job) if isinstance(job, dict) else []
     outputs = {PurePosixPath(job[key]).name: job[key] for key in keys}
     wanted: dict[Path, str] = {}
     for given in downloads if outputs else ():
@@ -61,7 +64,7 @@ def fetch_outputs(
 
 def _path_in(job: Any, file: Path) -> str:
     named = [PurePosixPath(text) for text in _texts(job) if "://" not in text]
-    # One that ends as the file's path does comes before one that has only its name.
+    # A path that matches the end of the file's path is preferred to one that matches only its name.
     for known in sorted(named, key=lambda known: not (known.parts and file.match(str(known)))):
         is_alike = known.name == file.name or fnmatch.fnmatchcase(file.name, known.name)
         if is_alike or (known.suffix and known.stem == file.stem):
@@ -73,9 +76,10 @@ def _path_in(job: Any, file: Path) -> str:
 
 
 def _texts(document: Any) -> Iterator[str]:
-    """All the text in a job's values, but for the names of its outputs."""
+    """Yield every string among a job's values, except the names of its outputs."""
     if isinstance(document, dict):
-        document = [value for key, value in document.items() if key not in OUTPUT_KEYS]
+        written = output_keys(document)
+        document = [value for key, value in document.items() if key not in written]
     if isinstance(document, list):
         for each in document:
             yield from _texts(each)

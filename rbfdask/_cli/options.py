@@ -5,29 +5,10 @@ from typing import Any, TypeVar
 
 import click
 
-from rbfdask._analysis.options import FoldOptions
-from rbfdask._base.option_kinds import Kind
-from rbfdask._base.options import Option, options_of
-from rbfdask._fit.options import ConstraintOptions, FileFitOptions, FitOptions
-from rbfdask._io.options import InputOptions, ReadOptions
-from rbfdask._jobs.options import OutputOptions
-from rbfdask._model.grid.options import LayerOptions, NodeOptions
+from rbfdask._base.options import Option, nested_groups, options_of
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 Decorator = Callable[[Any], Any]
-
-
-class Parsed(click.ParamType):
-    name = "text"
-
-    def __init__(self, kind: Kind) -> None:
-        self._kind = kind
-
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        try:
-            return self._kind.parse(value) if isinstance(value, str) else value
-        except ValueError:
-            self.fail(f"{value!r} is not {self._kind.expected}.", param, ctx)
 
 
 def group(*options: Decorator) -> Callable[[Command], Command]:
@@ -40,32 +21,29 @@ def group(*options: Decorator) -> Callable[[Command], Command]:
 
 
 def flags_of(declarations: type, *only: str) -> Callable[[Command], Command]:
-    return group(*(_flag(name, each) for name, each in options_of(declarations, *only).items()))
+    """Make a flag of each option, or of ``only`` some. They give text, which is checked later."""
+    groups = declarations, *nested_groups(declarations).values()
+    return group(*(_flag(*pair) for own in groups for pair in options_of(own, *only).items()))
 
 
 def _flag(name: str, declared: Option) -> Decorator:
     """A flag that is left out gives None, so that the declared default applies."""
-    word, kind, text = name.replace("_", "-"), declared.kind, declared.help
-    if shown := declared.otherwise or declared.default:
-        text += f"  [default: {shown}]"
-    elif declared.default == 0 and kind.in_jobs is not bool:
-        text += "  [default: 0]"
-    if kind.in_jobs is bool:
+    word, text = name.replace("_", "-"), declared.help
+    if declared.otherwise or not (declared.is_switch or declared.default in (None, ())):
+        text += f"  [default: {declared.otherwise or declared.default}]"
+    if declared.is_switch:
         flag = f"--{word}" if declared.default is False else f"--{word}/--no-{word}"
         return click.option(flag, is_flag=True, default=None, help=text)
-    parsed = click.Choice(kind.choices) if kind.choices else Parsed(kind)
-    return click.option(
-        f"--{word}", type=parsed, metavar=declared.metavar or kind.metavar, help=text
-    )
+    kind = click.Choice(declared.choices) if declared.choices else str
+    return click.option(f"--{word}", type=kind, metavar=declared.metavar, help=text)
 
 
-input_options = flags_of(InputOptions)
-fit_options = group(flags_of(ReadOptions), flags_of(FitOptions), flags_of(FileFitOptions))
-constraint_options = flags_of(ConstraintOptions)
-grid_options = group(flags_of(NodeOptions), flags_of(LayerOptions))
-fold_options = flags_of(FoldOptions)
-overwrite_option = flags_of(OutputOptions, "overwrite")
-output_options = flags_of(OutputOptions)
+def take(given: dict[str, Any], declarations: type) -> dict[str, Any]:
+    """Remove the group's flags from ``given``, and return those that the user set."""
+    groups = declarations, *nested_groups(declarations).values()
+    taken = {name: given.pop(name, None) for own in groups for name in options_of(own)}
+    return {name: value for name, value in taken.items() if value is not None}
+
 
 json_option = click.option(
     "--json", "as_json", is_flag=True, help="Print the report alone, as JSON, on standard output."

@@ -19,7 +19,7 @@ Status = dict[str, Any]
 
 _id_argument = click.argument("id")
 _json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
-_webhook_option = click.option("--webhook", metavar="URL", help="Is told of a job's end.")
+_webhook_option = click.option("--webhook", metavar="URL", help="Tell this URL when a job ends.")
 _timeout_option = click.option(
     "--timeout",
     type=click.FloatRange(min=0),
@@ -29,8 +29,12 @@ _timeout_option = click.option(
 
 
 def _with_client(command: Callable[..., None]) -> Callable[..., None]:
-    @click.option("--url", help="The service's.  [default: RBFDASK_URL, or http://127.0.0.1:8750]")
-    @click.option("--root", metavar="DIR", help="The service's, which holds its URL and token.")
+    @click.option(
+        "--url", help="The service's URL.  [default: RBFDASK_URL, or http://127.0.0.1:8750]"
+    )
+    @click.option(
+        "--root", metavar="DIR", help="The service's root, which holds its URL and token."
+    )
     @click.option("--ca-file", metavar="FILE", help="The authority to trust for HTTPS.")
     @functools.wraps(command)
     def connected(url: str | None, root: str | None, ca_file: str | None, **given: Any) -> None:
@@ -44,7 +48,7 @@ def _with_client(command: Callable[..., None]) -> Callable[..., None]:
 
 @click.command()
 @click.argument("job_file", metavar="JOB.yaml")
-@click.option("--wait", is_flag=True, help="Until it has finished. Exit with 1 unless it succeeds.")
+@click.option("--wait", is_flag=True, help="Wait for the job, and exit with 1 unless it succeeds.")
 @_timeout_option
 @click.option("--key", help="Submitting again with the same key adds no second job.")
 @click.option(
@@ -149,7 +153,7 @@ def wait_for_job(client: "ServiceClient", id: str, **waiting: Any) -> None:
 @_id_argument
 @_with_client
 def cancel_job(client: "ServiceClient", id: str) -> None:
-    """Cancel a job, and wait until it has let go of the workers."""
+    """Cancel a job, and wait until it has released the workers."""
     client.cancel(id)
     if (state := client.wait(id)["state"]) != "cancelled":
         raise click.ClickException(f"The job {state} before it could be cancelled.")
@@ -226,7 +230,7 @@ def show_schedule(client: "ServiceClient", id: str, as_json: bool) -> None:
 @_id_argument
 @_with_client
 def pause_schedule(client: "ServiceClient", id: str) -> None:
-    """Make no runs until it is resumed."""
+    """Pause a schedule. It makes no runs until it is resumed."""
     client.pause_schedule(id)
 
 
@@ -234,7 +238,7 @@ def pause_schedule(client: "ServiceClient", id: str) -> None:
 @_id_argument
 @_with_client
 def resume_schedule(client: "ServiceClient", id: str) -> None:
-    """Go on from its next time."""
+    """Resume a paused schedule from its next time."""
     client.resume_schedule(id)
 
 
@@ -242,7 +246,7 @@ def resume_schedule(client: "ServiceClient", id: str) -> None:
 @_id_argument
 @_with_client
 def run_schedule(client: "ServiceClient", id: str) -> None:
-    """Queue its job now, and print that job's id."""
+    """Queue a schedule's job now, and print that job's id."""
     click.echo(client.run_schedule(id)["id"])
 
 
@@ -311,5 +315,5 @@ def _local(moment: str | None) -> str:
 
 
 def _printable(text: str) -> str:
-    """Another user's text must not drive this one's terminal."""
+    """Replace control characters, so that another user's text cannot drive the terminal."""
     return "".join(character if character.isprintable() else "?" for character in text)

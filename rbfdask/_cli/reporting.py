@@ -25,7 +25,7 @@ def in_flags(message: str, context: click.Context | None = None) -> str:
 
 
 def _params_of(command: click.Command) -> Iterator[click.Parameter]:
-    """With those of all its commands, as a remedy may be an option of another."""
+    """Yield the parameters of a command and of its subcommands, as a remedy may be any of them."""
     yield from command.params
     for each in command.commands.values() if isinstance(command, click.Group) else ():
         yield from _params_of(each)

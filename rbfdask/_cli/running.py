@@ -4,118 +4,94 @@ import gc
 import json
 import sys
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import click
 
+from rbfdask._base.options import nested
 from rbfdask._cli import options
 from rbfdask._cli.reporting import in_flags, reporting
-from rbfdask._fit.options import FitOptions
-from rbfdask._io.options import ReadOptions
-from rbfdask._jobs.options import ContourOptions, SideOptions, StackOptions, TargetOptions
-from rbfdask._model.grid.options import CONTOUR_NODES, NodeOptions
+from rbfdask._mapping.options import (
+    ContourOptions,
+    EvaluateOptions,
+    MapOptions,
+    ModelOptions,
+    OutputOptions,
+)
 
 if TYPE_CHECKING:
+    from rbfdask._base.report import Report
     from rbfdask._runtime.choice import ClusterOptions
 
 
-_gridding_options = options.group(
-    click.argument("inputs", nargs=-1, required=True, metavar="INPUT..."),
-    click.option(
-        "--output",
-        "-o",
-        required=True,
-        metavar="OUT",
-        help="The grid, as .zarr, .tif, .nc, .csv or .parquet.",
-    ),
-    options.fit_options,
-    options.constraint_options,
-    options.grid_options,
-    options.flags_of(StackOptions),
-    options.flags_of(SideOptions),
-    options.output_options,
+def _output(help: str, metavar: str = "OUT") -> options.Decorator:
+    return click.option("--output", "-o", required=True, metavar=metavar, help=help)
+
+
+_inputs = click.argument("inputs", nargs=-1, required=True, metavar="INPUT...")
+_map_options = options.group(
+    _inputs,
+    _output("The grid, as .zarr, .tif, .nc, .csv or .parquet."),
+    options.flags_of(MapOptions),
     options.run_options,
 )
 
 
 @click.command("map")
-@_gridding_options
-def make_map(**given: Any) -> None:
+@_map_options
+def map_command(**given: Any) -> None:
     """Make the best map that we can of a file, with no options needed.
 
     This is grid with --kernel auto. Unless a mask is given, nodes about which the data say nothing
     are left empty. A short axis gets a spacing of its own.
     """
-    _run_options("map", given)
+    _make_map("map", **given)
 
 
 @click.command()
-@_gridding_options
+@_map_options
 def grid(**given: Any) -> None:
     """Fit tables, point clouds or rasters, and write a grid."""
-    _run_options("grid", given)
+    _make_map("grid", **given)
 
 
 @click.command()
-@click.argument("inputs", nargs=-1, required=True, metavar="INPUT...")
-@click.option(
-    "--output", "-o", required=True, metavar="MODEL.zarr", help="Where to write the model."
-)
-@options.fit_options
-@options.constraint_options
-@options.flags_of(SideOptions, "outliers")
-@options.output_options
+@_inputs
+@_output("Where to write the model.", "MODEL.zarr")
+@options.flags_of(ModelOptions)
 @options.run_options
 def fit(**given: Any) -> None:
     """Fit tables, point clouds or rasters, and save the model."""
-    _run_options("fit", given)
+    _run_flags("fit", ModelOptions, given)
 
 
 @click.command()
 @click.argument("model", metavar="MODEL.zarr")
-@click.option(
-    "--output",
-    "-o",
-    required=True,
-    metavar="OUT",
-    help="As for grid or, with --at, a .csv, .parquet, .npy or .zarr table.",
-)
-@options.flags_of(TargetOptions)
-@options.input_options
-@options.flags_of(FitOptions, "limits")
-@options.flags_of(ReadOptions, "covariates")
-@options.grid_options
-@options.output_options
+@_output("As for grid or, with --at, a .csv, .parquet, .npy or .zarr table.")
+@options.flags_of(EvaluateOptions)
 @options.run_options
 def evaluate(**given: Any) -> None:
     """Evaluate a saved model on a grid or at points."""
-    _run_options("evaluate", given)
+    _run_flags("evaluate", EvaluateOptions, given)
 
 
 @click.command()
-@click.argument("model", metavar="MODEL.zarr")
-@click.option(
-    "--output",
-    "-o",
-    required=True,
-    metavar="OUT",
-    help="Lines as .gpkg or .geojson; a mesh as .ply or .obj.",
-)
+@click.argument("model", metavar="MODEL.zarr|GRID")
+@_output("Lines as .gpkg or .geojson; a mesh as .ply or .obj.")
 @options.flags_of(ContourOptions)
-@options.flags_of(NodeOptions, *CONTOUR_NODES)
-@options.output_options
 @options.run_options
 def contour(**given: Any) -> None:
-    """Trace a saved model's levels: as lines in 2-D, and as a mesh in 3-D."""
-    _run_options("contour", given)
+    """Trace the levels of a saved model or of a grid: as lines in 2-D, and as a mesh in 3-D."""
+    _run_flags("contour", ContourOptions, given)
 
 
 @click.command()
 @click.argument("job_file", metavar="JOB.yaml")
-@options.overwrite_option
+@options.flags_of(OutputOptions)
 @options.run_options
 def run(job_file: str, overwrite: bool | None, **given: Any) -> None:
     """Run a job file, in YAML or JSON, without a service. Its paths start at the working folder."""
@@ -127,47 +103,67 @@ def run(job_file: str, overwrite: bool | None, **given: Any) -> None:
     _run(document, **given)
 
 
-def take_keys(given: dict[str, Any], keys: Iterable[str]) -> dict[str, Any]:
-    """Remove these options from ``given``, and return those that the user set."""
-    taken = {key: given.pop(key) for key in list(keys) if key in given}
-    return {key: value for key, value in taken.items() if value is not None}
-
-
 def take_cluster(given: dict[str, Any]) -> "ClusterOptions":
     from rbfdask._runtime.choice import ClusterOptions
 
-    return ClusterOptions(**take_keys(given, ("scheduler", "workers", "memory_limit")))
+    return ClusterOptions(*map(given.pop, ("scheduler", "workers", "memory_limit")))
 
 
-def _run_options(kind: str, given: dict[str, Any]) -> None:
+def _make_map(kind: str, inputs: tuple[str, ...], output: str, **given: Any) -> None:
+    flags = options.take(given, MapOptions)
+    if given["dry_run"]:
+        _run(
+            {"kind": kind, "inputs": inputs, "output": output} | nested(MapOptions, flags), **given
+        )
+        return
     with _importing():
-        from rbfdask._jobs.description import KINDS, GridOptions
+        from rbfdask._mapping.make_map import make_map
 
-    if "grid" in (keys := KINDS[kind].model_fields):
-        given["grid"] = take_keys(given, GridOptions.model_fields)
-    _run({"kind": kind} | take_keys(given, keys), **given)
+    def work(client: Any) -> "Report":
+        is_plain = kind == "grid"
+        return make_map(
+            inputs, output, plain=is_plain, keep_model=False, client=client, **flags
+        ).report
+
+    _carry_out(work, output, **given)
 
 
-def _run(document: Any, *, dry_run: bool, quiet: bool, as_json: bool, **given: Any) -> None:
-    started = time.perf_counter()
+def _run_flags(kind: str, group: type, given: dict[str, Any]) -> None:
+    """Run the job that a command's flags describe."""
+    keys = nested(group, options.take(given, group))
+    paths = {name: given.pop(name) for name in ("inputs", "model", "output") if name in given}
+    _run({"kind": kind} | paths | keys, **given)
+
+
+def _run(document: Any, **given: Any) -> None:
     with _importing():
         from rbfdask._jobs.description import parse_job
 
-        job, cluster = parse_job(document), take_cluster(given)
-        from rbfdask._cli.display import plan_listing, summary
-        from rbfdask._cli.starting import starting_quickly
+        job = parse_job(document)
+        from rbfdask._cli.display import plan_listing
         from rbfdask._jobs.run import plan_job, run_job
 
-    if dry_run:
-        with reporting(quiet):
-            plan = plan_job(job, cluster)
-        plan = replace(plan, obstacle=plan.obstacle and in_flags(plan.obstacle))
-        click.echo(json.dumps(asdict(plan)) if as_json else plan_listing(plan))
+    if not given["dry_run"]:
+        _carry_out(partial(run_job, job), job.output, **given)
         return
+    with reporting(given["quiet"]):
+        plan = plan_job(job, take_cluster(given))
+    plan = replace(plan, obstacle=plan.obstacle and in_flags(plan.obstacle))
+    click.echo(json.dumps(asdict(plan)) if given["as_json"] else plan_listing(plan))
+
+
+def _carry_out(
+    work: Callable[[Any], "Report"], output: str, quiet: bool, as_json: bool, **given: Any
+) -> None:
+    """Do the work on the cluster that the flags ask for, with progress bars and a summary."""
+    from rbfdask._cli.display import summary
+    from rbfdask._cli.starting import starting_quickly
+
+    started = time.perf_counter()
     with reporting(quiet), starting_quickly():
-        report = run_job(job, cluster.runtime)
+        report = work(take_cluster(given).client)
     if not quiet:
-        click.echo(summary(report, job.output, time.perf_counter() - started), err=as_json)
+        click.echo(summary(report, output, time.perf_counter() - started), err=as_json)
     if as_json:
         click.echo(json.dumps(asdict(report)))
 

@@ -11,8 +11,8 @@ import click
 from rbfdask._base.tables import plain_table
 from rbfdask._cli import options
 from rbfdask._cli.running import take_cluster
+from rbfdask._service.access.tokens import ROLES, Tokens
 from rbfdask._service.settings import DEFAULT_PORT, Limits, ServiceSettings
-from rbfdask._service.tokens import ROLES, Tokens
 
 _limit_options = options.group(
     *(
@@ -43,7 +43,7 @@ _limit_options = options.group(
     type=click.IntRange(0, 65535),
     default=DEFAULT_PORT,
     show_default=True,
-    help="0 takes any that is free.",
+    help="0 takes any free port.",
 )
 @click.option("--scheduler", metavar="ADDRESS", help="Attach to this Dask cluster.")
 @click.option(
@@ -65,7 +65,7 @@ _limit_options = options.group(
     type=click.IntRange(0, 100),
     default=ServiceSettings.retries,
     show_default=True,
-    help="After a failure that may pass.",
+    help="How often to try a job again after a failure that may pass.",
 )
 @click.option(
     "--allow-url",
@@ -82,6 +82,19 @@ _limit_options = options.group(
     help="Jobs' ends may be reported under this, such as https://host/hooks. Repeat it for more.",
 )
 @click.option(
+    "--shared-folder",
+    "shared_folders",
+    multiple=True,
+    metavar="PATH",
+    help="Every sender may add to this folder, and wildcards there match all their files. "
+    "Repeat it for more.",
+)
+@click.option(
+    "--worker-group",
+    metavar="GROUP",
+    help="Let this group read uploads, for workers that run under another account.",
+)
+@click.option(
     "--keep-days",
     type=click.FloatRange(min=0),
     metavar="DAYS",
@@ -95,14 +108,17 @@ _limit_options = options.group(
     metavar="N",
     help="An upload must leave so much of the disk free.",
 )
-@click.option("--https-certificate", "certificate", metavar="FILE", help="In PEM.")
-@click.option("--https-key", "key", metavar="FILE", help="Unless the certificate's file has it.")
+@click.option("--https-certificate", "certificate", metavar="FILE", help="The certificate, in PEM.")
+@click.option(
+    "--https-key",
+    "key",
+    metavar="FILE",
+    help="The private key, unless the certificate's file has it.",
+)
 @click.option(
     "--trust-network", is_flag=True, help="Allow a --scheduler off loopback without mutual TLS."
 )
-@click.option(
-    "--dashboard/--no-dashboard", default=True, help="Whether the local scheduler serves Dask's."
-)
+@click.option("--dashboard/--no-dashboard", default=True, help="Serve Dask's dashboard.")
 @_limit_options
 def serve(dashboard: bool, trust_network: bool, **given: Any) -> None:
     """Run the job service, with its API and its web page.
@@ -120,7 +136,7 @@ def serve(dashboard: bool, trust_network: bool, **given: Any) -> None:
 
 
 _root_option = click.option(
-    "--root", type=Path, required=True, metavar="DIR", help="The service's."
+    "--root", type=Path, required=True, metavar="DIR", help="The service's root."
 )
 
 
@@ -135,11 +151,11 @@ def tokens() -> None:
     "--role",
     type=click.Choice(ROLES),
     required=True,
-    help="To look and download; also to send files and jobs; also to change those of others.",
+    help="Each role adds to the last: look and download; send files and jobs; change others'.",
 )
 @_root_option
 def add_token(name: str, role: str, root: Path) -> None:
-    """Print a new token. It is not kept, and cannot be shown again."""
+    """Add a token and print it. It is not stored, so it cannot be shown again."""
     click.echo(Tokens(root).add(name, role))
 
 
@@ -147,7 +163,7 @@ def add_token(name: str, role: str, root: Path) -> None:
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 @_root_option
 def list_tokens(as_json: bool, root: Path) -> None:
-    """List the names and their roles."""
+    """List the tokens' names and roles."""
     found = [
         each
         | {"created_at": datetime.fromtimestamp(each["created_at"], UTC).isoformat("T", "seconds")}
@@ -161,5 +177,5 @@ def list_tokens(as_json: bool, root: Path) -> None:
 @click.argument("name")
 @_root_option
 def revoke_token(name: str, root: Path) -> None:
-    """Refuse the token from now on. Its jobs go on, and its schedules' runs are skipped."""
+    """Revoke a token. Its jobs continue, and its schedules' runs are skipped."""
     Tokens(root).revoke(name)

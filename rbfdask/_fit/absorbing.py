@@ -11,6 +11,7 @@ from rbfdask._fit.problem import Problem
 from rbfdask._fit.settings import Settings
 from rbfdask._fit.solving import Solved
 from rbfdask._runtime.tiles import Tile
+from rbfdask.findings import ToleranceMissed
 
 # The columns' residuals add up, so each is solved to this share of the tolerance.
 _TOL_SHARE = 0.1
@@ -25,7 +26,7 @@ def for_solving(settings: Settings) -> Settings:
 def absorb_covariates(
     problem: Problem, solved: Solved, settings: Settings
 ) -> tuple[Problem, Solved, Floats]:
-    """Return both for the values alone, and the coefficients, (covariates, columns)."""
+    """Return the problem and solution of the values alone, and slopes: (covariates, columns)."""
     count, (runtime, tiles, _), norms = settings.covariates, problem.tiling, problem.system.norms
     if not count:
         return problem, solved, np.zeros((0, len(norms)))
@@ -37,10 +38,7 @@ def absorb_covariates(
     residuals = ratio(misfits[:-count] + misfits[-count:] @ np.abs(slopes), norms[:-count])
     warning = solved.warning
     if residuals.max() > settings.tol and not warning:
-        warning = (
-            f"With its covariates, the fit's relative residual may be {residuals.max():.1e}, not "
-            f"``tol={settings.tol:g}``. Leave out any that is nearly a combination of the others."
-        )
+        warning = ToleranceMissed(residual=residuals.max(), tol=settings.tol, cause="covariates")
         warn_of_accuracy(warning)
     solution = solution._replace(
         coefficients=runtime.map_tiles(combined, solution.coefficients, slopes),

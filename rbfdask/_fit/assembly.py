@@ -14,14 +14,15 @@ from rbfdask._fit.ingest.statistics import InputStatistics
 from rbfdask._fit.problem import Problem
 from rbfdask._fit.settings import Settings
 from rbfdask._fit.solving import Solved
-from rbfdask._fit.tuning.probes import gather_probes
 from rbfdask._fit.wording import in_words
 from rbfdask._geometry.centres import HeldCentres
 from rbfdask._geometry.frame import bounding_box, enclosing_box
 from rbfdask._runtime.runtime import PerTile
 from rbfdask._runtime.tiles import Tile
+from rbfdask._selection.gathering import gather_probes
 from rbfdask._solvers.condition import estimate_condition
 from rbfdask._solvers.solution import Solution
+from rbfdask._store.identity import Identity, digest
 from rbfdask._store.model_record import ModelRecord
 from rbfdask.kernels._names import describe_kernel
 
@@ -33,7 +34,7 @@ def describe_model(
     problem: Problem,
     solved: Solved,
     slopes: Floats,
-    fingerprint: str,
+    identity: Identity,
 ) -> ModelRecord:
     """``slopes`` are the covariates' coefficients."""
     system, units, (solver, solution, _) = problem.system, problem.value_units, solved
@@ -88,19 +89,35 @@ def describe_model(
         value_names=source.value_names,
         coordinate_names=source.coordinate_names,
         report=report,
-        fingerprint=fingerprint,
+        fingerprint=digest(identity),
+        identity=identity,
+        transform=source.transform,
+        units=source.units,
+        is_latitude_first=source.is_latitude_first,
         deviations=_deviations(problem, solution) * units,
         is_smoothed=bool(statistics.largest_smoothing if smoothing is None else smoothing),
         is_piecewise=solver == "banded",
         crs=settings.crs,
         log=settings.log,
         limits=settings.limits,
-        # Gradients may well take the surface beyond the values.
-        value_ranges=None if gradients else np.exp(ranges) if settings.log else ranges,
+        # Gradients may well take the surface beyond the values, and a transform never does.
+        value_ranges=None
+        if gradients or source.transform
+        else np.exp(ranges)
+        if settings.log
+        else ranges,
         has_gradients=system.has_gradients,
         noise=float(typical) if smoothing is None or source.is_weighted else smoothing,
-        outliers=statistics.outliers,
+        outliers=_as_given(statistics.outliers, source),
     )
+
+
+def _as_given(outliers: Floats | None, source: Source) -> Floats | None:
+    """Turn the blunders' fitted columns, and those expected, back through any transform."""
+    if outliers is None or source.transform is None:
+        return outliers
+    places, *tables = np.hsplit(outliers, [-2 * source.columns, -source.columns])
+    return np.hstack([places, *map(source.transform.decode, tables)])
 
 
 def with_assessment(record: ModelRecord, fields: dict[str, Any], started: float) -> ModelRecord:

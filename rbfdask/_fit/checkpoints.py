@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 from rbfdask._base.events import Notice, emit
+from rbfdask._base.remarks import warning_as_data, warning_from_data
 from rbfdask._fit.constraints.given import Gradients
 from rbfdask._fit.ingest.statistics import InputStatistics
 from rbfdask._fit.problem import Problem, build_problem
@@ -70,7 +71,8 @@ def _write_problem(checkpoints: CheckpointStore, problem: Problem) -> None:
     )
     chosen = {"kernel": kernel_to_dict(problem.kernel), "smoothing": problem.chosen_smoothing}
     warnings = {"warning": problem.warning, "disagreement": problem.disagreement}
-    checkpoints.write("sorted", {"folder": folder} | warnings | chosen)
+    stored = {key: each and warning_as_data(each) for key, each in warnings.items()}
+    checkpoints.write("sorted", {"folder": folder} | stored | chosen)
 
 
 def _read_problem(checkpoints: CheckpointStore, runtime: Runtime) -> Problem:
@@ -92,6 +94,7 @@ def _read_problem(checkpoints: CheckpointStore, runtime: Runtime) -> Problem:
         norms=saved["norms"],
     )
     names, starts = tile_names(record["folder"], len(edges) - 1), PerTile(edges[:-1].tolist())
+    warning, disagreement = record["warning"], record.get("disagreement")
     return Problem(
         kernel=kernel,
         frame=frame,
@@ -99,8 +102,8 @@ def _read_problem(checkpoints: CheckpointStore, runtime: Runtime) -> Problem:
         tiling=Tiling(runtime, runtime.map_tiles(_load_tile, checkpoints, names, starts), edges),
         value_units=saved["value_units"],
         trend=saved["trend"],
-        warning=record["warning"],
-        disagreement=record.get("disagreement"),
+        warning=warning and warning_from_data(warning),
+        disagreement=disagreement and warning_from_data(disagreement),
         folder=record["folder"],
         chosen_smoothing=record.get("smoothing"),
         scatter=Scatter(int(saved.get("repeats", 0)), saved.get("scatter", 0.0)),

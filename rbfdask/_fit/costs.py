@@ -1,4 +1,4 @@
-"""What a fit takes. ``benchmarks/scaling.py plans`` holds it against real runs."""
+"""A fit's expected memory, disk and time. ``benchmarks/scaling.py plans`` checks the figures."""
 
 import math
 
@@ -13,11 +13,13 @@ from rbfdask._solvers.cholesky.blocks import panel_size
 # Smaller tiles cost more in tasks than they gain in threads; larger ones, in memory at once.
 SMALLEST_TILE, LARGEST_TILE = 2_000, 1 << 19
 
-# By dimension, for each point: the bytes of the sparse factor, of the rest of a tile's fixed state,
-# and that a running task needs besides; and a thread's seconds for a fit.
+# These figures are for one point, by dimension. First, the bytes of the sparse factor.
 _FACTOR_BYTES = {1: 200, 2: 330, 3: 800, 4: 1500}
+# The bytes of the rest of a tile's fixed state.
 _STATE_BYTES = {1: 60, 2: 100, 3: 250, 4: 200}
+# The further bytes that a running task needs.
 _WORKING_BYTES = {1: 200, 2: 350, 3: 850, 4: 500}
+# One thread's seconds for a fit.
 _FIT_SECONDS = {1: 8e-6, 2: 22e-6, 3: 55e-6, 4: 100e-6}
 # An analytic kernel has wider stencils, and more of them in double precision.
 _ANALYTIC_FACTOR = 2.5
@@ -28,7 +30,7 @@ _TYPICAL_ITERATIONS, _OPERATION_SECONDS = 40, 1 / 20e9
 
 
 def tile_count(count: int, columns: int, settings: Settings, resources: Resources) -> int:
-    """The same number for each thread, and small enough to leave most of the memory for state."""
+    """Count the tiles: as many for each thread, and small enough to leave memory for the state."""
     threads, kind = max(resources.threads, resources.expected_threads), min(settings.dimension, 4)
     room = (resources.memory - PROCESS_BYTES) / resources.threads_per_worker / 4
     affordable = room / (

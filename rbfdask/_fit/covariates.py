@@ -11,12 +11,12 @@ from rbfdask._base.arrays import Floats, ratio
 from rbfdask._base.errors import InputError
 from rbfdask._runtime.tiles import Tile, Tiling
 
-# A covariate is no use if no more than this share of it is its own.
+# A covariate is of no use if the other terms explain all but this share of it.
 _LEAST_OWN = 1e-6
 
 
 def check_covariates(tiling: Tiling, names: tuple[str, ...], norms: Floats, trend: Floats) -> None:
-    """``norms`` are those of the tiles' columns, from which the ``trend`` has been taken."""
+    """Refuse a covariate that adds nothing. ``norms`` are the columns', less their ``trend``."""
     runtime, count = tiling.runtime, len(names)
     [gram] = runtime.totals(runtime.map_tiles(_gram, tiling.handles, count))
     norms, varying = norms[-count:], np.linalg.norm(trend[1:, -count:], axis=0)
@@ -38,9 +38,9 @@ def check_covariates(tiling: Tiling, names: tuple[str, ...], norms: Floats, tren
 
 
 def less_covariates(tiling: Tiling, covariates: int) -> Tiling:
-    """Take a first estimate of their part off the values, for choosing parameters.
+    """Subtract a first estimate of the covariates' part from the values, for choosing parameters.
 
-    It is from the steps along the curve, which share no broad shape by chance.
+    It comes from the differences between neighbours, which share no broad shape by chance.
     """
     runtime = tiling.runtime
     [steps] = runtime.totals(runtime.map_tiles(_gram_of_steps, tiling.handles, covariates))
@@ -50,7 +50,7 @@ def less_covariates(tiling: Tiling, covariates: int) -> Tiling:
 
 
 def combined(table: Floats, slopes: Floats) -> Floats:
-    """The values' columns of a table, less the covariates' columns times these."""
+    """Return a table's value columns less its covariate columns times the ``slopes``."""
     return table[..., : -len(slopes)] - table[..., -len(slopes) :] @ slopes
 
 

@@ -1,26 +1,24 @@
 """``fit``: from points and values to a model."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 from rbfdask._base.errors import InputError, warn_of_accuracy
 from rbfdask._base.locations import Location, PathLike, locate
-from rbfdask._base.options import pick
-from rbfdask._fit.constraints.combining import with_constraints
-from rbfdask._fit.constraints.given import check_constraints
-from rbfdask._fit.ingest.sources import Source, source_of_arrays
-from rbfdask._fit.options import ConstraintOptions, FitOptions
-from rbfdask._fit.pipeline import fit_and_publish, run_fit
+from rbfdask._fit.ingest.sources import Source
+from rbfdask._fit.pipeline import run_fit
+from rbfdask._fit.preparing import prepare_arrays
 from rbfdask._fit.reading import identity_of, read_input
-from rbfdask._fit.settings import NO_SMOOTHING, Settings, check_settings, smoothing_for
-from rbfdask._io.column_names import geographic_order
+from rbfdask._fit.settings import Settings
 from rbfdask._model.model import Model
-from rbfdask._runtime.choice import computing_on, runtime_for
+from rbfdask._runtime.choice import runtime_for
 from rbfdask._runtime.runtime import Runtime
+from rbfdask._store.first_identity import first_format_digests
 from rbfdask._store.formats import MODEL, kind_of
+from rbfdask._store.identity import difference, digest
 from rbfdask._store.model_layout import read_model
-from rbfdask._store.runs import digest, running
+from rbfdask._store.runs import running
+from rbfdask.findings import ToleranceMissed
 from rbfdask.kernels import Kernel
 
 # One tile of the direct solver's, which no second thread could help with.
@@ -32,12 +30,12 @@ def fit(
     values: Any,
     kernel: Kernel | str | Callable[..., Any] | None = None,
     degree: int | None = None,
-    smoothing: Any = NO_SMOOTHING,
+    smoothing: Any = None,
     tol: float = 1e-6,
     solver: str = "auto",
     duplicates: str = "mean",
     anisotropy: Any = None,
-    geographic: bool = False,
+    geographic: bool | None = None,
     store: PathLike | None = None,
     client: Any = None,
     *,
@@ -73,8 +71,8 @@ def fit(
     Parameters
     ----------
     points : (n, d) array
-        NumPy, masked, Dask, zarr or pandas. The shape (n,) is taken as (n, 1). Dask and zarr
-        arrays are read by the workers.
+        NumPy, masked, Dask, zarr, pandas, or points of geopandas. The shape (n,) is taken as
+        (n, 1). Dask and zarr arrays are read by the workers.
     values : (n, ...) array
         All the columns share one set-up and one pass. A row with a NaN, infinite or masked
         entry, here or in ``points``, is dropped and counted.
@@ -83,8 +81,9 @@ def fit(
         ``"auto"`` chooses it from the data, with any smoothing and anisotropy that are not given.
     degree : int, optional
         The degree of the polynomial, -1 for none. By default the kernel's least, or 0.
-    smoothing : float, (n,) array or "auto"
-        Added to the diagonal of A, as in SciPy: the nugget of kriging. Zero interpolates.
+    smoothing : float, (n,) array or "auto", optional
+        Added to the diagonal of A, as in SciPy: the nugget of kriging. Zero interpolates, and is
+        the default unless the kernel is ``"auto"`` or there are ``weights``.
     tol : float
         The residual's 2-norm, relative to that of the values less their least-squares polynomial.
     solver : {"auto", "cg", "cholesky"}
@@ -94,9 +93,11 @@ def fit(
     anisotropy : (d,) or (d, d) array, or "auto", optional
         A length scale for each axis, by which its coordinates are divided; or a matrix M, so
         that distances are ``|M (x - y)|``. A kernel's scale is in these distances.
-    geographic : bool
+    geographic : bool, optional
         The points are (longitude, latitude) in degrees, and are fitted on the sphere. Distances
-        are chords, and a kernel's scale is in degrees of arc.
+        are chords, and a kernel's scale is in degrees of arc. By default they are so if the
+        ``crs`` or the names of a data frame's columns say so; named columns may be in either
+        order. The model then has longitude first.
     store : path or URL, optional
         Where the model and its checkpoints are kept, which every worker must see. The same call
         again continues an unfinished fit, and returns a finished one. Without a store, the model
@@ -121,7 +122,7 @@ def fit(
         Cut the model's values off at these. Either may be None.
     crs : anything that pyproj takes, optional
         The points' CRS, for the model's grids to carry. On the sphere, WGS 84 by default.
-    covariates : (n,) or (n, k) array, optional
+    covariates : (n,) or (n, k) array, or a dict of rasters' paths by name, optional
         They join the polynomial in the trend, and the model then needs them at its targets too.
         The report has their coefficients. A row that lacks one is dropped.
     variance : {"global", "local"}, optional
@@ -158,7 +159,8 @@ def fit(
     Warns
     -----
     AccuracyWarning
-        If rounding keeps the residual between ``tol`` and 1e-3.
+        If the input looks wrong, or rounding keeps the residual between ``tol`` and 1e-3. The
+        types are in ``rbfdask.findings``.
 
     See Also
     --------
@@ -190,58 +192,37 @@ def fit(
     >>> bool(np.std(smooth(points) - values) < 0.03)
     True
     """
-    options = pick(FitOptions, locals())
-    source, settings = check_arguments(
-        points, values, smoothing, geographic, client, weights, covariates, crs=crs, **options
-    )
-    constraints = check_constraints(source.dimension, **pick(ConstraintOptions, locals()))
-    source = replace(source, constraints=constraints)
-    settings = with_constraints(settings, source, names_kernel=kernel is not None)
+    source, settings = prepare_arrays(**locals())
     return fit_source(source, settings, None if store is None else locate(store), client)
-
-
-def check_arguments(
-    points: Any,
-    values: Any,
-    smoothing: Any = NO_SMOOTHING,
-    geographic: bool = False,
-    client: Any = None,
-    weights: Any = None,
-    covariates: Any = None,
-    **options: Any,
-) -> tuple[Source, Settings]:
-    smoothing = smoothing_for(options.get("kernel"), smoothing)
-    with computing_on(client):
-        source = source_of_arrays(points, values, smoothing, weights, covariates)
-    options |= {"smoothing": smoothing, "geographic": geographic}
-    settings = check_settings(source.dimension, covariates=len(source.covariate_names), **options)
-    if settings.geographic and geographic_order(source.coordinate_names) == [1, 0]:
-        raise InputError("The points' columns are latitude and longitude. Give longitude first.")
-    return source, settings
 
 
 def fit_source(source: Source, settings: Settings, target: Location | None, client: Any) -> Model:
     with runtime_for(client, is_tiny=source.rows <= _FEW_ROWS) as runtime:
         if target is None:
-            fitted = run_fit(runtime, source, settings)
-            return Model(fitted.record, fitted.centres)
+            surface = run_fit(runtime, source, settings).surface
+            return Model(surface.record, surface.centres)
         if target.is_zarr() and kind_of(target) == MODEL:
             return _stored_fit(runtime, source, settings, target)
         with running(target, overwrite=False) as run:
-            fit_and_publish(runtime, source, settings, run)
+            surface, staged, _ = run_fit(runtime, source, settings, run)
+            assert staged
+            run.keep_work()
+            run.publish(staged, surface.record.report)
     return Model(*read_model(target))
 
 
 def _stored_fit(runtime: Runtime, source: Source, settings: Settings, store: Location) -> Model:
     model = Model(*read_model(store))
     identity = identity_of(runtime, source, read_input(runtime, source, settings), settings)
-    if model._record.fingerprint != digest(identity):
-        raise InputError(
-            f"{store} holds a model of other data or options. Remove it, or choose another."
-        )
+    if stored := model._record.identity:
+        changed = difference(stored, identity)
+    else:
+        is_same = model._record.fingerprint == digest(first_format_digests(identity))
+        changed = None if is_same else "data or options"
+    if changed:
+        raise InputError(f"{store} holds a model of other {changed}. Remove it, or choose another.")
     if model.report.residual > settings.tol:
         warn_of_accuracy(
-            f"The stored fit reached a relative residual of {model.report.residual:.1e}, not "
-            f"``tol={settings.tol:g}``, as rounding allowed no better."
+            ToleranceMissed(residual=model.report.residual, tol=settings.tol, cause="stored")
         )
     return model

@@ -4,14 +4,16 @@ Throughout, ``free`` is the bytes left in the checkpoint store, or None if the f
 """
 
 import math
+from dataclasses import replace
+from functools import partial
 
 from rbfdask._base.errors import InputError
 from rbfdask._fit import costs
 from rbfdask._fit.settings import Settings
 from rbfdask._geometry.top_tree import LARGEST_TREE_DIMENSION
-from rbfdask._model.grid.request import GridRequest
-from rbfdask._runtime.planning import Plan, make_plan
+from rbfdask._runtime.planning import Cost, Plan, make_plan
 from rbfdask._runtime.resources import Resources
+from rbfdask._runtime.runtime import Runtime
 
 # Up to these sizes the direct solver is the faster: with a tree, and in more dimensions.
 DIRECT_FIRST, _DIRECT_FIRST_WITHOUT_TREE = 2_000, 6_000
@@ -40,42 +42,36 @@ def plan_fit(
     count: int,
     columns: int,
     free: float | None,
-    request: GridRequest | None = None,
+    targets: int = 0,
+    evaluation: Cost | None = None,
+    is_final: bool = True,
 ) -> Plan:
+    """``evaluation`` is the cost of any ``targets`` at which the same run evaluates the model.
+
+    A plan is final if no fit follows, which could still find that its factor is sparse.
+    """
     is_stored = free is not None
     if (solver := first_solver(settings, count)) == "cholesky":
         cost = costs.dense_cholesky_cost(count, is_stored)
     else:
         tiles = costs.tile_count(count, columns, settings, resources)
         cost = costs.cg_cost(count, columns, settings, tiles, is_stored)
-    return make_plan(
-        resources,
-        count,
-        solver=solver,
-        fit=cost,
-        targets=math.prod(request.grid.shape) if request else 0,
-        evaluation=request.cost(count, columns, settings.geographic) if request else None,
-        free=math.inf if free is None else free,
+    room = math.inf if free is None else free
+    plan_with = partial(
+        make_plan, resources, count, targets=targets, evaluation=evaluation, free=room
     )
-
-
-def check_plan(
-    resources: Resources,
-    settings: Settings,
-    count: int,
-    columns: int,
-    free: float | None,
-    request: GridRequest | None,
-) -> Plan:
-    """Announce the plan, and refuse a job that is too large."""
-    plan = plan_fit(resources, settings, count, columns, free, request)
-    plan.announce()
-    if plan.solver != "cholesky":
-        plan.refuse_if_too_large()
-    elif request and free is not None:
+    plan = plan_with(solver=solver, fit=cost)
+    if solver == "cholesky" and not is_final:
         # The direct solver's own size is checked after sorting, which shows its zero tiles.
-        request.plan(resources, free, count, columns, settings.geographic).refuse_if_too_large()
+        return replace(plan, obstacle=plan_with().obstacle if evaluation else None)
     return plan
+
+
+def adopt_plan(runtime: Runtime, plan: Plan) -> None:
+    """Announce the plan, and refuse a job that is too large."""
+    plan.announce()
+    plan.refuse_if_too_large()
+    runtime.expect(plan)
 
 
 def plan_cholesky(

@@ -6,13 +6,18 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from rbfdask._base.arrays import EPSILON, Floats, Mask, column_dots
-from rbfdask._base.errors import InputError, warn_of_accuracy
+from rbfdask._base.errors import AccuracyWarning, InputError
 from rbfdask._base.events import Notice, Progress, Stage, emit
+from rbfdask._diagnostics.coordinates import (
+    warn_of_extents,
+    warn_of_remote_faults,
+    warn_of_rounding,
+)
+from rbfdask._diagnostics.markers import warn_of_markers
 from rbfdask._fit import costs
 from rbfdask._fit.constraints.given import Gradients
 from rbfdask._fit.constraints.gradients import polynomials_on_rows, tiles_with_gradients
 from rbfdask._fit.covariates import check_covariates, less_covariates
-from rbfdask._fit.ingest.input_warnings import extent_warning, rounding_warning
 from rbfdask._fit.ingest.merging import (
     disagreement_warning,
     lost_detail_warning,
@@ -24,23 +29,21 @@ from rbfdask._fit.ingest.sources import Source
 from rbfdask._fit.ingest.statistics import InputStatistics, find_frame
 from rbfdask._fit.plan import first_solver
 from rbfdask._fit.settings import Settings
-from rbfdask._fit.tuning.search import Tuning, has_open_lengths, with_usual_lengths
 from rbfdask._fmm import rounding
 from rbfdask._geometry import sphere
 from rbfdask._geometry.frame import Frame
-from rbfdask._geometry.lift import Lift
 from rbfdask._geometry.polynomials import OrthonormalPolynomials, determined_polynomials
 from rbfdask._local.likelihood import Scatter
 from rbfdask._runtime.runtime import PerTile, Runtime
 from rbfdask._runtime.tiles import Tile, Tiling
+from rbfdask._selection.lengths import has_open_lengths, with_usual_lengths
+from rbfdask._selection.tuning import Tuning
 from rbfdask._system import System
 from rbfdask.kernels import Kernel
 
 _LARGEST_NUMBER = 1e150
 # Points on the sphere that are within so many degrees of their centre are a patch.
 PATCH_DEGREES = 30
-# The points' w must span this share of a fault's jump, for them to say anything of it.
-_FELT_SHARE = 0.05
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -52,15 +55,15 @@ class Problem:
     # The values are ``value_units * (tile.values + polynomials @ trend)``.
     value_units: Floats
     trend: Floats
-    warning: str | None
+    warning: AccuracyWarning | None
     # The folder in the checkpoint store for the tiles, and for what is made from them.
     folder: str = "tiles"
     # In users' units, if it was "auto".
     chosen_smoothing: float | None = None
     # In the tiles' units, and over their whole smoothing.
     scatter: Scatter = field(default_factory=Scatter)
-    # A warning of repeats that differ widely, still without its remedy.
-    disagreement: str | None = None
+    # A warning of repeats that differ widely, still without the column that tells them apart.
+    disagreement: AccuracyWarning | None = None
 
 
 def check_statistics(statistics: InputStatistics, settings: Settings) -> None:
@@ -76,15 +79,10 @@ def warn_of_input(statistics: InputStatistics, settings: Settings, source: Sourc
     is_plain &= not settings.has_gradients and bool(
         (settings.anisotropy == np.eye(settings.dimension)).all()
     )
-    warnings = [
-        statistics.markers.warning(names and (*names, *statistics.covariate_names)),
-        rounding_warning(
-            statistics.box, statistics.kept + statistics.blocked, statistics.precision
-        ),
-        extent_warning(statistics.box, source.coordinate_names) if is_plain else None,
-    ]
-    for warning in filter(None, warnings):
-        warn_of_accuracy(warning)
+    warn_of_markers(statistics.markers, names and (*names, *statistics.covariate_names))
+    warn_of_rounding(statistics.box, statistics.kept + statistics.blocked, statistics.precision)
+    if is_plain:
+        warn_of_extents(statistics.box, source.coordinate_names)
 
 
 def build_problem(
@@ -95,7 +93,7 @@ def build_problem(
     smoothing: float | None = None,
     gradients: Gradients | None = None,
 ) -> Problem:
-    """By default with as many ``tiles`` as suit the runtime's threads and memory.
+    """Sort, merge, detrend and tune. By default, ``tiles`` suits the threads and the memory.
 
     ``smoothing`` is one that has been chosen already, along with the kernel.
     """
@@ -108,7 +106,7 @@ def build_problem(
         return _problem_with_gradients(runtime, statistics, settings, gradients, tiles)
     frame, extents = find_frame(runtime, statistics, settings)
     if statistics.lift:
-        _question_lift(statistics.lift, extents[2] * frame.unit)
+        warn_of_remote_faults(statistics.lift, extents[2] * frame.unit)
     kernel, extent = settings.kernel, float(extents.max())
     batches, cuts = shuffle(runtime, statistics, frame, tiles)
     radius = merge_radius(kernel, extent, frame.unit)
@@ -141,9 +139,15 @@ def build_problem(
         tuned = less_covariates(tiling, settings.covariates)
         scatter = Scatter()  # its covariates' part is not known yet
     tuning = Tuning(
-        settings=settings,
+        asked=settings.kernel,
         usual=kernel,
-        tiling=tuned,
+        tunes_smoothing=settings.tunes_smoothing,
+        criterion=settings.criterion,
+        max_condition=settings.max_condition,
+        tol=settings.tol,
+        degree=settings.degree,
+        dimension=settings.dimension,
+        data=tuned,
         polynomials=polynomials,
         norms=norms[:columns],
         unit=frame.unit,
@@ -215,21 +219,14 @@ def _system(
     )
 
 
-def _question_lift(lift: Lift, extent: float) -> None:
-    if extent < _FELT_SHARE * lift.largest_jump:
-        warn_of_accuracy(
-            "No points lie near the ``faults``, so the surface beside them may be far out. Check "
-            "their CRS, or leave them out."
-        )
-
-
 def _check_count(usable: int, statistics: InputStatistics, settings: Settings) -> None:
     if not (given := statistics.given):
         raise InputError("The input has no rows. Check the file, and any ``classes``.")
     if usable == 0:
+        rasters = ", and that any covariate's raster covers the points" * bool(settings.covariates)
         raise InputError(
             f"All {given:,} rows have a NaN, infinite or masked entry, so none is left. "
-            "Check the columns chosen."
+            f"Check the columns chosen{rasters}."
         )
     if settings.covariates and usable <= settings.terms + settings.covariates:
         raise InputError(
@@ -294,7 +291,7 @@ def _scale_smoothing(tile: Tile, factor: float) -> Tile:
 def _detrend(
     tiling: Tiling, polynomials: OrthonormalPolynomials, columns: int, rows_per_point: int = 1
 ) -> tuple[Tiling, Floats, Floats]:
-    """The values less their least-squares polynomial, that polynomial, and their norms."""
+    """Return the values less their least-squares polynomial, that polynomial, and their norms."""
     runtime, handles, norms = tiling.runtime, tiling.handles, []
     trend = part = np.zeros((len(polynomials.terms), columns))
     for _ in range(3):  # the last pass takes off what a large offset left behind

@@ -7,7 +7,7 @@ import numpy as np
 
 from rbfdask._base.arrays import Floats, Integers
 from rbfdask._base.crs import is_geographic
-from rbfdask._base.units import question_degrees
+from rbfdask._diagnostics.coordinates import warn_of_degrees
 from rbfdask._fit.constraints.given import check_lines_meet
 from rbfdask._fit.ingest.blocks import in_blocks
 from rbfdask._fit.ingest.screening import without_blunders
@@ -18,7 +18,7 @@ from rbfdask._fit.problem import check_statistics, warn_of_input
 from rbfdask._fit.settings import Settings
 from rbfdask._geometry.traces import lift_of
 from rbfdask._runtime.runtime import Runtime
-from rbfdask._store.runs import digest
+from rbfdask._store.identity import Identity, digest
 
 
 def read_input(
@@ -31,7 +31,7 @@ def read_input(
     statistics = read_statistics(runtime, source, keep, settings)
     check_statistics(statistics, settings)
     if settings.block_size and is_geographic(settings.crs):
-        question_degrees("block_size", settings.block_size, np.ptp(statistics.box, axis=0).max())
+        warn_of_degrees("block_size", settings.block_size, np.ptp(statistics.box, axis=0).max())
     if settings.lines and keep:
         statistics = _with_lift(runtime, statistics, settings)
     if settings.robust and keep:
@@ -64,19 +64,30 @@ def _occupied_cells(batch: Batch, low: Floats, side: float) -> Integers:
 
 def identity_of(
     runtime: Runtime, source: Source, statistics: InputStatistics, settings: Settings
-) -> dict[str, str]:
-    """Digest all that the model depends on. A rerun continues only work of the same identity."""
+) -> Identity:
+    """Return all that the model depends on. A rerun continues only work of the same identity."""
     names = source.value_shape, source.value_names, source.coordinate_names
+    rows = [digest_rows(runtime, statistics), *names, *source.covariate_names]
+    return options_identity(source, settings) | {
+        "data": digest(rows + source.constraints.digests())
+    }
+
+
+def options_identity(source: Source, settings: Settings) -> Identity:
+    """Return the options' part of the identity.
+
+    The columns and the constraints are in the rows' digest too, but that cannot name them.
+    """
+    constraints = dict.fromkeys(["faults", "breaklines", "gradients", "inequalities"])
     return {
-        "data": digest(
-            [
-                digest_rows(runtime, statistics),
-                *names,
-                *source.covariate_names,
-                *source.constraints.digests(),
-            ]
-        ),
-        "options": digest(settings.as_data()),
+        **settings.identity,
+        "smoothing": "auto" if settings.tunes_smoothing else source.smoothing,
+        "coords": source.coordinate_names,
+        "values": source.value_names,
+        "units": source.units,
+        "covariates": source.covariate_names,
+        **constraints,
+        **dict(each.split() for each in source.constraints.digests()),
     }
 
 

@@ -5,10 +5,12 @@ from itertools import pairwise
 import numpy as np
 
 from rbfdask._base.arrays import Integers, join_columns
-from rbfdask._base.errors import InputError, warn_of_accuracy
+from rbfdask._base.errors import AccuracyWarning, InputError, warn_of_accuracy
 from rbfdask._base.events import Notice, Stage, emit
 from rbfdask._base.locations import Location
+from rbfdask._base.remarks import warning_as_data, warning_from_data
 from rbfdask._geometry.centres import HeldCentres, check_readable
+from rbfdask._model.verification import check_stored, checked_sample
 from rbfdask._runtime.runtime import PerTile, Runtime
 from rbfdask._store import model_layout
 from rbfdask._store.checkpoints import CheckpointStore, DamagedCheckpointError
@@ -29,7 +31,7 @@ def finished_model(checkpoints: CheckpointStore) -> Location | None:
         ) from error
     emit(Notice("The fit is already finished"))
     for warning in finished["warnings"]:
-        warn_of_accuracy(warning)
+        warn_of_accuracy(warning_from_data(warning))
     return store
 
 
@@ -39,12 +41,17 @@ def save_model(
     record: ModelRecord,
     centres: PerTile,
     edges: Integers,
-    warnings: list[str],
+    warnings: list[AccuracyWarning],
 ) -> Location:
     checkpoints.clear("model")
     store = checkpoints.folder / CheckpointStore.fresh_name("model")
     _write_model(runtime, checkpoints, store, record, centres, edges)
-    checkpoints.write("model", {"folder": store.name, "warnings": warnings})
+    samples = runtime.map_tiles(
+        checked_sample, store, int(edges[-1]), PerTile(edges[:-1].tolist()), centres
+    )
+    check_stored(record, runtime.gather(samples), store)
+    stored = list(map(warning_as_data, warnings))
+    checkpoints.write("model", {"folder": store.name, "warnings": stored})
     return store
 
 

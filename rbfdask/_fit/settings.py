@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 
 from rbfdask._base.arrays import Floats
-from rbfdask._base.checks import true_or_false
 from rbfdask._base.crs import WGS84, as_wkt, crs_of, is_geographic
 from rbfdask._base.errors import InputError
 from rbfdask._base.events import Notice, emit
-from rbfdask._base.options import checked_options, digest_entries
+from rbfdask._base.options import checked, resolved
 from rbfdask._base.units import in_units
 from rbfdask._fit.ingest.rows import is_auto
 from rbfdask._fit.options import FitOptions
 from rbfdask._geometry.polynomials import term_count
 from rbfdask._geometry.traces import Lines
 from rbfdask._io.arrays import as_floats
+from rbfdask._store.identity import Identity, open_ends
 from rbfdask.kernels import Kernel, Polyharmonic, Sobolev
 from rbfdask.kernels._names import choose_kernel, describe_kernel, kernel_to_dict
 
@@ -25,26 +25,15 @@ SPHERES_KERNEL = "thin_plate_spline"
 _STAND_IN = Sobolev(0.5)
 
 
-class _Default(float):
-    pass
-
-
-# Equal to 0, but told from a 0 that was given.
-NO_SMOOTHING: float = _Default(0.0)
-
-# Stored runs have these in their digests by position. Every other field is there by name.
-_ALWAYS = ("kernel", "degree", "tol", "solver", "duplicates", "anisotropy")
-_IF_TUNED = ("tunes_smoothing", "criterion", "max_condition")
-_IF_ANY = ("geographic", "crs", "log", "limits", "block_size", "block_method")
-_NEVER = ("tolerated", "lines", "has_gradients")
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Settings(FitOptions):
     kernel: Kernel
     degree: int
     # The matrix that is applied to the points.
-    anisotropy: Floats
+    anisotropy: Any
+    # In the coordinates' units.
+    block_size: float | None = None
+    limits: Any = None
     tunes_smoothing: bool = False
     geographic: bool = False
     crs: str | None = None
@@ -57,7 +46,7 @@ class Settings(FitOptions):
     is_assessed: bool = False
     # A residual up to this is not warned of, even if it misses ``tol``.
     tolerated: float = 0.0
-    # These follow from the source's constraints, and are in the digest of its rows.
+    # These follow from the source's constraints, and are identified with its rows.
     lines: Lines | None = None
     has_gradients: bool = False
 
@@ -77,39 +66,40 @@ class Settings(FitOptions):
         is_cubic = (self.dimension, self.kernel, self.degree) == (1, Polyharmonic(3), 1)
         return is_cubic and self.solver == "auto" and not self.covariates
 
-    def as_data(self) -> list[Any]:
-        """All that the model depends on besides the rows, as plain data for a digest."""
-        plain = vars(self) | {
-            "kernel": kernel_to_dict(self.kernel),
-            "anisotropy": self.anisotropy.tolist(),
+    @property
+    def identity(self) -> Identity:
+        """Each option as it was resolved, in plain data."""
+        is_tuned = self.tunes_smoothing or self.kernel._scale == "auto"
+        return resolved(self, FitOptions) | {
+            "kernel": "auto" if self.chooses_kernel else kernel_to_dict(self.kernel),
+            "limits": open_ends(self.limits),
+            "anisotropy": "auto" if self.chooses_anisotropy else self.anisotropy.tolist(),
+            "criterion": self.criterion if is_tuned else None,
             "block_method": self.block_size and self.block_method,
+            "dimension": self.dimension,
+            "geographic": self.geographic,
+            "crs": self.crs,
+            "validated": self.is_assessed,
         }
-        names = [*_ALWAYS]
-        if self.tunes_smoothing or self.kernel._scale == "auto":
-            names += _IF_TUNED
-        if any(plain[name] for name in _IF_ANY):
-            names += _IF_ANY
-        others = digest_entries(self, but=(*_ALWAYS, *_IF_TUNED, *_IF_ANY, *_NEVER))
-        return [*(plain[name] for name in names), *others]
 
 
 def check_settings(
     dimension: int,
     *,
-    smoothing: Any = NO_SMOOTHING,
+    smoothing: Any = None,
     geographic: bool = False,
     crs: Any = None,
     covariates: int = 0,
     **given: Any,
 ) -> Settings:
     """``given`` are ``FitOptions``. The other arguments describe the rows."""
-    options = checked_options(FitOptions, given)
-    kernel, anisotropy = options["kernel"], options["anisotropy"]
-    geographic = true_or_false("geographic", geographic)
+    asked = checked(FitOptions, given)
+    options: dict[str, Any] = vars(asked) | {"limits": asked.closed_limits}
+    kernel, anisotropy = asked.kernel, asked.anisotropy
     smoothing, chooses_kernel = smoothing_for(kernel, smoothing), is_auto(kernel)
     seeks_anisotropy = is_auto(anisotropy) or (chooses_kernel and anisotropy is None)
     if chooses_kernel:
-        kernel, options["variance"] = _STAND_IN, options["variance"] or "local"
+        kernel, options["variance"] = _STAND_IN, asked.variance or "local"
         if options["max_condition"] or options["criterion"] != "auto":
             raise InputError(
                 "``kernel='auto'`` has a rule of its own, so give no ``criterion`` and no "
@@ -132,8 +122,7 @@ def check_settings(
             "``max_condition`` chooses the scale. Use a kernel whose scale is 'auto', such as "
             "sobolev, and give ``smoothing`` as a number."
         )
-    if options["variance"] == "global":  # the same model as with none given, and so the same digest
-        options["variance"] = None
+    options["variance"] = options["variance"] or "global"
     return Settings(
         **options,
         tunes_smoothing=is_auto(smoothing),
@@ -146,9 +135,11 @@ def check_settings(
     )
 
 
-def smoothing_for(kernel: Any, smoothing: Any) -> Any:
-    """A smoothing that was not given is chosen along with the kernel."""
-    return "auto" if smoothing is NO_SMOOTHING and is_auto(kernel) else smoothing
+def smoothing_for(kernel: Any, smoothing: Any, is_weighted: bool = False) -> Any:
+    """Resolve a smoothing that was not given. It is chosen with the kernel, and for weights."""
+    if smoothing is None:
+        return "auto" if is_auto(kernel) or is_weighted else 0.0
+    return smoothing
 
 
 def _check_place(dimension: int, geographic: bool, crs: str | None, anisotropy: Any) -> str | None:
@@ -187,16 +178,14 @@ def check_anisotropy(anisotropy: Any, dimension: int) -> Floats:
     """The matrix that is applied to the points."""
     if anisotropy is None:
         return np.eye(dimension)
-    if isinstance(anisotropy, str):
-        raise InputError(f"``anisotropy`` must be numbers or 'auto', not {anisotropy!r}.")
     given = as_floats("anisotropy", anisotropy)
+    if dimension > 1 and given.shape == (dimension**2,):  # a flag gives a matrix row by row
+        given = given.reshape(dimension, dimension)
     if given.shape not in ((dimension,), (dimension, dimension)):
         raise InputError(
             f"``anisotropy`` must be {dimension} length scales or a ({dimension}, {dimension}) "
             f"matrix, not of the shape {given.shape}."
         )
-    if not np.isfinite(given).all():
-        raise InputError("``anisotropy`` must be finite.")
     if given.ndim == 1:
         if (given < np.finfo(np.float64).tiny).any():
             raise InputError(

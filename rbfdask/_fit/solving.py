@@ -26,6 +26,7 @@ from rbfdask._solvers.solution import Solution
 from rbfdask._solvers.tiled import SOLVERS
 from rbfdask._solvers.workspace import Workspace, load_coefficients, with_arrays
 from rbfdask._store.checkpoints import CheckpointStore
+from rbfdask.findings import ToleranceMissed
 
 # Unasked, the direct solver is not started on more work than this.
 FALLBACK_SECONDS = 300
@@ -35,7 +36,7 @@ class Solved(NamedTuple):
     solver: str
     # Its coefficients are handles, one for each tile.
     solution: Solution
-    warning: str | None
+    warning: ToleranceMissed | None
 
 
 class _TooLargeError(Exception):
@@ -119,7 +120,7 @@ def _workspace(
 def _house_factor(
     problem: Problem, checkpoints: CheckpointStore | None, is_fallback: bool, pattern: Pattern
 ) -> Iterator[CheckpointStore | None]:
-    """A single process keeps a Cholesky factor too large for its memory in a temporary folder."""
+    """Yield a store for the Cholesky factor: a temporary one, if one process cannot hold it."""
     runtime = problem.tiling.runtime
     resources = runtime.resources
     plan_with = partial(

@@ -11,7 +11,7 @@ from rbfdask._fit.settings import Settings
 from rbfdask.kernels import Kernel, Sobolev, Sum
 
 _ROUGHNESS = {0.5: "rough", 1.0: "fairly smooth", 1.5: "smooth", 2.5: "very smooth"}
-# Of the kernel's peak. So little smoothing only steadies the solve.
+# A smoothing below this share of the kernel's peak only steadies the solve.
 _NO_NOISE = 1e-8
 
 

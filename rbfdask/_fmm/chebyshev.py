@@ -14,14 +14,14 @@ from numpy.polynomial import chebyshev
 
 from rbfdask._base.arrays import Floats, Integers
 
-# Enough for double precision in one and two dimensions. In three, a pair of boxes that needs
-# more is split instead, which separates the parts better.
+# These degrees are enough for double precision in one and two dimensions. In three, a pair of boxes
+# that needs more is split instead, since its children are better separated.
 HIGHEST_DEGREE = {1: 28, 2: 24, 3: 16}
 
 
 @cache
 def term_degrees(dimension: int) -> Integers:
-    """The degrees of each term, (terms, dimension)."""
+    """Return each term's degree along each axis, as (terms, dimension)."""
     highest = HIGHEST_DEGREE[dimension]
     degrees = np.indices((highest + 1,) * dimension).reshape(dimension, -1).T
     norms = (degrees**2).sum(axis=1)
@@ -31,7 +31,7 @@ def term_degrees(dimension: int) -> Integers:
 
 @cache
 def series_lengths(dimension: int) -> Integers:
-    """The lengths at which a series treats all axes alike."""
+    """Return the lengths at which a series treats all axes alike."""
     return np.cumsum(np.unique((term_degrees(dimension) ** 2).sum(axis=1), return_counts=True)[1])
 
 
@@ -40,7 +40,7 @@ def nodes(count: int) -> Floats:
 
 
 def coefficients(samples: Floats, axes: tuple[int, ...]) -> Floats:
-    """Chebyshev coefficients along ``axes`` from samples at the ``nodes``."""
+    """Compute Chebyshev coefficients along ``axes`` from samples at the ``nodes``."""
     series = scipy.fft.dctn(samples, axes=axes, norm="forward") * 2.0 ** len(axes)
     for axis in axes:
         np.moveaxis(series, axis, 0)[0] /= 2
@@ -49,20 +49,20 @@ def coefficients(samples: Floats, axes: tuple[int, ...]) -> Floats:
 
 @cache
 def reflection_signs(dimension: int) -> Floats:
-    """Row r has the sign that each term takes when the axes in the bits of r are reflected."""
+    """Return each term's sign under each reflection. Row r reflects the axes in the bits of r."""
     reflected = (np.arange(1 << dimension)[:, None] >> np.arange(dimension)) & 1
     return (-1.0) ** (reflected @ term_degrees(dimension).T)
 
 
 def reflection_of(negative: np.ndarray) -> Integers:
-    """For each row, the reflection of the axes that it marks."""
+    """Encode each row's marked axes as the bits of a reflection's number."""
     return np.add.reduce(
         [marks.astype(np.uint8) << axis for axis, marks in enumerate(negative.T)], dtype=np.uint8
     )
 
 
 def terms_with_axes(axes: Integers, length: int) -> Integers:
-    """Where each of the first terms goes when the axes are taken in this order."""
+    """Return the new position of each of the first terms when the axes are put in this order."""
     degrees = term_degrees(len(axes))[:length]
     position = np.zeros((degrees.max() + 1,) * len(axes), dtype=np.int64)
     position[tuple(degrees.T)] = np.arange(length)
@@ -71,7 +71,7 @@ def terms_with_axes(axes: Integers, length: int) -> Integers:
 
 @lru_cache(maxsize=64)
 def derivative_matrix(dimension: int, length: int, axis: int) -> Floats:
-    """Takes a series to that of its derivative along an axis of the box [-1, 1]^d."""
+    """Return the matrix that differentiates a series along an axis of the box [-1, 1]^d."""
     degrees = term_degrees(dimension)[:length]
     identity = np.eye(int(degrees.max()) + 2)
     matrix = np.ones((length, length))
@@ -82,7 +82,7 @@ def derivative_matrix(dimension: int, length: int, axis: int) -> Floats:
 
 @cache
 def restriction_to_upper_half(count: int) -> Floats:
-    """Row k is T_k((x + 1) / 2) as a series in x. The entries are dyadic, and so exact."""
+    """Return T_k((x + 1) / 2) as a series in x, in row k. The entries are exact in binary."""
     rows = np.zeros((count, count))
     rows[0, 0], rows[1, :2] = 1.0, 0.5
     for k in range(2, count):
@@ -93,7 +93,7 @@ def restriction_to_upper_half(count: int) -> Floats:
 
 @cache
 def difference_series(count: int) -> Floats:
-    """Entry [k, a, b] is the coefficient of T_a(x) T_b(y) in T_k((x - y) / 2)."""
+    """Return the coefficients of T_a(x) T_b(y) in T_k((x - y) / 2), at [k, a, b]."""
     times_x = np.zeros((count, count))
     for degree in range(count - 1):
         times_x[: degree + 2, degree] = chebyshev.chebmulx(np.eye(degree + 1)[degree])

@@ -1,8 +1,9 @@
 """A tile's locally essential tree: the top boxes in its interaction lists, and who supplies them.
 
-A box's multipole is the sum of what the tiles that meet it contribute, and each sends its part to
-the tiles that use the box. Every tile would so hear from every other about the largest boxes.
-On a large cluster those form the *crown*, whose parts one task adds up and deals out.
+A box's multipoles are the sum of the parts from the tiles that meet it, and each tile sends its
+part to the tiles that use the box. For the largest boxes, every tile would then hear from every
+other. So on a large cluster one task adds up their parts and distributes the sums. Those largest
+boxes are called the *crown*.
 """
 
 from collections import defaultdict
@@ -15,15 +16,18 @@ from rbfdask._fmm.plan import SumPlan
 from rbfdask._fmm.top_multipoles import Box
 from rbfdask._geometry.top_tree import TopTree
 
-# Up to so many shares are nearly all neighbours anyway.
+# With this many shares or fewer, nearly all are neighbours, so a crown would save no messages.
 _MOST_WITHOUT_CROWN = 8
 _MOST_TILES_A_SHARE = 32
-# With more, the crown is larger, and a share has fewer neighbours.
+# A larger number makes the crown larger, and gives each share fewer neighbours.
 _CROWN_PARENTS_A_SHARE = 4
 
 
 def crown_limit(count: int, tiles: int, shares: int) -> int | None:
-    """The children of the boxes with more points than this are the crown, if there is one."""
+    """Return the count of points above which a box's children are in the crown.
+
+    Return None if there are too few shares and tiles to need a crown.
+    """
     groups = max(shares, tiles // _MOST_TILES_A_SHARE)
     return count // (_CROWN_PARENTS_A_SHARE * groups) if groups > _MOST_WITHOUT_CROWN else None
 
@@ -39,7 +43,8 @@ def is_in_crown(top: TopTree, box: Box, limit: int | None) -> bool:
 class EssentialTree(NamedTuple):
     # For each level, the rows of the boxes that the tile uses.
     rows: dict[int, list[int]]
-    # Those that it asks of each tile, itself too, and those that it takes from the crown.
+    # The boxes that it requests from each tile, itself included, and those that it takes from the
+    # crown.
     requests: dict[int, tuple[Box, ...]]
     from_crown: list[Box]
 
@@ -60,7 +65,7 @@ class EssentialTree(NamedTuple):
         return cls(rows, {tile: tuple(requests[tile]) for tile in sorted(requests)}, from_crown)
 
     def assemble(self, received: dict[int, list[Floats]], crown: dict[Box, Floats]) -> list[Floats]:
-        """For each level, the multipoles of the ``rows``."""
+        """Add up the received parts, and return the multipoles of the ``rows`` at each level."""
         parts = [dict(zip(boxes, received[t], strict=True)) for t, boxes in self.requests.items()]
         sums = add_up(parts) | {box: crown[box] for box in self.from_crown}
         return [
@@ -72,7 +77,7 @@ class EssentialTree(NamedTuple):
 
 
 def renumbered(plan: SumPlan) -> SumPlan:
-    """The plan for the multipoles that ``assemble`` gives, in place of the whole top's."""
+    """Renumber a plan to index the multipoles from ``assemble``, not those of the whole top."""
     far = [level._replace(top_rows=np.arange(len(level.top_rows))) for level in plan.far]
     return plan._replace(far=far)
 

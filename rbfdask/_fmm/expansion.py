@@ -17,17 +17,19 @@ from rbfdask._base.caches import shared_cache
 from rbfdask._fmm import chebyshev
 from rbfdask.kernels._composite import AnyProfile
 
-# Gaps between boxes, in box widths, at which the kernel is probed. Wider ones double.
+# The gaps between boxes, in box widths, at which the kernel is probed. Further probes double the
+# gap each time.
 _NEAR_GAPS = np.sqrt([1.0, 2.0, 3.0, 4.0, 5.0, 8.0])
-# Skipped terms all have one sign, so they are held to less than the tolerance.
+# Skipped terms all have one sign and add up, so each is held to this fraction of the tolerance.
 _SKIP_MARGIN = 1e-2
 # Every series holds a cubic, so that gradients survive in the smallest boxes.
 _LEAST_DEGREE = 3
-# Of the kernel's magnitude.
+# The loosest tolerance allowed, as a fraction of the kernel's magnitude.
 _LOOSEST = 1e-6
-# A near pair of dipoles costs several plain ones.
+# A near pair of dipoles costs as much as several plain pairs, so the far field is relatively cheap.
 _DIPOLES_FAR_WEIGHT = 0.4
-# A sheet's near blocks are too wide for single precision, so loosening cheapens only its far field.
+# A sheet's near blocks are too wide for single precision, so loosening speeds up only its far
+# field.
 _SHEET_FAR_WEIGHT = 0.4
 
 
@@ -36,7 +38,8 @@ class LevelRule(NamedTuple):
 
     gaps: Floats
     lengths: Integers
-    # Of every series at this level, including those that only pass between other levels.
+    # The length of every series at this level, including those that are only passed between other
+    # levels.
     length: int
 
     @property
@@ -54,8 +57,8 @@ class Expansion:
     profile: AnyProfile
     dimension: int
     tolerance: float
-    # The far field's cost against the near pairs', and about how often a plan will be applied.
-    # These change how the sum is taken, and no operator.
+    # The cost of the far field relative to near pairs, and about how often a plan will be applied.
+    # These affect the plan but not the operators.
     far_weight: float = field(default=1.0, compare=False)
     uses: int = field(default=1, compare=False)
     # On a surface in space, a box has about four children and not eight.
@@ -64,15 +67,18 @@ class Expansion:
     corner: float = field(default=0.0, compare=False)
     # Whether each source's weights are a charge and a dipole, as with gradient data.
     has_dipoles: bool = False
-    # So many times the tolerance will do. The operators are then cut from the ``strict`` ones, and
-    # a plan made for those still holds.
+    # The factor by which the tolerance is loosened. The operators are then truncated from the
+    # ``strict`` ones, and a plan made for those remains valid.
     slack: float = 1.0
 
     @classmethod
     def within(
         cls, profile: AnyProfile, dimension: int, tolerance: float, has_dipoles: bool = False
     ) -> "Expansion":
-        """Keeps the tolerance sane, and on a ladder so that caches are shared."""
+        """Make an expansion, with the tolerance clipped to a sensible range.
+
+        The tolerance is rounded down to a power of two, so that similar fits share caches.
+        """
         magnitude = profile.magnitude(math.sqrt(dimension))
         bounded = min(max(tolerance, magnitude * EPSILON**2), magnitude * _LOOSEST)
         return cls(
@@ -80,14 +86,17 @@ class Expansion:
         )
 
     def for_work(self, columns: int, is_mutual: bool, is_sheet: bool = False) -> "Expansion":
-        """A near pair's kernel value serves all the columns and, in a fit, both its points."""
+        """Weigh the far field's cost against that of near pairs, for this kind of sum.
+
+        One kernel value of a near pair serves all the columns and, in a fit, both its points.
+        """
         far_weight = (1 + is_mutual) * columns / (0.85 + 0.15 * columns)
         far_weight *= _SHEET_FAR_WEIGHT if is_sheet else 1.0
         far_weight = _DIPOLES_FAR_WEIGHT if self.has_dipoles else far_weight
         return replace(self, far_weight=far_weight, uses=15 if is_mutual else 1, is_sheet=is_sheet)
 
     def loosened(self, tolerance: float) -> "Expansion":
-        """With as much slack as keeps within this tolerance."""
+        """Return the expansion with the most slack that stays within this tolerance."""
         loosest = min(tolerance, self.profile.magnitude(math.sqrt(self.dimension)) * _LOOSEST)
         return replace(self, slack=2.0 ** math.floor(math.log2(max(loosest / self.tolerance, 1.0))))
 
@@ -96,7 +105,10 @@ class Expansion:
         return replace(self, slack=1.0)
 
     def tolerance_at(self, width: float) -> float:
-        """For boxes of this width. A dipole's gradient differentiates a series' error twice."""
+        """Return the tolerance for boxes of this width.
+
+        It is tighter with dipoles, since a dipole's gradient differentiates the error twice.
+        """
         tolerance = self.slack * self.tolerance
         return tolerance * min(width / 2, 1.0) ** 2 if self.has_dipoles else tolerance
 
@@ -119,7 +131,7 @@ def _reach(expansion: Expansion) -> float:
 @shared_cache(maxsize=4096)
 def _rule(expansion: Expansion, level: int) -> LevelRule:
     dimension, width = expansion.dimension, 2.0**-level
-    # A box's series also carries its ancestors' fields, so probes go right across the cube.
+    # A box's series also carries its ancestors' fields, so the probes span the whole cube.
     gaps = np.append(_NEAR_GAPS, 2.0 ** np.arange(2, max(level + 2, 3)))
     farthest = np.sqrt((gaps + 1) ** 2 + dimension - 1)
     gaps = gaps[(gaps * width < expansion.reach) & (farthest * width <= expansion.profile.support)]
@@ -134,7 +146,10 @@ def _rule(expansion: Expansion, level: int) -> LevelRule:
 
 
 def _terms_needed(expansion: Expansion, width: float, gap: float) -> int:
-    """The series length for one source ``gap`` widths from a face; too long if none will do."""
+    """Return the series length for one source ``gap`` widths from a box's face.
+
+    If no series is accurate enough, the result is greater than the longest series.
+    """
     dimension = expansion.dimension
     degrees, lengths = chebyshev.term_degrees(dimension), chebyshev.series_lengths(dimension)
     errors = _series_errors(expansion.profile, dimension, width, gap)
@@ -145,11 +160,12 @@ def _terms_needed(expansion: Expansion, width: float, gap: float) -> int:
 
 @shared_cache(maxsize=4096)
 def _series_errors(profile: AnyProfile, dimension: int, width: float, gap: float) -> Floats:
-    """For each of the ``series_lengths``; zero where it is lost in rounding."""
+    """Return the error at each of the ``series_lengths``, or zero where rounding hides it."""
     degrees, lengths = chebyshev.term_degrees(dimension), chebyshev.series_lengths(dimension)
     x = chebyshev.nodes(chebyshev.HIGHEST_DEGREE[dimension] + 3) / 2
     worst = np.zeros(len(lengths))
-    # Facing the middle of a face and its corner: one of each, unless they differ.
+    # Probe opposite the middle of a face and opposite its corner. A symmetric kernel needs only one
+    # face and one corner.
     faces = range(1 if profile.is_swappable else dimension)
     for face, sideways in itertools.product(faces, (0.0, 0.5, -0.5)[: 3 - profile.is_mirrored]):
         axes = [(x + (0.5 + gap if i == face else sideways)) * width for i in range(dimension)]
@@ -159,7 +175,7 @@ def _series_errors(profile: AnyProfile, dimension: int, width: float, gap: float
         energy[tuple(degrees.T)] = 0.0
         tails = np.append(np.cumsum(kept[::-1])[::-1], 0.0) + energy.sum()
         rounding = profile.rounding(reduce(np.add.outer, [axis**2 for axis in axes])).max()
-        # No series is better than its samples, and last terms as small as that are only noise.
+        # A series is no more accurate than its samples, and final terms of that size are noise.
         noise = np.clip(2 * math.sqrt(tails[-1]), rounding, 16 * rounding)
         errors = np.sqrt(tails[lengths])
         worst = np.maximum(worst, np.where(errors <= noise, 0.0, errors))

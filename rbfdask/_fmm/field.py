@@ -15,7 +15,7 @@ from rbfdask._fmm.traversal import Targets, blocks_needed, criteria_of
 from rbfdask._geometry.centres import CENTRES_AT_ONCE, Centres, read_run, runs_of
 from rbfdask._geometry.derivatives import derivative_axes
 from rbfdask._geometry.top_tree import LARGEST_TREE_DIMENSION
-from rbfdask._jit import plain
+from rbfdask._jit import twins
 from rbfdask.kernels._composite import AnyProfile
 
 # Below this many pairs, by dimension, planning costs more than it saves.
@@ -27,7 +27,7 @@ _PATIENCE = 3
 
 
 class Field(NamedTuple):
-    """Evaluates a kernel sum. It calls ``summary`` only if the targets are many enough for FMM."""
+    """A kernel sum to evaluate. It calls ``summary`` only if there are enough targets for FMM."""
 
     profile: AnyProfile
     centres: Centres
@@ -36,11 +36,11 @@ class Field(NamedTuple):
     has_dipoles: bool = False
 
     def __call__(self, targets: Floats, order: int = 0) -> Floats:
-        """The sum's derivatives of this order at finite targets, (targets, columns, components)."""
+        """Evaluate derivatives of this order at finite targets: (targets, columns, components)."""
         dimension = targets.shape[1]
         out = np.zeros((len(targets), self.columns, len(derivative_axes(dimension, order))))
         direct = np.ones(len(targets), dtype=bool)
-        if dimension <= LARGEST_TREE_DIMENSION and not plain.is_on():
+        if dimension <= LARGEST_TREE_DIMENSION and not twins.is_on():
             distances = np.maximum.reduce(list(np.abs(targets).T))
             for inner, outer in itertools.pairwise(_SHELLS):
                 rows = np.flatnonzero((distances >= inner) & (distances < outer))
@@ -59,12 +59,15 @@ class Field(NamedTuple):
         return out
 
     def _tree_sum(self, points: Floats, order: int, above: tuple[int, ...] = ()) -> Floats:
-        """``above`` is how many centres were needed before each split that led to these targets."""
+        """Sum by the FMM, splitting the targets if they need too many centres at once.
+
+        ``above`` has the number of centres that were needed before each earlier split.
+        """
         expansion, top, multipoles = self.summary()
         targets, sorting = Targets.anywhere(points)
         loaded = blocks_needed(criteria_of(expansion), top, targets)
         needed = int(np.diff(top.block_edges) @ loaded)
-        # Under a wide compact kernel, every target needs as many centres as all do.
+        # Splitting may not help: under a wide compact kernel, each target needs all the centres.
         is_futile = len(above) >= _PATIENCE and needed > 0.75 * above[-_PATIENCE]
         if needed > CENTRES_AT_ONCE and len(points) > 1 and not is_futile:
             # Runs of the curve are compact, and so each needs only its own part of the centres.

@@ -27,7 +27,7 @@ _BATCH = 12 * WIDE
 
 
 def with_slopes(profile: AnyProfile) -> tuple[Floats, Floats, Floats]:
-    """phi, phi1 and phi2, packed."""
+    """Return the packed profiles of phi, phi1 and phi2."""
     assert isinstance(profile, Profile)
     return profile.packed, profile.slope().packed, profile.slope().slope().packed
 
@@ -35,7 +35,7 @@ def with_slopes(profile: AnyProfile) -> tuple[Floats, Floats, Floats]:
 def hermite_sum(
     profile: AnyProfile, blocks: NearBlocks, targets: Floats, sources: Floats, weights: Floats
 ) -> Floats:
-    """The sum over ``blocks`` and its gradient. Like the weights, it has 1 + d columns."""
+    """Return the sum over ``blocks`` and its gradient, in 1 + d columns like the weights."""
     out = np.zeros((len(targets), weights.shape[1]))
     _hermite_p2p(*with_slopes(profile), *blocks, targets, sources, weights, out)
     return out
@@ -49,7 +49,7 @@ def direct_hermite_sum(
 
 
 def of_order(sums: Floats, order: int) -> Floats:
-    """A view of the values or the gradients, shaped as other sums are."""
+    """Return a view of the values or the gradients, as (targets, columns, components)."""
     return sums[:, None, 1:] if order else sums[:, None, :1]
 
 
@@ -66,7 +66,7 @@ def _hermite_p2p(
     weights: Floats,
     out: Floats,
 ) -> None:
-    # Three coordinates, a charge and a dipole. What a lower dimension lacks stays zero.
+    # The batch has three coordinates, a charge and a dipole. Unused dimensions stay zero.
     batch, radial, dimension = aligned_zeros(7, _BATCH), aligned_zeros(3, _BATCH), sources.shape[1]
     place, sums = np.zeros(3), np.zeros(4)
     for block in range(len(target_runs)):
@@ -96,7 +96,7 @@ def _hermite_p2p(
 def fill_radial(
     phi: Floats, phi1: Floats, phi2: Floats, place: Floats, batch: Floats, count: int, out: Floats
 ) -> None:
-    """The three profiles, between a place and the coordinates in the batch's first three rows."""
+    """Evaluate phi, phi1 and phi2 between ``place`` and each source in the batch."""
     for j in range(0, padded(count, WIDE), NARROW):
         x, y = place[0] - load_narrow(batch, (0, j)), place[1] - load_narrow(batch, (1, j))
         z = place[2] - load_narrow(batch, (2, j))
@@ -108,7 +108,7 @@ def fill_radial(
 
 @inlined
 def terms_at(place: Floats, batch: Floats, radial: Floats, j: int) -> tuple[Vector, ...]:
-    """The terms of the batch's sources from j on, and their gradients' three components."""
+    """Return the terms of a vector of sources from j on, and their gradients' components."""
     x, y = place[0] - load_narrow(batch, (0, j)), place[1] - load_narrow(batch, (1, j))
     z, charge = place[2] - load_narrow(batch, (2, j)), load_narrow(batch, (3, j))
     a, b, c = load_narrow(batch, (4, j)), load_narrow(batch, (5, j)), load_narrow(batch, (6, j))

@@ -1,8 +1,8 @@
 """M2L at one level: from the multipoles of many boxes to the local expansions of many others.
 
-An operator's entries fall from the kernel's size to the tolerance, and most are near the latter.
+An operator's entries fall from the kernel's size to the tolerance, and most are near the tolerance.
 Single precision rounds those by far less than the tolerance, and takes half the time. The leading
-corner stays in double, so the error grows by only a few percent.
+corner stays in double precision, so the error grows by only a few percent.
 """
 
 from functools import lru_cache
@@ -19,18 +19,18 @@ from rbfdask._fmm.m2l_operators import Factors, Offset, factors_of, gap_of, prep
 from rbfdask._jit.compiler import compiled, inlined
 from rbfdask._jit.simd import NARROW, aligned_zeros, load_narrow, store
 
-# In one matrix product.
+# The number of series in one matrix product.
 _SERIES_AT_ONCE = 256
 # Entries up to this many times the tolerance may be applied in single precision.
 _SINGLE_RANGE = 2.0**18
-# An operator with no more entries in a factor gains nothing by that.
+# An operator whose factors have at most this many entries gains nothing from single precision.
 _FEW_ENTRIES = 4096
 
 
 class M2LPairs(NamedTuple):
-    """The pairs of boxes whose offset is the same or, under a mirrored kernel, but for signs.
+    """The pairs of boxes that share one offset, sorted by target.
 
-    They are sorted by target.
+    Under a mirrored kernel, offsets that differ only in signs count as the same.
     """
 
     offset: Offset
@@ -40,7 +40,7 @@ class M2LPairs(NamedTuple):
 
 
 class Demand(NamedTuple):
-    """The operators that a level needs, and those that its shared basis serves, if it has one."""
+    """The offsets whose operators a level needs, and those that its shared basis serves."""
 
     level: int
     offsets: tuple[Offset, ...]
@@ -48,12 +48,12 @@ class Demand(NamedTuple):
 
 
 class _Operator(NamedTuple):
-    """The leading corners of the two factors; and the rest, if any, in single precision."""
+    """An operator's two factors: their leading corners, and any rest in single precision."""
 
     first: Floats
     second: Floats
     rest_of_first: Singles
-    # In multiples of the level's unit.
+    # This one is stored in multiples of the level's ``_unit``.
     rest_of_second: Singles
     sizes: Floats
 
@@ -67,7 +67,7 @@ class _Operator(NamedTuple):
 
 
 class M2L:
-    """Takes in a level's multipoles for one product, then gives its local expansions, in parts."""
+    """One level's M2L for one product. It takes multipoles and gives local expansions, in parts."""
 
     def __init__(
         self,
@@ -134,7 +134,7 @@ def demand_of(expansion: Expansion, level: int, m2l_pairs: list[M2LPairs], colum
 
 @lru_cache(maxsize=128)
 def prepare_levels(strict: Expansion, demands: tuple[Demand, ...]) -> None:
-    """All at once, so that no thread waits while another makes one level's basis."""
+    """Build all levels' operators together, so that no thread waits for another's basis."""
     needed = [(each.level, offset) for each in demands for offset in each.served or each.offsets]
     prepare_factors(strict, needed)
     shared_basis.each((strict, each.level, each.served) for each in demands if each.served)
@@ -161,7 +161,7 @@ def _cut_basis(
 
 @lru_cache(maxsize=256)
 def _unit(expansion: Expansion, level: int) -> float:
-    """Estimate the least entry that matters. In its multiples, all fit in single precision."""
+    """Estimate the least entry that matters. In multiples of it, all entries fit in float32."""
     return max(
         expansion.tolerance_at(2.0**-level),
         EPSILON * expansion.profile.magnitude(2.0 ** (2 - level)),

@@ -33,24 +33,24 @@ class _Span(NamedTuple):
 
 
 class SharedBasis(NamedTuple):
-    """The fields by parity, each with their places among all. Those that matter most are first."""
+    """A basis of fields, grouped by parity, with each field's rank in order of importance."""
 
     parts: list[tuple[_Span, Integers]]
-    # Of each field under each reflection.
+    # The sign of each field under each reflection.
     signs: Floats
 
     def reduce(self, multipoles: Floats, out: Floats) -> None:
-        """Add the multipoles of the fields, given those of the terms."""
+        """Convert multipoles from Chebyshev terms to fields, and add them to ``out``."""
         for (terms, fields, _), places in self.parts:
             _add_product(_as_table(multipoles), terms, fields, _as_table(out), places)
 
     def expand(self, sums: Floats, series: Floats) -> None:
-        """Add the series of these multiples of the fields."""
+        """Convert ``sums`` from fields to Chebyshev terms, and add them to ``series``."""
         for (terms, fields, _), places in self.parts:
             _add_product(_as_table(sums), places, fields.T.copy(), _as_table(series), terms)
 
     def cut(self, length: int, count: int) -> "SharedBasis":
-        """The first ``count`` fields, on the first ``length`` terms."""
+        """Truncate the basis to the first ``count`` fields, on the first ``length`` terms."""
         parts = []
         for (terms, fields, sizes), places in self.parts:
             rows, columns = terms < length, places < count
@@ -60,7 +60,7 @@ class SharedBasis(NamedTuple):
         return SharedBasis(parts, self.signs[:, :count].copy())
 
     def convert(self, plain: Factors, tolerance: float) -> Factors:
-        """An offset's factors for the fields. A distant one needs only the first of them."""
+        """Express an offset's factors in the basis. A distant offset needs only leading fields."""
         both = np.hstack([plain.first, plain.second.T])
         reduced = np.zeros((self.signs.shape[1], both.shape[1]))
         for (terms, fields, _), places in self.parts:
@@ -91,12 +91,15 @@ def offsets_served(
 
 @shared_cache(maxsize=64)
 def shared_basis(expansion: Expansion, level: int, offsets: tuple[Offset, ...]) -> SharedBasis:
-    """Each field is even or odd along each axis, so that a reflection only changes its sign."""
+    """Build a level's basis for these offsets.
+
+    Each field is even or odd along each axis, so that a reflection only changes its sign.
+    """
     plain, dimension = [factors_of(expansion, level, each) for each in offsets], expansion.dimension
     length, is_mirrored = max(len(each.first) for each in plain), expansion.profile.is_mirrored
     parities = chebyshev.reflection_of(chebyshev.term_degrees(dimension)[:length] % 2 == 1)
     classes = [np.flatnonzero(parities * is_mirrored == each) for each in range(1 << dimension)]
-    # Under a mirrored kernel, the fields of the two sides differ only in those signs.
+    # Under a mirrored kernel, the source's and the target's fields differ only in sign.
     sides = [each.first * each.sizes for each in plain]
     sides += [] if is_mirrored else [each.second.T for each in plain]
     gaps = np.resize([gap_of(each) for each in offsets], len(sides))
@@ -118,7 +121,7 @@ def shared_basis(expansion: Expansion, level: int, offsets: tuple[Offset, ...]) 
 def _spans(
     sides: list[Floats], is_favoured: Mask, length: int, classes: list[Integers], tolerance: float
 ) -> list[_Span]:
-    """Find the fields by random sketches, which grow until there are some to spare."""
+    """Find the fields from random sketches, which grow until they have columns to spare."""
     generator, largest = np.random.default_rng(0), max(map(len, classes))
     columns = largest // 3 + 2 * _SPARE_COLUMNS
     while True:
@@ -152,7 +155,7 @@ def _as_table(series: Floats) -> Floats:
 def _add_product(
     source: Floats, read: Integers, matrix: Floats, target: Floats, written: Integers
 ) -> None:
-    """``target[:, written] += source[:, read] @ matrix``."""
+    """Compute ``target[:, written] += source[:, read] @ matrix``."""
     taken = aligned_zeros(_SERIES_AT_ONCE, len(read))
     given = aligned_zeros(_SERIES_AT_ONCE, len(written))
     for start in range(0, len(source), _SERIES_AT_ONCE):

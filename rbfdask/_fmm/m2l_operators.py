@@ -19,21 +19,24 @@ from rbfdask.kernels._profile import POWER, Profile
 
 Offset = tuple[int, ...]
 
-# The first at which boxes in the unit cube can be apart.
+# The first level at which two boxes in the unit cube can be apart.
 _FIRST_LEVEL = 2
-# A sketch of this many times the root of the length is usually enough; by dimension.
+# By dimension, a sketch with this many times sqrt(length) columns is usually enough.
 _RANK_OVER_ROOT = {1: 2.6, 2: 2.6, 3: 4.2}
 
 
 class Factors(NamedTuple):
-    """``multipoles @ first @ second`` is the series. ``second`` has rows of these ``sizes``."""
+    """An operator, applied as ``multipoles @ first @ second``.
+
+    ``sizes`` are the norms of the rows of ``second``.
+    """
 
     first: Floats
     second: Floats
     sizes: Floats
 
     def terms_above(self, size: float) -> int:
-        """How many terms come before those that together add less than this to the operator."""
+        """Count the leading terms to keep, so that the rest add less than ``size`` in norm."""
         squares = self.first**2 @ self.sizes**2 + column_dots(self.second, self.second)
         return int((np.cumsum(squares[::-1]) > size**2).sum())
 
@@ -43,7 +46,7 @@ class Factors(NamedTuple):
 
 
 def gap_of(offset: Offset) -> float:
-    """The gap between two boxes, in their widths."""
+    """Return the gap between two boxes at this offset, in box widths."""
     return math.sqrt(sum(max(abs(step) - 1, 0) ** 2 for step in offset))
 
 
@@ -99,7 +102,7 @@ def _halved(
 
 
 def _m2l_matrix(profile: AnyProfile, width: float, offset: Offset, length: int) -> Floats:
-    """Entry [a, b] multiplies T_a(target) T_b(source) in the kernel's series.
+    """Return the matrix whose entry [a, b] multiplies T_a(target) T_b(source) in the kernel.
 
     The kernel depends on target - source alone, so it is sampled in d dimensions, not 2d.
     """
@@ -134,7 +137,10 @@ def _row_groups(degrees: Integers) -> list[Integers]:
 def _compress_by_parity(
     transposed: Floats, offset: Offset, expansion: Expansion, width: float
 ) -> Factors:
-    """Along an axis on which the boxes are level, even terms do not meet odd ones."""
+    """Compress an operator in blocks of one parity.
+
+    Along an axis on which the offset is zero, even terms do not interact with odd ones.
+    """
     tolerance = max(expansion.tolerance_at(width), EPSILON * float(np.linalg.norm(transposed)))
     length, is_level = len(transposed), (np.array(offset) == 0) & expansion.profile.is_mirrored
     rank = _RANK_OVER_ROOT[expansion.dimension] * length**0.5
@@ -156,7 +162,10 @@ def _compress_by_parity(
 
 
 def _compress(transposed: Floats, tolerance: float, columns: int) -> Factors:
-    """The truncated SVD, from a seeded sketch that grows until it suffices. Spoils the matrix."""
+    """Return the truncated SVD, from a seeded sketch that grows until it is accurate enough.
+
+    The matrix is overwritten.
+    """
     generator, size = np.random.default_rng(0), len(transposed)
     basis, projected = np.empty((size, 0)), np.empty((0, size))
     while True:
@@ -167,7 +176,7 @@ def _compress(transposed: Floats, tolerance: float, columns: int) -> Factors:
             block = np.linalg.qr(block - basis @ (basis.T @ block))[0]
         rows = (transposed @ block).T
         basis, projected = np.hstack([basis, block]), np.vstack([projected, rows])
-        # The last rows of the sketch catch what the rows before them left over.
+        # The sketch's last rows measure what the earlier rows have missed.
         if len(projected) == size or np.linalg.norm(rows[-4:]) <= tolerance / 2:
             return _truncated(basis, projected, tolerance)
         for start in range(0, size, 256):

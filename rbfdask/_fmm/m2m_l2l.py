@@ -1,7 +1,7 @@
 """M2M and L2L: multipoles from children to their parent, and local expansions back.
 
-They go an axis at a time. That takes a few products a term, where the whole matrix would take one
-for every other term.
+Both shift a series one axis at a time. That takes a few multiplications for each term, whereas the
+full matrix would take one for each pair of terms.
 """
 
 from functools import lru_cache
@@ -25,7 +25,7 @@ from rbfdask._jit.simd import (
 
 
 class _Steps(NamedTuple):
-    """In turn, term ``changed[s]`` becomes the sum of the ``factors`` times the terms ``read``."""
+    """A shift as steps. Step s sets term ``changed[s]`` to a weighted sum of terms ``read``."""
 
     changed: Integers
     edges: Integers
@@ -102,7 +102,10 @@ def _m2m_l2l(
     read: Integers,
     factors: Floats,
 ) -> None:
-    """Each lane of the vectors has a series of its own. They come and go in squares."""
+    """Shift many series at once, one in each lane of the vectors.
+
+    They are moved into and out of the lanes by transposing square blocks.
+    """
     columns, length = source.shape[1], max(changed) + 1
     terms = aligned_zeros(length, WIDE)
     taken, given = min(source.shape[2], length), min(target.shape[2], length)

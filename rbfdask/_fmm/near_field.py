@@ -1,4 +1,4 @@
-"""The near blocks of a fit's product, which may count both ways and go in single precision."""
+"""The near blocks of a fit's product, summed in both directions at once and in mixed precision."""
 
 import math
 from typing import NamedTuple
@@ -18,9 +18,9 @@ class LevelRuns(NamedTuple):
 
     level: int
     one_way: Integers
-    # Their sources are counted among the targets.
+    # Pairs summed in both directions at once. Their sources are numbered as targets.
     both_ways: Integers
-    # The greatest distance within any.
+    # The greatest distance between two points of any pair.
     farthest: float
 
 
@@ -34,7 +34,7 @@ class _GradedBlocks(NamedTuple):
 
 
 class NearField(NamedTuple):
-    """Where the targets are the sources from ``offset`` on."""
+    """The near blocks of a sum whose targets are its sources from row ``offset`` on."""
 
     offset: int
     one_way: _GradedBlocks
@@ -44,7 +44,7 @@ class NearField(NamedTuple):
     def of(
         cls, expansion: Expansion, levels: list[LevelRuns], sources: Floats, offset: int, count: int
     ) -> "NearField":
-        """``count`` is that of all the fit's points."""
+        """Grade the blocks by precision. ``count`` is the number of points in the whole fit."""
         form, steps = single_form(expansion.profile, expansion.dimension), np.diff(sources, axis=0)
         gap_squares = np.einsum("ij,ij->i", steps, steps)
         # The far field errs at every point by a tenth or so of the tolerance.
@@ -69,7 +69,10 @@ class NearField(NamedTuple):
 
 
 def near_runs(pairs: LevelPairs, offset: int | None) -> LevelRuns:
-    """Without an ``offset`` at which the targets are among the sources, all go one way."""
+    """Split a level's near pairs into those summed one way and those summed both ways.
+
+    ``offset`` is the row of the sources at which the targets start. Without it, all go one way.
+    """
     targets, sources = pairs.targets, pairs.sources
     a, b = pairs.near.T.astype(np.int64)
     runs = np.column_stack(
@@ -79,7 +82,7 @@ def near_runs(pairs: LevelPairs, offset: int | None) -> LevelRuns:
         return LevelRuns(sources.level, runs, runs[:0], math.inf)
     spans = np.abs(targets.cells.T.take(a, axis=1) - sources.cells.T.take(b, axis=1)) + 1.0
     farthest = math.sqrt((spans**2).sum(axis=0).max()) * 2.0**-sources.level
-    # The target box with just the same points as each source box, where there is one.
+    # For each source box, find the target box with exactly the same points, if there is one.
     twins = np.searchsorted(targets.starts, sources.starts - offset).clip(
         max=len(targets.starts) - 1
     )
@@ -101,7 +104,10 @@ def _graded(
     gap_squares: Floats,
     share: float,
 ) -> _GradedBlocks:
-    """``offsets`` take the runs' targets and sources to the rows of the ``gap_squares``."""
+    """Order blocks so that those that tolerate single precision come last.
+
+    ``offsets`` convert the runs' target and source rows to rows of ``gap_squares``.
+    """
     roundings = []
     for own, (level, _, _, farthest) in zip(runs, levels, strict=True):
         roundings.append(np.full(len(own), np.inf))

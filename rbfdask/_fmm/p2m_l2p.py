@@ -21,9 +21,9 @@ _POINTS_AT_ONCE, _COLUMNS_AT_ONCE = 64, 16
 
 
 class _Rows(NamedTuple):
-    # Of each row, along the first two axes; zero for an axis that is the last, or is not there.
+    # Each row's degrees along the first two axes. The last axis and missing axes get zero.
     degrees: Integers
-    # Of each term, in a table of the rows by the degrees along the last axis.
+    # Each term's position in a table of the rows by the degrees along the last axis.
     places: Integers
     order: int
 
@@ -36,7 +36,7 @@ def p2m(
     has_dipoles: bool = False,
     corner: float = 0.0,
 ) -> Floats:
-    """The multipoles of the sources in each box, (boxes, columns, length).
+    """Return the multipoles of the sources in each box, as (boxes, columns, length).
 
     A charge and a dipole's components together make one column.
     """
@@ -75,7 +75,7 @@ def l2p(
 
 
 def _layout(boxes: Boxes, corner: float) -> tuple[Floats, Integers, Integers, float]:
-    """The cells are counted from the origin, and not from the tree's ``corner``."""
+    """Return the boxes as arrays, with cells counted from the origin and not the ``corner``."""
     divisions = 2.0**boxes.level
     return boxes.cells.astype(np.float64) + corner * divisions, boxes.starts, boxes.stops, divisions
 
@@ -102,7 +102,10 @@ def _fill_tables(
     tables: Floats,
     last: Floats,
 ) -> None:
-    """For each axis and degree, T_k at the points. ``last`` has the last axis's, highest first."""
+    """Tabulate T_k at the points, for each axis and degree.
+
+    ``last`` gets a copy of the last axis's table, with the highest degree first.
+    """
     dimension, order, width = points.shape[1], tables.shape[1], last.shape[1]
     for axis in range(dimension):
         for i in range(width):
@@ -119,7 +122,7 @@ def _fill_tables(
 
 @inlined
 def _leading(tables: Floats, degrees: Integers, row: int, i: int) -> Vector:
-    """What the terms of a row have in common, at the points from i on."""
+    """Return the factor that a row's terms have in common, at the points from i on."""
     common = load_narrow(tables, (0, degrees[row, 0], i))
     return common * load_narrow(tables, (1, degrees[row, 1], i)) if len(tables) > 2 else common
 

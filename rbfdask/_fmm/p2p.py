@@ -39,9 +39,9 @@ from rbfdask.kernels._profile import (
 # Sources are copied into batches that stay in the first-level cache. Short sums also round
 # far less than one long one, which matters as the coefficients nearly cancel.
 _BATCH = 20 * WIDE
-# So many at a time share each load of the weights.
+# This many targets at a time share each load of the weights.
 _TARGETS = 4
-# So many stay in the cache between NumPy's steps.
+# This many pairs stay in the cache between NumPy's steps.
 _PLAIN_PAIRS = 1 << 14
 
 
@@ -58,7 +58,7 @@ class NearBlocks(NamedTuple):
 
     @classmethod
     def from_pairs(cls, runs: Integers) -> "NearBlocks":
-        """From rows of (target start, stop, source start, stop), grouped by target."""
+        """Make blocks from rows of (target start, stop, source start, stop), sorted by target."""
         edges = run_edges(runs[:, 0] << 32 | runs[:, 1])
         return cls(
             np.ascontiguousarray(runs[edges[:-1], :2]), edges, np.ascontiguousarray(runs[:, 2:])
@@ -79,7 +79,7 @@ def p2p_sum(
     weights: Floats,
     order: int = 0,
 ) -> Floats:
-    """The derivatives of this order of the sum over ``blocks``, (targets, columns, components)."""
+    """Sum the derivatives of this order over ``blocks``, as (targets, columns, components)."""
     dimension = targets.shape[1]
     components = derivative_axes(dimension, order)
     out = np.zeros((len(targets), weights.shape[1], len(components)))
@@ -92,7 +92,7 @@ def p2p_sum(
 def mutual_p2p_sum(
     profile: AnyProfile, blocks: NearBlocks, points: Floats, weights: Floats
 ) -> Floats:
-    """The sum over ``blocks`` and their transposes, for one evaluation of the kernel."""
+    """Sum over ``blocks`` and their transposes, evaluating the kernel once for each pair."""
     out = np.zeros((*weights.shape, 1))
     _p2p(profile.packed, *blocks, points, points, weights, True, 0, out)
     return out
@@ -212,7 +212,10 @@ def _polyharmonic_row(
     reactions: Floats,
     work: Floats,
 ) -> float:
-    """All the steps for the first column together, so that the rest hides behind the root."""
+    """Return one target's sum for the first column, with all its steps fused.
+
+    The other arithmetic then overlaps with the slow square root.
+    """
     has_log, whole, factor, log_factor = polyharmonic_parameters(profile)
     rest = targets, target, weight, batch, weights, count, values, reactions
     is_thin_plate = has_log and whole == 1 and log_factor != 0
@@ -241,10 +244,10 @@ def _thin_plate_row(
     values: Floats,
     reactions: Floats,
 ) -> float:
-    """In two short loops, parted after the logarithm's division.
+    """Return one target's thin-plate sum, in two loops split after the logarithm's division.
 
-    One loop is a chain too long for the processor to overlap its turns, and wide vectors, which
-    would do that, spill from AVX2's sixteen registers.
+    In a single loop, the chain of dependent steps is too long for the processor to overlap
+    iterations. Wide vectors would overlap them, but spill from AVX2's sixteen registers.
     """
     x, y, z = targets[target, 0], targets[target, 1], targets[target, len(batch) - 1]
     offset = factor / log_factor
@@ -343,9 +346,10 @@ def _add_column(
     own: Floats,
     reactions: Floats,
 ) -> None:
-    """``own`` brings the four targets' weights for the reactions, and takes their sums.
+    """Sum one column for four targets and, if ``mutual``, add their terms to ``reactions``.
 
-    In two loops, each of which fits in sixteen registers.
+    ``own`` holds the targets' weights on entry and their sums on exit. There are two loops so that
+    each fits in sixteen registers.
     """
     for_a, for_b, for_c, for_d = own[0], own[1], own[2], own[3]
     for j in range(0, count if mutual else 0, NARROW):

@@ -1,8 +1,8 @@
 """P2P in single precision, for the late products of a fit.
 
-It has twice the lanes, and a quicker root and division. Each batch is first centred and scaled, so
-that the rounding is relative to a box's size. What is a constant or a multiple of r^2 at that scale
-is summed in double precision, by moments.
+Single precision has twice the lanes, and a quicker square root and division. Each batch is first
+centred and scaled, so that the rounding is relative to a box's size. The kernel's constant and r^2
+terms at that scale are summed in double precision, through moments of the weights.
 """
 
 import math
@@ -41,16 +41,16 @@ _Own = tuple[Floats, int, int, Floats, Floats, Floats]
 _Near = tuple[Integers, int, Floats, Floats, Singles]
 
 _BATCH = 32 * SINGLES
-# So many targets at a time share each load of a later column's weights.
+# This many targets at a time share each load of the weights of a column after the first.
 _TARGETS = 4
-# A batch has a row for each of three coordinates, and then these. Each of the targets in hand has
-# its values, and each column its weights and reactions.
+# A batch has a row for each of the three coordinates, and then these rows. Each of the current
+# targets has a row of values, and each column has a row of weights and a row of reactions.
 _SERIES, _OWN, _WORK, _VALUES, _WEIGHTS, _REACTIONS = 3, 4, 5, 8, 12, 13
-# The row that follows the offsets, in which scattered numbers become vectors.
+# The scratch row after the three offsets, in which gathered numbers are lined up as vectors.
 _LANES = 3
-# For a single point that meets itself.
+# This floor keeps the unit positive when a single point meets only itself.
 _LEAST_UNIT = 1e-30
-# For a column of zeros.
+# This floor keeps the scale positive for a column of zeros.
 _LEAST_SCALE = 1e-300
 # A smaller coefficient would be subnormal, and slow.
 _LEAST_COEFFICIENT = 1e-30
@@ -129,7 +129,7 @@ def _p2p_single_plainly(
 
 @inlined
 def _find_scales(weights: Floats, scales: Floats) -> None:
-    """In multiples of these, each column's weights are within single precision's range."""
+    """Fill ``scales`` with a scale for each column that keeps its weights within float32."""
     for column in range(len(scales)):
         scales[column] = _LEAST_SCALE
     for row in range(np.uint64(len(weights))):
@@ -140,7 +140,10 @@ def _find_scales(weights: Floats, scales: Floats) -> None:
 
 @inlined
 def _gather(sources: Floats, own_square: float, near: _Near) -> float:
-    """Fill the offsets from the centre, and the batch in a unit near the rms distance."""
+    """Gather the sources' offsets from the centre, and put them in the batch, scaled.
+
+    Return the unit by which they are scaled, which is near their rms distance from the targets.
+    """
     (rows, count, centre, offsets, batch), squares = near, 0.0
     for i in range(np.uint64(count)):
         x, y, z = offsets[0, i], offsets[1, i], offsets[2, i] = _offset(sources, rows[i], centre)
@@ -212,7 +215,7 @@ def _add_reactions(
 
 @inlined
 def _scale_form(form: _Form, unit: float, batch: Singles) -> tuple[float, float, float]:
-    """For the rest in this unit: its factor, and the constant and the factor of r^2 beside it."""
+    """Rescale the form to this unit. Return the rest's factor, the constant and r^2's factor."""
     kind, power, constant, of_squares, coefficients, _ = form
     of_rest = coefficients[power - 1 if kind == SERIES else 0] * unit
     for _ in range(1, power):
@@ -258,7 +261,7 @@ def _linear_row(
 def _thin_plate_row(
     x: float, y: float, z: float, weight: float, lane: int, batch: Singles, count: int
 ) -> float:
-    """In two short loops, as in double precision."""
+    """Return one target's thin-plate sum, in two short loops as in double precision."""
     for j in range(0, count, SINGLES):
         squares = _squares(x, y, z, batch, j)
         whole, s = reduce_for_log(squares)
@@ -279,7 +282,10 @@ def _thin_plate_row(
 def _series_row(
     x: float, y: float, z: float, weight: float, lane: int, batch: Singles, count: int
 ) -> float:
-    """The odd and the even terms are two short chains, which need not wait for the root."""
+    """Return one target's sum of a series in r.
+
+    The odd and even terms form two short chains, which need not wait for the square root.
+    """
     sums = full_singles(0.0)
     for j in range(0, count, SINGLES):
         squares = _squares(x, y, z, batch, j)
@@ -294,7 +300,10 @@ def _series_row(
 def _later_column(
     row: int | np.int64, batch: Singles, count: int
 ) -> tuple[float, float, float, float]:
-    """The four targets' sums. Their reactions take a loop of their own, for want of registers."""
+    """Return four targets' sums for a column after the first, and add their reactions.
+
+    The reactions have a loop of their own, since one loop would run out of registers.
+    """
     for_a, for_b, for_c, for_d = batch[_OWN, 0], batch[_OWN, 1], batch[_OWN, 2], batch[_OWN, 3]
     for j in range(0, count, SINGLES):
         a, b, c, d = _values_from(batch, j)
@@ -323,7 +332,7 @@ def _squares(x: float, y: float, z: float, batch: Singles, j: int) -> Vector:
 
 @inlined
 def _first_column(value: Vector, weight: float, lane: int, batch: Singles, j: int) -> Vector:
-    """The sources' terms at the target. Also adds the target's to their reactions."""
+    """Return the sources' terms at the target, and add the target's to their reactions."""
     if len(batch) > _REACTIONS + 1:
         store(batch, (_VALUES + lane, j), value)
     store(batch, (_REACTIONS, j), load_singles(batch, (_REACTIONS, j)) + weight * value)
@@ -343,7 +352,7 @@ def _offsets_from(offsets: Floats, j: int) -> tuple[Vector, Vector, Vector]:
 
 @inlined
 def _with_weight(moments: _Moments, weight: float, x: float, y: float, z: float) -> _Moments:
-    """Of numbers, or of vectors lane by lane."""
+    """Add one weighted point to the moments. This also works on vectors, lane by lane."""
     whole, in_x, in_y, in_z, second = moments
     second += weight * (x * x + y * y + z * z)
     return whole + weight, in_x + weight * x, in_y + weight * y, in_z + weight * z, second
@@ -353,7 +362,7 @@ def _with_weight(moments: _Moments, weight: float, x: float, y: float, z: float)
 def _smooth_sum(
     constant: float, of_squares: float, moments: _Moments, x: float, y: float, z: float
 ) -> float:
-    """At a place, of the weights times ``constant + of_squares * r^2``."""
+    """Sum the weights times ``constant + of_squares * r^2`` at (x, y, z), from their moments."""
     whole, in_x, in_y, in_z, second = moments
     squares = whole * (x * x + y * y + z * z) - 2 * (in_x * x + in_y * y + in_z * z) + second
     return constant * whole + of_squares * squares

@@ -1,7 +1,7 @@
 """The far field of one product: the upward pass (P2M, M2M), M2L, and the downward pass (L2L, L2P).
 
-A level's boxes are taken a part at a time, which stays in the cache. So the expansions of the
-leaves, which are most of all, are never held together.
+A level's boxes are taken in parts that fit in the cache. Most boxes are leaves, and their
+expansions are never all in memory together.
 """
 
 from collections.abc import Iterator
@@ -92,7 +92,7 @@ def downward_pass(
     targets: Floats,
     outs: dict[int, Floats],
 ) -> None:
-    """Add the derivatives of each order to its array. Uses up the ``m2l_levels``."""
+    """Add the far field's derivatives of each order to ``outs``. This empties ``m2l_levels``."""
     columns, inherited = next(iter(outs.values())).shape[1], np.empty((0, 0, 0))
     for far in levels:
         m2l, length = m2l_levels.pop(), expansion.rule(far.targets.level).length
@@ -122,7 +122,10 @@ def _parts(boxes: Boxes, columns: int) -> Iterator[slice]:
 
 
 def _parents_if_whole(children: Boxes, above: FarLevel | None) -> Integers:
-    """For each, the small source ``above`` that it makes up whole with others of them, or -1."""
+    """Return each child's parent among the small sources ``above``, for M2M.
+
+    The result is -1 unless these children together hold all of that parent's points.
+    """
     boxes = above and above.small_sources
     if boxes is None or boxes.level != children.level - 1 or not len(boxes.starts):
         return np.full(len(children.starts), -1)

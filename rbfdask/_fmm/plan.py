@@ -29,7 +29,7 @@ class SumPlan(NamedTuple):
     far: list[FarLevel]
 
     def apply(self, weights: Floats, top_multipoles: TopMultipoles, order: int = 0) -> Floats:
-        """The sum's derivatives of this order at the targets, (targets, columns, components)."""
+        """Evaluate the sum's derivatives of this order, as (targets, columns, components)."""
         if self.expansion.has_dipoles:
             return of_order(self.apply_dipoles(weights, top_multipoles, order > 0), order)
         out = self._near_sum(weights, order)
@@ -46,7 +46,7 @@ class SumPlan(NamedTuple):
     def apply_dipoles(
         self, weights: Floats, top_multipoles: TopMultipoles, with_gradient: bool = True
     ) -> Floats:
-        """The sum and its gradient, (targets, 1 + d)."""
+        """Evaluate the sum and its gradient, as (targets, 1 + d)."""
         assert isinstance(self.near, NearBlocks)
         near = hermite_sum(self.expansion.profile, self.near, self.targets, self.sources, weights)
         far = {order: np.zeros(of_order(near, order).shape) for order in range(1 + with_gradient)}
@@ -67,8 +67,9 @@ def plan_sum(
 ) -> SumPlan:
     """Plan the sum at ``targets``, given the sources in the blocks marked as ``loaded``.
 
-    Those must include all that ``blocks_needed`` names. ``offset`` says that the targets are
-    the sources from there on; such a plan uses the kernel's symmetry, and gives no derivatives.
+    The loaded blocks must include all that ``blocks_needed`` names. With an ``offset``, the targets
+    are the sources from that row on. Such a plan uses the kernel's symmetry, and gives no
+    derivatives.
     """
     offset = None if expansion.has_dipoles else offset
     items, positions = _mix_points_and_blocks(top, loaded, curve_keys(sources, expansion.corner))
@@ -94,7 +95,10 @@ def plan_sum(
 
 
 def _mix_points_and_blocks(top: TopTree, loaded: Mask, keys: Integers) -> tuple[Sources, Integers]:
-    """The loaded points among the other blocks, and how many loaded points precede each item."""
+    """List the loaded points and the unloaded blocks together, in the order of the curve.
+
+    Also return how many loaded points precede each item.
+    """
     items_per_block = np.where(loaded, np.diff(top.block_edges), 1)
     is_point = np.repeat(loaded, items_per_block)
     item_keys = np.repeat(top.block_keys, items_per_block)
@@ -144,13 +148,13 @@ def _group_by_offset(
     if not len(pairs.far):
         return []
     targets, sources = pairs.far.T
-    # A row for each axis, as NumPy is slow along an axis of two or three.
+    # Each axis gets a row, because NumPy is slow along a dimension of length two or three.
     offsets = pairs.targets.cells.T.take(targets, axis=1) - pairs.sources.cells.T.take(
         sources, axis=1
     )
     steps = np.abs(offsets) if is_mirrored else offsets
     codes = np.ravel_multi_index(tuple(steps - steps.min()), (np.ptp(steps) + 1,) * len(steps))
-    # Short integers are sorted by radix.
+    # NumPy sorts short integers by radix, which is quicker.
     order = np.argsort(codes.astype(np.min_scalar_type(codes.max())), kind="stable")
     reflections = chebyshev.reflection_of((offsets != steps).T)
     return [

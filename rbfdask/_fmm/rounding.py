@@ -1,4 +1,4 @@
-"""How much rounding there is in a kernel sum, however it is taken."""
+"""Estimates of the rounding error in a kernel sum, whatever method takes the sum."""
 
 import math
 
@@ -14,21 +14,21 @@ _REMOTE_POINTS = 32
 
 
 def sampled_rows(count: int) -> Integers:
-    """The rows of the ``sample`` that the estimates here take."""
+    """Return the rows that make up the ``sample`` for the estimates in this module."""
     return np.arange(0, count, -(-count // _SAMPLED_POINTS))
 
 
 def product_rounding(profile: AnyProfile, sample: Floats, count: int) -> float:
-    """One rounding of the typical 2-norm of a column of the kernel matrix."""
+    """Return machine epsilon times the typical 2-norm of a column of the kernel matrix."""
     squares = pdist(sample, "sqeuclidean")
     typical = float(np.mean(profile(squares) ** 2)) if len(squares) else 0.0
-    # A short kernel's few large entries escape the sample.
+    # The sample misses a short kernel's few large entries, so they are added separately.
     nearby = math.sqrt(10) * float(profile.rounding(np.zeros(1))[0])
     return math.hypot(EPSILON * math.sqrt(count * typical), nearby)
 
 
 def remote_rows(runs: Runs, centre: Floats) -> Integers:
-    """The points farthest from the rest. A growing kernel rounds most there."""
+    """Find the rows farthest from the centre, where a growing kernel rounds most."""
     found = zip(runs.each(_farthest, centre), runs.edges, strict=False)
     rows, squares = map(
         np.concatenate, zip(*((r + start, s) for (r, s), start in found), strict=True)
@@ -37,13 +37,13 @@ def remote_rows(runs: Runs, centre: Floats) -> Integers:
 
 
 def remote_rounding(profile: AnyProfile, remote: Floats, sample: Floats) -> float:
-    """What the remote points add to ``product_rounding``."""
+    """Return what the remote points add to ``product_rounding``."""
     squares = cdist(remote, sample, "sqeuclidean")
     return EPSILON * math.sqrt(np.mean(profile(squares) ** 2, axis=1).sum())
 
 
 def finest_tolerance(rounding: float, count: int) -> float:
-    """The tolerance on the kernel below which the fast sum's error is lost in rounding."""
+    """Return the kernel's tolerance below which the fast sum's error is lost in rounding."""
     return 4 * rounding / math.sqrt(count)
 
 

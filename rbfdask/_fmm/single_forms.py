@@ -1,7 +1,8 @@
-"""The kernels whose near blocks can be summed in single precision, and how much that errs.
+"""The kernels whose near blocks can be summed in single precision, and the error of doing so.
 
-Between close points most of a kernel is a constant and a multiple of r^2, which the contrasts
-cancel and single precision would drown. Those are summed apart, and only the *rest* is rounded.
+Between close points, a kernel is mostly a constant plus a multiple of r^2. The contrasts cancel
+those terms, but their rounding in single precision would swamp what is left. So they are summed
+separately in double precision, and only the *rest* of the kernel is rounded.
 """
 
 import math
@@ -18,13 +19,13 @@ from rbfdask.kernels._profile import EXPONENTIAL, POWER, POWER_LOG, Profile
 # The rest is c0 r, or c0 r^2 log(r^2), or r (c0 + c1 r + ...) with this many terms.
 LINEAR, THIN_PLATE, SERIES = range(3)
 TERMS = 10
-# An exponential kernel's series holds out to so many scales.
+# An exponential kernel's series is accurate out to this many scales.
 _SERIES_REACH = 2.0
-# By the rest's lowest power of r: a pair's rms error, with its share of the sums', over the rest
-# at three box widths.
+# A pair's rms error, including its part of the summation's error, as a fraction of the rest's value
+# at three box widths. The key is the rest's lowest power of r.
 _ROUNDING = {1: 1.5e-7, 2: 5e-8, 3: 5e-8}
-# Likewise, the share of those three widths within which two points are too close. Their contrast
-# has such large weights that the rounding would spoil the eigenvalues of B'AB.
+# Two points are too close if they are within this fraction of three box widths. Their contrast has
+# such large weights that the rounding would spoil the eigenvalues of B'AB. The key is as above.
 _CLOSEST = {1: 1e-6, 2: 2e-4, 3: 2e-3}
 
 
@@ -47,14 +48,14 @@ class SingleForm(NamedTuple):
         return self.constant + self.of_squares * squares + rest
 
     def rounding(self, level: int) -> float:
-        """A pair's rms error, between boxes of this level."""
+        """Estimate the rms error of one pair of points, between boxes of this level."""
         leading = self.coefficients[np.flatnonzero(self.coefficients)[0]]
         return float(_ROUNDING[self.power] * abs(leading) * (3 * 2.0**-level) ** self.power)
 
     def are_safe(self, level: int, gap_squares: Floats, runs: Integers) -> Mask:
-        """Whether each of these runs of a level's boxes is free of points that are too close.
+        """Tell which of these runs of a level's boxes have no points that are too close.
 
-        ``gap_squares`` are between each point and the next along the curve.
+        ``gap_squares`` are the squared distances from each point to the next along the curve.
         """
         close = np.flatnonzero(gap_squares < (_CLOSEST[self.power] * 3 * 2.0**-level) ** 2)
         return np.searchsorted(close, runs[:, 0] - 1) == np.searchsorted(close, runs[:, 1])
@@ -77,7 +78,10 @@ def single_form(profile: AnyProfile, dimension: int) -> SingleForm | None:
 
 
 def _exponential_form(profile: Profile) -> SingleForm | None:
-    """For Sobolev's kernels of order 1/2 and 3/2. A smoother one's rest would still cancel."""
+    """Return the form of a Sobolev kernel of order 1/2 or 3/2, and None for any other.
+
+    A smoother kernel's rest would still have terms that cancel.
+    """
     if profile.cusp not in (1, 3):
         return None
     power, scale = int(profile.cusp), profile.scale

@@ -19,14 +19,15 @@ from rbfdask._geometry.sphere import RADIUS, local_axes
 from rbfdask.kernels._composite import AnyProfile
 from rbfdask.kernels._profile import POWER, POWER_LOG, Profile
 
-# The images of most points are close to the origin, beside those of the few near the pole. Shifted
-# into the usual unit square, they would lose digits.
+# The tree's square is centred on the origin. Most images are close to the origin compared with the
+# few near the pole, and would lose digits if they were shifted into the usual unit square.
 CORNER = -0.5
-# Where the plane may touch the sphere, in degrees from the frame's top: there, or along a spiral by
-# the golden angle, which avoids the points of any lattice.
+# The places where the plane may touch the sphere, in degrees from the frame's top. They are the top
+# itself, and a spiral by the golden angle, which avoids the points of any lattice.
 _SPIRAL = [(k * 137.5077 % 360, math.degrees(math.asin(k / 8.3 - 1))) for k in range(1, 16)]
 _TOUCHING = np.array([(0.0, 0.0), *_SPIRAL])
-# Sums round least near the top, so the first is kept unless another is this many times as clear.
+# Sums round least near the top, so the first projection is kept unless another has this many times
+# its clearance.
 _PREFERENCE = 256
 
 
@@ -37,10 +38,13 @@ def has_planar_form(profile: AnyProfile) -> bool:
 
 
 class Projection(NamedTuple):
-    """Onto the plane that touches the sphere at ``top``, from the opposite point, its *pole*."""
+    """The projection onto the plane that touches the sphere at ``top``.
+
+    It projects from the opposite point, its *pole*.
+    """
 
     top: Floats
-    # Two along the plane and one out of the sphere, as rows.
+    # The rows are two unit vectors along the plane and one out of the sphere.
     axes: Floats
     radius: float
     # The plane's unit of length, a power of two.
@@ -48,21 +52,24 @@ class Projection(NamedTuple):
 
     @classmethod
     def candidates(cls, frame: Frame) -> list["Projection"]:
-        """Some pole among these is clear of the points. The first touches their centre."""
+        """List projections, at least one of which has its pole clear of the points.
+
+        The first touches the sphere at the points' centre.
+        """
         top, radius = -frame.corner / frame.unit, RADIUS / frame.unit
         turns = local_axes(_TOUCHING) @ local_axes(_TOUCHING[:1])[0].T
         return [cls(top + radius * (axes[2] - [0, 0, 1]), axes, radius) for axes in turns]
 
     def clearance(self, points: Floats) -> float:
-        """The least of the points' contractions, roughly. It is zero at the pole."""
+        """Estimate the least of the points' contractions. It is zero for a point at the pole."""
         least = (points @ self.axes[2]).min() - self.top @ self.axes[2]
         return 1 + float(least) / (2 * self.radius)
 
     def images(self, points: Floats) -> Floats:
-        """The same bits on any worker, as they decide a point's tile."""
+        """Project the points. The images decide their tiles, so every worker must round alike."""
         along, across, height = transform(points - self.top, self.axes).T
         depth = -height / self.radius
-        # The two are equal, and each cancels on one half of the sphere.
+        # Two equal formulas are used, since each loses digits on one half of the sphere.
         far_side = (along**2 + across**2) / (2 * self.radius**2 * np.maximum(depth, 1.0))
         lengths = self.unit * np.where(depth > 1, far_side, 1 - depth / 2)
         return np.column_stack([along / lengths, across / lengths])
@@ -72,7 +79,7 @@ class Projection(NamedTuple):
         return -np.log1p(squares * (self.unit / (2 * self.radius)) ** 2)
 
     def holding(self, extent: float) -> "Projection":
-        """In a unit that puts images within this ``extent`` of the origin in the unit square."""
+        """Choose a unit that puts images within ``extent`` of the origin in the tree's square."""
         return self._replace(unit=self.unit * math.ldexp(2.0, math.frexp(extent)[1]))
 
 
@@ -97,7 +104,7 @@ class PlanarForm(NamedTuple):
         return self.profile.form == POWER_LOG
 
     def expansion(self, tolerance: float, columns: int) -> Expansion:
-        """Of the planar kernel, for this tolerance on the sphere's."""
+        """Return the planar kernel's expansion that meets this tolerance on the sphere."""
         planar = self.profile
         if self.has_remainder:
             constant, of_log = planar.coefficients
@@ -111,19 +118,20 @@ class PlanarForm(NamedTuple):
         return own[:, None] ** self.profile.exponent
 
     def moments(self, points: Floats, log_contractions: Floats, weights: Floats) -> Floats:
-        """All that the remainder needs of these sources: (2, 5, columns)."""
+        """Return the sums over these sources that ``remainder`` needs, as (2, 5, columns)."""
         terms = self._terms_of_squares(points)
         return np.array([terms @ weights, terms @ (log_contractions[:, None] * weights)])
 
     def remainder(self, points: Floats, log_contractions: Floats, moments: Floats) -> Floats:
-        # |x - y|^2 pairs each term of x with the opposite one of y, but for the coordinates.
+        # In |x - y|^2, the 1 and the squared length of x pair with each other's term of y, and each
+        # coordinate pairs with the same coordinate.
         paired = moments[:, [4, 1, 2, 3, 0]] * np.array([1, -2, -2, -2, 1])[:, None]
         paired *= self.profile.coefficients[1]
         plain, logarithmic = self._terms_of_squares(points).T @ paired
         return log_contractions[:, None] * plain + logarithmic
 
     def _terms_of_squares(self, points: Floats) -> Floats:
-        """A row for each of 1, x, y, z and the squared length, from the top."""
+        """Return rows of 1, x, y, z and the squared length, measured from the top."""
         terms = np.ones((5, len(points)))
         steps = np.subtract(points.T, self.projection.top[:, None], out=terms[1:4])
         terms[4] = np.einsum("ij,ij->j", steps, steps)

@@ -1,4 +1,4 @@
-"""All that a target needs to know of a sum's distant centres, gathered in two passes over them."""
+"""The top tree and multipoles that stand for a sum's distant centres, made in two passes."""
 
 import math
 from typing import NamedTuple
@@ -33,7 +33,7 @@ def summarise(
     accuracy: float,
     has_dipoles: bool = False,
 ) -> Summary:
-    """The summary by which each column's sum errs by ``accuracy`` of its spread."""
+    """Build a summary with which each column's sum errs by ``accuracy`` times its spread."""
     outlines, samples, squares = zip(*each_run(_survey, spreads), strict=True)
     sample = np.concatenate(samples)
     top = TopTree.from_outlines(outlines, sample.shape[1])

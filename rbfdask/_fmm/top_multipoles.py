@@ -15,20 +15,20 @@ from rbfdask._geometry.top_tree import TopTree
 
 class LevelMultipoles(Protocol):
     def __getitem__(self, rows: Integers, /) -> Floats:
-        """Those of some boxes: (boxes, columns, terms)."""
+        """Return these boxes' multipoles, as (boxes, columns, terms)."""
 
 
 TopMultipoles = Sequence[LevelMultipoles]
 # A level, and a row among its boxes.
 Box = tuple[int, int]
-# For each level, some boxes and one tile's share of their multipoles.
+# For each level, some boxes and one tile's contribution to their multipoles.
 BlockMultipoles = list[tuple[Integers, Floats]]
 
 
 def block_multipoles(
     expansion: Expansion, top: TopTree, start: int, sources: Floats, weights: Floats
 ) -> BlockMultipoles:
-    """What the run of sources from ``start`` on contributes to the blocks that it meets."""
+    """Return the contribution of the sources from row ``start`` on to the blocks they meet."""
     shares: BlockMultipoles = []
     for boxes, is_block in zip(top.levels, top.is_block, strict=True):
         met = _rows_meeting(boxes, start, start + len(sources))
@@ -47,7 +47,7 @@ def block_multipoles(
 def run_multipoles(
     expansion: Expansion, top: TopTree, start: int, sources: Floats, weights: Floats
 ) -> dict[Box, Floats]:
-    """What the run contributes to every box that it meets, up to the root."""
+    """Return a run of sources' contribution to every box that it meets, up to the root."""
     blocks = block_multipoles(expansion, top, start, sources, weights)
     found: dict[Box, Floats] = {}
     below: tuple[Boxes, Floats] | None = None
@@ -75,7 +75,7 @@ def _rows_meeting(boxes: Boxes, start: int, stop: int) -> Integers:
 
 
 def combine_multipoles(top: TopTree, shares: list[BlockMultipoles]) -> list[Floats]:
-    """Add up the tiles' shares, and pass them up to the root."""
+    """Add up the tiles' contributions, and pass them up to the root."""
     multipoles = []
     for boxes, parts in zip(top.levels, zip(*shares, strict=True), strict=False):
         total = np.zeros((len(boxes.starts), *parts[0][1].shape[1:]))
@@ -89,7 +89,7 @@ def combine_multipoles(top: TopTree, shares: list[BlockMultipoles]) -> list[Floa
 
 
 def multipoles_at(expansion: Expansion, multipoles: TopMultipoles, level: int) -> LevelMultipoles:
-    """A level's multipoles. Above the unit cube there is one box, with the cube in its corner."""
+    """Return a level's multipoles. Levels below 0 have one box, with the cube in its corner."""
     if level >= 0:
         return multipoles[level]
     child = multipoles_at(expansion, multipoles, level + 1)[np.zeros(1, dtype=np.int64)]

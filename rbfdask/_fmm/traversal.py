@@ -22,9 +22,10 @@ from rbfdask._geometry.top_tree import TopTree
 from rbfdask._jit.compiler import compiled
 
 _SKIP, _NEAR, _FAR, _SPLIT = range(4)
-# A box with no more sources is not split. Tiny boxes would gain little, and spoil derivatives.
+# A box with at most this many sources is not split. Tiny boxes would gain little, and would spoil
+# derivatives.
 _FEW_SOURCES = 8
-# Of one M2L, and in pairs of points; by dimension.
+# By dimension, the cost of one term of an M2L, measured in pairs of points.
 _COST_OF_A_TERM = {1: 1.0, 2: 1.2, 3: 2.5}
 
 
@@ -52,7 +53,7 @@ class Targets(NamedTuple):
 
 
 class Sources(NamedTuple):
-    """Items along the curve: single points, and blocks whose points are not at hand.
+    """Items along the curve: single points, and blocks whose points are not loaded.
 
     Item i stands for the points from ``edges[i]`` to ``edges[i + 1]``, and a box that holds
     only that item cannot be split beyond ``levels[i]``.
@@ -74,7 +75,7 @@ class Criteria(NamedTuple):
 
 
 class LevelPairs(NamedTuple):
-    """Each list of pairs is (n, 2), a target box and a source box, sorted by target."""
+    """One level's boxes and their pairs. A pair is a row (target, source), sorted by target."""
 
     targets: Boxes
     sources: Boxes
@@ -99,12 +100,12 @@ def criteria_of(expansion: Expansion) -> Callable[[int], Criteria]:
 
 
 def adjacency(level: int) -> Criteria:
-    """Criteria under which only boxes that touch interact."""
+    """Return criteria under which only boxes that touch interact."""
     return Criteria(math.inf, reach=0.5, support=math.inf, far_cost=0.0, split_cost=0.0)
 
 
 def blocks_needed(criteria: Callable[[int], Criteria], top: TopTree, targets: Targets) -> Mask:
-    """The blocks whose points the targets need; multipoles will do for the others."""
+    """Mark the blocks whose points the targets need. Multipoles stand for the others."""
     changes = np.zeros(len(top.block_edges), dtype=np.int64)
     blocks = Sources(top.block_keys, top.block_edges, top.block_levels)
     for pairs in traverse(criteria, targets, blocks):

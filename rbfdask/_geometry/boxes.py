@@ -31,7 +31,10 @@ class Boxes(NamedTuple):
         return Boxes(self.level, *(array[which] for array in self[1:]))
 
     def split(self, opened: Mask, keys: Integers, key_level: int = 0) -> "Boxes":
-        """The children of the ``opened`` boxes. ``keys`` subdivide a box at ``key_level``."""
+        """Return the children of the ``opened`` boxes.
+
+        ``keys`` are the items' places on the curve through a box at ``key_level``.
+        """
         dimension = self.cells.shape[1]
         levels_below = key_level + curve_depth(dimension) - (self.level + 1)
         shift = min(dimension * levels_below, KEY_BITS)
@@ -64,7 +67,7 @@ def _split_runs(
 
 @inlined
 def end_of_prefix(keys: Integers, start: int, stop: int, shift: int) -> int:
-    """The end of the run of keys that agree with ``keys[start]`` but for ``shift`` low bits."""
+    """Find where the keys stop matching ``keys[start]``, ignoring the ``shift`` lowest bits."""
     prefix = keys[start] >> shift
     while start < stop:
         middle = (start + stop) // 2

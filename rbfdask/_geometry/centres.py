@@ -12,19 +12,19 @@ CENTRES_AT_ONCE = 1 << 19
 
 
 class Centres(Protocol):
-    """Centres that may be too many for memory."""
+    """Access to a model's centres, which may be too many to hold in memory."""
 
     @property
     def count(self) -> int: ...
 
     def take(self, rows: Integers) -> "HeldCentres":
-        """The centres in these ascending rows."""
+        """Read the centres in these rows, which must be in ascending order."""
 
 
 class HeldCentres(NamedTuple):
     points: Floats
     coefficients: Floats
-    # The sum has no use for it, but its error bound has.
+    # The kernel sum does not use the smoothing, but its error bound does.
     smoothing: Floats
 
     @property
@@ -46,7 +46,7 @@ def read_run(centres: Centres, run: range) -> HeldCentres:
     return centres.take(np.arange(run.start, run.stop))
 
 
-# Calls a function with the centres, one run of them and further arguments, for every run.
+# Calls ``function(centres, run, *args)`` for every run of the centres, and lists the results.
 EachRun = Callable[..., list[Any]]
 
 
@@ -55,6 +55,6 @@ DERIVATIVES = 3
 
 
 def check_readable(centres: Centres) -> None:
-    """Read them all, since reading a stored chunk checks it."""
+    """Read every centre, so that a damaged chunk of the store raises an error now."""
     for run in runs_of(centres):
         read_run(centres, run)

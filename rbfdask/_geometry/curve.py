@@ -11,12 +11,14 @@ _DIGIT_BITS, _SHORT_RUN = 11, 16
 
 
 def curve_depth(dimension: int) -> int:
-    """How many times a key halves each axis."""
+    """Return how many times a key halves each axis."""
     return max(min(KEY_BITS // dimension, _FLOAT_BITS), 1)
 
 
 def curve_keys(points: Floats, corner: float = 0.0) -> Integers:
-    """Each point's place on the curve through the unit cube that starts at this ``corner``.
+    """Return each point's key, which is its place on the curve through the unit cube.
+
+    The cube's lowest corner has the coordinate ``corner`` on every axis.
 
     In each digit, the first axis has the highest bit.
     """
@@ -25,14 +27,14 @@ def curve_keys(points: Floats, corner: float = 0.0) -> Integers:
 
 
 def even_cuts(sample: Integers, runs: int) -> Integers:
-    """The first key of each run but the first, for up to so many equal runs of this sample."""
+    """Return the keys that cut this sample into at most ``runs`` runs of equal size."""
     sample = np.sort(sample)
     cuts = np.unique(sample[np.arange(1, runs) * len(sample) // runs])
     return cuts[cuts > sample[0]]
 
 
 def sort_along_curve(points: Floats) -> tuple[Integers, Integers]:
-    """The order that sorts ``points`` along the curve, and the keys in that order."""
+    """Return the order that sorts ``points`` along the curve, and the keys in that order."""
     keys = curve_keys(points)
     return sort_keys(keys), keys
 
@@ -46,7 +48,7 @@ def sort_keys(keys: Integers) -> Integers:
 
 @compiled
 def _sort(keys: Integers, rows: Integers) -> None:
-    """A stable radix sort in place: runs are split by their leading bits until they are short."""
+    """Sort in place by a stable radix sort, splitting runs by leading bits until they are short."""
     spare_keys, spare_rows = np.empty_like(keys), np.empty_like(rows)
     places, runs = np.empty((1 << _DIGIT_BITS) + 1, dtype=np.int64), [(0, len(keys))]
     while len(runs) > 0:
@@ -99,7 +101,7 @@ def _interleave(points: Floats, depth: int) -> Integers:
     for axis in range(dimension):
         for i in range(count):
             cell, key = min(max(int(points[i, axis] * cells), 0), cells - 1), 0
-            for byte in range(7):  # a fixed number, which is unrolled
+            for byte in range(7):  # The count is fixed so that the compiler unrolls the loop.
                 key |= spread_byte[np.uint8(cell >> 8 * byte)] << min(8 * byte * dimension, 63)
             keys[i] |= key << dimension - 1 - axis
     return keys

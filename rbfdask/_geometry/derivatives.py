@@ -1,4 +1,4 @@
-"""How the components of a derivative are listed: each mixed one once."""
+"""The components of a derivative, listed with each mixed derivative once."""
 
 import itertools
 
@@ -12,7 +12,7 @@ def derivative_axes(dimension: int, order: int) -> list[tuple[int, ...]]:
 
 
 def through_matrix(components: Floats, order: int, matrix: Floats) -> Floats:
-    """From the components of a derivative in y = matrix @ x to the whole of that in x."""
+    """Convert a derivative's components in y = matrix @ x to its full tensor in x."""
     if order == 0:
         return components[..., 0]
     if order == 1:

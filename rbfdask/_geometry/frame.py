@@ -13,12 +13,12 @@ from rbfdask._geometry.sphere import embed
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """Takes a point p to ``(matrix @ (p - origin) - corner) / unit``.
+    """The map from a point p to ``(matrix @ (p - origin) - corner) / unit``.
 
-    Subtracting the origin first keeps the digits of coordinates with a large offset, and
-    ``unit`` is a power of two, so an isotropic frame rounds next to nothing. A spherical one
-    first puts longitude and latitude in space, and its matrix turns their centre to the top. With
-    a ``lift``, p first gains w as its last coordinate.
+    Subtracting the origin first keeps the digits of coordinates with a large offset. ``unit`` is a
+    power of two, so an isotropic frame adds almost no rounding. A spherical frame first turns
+    longitude and latitude into points in space, and its matrix rotates their centre to the top.
+    With a ``lift``, p first gains w as its last coordinate.
     """
 
     origin: Floats
@@ -30,13 +30,13 @@ class Frame:
 
     @classmethod
     def around(cls, origin: Floats, matrix: Floats, low: Floats, high: Floats) -> "Frame":
-        """The frame that puts this box of ``matrix @ (p - origin)`` in [0, 1)."""
+        """Make the frame that maps this box of ``matrix @ (p - origin)`` into [0, 1)."""
         extent = float((high - low).max())
         return cls(origin, matrix, low, math.ldexp(1.0, math.frexp(extent)[1]))
 
     def __call__(self, points: Floats) -> Floats:
         points = np.column_stack([points, self.lift(points)]) if self.lift else points
-        # A row for each axis, as NumPy is slow along an axis of two or three.
+        # Each axis gets a row, because NumPy is slow along a dimension of length two or three.
         steps = np.subtract(self.in_space(points).T, self.origin[:, None], order="C")
         moved = np.empty((len(points), len(self.matrix)))
         for axis, (row, corner) in enumerate(zip(self.matrix, self.corner, strict=True)):
@@ -48,13 +48,13 @@ class Frame:
         return embed(points) if self.is_spherical else points
 
     def back_in_space(self, framed: Floats) -> Floats:
-        """Without any w."""
+        """Undo the frame's shift, scale and matrix, and drop the lift's coordinate w."""
         places = (framed * self.unit + self.corner) @ np.linalg.inv(self.matrix).T + self.origin
         return places[:, :2] if self.lift else places
 
     @property
     def metric(self) -> Floats:
-        """The matrix for points in space, which have no w."""
+        """The matrix without the row and column of the lift's coordinate w."""
         return self.matrix[:2, :2] if self.lift else self.matrix
 
     @property
@@ -72,20 +72,20 @@ def enclosing_box(boxes: Iterable[tuple[Floats, Floats]]) -> tuple[Floats, Float
 
 
 def box_gaps(boxes: Iterable[tuple[Floats, Floats]]) -> Floats:
-    """The distance between every two boxes."""
+    """Return the matrix of distances between the boxes."""
     low, high = (np.array(corners).T for corners in zip(*boxes, strict=True))
     steps = (np.subtract.outer(*axis) for axis in zip(low, high, strict=True))
     return np.sqrt(sum(np.maximum(np.maximum(step, step.T), 0.0) ** 2 for step in steps))
 
 
 def oblique_heights(points: Floats) -> Floats:
-    """Along a direction that no survey is laid out across, so that few points share one."""
+    """Project the points on an oblique direction, so that few on a lattice get equal heights."""
     direction = np.cos(1.0 + np.arange(points.shape[1]) ** 2)
     return transform(points, direction[None] / np.linalg.norm(direction))[:, 0]
 
 
 def transform(points: Floats, matrix: Floats) -> Floats:
-    """``points @ matrix.T``, rounded alike in every row so that equal points stay equal."""
+    """Return ``points @ matrix.T``, rounded alike in every row so that equal points stay equal."""
     result = np.zeros((len(points), len(matrix)))
     for row, column in zip(*np.nonzero(matrix), strict=True):
         result[:, row] += matrix[row, column] * points[:, column]

@@ -1,4 +1,4 @@
-"""Halton's evenly spread points. Importing SciPy's takes longer than a small map does."""
+"""Halton's evenly spread points. Importing SciPy's version takes longer than a small map."""
 
 import itertools
 
@@ -8,7 +8,7 @@ from rbfdask._base.arrays import Floats
 
 
 def halton_points(count: int, dimension: int) -> Floats:
-    """In the unit cube, without the first, which is its corner."""
+    """Return Halton's points in the unit cube, skipping the first, which is the origin."""
     primes = (n for n in itertools.count(2) if all(n % factor for factor in range(2, n)))
     points = np.zeros((count, dimension))
     for axis, base in zip(range(dimension), primes, strict=False):

@@ -1,4 +1,4 @@
-"""Convex hulls, also of points that lie in a line or a plane."""
+"""Convex hulls, including those of points that lie in a line or a plane."""
 
 import numpy as np
 from scipy.spatial import ConvexHull
@@ -15,7 +15,7 @@ def hull_of(points: Floats) -> tuple[Floats, Floats]:
     along = (points - centre) @ axes.T
     low, high = along.min(axis=0), along.max(axis=0)
     thick = high - low > _FLAT * (high - low).max()
-    # The bounding box along the axes closes the directions that Qhull is not given.
+    # Qhull is not given the flat directions, so the bounding box closes the hull in those.
     normals, offsets = np.vstack([axes, -axes]), np.concatenate([-high, low])
     corners = np.concatenate([along.argmin(axis=0), along.argmax(axis=0)])
     if thick.sum() > 1:

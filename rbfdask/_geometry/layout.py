@@ -18,7 +18,7 @@ def follows_lines(runs: Runs) -> bool:
 
 
 def _first_parted_at(points: Floats) -> Integers:
-    """For each level, how many successive points are first in different boxes there."""
+    """Count, for each level, the consecutive pairs of points that its boxes first separate."""
     keys, depth = curve_keys(points), curve_depth(2)
     bits = np.frexp((keys[1:] ^ keys[:-1]).astype(np.float64))[1]
     return np.bincount(depth + 1 - (bits + 1) // 2, minlength=depth + 2)

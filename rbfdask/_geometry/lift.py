@@ -16,14 +16,15 @@ from rbfdask._base.arrays import Floats, Integers
 from rbfdask._base.caches import unshared_property
 from rbfdask._jit.compiler import compiled, inlined
 
-# Of the differences for each order of derivative, in the shortest reach.
+# The step of the central differences for each order of derivative, as a fraction of the shortest
+# reach.
 _STEPS = {1: 1e-5, 2: 2e-4}
 # A segment's entries: its ends, the potential's density at each, its reach, and its kind.
 _START, _END, _DENSITIES, _REACH, _IS_CREASE = 0, 2, 4, 6, 7
 
 
 class _Index(NamedTuple):
-    """Square cells, with the segments that reach into each."""
+    """A grid of square cells that lists the segments whose potentials reach into each cell."""
 
     width: float
     keys: Integers
@@ -33,7 +34,10 @@ class _Index(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Lift:
-    """``segments`` are in the kernel's distances, ``matrix @ (p - origin)``, and so is w."""
+    """The coordinate w as a function of place.
+
+    Both ``segments`` and w are in the kernel's distances, ``matrix @ (p - origin)``.
+    """
 
     origin: Floats
     matrix: Floats
@@ -43,9 +47,15 @@ class Lift:
         return self._at(points, np.zeros((1, 2)))[:, 0]
 
     def check(self) -> None:
-        """Of one that has been read, since the compiled loop trusts it."""
-        if self.segments.shape[1:] != (_IS_CREASE + 1,) or self.segments[:, _REACH].min() <= 0:
+        """Validate a lift that was read from a store, since the compiled loop checks nothing."""
+        shapes = self.origin.shape, self.matrix.shape, self.segments.shape[1:]
+        if shapes != ((2,), (2, 2), (_IS_CREASE + 1,)) or self.segments[:, _REACH].min() <= 0:
             raise ValueError("its faults or breaklines are malformed")
+
+    @property
+    def creases(self) -> Floats:
+        """The segments of breaklines."""
+        return self.segments[self.segments[:, _IS_CREASE] != 0]
 
     @property
     def largest_jump(self) -> float:
@@ -53,7 +63,10 @@ class Lift:
         return float(self.segments[is_fault, _DENSITIES:_REACH].max(initial=0.0))
 
     def gradient(self, points: Floats) -> Floats:
-        """By central differences of w as continued across the lines, (points, 2)."""
+        """Return the gradient of w, (points, 2), by central differences.
+
+        Each point's own side of w is continued across the lines, so no difference spans a jump.
+        """
         step = _STEPS[1] * self.segments[:, _REACH].min()
         east, north, west, south = self._at(points, step * np.vstack([np.eye(2), -np.eye(2)])).T
         return np.column_stack([east - west, north - south]) @ self.matrix / (2 * step)
@@ -121,10 +134,13 @@ def _potentials(
 
 @inlined
 def _potential(row: Floats, length: float, along: float, d: float, side: float) -> float:
-    """Of one segment, in units of its reach, at ``d`` from its line. It is that of this ``side``.
+    """Return one segment's potential at the distance ``d`` from its line.
 
-    With q the squared distance, a fault's kernel is d (1 - q)^3 / q over 2 pi, and a breakline's
-    is -log(q) / 2 - (1 - q) / 2 - (1 - q)^2 / 4 over pi. Their density is linear along the segment.
+    Lengths are in units of the segment's reach. The potential of the given ``side`` is continued
+    across the line.
+
+    With q the squared distance, a fault's kernel is d (1 - q)^3 / q over 2 pi, and a breakline's is
+    -log(q) / 2 - (1 - q) / 2 - (1 - q)^2 / 4 over pi. The density is linear along the segment.
     """
     dd = d * d
     if dd >= 1.0:

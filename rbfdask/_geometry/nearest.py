@@ -1,4 +1,4 @@
-"""The nearest points to any places, chosen so that nothing depends on how ties fall."""
+"""Nearest-neighbour searches whose results do not depend on how ties are broken."""
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -11,9 +11,10 @@ def search_tree(points: Floats) -> KDTree:
 
 
 def nearest(tree: KDTree, centres: Floats, count: int) -> tuple[Floats, Integers, Mask]:
-    """Distances and rows, (centres, count), nearest first; and which of them to use.
+    """Find the ``count`` nearest points to each centre.
 
-    Points as far off as the first one left out are left out too, unless that is most of them.
+    Return their distances, their rows and a mask of those to use. Each is (centres, count), nearest
+    first. Points that tie with the first point left out are masked, unless most of the points do.
     """
     distances, rows = tree.query(centres, count + 1)
     is_found = rows[:, :-1] < tree.n

@@ -14,10 +14,10 @@ from rbfdask._geometry.frame import bounding_box, enclosing_box
 from rbfdask._geometry.runs import Runs
 
 _ROWS_AT_ONCE = 1 << 15
-# As shares of the extent: how far from a slanting line its coordinates may stray when written
-# as text, and from any line by arithmetic; and the most that is ever put down to rounding.
+# These are fractions of the extent. Points on a slanting line may stray from it by _FLATNESS when
+# written as text, and from any line by _ARITHMETIC. No more than _COARSEST is put down to rounding.
 _FLATNESS, _ARITHMETIC, _COARSEST = 1e-7, 1e-13, 1e-3
-# A term depends on the earlier ones if no more than this share of it is left.
+# A term depends on the earlier terms if projecting them out leaves at most this fraction of it.
 _DEPENDENCE = 1e-11
 
 
@@ -36,12 +36,12 @@ class Polynomials:
         return len(self.exponents)
 
     def __call__(self, points: Floats, along: tuple[int, ...] = ()) -> Floats:
-        """Every term at every point, differentiated along each of these ``axes`` in turn."""
+        """Evaluate every term at every point, differentiated along each axis in ``along``."""
         terms = np.ones((len(self), len(points)))
         degree = int(self.exponents.max(initial=0))
         coordinates = self.axes.T @ np.subtract(points.T, self.centre[:, None], order="C")
         for axis, (coordinate, own) in enumerate(zip(coordinates, self.exponents.T, strict=True)):
-            if degree <= 1 and axis not in along:  # the usual case needs no table
+            if degree <= 1 and axis not in along:  # The usual case needs no table.
                 for term in np.flatnonzero(own):
                     terms[term] *= coordinate
                 continue
@@ -67,7 +67,10 @@ class Polynomials:
 
 @dataclass(frozen=True, eq=False)
 class OrthonormalPolynomials:
-    """``terms(points) @ mixing`` has orthonormal columns on the data. ``mixing`` is triangular."""
+    """A basis of polynomials that is orthonormal on the data.
+
+    The basis is ``terms(points) @ mixing``, and ``mixing`` is triangular.
+    """
 
     terms: Polynomials
     mixing: Floats
@@ -76,7 +79,7 @@ class OrthonormalPolynomials:
         return self.terms(points) @ self.mixing
 
     def on_rows(self, points: Floats, smoothing: Floats) -> Floats:
-        """The same, but with gradients on each point's several rows. See ``System``."""
+        """Evaluate the basis on the system's rows, which may include gradients. See ``System``."""
         if smoothing.ndim == 1:
             return self(points)
         axes = self.terms.axes
@@ -102,12 +105,12 @@ def graded_exponents(variables: int, degree: int) -> Integers:
 def determined_polynomials(
     runs: Runs, degree: int, rounding: Floats, variables: int | None = None
 ) -> OrthonormalPolynomials:
-    """The polynomials up to ``degree``, less those that the points cannot tell apart.
+    """Return the polynomials up to ``degree`` that the points can tell apart.
 
-    Directions in which the points are flat are left out, so the polynomials are constant across
-    a line or a plane of points. So are terms that depend on earlier ones, as x^2 + y^2 does on a
-    circle. ``rounding`` is that of the coordinates along each axis. With ``variables``, the
-    polynomials depend on only so many of the coordinates, the first.
+    Directions in which the points are flat are left out, so the polynomials are constant across a
+    line or a plane of points. Terms that depend on earlier ones are left out too, as x^2 + y^2 does
+    on a circle. ``rounding`` is the coordinates' rounding error along each axis. With
+    ``variables``, the polynomials depend only on that many leading coordinates.
     """
     centre, axes = _principal_axes(runs, rounding, variables)
     terms = Polynomials(centre, axes, graded_exponents(axes.shape[1], degree))
@@ -121,9 +124,9 @@ def determined_polynomials(
 
 
 def choose_anchors(runs: Runs, polynomials: OrthonormalPolynomials, terms: Integers) -> Integers:
-    """A point for each of these ``terms``, such that they are well determined on those points.
+    """Choose a point for each of these ``terms``, so that the points determine the terms well.
 
-    This is Gaussian elimination with partial pivoting, of which only the combinations are kept.
+    This is Gaussian elimination with partial pivoting, keeping only the combinations of terms.
     """
     combinations = polynomials.mixing[:, terms].T.copy()
     anchors = np.empty(len(terms), dtype=np.int64)
@@ -147,7 +150,10 @@ def _largest_value(
 
 
 def _triangle(*blocks: Floats) -> Floats:
-    """R of the QR factorisation of the stacked blocks, for which their own R's may stand."""
+    """Return R from the QR factorisation of the stacked blocks.
+
+    Replacing a block by its own R gives the same result.
+    """
     return np.asarray(np.linalg.qr(np.vstack(blocks), mode="r"))
 
 
@@ -173,7 +179,7 @@ def _box_along(points: Floats, mean: Floats, directions: Floats) -> tuple[Floats
 
 
 def _principal_axes(runs: Runs, rounding: Floats, variables: int | None) -> tuple[Floats, Floats]:
-    """A centre and axes that map the points into [-1, 1], without the flat directions."""
+    """Return a centre and axes that map the points into [-1, 1], omitting flat directions."""
     mean = np.sum(runs.each(_sums), axis=0) / runs.edges[-1]
     triangles, boxes = zip(*runs.each(_scatter, mean), strict=True)
     directions = np.linalg.svd(_triangle(*triangles)[:, :variables], full_matrices=False)[2].T

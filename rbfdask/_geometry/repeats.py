@@ -1,4 +1,4 @@
-"""Finding points that coincide, or as good as."""
+"""Finding points that coincide or nearly coincide."""
 
 import numpy as np
 
@@ -8,10 +8,10 @@ from rbfdask._jit.compiler import compiled, twin_of
 
 
 def label_repeats(points: Floats, radius: float) -> Integers:
-    """Number the places in ``points``; a point within ``radius`` of a place is a repeat of it.
+    """Label each point with its place. A point within ``radius`` of a place repeats it.
 
-    A place is a single point, so repeats do not chain along a dense line. The numbers run from
-    zero and do not depend on the order of the rows.
+    A place is a single point, so repeats do not chain along a dense line. The labels run from zero
+    and do not depend on the order of the rows.
     """
     heights = oblique_heights(points)
     order = np.argsort(heights)
@@ -53,9 +53,10 @@ def _sweep_plainly(points: Floats, heights: Floats, radius: float) -> Integers:
 
 
 def weigh_by_smoothing(smoothing: Floats, labels: Integers) -> tuple[Floats, Floats]:
-    """Weights that sum to one under each label, and the smoothing of each weighted mean.
+    """Return weights that sum to one for each label, and the smoothing of each weighted mean.
 
-    They go as 1 / smoothing. Rows without smoothing are met exactly, so they alone count.
+    The weights are proportional to 1 / smoothing. Rows without smoothing must be met exactly, so
+    where a label has such rows, only they get weight.
     """
     least = np.full(labels.max() + 1, np.inf)
     np.minimum.at(least, labels, smoothing)

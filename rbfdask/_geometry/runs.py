@@ -1,4 +1,4 @@
-"""Points that are cut into runs of the curve, which no one process need hold."""
+"""Points cut into runs of the curve, so that no single process has to hold them all."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
@@ -14,10 +14,10 @@ class Runs(Protocol):
         """The row at which each run starts, and then the number of points. No run is empty."""
 
     def each(self, function: Callable[..., Any], *args: Any) -> list[Any]:
-        """``function(points, *args)`` for the points of every run."""
+        """Call ``function(points, *args)`` on the points of every run, and list the results."""
 
     def take(self, rows: Integers) -> Floats:
-        """The points in these ascending rows."""
+        """Return the points in these rows, which must be in ascending order."""
 
 
 class OneRun(NamedTuple):

@@ -16,7 +16,11 @@ _NEIGHBOUR = 3
 
 
 class Lottery(NamedTuple):
-    """Fine stripes across the data give each point a lot from 0 to 1, in any units and tile."""
+    """A reproducible pseudo-random number in [0, 1) for each point, called its lot.
+
+    The lot is the point's position within fine oblique stripes across the data. It does not depend
+    on the units or the tiling, so the points with the lowest lots are always the same sample.
+    """
 
     low: Floats
     extent: float
@@ -30,23 +34,29 @@ class Lottery(NamedTuple):
         return (oblique_heights(points - self.low) / self.extent * _STRIPES + 0.5) % 1.0
 
     def draw(self, runs: Runs, count: int) -> Floats:
-        """The points with the lowest lots, in that order."""
+        """Sample the ``count`` points with the lowest lots, lowest first."""
         points = np.concatenate(runs.each(_lowest_lots, self, count))
         return _lowest_lots(points, self, count)
 
 
 def typical_spacing(runs: Runs) -> float:
-    """The median distance from a point to its third nearest neighbour."""
-    count = int(runs.edges[-1])
-    if count < 2:
+    """Return the median distance from a point to its third nearest neighbour."""
+    if runs.edges[-1] < 2:
         return 1.0
     sample = Lottery.of(runs).draw(runs, _SAMPLES)
     distances = np.sort(np.hstack(runs.each(_nearest_distances, sample)))
-    return float(np.median(distances[:, min(_NEIGHBOUR, count - 1)]))
+    return median_spacing(distances[:, : _NEIGHBOUR + 1])
+
+
+def median_spacing(distances: Floats, same_place: float = 0.0) -> float:
+    """Take the median of each ascending row's third distance beyond ``same_place``, or else 0."""
+    is_other = np.isfinite(distances) & (distances > same_place)
+    third = np.where(is_other & (is_other.cumsum(axis=1) <= _NEIGHBOUR), distances, 0.0).max(axis=1)
+    return float(np.median(third[third > 0])) if third.any() else 0.0
 
 
 def least_distance(runs: Runs) -> float:
-    """Between any two points in the unit cube; 1 if there is only one."""
+    """Return the least distance between two points in the unit cube, or 1 for a single point."""
     within = min(runs.each(_least_distance))
     return min(within, _least_distance(np.concatenate(runs.each(_near_other_runs, within))))
 
@@ -66,7 +76,7 @@ def _least_distance(points: Floats) -> float:
 
 
 def _near_other_runs(points: Floats, distance: float) -> Floats:
-    # Keys grow with every coordinate, so two corners bound those of a box around a point.
+    # Keys grow with every coordinate, so a box's lowest and highest corners bound all its keys.
     first, last = curve_keys(points[[0, -1]])
     return points[
         (curve_keys(points - distance) <= first) | (curve_keys(points + distance) >= last)

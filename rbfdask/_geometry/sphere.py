@@ -17,7 +17,7 @@ _LARGEST_LONGITUDE, _LARGEST_LATITUDE = 720.0, 90 + 1e-9
 
 
 def check_degrees(largest: Floats, subject: str) -> None:
-    """``largest`` has the greatest size of a longitude, and of a latitude."""
+    """Refuse impossible degrees, given the ``largest`` absolute longitude and latitude."""
     longitude, latitude = largest
     if latitude <= _LARGEST_LATITUDE and longitude <= _LARGEST_LONGITUDE:
         return
@@ -51,7 +51,7 @@ def chord(arc: float) -> float:
 
 
 def local_axes(points: Floats) -> Floats:
-    """At each point, the unit vectors east, north and up, as rows."""
+    """Return the unit vectors east, north and up at each point, as rows."""
     (cos_lon, cos_lat), (sin_lon, sin_lat) = cosdg(points.T), sindg(points.T)
     rows = [
         [-sin_lon, cos_lon, np.zeros(len(points))],
@@ -62,7 +62,7 @@ def local_axes(points: Floats) -> Floats:
 
 
 def wrapped(longitudes: Floats, west: float) -> Floats:
-    """Within the turn that begins at ``west``. Those that are there already keep every digit."""
+    """Wrap longitudes into [west, west + 360). Those already in range are not rounded."""
     return longitudes - 360 * np.floor((longitudes - west) / 360)
 
 
@@ -72,7 +72,10 @@ def gradient_by_degrees(points: Floats, gradient: Floats) -> Floats:
 
 
 def hessian_by_degrees(points: Floats, gradient: Floats, hessian: Floats) -> Floats:
-    """Convert likewise. The gradient enters because the coordinates curve."""
+    """Convert a Hessian along the ``local_axes`` to one in degrees.
+
+    The gradient enters because the coordinates curve.
+    """
     steps, (east, north, up) = _step_lengths(points), np.moveaxis(gradient, -1, 0) / RADIUS
     cos, sin = cosdg(points[:, 1:]), sindg(points[:, 1:])
     bends = np.array([[cos * (sin * north - cos * up), -sin * east], [-sin * east, -up]])
@@ -81,7 +84,7 @@ def hessian_by_degrees(points: Floats, gradient: Floats, hessian: Floats) -> Flo
 
 
 def surface_laplacian(gradient: Floats, hessian: Floats) -> Floats:
-    """Laplace and Beltrami's, from derivatives along the ``local_axes``."""
+    """Return the Laplace-Beltrami operator, from derivatives along the ``local_axes``."""
     return hessian[..., 0, 0] + hessian[..., 1, 1] - 2 / RADIUS * gradient[..., 2]
 
 

@@ -18,14 +18,17 @@ LARGEST_TREE_DIMENSION = 3
 
 
 class Outline(NamedTuple):
-    """A run of the curve as boxes, none of which the top tree splits: first keys, and counts."""
+    """A run of the curve as boxes that the top tree never splits: their first keys and counts."""
 
     keys: Integers
     counts: Integers
 
 
 def outline(keys: Integers, dimension: int) -> Outline:
-    """The boxes at the run's two ends are split all the way, as other runs may add to them."""
+    """Summarise a run of the curve as boxes, from which the top tree is built.
+
+    The boxes at the run's two ends are split fully, since other runs may add points to them.
+    """
     boxes = Boxes.root(0, dimension, len(keys))
     starts = [boxes.starts]
     while len(boxes.starts) and boxes.level < curve_depth(dimension):
@@ -40,14 +43,15 @@ def outline(keys: Integers, dimension: int) -> Outline:
 class TopTree(NamedTuple):
     levels: list[Boxes]
     is_block: list[Mask]
-    # The blocks, along the curve: where each starts (and the last ends), its level, its first key.
+    # The blocks in the order of the curve: the first row of each (and the end of the last), its
+    # level and its first key.
     block_edges: Integers
     block_levels: Integers
     block_keys: Integers
 
     @classmethod
     def from_outlines(cls, outlines: Sequence[Outline], dimension: int) -> "TopTree":
-        """The tree over consecutive runs of the curve."""
+        """Build the tree from the outlines of consecutive runs of the curve."""
         keys, counts = map(np.concatenate, zip(*outlines, strict=True))
         edges = np.append(0, np.cumsum(counts))
         items, levels, is_block = Boxes.root(0, dimension, len(keys)), [], []
@@ -75,7 +79,7 @@ class TopTree(NamedTuple):
         return indices_in(self.block_edges[:-1][blocks], self.block_edges[1:][blocks])
 
     def find(self, level: int, starts: Integers) -> Integers:
-        """The box at ``level`` that starts with each of these points, or -1 if it is not here."""
+        """Find the box at ``level`` that starts at each of these rows, or -1 if there is none."""
         if level >= len(self.levels):
             return np.full(len(starts), -1)
         known = self.levels[max(level, 0)].starts

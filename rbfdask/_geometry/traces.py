@@ -11,30 +11,33 @@ from rbfdask._base.errors import InputError
 from rbfdask._geometry.frame import oblique_heights
 from rbfdask._geometry.lift import Lift
 
-# How far a line's potential reaches, in spacings of the points. For a fault that is their spacing
-# over the whole box, as it must span the gaps too; but it reaches no farther than it is long.
+# How far a line's potential reaches, in spacings of the points. A fault must span gaps too, so it
+# uses their spacing over the whole box, but its reach is never more than its length.
 _FAULT_REACH, _CREASE_REACH = 32.0, 3.0
-# Overlapping potentials crumple the sheet (x, y, w), which slows the sums. So among many points
-# they reach no farther than this share of the distance between faults, if that is so many spacings.
+# Overlapping potentials crumple the sheet (x, y, w), which slows the sums. So beyond _MANY_POINTS,
+# the reach is cut to _SHARE_BETWEEN of the distance between faults, but not below _LEAST_REACH
+# spacings.
 _MANY_POINTS, _SHARE_BETWEEN, _LEAST_REACH = 50_000, 0.5, 11.0
-# A fault's jump in w over its reach. Those of faults differ, so that blocks which touch at a
-# crossing are apart in w too.
+# The range of a fault's jump in w, as a multiple of its reach. Each fault gets a different jump, so
+# that fault blocks which touch at a crossing are apart in w too.
 _JUMPS, _GOLDEN = (0.8, 2.0), (math.sqrt(5) - 1) / 2
 # The slope of w on either side of a breakline.
 _CREASE_SLOPE = 1.0
-# Over this share of the reach, a potential fades towards a line's free end.
+# A potential fades towards a line's free end over this fraction of its reach.
 _TAPER = 0.4
-# The lines are moved by this share of the spacing, so that a point on one lies on a stated side.
+# The lines are moved by this fraction of the spacing, so that a point on a line has a fixed side.
 _NUDGE, _EAST_BY_NORTH = 1e-6, np.array([1.0, 0.0137])
-# Between two close breaklines, w rises by up to so many spacings, and that reaches so many.
+# Between two close breaklines, w rises by at most _CLIFF_RISE spacings. The potentials that make
+# the rise reach _CLIFF_REACH spacings.
 _CLIFF_RISE, _CLIFF_REACH = 10.0, 10.0
-# An outline with less than this share of a circle's area for its length is a fault's two sides.
+# A closed line is taken as the two sides of one fault if it encloses less than this fraction of the
+# area of a circle with the same perimeter.
 _THIN = 0.25
 _MOST_SEGMENTS = 2_000_000
 
 
 class Lines(NamedTuple):
-    """In users' coordinates: each fault (vertices, 2), and each breakline with its heights too."""
+    """Faults as (vertices, 2) and breaklines as (vertices, 3), in users' coordinates."""
 
     faults: Sequence[Floats] = ()
     breaklines: Sequence[Floats] = ()
@@ -47,14 +50,14 @@ def lift_of(
     matrix: Floats,
     relief: float,
 ) -> Lift:
-    """For points in this box, whose values span ``relief``.
+    """Build the lift for points in this ``box``, whose values span ``relief``.
 
-    The ``spacings`` are theirs over the whole box, and over the parts of it that they occupy.
+    ``spacings`` has the points' spacing over the whole box, and over the parts that they occupy.
     """
     import shapely
 
     origin, extents, stretch = box[0], box[1] - box[0], math.sqrt(abs(np.linalg.det(matrix)))
-    # On a ladder, so that a few more rows seldom change them.
+    # The spacings are rounded to powers of sqrt(2), so that a few more rows seldom change them.
     wide, spacing = 2.0 ** (np.round(2 * np.log2(stretch * np.array(spacings))) / 2)
     faults, creases = ([(line[:, :2] - origin) @ matrix.T for line in own] for own in lines)
     if sum(lengths_along(line)[-1] for line in (*faults, *creases)) > _MOST_SEGMENTS * spacing:
@@ -90,9 +93,10 @@ def lift_of(
 def _whole_lines(
     lines: list[Floats], inside: Any, spacing: float
 ) -> Iterator[tuple[Floats, list[bool]]]:
-    """Each with whether its ends are free. Pieces are joined, and what was drawn twice counts once.
+    """Join pieces into whole lines, and yield each line with whether its two ends are free.
 
-    Lines side by side get the same direction, so that their jumps add and do not cancel.
+    A piece that was drawn twice counts once. Lines side by side get the same direction, so that
+    their jumps add and do not cancel.
     """
     import shapely
 
@@ -128,9 +132,10 @@ def _whole_lines(
 def _cliffs(
     lines: list[Floats], heights: list[Floats], spacing: float, usual_slope: float
 ) -> list[Floats]:
-    """Opposite creases on the foot and the top of each kerb or wall, so that w climbs it too.
+    """Add opposite creases at the foot and top of each kerb or wall, so that w climbs it too.
 
-    In (x, y, w) it is then a gentle slope, which the surface does not carry on beyond the lines.
+    In (x, y, w) the wall is then a gentle slope, which the surface does not continue past the
+    lines.
     """
     import shapely
 
@@ -152,7 +157,8 @@ def _cliffs(
         slopes = rises * np.maximum(1 - gaps / spacing, 0) / (2 * gaps)
         foot, top = _segments(feet, -slopes, reach, True), _segments(tops, slopes, reach, True)
         ratios = ratio(*(np.linalg.norm(np.diff(each, axis=0), axis=1) for each in (feet, tops)))
-        top[:, 4:6] *= ratios[:, None]  # so that the two cancel from afar
+        # Equal total densities make the two potentials cancel from afar.
+        top[:, 4:6] *= ratios[:, None]
         is_alongside = (np.abs(ratios - 1) < 0.3) & foot[:, 4:6].any(axis=1)
         parts += [foot[is_alongside], top[is_alongside]]
     return parts
@@ -164,7 +170,7 @@ def _segments(places: Floats, densities: Floats, reach: float, is_crease: bool) 
 
 
 def points_along(vertices: Floats, lengths: Floats, positions: Floats) -> Floats:
-    """The points at these positions on a line whose vertices are at those ``lengths``."""
+    """Return the points at these positions along a line whose vertices are at ``lengths``."""
     return np.column_stack([np.interp(positions, lengths, column) for column in vertices.T])
 
 
@@ -173,13 +179,16 @@ def lengths_along(vertices: Floats) -> Floats:
 
 
 def subdivided(lengths: Floats, longest: float) -> Floats:
-    """These positions, with each step between them cut into equal parts of at most so much."""
+    """Cut each step between these positions into equal parts no longer than ``longest``."""
     parts = np.append(0, np.cumsum(np.ceil(np.diff(lengths) / longest)))
     return np.interp(np.arange(parts[-1] + 1), parts, lengths)
 
 
 def _tapered(vertices: Floats, reach: float, is_free: list[bool]) -> tuple[Floats, Floats]:
-    """The vertices of segments no longer than the reach, and the potential's share at each."""
+    """Cut a line into segments no longer than ``reach``.
+
+    Return their vertices, and the potential's strength at each, which falls to 0 at a free end.
+    """
     lengths = lengths_along(vertices)
     total, steps = lengths[-1], np.linspace(0, min(_TAPER * reach, lengths[-1] / 2), 5)
     positions = subdivided(np.unique([*lengths, *steps, *(total - steps)]), reach)

@@ -85,3 +85,16 @@ def precision_of(points: Any) -> float:
     kinds = [points.dtype] if hasattr(points, "dtype") else list(getattr(points, "dtypes", []))
     floats = [kind for kind in kinds if isinstance(kind, np.dtype) and kind.kind == "f"]
     return max([EPSILON, *(float(np.finfo(kind).eps) for kind in floats)])
+
+
+def has_geometries(data: Any) -> bool:
+    """Tell a GeoDataFrame or a GeoSeries."""
+    return hasattr(data, "get_coordinates") and hasattr(data, "geom_type")
+
+
+def places_of_geometries(data: Any, crs: str | None, dimension: int) -> Floats:
+    """Return a row for each point of a GeoDataFrame or a GeoSeries, in this CRS if it has one."""
+    if not (data.geom_type.dropna() == "Point").all():
+        raise InputError("The geometries must be points. Give their centroids or their vertices.")
+    points = (data.to_crs(crs) if crs and data.crs else data).geometry
+    return np.column_stack([getattr(points, axis) for axis in "xyz"[:dimension]])

@@ -7,11 +7,12 @@ import numpy as np
 from rbfdask._base.arrays import Floats
 from rbfdask._base.errors import InputError
 from rbfdask._base.events import Notice, emit
-from rbfdask._base.locations import existing
-from rbfdask._io.column_names import words_of
-from rbfdask._io.columns import choose_target_columns
+from rbfdask._io.arrays import as_floats
+from rbfdask._io.columns.choosing import choose_target_columns
+from rbfdask._io.columns.names import words_of
 from rbfdask._io.opening import opened_table
 from rbfdask._io.options import ReadOptions
+from rbfdask._io.reprojection import NamedCrs
 from rbfdask._io.table import Table
 
 Names = tuple[str, ...] | None
@@ -20,9 +21,16 @@ _AZIMUTHS = {"azimuth", "azi", "direction", "dir", "dipdirection", "dipdir", "di
 _LOWER, _UPPER = {"lower", "low", "min", "minimum"}, {"upper", "high", "max", "maximum"}
 
 
-def read_gradients(name: str, names: Names, dimension: int) -> tuple[Floats, Floats, str | None]:
-    """Places, slopes and any CRS. ``names`` are those of the points' coordinates."""
-    with opened_table(existing(name), ReadOptions()) as table:
+def read_gradients(name: object, names: Names, dimension: int) -> tuple[Floats, Floats, NamedCrs]:
+    """Read places, slopes and any CRS from a table, or from the tuple that ``fit`` takes.
+
+    ``names`` are those of the points' coordinates.
+    """
+    if isinstance(name, tuple | list):
+        at, slopes = parts_of("gradients", name, ("places", "slopes"), dimension)
+        return at, slopes, NamedCrs(None)
+    with opened_table(name, ReadOptions()) as table:
+        name = table.source
         places, rest = _places_and_rest(table, names, dimension)
         azimuth = _named(table, rest, _AZIMUTHS)
         dip = _named(table, [column for column in rest if column not in azimuth], {"dip"})
@@ -47,14 +55,19 @@ def read_gradients(name: str, names: Names, dimension: int) -> tuple[Floats, Flo
                 )
             slopes = _load(table, used)
         emit(Notice(f"The gradients are from {', '.join(map(table.label, used))}"))
-        return _load(table, places), slopes, table.crs
+        return _load(table, places), slopes, NamedCrs(table.crs, table.assumes_crs)
 
 
 def read_bounds(
-    name: str, names: Names, dimension: int
-) -> tuple[Floats, Floats, Floats, str | None]:
-    """Places, lower and upper ends, and any CRS. An empty end is open."""
-    with opened_table(existing(name), ReadOptions()) as table:
+    name: object, names: Names, dimension: int
+) -> tuple[Floats, Floats, Floats, NamedCrs]:
+    """Read places, lower and upper ends, and any CRS. In a table, an empty end is open."""
+    if isinstance(name, tuple | list):
+        at, low, high = parts_of("inequalities", name, ("places", "lower", "upper"), dimension)
+        low, high = (end if end.ndim else np.full(len(at), end) for end in (low, high))
+        return at, low, high, NamedCrs(None)
+    with opened_table(name, ReadOptions()) as table:
+        name = table.source
         places, _ = _places_and_rest(table, names, dimension)
         rest = [column for column in range(len(table.names)) if column not in places]
         lower, upper = (_named(table, rest, words) for words in (_LOWER, _UPPER))
@@ -70,11 +83,24 @@ def read_bounds(
         low, high = (
             np.where(np.isnan(e), o, e) for e, o in zip(ends, (-np.inf, np.inf), strict=True)
         )
-        return found, low, high, table.crs
+        return found, low, high, NamedCrs(table.crs, table.assumes_crs)
+
+
+def parts_of(name: str, given: object, parts: tuple[str, ...], dimension: int) -> list[Floats]:
+    """Convert a constraint's tuple to arrays, of which the first has its places."""
+    if not isinstance(given, tuple | list) or len(given) != len(parts):
+        raise InputError(f"``{name}`` must be a tuple, ({', '.join(parts)}).")
+    places, *others = (as_floats(name, part) for part in given)
+    places = places[:, None] if places.ndim == 1 and dimension == 1 else places
+    if places.size and places.shape[1:] != (dimension,):
+        raise InputError(
+            f"The places of ``{name}`` must have the shape (m, {dimension}), not {places.shape}."
+        )
+    return [places.reshape(-1, dimension), *others]
 
 
 def _from_dips(angles: Floats, dimension: int) -> Floats:
-    """In 2-D the slope of a height. In 3-D the unit normal: up, unless its polarity is not 1."""
+    """Return a height's slopes in 2-D, and in 3-D unit normals, upward for a positive polarity."""
     if (angles[:, 0] < 0).any() or (angles[:, 0] > (90 if dimension == 3 else 89.9)).any():
         raise InputError("A dip must be from 0 to 90 degrees, and below 90 in 2-D. Check the file.")
     dips, azimuths = np.radians(angles[:, :2].T)
@@ -96,7 +122,7 @@ def _places_and_rest(table: Table, names: Names, dimension: int) -> tuple[list[i
 
 
 def _named(table: Table, columns: Iterable[int], words: set[str]) -> list[int]:
-    """The column, if any, with one of these words in its name."""
+    """Find the column, if any, with one of these words in its name."""
     found = [column for column in columns if words & set(words_of(table.names[column]))]
     if len(found) > 1:
         raise InputError(
@@ -107,9 +133,13 @@ def _named(table: Table, columns: Iterable[int], words: set[str]) -> list[int]:
 
 
 def _ending_in(table: Table, columns: list[int], axis: str) -> list[int]:
-    """A plain z is a height, and no component."""
+    """Find the components along an axis. A plain z is a height, and an index is no slope."""
     names = {column: "".join(words_of(table.names[column])) for column in columns}
-    return [column for column, name in names.items() if name.endswith(axis) and name != axis]
+    return [
+        column
+        for column, name in names.items()
+        if name.endswith(axis) and name not in (axis, "index")
+    ]
 
 
 def _load(table: Table, positions: list[int]) -> Floats:

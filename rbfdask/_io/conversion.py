@@ -6,9 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rbfdask._base.crs import (
+    ELLIPSOID,
     are_alike,
-    check_conversion,
-    check_conversion_at,
     convert,
     describe_crs,
     horizontal_unit,
@@ -19,6 +18,7 @@ from rbfdask._base.crs import (
 from rbfdask._base.errors import warn_of_accuracy
 from rbfdask._base.events import Notice, emit
 from rbfdask._base.units import unit_ratio
+from rbfdask.findings import HeightsInOtherUnit, HeightsNotShifted, NoHeightColumn
 
 
 class Conversion(NamedTuple):
@@ -33,9 +33,7 @@ class Conversion(NamedTuple):
     def apply(self, columns: list[np.ndarray]) -> list[np.ndarray]:
         columns = list(columns)
         if self.moves:
-            east, north = convert(self.source, self.target, *columns[:2])
-            check_conversion_at(self.source, self.target, *columns[:2])
-            columns[:2] = east, north
+            columns[:2] = convert(self.source, self.target, columns[0], columns[1])
         for column in self.heights if self.factor != 1 else ():
             columns[column] = columns[column].astype(np.float64) * self.factor
         return columns
@@ -43,19 +41,15 @@ class Conversion(NamedTuple):
     def announce(self) -> None:
         source, target = self.source, self.target
         emit(Notice(f"Converting from {describe_crs(source)} to {describe_crs(target)}"))
-        if self.moves:
-            check_conversion(source, target)
         if self.factor != 1 and self.heights:
             emit(Notice(f"Heights are multiplied by {self.factor:.7g}"))
         elif self.factor != 1:
-            warn_of_accuracy(
-                "The two CRSs have heights in different units, but no column chosen is named as a "
-                "height, so none is converted. If one is, name it z or height."
-            )
+            warn_of_accuracy(NoHeightColumn())
         if datums := _other_datums(source, target):
             warn_of_accuracy(
-                "Heights are not shifted from {} to {}, which needs a model of the geoid. They "
-                "stay above the first, and may be tens of metres out.".format(*datums)
+                HeightsNotShifted(
+                    source=datums[0], target=datums[1], is_ellipsoidal=ELLIPSOID in datums
+                )
             )
         unit = height_unit(source) if self.heights and not vertical_unit(target) else None
         if (
@@ -63,18 +57,15 @@ class Conversion(NamedTuple):
             and not is_geographic(target)
             and unit_ratio(abs(unit), horizontal_unit(target)) != 1
         ):
-            warn_of_accuracy(
-                f"Heights stay in their unit of {abs(unit):.4g} m, which is not that of x and y, "
-                "so slopes mix the two. To convert them, give a ``to_crs`` with a vertical part, "
-                "as in EPSG:6342+5703."
-            )
+            warn_of_accuracy(HeightsInOtherUnit(unit=abs(unit)))
 
 
 def _other_datums(source: str, target: str) -> tuple[str, str] | None:
     if not (vertical_unit(source) and vertical_unit(target)):
         return None
     first, second = vertical_datum(source), vertical_datum(target)
-    return None if first == second or "unknown" in (first, second) else (first, second)
+    is_unknown = "unknown" in (first.lower(), second.lower())
+    return None if first == second or is_unknown else (first, second)
 
 
 def conversion_between(source: str, target: str, heights: tuple[int, ...]) -> Conversion | None:
@@ -89,5 +80,5 @@ def conversion_between(source: str, target: str, heights: tuple[int, ...]) -> Co
 
 
 def height_unit(crs: str) -> float | None:
-    """In metres. A projection that says nothing of heights is taken to have them in its unit."""
+    """Return the heights' unit in metres. A projection that states none lends them its own."""
     return vertical_unit(crs) or (None if is_geographic(crs) else horizontal_unit(crs))

@@ -1,21 +1,27 @@
 """Covariates from a table's columns, or from rasters at any places."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
 
 from rbfdask._base.arrays import Floats
-from rbfdask._base.crs import are_alike, convert, is_geographic
+from rbfdask._base.crs import are_alike, convert, is_geographic, tell_of_shift_near
 from rbfdask._base.errors import InputError
 from rbfdask._geometry.sphere import wrapped
-from rbfdask._io.opening import open_raster
+from rbfdask._io.arrays import as_floats
+from rbfdask._io.columns.markers import are_usual_markers
+from rbfdask._io.in_memory import as_input, is_path, is_xarray
+from rbfdask._io.node_tables import open_node_table
+from rbfdask._io.opening import curvilinear_in, open_raster, raster_in
 from rbfdask._io.raster import Raster, Window
 from rbfdask._io.table import Table
 
 # Nodes along an axis that are read at once, by dimension.
 _SIDES = {1: 1 << 20, 2: 1024, 3: 100}
+# From these outwards, a usual marker is missing even if the raster does not declare it.
+_LOW_MARKER, _HIGH_MARKER = -9999, 1e19
 
 
 class Covariate(NamedTuple):
@@ -28,15 +34,29 @@ class Covariate(NamedTuple):
 
     @classmethod
     def of_raster(cls, name: str, path: object, crs: str | None, dimension: int) -> "Covariate":
-        if len((raster := open_raster(path)).shape) > dimension:
-            raise InputError(f"{path} is {len(raster.shape)}-D, and the points are {dimension}-D.")
+        """Open a raster or a table of nodes: a path, an xarray object or a data frame."""
+        file = as_input(path)
+        raster = raster_in(file) or (
+            open_raster(file)
+            if curvilinear_in(file)
+            else open_node_table(file, name, crs, dimension)
+        )
+        if len(raster.shape) > dimension:
+            raise InputError(f"{file} is {len(raster.shape)}-D, and the points are {dimension}-D.")
+        if crs and raster.crs and len(raster.shape) > 1 and not are_alike(crs, raster.crs):
+            *_, north, east = (float(nodes[len(nodes) // 2]) for nodes in raster.axes.values())
+            tell_of_shift_near(crs, raster.crs, east, north)
         return cls(name, raster, crs)
 
     def read(self, window: Window) -> np.ndarray:
-        """Read the raster's variable of this name, or else its first."""
+        """Read the raster's variable of this name, or else its first, without any markers."""
         assert self.raster
         names, name = [each.casefold() for each in self.raster.variables], self.name.casefold()
-        return self.raster.read(names.index(name) if name in names else 0, window)
+        first = next(p for p in range(len(names)) if p not in self.raster.masks)
+        cells = self.raster.read(names.index(name) if name in names else first, window)
+        is_marker = (cells <= _LOW_MARKER) | (cells >= _HIGH_MARKER)
+        is_marker[is_marker] = are_usual_markers(cells[is_marker])
+        return np.where(is_marker, np.nan, cells) if is_marker.any() else cells
 
     def at(self, places: Floats) -> Floats:
         """Interpolate linearly. Beside a missing node, or beyond the outer cells, it is NaN."""
@@ -45,7 +65,10 @@ class Covariate(NamedTuple):
         places = np.array(places[:, : len(axes)], dtype=np.float64)
         rows = np.flatnonzero(np.isfinite(places).all(axis=1))
         if self.crs and raster.crs and not are_alike(self.crs, raster.crs):
-            places[rows, :2] = np.transpose(convert(self.crs, raster.crs, *places[rows, :2].T))
+            east, north = places[rows, :2].T
+            places[rows, :2] = np.transpose(
+                convert(self.crs, raster.crs, east, north, is_quiet=True)
+            )
         if is_geographic(raster.crs or self.crs):
             places[rows, 0] = wrapped(places[rows, 0], (axes[-1][0] + axes[-1][-1]) / 2 - 180)
         positions = np.column_stack(list(map(_positions, axes, places.T[::-1])))
@@ -61,15 +84,28 @@ class Covariate(NamedTuple):
 
 
 def covariates_in(
-    table: Table, given: Mapping[str, str | None], crs: str | None, dimension: int
+    table: Table, given: Mapping[str, object], crs: str | None, dimension: int
 ) -> list[Covariate]:
-    """A raster is used only for what the table lacks."""
+    """List the covariates. A raster is opened only for one that the table lacks."""
     return [
         Covariate.of_raster(name, path, crs, dimension)
-        if path and not has_column(table, name)
+        if path is not None and not has_column(table, name)
         else Covariate(name)
         for name, path in given.items()
     ]
+
+
+def sampled_at(places: Any, given: Any, crs: str | None) -> Any:
+    """Read a mapping of names to rasters at these places. Anything else is left as it is."""
+    sources = list(given.values()) if isinstance(given, Mapping) else []
+    if not sources or not all(is_path(s) or (is_xarray(s) and len(s.dims) > 1) for s in sources):
+        return given
+    import pandas
+
+    places = as_floats("points", places)
+    flat = places.reshape(-1, places.shape[-1] if places.ndim > 1 else 1)
+    rasters = (Covariate.of_raster(name, path, crs, flat.shape[1]) for name, path in given.items())
+    return pandas.DataFrame({each.name: each.at(flat) for each in rasters})
 
 
 def has_column(table: Table, name: str) -> bool:

@@ -1,18 +1,20 @@
-"""Faults and breaklines: from a vector file, Surfer's BLN, or a table of vertices."""
+"""Faults and breaklines: from a vector file, Surfer's BLN, a table of vertices, or Python."""
 
 import re
-from typing import Any
 
 import numpy as np
 
 from rbfdask._base.arrays import Floats, Integers, run_edges
 from rbfdask._base.errors import InputError
-from rbfdask._base.locations import Location, existing
-from rbfdask._io.column_names import is_height, words_of
-from rbfdask._io.columns import choose_target_columns
+from rbfdask._base.locations import existing
+from rbfdask._io.columns.choosing import choose_target_columns
+from rbfdask._io.columns.names import is_height, words_of
+from rbfdask._io.formats.vector.features import Features
+from rbfdask._io.in_memory import InMemory, is_path, name_of
 from rbfdask._io.opening import opened_table, reading_file
 from rbfdask._io.options import ReadOptions
-from rbfdask._io.polygons import shapes_in, split_at_segments
+from rbfdask._io.polygons import shapes_given, shapes_in, single_parts, split_at_segments
+from rbfdask._io.reprojection import NamedCrs
 from rbfdask._io.table import Part, Table
 
 # Words for the column that tells a table's lines apart, the likeliest first.
@@ -31,18 +33,24 @@ _LINE_WORDS = (
 
 
 def read_lines(
-    name: str, names: tuple[str, ...] | None, has_heights: bool
-) -> tuple[list[Floats], str | None]:
-    """Each line's vertices, and their CRS. ``names`` are those of the points' coordinates."""
-    with reading_file(file := existing(name)):
-        found = shapes_in(file, wants_areas=False)
-        if not isinstance(found, str):
-            lines, crs = _lines_of_shapes(file, found[0]), found[1]
-        elif file.suffix == ".bln":
-            lines, crs = _lines_of_bln(found), None
+    name: object, names: tuple[str, ...] | None, has_heights: bool
+) -> tuple[list[Floats], NamedCrs]:
+    """Read breaklines or faults. ``names`` are those of the points' coordinates."""
+    file = existing(name) if is_path(name) else InMemory(name_of(name), name)
+    with reading_file(file):
+        found = (
+            shapes_given(name)
+            if isinstance(file, InMemory)
+            else shapes_in(file, "breaklines" if has_heights else "faults")
+        )
+        if isinstance(found, Features):
+            lines, crs = _lines_of_shapes(file, found.geometries), (found.crs, found.assumes_crs)
+        elif isinstance(found, list):
+            lines, crs = _split_at_gaps(found, str(file)), (None, False)
         else:
             with opened_table(file, ReadOptions()) as table:
-                lines, crs = _lines_of_table(table, found, names, has_heights), table.crs
+                lines = _lines_of_table(table, found or "", names, has_heights)
+            crs = table.crs, False
     if not lines:
         raise InputError(f"{file} has no lines. Check that it is the right file.")
     if has_heights and not all(
@@ -51,32 +59,18 @@ def read_lines(
         raise InputError(
             f"Some vertices in {file} have no height. Save the lines in 3-D, or as a table with z."
         )
-    return [line[:, : 2 + has_heights] for line in lines], crs
+    return [line[:, : 2 + has_heights] for line in lines], NamedCrs(*crs)
 
 
-def _lines_of_shapes(file: Location, shapes: list[Any]) -> list[Floats]:
-    """An area stands for its outlines."""
+def _lines_of_shapes(file: object, shapes: np.ndarray) -> list[Floats]:
+    """List the vertices of each line. An area stands for its outlines."""
     import shapely
 
-    parts = shapely.get_parts(shapely.get_parts([shape for shape in shapes if shape is not None]))
-    dimensions = shapely.get_dimensions(parts := parts[~shapely.is_empty(parts)])
+    dimensions = shapely.get_dimensions(parts := single_parts(shapes))
     if (dimensions == 0).any():
         raise InputError(f"{file} has points, where lines are needed. Save the lines alone.")
     lines = [*parts[dimensions == 1], *shapely.get_rings(parts[dimensions == 2])]
     return [shapely.get_coordinates(line, include_z=True) for line in lines]
-
-
-def _lines_of_bln(text: str) -> list[Floats]:
-    """Each line is its count of vertices, and then a row for each."""
-    rows = [re.split(r"[,\s]+", row.strip()) for row in text.splitlines() if row.strip()]
-    lines, start = [], 0
-    while start < len(rows):
-        stop = start + 1 + int(rows[start][0])
-        if not start + 1 < stop <= len(rows):
-            raise ValueError(f"its row {start + 1} does not count the vertices that follow")
-        lines.append(np.array([row[:3] for row in rows[start + 1 : stop]], dtype=float))
-        start = stop
-    return lines
 
 
 def _lines_of_table(
@@ -101,12 +95,6 @@ def _lines_of_table(
         )
     parts = table.split([*positions, *labels])
     vertices = np.vstack([np.column_stack(part.load(positions)) for part in parts]).astype(float)
-    is_placed = np.isfinite(vertices[:, :2]).all(axis=1)
-    if len(broken := np.flatnonzero(~is_placed & ~np.isnan(vertices[:, :2]).all(axis=1))):
-        raise InputError(
-            f"{table.source}: the vertex at {vertices[broken[0], :2].tolist()} lacks a coordinate. "
-            "Give it, or remove the row."
-        )
     if labels:
         edges = [_runs_of_labels(parts, column) for column in labels]
         # A column that would leave a vertex alone numbers the vertices, and not the lines.
@@ -114,6 +102,18 @@ def _lines_of_table(
         lines = np.split(vertices, np.unique(np.concatenate(parting))[1:-1])
     else:
         lines = _split_at_empty_rows(vertices, text) or split_at_segments(vertices, text)
+    return _split_at_gaps(lines, table.source)
+
+
+def _split_at_gaps(lines: list[Floats], source: str) -> list[Floats]:
+    """Split lines at the vertices that have neither x nor y."""
+    for line in lines:
+        is_broken = ~np.isfinite(line[:, :2]).all(axis=1) & ~np.isnan(line[:, :2]).all(axis=1)
+        if is_broken.any():
+            raise InputError(
+                f"{source}: the vertex at {line[is_broken.argmax(), :2].tolist()} lacks a "
+                "coordinate. Give it, or remove the row."
+            )
     pieces = [
         piece[np.isfinite(piece[:, :2]).all(axis=1)]
         for line in lines
@@ -123,11 +123,11 @@ def _lines_of_table(
 
 
 def _split_at_empty_rows(vertices: Floats, text: str) -> list[Floats]:
-    """The table's reader skips such rows. Gives nothing if they only space the file out."""
-    blocks = re.split(r'^(?:[\s,;"]*|\s*>.*)$', text, flags=re.M)
+    """Split at empty rows, which the reader skips. Give nothing if they only space a file out."""
+    blocks = re.split(r'^(?:[ \t,;"]*|[ \t]*>.*)$', text, flags=re.M)
     counts = [len(re.findall(r'^[ \t"]*[-+.\d]', block, flags=re.M)) for block in blocks]
     placed = np.flatnonzero(~np.isnan(vertices[:, 0]))
-    if 1 in counts or sum(counts) != len(placed):
+    if not text or 1 in counts or sum(counts) != len(placed):
         return []
     return np.split(
         vertices, placed[np.cumsum([count for count in counts if count][:-1], dtype=int)]

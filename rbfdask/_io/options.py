@@ -1,127 +1,134 @@
-"""The options that say how files are read. They enter a run's digest through the rows."""
+"""The options that say how files are read. They enter a run's identity through the rows."""
 
 import codecs
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
-from rbfdask._base.checks import finite_number, whole_number
 from rbfdask._base.errors import InputError
-from rbfdask._base.option_kinds import SWITCH, Kind, Text, Within, choice, numbers
-from rbfdask._base.options import option, options_of
+from rbfdask._base.option_kinds import (
+    LISTED,
+    FileOrData,
+    Form,
+    OrObject,
+    Step,
+    Switch,
+    Text,
+    Within,
+    as_plain,
+)
+from rbfdask._base.options import Options, option, pick
 
 # Names or 1-based numbers: one, a sequence, or text with commas between them.
 Selection = str | int | Sequence[str | int] | None
 
 
-def _listed(given: Any) -> list[Any]:
-    import numpy as np
-
-    return list(given) if np.ndim(given) else [given]
-
-
-def _check_markers(name: str, given: Any) -> tuple[float, ...]:
-    return tuple(finite_number(name, marker) for marker in _listed(given))
-
-
-def _check_classes(name: str, given: Any) -> tuple[int, ...]:
-    return tuple(whole_number("A class", each, 0) for each in _listed(given))
-
-
-def _check_crs(name: str, given: Any) -> str | None:
-    from rbfdask._base.crs import as_wkt
-
-    return as_wkt(given)
-
-
-def _check_encoding(name: str, given: Any) -> str:
+def _known_encoding(name: str) -> str:
     try:
-        b"x".decode(given, "ignore")  # refuses a codec that is not for text
-        return codecs.lookup(given).name
-    except (LookupError, TypeError, ValueError):
-        raise InputError(f"{given!r} is not an encoding. Give one such as cp1250.") from None
+        b"x".decode(name, "ignore")  # refuses a codec that is not for text
+    except (LookupError, ValueError):
+        raise InputError(f"{name!r} is not an encoding. Give one such as cp1250.") from None
+    return name
 
 
-def _parse_covariates(given: Any) -> Any:
-    """From text such as "height=dem.tif,cover", or a list of such entries."""
+def _as_covariates(given: Any) -> Any:
+    """Read text such as "height=dem.tif,cover", or a list of such entries."""
     entries = given.split(",") if isinstance(given, str) else given
-    if not (isinstance(entries, list) and all(isinstance(entry, str) for entry in entries)):
+    if not (isinstance(entries, list | tuple) and all(isinstance(e, str) for e in entries)):
         return given
     pairs = [entry.partition("=")[::2] for entry in entries]
     if len({name.strip() for name, _ in pairs}) < len(pairs):
-        raise ValueError("a covariate is given twice")
+        raise ValueError("must name each covariate once")
     return {name.strip(): raster.strip() or None for name, raster in pairs}
 
 
-_COVARIATES = Kind(
-    in_jobs=Annotated[dict[Text, Text | None], Within(min_length=1, max_length=64)],
-    parse=_parse_covariates,
-    parses_keys=True,
-    expected="names of covariates, each once",
-    metavar="COLUMN[=RASTER],...",
-    path="read",
-)
-COLUMN = Kind(in_jobs=int | Text, metavar="COLUMN")
-COLUMNS = Kind(in_jobs=Annotated[list[int | Text], Within(min_length=1)] | Text | int)
-_MARKERS = numbers(list[float] | float, check=_check_markers, metavar="N[,...]")
-_CLASSES = numbers(
-    list[Annotated[int, Within(ge=0, le=255)]] | int, int, check=_check_classes, metavar="N[,...]"
-)
-_CRS = Kind(in_jobs=Text | int, check=_check_crs, metavar="EPSG:N")
-_ENCODING = Kind(in_jobs=Text, check=_check_encoding, metavar="cp1250")
+def _as_names(given: Any) -> Any:
+    plain = as_plain(given)
+    entries = plain if isinstance(plain, list) else [plain]
+    if any(isinstance(entry, float) and entry % 1 for entry in entries):
+        raise ValueError("must name a column. Put these numbers in a column of the data")
+    return plain
+
+
+_NAMED = Step("before", _as_names)
+Column = Annotated[Text | int, _NAMED, Form("COLUMN")]
+Columns = Annotated[Annotated[list[Text | int], Within(min_length=1)] | Text | int, _NAMED]
+Crs = Annotated[Any, OrObject(Text | int), Form("EPSG:N")]
+_Class = Annotated[int, Within(ge=0, le=255)]
+_Covariates = Annotated[
+    dict[Text, FileOrData | None],
+    Within(min_length=1, max_length=64),
+    Step("before", _as_covariates),
+    Form("COLUMN[=RASTER],...", "read"),
+]
 
 
 @dataclass(frozen=True, kw_only=True)
-class InputOptions:
-    """For any file of points, be they data or targets."""
+class InputOptions(Options):
+    """The options for any file of points, be they data or targets."""
 
-    coords: Selection = option(
-        None, COLUMNS, "Coordinate columns, by name or 1-based number.", metavar="X,Y"
+    coords: Columns | None = option(
+        None, "Coordinate columns, by name or 1-based number.", metavar="X,Y"
     )
-    nodata: Any = option(None, _MARKERS, "Markers of missing data, such as -9999.")
-    classes: Any = option(
+    nodata: Annotated[list[float] | float, LISTED] | None = option(
+        None, "Markers of missing data, such as -9999.", metavar="N[,...]"
+    )
+    classes: Annotated[list[_Class] | _Class, LISTED] | None = option(
         None,
-        _CLASSES,
         "The LAS or LAZ classes to keep; 2 is the ground.",
+        metavar="N[,...]",
         otherwise="all but noise",
     )
-    nondetects: str | None = option(
-        None,
-        choice("half", "limit", "zero", "drop"),
-        "What a cell such as <0.5 counts as.",
-        otherwise="an error",
+    nondetects: Literal["half", "limit", "zero", "drop"] | None = option(
+        None, "What a cell such as <0.5 counts as.", otherwise="an error"
     )
-    encoding: str | None = option(
-        None, _ENCODING, "The code page of text that is not in Unicode.", otherwise="cp1252"
+    encoding: Annotated[Text, Step("after", _known_encoding)] | None = option(
+        None, "The encoding of text.", metavar="cp1250", otherwise="UTF-8, UTF-16 or cp1252"
     )
-    sheet: str | int | None = option(
+    sheet: Column | None = option(
         None,
-        COLUMN,
         "The workbook's sheet, or the vector file's layer.",
         metavar="NAME",
         otherwise="the first with numbers",
     )
-    crs: Any = option(None, _CRS, "The CRS of the input.", otherwise="its own, if any")
+    crs: Crs | None = option(None, "The CRS of the input.", otherwise="its own, if any")
 
 
 @dataclass(frozen=True, kw_only=True)
-class ReadOptions(InputOptions):
-    """For the data of a fit. The options are checked on construction."""
-
-    values: Selection = option(
-        None, COLUMNS, "Value columns, by name or 1-based number.", metavar="Z[,...]"
-    )
-    weights: Selection = option(None, COLUMN, "Weights: each divides its point's smoothing.")
-    errors: Selection = option(None, COLUMN, "Standard errors, for weights of 1 / error^2.")
-    to_crs: Any = option(None, _CRS, "Convert the points to this CRS first.")
-    geographic: bool | None = option(
-        None, SWITCH, "Fit longitude and latitude on the sphere.", otherwise="as the input says"
-    )
-    covariates: Any = option(
+class CovariateOptions(Options):
+    covariates: _Covariates | None = option(
         None,
-        _COVARIATES,
         "Columns that join the trend. A raster gives one at the nodes, and at points that lack it.",
     )
+
+
+@dataclass(frozen=True, kw_only=True)
+class DataOptions(CovariateOptions, InputOptions):
+    """The options for the data of a fit."""
+
+    values: Columns | None = option(
+        None, "Value columns, by name or 1-based number.", metavar="Z[,...]"
+    )
+    weights: Column | None = option(None, "Weights: each divides its point's smoothing.")
+    errors: Column | None = option(None, "Standard errors, for weights of 1 / error^2.")
+    to_crs: Crs | None = option(None, "Convert the points to this CRS first.")
+    geographic: Switch | None = option(
+        None, "Fit longitude and latitude on the sphere.", otherwise="as the input says"
+    )
+
+    def check(self) -> None:
+        super().check()
+        if self.weights is not None and self.errors is not None:
+            raise InputError("Give either ``weights`` or ``errors``, not both.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions(DataOptions):
+    """What the readers take: checked options in one form each, and what a run adds to them."""
+
+    coords: Any = None
+    nodata: Any = ()
+    classes: Any = ()
     # Whether points of no known CRS are taken to be in ``to_crs`` already.
     assumes_to_crs: bool = False
     # A column whose labels part the rows into groups.
@@ -133,10 +140,17 @@ class ReadOptions(InputOptions):
     # Whether an array's cells that lack a value are rows all the same.
     keeps_gaps: bool = False
 
+    @classmethod
+    def of(cls, options: Options, **others: Any) -> "ReadOptions":
+        is_stretched = isinstance(getattr(options, "anisotropy", None), list)
+        return cls(**pick(DataOptions, vars(options)) | others, is_stretched=is_stretched)
+
     def __post_init__(self) -> None:
-        for name, declared in options_of(self).items():
-            object.__setattr__(self, name, declared.checked(name, getattr(self, name)))
+        from rbfdask._base.crs import as_wkt
+
+        tidied: dict[str, Any] = {"crs": as_wkt(self.crs), "to_crs": as_wkt(self.to_crs)}
+        tidied["encoding"] = self.encoding and codecs.lookup(self.encoding).name
         for name in ("nodata", "classes"):
-            object.__setattr__(self, name, getattr(self, name) or ())
-        if self.weights is not None and self.errors is not None:
-            raise InputError("Give either ``weights`` or ``errors``, not both.")
+            given = () if (own := getattr(self, name)) is None else own
+            tidied[name] = tuple(given) if isinstance(given, list | tuple) else (given,)
+        vars(self).update(tidied)

@@ -8,8 +8,10 @@ import numpy as np
 from rbfdask._base.errors import InputError, warn_of_accuracy
 from rbfdask._base.locations import Location
 from rbfdask._io.conversion import Conversion
+from rbfdask._io.in_memory import Input
 from rbfdask._io.opening import reading_file
 from rbfdask._io.table import ROWS_PER_PART, Part, Table
+from rbfdask.findings import LostFixes
 
 # A marker smaller than this, such as 0, could well be a real coordinate.
 _LEAST_MARKER_OF_A_PLACE = 999
@@ -36,9 +38,9 @@ class Reading:
 
 @dataclass(frozen=True)
 class Piece:
-    """Some rows of a file."""
+    """Some rows of a file, or of an object in its place."""
 
-    file: Location
+    file: Input
     part: Part
     # A lost piece is read again, and must not then come from a newer file.
     stamp: tuple[int, str] | None
@@ -47,7 +49,7 @@ class Piece:
     def read(self, converts: bool = True) -> list[np.ndarray]:
         reading = self.reading
         with reading_file(self.file):
-            if not self.file.exists():
+            if isinstance(self.file, Location) and not self.file.exists():
                 raise InputError(
                     f"{self.file.address} is gone, or a worker cannot see it. Put the input in a "
                     "folder that all the workers share, or in an object store."
@@ -71,11 +73,11 @@ class Piece:
         return columns
 
     def _check_unchanged(self) -> None:
-        if self.stamp and self.file.stamp() != self.stamp:
+        if self.stamp and isinstance(self.file, Location) and self.file.stamp() != self.stamp:
             raise InputError(f"{self.file} changed while it was read. Run this again.")
 
     def _without_lost_fixes(self, east: np.ndarray, north: np.ndarray) -> np.ndarray:
-        """A receiver that has no fix writes zeros, which lie far from the rest of its survey."""
+        """Drop or warn of the zeros that a receiver with no fix writes, far from its survey."""
         if not (count := int((is_zero := (east == 0) & (north == 0)).sum())):
             return east
         others = np.column_stack([east, north])[~is_zero & np.isfinite(east + north)]
@@ -85,25 +87,22 @@ class Piece:
         gap, size = np.linalg.norm(np.clip(0, low, high)), np.linalg.norm(high - low)
         if not size or gap <= size * (10 / len(others) ** 0.5 if self.reading.is_in_degrees else 5):
             return east
-        where = f"{count:,} rows of {self.file} are at (0, 0), far from the rest"
         if 0 in self.reading.nodata:
             return np.where(is_zero, np.nan, east)
-        if self.reading.is_in_degrees:
-            warn_of_accuracy(f"{where}. They are taken to have no fix, and are dropped.")
-            return np.where(is_zero, np.nan, east)
-        warn_of_accuracy(f"{where}, and are fitted. If they have no fix, give ``nodata=0``.")
-        return east
+        drops = self.reading.is_in_degrees
+        warn_of_accuracy(LostFixes(files=(str(self.file),), count=count, are_dropped=drops))
+        return np.where(is_zero, np.nan, east) if drops else east
 
 
-def pieces_of(file: Location, table: Table, reading: Reading) -> list[Piece]:
+def pieces_of(file: Input, table: Table, reading: Reading) -> list[Piece]:
     table.check_numeric(reading.positions)
-    stamp = file.stamp() if file.is_file() else None
+    stamp = file.stamp() if isinstance(file, Location) and file.is_file() else None
     parts = table.split([*reading.positions, *reading.labelled])
     return [Piece(file, part, stamp, reading) for part in parts]
 
 
 def in_batches(pieces: Sequence[Piece]) -> list[list[Piece]]:
-    """Small pieces together, so that many files do not make as many tasks."""
+    """Group small pieces, so that many files do not make as many tasks."""
     batches: list[list[Piece]] = []
     rows = ROWS_PER_PART
     for piece in pieces:
@@ -116,6 +115,6 @@ def in_batches(pieces: Sequence[Piece]) -> list[list[Piece]]:
 
 
 def _without(marker: float, column: np.ndarray) -> np.ndarray:
-    """The marker may have been through single precision."""
+    """Replace a marker by NaN. It may have been through single precision."""
     with np.errstate(over="ignore"):
         return np.where((column == marker) | (column == np.float32(marker)), np.nan, column)

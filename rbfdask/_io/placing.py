@@ -17,8 +17,8 @@ from rbfdask._base.crs import (
 from rbfdask._base.errors import InputError, warn_of_accuracy
 from rbfdask._base.events import Notice, emit
 from rbfdask._base.units import metres_in, unit_ratio
-from rbfdask._io.axis_order import east_first
-from rbfdask._io.column_names import (
+from rbfdask._io.columns.axis_order import east_first
+from rbfdask._io.columns.names import (
     counts_backwards,
     geographic_order,
     is_height,
@@ -28,6 +28,7 @@ from rbfdask._io.column_names import (
 from rbfdask._io.conversion import Conversion, conversion_between, height_unit
 from rbfdask._io.options import ReadOptions
 from rbfdask._io.table import Table
+from rbfdask.findings import DegreesAsPlanar
 
 
 class Placing(NamedTuple):
@@ -57,10 +58,7 @@ class Placing(NamedTuple):
         if self.crs and not self.conversion:
             emit(Notice(f"CRS: {describe_crs(self.crs)}"))
         if self.mixes_units:
-            warn_of_accuracy(
-                "With a third coordinate, longitude and latitude are taken as planar, in degrees. "
-                "Project them with ``to_crs=``, or give ``geographic=False`` and an ``anisotropy``."
-            )
+            warn_of_accuracy(DegreesAsPlanar())
 
 
 def place(

@@ -1,4 +1,4 @@
-"""``read_points``: users' files as arrays."""
+"""``read_points``: users' files and frames as arrays."""
 
 import math
 import os
@@ -12,14 +12,22 @@ import numpy as np
 from rbfdask._base.crs import are_alike, crs_of, describe_crs
 from rbfdask._base.errors import InputError
 from rbfdask._base.events import Notice, emit
-from rbfdask._base.locations import Location, PathLike
-from rbfdask._base.options import pick
+from rbfdask._base.locations import PathLike
+from rbfdask._base.options import checked, pick
 from rbfdask._base.remarks import pass_on, with_remarks
-from rbfdask._io.column_names import role_of
-from rbfdask._io.columns import choose_columns, choose_target_columns, columns_named, select
+from rbfdask._io.column_units import agreed_units, units_of_columns
+from rbfdask._io.columns.choosing import (
+    choose_columns,
+    choose_target_columns,
+    columns_named,
+    select,
+)
+from rbfdask._io.columns.names import role_of
 from rbfdask._io.covariates import Covariate, covariates_in, has_column
+from rbfdask._io.formats.frames import with_integers_as_names
+from rbfdask._io.in_memory import InMemory, Input, as_input
 from rbfdask._io.opening import find_files, opened_table
-from rbfdask._io.options import ReadOptions, Selection
+from rbfdask._io.options import DataOptions, ReadOptions, Selection
 from rbfdask._io.pieces import Piece, Reading, pieces_of
 from rbfdask._io.placing import place
 from rbfdask._io.table import Table
@@ -51,9 +59,17 @@ class PointFiles:
     has_text_values: bool = False
     # The name of a column of times at which the same places are measured again.
     series: str | None = None
+    # That of each value column and of each coordinate as they are read, where the input tells.
+    units: tuple[str | None, ...] = ()
+    coordinate_units: tuple[str | None, ...] = ()
+
+    @property
+    def holds_rows(self) -> bool:
+        """Tell whether any piece carries its rows, and so is too large to go within a task."""
+        return any(isinstance(piece.file, InMemory) for piece in self.pieces)
 
     def without_pieces(self) -> "PointFiles":
-        """Light enough to go with every task."""
+        """Return a copy that is light enough to go with every task."""
         return replace(self, pieces=[])
 
 
@@ -71,6 +87,8 @@ class Points:
         The names of the value columns and of the coordinates, if the file has any.
     crs : pyproj.CRS, or None
         The CRS of the points, if the file or the caller gave one.
+    units, coordinate_units : tuple of str or None
+        The unit of each value column and of each coordinate, where the input states one.
 
     Examples
     --------
@@ -89,10 +107,12 @@ class Points:
     names: tuple[str, ...] | None
     coordinate_names: tuple[str, ...] | None
     crs: "pyproj.CRS | None" = None
+    units: tuple[str | None, ...] = ()
+    coordinate_units: tuple[str | None, ...] = ()
 
 
 def read_points(
-    path: PathLike | Sequence[PathLike],
+    path: PathLike | Sequence[PathLike] | Any,
     coords: Selection = None,
     values: Selection = None,
     *,
@@ -108,8 +128,8 @@ def read_points(
 
     Parameters
     ----------
-    path : path or URL, or a list of them
-        The files. They may have wildcards.
+    path : path, URL, DataFrame, GeoDataFrame, xarray object or array; or a list of them
+        The inputs. Paths may have wildcards. An object is read as its file would be.
     coords, values : names or 1-based numbers, optional
         Without them, columns are recognised by their usual names, or taken in order if there are
         just two or three.
@@ -118,7 +138,7 @@ def read_points(
     classes : number or numbers, optional
         The classes to keep of a LAS or LAZ file; 2 is the ground. By default all but noise.
     encoding : str, optional
-        The code page of text that is not in Unicode. By default cp1252.
+        The encoding of text. By default it is found among UTF-8, UTF-16 and cp1252.
     sheet : name or 1-based number, optional
         A workbook's sheet, by default the first that has numbers; or a vector file's layer.
     crs, to_crs : anything that pyproj takes, optional
@@ -144,7 +164,7 @@ def read_points(
     >>> rbfdask.read_points("wells.csv", nodata=-9999).values
     array([12.5,  nan])
     """
-    options = ReadOptions(**pick(ReadOptions, locals()), geographic=False)
+    options = ReadOptions.of(checked(DataOptions, pick(DataOptions, locals())), geographic=False)
     files = open_points(list(path) if isinstance(path, list | tuple) else [path], options)
     points, table = read_all(files)
     return Points(
@@ -153,13 +173,16 @@ def read_points(
         names=files.names,
         coordinate_names=files.coordinate_names,
         crs=crs_of(files.crs) if files.crs else None,
+        units=files.units,
+        coordinate_units=files.coordinate_units,
     )
 
 
-def open_points(paths: Sequence[object], options: ReadOptions) -> PointFiles:
-    if not paths:
+def open_points(inputs: Sequence[object], options: ReadOptions) -> PointFiles:
+    """Choose the columns of paths, data frames, xarray objects or arrays, which must agree."""
+    if not inputs:
         raise InputError("No input was given. Name at least one file.")
-    files = find_files(paths)
+    files = _inputs_in(inputs)
     opened = [_open_one(file, options, announce=not i) for i, file in enumerate(files)]
     named = next((i for i, each in enumerate(opened) if each.names), 0)
     placed = next((i for i, each in enumerate(opened) if each.crs), named)
@@ -168,16 +191,26 @@ def open_points(paths: Sequence[object], options: ReadOptions) -> PointFiles:
         _check_places(files[placed], opened[placed], file, each)
     _check_heights({file: each.height_unit for file, each in zip(files, opened, strict=True)})
     pieces, where = [piece for each in opened for piece in each.pieces], opened[placed]
-    return replace(opened[named], pieces=pieces, crs=where.crs, is_geographic=where.is_geographic)
+    first = opened[named]
+    return replace(
+        first,
+        pieces=pieces,
+        crs=where.crs,
+        is_geographic=where.is_geographic,
+        units=agreed_units(files, [each.units for each in opened], first.names),
+        coordinate_units=agreed_units(
+            files, [each.coordinate_units for each in opened], first.coordinate_names
+        ),
+    )
 
 
 def open_targets(
-    path: PathLike, options: ReadOptions, fitted: tuple[str, ...] | None, dimension: int
+    path: object, options: ReadOptions, fitted: tuple[str, ...] | None, dimension: int
 ) -> PointFiles:
-    """The targets for a model ``fitted`` to columns of these names. Its CRS is ``to_crs``."""
+    """Open the targets for a model ``fitted`` to columns of these names. Its CRS is ``to_crs``."""
     pieces: list[Piece] = []
     names, covariates = None, list[Covariate]()
-    for file in find_files([path]):
+    for file in _inputs_in([path]):
         with opened_table(file, options) as table:
             explaining = _covariate_columns(table, options)
             chosen = choose_target_columns(table, options.coords, fitted, dimension, explaining)
@@ -214,7 +247,7 @@ def open_targets(
 def read_rows(
     pieces: Sequence[Piece], dimension: int, converts: bool = True
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The points, (n, d), and the values, (n, columns), with any weights or errors last."""
+    """Read the points, (n, d), and the values, (n, columns), with any weights or errors last."""
     parts = [piece.read(converts) for piece in pieces]
     columns = [np.concatenate(column) for column in zip(*parts, strict=True)]
     points = np.column_stack(columns[:dimension])
@@ -232,7 +265,18 @@ def read_all(files: PointFiles) -> tuple[np.ndarray, np.ndarray]:
     return points, table
 
 
-def _open_one(file: Location, options: ReadOptions, announce: bool) -> PointFiles:
+def _inputs_in(items: Sequence[object]) -> list[Input]:
+    """Find the files, and number any objects among several inputs for the messages."""
+    inputs = list(map(as_input, find_files(items)))
+    for number, each in enumerate(inputs, start=1):
+        if isinstance(each, InMemory) and len(inputs) > 1:
+            inputs[number - 1] = InMemory(f"{each} (input {number})", each.data)
+    return inputs
+
+
+def _open_one(file: Input, options: ReadOptions, announce: bool) -> PointFiles:
+    if isinstance(file, InMemory):
+        options = with_integers_as_names(options, file.data)
     with opened_table(file, options) as table:
         weighing = _one_column(
             table, options.errors if options.weights is None else options.weights, "weights"
@@ -271,8 +315,11 @@ def _open_one(file: Location, options: ReadOptions, announce: bool) -> PointFile
         emit(Notice("; ".join(shown)))
         placing.announce()
     is_series = table.series not in (None, *chosen) and table.auxiliary.isdisjoint(values)
+    units = units_of_columns(table, placing, [] if has_text else values)
     return PointFiles(
         pieces=pieces,
+        units=(None,) * len(values) if has_text else units[len(chosen) :],
+        coordinate_units=units[: len(chosen)],
         dimension=len(chosen),
         value_shape=() if len(values) == 1 else (len(values),),
         names=table.distinct_names(values),
@@ -290,7 +337,7 @@ def _open_one(file: Location, options: ReadOptions, announce: bool) -> PointFile
 
 def _covariate_columns(table: Table, options: ReadOptions) -> list[int]:
     given = (options.covariates or {}).items()
-    names = [name for name, raster in given if not raster or has_column(table, name)]
+    names = [name for name, raster in given if raster is None or has_column(table, name)]
     return select(table, names or None, "covariates")
 
 
@@ -301,7 +348,7 @@ def _one_column(table: Table, given: Selection, option: str) -> list[int]:
     return positions
 
 
-def _check_heights(units: dict[Location, float | None]) -> None:
+def _check_heights(units: dict[Input, float | None]) -> None:
     known = [(file, unit) for file, unit in units.items() if unit]
     for file, unit in known[1:]:
         if not math.isclose(unit, known[0][1], rel_tol=1e-5):

@@ -1,42 +1,47 @@
 """The outline of a mask: from a vector file, a list of vertices, or a geometry in Python."""
 
 import itertools
-import json
-import os
 import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from rbfdask._base.errors import InputError
+from rbfdask._base.crs import as_wkt
+from rbfdask._base.errors import InputError, warn_of_accuracy
+from rbfdask._base.events import Notice, emit
 from rbfdask._base.locations import Location, existing
-from rbfdask._io.columns import choose_target_columns
-from rbfdask._io.ogr import is_ogr_file, read_ogr
+from rbfdask._io.arrays import as_floats
+from rbfdask._io.columns.choosing import choose_target_columns
+from rbfdask._io.formats.frames import as_pandas, shapes_of_frame, with_geometries_decoded
+from rbfdask._io.formats.text.decoding import TextFile
+from rbfdask._io.formats.unread import refuse_by_members
+from rbfdask._io.formats.vector.blanking import blanking_by_content
+from rbfdask._io.formats.vector.features import Features, Purpose
+from rbfdask._io.formats.vector.geojson import features_in
+from rbfdask._io.formats.vector.geoparquet import geoparquet_parts
+from rbfdask._io.formats.vector.recognising import LARGEST_SIDE_TEXT, Sniffer, whole_text
+from rbfdask._io.in_memory import is_frame, is_path, is_xarray, name_of
 from rbfdask._io.opening import opened_table, reading_file
 from rbfdask._io.options import ReadOptions
 from rbfdask._io.raster import Raster
-from rbfdask._io.text_bytes import TextFile
-from rbfdask._io.vectors import (
-    geojson_crs,
-    geojson_features,
-    geoparquet_parts,
-    whole_text,
-    wkt_reader,
-)
-
-_LARGEST_TEXT = 100 * 10**6
-_WKT = re.compile(r"(MULTI)?(POLYGON|LINESTRING)|GEOMETRYCOLLECTION", re.I)
+from rbfdask._io.reprojection import LONGEST_EDGE, could_be_degrees, unwrapped
 
 
 class Outline(NamedTuple):
-    # One of shapely's.
+    # The area that is kept, as one of shapely's. It is empty if all is kept that is not blanked.
     geometry: Any
     crs: str | None
+    # Whether ``crs`` is only what the format implies, where the file names none.
+    assumes_crs: bool = False
+    # Any area that is left out, together with its edge.
+    blanked: Any = None
+    # The same outline if its longitudes jump at the antimeridian, where it could be read so.
+    short_way: "Outline | None" = None
 
 
 def footprint_of(raster: Raster, variables: Sequence[int], nodata: Sequence[float]) -> Outline:
-    """The cells in which any of these has data, with the holes that those enclose."""
+    """Outline the cells in which any of these variables has data, and the holes among them."""
     import rasterio.features
     import shapely
     from scipy.ndimage import binary_fill_holes
@@ -54,91 +59,248 @@ def footprint_of(raster: Raster, variables: Sequence[int], nodata: Sequence[floa
 
 
 def read_polygon(given: Any) -> Outline:
-    """All its areas as one geometry, and the CRS that it names."""
+    """Return all its areas as one geometry, with the CRS that it names."""
     import shapely
 
-    crs = None
     if isinstance(given, Outline):
-        shapes, crs = [given.geometry], given.crs
-    elif isinstance(given, str | os.PathLike | Location):
+        found = Features(np.array([given.geometry]), {}, given.crs)
+    elif is_path(given):
         with reading_file(file := existing(given)):
-            shapes, crs = _areas_in(file)
+            found = _areas_in(file)
     else:
-        try:
-            interface = getattr(given, "__geo_interface__", given)
-            is_mapping = isinstance(interface, dict)
-            shapes = _geojson_shapes(interface) if is_mapping else [_ring(np.asarray(given, float))]
-        except (ValueError, TypeError, KeyError, shapely.errors.ShapelyError) as error:
-            raise InputError(
-                f"polygon must be a path, (n, 2) vertices or a geometry: {error}"
-            ) from None
-    shapes = [shape for shape in shapes if shape is not None]
-    if not np.isfinite(shapely.get_coordinates(shapes)).all():
+        found = _areas_given(given)
+    if not np.isfinite(places := shapely.get_coordinates(found.geometries)).all():
         raise InputError("The mask's polygon has a vertex that is not a finite number.")
-    parts = shapely.get_parts(shapely.get_parts(shapely.make_valid(shapely.force_2d(shapes))))
-    if not (shapely.area(parts) > 0).any():  # CAD draws a boundary as a closed line
-        parts = shapely.get_parts(shapely.build_area(shapely.union_all(parts)))
-    if not len(areas := parts[shapely.area(parts) > 0]):
+    outline, short_way = _outline_of(found), None
+    has_jumps = (np.abs(np.diff(places[:, 0])) > LONGEST_EDGE).any()
+    if has_jumps and could_be_degrees(places) and not isinstance(given, Outline):
+        shapes = [_the_short_way(shape) for shape in found.geometries]
+        if any(own is not shape for own, shape in zip(shapes, found.geometries, strict=True)):
+            short_way = _outline_of(found._replace(geometries=np.array(shapes, object)))
+    # A ring along a parallel has an area only as a polar cap.
+    if (outline := outline or short_way) is None:
         raise InputError(
             "The mask's polygon has no area. Give closed outlines, not open lines or points."
         )
-    return Outline(shapely.union_all(areas), crs)
+    return outline._replace(short_way=short_way)
 
 
-def shapes_in(file: Location, wants_areas: bool) -> tuple[list[Any], str | None] | str:
-    """A vector file's geometries and CRS. Of any other file, its text if it has any."""
-    import shapely
-
+def shapes_in(file: Location, purpose: Purpose) -> Features | str:
+    """Return a vector file's features or, of any other file, its text if it has any."""
     if not file.is_file():
+        refuse_by_members(file)
         raise InputError(f"{file} is a folder. Give the one file that has the shapes.")
-    start = file.read_bytes(0, 16)
-    if is_ogr_file(file, start):
-        features = read_ogr(file, None, wants_areas)
-        return list(features.geometries), features.crs
-    if start.startswith(b"PAR1"):
-        found = [read() for _, read in geoparquet_parts(file)]
-        return ([s for each in found for s in each.geometries], found[0].crs) if found else ""
-    text = whole_text(TextFile(file), _LARGEST_TEXT).decode().strip()
-    if text.startswith("{"):
-        document = json.loads(text)
-        return _geojson_shapes(document), geojson_crs(document)
-    if _WKT.match(text):
-        return [shapely.from_wkt(text)], None
-    if read_wkt := wkt_reader(file, ReadOptions()):
-        return list((features := read_wkt()).geometries), features.crs
-    return text
+    if file.read_bytes(0, 4) == b"PAR1":
+        parts = [read() for _, read in geoparquet_parts(file)]
+        shapes = [each.geometries for each in parts]
+        return Features(np.concatenate(shapes), {}, parts[0].crs) if parts else ""
+    sniffer = Sniffer(file, ReadOptions(), purpose)
+    if read := sniffer.features_reader() or sniffer.wkt_reader():
+        if (found := read()).remark:
+            emit(Notice(found.remark))
+        for finding in found.findings:
+            warn_of_accuracy(finding)
+        return found
+    if sniffer.ply_reader():
+        return ""
+    text = whole_text(TextFile(file), LARGEST_SIDE_TEXT).decode().strip()
+    return blanking_by_content(text, file) or text
 
 
-def _areas_in(file: Location) -> tuple[list[Any], str | None]:
+def jumps_along_parallels(area: Any) -> bool:
+    """Tell whether its longest edges in longitude are level, as those of a box that is drawn."""
     import shapely
 
-    if not isinstance(text := shapes_in(file, wants_areas=True), str):
-        return text
-    options = ReadOptions()
-    with opened_table(file, options) as table:
+    rings = shapely.get_rings(single_parts(area))
+    steps = np.vstack([np.diff(shapely.get_coordinates(ring), axis=0) for ring in rings])
+    rises = steps[np.abs(steps[:, 0]) > LONGEST_EDGE, 1]
+    return bool(len(rises)) and not rises.any()
+
+
+def single_parts(shapes: Any) -> np.ndarray:
+    """Return the points, lines and polygons within geometries, but none that is empty."""
+    import shapely
+
+    parts = shapely.get_parts(shapes)
+    while (shapely.get_type_id(parts) >= shapely.GeometryType.MULTIPOINT).any():
+        parts = shapely.get_parts(parts)
+    return parts[~shapely.is_empty(parts)]
+
+
+def shapes_given(given: Any) -> Features | list[np.ndarray] | None:
+    """Return an object's geometries with their CRS, or its arrays of vertices.
+
+    A table, whose columns are still to be chosen, gives None.
+    """
+    import shapely
+
+    if is_xarray(given) and hasattr(given, "data_vars"):
+        return None
+    if isinstance(given, np.ndarray) and given.dtype.names:
+        return None
+    try:
+        if is_frame(given):
+            return shapes_of_frame(with_geometries_decoded(as_pandas(given)))
+        if isinstance(given, shapely.Geometry):
+            return Features(np.array([given]), {})
+        if isinstance(interface := getattr(given, "__geo_interface__", given), dict):
+            found = features_in(interface)
+            return found._replace(crs=found.crs or as_wkt(getattr(given, "crs", None)))
+        is_one_array = getattr(given, "ndim", 0) == 2 and given.dtype != object
+        items = [given] if is_one_array else list(given)
+        is_shape = [isinstance(item, dict) or hasattr(item, "__geo_interface__") for item in items]
+        if any(is_shape):
+            return Features(np.array(list(map(_as_shape, items, is_shape)), object), {})
+        is_one = bool(items) and np.ndim(items[0]) < 2
+        arrays = [as_floats("vertices", own) for own in ([items] if is_one else items)]
+        if wrong := [own.shape for own in arrays if own.shape[1:] not in ((2,), (3,))]:
+            raise ValueError(f"vertices need the shape (n, 2) or (n, 3), not {wrong[0]}")
+    except (ValueError, TypeError, LookupError, shapely.errors.ShapelyError) as error:
+        raise InputError(
+            f"No shapes can be read from {name_of(given)}: {error}. Give a path, shapely's "
+            "geometries, a GeoDataFrame, or arrays of vertices."
+        ) from None
+    return arrays
+
+
+def _as_shape(item: Any, is_shape: bool) -> Any:
+    """Convert one item of a list of geometries. Vertices among them are a line."""
+    import shapely
+
+    if item is None or isinstance(item, shapely.Geometry):
+        return item
+    if not is_shape:
+        return shapely.LineString(as_floats("vertices", item))
+    if getattr(item, "crs", None):
+        raise ValueError("the CRSs within a list would be lost, so join its frames into one")
+    return shapely.GeometryCollection(list(shapes_given(item).geometries))  # type: ignore[union-attr]
+
+
+def _areas_given(given: Any) -> Features:
+    if isinstance(found := shapes_given(given), Features):
+        return found
+    if found is None:
+        return _areas_in_table(given, "")
+    try:
+        return Features(_area_within([own[:, :2] for own in found]), {})
+    except ValueError as error:
+        raise InputError(f"The mask's polygon cannot be used: {error}.") from None
+
+
+def _areas_in(file: Location) -> Features:
+    import shapely
+
+    if not isinstance(found := shapes_in(file, "mask"), str):
+        if found.blanks is None:
+            return found
+        outlines = map(shapely.get_coordinates, found.geometries)
+        areas = [_ring(own) if len(own) > 2 else None for own in outlines]
+        return found._replace(geometries=np.array(areas, object))
+    return _areas_in_table(file, found)
+
+
+def _areas_in_table(given: object, text: str) -> Features:
+    with opened_table(given, ReadOptions()) as table:
         positions = choose_target_columns(table, None, None, 2)
         vertices = np.vstack([np.column_stack(p.load(positions)) for p in table.split(positions)])
-    rings = split_at_segments(vertices, text)
-    # An outline within another is a hole.
-    whole = shapely.Polygon()
-    for ring in rings:
-        outline = shapely.make_valid(_ring(ring))
-        whole = whole.difference(outline) if whole.contains(outline) else whole.union(outline)
-    return [whole], table.crs
+    areas = _area_within(outlines := split_at_segments(vertices, text))
+    if len(outlines) == 1 and areas[0].is_valid:
+        # A run's identity has the order of the vertices, and stored runs have this one.
+        areas = np.array([_with_holes(areas)])
+    return Features(areas, {}, table.crs)
+
+
+def _area_within(outlines: list[np.ndarray]) -> np.ndarray:
+    """Return an array of the one geometry that these lists of vertices enclose."""
+    import shapely
+
+    rings = np.array(list(map(_ring, outlines)), object)
+    return rings if len(rings) < 2 else np.array([_with_holes(shapely.make_valid(rings))])
+
+
+def _with_holes(outlines: np.ndarray) -> Any:
+    """Join outlines in any order. One within another is a hole, and one within that an island."""
+    import shapely
+
+    outer, inner = shapely.STRtree(outlines).query(outlines, "contains")
+    areas, whole = shapely.area(outlines), shapely.Polygon()
+    is_smaller = areas[inner] < areas[outer]
+    is_left, is_hole = np.ones(len(outlines), bool), False
+    while is_left.any():
+        is_within = np.zeros_like(is_left)
+        is_within[inner[is_smaller & is_left[outer]]] = True
+        level = shapely.union_all(outlines[is_left & ~is_within])
+        whole = whole.difference(level) if is_hole else whole.union(level)
+        is_left, is_hole = is_within, not is_hole
+    return whole
+
+
+def _outline_of(found: Features) -> Outline | None:
+    """Return None if it has no area."""
+    import shapely
+
+    shapes = shapely.make_valid(shapely.force_2d(found.geometries))
+    if found.blanks is None or not found.blanks.any():
+        kept, blanked = _area_of(shapes), None
+    else:
+        # An outline that keeps its inside, within one that blanks, is as a pond on an island.
+        blanked, keeping = _area_of(shapes[found.blanks]), shapes[~found.blanks]
+        is_pond = shapely.contains(blanked, keeping)
+        kept, blanked = _area_of(keeping[~is_pond]), blanked.difference(_area_of(keeping[is_pond]))
+    return Outline(kept, found.crs, found.assumes_crs, blanked) if kept or blanked else None
+
+
+def _area_of(shapes: np.ndarray) -> Any:
+    import shapely
+
+    if not (shapely.area(parts := single_parts(shapes)) > 0).any():
+        # CAD draws a boundary as a closed line.
+        parts = shapely.get_parts(shapely.build_area(shapely.union_all(parts)))
+    return shapely.union_all(parts[shapely.area(parts) > 0])
+
+
+def _the_short_way(shape: Any) -> Any:
+    """Redraw a geometry whose longitudes jump at the antimeridian. Return any other as it is."""
+    import shapely
+
+    parts, has_jumps = [], False
+    for part in single_parts(shape):
+        rings = [part] if shapely.is_closed(part) else shapely.get_rings(part)
+        redrawn = [_area_the_short_way(shapely.get_coordinates(ring)) for ring in rings]
+        if not redrawn or redrawn[0] is None:
+            parts.append(part)
+            continue
+        whole, has_jumps = redrawn[0], True
+        for ring, own in zip(rings[1:], redrawn[1:], strict=True):
+            hole = own or shapely.make_valid(shapely.Polygon(ring))
+            for turn in (-360, 0, 360):
+                whole = whole.difference(shapely.affinity.translate(hole, turn))
+        parts.append(whole)
+    return shapely.GeometryCollection(parts) if has_jumps else shape
+
+
+def _area_the_short_way(ring: np.ndarray) -> Any:
+    """Return None unless it jumps, and all its edges are short without the jumps."""
+    import shapely
+
+    vertices = unwrapped(ring)
+    if (vertices == ring).all() or np.abs(np.diff(vertices[:, 0])).max() >= 360 - LONGEST_EDGE:
+        return None
+    if vertices[0, 0] != vertices[-1, 0]:  # it goes round the nearer pole
+        drawn = shapely.Polygon(ring)
+        # A band between a coast and a parallel is closed by one long edge, and is meant so.
+        if drawn.is_valid and drawn.area > 1e-6 and jumps_along_parallels(drawn):
+            return None
+        pole = np.copysign(90, vertices[:, 1].mean())
+        vertices = np.vstack([vertices, [vertices[-1, 0], pole], [vertices[0, 0], pole]])
+    return shapely.make_valid(shapely.Polygon(vertices))
 
 
 def split_at_segments(vertices: np.ndarray, text: str) -> list[np.ndarray]:
-    """GMT begins each line or outline with a line ">"."""
-    segments = re.split(r"^\s*>.*$", text, flags=re.M)
+    """Split vertices where their text has a line ">", with which GMT begins each segment."""
+    segments = re.split(r"^[ \t]*>.*$", text, flags=re.M)
     counts = [len(re.findall(r"^[ \t]*[-+.\d]", each, flags=re.M)) for each in segments]
     return [ring for ring in np.split(vertices, np.cumsum(counts)[:-1]) if len(ring)]
-
-
-def _geojson_shapes(document: dict[str, Any]) -> list[Any]:
-    from shapely.geometry import shape
-
-    geometries = [each.get("geometry") for each in geojson_features(document)]
-    return [shape(geometry) for geometry in geometries if geometry]
 
 
 def _ring(vertices: np.ndarray) -> Any:

@@ -14,6 +14,12 @@ ROWS_PER_PART = 1 << 19
 _NOTHING: Mapping[Any, Any] = MappingProxyType({})
 
 
+def runs_of(count: int, step: int | None = None) -> list[slice]:
+    """Cut so many rows into the runs of a table's parts. There is always one."""
+    step = step or ROWS_PER_PART
+    return [slice(start, min(start + step, count)) for start in range(0, max(count, 1), step)]
+
+
 class Part(NamedTuple):
     """Some consecutive rows. Any process can load them."""
 
@@ -52,6 +58,8 @@ class Table(NamedTuple):
     series: int | None = None
     # What the file says of its heights, if ``crs`` leaves that out.
     vertical_crs: str | None = None
+    # Whether ``crs`` is only what the format implies, where the file names none.
+    assumes_crs: bool = False
 
     def label(self, position: int) -> str:
         return self.names[position] or f"column {position + 1}"
@@ -76,7 +84,8 @@ class Table(NamedTuple):
             if not self.numeric[position]:
                 raise InputError(
                     f"{self.source}: {self.label(position)} does not hold real numbers. "
-                    f"Choose another column. {self.listing()}"
+                    "Choose another column, or map classes with ``categories=True``. "
+                    + self.listing()
                 )
 
     def typical(self, positions: list[int]) -> list[float] | None:

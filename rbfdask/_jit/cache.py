@@ -11,7 +11,7 @@ from numba.core.caching import FunctionCache, IndexDataCacheFile
 
 
 class _CheckedFiles(IndexDataCacheFile):
-    """Whatever cannot be read counts as absent, and is compiled again."""
+    """Cache files with checksums. What cannot be read counts as absent, and is compiled again."""
 
     def save(self, key: Any, data: Any) -> None:
         # Numba numbers its files. Two processes that compile at once then take the same number,
@@ -36,8 +36,8 @@ class _CheckedFiles(IndexDataCacheFile):
         return {}
 
 
-def cache_for(function: Callable[..., Any]) -> FunctionCache:
-    """Raise RuntimeError if no folder is writable."""
+def checked_cache(function: Callable[..., Any]) -> FunctionCache:
+    """Make a function's cache, or raise RuntimeError if no folder is writable."""
     cache = FunctionCache(function)
     locator, name = cache._impl.locator, cache._impl.filename_base
     cache._cache_file = _CheckedFiles(cache.cache_path, name, locator.get_source_stamp())

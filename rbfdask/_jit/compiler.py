@@ -6,7 +6,7 @@ from collections.abc import Callable
 from functools import update_wrapper
 from typing import Any, TypeVar, cast
 
-from rbfdask._jit import plain
+from rbfdask._jit import twins
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -18,20 +18,46 @@ awaited: dict[str, Callable[[], object]] = {}
 _building = threading.RLock()
 
 
+class TuningError(Exception):
+    """Our own pipeline or cache failed to compile a loop, which has therefore not run."""
+
+
+class _Tuning:
+    """Our pipeline and cache use private parts of Numba. Once they fail, plain njit takes over."""
+
+    is_on = True
+
+
+def _give_up_tuning(error: BaseException) -> None:
+    with _building:
+        if _Tuning.is_on:
+            _Tuning.is_on = False
+            log.warning(
+                "This version of Numba does not work with rbfdask's compiler (%s). Results are "
+                "right, but every run compiles afresh. Install rbfdask again to get a tested one",
+                repr(error)[:200],
+            )
+
+
 class Loop:
     """Stands for Numba's dispatcher of a function, to Python and to other loops."""
 
     def __init__(self, function: Callable[..., Any], **options: Any) -> None:
         self.function, self._options = function, options
-        self._dispatchers: dict[bool, Any] = {}
+        # By whether it is a callee's. An untuned one serves all callers, and is under None.
+        self._dispatchers: dict[bool | None, Any] = {}
         self.twin: Callable[..., Any] | None = None
         update_wrapper(self, function)
 
     def __call__(self, *args: Any) -> Any:
-        if self.twin and plain.is_on() and (result := self.twin(*args)) is not NotImplemented:
+        if self.twin and twins.is_on() and (result := self.twin(*args)) is not NotImplemented:
             return result
         if wait := awaited.get(self.function.__name__):
             wait()
+        try:
+            return self.dispatcher(*args)
+        except TuningError as error:
+            _give_up_tuning(error.__cause__ or error)
         return self.dispatcher(*args)
 
     def __getattr__(self, name: str) -> Any:
@@ -49,15 +75,19 @@ class Loop:
         return self._dispatcher(is_callee=False)
 
     def _dispatcher(self, is_callee: bool) -> Any:
-        if is_callee not in self._dispatchers:
-            from rbfdask._jit.dispatchers import dispatcher_of
+        key = is_callee if _Tuning.is_on else None
+        if key not in self._dispatchers:
+            from rbfdask._jit.dispatchers import tuned_dispatcher, untuned_dispatcher
 
-            plain.end()
+            twins.loops_are_loaded.set()
             with _building:
-                if is_callee not in self._dispatchers:
-                    made = dispatcher_of(self.function, self._options, is_callee)
-                    self._dispatchers[is_callee] = made
-        return self._dispatchers[is_callee]
+                if key not in self._dispatchers:
+                    self._dispatchers[key] = (
+                        tuned_dispatcher(self.function, self._options, is_callee)
+                        if key is not None
+                        else untuned_dispatcher(self.function, self._options)
+                    )
+        return self._dispatchers[key]
 
 
 def compiled(function: Function) -> Function:

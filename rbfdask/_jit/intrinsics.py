@@ -159,7 +159,7 @@ def _vector_among(left: Any, right: Any) -> Any:
 
 
 def _emitter(build: Callable[[Any, Any, Any], Any]) -> Callable[..., Any]:
-    """For an operation on two vectors, or on a vector and a number."""
+    """Make the code generator for an operation on two vectors, or on a vector and a number."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         lanes, given = signature.return_type.lanes, zip(args, signature.args, strict=True)
@@ -176,7 +176,7 @@ def _binary(build: Callable[[Any, Any, Any], Any]) -> Callable[[Vector, Vector],
 
 
 def _define_operator(instruction: str, *operators: Callable[..., Any]) -> None:
-    """Not by ``overload``, which would compile a function for each operator and pair of types."""
+    """Define an operator directly. ``overload`` would compile a function for each pair of types."""
     emit = _emitter(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=["contract"]))
     for each in operators:
         type_callable(each)(lambda _: _vector_among)
@@ -216,7 +216,7 @@ def _quick_sqrt(_: Any, vector: Any) -> Any:
 
 
 def _sqrt_by_long_estimate(builder: Any, x: Any) -> Any:
-    """From AVX-512's 14 bits of 1 / sqrt(x)."""
+    """Take a square root from AVX-512's 14-bit estimate of 1 / sqrt(x)."""
     kind, mask = x.type, ir.IntType(NARROW)
     estimate = cgutils.get_or_insert_function(
         builder.module, ir.FunctionType(kind, [kind, kind, mask]), "llvm.x86.avx512.rsqrt14.pd.512"
@@ -227,7 +227,7 @@ def _sqrt_by_long_estimate(builder: Any, x: Any) -> Any:
 
 
 def _sqrt_by_short_estimate(builder: Any, x: Any) -> Any:
-    """From AVX2's 12 bits, which a step of Newton's in single precision takes to 20.
+    """Take a square root from AVX2's 12-bit estimate, raised to 20 bits by a Newton step.
 
     Single precision lacks the range, so it gets each double's high word less a power of four.
     """
@@ -254,7 +254,7 @@ def _sqrt_by_short_estimate(builder: Any, x: Any) -> Any:
 
 
 def _refined_root(builder: Any, x: Any, inverse: Any, series: tuple[float, ...]) -> Any:
-    """From about 1 / sqrt(x), by the ``series`` of 1 / sqrt(1 - error), less its constant."""
+    """Refine an estimate of 1 / sqrt(x) to sqrt(x), by the ``series`` of 1 / sqrt(1 - error)."""
 
     def multiply(a: Any, b: Any) -> Any:
         return builder.fmul(a, b, flags=["contract"])

@@ -28,7 +28,7 @@ class _CalleeLibrary(_LoopLibrary):
     """
 
     def _optimize_final_module(self) -> None:
-        """The callers get a copy. Here the functions may then be discarded, and so they are."""
+        """Keep a copy of the functions for the callers, and let LLVM discard the originals."""
         for function in self._final_module.functions:
             if not function.is_declaration and function.linkage == Linkage.external:
                 function.linkage = Linkage.linkonce_odr

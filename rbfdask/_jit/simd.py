@@ -42,17 +42,17 @@ class _Operation:
         return cpu_target.typing_context.resolve_value_type(getattr(intrinsics, self.name))
 
 
-# Of an array and an index: load_narrow(array, index), and store(array, index, vector).
+# These take an array and an index: load_narrow(array, index), and store(array, index, vector).
 load_narrow, load_wide, store = map(_Operation, ("load_narrow", "load_wide", "store"))
 full_narrow, full_wide = map(_Operation, ("full_narrow", "full_wide"))
 load_singles, full_singles = map(_Operation, ("load_singles", "full_singles"))
 # prefetch(array, index) asks for an entry that will soon be read. It may lie beyond the array.
 prefetch = _Operation("prefetch")
-# In place, the square of narrow vectors that starts at this row and column of a table.
+# This transposes, in place, the square of narrow vectors at a given row and column of a table.
 transpose = _Operation("transpose")
 sqrt = _Operation("sqrt")
-# Of a finite wide vector, within a unit in the last place. The processor's own root is slow, so
-# where it can, its other units take some of the lanes.
+# The square root of a finite wide vector, within a unit in the last place. The processor's own root
+# is slow, so its other units take some of the lanes where they can.
 quick_sqrt = _Operation("quick_sqrt")
 round_to_single, total = map(_Operation, ("round_to_single", "total"))
 # x is mantissa(x) * 2^exponent(x), with the mantissa between the root of a half and that of two.
@@ -69,7 +69,7 @@ def padded(count: int, width: int) -> int:
 
 @compiled
 def aligned_zeros(rows: int, columns: int) -> Floats:
-    """A buffer that starts on a cache line, so that no vector straddles two."""
+    """Make a buffer that starts on a cache line, so that no vector straddles two."""
     spare = np.zeros(rows * columns + NARROW)
     skip = (NARROW - np.int64(spare.ctypes.data) // 8 % NARROW) % NARROW
     return spare[skip : skip + rows * columns].reshape(rows, columns)

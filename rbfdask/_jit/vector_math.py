@@ -51,14 +51,14 @@ _EXP_SERIES = (
 
 @inlined
 def log(x: Vector) -> Vector:
-    """For positive floats. Zero gives about -709, so that ``x * log(x)`` is zero there."""
+    """Take the logarithm of positive floats. Zero gives about -709, so ``x * log(x)`` is zero."""
     whole, s = reduce_for_log(x)
     return whole + s * log_series(s * s)
 
 
 @inlined
 def reduce_for_log(x: Vector) -> tuple[Vector, Vector]:
-    """``whole`` and ``s``, such that the logarithm is ``whole + s * log_series(s * s)``."""
+    """Return ``whole`` and ``s``, such that the logarithm is ``whole + s * log_series(s * s)``."""
     m = mantissa(x)
     return exponent(x) * _LN2, (m - 1.0) / (m + 1.0)
 
@@ -79,7 +79,7 @@ def short_log_series(square: Vector) -> Vector:
 
 @inlined
 def exp(x: Vector) -> Vector:
-    """Flushed to zero below -700, so that no subnormal number slows a sum."""
+    """Take the exponential. It is zero below -700, so that no subnormal number slows a sum."""
     bounded = minimum(maximum(x, -700.0), 709.0)
     power = (bounded * (1.0 / _LN2) + _ROUNDER) - _ROUNDER
     remainder = bounded - power * _LN2_HEAD - power * _LN2_TAIL

@@ -1,1 +1,1 @@
-"""A job's description and its run, whoever asks for it."""
+"""Job documents: a command with its options, as a file or a request gives it."""

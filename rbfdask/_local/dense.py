@@ -41,7 +41,7 @@ class DenseSystem:
         self.is_singular = zero_pivot != 0
 
     def solve(self, values: Floats) -> tuple[Floats, Floats]:
-        """The coefficients of the kernel, and of the polynomials."""
+        """Return the coefficients of the kernel, and those of the polynomials."""
         count = len(values)
         solution = self._solve(np.pad(values, [(0, len(self._factors[1]) - count), (0, 0)]))
         return np.ascontiguousarray(solution[:count]), self._size * solution[count:]
@@ -64,9 +64,9 @@ class DenseSystem:
         return squares, roundings
 
     def left_out_errors(self, values: Floats) -> Floats | None:
-        """Each value less its prediction from all the others; None if rounding forbids it.
+        """Return the leave-one-out errors, or None if rounding would spoil them.
 
-        It is zero at the ``needed_points``.
+        They are zero at the ``needed_points``.
         """
         count, points = len(values), self._points
         inverse = self._solve(np.eye(len(self._factors[1]), count))

@@ -192,7 +192,7 @@ def reduce_to_differences(matrix: Floats, lagrange: Floats, pivots: int, noise: 
 
 @compiled
 def factorise(matrix: Floats, first: int, noise: Floats) -> bool:
-    """Cholesky's upper factor U of ``matrix[first:, first:]``, in place.
+    """Overwrite ``matrix[first:, first:]`` with its upper Cholesky factor U.
 
     A point whose pivot is lost in the ``noise`` is decoupled from the later ones. Returns
     whether any was.
@@ -217,7 +217,7 @@ def _root_and_scale(pivot: float, noise: float) -> tuple[float, float]:
 
 @inlined
 def _set_diagonal(matrix: Floats, i: int, root: float) -> None:
-    """What lies before it in its vector becomes zero."""
+    """Set a diagonal entry, and zero the entries before it in its vector."""
     for j in range(np.uint64(i - i % NARROW), np.uint64(i)):
         matrix[np.uint64(i), j] = 0.0
     matrix[np.uint64(i), np.uint64(i)] = root
@@ -240,7 +240,7 @@ def _factorise_row(matrix: Floats, first: int, i: int, noise: Floats) -> bool:
 
 @inlined
 def _factorise_four_rows(matrix: Floats, i: int, noise: Floats) -> bool:
-    """Their corner is factorised first, so that the rest takes one pass. ``ab`` is an entry."""
+    """Factorise four rows, corner first, so that the rest takes one pass. ``ab`` is an entry."""
     a, b, c, d = np.uint64(i), np.uint64(i + 1), np.uint64(i + 2), np.uint64(i + 3)
     aa, for_a = _root_and_scale(matrix[a, a], noise[a])
     ab, ac, ad = for_a * matrix[a, b], for_a * matrix[a, c], for_a * matrix[a, d]
@@ -265,7 +265,7 @@ def _factorise_four_rows(matrix: Floats, i: int, noise: Floats) -> bool:
 
 @inlined
 def _subtract_earlier_rows(matrix: Floats, first: int, i: int) -> None:
-    """From the four rows that begin at i. They share each load, and fill AVX2's registers."""
+    """Subtract the earlier rows from the four at i, which share each load of a vector."""
     in_a, in_b, in_c, in_d = np.uint64(i), np.uint64(i + 1), np.uint64(i + 2), np.uint64(i + 3)
     for j in range(i - i % NARROW, matrix.shape[1], NARROW):
         a, b = load_narrow(matrix, (i, j)), load_narrow(matrix, (i + 1, j))
@@ -307,7 +307,7 @@ def unit_contrasts(factor: Floats, pivots: int, first: int, out: Floats) -> None
 
 @inlined
 def _subtract_later_rows(factor: Floats, i: int, stop: int, out: Floats) -> None:
-    """From the four rows that begin at i. One alone would wait for each product in turn."""
+    """Subtract the later rows from the four at i. One row alone would wait for each product."""
     in_a, in_b, in_c, in_d = np.uint64(i), np.uint64(i + 1), np.uint64(i + 2), np.uint64(i + 3)
     a, b = load_narrow(out, (i, 0)), load_narrow(out, (i + 1, 0))
     c, d = load_narrow(out, (i + 2, 0)), load_narrow(out, (i + 3, 0))

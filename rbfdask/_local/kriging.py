@@ -61,7 +61,7 @@ def solve_at(
     target_edges: Integers,
     space: AnyProfile | None = None,
 ) -> LocalResult:
-    """Stencil g serves ``targets[target_edges[g]:target_edges[g + 1]]``.
+    """Krige at the targets. Stencil g serves ``targets[target_edges[g]:target_edges[g + 1]]``.
 
     The centres' coefficients are interpolated as values. The power function is that on ``space``,
     and is left out without one.
@@ -167,7 +167,7 @@ twin_of(_solve_at)(solve_at_plainly)
 def _factorise_for_targets(
     matrix: Floats, lagrange: Floats, pivots: int, earlier: int, noise: Floats
 ) -> bool:
-    """The targets' own block becomes the identity, so that none is conditioned on another."""
+    """Factorise with the identity as the targets' block, so that no target depends on another."""
     reduce_to_differences(matrix, lagrange, pivots, noise)
     is_lost = factorise(matrix[:earlier], pivots, noise)
     for target in range(earlier, len(matrix)):
@@ -180,7 +180,7 @@ def _factorise_for_targets(
 def _power_squares(
     matrix: Floats, width: int, size: int, weights: Floats, sizes: Floats, out: Floats
 ) -> None:
-    """Each lane's quadratic form, raised by its rounding so that it stays an upper bound."""
+    """Compute each lane's quadratic form, plus its rounding so that it stays an upper bound."""
     form, bound = full_narrow(0.0), full_narrow(0.0)
     for i in range(size):
         weight = load_narrow(weights, (i, 0))

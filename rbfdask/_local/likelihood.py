@@ -26,17 +26,23 @@ from rbfdask._local.twins import score_patches_plainly
 
 
 class Patches(NamedTuple):
-    """Patch p is the rows from ``edges[p]`` to ``edges[p + 1]``."""
+    """The rows of several patches, one patch after another."""
 
     points: Floats
     values: Floats
     smoothing: Floats
     # Whether a row is far enough from its patch's edge for its leave-one-out error to count.
     is_inner: np.ndarray
-    edges: Integers
-    # How many like it each patch stands for, and whether it is as dense as the data.
-    shares: Floats
+    # For each patch: its number of rows, its weight in a score, and whether it is as dense as the
+    # data.
+    sizes: Integers
+    weights: Floats
     is_finest: np.ndarray
+
+    def usual_factor(self) -> float:
+        """Return the median factor of the smoothing, which weights and merged repeats set."""
+        factors = self.smoothing[self.smoothing > 0]
+        return float(np.median(factors)) if len(factors) else 1.0
 
 
 class Scatter(NamedTuple):
@@ -48,7 +54,7 @@ class Scatter(NamedTuple):
 
 
 class Score(NamedTuple):
-    """Less is better. The first two are logarithms of a variance, and so comparable in size."""
+    """A candidate's score. Both criteria are logarithms of a variance, and less is better."""
 
     likelihood: float
     loo: float
@@ -58,16 +64,16 @@ class Score(NamedTuple):
 
 
 def score(scheme: Scheme, patches: Patches, factor: float, scatter: Scatter) -> Score:
-    """The restricted likelihood with the smoothing times ``factor``, at the best variances."""
-    count, columns = len(patches.shares), patches.values.shape[1]
+    """Score a kernel with the smoothing times ``factor``, at each column's best variance."""
+    count, columns = len(patches.sizes), patches.values.shape[1]
     facts, sums = np.zeros((count, 3)), np.zeros((count, 3, columns))
     kernel = scheme.profile.packed, scheme.axes, scheme.exponents
     rows = patches.points, patches.values, factor * patches.smoothing, patches.is_inner
-    _score_patches(*kernel, *rows, patches.edges, facts, sums)
-    freedom, log_determinant = patches.shares @ facts[:, :2]
-    finest = patches.shares * patches.is_finest
+    _score_patches(*kernel, *rows, np.append(0, np.cumsum(patches.sizes)), facts, sums)
+    freedom, log_determinant = patches.weights @ facts[:, :2]
+    finest = patches.weights * patches.is_finest
     with np.errstate(all="ignore"):
-        energies = patches.shares @ sums[:, 0]
+        energies = patches.weights @ sums[:, 0]
         if scatter.freedom:
             energies = energies + scatter.squares / np.float64(factor)
             log_determinant += scatter.freedom * np.log(factor)
@@ -93,9 +99,10 @@ def _score_patches(
     facts: Floats,
     sums: Floats,
 ) -> None:
-    """``facts`` are a patch's degrees of freedom, its log determinant, and whether it is singular.
+    """Fill in each patch's ``facts`` and ``sums``.
 
-    ``sums`` are the squares of its innovations, its leave-one-out errors and its coefficients.
+    The facts are its degrees of freedom, its log determinant, and whether it is singular. The sums
+    are of the squares of its innovations, its leave-one-out errors and its coefficients.
     """
     widest = padded(longest_run(edges), NARROW)
     entries = aligned_zeros(1, widest * widest + WIDE)[0]

@@ -89,7 +89,7 @@ class PowerFunction:
         return np.sqrt(np.maximum(squares, 0.0))
 
     def left_out_errors(self, rows: range, least_degree: int) -> Floats:
-        """The centres' coefficients, taken as values, less their predictions from the others.
+        """Return the leave-one-out errors of the centres' coefficients, taken as values.
 
         A polynomial of each stencil's own would follow the values as the one global cannot. So a
         stencil has only the kernel's ``least_degree``, and the values must have no trend.
@@ -166,7 +166,7 @@ class PowerFunction:
         return squares
 
     def _in_surroundings(self, targets: Floats) -> Iterator[tuple[Surroundings, Floats]]:
-        """Targets sorted along the curve, in parts that each need only so many stored centres."""
+        """Take targets sorted along the curve in parts, so that each loads few stored centres."""
         near = self.skeleton.rows_near(targets, self.centres.count)
         can_split = len(targets) > 1 and targets.shape[1] <= LARGEST_TREE_DIMENSION
         can_split &= not isinstance(self.centres, HeldCentres)
@@ -180,7 +180,7 @@ class PowerFunction:
         yield Surroundings(self.centres, self.skeleton, near), targets
 
     def _is_off_the_flat(self, targets: Floats) -> np.ndarray:
-        """Points in a line or a plane say nothing of the slope across it."""
+        """Mark the targets that are off the line or plane in which all the points lie."""
         axes, steps = self.polynomials.unit_axes, targets - self.polynomials.centre
         if axes.shape[0] == axes.shape[1]:
             return np.zeros(len(targets), dtype=bool)

@@ -38,9 +38,10 @@ class Roughness:
         return factors
 
     def _sums(self, level: int, targets: Floats) -> tuple[Floats, Floats]:
-        """Weights fall to zero at the last neighbour, so the field is continuous.
+        """Sum the nearest sites' weighted squares, and their weights.
 
-        In a gap all the neighbours are about as far, so they count little and a sparser level more.
+        The weights fall to zero at the last neighbour, so the field is continuous. In a gap all the
+        neighbours are about as far, so they count little and a sparser level counts more.
         """
         tree, squares = self._levels[level]
         distances, rows = tree.query(targets, range(1, min(_NEIGHBOURS, tree.n) + 1))

@@ -30,8 +30,10 @@ _MOST_PIECES = 1024
 _MARGIN = 1.3
 # The first level's boxes are this many to the radius of the nearest points.
 _FIRST_DIVISIONS = 8
-# After so many levels the farther ones matter less, and after so many all around, not at all.
-_FULL_LEVELS, _SURROUNDING_LEVELS = 6, 4
+# Levels beyond so many matter less, and add a third as many points.
+_FULL_LEVELS = 6
+# A stencil is complete once so many of its levels surround the target.
+_SURROUNDING_LEVELS = 4
 
 
 class Skeleton(NamedTuple):
@@ -47,7 +49,7 @@ class Skeleton(NamedTuple):
 
     @classmethod
     def of_run(cls, centres: Centres, run: range, axes: Floats) -> "Skeleton":
-        """The outermost points along the ``axes`` are in every level: they fix the polynomials."""
+        """Make a run's skeleton. Its outermost points fix the polynomials, and join every level."""
         held, starts = read_run(centres, run), np.arange(0, len(run), RUN)
         before = centres.take(np.arange(max(run.start - 1, 0), run.start)).points
         levels, heights = (
@@ -108,11 +110,11 @@ class Surroundings:
         self._firsts = search_tree(points[(rows % RUN == 0) & (rows + RUN <= centres.count)])
 
     def reach(self, targets: Floats, neighbours: int) -> Floats:
-        """About how far away the farthest of so many neighbours is."""
+        """Estimate the distance to the farthest of so many neighbours."""
         return self._eighths.query(targets, [min(neighbours // 8, self._eighths.n)])[0][:, 0]
 
     def stencils(self, places: Floats, neighbours: int, leave_out: bool = False) -> Stencils:
-        """With ``leave_out``, without any point at a centre itself."""
+        """Find a stencil for each centre. With ``leave_out``, omit any point at the centre."""
         dimension = places.shape[1]
         distances, nearby, is_used = nearest(self._all, places, neighbours)
         is_used &= distances > (0 if leave_out else -1)
@@ -167,14 +169,14 @@ class Surroundings:
 
 
 def _levels_of(points: Floats) -> Integers:
-    """The coarsest level at which each point, along the curve, is the first in its box."""
+    """Return the coarsest level at which each point is the first in its box, along the curve."""
     keys, axes = curve_keys(points), min(points.shape[1], KEY_BITS)
     highest_bits = np.frexp((keys[1:] ^ keys[:-1]).astype(np.float64))[1] - 1
     return np.append(0, np.maximum(curve_depth(axes) - highest_bits // axes, 0))
 
 
 def _radius_of_boxes(count: int, level: int, dimension: int) -> float:
-    """The radius of a ball as large as so many boxes."""
+    """Return the radius of a ball as large as so many boxes."""
     log_volume = (
         math.log(count) + math.lgamma(dimension / 2 + 1) - dimension / 2 * math.log(math.pi)
     )
@@ -182,7 +184,7 @@ def _radius_of_boxes(count: int, level: int, dimension: int) -> float:
 
 
 def _is_around(steps: Floats) -> Mask:
-    """Whether each set of steps is neither lopsided nor flat."""
+    """Mark the sets of steps that are neither lopsided nor flat."""
     with np.errstate(all="ignore"):
         sizes = np.sqrt(np.einsum("mkd,mkd->m", steps, steps) / steps.shape[1])
         steps = np.nan_to_num(steps / sizes[:, None, None], posinf=0, neginf=0, copy=False)
@@ -194,7 +196,7 @@ def _is_around(steps: Floats) -> Mask:
 
 @compiled
 def _runs_near(low: Floats, high: Floats, run_low: Floats, run_high: Floats, full: int) -> Mask:
-    """A box's neighbours are no farther off than all of the few nearest ``full`` runs."""
+    """Find the runs near some boxes: those no farther off than the few nearest ``full`` runs."""
     is_near, gaps = np.zeros(len(run_low), dtype=np.bool_), np.empty(len(run_low))
     for box in range(len(low)):
         spans = np.full(_SURE_RUNS, np.inf)

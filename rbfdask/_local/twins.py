@@ -9,7 +9,8 @@ from scipy.spatial.distance import pdist, squareform
 from rbfdask._base.arrays import EPSILON, Floats, Integers, Mask
 from rbfdask.kernels._composite import OfSquares, plain_kernel
 
-# Of the largest polynomial, and of the largest kernel value: both far above the loops' limits.
+# The least pivots, as shares of the largest polynomial and of the largest kernel value. Both are
+# far above the loops' own limits.
 _LEAST_POLYNOMIAL, _LEAST_PIVOT = 1e-6, 1e-12
 # A search scores its patches hundreds of times. Beyond these sizes the loops repay their loading.
 _MOST_ENTRIES, _MOST_POINTS, _MOST_TARGETS = 300**2, 2_000, 20_000
@@ -54,14 +55,14 @@ def _kernel_matrix(kernel: OfSquares, points: Floats, smoothing: Floats) -> Floa
 
 
 def _monomials(steps: Floats, axes: Floats, exponents: Integers) -> Floats:
-    """(..., points, terms), for steps scaled to at most 1 along any axis."""
+    """Evaluate the monomials, (..., points, terms), at steps scaled to at most 1 on any axis."""
     local = steps @ axes
     radii = np.abs(local).max(axis=(-2, -1), keepdims=True, initial=0.0)
     return ((local / np.where(radii > 0, radii, 1.0))[..., None, :] ** exponents).prod(axis=-1)
 
 
 def _contrasts(matrix: Floats, terms: Floats) -> tuple[Floats, float] | None:
-    """With the log determinant of the differences, which depends on taking the loop's pivots."""
+    """Return the contrasts and the log determinant, which needs the same pivots as the loop."""
     lagrange, order, count = terms.T.copy(), np.arange(len(terms)), terms.shape[1]
     if len(terms) <= count:
         return None
@@ -104,7 +105,7 @@ def solve_at_plainly(
     power_squares: Floats,
     is_degenerate: Mask,
 ) -> Any:
-    """Each target gets a system of its own, so only a few can be afforded."""
+    """Solve a system for each target, and leave large numbers of targets to the loop."""
     kernel = plain_kernel(profile, points.shape[1])
     if kernel is None or len(space) or len(points) > _MOST_POINTS or len(targets) > _MOST_TARGETS:
         return NotImplemented
@@ -128,7 +129,7 @@ def solve_at_plainly(
 
 
 def _weights(matrices: Floats, across: Floats, terms: Floats, exponents: Integers) -> Floats | None:
-    """Kriging weights (stencils, points, 1), for ``terms`` that are centred on the targets."""
+    """Find the kriging weights, (stencils, points, 1). ``terms`` are centred on the targets."""
     if terms.shape[1] <= terms.shape[2]:
         return None
     basis, triangles = np.linalg.qr(terms)
@@ -149,7 +150,7 @@ def _weights(matrices: Floats, across: Floats, terms: Floats, exponents: Integer
 
 
 def _power_squares(kernel: OfSquares, matrices: Floats, across: Floats, weights: Floats) -> Floats:
-    """Raised by their rounding, so that they stay upper bounds."""
+    """Return the squared power function, plus its rounding so that it stays an upper bound."""
     at_zero, sizes = kernel(np.zeros(1)), np.abs(weights)
     form = at_zero + (weights * (matrices @ weights - 2 * across)).sum(axis=(1, 2))
     bound = (sizes * (np.abs(matrices) @ sizes + 2 * np.abs(across))).sum(axis=(1, 2))

@@ -1,4 +1,4 @@
-"""What an evaluation takes. ``benchmarks/scaling.py plans`` holds it against real runs."""
+"""The cost of an evaluation. ``benchmarks/scaling.py plans`` compares plans with real runs."""
 
 from collections.abc import Sequence
 
@@ -8,7 +8,7 @@ from rbfdask._model.surface import GRADIENT, HESSIAN, POWER
 from rbfdask._runtime.planning import PAIR_SECONDS, Cost
 from rbfdask._runtime.sharing import TARGETS_PER_TILE
 
-# By dimension, a thread's seconds for a target; and for its power function.
+# A thread's seconds for one target: for its value, by dimension, and for its power function.
 _TARGET_SECONDS = {1: 0.3e-6, 2: 0.5e-6, 3: 3e-6}
 _POWER_SECONDS = 10e-6
 

@@ -1,4 +1,4 @@
-"""What depends on all of a model at once: its native norm and its Fourier transform."""
+"""Quantities of a whole model: its native norm and its Fourier transform."""
 
 import math
 from contextlib import closing
@@ -20,7 +20,7 @@ _CENTRES_PER_TASK, _FREQUENCIES_AT_ONCE = 1 << 14, 64
 
 
 def native_norms(surface: Surface) -> Floats:
-    """The root of alpha' A alpha for each column."""
+    """Return the square root of alpha' A alpha for each column."""
     if surface.record.has_gradients:
         raise InputError("The native norm of a model with ``gradients`` is not computed.")
     with closing(Threads()) as runtime:
@@ -33,7 +33,7 @@ def native_norms(surface: Surface) -> Floats:
 
 
 def _energy(surface: Surface, run: range) -> Floats:
-    """A run's share of alpha' A alpha, in units of the values' spread so that nothing overflows."""
+    """Return a run's part of alpha' A alpha, in units of the values' spread to avoid overflow."""
     spreads = surface.record.spreads
     if surface.record.is_piecewise:
         points, states, _ = with_next_knot(surface.centres, run)
@@ -45,7 +45,7 @@ def _energy(surface: Surface, run: range) -> Floats:
 
 
 def transform(surface: Surface, frequencies: Floats) -> np.ndarray:
-    """The integral of the model times exp(-2 pi i frequency . x), (frequencies, columns)."""
+    """Integrate the model times exp(-2 pi i frequency . x), giving (frequencies, columns)."""
     record, frame, finite = surface.record, surface.record.frame, finite_rows(frequencies)
     if frame.lift or record.has_gradients:
         raise InputError(

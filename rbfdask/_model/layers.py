@@ -8,10 +8,11 @@ from rbfdask._base.arrays import Floats
 from rbfdask._base.errors import InputError
 from rbfdask._base.names import axis_names
 from rbfdask._geometry.derivatives import derivative_axes
+from rbfdask._model.grid.options import LayerName
 from rbfdask._model.quantities import NEEDS, Quantities
 from rbfdask._model.surface import VALUE, Surface
 
-Layers = tuple[str, ...]
+Layers = tuple[LayerName, ...]
 
 
 def quantities_of(layers: Sequence[str]) -> tuple[str, ...]:

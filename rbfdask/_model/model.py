@@ -16,23 +16,27 @@ from rbfdask._base.errors import InputError
 from rbfdask._base.locations import PathLike, locate
 from rbfdask._base.options import pick
 from rbfdask._base.report import Report
+from rbfdask._base.transforms import Classes
 from rbfdask._geometry.centres import Centres, read_run, runs_of
 from rbfdask._io.arrays import as_floats, with_axis
 from rbfdask._model import integrals
 from rbfdask._model.grid import writing
 from rbfdask._model.grid.covariates import covariates_on
+from rbfdask._model.grid.lazy import lazy_dataset
 from rbfdask._model.grid.mask import Mask
 from rbfdask._model.grid.nodes import Grid
 from rbfdask._model.grid.options import LayerOptions
 from rbfdask._model.grid.request import GridRequest
-from rbfdask._model.isosurface.extraction import isosurfaces
+from rbfdask._model.isosurface.extraction import Overview
 from rbfdask._model.isosurface.result import Isosurface
 from rbfdask._model.layers import quantities_of
+from rbfdask._model.summary import model_as_html
 from rbfdask._model.surface import Surface
 from rbfdask._model.targets import as_targets, evaluate_table
+from rbfdask._model.verification import staged_copy
 from rbfdask._runtime.choice import runtime_for
 from rbfdask._solvers.spline.pieces import kernel_coefficients
-from rbfdask._store.model_layout import as_state, from_state, read_model, write_model
+from rbfdask._store.model_layout import as_state, from_state, read_model
 from rbfdask._store.model_record import ModelRecord
 from rbfdask._store.runs import running
 from rbfdask.kernels import Kernel
@@ -113,6 +117,14 @@ class Model:
         return np.empty(0, dtype=np.int64) if table is None else table[:, 0].astype(np.int64)
 
     @property
+    def classes(self) -> dict[float, str] | None:
+        """For a model of named classes, the name of each code that it gives."""
+        transform = self._record.transform
+        if not (isinstance(transform, Classes) and transform.names):
+            return None
+        return dict(zip(transform.codes, transform.names, strict=True))
+
+    @property
     def kernel(self) -> Kernel:
         """The kernel, with the scale that was used."""
         return self._record.kernel
@@ -154,6 +166,9 @@ class Model:
             f"residual {self.report.residual:.1e}>"
         )
 
+    def _repr_html_(self) -> str:
+        return model_as_html(self._record)
+
     def __call__(self, targets: Any, *, covariates: Any = None) -> Any:
         """Evaluate the model.
 
@@ -176,7 +191,7 @@ class Model:
         >>> model([[1, 1], [1.5, 0.5]]).round(6)
         array([3. , 3.5])
         """
-        return self._evaluate(targets, "value", self._record.value_shape, covariates)
+        return self._evaluate(targets, "value", self._record.given_shape, covariates)
 
     def gradient(self, targets: Any) -> Any:
         """Evaluate the gradient.
@@ -303,7 +318,7 @@ class Model:
         """
         if finite_number("smoothing", smoothing) < 0:
             raise InputError(f"``smoothing`` must not be negative, as {smoothing!r} is.")
-        shape = self._record.value_shape
+        shape = self._record.given_shape
         return self._evaluate(targets, "std", shape, covariates, smoothing=float(smoothing))
 
     def interval(
@@ -452,7 +467,7 @@ class Model:
         request = GridRequest.of(grid, mask, **pick(LayerOptions, locals()))
         request = replace(request, covariates=covariates_on(self._record, grid, covariates))
         task = self._as_task(quantities_of(request.layers))
-        return writing.lazy_dataset(self._surface, task, request)
+        return lazy_dataset(self._surface, task, request)
 
     def write_grid(
         self,
@@ -500,11 +515,14 @@ class Model:
         """
         request = GridRequest.of(grid, mask, locate(path).suffix, **pick(LayerOptions, locals()))
         request = replace(request, covariates=covariates_on(self._record, grid, covariates))
-        is_store = request.suffix is None
+        is_store = request.export_suffix is None
         with running(path, overwrite, is_store) as run, runtime_for(client) as runtime:
-            writing.write_grid(runtime, self._surface, request, run)
+            grid_store = writing.fill_grid(runtime, self._surface, request, run)
+            run.publish(grid_store.export(request.export_suffix), self.report)
 
-    def isosurface(self, grid: Grid, level: float = 0.0, *, client: Any = None) -> Isosurface:
+    def isosurface(
+        self, grid: Grid, level: float = 0.0, *, mask: Mask | None = None, client: Any = None
+    ) -> Isosurface:
         """Find where the model has this value: contour lines in 2-D, and a mesh in 3-D.
 
         The model is evaluated only near the result, so the grid may be far larger than memory.
@@ -531,8 +549,9 @@ class Model:
         >>> line.round(3).tolist()
         [[0.75, 1.0], [1.0, 0.5], [1.25, 0.0]]
         """
+        level = finite_number("level", level)
         with runtime_for(client) as runtime:
-            return isosurfaces(runtime, self._surface, grid, [finite_number("level", level)])[0]
+            return Overview.of(self._surface, grid, mask, runtime).trace(runtime, [level])[0]
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write the model to a zarr store that ``rbfdask.load`` reads.
@@ -553,9 +572,7 @@ class Model:
         True
         """
         with running(path, overwrite) as run:
-            store = run.begin(None).folder / "model"
-            write_model(self._record, self._surface.centres, store)
-            run.publish(store, self.report)
+            run.publish(staged_copy(self._surface, run), self.report)
 
     def _as_task(self, quantities: tuple[str, ...]) -> Any:
         self._surface.check(quantities)
@@ -573,7 +590,8 @@ class Model:
         covariates: Any = None,
         **options: float,
     ) -> Any:
-        needs_value = name in ("value", "interval") or (name == "std" and self._record.log)
+        is_transformed = bool(self._record.log or self._record.transform)
+        needs_value = name in ("value", "interval") or (name == "std" and is_transformed)
         table = as_targets(self._record, targets, covariates, needs_value)
         return evaluate_table(self._surface, self._as_task, table, name, item_shape, options)
 

@@ -1,4 +1,4 @@
-"""What a model gives at targets, in users' units: through its logarithm, limits and sphere."""
+"""What a model gives at targets, in users' units: through its transform, limits and sphere."""
 
 import numpy as np
 from scipy.special import stdtrit
@@ -6,10 +6,19 @@ from scipy.special import stdtrit
 from rbfdask._base.arrays import Floats
 from rbfdask._base.caches import unshared_property
 from rbfdask._base.crs import horizontal_unit, is_geographic, vertical_unit
+from rbfdask._base.transforms import Angles
 from rbfdask._base.units import METRES_PER_DEGREE
 from rbfdask._geometry import sphere
-from rbfdask._io.column_names import is_height
-from rbfdask._model.surface import GRADIENT, HESSIAN, POWER, ROUGHNESS, VALUE, Surface
+from rbfdask._io.columns.names import is_height
+from rbfdask._model.surface import (
+    GRADIENT,
+    HESSIAN,
+    POWER,
+    ROUGHNESS,
+    VALUE,
+    Surface,
+    refuse_with_transform,
+)
 from rbfdask._selection.assessment import half_width
 from rbfdask._store.model_record import ModelRecord
 
@@ -72,6 +81,8 @@ class Quantities:
 
     @unshared_property
     def value(self) -> Floats:
+        if transform := self._record.transform:
+            return transform.decode(self._fitted)
         return restore_values(self._fitted, self._record.log, self._record.limits)
 
     @property
@@ -108,12 +119,15 @@ class Quantities:
     @property
     def std(self) -> Floats:
         fitted = self._deviation(self._smoothing)
+        if isinstance(transform := self._record.transform, Angles):
+            return transform.deviation(self._fitted, fitted)
         return fitted * self._unlimited if self._record.log else fitted
 
     @unshared_property
     def interval(self) -> Floats:
         """For a new measurement: (targets, columns, 2)."""
         record = self._record
+        refuse_with_transform(record.transform, ["interval"])
         if record.quantiles is None:
             widths = stdtrit(max(self._freedom, 1), (1 + self._level) / 2)
         else:

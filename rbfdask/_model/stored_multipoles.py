@@ -1,4 +1,4 @@
-"""A large model's multipoles in the checkpoint store, of which a worker reads those it uses."""
+"""A large model's multipoles in the checkpoint store, so that a worker reads only its own."""
 
 from dataclasses import dataclass
 from functools import lru_cache

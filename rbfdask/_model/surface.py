@@ -1,4 +1,4 @@
-"""Evaluating what was fitted, before any logarithm or limit, at targets in users' coordinates."""
+"""Evaluating the fitted surface at users' targets, before undoing a logarithm or limits."""
 
 import threading
 from collections.abc import Callable, Collection
@@ -10,6 +10,7 @@ import numpy as np
 
 from rbfdask._base.arrays import Floats
 from rbfdask._base.errors import InputError
+from rbfdask._base.transforms import Angles, Transform
 from rbfdask._fmm.field import Field
 from rbfdask._fmm.summary import Summary, summarise
 from rbfdask._geometry.centres import CENTRES_AT_ONCE, Centres, HeldCentres
@@ -33,7 +34,7 @@ VALUE, GRADIENT, HESSIAN, POWER = "value", "gradient", "hessian", "power"
 ROUGHNESS = "roughness"
 _ORDERS = {VALUE: 0, GRADIENT: 1, HESSIAN: 2}
 
-# Evaluation errs by less than this share of the values' spread, and a hundredth of tol.
+# Evaluation errs by less than this fraction of the values' spread, and less than tol / 100.
 _ACCURACY = 1e-9
 # A local solve takes about as long as this many pairs of points.
 LOCAL_SOLVE_PAIRS = 1 << 16
@@ -55,6 +56,13 @@ def refuse_with_gradients(quantities: Collection[str]) -> None:
         )
 
 
+def refuse_with_transform(transform: Transform | None, quantities: Collection[str]) -> None:
+    has_std = isinstance(transform, Angles)
+    if transform and set(quantities) - ({VALUE, POWER} if has_std else {VALUE}):
+        kind, given = ("directions", "them and their std") if has_std else ("classes", "the class")
+        raise InputError(f"A model of {kind} gives {given}, and nothing else. Leave the rest out.")
+
+
 class Surface:
     def __init__(
         self,
@@ -69,12 +77,13 @@ class Surface:
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
-        # Centres in memory are soon gone through again, and a pickled model should not vary.
+        # What was derived from centres in memory is left out. It is quick to rebuild, and a model's
+        # pickle should not depend on how the model has been used.
         made = None if isinstance(self.centres, HeldCentres) else dict(self._made)
         return Surface, (self.record, self.centres, made, self._accuracy)
 
     def __sizeof__(self) -> int:
-        # Dask weighs this when it decides what to move.
+        # Dask uses this size to decide which data to move.
         held = self.centres if isinstance(self.centres, HeldCentres) else ()
         multipoles = self._made["summary"].multipoles if "summary" in self._made else []
         return sum(getattr(array, "nbytes", 0) for array in (*held, *multipoles))
@@ -89,9 +98,10 @@ class Surface:
             refuse_derivatives(quantities)
         if self.record.has_gradients:
             refuse_with_gradients(quantities)
+        refuse_with_transform(self.record.transform, quantities)
 
     def prepared(self, quantities: Collection[str], runtime: Runtime | None = None) -> "Surface":
-        """Ready to be shared, so that no task needs a pass over all the stored centres."""
+        """Precompute what these quantities need, so that no task reads all the stored centres."""
         self.check(quantities)
         if not isinstance(self.centres, HeldCentres):
             self._prepare(quantities, runtime)
@@ -100,7 +110,7 @@ class Surface:
     def _prepare(self, quantities: Collection[str], runtime: Runtime | None) -> None:
         if POWER in quantities:
             self._power(runtime)
-        if self.record.log:  # its standard deviation depends on its value
+        if self.record.log or self.record.transform:  # Its std depends on its value.
             quantities = [*quantities, VALUE]
         if set(quantities) - {POWER} and self.record.is_piecewise:
             self._first_knots()
@@ -110,7 +120,10 @@ class Surface:
     def share(
         self, runtime: Runtime, quantities: Collection[str], store: CheckpointStore | None = None
     ) -> Handle:
-        """With a ``store``, several workers read from there only the multipoles that each uses."""
+        """Prepare the surface and send it to the workers.
+
+        With a ``store`` and several workers, each reads from there only the multipoles it uses.
+        """
         shared = self.prepared(quantities, runtime)
         if store and runtime.resources.workers > 1 and "summary" in self._made:
             summary = with_large_levels_stored(self._made["summary"], store)
@@ -120,7 +133,7 @@ class Surface:
         return runtime.put(shared)
 
     def evaluate(self, targets: Floats, quantity: str = VALUE) -> Floats:
-        """On this thread. Targets that are not finite give NaN.
+        """Evaluate a quantity on the calling thread. Targets that are not finite give NaN.
 
         A derivative is (targets, columns) + (d,) * order, and the power function (targets,).
         """
@@ -145,7 +158,7 @@ class Surface:
     def on_threads(
         self, evaluate: Callable[["Surface", Floats], Floats], targets: Floats, quantity: str
     ) -> Floats:
-        """``evaluate(self, targets)``, which needs this ``quantity``."""
+        """Run ``evaluate(self, targets)`` on threads, preparing the ``quantity`` that it needs."""
         self.check([quantity])
         pairs = LOCAL_SOLVE_PAIRS if quantity == POWER else self.centres.count
         if len(targets) > 1024 and self.centres.count > CENTRES_AT_ONCE:
@@ -163,7 +176,7 @@ class Surface:
         return degrees_of(places) if frame.is_spherical else places
 
     def some_places(self, most: int) -> Floats:
-        """A random sample of the centres, in users' coordinates."""
+        """Return a random sample of the centres, in users' coordinates."""
         count = self.centres.count
         rows = np.sort(np.random.default_rng(0).choice(count, min(count, most), replace=False))
         return self.places(self.centres.take(rows).points)
@@ -183,7 +196,7 @@ class Surface:
         return sums + through_matrix(trend, order, polynomials.axes.T @ jacobian)
 
     def _through_lift(self, in_space: Floats, targets: Floats, framed: Floats) -> Floats:
-        """The chain rule, from a derivative along x, y and w to that along x and y."""
+        """Convert a derivative along x, y and w to one along x and y, by the chain rule."""
         lift = self.record.frame.lift
         assert lift
         jacobians = np.tile(np.eye(3, 2), (len(targets), 1, 1))

@@ -10,8 +10,15 @@ import numpy as np
 
 from rbfdask._base.arrays import Floats
 from rbfdask._base.errors import InputError
-from rbfdask._io.arrays import as_floats, column_names, with_axis
-from rbfdask._io.column_names import geographic_order
+from rbfdask._io.arrays import (
+    as_floats,
+    column_names,
+    has_geometries,
+    places_of_geometries,
+    with_axis,
+)
+from rbfdask._io.columns.names import geographic_order
+from rbfdask._model.latitude_first import in_our_order
 from rbfdask._model.quantities import NEEDS, quantity_at
 from rbfdask._model.surface import VALUE, Surface
 from rbfdask._store.model_record import ModelRecord
@@ -23,9 +30,14 @@ def is_lazy(array: Any) -> bool:
 
 def as_targets(record: ModelRecord, targets: Any, covariates: Any, needs_covariates: bool) -> Any:
     """Return an array of (..., d + covariates), which is lazy if either was."""
+    is_named = bool(geographic_order(column_names(targets))) or _has_fitted_names(record, targets)
+    if has_geometries(targets) and not _has_fitted_names(record, targets):
+        targets, is_named = places_of_geometries(targets, record.crs, len(record.bounds)), True
     if not is_lazy(targets):
         targets = as_floats("targets", _in_fitted_order(record, targets))
     places, names = with_axis(targets, len(record.bounds)), list(record.report.covariates)
+    if record.is_latitude_first and not is_named:
+        places = in_our_order(places, record.bounds)
     if covariates is None and not (names and needs_covariates):
         return places
     check_given(names, covariates is not None)
@@ -50,10 +62,15 @@ def check_given(names: list[str], is_given: bool) -> None:
         raise InputError("The model was fitted without covariates. Leave ``covariates`` out.")
 
 
-def _in_fitted_order(record: ModelRecord, targets: Any) -> Any:
-    """A data frame with the columns that the model was fitted to is read by name."""
+def _has_fitted_names(record: ModelRecord, targets: Any) -> bool:
     fitted, given = record.coordinate_names, column_names(targets)
-    by_name = fitted and given and hasattr(targets, "columns") and set(fitted) <= set(given)
+    return bool(fitted and given and hasattr(targets, "columns") and set(fitted) <= set(given))
+
+
+def _in_fitted_order(record: ModelRecord, targets: Any) -> Any:
+    """Read a data frame by name, if it has the columns that the model was fitted to."""
+    fitted, given = record.coordinate_names, column_names(targets)
+    by_name = _has_fitted_names(record, targets)
     if not by_name and record.frame.is_spherical and geographic_order(given) == [1, 0]:
         return targets[list(given or ())[::-1]]
     return targets[list(fitted or ())] if by_name else targets

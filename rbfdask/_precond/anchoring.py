@@ -36,7 +36,7 @@ class Anchoring(NamedTuple):
 
 def anchoring_of(system: System) -> Anchoring:
     terms, degree = system.polynomials.terms, system.required_degree
-    if system.has_gradients:  # on a lattice around the unit cube
+    if system.has_gradients:  # The anchors are all virtual, on a lattice around the unit cube.
         exponents = graded_exponents(system.dimension, degree)
         lattice, everything = 1.5 * exponents - 0.25, np.arange(len(terms))
         return Anchoring(np.eye(system.dimension), exponents, everything[:0], everything, lattice)
@@ -46,7 +46,8 @@ def anchoring_of(system: System) -> Anchoring:
     required = terms.exponents.sum(axis=1) <= degree
     reach = half_widths.max(initial=0.0)
     across = terms.exponents[:, half_widths < _THIN * reach].any(axis=1)
-    # Terms that depend on others on the data would not do so at a virtual point.
+    # Virtual anchors need every term to be independent on the data, since a dependence would not
+    # hold at a virtual point.
     virtual = required & across & (required.sum() == len(exponents))
     # These points, with real ones along the data, make a lattice that determines every term.
     virtual_points = terms.centre + reach / max(degree, 1) * terms.exponents[virtual] @ axes.T

@@ -23,13 +23,13 @@ from rbfdask._system import System
 from rbfdask.kernels._variation import variation
 
 _SMALLEST_BOX, _BOX_GROWTH = 64, 16
-# A size of box is used if, for this share of the points, an average's noise is still this
-# large beside the kernel's variation across the box.
+# A size of box is used if, for _NOISY_SHARE of the points, the noise of a box's average is still
+# over _NOISE_RATIO times the kernel's variation across the box.
 _NOISY_SHARE, _NOISE_RATIO = 0.25, 1 / 8
 
 
 class BoxMeans(NamedTuple):
-    """Boxes along the curve. A single point is such a box too."""
+    """Averages over boxes along the curve. A single point also counts as a box."""
 
     keys: Integers
     counts: Integers
@@ -37,7 +37,8 @@ class BoxMeans(NamedTuple):
     # The smoothing of the average, and the mean square of the weighted distances to the centroid.
     noise: Floats
     spreads: Floats
-    # The same without the weights, and the smoothing that a share of the points exceeds.
+    # The mean square distance without weights, and the smoothing that _NOISY_SHARE of the points
+    # exceed.
     plain_spreads: Floats
     heavy_smoothing: Floats
 
@@ -49,14 +50,17 @@ def may_help(system: System) -> bool:
 
 
 def smallest_boxes(points: Floats, smoothing: Floats) -> tuple[csr_array, BoxMeans]:
-    """The matrix that averages a run of points over its smallest boxes, and those boxes."""
+    """Return the matrix that averages a run of points over its smallest boxes, and those boxes."""
     zeros, ones = np.zeros(len(points)), np.ones(len(points), dtype=np.int64)
     singles = BoxMeans(curve_keys(points), ones, points, smoothing, zeros, zeros, smoothing)
     return _coarsen(singles, _SMALLEST_BOX)
 
 
 class CoarseCorrection(NamedTuple):
-    """``matrix`` takes averages over the smallest boxes to those over each size that is used."""
+    """The sparse factors on box averages, one for each size of box that is used.
+
+    ``matrix`` turns averages over the smallest boxes into averages over all those sizes.
+    """
 
     matrix: csr_array
     factors: list[SparseFactor]
@@ -77,7 +81,10 @@ class CoarseCorrection(NamedTuple):
         return cls(vstack(matrices, format="csr"), factors, edges)
 
     def apply(self, smallest: Floats) -> tuple[Floats, Floats]:
-        """The image of averages over the smallest boxes, and its dot with them."""
+        """Apply the correction to averages over the smallest boxes.
+
+        Return the result, and its dot product with those averages.
+        """
         averages = self.matrix @ smallest
         images = np.empty_like(averages)
         for factor, start, stop in zip(self.factors, self.edges, self.edges[1:], strict=False):

@@ -47,17 +47,17 @@ from rbfdask.kernels._composite import AnyProfile
 
 # A contrast of unit energy stays in double precision if rounding would add more energy than this.
 _ROUNDING_ENERGY = 1e-7
-# For more value columns than this, it pays to give each a lane of the vectors.
+# With more value columns than this, it is quicker to give each column a lane of the vectors.
 _FEW_COLUMNS = 2
-# Weights are asked for so far ahead, while rows are gathered and scattered and memory is idle.
+# Weights are prefetched this far ahead, while rows are gathered and scattered and memory is idle.
 _AHEAD = 2048
 
 
 class FactorQuality(NamedTuple):
-    """Totals, which add up over the parts of a factor."""
+    """Statistics of a factor, which add up over its parts."""
 
     stencils: int
-    # Those in which rounding swallowed a pivot.
+    # The number of stencils in which a pivot was lost to rounding.
     singular_stencils: int
     weight_squares: float
 
@@ -75,7 +75,7 @@ class SparseFactor(NamedTuple):
     singles: np.ndarray
 
     def apply(self, residual: Floats) -> tuple[Floats, Floats]:
-        """B B' residual, and the squared length of each column of B' residual."""
+        """Return B B' residual, and the squared length of each column of B' residual."""
         residual = np.ascontiguousarray(residual)
         out, energy = np.zeros_like(residual), np.zeros(residual.shape[1])
         apply = _apply if residual.shape[1] <= _FEW_COLUMNS else _apply_in_lanes
@@ -86,7 +86,7 @@ class SparseFactor(NamedTuple):
 def build_factor(
     system: System, points: Floats, ranks: Integers, smoothing: Floats, first: int, last: int
 ) -> tuple[SparseFactor, FactorQuality]:
-    """The columns of the groups whose first member lies from ``first`` up to ``last``."""
+    """Build B's columns for the groups whose first member is in rows ``first`` to ``last``."""
     virtual = anchoring_of(system).virtual_points
     points = np.vstack([points, virtual])
     ranks = np.append(ranks, np.full(len(virtual), ANCHOR_RANK))
@@ -97,7 +97,7 @@ def build_factor(
 def factor_on_stencils(
     system: System, points: Floats, smoothing: Floats, stencils: Stencils, slope: float = 0.0
 ) -> tuple[SparseFactor, FactorQuality]:
-    """``slope`` is the variance of one that is added within the data."""
+    """Build a factor on these stencils. ``slope`` is the ``slope_variance`` to add."""
     anchoring = anchoring_of(system)
     polynomials = anchoring.pivots, np.ascontiguousarray(anchoring.axes), anchoring.exponents
     return factor_with_polynomials(system.profile, polynomials, points, smoothing, stencils, slope)
@@ -111,7 +111,7 @@ def factor_with_polynomials(
     stencils: Stencils,
     slope: float,
 ) -> tuple[SparseFactor, FactorQuality]:
-    """The last points, which have no smoothing, are virtual anchors."""
+    """Build a factor with these polynomials. Points past the end of ``smoothing`` are virtual."""
     diagonal = np.pad(smoothing, (0, len(points) - len(smoothing)))
     given = profile.packed, slope, points, len(smoothing), diagonal, *polynomials
     return solved_factor(stencils, partial(_solve_groups, *given))
@@ -120,7 +120,7 @@ def factor_with_polynomials(
 def solved_factor(
     stencils: Stencils, solve_groups: Callable[..., tuple[int, float]]
 ) -> tuple[SparseFactor, FactorQuality]:
-    # Room for either extreme. Pages that are never written take no memory.
+    # Each array has room for all the weights. Pages that are never written take no memory.
     room = int(np.diff(stencils.edges) @ stencils.members) + NARROW
     doubles, singles = np.zeros(room), np.zeros(room, dtype=np.float32)
     precise = np.zeros(len(stencils.members), dtype=np.int64)
@@ -171,7 +171,7 @@ def _solve_groups(
         matrix = entries[: size * width].reshape(size, width)
         if slope:
             place = 0
-            while stencil[place] != anchor:  # the choice of pivots has moved it
+            while stencil[place] != anchor:  # Choosing the pivots has moved the anchor.
                 place += 1
             add_slope(slope, coordinates, earlier, place, matrix)
         precise[group], is_singular, own = store_contrasts(
@@ -202,7 +202,8 @@ def store_contrasts(
 ) -> tuple[int, bool, float]:
     """Solve one stencil's system, and append its members' weights after those ``used``.
 
-    Return how many of each are in double precision, whether it was singular, and their squares.
+    Return how many weights of each contrast are in double precision, whether the system was
+    singular, and the sum of the weights' squares.
     """
     size, members = len(stencil), len(stencil) - earlier
     noise, energies = np.empty(size), np.empty(size)
@@ -236,7 +237,8 @@ def store_contrasts(
             double, single = double + precise, single + size - precise
     used[0], used[1] = double, single
     for j in range(earlier):
-        if stencil[j] >= real:  # a virtual anchor has no row; with no weight, any will do
+        # A virtual anchor has no row. Its weight is zero, so any row can stand in.
+        if stencil[j] >= real:
             stencil[j] = stencil[size - 1]
     return precise, is_singular, squares
 
@@ -309,7 +311,7 @@ def _apply_in_lanes(
     out: Floats,
     energy: Floats,
 ) -> None:
-    """As ``_apply``, with a column in each lane, four contrasts at a time."""
+    """Do as ``_apply`` does, with one column in each lane and four contrasts at a time."""
     columns, widest = residual.shape[1], longest_run(edges)
     gathered, combined = aligned_zeros(widest, NARROW), aligned_zeros(widest, NARROW)
     contrasts, squares = (

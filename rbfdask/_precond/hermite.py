@@ -1,9 +1,9 @@
 """The sparse factor with gradient data, whose rows are values and derivatives.
 
 All values come first in the order, from coarse to fine, and then all gradients. Each gradient is
-so conditioned on the values around it (Chen, Owhadi and Schäfer). It also needs the nearest earlier
-gradients, however far: on a surface in space, the values say nothing of the normal slope. The
-anchors are all virtual, since the values alone may determine no polynomial.
+therefore conditioned on the values around it (Chen, Owhadi and Schäfer). It also needs the nearest
+earlier gradients, however far away, because on a surface in space the values say nothing about the
+normal slope. The anchors are all virtual, since the values alone may determine no polynomial.
 """
 
 from functools import partial
@@ -27,7 +27,8 @@ from rbfdask._precond.ordering import ANCHOR_RANK
 from rbfdask._precond.stencils import Stencils, find_stencils
 from rbfdask._system import System
 
-# By dimension: the nearest entries of either kind, and the nearest gradients.
+# By dimension, how many of the nearest entries of either kind a stencil takes, and how many of the
+# nearest gradients.
 NEIGHBOURS = {1: (24, 8), 2: (32, 8), 3: (36, 20)}
 _LATER_THAN_ANY_VALUE = 1 << 60
 
@@ -35,7 +36,10 @@ _LATER_THAN_ANY_VALUE = 1 << 60
 def build_hermite_factor(
     system: System, points: Floats, ranks: Integers, smoothing: Floats, first: int, last: int
 ) -> tuple[SparseFactor, FactorQuality]:
-    """As ``build_factor``. Row k of point i is row ``i * (1 + d) + k`` of the factor."""
+    """Build B's columns as ``build_factor`` does, for values and gradients.
+
+    Row k of point i is row ``i * (1 + d) + k`` of the factor.
+    """
     anchoring, width = anchoring_of(system), system.rows_per_point
     real, virtual = len(points), len(anchoring.virtual_points)
     # An entry is a point's value, or its whole gradient.
@@ -69,7 +73,7 @@ def build_hermite_factor(
 
 
 def _widened(stencils: Stencils, further: Stencils, order: Integers) -> Stencils:
-    """Unite the last groups' stencils with the further ones. Each is then sorted by the order."""
+    """Merge the ``further`` stencils into those of the last groups, and sort each by ``order``."""
     groups, by_order = len(stencils.members), np.argsort(order, kind="stable")
     places = np.empty_like(by_order)
     places[by_order] = np.arange(len(order))
@@ -145,7 +149,7 @@ def _solve_groups(
 
 @inlined
 def _as_sources(points: Floats, stencil: Integers, batch: Floats) -> None:
-    """Each row as a unit charge or a unit dipole, laid out as ``terms_at`` takes them."""
+    """Write each row to the batch as a unit charge or a unit dipole, for ``terms_at``."""
     batch[3:] = 0.0
     for j in range(len(stencil)):
         point, kind = divmod(np.int64(stencil[j]), 1 + points.shape[1])
@@ -158,9 +162,9 @@ def _as_sources(points: Floats, stencil: Integers, batch: Floats) -> None:
 def _fill_monomials(
     batch: Floats, size: int, exponents: Integers, table: Floats, preference: Floats
 ) -> None:
-    """Apply each row to the monomials about the last, and say how much it is wanted as a pivot.
+    """Apply each row to the monomials centred on the last row, and rate it as a pivot.
 
-    The first rows are the anchors, which are a last resort.
+    The first rows are the anchors, which are rated as a last resort.
     """
     anchors, radius = len(exponents), 0.0
     for j in range(anchors, size):

@@ -1,8 +1,8 @@
 """Mending an earlier solution where its points or values have changed.
 
-Put the few changed rows last in the order. Their contrasts alone are then the inverse of A on a
-residual that lies on those rows, and being few they can have wide stencils. A new point's contrast
-annihilates the earlier surface, so it can be applied to the values, before any residual is known.
+If the few changed rows come last in the order, their contrasts alone invert A for a residual that
+lies on those rows. As they are few, they can have wide stencils. A new point's contrast annihilates
+the earlier surface, so it can be applied to the values before any residual is known.
 """
 
 import numpy as np
@@ -17,15 +17,18 @@ from rbfdask._precond.stencils import Stencils
 from rbfdask._precond.wide_stencils import NearRows, near_rows
 from rbfdask._system import System
 
-# In the frame: a point is the same if only the frames' rounding has moved it.
+# Points this close in the frame are the same point, moved only by the frames' rounding.
 _SAME_PLACE = 1e-12
 
 
 def taken_over(
     system: System, points: Floats, smoothing: Floats, old_points: Floats, coefficients: Floats
 ) -> tuple[Floats, Mask]:
-    """A point that is still there keeps its coefficient. Another's passes to its neighbours by
-    their kriging weights, so that the surface changes only nearby. Also marks the former."""
+    """Carry old coefficients over to the new points. Return them, and which points are old.
+
+    A point that remains keeps its coefficient. A removed point's coefficient passes to its
+    neighbours by their kriging weights, so that the surface changes only nearby.
+    """
     first = np.zeros((len(points), coefficients.shape[1]))
     twins = _rows_at(points, old_points)
     np.add.at(first, twins[twins >= 0], coefficients[twins >= 0])
@@ -51,19 +54,19 @@ def correction(
     is_changed: Mask,
     own: slice,
 ) -> Floats:
-    """About A^-1 residual, from the contrasts of the ``own`` rows that have changed."""
+    """Approximate A^-1 residual, from the contrasts of the ``own`` rows that have changed."""
     rows = own.start + np.flatnonzero(is_changed[own])
     if not len(rows):
         return np.zeros_like(residual)
     near = near_rows(points, points[rows])
-    # The changed rows are in a scattered order, on which all tiles agree.
+    # The changed rows get a pseudo-random order, on which all tiles agree.
     lots = np.where(is_changed, Lottery(np.zeros(points.shape[1]), 1.0)(points), -1.0)
     factor = _contrasts(system, points, smoothing, rows, near, lots[near.rows] < lots[rows, None])
     return np.nan_to_num(factor.apply(residual)[0])
 
 
 def _rows_at(points: Floats, places: Floats) -> Integers:
-    """The point at each place, or -1. Most are found by their keys, as the points are sorted."""
+    """Find the row of the point at each place, or -1. Most are found by their sorted keys."""
     rows = np.searchsorted(curve_keys(points), curve_keys(places)).clip(max=len(points) - 1)
     if len(missed := np.flatnonzero(np.abs(points[rows] - places).max(axis=1) > _SAME_PLACE)):
         gaps, nearest = search_tree(points).query(places[missed])
@@ -74,13 +77,15 @@ def _rows_at(points: Floats, places: Floats) -> Integers:
 def _contrasts(
     system: System, points: Floats, smoothing: Floats, rows: Integers, near: NearRows, is_used: Mask
 ) -> SparseFactor:
-    """One for each of the rows, on its ``near`` rows and on virtual anchors."""
+    """Build a contrast for each of the ``rows``, on its ``near`` rows and virtual anchors."""
     anchoring = anchoring_of(system)
     lattice = system.polynomials.terms.centre + (2.0 * anchoring.exponents - 0.9) @ anchoring.axes.T
     anchors = np.tile(len(points) + np.arange(anchoring.pivots), (len(rows), 1))
     is_used = is_used & (np.diff(near.rows, axis=1, prepend=-1) > 0)
     is_kept = np.pad(is_used, [(0, 0), (anchoring.pivots, 1)], constant_values=True)
-    if not len(anchoring.virtual_points):  # a virtual one's weight is dropped, at some cost
+    # Dropping a virtual anchor's weight costs accuracy, so a stencil that spans the data goes
+    # without them where it can.
+    if not len(anchoring.virtual_points):
         is_kept[near.is_spanning, : anchoring.pivots] = False
     indices = np.column_stack([anchors, near.rows, rows])[is_kept].astype(np.uint32)
     edges = np.append(0, np.cumsum(is_kept.sum(axis=1)))

@@ -12,7 +12,8 @@ from rbfdask._base.arrays import Floats, Integers
 from rbfdask._jit.compiler import inlined
 
 _LEAF_SIZE = 16
-# A limit is sought that lets through no more than this many too many.
+# ``select_least`` tries for _SELECTION_ROUNDS to find a limit that admits at most _SPARE more
+# points than are wanted.
 _SPARE, _SELECTION_ROUNDS = 2, 6
 
 
@@ -118,9 +119,9 @@ def earlier_near_box(
     found: Integers,
     pending: Integers,
 ) -> int:
-    """Fill ``found`` with the points of lower rank within a squared distance of the box.
+    """Fill ``found`` with the points of lower rank within squared distance ``bound`` of a box.
 
-    Returns how many, or -1 if they are too many. ``box`` has its low and its high corner.
+    Return their count, or -1 if they do not fit. ``box`` holds the low and the high corner.
     """
     leaves, count = len(earliest) // 2, 0
     pending[0], depth = 1, 1
@@ -155,9 +156,10 @@ def earlier_near_box(
 def select_least(
     squares: Floats, count: int, wanted: int, bound: float, guess: float, chosen: Integers
 ) -> float:
-    """Put the positions of the ``wanted`` least of the first squares in ``chosen``.
+    """Put the positions of the ``wanted`` least of the first ``count`` squares in ``chosen``.
 
-    Ties go to the earlier. Returns the greatest taken, or -1 if too few are within the ``bound``.
+    Ties go to the earlier position. Return the greatest square taken, or -1 if too few are within
+    the ``bound``.
     """
     below, above, limit = 0.0, bound, min(guess, bound)
     for _ in range(_SELECTION_ROUNDS):

@@ -1,7 +1,7 @@
 """The order of the points from coarse to fine, in groups that share a stencil.
 
-A run of the curve is ordered in two steps. For each it needs a few points of the other runs, and
-then gets just the order that all the points together would give it.
+A run of the curve is ordered in two steps, each of which needs a few points of the other runs. The
+result is the same as if all the points were ordered together.
 """
 
 from collections.abc import Iterator
@@ -18,7 +18,7 @@ from rbfdask._jit.compiler import compiled, inlined
 
 ANCHOR_RANK = -1
 
-# A group is the new points of a box that holds at most this many at the group's resolution.
+# A group is the points that a stage adds to a box which then has at most this many chosen points.
 _GROUP_BOX_POINTS = 24
 
 
@@ -37,20 +37,20 @@ def order_coarse_to_fine(points: Floats, keys: Integers, anchors: Integers) -> O
 
 
 def choose_stages(points: Floats, keys: Integers) -> Integers:
-    """Each point's stage. For a run, include its ``rivals_of_runs``."""
+    """Return each point's stage. The points of a run must include its ``rivals_of_runs``."""
     return _choose_stages(points, keys, *_stage_layout(points))
 
 
 def contested_rows(points: Floats, keys: Integers) -> Integers:
-    """A run's candidates for the cells that it may share with other runs, and its two ends."""
+    """Return a run's two ends, and its candidates for cells that other runs may share."""
     candidates = _candidates_at_ends(points, keys, *_stage_layout(points))
     return np.unique(np.append(candidates, [0, len(keys) - 1]))
 
 
 def rivals_of_runs(points: Floats, keys: Integers, runs: Integers) -> list[Integers]:
-    """Among all the ``contested_rows``, those that win the cells at each run's two ends.
+    """Find which of all the ``contested_rows`` win the cells at each run's two ends.
 
-    ``runs`` are the runs' edges among these rows.
+    ``runs`` are the runs' edges among those rows.
     """
     _, key_bits, bits_per_stage = _stage_layout(points)
     stages, winners = choose_stages(points, keys), []
@@ -62,7 +62,7 @@ def rivals_of_runs(points: Floats, keys: Integers, runs: Integers) -> list[Integ
 
 
 def form_groups(keys: Integers, stages: Integers, rows: Integers, count: int) -> Ordering:
-    """Rank these ``rows`` of ``count`` points. For a run, include its ``rows_around_runs``."""
+    """Rank these ``rows`` of ``count`` points. A run must include its ``rows_around_runs``."""
     coarse = stages == ANCHOR_RANK
     ranks = np.where(coarse, ANCHOR_RANK, 0)
     _form_groups(keys, stages, rows, count, _coarse_box_points(), ranks, coarse)
@@ -70,13 +70,13 @@ def form_groups(keys: Integers, stages: Integers, rows: Integers, count: int) ->
 
 
 def border_rows(stages: Integers) -> Integers:
-    """Enough of a run's two ends to tell whether a box that reaches into it is small."""
+    """Return enough rows at a run's ends to tell whether a box that reaches into it is small."""
     ends = [np.append(rows[:n], rows[-n:]) for rows, n in _telling_rows(stages)]
     return np.unique(np.concatenate(ends))
 
 
 def rows_around_runs(stages: Integers, runs: Integers) -> list[Integers]:
-    """Among all the ``border_rows``, those that each run needs. ``runs`` are their edges there."""
+    """Find which of all the ``border_rows`` each run needs. ``runs`` are their edges."""
     around: list[list[Integers]] = [[] for _ in runs[1:]]
     for rows, n in _telling_rows(stages):
         for own, (first, last) in zip(around, pairwise(np.searchsorted(rows, runs)), strict=True):
@@ -85,7 +85,7 @@ def rows_around_runs(stages: Integers, runs: Integers) -> list[Integers]:
 
 
 def _telling_rows(stages: Integers) -> Iterator[tuple[Integers, int]]:
-    """Kinds of rows, and how many of a kind show that a box is large."""
+    """Yield sets of rows, each with how many of them prove that a box is large."""
     yield np.arange(len(stages)), _coarse_box_points() + 1
     for stage in np.unique(stages):
         yield np.flatnonzero(stages <= stage), _GROUP_BOX_POINTS + 1
@@ -105,7 +105,7 @@ def _stage_layout(points: Floats) -> tuple[int, int, int]:
 def _choose_stages(
     points: Floats, keys: Integers, axes: int, key_bits: int, bits_per_stage: int
 ) -> Integers:
-    """At each stage, each cell without a chosen point chooses the one nearest its centre."""
+    """At each stage, choose the point nearest the centre of each cell that has none chosen."""
     last_stage = key_bits // bits_per_stage + 1
     stages = np.full(len(points), last_stage, dtype=np.int8)
     centre = np.empty(axes)
@@ -179,7 +179,7 @@ def _form_groups(
             boxes.append((start, middle, stage))
             boxes.append((middle, stop, stage))
             continue
-        # A small box takes its next stages too: alone they would make many tiny groups.
+        # A small box takes its next stages too, which would otherwise make many tiny groups.
         finest = stage + 2 if stop - start <= _GROUP_BOX_POINTS else stage
         unranked, leader = 0, -1
         for i in range(start, stop):
@@ -195,7 +195,10 @@ def _form_groups(
 
 @compiled
 def compact_runs(keys: Integers, capacity: int) -> Integers:
-    """The edges of the largest boxes, halved an axis at a time, within ``capacity`` points."""
+    """Return the edges of the largest boxes that hold at most ``capacity`` points.
+
+    Boxes are halved one axis at a time.
+    """
     edges, stops = [0], [len(keys)]
     while len(stops) > 0:
         if stops[-1] - edges[-1] <= capacity:

@@ -18,17 +18,17 @@ from rbfdask._jit.simd import NARROW, load_narrow, store
 from rbfdask._system import System
 from rbfdask.kernels._profile import Profile
 
-# The slope's variance across a stencil, over the kernel's.
+# The ratio of the slope's variance across a stencil to the kernel's.
 _STEEPNESS = 30.0
-# A stencil lies within the data if its rms radius is below this share of their extent, its centroid
-# is within this share of that radius from its members', and it has this share of a ball's volume.
+# A stencil lies within the data if its rms radius is below _WIDEST of their extent, its centroid is
+# within _OFF_CENTRE radii of its members' centroid, and it has _ROUNDNESS of a ball's volume.
 _WIDEST, _OFF_CENTRE, _ROUNDNESS = 0.12, 0.28, 0.7
-# Fewer points take few iterations as it is.
+# With fewer points than this, CG takes few iterations anyway.
 _LEAST_POINTS = 50_000
 
 
 def slope_variance(system: System) -> float:
-    """Of the slope in a stencil of unit radius; zero for a system that gains nothing by it."""
+    """Return the slope's variance in a stencil of unit radius, or 0 if it would not help."""
     profile = system.profile
     is_linear = isinstance(profile, Profile) and profile.is_polyharmonic and profile.cusp == 1
     if not is_linear or system.dimension != 3 or system.is_sheet or system.count < _LEAST_POINTS:
@@ -40,9 +40,10 @@ def slope_variance(system: System) -> float:
 def add_slope(
     variance: float, coordinates: Floats, earlier: int, anchor: int, matrix: Floats
 ) -> None:
-    """Add to the upper triangle of a stencil's matrix. Spoils its ``coordinates``, (3, points).
+    """Add a random slope's covariance to the matrix, if the stencil lies within the data.
 
-    The ``anchor``, which may be distant, is given no share of the slope.
+    Only the upper triangle is updated, and ``coordinates``, (3, points), is overwritten. The
+    ``anchor`` may be distant, so the slope is not applied to it.
     """
     (size, width), moments, off_centre = matrix.shape, np.zeros((3, 3)), 0.0
     for axis in range(3):

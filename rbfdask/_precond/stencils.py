@@ -17,15 +17,16 @@ from rbfdask._precond.neighbours import (
 from rbfdask._precond.ordering import ANCHOR_RANK
 from rbfdask._system import System
 
-# The most points near a group, over a member's neighbours; and a margin on squared distances.
+# There is room for _NEAR_A_GROUP times a member's neighbours among the points near a group. The
+# search goes _MARGIN times as far as the last group needed, in squared distance.
 _NEAR_A_GROUP, _MARGIN = 32, 1.5
-# A point's nearest neighbours screen poorly if they are all on its own survey line, or all on one
-# side of it, as beside a fault. A few points take few iterations in any layout.
+# A point's nearest neighbours screen it poorly if they are all on its own survey line, or all on
+# one side of it, as beside a fault. Up to FEW_POINTS, any layout takes few iterations.
 NEIGHBOURS_ON_LINES, NEIGHBOURS_WITH_FAULTS, FEW_POINTS = 48, 72, 20_000
 
 
 class Stencils(NamedTuple):
-    """Stencil g is ``points[edges[g]:edges[g + 1]]``, and its last ``members[g]`` are its own."""
+    """Stencil g is ``points[edges[g]:edges[g + 1]]``, ending in its ``members[g]`` members."""
 
     edges: Integers
     members: Integers
@@ -35,7 +36,7 @@ class Stencils(NamedTuple):
 def find_stencils(
     points: Floats, ranks: Integers, neighbours: int, first: int, last: int
 ) -> Stencils:
-    """The stencils of the groups whose first member lies from ``first`` up to ``last``.
+    """Find the stencils of the groups whose first member is in rows ``first`` to ``last``.
 
     Each member brings its own ``neighbours``, and the union is about three times as many. Taking
     the points nearest to the group as a whole is quicker, but doubles the iterations.
@@ -66,10 +67,10 @@ def _unite_neighbours(
     anchors: Integers,
     neighbours: int,
 ) -> tuple[Integers, Integers]:
-    """The members' neighbours are picked from the points near the group, which one walk finds.
+    """Build the stencils, picking neighbours from one tree search around each group.
 
-    How near is guessed from the group before. Where that fails, a member gets a search of its own,
-    so the guess changes no stencil.
+    The search's radius is guessed from the previous group. Where it falls short, a member gets a
+    search of its own, so the guess changes no stencil.
     """
     most = len(starts) * len(anchors) + (stops - starts).sum() * (neighbours + 1)
     indices = np.empty(most, dtype=np.uint32)
@@ -136,13 +137,15 @@ def _square_distances(points: Floats, member: int, places: Floats, count: int, o
 
 
 def stencil_neighbours(dimension: int, is_analytic: bool, columns: int, count: int = 0) -> int:
-    """Near points screen far ones less in space, and for analytic kernels.
+    """Return how many neighbours each member of a group brings to the stencil.
 
-    All the value columns share the factor, so with more of them a wider one pays in iterations
-    saved. An analytic kernel's would sooner be singular.
+    More are needed in space and for analytic kernels, where near points screen far ones less. All
+    the value columns share the factor, so with more columns a wider stencil pays for itself in
+    iterations saved. An analytic kernel's stencil is not widened, as it would become singular.
 
-    In the plane, iterations stay level only if the stencils widen with the logarithm of the count.
-    Give that only for a kernel that grows with distance, as one that decays has no far field.
+    In the plane, iterations stay level only if the stencils widen with the logarithm of the
+    ``count`` of points. Give it only for a kernel that grows with distance, since one that decays
+    has no far field.
     """
     if is_analytic or dimension > LARGEST_TREE_DIMENSION:
         return 48

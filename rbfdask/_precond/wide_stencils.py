@@ -1,5 +1,7 @@
-"""Stencils so wide that a contrast is nearly a column of the inverse of A. Only a few rows can
-afford them."""
+"""Stencils so wide that a contrast is nearly a column of the inverse of A.
+
+They are affordable for only a few rows.
+"""
 
 from typing import NamedTuple
 
@@ -9,23 +11,25 @@ from scipy.spatial import KDTree
 from rbfdask._base.arrays import Floats, Integers, Mask
 from rbfdask._geometry.nearest import search_tree
 
-# A stencil's parts: so many of the nearest, among each share of the points. The sparser ones hold
-# down the far field. Beyond a few rows, narrow stencils must do.
+# Each entry maps a fraction of the points to how many of the nearest are taken from a random subset
+# of that size. The sparser subsets hold down the far field. If more than _FEW_ROWS of the points
+# need stencils, they get narrow ones.
 _WIDE, _NARROW, _FEW_ROWS = {1: 144, 1 / 4: 48, 1 / 16: 24}, {1.0: 24}, 0.05
-# Within the data such a column decays exponentially, but from their edge only as a power. There a
-# stencil reaches across all the points and along their rim, unless there are edges everywhere.
+# Within the data such a column decays exponentially, but at their edge only as a power. A stencil
+# at the edge therefore reaches across all the points and along their rim, unless more than
+# _FEW_AT_EDGE of the points would need that.
 _ACROSS, _FEW_AT_EDGE = {4.0**-level: 64 for level in range(1, 8)}, 0.002
-# It takes so many points of the rim, from among so many nearest.
+# Such a stencil takes _ON_RIM points of the rim, found among its _SEARCHED nearest points.
 _ON_RIM, _SEARCHED = 300, 2_000
-# A place is at the edge if the centroid of its nearest points lies this share of their radius
-# away. A point is on the rim likewise, among fewer.
+# A place is at the edge if the centroid of its nearest points is over _AT_EDGE of their radius
+# away. A point is on the rim by the same test, with _AT_RIM and _RIM_NEIGHBOURS points.
 _AT_EDGE, _AT_RIM, _RIM_NEIGHBOURS = 0.15, 0.2, 48
 
 
 class NearRows(NamedTuple):
-    # For each place, ascending, and with repeats.
+    # The rows near each place, in ascending order. They may repeat.
     rows: Integers
-    # Those whose rows span all the points, and so need no anchors.
+    # Marks the places whose rows span all the points, and which therefore need no anchors.
     is_spanning: Mask
 
 

@@ -6,6 +6,7 @@ from contextlib import AbstractContextManager, closing, contextmanager, nullcont
 from dataclasses import dataclass
 from typing import Any
 
+from rbfdask._base.checks import whole_number
 from rbfdask._base.errors import InputError
 from rbfdask._runtime.runtime import Runtime, ThisThread, Threads, single_threaded_blas
 
@@ -14,16 +15,20 @@ def computing_on(client: object) -> AbstractContextManager[Any]:
     """Dask's own collections are computed on ``client`` meanwhile, if there is one."""
     if client is None:
         return nullcontext()
-    from rbfdask._runtime.clients import checked_client
+    from rbfdask._runtime.dask.clients import checked_client
 
     return checked_client(client).as_current()
 
 
 @contextmanager
 def runtime_for(client: object, is_tiny: bool = False) -> Iterator[Runtime]:
-    """Run on ``client``, or else on the active Dask client, or else on threads."""
+    """Run on ``client``, or else on the active Dask client, or else on threads.
+
+    A function in the client's place is called now, and gives one as a context manager.
+    """
     with (
-        closing(_choose(client, ThisThread if is_tiny else Threads)) as runtime,
+        client() if callable(client) else nullcontext(client) as opened,
+        closing(_choose(opened, ThisThread if is_tiny else Threads)) as runtime,
         single_threaded_blas(),
     ):
         yield runtime
@@ -43,32 +48,29 @@ class ClusterOptions:
     memory_limit: str | None = None
 
     def __post_init__(self) -> None:
+        if self.workers is not None:
+            vars(self)["workers"] = whole_number("workers", self.workers, least=1)
         if self.scheduler is not None and self.workers is not None:
-            raise InputError("Give either --scheduler or --workers, not both.")
+            raise InputError("Give either ``scheduler`` or ``workers``, not both.")
         if self.memory_limit is not None and self.workers is None:
-            raise InputError("--memory-limit applies to each of the --workers. Give that too.")
+            raise InputError("``memory_limit`` applies to each of the ``workers``. Give that too.")
 
     def client(self) -> AbstractContextManager[Any]:
         """Connect to the scheduler, or start local workers. Gives None if neither is asked for."""
         if self.scheduler is None and self.workers is None:
             return nullcontext()
-        from rbfdask._runtime.clients import connect, local_workers
+        from rbfdask._runtime.dask.clients import connect, local_workers
 
         if self.scheduler:
             return connect(self.scheduler)
         return local_workers(self.workers or 1, self.memory_limit)
 
-    @contextmanager
-    def runtime(self) -> Iterator[Runtime]:
-        with self.client() as client, runtime_for(client) as runtime:
-            yield runtime
-
 
 def _choose(client: object, local: type[Threads]) -> Runtime:
     if client is None and "distributed" not in sys.modules:
         return local()
-    from rbfdask._runtime.clients import active_client, checked_client
-    from rbfdask._runtime.dask_runtime import DaskRuntime
+    from rbfdask._runtime.dask.clients import active_client, checked_client
+    from rbfdask._runtime.dask.runtime import DaskRuntime
 
     if client is None:
         client = active_client()

@@ -30,7 +30,7 @@ class Links(NamedTuple):
         return {reader: own.take(rows, axis=0) for reader, rows in self.read_rows.items()}
 
     def extend(self, own: np.ndarray, received: list[np.ndarray]) -> np.ndarray:
-        """The extended rows, from the tile's own and those that its owners sent."""
+        """Build the extended rows from the tile's own and those that its owners sent."""
         before = sum(run.start < self.offset for run in self.halo_runs.values())
         return np.concatenate([*received[:before], own, *received[before:]])
 
@@ -38,7 +38,7 @@ class Links(NamedTuple):
         return {owner: extended[run] for owner, run in self.halo_runs.items()}
 
     def collect(self, own: Floats, received: list[Floats]) -> Floats:
-        """``own`` plus what the readers computed for these rows in their halos."""
+        """Add to ``own`` what the readers computed for these rows in their halos."""
         total = own.copy()
         for part, rows in zip(received, self.read_rows.values(), strict=True):
             total[rows] += part
@@ -46,7 +46,7 @@ class Links(NamedTuple):
 
 
 class Exchange(NamedTuple):
-    """The driver knows only which tiles are neighbours. Their ``links`` stay with them."""
+    """An exchange as the driver sees it: which tiles are neighbours. ``links`` stay with tiles."""
 
     outward: Routes
     inward: Routes

@@ -6,13 +6,18 @@ from typing import NamedTuple
 
 from rbfdask._base.errors import InputError
 from rbfdask._base.events import Notice, emit
+from rbfdask._jit import twins
 from rbfdask._runtime.resources import STOPPED_AT, Resources
 
 # A thread's time for one pair of points in a direct sum.
 PAIR_SECONDS = 0.8e-9
-# Python, the libraries and the compiled loops.
+# The memory of Python, the libraries and the compiled loops.
 PROCESS_BYTES = 330e6
-# Below this, the size is not what is wrong, and the write itself will say what is.
+# NumPy sums so many pairs of points in about the time that Numba takes to load.
+_MOST_PAIRS_FOR_TWINS = 1 << 27
+# The direct solver goes through the pairs about so many times.
+_DIRECT_PASSES = 4
+# A smaller output is never refused. If it cannot be written, the write's own error says why.
 _SMALL_OUTPUT = 10**8
 # Workers spill to disks whose size is not known here. Beyond this many times their memory, a job
 # would do little else.
@@ -26,7 +31,7 @@ class Cost(NamedTuple):
     held: float = 0.0
     working: float = 0.0
     written: float = 0.0
-    # Of all the threads together.
+    # The seconds of all the threads together.
     seconds: float = 0.0
     # The part of ``held`` that can instead be read from the store whenever it is used.
     rereadable: float = 0.0
@@ -34,7 +39,7 @@ class Cost(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Plan:
-    """Projections, in bytes and seconds. What has no limit is None."""
+    """What a job is expected to take, in bytes and seconds. A limit is None if there is none."""
 
     points: int
     solver: str | None
@@ -69,8 +74,21 @@ class Plan:
             f"written{free}; roughly {duration(self.seconds)}"
         )
 
+    @property
+    def uses_twins(self) -> bool:
+        """Whether the loops' twins in NumPy would finish the work before Numba could load."""
+        pairs = self.points * (self.targets + (_DIRECT_PASSES * self.points if self.solver else 0))
+        return self.solver != "cg" and pairs <= _MOST_PAIRS_FOR_TWINS
+
+    @property
+    def compiles_in_parallel(self) -> bool:
+        """Whether the work needs the loops of CG in this process, and has cores to spare."""
+        return self.solver == "cg" and self.threads > self.workers == 1
+
     def announce(self) -> None:
+        """Adopt the plan: tell the listeners, and let it choose between the loops and the twins."""
         emit(Planned(f"Plan: {self}", self))
+        twins.follow_plan(self.uses_twins, self.compiles_in_parallel)
 
     def refuse_if_too_large(self) -> None:
         if self.obstacle:
@@ -105,7 +123,7 @@ def make_plan(
         running = min(threads, fit.tiles) * fit.held / max(fit.tiles, 1) + working[0]
         least = max(PROCESS_BYTES + min(max(running, working[1]), needed), needed / _MOST_SPILLED)
         least = min(least, needed)
-    # An upper bound on the disk: a fit's files, but for the model, go before the grid begins.
+    # This is an upper bound, since a fit's working files are deleted before the grid begins.
     written = fit.written + evaluation.written
     obstacle = None
     or_by_cg = (
@@ -138,7 +156,7 @@ def make_plan(
 
 
 def unheld_share(cost: Cost, resources: Resources) -> float:
-    """How much of what can be read again must be, for the rest to stay in memory."""
+    """Return the share of the rereadable bytes that must stay on disk for the rest to fit."""
     working = min(resources.threads_per_worker, cost.tiles) * cost.working
     excess = cost.held - (_room(resources) - PROCESS_BYTES - working) * resources.workers
     return min(max(excess / cost.rereadable, 0.0), 1.0) if cost.rereadable else 0.0

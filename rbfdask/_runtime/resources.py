@@ -8,13 +8,14 @@ from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
 from pathlib import Path, PurePosixPath
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import psutil
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
 from rbfdask._base.errors import InputError
+from rbfdask._runtime.dask.this_worker import running_worker, threads_and_memory
 
 # A worker needs most of this for Python and its libraries alone.
 _LEAST_WORKER_BYTES = 500_000_000
@@ -27,7 +28,7 @@ _OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 class Resources(NamedTuple):
     workers: int
     threads: int
-    # Of the worker that has least.
+    # The memory of the worker that has least.
     memory: float
     # Dask's workers move what does not fit to their disks. Threads in this process do not.
     can_spill: bool
@@ -50,7 +51,7 @@ class Resources(NamedTuple):
 
     @property
     def target_share(self) -> float:
-        """What a worker may take, with a margin below where it would spill."""
+        """The share of its limit that a worker plans to use, a little below where it spills."""
         return self.spill_share - 0.05
 
     @classmethod
@@ -59,8 +60,9 @@ class Resources(NamedTuple):
         memory = min(free, _machine_memory())
         if worker := running_worker():
             # A task has one thread of its worker's, and that thread's share of the spare memory.
-            limit = min(worker.memory_manager.memory_limit or memory, memory)
-            share = max(limit - _LEAST_WORKER_BYTES, 0) / worker.state.nthreads
+            threads, own_limit = threads_and_memory(worker)
+            limit = min(own_limit or memory, memory)
+            share = max(limit - _LEAST_WORKER_BYTES, 0) / threads
             return cls(1, 1, min(limit, _LEAST_WORKER_BYTES + share), can_spill=False)
         return cls(1, CPU_COUNT, memory, can_spill=False)
 
@@ -93,21 +95,13 @@ class Resources(NamedTuple):
         return cls(workers, workers * max(CPU_COUNT // workers, 1), memory, can_spill=True)
 
 
-def running_worker() -> Any:
-    """The Dask worker whose task this thread is running, if any."""
-    if distributed := sys.modules.get("distributed"):
-        with suppress(ValueError):
-            return distributed.get_worker()
-    return None
-
-
 @cache
 def _machine_memory() -> int:
     return min(psutil.virtual_memory().total, *_group_limits(), *_slurm_limit(), sys.maxsize)
 
 
 def _group_limits() -> Iterator[int]:
-    """A container has its limit at the root of the groups, and a batch job further down."""
+    """Yield the control groups' memory limits: a container's at the root, a batch job's below."""
     groups = {PurePosixPath()}
     with suppress(OSError):
         for line in _OWN_GROUPS.read_text().splitlines():
@@ -122,7 +116,7 @@ def _group_limits() -> Iterator[int]:
 
 
 def _slurm_limit() -> Iterator[int]:
-    """Slurm may enforce it by watching the job, and not through a group."""
+    """Yield Slurm's memory limit, which it may enforce without a control group."""
     with suppress(ValueError):
         each, cpus = (int(os.getenv(f"SLURM_{key}", 0)) for key in ("MEM_PER_CPU", "CPUS_ON_NODE"))
         if megabytes := int(os.getenv("SLURM_MEM_PER_NODE", 0)) or each * cpus:

@@ -14,6 +14,7 @@ import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that it is found and 
 from threadpoolctl import OpenBLASController, ThreadpoolController
 
 from rbfdask._base.events import Progress, Stage, emit
+from rbfdask._jit import twins
 from rbfdask._runtime.planning import Plan
 from rbfdask._runtime.resources import Resources
 
@@ -39,7 +40,7 @@ class Routes:
         self._united: dict[range, set[int]] = {}
 
     def reversed(self, count: int | None = None) -> "Routes":
-        """Give the ``count`` of the senders if they are other tiles than the receivers."""
+        """Return the routes back. Give the senders' ``count`` if they are not the receivers."""
         receivers: list[list[int]] = [[] for _ in range(count or len(self.senders))]
         for receiver, senders in enumerate(self.senders):
             for sender in senders:
@@ -63,7 +64,7 @@ class Inbox(NamedTuple):
 
     @classmethod
     def dealt(cls, messages: Handle, tiles: int, are_bulky: bool = False) -> "Inbox":
-        """From one task, which has a message for every tile."""
+        """Make the inbox for one task's result, which has a message for every tile."""
         return cls(PerTile([messages]), Routes([[0]] * tiles, are_bulky))
 
 
@@ -84,7 +85,7 @@ class Runtime(ABC):
     """
 
     resources: Resources
-    # Of the work in hand, once that is known.
+    # The plan of the work in hand, once that is known.
     _plan: Plan | None = None
 
     def expect(self, plan: Plan) -> None:
@@ -108,10 +109,11 @@ class Runtime(ABC):
     def map_tiles_in_parts(
         self, parts: int, task: Callable[..., Any], *args: Any, fleeting: bool = False
     ) -> list[PerTile]:
-        """The same for a task that returns a tuple.
+        """Start a task for each tile, and return a handle for each part of its tuple.
 
-        A ``fleeting`` task's last part is a dict of messages, which then travel at no cost in
-        tasks. In return its arguments are kept as long as its results, so drop those soon.
+        A ``fleeting`` task is one whose results are soon dropped, and whose last part is a dict of
+        messages. The messages travel without further tasks. The task's arguments are kept as long
+        as its results, in case it must be run again.
         """
 
     def map_messages(self, task: Callable[..., dict[int, Any]], *args: Any) -> PerTile:
@@ -131,7 +133,7 @@ class Runtime(ABC):
         *args: Any,
         done: int = 0,
     ) -> list[Any]:
-        """Each ``task(*args, chunk)``, run wherever there is room, with progress."""
+        """Run ``task(*args, chunk)`` for each chunk wherever there is room, and report progress."""
 
     @abstractmethod
     def put(self, value: Any, place: float = 0) -> Handle:
@@ -160,7 +162,7 @@ class Runtime(ABC):
         """Drop the tasks that have not started."""
 
     def shares_of(self, count: int) -> list[range]:
-        """The runs of tiles that are worked on together, and between which data must travel."""
+        """List the *shares*: the runs of tiles that one task works on together."""
         return [range(count)]
 
     def pass_round_ring(
@@ -182,13 +184,13 @@ class Runtime(ABC):
         return states
 
     def totals(self, handles: Sequence[Handle]) -> list[Any]:
-        """The sums of the tiles' tuples of terms."""
+        """Fetch the tiles' tuples, and sum them term by term."""
         return [sum(terms) for terms in zip(*self.gather(handles), strict=True)]
 
     def in_order(
         self, stage: Stage, handles: Iterable[Handle], total: int, done: int = 0
     ) -> Iterator[Any]:
-        """Results one by one, with progress. A generator of handles is kept a few tasks ahead."""
+        """Yield the results in order, with progress, keeping a few tasks started ahead."""
         pending = iter(handles)
         running = deque(itertools.islice(pending, _QUEUED_PER_THREAD * self.resources.threads))
         emit(Progress(stage, done, total))
@@ -233,12 +235,18 @@ def _by_tile(args: tuple[Any, ...]) -> Iterator[list[Any]]:
     return ([own(argument, tile) for argument in args] for tile in range(count_tiles(args)))
 
 
+def thread_pool(threads: int | None = None) -> ThreadPoolExecutor:
+    """Make a pool for the calling thread's job, by default with all the threads that it may use."""
+    threads = threads or Resources.of_this_process().threads
+    return ThreadPoolExecutor(threads, "rbfdask", twins.joining_this_job())
+
+
 class Threads(Runtime):
     """Threads in this process. Tasks start in the order given, so none waits on a queued one."""
 
     def __init__(self) -> None:
         self.resources = Resources.of_this_process()
-        self._pool = ThreadPoolExecutor(self.resources.threads, thread_name_prefix="rbfdask")
+        self._pool = thread_pool(self.resources.threads)
 
     def submit(self, function: Callable[..., Any], *args: Any, place: float | None = 0) -> Handle:
         return self._pool.submit(lambda: run_task(function, *map(_resolve, args)))
@@ -305,7 +313,7 @@ class Threads(Runtime):
 
 
 class ThisThread(Threads):
-    """For work so small that handing it to other threads would take longer."""
+    """The calling thread alone, for work so small that handing it on would take longer."""
 
     def submit(self, function: Callable[..., Any], *args: Any, place: float | None = 0) -> Handle:
         return self.put(function(*map(_resolve, args)))
@@ -337,7 +345,7 @@ class _BlasLimit:
 
 @contextmanager
 def _on_any_thread() -> Iterator[None]:
-    """From version 3.8, threadpoolctl ignores every thread but the first that set a limit."""
+    """Let any thread set a limit. From version 3.8, threadpoolctl heeds only the first to do so."""
     release = getattr(OpenBLASController, "clear_controlling_thread", lambda force: None)
     release(force=True)
     try:
@@ -348,7 +356,10 @@ def _on_any_thread() -> Iterator[None]:
 
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
-    """Tasks supply the threads. The limit is the process's, so the last one out lifts it."""
+    """Limit BLAS to one thread, since the tasks supply the threads.
+
+    The limit applies to the whole process, so the last holder to leave lifts it.
+    """
     with _BlasLimit.lock:
         if _BlasLimit.holders == 0:
             with _on_any_thread():

@@ -14,7 +14,7 @@ from rbfdask._runtime.runtime import PerTile, Runtime, Threads, single_threaded_
 TARGETS_PER_TILE = 1 << 18
 # Less work than this many pairs of points is not worth starting threads for.
 _TILED_PAIRS = 1 << 26
-# So many stay in the cache.
+# So many keys fit in the processor's cache.
 _KEYS_AT_ONCE = 1 << 15
 
 
@@ -24,7 +24,7 @@ def on_threads(
     frame: Callable[[Floats], Floats],
     pairs_each: float,
 ) -> np.ndarray:
-    """``function(targets)``, in compact tiles that each need only their own part of a model."""
+    """Compute ``function(targets)`` in compact tiles, which each need only a part of a model."""
     count = len(targets)
     if count * pairs_each < _TILED_PAIRS and count <= TARGETS_PER_TILE:
         with single_threaded_blas():

@@ -51,7 +51,7 @@ class Tiling(NamedTuple):
         return self.select(rows).points
 
     def select(self, rows: Integers) -> TileRows:
-        """These ascending rows."""
+        """Fetch these ascending rows."""
         parts = PerTile(np.split(rows, np.searchsorted(rows, self.edges[1:-1])))
         starts = PerTile(self.edges[:-1].tolist())
         handles = self.runtime.map_tiles(_select, self.handles, parts, starts)

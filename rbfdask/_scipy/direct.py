@@ -10,6 +10,7 @@ from rbfdask._fmm.p2p import direct_sum
 from rbfdask._geometry.polynomials import Polynomials
 from rbfdask._local.dense import DenseSystem
 from rbfdask._scipy.problem import ScaledProblem, SingularError, Solution
+from rbfdask.findings import DataMissed
 
 # A relative residual above this is warned of.
 TOLERATED = 1e-6
@@ -52,7 +53,4 @@ def warn_if_missed(values: Floats, misfit: Floats) -> None:
         residuals = column_norms(misfit / sizes) / spreads
     is_judged = np.isfinite(sizes) & (sizes > 0)
     if not (residual := residuals[is_judged].max(initial=0.0)) <= TOLERATED:
-        warn_of_accuracy(
-            f"The interpolant misses the data by {residual:.1e} of their spread, as the system "
-            "is nearly singular. Raise `epsilon` or `smoothing`, or average close points."
-        )
+        warn_of_accuracy(DataMissed(residual=residual))

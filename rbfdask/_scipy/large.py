@@ -6,7 +6,8 @@ import numpy as np
 import scipy.linalg
 
 from rbfdask._base.arrays import Floats, Mask
-from rbfdask._fit.fitting import check_arguments, fit_source
+from rbfdask._fit.fitting import fit_source
+from rbfdask._fit.preparing import prepare_arrays
 from rbfdask._fmm.field import Field
 from rbfdask._fmm.p2p import direct_sum
 from rbfdask._fmm.summary import Summary, summarise
@@ -131,10 +132,10 @@ def _true_profile(problem: ScaledProblem, frame: Frame) -> Profile:
 
 
 def _fit(problem: ScaledProblem, solver: str) -> Model:
-    source, settings = check_arguments(
+    source, settings = prepare_arrays(
         problem.points,
         problem.values,
-        problem.smoothing,
+        smoothing=problem.smoothing,
         kernel=problem.kernel,
         degree=problem.degree,
         tol=_TOL,

@@ -16,6 +16,7 @@ from rbfdask._local.dense import DenseSystem
 from rbfdask._local.kriging import Scheme, solve_at
 from rbfdask._local.surroundings import Stencils
 from rbfdask._scipy.problem import ScaledProblem, Solution
+from rbfdask.findings import DegenerateNeighbours
 from rbfdask.kernels._variation import variation
 
 _ROWS_AT_ONCE = 1 << 18
@@ -118,8 +119,4 @@ class LocalInterpolant:
 
 def warn_of_degenerate(count: int, total: int) -> None:
     if count:
-        warn_of_accuracy(
-            f"At {count:,} of {total:,} targets the neighbours repeat a place or lie in a line, a "
-            "plane or a curve. Repeats were averaged, and the polynomial is constant across what "
-            "they do not span. Raise `neighbors`, or leave it out."
-        )
+        warn_of_accuracy(DegenerateNeighbours(count=count, total=total))

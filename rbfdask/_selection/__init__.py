@@ -1,7 +1,7 @@
-"""Choosing a model from the data, and finding how well it predicts. This is array code.
+"""Every choice of a model or a parameter, and the measure of how well the result predicts.
 
-It works on a ``sample`` that one process holds. ``covariance`` fits each family of kernels, and any
-``anisotropy``, by likelihood on patches. ``gaps`` tests them across gaps like the data's own, and
-``choice`` decides. ``assessment`` measures the chosen model's errors, for its intervals.
-``blunders`` finds the rows that their neighbours contradict.
+Candidates are scored on ``patches``. For ``kernel="auto"``, ``covariance`` and ``anisotropy`` fit
+each family to a ``sample`` by likelihood, ``gaps`` validates them, and ``choice`` decides. For a
+named kernel, ``tuning`` finds the scale and the smoothing. ``assessment`` measures a model's
+errors for its intervals, and ``blunders`` finds the rows that their neighbours contradict.
 """

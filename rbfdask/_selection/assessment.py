@@ -1,5 +1,6 @@
 """How well a model predicts across gaps, and the variance and the quantiles that follow."""
 
+from concurrent.futures import Executor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,17 +8,21 @@ from scipy.special import ndtri, stdtrit
 
 from rbfdask._base.arrays import Floats, Integers, ratio
 from rbfdask._local.roughness import Roughness
-from rbfdask._selection.choice import Mapper
 from rbfdask._selection.gaps import across_gaps, gap_radii, holding_out, reach_limits
-from rbfdask._selection.sample import Layout
+from rbfdask._selection.sample import ScaledSample
 from rbfdask._selection.variogram import variogram_of
 from rbfdask.kernels._composite import AnyProfile
 
-# Stored models have a quantile for each.
+# Stored models have a quantile for each of these levels.
 LEVELS = np.array([0.5, 0.8, 0.9, 0.95, 0.99])
-_HELD_OUT, _SHOWN, _MOST_SITES, _ROWS_PER_TASK = 6000, 400, 50_000, 1 << 12
-# The errors at sites near a held-out row share much of its own, which is not so for a map's nodes.
-# So its roughness is taken from so many of its gap's radii away.
+_HELD_OUT = 6000
+# The report plots the errors of so many rows.
+_SHOWN = 400
+# The model stores the local variance at no more sites than this.
+_MOST_SITES = 50_000
+_ROWS_PER_TASK = 1 << 12
+# A held-out row's error resembles the errors at nearby sites, as a map node's does not. So the
+# row's roughness is read at a distance of so many times its gap's radius.
 _DISPLACEMENT = 4
 # The errors' own quantiles outweigh Student's from so many rows on.
 _TRUSTED_ROWS = 100
@@ -26,12 +31,12 @@ _UNKNOWN_SHARE = 0.95
 
 
 class Assessment(NamedTuple):
-    """Each figure has an entry for each column. Lengths are in the layout's unit."""
+    """A model's errors, with an entry for each column. Lengths are in the scaled sample's unit."""
 
     errors: Floats
-    # What takes the root of the kernel's variance, times the roughness, to a standard deviation.
+    # A standard deviation is this factor times the root of the kernel's variance and the roughness.
     deviations: Floats
-    # Of the errors' sizes over their standard deviations, at the ``LEVELS``.
+    # The quantiles of the absolute errors over their standard deviations, at the ``LEVELS``.
     quantiles: Floats
     # For ``Roughness``, at the sample's leading rows. None if the variance is global.
     squares: Floats | None
@@ -42,12 +47,15 @@ class Assessment(NamedTuple):
 
 
 def assess(
-    layout: Layout, profile: AnyProfile, degree: int, is_local: bool, each: Mapper = map
+    scaled: ScaledSample, profile: AnyProfile, degree: int, is_local: bool, pool: Executor
 ) -> Assessment | None:
-    """The sample has no trend, and its smoothing is in the profile's units. None if it is tiny."""
-    sample, holdout = layout.sample, across_gaps(layout, _HELD_OUT)
+    """Validate a model across gaps, or return None if the sample is too small for that.
+
+    The sample must have no trend, and its smoothing must be in the profile's units.
+    """
+    sample, holdout = scaled.sample, across_gaps(scaled, _HELD_OUT)
     errors, variances = holdout.errors(
-        profile, degree, layout.places, sample.values, sample.smoothing
+        profile, degree, scaled.places, sample.values, sample.smoothing
     )
     is_usable = np.isfinite(variances) & (variances > 0)
     rows, radii = holdout.rows[is_usable], holdout.radii[is_usable]
@@ -56,20 +64,20 @@ def assess(
         return None
     variances, squares = np.outer(variances, np.ones(errors.shape[1])), None
     if is_local:
-        squares = _site_squares(layout, profile, degree, each)
-        roughness = Roughness(layout.places[: len(squares)], squares)
-        steps = np.random.default_rng(0).standard_normal((len(rows), layout.places.shape[1]))
+        squares = _site_squares(scaled, profile, degree, pool)
+        roughness = Roughness(scaled.places[: len(squares)], squares)
+        steps = np.random.default_rng(0).standard_normal((len(rows), scaled.places.shape[1]))
         steps *= (_DISPLACEMENT * radii / np.linalg.norm(steps, axis=1))[:, None]
-        variances *= roughness(layout.places[rows] + steps)
+        variances *= roughness(scaled.places[rows] + steps)
     scores = errors / np.sqrt(variances)
     deviations, quantiles = _calibrated(scores, rows)
-    variogram = variogram_of(layout, profile, deviations[0])
+    variogram = variogram_of(scaled, profile, deviations[0])
     return Assessment(
         errors=np.sqrt(np.mean(errors**2, axis=0)),
         deviations=deviations,
         quantiles=quantiles,
         squares=squares,
-        reach=_reach(layout, profile, deviations),
+        reach=_reach(scaled, profile, deviations),
         diagnostics={"variogram": variogram} | _held_out(rows, errors[:, 0], variances[:, 0]),
     )
 
@@ -81,11 +89,11 @@ def half_width(level: float, quantiles: Floats) -> Floats:
     return np.array([np.interp(within, normal, own) for own in quantiles.T]) * wanted / within
 
 
-def _site_squares(layout: Layout, profile: AnyProfile, degree: int, each: Mapper) -> Floats:
-    """Square the standardised errors across gaps, at the leading rows, to a mean of 1."""
-    sample = layout.sample.select(np.arange(layout.sample.even))
-    even = layout if sample.even == len(layout.places) else Layout(sample, layout.matrix)
-    places, count = layout.places[: sample.even], min(sample.even, _MOST_SITES)
+def _site_squares(scaled: ScaledSample, profile: AnyProfile, degree: int, pool: Executor) -> Floats:
+    """Return the leading rows' squared standardised errors across gaps, scaled to a mean of 1."""
+    sample = scaled.sample.select(np.arange(scaled.sample.even))
+    even = scaled if sample.even == len(scaled.places) else ScaledSample(sample, scaled.matrix)
+    places, count = scaled.places[: sample.even], min(sample.even, _MOST_SITES)
     radii, squares = gap_radii(even, count), np.full((count, sample.values.shape[1]), np.nan)
 
     def fill(rows: Integers) -> None:
@@ -94,7 +102,7 @@ def _site_squares(layout: Layout, profile: AnyProfile, degree: int, each: Mapper
         is_usable = np.isfinite(variances) & (variances > 0)
         squares[holdout.rows[is_usable]] = errors[is_usable] ** 2 / variances[is_usable, None]
 
-    list(each(fill, np.array_split(np.arange(count), -(-count // _ROWS_PER_TASK))))
+    list(pool.map(fill, np.array_split(np.arange(count), -(-count // _ROWS_PER_TASK))))
     means = np.nansum(squares, axis=0) / np.maximum(np.isfinite(squares).sum(axis=0), 1)
     return np.where(np.isfinite(squares) & (means > 0), ratio(squares, means), 1.0)
 
@@ -106,16 +114,16 @@ def _calibrated(scores: Floats, rows: Integers) -> tuple[Floats, Floats]:
     return deviations, trust * own + (1 - trust) * student[:, None]
 
 
-def _reach(layout: Layout, profile: AnyProfile, deviations: Floats) -> float:
-    least, most = reach_limits(layout)
-    distances, spreads = np.geomspace(least, most, 32), layout.sample.values.std(axis=0)
+def _reach(scaled: ScaledSample, profile: AnyProfile, deviations: Floats) -> float:
+    least, most = reach_limits(scaled)
+    distances, spreads = np.geomspace(least, most, 32), scaled.sample.values.std(axis=0)
     steepness = ratio(deviations, spreads).min() ** 2
     is_unknown = steepness * np.abs(profile(0.0) - profile(distances**2)) > _UNKNOWN_SHARE
     return float(distances[is_unknown].min(initial=most))
 
 
 def _held_out(rows: Integers, errors: Floats, variances: Floats) -> dict[str, Any]:
-    """Each half of the rows is judged by the intervals that the other half gives."""
+    """Measure the coverage of each half of the rows by intervals calibrated on the other half."""
     scores, widths = (errors / np.sqrt(variances))[:, None], np.empty((len(rows), len(LEVELS)))
     halves = np.unique(rows, return_inverse=True)[1] % 2 == 0
     for half in (halves, ~halves):

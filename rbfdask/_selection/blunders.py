@@ -15,11 +15,13 @@ from rbfdask.kernels import Polyharmonic
 
 NEIGHBOURS = 24
 _PASSES, _RIVALS = 4, 10
-# An error makes a row suspect, and then a blunder, beyond so many of its neighbours' usual error.
-_SUSPECT, _BLUNDER = 3.5, 6.0
-# It must also be so many times their scatter about a plane. A peak or a cliff has much of that.
+# A row is suspect if its error is so many times its neighbours' usual error.
+_SUSPECT = 3.5
+# A suspect is a blunder if its error is so many times that usual error.
+_BLUNDER = 6.0
+# The error must also be so many times the neighbours' scatter about a plane, which spares a cliff.
 _RELIEF = 3.0
-# Of the distance to the middle neighbour: the nugget of every row, and of a suspect.
+# The nuggets of a sound row and of a suspect, over the distance to the middle neighbour.
 _NUGGET, _IGNORED = 0.02, 1e6
 _NORMAL_MEDIAN = 0.6745
 
@@ -42,7 +44,10 @@ def find_blunders(places: Floats, values: Floats) -> tuple[Integers, Floats]:
 def _in_column(
     places: Floats, values: Floats, neighbours: Integers, lengths: Floats
 ) -> tuple[Mask, Floats]:
-    """A blunder spoils its neighbours' errors too, so each pass suspects only the worst around."""
+    """Mark one column's blunders, and return every row's error.
+
+    A blunder spoils its neighbours' errors too, so each pass suspects only the worst row around.
+    """
     errors, sizes = np.empty(len(values)), np.empty(len(values))
     is_suspect, stale = np.zeros(len(values), dtype=bool), np.arange(len(values))
     for _ in range(_PASSES):
@@ -95,6 +100,6 @@ def _against_plane(
 
 
 def _resolution(values: Floats) -> float:
-    """On flat ground, one step of rounded values is no blunder."""
+    """Return the least step between values, since one step of rounding is no blunder."""
     steps = np.diff(np.unique(values))
     return float(steps.min()) if len(steps) else 1e-9 * float(np.abs(values).max(initial=0.0))

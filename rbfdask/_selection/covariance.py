@@ -15,40 +15,43 @@ from rbfdask.kernels import Kernel, Sobolev, Sum
 from rbfdask.kernels._composite import AnyProfile
 from rbfdask.kernels._variation import variation
 
-# In extents of the data. Beyond this a larger scale changes nothing but the rounding.
-_MOST_SCALE = 4
-# Logarithms: of the nugget over the kernel's variation between neighbours; of a term's weight; of
-# the stretch in one search.
-_NUGGETS, _WEIGHTS, _STRETCHES = (-10.0, 9.0), (-14.0, 14.0), (-1.5, 1.5)
-# Of the kernel's peak. With less, a smooth kernel's coefficients could outgrow double precision.
+# The largest scale, in extents of the data. A larger one would change only the rounding.
+MOST_SCALE = 4
+# Bounds on the logarithm of the nugget over the kernel's variation between neighbours.
+_NUGGETS = -10.0, 9.0
+# Bounds on the logarithm of a term's weight.
+_WEIGHTS = -14.0, 14.0
+# Bounds on the logarithm of the stretch in one search. The patches are cut again for more.
+_STRETCHES = -1.5, 1.5
+# With less than this share of its peak, a smooth kernel's coefficients outgrow double precision.
 _LEAST_NUGGET = 1e-9
 _SEARCH = {"maxiter": 25, "eps": 1e-4, "ftol": 1e-4, "gtol": 1e-3}
 
 
 class Covariance(NamedTuple):
-    """A sum of Sobolev kernels and a nugget. Lengths are in the layout's unit."""
+    """A sum of Sobolev kernels and a nugget. Lengths are in the scaled sample's unit."""
 
     orders: tuple[float, ...]
     scales: tuple[float, ...]
-    # The first is 1.
+    # The first weight is 1.
     weights: tuple[float, ...] = (1.0,)
     # What multiplies each row's smoothing.
     nugget: float = 0.0
     # Twice the negative log likelihood for each degree of freedom, but for a constant.
     cost: float = math.inf
 
-    def kernel(self, unit: float = 1.0) -> Kernel:
-        terms = [Sobolev(nu, s * unit) for nu, s in zip(self.orders, self.scales, strict=True)]
+    def kernel(self) -> Kernel:
+        terms = [Sobolev(nu, s) for nu, s in zip(self.orders, self.scales, strict=True)]
         return terms[0] if len(terms) == 1 else Sum(tuple(zip(self.weights, terms, strict=True)))
 
     def profile(self, dimension: int) -> tuple[AnyProfile, float]:
-        """With the nugget in the profile's units."""
+        """Return the kernel's profile, and the nugget in the profile's units."""
         kernel = self.kernel()
         return kernel._profile(dimension, 1.0), self.nugget / kernel._amplitude(1.0)
 
 
 class Likelihood(NamedTuple):
-    """The patches' values have no trend. Unless it is tuned, the nugget is 1."""
+    """The likelihood on patches whose values have no trend. A nugget that is not tuned is 1."""
 
     patches: Patches
     spacing: float
@@ -58,14 +61,13 @@ class Likelihood(NamedTuple):
         return self._search(start, 0)[0]
 
     def fit_stretched(self, start: Covariance) -> tuple[Covariance, Floats]:
-        """Also find a matrix of determinant 1 for the places."""
+        """Fit a covariance, and a matrix of determinant 1 that stretches the places."""
         return self._search(start, len(_stretch_basis(self.patches.points.shape[1])))
 
     def noise_floor(self, covariance: Covariance) -> tuple[float, float]:
-        """The least nugget, and the nugget that equals the variation between neighbours."""
+        """Return the least nugget, and the nugget that equals the variation between neighbours."""
         profile = covariance.profile(self.patches.points.shape[1])[0]
-        factors = self.patches.smoothing[self.patches.smoothing > 0]
-        unit = max(covariance.weights) / (float(np.median(factors)) if len(factors) else 1.0)
+        unit = max(covariance.weights) / self.patches.usual_factor()
         between = float(variation(profile, np.array(self.spacing**2)))
         return _LEAST_NUGGET * float(profile(0.0)) * unit, max(between, 1e-15) * unit
 
@@ -74,7 +76,7 @@ class Likelihood(NamedTuple):
         if stretch is not None:
             patches = patches._replace(points=patches.points @ stretch.T)
         # A constant of each patch's own would follow the values, and flatter a short kernel.
-        exponents = graded_exponents(dimension, 0 if len(patches.shares) == 1 else -1)
+        exponents = graded_exponents(dimension, 0 if len(patches.sizes) == 1 else -1)
         profile, nugget = covariance.profile(dimension)
         found = score(Scheme(profile, np.eye(dimension), exponents), patches, nugget, Scatter())
         return covariance._replace(cost=min(found.likelihood, 1e3) + found.singular_share)
@@ -92,7 +94,7 @@ class Likelihood(NamedTuple):
             stretch = scipy.linalg.expm(np.tensordot(logs[2 * terms :], basis[:stretches], 1))
             return self.scored(trial, stretch if stretches else None), stretch
 
-        scales = math.log(self.spacing / 8), math.log(_MOST_SCALE)
+        scales = math.log(self.spacing / 8), math.log(MOST_SCALE)
         bounds = [*[scales] * terms, *[_WEIGHTS] * (terms - 1)]
         bounds += [_NUGGETS if self.tunes_nugget else (0.0, 0.0), *[_STRETCHES] * stretches]
         # Far below the noise, a change of the nugget shows nothing. So it starts no lower.
@@ -112,7 +114,7 @@ class Likelihood(NamedTuple):
 
 
 def _stretch_basis(dimension: int) -> Floats:
-    """Symmetric matrices of trace zero. In many dimensions, only those that turn no axis."""
+    """Span the symmetric matrices of trace zero, or in many dimensions only the diagonal ones."""
     axes = np.eye(dimension)
     basis = [np.diag(axes[i] - axes[-1]) for i in range(dimension - 1)]
     if dimension <= LARGEST_TREE_DIMENSION:

@@ -1,4 +1,4 @@
-"""The rows on which a model is chosen, and their places in a metric."""
+"""The rows on which a model is chosen and validated."""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -6,32 +6,37 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from rbfdask._base.arrays import Floats, Integers, Mask
+from rbfdask._base.arrays import Floats, Integers, Mask, join_columns
 from rbfdask._geometry.frame import bounding_box, transform
-from rbfdask._geometry.nearest import nearest, search_tree
+from rbfdask._geometry.nearest import search_tree
+from rbfdask._geometry.spacing import median_spacing
 from rbfdask._local.likelihood import Patches
+from rbfdask._selection.patches import PATCH_SIZE, THINNING, Budget, cut_patches, plan_levels
 
-_THINNING = 4
-_PATCH_SIZE, _WHOLE_PATCH = 64, 320
-_MOST_PATCHES, _FEWEST_PATCHES, _OVERLAP = 96, 12, 1.5
+# Seven families are each scored about a hundred times, so the patches are few.
+_BUDGET = Budget(most=96, fewest=12, size=PATCH_SIZE, whole=2 * PATCH_SIZE)
+# The exact likelihood of so many rows costs little more than that of their patches.
+_SMALL_SAMPLE = 320
+# Rows that are closer than this share of the extent are at one place.
+SAME_PLACE = 1e-9
 
 
 class Sample(NamedTuple):
-    """All the rows or, of many, a thin spread and some whole windows.
+    """All the rows or, if there are many, a thin spread of them and some whole windows.
 
-    They are in an order by lot that depends only on their places, so any leading part is an even
-    thinning. On the sphere, places are in space.
+    The rows are in a pseudo-random order that depends only on their places, so the first rows are
+    an even thinning of the rest. On the sphere, the points are in three dimensions.
     """
 
     points: Floats
     values: Floats
-    # Each row's smoothing or, if that is to be chosen, its factor.
+    # Each row's smoothing or, if the smoothing is to be chosen, its factor.
     smoothing: Floats
     # Whether the sample has all the data around a row.
     is_dense: Mask
     # Places spread evenly among the data, as the nodes of a map would be.
     probes: Floats
-    # So many leading rows are spread as evenly as all the data.
+    # The number of leading rows that are spread as evenly as all the data.
     even: int
 
     def select(self, rows: Integers) -> "Sample":
@@ -40,8 +45,8 @@ class Sample(NamedTuple):
         return Sample._make([*tables, self.probes, int(np.searchsorted(rows, self.even))])
 
 
-class Layout:
-    """A sample's places after a ``matrix``, scaled by ``unit`` to an extent of 1."""
+class ScaledSample:
+    """A sample whose points are multiplied by ``matrix`` and divided by their extent, ``unit``."""
 
     def __init__(self, sample: Sample, matrix: Floats) -> None:
         self.sample, self.matrix = sample, matrix
@@ -56,49 +61,38 @@ class Layout:
 
     @cached_property
     def trees(self) -> list[KDTree]:
-        """Of all the places, of the first quarter, and so on down to a few."""
+        """Search trees of all the places, of the first quarter, and so on down to a few."""
         counts = [len(self.places)]
-        while counts[-1] > _PATCH_SIZE:
-            counts.append(counts[-1] // _THINNING)
+        while counts[-1] > PATCH_SIZE:
+            counts.append(counts[-1] // THINNING)
         return [search_tree(self.places[:count]) for count in counts]
 
     @cached_property
     def spacing(self) -> float:
-        """The median distance to the third nearest other place."""
-        places = self.places[self.dense_rows[:2048]]
-        distances = self.trees[0].query(places, 16)[0]
-        is_other = np.isfinite(distances) & (distances > 1e-9)
-        third = np.where(is_other & (is_other.cumsum(axis=1) <= 3), distances, 0.0).max(axis=1)
-        return float(np.median(third[third > 0])) if third.any() else 1 / len(self.places) ** 0.5
+        """The data's spacing, measured where the sample is as dense as the data."""
+        distances = self.trees[0].query(self.places[self.dense_rows[:2048]], 16)[0]
+        return median_spacing(distances, SAME_PLACE) or 1 / len(self.places) ** 0.5
 
     @cached_property
-    def patch_rows(self) -> list[tuple[Integers, Integers, float]]:
-        """For each thinning: its patches' rows, their sizes, and the weight of each row."""
-        if (count := len(self.places)) <= _WHOLE_PATCH:
-            return [(np.arange(count), np.array([count]), 1.0)]
-        levels = []
-        for level, tree in enumerate(self.trees):
-            if tree.n <= 2 * _PATCH_SIZE:
-                levels.append((np.arange(tree.n), np.array([tree.n]), 2.0**-level / tree.n))
-                break
-            most = max(_MOST_PATCHES >> level, _FEWEST_PATCHES)
-            wanted = min(int(_OVERLAP * tree.n / _PATCH_SIZE) + 1, most)
-            centres = self.places[self.dense_rows[:wanted] if level == 0 else slice(wanted)]
-            _, rows, is_used = nearest(tree, centres, _PATCH_SIZE)
-            levels.append((rows[is_used], is_used.sum(axis=1), 2.0**-level / is_used.sum()))
-        return levels
-
-    def patches(self, *others: "Layout") -> Patches:
-        """Cut its own patches, and those that other layouts would."""
-        levels = [level for layout in (self, *others) for level in layout.patch_rows]
-        rows, sizes = (np.concatenate([level[part] for level in levels]) for part in (0, 1))
-        shares = np.concatenate([np.full(len(own), weight) for _, own, weight in levels])
-        return Patches(
-            points=self.places[rows],
-            values=self.sample.values[rows],
-            smoothing=self.sample.smoothing[rows],
-            is_inner=np.zeros(len(rows), dtype=bool),
-            edges=np.append(0, np.cumsum(sizes)),
-            shares=shares,
-            is_finest=np.ones(len(sizes), dtype=bool),
+    def patches(self) -> Patches:
+        """Patches in which each level weighs half as much as the level before."""
+        count, sample = len(self.places), self.sample
+        budget = _BUDGET._replace(whole=count) if count <= _SMALL_SAMPLE else _BUDGET
+        levels = plan_levels(count, self.places, budget)
+        # Only within a window is the sample as dense as the data.
+        dense = self.places[self.dense_rows[: len(levels[0].centres)]]
+        levels[0] = levels[0]._replace(centres=dense)
+        patches = join_columns(
+            [
+                cut_patches(level, tree, sample.values, sample.smoothing, level.stride**-0.5)
+                for level, tree in zip(levels, self.trees, strict=False)
+            ]
         )
+        # A singular patch counts against a candidate at any level.
+        return patches._replace(is_finest=np.ones_like(patches.is_finest))
+
+    def patches_with(self, other: "ScaledSample") -> Patches:
+        """Join its own patches and those of ``other``, so that two metrics are judged alike."""
+        change = np.linalg.solve(other.matrix.T, self.matrix.T) * other.unit / self.unit
+        moved = other.patches._replace(points=transform(other.patches.points, change.T))
+        return join_columns([self.patches, moved])

@@ -4,10 +4,11 @@ import os
 import ssl
 import time
 import uuid
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, suppress
+from functools import partial
 from pathlib import Path, PurePosixPath
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 from urllib.parse import quote
 
 import httpx
@@ -25,6 +26,12 @@ JobLike = Mapping[str, Any] | PathLike
 FINISHED = ("succeeded", "failed", "cancelled")
 # ``wait`` outlasts a restart of the service that takes no longer than this.
 _OUTAGE_SECONDS = 120
+# Whoever sends or cancels a job is not waiting yet, and should hear of an outage soon.
+_BRIEF_OUTAGE_SECONDS = 10
+# By these a proxy says that the service is away or busy. Those from 520 are Cloudflare's.
+_PASSING = (429, 502, 503, 504, *range(520, 525))
+
+Result = TypeVar("Result")
 
 
 class _UnreachableError(RBFDaskError):
@@ -70,7 +77,7 @@ class ServiceClient:
         root: str | os.PathLike[str] | None = None,
         ca_file: str | os.PathLike[str] | None = None,
     ) -> None:
-        self._root = None if url else root
+        self._root, self._has_connected = None if url else root, False
         self.url = url or _setting(root, "url") or f"http://127.0.0.1:{DEFAULT_PORT}"
         token = token or os.environ.get("RBFDASK_TOKEN") or _setting(root, "token")
         if not (token and token.isascii() and token.strip().isprintable()):
@@ -111,9 +118,9 @@ class ServiceClient:
         """
         headers = {"Idempotency-Key": quote(idempotency_key or uuid.uuid4().hex)}
         request = {"json": _document(job), "params": {"webhook": webhook} if webhook else {}}
-        with suppress(_UnreachableError):  # it may have arrived, but the key makes a repeat safe
-            return self._call("POST", "jobs", headers=headers, **request)
-        return self._call("POST", "jobs", headers=headers, **request)
+        # It may have arrived, but the key makes a repeat safe.
+        send = partial(self._call, "POST", "jobs", headers=headers, **request)
+        return self._outlasting(send, _BRIEF_OUTAGE_SECONDS)
 
     def job(self, id: str) -> dict[str, Any]:
         """Fetch a job's status."""
@@ -125,24 +132,18 @@ class ServiceClient:
 
     def watch(self, id: str, timeout: float | None = None) -> Iterator[dict[str, Any]]:
         """Yield the job's status until it ends. Raise ``TimeoutError`` after ``timeout``."""
-        status, pause = self.job(id), 0.02
-        started = answered = time.monotonic()
-        while True:
-            yield status
-            if status["state"] in FINISHED:
-                return
+        started, state, pause = time.monotonic(), "out of reach", 0.02
+
+        def check_time() -> None:
             if timeout is not None and time.monotonic() - started > timeout:
-                raise TimeoutError(
-                    f"The job {id} is still {status['state']} after {timeout:g} seconds."
-                )
+                raise TimeoutError(f"The job {id} is still {state} after {timeout:g} seconds.")
+
+        while True:
+            yield (status := self._outlasting(partial(self.job, id), _OUTAGE_SECONDS, check_time))
+            if (state := status["state"]) in FINISHED:
+                return
+            check_time()
             time.sleep(pause := min(1.5 * pause, 0.5))
-            try:
-                status, answered = self.job(id), time.monotonic()
-            except _UnreachableError:
-                if time.monotonic() - answered > _OUTAGE_SECONDS:
-                    raise
-                if self._root and (url := _setting(self._root, "url")):  # its port may change
-                    self.url, self._http.base_url = url, httpx.URL(url)
 
     def wait(self, id: str, timeout: float | None = None) -> dict[str, Any]:
         """Return the job's status once it has succeeded, failed or been cancelled."""
@@ -150,7 +151,8 @@ class ServiceClient:
 
     def cancel(self, id: str) -> dict[str, Any]:
         """Cancel a job, and return its status."""
-        return self._call("POST", "jobs", id, "cancel")
+        send = partial(self._call, "POST", "jobs", id, "cancel")
+        return self._outlasting(send, _BRIEF_OUTAGE_SECONDS)
 
     def query(self, model: str, points: Any, layers: Sequence[str] = ()) -> dict[str, Any]:
         """Evaluate a stored model's ``values`` and ``layers`` at some points."""
@@ -201,14 +203,9 @@ class ServiceClient:
         It appears whole or not at all. A store is unpacked, unless ``file`` ends in ``.zip``.
         """
         target = transfers.checked_target(Path(file or PurePosixPath(path).name), overwrite)
-        with self._answer("GET", *_file_route(path)) as response:
-            kind = response.headers.get("content-type")
-            if kind == "application/json":
-                raise InputError(f"{path} is a folder. List it, and download its files.")
-            meter = transfers.Meter(int(response.headers.get("content-length", 0)), progress)
-            unpacks = kind == "application/zip" and target.suffix.lower() != ".zip"
-            transfers.save(meter.counting(response.iter_bytes()), target, unpacks)
-        return target
+        return self._outlasting(
+            partial(self._fetch, path, target, overwrite, progress), _OUTAGE_SECONDS
+        )
 
     def files(self, folder: str = "") -> Iterator[dict[str, Any]]:
         """List a folder under the root."""
@@ -249,6 +246,36 @@ class ServiceClient:
         """Delete a schedule. Its jobs stay."""
         self._call("DELETE", "schedules", id)
 
+    def _outlasting(
+        self,
+        request: Callable[[], Result],
+        seconds: float,
+        check: Callable[[], None] = lambda: None,
+    ) -> Result:
+        """Repeat a request through an outage. A URL at which nothing ever listened is none."""
+        deadline, pause = None, 0.02
+        while True:
+            try:
+                return request()
+            except _UnreachableError:
+                deadline = deadline or time.monotonic() + seconds
+                if not self._has_connected or time.monotonic() > deadline:
+                    raise
+            check()
+            time.sleep(pause := min(1.5 * pause, 1.0))
+            if self._root and (url := _setting(self._root, "url")):  # its port may change
+                self.url, self._http.base_url = url, httpx.URL(url)
+
+    def _fetch(self, path: str, target: Path, overwrite: bool, progress: Watcher | None) -> Path:
+        with self._answer("GET", *_file_route(path)) as response:
+            kind = response.headers.get("content-type")
+            if kind == "application/json":
+                raise InputError(f"{path} is a folder. List it, and download its files.")
+            meter = transfers.Meter(int(response.headers.get("content-length", 0)), progress)
+            unpacks = kind == "application/zip" and target.suffix.lower() != ".zip"
+            transfers.save(meter.counting(response.iter_bytes()), target, unpacks, overwrite)
+        return target
+
     def _clear_store(self, path: str, length: int) -> None:
         """A chunk that the new store lacks must not be left over from the old one."""
         probe = {"overwrite": True, "probe_bytes": length}
@@ -288,18 +315,33 @@ class ServiceClient:
             raise InputError(f"This cannot be sent as JSON: {error}.") from None
         try:
             with closing(self._http.send(request, stream=True)) as response:
+                self._has_connected = True
                 if response.is_success:
                     yield response
                     return
                 response.read()
         except httpx.TransportError as error:
+            self._has_connected |= not isinstance(error, httpx.ConnectError | httpx.ConnectTimeout)
             raise _UnreachableError(
                 f"No service answered at {self.url} ({error}). Check the URL, and that it runs."
             ) from None
+        if response.status_code in _PASSING:
+            self._raise_if_away(response)
         if response.status_code == 404:
             raise _UnknownError(self._json(response, "detail"))
         is_refusal = response.is_client_error and response.status_code != 429
         raise (InputError if is_refusal else RBFDaskError)(self._json(response, "detail"))
+
+    def _raise_if_away(self, response: httpx.Response) -> None:
+        try:
+            detail = self._json(response, "detail")
+        except RBFDaskError:
+            raise _UnreachableError(
+                f"A proxy at {self.url} answered {response.status_code} in the service's place. "
+                "Check that the service runs, and that the proxy reaches it."
+            ) from None
+        if response.status_code != 429:  # a full queue is the service's own answer
+            raise _UnreachableError(detail)
 
     def _json(self, response: httpx.Response, key: str | None = None) -> Any:
         try:
@@ -324,9 +366,11 @@ def _setting(root: str | os.PathLike[str] | None, name: str) -> str | None:
     try:
         return Path(root, STATE_FOLDER, name).read_text().strip()
     except OSError as error:
+        if given := os.environ.get(f"RBFDASK_{name.upper()}"):
+            return given
         raise InputError(
             f"The service's {name} cannot be read in {root} ({error.strerror}). Check that it is "
-            f"the service's root, or set RBFDASK_{name.upper()}."
+            f"the service's root and that the service runs as you, or set RBFDASK_{name.upper()}."
         ) from None
 
 

@@ -4,8 +4,8 @@ import json
 import logging
 from datetime import UTC, datetime
 
-from rbfdask._runtime.clients import hand_over_logging
-from rbfdask._service.tokens import TOKEN_PATTERN
+from rbfdask._runtime.dask.clients import hand_over_logging
+from rbfdask._service.access.tokens import TOKEN_PATTERN
 
 _USUAL = {*vars(logging.makeLogRecord({})), "message", "asctime", "color_message"}
 

@@ -15,6 +15,10 @@ class UnknownError(RefusalError):
     status = 404
 
 
+class StalledError(RefusalError):
+    status = 408
+
+
 class ConflictError(RefusalError):
     status = 409
 

@@ -6,20 +6,21 @@ from collections.abc import Callable
 
 from rbfdask._base.locations import locate
 from rbfdask._jobs.description import AnyJob, outputs_of
-from rbfdask._runtime.standing import ClusterState
-from rbfdask._service.admission import admit
-from rbfdask._service.confinement import Confinement
-from rbfdask._service.database import Database
-from rbfdask._service.files import Files
-from rbfdask._service.metrics import Metrics
-from rbfdask._service.owners import Owners
-from rbfdask._service.queries import Queries
-from rbfdask._service.queue import Queue
-from rbfdask._service.runner import Runner
-from rbfdask._service.schedules import Schedules
+from rbfdask._runtime.dask.standing import ClusterState
+from rbfdask._service.access.admission import admit
+from rbfdask._service.access.confinement import Confinement
+from rbfdask._service.access.owners import Owners
+from rbfdask._service.access.privacy import Privacy
+from rbfdask._service.access.tokens import Caller, Tokens
+from rbfdask._service.files import Files, explained
+from rbfdask._service.http.metrics import Metrics
+from rbfdask._service.http.queries import Queries
+from rbfdask._service.queue.database import Database
+from rbfdask._service.queue.jobs import Queue
+from rbfdask._service.queue.runner import Runner
+from rbfdask._service.queue.schedules import Schedules
+from rbfdask._service.queue.webhooks import Webhooks
 from rbfdask._service.settings import ServiceSettings
-from rbfdask._service.tokens import Caller, Tokens
-from rbfdask._service.webhooks import Webhooks
 
 _TICK_SECONDS, _PRUNING_SECONDS = 0.5, 60
 
@@ -32,13 +33,17 @@ class Service:
     def __init__(self, settings: ServiceSettings, webhook_secret: str) -> None:
         limits, self.settings = settings.limits, settings
         self.confinement = Confinement(settings.root, settings.allowed_urls)
-        settings.state.mkdir(exist_ok=True)
+        privacy = Privacy(settings.worker_group)
+        settings.state.mkdir(0o700, exist_ok=True)
         self._database = Database(settings.state)
+        privacy.close_state(settings.state)
         self.cluster: Callable[[], ClusterState] = ClusterState
         database, confinement = self._database, self.confinement
-        self.tokens, self._owners = Tokens(settings.root), Owners(database, confinement)
+        self.tokens = Tokens(settings.root)
+        self._owners = Owners(settings, database, confinement, self.tokens)
+        privacy.close_uploads(confinement.root, self._owners.uploads())
         self.queue = queue = Queue(database, limits.queued_jobs)
-        self.files = Files(settings, confinement, database, queue, self._owners)
+        self.files = Files(settings, confinement, database, queue, self._owners, privacy)
         self._webhooks = Webhooks(database, queue, settings.allowed_webhooks, webhook_secret)
         self.schedules = Schedules(database, queue, self.admit, self.tokens, limits.schedules)
         self.queries = Queries(confinement, limits)
@@ -65,9 +70,11 @@ class Service:
         admit(job, self.confinement, self.settings.limits)
         if webhook is not None:
             self._webhooks.check(webhook)
-        for address in map(self.confinement.address, outputs_of(job)):
-            if "://" not in address:  # an object store is asked only as the job starts
-                self._owners.check(sender, locate(address), replaces=job.overwrite)
+        for name in outputs_of(job):
+            if "://" not in name:  # an object store is asked only as the job starts
+                with explained(name):
+                    output = locate(self.confinement.address(name))
+                    self._owners.check(sender, output, replaces=job.overwrite)
 
     def start(self, cluster: Callable[[], ClusterState]) -> None:
         self.cluster = cluster

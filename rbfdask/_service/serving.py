@@ -19,10 +19,11 @@ import uvicorn
 
 from rbfdask._base.errors import InputError, RBFDaskError
 from rbfdask._runtime.choice import ClusterOptions
-from rbfdask._runtime.clients import connect, local_workers
+from rbfdask._runtime.dask.clients import connect, local_workers
+from rbfdask._runtime.dask.standing import StandingConnection
 from rbfdask._runtime.resources import Resources
-from rbfdask._runtime.standing import StandingConnection
-from rbfdask._service.api import make_app
+from rbfdask._service.access.privacy import create_private
+from rbfdask._service.http.api import make_app
 from rbfdask._service.logs import log_as_json
 from rbfdask._service.service import Service
 from rbfdask._service.settings import ServiceSettings
@@ -54,7 +55,7 @@ def serve(
         raise InputError(f"The root {settings.root} is not a folder. Make it, or choose another.")
     settings = replace(settings, root=settings.root.resolve())
     with ExitStack() as stack:
-        settings.state.mkdir(exist_ok=True)
+        settings.state.mkdir(0o700, exist_ok=True)
         is_signing = bool(settings.allowed_webhooks)
         service = Service(
             settings, _secret(settings.state, "webhook_secret")[0] if is_signing else ""
@@ -77,6 +78,7 @@ def serve(
             )
         )
         url = _url(listening, listener.getsockname()[1])
+        (settings.state / "url").touch(0o600)
         (settings.state / "url").write_text(url)
         log.info(
             "serving", extra={"url": url, "root": str(settings.root), "token_file": token_file}
@@ -128,8 +130,8 @@ def _secret(state: Path, name: str) -> tuple[str, str | None]:
     file = state / name
     if not (file.is_file() and file.read_text().strip()):
         file.unlink(missing_ok=True)
-        with os.fdopen(os.open(file, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w") as stream:
-            stream.write(secrets.token_urlsafe(32))
+        with create_private(file) as stream:
+            stream.write(secrets.token_urlsafe(32).encode())
     return file.read_text().strip(), str(file)
 
 

@@ -59,7 +59,7 @@ def checked_target(path: Path, overwrite: bool) -> Path:
     return path
 
 
-def save(pieces: Iterable[bytes], target: Path, unpacks: bool) -> None:
+def save(pieces: Iterable[bytes], target: Path, unpacks: bool, overwrite: bool) -> None:
     target.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".download-", dir=target.parent) as folder:
         new = Path(folder, "file")
@@ -68,6 +68,7 @@ def save(pieces: Iterable[bytes], target: Path, unpacks: bool) -> None:
         if unpacks:
             with zipfile.ZipFile(new) as archive:
                 archive.extractall(new := Path(folder, "store"))
+        checked_target(target, overwrite)  # a file may have appeared during the download
         if target.exists() and (unpacks or target.is_dir()):
             target.rename(Path(folder, "old"))
         new.replace(target)

@@ -1,8 +1,8 @@
-"""An estimate of the condition number of A + diag(smoothing), on coefficients that annihilate the
-polynomials that the kernel needs.
+"""An estimate of the condition number of A + diag(smoothing).
 
-The least eigenvalue belongs to the closest points, and a run of the curve around them has about
-the same. The greatest belongs to a broad shape, which every so-manyth point shows as well.
+The matrix is restricted to coefficients that annihilate the kernel's polynomials. Its least
+eigenvalue belongs to the closest points, so a short run of the curve around them has about the same
+one. Its greatest belongs to a broad shape, which a thinned sample of the points also shows.
 """
 
 import math
@@ -25,7 +25,7 @@ class Probe(NamedTuple):
 
 
 def tightest_rows(points: Floats) -> list[tuple[float, int]]:
-    """For spans of 2, 4, 16 and 64 rows along the curve: the least length, and its middle row."""
+    """Find the shortest stretches of 2, 4, 16 and 64 rows. Return their lengths and middle rows."""
     steps = np.diff(points, axis=0)
     lengths = np.append(0.0, np.cumsum(np.sqrt(np.einsum("ij,ij->i", steps, steps))))
     found = []
@@ -37,7 +37,7 @@ def tightest_rows(points: Floats) -> list[tuple[float, int]]:
 
 
 def probed_rows(count: int, tightest: list[int]) -> list[tuple[Integers, float]]:
-    """The rows of each probe, and its stride."""
+    """Return the rows of each probe, and its stride."""
     if count <= 2 * RUN:
         return [(np.arange(count), 1.0)]
     probes = [(_run_around(row, 1, count), 1.0) for row in sorted(set(tightest))]

@@ -6,9 +6,12 @@ from rbfdask._base.arrays import Floats
 
 
 class Solution(NamedTuple):
-    """``polynomial`` is in the orthonormal terms. ``residuals`` are relative, one to a column."""
+    """A solver's result.
 
-    # Wherever the tiles are kept; and the norm of each column.
+    ``polynomial`` is in the orthonormal basis. ``residuals`` are relative, one for each column.
+    """
+
+    # The coefficients are handles to the tiles, or the name of their folder in the store.
     coefficients: Any
     coefficient_norms: Floats
     polynomial: Floats
@@ -16,7 +19,9 @@ class Solution(NamedTuple):
     iterations: int
     # False if the solver stalled or broke down, whatever residual it had reached.
     converged: bool
-    # What was added to the diagonal to keep it definite. The residuals are for the system without.
+    # The shift that was added to the diagonal to keep it definite. The residuals are those of the
+    # unshifted system.
     shift: float = 0.0
-    # Each column's dot with the values, from a solver whose coefficients are not alpha.
+    # Each column's alpha dotted with the values, given by a solver whose coefficients are not
+    # alpha.
     energies: Floats | None = None

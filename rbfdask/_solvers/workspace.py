@@ -14,16 +14,17 @@ from rbfdask._store.checkpoints import CheckpointStore
 
 
 class Workspace(NamedTuple):
-    """The default keeps everything in the workers' memory."""
+    """A solver's storage and starting point. By default, all stays in the workers' memory."""
 
     checkpoints: CheckpointStore | None = None
-    # Within the checkpoint store: the folder of the tiles, where their factors go too.
+    # The folder in the checkpoint store that holds the tiles and their factors.
     folder: str = "tiles"
-    # The share of CG's sparse factor that memory cannot hold, which is read for each use.
+    # The fraction of CG's sparse factor that memory cannot hold, and that is read for each use.
     unheld_share: float = 0.0
-    # Sees the pattern of a Cholesky factor, and either refuses it or gives the store for its tiles.
+    # This is called with a Cholesky factor's pattern. It refuses the factor, or gives a store for
+    # its tiles.
     house_factor: Callable[[Pattern], AbstractContextManager[CheckpointStore | None]] | None = None
-    # For CG to begin from: the points and coefficients of an earlier model that lie in each tile.
+    # CG's starting point: the points and coefficients of an earlier model that lie in each tile.
     start: PerTile | None = None
 
 
@@ -36,7 +37,7 @@ def with_arrays(record: dict[str, Any], columns: int) -> dict[str, Any]:
 def keep_coefficients(
     runtime: Runtime, checkpoints: CheckpointStore | None, tiles: PerTile
 ) -> PerTile | str:
-    """Store them and return their folder or, without a checkpoint store, return the handles."""
+    """Store the coefficients and return their folder. Without a store, return the handles."""
     if checkpoints is None:
         return tiles
     folder = CheckpointStore.fresh_name("coefficients")

@@ -12,7 +12,9 @@ from rbfdask._base.version import __version__
 from rbfdask._store.outputs import unfinished_run
 
 MODEL, GRID, CHECKPOINT, INTERPOLATOR = "model", "grid", "checkpoint", "interpolator"
-_VERSIONS = {MODEL: 5, GRID: 2, CHECKPOINT: 1, INTERPOLATOR: 1}
+# A group with the model of each map of a stack.
+MODELS = "models"
+_VERSIONS = {MODEL: 6, GRID: 2, CHECKPOINT: 2, INTERPOLATOR: 1, MODELS: 1}
 # The packages whose errors mean that a store did not answer.
 _CLIENTS = ("aiobotocore", "aiohttp", "botocore")
 
@@ -45,6 +47,9 @@ def open_store(store: Location, kind: str) -> zarr.Group:
     """Open a store of this kind, in a version that this release reads."""
     refuse_unfinished(store)
     found = kind_of(store)
+    if found == MODELS:
+        first = next(name for name in sorted(store.children()) if (store / name).is_zarr())
+        raise InputError(f"{store} holds a model for each map. Name one, such as {store / first}.")
     if found != kind:
         instead = f"holds a {found}" if found else "is something else, or was never finished"
         raise InputError(f"{store} is not an rbfdask {kind}: it {instead}. Check the path.")

@@ -53,6 +53,11 @@ class GridLayout(NamedTuple):
         """The number of chunks along each axis."""
         return [-(-len(x) // n) for x, n in zip(self.axes.values(), self.chunks, strict=True)]
 
+    def of_one_map(self, variables: tuple[str, ...], has_labels: bool) -> "GridLayout":
+        """Keep only these variables, and take away any first axis of labels."""
+        axes = dict([*self.axes.items()][has_labels:])
+        return self._replace(variables=variables, axes=axes, chunks=self.chunks[has_labels:])
+
     def window_of(self, index: ChunkIndex) -> tuple[slice, ...]:
         return tuple(slice(i * n, (i + 1) * n) for i, n in zip(index, self.chunks, strict=True))
 
@@ -136,6 +141,9 @@ def is_sound(layout: GridLayout, store: Location) -> bool:
             if not _attributes_of(store / name, is_group=not name):
                 return False
         arrays: dict[str, Any] = dict(group.arrays())
+        stored_crs = arrays[CRS_VARIABLE].attrs["crs_wkt"] if CRS_VARIABLE in arrays else None
+        if stored_crs != layout.descriptions.get(CRS_VARIABLE, {}).get("crs_wkt"):
+            return False
         nodes = {**layout.axes, **layout.places}
         return all(np.array_equal(arrays[k][...], x, x.dtype.kind == "f") for k, x in nodes.items())
     return False

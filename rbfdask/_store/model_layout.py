@@ -2,7 +2,7 @@
 
 import math
 import uuid
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
 from itertools import pairwise
@@ -16,16 +16,19 @@ from rbfdask._base.arrays import Floats, Integers, join_columns, run_edges
 from rbfdask._base.codecs import refuse_pickles
 from rbfdask._base.errors import InputError
 from rbfdask._base.locations import Location, locate
+from rbfdask._base.names import variable_names
 from rbfdask._geometry.centres import Centres, HeldCentres, read_run, runs_of
 from rbfdask._geometry.curve import curve_keys
 from rbfdask._store.formats import (
     MODEL,
+    MODELS,
     check_version,
     format_attributes,
     open_store,
     reaching,
     reading,
 )
+from rbfdask._store.lift_origin import with_lift_origin
 from rbfdask._store.model_record import ModelRecord, as_attributes, from_attributes
 from rbfdask._zarr import for_writing
 
@@ -116,6 +119,18 @@ def write_model(record: ModelRecord, centres: Centres, store: Location) -> None:
     complete_model(store)
 
 
+def write_models(models: Mapping[str, tuple[ModelRecord, Centres]], store: Location) -> None:
+    """Write a group with the model of each map, in a folder named after the map's title."""
+    folders = [variable_names([title.replace(" ", "_")], ["zarr.json"])[0] for title in models]
+    if len(set(map(str.casefold, folders))) < len(folders):
+        folders = [f"{folder}_{number}" for number, folder in enumerate(folders, 1)]
+    attributes = format_attributes(MODELS) | {"maps": dict(zip(models, folders, strict=True))}
+    with reaching(store):
+        zarr.create_group(**for_writing(store), zarr_format=3, attributes=attributes)
+    for folder, (record, centres) in zip(folders, models.values(), strict=True):
+        write_model(record, centres, store / folder)
+
+
 def read_model(store: Location) -> tuple[ModelRecord, Centres]:
     group = open_store(store, MODEL)
     if group.attrs.get("complete") is not True:
@@ -127,12 +142,20 @@ def read_model(store: Location) -> tuple[ModelRecord, Centres]:
         )
         arrays: dict[str, Any] = {name: group[name] for name in record.shapes}
         _check_shapes(record, arrays)
-        count = record.report.points_used
-        if count <= HELD_POINTS:
-            return record, _read_rows(group, slice(None))
-        for name, array in arrays.items():
-            _check_chunks(store / name / "c", array)
-        return record, StoredCentres(store, count, arrays["points"].chunks[0], _identity(group))
+        centres: Centres
+        if (count := record.report.points_used) <= HELD_POINTS:
+            centres = _read_rows(group, slice(None))
+        else:
+            # Where nothing is listed, a missing chunk is noticed as it is read.
+            for name, array in arrays.items() if store.is_listed else ():
+                _check_chunks(store / name / "c", array)
+            centres = StoredCentres(store, count, arrays["points"].chunks[0], _identity(group))
+        return _migrated(group.attrs["rbfdask_format_version"], record, centres, store), centres
+
+
+def read_centres(store: Location, rows: slice) -> HeldCentres:
+    with reading(store):
+        return _read_rows(zarr.open_group(**store.for_zarr, mode="r", zarr_format=3), rows)
 
 
 def as_state(record: ModelRecord, centres: Centres) -> dict[str, Any]:
@@ -148,13 +171,20 @@ def from_state(state: dict[str, Any]) -> tuple[ModelRecord, Centres]:
     check_version("The pickle", MODEL, state["rbfdask_format_version"])
     record = from_attributes(dict(state), {name: state[name] for name in state.get("tables", [])})
     count = record.report.points_used
+    centres: Centres
     if where := state.get("store"):
         identity = record.fingerprint, record.report.seconds
-        return record, StoredCentres(locate(where["address"]), count, where["chunk_rows"], identity)
-    smoothing = state["smoothing"] if record.is_smoothed else np.zeros(count)
-    # The compiled loops take writable arrays, which a pickle's own buffers need not be.
-    tables = state["points"], state["coefficients"], smoothing
-    return record, HeldCentres(*(np.require(table, np.float64, ["C", "W"]) for table in tables))
+        centres = StoredCentres(locate(where["address"]), count, where["chunk_rows"], identity)
+    else:
+        smoothing = state["smoothing"] if record.is_smoothed else np.zeros(count)
+        # The compiled loops take writable arrays, which a pickle's own buffers need not be.
+        tables = state["points"], state["coefficients"], smoothing
+        centres = HeldCentres(*(np.require(table, np.float64, ["C", "W"]) for table in tables))
+    return _migrated(state["rbfdask_format_version"], record, centres, "The pickle"), centres
+
+
+def _migrated(version: object, record: ModelRecord, centres: Centres, name: object) -> ModelRecord:
+    return with_lift_origin(record, centres, name) if version == 5 else record
 
 
 @lru_cache(maxsize=_CACHED_CHUNKS)
@@ -226,7 +256,5 @@ def _check_shapes(record: ModelRecord, arrays: dict[str, Any]) -> None:
         (record.polynomials.centre, (dimension,)),
         (record.spreads, (columns,)),
     ]
-    if lift := record.frame.lift:
-        lift.check()
     if any(array.shape != shape for array, shape in expected):
         raise ValueError("its arrays and its attributes disagree in size")

@@ -10,10 +10,12 @@ from rbfdask._base.arrays import Floats
 from rbfdask._base.crs import as_wkt
 from rbfdask._base.names import default_value_names
 from rbfdask._base.report import Report
+from rbfdask._base.transforms import Transform, transform_as_data, transform_from_data
 from rbfdask._geometry.centres import DERIVATIVES
 from rbfdask._geometry.frame import Frame
 from rbfdask._geometry.lift import Lift
 from rbfdask._geometry.polynomials import Polynomials
+from rbfdask._store.identity import open_ends
 from rbfdask.kernels import Kernel
 from rbfdask.kernels._names import kernel_from_dict, kernel_to_dict
 
@@ -57,6 +59,14 @@ class ModelRecord:
     outliers: Floats | None = None
     # From format 5 on, as is the frame's lift. Each coefficient is then followed by a dipole.
     has_gradients: bool = False
+    # From format 6 on. With a transform, the fitted columns together give one value of this name.
+    transform: Transform | None = None
+    # For each value column, if the input stated any.
+    units: tuple[str | None, ...] | None = None
+    # Whether ``fit`` was given a frame with latitude first. The model has longitude first anyway.
+    is_latitude_first: bool = False
+    # The identity that ``fingerprint`` is the digest of.
+    identity: dict[str, Any] | None = None
 
     @property
     def tables(self) -> dict[str, Floats]:
@@ -72,7 +82,13 @@ class ModelRecord:
 
     @property
     def column_names(self) -> tuple[str, ...]:
-        return self.value_names or default_value_names(len(self.spreads))
+        """The names of the values that the model gives."""
+        return self.value_names or default_value_names(math.prod(self.given_shape))
+
+    @property
+    def given_shape(self) -> tuple[int, ...]:
+        """The shape of one value as the model gives it. ``value_shape`` is that of the fit."""
+        return () if self.transform else self.value_shape
 
     @property
     def power_unit(self) -> float:
@@ -100,6 +116,7 @@ def as_attributes(record: ModelRecord) -> dict[str, Any]:
             "corner": frame.corner.tolist(),
             "unit": frame.unit,
             "spherical": frame.is_spherical,
+            "segments_origin": frame.lift.origin.tolist() if frame.lift else None,
         },
         "polynomial": {
             "degree": record.degree,
@@ -121,7 +138,7 @@ def as_attributes(record: ModelRecord) -> dict[str, Any]:
         "piecewise": record.is_piecewise,
         "crs": record.crs,
         "log": record.log,
-        "limits": record.limits and [end if math.isfinite(end) else None for end in record.limits],
+        "limits": open_ends(record.limits),
         "value_ranges": None if record.value_ranges is None else record.value_ranges.tolist(),
         "noise": record.noise,
         "reach": record.reach,
@@ -129,6 +146,10 @@ def as_attributes(record: ModelRecord) -> dict[str, Any]:
         "quantiles": None if record.quantiles is None else record.quantiles.tolist(),
         "gradients": record.has_gradients,
         "tables": list(record.tables),
+        "transform": transform_as_data(record.transform),
+        "units": record.units,
+        "latitude_first": record.is_latitude_first,
+        "identity": record.identity,
     }
 
 
@@ -149,13 +170,20 @@ def from_attributes(attributes: dict[str, Any], tables: dict[str, Floats]) -> Mo
         attributes |= {"frame": frame, "crs": None, "log": False, "limits": None}
     if attributes["rbfdask_format_version"] <= 3:
         attributes |= dict.fromkeys(["value_ranges", "noise", "reach", "validation", "quantiles"])
+    if attributes["rbfdask_format_version"] == 5:  # ``with_lift_origin`` then finds the true one
+        frame = attributes["frame"]
+        attributes |= {"frame": frame | {"segments_origin": frame["origin"][:2]}}
+    attributes = dict.fromkeys(["transform", "units", "latitude_first", "identity"]) | attributes
     low, high = attributes["limits"] or (None, None)
     limits = -math.inf if low is None else float(low), math.inf if high is None else float(high)
     frame, polynomial = attributes["frame"], attributes["polynomial"]
     origin, matrix, corner = (floats(frame[key]) for key in ("origin", "matrix", "corner"))
     axes, terms = floats(polynomial["axes"]), len(polynomial["exponents"])
     exponents = np.array(polynomial["exponents"], dtype=np.int64).reshape(terms, axes.shape[1])
-    lift = Lift(origin[:2], matrix[:2, :2], tables["segments"]) if "segments" in tables else None
+    lift = None
+    if "segments" in tables:
+        lift = Lift(floats(frame["segments_origin"]), matrix[:2, :2], tables["segments"])
+        lift.check()
     return ModelRecord(
         kernel=kernel_from_dict(attributes["kernel"]),
         degree=polynomial["degree"],
@@ -186,4 +214,8 @@ def from_attributes(attributes: dict[str, Any], tables: dict[str, Floats]) -> Mo
         roughness=tables.get("roughness"),
         outliers=tables.get("outliers"),
         has_gradients=attributes["rbfdask_format_version"] >= 5 and attributes["gradients"],
+        transform=transform_from_data(attributes["transform"]),
+        units=names("units"),
+        is_latitude_first=bool(attributes["latitude_first"]),
+        identity=attributes["identity"],
     )

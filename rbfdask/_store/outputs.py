@@ -4,7 +4,7 @@ import os
 import shutil
 import uuid
 
-from rbfdask._base.errors import InputError
+from rbfdask._base.errors import InputError, RBFDaskError
 from rbfdask._base.locations import ZARR_ROOTS, LocalPath, Location, Url
 
 _UNFINISHED = ".unfinished"
@@ -49,6 +49,38 @@ def check_output(target: Location, overwrite: bool) -> None:
             raise InputError(f"{target} cannot be written: {folder} is not a writable folder.")
     elif not target.address.partition("://")[2].partition("/")[2]:
         raise InputError(f"{target} is a whole bucket. Give a name within it.")
+
+
+def check_file(target: Location, overwrite: bool) -> None:
+    """As ``check_output``, for a small file that may not replace a store."""
+    if target.children():
+        raise InputError(f"{target} is a folder. Choose another name.")
+    check_output(target, overwrite)
+
+
+def write_file(target: Location, content: bytes, overwrite: bool) -> None:
+    """Check the place again, as another file may have taken it since the work began."""
+    check_file(target, overwrite)
+    try:
+        target.write_bytes(content)
+    except OSError as error:
+        raise RBFDaskError(
+            f"{target} could not be written: {error.strerror or error}. Check its disk's free "
+            "space and permissions."
+        ) from error
+
+
+def overlap(first: Location, second: Location) -> bool:
+    """Say whether they are one place, or one is within the other."""
+    return _contains(first, second) or _contains(second, first)
+
+
+def _contains(outer: Location, inner: Location) -> bool:
+    if isinstance(outer, LocalPath) and isinstance(inner, LocalPath) and outer.exists():
+        # The disks of Macs and Windows ignore case, so two spellings may name one file.
+        paths = (path for path in (inner.path, *inner.path.parents) if path.exists())
+        return any(map(outer.path.samefile, paths))
+    return outer.contains(inner)
 
 
 def publish(staged: Location, target: Location) -> None:

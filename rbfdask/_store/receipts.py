@@ -6,13 +6,18 @@ finished output from one that was there before, or came since.
 
 import hashlib
 import json
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from dataclasses import asdict
 
 from rbfdask._base.locations import LocalPath, Location
 from rbfdask._base.report import Report
 
 _SAMPLED_BYTES = 1 << 16
+_wanted: ContextVar[tuple[Location | None, Location | None]] = ContextVar(
+    "receipt", default=(None, None)
+)
 
 
 def signature_of(output: Location) -> str | None:
@@ -26,10 +31,21 @@ def signature_of(output: Location) -> str | None:
     return f"{size}-{stamp}-{hashlib.sha256(ends).hexdigest()}"
 
 
-def write_receipt(receipt: Location, report: Report, staged: Location) -> None:
-    receipt.write_bytes(
-        json.dumps({"signature": signature_of(staged), "report": asdict(report)}).encode()
-    )
+@contextmanager
+def with_receipt(receipt: Location | None, output: Location) -> Iterator[None]:
+    """Have a run within the block write this receipt, just before it publishes this output."""
+    token = _wanted.set((receipt, output))
+    try:
+        yield
+    finally:
+        _wanted.reset(token)
+
+
+def write_receipt(target: Location, report: Report, staged: Location) -> None:
+    receipt, output = _wanted.get()
+    if receipt and output == target:
+        noted = {"signature": signature_of(staged), "report": asdict(report)}
+        receipt.write_bytes(json.dumps(noted).encode())
 
 
 def delivered(receipt: Location, output: Location) -> Report | None:

@@ -1,34 +1,33 @@
 """A run that writes one output: its lease, its working folder, and whether it may resume."""
 
-import hashlib
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
 from rbfdask._base.checks import true_or_false
-from rbfdask._base.errors import ConvergenceError, InputError, RBFDaskError, marked_text
+from rbfdask._base.errors import (
+    ConvergenceError,
+    InputError,
+    RBFDaskError,
+    marked_text,
+)
 from rbfdask._base.events import Notice, emit
 from rbfdask._base.locations import LocalPath, Location, locate
 from rbfdask._base.report import Report
 from rbfdask._base.stopping import Cancelled, check_stop
 from rbfdask._store import outputs
 from rbfdask._store.checkpoints import CheckpointStore, DamagedCheckpointError
+from rbfdask._store.first_identity import first_format_difference
 from rbfdask._store.formats import CHECKPOINT, check_version, format_attributes
+from rbfdask._store.identity import Identity, difference
 from rbfdask._store.lease import Lease
 from rbfdask._store.receipts import write_receipt
 
 
-def digest(content: Any) -> str:
-    """Hash plain data, for a run's identity."""
-    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
-
-
 class Run:
-    def __init__(
-        self, target: Location, overwrite: bool, is_store: bool, receipt: Location | None
-    ) -> None:
-        self.target, self._overwrite, self._receipt = target, overwrite, receipt
+    def __init__(self, target: Location, overwrite: bool, is_store: bool) -> None:
+        self.target, self._overwrite = target, overwrite
         self._target_existed = target.exists()
         self._folder = outputs.working_folder(target, is_store)
         self._record = self._folder / "run.json"
@@ -36,21 +35,20 @@ class Run:
         self._begun = self._published = self._is_kept = False
         self._publishing: Location | None = None
 
-    def begin(self, identity: dict[str, str] | None) -> CheckpointStore:
-        """Claim the checkpoints of the run with this identity. Without one, it cannot be resumed.
-
-        ``identity`` has a digest of each thing that the result depends on, by its name.
-        """
-        earlier = self._earlier()
-        if earlier and earlier["identity"] == identity:
+    def begin(self, identity: Identity | None) -> CheckpointStore:
+        """Claim the checkpoints of the run with this identity. Without one, it cannot resume."""
+        earlier, changed = self._earlier(), None
+        if earlier:
+            is_first = earlier["rbfdask_format_version"] == 1
+            compare = first_format_difference if is_first else difference
+            changed = compare(earlier["identity"], identity)
+        if earlier and not changed:
             emit(Notice(f"Continuing the unfinished run in {self.target}"))
             self._begun = self._is_kept = True
             return CheckpointStore.claim(self._folder / earlier["shelf"])
         if earlier and not self._overwrite:
-            then = earlier["identity"]
-            changed = [name for name in then if then[name] != (identity or {}).get(name)]
             raise InputError(
-                f"{self.target} is an unfinished run of other {' and '.join(changed) or 'work'}. "
+                f"{self.target} is an unfinished run of other {changed}. "
                 "Repeat that run to finish it, choose another name, or start afresh by removing "
                 f"{self._folder} or with ``overwrite=True``."
             )
@@ -73,21 +71,17 @@ class Run:
 
     def check_held(self) -> None:
         """A rival that took over has removed this run's files, which explains any other failure."""
-        with suppress(OSError):
-            self._lease.check()
+        if not self._published:
+            with suppress(OSError):
+                self._lease.check()
 
     def publish(self, staged: Location, report: Report) -> None:
         """Put the output in place. The ``report`` of the model behind it goes on any receipt."""
         check_stop()
         self._lease.check()
-        try:
+        with keeping_work():
             outputs.check_output(self.target, self._overwrite)
-        except InputError as error:  # it appeared meanwhile, which is no reason to lose the work
-            raise RBFDaskError(
-                f"{marked_text(error)} The finished work is kept for that."
-            ) from None
-        if self._receipt:
-            write_receipt(self._receipt, report, staged)
+        write_receipt(self.target, report, staged)
         if isinstance(staged, LocalPath):  # the working folder may be about to move
             self._lease.stop_beating()
         self._publishing = staged
@@ -112,7 +106,10 @@ class Run:
                     self.target.path.rmdir()
 
     def _is_over(self, failure: BaseException | None) -> bool:
-        """``failure`` is one that the same run would meet again, or a cancellation."""
+        """Tell whether the working folder can be removed.
+
+        A ``failure`` is one that the same run would meet again, or a cancellation.
+        """
         if self._publishing:  # stopped half way, this may be the only whole copy
             return self._published or not self._publishing.exists()
         is_excused = isinstance(failure, InputError) and self._is_kept
@@ -140,6 +137,15 @@ class Run:
                 (self._folder / name).remove()
 
 
+@contextmanager
+def keeping_work() -> Iterator[None]:
+    """An output's place may be taken during a run, which is no reason to lose the run's work."""
+    try:
+        yield
+    except InputError as error:
+        raise RBFDaskError(f"{marked_text(error)} The finished work is kept for that.") from None
+
+
 def room_for(target: Location) -> float:
     """The bytes that a run has: those free, and those that its unfinished work already takes."""
     folder = outputs.unfinished_run(target)
@@ -147,16 +153,14 @@ def room_for(target: Location) -> float:
 
 
 @contextmanager
-def running(
-    path: object, overwrite: bool, is_store: bool = True, receipt: Location | None = None
-) -> Iterator[Run]:
+def running(path: object, overwrite: bool, is_store: bool = True) -> Iterator[Run]:
     """The sole right to write ``path``. What is there stays as it is until ``publish``."""
     target, overwrite = locate(path), true_or_false("overwrite", overwrite)
     outputs.check_output(target, overwrite)
     run: Run | None = None
     failure: BaseException | None = None
     try:
-        run = Run(target, overwrite, is_store, receipt)
+        run = Run(target, overwrite, is_store)
         yield run
     except (InputError, ConvergenceError, DamagedCheckpointError, Cancelled) as error:
         failure = error

@@ -28,7 +28,7 @@ from rbfdask._jit.simd import (
 )
 from rbfdask.kernels._profile import Profile, apply_plainly, apply_profile, magnitude_of
 
-# In place of a profile's form.
+# This value in the place of a profile's form marks a packed kernel as a composite.
 COMPOSITE = -1
 _BATCH = 20 * WIDE
 
@@ -45,7 +45,7 @@ Terms = tuple[tuple[Term, float], ...]
 
 
 class Zone(NamedTuple):
-    """A shell from beyond the squared distance ``start`` to the next zone."""
+    """The terms that apply from beyond the squared distance ``start`` up to the next zone."""
 
     start: float
     terms: Terms
@@ -56,14 +56,15 @@ class Composite:
     """A sum of shifted profiles, with the same interface as a ``Profile``."""
 
     zones: tuple[Zone, ...]
-    # The function is made from these by a stencil of this radius and this sum of |weights|.
+    # The function is a stencil applied to these profiles. The stencil has this radius, and its
+    # absolute weights sum to ``weight``.
     bases: tuple[Profile, ...]
     radius: float = 0.0
     weight: float = 1.0
-    # Whether it is unchanged when any axis is reflected, and when any two are exchanged.
+    # Whether the function is unchanged when an axis is reflected, and when two are exchanged.
     is_mirrored: bool = False
     is_swappable: bool = False
-    # What it is at a term's very centre: NaN for a derivative that does not exist there.
+    # The value exactly at a term's centre. It is NaN for a derivative that does not exist there.
     at_centre: float = 0.0
 
     @property
@@ -76,7 +77,7 @@ class Composite:
 
     @property
     def support(self) -> float:
-        """The distance up to which it meets no edge of a base's support."""
+        """The distance within which the stencil meets no edge of a base's support."""
         return min(base.support for base in self.bases) - self.radius
 
     @property
@@ -87,7 +88,7 @@ class Composite:
         return max(base.reach(negligible / self.weight) for base in self.bases) + self.radius
 
     def __call__(self, squared_distances: ArrayLike) -> Floats:
-        """Along the first axis, which is enough for estimates."""
+        """Evaluate along the first axis only, which is enough for estimates."""
         distances = np.sqrt(np.asarray(squared_distances, dtype=np.float64))
         return self.at(distances[..., None] * np.eye(self.dimension)[0])
 
@@ -108,7 +109,7 @@ class Composite:
         return magnitude_of(self, diameter)
 
     def rounding(self, squared_distances: Floats) -> Floats:
-        """About how far rounding moves its values."""
+        """Estimate the rounding error of the values at these squared distances."""
         squares = np.asarray(squared_distances) + self.radius**2
         out = np.zeros_like(squares)
         for start, terms in self.zones:
@@ -155,7 +156,7 @@ def differentiate(terms: Terms, direction: Iterable[float]) -> Terms:
 
 @lru_cache(maxsize=256)
 def derivative_of(profile: AnyProfile, dimension: int, axes: tuple[int, ...]) -> AnyProfile:
-    """Along each of these axes in turn."""
+    """Differentiate a profile along each of these axes in turn."""
     if not axes:
         return profile
     if isinstance(profile, Profile):
@@ -169,7 +170,7 @@ def derivative_of(profile: AnyProfile, dimension: int, axes: tuple[int, ...]) ->
 
 @lru_cache(maxsize=64)
 def _pack(composite: Composite) -> Floats:
-    """The header, the profiles, and then the zones as ``apply_composite`` reads them."""
+    """Pack a header, the profiles and the zones into the array that ``apply_composite`` reads."""
     profiles = {term.profile: term.profile.packed for z in composite.zones for term, _ in z.terms}
     stops = 3 + np.cumsum([len(packed) for packed in profiles.values()])
     spans = {f: (stop - len(profiles[f]), stop) for f, stop in zip(profiles, stops, strict=True)}
@@ -191,14 +192,15 @@ def _pack(composite: Composite) -> Floats:
 
 
 def plain_kernel(packed: Floats, dimension: int) -> OfSquares | None:
-    """A packed kernel in NumPy, if it is a function of the distance alone."""
+    """Return a packed kernel as a NumPy function, or None if it is not radial."""
     if packed[0] != COMPOSITE:
         return partial(apply_plainly, packed)
     start, stop, length, *body = packed[int(packed[2]) :].tolist()
     if packed[1] != 0 or start >= 0 or stop < math.inf or length != len(body):
         return None
     parts, width = [], 4 + 2 * dimension
-    # A group of one term: its profile's span, the count, its centre, its factor and its powers.
+    # Each group must have one term: its profile's span, a count of 1, its centre, its factor and
+    # its powers.
     for position in range(0, len(body), width):
         first, last, count, *term = body[position : position + width]
         factor, profile = term.pop(dimension), packed[int(first) : int(last)]
@@ -216,7 +218,7 @@ def workspace(dimension: int, count: int) -> Floats:
 
 @compiled
 def apply_composite(packed: Floats, work: Floats, count: int, out: Floats) -> None:
-    """The values at ``count`` displacements, followed by zeros to the end of a wide vector."""
+    """Write the values at ``count`` displacements to ``out``, zero-padded to a wide vector."""
     dimension, stop = len(work) - 3, padded(count, WIDE)
     squares, sums = work[dimension], work[dimension + 1]
     for axis in range(dimension):
@@ -252,7 +254,10 @@ def _count_beyond(squares: Floats, stop: int, start: float) -> float:
 
 @inlined
 def _squares_from(work: Floats, packed: Floats, centre: int, stop: int, out: Floats) -> None:
-    """From the centre at this position of ``packed``, or from the origin if that is negative."""
+    """Write the squared distances from a centre to ``out``.
+
+    ``centre`` is the centre's position in ``packed``, or is negative for the origin.
+    """
     for i in range(0, stop, WIDE):
         square = full_wide(0.0)
         for axis in range(len(work) - 3):

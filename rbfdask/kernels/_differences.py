@@ -21,13 +21,13 @@ from rbfdask.kernels._tables import Table, tabulate
 
 # The plain sum is the quickest, and is used while its terms are at most this many times its peak.
 _LOSS = 256
-# In stencil radii from the nearest singularity: where Gauss's rule may begin, where it must, and
-# where it goes on with fewer nodes.
+# These are distances from the nearest singularity, in stencil radii. Gauss's rule may begin at
+# _NEAREST and must begin by _FARTHEST. At each of _THINNINGS it goes on with fewer nodes.
 _NEAREST, _FARTHEST, _THINNINGS = 4, 64, (256, 8192)
 
 
 def differenced(base: Profile, stencil: Stencil) -> Composite:
-    """The sum of weight base(|x - offset|)."""
+    """Return the sum of weight * base(|x - offset|) over the stencil."""
     identity = np.eye(stencil.dimension)
     mirrors = (identity - 2 * np.outer(axis, axis) for axis in identity)
     swaps = np.roll(identity, 1, axis=0), np.vstack([identity[1::-1], identity[2:]])
@@ -69,7 +69,8 @@ def _zones(base: Profile, stencil: Stencil) -> list[Zone]:
         if (needed := math.ceil(7.5 / math.log10(1.96 * clearances[row]))) < nodes:
             nodes, start = needed, distances[row] ** 2 if row else -1.0
             zones.append(Zone(start, _remainder_sum(base, stencil, needed)))
-    if base.support < math.inf:  # the edge is a singularity, but there the terms are small
+    # The support's edge is a singularity, but the terms near it are small enough to sum plainly.
+    if base.support < math.inf:
         zones.append(plain._replace(start=(base.support - 2 * radius) ** 2))
     return zones
 
@@ -98,12 +99,15 @@ def _remainder_sum(base: Profile, stencil: Stencil, count: int) -> Terms:
 
 @cache
 def _gauss_rule(order: int, count: int, is_even: bool) -> tuple[Floats, Floats]:
-    """Gauss's rule for the weight (1 - |t|)^(order - 1) / (order - 1)!, on [0, 1] or [-1, 1]."""
+    """Return Gauss's rule for the weight (1 - |t|)^(order - 1) / (order - 1)!.
+
+    The interval is [-1, 1] for an even stencil, and [0, 1] otherwise.
+    """
     nodes, weights = roots_jacobi(2 * count if is_even else count, order - 1, 0)
     nodes, weights = (nodes + 1) / 2, weights / weights.sum() / math.factorial(order)
     if not is_even:
         return nodes, weights
-    # The two halves' own rule is exact enough to give the whole's orthogonal polynomials.
+    # The rules of the two halves are exact enough to give the orthogonal polynomials on [-1, 1].
     nodes, weights = np.append(-nodes, nodes), np.append(weights, weights)
     terms = np.polynomial.chebyshev.chebvander(nodes, count - 1) * np.sqrt(weights)[:, None]
     basis = np.linalg.qr(terms)[0]

@@ -32,7 +32,7 @@ ANY_DIMENSION = range(1, sys.maxsize)
 
 # Higher powers and orders overflow, and are far past what double precision can solve.
 _LARGEST_POWER = 32
-# A rougher Sobolev kernel has not reached 1 at the least distance that its table holds.
+# A rougher Sobolev kernel is still short of 1 at the smallest distance in its table.
 _LEAST_NU = 0.1
 
 
@@ -103,20 +103,20 @@ class Kernel(ABC):
         raise NotImplementedError
 
     def _profile(self, dimension: int, unit: float) -> AnyProfile:
-        """The kernel for distances measured in multiples of ``unit``, up to ``_amplitude``."""
+        """Return the kernel for distances in multiples of ``unit``, over its ``_amplitude``."""
         raise NotImplementedError
 
     def _amplitude(self, unit: float) -> float:
-        """What ``_profile`` must be multiplied by to give phi, polynomial terms aside."""
+        """Return the factor that turns ``_profile`` into phi, apart from polynomial terms."""
         return 1.0
 
     @property
     def _built_in(self) -> type[Any]:
-        """Its class or, for a user's subclass, the nearest of ours."""
+        """The kernel's class or, for a user's subclass, the built-in class that it extends."""
         return next(k for k in type(self).__mro__ if k.__module__.startswith("rbfdask.kernels"))
 
     def _check_formula(self) -> None:
-        """Compiled loops and stored models know only our formulas, so refuse any other."""
+        """Refuse a subclass that changes the formula, which loops and stores would ignore."""
         own, ours = type(self), self._built_in
         for name in ("__call__", "sign", "_formula", "_profile"):
             if getattr(own, name, None) is not getattr(ours, name, None):
@@ -145,7 +145,7 @@ class RadialKernel(Kernel):
     """A function phi(r) of distance alone."""
 
     def __call__(self, r: ArrayLike, dimension: int = 2) -> Floats:
-        """phi at the distances ``r``. Only Wendland's kernels depend on the ``dimension``."""
+        """Evaluate phi at the distances ``r``. Only Wendland's kernels use the ``dimension``."""
         return self._profile(dimension, 1.0)(np.square(r, dtype=np.float64))
 
     def _profile(self, dimension: int, unit: float) -> Profile:
@@ -262,7 +262,7 @@ class Sobolev(ScaledKernel):
 
     @classmethod
     def for_space(cls, order: float, dimension: int, scale: Scale = "auto") -> "Sobolev":
-        """The kernel whose native space is the Sobolev space of this order on R^dimension."""
+        """Make the kernel whose native space is the Sobolev space of this order on R^dimension."""
         half = whole_number("dimension", dimension, 1) / 2
         if finite_number("order", order) <= half:
             raise InputError(

@@ -16,13 +16,13 @@ from rbfdask.kernels._profile import Profile
 from rbfdask.kernels._splines import BSpline
 from rbfdask.kernels._sums import Sum
 
-# Gauss's rule of this many nodes follows a wave of this many radians to rounding.
+# Gauss's rule with _NODES nodes integrates a wave of _RADIANS radians to rounding error.
 _NODES, _RADIANS = 32, 24.0
 _MOST_PANELS = 1 << 16
 
 
 def fourier_transform(kernel: Kernel, omega: Floats) -> Floats:
-    """At angular frequencies (m, d). Raises where there is no transform."""
+    """Return the transform at the angular frequencies ``omega``, (m, d). Raise if it has none."""
     if isinstance(kernel, Sum):
         return np.sum([w * fourier_transform(term, omega) for w, term in kernel.terms], axis=0)
     dimension, lengths = omega.shape[1], np.linalg.norm(omega, axis=1)
@@ -90,7 +90,7 @@ def _radial(kernel: Kernel, dimension: int, omega: Floats) -> Floats:
 
 
 def _by_quadrature(kernel: Kernel, profile: Profile, dimension: int, omega: Floats) -> Floats:
-    """Hankel's integral, for a kernel that ends or decays fast."""
+    """Evaluate Hankel's integral, for a kernel that has compact support or decays fast."""
     reach = profile.reach(1e-20 * abs(float(profile(0.0))))
     if not max(omega.max(initial=0.0) * reach / _RADIANS, reach / profile.scale) < _MOST_PANELS:
         raise InputError(

@@ -16,7 +16,10 @@ _ROUGH_ORDER = 0.25
 
 @dataclass(frozen=True)
 class Matern:
-    """Matérn's function, ``factor`` at zero. Derivatives lower nu; from 0 down it has a pole."""
+    """Matérn's function, scaled to ``factor`` at zero.
+
+    Each derivative lowers nu by one. For nu <= 0 the function has a pole at zero.
+    """
 
     nu: float
     factor: float = 1.0
@@ -43,7 +46,9 @@ def _limit_at_zero(nu: float) -> float:
 
 
 def _departure_from_one(nu: float, u: Floats) -> Floats:
-    """Close points are told apart by this, which the product with K_nu leaves to its rounding.
+    """Return the function less 1, accurately for small u.
+
+    This difference tells close points apart, and z^nu K_nu(z) loses it to rounding.
 
     The function is the mean of exp(-u / 4t) over a gamma distribution of t, and the trapezoidal
     rule in log t converges geometrically.

@@ -52,7 +52,7 @@ _LONGEST_TEXT = 20_000
 
 
 def choose_kernel(kernel: Any, dimension: int) -> Kernel:
-    """The kernel given, written or made from a function of r; else the dimension's default."""
+    """Return the kernel for an instance, a text or a function of r, or the default for None."""
     if kernel is None:
         kernel = {1: "cubic", 2: "thin_plate_spline"}.get(dimension, "linear")
     if isinstance(kernel, str) and kernel == "auto":
@@ -69,19 +69,20 @@ def choose_kernel(kernel: Any, dimension: int) -> Kernel:
 
 
 def read_kernel(text: object, dimension: int) -> Kernel:
-    """The dimension only fills in defaults."""
+    """Read a kernel from its name or formula. The ``dimension`` only fills in defaults."""
     if isinstance(text, str) and set(text) & set("(+*"):
         try:
             return _build(_parse(text), dimension)
         except RecursionError:
             raise _unreadable(text) from None
-        except InputError as error:  # its parameters, such as a spacing, are not options
+        # A kernel's parameters, such as a spacing, must not be shown as options.
+        except InputError as error:
             raise InputError(str(error)) from None
     return _named(text, dimension)
 
 
 def split_kernels(text: str) -> list[str]:
-    """The kernels in a list with commas between them."""
+    """Split a comma-separated list of kernels."""
     node = _parse(text)
     return [ast.unparse(each) for each in (node.elts if isinstance(node, ast.Tuple) else [node])]
 
@@ -140,7 +141,7 @@ def _named(name: object, dimension: int) -> Kernel:
 
 
 def _parse(text: str) -> ast.expr:
-    """The text is only taken apart, and never run."""
+    """Parse the text as an expression, without running it."""
     try:
         if len(text) <= _LONGEST_TEXT:
             return ast.parse(text.strip(), mode="eval").body

@@ -53,12 +53,12 @@ class Profile:
     shift: float = 0.0
     pole: int = 0
     source: Tabulated | None = None
-    # Whether it is zero from z = 1 on.
+    # Whether the kernel is zero for z >= 1.
     ends: bool = False
-    # The lowest power of r in which it is not smooth at zero.
+    # The lowest power of r in which the kernel is not smooth at zero.
     cusp: float = math.inf
 
-    # What a ``Composite`` may have otherwise.
+    # These are constant for a profile, and vary for a ``Composite``.
     radius = 0.0
     is_mirrored = is_swappable = True
 
@@ -70,7 +70,7 @@ class Profile:
 
     @property
     def support(self) -> float:
-        """The distance from which on the kernel is zero. It is not analytic there."""
+        """The distance beyond which the kernel is zero. It is not analytic at that distance."""
         return self.scale if self.ends else math.inf
 
     @property
@@ -79,7 +79,7 @@ class Profile:
         return self.form in (POWER, POWER_LOG) and self.exponent > 0 and not self.shift
 
     def reach(self, negligible: float) -> float:
-        """The distance beyond which it is no larger than this."""
+        """Return the distance beyond which the kernel is no larger than ``negligible``."""
         if self.ends:
             return self.scale
         distances = self.scale * 2.0 ** np.arange(-20 if self.source else 0, 40, 1 / 32)
@@ -94,31 +94,31 @@ class Profile:
         return buffer[: squares.size].reshape(squares.shape)
 
     def at(self, steps: Floats) -> Floats:
-        """At displacements (..., d)."""
+        """Evaluate at displacements of the shape (..., d)."""
         return self(np.einsum("...i,...i", steps, steps))
 
     def between(self, targets: Floats, sources: Floats) -> Floats:
         return self(cdist(targets, sources, "sqeuclidean"))
 
     def on_lattice(self, axes: Sequence[Floats]) -> Floats:
-        """At every displacement that has these coordinates."""
+        """Evaluate at every displacement on the lattice with these axes."""
         return self(reduce(np.add.outer, [axis**2 for axis in axes]))
 
     def magnitude(self, diameter: float) -> float:
         return magnitude_of(self, diameter)
 
     def rounding(self, squared_distances: Floats) -> Floats:
-        """About how far rounding, in the distances too, moves its values."""
+        """Estimate the values' rounding error, including the effect of rounded distances."""
         slopes = self.slope()(squared_distances) * squared_distances
         return EPSILON * (np.abs(self(squared_distances)) + np.abs(slopes))
 
     def slope(self) -> "Profile":
-        """The profile of phi'(r) / r, which times the displacement is the gradient."""
+        """Return the profile of phi'(r) / r. Times the displacement, it gives the gradient."""
         return _slope(self)
 
 
 def magnitude_of(profile: Callable[[Floats], Floats], diameter: float) -> float:
-    """The largest absolute value between points at most ``diameter`` apart."""
+    """Return the largest absolute value between points at most ``diameter`` apart."""
     return float(np.abs(profile(np.linspace(0.0, diameter, 65) ** 2)).max())
 
 
@@ -150,7 +150,7 @@ def _slope(profile: Profile) -> Profile:
         rising, falling, e = np.append(inner, 0.0), np.append(0.0, inner + e * c), e - 1
     else:
         rising, falling = inner, 0 * c
-    # Leading terms cancel as far as the kernel is smooth, and must not be left as rounding.
+    # The smoother the kernel, the more leading terms cancel. They must become exact zeros.
     is_left = np.abs(rising - falling) > 1e-12 * np.abs(falling)
     cancelled = min(int(is_left.argmax()), pole + 2)
     left = np.where(is_left, rising - falling, 0.0)[cancelled:]
@@ -169,7 +169,7 @@ def _evaluate_plainly(profile: Floats, buffer: Floats, count: int) -> None:
 
 @np.errstate(all="ignore")
 def apply_plainly(profile: Floats, squares: Floats) -> Floats:
-    """What ``apply_profile`` gives, in NumPy."""
+    """Compute the same values as ``apply_profile``, in NumPy."""
     (form, stretch, shift, exponent, pole), c = profile[:_COEFFICIENTS], profile[_COEFFICIENTS:]
     u = squares if (stretch, shift) == (1, 0) else shift + stretch * squares
     if form == TABLE:
@@ -192,9 +192,9 @@ def apply_plainly(profile: Floats, squares: Floats) -> Floats:
 
 @inlined
 def apply_profile(profile: Floats, buffer: Floats, count: int) -> None:
-    """Replace ``count`` squared distances, and perhaps the rest of their last wide vector.
+    """Replace ``count`` squared distances in ``buffer`` by the kernel's values.
 
-    A pole gives zero.
+    The rest of the last wide vector may be overwritten too. The value at a pole is zero.
     """
     form, factor, exponent = profile[_FORM], profile[_COEFFICIENTS], profile[_EXPONENT]
     stretch, shift, whole = profile[_INVERSE_SQUARED_SCALE], profile[_SHIFT], int(exponent)
@@ -223,7 +223,7 @@ def apply_profile(profile: Floats, buffer: Floats, count: int) -> None:
 
 @inlined
 def is_plain_polyharmonic(profile: Floats) -> bool:
-    """Whether ``polyharmonic`` of the squared distance is all that it takes."""
+    """Tell whether the profile is just ``polyharmonic`` of the unscaled squared distance."""
     form, is_plain = profile[_FORM], profile[_INVERSE_SQUARED_SCALE] == 1 and profile[_SHIFT] == 0
     return is_plain and (
         form == POWER_LOG
@@ -256,7 +256,7 @@ def _apply_compact(profile: Floats, buffer: Floats, count: int) -> None:
     exponent = int(profile[_EXPONENT])
     following = sqrt(load_wide(buffer, 0)) if count else full_wide(0.0)
     for i in range(0, count, WIDE):
-        # The next roots are taken now, by a unit that would otherwise be idle.
+        # The next square roots are started now, while the processor's divider would be idle.
         z, following = following, sqrt(load_wide(buffer, i + WIDE if i + WIDE < count else i))
         z = minimum(z, 1.0)
         value = _polynomial_over_pole(profile, z)
@@ -265,11 +265,11 @@ def _apply_compact(profile: Floats, buffer: Floats, count: int) -> None:
 
 @inlined
 def _apply_exponential(profile: Floats, buffer: Floats, count: int) -> None:
-    """In narrow vectors, as wide ones would spill from AVX2's sixteen registers."""
+    """Apply the exponential form in narrow vectors. Wide ones would spill AVX2's registers."""
     following = sqrt(load_narrow(buffer, 0)) if count else full_narrow(0.0)
     for i in range(0, count, NARROW):
         z, following = following, sqrt(load_narrow(buffer, i + NARROW if i + NARROW < count else i))
-        # Beyond this the envelope is zero, and the polynomial must not overflow.
+        # Beyond z = 701 the exponential is zero, and the polynomial must not overflow.
         z = minimum(z, 701.0)
         store(buffer, i, _polynomial_over_pole(profile, z) * exp(0.0 - z))
 

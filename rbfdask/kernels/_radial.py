@@ -102,11 +102,11 @@ class Radial(ScaledKernel):
         )
 
     def _check_dimension(self, dimension: int) -> None:
-        """A trial on a few sets of points, which can show that it is not definite."""
+        """Try the kernel on a few sets of points, and refuse it if it proves not to be definite."""
         super()._check_dimension(dimension)
         side = round(_TRIAL_POINTS ** (1 / dimension))
         points = np.random.default_rng(0).random((_TRIAL_POINTS, dimension)) * max(side, 1)
-        if side > 2:  # a lattice picks out single frequencies
+        if side > 2:  # A lattice picks out single frequencies.
             points = np.indices((side,) * dimension).reshape(dimension, -1).T.astype(np.float64)
         free = scipy.linalg.null_space(monomials(points / points.max(), self.min_degree).T)
         for spacing in 2.0 ** np.arange(-4, 2, 0.5):
@@ -143,4 +143,5 @@ def _cusp_of(sampled: Sampled) -> float:
     if sampled.is_analytic:
         return math.inf
     power = sampled.leading_power
-    return 3 if power == 2 else power  # the rough term hides behind the smooth one
+    # A leading r^2 is smooth and hides the first rough term, which is taken to be r^3.
+    return 3 if power == 2 else power

@@ -14,18 +14,19 @@ from rbfdask.kernels import _tables as tables
 from rbfdask.kernels._tables import LOWEST_OCTAVE, PIECES, TERMS, Table
 
 _LAST_OCTAVE = 128
-# As shares of the function's size: the error allowed in its table, where it counts as decayed,
-# and how far it must have moved from its value at zero for samples to show its slope.
+# These are fractions of the function's size. Its table may err by _ACCURACY. It counts as decayed
+# below _DECAYED. Samples show its slope once it has moved by _MOVED from its value at zero.
 _ACCURACY, _DECAYED, _MOVED = 1e-12, 1e-40, 1e-6
 
 
 @dataclass(frozen=True)
 class Sampled:
-    """f(``stretch`` sqrt(u)) at a table's places, as little-endian floats."""
+    """Samples of f(``stretch`` sqrt(u)) at a table's places, as little-endian floats."""
 
     samples: bytes = field(repr=False)
     stretch: float
-    # It is zero beyond the samples, or else unknown. If it ``ends``, it is not smooth there.
+    # If the function ``decays`` it is zero beyond the samples, and otherwise it is unknown there.
+    # If it ``ends``, its support has an edge at which it is not smooth.
     decays: bool
     ends: bool
     derivative: int = 0
@@ -64,13 +65,13 @@ class Sampled:
 
     @property
     def size(self) -> float:
-        """The bound of a bounded function, and that up to z = 1 of a growing one."""
+        """The largest absolute value: over all z if that is bounded, and otherwise up to z = 1."""
         sizes = np.abs(self.values)
         is_bounded = self.decays or sizes[-PIECES:].max() <= 1.001 * sizes[:-PIECES].max()
         return float((sizes if is_bounded else sizes[self.places <= 1]).max())
 
     def moved_by(self, share: float) -> int:
-        """The first piece in which it is this share of its range away from its value at zero."""
+        """Find the first piece where f has moved from f(0) by this fraction of its range."""
         moves = np.abs(self.values[:, 0] - self.values[0, 0])
         return int((moves >= share * min(self.size, moves.max())).argmax())
 
@@ -84,7 +85,7 @@ class Sampled:
 
     @property
     def is_analytic(self) -> bool:
-        """Whether it is a power series in u around zero."""
+        """Whether the function is a power series in u around zero."""
         pieces = max(self.moved_by(0.02), 2 * PIECES)
         u, values = self.places[:pieces].ravel(), self.values[:pieces].ravel()
         terms = chebyshev.chebvander(2 * u / u[-1] - 1, 12)
@@ -98,7 +99,7 @@ class Sampled:
         widths = tables.half_widths(len(rows))[:, None]
         for step in range(self.derivative):
             rows = np.pad(polynomial.polyder(rows, axis=1), [(0, 0), (0, 1)]) * 2 / widths
-            # Nearer to zero, differences are rounding alone, and the leading power takes over.
+            # Nearer to zero the differences are only rounding, so the leading power is used.
             first, power = self.moved_by(_MOVED), self.leading_power / 2 - 1 - step
             start = self.places[first, TERMS // 2]
             at_start = polynomial.polyval(tables.NODES[TERMS // 2], rows[first])
@@ -150,7 +151,7 @@ def _call(function: Callable[[Floats], Any], z: Floats) -> Floats:
 def _edge_of_support(
     at: Callable[[Floats], Floats], inside: float, outside: float, size: float
 ) -> float | None:
-    """None if the function only fades away."""
+    """Find the edge of the support by bisection. Return None if the function only fades away."""
     before, after = at(np.array([0.95 * inside, outside]))
     if after != 0 or abs(before) < 1e-25 * size:
         return None

@@ -18,7 +18,8 @@ from rbfdask.kernels._families import ANY_DIMENSION, Kernel, Multiquadric, Radia
 from rbfdask.kernels._radial import Radial
 from rbfdask.kernels._stencils import Stencil, monomials
 
-# Theorem 7.1 of Bozzini, Lenarduzzi and Schaback, as a share of the least distance between points.
+# The spacing that Theorem 7.1 of Bozzini, Lenarduzzi and Schaback allows, as a fraction of the
+# least distance between points.
 SEPARATION_SHARE = 0.142
 
 
@@ -79,7 +80,7 @@ class BSpline(Kernel):
         self._applied(self.dimensions[0])
 
     def __call__(self, steps: ArrayLike, dimension: int | None = None) -> Floats:
-        """The kernel at displacements of the shape (..., d)."""
+        """Evaluate the kernel at displacements of the shape (..., d)."""
         array = _with_axis(steps, dimension or self.dimensions[0], len(self.dimensions) == 1)
         self._check_dimension(array.shape[-1])
         return self._profile(array.shape[-1], 1.0).at(array)
@@ -122,7 +123,7 @@ class BSpline(Kernel):
         return self.base._amplitude(unit)
 
     def _applied(self, dimension: int) -> tuple[Stencil, int]:
-        """The stencil of all the passes, with the sign that it has been given."""
+        """Return the stencil of all the passes together, and the sign that was applied to it."""
         return _applied(self.stencil, self.passes, dimension)
 
     def _spaced(self, dimension: int, unit: float) -> Stencil:
@@ -218,7 +219,7 @@ class KnotSpline:
         self._profile = differenced(profile, Stencil(offsets, self.weights))
 
     def __call__(self, targets: ArrayLike) -> Floats:
-        """The values at targets of the shape (..., d)."""
+        """Evaluate the spline at targets of the shape (..., d)."""
         return self._profile.at(_with_axis(targets, len(self._centre), True) - self._centre)
 
 

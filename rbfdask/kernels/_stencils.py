@@ -11,13 +11,13 @@ import numpy as np
 from rbfdask._base.arrays import Floats
 from rbfdask._base.errors import InputError
 
-# A moment this small beside its terms is taken to be zero.
+# A moment that is this small relative to its terms is taken to be zero.
 _VANISHING = 1e-12
 _MOST_OFFSETS = 200
 
 
 def monomials(points: Floats, degree: int) -> Floats:
-    """A column for each monomial up to the degree."""
+    """Evaluate the monomials up to ``degree`` at the points, with a column for each."""
     columns = [
         points[:, list(axes)].prod(axis=1)
         for total in range(degree + 1)
@@ -101,7 +101,7 @@ class Stencil:
         return Stencil(self.offsets[first[is_left]], weights[is_left].astype(np.float64))
 
     def half(self) -> "Stencil":
-        """One of each two opposite offsets."""
+        """Keep one offset of each opposite pair."""
         is_kept = [tuple(key) > tuple(-key) for key in self._keys()]
         return Stencil(self.offsets[is_kept], self.weights[is_kept])
 
@@ -114,7 +114,7 @@ class Stencil:
         return self.is_unchanged_by(-np.eye(self.dimension))
 
     def symbol(self, frequencies: Floats) -> Floats:
-        """The sum of weight cos(frequency . offset), less the Taylor terms that cancel."""
+        """Return the sum of weight * cos(frequency . offset), omitting Taylor terms that cancel."""
         angles = frequencies @ self.offsets.T
         plain = np.cos(angles) @ self.weights
         is_low, first = np.abs(angles).max(axis=1) < 2, -(-self.order // 2)

@@ -1,4 +1,4 @@
-"""``Sum``: sums and multiples of kernels, which take one fast sum between them."""
+"""``Sum``: sums and multiples of kernels, evaluated together in one fast sum."""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -55,7 +55,7 @@ class Sum(Kernel):
         return " + ".join(f"{weight!r} * {kernel!r}" for weight, kernel in self.terms)
 
     def __call__(self, r: ArrayLike, dimension: int = 2) -> Floats:
-        """phi at the distances ``r``."""
+        """Evaluate phi at the distances ``r``."""
         parts: list[Any] = [(weight, kernel) for weight, kernel in self.terms]
         return np.sum([weight * kernel(r, dimension) for weight, kernel in parts], axis=0)
 
@@ -91,7 +91,8 @@ def _check_term(kernel: Any, is_alone: bool) -> None:
             f"{kernel!r} needs a number as its scale to be added or multiplied. To have a sum "
             "chosen from the data, give ``kernel='auto'``."
         )
-    # The FMM expands no pair of boxes beyond such a kernel's edge, which would leave direct sums.
+    # The FMM expands no pair of boxes that spans or passes a support's edge, so the other terms
+    # would be summed directly.
     if not is_alone and kernel._profile(1, float(kernel._scale or 1.0)).ends:
         raise InputError(
             f"{kernel!r} has a compact support, so it cannot be added to other kernels. "

@@ -41,7 +41,7 @@ class Tabulated(Protocol):
     def table(self) -> Table: ...
 
     def slope(self) -> "Tabulated":
-        """Twice its derivative."""
+        """Return twice the function's derivative in u."""
 
 
 def half_widths(pieces: int) -> Floats:
@@ -49,15 +49,15 @@ def half_widths(pieces: int) -> Floats:
 
 
 def places(octave: int, within: Floats = NODES) -> Floats:
-    """The u at these positions in every piece below 2^octave, (pieces, positions)."""
+    """Return u at these positions in every piece below 2^octave, as (pieces, positions)."""
     pieces = (octave - LOWEST_OCTAVE) * PIECES
     centres = 2 * (PIECES + np.arange(pieces) % PIECES) + 1
     return half_widths(pieces)[:, None] * (centres[:, None] + within)
 
 
 def interpolate(samples: Floats) -> Floats:
-    """The rows of a table from samples at its ``places``."""
-    # Less a sample, the rounding is that of a piece's variation and not of its values.
+    """Compute a table's rows from samples at its ``places``."""
+    # Subtracting one sample makes the rounding relative to a piece's variation, not to its values.
     middle = samples[:, TERMS // 2]
     inverse = np.linalg.inv(polynomial.polyvander(NODES, TERMS - 1))
     rows = (samples - middle[:, None]) @ inverse.T
@@ -67,7 +67,8 @@ def interpolate(samples: Floats) -> Floats:
 
 def tabulate(function: Callable[[Floats], Floats], octave: int, at_zero: float) -> Table:
     """Tabulate a function that is taken as zero from 2^octave on."""
-    with np.errstate(all="ignore"):  # a steep pole overflows long before any distance meets it
+    # A steep pole overflows, but only at distances far smaller than any that occur.
+    with np.errstate(all="ignore"):
         samples = function(places(octave))
         return Table(interpolate(np.where(np.abs(samples) < 1e290, samples, 0.0)), at_zero, 0.0)
 

@@ -7,5 +7,5 @@ from rbfdask.kernels._composite import AnyProfile
 
 
 def variation(phi: AnyProfile, radius_squared: Floats) -> Floats:
-    """The energy of a point's value less the mean of two that lie this far to either side."""
+    """Return the energy of a point's value less the mean of two at this radius on either side."""
     return np.abs(1.5 * phi(0.0) - 2 * phi(radius_squared) + 0.5 * phi(4 * radius_squared))

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import xarray
 from click.testing import CliRunner
+from expected_findings import warns_of
 from oracles import dense_interpolant, scattered
 
 import rbfdask
@@ -14,6 +15,7 @@ from rbfdask import InputError, cross_validate
 from rbfdask._analysis.folds import blocked_folds, random_folds
 from rbfdask._cli.main import main
 from rbfdask._local import power
+from rbfdask.findings import CoordinatesRounded, ValuesDropped
 from rbfdask.kernels import Gaussian, Polyharmonic, Sobolev
 
 
@@ -52,7 +54,8 @@ def test_repeats_do_not_give_each_other_away_and_missing_rows_keep_their_place(m
     noise = np.random.default_rng(5).standard_normal((300, 2))
     points, values = np.vstack([points, points + 1e-12]), np.vstack([noise, noise])
     values[4, 0] = np.nan
-    found = cross_validate(points, values, method=method)
+    with warns_of(ValuesDropped, count=1, rows=1):
+        found = cross_validate(points, values, method=method)
     assert np.flatnonzero(np.isnan(found.errors).any(axis=1)).tolist() == [4]
     assert (found.rmse > 1).all()
     np.testing.assert_allclose(found.errors[5:300], found.errors[305:], atol=1e-8)
@@ -193,16 +196,15 @@ def test_a_point_that_the_polynomial_depends_on_is_left_out_by_a_fit(seed):
     assert rbfdask.cross_validate(points, values).errors[-1] == pytest.approx(expected)
 
 
-@pytest.mark.parametrize("function", [rbfdask.fit, cross_validate])
-def test_latitude_first_is_refused_by_both(function):
+@pytest.mark.parametrize("names", [["lon", "lat"], ["lat", "lon"]])
+def test_named_degrees_are_validated_on_the_sphere_in_either_order(names):
     points, values = scattered(30)
-    frame = pd.DataFrame(40 * points, columns=["lat", "lon"])
-    with pytest.raises(InputError, match="Give longitude first"):
-        function(frame, values, geographic=True)
-    function(frame[["lon", "lat"]], values, geographic=True)
+    frame = pd.DataFrame(40 * points, columns=["lon", "lat"])
+    expected = cross_validate(40 * points, values, geographic=True).best.errors
+    np.testing.assert_allclose(cross_validate(frame[names], values).best.errors, expected)
 
 
 def test_validation_warns_of_rounded_coordinates_as_a_fit_does():
     points, values = scattered(300)
-    with pytest.warns(rbfdask.AccuracyWarning, match="float32"):
+    with warns_of(CoordinatesRounded, dtype="float32"):
         cross_validate((6e6 + 30 * points).astype(np.float32), values, "linear")

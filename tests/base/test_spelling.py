@@ -53,12 +53,12 @@ def test_one_fault_from_python_a_command_and_a_job():
     assert "use --limits 0,inf." in run("fit a.csv -o m.zarr --log", status=2).stderr
     Path("job.yaml").write_text("{kind: fit, inputs: a.csv, output: m.zarr, log: true}")
     assert "use limits: [0, null]." in run("run job.yaml", status=2).stderr
-    assert "--max-condition: it" in run("fit a.csv -o m.zarr --max-condition 1", status=2).stderr
+    assert "--max-condition must" in run("fit a.csv -o m.zarr --max-condition 1", status=2).stderr
 
 
 def test_only_the_commands_own_code_spells_out_a_flag():
     # These are reached only through commands that have the flags that they name.
-    of_commands = {"_cli", "_service", "spelling.py", "choice.py", "inspection.py", "assessment.py"}
+    of_commands = {"_cli", "_service", "spelling.py", "inspection.py"}
     of_commands.add("summary.py")
     found = []
     for path in (REPOSITORY / "rbfdask").rglob("*.py"):

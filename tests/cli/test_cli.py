@@ -12,14 +12,14 @@ import pandas as pd
 import pytest
 import xarray
 from commands import run
+from distributed import LocalCluster
 from oracles import scattered
 from places import REPOSITORY
 
 import rbfdask
 from rbfdask._base.events import Stage
-from rbfdask._jobs.description import GridOptions
-from rbfdask._jobs.grid_choice import choose_grid
-from rbfdask._runtime.clients import local_workers
+from rbfdask._mapping.nodes import choose_grid
+from rbfdask._model.grid.options import GridOptions
 
 POINTS, VALUES = scattered(400)
 POINTS = POINTS * [300, 200] + [5e5, 6e6]
@@ -70,9 +70,10 @@ def test_fit_then_evaluate_equals_grid():
     assert run("fit points.csv -o model.zarr --quiet").output == ""
     run("evaluate model.zarr -o apart.zarr --spacing 10,5")
     run("grid points.csv -o together.zarr --spacing 10,5")
-    xarray.testing.assert_identical(
-        xarray.open_zarr("apart.zarr"), xarray.open_zarr("together.zarr")
-    )
+    apart, together = xarray.open_zarr("apart.zarr"), xarray.open_zarr("together.zarr")
+    assert apart.history == "rbfdask evaluate model.zarr --spacing=10.0,5.0"
+    made_by = {name: together.attrs[name] for name in ("history", "rbfdask_options")}
+    xarray.testing.assert_identical(apart.assign_attrs(made_by), together)
 
 
 @pytest.mark.parametrize("suffix", ["csv", "parquet", "npy", "zarr"])
@@ -149,10 +150,10 @@ def test_info_on_a_table_a_model_and_a_grid():
         ("grid points.csv -o out.zarr --smoothing -1", "greater than or equal to 0"),
         ("grid points.csv -o out.zarr --spacing 1e-4", "GB free"),
         ("grid points.csv -o out.zarr --spacing 1e-300", "too large"),
-        ("grid points.csv -o out.zarr --spacing 0", "spacing: it should be greater than 0"),
+        ("grid points.csv -o out.zarr --spacing 0", "--spacing must be greater than 0"),
         ("grid points.csv -o out.zarr --spacing nan", "finite"),
         ("grid points.csv -o out.zarr --spacing 1 --shape 2,2", "not both"),
-        ("grid points.csv -o out.zarr --shape 5x5", "commas"),
+        ("grid points.csv -o out.zarr --shape 5x5", "--shape must be a whole number, not '5x5'"),
         ("grid points.csv -o out.zarr --bounds 0,1", "needs 4 numbers"),
         ("grid points.csv -o out.zarr --bounds 1,0,0,1", "low end first"),
         ("grid points.csv -o out.zarr --bounds 0,inf,0,1", "finite"),
@@ -217,8 +218,9 @@ def test_the_main_job_on_threads_workers_and_a_scheduler():
     subprocess.run(
         [sys.executable, EXAMPLES / "make_terrain.py", "terrain.csv", "20000"], check=True
     )
-    with local_workers(1, None) as client:
-        ways = [[], ["--workers", "2"], ["--scheduler", client.scheduler.address]]
+    unseen = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=1, scheduler_kwargs=unseen) as cluster:
+        ways = [[], ["--workers", "2"], ["--scheduler", cluster.scheduler_address]]
         for number, way in enumerate(ways):
             line = [*COMMAND, "grid", "terrain.csv", "-o", f"{number}.zarr", "--spacing", "4", "-q"]
             finished = subprocess.run([*line, *way], capture_output=True, text=True)

@@ -152,8 +152,11 @@ def test_contour_lines_keep_their_crs_and_levels(name):
     fitted("")
     run(f"contour model.zarr -o {name} --levels 0.25,0.5")
     facts, _, shapes, [levels] = pyogrio.raw.read(name)
-    assert (facts["crs"], set(levels)) == (CRS, {0.25, 0.5})
+    expected_crs = "EPSG:4326" if name.endswith(".geojson") else CRS  # as RFC 7946 requires
+    assert (facts["crs"], set(levels)) == (expected_crs, {0.25, 0.5})
     places, owners = shapely.get_coordinates(shapely.from_wkb(shapes), return_index=True)
+    back = pyproj.Transformer.from_crs(expected_crs, CRS, always_xy=True)
+    places = np.column_stack(back.transform(*places.T))
     assert np.median(np.abs(rbfdask.load("model.zarr")(places) - levels[owners])) < 1e-4
     assert "every 0.1" in run(f"contour model.zarr -o {name} --overwrite").stderr
     assert (

@@ -15,9 +15,11 @@ from fields import matern_field, rms
 
 import rbfdask
 from rbfdask._base.events import Stage
-from rbfdask._jobs.description import GridOptions, parse_job, sources_of, with_paths
-from rbfdask._jobs.grid_choice import choose_grid
+from rbfdask._base.options import with_paths
+from rbfdask._jobs.description import parse_job, sources_of
+from rbfdask._mapping.nodes import choose_grid
 from rbfdask._model import costs
+from rbfdask._model.grid.options import GridOptions
 from rbfdask._model.overshoot import blank_beyond, supported_range
 
 pytestmark = pytest.mark.usefixtures("in_a_folder")

@@ -91,3 +91,23 @@ assert all(before) and before == [loop.signatures for loop in loops]
 """
     paths = {"PYTHONPATH": os.pathsep.join(sys.path)}
     subprocess.run([sys.executable, "-c", program], env=os.environ | paths, check=True)
+
+
+@pytest.mark.slow
+def test_a_programs_first_small_job_needs_no_numba_and_agrees_with_its_second():
+    program = """
+import sys
+import numpy as np
+import rbfdask
+from oracles import scattered
+from rbfdask._jit.twins import twins_allowed
+points, values = scattered(100, noise=0.05)
+found = []
+for is_second in (False, True):
+    with twins_allowed():
+        found.append(rbfdask.fit(points, values, "auto")(points))
+    assert ("numba" in sys.modules) == is_second
+np.testing.assert_allclose(*found, atol=1e-6)
+"""
+    paths = {"PYTHONPATH": os.pathsep.join(sys.path)}
+    subprocess.run([sys.executable, "-c", program], env=os.environ | paths, check=True)

@@ -5,12 +5,14 @@ import pickle
 import cases
 import numpy as np
 import pytest
+from expected_findings import warns_of
 from oracles import dense_interpolant, scattered, targets_in, wavy
 from scipy.spatial.distance import cdist
 
 import rbfdask
-from rbfdask import AccuracyWarning, InputError
+from rbfdask import InputError
 from rbfdask._geometry.traces import Lines, lift_of
+from rbfdask.findings import BreaklineMissed
 from rbfdask.kernels import Polyharmonic
 
 POINTS, TRACE, UNIT_BOX = scattered(1_500)[0], cases.curved_fault(), (np.zeros(2), np.ones(2))
@@ -184,8 +186,9 @@ def test_a_wall_between_two_breaklines_does_not_spill_over(width, is_curved):
 
 def test_lines_that_disagree_are_warned_of():
     lines = [[[0.5, 0, 0], [0.5, 1, 0]], [[0, 0.51, 1], [1, 0.51, 1]]]
-    with pytest.warns(AccuracyWarning, match=r"misses a breakline .* near \(0\.[45]"):
+    with warns_of(BreaklineMissed) as caught:
         rbfdask.fit(POINTS[:200], POINTS[:200, 0] ** 2, breaklines=lines)
+    assert 0.4 <= caught[0].message.place[0] < 0.6
 
 
 @pytest.mark.parametrize(

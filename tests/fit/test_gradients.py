@@ -69,7 +69,7 @@ def test_units_anisotropy_repeats_and_a_store(tmp_path):
         model.gradient(offset + scales * targets) * scales, expected[1], atol=1e-5
     )
     assert (model.report.points_read, model.report.merged) == (498, 99)
-    with pytest.raises(InputError, match="other data or options"):
+    with pytest.raises(InputError, match="gradients has changed"):
         rbfdask.fit(
             offset + scales * points,
             values,

@@ -22,8 +22,8 @@ from rbfdask._fit.ingest.statistics import digest_rows, read_statistics
 from rbfdask._fit.problem import build_problem
 from rbfdask._fit.settings import check_settings
 from rbfdask._geometry.curve import curve_keys
-from rbfdask._io import text_spans
-from rbfdask._io.text_bytes import TextFile
+from rbfdask._io.formats.text import spans
+from rbfdask._io.formats.text.decoding import TextFile
 from rbfdask._precond.tiled.ordering import order_tiles
 from rbfdask._runtime.choice import runtime_for
 
@@ -181,7 +181,7 @@ def test_repeats_are_merged_across_files_and_formats(tmp_path, monkeypatch, tile
 @pytest.mark.parametrize("span", [7, 100, 1_001])
 @pytest.mark.slow
 def test_text_is_read_alike_in_spans(tmp_path, monkeypatch, span, line_end, save):
-    monkeypatch.setattr(text_spans, "SPAN_BYTES", span)
+    monkeypatch.setattr(spans, "SPAN_BYTES", span)
     rows = [
         f'{i},{2 * i},{i}.5,"a\n1,2,3,b"' if i == 230 else f"{i},{2 * i},{i}.5,a"
         for i in range(300)
@@ -191,7 +191,7 @@ def test_text_is_read_alike_in_spans(tmp_path, monkeypatch, span, line_end, save
         tmp_path / "a.csv",
     )
     path.write_bytes(save(line_end.join(lines)))
-    assert len(text_spans.find_spans(TextFile(locate(path)))) > 3
+    assert len(spans.find_spans(TextFile(locate(path)))) > 3
     found = rbfdask.read_points(path)
     np.testing.assert_array_equal(found.points, np.arange(300)[:, None] * [1, 2])
     np.testing.assert_array_equal(found.values, np.arange(300) + 0.5)
@@ -201,14 +201,14 @@ def test_text_is_read_alike_in_spans(tmp_path, monkeypatch, span, line_end, save
 
 
 def test_a_packed_file_is_unpacked_once_for_spans_in_order(tmp_path, monkeypatch):
-    monkeypatch.setattr(text_spans, "SPAN_BYTES", 200)
+    monkeypatch.setattr(spans, "SPAN_BYTES", 200)
     text, file = "".join(f"{i},{i},{i}\n" for i in range(900)).encode(), locate(tmp_path / "a.gz")
     file.write_bytes(gzip.compress(text))
     file = TextFile(file)
-    spans, starts, cut = text_spans.find_spans(file), [], text_spans._cut
-    monkeypatch.setattr(text_spans, "_cut", lambda file: starts.append(1) or cut(file))
-    parts = [text_spans.read_span(file, span) for span in spans]
+    found, starts, cut = spans.find_spans(file), [], spans._cut
+    monkeypatch.setattr(spans, "_cut", lambda file: starts.append(1) or cut(file))
+    parts = [spans.read_span(file, span) for span in found]
     assert max(map(len, parts)) < 250
     assert b"".join(parts).split() == text.split()
     assert len(starts) == 1
-    assert [text_spans.read_span(file, span) for span in spans[::-1]] == parts[::-1]
+    assert [spans.read_span(file, span) for span in found[::-1]] == parts[::-1]

@@ -5,12 +5,14 @@ import numpy as np
 import pandas as pd
 import pytest
 import zarr
+from expected_findings import warns_of
 from oracles import relative_residual, scattered, targets_in, wavy
 from scipy.interpolate import RBFInterpolator
 
 import rbfdask
-from rbfdask import AccuracyWarning, InputError
+from rbfdask import InputError
 from rbfdask._fit import pipeline
+from rbfdask.findings import DetailMerged, UnlikeExtents
 from rbfdask.kernels import Gaussian, Polyharmonic
 from rbfdask.kernels._names import NAMED_KERNELS
 
@@ -43,19 +45,21 @@ def counts(model):
         ({"points": POINTS[:2], "values": VALUES[:2]}, "at least 3 points"),
         ({"points": POINTS * 0}, "only 1 of 200 are distinct"),
         ({"degree": 19}, "at least 210 points"),
-        ({"degree": 10**9}, "at least"),
+        ({"degree": 100}, "at least"),
+        ({"degree": 10**9}, "less than or equal to 100"),
         ({"degree": 0}, "degree 1 or more"),
         ({"degree": 1.5}, "whole number"),
         ({"kernel": "thinplate_spline"}, "Did you mean 'thin_plate_spline'"),
         ({"kernel": Gaussian}, "must be an instance"),
-        ({"kernel": 3}, "kernel must be one of"),
+        ({"kernel": 3}, "kernel must be a string"),
+        ({"kernel": [3]}, "kernel must be one of"),
         ({"kernel": Gaussian(1e-200)}, "out of all proportion"),
         ({"smoothing": -1}, "not negative"),
         ({"smoothing": np.nan}, "finite"),
         ({"smoothing": [1, 2]}, r"shape \(200,\)"),
         ({"smoothing": "some"}, "or 'auto'"),
-        ({"tol": 0}, "greater than zero"),
-        ({"tol": 1}, "below 1"),
+        ({"tol": 0}, "greater than 0"),
+        ({"tol": 1}, "less than 1"),
         ({"solver": "lu"}, "solver must be one of"),
         ({"duplicates": "last"}, "duplicates must be one of"),
         ({"anisotropy": [1, 2, 3]}, "2 length scales"),
@@ -174,16 +178,16 @@ def test_merging_smoothed_repeats_does_not_change_the_fit():
 @pytest.mark.parametrize("distance", [3e5, 1e12])
 def test_a_stray_point_that_merges_the_survey_is_not_silent(distance):
     points = np.vstack([POINTS, [distance, 0], [0, distance]])
-    with pytest.warns(AccuracyWarning, match="stray point"):
+    with warns_of(DetailMerged):
         rbfdask.fit(points, np.append(VALUES, [0, 0]), smoothing=1e9)
 
 
 def test_an_axis_in_tiny_units_is_neither_merged_nor_flattened_in_silence():
     stations = np.column_stack([np.repeat(np.arange(20), 10) * 1e6, POINTS[:, 1]])
-    with pytest.warns(AccuracyWarning, match="anisotropy"):
+    with warns_of(UnlikeExtents), warns_of(DetailMerged, count=180):
         rbfdask.fit(stations, stations[:, 1])
     units = [3e7, 1]
-    with pytest.warns(AccuracyWarning, match="anisotropy"):
+    with warns_of(UnlikeExtents):
         model = rbfdask.fit(POINTS * units, POINTS.sum(axis=1))
     np.testing.assert_allclose(model(TARGETS * units), TARGETS.sum(axis=1))
 

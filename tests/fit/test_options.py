@@ -1,28 +1,31 @@
-"""An option's declaration reaches Python, the flags, the jobs and the digest."""
+"""An option's declaration reaches Python, the flags, the jobs and a run's identity."""
 
 import inspect
+import json
 import re
 import shutil
 import subprocess
 import sys
-from dataclasses import dataclass
+from dataclasses import MISSING, fields
 
 import numpy as np
 import pytest
+from option_cases import KINDS
 from places import REPOSITORY
 
 import rbfdask
 from rbfdask._analysis.options import FoldOptions
-from rbfdask._base.option_kinds import LENGTH
-from rbfdask._base.options import option, options_of
+from rbfdask._base.options import options_of
 from rbfdask._cli.main import main
 from rbfdask._fit.options import ConstraintOptions, FitOptions
-from rbfdask._fit.settings import Settings, check_settings
+from rbfdask._fit.settings import check_settings
 from rbfdask._io.options import InputOptions
-from rbfdask._jobs.description import KINDS, GridOptions
-from rbfdask._model.grid.options import CONTOUR_NODES, LayerOptions
+from rbfdask._jobs.description import parse_job
+from rbfdask._mapping.options import MapOptions
+from rbfdask._model.grid.options import GridOptions, LayerOptions
 from rbfdask._model.grid.request import GridRequest
-from rbfdask._store.runs import digest
+from rbfdask._store.first_identity import first_format_digests
+from rbfdask._store.identity import difference, digest
 
 POINTS = np.array([[0, 0], [1, 0], [0, 1], [1, 1], [0.5, 0.25], [0.25, 0.75]])
 VALUES, GRID = np.arange(1.0, 7), rbfdask.Grid([(0, 1), (0, 1)], 0.5)
@@ -35,13 +38,15 @@ VALUES, GRID = np.arange(1.0, 7), rbfdask.Grid([(0, 1), (0, 1)], 0.5)
         (rbfdask.cross_validate, FitOptions),
         (rbfdask.cross_validate, FoldOptions),
         (rbfdask.read_points, InputOptions),
+        (rbfdask.make_map, MapOptions),
+        (rbfdask.make_map, GridOptions),
         (rbfdask.Model.grid, LayerOptions),
         (rbfdask.Model.write_grid, LayerOptions),
     ],
 )
 def test_python_takes_each_option_with_its_declared_default(function, group):
     parameters = inspect.signature(function).parameters
-    declared = {name: each.default for name, each in options_of(group).items() if name != "plot"}
+    declared = {name: each.default for name, each in options_of(group).items()}
     assert {name: parameters[name].default for name in declared} == declared
 
 
@@ -61,19 +66,50 @@ def test_a_misspelled_option_is_refused():
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_job_has_a_key_for_each_flag_of_its_command(kind):
-    keys = dict(KINDS[kind].model_fields)
-    keys |= GridOptions.model_fields if keys.pop("grid", None) else {}
-    if kind == "contour":  # it refuses a grid's other keys
-        keys = {
-            k: key
-            for k, key in keys.items()
-            if k in CONTOUR_NODES or k not in GridOptions.model_fields
-        }
+    keys = {each.name: each.default for each in fields(KINDS[kind])}
+    keys |= dict.fromkeys(options_of(GridOptions)) if keys.pop("grid", None) else {}
     with main.commands[kind].make_context(kind, ["in", "-o", "out"]) as context:
         given = context.params
     of_the_run = {"scheduler", "workers", "memory_limit", "dry_run", "quiet", "as_json"}
     assert set(given) - of_the_run == set(keys) - {"kind"}
-    assert all(key.is_required() or given[name] is None for name, key in keys.items())
+    assert all(default is MISSING or given[name] is None for name, default in keys.items())
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("log", "no"),
+        ("log", 2),
+        ("tol", 0),
+        ("tol", 1),
+        ("tol", True),
+        ("tol", "small"),
+        ("degree", -2),
+        ("degree", 1.5),
+        ("degree", 101),
+        ("solver", "lu"),
+        ("limits", [2, 1]),
+        ("limits", [1]),
+        ("block_size", "3 furlongs"),
+        ("block_size", -1),
+        ("max_condition", 0.5),
+        ("anisotropy", [1, "wide"]),
+    ],
+)
+def test_a_bad_value_is_refused_in_the_same_words_on_every_route(name, value):
+    table = np.column_stack([POINTS, VALUES])
+    job = {"kind": "map", "inputs": "a.csv", "output": "b.zarr", name: value}
+    messages = set()
+    for call in (
+        lambda: rbfdask.fit(POINTS, VALUES, **{name: value}),
+        lambda: rbfdask.cross_validate(POINTS, VALUES, **{name: value}),
+        lambda: rbfdask.make_map(table, **{name: value}),
+        lambda: parse_job(job),
+    ):
+        with pytest.raises(rbfdask.InputError, match=name) as caught:
+            call()
+        messages.add(str(caught.value))
+    assert len(messages) == 1
 
 
 # The first release gave these, and stored runs and models are known by them.
@@ -94,41 +130,54 @@ def test_a_job_has_a_key_for_each_flag_of_its_command(kind):
     ],
 )
 def test_a_fits_digest_is_the_released_one(options, released):
-    assert rbfdask.fit(POINTS, VALUES, **options)._record.fingerprint.startswith(released)
+    identity = rbfdask.fit(POINTS, VALUES, **options)._record.identity
+    assert digest(first_format_digests(identity)).startswith(released)
 
 
 @pytest.mark.parametrize(
     ("mask", "options", "released"),
     [
-        (None, {"plot": "map.png"}, "6ab22045b2a943e0"),
+        (None, {}, "6ab22045b2a943e0"),
         (None, {"layers": ["slope", "std"], "dtype": "float32"}, "1d046aafd6396b9d"),
         (rbfdask.Mask(distance=0.5, hull=True), {}, "be0a0c9e1ce4df8b"),
     ],
 )
 def test_a_grids_digest_is_the_released_one(mask, options, released):
     request = GridRequest.of(GRID, mask, ".nc", **options)
-    assert request.identity["grid options"].startswith(released)
+    assert first_format_digests(request.identity)["grid options"].startswith(released)
 
 
-def test_every_option_changes_the_digest_where_it_acts():
+def test_every_option_changes_the_identity_where_it_acts():
     usual = {"kernel": "sobolev", "block_size": 1.0}
     changes = {"kernel": "gaussian", "degree": 2, "anisotropy": [1, 2], "criterion": "loo"}
     changes |= {"max_condition": 1e6, "tol": 1e-8, "solver": "cg", "duplicates": "first"}
     changes |= {"block_size": 2.0, "block_method": "median", "log": True, "limits": (0, 1)}
-    changes |= {"smoothing": "auto", "geographic": True, "crs": 32612}
-    changes |= {"variance": "local", "robust": True, "covariates": 1}
-    variants = [usual, *(usual | {name: value} for name, value in changes.items())]
-    assert len({digest(check_settings(2, **each).as_data()) for each in variants}) == len(variants)
+    changes |= {"geographic": True, "crs": 32612, "variance": "local", "robust": True}
+    before = json.loads(json.dumps(check_settings(2, **usual).identity))
+    assert difference(before, check_settings(2, **usual).identity) is None
+    for name, value in changes.items():
+        assert f"``{name}``" in difference(
+            before, check_settings(2, **usual | {name: value}).identity
+        )
 
 
-def test_a_later_option_is_in_the_digest_once_it_is_used():
-    @dataclass(frozen=True, eq=False, kw_only=True)
-    class Later(Settings):
-        reach: float | None = option(None, LENGTH, "")
+def test_a_stored_fit_names_the_option_that_differs(tmp_path):
+    rbfdask.fit(POINTS, VALUES, store=tmp_path / "m.zarr")
+    with pytest.raises(rbfdask.InputError, match="tol was 1e-06, and is now 1e-08"):
+        rbfdask.fit(POINTS, VALUES, tol=1e-8, store=tmp_path / "m.zarr")
+    with pytest.raises(rbfdask.InputError, match="kernel was thin_plate_spline, and is now cubic"):
+        rbfdask.fit(POINTS, VALUES, "cubic", store=tmp_path / "m.zarr")
+    with pytest.raises(rbfdask.InputError, match=r"smoothing was 0\.0, and is now auto"):
+        rbfdask.fit(POINTS, VALUES, smoothing="auto", store=tmp_path / "m.zarr")
 
-    today = check_settings(2)
-    assert Later(**vars(today)).as_data() == today.as_data()
-    assert Later(**vars(today), reach=2.0).as_data() == [*today.as_data(), ["reach", 2.0]]
+
+def test_a_later_option_counts_only_once_it_is_used():
+    then = {"data": "abc", "tol": 1e-6}
+    assert difference(then, then | {"reach": None}) is None
+    assert (
+        difference(then, then | {"reach": 2.0})
+        == "options (``reach`` was not given, and is now 2.0)"
+    )
 
 
 USING_THE_NEW_OPTION = """
@@ -136,7 +185,7 @@ import inspect, numpy, pytest, rbfdask
 from click.testing import CliRunner
 from rbfdask._cli.main import main
 from rbfdask._jobs.description import parse_job
-from rbfdask._jobs.opening import OpenedInputs
+from rbfdask._mapping.survey import open_survey
 
 assert "copy" in rbfdask.__file__
 table = numpy.random.default_rng(0).random((9, 3))
@@ -145,10 +194,10 @@ for command in ("grid", "fit", "validate"):
     assert "--reach LENGTH" in CliRunner().invoke(main, [command, "--help"]).output
 assert "--reach" in CliRunner().invoke(main, "fit a.csv -o m.zarr --reach -1").stderr
 job = parse_job({"kind": "fit", "inputs": "a.csv", "output": "m.zarr", "reach": 2})
-assert OpenedInputs.of(job).settings.as_data()[-1] == ["reach", 2.0]
+assert open_survey(job.inputs, job, True).settings.identity["reach"] == 2.0
 for function in (rbfdask.fit, rbfdask.cross_validate):
     assert "reach" in inspect.signature(function).parameters
-    with pytest.raises(rbfdask.InputError, match="reach must be greater than zero"):
+    with pytest.raises(rbfdask.InputError, match="reach must be greater than 0"):
         function(table[:, :2], table[:, 2], reach=-1)
 """
 
@@ -159,7 +208,7 @@ def test_a_new_option_takes_two_files(tmp_path):
     package = tmp_path / "copy" / "rbfdask"
     shutil.copytree(REPOSITORY / "rbfdask", package, ignore=shutil.ignore_patterns("__pycache__"))
     for file, line, added in [
-        ("options.py", "    log: bool", '    reach: float | None = option(None, LENGTH, "Far.")\n'),
+        ("options.py", "    log: Switch", '    reach: Length | None = option(None, "Far.")\n'),
         ("fitting.py", "    log: bool", "    reach: float | None = None,\n"),
     ]:
         path = package / "_fit" / file

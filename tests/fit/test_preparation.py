@@ -9,11 +9,13 @@ import pandas as pd
 import pytest
 import xarray
 from commands import run
+from expected_findings import warns_of
 from oracles import scattered, targets_in
 
 import rbfdask
-from rbfdask import AccuracyWarning, Grid, InputError
+from rbfdask import Grid, InputError
 from rbfdask._fit.ingest import blocks
+from rbfdask.findings import CoordinatesRounded, UnlikeExtents
 
 pytestmark = pytest.mark.usefixtures("in_a_folder")
 
@@ -140,13 +142,13 @@ def test_the_centre_of_four_corners_lies_between_them(values):
 
 def test_single_precision_far_from_zero_is_warned_of():
     points = (POINTS * 15 + [5e5, 5e6]).astype(np.float32)
-    with pytest.warns(AccuracyWarning, match=r"float32, whose rounding near 5e\+06 is 0.5"):
+    with warns_of(CoordinatesRounded, dtype="float32", size=pytest.approx(5e6, abs=20), step=0.5):
         rbfdask.fit(points, VALUES)
     rbfdask.fit((POINTS * 1e4 + [5e5, 5e6]).astype(np.float32), VALUES)
 
 
 def test_axes_in_two_units_are_warned_of():
-    with pytest.warns(AccuracyWarning, match="set the anisotropy"):
+    with warns_of(UnlikeExtents):
         rbfdask.fit(POINTS[:50] * [1, 1e6], VALUES[:50], "linear")
     rbfdask.fit(POINTS * [1, 1e6], VALUES, anisotropy=[1, 1e6])
 

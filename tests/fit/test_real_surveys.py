@@ -7,6 +7,7 @@ import files
 import pytest
 
 import rbfdask
+from rbfdask.findings import ToleranceMissed
 
 needs_surveys = pytest.mark.skipif(
     not (cases.DATA / "surveys").is_dir(),
@@ -24,7 +25,7 @@ def test_held_out_error(name, iterations, residual):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", rbfdask.AccuracyWarning)
         model = rbfdask.fit(case.points, case.values)
-    assert bool(caught) == (model.report.residual > 1e-6)
+    assert [each.category for each in caught] == [ToleranceMissed] * (model.report.residual > 1e-6)
     assert model.report.residual <= residual
     assert model.report.iterations <= iterations
     error = case.held_out_error(model(case.held_out_points))

@@ -84,7 +84,7 @@ def test_the_choice_is_reported_stored_and_repeatable(tmp_path, tile_size):
         1e3 * points[::-1] + 5e6, values[::-1] - 7, "sobolev", smoothing="auto"
     ).report
     assert (moved.scale / 1e3, moved.smoothing) == pytest.approx((report.scale, report.smoothing))
-    with pytest.raises(InputError, match="other data or options"):
+    with pytest.raises(InputError, match="smoothing was auto"):
         rbfdask.fit(points, values, "sobolev", smoothing=1.0, store=tmp_path / "model.zarr")
 
 

@@ -5,6 +5,7 @@ import contextlib
 import numpy as np
 import pytest
 from commands import run
+from expected_findings import warns_of
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from surveys import (
@@ -22,9 +23,15 @@ from surveys import (
     write_table,
 )
 
-from rbfdask import AccuracyWarning, InputError, read_points
+from rbfdask import InputError, read_points
 from rbfdask._base.remarks import recording
-from rbfdask._io import text_spans
+from rbfdask._io.formats.text import spans
+from rbfdask.findings import (
+    AxesInFileOrder,
+    ComponentsAsCoordinates,
+    TakenAsVolume,
+    UnreadableColumn,
+)
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -194,16 +201,26 @@ def test_what_only_looks_like_a_hemisphere_a_header_or_a_geometry(lines):
 
 
 @pytest.mark.parametrize(
-    ("lines", "values", "message"),
+    ("lines", "values", "kind", "fields"),
     [
-        (["Brei,Longitude,t", "58.5,11.5,1"], None, "mirrors the map"),
-        (["lon,lat,east,north,up", "11.5,58.5,0.01,0.02,0.03"], "up", "coords='lon,lat'"),
-        (["id,x,y,As,Pb", "a,1.5,2.5,0.5 U,3.5"], None, "since As cannot"),
+        (
+            ["Brei,Longitude,t", "58.5,11.5,1"],
+            None,
+            AxesInFileOrder,
+            {"columns": ("Brei", "Longitude")},
+        ),
+        (
+            ["lon,lat,east,north,up", "11.5,58.5,0.01,0.02,0.03"],
+            "up",
+            ComponentsAsCoordinates,
+            {"others": ("lon", "lat")},
+        ),
+        (["id,x,y,As,Pb", "a,1.5,2.5,0.5 U,3.5"], None, UnreadableColumn, {"column": "As"}),
     ],
 )
-def test_a_choice_that_may_be_wrong_is_warned_of(lines, values, message):
+def test_a_choice_that_may_be_wrong_is_warned_of(lines, values, kind, fields):
     write_lines(*lines)
-    with pytest.warns(AccuracyWarning, match=message):
+    with warns_of(kind, **fields):
         read_points("a.csv", values=values)
 
 
@@ -244,7 +261,7 @@ def test_no_column_is_taken_by_position_past_an_unreadable_one(lines):
 
 def test_a_curve_beside_a_column_of_text_is_questioned():
     write_lines("x,y,rock", "1,2,granite", "3,4,shale")
-    with pytest.warns(AccuracyWarning, match="y is taken as the value, since rock"):
+    with warns_of(UnreadableColumn, column="rock", taken="y"):
         read_points("a.csv")
     assert read_points("a.csv", values="y").points.shape == (2, 1)
 
@@ -257,7 +274,7 @@ def test_a_column_of_quality_is_not_the_value(extra):
 
 def test_a_volume_of_intensity_is_questioned():
     write_table(x=EAST, y=NORTH, z=DEPTH, intensity=LON)
-    with pytest.warns(AccuracyWarning, match="values='z'"):
+    with warns_of(TakenAsVolume, column="intensity", heights="z"):
         assert read_points("a.csv").points.shape == (60, 3)
 
 
@@ -328,7 +345,7 @@ def test_an_unusual_marker_is_warned_of(marker):
 
 
 def test_fixes_at_zero_are_dropped_in_degrees_and_counted_across_pieces(monkeypatch):
-    monkeypatch.setattr(text_spans, "SPAN_BYTES", 800)
+    monkeypatch.setattr(spans, "SPAN_BYTES", 800)
     has_fix = np.arange(60) % 3 == 0
     lon, lat = 25 + (EAST - 500_000) / 1e5, 54 + (NORTH - 6_650_000) / 1e5
     write_table(latitude=lat * has_fix, longitude=lon * has_fix, depth=DEPTH, time=1)

@@ -22,7 +22,8 @@ from surveys import (
 
 from rbfdask import Grid, InputError, read_points
 from rbfdask._base.locations import LocalPath
-from rbfdask._io import ascii_grids, cf_tables
+from rbfdask._io.formats.cf import tables as cf_tables
+from rbfdask._io.formats.text import ascii_grids
 from rbfdask._io.opening import open_raster
 
 pytestmark = [

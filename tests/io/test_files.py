@@ -18,7 +18,7 @@ from hypothesis import strategies as st
 
 from rbfdask import InputError, read_points
 from rbfdask._base.remarks import recording
-from rbfdask._io import archives
+from rbfdask._io.formats import archives
 
 TABLE = np.array([[1.5, 20.25, -3.0], [2.5, 21.0, 4.125], [3.0, 22.5, 5e-3], [4.5, 23.75, 6.0]])
 ROWS = "1.5,20.25,-3\n2.5,21,4.125\n3,22.5,5e-3\n4.5,23.75,6\n"
@@ -218,7 +218,7 @@ def test_columns_chosen(read, header, options, coordinates, values):
         ("x,y,z\n7,8\n" + ROWS, {}, "line 2: 2 fields"),
         ("7,8\n" + ROWS, {}, "line 1: 2 fields"),
         ("z,x\n" + ROWS, {}, "line 1: 2 fields"),
-        (CSV + '7,8,"1,234.5"\n', {}, "line 6: '1,234.5'"),
+        (CSV + '7,8,"12,34.5"\n', {}, "line 6: '12,34.5'"),
         ("x\ty\tz\n1\t2\t1,234\n", {}, "decimals or thousands"),
         ('x,y,z,note\n1,2,3,a\n4,5,6,"open\n7,8,9,b\n', {}, "line 3: a quotation mark"),
         (gzip.compress(CSV.encode(), mtime=0)[:-9], {}, "cannot be read"),

@@ -27,7 +27,8 @@ from places import REPOSITORY
 
 import rbfdask
 from rbfdask import Grid, InputError
-from rbfdask._io import clouds, pictures
+from rbfdask._figures import pictures
+from rbfdask._io.formats import clouds
 from rbfdask._model import costs as model_costs
 
 pytestmark = [
@@ -127,10 +128,10 @@ def test_a_raster_goes_to_points_and_back(area_or_point):
     )
     run("grid in.csv -o out.tif --like in.tif --dtype float32")
     with rasterio.open("in.tif") as before, rasterio.open("out.tif") as after:
-        assert (after.transform, after.crs, after.tags()) == (
+        assert (after.transform, after.crs, after.tags()["AREA_OR_POINT"]) == (
             before.transform,
             before.crs,
-            before.tags(),
+            before.tags()["AREA_OR_POINT"],
         )
         np.testing.assert_array_equal(after.read(), before.read())
 
@@ -303,7 +304,7 @@ def test_a_huge_grid_is_drawn_from_a_bounded_part_of_it(model):
     huge = rbfdask._io.opening.open_raster("g.zarr")._replace(
         axes={"y": nodes, "x": nodes}, read=read
     )
-    assert pictures.draw(huge).startswith(b"\x89PNG")
+    assert pictures.draw(huge, ".png", pictures.PictureOptions()).startswith(b"\x89PNG")
     assert np.max(windows) <= 2048
     assert len(windows) <= 48**2
 

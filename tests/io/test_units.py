@@ -1,15 +1,28 @@
 """Units and datums: of lidar, of heights, and of the lengths that options give."""
 
+import re
+from pathlib import Path
+
 import laspy
 import numpy as np
 import pyproj
 import pytest
+import rasterio
 from commands import run
-from laspy.vlrs.known import GeoDoubleParamsVlr, GeoKeyDirectoryVlr, GeoKeyEntryStruct
+from expected_findings import warns_of
+from laspy.vlrs.known import (
+    GeoDoubleParamsVlr,
+    GeoKeyDirectoryVlr,
+    GeoKeyEntryStruct,
+    WktCoordinateSystemVlr,
+)
 from surveys import DEPTH, EAST, LAT, LON, NORTH, gridded, quietly_gridded, refusal, write_table
 
 import rbfdask
-from rbfdask import AccuracyWarning, Grid, InputError, Mask, read_points
+from rbfdask import Grid, InputError, Mask, read_points
+from rbfdask._base.crs import as_known, code_of
+from rbfdask._base.units import metres_in
+from rbfdask.findings import CoarseDatumShift, NoDatumShift
 
 pytestmark = [
     pytest.mark.usefixtures("in_a_folder"),
@@ -22,7 +35,9 @@ ACROSS, UP = EAST - 500_000, NORTH - 6_650_000
 def write_cloud(name, x, y, z, crs=None, keys=None, doubles=(), classes=2):
     header = laspy.LasHeader(version="1.2" if keys else "1.4", point_format=1 if keys else 6)
     header.offsets, header.scales = [np.min(x), np.min(y), 0], [1e-4] * 3
-    if crs:
+    if crs and "[" in crs:
+        header.vlrs.append(WktCoordinateSystemVlr(crs))
+    elif crs:
         header.add_crs(pyproj.CRS(crs))
     if keys:
         header.vlrs.append(directory := GeoKeyDirectoryVlr())
@@ -86,12 +101,107 @@ def test_a_slope_allows_for_heights_in_feet_over_metres(system):
     np.testing.assert_allclose(again.z_slope, 0.1, atol=1e-4)
 
 
-@pytest.mark.parametrize("vertical", [{4096: 5703}, {4096: 5103, 4099: 9001}])
+@pytest.mark.parametrize(
+    "vertical", [{4096: 5703}, {4096: 5103, 4099: 9001}, {4096: 5103}, {4096: 32767, 4098: 5103}]
+)
 def test_the_keys_vertical_datum_counts(vertical):
     write_cloud("a.las", 4e5 + ACROSS, 3.94e6 + UP, DEPTH, keys={1024: 1, 3072: 6342} | vertical)
     assert read_points("a.las").crs.to_epsg() == 6342
     quietly_gridded("a.las --to-crs EPSG:6342+5703")
     assert "not shifted" in gridded("a.las --to-crs EPSG:6342+3855")[1]
+
+
+@pytest.mark.parametrize("code", [5030, 4979])
+def test_keys_may_say_that_heights_are_above_the_ellipsoid(code):
+    write_cloud("a.las", 4e5 + ACROSS, 3.94e6 + UP, DEPTH, keys={1024: 1, 3072: 6342, 4096: code})
+    assert "from the ellipsoid to North American" in gridded("a.las --to-crs EPSG:6342+5703")[1]
+
+
+@pytest.mark.parametrize(
+    "datum",
+    [
+        '"North American Vertical Datum 1988",2005,EXTENSION["PROJ4_GRIDS","g2012a_conus.gtx"]',
+        '"Geoid 12B",2005,AUTHORITY["EPSG","5103"]',
+        '"North_American_Vertical_Datum_1988",2005',
+        '"NAVD 88 - Geoid12B (Meters)",2005',
+    ],
+)
+@pytest.mark.slow
+def test_a_vertical_datum_in_wkt1_is_known_however_it_is_written(datum):
+    flat = pyproj.CRS(26915).to_wkt("WKT1_GDAL")
+    flat = flat.replace('"7019"]],', '"7019"]],TOWGS84[0,0,0,0,0,0,0],')
+    heights = f'VERT_CS["height",VERT_DATUM[{datum}],UNIT["metre",1],AXIS["Up",UP]]'
+    write_cloud("a.las", 4e5 + ACROSS, 3.94e6 + UP, DEPTH, f'COMPD_CS["lidar",{flat},{heights}]')
+    for options in ("", "--crs EPSG:26915"):
+        quietly_gridded(f"a.las --to-crs EPSG:26915+5703 {options}")
+    assert "from North American Vertical Datum 1988" in gridded("a.las --to-crs EPSG:26915+5702")[1]
+
+
+def test_the_vertical_keys_of_geotiff_1_0_count():
+    layout = 2, 2, 1, "EPSG:6342+6360", rasterio.Affine(1, 0, 4e5, 0, -1, 4e6), "float64"
+    with rasterio.open("a.tif", "w", "GTiff", *layout, geotiff_version="1.0") as out:
+        out.write(np.full((2, 2), 1000.0), 1)
+    np.testing.assert_allclose(read_points("a.tif", to_crs="EPSG:6342+5703").values, 1000 * FOOT)
+
+
+@pytest.mark.parametrize(
+    "unit",
+    [
+        '"Decimal Degree",0.0174532925199433',
+        '"Decimal_Degree",0.01745329252',
+        '"deg",0.0174533',
+        '"degree",0.01745329',
+    ],
+)
+@pytest.mark.parametrize("datum", ["WGS_1984", "D_WGS_1984"])
+def test_a_degree_is_known_by_its_size(datum, unit):
+    Path("a.asc").write_text("ncols 2\nnrows 1\nxllcorner 170\nyllcorner 70\ncellsize 1\n1 2\n")
+    figure = f'DATUM["{datum}",SPHEROID["WGS 84",6378137,298.257223563]]'
+    Path("a.prj").write_text(f'GEOGCS["WGS 84",{figure},PRIMEM["Greenwich",0],UNIT[{unit}]]')
+    assert read_points("a.asc").crs.to_epsg() == 4326
+    assert read_points("a.asc", to_crs=4326).points.tolist() == [[170.5, 70.5], [171.5, 70.5]]
+
+
+def test_the_names_of_feet():
+    for name in ("Foot_US", "US survey foot", "survey_feet", "ftUS", "0.304800609601219 metre"):
+        assert metres_in(name) == pytest.approx(FOOT, rel=1e-12)
+    assert {metres_in(name) for name in ("Foot", "Foot_Intl", "international_feet")} == {0.3048}
+
+
+@pytest.mark.parametrize(
+    ("given", "code"),
+    [
+        ("+proj=utm +zone=12 +datum=NAD83", "EPSG:26912"),
+        ("+proj=utm +zone=12 +ellps=clrk66", None),
+        ("+proj=utm +zone=33 +ellps=GRS80", None),
+        ("+proj=longlat +ellps=intl", None),
+    ],
+)
+def test_a_crs_is_never_given_a_datum_by_its_ellipsoid(given, code):
+    assert code_of(crs := pyproj.CRS(given)) == code
+    assert pyproj.CRS(as_known(crs)).equals(code or crs)
+
+
+def test_a_coarse_datum_shift_is_told_with_the_grid_that_would_better_it():
+    write_table(x=5e5 + ACROSS, y=4e6 + UP, z=DEPTH)
+    with warns_of(CoarseDatumShift, error=11, error_with_grids=0.15) as caught:
+        read_points("a.csv", crs=26711, to_crs=26911)
+    assert any(re.match(r"us_noaa_\w*conus", grid) for grid in caught[0].message.grids)
+    said = run("fit a.csv --crs EPSG:32611 --to-crs EPSG:26911 -o a.zarr").stderr
+    assert ("good to 4 m" in said, "Warning" in said) == (True, False)
+    assert "datum" not in run("fit a.csv --crs EPSG:26911 --to-crs EPSG:26912 -o b.zarr").stderr
+
+
+@pytest.mark.slow
+def test_the_shift_of_a_covariate_or_a_mask_is_told_too():
+    write_table(x=5e5 + ACROSS, y=4e6 + UP, z=DEPTH)
+    layout = 50, 50, 1, "EPSG:26711", rasterio.Affine(100, 0, 498e3, 0, -100, 4003e3), "float64"
+    with rasterio.open("h.tif", "w", "GTiff", *layout) as out:
+        out.write(np.random.default_rng(0).random((50, 50)), 1)
+    assert "good to 11 m" in gridded("a.csv --crs EPSG:26911 --covariates h=h.tif")[1]
+    ring = [[-117.1, 36], [-116.9, 36], [-116.9, 36.3], [-117.1, 36.3], [-117.1, 36]]
+    Path("m.geojson").write_text(f'{{"type": "Polygon", "coordinates": [{ring}]}}')
+    assert "good to 7 m" in gridded("a.csv --crs EPSG:26711 --mask-polygon m.geojson")[1]
 
 
 @pytest.mark.parametrize(("code", "unit", "metres"), [(32119, 9003, FOOT), (26917, 9002, 0.3048)])
@@ -126,7 +236,7 @@ def test_noise_is_left_out_unless_asked_for():
 
 def test_a_missing_datum_shift_is_warned_of_where_the_points_are():
     write_table(x=[320_000, 321_000], y=[5_812_000, 5_813_000], z=[1, 2])  # at Melbourne
-    with pytest.warns(AccuracyWarning, match="No datum shift"):
+    with warns_of(NoDatumShift):
         read_points("a.csv", crs=20255, to_crs=7855)
     moved = read_points("a.csv", crs=20255, to_crs=28355).points[0]
     np.testing.assert_allclose(moved, [320_112.6, 5_812_186.1], atol=3)

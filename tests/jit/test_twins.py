@@ -134,7 +134,7 @@ LOCAL_CASES = [
 @pytest.mark.parametrize(("case", "is_taken"), LOCAL_CASES)
 def test_likelihoods(monkeypatch, case, is_taken):
     scheme, centres = local_case(*case)
-    layout = np.arange(150) % 3 > 0, np.array([0, 60, 150]), np.ones(2), np.ones(2, dtype=bool)
+    layout = np.arange(150) % 3 > 0, np.array([60, 90]), np.ones(2), np.ones(2, dtype=bool)
     given = scheme, likelihood.Patches(*centres, *layout), 1.0, likelihood.Scatter()
     with np.errstate(all="ignore"):
         expected, found = both_ways(

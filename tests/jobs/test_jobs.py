@@ -3,6 +3,7 @@
 import json
 import os
 import pickle
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -17,8 +18,7 @@ from rbfdask import InputError
 from rbfdask._base.locations import locate
 from rbfdask._jobs.description import parse_job
 from rbfdask._jobs.run import run_job
-from rbfdask._runtime.choice import ClusterOptions
-from rbfdask._service.confinement import Confinement
+from rbfdask._service.access.confinement import Confinement
 from rbfdask._store import runs
 
 
@@ -61,17 +61,23 @@ def test_a_job_file_may_come_from_windows(encoding):
     assert "60 used" in run("run job.yaml").stdout
 
 
+@pytest.mark.parametrize("name", ["job.yaml", "job.json"])
+def test_a_job_file_in_a_code_page_is_told_what_to_be_saved_as(name):
+    Path(name).write_text('{"values": "Höhe"}', "cp1252")
+    assert "Save it as UTF-8" in run(f"run {name}", status=2).stderr
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
         (FIT + "smoothign: 1", "'smoothign' is not known. Did you mean 'smoothing'?"),
         (FIT + "solver: cholesy", "Did you mean 'cholesky'?"),
-        (FIT + "tol: 1\n", "tol: it should be less than 1"),
+        (FIT + "tol: 1\n", "tol must be less than 1"),
         (FIT + "tol: 0.1\ntol: 0.01", "given twice"),
         (FIT + "degree: yes", "cannot be true or false"),
         (FIT + "kernel: !!python/object/apply:os.getpid []", "cannot be read"),
         (FIT + "kernel: [", "cannot be read"),
-        (FIT.replace("fit", "fitt"), "kind must be map, fit, grid or evaluate"),
+        (FIT.replace("fit", "fitt"), "kind must be one of map, grid, fit, evaluate, contour"),
         ("kind: fit\ninputs: []", "output: Field required"),
         ("- 1", "keys"),
         ("", "keys"),
@@ -89,18 +95,18 @@ def test_a_job_that_died_just_after_delivering_is_not_done_again(monkeypatch):
     run("grid small.csv -o out.zarr --shape 2,2")
     with monkeypatch.context() as patch:
         patch.setattr(runs.Run, "close", lambda run, _: run._lease.abandon())
-        report = run_job(job, ClusterOptions().runtime, receipt)
+        report = run_job(job, None, receipt)
     assert run_job(job, lambda: pytest.fail("it ran again"), receipt) == report
     assert sorted(os.listdir()) == ["out.zarr", "receipt", "small.csv"]
     run("grid small.csv -o out.zarr --shape 2,2 --overwrite")
-    run_job(job, ClusterOptions().runtime, receipt)
+    run_job(job, None, receipt)
     assert xarray.open_zarr("out.zarr")["z"].shape == (5, 6)
 
 
 def confined(root, job, allowed=()):
     confinement = Confinement(root, allowed)
     confinement.check(job := parse_job(job))
-    return confinement.resolve(job.model_copy(update={"inputs": confinement.expand(job.inputs)}))
+    return confinement.resolve(replace(job, inputs=confinement.expand(job.inputs)))
 
 
 @pytest.mark.parametrize(

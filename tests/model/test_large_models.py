@@ -18,7 +18,8 @@ from rbfdask._base.events import Stage
 from rbfdask._cli.main import main
 from rbfdask._fmm import field
 from rbfdask._geometry import centres
-from rbfdask._io import binary, pieces
+from rbfdask._io import pieces
+from rbfdask._io.formats import binary
 from rbfdask._model import costs as model_costs
 from rbfdask._store import model_layout
 

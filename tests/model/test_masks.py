@@ -8,15 +8,17 @@ import pytest
 import shapely
 import xarray
 from commands import run
+from expected_findings import warns_of
 from matplotlib.path import Path as Outline
 from oracles import scattered
 from scipy.spatial import Delaunay
 from scipy.spatial.distance import cdist
 
 import rbfdask
-from rbfdask import AccuracyWarning, Grid, InputError, Mask
+from rbfdask import Grid, InputError, Mask
 from rbfdask._model import costs as model_costs
 from rbfdask._model.grid import nearness, recipe
+from rbfdask.findings import EmptyMask
 
 pytestmark = pytest.mark.usefixtures("in_a_folder")
 
@@ -71,7 +73,7 @@ def test_a_masked_tile_is_neither_evaluated_nor_stored(model, monkeypatch):
     run("info g.zarr")
     chunks[0].unlink()
     assert "missing" in run("info g.zarr", status=2).stderr
-    with pytest.warns(AccuracyWarning, match="leaves no node"):
+    with warns_of(EmptyMask):
         model.write_grid(GRID, "h.zarr", mask=Mask(polygon=STAR + 100))
 
 

@@ -14,7 +14,7 @@ from oracles import scattered, targets_in
 
 import rbfdask
 from rbfdask._runtime.choice import runtime_for
-from rbfdask._runtime.clients import local_workers
+from rbfdask._runtime.dask.clients import local_workers
 from rbfdask._runtime.halos import Exchange
 from rbfdask._runtime.runtime import PerTile
 
@@ -100,7 +100,7 @@ def test_a_fit_inside_a_task_does_not_wait_for_tasks(client):
 
 @pytest.mark.slow
 def test_a_task_that_kills_every_worker_is_an_error_and_not_a_hang(monkeypatch):
-    monkeypatch.setattr("rbfdask._runtime.cluster._POLL_SECONDS", 0.5)
+    monkeypatch.setattr("rbfdask._runtime.dask.cluster._POLL_SECONDS", 0.5)
     with local_workers(1, None) as client, runtime_for(client) as runtime:
         handle = runtime.submit(os._exit, 1)
         with pytest.raises(rbfdask.RBFDaskError, match=r"kept dying.*memory"):

@@ -15,8 +15,8 @@ import rbfdask
 from rbfdask import InputError, RBFDaskError
 from rbfdask._base.events import Iteration, listening
 from rbfdask._runtime import resources
-from rbfdask._runtime.clients import check_installed, local_workers
-from rbfdask._runtime.cluster import _POLL_SECONDS
+from rbfdask._runtime.dask.clients import check_installed, connector_of, local_workers
+from rbfdask._runtime.dask.cluster import _POLL_SECONDS
 from rbfdask._runtime.resources import Resources
 
 POINTS, VALUES = scattered(300)
@@ -119,7 +119,7 @@ def test_another_version_on_a_worker_or_none_on_the_scheduler_is_named(client, m
 
         rbfdask.__version__ = version
 
-    with Client(client.scheduler.address, set_as_default=False) as fresh:
+    with connector_of(client)() as fresh:
         with monkeypatch.context() as patch:  # the scheduler is in this process
             patch.setitem(sys.modules, "rbfdask", None)
             with pytest.raises(RBFDaskError, match="scheduler cannot load it"):

@@ -17,7 +17,7 @@ from rbfdask._fmm import essential_tree
 from rbfdask._model import costs as model_costs
 from rbfdask._model import stored_multipoles
 from rbfdask._runtime.choice import runtime_for
-from rbfdask._runtime.mail import Outbox
+from rbfdask._runtime.dask.mail import Outbox
 from rbfdask._runtime.runtime import Inbox, PerTile, Routes
 
 POINTS, VALUES = scattered(24_000, noise=0.01)

@@ -17,7 +17,7 @@ from rbfdask._base.events import Stage
 from rbfdask._fit import costs
 from rbfdask._model import costs as model_costs
 from rbfdask._runtime.choice import runtime_for
-from rbfdask._runtime.clients import local_workers
+from rbfdask._runtime.dask.clients import local_workers
 from rbfdask._runtime.runtime import Inbox, PerTile, Routes
 
 pytestmark = pytest.mark.slow
@@ -43,7 +43,7 @@ def cluster():
 def client(cluster, monkeypatch):
     monkeypatch.setattr(costs, "LARGEST_TILE", 6_000)
     monkeypatch.setattr(model_costs, "TARGETS_PER_TILE", 20_000)
-    monkeypatch.setattr("rbfdask._runtime.cluster._POLL_SECONDS", 0.5)
+    monkeypatch.setattr("rbfdask._runtime.dask.cluster._POLL_SECONDS", 0.5)
     cluster.wait_for_workers(2, timeout=60)
     return cluster
 

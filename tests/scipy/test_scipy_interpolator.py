@@ -10,11 +10,13 @@ import dask.array
 import numpy as np
 import pytest
 import scipy.interpolate
+from expected_findings import warns_of
 from oracles import scattered, targets_in, wavy
 from places import SUPPORT
 
-from rbfdask import AccuracyWarning, InputError, RBFInterpolator
+from rbfdask import InputError, RBFInterpolator
 from rbfdask._scipy.problem import KERNELS
+from rbfdask.findings import DataMissed, DegenerateNeighbours
 
 
 def assert_like_scipy(points, values, targets, error=1e-6, **options):
@@ -103,7 +105,7 @@ def test_a_degenerate_neighbourhood_does_not_end_the_run():
     values = np.append(points[:-1].sum(axis=1), points[0].sum() + 2)
     with pytest.raises(np.linalg.LinAlgError):
         scipy.interpolate.RBFInterpolator(points, values, 10)(targets)
-    with pytest.warns(AccuracyWarning, match="At 2 of 3 targets"):
+    with warns_of(DegenerateNeighbours, count=2, total=3):
         found = RBFInterpolator(points, values, 10)(targets)
     np.testing.assert_allclose(found, [2.5, points[0].sum() + 1, 1.0], atol=1e-8)
 
@@ -119,7 +121,7 @@ def test_repeated_points_raise_as_in_scipy_unless_smoothed(count):
 
 @pytest.mark.parametrize("count", [200, 1_600])
 def test_a_kernel_that_is_too_flat_warns_where_scipy_is_silent(count):
-    with pytest.warns(AccuracyWarning, match="misses the data"):
+    with warns_of(DataMissed):
         RBFInterpolator(*scattered(count, noise=0.1), kernel="gaussian", epsilon=1.0)
 
 
@@ -136,5 +138,5 @@ def test_neighbours_of_very_uneven_smoothing():
 def test_a_large_problem_warns_if_it_merges_points_that_disagree():
     points, values = scattered(1_600)
     points[0] = points[1] + 1e-8
-    with pytest.warns(AccuracyWarning, match="misses the data"):
+    with warns_of(DataMissed):
         RBFInterpolator(points, values)

@@ -184,7 +184,7 @@ def test_bad_options_are_named(small):
         model.interval(points, 95)
     with pytest.raises(InputError, match="rule of its own"):
         rbfdask.fit(points, values, "auto", criterion="loo")
-    with pytest.raises(InputError, match="anisotropy must be numbers or 'auto'"):
+    with pytest.raises(InputError, match="anisotropy must be a number, or a list, or 'auto'"):
         rbfdask.fit(points, values, anisotropy="yes")
     with pytest.raises(InputError, match="here there are none"):
         rbfdask.power_function(points, points, "auto")

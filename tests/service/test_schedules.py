@@ -15,12 +15,12 @@ from served import grid_job
 
 from rbfdask import InputError, RBFDaskError
 from rbfdask._jobs.description import parse_job
-from rbfdask._service import webhooks
-from rbfdask._service.database import Database
-from rbfdask._service.queue import Queue
-from rbfdask._service.schedules import Schedules
-from rbfdask._service.tokens import Caller, Tokens
-from rbfdask._service.views import Account, Schedule
+from rbfdask._service.access.tokens import Caller, Tokens
+from rbfdask._service.http.views import Account, Schedule
+from rbfdask._service.queue import webhooks
+from rbfdask._service.queue.database import Database
+from rbfdask._service.queue.jobs import Queue
+from rbfdask._service.queue.schedules import Schedules
 
 
 class Office:

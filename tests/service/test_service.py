@@ -264,7 +264,7 @@ def test_cancelling_frees_the_workers_and_no_more_jobs_run_than_are_allowed(serv
         served.client.cancel(name)
     assert {served.client.wait(name, 60)["state"] for name in started} == {"cancelled"}
     dashboard = httpx.URL(served.http.get("/v1/service").json()["dashboard"])
-    counts = dashboard.join("/json/counts.json")
+    counts = dashboard.join("json/counts.json")
     eventually(lambda: httpx.get(counts, trust_env=False).json()["tasks"] == 0, 30)
     assert httpx.get(dashboard, trust_env=False).is_success
     assert not list(served.root.glob("long*/*.zmetadata"))

@@ -155,7 +155,7 @@ def test_a_submitter_replaces_only_their_own(served, clients, tmp_path):
         job = mine.submit(grid_job("own/a.zarr", overwrite=True))
         assert mine.wait(job["id"])["state"] == "succeeded"
     (tmp_path / "note").write_text("text")
-    other.upload(tmp_path / "note", "own/note")
+    served.client.upload(tmp_path / "note", "own/note")
     for attempt in (
         lambda: other.submit(grid_job("own/a.zarr", overwrite=True)),
         lambda: other.submit(grid_job("own/a.zarr/b.zarr")),
@@ -168,7 +168,7 @@ def test_a_submitter_replaces_only_their_own(served, clients, tmp_path):
         with pytest.raises(InputError, match="Only its owner or an admin"):
             attempt()
     listed = [(each["name"], each["kind"], each["owner"]) for each in mine.files("own")]
-    assert listed == [("a.zarr", "store", "submit"), ("note", "file", "other")]
+    assert listed == [("a.zarr", "store", "submit"), ("note", "file", "operator")]
     assert (
         mine.submit(grid_job("k.zarr"), "key")["id"]
         != other.submit(grid_job("l.zarr"), "key")["id"]

@@ -11,7 +11,7 @@ import rbfdask
 from rbfdask import ConvergenceError
 from rbfdask._base.events import Stage
 from rbfdask._fit import solving
-from rbfdask._runtime.clients import local_workers
+from rbfdask._runtime.dask.clients import local_workers
 from rbfdask._runtime.planning import PROCESS_BYTES
 from rbfdask._runtime.resources import Resources
 from rbfdask._solvers.cholesky import blocks

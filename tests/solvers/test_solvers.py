@@ -2,12 +2,14 @@
 
 import numpy as np
 import pytest
+from expected_findings import warns_of
 from oracles import clustered, dense_interpolant, relative_residual, scattered, targets_in, wavy
 from scipy.interpolate import CubicSpline, RBFInterpolator
 
 import rbfdask
-from rbfdask import AccuracyWarning, ConvergenceError
+from rbfdask import ConvergenceError
 from rbfdask._solvers.cg import iteration
+from rbfdask.findings import ToleranceMissed
 from rbfdask.kernels import Gaussian, Multiquadric, Polyharmonic, Sobolev, Wendland
 
 SPACING = 8_000**-0.5
@@ -145,7 +147,7 @@ def test_survey_lines_and_clusters_converge():
         assert relative_residual(model, points, wavy(points)) < 2e-6
 
 
-@pytest.mark.filterwarnings("ignore:The points span")
+@pytest.mark.filterwarnings("ignore::rbfdask.findings.UnlikeExtents")
 @pytest.mark.parametrize(
     ("widths", "kernel", "degree", "smoothing", "iterations"),
     [
@@ -195,7 +197,7 @@ def test_smooth_values_on_ill_conditioned_layouts(layout, kernel):
 def test_the_residual_at_an_outlier_is_not_missed():
     points = np.vstack([scattered(13_000)[0], [30, 20]])
     values = np.sin(6 * points).sum(axis=1)
-    with pytest.warns(AccuracyWarning, match="rounding"):
+    with warns_of(ToleranceMissed, cause="close_points"):
         model = rbfdask.fit(points, values, "quintic")
     assert relative_residual(model, points, values) < 10 * model.report.residual
 
@@ -244,9 +246,10 @@ def with_close_pairs(distance):
 @each_solver
 def test_a_rounding_floor_above_tol_warns(solver):
     points, values = with_close_pairs(3e-7)
-    with pytest.warns(AccuracyWarning, match=r"residual of \S+, not tol.*nearly equal.*smoothing"):
+    with warns_of(ToleranceMissed, tol=1e-6, cause="close_points") as caught:
         model = rbfdask.fit(points, values, solver=solver)
     assert 1e-6 < model.report.residual <= 1e-3
+    assert caught[0].message.residual == model.report.residual
     assert relative_residual(model, points, values) < 5 * model.report.residual
 
 
@@ -258,7 +261,7 @@ def test_a_rounding_floor_above_a_thousandth_raises(solver):
 
 @each_solver
 def test_a_tol_beyond_double_precision_warns(solver):
-    with pytest.warns(AccuracyWarning, match="tol"):
+    with warns_of(ToleranceMissed, tol=1e-18, cause="precision"):
         assert rbfdask.fit(*scattered(500), tol=1e-18, solver=solver).report.residual < 1e-12
 
 

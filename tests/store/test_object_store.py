@@ -14,7 +14,7 @@ import xarray
 from commands import run
 from faults import interrupt, recording, striking
 from oracles import scattered, targets_in
-from served import Group, eventually, free_port
+from served import Group, Served, eventually, free_port, grid_job, write_points
 
 import rbfdask
 from rbfdask import Grid, InputError, RBFDaskError
@@ -155,3 +155,19 @@ def test_what_is_not_there_or_not_ours(s3, bucket, model):
         with pytest.raises(InputError, match="will not be replaced"):
             model.save(url, overwrite=True)
     assert len(s3.find(bucket)) == 1
+
+
+def test_a_senders_prefix_in_a_bucket_is_theirs(s3, bucket, tmp_path):
+    write_points(tmp_path / "root" / "small.csv")
+
+    def error_of(sender, output):
+        with rbfdask.ServiceClient(served.url, tokens[sender]) as client:
+            return client.wait(client.submit(grid_job(f"{bucket}/{output}"))["id"], 120)["error"]
+
+    with Served(tmp_path / "root", "--workers", 1, "--allow-url", bucket) as served:
+        tokens = {name: served.token_for(name, "submit") for name in ("ann", "bob")}
+        for sender, output in [("ann", "a.zarr"), ("ann", "ann/a.nc"), ("bob", "b.nc")]:
+            assert error_of(sender, output) is None
+        for output in ("ann/b.nc", "a.zarr/b.nc"):
+            assert "is ann's" in error_of("bob", output)
+    assert names_in(s3, f"{bucket}/ann") == ["a.nc"]

@@ -2,7 +2,6 @@
 
 import json
 import os
-import resource
 import shutil
 import signal
 import subprocess
@@ -144,7 +143,7 @@ def test_another_grid_or_model_is_refused_unless_it_overwrites(whole, monkeypatc
     other = rbfdask.fit(POINTS[:50], VALUES[:50])
     with pytest.raises(InputError, match="other model"):
         other.write_grid(GRID, "grid.zarr")
-    with pytest.raises(InputError, match="other grid options"):
+    with pytest.raises(InputError, match=r"other options \(bounds was"):
         whole.write_grid(Grid([(0, 2), (0, 1)], shape=(100, 80)), "grid.zarr")
     other.write_grid(GRID, "grid.zarr", overwrite=True)
     xarray.testing.assert_allclose(xarray.open_zarr("grid.zarr"), other.grid(GRID))
@@ -168,7 +167,7 @@ def test_a_damaged_checkpoint_is_never_used(whole, pattern):
 def test_a_newer_checkpoint_is_refused_and_kept():
     stop_a_fit((Stage.SOLVING, 2))
     record = Path("model.zarr/.unfinished/run.json")
-    record.write_text(json.dumps(json.loads(record.read_text()) | {"rbfdask_format_version": 2}))
+    record.write_text(json.dumps(json.loads(record.read_text()) | {"rbfdask_format_version": 3}))
     with pytest.raises(InputError, match=r"newer.*Upgrade"):
         rbfdask.fit(POINTS, VALUES, store="model.zarr")
     assert list(Path().rglob("vectors-*"))
@@ -253,6 +252,7 @@ def test_a_refusal_does_not_discard_a_continued_run(monkeypatch):
 @contextmanager
 def files_no_larger_than(size):
     """Writes then fail part way, as on a full disk."""
+    resource = pytest.importorskip("resource")
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     try:
         yield lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))

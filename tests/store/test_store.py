@@ -135,7 +135,7 @@ def test_any_missing_or_truncated_file_is_noticed(saved):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"rbfdask_format_version": 6}, "version 6, newer.*Upgrade"),
+        ({"rbfdask_format_version": 7}, "version 7, newer.*Upgrade"),
         ({"rbfdask_format_version": "1"}, "damaged"),
         ({"complete": False}, "unfinished"),
         ({"rbfdask_format": "grid"}, "holds a grid"),
@@ -221,7 +221,7 @@ def test_a_store_returns_its_own_fit_and_refuses_another(tmp_path, monkeypatch):
         {"smoothing": 1.0},
         {"degree": 2},
     ):
-        with pytest.raises(InputError, match="other data or options"):
+        with pytest.raises(InputError, match=r"holds a model of other (data|options)"):
             rbfdask.fit(**{"points": POINTS, "values": VALUES, "store": store} | change)
     shutil.rmtree(store)
     first.write_grid(GRID, store)

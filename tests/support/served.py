@@ -18,7 +18,7 @@ from places import REPOSITORY
 
 import rbfdask
 from rbfdask._base.events import Stage
-from rbfdask._service.tokens import Tokens
+from rbfdask._service.access.tokens import Tokens
 
 TOKEN = "a-token-for-tests"
 HOSTILE = "<img src=x onerror=alert(1)>'); DROP TABLE jobs; --"

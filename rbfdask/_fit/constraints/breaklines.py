@@ -9,6 +9,7 @@ from rbfdask._base.errors import InputError, warn_of_accuracy
 from rbfdask._fit.ingest.statistics import Batch, InputStatistics
 from rbfdask._geometry.traces import lengths_along, points_along, subdivided
 from rbfdask._model.surface import VALUE, Surface
+from rbfdask.findings import BreaklineMissed
 
 # The surface may stray by this share of the values' spread about their polynomial.
 _STRAY = 2.5e-3
@@ -50,10 +51,7 @@ class BreaklineRows:
             return True
         if strays.any() and misses.max() > _WARNED_STRAYS * allowed and not self._is_warned:
             self._is_warned, (x, y, _) = True, probes[misses.argmax()]
-            warn_of_accuracy(
-                f"The surface misses a breakline by {misses.max():.3g} near ({x:.10g}, {y:.10g}). "
-                "Look there for another line, a fault or a point that disagrees with it."
-            )
+            warn_of_accuracy(BreaklineMissed(miss=misses.max(), place=(x, y)))
         return False
 
     def _at(self, positions: Floats) -> Floats:

@@ -8,8 +8,8 @@ from rbfdask._base.errors import InputError
 from rbfdask._base.events import Notice, emit
 from rbfdask._fit.ingest.sources import Source
 from rbfdask._fit.settings import Settings
-from rbfdask._fit.tuning.search import has_open_lengths
 from rbfdask._geometry.top_tree import LARGEST_TREE_DIMENSION
+from rbfdask._selection.lengths import has_open_lengths
 from rbfdask.kernels import Polyharmonic
 from rbfdask.kernels._names import describe_kernel
 from rbfdask.kernels._profile import Profile

@@ -14,8 +14,10 @@ from rbfdask._fit.ingest.rows import check_smoothing
 from rbfdask._geometry.frame import bounding_box
 from rbfdask._geometry.traces import Lines
 from rbfdask._io.arrays import as_floats, finite_rows
+from rbfdask._io.constraint_tables import parts_of
 from rbfdask._model.model import Model, load
 from rbfdask._model.surface import Surface
+from rbfdask.findings import GradientsDropped
 
 
 class Gradients(NamedTuple):
@@ -120,20 +122,8 @@ def _check_lines(name: str, given: Any, width: int) -> tuple[Floats, ...]:
     return tuple(lines)
 
 
-def _parts_of(name: str, given: Any, parts: tuple[str, ...], dimension: int) -> list[Floats]:
-    if not isinstance(given, tuple | list) or len(given) != len(parts):
-        raise InputError(f"``{name}`` must be a tuple, ({', '.join(parts)}).")
-    places, *others = (as_floats(name, part) for part in given)
-    places = places[:, None] if places.ndim == 1 and dimension == 1 else places
-    if places.size and places.shape[1:] != (dimension,):
-        raise InputError(
-            f"The places of ``{name}`` must have the shape (m, {dimension}), not {places.shape}."
-        )
-    return [places.reshape(-1, dimension), *others]
-
-
 def _check_gradients(given: Any, smoothing: Any, dimension: int) -> Gradients | None:
-    places, slopes = _parts_of("gradients", given, ("places", "slopes"), dimension)
+    places, slopes = parts_of("gradients", given, ("places", "slopes"), dimension)
     if slopes.shape not in (places.shape, (places.size,) if dimension == 1 else None):
         raise InputError(
             f"The slopes of ``gradients`` must have their places' shape, {places.shape}, not "
@@ -144,16 +134,13 @@ def _check_gradients(given: Any, smoothing: Any, dimension: int) -> Gradients | 
     own = np.broadcast_to(check_smoothing(smoothing), len(places))
     tables = places, slopes.reshape(places.shape), own
     if not (is_whole := finite_rows(*tables)).all():
-        warn_of_accuracy(
-            f"{np.count_nonzero(~is_whole):,} of the {len(places):,} ``gradients`` lack a "
-            "coordinate or a slope, and are left out."
-        )
+        warn_of_accuracy(GradientsDropped(count=int((~is_whole).sum()), total=len(places)))
     return Gradients(*(table[is_whole] for table in tables)) if is_whole.any() else None
 
 
 def _check_bounds(given: Any, dimension: int) -> Bounds | None:
     parts = "places", "lower", "upper"
-    places, *ends = _parts_of("inequalities", given, parts, dimension)
+    places, *ends = parts_of("inequalities", given, parts, dimension)
     if any(end.shape not in ((), (len(places),)) for end in ends):
         raise InputError(
             f"Each end of ``inequalities`` must be one number, or {len(places):,}: one a place."

@@ -20,9 +20,9 @@ from rbfdask._fit.ingest.statistics import Batch, InputStatistics, with_rows
 from rbfdask._fit.problem import build_problem
 from rbfdask._fit.settings import Settings
 from rbfdask._fit.solving import solve
-from rbfdask._fit.tuning.search import has_open_lengths
 from rbfdask._model.surface import Surface
 from rbfdask._runtime.runtime import Runtime
+from rbfdask._selection.lengths import has_open_lengths
 
 # A bound is judged to within tol, which the solves must be well inside.
 _TOL_SHARE = 0.01
@@ -102,7 +102,7 @@ def _trial(
         gradients = source.constraints.gradients
         problem = build_problem(runtime, statistics, settings, None, smoothing, gradients)
         solved = solve(problem, settings, None, start)
-        record = describe_model(source, settings, statistics, problem, solved, np.zeros((0, 1)), "")
+        record = describe_model(source, settings, statistics, problem, solved, np.zeros((0, 1)), {})
         return Surface(
             record, join_columns(runtime.gather(centres_by_tile(problem, solved.solution)))
         )

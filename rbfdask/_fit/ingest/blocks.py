@@ -1,4 +1,4 @@
-"""One row for each block of a lattice: the mean or the median of those within it."""
+"""Reducing the rows in each block of a lattice to their mean or median."""
 
 from dataclasses import replace
 from functools import partial
@@ -16,12 +16,15 @@ from rbfdask._geometry.sphere import wrapped
 from rbfdask._runtime.runtime import PerTile, Runtime
 
 _ROWS_PER_GROUP = 1 << 19
-# A point on a block's edge belongs above it, whatever decimals its division has lost.
+# A point on a block's edge belongs to the upper block, even if the division rounds down.
 _EDGE_SLACK = 1e-9
 
 
 def in_blocks(runtime: Runtime, statistics: InputStatistics, settings: Settings) -> InputStatistics:
-    """Blocks are dealt to groups by a hash, so that no task needs more than its group's rows."""
+    """Replace the rows by one row for each block.
+
+    Blocks are assigned to groups by a hash, so that a task needs only its own group's rows.
+    """
     assert settings.block_size
     if np.abs(statistics.box).max() / settings.block_size > 2**50:
         raise InputError(f"A block size of {settings.block_size:g} is lost in rounding. Raise it.")
@@ -56,7 +59,8 @@ def _cells(points: Floats, settings: Settings) -> Integers:
 
 def _numbered(batch: Batch, offset: int, checksum: int, settings: Settings) -> Batch:
     batch = checked_batch(batch, checksum)._replace(numbers=batch.numbers + offset)
-    if settings.geographic:  # a block's longitudes must be of one turn to be averaged
+    # Longitudes can be averaged only if they are wrapped into the same range.
+    if settings.geographic:
         longitudes = wrapped(batch.points[:, 0], 0.0)
         batch = batch._replace(points=np.column_stack([longitudes, batch.points[:, 1]]))
     return batch
@@ -73,7 +77,8 @@ def _reduce(batch: Batch, settings: Settings) -> tuple[Batch, tuple[int, int]]:
     if not len(batch.numbers):
         return batch, (0, 0)
     cells = _cells(batch.points, settings)
-    order = np.lexsort(cells.T)  # stable, so a block's rows keep the input's order
+    # The sort is stable, so a block's rows keep the input's order.
+    order = np.lexsort(cells.T)
     batch, cells = batch.select(order), cells[order]
     labels = np.concatenate([[0], np.cumsum((cells[1:] != cells[:-1]).any(axis=1))])
     starts = run_edges(labels)[:-1]
@@ -93,7 +98,7 @@ def _means(column: Floats, weights: Floats, labels: Integers, starts: Integers) 
 
 
 def _medians(column: Floats, weights: Floats, labels: Integers, starts: Integers) -> Floats:
-    """Take weighted medians. Where the weights part evenly between two entries, take their mean."""
+    """Return weighted medians. Where the weight splits evenly between two entries, average them."""
     order = np.lexsort((column, labels))
     totals = np.cumsum(weights[order])
     shares = totals - np.concatenate([[0.0], totals])[starts][labels]

@@ -19,25 +19,28 @@ from rbfdask._geometry.spacing import typical_spacing
 from rbfdask._local.likelihood import Scatter
 from rbfdask._runtime.runtime import PerTile, Runtime
 from rbfdask._runtime.tiles import Tile, Tiling
+from rbfdask.findings import DetailMerged, RepeatsDisagree
 from rbfdask.kernels import Kernel
 
-# Two points are told apart if the kernel between them differs from that at zero by this share
-# of its range, some fifty roundings.
+# Two points can be told apart if the kernel between them differs from its value at zero by this
+# fraction of its range, which is about fifty rounding errors.
 _SEPARABLE = 1e-14
-# Distinct points in one place are no repeated measurement if they are more than this many, or
-# this share of all the rows, or span this share of an axis.
+# Distinct points that merge are taken as lost detail, not as repeated measurements, if one place
+# has more than _CROWD of them or _CROWD_SHARE of all rows, or they span _AXIS_SHARE of an axis.
 _CROWD, _CROWD_SHARE, _AXIS_SHARE = 100, 0.5, 1e-4
-# Repeats are questioned from this share of the rows, if they differ by this share of the range.
+# Repeats draw a warning if they are at least _MANY_REPEATS of the rows, and differ by at least
+# _WIDE_SHARE of the values' range.
 _MANY_REPEATS, _WIDE_SHARE = 0.2, 0.04
 
 
 class Repeats(NamedTuple):
-    """The rows that some merging removed."""
+    """Statistics of the rows that one merging task removed."""
 
     rows: int
-    # The number of the first such row, and of the row that it repeats.
+    # The number of the first removed row, and of the row that it repeats.
     first: tuple[int, int] | None
-    # Those that were not exactly at their place: how many, the most at one, how far on each axis.
+    # Of the removed rows that were not exactly at their place: their count, the most at one place,
+    # and their largest offset along each axis.
     moved: int
     crowd: int
     spans: Floats
@@ -47,7 +50,7 @@ class Repeats(NamedTuple):
 
 
 def merge_radius(kernel: Kernel, extent: float, unit: float) -> float:
-    """The distance in the frame below which double precision cannot separate two points."""
+    """Return the distance in the frame below which double precision cannot separate points."""
     if isinstance(kernel._scale, float):
         extent = min(extent, kernel._scale / unit)
     return extent * _SEPARABLE ** (1 / min(kernel._cusp, 2))
@@ -56,7 +59,10 @@ def merge_radius(kernel: Kernel, extent: float, unit: float) -> float:
 def merge_repeats(
     runtime: Runtime, batches: PerTile, cuts: Integers, radius: float, rule: str
 ) -> tuple[Tiling, list[Repeats]]:
-    """Tiles with one row for each place. They do not yet know where they start."""
+    """Return tiles with one row for each place, and statistics of the rows removed.
+
+    The tiles' first row numbers are not yet set.
+    """
     tiles = PerTile(range(len(batches)))
     merged, doubtful, own = runtime.map_tiles_in_parts(
         3, _merge_tile, tiles, batches, cuts, radius, rule
@@ -79,27 +85,25 @@ def merge_repeats(
 
 def lost_detail_warning(
     tiling: Tiling, repeats: list[Repeats], extents: Floats, radius: float
-) -> str | None:
-    """Warn if merging took away the survey's own detail, and not just repeated measurements."""
+) -> DetailMerged | None:
+    """Return a warning if merging removed the survey's detail, and not just repeated readings."""
     moved = sum(each.moved for each in repeats)
     if not moved:
         return None
     rows = int(tiling.edges[-1]) + sum(each.rows for each in repeats)
     spans = np.max([each.spans for each in repeats], axis=0)
-    # An offset at the level of rounding is no detail, even along an axis without extent.
+    # An offset as small as rounding is not detail, even along an axis with no extent.
     spans_an_axis = ((spans > _AXIS_SHARE * extents) & (spans > 16 * EPSILON)).any()
     is_crowded = max(each.crowd for each in repeats) > min(_CROWD, _CROWD_SHARE * rows)
     if not (spans_an_axis or is_crowded or typical_spacing(tiling) <= 10 * radius):
         return None
-    return (
-        f"{moved:,} distinct points were merged with their neighbours, as double precision "
-        "cannot separate them at the extent of the whole data. Look for a stray point far from "
-        "the rest or, if the axes are in different units, set the anisotropy."
-    )
+    return DetailMerged(count=moved)
 
 
-def disagreement_warning(repeats: list[Repeats], count: int, ranges: Floats) -> str | None:
-    """Many repeats that differ by much of the values' range are of different things."""
+def disagreement_warning(
+    repeats: list[Repeats], count: int, ranges: Floats
+) -> RepeatsDisagree | None:
+    """Return a warning if many repeats differ widely, and so probably measure different things."""
     if (rows := sum(each.rows for each in repeats)) < max(_MANY_REPEATS * (count + rows), 3):
         return None
     columns, widths = ranges.shape[1], ranges[1] - ranges[0]
@@ -107,17 +111,14 @@ def disagreement_warning(repeats: list[Repeats], count: int, ranges: Floats) -> 
     share = float(np.max(np.sqrt(squares / rows) / np.where(widths > 0, widths, np.inf)))
     if share < _WIDE_SHARE:
         return None
-    return (
-        f"{rows:,} rows repeat another's place and are averaged, but they differ widely: by "
-        f"{share:.0%} of the values' range, rms."
-    )
+    return RepeatsDisagree(count=rows, share=share)
 
 
 def _merge_tile(
     tile: int, batch: Batch, cuts: Integers, radius: float, rule: str
 ) -> tuple[Batch, Batch, Repeats]:
     labels = label_repeats(batch.points, radius)
-    # Keys grow with every coordinate, so two corners bound those of a box around a point.
+    # Keys grow with every coordinate, so a box's lowest and highest corners bound all its keys.
     margin, is_doubtful = 2 * radius + 4 * EPSILON, np.zeros(len(labels), dtype=bool)
     if tile > 0:
         is_doubtful[labels[curve_keys(batch.points - margin) < cuts[tile - 1]]] = True
@@ -141,7 +142,8 @@ def _settle(tile: int, merged: Batch, border: Batch, cuts: Integers) -> tuple[Ti
     homes = np.searchsorted(cuts, curve_keys(border.points), side="right")
     batch = join_columns([merged, border.select(np.flatnonzero(homes == tile))])
     order, keys = sort_along_curve(batch.points)
-    if (keys[1:] == keys[:-1]).any():  # finer than the curve: their order must not be chance
+    # Points too close for the curve to separate still need a reproducible order.
+    if (keys[1:] == keys[:-1]).any():
         order = order[np.lexsort((oblique_heights(batch.points[order]), keys))]
     return Tile(0, *(np.take(column, order, axis=0) for column in batch[:3])), len(order)
 
@@ -167,7 +169,7 @@ def _merge(batch: Batch, labels: Integers, rule: str) -> tuple[Batch, Repeats]:
     if rule != "mean":
         return merged, repeats
 
-    # These weights give the very fit that the separate rows would.
+    # These weights give the same fit as the separate rows would.
     weights, smoothing = weigh_by_smoothing(batch.smoothing, labels)
 
     def mean(differences: Floats) -> Floats:
@@ -177,7 +179,7 @@ def _merge(batch: Batch, labels: Integers, rule: str) -> tuple[Batch, Repeats]:
     merged = merged._replace(
         points=merged.points + mean(offsets), values=values, smoothing=smoothing
     )
-    # A row that was merely copied is no second measurement.
+    # An exact copy of a row does not count as a second measurement.
     is_other = (batch.values != batch.values[firsts][labels]).any(axis=1) & (batch.smoothing > 0)
     rows = np.isin(labels, labels[is_other]) & (batch.smoothing > 0)
     with np.errstate(over="ignore"):

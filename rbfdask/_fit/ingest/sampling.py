@@ -16,8 +16,11 @@ from rbfdask._runtime.runtime import Runtime
 from rbfdask._selection.sample import Sample
 
 MOST_ROWS = 120_000
-# Of more rows than that, about so many are spread thinly, and so many are in whole windows.
-_THIN_ROWS, _WINDOW_ROWS, _ROWS_PER_WINDOW = 80_000, 40_000, 400
+# A sample of more rows has about so many spread thinly, which show the broad shapes.
+_THIN_ROWS = 80_000
+# It has about so many more in whole windows, which show the detail and the noise.
+_WINDOW_ROWS = 40_000
+_ROWS_PER_WINDOW = 400
 _PROBES = 4096
 
 
@@ -34,10 +37,12 @@ class _Box(NamedTuple):
             points = np.column_stack([sphere.wrapped(points[:, 0], west), points[:, 1]])
         return (points - self.low) / np.where(self.extents > 0, self.extents, 1.0)
 
-    def lots(self, points: Floats) -> Floats:
+    def keys(self, points: Floats) -> Floats:
+        """Give each place a pseudo-random key from 0 to 1."""
         return Lottery(np.zeros(len(self.low)), 1.0)(self(points))
 
-    def window_lots(self, points: Floats, divisions: float) -> Floats:
+    def window_keys(self, points: Floats, divisions: float) -> Floats:
+        """Give each point the key of its window, a cell of a grid with so many divisions."""
         # The offset keeps the windows' edges off any lattice of the data.
         cells = np.floor(self(points) * divisions + np.sqrt(0.5))
         return Lottery(np.zeros(len(self.low)), 1.0)(cells + np.sqrt(0.5))
@@ -53,18 +58,18 @@ def gather_sample(runtime: Runtime, statistics: InputStatistics, is_spherical: b
     else:
         divisions = (count / _ROWS_PER_WINDOW) ** (1 / max((high > low).sum(), 1))
         thin = join_columns(runtime.gather(runtime.map_tiles(_thin, batches, box, count)))
-        # The thin rows show how many the windows up to each lot would hold.
-        limit = np.quantile(box.window_lots(thin.points, divisions), _WINDOW_ROWS / count)
-        share = np.mean(box.window_lots(thin.points, divisions) <= limit)
+        # The thin rows show how many the windows up to each key would hold.
+        limit = np.quantile(box.window_keys(thin.points, divisions), _WINDOW_ROWS / count)
+        share = np.mean(box.window_keys(thin.points, divisions) <= limit)
         kept = min(2 * _WINDOW_ROWS / (share * count), 1.0)  # a crowded window is thinned too
         offers = runtime.map_tiles(_offer, batches, box, divisions, limit, kept, probes)
         windows, nearest = map(join_columns, zip(*runtime.gather(offers), strict=True))
         # With the row nearest to each probe, the sample's gaps are the data's own.
         rows = join_columns([thin, windows, nearest.select(_nearest_rows(nearest, box, probes))])
-        is_dense = box.window_lots(rows.points, divisions) <= limit
+        is_dense = box.window_keys(rows.points, divisions) <= limit
 
     # A row that was merely copied is no second measurement.
-    keys = np.column_stack([box.lots(rows.points), rows.points, rows.values, rows.smoothing])
+    keys = np.column_stack([box.keys(rows.points), rows.points, rows.values, rows.smoothing])
     order = np.lexsort(keys.T[::-1])
     order = order[np.append(True, (keys[order[1:]] != keys[order[:-1]]).any(axis=1))]
     points, values, smoothing, _ = rows.select(order)
@@ -78,25 +83,25 @@ def gather_sample(runtime: Runtime, statistics: InputStatistics, is_spherical: b
 
 
 def _thin(batch: Batch, box: _Box, count: int) -> Batch:
-    return batch.select(np.flatnonzero(box.lots(batch.points) < _THIN_ROWS / count))
+    return batch.select(np.flatnonzero(box.keys(batch.points) < _THIN_ROWS / count))
 
 
 def _offer(
     batch: Batch, box: _Box, divisions: float, limit: float, kept: float, probes: Floats
 ) -> tuple[Batch, Batch]:
-    is_in = (box.window_lots(batch.points, divisions) <= limit) & (box.lots(batch.points) <= kept)
+    is_in = (box.window_keys(batch.points, divisions) <= limit) & (box.keys(batch.points) <= kept)
     return batch.select(np.flatnonzero(is_in)), batch.select(_nearest_rows(batch, box, probes))
 
 
 def _nearest_rows(batch: Batch, box: _Box, probes: Floats) -> Integers:
-    """With all the rows at each such place, as no order may choose among them."""
+    """Find the place nearest to each probe, and list all its rows so that order does not matter."""
     places = box(batch.points)
     found = search_tree(places).query(probes)[1]
-    return np.flatnonzero(np.isin(box.lots(batch.points), box.lots(batch.points[found])))
+    return np.flatnonzero(np.isin(box.keys(batch.points), box.keys(batch.points[found])))
 
 
 def _within_hull(probes: Floats, places: Floats) -> Floats:
-    """Where too few are, as along a line, places between pairs of the data stand in."""
+    """Keep the probes within the data's hull or, if few are, move them between pairs of places."""
     if places.shape[1] <= LARGEST_TREE_DIMENSION and len(places) > 1:
         faces = hull_of(places)[1]
         is_inside = np.ones(len(probes), dtype=bool)

@@ -27,7 +27,7 @@ _STENCILS_AWAY = 3
 def without_blunders(
     runtime: Runtime, statistics: InputStatistics, settings: Settings
 ) -> InputStatistics:
-    """Each tile judges its own rows, with those of all tiles that lie near a border."""
+    """Remove the blunders. Each tile judges its own rows, and sees all the rows near borders."""
     emit(Progress(Stage.SCREENING))
     columns = len(statistics.largest_values)
     tiles = costs.tile_count(statistics.kept, columns, settings, runtime.resources)
@@ -67,7 +67,10 @@ def without_blunders(
 
 
 def _near_borders(tile: int, batch: Batch, cuts: Integers) -> Batch:
-    """Rows some way along the curve show the local spacing, where it does not jump."""
+    """Select the rows that are within a few stencils of another tile.
+
+    A stencil's size is the distance to a row some way along the curve, in the nearer direction.
+    """
     order = np.argsort(curve_keys(batch.points))
     points, rows = batch.points[order], np.arange(len(order))
     ends = (np.clip(rows + lag, 0, max(len(rows) - 1, 0)) for lag in (-NEIGHBOURS, NEIGHBOURS))

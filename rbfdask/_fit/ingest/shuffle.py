@@ -13,8 +13,8 @@ from rbfdask._geometry.curve import curve_keys, even_cuts
 from rbfdask._geometry.frame import Frame
 from rbfdask._runtime.runtime import Inbox, PerTile, Routes, Runtime
 
-# A task parts its rows in at most this many ways. More tiles take further rounds, so that tasks
-# do not grow as the square of the tiles.
+# A task splits its rows among at most this many receivers. More tiles take further rounds, so that
+# the number of tasks does not grow as the square of the number of tiles.
 FAN_OUT = 16
 _LEAST_SAMPLE, _SAMPLE_PER_TILE = 1 << 16, 1 << 10
 
@@ -22,7 +22,7 @@ _LEAST_SAMPLE, _SAMPLE_PER_TILE = 1 << 16, 1 << 10
 def shuffle(
     runtime: Runtime, statistics: InputStatistics, frame: Frame, tiles: int
 ) -> tuple[PerTile, Integers]:
-    """Batches of about equal size, and the first key of each but the first."""
+    """Sort the rows into batches of about equal size. Return them and the keys that cut them."""
     share = min(max(_LEAST_SAMPLE, _SAMPLE_PER_TILE * tiles) / statistics.kept, 1.0)
     batches, samples = runtime.map_tiles_in_parts(
         2,
@@ -41,8 +41,9 @@ def shuffle(
 def deal(
     runtime: Runtime, batches: PerTile, count: int, tiles_of: Callable[[Batch], Integers]
 ) -> PerTile:
-    """Send each row to its tile, of ``count``. The rows keep their order. Empties ``batches``."""
-    # In each round, the holders of the rows of a run of tiles deal them to holders within that run.
+    """Send each row to one of ``count`` tiles, keeping the rows' order. Empty ``batches``."""
+    # In each round, the tasks that hold the rows for a run of tiles split the run into shorter
+    # runs, and send each row to a tile of its shorter run.
     groups = [(list(range(len(batches))), range(count))]
     held: PerTile | Inbox = PerTile([batch] for batch in batches)
     holders = len(batches)

@@ -14,7 +14,11 @@ import zarr
 
 from rbfdask._base.arrays import Floats
 from rbfdask._base.errors import InputError
+from rbfdask._base.events import Stage
 from rbfdask._base.locations import locate
+from rbfdask._base.remarks import pass_on, with_remarks
+from rbfdask._base.transforms import Transform
+from rbfdask._diagnostics.values import warn_of_gaps, warn_of_values
 from rbfdask._fit.constraints.given import Constraints
 from rbfdask._fit.ingest.rows import (
     Rows,
@@ -30,8 +34,7 @@ from rbfdask._io.covariates import with_covariates
 from rbfdask._io.pieces import Piece, in_batches
 from rbfdask._io.points import PointFiles, read_rows
 from rbfdask._io.table import ROWS_PER_PART
-from rbfdask._io.value_warnings import warn_of_values
-from rbfdask._runtime.resources import running_worker
+from rbfdask._runtime.dask.this_worker import running_worker
 from rbfdask._runtime.runtime import PerTile, Runtime
 
 _FEWEST_ROWS = 1 << 14
@@ -52,8 +55,12 @@ class Source:
     is_weighted: bool = False
     # Their columns follow the values' in the rows.
     covariate_names: tuple[str, ...] = ()
-    # For files, whose repeats are warned of if they differ widely: finds what to advise.
-    advise_on_repeats: Callable[[], str] | None = None
+    # For each value column, if the input states any.
+    units: tuple[str | None, ...] | None = None
+    # With a transform, the rows hold its columns, and ``value_names`` has the one that they give.
+    transform: Transform | None = None
+    # Whether the user's frame had latitude first. The rows have longitude first.
+    is_latitude_first: bool = False
     constraints: Constraints = Constraints()  # noqa: RUF009  (it is immutable)
 
     @property
@@ -105,7 +112,25 @@ def source_of_rows(rows: Rows) -> Source:
 
 def gather_rows(runtime: Runtime, source: Source) -> Rows:
     """Read all the rows into this process."""
-    return join_rows(runtime.gather(runtime.map_tiles(*source.load(runtime))))
+    handles = runtime.map_tiles(with_remarks, *source.load(runtime))
+    parts, remarks = zip(*runtime.gather_with_progress(Stage.READING, handles), strict=True)
+    pass_on(remarks)
+    return join_rows(parts)
+
+
+def warning_of_gaps(source: Source) -> Source:
+    """Have the reading warn if one column's gaps drop the others' values, as that of files does."""
+    if source.columns == 1:
+        return source
+    return replace(
+        source, load=lambda runtime: (_read_arrays, source.columns, *source.load(runtime))
+    )
+
+
+def _read_arrays(columns: int, read: Callable[..., Rows], *arguments: Any) -> Rows:
+    rows = read(*arguments)
+    warn_of_gaps(rows.points, rows.values[:, :columns])
+    return rows
 
 
 def source_of_files(
@@ -115,15 +140,23 @@ def source_of_files(
     smoothing = float(check_smoothing(smoothing))
     if files.weighing:
         check_weighable(smoothing)
-    batches = PerTile(in_batches(files.pieces))
+    batches, shared = PerTile(in_batches(files.pieces)), files.without_pieces()
+
+    def load(runtime: Runtime) -> tuple[Any, ...]:
+        # A covariate that came from a table holds its cells, which are too many to go in a task.
+        held = runtime.put(shared) if any(each.raster for each in files.covariates) else shared
+        own = runtime.put_tiles(batches) if files.holds_rows else batches
+        return _read_files, own, held, smoothing, answered
+
     return Source(
-        load=lambda _: (_read_files, batches, files.without_pieces(), smoothing, answered),
+        load=load,
         rows=sum(piece.part.rows for piece in files.pieces),
         rows_are_estimated=True,
         dimension=files.dimension,
         value_shape=files.value_shape,
         coordinate_names=files.coordinate_names,
         value_names=files.names,
+        units=files.units if any(files.units) else None,
         smoothing=smoothing,
         is_weighted=files.weighing is not None,
         covariate_names=tuple(each.name for each in files.covariates),

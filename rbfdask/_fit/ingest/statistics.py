@@ -1,5 +1,6 @@
 """The first passes over the rows: dropping what is missing, counting, bounding and digesting."""
 
+import time
 import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -11,7 +12,7 @@ from rbfdask._base.arrays import Floats, Integers
 from rbfdask._base.errors import InputError
 from rbfdask._base.events import Stage
 from rbfdask._base.remarks import Remarks, pass_on, with_remarks
-from rbfdask._fit.ingest.input_warnings import MarkerCounts
+from rbfdask._diagnostics.markers import MarkerCounts
 from rbfdask._fit.ingest.rows import Rows
 from rbfdask._fit.ingest.sources import Source
 from rbfdask._fit.settings import Settings
@@ -78,6 +79,8 @@ class InputStatistics:
     largest_smoothing: float
     markers: MarkerCounts
     covariate_names: tuple[str, ...]
+    # When the reading began, by ``time.perf_counter``.
+    started: float
     # The rows that reducing blocks has removed.
     blocked: int = 0
     # For each blunder removed: its row's number, its place, its values, and those expected there.
@@ -104,7 +107,7 @@ def read_statistics(
 ) -> InputStatistics:
     """Read all the rows. Without ``keep``, they are only counted."""
     log, geographic = (settings.log, settings.geographic) if settings else (False, False)
-    logged = source.columns if log else 0
+    logged, started = source.columns if log else 0, time.perf_counter()
     batches, handles = runtime.map_tiles_in_parts(
         2, _clean, keep, logged, geographic, *source.load(runtime)
     )
@@ -130,6 +133,7 @@ def read_statistics(
         largest_smoothing=max(tally.largest_smoothing for tally in tallies),
         markers=MarkerCounts.joined([tally.markers for tally in tallies]),
         covariate_names=source.covariate_names,
+        started=started,
     )
 
 

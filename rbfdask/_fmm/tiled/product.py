@@ -27,7 +27,7 @@ from rbfdask.kernels._composite import AnyProfile
 
 
 class Step(NamedTuple):
-    """A tile task with its arguments, to be run within a task of the product's."""
+    """A tile task with its arguments, to be run inside one of the product's own tasks."""
 
     task: Callable[..., Any]
     args: tuple[Any, ...]
@@ -38,21 +38,22 @@ class Step(NamedTuple):
 
 
 class Product(ABC):
-    """A linear operator on tiles: ``product(weights)``, each tile's being (rows, columns)."""
+    """A linear operator on tiles, called as ``product(weights)``, each (rows, columns)."""
 
     def __call__(self, weights: PerTile) -> PerTile:
         return self.between(Step.giving(weights), Step(_product_alone, ()), parts=2)[0]
 
     @abstractmethod
     def between(self, before: Step, after: Step, parts: int) -> list[PerTile]:
-        """The ``parts`` of ``after(product, weights, ...)``, for the weights that ``before`` gives.
+        """Run ``before`` to get the weights, multiply, and run ``after(product, weights, ...)``.
 
-        They are fleeting, and so the last must be messages. Running the two steps within the
-        product's own tasks saves a solver as many.
+        Return the ``parts`` of the result of ``after``. Its task is fleeting (see
+        ``Runtime.map_tiles_in_parts``), so the last part must be messages. Running the two steps
+        inside the product's own tasks saves a solver two tasks.
         """
 
     def loosened(self, tolerance: float) -> "Product":
-        """A quicker product on the same plan, where this tolerance allows one."""
+        """Return a quicker product on the same plan, if this tolerance allows one."""
         return self
 
 
@@ -84,7 +85,7 @@ class _TilePlan(NamedTuple):
     sum_plan: SumPlan
     links: Links
     tree: EssentialTree
-    # The tiles that send it rows, multipoles or both.
+    # The tiles that send this tile halo rows, multipoles or both.
     senders: list[int]
 
 
@@ -109,7 +110,7 @@ class _TreeProduct(Product):
     plans: PerTile
     duties: PerTile
     routes: Routes
-    # If there is a crown: for each tile, the boxes that it takes from there.
+    # For each tile, the boxes that it takes from the crown. It is None without a crown.
     wanted: Handle | None
 
     def loosened(self, tolerance: float) -> Product:
@@ -167,7 +168,10 @@ def build_top_tree(tiling: Tiling, dimension: int, corner: float = 0.0) -> Handl
 
 
 def find_blocks(tile: Tile, top: TopTree, expansion: Expansion | None) -> tuple[Mask, Integers]:
-    """The tile's blocks and those it sums directly or, without an expansion, touches; its halo."""
+    """Return the blocks that a tile needs, and its halo: their rows in other tiles.
+
+    It needs its own blocks, and those that it sums directly or, without an expansion, touches.
+    """
     criteria, corner = (criteria_of(expansion), expansion.corner) if expansion else (adjacency, 0.0)
     own = (top.block_edges[1:] > tile.start) & (top.block_edges[:-1] < tile.stop)
     blocks = own | blocks_needed(criteria, top, _targets_of(tile, corner))
@@ -275,7 +279,7 @@ def finish_product(
 ) -> tuple[Any, ...]:
     product = tile.smoothing.reshape(-1, 1) * weights
     product += kernel_sums
-    if tile.smoothing.ndim > 1:  # with gradients, some rows have no data
+    if tile.smoothing.ndim > 1:  # With gradients, some rows have no data.
         product[np.isnan(tile.smoothing).ravel()] = 0.0
     return then(product, weights, *args)
 

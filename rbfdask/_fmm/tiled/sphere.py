@@ -1,7 +1,7 @@
 """The product on the sphere, by the FMM in the stereographic plane.
 
-The plane has a curve of its own, and so other tiles. In each product the weights go to those, and
-the sums come back.
+The plane has a curve of its own, and so its own tiles. In each product the weights are sent to the
+plane's tiles, and the sums come back.
 """
 
 from collections.abc import Callable
@@ -25,7 +25,7 @@ _SAMPLE_PER_TILE = 1 << 10
 
 
 class _Departures(NamedTuple):
-    """Of a tile on the sphere. Its readers are tiles of the plane."""
+    """What a tile on the sphere needs to send its weights to the plane's tiles."""
 
     links: Links
     log_contractions: Floats
@@ -33,7 +33,7 @@ class _Departures(NamedTuple):
 
 
 class _Arrivals(NamedTuple):
-    """Of a tile in the plane: its senders' runs among the rows that come, and how to sort those."""
+    """A planar tile's run of incoming rows from each sender, and the order that sorts them."""
 
     runs: dict[int, slice]
     order: Integers
@@ -42,7 +42,7 @@ class _Arrivals(NamedTuple):
 def plan_sphere_product(
     tiling: Tiling, frame: Frame, expansion: Expansion, columns: int
 ) -> Product:
-    """For a kernel that ``has_planar_form``."""
+    """Plan the product on the sphere, for a kernel that ``has_planar_form``."""
     assert isinstance(expansion.profile, Profile)
     runtime, tiles, _ = tiling
     candidates = Projection.candidates(frame)

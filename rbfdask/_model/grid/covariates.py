@@ -1,13 +1,14 @@
 """A model's covariates at the nodes of a grid."""
 
 import hashlib
-import os
 from collections.abc import Mapping
 from typing import Any
 
+from rbfdask._base.crs import are_alike
 from rbfdask._base.errors import InputError
 from rbfdask._io.arrays import as_floats
 from rbfdask._io.covariates import Covariate
+from rbfdask._io.in_memory import is_frame, is_path, is_xarray
 from rbfdask._io.raster import Raster
 from rbfdask._model.grid.nodes import Grid
 from rbfdask._model.grid.rasters import in_memory
@@ -40,7 +41,7 @@ def for_nodes(
                 f"A grid needs the covariate {name} at its nodes. Give its raster in "
                 f"``covariates``, as in {name}=FILE."
             )
-        if isinstance(source, str | os.PathLike):
+        if is_path(source) or is_xarray(source) or is_frame(source):
             covariates.append(Covariate.of_raster(name, source, crs, len(grid.shape)))
         else:
             covariates.append(Covariate(name, _as_raster(name, source, grid)))
@@ -50,9 +51,11 @@ def for_nodes(
 
 
 def identity_of(covariate: Covariate) -> str:
-    """Digest its numbers, since a rerun must not join the chunks of two different rasters."""
+    """Digest its numbers and their places, as a rerun must not join the chunks of two rasters."""
     raster, digest = covariate.raster, hashlib.sha256()
     assert raster
+    if raster.crs and covariate.crs and not are_alike(covariate.crs, raster.crs):
+        digest.update(raster.crs.encode())
     for nodes in raster.axes.values():
         digest.update(nodes.tobytes())
     for window in raster.windows():

@@ -2,18 +2,21 @@
 
 import hashlib
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rbfdask._base.checks import true_or_false
 from rbfdask._base.errors import InputError
 from rbfdask._base.units import Length, check_length
+
+if TYPE_CHECKING:
+    from rbfdask._io.polygons import Outline
 
 
 @dataclass(frozen=True, init=False)
 class Mask:
     """A node keeps its value if it meets every condition given, and is otherwise NaN.
 
-    A node on the boundary is kept.
+    A node on the boundary is kept, unless that is of an area that Surfer's BLN blanks.
 
     Parameters
     ----------
@@ -25,6 +28,8 @@ class Mask:
         Within the data's convex hull.
     polygon : path, (n, 2) vertices or a geometry such as shapely's, optional
         Within this, by the first two coordinates. A file is in a vector format, or lists vertices.
+    exclude : as ``polygon``, optional
+        Not within this, nor on its boundary. It is for land, say, or for buildings.
 
     Examples
     --------
@@ -42,33 +47,64 @@ class Mask:
     # As WKB, and the CRS that its file names.
     _outline: bytes | None
     _outline_crs: str | None
+    # The whole outline, if it also blanks areas, assumes its CRS or may cross the antimeridian.
+    _polygon: "Outline | None" = None
+    _excluded: "Outline | None" = None
 
     def __init__(
-        self, *, distance: Length | None = None, hull: bool = False, polygon: Any = None
+        self,
+        *,
+        distance: Length | None = None,
+        hull: bool = False,
+        polygon: Any = None,
+        exclude: Any = None,
     ) -> None:
         hull = true_or_false("hull", hull)
-        if distance is None and not hull and polygon is None:
-            raise InputError("A mask needs a distance, hull=True or a polygon.")
-        outline = crs = None
-        if polygon is not None:
-            from rbfdask._io.polygons import read_polygon
-
-            geometry, crs = read_polygon(polygon)
-            outline = geometry.wkb
+        if distance is None and not hull and polygon is None and exclude is None:
+            raise InputError("A mask needs a distance, hull=True, a polygon or one to exclude.")
+        read, excluded = _read(polygon), _read(exclude)
+        outline, crs = (
+            (read.geometry.wkb, None if read.assumes_crs else read.crs) if read else (None, None)
+        )
         distance = None if distance is None else check_length("The mask's distance", distance)
         fields = {
             "distance": distance,
             "hull": hull,
             "_outline": outline,
             "_outline_crs": crs,
+            "_polygon": read if read and any(read[2:]) else None,
+            "_excluded": excluded,
         }
         for name, value in fields.items():
             object.__setattr__(self, name, value)
 
     def __repr__(self) -> str:
         polygon = "..." if self._outline else None
-        return f"Mask(distance={self.distance}, hull={self.hull}, polygon={polygon})"
+        exclude = ", exclude=..." if self._excluded else ""
+        return f"Mask(distance={self.distance}, hull={self.hull}, polygon={polygon}{exclude})"
 
-    def _as_data(self) -> list[Any]:
-        outline = self._outline and hashlib.sha256(self._outline).hexdigest()
-        return [self.distance, self.hull, outline, self._outline_crs]
+    @property
+    def _identity(self) -> dict[str, Any]:
+        polygon: Any = self._outline and [_hash(self._outline), self._outline_crs]
+        if polygon and (read := self._polygon):
+            polygon += [read.assumes_crs, *_hashes(read)[1:]]
+        excluded = self._excluded and [self._excluded.crs, *_hashes(self._excluded)]
+        masks = {"mask_distance": self.distance, "mask_hull": self.hull, "mask_polygon": polygon}
+        return masks | {"exclude_polygon": excluded}
+
+
+def _read(polygon: Any) -> "Outline | None":
+    if polygon is None:
+        return None
+    from rbfdask._io.polygons import read_polygon
+
+    return read_polygon(polygon)
+
+
+def _hashes(outline: "Outline") -> list[str | None]:
+    areas = outline.geometry, outline.blanked, outline.short_way and outline.short_way.geometry
+    return [_hash(area.wkb) if area else None for area in areas]
+
+
+def _hash(wkb: bytes) -> str:
+    return hashlib.sha256(wkb).hexdigest()

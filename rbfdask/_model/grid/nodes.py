@@ -16,6 +16,9 @@ from rbfdask._io.arrays import as_floats
 from rbfdask._io.opening import open_raster
 from rbfdask._io.raster import Raster
 
+# The low and the high end of each axis.
+Bounds = Sequence[tuple[float, float]]
+
 REGISTRATIONS = ("node", "cell")
 
 _MOST_NODES_ON_AN_AXIS = 10**9

@@ -1,83 +1,120 @@
-"""The options of a grid, as flags and jobs give them."""
+"""The options of a grid: where its nodes are, which of them are kept, and what is written there."""
 
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal, get_args
 
+from rbfdask._base.errors import InputError
 from rbfdask._base.option_kinds import (
-    LENGTH,
-    NUMBERS_OR_ROWS,
-    READ_PATH,
-    SWITCH,
-    WRITTEN_PATH,
+    LISTED,
+    FileOrData,
+    Length,
+    NumbersOrRows,
+    Step,
+    Switch,
     Within,
-    choice,
-    numbers,
-    several_of,
+    as_list,
 )
-from rbfdask._base.options import option
-from rbfdask._base.units import Length, parse_length
+from rbfdask._base.options import Options, option
 
-_LENGTH: Any = LENGTH.in_jobs
-CONTOUR_NODES = ("bounds", "spacing", "shape", "snap")
-LAYER_NAMES = ("slope", "laplacian", "std", "gradient", "hessian", "power", "lower", "upper")
+LayerName = Literal["slope", "laplacian", "std", "gradient", "hessian", "power", "lower", "upper"]
+LAYER_NAMES = get_args(LayerName)
+
+
+def _flattened(bounds: list[Any]) -> list[float]:
+    is_nested = bool(bounds) and isinstance(bounds[0], list)
+    if not bounds or (is_nested and {*map(len, bounds)} != {2}):
+        raise ValueError("must have a low and a high end for each axis")
+    return [end for pair in bounds for end in pair] if is_nested else bounds
+
+
+def _one_for_all(spacing: Any) -> Any:
+    listed = as_list(spacing)
+    return listed[0] if isinstance(listed, list) and len(listed) == 1 else listed
+
+
+def _as_names(layers: Any) -> Any:
+    listed = as_list(layers)
+    return [name for name in listed if name != ""] if isinstance(listed, list) else listed
+
+
+def _as_dtype(dtype: Any) -> Any:
+    name = dtype.__name__ if isinstance(dtype, type) else str(dtype)
+    return "float64" if dtype is float else name
+
+
+_Lengths = Annotated[list[Length], Within(min_length=1)]
+_Counts = Annotated[list[Annotated[int, Within(ge=1)]], Within(min_length=1), LISTED]
+_Layers = Annotated[
+    tuple[LayerName, ...],
+    Within(max_length=20),
+    Step("before", _as_names),
+    Step("after", lambda names: tuple(dict.fromkeys(names))),
+]
 
 
 @dataclass(frozen=True, kw_only=True)
-class NodeOptions:
-    """They make a ``Grid`` and a ``Mask``, through which they enter the digest."""
+class GridOptions(Options):
+    """The nodes and the mask. What is left out is chosen from the data."""
 
-    bounds: Any = option(
+    bounds: Annotated[NumbersOrRows, Step("after", _flattened)] | None = option(
         None,
-        NUMBERS_OR_ROWS,
         "The low and the high end of each axis.",
         metavar="X0,X1,Y0,Y1",
         otherwise="around the data",
     )
-    spacing: Any = option(
+    spacing: Annotated[_Lengths | Length, Step("before", _one_for_all)] | None = option(
         None,
-        numbers(
-            _LENGTH | Annotated[list[_LENGTH], Within(min_length=1)], parse_length, metavar="S"
-        ),
         "The distance between nodes: one, or one for each axis. It may have a unit, as in 20km.",
+        metavar="S",
         otherwise="about a node for each point",
     )
-    shape: Any = option(
-        None,
-        numbers(Annotated[list[Annotated[int, Within(ge=1)]], Within(min_length=1)], int),
-        "The number of nodes along each axis, in place of a spacing.",
-        metavar="NX,NY",
+    shape: _Counts | None = option(
+        None, "The number of nodes along each axis, in place of a spacing.", metavar="NX,NY"
     )
-    registration: str | None = option(
+    registration: Literal["node", "cell"] | None = option(
         None,
-        choice("node", "cell"),
         "Whether the bounds are the outer nodes or the outer edges of cells.",
         otherwise="node",
     )
-    snap: bool = option(False, SWITCH, "Move the bounds out to multiples of the spacing.")
-    like: str | None = option(
-        None,
-        READ_PATH,
-        "Take the nodes and the CRS of this raster or curvilinear grid.",
-        metavar="RASTER",
+    snap: Switch = option(False, "Move the bounds out to multiples of the spacing.")
+    like: FileOrData | None = option(
+        None, "Take the nodes and the CRS of this raster or curvilinear grid.", metavar="RASTER"
     )
-    mask_distance: Length | None = option(None, LENGTH, "Keep the nodes within this of the data.")
-    mask_hull: bool = option(False, SWITCH, "Keep the nodes within the data's convex hull.")
-    mask_polygon: str | None = option(
-        None, READ_PATH, "Keep the nodes within this vector file or list of vertices."
+    mask_distance: Length | None = option(None, "Keep the nodes within this of the data.")
+    mask_hull: Switch = option(False, "Keep the nodes within the data's convex hull.")
+    mask_polygon: FileOrData | None = option(
+        None, "Keep the nodes within this vector file or list of vertices."
     )
-    mask_footprint: bool = option(
-        False, SWITCH, "Keep the input raster's cells and fill its enclosed holes, but no others."
+    mask_footprint: Switch = option(
+        False, "Keep the input raster's cells and fill its enclosed holes, but no others."
     )
+    exclude_polygon: FileOrData | None = option(
+        None, "Leave out the nodes within this vector file or list of vertices, such as land."
+    )
+
+    @property
+    def places_nodes(self) -> bool:
+        return bool(self.bounds or self.spacing or self.shape or self.registration or self.snap)
+
+    def check(self) -> None:
+        super().check()
+        if self.spacing and self.shape:
+            raise InputError("Give either a spacing or a shape, not both.")
+        if self.mask_footprint and self.mask_polygon is not None:
+            raise InputError("Give either ``mask_footprint`` or ``mask_polygon``, not both.")
+        if self.like is not None and self.places_nodes:
+            raise InputError(
+                "``like`` fixes the nodes, so give no bounds, spacing or registration."
+            )
 
 
 @dataclass(frozen=True, kw_only=True)
-class LayerOptions:
+class LayerOptions(Options):
     """What is written at the nodes. ``GridRequest`` inherits them."""
 
-    layers: tuple[str, ...] = option(
-        (), several_of(*LAYER_NAMES), f"Also write any of {', '.join(LAYER_NAMES)}."
+    layers: _Layers = option(
+        (), f"Also write any of {', '.join(LAYER_NAMES)}.", metavar="NAME[,...]"
     )
-    dtype: str = option("float64", choice("float64", "float32"), "The precision of the output.")
-    plot: str | None = option(
-        None, WRITTEN_PATH, "Also draw a picture of the grid.", metavar="MAP.png", in_digest=False
+    dtype: Annotated[Literal["float64", "float32"], Step("before", _as_dtype)] = option(
+        "float64", "The precision of the output."
     )

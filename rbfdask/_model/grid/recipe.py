@@ -52,7 +52,7 @@ class Recipe(NamedTuple):
             dtype=request.dtype,
             covariates=request.covariates,
             supported=supported,
-            places=request.mesh.places if request.mesh else None,
+            places=request.curvilinear.places if request.curvilinear else None,
         )
 
     def may_keep(self, surface: Surface, axes: Sequence[Floats]) -> bool:

@@ -4,19 +4,20 @@ import hashlib
 import math
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from rbfdask._base.crs import crs_of, is_geographic
+from rbfdask._base.crs import crs_of, horizontal_unit, is_geographic, vertical_unit
 from rbfdask._base.errors import InputError
 from rbfdask._base.names import axis_names, variable_names
-from rbfdask._base.options import checked_options, digest_entries
+from rbfdask._base.options import checked, resolved
+from rbfdask._base.transforms import Transform
 from rbfdask._geometry.sphere import check_degrees
-from rbfdask._io.cf_tables import CURVILINEAR, Mesh
 from rbfdask._io.covariates import Covariate
-from rbfdask._io.exports import EXPORTED, GEOTIFF, TABLES
+from rbfdask._io.formats.cf.tables import CURVILINEAR, CurvilinearGrid
+from rbfdask._io.writing.grids import EXPORTED, GEOTIFF, TABLES
 from rbfdask._model import costs
 from rbfdask._model.grid.covariates import identity_of
 from rbfdask._model.grid.mask import Mask
@@ -27,47 +28,66 @@ from rbfdask._model.layers import with_layer_names
 from rbfdask._runtime.planning import Cost, Plan, make_plan
 from rbfdask._runtime.resources import Resources
 from rbfdask._store.grid_layout import CRS_VARIABLE, GridLayout
+from rbfdask._store.identity import Identity
 from rbfdask._store.model_record import ModelRecord
-from rbfdask._store.runs import digest
 from rbfdask.kernels._names import describe_kernel
+
+_NO_MASK = dict.fromkeys(["mask_distance", "mask_hull", "mask_polygon"])
+_LONGEST_COARSE_SIDE = 2000
+# These layers are in the values' own unit.
+_IN_VALUES_UNIT = ("std", "lower", "upper")
+
+
+class Columns(NamedTuple):
+    """The values that a grid holds. Without names they are one variable, of this shape a node."""
+
+    names: Sequence[str] | None
+    shape: tuple[int, ...]
+    units: Sequence[str | None] | None
+    transforms: Sequence[Transform | None]
 
 
 @dataclass(frozen=True)
 class GridRequest(LayerOptions):
     grid: Grid
     mask: Mask | None = None
-    # That of the file to be made from the zarr store, if there is one.
-    suffix: str | None = None
+    # The suffix of the exported file, or None for zarr.
+    export_suffix: str | None = None
     covariates: tuple[Covariate, ...] = ()
     # Whether the nodes beyond the model's reach are masked too.
     masks_unknown: bool = False
     warns_of_range: bool = False
     # If the nodes are curvilinear, ``grid`` only counts them.
-    mesh: Mesh | None = None
+    curvilinear: CurvilinearGrid | None = None
 
     @classmethod
     def of(cls, grid: Grid, mask: Mask | None, output: str = "", **options: Any) -> "GridRequest":
         """``output`` is the output's suffix, and ``options`` are ``LayerOptions`` to check."""
-        if (dtype := options.get("dtype", float)) is float:
-            dtype = "float64"
-        options["dtype"] = dtype.__name__ if isinstance(dtype, type) else str(dtype)
         suffix = output if output in EXPORTED else None
-        return cls(grid, mask, suffix, **checked_options(LayerOptions, options))
+        return cls(grid, mask, suffix, **vars(checked(LayerOptions, options)))
 
     @property
-    def identity(self) -> dict[str, str]:
-        """Stored runs have the first fields in their digests by position, and the rest by name."""
-        parts: list[Any] = [self.grid.bounds, self.grid.shape, self.grid.registration, *self.layers]
-        if self.dtype != "float64":
-            parts.append(self.dtype)
-        if self.mask:
-            parts += self.mask._as_data()
-        parts += map(identity_of, self.covariates)
-        released = "grid", "layers", "dtype", "mask", "suffix"
-        if self.mesh:
-            parts.append(hashlib.sha256(self.mesh.places.tobytes()).hexdigest())
-        parts += digest_entries(self, but=(*released, "covariates", "warns_of_range", "mesh"))
-        return {"grid options": digest(parts)}
+    def identity(self) -> Identity:
+        grid, masks = self.grid, self.mask._identity if self.mask else _NO_MASK
+        return {
+            "bounds": grid.bounds,
+            "shape": grid.shape,
+            "registration": grid.registration,
+            "like": self.curvilinear
+            and hashlib.sha256(self.curvilinear.places.tobytes()).hexdigest(),
+            **masks,
+            "automatic_mask": self.masks_unknown,
+            "covariate_rasters": list(map(identity_of, self.covariates)),
+            **resolved(self, LayerOptions),
+        }
+
+    def coarser(self, nodes: int) -> "GridRequest":
+        """Return the same request with at most about so many nodes, for a quick look."""
+        grid = self.grid
+        most = min(max(round(nodes ** (1 / len(grid.shape))), 2), _LONGEST_COARSE_SIDE)
+        shape = [min(side, most) for side in grid.shape]
+        coarse = Grid(grid.bounds, shape=shape, registration=grid.registration)
+        return self if self.curvilinear else replace(self, grid=coarse)
 
     @property
     def chunks(self) -> tuple[int, ...]:
@@ -79,7 +99,7 @@ class GridRequest(LayerOptions):
             room /= chunks[axis]
         return tuple(chunks)
 
-    def check(self, dimension: int, is_spherical: bool) -> None:
+    def check_for(self, dimension: int, is_spherical: bool) -> None:
         grid = self.grid
         if not isinstance(grid, Grid):
             raise InputError(f"grid must be an rbfdask.Grid, not {type(grid).__name__}.")
@@ -88,15 +108,15 @@ class GridRequest(LayerOptions):
                 f"The model is {dimension}-D and the grid {len(grid.shape)}-D. "
                 "Give the grid one pair of bounds for each coordinate."
             )
-        if self.mesh and (self.suffix in (*GEOTIFF, *TABLES) or self.plot):
+        if self.curvilinear and self.export_suffix in (*GEOTIFF, *TABLES):
             raise InputError(
-                f"The grid of {self.mesh.source} is curvilinear, which only .nc and .zarr hold. "
-                "Write one of those, with no ``plot``."
+                f"The grid of {self.curvilinear.source} is curvilinear, which only .nc and .zarr "
+                "hold. Write one of those."
             )
-        if is_spherical and not self.mesh:
+        if is_spherical and not self.curvilinear:
             inset = np.outer(grid.spacing, [0.5, -0.5]) * (grid.registration == "cell")
             check_degrees(np.abs(grid.bounds + inset).max(axis=1), "The grid's nodes")
-        if self.suffix in GEOTIFF and (dimension != 2 or not all(grid.spacing)):
+        if self.export_suffix in GEOTIFF and (dimension != 2 or not all(grid.spacing)):
             raise InputError("GeoTIFF holds 2-D grids of some extent. Write .zarr or .nc instead.")
         check_mask(self.mask, dimension)
 
@@ -106,32 +126,28 @@ class GridRequest(LayerOptions):
         tiles = math.prod(-(-n // chunk) for n, chunk in zip(shape[::-1], self.chunks, strict=True))
         sizes = math.prod(shape), tiles, points, len(shape) + is_spherical, columns
         cost = costs.evaluation_cost(*sizes, self.layers)
-        share = np.dtype(self.dtype).itemsize / 8 * (2 if self.suffix else 1)
+        share = np.dtype(self.dtype).itemsize / 8 * (2 if self.export_suffix else 1)
         return cost._replace(written=share * cost.written)
 
-    def plan(self, resources: Resources, free: float, *model: Any) -> Plan:
-        """``model`` is as for ``cost``."""
-        targets, cost = math.prod(self.grid.shape), self.cost(*model)
-        return make_plan(resources, model[0], targets=targets, evaluation=cost, free=free)
+    def plan(
+        self, resources: Resources, free: float, points: int, columns: int, is_spherical: bool
+    ) -> Plan:
+        targets, cost = math.prod(self.grid.shape), self.cost(points, columns, is_spherical)
+        return make_plan(resources, points, targets=targets, evaluation=cost, free=free)
 
     def layout(self, record: ModelRecord) -> GridLayout:
-        sizes = () if record.value_names else record.value_shape
+        count = math.prod(record.given_shape)
+        columns = Columns(
+            record.value_names, record.given_shape, record.units, [record.transform] * count
+        )
+        layout = self.layout_of(columns, record.crs)
+        return layout._replace(attributes=layout.attributes | facts_of(record))
+
+    def layout_of(self, columns: Columns, crs: str | None) -> GridLayout:
+        sizes = () if columns.names else columns.shape
         leading = {
             f"component_{i}" if len(sizes) > 1 else "component": n for i, n in enumerate(sizes)
         }
-        facts = {
-            "kernel": describe_kernel(record.kernel),
-            "degree": record.degree,
-            "points_used": record.report.points_used,
-            "residual": record.report.residual,
-        }
-        layout = self.layout_of(record.value_names or ("values",), record.crs, facts)
-        return layout._replace(leading=leading)
-
-    def layout_of(
-        self, columns: Sequence[str], crs: str | None, facts: dict[str, Any]
-    ) -> GridLayout:
-        """For values of these names. The ``facts`` of their fit join the attributes."""
         grid, dimension, places = self.grid, len(self.grid.shape), {}
         names = axis_names(dimension)
         axes = dict(reversed(list(zip(names, grid.axes, strict=True))))
@@ -140,21 +156,60 @@ class GridRequest(LayerOptions):
             "spacing": list(grid.spacing),
             "bounds": [bound for pair in grid.bounds for bound in pair],
         }
-        if self.mesh:
-            axes = dict(zip(variable_names(self.mesh.dimensions), axes.values(), strict=True))
+        if self.curvilinear:
+            axes = dict(
+                zip(variable_names(self.curvilinear.dimensions), axes.values(), strict=True)
+            )
             plain = ("longitude", "latitude") if is_geographic(crs) else ("easting", "northing")
             names, nodes = list(variable_names(plain, axes)), {"registration": CURVILINEAR}
-            places = dict(zip(names, np.moveaxis(self.mesh.places, -1, 0), strict=True))
-        own = variable_names(columns, taken=(*axes, *places, CRS_VARIABLE))
+            places = dict(zip(names, np.moveaxis(self.curvilinear.places, -1, 0), strict=True))
+        own = variable_names(columns.names or ["values"], taken=(*axes, *places, CRS_VARIABLE))
         layered = with_layer_names([name[:48] for name in own], self.layers, dimension)[len(own) :]
         variables = own + variable_names(layered, taken=(*axes, *places, *own))
         order = {"variable_order": "/".join(variables)}  # a store lists them by name
-        attributes = {"Conventions": "CF-1.8"} | nodes | facts | order
+        attributes = {"Conventions": "CF-1.8"} | nodes | order
         described = {name: {"long_name": name} for name in axes}
-        described |= _descriptions(crs, None if self.mesh else grid, names, variables)
+        described |= _descriptions(crs, None if self.curvilinear else grid, names, variables)
+        for number, name in enumerate(own):
+            transform = columns.transforms[number]
+            unit = columns.units[number] if columns.units else None
+            unit = transform.attributes.get("units") if transform else unit
+            units = _layer_units(unit, self.layers, dimension, crs)
+            for variable, layer_unit in zip(variables[number :: len(own)], units, strict=True):
+                described[variable] |= {"units": layer_unit} if layer_unit else {}
+            described[name] |= transform.attributes if transform else {}
         return GridLayout(
-            variables, {}, axes, self.chunks, self.dtype, attributes, described, places
+            variables, leading, axes, self.chunks, self.dtype, attributes, described, places
         )
+
+
+def facts_of(record: ModelRecord) -> dict[str, Any]:
+    """Return what a grid's attributes say of the model behind it."""
+    report = record.report
+    chosen = {key: getattr(report, key) for key in ("smoothing", "anisotropy", "validated_error")}
+    return {
+        "kernel": describe_kernel(record.kernel),
+        "degree": record.degree,
+        "points_used": report.points_used,
+        "residual": report.residual,
+    } | {
+        key: np.ravel(fact).tolist() if np.ndim(fact) else fact
+        for key, fact in chosen.items()
+        if fact
+    }
+
+
+def _layer_units(
+    unit: str | None, layers: Sequence[str], dimension: int, crs: str | None
+) -> list[str | None]:
+    """List the unit of the values, and then of each variable that the layers add, where known."""
+    is_in_metres = crs and dimension == 2 and not is_geographic(crs) and horizontal_unit(crs) == 1
+    known = dict.fromkeys(_IN_VALUES_UNIT, unit)
+    if unit and is_in_metres and vertical_unit(crs) in (None, 1):
+        known |= dict.fromkeys(("slope", "gradient"), f"{unit} m-1")
+        known |= dict.fromkeys(("laplacian", "hessian"), f"{unit} m-2")
+    counts = [len(with_layer_names([""], [layer], dimension)) - 1 for layer in layers]
+    return [unit, *(known.get(k) for k, n in zip(layers, counts, strict=True) for _ in range(n))]
 
 
 def _descriptions(

@@ -11,12 +11,18 @@ from typing import NamedTuple
 import numpy as np
 
 from rbfdask._base.arrays import Floats, Integers
+from rbfdask._base.arrays import Mask as Flags
 from rbfdask._base.errors import InputError
 from rbfdask._base.events import Stage
+from rbfdask._geometry.frame import bounding_box
+from rbfdask._model.grid.conditions import Condition, Patch
+from rbfdask._model.grid.mask import Mask
+from rbfdask._model.grid.masking import check_mask, conditions_of
 from rbfdask._model.grid.nodes import Grid
-from rbfdask._model.isosurface.marching import Piece, empty_piece, march
+from rbfdask._model.isosurface.marching import Piece, empty_piece, march, within_mask
 from rbfdask._model.isosurface.refining import Seeds, near_cells, refine
 from rbfdask._model.isosurface.result import Isosurface
+from rbfdask._model.latitude_first import check_grid_order
 from rbfdask._model.quantities import quantity_at
 from rbfdask._model.surface import VALUE, Surface
 from rbfdask._runtime.runtime import Runtime
@@ -39,6 +45,7 @@ class _Search(NamedTuple):
     levels: list[float]
     side: int
     stride: int
+    conditions: list[Condition]
 
 
 class _Tile(NamedTuple):
@@ -49,28 +56,61 @@ class _Tile(NamedTuple):
     entries: Integers
 
 
-def isosurfaces(
-    runtime: Runtime, surface: Surface, grid: Grid, levels: Sequence[float]
-) -> list[Isosurface]:
-    check_contours(surface, grid)
-    # At a limit itself, the contour is where the cutting begins.
-    low, high = surface.record.limits or (-math.inf, math.inf)
-    surface = Surface(replace(surface.record, limits=None), surface.centres, accuracy=_ACCURACY)
-    side, cells = TILE_CELLS[len(grid.shape)], np.array(grid.shape) - 1
-    stride = 1
-    while np.prod(np.ceil(cells / stride) + 1) > COARSE_NODES and stride < side:
-        stride *= 2
-    search, counts = _Search(grid, list(levels), side, stride), -(-cells // stride) + 1
-    if math.prod(counts.tolist()) > _MOST_COARSE_NODES:
-        raise InputError("The grid is too large to search. Use a larger spacing, or a part of it.")
-    nodes = stride * np.indices(counts).reshape(len(counts), -1).T
-    coarse = values_at(surface, _places_of(grid, nodes)).reshape(counts)
-    seeds = _seeds(surface, grid) if stride > 1 else Seeds(np.empty((0, len(cells))), np.empty(0))
+class Overview(NamedTuple):
+    """A model at a coarse share of a grid's nodes and at its own points, where searches begin."""
+
+    # Without its limits: at a limit itself, the contour is where the cutting begins.
+    surface: Surface
+    limits: tuple[float, float]
+    grid: Grid
+    stride: int
+    coarse: Floats
+    seeds: Seeds
+    conditions: list[Condition]
+
+    @classmethod
+    def of(cls, surface: Surface, grid: Grid, mask: Mask | None, runtime: Runtime) -> "Overview":
+        check_contours(surface, grid)
+        check_mask(mask, len(grid.shape))
+        conditions = conditions_of(mask, surface, runtime)
+        limits = surface.record.limits or (-math.inf, math.inf)
+        surface = Surface(replace(surface.record, limits=None), surface.centres, accuracy=_ACCURACY)
+        side, cells = TILE_CELLS[len(grid.shape)], np.array(grid.shape) - 1
+        stride = 1
+        while np.prod(np.ceil(cells / stride) + 1) > COARSE_NODES and stride < side:
+            stride *= 2
+        counts = -(-cells // stride) + 1
+        if math.prod(counts.tolist()) > _MOST_COARSE_NODES:
+            raise InputError(
+                "The grid is too large to search. Use a larger spacing, or a part of it."
+            )
+        nodes = stride * np.indices(counts).reshape(len(counts), -1).T
+        coarse = _values_at(surface, _places_of(grid, nodes)).reshape(counts)
+        no_seeds = Seeds(np.empty((0, len(cells))), np.empty(0))
+        seeds = _seeds(surface, grid) if stride > 1 else no_seeds
+        return cls(surface, limits, grid, stride, coarse, seeds, conditions)
+
+    def value_range(self, runtime: Runtime) -> tuple[float, float]:
+        """Return the least and the greatest value seen. Other nodes may go a little beyond."""
+        nodes = self.stride * np.indices(self.coarse.shape).reshape(self.coarse.ndim, -1).T
+        nodes = np.vstack([nodes, self.seeds.places.astype(np.int64)])
+        seen = np.clip(np.append(self.coarse, self.seeds.values), *self.limits)
+        seen = seen[_are_kept(self.surface, self.grid, self.conditions, nodes)]
+        return float(seen.min(initial=np.inf)), float(seen.max(initial=-np.inf))
+
+    def trace(self, runtime: Runtime, levels: Sequence[float]) -> list[Isosurface]:
+        return _isosurfaces(runtime, self, levels)
+
+
+def _isosurfaces(runtime: Runtime, overview: Overview, levels: Sequence[float]) -> list[Isosurface]:
+    surface, (low, high), grid, stride, coarse, seeds, conditions = overview
+    side = TILE_CELLS[len(grid.shape)]
+    search = _Search(grid, list(levels), side, stride, conditions)
     is_near = np.any([near_cells(coarse - level, stride, level, seeds) for level in levels], axis=0)
     pending = set(map(tuple, np.unique(np.argwhere(is_near) * stride // side, axis=0).tolist()))
 
     homes, held = seeds.places // side, surface.share(runtime, [VALUE])
-    entries: dict[TileIndex, Integers] = defaultdict(lambda: nodes[:0])
+    entries: dict[TileIndex, Integers] = defaultdict(lambda: np.empty((0, coarse.ndim), np.int64))
     pieces: dict[TileIndex, list[Piece]] = {}
 
     def tile_at(index: TileIndex) -> _Tile:
@@ -91,7 +131,7 @@ def isosurfaces(
                 entries[index] = united
                 pending.add(index)
     return [
-        _joined(
+        joined(
             grid, level, [own[number] for _, own in sorted(pieces.items()) if low <= level <= high]
         )
         for number, level in enumerate(levels)
@@ -107,12 +147,16 @@ def check_contours(surface: Surface, grid: Grid) -> None:
             f"Contours need a model and a grid that are both 2-D or both 3-D. This model is "
             f"{len(record.bounds)}-D, and the grid {len(grid.shape)}-D."
         )
+    if record.is_latitude_first:
+        check_grid_order(grid, record.bounds)
     if min(grid.shape) < 2:
         raise InputError("Contours need two nodes or more along each axis. Use a finer grid.")
+    if record.transform:
+        raise InputError("Directions and classes have no contours. Draw their map instead.")
     if len(record.spreads) > 1 or record.report.covariates:
         raise InputError(
             "Contours need a model of one value column and no covariates. Fit that column alone, "
-            "or contour its grid in a GIS."
+            "or evaluate it on a grid and contour that."
         )
 
 
@@ -123,7 +167,7 @@ def _places_of(grid: Grid, nodes: Integers) -> Floats:
     )
 
 
-def values_at(surface: Surface, places: Floats) -> Floats:
+def _values_at(surface: Surface, places: Floats) -> Floats:
     return surface.on_threads(partial(quantity_at, "value", {}), places, VALUE)[:, 0]
 
 
@@ -131,11 +175,11 @@ def _seeds(surface: Surface, grid: Grid) -> Seeds:
     places = surface.some_places(_MOST_SEEDS)
     steps = (places - [x[0] for x in grid.axes]) / grid.spacing
     is_within = ((steps >= 0) & (steps < np.array(grid.shape) - 1)).all(axis=1)
-    return Seeds(steps[is_within], values_at(surface, places[is_within]))
+    return Seeds(steps[is_within], _values_at(surface, places[is_within]))
 
 
 def _trace(surface: Surface, search: _Search, tile: _Tile) -> list[Piece]:
-    (grid, levels, side, stride), unit = search, float(surface.record.spreads[0])
+    (grid, levels, side, stride, conditions), unit = search, float(surface.record.spreads[0])
     unit = float(np.ptp(tile.coarse)) if surface.record.log else unit
 
     def at_nodes(nodes: Integers) -> Floats:
@@ -156,15 +200,19 @@ def _trace(surface: Surface, search: _Search, tile: _Tile) -> list[Piece]:
         known[tuple(entries.T)] = evaluate(entries)
     within = tuple(map(slice, np.subtract(grid.shape, tile.corner)))
     scale = float(surface.record.spreads[0]) or 1.0
-    return [
-        march(
-            refine(evaluate, known, stride, level, tile.seeds)[within],
-            tile.corner,
-            grid.shape,
-            scale,
-        )
-        for level in levels
-    ]
+    is_kept = partial(_are_kept, surface, grid, conditions)
+    heights = (refine(evaluate, known, stride, level, tile.seeds)[within] for level in levels)
+    pieces = [march(each, tile.corner, grid.shape, scale) for each in heights]
+    return [within_mask(piece, is_kept) for piece in pieces] if conditions else pieces
+
+
+def _are_kept(surface: Surface, grid: Grid, conditions: list[Condition], nodes: Integers) -> Flags:
+    places = _places_of(grid, nodes)
+    patch = Patch.of(list(np.transpose(bounding_box(places))[::-1]), surface.record.frame)
+    is_kept = np.ones(len(nodes), dtype=bool)
+    for condition in conditions:
+        is_kept &= condition.holds(surface, patch, places)
+    return is_kept
 
 
 def _missed_entries(
@@ -188,13 +236,18 @@ def _missed_entries(
                 yield tuple(other.tolist()), ends.astype(np.int64)
 
 
-def _joined(grid: Grid, level: float, pieces: list[Piece]) -> Isosurface:
+def joined(grid: Grid, level: float, pieces: list[Piece]) -> Isosurface:
+    """Join the tiles' pieces at the vertices that they share."""
     pieces = pieces or [empty_piece(len(grid.shape))]
     names = np.concatenate([piece.names for piece in pieces])
     _, firsts, numbers = np.unique(names, return_index=True, return_inverse=True)
     starts = np.cumsum([0, *(len(piece.names) for piece in pieces)])
     numbers = numbers.astype(np.int32 if len(names) < 2**31 else np.int64)
     faces = np.vstack([numbers[p.faces + start] for p, start in zip(pieces, starts, strict=False)])
+    is_used = np.zeros(len(firsts), dtype=bool)
+    is_used[faces] = True
+    if not is_used.all():  # a mask has taken their faces
+        faces, firsts = (np.cumsum(is_used) - 1).astype(faces.dtype)[faces], firsts[is_used]
     steps = np.vstack([piece.vertices for piece in pieces])[firsts]
     steps *= grid.spacing
     steps += [x[0] for x in grid.axes]

@@ -3,11 +3,12 @@
 A vertex is named after the edge of the whole grid that it lies on, by which tiles are joined.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from rbfdask._base.arrays import Floats, Integers
+from rbfdask._base.arrays import Floats, Integers, Mask
 
 # A vertex keeps this share of its edge from a node, so that no two coincide.
 _CLEARANCE = 1e-6
@@ -44,6 +45,21 @@ def march(heights: Floats, corner: Integers, shape: tuple[int, ...], unit: float
     numbers = np.ravel_multi_index(tuple((nodes + corner).T), shape)
     names = _NAMES_PER_NODE * numbers + np.where(is_inside, _NAMES_PER_NODE - 1, axes)
     return Piece(names, vertices.astype(np.float64), faces.astype(np.int32))
+
+
+def within_mask(piece: Piece, is_kept: Callable[[Integers], Mask]) -> Piece:
+    """Keep the faces whose cells have every corner within the mask. The vertices all stay."""
+    if not len(piece.faces):
+        return piece
+    dimension = piece.vertices.shape[1]
+    middles = piece.vertices[piece.faces].mean(axis=1)
+    # A face may lie in a side of its cell, and then has only that side's corners.
+    ends = np.stack([np.floor(middles), np.ceil(middles)]).astype(np.int64)
+    choices = np.indices((2,) * dimension).reshape(dimension, -1).T
+    corners = np.vstack([ends[each, :, np.arange(dimension)].T for each in choices])
+    nodes, places = np.unique(corners, axis=0, return_inverse=True)
+    is_whole = is_kept(nodes)[places.ravel()].reshape(len(choices), -1).all(axis=0)
+    return piece._replace(faces=piece.faces[is_whole])
 
 
 def empty_piece(dimension: int) -> Piece:

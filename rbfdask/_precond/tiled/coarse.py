@@ -1,4 +1,4 @@
-"""The coarse correction over tiles: they take box averages, and one task corrects those."""
+"""The coarse correction over tiles. Each tile takes box averages, and one task corrects them."""
 
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ from rbfdask._system import System
 
 class TiledCoarseCorrection(NamedTuple):
     runtime: Runtime
-    # They average each tile's rows over its boxes.
+    # For each tile, the matrix that averages its rows over its boxes.
     matrices: PerTile
     correction: Handle
     polynomial_averages: Handle
@@ -32,9 +32,10 @@ class TiledCoarseCorrection(NamedTuple):
         return cls(runtime, matrices, correction, runtime.submit(np.vstack, list(polynomials)))
 
     def apply(self, averages: PerTile) -> tuple[Inbox, Floats, Floats]:
-        """This part of M residual on the boxes, of its dot with the residual, and of those with Q.
+        """Apply the correction to the ``averages``: the tiles' ``matrices`` times the residual.
 
-        ``averages`` are the tiles' ``matrices`` times the residual.
+        Return its part of M residual on the boxes, and that part's dot products with the residual
+        and with the polynomials Q.
         """
         images, dots = self.runtime.submit_parts(
             2, _apply_correction, self.correction, self.polynomial_averages, list(averages)

@@ -1,7 +1,8 @@
 """Sending each tile the coarse sites that its stencils may use, which can lie beyond its halo.
 
-One task sees a few of every tile's earliest. From those it bounds the reach of each tile's stencils
-at each stage, deals them out, and asks the tiles for their later sites within that reach.
+One task sees a few of every tile's earliest sites. From those it bounds the reach of each tile's
+stencils at each stage. It then sends each tile the earliest sites within that reach, and asks the
+other tiles to send their later ones.
 """
 
 from typing import NamedTuple
@@ -16,7 +17,7 @@ from rbfdask._precond.tiled.ordering import Balls, OrderedTiles, Sites
 from rbfdask._runtime.runtime import Inbox, PerTile, Routes, Runtime
 from rbfdask._system import System
 
-# So that rounding drops no site on a ball's surface.
+# Radii are enlarged by this factor, so that rounding drops no site on a ball's surface.
 _MARGIN = 1 + 1e-9
 
 
@@ -27,7 +28,7 @@ class _Offer(NamedTuple):
 
 
 def share_coarse_sites(runtime: Runtime, system: System, ordered: OrderedTiles) -> list[Inbox]:
-    """Each tile's earliest and later ``Sites``, from any tile."""
+    """Return inboxes that bring each tile the earliest and the later ``Sites`` that it needs."""
     if not system.has_gradients:
         return _share(runtime, system, neighbours_for(system), ordered.coarse, ordered.members)
     # A stencil wants the nearest values and the nearest gradients, and either may be the sparser.
@@ -55,7 +56,10 @@ def _share(
 
 
 def _offer(system: System, neighbours: int, coarse: Sites, members: Balls) -> tuple[_Offer, Sites]:
-    """The earliest are whole stages: just enough to be a point's neighbours."""
+    """Split a tile's coarse sites into an offer of its earliest, and the later ones.
+
+    The earliest are the fewest whole stages that hold ``neighbours`` points.
+    """
     stages = coarse.ranks // system.count
     is_later = stages > np.sort(stages)[:neighbours].max(initial=0)
     offer = _Offer(members, select_rows(coarse, ~is_later), np.unique(stages[is_later]))
@@ -90,10 +94,10 @@ def _deal(
 def _reaches(
     neighbours: int, points: Floats, stages: Integers, centres: Floats, radii: Floats
 ) -> Floats:
-    """How far from each tile's centre its stencils can take a site of each stage.
+    """Bound the distance from each tile's centre to the sites it may use, for each stage.
 
-    A stage's sites serve that stage's groups and later ones, for all of which the stages before it
-    are earlier. So any points of those bound how far a member's neighbours lie.
+    A stage's sites serve the groups of that stage and later ones. All points of earlier stages are
+    candidates for those groups, so any of them bound how far a member's neighbours lie.
     """
     everywhere = 2 * np.sqrt(centres.shape[1])
     reaches, gaps = np.empty(radii.shape), np.full(len(centres), everywhere)
@@ -106,7 +110,7 @@ def _reaches(
 
 
 def _within(points: Floats, stages: Integers, centres: Floats, reaches: Floats) -> list[Integers]:
-    """For each tile, the anchors and the points within its reach."""
+    """Return, for each tile, the rows of the anchors and of the points within its reach."""
     found = [np.flatnonzero(stages < 0).tolist() for _ in centres]
     for stage in np.unique(stages[stages >= 0]):
         rows = np.flatnonzero(stages == stage)

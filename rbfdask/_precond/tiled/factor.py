@@ -19,7 +19,7 @@ from rbfdask._system import System
 
 
 class FactorStorage(NamedTuple):
-    """Where the tiles' factors are stored, and the share of them that memory cannot hold."""
+    """Where the tiles' factors are stored, and the fraction of them that memory cannot hold."""
 
     checkpoints: CheckpointStore
     folder: str
@@ -30,7 +30,7 @@ class FactorStorage(NamedTuple):
 
 
 class StoredFactor(NamedTuple):
-    """Read for each use. Unlike spilling, that writes nothing and displaces no other tile."""
+    """A factor read from the store for each use. Unlike spilling, it evicts no other tile."""
 
     checkpoints: CheckpointStore
     name: str

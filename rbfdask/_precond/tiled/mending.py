@@ -12,12 +12,12 @@ from rbfdask._runtime.runtime import Handle, PerTile
 from rbfdask._runtime.tiles import Tile, Tiling
 from rbfdask._system import System
 
-# A result on a tile's own rows, and on its halo for each owner.
+# A result on a tile's own rows, and its halo rows by the tile that owns them.
 Parted = tuple[Floats, dict[int, Floats]]
 
 
 class Mender:
-    """Both its results are coefficients that annihilate the polynomials."""
+    """Adapts earlier coefficients to new data. Its results annihilate the polynomials."""
 
     def __init__(self, tiling: Tiling, system: System, top: Handle | None) -> None:
         runtime, tiles, edges = self._tiling = tiling
@@ -30,14 +30,14 @@ class Mender:
         self._sites = self._extended(runtime.map_tiles(_sites_of, tiles))
 
     def take_over(self, earlier: PerTile) -> PerTile:
-        """From the earlier points and coefficients that lie in each tile; new points are mended."""
+        """Carry over the ``earlier`` points' coefficients in each tile, and mend new points."""
         runtime, tiles, _ = self._tiling
         taken = self._collected(_take_over, earlier)
         marked = self._extended(runtime.map_tiles(_values_marked_if_new, tiles, taken))
         return self._projected(runtime.map_tiles(_add, taken, self._collected(_correct, marked)))
 
     def correct(self, residual: PerTile) -> PerTile:
-        """For a residual that is zero on most rows."""
+        """Approximate A^-1 residual, for a residual that is zero on most rows."""
         marked = self._extended(self._tiling.runtime.map_tiles(_marked_if_not_zero, residual))
         return self._projected(self._collected(_correct, marked))
 
@@ -66,7 +66,7 @@ def _sites_of(tile: Tile) -> Floats:
 
 
 def _take_over(system: System, links: Links, sites: Floats, earlier: tuple[Floats, ...]) -> Parted:
-    """With a last column that marks the earlier points."""
+    """Carry over the earlier coefficients, adding a last column that marks the old points."""
     taken, is_old = mending.taken_over(system, sites[:, :-1], sites[:, -1], *earlier[:2])
     first = np.column_stack([taken, is_old.astype(np.float64)])
     return first[links.own], links.to_owners(first)
@@ -85,7 +85,7 @@ def _add(taken: Floats, correction: Floats) -> Floats:
 
 
 def _correct(system: System, links: Links, sites: Floats, marked: Floats) -> Parted:
-    """The last column marks the changed rows."""
+    """Compute a tile's correction. The last column of ``marked`` marks the changed rows."""
     residual, is_changed = marked[:, :-1], marked[:, -1] > 0
     found = mending.correction(system, sites[:, :-1], sites[:, -1], residual, is_changed, links.own)
     return found[links.own], links.to_owners(found)

@@ -1,6 +1,7 @@
 """The order from coarse to fine, found on the tiles. It does not depend on where they are cut.
 
-In each of its two steps, one task sees a few rows of every tile and deals each those that it needs.
+In each of its two steps, one task sees a few rows of every tile, and sends each tile the rows that
+it needs.
 """
 
 from typing import NamedTuple
@@ -34,7 +35,7 @@ class Sites(NamedTuple):
 
 
 class Balls(NamedTuple):
-    """A ball for each stage. A negative radius holds nothing."""
+    """A ball for each stage, around one centre. A ball with a negative radius is empty."""
 
     centre: Floats
     radii: Floats
@@ -44,7 +45,7 @@ class OrderedTiles(NamedTuple):
     ranks: PerTile
     # Each tile's own coarse ``Sites``.
     coarse: PerTile
-    # ``Balls`` around the members of a tile's groups, of each stage and all later ones.
+    # For each tile and stage, ``Balls`` around the members of its groups from that stage on.
     members: PerTile
 
 

@@ -19,7 +19,7 @@ from rbfdask._system import System
 
 
 class Preconditioner(NamedTuple):
-    """A linear operator on tiles: ``preconditioner(residual)``, each tile's (rows, columns).
+    """A linear operator on tiles, called as ``preconditioner(residual)``, each (rows, columns).
 
     CG merges the same steps into tasks of its own, and so uses the fields directly.
     """
@@ -39,7 +39,7 @@ class Preconditioner(NamedTuple):
         top: Handle | None,
         storage: FactorStorage | None = None,
     ) -> "Preconditioner":
-        """``top`` is from ``build_top_tree``."""
+        """Build the preconditioner. ``top`` is the result of ``build_top_tree``."""
         is_planar = system.dimension == 2 and system.required_degree >= 0
         if is_planar and system.count > FEW_POINTS and follows_lines(tiling):
             system = replace(system, least_neighbours=NEIGHBOURS_ON_LINES)
@@ -72,7 +72,7 @@ def collect_image(
     averaging: csr_array | None,
     box_images: list[Floats] | None,
 ) -> Floats:
-    """Add up the image under M on a tile's own rows, from its factor and its neighbours'."""
+    """Add up M residual on a tile's own rows, from its factor and its neighbours' factors."""
     image = links.collect(own, halos)
     if averaging is not None and box_images:
         image += averaging.T @ box_images[0]

@@ -1,4 +1,4 @@
-"""The sites among which a tile finds its stencils: its own, those around it, and the coarse."""
+"""The sites from which a tile picks its stencils: its own, its halo and the coarse sites."""
 
 import numpy as np
 
@@ -16,7 +16,10 @@ from rbfdask._system import System
 
 
 def gather_sites(tiling: Tiling, system: System, top: Handle | None) -> PerTile:
-    """Without a tree, any tile may hold neighbours, so the tiles are searched one by one."""
+    """Gather the sites that each tile needs.
+
+    Without a tree, any tile may hold neighbours, so the tiles are searched one by one.
+    """
     emit(Progress(Stage.ORDERING))
     runtime, tiles = tiling.runtime, tiling.handles
     ordered = order_tiles(tiling, system)
@@ -60,11 +63,11 @@ def _with_halo(
 
 
 def _meet(known: Sites, visitor: Sites, tile: Tile, neighbours: int) -> Sites:
-    """Add a tile's sites, having dropped those of earlier ones that no stencil uses."""
+    """Add a visiting tile's sites, first dropping earlier visitors' sites that no stencil uses."""
     if len(known.indices) < 1.5 * len(tile.points):
         return _unite(known, visitor)
     first, last = np.searchsorted(known.indices, [tile.start, tile.stop])
-    # A group's other members say which tile owns it.
+    # All members of this tile's groups are kept, since they decide which tile owns a group.
     is_kept = np.isin(known.ranks, np.append(known.ranks[first:last], ANCHOR_RANK))
     is_kept[find_stencils(known.points, known.ranks, neighbours, first, last).points] = True
     return _unite(select_rows(known, is_kept), visitor)

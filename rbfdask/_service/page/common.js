@@ -30,7 +30,10 @@ export async function call(method, path, body) {
     dispatchEvent(new Event("signout"));
     throw new Error("The service does not know that token.");
   }
-  if (!response.ok) throw new Error((await response.json()).detail);
+  if (!response.ok) {
+    const { detail } = await response.json().catch(() => ({}));
+    throw new Error(detail ?? `A proxy answered ${response.status} in the service's place. Try again.`);
+  }
   if (response.status === 204) return null;
   return response.headers.get("Content-Type") === "application/json" ? response.json() : response.blob();
 }

@@ -20,7 +20,7 @@ function fileRow(file) {
   const isFolder = file.kind === "folder";
   const buttons = isFolder ? [] : [downloadButton(file.path, "Download")];
   if (!isFolder && me.role !== "read") buttons.unshift(element("button", { onclick: () => chooseInput([file.path]) }, "Map"));
-  if (mayChange(isFolder ? me.caller : file.owner)) buttons.push(action("Delete", "DELETE", `files/${route(file.path)}`, `Delete ${file.path}?`));
+  if (mayChange(file.owner ?? (isFolder ? me.caller : null))) buttons.push(action("Delete", "DELETE", `files/${route(file.path)}`, `Delete ${file.path}?`));
   return element(
     "tr",
     { id: `file-${route(file.path)}` },

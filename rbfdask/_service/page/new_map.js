@@ -3,7 +3,7 @@
 import { authorisation, byId, call, cell, element, readable, refresh, route, say } from "./common.js";
 
 // These go with another file, and are not inputs themselves.
-const SIDECAR = /\.(prj|dbf|shx|cpg|tfw|wld)$/i;
+const SIDECAR = /\.(prj|dbf|shx|cpg|tfw|wld|msk|gpkg-wal)$/i;
 
 let inputs = [];
 let proposed = {};
@@ -65,6 +65,12 @@ function columnRow(column) {
   return element("tr", {}, cell(column.name), cell(range), cell(column.missing ? readable(column.missing) : ""), cell(use));
 }
 
+// A map goes beside its input, unless that is in a folder to which this sender may not add.
+async function beside(path) {
+  const probe = call("PUT", `files/${route(`${path}-map`)}?probe_bytes=0`);
+  return probe.then(() => path, () => path.split("/").at(-1));
+}
+
 export async function chooseInput(paths) {
   say("map-refusal", null);
   say("reading", `Reading ${paths[0]}`);
@@ -85,7 +91,7 @@ export async function chooseInput(paths) {
     const several = proposed.values.length > 1;
     offer("value", names, several ? null : proposed.values[0], several ? proposed.values.join(", ") : "choose");
     const suffix = proposed.coords.length === 2 || !proposed.coords.length ? "tif" : "nc";
-    byId("output").value = `${paths[0].replace(/\.[^./]*$/, "")}-map.${suffix}`;
+    byId("output").value = `${(await beside(paths[0])).replace(/\.[^./]*$/, "")}-map.${suffix}`;
     byId("choices").hidden = false;
     byId("input").focus();
   } catch (error) {

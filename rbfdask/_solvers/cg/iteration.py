@@ -26,27 +26,29 @@ from rbfdask._system import System
 MAX_ITERATIONS = 1000
 # CG has stalled when this many iterations have not halved its best residual.
 _PATIENCE = 100
-# CG goes on to this share of tol, to leave room for the error of the fast sums.
+# CG continues to this fraction of tol, to leave room for the error of the fast sums.
 _GOAL = 0.5
-# A product's error enters the residual in proportion to its step, so as the steps shrink the sums
-# loosen. Each may err by this share of what the first does. Few points would not repay that.
+# A product's error enters the residual in proportion to its step, so the sums loosen as the steps
+# shrink. A later product may add _LATER_SHARE of the first one's error. Tolerances move by factors
+# of _LOOSENING. With few points, loosening would cost more than it saves.
 _LATER_SHARE, _LOOSENING, _LEAST_POINTS_TO_LOOSEN = 0.5, 16, 50_000
-# A late product's errors need only be small beside B'AB, and not negligible.
+# A late product's errors may be this many times larger, as they need only be small beside B'AB.
 _LATE_LICENCE = 8
 # The sums are strict again once this many iterations have not halved the best residual.
 _LOOSE_PATIENCE = 8
-# If the check fails, the sums are made this much more accurate, a few times at most.
+# If the check fails, the sums' tolerance is multiplied by this, at most _RETRIES times.
 _TIGHTENING = 1e-2
 _RETRIES = 3
-# Where the rounding floor is above tol, that cannot help a residual within this many times it.
+# If the rounding floor is above tol, tighter sums cannot help a residual within this many floors.
 _AT_FLOOR = 2
-# An analytic kernel is too flat if more than this share of the stencils are singular.
+# An analytic kernel is too flat if more than this fraction of the stencils are singular.
 _SINGULAR_SHARE = 0.01
 # Multiples of the product's rounding that are tried on the diagonal if CG breaks down.
 _SHIFTS = (4, 64, 1024)
-# After a start, a row counts as changed if its residual is over this share of the rms.
+# After a start, a row counts as changed if its residual is over this fraction of the rms.
 _CHANGED = 0.002
-# Such rows repay a step of their own if they have these shares of its squares and its energy.
+# Changed rows get a step of their own if they hold these fractions of the residual's sum of squares
+# and of its energy.
 _CHANGED_SQUARES, _CHANGED_ENERGY = 1e-3, 0.5
 _CHECKED_POINTS = 1024
 _CHECKED_PAIRS = 1 << 26
@@ -60,12 +62,12 @@ class Sums(NamedTuple):
     # residual' M residual, and Q'M residual for the orthonormal polynomials Q.
     energy: Floats
     polynomial_dots: Floats
-    # Of the tiles' parts of M residual, which overlap a little.
+    # The sum of squares of the tiles' parts of M residual. The parts overlap a little.
     image_squares: Floats
 
 
 class CGState(NamedTuple):
-    """With the coefficients, the residual and the direction, all that a run needs to go on."""
+    """All that a run needs to resume, apart from the coefficients, residual and direction."""
 
     shift: float
     iterations: int
@@ -91,7 +93,7 @@ class Vectors(Protocol):
         """Begin with no coefficients, and apply M to the residual."""
 
     def update_direction(self, correction: Floats, momentum: Floats) -> None:
-        """direction = M (residual - Q correction) + momentum * direction."""
+        """Set direction = M (residual - Q correction) + momentum * direction."""
 
     def direction_squares(self) -> Floats: ...
 
@@ -114,32 +116,34 @@ class Vectors(Protocol):
         """Make any given coefficients the direction, and return their dots with the values."""
 
     def aim_at_changes(self, least: Floats, squares: Floats, energy: Floats) -> Floats | None:
-        """Aim to remove the residual's spikes over ``least``; return the direction's dots with it.
+        """Point the direction at the residual's spikes over ``least``, to remove them.
 
-        If the spikes have no more than these squares or this energy, leave the direction alone.
+        Return the direction's dot products with the residual. If the spikes have no more than these
+        ``squares`` or this ``energy``, leave the direction alone and return None.
         """
 
     def sample(self, indices: Integers, polynomial: Floats) -> tuple[Floats, Floats]:
-        """The residual by direct sums, and CG's own, at some of the points."""
+        """Return the residual at these points by direct sums, and as CG has updated it."""
 
     def coefficients(self) -> Any: ...
 
     def checkpoint(self, state: CGState, is_last: bool) -> None:
-        """An occasion to store the vectors."""
+        """Store the vectors, if a checkpoint is due or this is the last iteration."""
 
     def restore(self) -> None:
-        """Take up the vectors of the latest checkpoint, in place of a start."""
+        """Load the vectors of the latest checkpoint, instead of calling ``start``."""
 
 
 def conjugate_gradients(
     vectors_for: Callable[[float], Vectors], system: System, tol: float, resumed: CGState | None
 ) -> Solution | None:
-    """The best solution reached, with its checked residual; None if the kernel is too flat.
+    """Return the best solution reached, with its checked residual, or None for too flat a kernel.
 
     ``vectors_for(shift)`` sets the system up with that shift on its diagonal.
     """
-    # A smooth kernel on close points has eigenvalues below the rounding of the product, which
-    # can then be indefinite. An analytic kernel in that state is too flat, and must say so.
+    # A smooth kernel on close points has eigenvalues below the product's rounding, which can make
+    # the product indefinite. An analytic kernel in that state is too flat, so it is refused and not
+    # shifted.
     shifts = [0.0, *(() if system.is_analytic else (m * system.rounding for m in _SHIFTS))]
     if resumed:
         shifts = [resumed.shift, *(shift for shift in shifts if shift > resumed.shift)]
@@ -176,7 +180,8 @@ def _solve_shifted(
     else:
         run.begin(earlier.iterations if earlier else 0)
     best = run.solve()
-    if (run.has_loosened or run.is_projected) and not best.converged:  # the sums may be to blame
+    # Loosened or projected sums may be to blame, so the run is repeated without them.
+    if (run.has_loosened or run.is_projected) and not best.converged:
         done, run = run.iterations, _Run(vectors, system, tol, shift)
         run.may_loosen = run.is_projected = False
         run.begin(done)
@@ -220,7 +225,7 @@ class _Run:
 
     def go_to_start(self, dots: Floats) -> None:
         curvature, trend = self.vectors.multiply()
-        # A start is taken only if it is nearer the solution, in energy, than none.
+        # A start is used only if it is nearer to the solution in energy than zero is.
         is_taken = 2 * dots > curvature
         self.step(np.where(is_taken, 1.0, 0.0), trend, restart=True)
         residuals = np.sqrt(self.residual_squares)
@@ -262,22 +267,28 @@ class _Run:
         )
 
     def sum_tolerance(self, coefficient_squares: Floats) -> float:
-        """How closely the fast sums must follow the kernel."""
+        """Return the tolerance to which the fast sums must follow the kernel."""
         strictest = max(self.growth(coefficient_squares), self.amplification)
         return 1 / strictest if 0 < strictest < math.inf else 0.0
 
     def growth(self, coefficient_squares: Floats) -> float:
-        """The sums' error at a point is a tenth or so of their tolerance times this times tol."""
+        """Return the factor by which these coefficients magnify the sums' tolerance.
+
+        The sums' error at a point is about tolerance * growth * tol / 10.
+        """
         sizes = np.sqrt(coefficient_squares * self.system.count)
         return ratio(sizes, self.norms).max() / self.tol
 
     @property
     def amplification(self) -> float:
-        """However smooth the values or loose the tol, B'AB must also stay definite."""
+        """The least inverse tolerance that keeps B'AB definite, whatever the values and tol."""
         return 10 * self.vectors.quality.weight_squares / math.sqrt(self.system.count)
 
     def loosened_tolerance(self, active: Mask) -> float:
-        """For the next product alone. It goes by a few long steps, as each has its operators."""
+        """Return the tolerance for the next product alone.
+
+        It moves in a few large steps, since each tolerance needs its own operators.
+        """
         least = self.amplification / _LATE_LICENCE
         excess = self.growth(self.direction_squares * active) / _LATER_SHARE / least if least else 0
         if not (self.may_loosen and 0 < excess < math.inf):
@@ -308,7 +319,7 @@ class _Run:
         energy = sums.energy - column_dots(dots, correction)
         momentum = np.zeros_like(energy) if restart else ratio(energy, self.energy)
         self.energy = energy
-        # An estimate, which costs no exchange.
+        # This is an estimate, which needs no exchange between tiles.
         self.direction_squares = sums.image_squares + momentum**2 * self.direction_squares
         self.vectors.update_direction(correction, momentum)
 
@@ -320,10 +331,10 @@ class _Run:
         return rounding_floors(self.system, np.sqrt(self.coefficient_squares))
 
     def iterate(self) -> bool:
-        """Run until every column has converged. False if any stalls or breaks down."""
+        """Iterate until every column has converged. Return False if any stalls or breaks down."""
         while True:
             residuals = ratio(np.sqrt(self.residual_squares), self.norms)
-            # Well below the rounding floor, further iterations change nothing that is real.
+            # Well below the rounding floor, further iterations do not improve the true residual.
             floors, goal = self.floors(), _GOAL * self.tol
             goals = np.where(floors > goal, np.minimum(floors / 4, WORST_RESIDUAL), goal)
             active = ~(residuals <= goals)
@@ -333,7 +344,8 @@ class _Run:
             emit(Iteration(self.iterations, float(residuals.max()), self.tol))
             if not active.any():
                 return True
-            # The first step often raises the residual a thousandfold, and progress counts from it.
+            # The first step often raises the residual a thousandfold, so progress counts from
+            # there.
             if has_moved and residuals[active].max() < self.best / 2:
                 self.best, self.best_at = float(residuals[active].max()), self.iterations
             self.stalled = self.iterations >= min(self.best_at + _PATIENCE, MAX_ITERATIONS)
@@ -350,7 +362,7 @@ class _Run:
             self.iterations += 1
 
     def check(self) -> Floats:
-        """The relative residual of each column, by direct sums.
+        """Estimate each column's relative residual by direct sums.
 
         Only its difference from CG's own residual is sampled. That difference is spread over
         all the points, whereas the residual itself may sit on a few that a sample would miss.
@@ -371,12 +383,12 @@ class _Run:
             gap = true - believed
             excess = shares @ gap**2 + np.maximum(shares @ (2 * gap * believed), 0.0)
             norms = np.sqrt(self.residual_squares + excess)
-        # A remote point's sum is mostly rounding. That it came out small once says nothing.
+        # A remote point's sum is mostly rounding, so one small result proves nothing.
         norms = np.maximum(norms, self.system.remote_rounding * np.sqrt(self.coefficient_squares))
         return np.where(np.isfinite(norms), ratio(norms, self.norms), math.inf)
 
     def tighten(self) -> bool:
-        """Go on from the current solution with more accurate sums. False if that cannot help."""
+        """Continue from this solution with more accurate sums. Return False if that cannot help."""
         if self.stalled or not np.isfinite(self.coefficient_squares).all():
             return False
         needed = self.sum_tolerance(self.coefficient_squares)

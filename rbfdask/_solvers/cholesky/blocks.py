@@ -22,7 +22,8 @@ from rbfdask._system import System
 
 _ROWS_AT_ONCE = 256
 _REFINEMENTS = 8
-# Points to a panel. Large tiles mean few tasks; small ones share the work and find more zeros.
+# The number of points in a panel. Large panels mean few tasks, and small ones share the work better
+# and find more zero tiles.
 _SMALL_PANEL, _LARGE_PANEL = 1024, 2048
 _MANY_POINTS = 16_384
 
@@ -37,7 +38,7 @@ class Tall(Protocol):
     def __matmul__(self, matrix: Floats) -> Self: ...
 
     def dots(self, other: Self) -> Floats:
-        """Its transpose times the other."""
+        """Return this table's transpose times the other."""
 
     def norms(self) -> Floats: ...
 
@@ -95,7 +96,8 @@ def find_pattern(system: System, boxes: list[tuple[Floats, Floats]]) -> Pattern:
     factor = np.tril(matrix)
     for column in range(len(boxes) - 1):
         below = column + 1 + np.flatnonzero(factor[column + 1 :, column])
-        if len(below):  # fill passes to the parent in the elimination tree, and from there on
+        # Fill passes to the parent in the elimination tree, which passes it on in turn.
+        if len(below):
             factor[below, below[0]] = True
     return Pattern(panel_edges(system.count), matrix, factor)
 
@@ -103,19 +105,25 @@ def find_pattern(system: System, boxes: list[tuple[Floats, Floats]]) -> Pattern:
 def definite_correction(
     system: System, polynomials: Table, images: Table, typical_smoothing: float
 ) -> Table:
-    """W, from the ``images`` of Q under the matrix."""
+    """Return W, given the ``images`` of Q under the matrix."""
     size = system.profile.magnitude(math.sqrt(system.dimension)) + typical_smoothing
     gram = polynomials.dots(images)
     return images - polynomials @ ((gram + size * np.eye(len(gram))) / 2)
 
 
 def rounding_shift(system: System) -> float:
-    """A few close points can cost definiteness. Refinement undoes a shift of this size."""
+    """Return the diagonal shift that restores definiteness lost to a few close points.
+
+    Iterative refinement undoes a shift this small.
+    """
     return system.count * system.profile.magnitude(math.sqrt(system.dimension)) * EPSILON
 
 
 def matrix_tile(system: System, rows: Panel, columns: Panel | None) -> Floats:
-    """A tile in Fortran's order, which BLAS can overwrite. No ``columns`` means the diagonal."""
+    """Compute a tile of the matrix, in Fortran's order so that BLAS can overwrite it.
+
+    If ``columns`` is None, the tile is on the diagonal.
+    """
     across = rows if columns is None else columns
     tile = np.empty((len(rows.points), len(across.points)), order="F")
     for start in range(0, len(across.points), _ROWS_AT_ONCE):
@@ -131,7 +139,7 @@ def matrix_tile(system: System, rows: Panel, columns: Panel | None) -> Floats:
 
 
 def subtract_products(tile: Floats, pairs: Iterable[tuple[Floats, Floats | None]]) -> Floats:
-    """Take left @ right' off the tile, in place. No ``right`` means ``left``, for the diagonal."""
+    """Subtract each left @ right' from the tile, in place. On the diagonal ``right`` is None."""
     for left, right in pairs:
         if right is None:
             tile = blas.dsyrk(-1.0, left, 1.0, tile, lower=True, overwrite_c=True)
@@ -141,7 +149,10 @@ def subtract_products(tile: Floats, pairs: Iterable[tuple[Floats, Floats | None]
 
 
 def finish_tile(tile: Floats, pivot: Floats | None) -> Floats | None:
-    """The factor's tile below this ``pivot``, or else the pivot itself; None if not definite."""
+    """Return the factor's tile below this ``pivot`` or, without one, factorise the tile.
+
+    Return None if a tile to be factorised is not definite.
+    """
     if pivot is not None:
         return blas.dtrsm(1.0, pivot, tile, side=1, lower=True, trans_a=1, overwrite_b=True)
     factor, failed_at = lapack.dpotrf(tile, lower=True, overwrite_a=True)

@@ -25,14 +25,17 @@ def with_next_knot(centres: Centres, run: range) -> HeldCentres:
 
 
 def kernel_coefficients(centres: HeldCentres) -> Floats:
-    """The spline as a sum of alpha |x - knot|^3, whose third derivative jumps by 12 alpha."""
+    """Return alpha for the spline as a sum of alpha |x - knot|^3.
+
+    The third derivative jumps by 12 alpha at each knot.
+    """
     bends = centres.coefficients.reshape(centres.count, DERIVATIVES, -1)[:, 2]
     third = np.diff(bends, axis=0) / np.diff(centres.points, axis=0)
     return np.diff(third, axis=0, prepend=0.0, append=0.0) / 12
 
 
 def evaluate_pieces(centres: Centres, firsts: Floats, x: Floats, order: int) -> Floats:
-    """The derivative of this order, (targets, columns, 1). ``firsts`` are the ``first_knots``."""
+    """Evaluate the derivative of this order as (targets, columns, 1), given the ``first_knots``."""
     if isinstance(centres, HeldCentres):
         return _evaluate(centres, x, order)
     homes = np.maximum(np.searchsorted(firsts, x, side="right") - 1, 0)
@@ -52,7 +55,7 @@ def _evaluate(centres: HeldCentres, x: Floats, order: int) -> Floats:
     left, right = np.maximum(following - 1, 0), np.minimum(following, len(knots) - 1)
     value, slope, bend = states[left].swapaxes(0, 1)
     step, is_inside = (x - knots[left])[:, None], (left < right)[:, None]
-    # Beyond the ends it is a straight line.
+    # Beyond its ends the spline is a straight line.
     bend = bend * is_inside
     gaps = np.where(is_inside, (knots[right] - knots[left])[:, None], np.inf)
     change = (states[right, 2] - bend) * (step / gaps)

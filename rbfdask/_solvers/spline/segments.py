@@ -1,11 +1,12 @@
 """The cubic kernel in 1-D, whose interpolant is the natural cubic spline and its system banded.
 
-As a sum of |x - knot|^3 it would cancel beyond double precision from some thousands of knots on.
-So the unknowns are each knot's *state*: the value and three derivatives, the last just to its
-right. That jumps by 12 alpha at a knot. No equation divides by the distance between two knots.
+As a sum of |x - knot|^3, the spline loses all its digits to cancellation from some thousands of
+knots on. So the unknowns are each knot's *state*: the value and three derivatives. The third
+derivative jumps by 12 alpha at a knot, and is taken just to its right. No equation divides by the
+distance between two knots.
 
-A *segment* of knots is solved for any value and slope at its two ends. The few equations that
-join the segments then give those.
+A *segment* of knots is solved for any value and slope at its two ends. A few equations that join
+the segments then determine those values and slopes.
 """
 
 from typing import NamedTuple
@@ -29,8 +30,11 @@ class Tally(NamedTuple):
 
 
 def solve_segment(x: Floats, values: Floats, smoothing: Floats) -> Floats:
-    """The states, (knots, 4, 4 + columns), for a 1 in each of the ends' values and slopes in
-    turn, and then for each column of the values at the inner knots."""
+    """Solve a segment for its states, as (knots, 4, 4 + columns).
+
+    The first four solutions have a 1 in one of the ends' values and slopes. The others are for each
+    column of the values at the inner knots.
+    """
     gaps, size = np.diff(x), 4 * len(x)
     bands, knots = np.zeros((len(_BANDS), size)), 4 * np.arange(len(gaps))
 
@@ -38,7 +42,7 @@ def solve_segment(x: Floats, values: Floats, smoothing: Floats) -> Floats:
         bands[2 - ahead, rows + ahead] = entries
 
     put(np.arange(2), 0, 1.0)
-    for derivative in range(3):  # each continues to the next knot
+    for derivative in range(3):  # Each derivative is continuous at the next knot.
         rows = knots + 2 + derivative
         for power, taylor in enumerate([gaps**0, gaps, gaps**2 / 2, gaps**3 / 6][: 4 - derivative]):
             put(rows, power - 2, taylor)
@@ -60,14 +64,15 @@ def solve_segment(x: Floats, values: Floats, smoothing: Floats) -> Floats:
 
 
 def reactions(states: Floats) -> Floats:
-    """The second and third derivatives just within a segment's left end, and its right."""
+    """Return the second and third derivatives just inside a segment's left and right ends."""
     return np.array([states[0, 2], states[0, 3], states[-1, 2], states[-2, 3]])
 
 
 def join_segments(ends: list[Floats], values: Floats, smoothing: Floats) -> tuple[Floats, Tally]:
-    """The value and the slope at each joint, (joints, 2, columns), from the segments' reactions."""
+    """Solve for each joint's value and slope, (joints, 2, columns), from the ``reactions``."""
     size, columns = 2 * len(values), values.shape[1]
-    # At each joint, the jumps in the second and the third derivative: both are zero outside.
+    # These give the jumps in the second and third derivatives at each joint. Both derivatives are
+    # zero beyond the ends.
     jumps, fixed = scipy.sparse.lil_array((size, size)), np.zeros((size, columns))
     for segment, own in enumerate(ends):
         rows, signed = slice(2 * segment, 2 * segment + 4), own * [[1], [1], [-1], [-1]]
@@ -91,7 +96,7 @@ def join_segments(ends: list[Floats], values: Floats, smoothing: Floats) -> tupl
 def finish_segment(
     x: Floats, values: Floats, smoothing: Floats, states: Floats, joints: Floats
 ) -> tuple[Floats, Tally]:
-    """The states between these two joints, and how well they meet the equations."""
+    """Return the states between these two joints, and how well they meet the equations."""
     states = states[:, :, :4] @ joints.reshape(4, -1) + states[:, :, 4:]
     gaps, inner = np.diff(x)[:, None], slice(1, len(x) - 1)
     (value, slope, bend, jerk), following = states[:-1].swapaxes(0, 1), states[1:].swapaxes(0, 1)
@@ -108,6 +113,6 @@ def finish_segment(
 
 
 def bending_energy(x: Floats, bends: Floats) -> Floats:
-    """alpha' A alpha: the integral of s''^2 / 12 (Schaback on cubic splines, Theorem 3)."""
+    """Return alpha' A alpha, the integral of s''^2 / 12 (Schaback on cubic splines, Theorem 3)."""
     left, right = bends[:-1], bends[1:]
     return np.diff(x) @ (left**2 + left * right + right**2) / 36

@@ -26,7 +26,7 @@ def solve_spline(
     points, values, smoothing = tiling.select(np.union1d(tiling.edges[:-1], count - 1))
     # In units of the length over which the spline bends, its derivatives are all alike in size.
     length = min(max(1 / count, (float(np.median(smoothing)) / count) ** 0.25), 1.0)
-    length = 2.0 ** round(math.log2(length))  # which rounds no knot
+    length = 2.0 ** round(math.log2(length))  # A power of two rounds no knot.
     beyond = PerTile([*points[1 : len(tiling.handles), 0].tolist(), None])
     states, ends = runtime.map_tiles_in_parts(2, _solve_tile, tiling.handles, beyond, length)
     try:

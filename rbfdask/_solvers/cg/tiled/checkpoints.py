@@ -48,7 +48,7 @@ class VectorCheckpoints:
         return vectors
 
     def load(self) -> list[PerTile]:
-        """The iterate and the direction."""
+        """Load the iterate and the direction of the latest checkpoint."""
         return self._load(self._store.read("iteration")["vectors"])
 
     def _load(self, folder: str) -> list[PerTile]:
@@ -68,5 +68,5 @@ def _save_vectors(
 
 def _load_vectors(checkpoints: CheckpointStore, name: str) -> tuple[Iterate, Floats]:
     saved = checkpoints.read_arrays(name)
-    # The direction has been made from the preconditioned residual, which is not needed again.
+    # The preconditioned residual was needed only to make the direction, so it is not stored.
     return Iterate(saved["coefficients"], saved["residual"], np.empty(0)), saved["direction"]

@@ -20,7 +20,7 @@ from rbfdask._runtime.tiles import Tile
 from rbfdask._solvers.cg.iteration import Sums
 from rbfdask._system import System
 
-# A spike stands out by so many times what is usual.
+# A spike differs from its surroundings by this many times the median difference.
 _SPIKE = 10
 
 
@@ -44,9 +44,10 @@ class Iterate(NamedTuple):
     direction: Floats | None = None
 
 
-# The iterate, the tile's terms of the Sums, its box averages, and the halo of its image.
+# The iterate, the tile's terms of the Sums, its box averages, and M residual on its halo.
 Preconditioned = tuple[Iterate, Sums, Floats | None, dict[int, Floats]]
-# The direction and its product, the tile's terms of their dot and of Q's, and rows to send.
+# The direction and its product; the tile's terms of the product's dots with the direction and with
+# Q; and the rows to send.
 Multiplied = tuple[tuple[Floats, Floats], tuple[Floats, Floats], dict[int, Floats]]
 
 
@@ -122,7 +123,7 @@ def update_direction(
     correction: Floats,
     momentum: Floats,
 ) -> Floats:
-    """The next search direction."""
+    """Return the next search direction."""
     links, averaging = operators.links, operators.averaging
     direction = collect_image(links, iterate.preconditioned, halos, averaging, box_images)
     if correction.size:
@@ -151,7 +152,7 @@ def residual_dots(links: Links, iterate: Iterate, direction: Floats) -> Floats:
 
 
 def residual_spikes(links: Links, iterate: Iterate, least: Floats) -> Floats:
-    """Where the residual stands out from that around it along the curve, by how much it does."""
+    """Return the residual less its running median along the curve, at the spikes only."""
     residual = iterate.residual[links.own]
     spikes = residual - np.column_stack(
         [scipy.ndimage.median_filter(column, 9) for column in residual.T]
@@ -169,7 +170,7 @@ def sample(
     targets: Floats,
     polynomial: Floats,
 ) -> tuple[Floats, Floats]:
-    """The tile's terms, on the sampled points' rows, of the residual by direct sums and of CG's."""
+    """Return the tile's terms of the residual at sampled points, by direct sums and from CG."""
     width, own, coefficients = system.rows_per_point, operators.links.own, iterate.coefficients
     if system.has_gradients:
         weights = coefficients.reshape(-1, width)

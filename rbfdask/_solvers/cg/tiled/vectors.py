@@ -64,7 +64,8 @@ class TiledVectors:
         self._iterate = PerTile()
         # The direction is formed within the product's tasks, unless it is needed sooner.
         self._direction = Step.giving(PerTile())
-        # What one step leaves for the next. Taking it lets Dask forget the tasks behind it.
+        # This holds what one step leaves for the next. Popping it lets Dask forget the tasks behind
+        # it.
         self._passed: list[Any] = []
 
     def precondition_polynomials(self, terms: Integers) -> Floats:
@@ -85,7 +86,8 @@ class TiledVectors:
         return self._squares(self._formed_direction())
 
     def plan(self, expansion: Expansion, sphere: Frame | None) -> None:
-        self._product = None  # frees the earlier interaction lists before the new ones are built
+        # The earlier interaction lists are freed before the new ones are built.
+        self._product = None
         if sphere:
             columns = len(self._system.norms)
             self._product = plan_sphere_product(self._tiling, sphere, expansion, columns)

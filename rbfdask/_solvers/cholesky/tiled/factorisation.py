@@ -109,7 +109,8 @@ class _Matrix:
                 home = _Stored(checkpoints, f"{folder}/{row}-{column}") if checkpoints else None
                 self._factor[row, column] = self._start_tile(panels, row, column, home)
             if not all(self._runtime.gather(running)):
-                self._runtime.wait(list(self._factor.values()))  # their folder may be removed
+                # The caller may remove the tiles' folder, so no task may still be writing there.
+                self._runtime.wait(list(self._factor.values()))
                 return False
             emit(Progress(Stage.FACTORISING, column, count))
             running = [self._submit(row, _exists, self._factor[row, column]) for row in rows]
@@ -164,7 +165,10 @@ def _exists(tile: _Tile) -> bool:
 
 
 def _update_tile(system: System, source: list[Any], pairs: list[list[_Tile]]) -> Floats | None:
-    """``source`` is the tile so far, or else its panels. A pair of one is on the diagonal."""
+    """Subtract the products of these ``pairs`` from a tile.
+
+    ``source`` holds the tile so far, or else its panels. On the diagonal, a pair has one tile.
+    """
     if any(tile is None for tiles in (source, *pairs) for tile in tiles):
         return None
     if isinstance(source[0], Panel):

@@ -21,7 +21,7 @@ class PanelTable:
     places: Sequence[float]
 
     def each(self, function: Callable[..., Any], *args: Any) -> Self:
-        """``function(part, *args)`` for every part. Other tables are taken part by part too."""
+        """Run ``function(part, *args)`` on every part. Tables in ``args`` give their own parts."""
         parts = [
             self.runtime.submit(
                 function,
@@ -36,7 +36,7 @@ class PanelTable:
         return self.runtime.gather(self.each(function, *args).parts)
 
     def recut(self, edges: Integers, new_edges: Integers, places: Sequence[float]) -> Self:
-        """The same rows in other parts."""
+        """Return the same rows, cut into parts at ``new_edges``."""
         parts = []
         for (start, stop), place in zip(pairwise(new_edges.tolist()), places, strict=True):
             met = range(np.searchsorted(edges, start, "right") - 1, np.searchsorted(edges, stop))
@@ -72,7 +72,7 @@ class PanelTable:
 
 
 def panel_places(runtime: Runtime, count: int) -> list[float]:
-    """Rows go round the threads in turn, since the first ones soon run out of work."""
+    """Assign panels to the threads in turn, since the first panels soon run out of work."""
     threads = runtime.resources.threads
     return [place_of(row % threads, threads) for row in range(count)]
 

@@ -1,0 +1,54 @@
+"""Signs that a grid or a table of results is far from the data, in place or in value."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+
+from rbfdask._base.arrays import Floats
+from rbfdask._base.errors import warn_of_accuracy
+from rbfdask._store.model_record import ModelRecord
+from rbfdask.findings import FarFromData, Overshoot
+
+Output = Literal["grid", "table"]
+Bounds = Sequence[tuple[float, float]]
+
+# An overshoot is this share of the data's range. A smooth surface passes them by a few percent.
+_FAR = 0.3
+# With one axis so many times as long as another, as in a section, an anisotropy may help.
+_LONG = 10
+
+
+def warn_if_apart(output: Output, bounds: Bounds, data_bounds: Bounds, geographic: bool) -> None:
+    """Warn of targets far from the data, as swapped axes or other units would put them."""
+    if geographic:
+        turns = round((sum(data_bounds[0]) - sum(bounds[0])) / 720)
+        bounds = [(bounds[0][0] + 360 * turns, bounds[0][1] + 360 * turns), bounds[1]]
+    size = max(high - low for low, high in data_bounds)
+    gaps = [max(a - d, c - b) for (a, b), (c, d) in zip(bounds, data_bounds, strict=True)]
+    if max(gaps) > size:
+        warn_of_accuracy(FarFromData(output=output, data_bounds=tuple(data_bounds)))
+
+
+def warn_of_overshoot(output: Output, record: ModelRecord, ranges: Sequence[Floats]) -> None:
+    """Warn of each column whose ``ranges``, one for each part of the output, leave the data's.
+
+    A model before format 4 does not know its data's range.
+    """
+    if record.value_ranges is None or not len(ranges):
+        return
+    found = np.min(ranges, axis=0)[0], np.max(ranges, axis=0)[1]
+    data = np.clip(record.value_ranges, *(record.limits or (None, None)))
+    for name, least, most, low, high in zip(record.column_names, *found, *data, strict=True):
+        rounding = 1e-6 * max(abs(low), abs(high))
+        if max(low - least, most - high) > _FAR * (high - low) + rounding:
+            ends = {"low": least, "high": most, "data_low": low, "data_high": high}
+            warn_of_accuracy(Overshoot(output=output, column=name, remedy=_remedy(record), **ends))
+
+
+def _remedy(record: ModelRecord) -> Literal["kernel", "kernel_or_anisotropy", "mask", "covariates"]:
+    if record.report.kernel is not None:  # it was chosen from the data already
+        return "covariates" if record.report.covariates else "mask"
+    extents = np.ptp(record.bounds, axis=1)
+    is_long = extents.max() > _LONG * extents.min() and np.linalg.cond(record.frame.matrix) < 2
+    return "kernel_or_anisotropy" if is_long else "kernel"

@@ -1,0 +1,1 @@
+"""Pictures of grids and models, and the report."""

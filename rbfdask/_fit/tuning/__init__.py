@@ -1,1 +1,0 @@
-"""Choosing the scale and the smoothing (the nugget) from the data."""

@@ -1,0 +1,1 @@
+"""NetCDF and zarr datasets, read by the CF conventions."""

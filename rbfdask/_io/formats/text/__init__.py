@@ -1,0 +1,1 @@
+"""Tables and grids in text, as people really save them."""

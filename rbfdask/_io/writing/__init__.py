@@ -1,0 +1,1 @@
+"""Grids, tables, contours and meshes, written in the formats that users ask for."""

@@ -1,0 +1,114 @@
+"""Writing values at scattered targets as a table, a block of rows at a time."""
+
+import json
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import pyarrow
+import pyarrow.csv
+import pyarrow.parquet
+import zarr
+
+from rbfdask._base.locations import locate
+from rbfdask._io.formats.binary import PANDAS_ATTRS
+from rbfdask._io.table import ROWS_PER_PART
+from rbfdask._zarr import for_writing
+
+# Each is (rows, columns).
+Blocks = Iterable[np.ndarray]
+# The type of each, by its name.
+Columns = dict[str, str]
+
+
+class Metadata(NamedTuple):
+    """What a table says of itself, where its format has room."""
+
+    # By column: ``units`` and any ``calendar``.
+    columns: Mapping[str, Mapping[str, str]] = {}
+    # The texts that say how it was made, such as ``history``.
+    provenance: Mapping[str, str] = {}
+
+
+_NONE = Metadata()
+
+
+class Writer(Protocol):
+    def __call__(
+        self, columns: Columns, count: int, blocks: Blocks, path: Path, metadata: Metadata = _NONE
+    ) -> None:
+        """Write ``count`` rows, which come in blocks in their order."""
+
+
+def _write_csv(
+    columns: Columns, count: int, blocks: Blocks, path: Path, metadata: Metadata = _NONE
+) -> None:
+    # A spreadsheet would run a name that begins like a formula.
+    starts = tuple("=+-@\t\r")
+    columns = {"'" * name.lstrip(" ").startswith(starts) + name: k for name, k in columns.items()}
+    schema = pyarrow.schema(list(columns.items()))
+    _write_arrow(pyarrow.csv.CSVWriter(str(path), schema), columns, blocks)
+
+
+def _write_parquet(
+    columns: Columns, count: int, blocks: Blocks, path: Path, metadata: Metadata = _NONE
+) -> None:
+    stated = {name: dict(metadata.columns.get(name, {})) for name in columns}
+    fields = [pyarrow.field(name, kind, metadata=stated[name]) for name, kind in columns.items()]
+    units = {name: own["units"] for name, own in stated.items() if "units" in own}
+    # pandas shows no other metadata than its own.
+    attrs = json.dumps({**metadata.provenance, **({"units": units} if units else {})})
+    schema = pyarrow.schema(fields, {**metadata.provenance, PANDAS_ATTRS: attrs})
+    _write_arrow(pyarrow.parquet.ParquetWriter(str(path), schema), columns, blocks)
+
+
+def _write_arrow(writer: Any, columns: Columns, blocks: Blocks) -> None:
+    with writer:
+        for block in blocks:
+            arrays = map(np.ascontiguousarray, block.T, columns.values())
+            writer.write_table(pyarrow.table(list(arrays), list(columns)))
+
+
+def _write_npy(
+    columns: Columns, count: int, blocks: Blocks, path: Path, metadata: Metadata = _NONE
+) -> None:
+    """Write all the columns in double precision, which the coordinates need."""
+    header = {"descr": "<f8", "fortran_order": False, "shape": (count, len(columns))}
+    with path.open("wb") as file:
+        np.lib.format.write_array_header_1_0(file, header)
+        for block in blocks:
+            file.write(block.astype("<f8").tobytes())
+
+
+def _write_zarr(
+    columns: Columns, count: int, blocks: Blocks, path: Path, metadata: Metadata = _NONE
+) -> None:
+    group = zarr.create_group(
+        **for_writing(locate(path)), zarr_format=2, attributes=dict(metadata.provenance)
+    )
+    arrays = [
+        group.create_array(
+            name,
+            shape=(count,),
+            chunks=(max(min(count, ROWS_PER_PART), 1),),
+            dtype=dtype,
+            fill_value=np.nan,
+            attributes={"_ARRAY_DIMENSIONS": ["target"], **metadata.columns.get(name, {})},
+        )
+        for name, dtype in columns.items()
+    ]
+    start = 0
+    for block in blocks:
+        for array, column in zip(arrays, block.T, strict=True):
+            array[start : start + len(block)] = column
+        start += len(block)
+    zarr.consolidate_metadata(group.store, zarr_format=2)
+
+
+WRITERS: dict[str, Writer] = {
+    ".csv": _write_csv,
+    ".parquet": _write_parquet,
+    ".npy": _write_npy,
+    ".zarr": _write_zarr,
+}

@@ -1,1 +1,0 @@
-"""The report: one self-contained page on a map and the model behind it."""

@@ -1,0 +1,1 @@
+"""From data to delivered files. Start at ``make_map``."""

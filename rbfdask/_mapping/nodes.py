@@ -1,0 +1,230 @@
+"""Choosing a grid's nodes: as the options give them, as another raster's, or from the data."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from rbfdask._base.crs import are_alike, as_wkt, describe_crs, horizontal_unit, is_geographic
+from rbfdask._base.errors import InputError
+from rbfdask._base.events import Notice, emit
+from rbfdask._base.spelling import in_other_units
+from rbfdask._base.units import (
+    in_units,
+    is_on_the_ground,
+    metres_in,
+    unit_ratio,
+)
+from rbfdask._diagnostics.coordinates import warn_of_degrees
+from rbfdask._diagnostics.outputs import warn_if_apart
+from rbfdask._io.conversion import height_unit
+from rbfdask._io.formats.cf.tables import CurvilinearGrid
+from rbfdask._io.opening import curvilinear_in, find_files, open_raster, raster_in, warn_of_indices
+from rbfdask._io.polygons import Outline
+from rbfdask._io.raster import Raster, plane_of
+from rbfdask._mapping.options import MapOptions
+from rbfdask._model.grid.mask import Mask
+from rbfdask._model.grid.nodes import Bounds, Grid, grid_of, snapped, spacing_per_axis
+from rbfdask._model.grid.options import GridOptions
+
+# A regular or a curvilinear grid, whose nodes another is to have.
+Like = Raster | CurvilinearGrid
+
+# An automatic grid has about a node for each point, and never too few to show a surface.
+_FEWEST_NODES = 10_000
+# A map has at least so many nodes, and so many along each axis: in 1-D, in 2-D and above.
+_MAP_NODES, _MAP_SIDES = (2_000, 100_000, 250_000), (100, 100, 20)
+# A box that has this much in common with the data's is plainly meant to cover them.
+_LIKE_THE_DATA = 0.5
+_IN_METRES = "EPSG:3857"
+_ROUND_STEPS = ("5", "2.5", "2", "1")
+
+
+def open_like(options: GridOptions) -> Like | None:
+    if options.like is None:
+        return None
+    like = curvilinear_in(find_files([options.like])[0]) or open_raster(options.like)
+    if isinstance(like, Raster):
+        warn_of_indices(like)
+    return like
+
+
+def nodes_to_match(inputs: Sequence[Any], options: MapOptions) -> Like | None:
+    """Open ``like``, or else the only input if it is a raster, to fill its holes in place."""
+    if options.grid.like is not None:
+        return open_like(options.grid)
+    if options.grid.places_nodes or options.coords or options.to_crs is not None:
+        return None
+    if (raster := only_raster(inputs)) and options.by and len(raster.shape) == 3:
+        raster = plane_of(raster)
+    if raster and (crs := as_wkt(options.crs)) and not is_geographic(crs):
+        unit = metres_in(raster.attributes.get([*raster.axes][-1], {}).get("units"))
+        if unit_ratio(unit, horizontal_unit(crs)) != 1:  # its points leave its nodes' unit
+            return None
+    return raster if raster and raster.spacing else None
+
+
+def only_raster(inputs: Sequence[Any]) -> Raster | None:
+    files = find_files(inputs)
+    return raster_in(files[0]) if len(files) == 1 else None
+
+
+def check_crs_of(like: Like, crs: str | None) -> None:
+    if like.assumes_crs and is_geographic(crs):
+        return
+    if like.crs and crs and not are_alike(like.crs, crs):
+        raise InputError(
+            f"{like.source} is in {describe_crs(like.crs)}, and the model in {describe_crs(crs)}. "
+            "Fit the points with ``to_crs`` as the raster's."
+        )
+
+
+def mask_of(options: GridOptions, footprint: Outline | None = None) -> Mask | None:
+    polygon, exclude = footprint or options.mask_polygon, options.exclude_polygon
+    if not (options.mask_distance or options.mask_hull) and polygon is None and exclude is None:
+        return None
+    return Mask(
+        distance=options.mask_distance, hull=options.mask_hull, polygon=polygon, exclude=exclude
+    )
+
+
+def choose_grid(
+    options: GridOptions,
+    data_bounds: Bounds,
+    point_count: int,
+    geographic: bool = False,
+    like: Like | None = None,
+    is_map: bool = False,
+    crs: str | None = None,
+) -> Grid:
+    if isinstance(like, CurvilinearGrid):
+        shape, places = like.places.shape[1::-1], like.places.reshape(-1, 2)
+        grid = Grid([(0, count - 1) for count in shape], shape=shape)
+        bounds: Bounds = list(zip(np.fmin.reduce(places), np.fmax.reduce(places), strict=True))
+        emit(Notice(f"Grid: {shape[0]} x {shape[1]} curvilinear nodes (as in {like.source})"))
+    elif like:
+        grid = grid_of(plane_of(like) if len(data_bounds) == 2 else like)
+        emit(Notice(f"Grid: {describe(grid)} (as in {like.source})"))
+    else:
+        plain = replace(options, spacing=_plain_spacing(options, data_bounds, crs))
+        grid = _completed(plain, data_bounds, point_count, geographic, is_map)
+        given = {"bounds": options.bounds, "spacing": options.spacing or options.shape}
+        chosen = " and ".join(name for name, value in given.items() if not value)
+        origin = f" ({chosen} chosen from the data)" if chosen else ""
+        emit(Notice(f"Grid: {describe(grid)}{origin}"))
+    if len(grid.bounds) == len(data_bounds):
+        nodes = bounds if isinstance(like, CurvilinearGrid) else grid.bounds
+        warn_if_apart("grid", nodes, data_bounds, geographic)
+    return grid
+
+
+def _plain_spacing(options: GridOptions, data_bounds: Bounds, crs: str | None) -> list[Any] | None:
+    """In the coordinates' units. A length on the ground holds at the middle latitude."""
+    if not (given := options.spacing):
+        return None
+    lengths = given if isinstance(given, list) else [given] * len(data_bounds)
+    steps = [in_units("spacing", length, crs) for length in lengths]
+    if len(steps) > 2 and isinstance(lengths[2], str) and crs:
+        unit = abs(height_unit(crs) or 1.0)
+        steps[2] = in_units("spacing", lengths[2], _IN_METRES) / unit
+    if not is_geographic(crs) or len(steps) < 2:
+        return steps
+    bounds = _pairs(options.bounds, len(data_bounds)) if options.bounds else data_bounds
+    if steps[1] > 180 or (steps[1] > 90 and not options.bounds):
+        raise InputError(f"``spacing`` is {steps[1]:g} degrees. {in_other_units(steps[1])}")
+    warn_of_degrees("spacing", lengths[1], max(high - low for low, high in bounds[:2]))
+    if is_on_the_ground(lengths[0]):
+        steps[0] /= max(math.cos(math.radians(sum(bounds[1]) / 2)), 0.01)
+    return steps
+
+
+def _completed(
+    options: GridOptions, data_bounds: Bounds, point_count: int, geographic: bool, is_map: bool
+) -> Grid:
+    dimension, spacing = len(data_bounds), None
+    bounds = list(data_bounds if options.bounds is None else _pairs(options.bounds, dimension))
+    if options.bounds and dimension == 2:
+        _refuse_corners(options.bounds, data_bounds)
+    if options.spacing:
+        spacing = spacing_per_axis(options.spacing, dimension)
+    elif not options.shape:
+        spacing = (_map_spacing if is_map else _round_spacing)(bounds, point_count)
+    if options.bounds is None and spacing:
+        bounds = [snapped(*pair, step) for pair, step in zip(bounds, spacing, strict=True)]
+        if geographic and spacing[1] <= 90:  # the nodes stop short of a pole that is no multiple
+            last = snapped(90.0, 90.0, spacing[1])[0]
+            bounds[1] = (
+                min(max(bounds[1][0], -last), last - spacing[1]),
+                max(min(bounds[1][1], last), spacing[1] - last),
+            )
+    return Grid(bounds, spacing, options.shape, options.registration or "node", snap=options.snap)
+
+
+def _refuse_corners(numbers: Sequence[Any], data_bounds: Bounds) -> None:
+    """A GIS gives a box as its two corners, which read as our bounds make an absurd grid."""
+
+    def likeness(bounds: Any) -> float:
+        """Return the area shared with the data's bounds, over that of the box round both."""
+        lows, highs = np.transpose([bounds, data_bounds], (2, 0, 1))
+        shared = np.prod(np.maximum(highs.min(axis=0) - lows.max(axis=0), 0))
+        return float(shared / (np.prod(highs.max(axis=0) - lows.min(axis=0)) or 1))
+
+    x0, y0, x1, y1 = numbers
+    if likeness([(x0, x1), (y0, y1)]) > _LIKE_THE_DATA > 10 * likeness([(x0, y0), (x1, y1)]):
+        raise InputError(
+            "``bounds`` seems to be two corners. Give each axis's ends in turn, as in "
+            f"``bounds=({x0:.12g}, {x1:.12g}, {y0:.12g}, {y1:.12g})``."
+        )
+
+
+def describe(grid: Grid) -> str:
+    steps = grid.spacing[:1] if len(set(grid.spacing)) == 1 else grid.spacing
+    return (
+        f"{' x '.join(map(str, grid.shape))} {grid.registration}s, "
+        f"bounds {','.join(f'{bound:.12g}' for pair in grid.bounds for bound in pair)}, "
+        f"spacing {','.join(f'{step:.12g}' for step in steps)}"
+    )
+
+
+def _pairs(numbers: Sequence[Any], dimension: int) -> Bounds:
+    if len(numbers) != 2 * dimension:
+        raise InputError(
+            f"The data are {dimension}-D, so ``bounds`` needs {2 * dimension} numbers "
+            f"(x0,x1,y0,y1,...), not {len(numbers)}."
+        )
+    return list(zip(numbers[::2], numbers[1::2], strict=True))
+
+
+def _round_spacing(bounds: Bounds, point_count: int) -> list[float]:
+    """One round step for all the axes, but for those shorter than it, which get their own."""
+    nodes = max(point_count, _FEWEST_NODES)
+    extents = [high - low if 0 < high - low < math.inf else 0.0 for low, high in bounds]
+    spanned, step = sorted(filter(None, extents)), 1.0
+    while spanned:
+        step = math.exp((sum(map(math.log, spanned)) - math.log(nodes)) / len(spanned))
+        if step <= spanned.pop(0):
+            break
+    return [_round_down(min(step, extent or step)) for extent in extents]
+
+
+def _map_spacing(bounds: Bounds, point_count: int) -> list[float]:
+    """One step as far as can be, but an axis that would get too few nodes has its own."""
+    kind = min(len(bounds), 3) - 1
+    nodes, least = float(max(point_count, _MAP_NODES[kind])), _MAP_SIDES[kind]
+    least = min(least, math.floor(nodes ** (1 / len(bounds))))
+    extents = [high - low if 0 < high - low < math.inf else 0.0 for low, high in bounds]
+    spanned, step = sorted(filter(None, extents)), 1.0
+    while spanned:
+        step = math.exp((sum(map(math.log, spanned)) - math.log(nodes)) / len(spanned))
+        if step * least <= spanned.pop(0):
+            break
+        nodes /= least
+    return [_round_down(min(step, extent / least or step)) for extent in extents]
+
+
+def _round_down(step: float) -> float:
+    step *= 1 + 1e-9  # a round number that arithmetic left a little short
+    candidates = (float(f"{digits}e{math.floor(math.log10(step))}") for digits in _ROUND_STEPS)
+    return next((candidate for candidate in candidates if candidate <= step), step)

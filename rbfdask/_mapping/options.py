@@ -1,0 +1,197 @@
+"""The options of each command, put together from the groups that the layers below declare.
+
+``--help`` begins with the options of a class's last base. Those of the nodes and the mask, such as
+``spacing``, are in ``GridOptions``, which a job nests under ``grid``.
+"""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+from rbfdask._base.errors import InputError
+from rbfdask._base.option_kinds import LISTED, Positive, ReadPath, Switch, Text, Within, WrittenPath
+from rbfdask._base.options import Options, given_in, option, options_of
+from rbfdask._figures.options import PictureOptions
+from rbfdask._fit.options import (
+    ConstraintOptions,
+    FaultOptions,
+    FitOptions,
+    LimitOptions,
+    ScaleOptions,
+)
+from rbfdask._io.options import Column, CovariateOptions, DataOptions, InputOptions
+from rbfdask._model.grid.options import GridOptions, LayerOptions
+
+MOST_LEVELS = 1000
+
+_Levels = Annotated[list[float], Within(min_length=1, max_length=MOST_LEVELS)]
+
+
+@dataclass(frozen=True, kw_only=True)
+class OutputOptions(Options):
+    overwrite: Switch = option(
+        False, "Replace the output, once the new one is whole.", in_identity=False
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class PlotOptions(PictureOptions):
+    plot: WrittenPath | None = option(
+        None, "Also draw a picture of the grid.", metavar="MAP.png", in_identity=False
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class LevelOptions(Options):
+    levels: Annotated[_Levels | float, LISTED] | None = option(
+        None,
+        "The values to trace.",
+        metavar="L[,...]",
+        otherwise="in 2-D, the multiples of a round interval",
+        in_identity=False,
+    )
+    interval: Positive | None = option(
+        None, "Trace every multiple of this instead.", in_identity=False
+    )
+
+    def check(self) -> None:
+        super().check()
+        if self.levels is not None and self.interval:
+            raise InputError("Give either ``levels`` or an ``interval``, not both.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class SurveyOptions(FaultOptions, ScaleOptions, FitOptions, DataOptions):
+    """How the data are read and fitted. ``rbfdask validate`` takes these."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelOptions(OutputOptions, ConstraintOptions, SurveyOptions):
+    """The options of ``rbfdask fit``."""
+
+    angles: Switch | None = option(None, "The values are directions in degrees.")
+    categories: Switch | None = option(
+        None, "The values are codes or names of classes. Map the likeliest."
+    )
+    outliers: WrittenPath | None = option(
+        None,
+        "Also write the blunders that robust finds, with their rows.",
+        metavar="TABLE.csv",
+        in_identity=False,
+    )
+
+    @property
+    def transform(self) -> str | None:
+        """The name of the option that says the values are no quantities, if one does."""
+        return "angles" if self.angles else "categories" if self.categories else None
+
+    def check(self) -> None:
+        super().check()
+        if self.outliers and not self.robust:
+            raise InputError("``outliers`` lists what ``robust`` finds. Give that too.")
+        if self.angles and self.categories:
+            raise InputError("Give either ``angles`` or ``categories``, not both.")
+        self._refuse_with_transform("log", "limits", *(["robust"] if self.categories else []))
+
+    def _refuse_with_transform(self, *names: str) -> None:
+        if self.transform and (name := next((n for n in names if getattr(self, n)), None)):
+            raise InputError(
+                f"``{name}`` is for quantities. Leave it out with ``{self.transform}``."
+            )
+
+
+@dataclass(frozen=True, kw_only=True)
+class MapOptions(LevelOptions, PlotOptions, LayerOptions, ModelOptions):
+    """The options of ``make_map``, and so of ``rbfdask map`` and ``rbfdask grid``."""
+
+    grid: GridOptions = GridOptions()  # noqa: RUF009  (it is immutable)
+    by: Column | None = option(
+        None,
+        "Make a map for each value of this column or dimension, such as each date.",
+        otherwise="the time of stations in NetCDF; for map, also that of a raster",
+    )
+    separate: Switch | None = option(
+        None,
+        "Fit each value column on its own rows, so that one's gaps cost the others nothing.",
+        otherwise="yes for map",
+    )
+    model: WrittenPath | None = option(
+        None,
+        "Also save the model behind the grid. It has no mask.",
+        metavar="MODEL.zarr",
+        in_identity=False,
+    )
+    contours: WrittenPath | None = option(
+        None,
+        "Also trace the grid's levels, within its mask: as .gpkg or .geojson, or .ply or .obj.",
+        metavar="LINES.gpkg",
+        in_identity=False,
+    )
+    report: WrittenPath | None = option(
+        None,
+        "Also write one page with the map, its uncertainty and the checks of the model.",
+        metavar="PAGE.html",
+        in_identity=False,
+    )
+
+    def check(self) -> None:
+        super().check()
+        self._refuse_with_transform("contours")
+        if not (self.angles and self.layers == ("std",)):
+            self._refuse_with_transform("layers")
+        if (self.levels is not None or self.interval) and not self.contours:
+            raise InputError(
+                "``levels`` and ``interval`` are those of ``contours``. Give that too."
+            )
+
+
+@dataclass(frozen=True, kw_only=True)
+class EvaluateOptions(
+    OutputOptions, PlotOptions, LayerOptions, CovariateOptions, LimitOptions, InputOptions
+):
+    """The options of ``rbfdask evaluate``."""
+
+    grid: GridOptions = GridOptions()  # noqa: RUF009  (it is immutable)
+    at: ReadPath | None = option(
+        None, "Evaluate at the points in this file, not on a grid.", metavar="POINTS"
+    )
+    fourier: Switch = option(
+        False, "Take those points as frequencies, and give the Fourier transform."
+    )
+
+    def check(self) -> None:
+        super().check()
+        if self.at is not None and (given_in(self.grid) or self.plot):
+            raise InputError("Give either ``at`` or the options of a grid, not both.")
+        of_file = [name for name in given_in(self) if name in options_of(InputOptions)]
+        if self.at is None and of_file:
+            raise InputError(
+                f"``{of_file[0]}`` is about the file given with ``at``. Give that too."
+            )
+        _refuse_footprint(self.grid)
+        if self.fourier and (self.at is None or self.layers):
+            raise InputError(
+                "``fourier`` needs its frequencies in a file, ``at``, and no ``layers``."
+            )
+
+
+@dataclass(frozen=True, kw_only=True)
+class ContourOptions(OutputOptions, LevelOptions):
+    """The options of ``rbfdask contour``."""
+
+    grid: GridOptions = GridOptions()  # noqa: RUF009  (it is immutable)
+    variable: Text | None = option(
+        None,
+        "The variable of a grid to trace.",
+        metavar="NAME",
+        otherwise="the first",
+        in_identity=False,
+    )
+
+    def check(self) -> None:
+        super().check()
+        _refuse_footprint(self.grid)
+
+
+def _refuse_footprint(grid: GridOptions) -> None:
+    if grid.mask_footprint:
+        raise InputError("``mask_footprint`` needs a raster as input. Use it with grid or map.")

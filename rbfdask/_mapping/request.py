@@ -1,0 +1,93 @@
+"""Choosing what is asked of a grid: its nodes, its mask and its layers."""
+
+from dataclasses import replace
+
+from rbfdask._base.errors import InputError
+from rbfdask._base.locations import locate
+from rbfdask._base.units import in_units
+from rbfdask._figures.pictures import check_picture
+from rbfdask._io.formats.cf.tables import CurvilinearGrid
+from rbfdask._io.polygons import Outline, footprint_of
+from rbfdask._io.writing.grids import EXPORTED, TABLES
+from rbfdask._mapping.contours import check_contours_of
+from rbfdask._mapping.nodes import Like, choose_grid, mask_of, only_raster
+from rbfdask._mapping.options import EvaluateOptions, MapOptions
+from rbfdask._mapping.stack import Stack
+from rbfdask._mapping.survey import Survey
+from rbfdask._model.grid.covariates import for_nodes
+from rbfdask._model.grid.nodes import Grid
+from rbfdask._model.grid.request import GridRequest
+from rbfdask._model.layers import quantities_of
+from rbfdask._model.surface import refuse_derivatives, refuse_with_gradients
+
+
+def choose_request(stack: Stack, options: MapOptions, suffix: str) -> GridRequest:
+    survey, nodes = stack.survey, options.grid
+    geographic, crs, is_map = survey.settings.geographic, survey.settings.crs, not survey.is_plain
+    grid = choose_grid(nodes, stack.bounds, stack.largest, geographic, survey.like, is_map, crs)
+    footprint = _footprint(survey) if nodes.mask_footprint else None
+    covariates = list(survey.source.covariate_names)
+    request = request_of(options, suffix, grid, covariates, crs, survey.like, footprint)
+    says_what_to_keep = nodes.mask_distance or nodes.mask_hull or footprint
+    masks_unknown = is_map and not says_what_to_keep and nodes.mask_polygon is None
+
+    if request.covariates:
+        refuse_derivatives(quantities_of(request.layers))
+    if survey.settings.has_gradients:
+        refuse_with_gradients(quantities_of(request.layers))
+    if stack.labels and suffix in TABLES:
+        raise InputError("A map for each of ``by`` needs .nc, .zarr or .tif. Rename the output.")
+    request.check_for(survey.source.dimension, geographic)
+    check_side_outputs(options, request, crs, stack.is_single and survey.source.columns == 1)
+    return replace(request, masks_unknown=masks_unknown)
+
+
+def request_of(
+    options: MapOptions | EvaluateOptions,
+    suffix: str,
+    grid: Grid,
+    covariates: list[str],
+    crs: str | None,
+    like: Like | None,
+    footprint: Outline | None = None,
+) -> GridRequest:
+    """Make the request for a model with these covariates, in this CRS."""
+    if distance := options.grid.mask_distance:
+        in_units("mask_distance", distance, crs)  # refuses a unit before the fit, if it must
+    return GridRequest(
+        grid,
+        mask_of(options.grid, footprint),
+        suffix if suffix in EXPORTED else None,
+        covariates=for_nodes(covariates, options.covariates or {}, grid, crs),
+        warns_of_range=True,
+        curvilinear=like if isinstance(like, CurvilinearGrid) else None,
+        layers=options.layers,
+        dtype=options.dtype,
+    )
+
+
+def check_side_outputs(
+    options: MapOptions | EvaluateOptions,
+    request: GridRequest,
+    crs: str | None,
+    is_one_surface: bool = True,
+) -> None:
+    """Refuse before the heavy work what could not be made after it."""
+    for name in ("plot", "report", "contours"):
+        if request.curvilinear and getattr(options, name, None):
+            raise InputError(
+                f"``{name}`` needs a regular grid, and that of ``like`` is curvilinear."
+            )
+    check_picture(options, len(request.grid.shape), request.grid.bounds)
+    if isinstance(options, MapOptions) and options.contours:
+        check_contours_of(request.grid, options, locate(options.contours), crs, is_one_surface)
+
+
+def _footprint(survey: Survey) -> Outline:
+    raster, files = only_raster(survey.inputs), survey.files
+    if raster is None or len(raster.shape) != 2 or not raster.spacing:
+        raise InputError("``mask_footprint`` needs one evenly spaced 2-D raster as the input.")
+    variables = [raster.variables.index(name) for name in files.names or ()] or [0]
+    reading = files.pieces[0].reading
+    source = reading.conversion.source if reading.conversion else files.crs
+    return footprint_of(raster, variables, reading.nodata)._replace(crs=source)

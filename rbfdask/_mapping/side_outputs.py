@@ -1,0 +1,69 @@
+"""What a run can write beside its output: a picture, contours, a report, blunders and the model."""
+
+import tempfile
+from pathlib import Path
+
+from rbfdask._base.locations import locate
+from rbfdask._figures.pictures import draw, variable_number
+from rbfdask._figures.report import outlier_columns, report_page
+from rbfdask._io.opening import open_raster
+from rbfdask._io.writing.tables import WRITERS
+from rbfdask._mapping.contours import contours_of_maps
+from rbfdask._mapping.delivery import Delivery
+from rbfdask._mapping.finished import FinishedMaps
+from rbfdask._mapping.options import MapOptions, ModelOptions
+from rbfdask._model.grid.writing import GridStore
+from rbfdask._model.model import Model
+from rbfdask._model.surface import Surface
+from rbfdask._runtime.runtime import Runtime
+from rbfdask._store.grid_layout import GridLayout
+
+
+def check_variable(options: MapOptions, layout: GridLayout) -> None:
+    """Refuse before the fit a ``variable`` to draw that the grid will not have."""
+    if not layout.leading:  # Unnamed columns get their names only as the grid is read.
+        variable_number(layout.variables, options.variable, "The map")
+
+
+def add_side_outputs(
+    runtime: Runtime,
+    delivery: Delivery,
+    options: MapOptions,
+    maps: FinishedMaps,
+    store: GridStore | None,
+) -> None:
+    first = next(iter(maps.surfaces.values()), None)
+    if first:
+        add_outliers(delivery, options, first)
+    if first and options.report:
+        delivery.add_file(options.report, report_page(first, maps.request, options).encode())
+    if first and options.model:
+        delivery.add_models(first if maps.is_one else maps.surfaces)
+    if not (options.plot or options.contours):
+        return
+    if store:
+        grid = open_raster(store.location)
+    else:
+        models = {title: Model(own.record, own.centres) for title, own in maps.surfaces.items()}
+        grid = open_raster(maps.evaluated(models))
+    if options.plot:
+        delivery.add_file(
+            options.plot, draw(grid, locate(options.plot).suffix, options, maps.places)
+        )
+    if options.contours:
+        values = grid.variables[: maps.columns]  # Their layers follow them.
+        content = contours_of_maps(runtime, grid, values, options, maps.layout.attributes)
+        delivery.add_file(options.contours, content)
+
+
+def add_outliers(delivery: Delivery, options: ModelOptions, surface: Surface) -> None:
+    if not options.outliers:
+        return
+    table = surface.record.outliers
+    assert table is not None
+    columns = dict.fromkeys(outlier_columns(surface.record), "float64")
+    columns[next(iter(columns))] = "int64"
+    with tempfile.TemporaryDirectory(prefix="rbfdask-") as folder:
+        path = Path(folder) / "outliers"
+        WRITERS[locate(options.outliers).suffix](columns, len(table), [table], path)
+        delivery.add_file(options.outliers, path.read_bytes())

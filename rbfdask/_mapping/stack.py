@@ -1,0 +1,243 @@
+"""A survey's rows parted into maps, by label and by column. A single map is a stack of one."""
+
+import hashlib
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rbfdask._base.arrays import Floats
+from rbfdask._base.errors import InputError
+from rbfdask._base.events import Notice, emit
+from rbfdask._base.names import default_value_names, variable_names
+from rbfdask._base.transforms import Angles, Classes, Transform
+from rbfdask._fit.ingest.rows import Rows
+from rbfdask._fit.ingest.sources import Source, source_of_arrays, source_of_rows
+from rbfdask._fit.ingest.statistics import InputStatistics, read_statistics
+from rbfdask._fit.plan import plan_fit
+from rbfdask._fit.reading import identity_of, options_identity, read_input
+from rbfdask._io.arrays import finite_rows
+from rbfdask._io.columns.labels import Labels
+from rbfdask._mapping.held_rows import HeldRows, hold_rows
+from rbfdask._mapping.survey import Survey
+from rbfdask._model.grid.nodes import Bounds
+from rbfdask._model.grid.request import Columns, GridRequest
+from rbfdask._model.grid.writing import Slot
+from rbfdask._runtime.choice import on_this_thread
+from rbfdask._runtime.planning import Cost, Plan, make_plan
+from rbfdask._runtime.resources import Resources
+from rbfdask._runtime.runtime import Runtime
+from rbfdask._store.grid_layout import CRS_VARIABLE, GridLayout
+from rbfdask._store.identity import Identity, digest
+
+MOST_MAPS = 100_000
+# What even the least of fits takes, without and with choosing its model.
+_LEAST_SECONDS = 0.02, 0.5
+
+
+class Map(NamedTuple):
+    title: str
+    # The positions of its value columns among the survey's.
+    columns: tuple[int, ...]
+    # Its place along the axis of labels, if there is one.
+    label: tuple[int, ...]
+    # How many rows have a place and a value.
+    usable: int
+    transform: Transform | None = None
+
+    @property
+    def group(self) -> int:
+        """The number of its group of rows. Without labels there is only one."""
+        return self.label[0] if self.label else 0
+
+    @property
+    def key(self) -> str:
+        """The name of its record among the checkpoints."""
+        return f"map.{self.columns[0]}.{self.group}"
+
+    def source(self, described: Source, rows: Rows) -> Source:
+        """Wrap its rows, which have only its own columns. ``described`` is the survey's source."""
+        usable, needed = int(finite_rows(*rows[:3]).sum()), described.dimension + 1
+        if usable < needed:
+            raise InputError(f"It has {usable or 'no'} usable rows, and a map needs {needed}.")
+        names = _names_of(described)
+        count = len(self.columns)
+        if self.transform:
+            encoded = self.transform.encode(rows.values[:, 0])
+            rows = rows._replace(values=np.hstack([encoded, rows.values[:, 1:]]))
+            count = encoded.shape[1]
+        return replace(
+            described,
+            load=source_of_rows(rows).load,
+            rows=len(rows.points),
+            rows_are_estimated=False,
+            value_shape=() if count == 1 else (count,),
+            value_names=tuple(names[column] for column in self.columns),
+            units=described.units and tuple(described.units[c] for c in self.columns),
+            transform=self.transform,
+        )
+
+
+class Stack(NamedTuple):
+    survey: Survey
+    maps: list[Map]
+    bounds: Bounds
+    # One map of quantities leaves its rows with the workers. Any other stack holds them here.
+    rows: InputStatistics | HeldRows
+
+    @property
+    def labels(self) -> Labels | None:
+        return self.rows.labels if isinstance(self.rows, HeldRows) else None
+
+    @property
+    def is_single(self) -> bool:
+        return len(self.maps) == 1
+
+    @property
+    def largest(self) -> int:
+        """The count of rows in the largest map."""
+        return max(each.usable for each in self.maps)
+
+    def rows_of(self, each: Map) -> Rows:
+        assert isinstance(self.rows, HeldRows)
+        covariates = range(self.survey.source.columns, self.survey.source.all_columns)
+        return self.rows.of(each.group, [*each.columns, *covariates])
+
+    def identity(self, runtime: Runtime) -> Identity:
+        survey, rows = self.survey, self.rows
+        if isinstance(rows, InputStatistics):
+            return identity_of(runtime, survey.source, rows, survey.settings)
+        hashed = hashlib.sha256()
+        for array in (*rows.rows[:3], *rows.groups):
+            hashed.update(np.ascontiguousarray(array).data)
+        data: list[Any] = [
+            hashed.hexdigest(),
+            [each.title for each in self.maps],
+            _names_of(survey.source),
+        ]
+        data += [rows.class_names, *survey.source.constraints.digests()]
+        parting = ("by", "separate", "angles", "categories")
+        return {
+            **options_identity(survey.source, survey.settings),
+            **{name: getattr(survey.options, name, None) for name in parting},
+            "data": digest(data),
+        }
+
+    def plan(
+        self, resources: Resources, free: float | None, request: GridRequest | None, is_final: bool
+    ) -> Plan:
+        """Plan the run: memory for the largest map, and time and disk for all of them."""
+        source, settings, count = self.survey.source, self.survey.settings, len(self.maps)
+        points, columns = self.largest + source.constraints.rows, len(self.maps[0].columns)
+        columns += settings.covariates
+        nodes = math.prod(request.grid.shape) if request else 0
+        grid = request.cost(points, columns, settings.geographic) if request else None
+        if self.is_single or grid is None:
+            return plan_fit(resources, settings, points, columns, free, nodes, grid, is_final)
+        one = plan_fit(resources, settings, points, columns, None)
+        rows = sum({each.label: each.usable for each in self.maps}.values())
+        share = sum(each.usable for each in self.maps) / count / points
+        seconds = one.seconds * resources.threads * share + _LEAST_SECONDS[settings.is_assessed]
+        plan = make_plan(
+            resources,
+            rows,
+            solver=one.solver,
+            fit=Cost(tiles=count, seconds=count * seconds),
+            targets=count * nodes,
+            evaluation=grid._replace(
+                tiles=count * grid.tiles, written=count * grid.written, seconds=count * grid.seconds
+            ),
+            free=math.inf if free is None else free,
+        )
+        memory = max(one.memory_per_worker, plan.memory_per_worker)
+        return replace(plan, memory_per_worker=memory, obstacle=one.obstacle or plan.obstacle)
+
+    def layout(self, request: GridRequest) -> GridLayout:
+        """Lay out the grid of all the maps, with any axis of labels first."""
+        source, labels = self.survey.source, self.labels
+        names = _names_of(source) if isinstance(self.rows, HeldRows) else source.value_names
+        transforms = {column: each.transform for each in self.maps for column in each.columns}
+        columns = Columns(names, source.value_shape, source.units, list(transforms.values()))
+        layout = request.layout_of(columns, self.survey.settings.crs)
+        for axis, unit in zip(
+            reversed(layout.axes), self.survey.files.coordinate_units, strict=False
+        ):
+            if unit and not request.curvilinear:
+                layout.descriptions[axis].setdefault("units", unit)
+        if labels is None:
+            return layout
+        taken = (*layout.axes, *layout.places, *layout.variables, CRS_VARIABLE)
+        [name] = variable_names([labels.name], taken)
+        return layout._replace(
+            axes={name: labels.nodes} | layout.axes,
+            chunks=(1, *layout.chunks),
+            descriptions=layout.descriptions | {name: {"long_name": name} | labels.attributes},
+        )
+
+    def slot_of(self, each: Map, layout: GridLayout) -> Slot:
+        variables, count = layout.variables, self.survey.source.columns
+        if self.survey.is_separate:
+            variables = variables[each.columns[0] :: count]
+        return Slot(variables, len(each.columns), each.label)
+
+
+def read_stack(runtime: Runtime, survey: Survey, keep: bool = True) -> Stack:
+    """Read the rows. Without ``keep``, a single map's are only counted, for a plan."""
+    source, names = survey.source, _names_of(survey.source)
+    if not (survey.files.group or survey.is_separate or survey.options.transform):
+        statistics = read_input(runtime, source, survey.settings, keep)
+        whole = Map(names[0], tuple(range(source.columns)), (), statistics.kept)
+        return Stack(survey, [whole], statistics.bounds, statistics)
+
+    held = hold_rows(runtime, survey.files, source)
+    points, values, *_ = held.rows
+    is_usable = finite_rows(points) & np.isfinite(values[:, : source.columns]).any(axis=1)
+    counts = [int(is_usable[group].sum()) for group in held.groups]
+    if not any(counts):
+        raise InputError("No row has both a place and a value. Check the columns chosen.")
+    return Stack(survey, _list_maps(survey, held, counts), _bounds(points[is_usable], survey), held)
+
+
+def _names_of(source: Source) -> tuple[str, ...]:
+    return source.value_names or default_value_names(source.columns)
+
+
+def _list_maps(survey: Survey, held: HeldRows, counts: list[int]) -> list[Map]:
+    names, labels = _names_of(survey.source), held.labels
+    every = tuple(range(len(names)))
+    parts = [(column,) for column in every] if survey.is_separate else [every]
+    if len(parts) * len(counts) > MOST_MAPS:
+        raise InputError(
+            f"That is {len(parts) * len(counts):,} maps, and the limit is {MOST_MAPS:,}. "
+            "Check that ``by`` names a column with few distinct values."
+        )
+    groups = [""] if labels is None else list(map(labels.describe, range(len(labels.nodes))))
+    if len(set(groups)) < len(groups):
+        groups = [f"{group} ({number + 1})" for number, group in enumerate(groups)]
+    maps = []
+    for columns in parts:
+        name, transform = names[columns[0]], _transform_of(survey, held, columns[0])
+        for number, group in enumerate(groups):
+            title = f"{name if len(parts) > 1 or not group else ''} {group}".strip()
+            maps.append(Map(title, columns, (number,) if labels else (), counts[number], transform))
+    if len({each.title for each in maps}) < len(maps):  # as for the labels "a" and "a "
+        maps = [each._replace(title=f"{each.title} ({i})") for i, each in enumerate(maps, 1)]
+    return maps
+
+
+def _transform_of(survey: Survey, held: HeldRows, column: int) -> Transform | None:
+    name, values = _names_of(survey.source)[column], held.rows.values[:, column]
+    if not survey.options.categories:
+        return Angles.of(name, values) if survey.options.angles else None
+    dtype: Any = getattr(survey.options, "dtype", "float64")
+    classes = Classes.of(name, values, held.class_names[column], dtype)
+    if listed := ", ".join(f"{code} {own}" for code, own in enumerate(classes.names, 1)):
+        emit(Notice(f"Codes in {name}: {listed}"))
+    return classes
+
+
+def _bounds(places: Floats, survey: Survey) -> Bounds:
+    source = source_of_arrays(places, np.ones(len(places)), 0.0)
+    with on_this_thread() as runtime:
+        return read_statistics(runtime, source, False, survey.settings).bounds

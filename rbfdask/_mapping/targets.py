@@ -1,0 +1,155 @@
+"""A model at the targets in a file. They stream through the workers, and keep their order."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from rbfdask._base.arrays import Floats
+from rbfdask._base.errors import InputError
+from rbfdask._base.events import Notice, Stage, emit
+from rbfdask._base.locations import Location, made_on_disk
+from rbfdask._base.names import axis_names, variable_names
+from rbfdask._base.remarks import pass_on, recording, with_remarks
+from rbfdask._diagnostics.outputs import warn_if_apart, warn_of_overshoot
+from rbfdask._geometry.frame import bounding_box, enclosing_box
+from rbfdask._io.arrays import finite_rows
+from rbfdask._io.covariates import Covariate, with_covariates
+from rbfdask._io.options import ReadOptions
+from rbfdask._io.pieces import Piece, in_batches
+from rbfdask._io.points import open_targets, read_rows
+from rbfdask._io.writing.tables import WRITERS
+from rbfdask._mapping.options import EvaluateOptions
+from rbfdask._model import costs
+from rbfdask._model.integrals import transform
+from rbfdask._model.layers import evaluate_layers, in_precision, quantities_of, with_layer_names
+from rbfdask._model.overshoot import ranges_in
+from rbfdask._model.surface import Surface
+from rbfdask._runtime.planning import Plan, make_plan
+from rbfdask._runtime.resources import Resources
+from rbfdask._runtime.runtime import Runtime
+from rbfdask._store.runs import Run
+
+
+class ScatteredTargets:
+    """A file of targets. It is read through on construction, to count and check its rows."""
+
+    def __init__(self, runtime: Runtime, surface: Surface, options: EvaluateOptions) -> None:
+        self._options, self._quantities = options, quantities_of(options.layers)
+        surface.check(self._quantities)
+        self._runtime, self._surface, record = runtime, surface, surface.record
+        dimension, geographic = len(record.bounds), record.frame.is_spherical
+        if options.crs and not record.crs:
+            raise InputError("The model has no CRS to convert the targets to. Leave ``crs`` out.")
+        reading = ReadOptions.of(
+            options,
+            to_crs=record.crs,
+            assumes_to_crs=True,
+            geographic=geographic,
+            covariates=_covariates_of(list(record.report.covariates), options.covariates or {}),
+        )
+        files = open_targets(str(options.at), reading, record.coordinate_names, dimension)
+        self._batches, self._covariates = in_batches(files.pieces), files.covariates
+        handles = [
+            runtime.submit(with_remarks, _survey, each, dimension, place=None)
+            for each in self._batches
+        ]
+        surveys, remarks = zip(*runtime.gather_with_progress(Stage.READING, handles), strict=True)
+        pass_on(remarks)
+        counts, missing, boxes = zip(*surveys, strict=True)
+        self._count = sum(counts)
+        emit(Notice(f"Targets: {self._count:,}; {sum(missing):,} lack a coordinate and give NaN"))
+        if any(boxes) and not options.fourier:
+            bounds = np.transpose(enclosing_box(filter(None, boxes))).tolist()
+            warn_if_apart("table", bounds, record.bounds, geographic)
+        coordinates = files.coordinate_names or axis_names(dimension)
+        names = with_layer_names(record.column_names, options.layers, dimension)
+        if options.fourier:
+            names = [f"{name}_{part}" for part in ("real", "imag") for name in names]
+        types = ["float64"] * dimension + [options.dtype] * len(names)
+        self._columns = dict(zip(variable_names([*coordinates, *names]), types, strict=True))
+
+    def plan(self, resources: Resources, free: float) -> Plan:
+        record, points = self._surface.record, self._surface.centres.count
+        sizes = (
+            self._count,
+            len(self._batches),
+            points,
+            len(record.frame.origin),
+            len(record.spreads),
+        )
+        # Targets in no order make every batch read the whole model.
+        cost = costs.evaluation_cost(*sizes, tuple(self._options.layers), passes=len(self._batches))
+        cost = cost._replace(written=8.0 * len(self._columns) * self._count)
+        return make_plan(resources, points, targets=self._count, evaluation=cost, free=free)
+
+    def write(self, run: Run) -> Location:
+        runtime = self._runtime
+        plan = self.plan(runtime.resources, run.room())
+        plan.announce()
+        plan.refuse_if_too_large()
+        staged = run.begin(None).folder / "table"
+        shared = (
+            self._surface.share(runtime, () if self._options.fourier else self._quantities),
+            self._options,
+            runtime.put(self._covariates),
+        )
+        handles = (runtime.submit(_evaluate, *shared, each, place=None) for each in self._batches)
+        blocks = runtime.in_order(Stage.EVALUATING, handles, len(self._batches))
+        record, ranges = self._surface.record, list[Floats]()
+        values = slice(len(record.bounds), len(record.bounds) + len(record.column_names))
+
+        def noting_ranges(block: Floats) -> Floats:
+            ranges.append(ranges_in(block[:, values]))
+            return block
+
+        with made_on_disk(staged) as path:
+            WRITERS[run.target.suffix](self._columns, self._count, map(noting_ranges, blocks), path)
+        if not self._options.fourier:
+            warn_of_overshoot("table", record, ranges)
+        return staged
+
+
+def _covariates_of(names: list[str], given: dict[str, str | None]) -> dict[str, str | None]:
+    """Each is a column of the targets, unless it is given a raster."""
+    if unknown := {name.casefold() for name in given} - {name.casefold() for name in names}:
+        raise InputError(f"The model has no covariate {min(unknown)}. Leave it out.")
+    rasters = {name.casefold(): raster for name, raster in given.items()}
+    return {name: rasters.get(name.casefold()) for name in names}
+
+
+def _read(pieces: Sequence[Piece], dimension: int) -> Floats:
+    return read_rows(pieces, dimension)[0].astype(np.float64, copy=False)
+
+
+def _survey(
+    pieces: Sequence[Piece], dimension: int
+) -> tuple[int, int, tuple[Floats, Floats] | None]:
+    targets = _read(pieces, dimension)
+    finite = targets[finite_rows(targets)]
+    return len(targets), len(targets) - len(finite), bounding_box(finite) if len(finite) else None
+
+
+def _evaluate(
+    surface: Surface,
+    options: EvaluateOptions,
+    covariates: Sequence[Covariate],
+    pieces: Sequence[Piece],
+) -> Floats:
+    """The rows keep the coordinates that they came with."""
+    dimension = len(surface.record.bounds)
+    with recording():  # the survey of the targets has said it all
+        parts = [read_rows([piece], dimension, converts=False) for piece in pieces]
+        given = [points.astype(np.float64, copy=False) for points, _ in parts]
+        targets = np.vstack(list(map(_converted, given, pieces)))
+    if options.fourier:
+        spectrum = transform(surface, targets)
+        found = np.hstack([spectrum.real, spectrum.imag])
+    else:
+        table = with_covariates(targets, np.vstack([table for _, table in parts]), covariates)
+        found = evaluate_layers(surface, np.hstack([targets, table]), options.layers)
+    return np.hstack([np.vstack(given), in_precision(found, options.dtype)])
+
+
+def _converted(points: Floats, piece: Piece) -> Floats:
+    conversion = piece.reading.conversion
+    return np.column_stack(conversion.apply(list(points.T))) if conversion else points

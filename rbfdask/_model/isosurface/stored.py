@@ -1,0 +1,70 @@
+"""Isosurfaces of a stored grid. A cell with a blank corner has none."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from rbfdask._base.arrays import Floats
+from rbfdask._base.events import Stage
+from rbfdask._io.raster import Window, cut_into_windows
+from rbfdask._model.grid.in_polygon import InPolygon, OutsidePolygon
+from rbfdask._model.grid.nodes import Grid
+from rbfdask._model.isosurface import extraction
+from rbfdask._model.isosurface.marching import Piece, march, within_mask
+from rbfdask._model.isosurface.result import Isosurface
+from rbfdask._model.overshoot import ranges_in
+from rbfdask._runtime.runtime import Runtime
+
+
+class StoredGrid(NamedTuple):
+    """One variable of a raster, less the nodes that any polygons leave out."""
+
+    # It reads a window of the variable, in the order (..., y, x).
+    read_window: Callable[[Window], np.ndarray]
+    grid: Grid
+    polygons: Sequence[InPolygon | OutsidePolygon] = ()
+
+    def value_range(self, runtime: Runtime) -> tuple[float, float]:
+        found = runtime.map_chunks(Stage.CONTOURING, _range_in, self._tiles(), runtime.put(self))
+        return float(np.min(found, axis=0)[0, 0]), float(np.max(found, axis=0)[1, 0])
+
+    def trace(self, runtime: Runtime, levels: Sequence[float]) -> list[Isosurface]:
+        found = runtime.map_chunks(
+            Stage.CONTOURING, _trace, self._tiles(), runtime.put(self), levels
+        )
+        by_level = zip(levels, zip(*found, strict=True), strict=True)
+        return [extraction.joined(self.grid, level, list(pieces)) for level, pieces in by_level]
+
+    def read(self, window: Window) -> Floats:
+        """Read the values with x first, as the marching takes them."""
+        values = np.array(self.read_window(window), np.float64).T
+        if self.polygons:
+            axes = [x[part] for x, part in zip(self.grid.axes, window[::-1], strict=True)]
+            nodes = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
+            is_kept = np.all([each.holds(None, None, nodes) for each in self.polygons], axis=0)
+            values[~is_kept.reshape(values.shape)] = np.nan
+        return np.where(np.isfinite(values), values, np.nan)
+
+    def _tiles(self) -> list[Window]:
+        """Neighbours share their outermost nodes."""
+        cells = tuple(size - 1 for size in self.grid.shape[::-1])
+        windows = cut_into_windows(cells, (extraction.TILE_CELLS[len(cells)],) * len(cells))
+        return [tuple(slice(part.start, part.stop + 1) for part in window) for window in windows]
+
+
+def _range_in(stored: StoredGrid, window: Window) -> Floats:
+    return ranges_in(stored.read(window).reshape(-1, 1))
+
+
+def _trace(stored: StoredGrid, levels: Sequence[float], window: Window) -> list[Piece]:
+    values, corner = stored.read(window), np.array([part.start for part in window[::-1]])
+    is_known = ~np.isnan(values)
+    unit = float(np.ptp(values[is_known])) if is_known.any() else 0.0
+    pieces = []
+    for level in levels:
+        piece = march(
+            np.where(is_known, values - level, 0.0), corner, stored.grid.shape, unit or 1.0
+        )
+        pieces.append(within_mask(piece, lambda nodes: is_known[tuple((nodes - corner).T)]))
+    return pieces

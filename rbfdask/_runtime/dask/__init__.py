@@ -1,0 +1,1 @@
+"""Tasks on Dask's distributed scheduler. Every use of Dask's internals is in here."""

@@ -1,0 +1,1 @@
+"""Who may read and write what: tokens, owners and the confinement of paths."""

@@ -1,0 +1,1 @@
+"""The HTTP API, and what every request passes on its way in."""

@@ -1,0 +1,1 @@
+"""The durable queue and its schedules, and the running of their jobs."""
