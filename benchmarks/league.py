@@ -2,6 +2,15 @@
 
 python benchmarks/league.py [TASK...]
 python benchmarks/league.py fifths | blunders | speed | gpboost
+
+The targets, which this script prints figures for but does not check:
+
+- The error over the best peer's is at most 1.05 on each task, and 0.99 in the geometric mean.
+- 95% intervals cover 92 to 98% of a task's rows, and 88 to 99.5% in each outer fifth.
+- ``robust`` finds 95% of the blunders. Its error is at most 1.05 times the clean fit's with them,
+  and 1.01 times without.
+- Choosing and fitting a million points takes at most 3 times as long as a plain fit.
+- On ``canopy`` it takes at most 0.2 of GPBoost's time.
 """
 
 import sys

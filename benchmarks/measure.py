@@ -1,7 +1,6 @@
 """One fit in a process of its own: its time, its peak memory, and its residual by plain sums."""
 
 import multiprocessing
-import resource
 import sys
 import time
 import warnings
@@ -131,4 +130,6 @@ def _peak_gigabytes() -> float:
     if sys.platform == "linux":  # there, getrusage would count the parent's peak too
         with open("/proc/self/status") as status:
             return next(int(line.split()[1]) for line in status if "VmHWM" in line) * 1024 / 1e9
+    import resource  # Windows lacks it, and the tests import this module
+
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9

@@ -26,7 +26,7 @@ from traffic import scheduler, tasks, wire
 from watching import Watched, plan_of, watch
 
 import rbfdask
-from rbfdask._runtime.clients import local_workers
+from rbfdask._runtime.dask.clients import local_workers
 
 TWO_WORKERS = "--workers", 2
 # A tenth above the least that a plan accepts in 2-D, where B is read from the store.

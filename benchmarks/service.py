@@ -1,4 +1,4 @@
-"""The job service under load, against its targets. docs/performance.md has the results.
+"""The job service under load, against its targets.
 
 python benchmarks/service.py [terrain] [many] [transfers]
 """

@@ -1,6 +1,8 @@
 """A map for each day of the ozone survey in one command, against a command for each day.
 
 python benchmarks/stacks.py [grid | map]
+
+The target is that one ``grid`` takes at most 0.2 of the time of the separate commands.
 """
 
 import subprocess

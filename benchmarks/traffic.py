@@ -22,8 +22,9 @@ from targets import Targets
 import rbfdask
 from rbfdask._base.events import Iteration, listening
 from rbfdask._fit import costs
-from rbfdask._runtime import clients, runtime
+from rbfdask._runtime import runtime
 from rbfdask._runtime.choice import runtime_for
+from rbfdask._runtime.dask import clients, local_cluster
 from rbfdask._runtime.runtime import Inbox, PerTile, Routes
 
 POINTS_PER_WORKER = 1 << 17
@@ -252,7 +253,7 @@ def _serve(serving: Callable[..., Any], *args: Any) -> None:
         "distributed.worker.connections.outgoing": 2,
         "distributed.comm.timeouts.connect": "300s",
     }
-    with dask.config.set(clients._LOCAL_SETTINGS | patient):
+    with dask.config.set(local_cluster._LOCAL_SETTINGS | patient):
         logging.disable(logging.WARNING)
         asyncio.run(serving(*args))
 
