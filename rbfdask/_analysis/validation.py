@@ -14,6 +14,7 @@ from rbfdask._base.errors import ConvergenceError, InputError
 from rbfdask._base.events import Notice, emit
 from rbfdask._base.options import checked, pick, taking_options_of
 from rbfdask._base.units import in_units
+from rbfdask._diagnostics.shared_rows import SharedRows
 from rbfdask._fit.ingest.rows import Rows, is_auto
 from rbfdask._fit.ingest.sources import gather_rows
 from rbfdask._fit.options import FitOptions
@@ -105,6 +106,7 @@ def cross_validate(
 
     with runtime_for(client) as runtime:
         rows = gather_rows(runtime, source)
+    SharedRows.of(rows.points, rows.values[:, : source.columns]).check()
     finite = finite_rows(*rows[:3])
     if not finite.any():
         raise InputError("Every row has a NaN, infinite or masked entry. Check the columns chosen.")

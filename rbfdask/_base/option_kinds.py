@@ -41,12 +41,14 @@ class Step:
     """A function that reads a value before its type is checked, or tidies it after."""
 
     when: Literal["before", "after"]
-    function: Callable[[Any], Any]
+    function: Callable[..., Any]
+    # With "with", the function also takes pydantic's ``ValidationInfo``.
+    info: Literal["no", "with"] = "no"
 
     def __get_pydantic_core_schema__(self, source: Any, handler: Callable[[Any], Schema]) -> Any:
         from pydantic_core import core_schema
 
-        make = getattr(core_schema, f"no_info_{self.when}_validator_function")
+        make = getattr(core_schema, f"{self.info}_info_{self.when}_validator_function")
         return make(self.function, handler(source))
 
 
@@ -84,10 +86,12 @@ def as_list(given: Any) -> Any:
     return [part.strip() for part in given.split(",")] if is_text else as_plain(given)
 
 
-def _as_switch(given: Any) -> bool:
-    """Python takes any text for true, even "no". None and the numbers 0 and 1 may pass."""
+def _as_switch(given: Any, info: Any) -> Any:
+    """Python takes any text for true, even "no", so only a document may spell a switch."""
     if as_plain(given) in (None, False, True):
         return bool(given)
+    if isinstance(given, str) and info.context != IN_PYTHON:
+        return given
     raise ValueError(f"must be True or False, not {reprlib.repr(given)}")
 
 
@@ -101,7 +105,7 @@ def _as_length(given: Any) -> Any:
 Auto = Literal["auto"]
 LISTED = Step("before", as_list)
 
-Switch = Annotated[bool, Step("before", _as_switch)]
+Switch = Annotated[bool, Step("before", _as_switch, "with")]
 Text = Annotated[str, Within(min_length=1, max_length=4096, pattern=r"^[^\x00]*$")]
 Number = Annotated[float, Form("NUMBER")]
 Positive = Annotated[Number, Within(gt=0)]

@@ -1,6 +1,6 @@
 """Signs that a file's values are not the plain quantities that a fit takes them for."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -8,10 +8,7 @@ from rbfdask._base.arrays import Floats
 from rbfdask._base.errors import warn_of_accuracy
 from rbfdask._diagnostics.markers import unusual_marker
 from rbfdask._io.columns.names import is_height, words_of
-from rbfdask.findings import LikelyAngles, LikelyCodes, ValuesDropped
-
-# The warnings that an option answers, by its name.
-ANSWERABLE = ("separate", "angles", "categories")
+from rbfdask.findings import LikelyAngles, LikelyCodes
 
 _DIRECTIONS = {"direction", "dir", "azimuth", "azi", "bearing", "heading", "aspect", "strike"}
 _DIRECTIONS |= {"wdir", "winddir", "wd", "drct", "dipdir", "richtung", "windrichtung", "phase"}
@@ -29,31 +26,20 @@ _MOST_NAMED_CODES = 64
 
 
 def warn_of_values(
-    points: Floats, values: Floats, names: Sequence[str] | None, answered: Collection[str]
+    points: Floats, values: Floats, names: Sequence[str] | None, is_kind_stated: bool
 ) -> None:
-    """Judge some of a file's rows. ``answered`` lists the options that were set, on or off."""
+    """Judge some of a file's rows. The user may have said whether they are angles or codes."""
     is_placed, is_known = np.isfinite(points).all(axis=1), np.isfinite(values)
-    if "separate" not in answered:
-        warn_of_gaps(points, values)
     for number, column in enumerate(values.T):
         if len(column := column[is_placed & is_known[:, number]]) < _FEWEST_ROWS:
             continue
         name, sample = names[number] if names else "", column[:: len(column) // _SAMPLED + 1]
-        is_open = {"angles", "categories"}.isdisjoint(answered)
         if found := unusual_marker(column, name or None):
             warn_of_accuracy(found)
-        elif is_open and _look_like_angles(name, sample):
+        elif not is_kind_stated and _look_like_angles(name, sample):
             warn_of_accuracy(LikelyAngles(column=name or None))
-        elif is_open and _look_like_codes(name, sample):
+        elif not is_kind_stated and _look_like_codes(name, sample):
             warn_of_accuracy(LikelyCodes(column=name or None))
-
-
-def warn_of_gaps(points: Floats, values: Floats) -> None:
-    """Columns that share a fit lose each row that any of them lacks."""
-    is_known = np.isfinite(values)
-    is_partial = np.isfinite(points).all(axis=1) & is_known.any(axis=1) & ~is_known.all(axis=1)
-    if rows := int(is_partial.sum()):
-        warn_of_accuracy(ValuesDropped(count=int(is_known[is_partial].sum()), rows=rows))
 
 
 def _look_like_angles(name: str, sample: Floats) -> bool:

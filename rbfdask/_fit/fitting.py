@@ -75,7 +75,8 @@ def fit(
         (n, 1). Dask and zarr arrays are read by the workers.
     values : (n, ...) array
         All the columns share one set-up and one pass. A row with a NaN, infinite or masked
-        entry, here or in ``points``, is dropped and counted.
+        entry, here or in ``points``, is dropped and counted. If over a tenth of the rows lack only
+        some of the columns, the fit is refused: ``make_map`` fits each on its own rows.
     kernel : Kernel, str or function of r, optional
         By default ``cubic`` in 1-D, ``thin_plate_spline`` in 2-D and ``linear`` above.
         ``"auto"`` chooses it from the data, with any smoothing and anisotropy that are not given.

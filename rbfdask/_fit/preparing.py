@@ -11,17 +11,13 @@ from rbfdask._base.crs import WGS84, as_wkt, is_geographic
 from rbfdask._base.options import pick
 from rbfdask._fit.constraints.combining import with_constraints
 from rbfdask._fit.constraints.given import check_constraints
-from rbfdask._fit.ingest.rows import is_auto
-from rbfdask._fit.ingest.sources import Source, source_of_arrays, warning_of_gaps
+from rbfdask._fit.ingest.sources import Source, source_of_arrays
 from rbfdask._fit.options import ConstraintOptions, FitOptions
 from rbfdask._fit.settings import Settings, check_settings, smoothing_for
 from rbfdask._io.arrays import as_floats, column_names, has_geometries, places_of_geometries
 from rbfdask._io.columns.names import geographic_order
 from rbfdask._io.covariates import sampled_at
 from rbfdask._runtime.choice import computing_on
-
-# The sphere has none of these, so degrees that come with one are fitted in the plane unasked.
-_PLANAR_ONLY = ("anisotropy", "faults", "breaklines", "gradients")
 
 
 def prepare(
@@ -58,7 +54,7 @@ def open_arrays(
         points, crs = places_of_geometries(points, None, 2), crs or as_wkt(points.crs)
     names = column_names(points)
     if (geographic := arguments.get("geographic")) is None:
-        geographic = _are_degrees(points, crs) and not _needs_the_plane(arguments)
+        geographic = _are_degrees(points, crs)
     is_latitude_first = False
     if true_or_false("geographic", geographic):
         crs = crs or as_wkt(WGS84)
@@ -77,7 +73,7 @@ def open_arrays(
         covariates = sampled_at(points, arguments.get("covariates"), crs)
         source = source_of_arrays(points, values, smoothing, weights, covariates)
     source = replace(source, is_latitude_first=is_latitude_first)
-    return warning_of_gaps(source), {**arguments, "geographic": geographic, "crs": crs}
+    return source, {**arguments, "geographic": geographic, "crs": crs}
 
 
 def _ordered(inequalities: Any, is_latitude_first: bool) -> Any:
@@ -98,8 +94,3 @@ def _are_degrees(points: Any, crs: str | None) -> bool:
         return bool(names and len(names) == 2 and geographic_order(names))
     shape = getattr(points, "shape", None) or (0, np.size(points[0]) if len(points) else 0)
     return is_geographic(crs) and len(shape) == 2 and shape[1] == 2
-
-
-def _needs_the_plane(arguments: Mapping[str, Any]) -> bool:
-    given = (arguments.get(name) for name in _PLANAR_ONLY)
-    return any(each is not None and not is_auto(each) for each in given)

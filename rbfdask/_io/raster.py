@@ -125,7 +125,7 @@ def plane_of(raster: Raster) -> Raster:
 
 
 def as_table(raster: Raster, keeps_gaps: bool = False) -> Table:
-    """A row for each cell or, by default, for each in which all the chosen variables have data."""
+    """A row for each cell or, by default, for each in which a chosen variable has data."""
     names, count = [*reversed(raster.axes), *raster.variables], len(raster.axes)
     measured = [count + p for p in range(len(raster.variables)) if p not in raster.masks]
 
@@ -168,9 +168,12 @@ def _load(
 ) -> list[np.ndarray]:
     places = np.meshgrid(*axes, indexing="ij", copy=False)[::-1]
     columns = [places[p] if p < len(axes) else read(p - len(axes), window) for p in positions]
-    return [column.ravel() for column in columns] if keeps_gaps else without_gaps(columns)
+    columns = [column.ravel() for column in columns]
+    return columns if keeps_gaps else with_data(columns, [p < len(axes) for p in positions])
 
 
-def without_gaps(columns: list[np.ndarray]) -> list[np.ndarray]:
-    is_valid = ~np.isnan(columns).any(axis=0)
-    return [column[is_valid] for column in columns]
+def with_data(columns: list[np.ndarray], are_places: list[bool]) -> list[np.ndarray]:
+    """Keep the cells that have a place and a value. The fit counts those that lack other values."""
+    is_known, is_place = ~np.isnan(columns), np.array(are_places)
+    is_kept = is_known[is_place].all(axis=0) & (is_known[~is_place].any(axis=0) | is_place.all())
+    return [column[is_kept] for column in columns]

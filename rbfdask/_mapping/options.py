@@ -112,7 +112,7 @@ class MapOptions(LevelOptions, PlotOptions, LayerOptions, ModelOptions):
     separate: Switch | None = option(
         None,
         "Fit each value column on its own rows, so that one's gaps cost the others nothing.",
-        otherwise="yes for map",
+        otherwise="yes for map; for grid, if one fit would lose over a tenth of the rows",
     )
     model: WrittenPath | None = option(
         None,

@@ -12,6 +12,7 @@ from rbfdask._base.errors import InputError
 from rbfdask._base.events import Notice, emit
 from rbfdask._base.names import default_value_names, variable_names
 from rbfdask._base.transforms import Angles, Classes, Transform
+from rbfdask._diagnostics.shared_rows import SharedRows, UnsharedRowsError
 from rbfdask._fit.ingest.rows import Rows
 from rbfdask._fit.ingest.sources import Source, source_of_arrays, source_of_rows
 from rbfdask._fit.ingest.statistics import InputStatistics, read_statistics
@@ -186,13 +187,23 @@ def read_stack(runtime: Runtime, survey: Survey, keep: bool = True) -> Stack:
     """Read the rows. Without ``keep``, a single map's are only counted, for a plan."""
     source, names = survey.source, _names_of(survey.source)
     if not (survey.files.group or survey.is_separate or survey.options.transform):
-        statistics = read_input(runtime, source, survey.settings, keep)
-        whole = Map(names[0], tuple(range(source.columns)), (), statistics.kept)
-        return Stack(survey, [whole], statistics.bounds, statistics)
+        try:
+            statistics = read_input(runtime, source, survey.settings, keep)
+        except UnsharedRowsError:
+            if not survey.may_separate:
+                raise
+        else:
+            whole = Map(names[0], tuple(range(source.columns)), (), statistics.kept)
+            return Stack(survey, [whole], statistics.bounds, statistics)
 
     held = hold_rows(runtime, survey.files, source)
     points, values, *_ = held.rows
-    is_usable = finite_rows(points) & np.isfinite(values[:, : source.columns]).any(axis=1)
+    values = values[:, : source.columns]
+    shared = (SharedRows.of(points[group], values[group]) for group in held.groups)
+    if survey.may_separate and not survey.is_separate and any(s.are_too_few for s in shared):
+        emit(Notice("The columns have gaps in different rows, so each is fitted on its own"))
+        survey = survey._replace(is_separate=True)
+    is_usable = finite_rows(points) & np.isfinite(values).any(axis=1)
     counts = [int(is_usable[group].sum()) for group in held.groups]
     if not any(counts):
         raise InputError("No row has both a place and a value. Check the columns chosen.")

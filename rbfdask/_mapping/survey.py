@@ -10,7 +10,6 @@ from rbfdask._base.options import pick
 from rbfdask._base.remarks import pass_on, with_remarks
 from rbfdask._base.units import in_units
 from rbfdask._diagnostics.coordinates import warn_of_degrees
-from rbfdask._diagnostics.values import ANSWERABLE
 from rbfdask._fit.ingest.sources import Source, source_of_files
 from rbfdask._fit.options import FitOptions
 from rbfdask._fit.preparing import prepare
@@ -40,6 +39,13 @@ class Survey(NamedTuple):
     # kernel is fitted to all the columns at once, unvalidated, on fewer nodes and with no mask.
     is_plain: bool
 
+    @property
+    def may_separate(self) -> bool:
+        """Whether columns with few rows in common may be given a fit each."""
+        options = self.options
+        is_open = isinstance(options, MapOptions) and options.separate is None
+        return is_open and not _single_fit_option(options)
+
 
 def open_survey(inputs: Sequence[Any], options: ModelOptions, is_plain: bool) -> Survey:
     reading, like = ReadOptions.of(options), None
@@ -64,8 +70,8 @@ def open_survey(inputs: Sequence[Any], options: ModelOptions, is_plain: bool) ->
     if others:
         raise InputError("A fit takes one ``kernel``. To rank several, use rbfdask validate.")
     smoothing = smoothing_for(kernel, options.smoothing, bool(files.weighing))
-    answered = [key for key in ANSWERABLE if getattr(options, key, None) is not None]
-    source = source_of_files(files, smoothing, [*answered, "separate"] if is_separate else answered)
+    source = source_of_files(files, smoothing, (options.angles, options.categories) != (None, None))
+    source = replace(source, accepts_lost_rows=getattr(options, "separate", None) is False)
     is_assessed = not is_plain or bool(getattr(options, "report", None))
     arguments = fit_arguments(options, files) | {"kernel": kernel}
     source, settings = prepare(source, arguments, is_assessed)
@@ -99,7 +105,7 @@ def _open_for_maps(
     # How the rows are to be parted depends on the columns, and changes which rows are read,
     # so the files may have to be opened again.
     files, remarks = with_remarks(open_points, inputs, reading)
-    single_fit_option = next((key for key in ("report", "outliers") if getattr(options, key)), None)
+    single_fit_option = _single_fit_option(options)
     is_wanted = (
         not (is_plain or single_fit_option) if options.separate is None else options.separate
     )
@@ -114,6 +120,10 @@ def _open_for_maps(
         return open_points(inputs, replace(reading, by=by, keeps_gaps=True)), is_separate
     pass_on([remarks])
     return files, is_separate
+
+
+def _single_fit_option(options: ModelOptions) -> str | None:
+    return next((key for key in ("report", "outliers") if getattr(options, key)), None)
 
 
 def fit_arguments(options: SurveyOptions, files: PointFiles) -> dict[str, Any]:

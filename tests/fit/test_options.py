@@ -78,7 +78,6 @@ def test_a_job_has_a_key_for_each_flag_of_its_command(kind):
 @pytest.mark.parametrize(
     ("name", "value"),
     [
-        ("log", "no"),
         ("log", 2),
         ("tol", 0),
         ("tol", 1),
@@ -110,6 +109,14 @@ def test_a_bad_value_is_refused_in_the_same_words_on_every_route(name, value):
             call()
         messages.add(str(caught.value))
     assert len(messages) == 1
+
+
+@pytest.mark.parametrize(("word", "meant"), [("no", False), ("false", False), ("yes", True)])
+def test_a_job_may_spell_a_switch(word, meant):
+    job = parse_job({"kind": "map", "inputs": "a.csv", "output": "b.zarr", "log": word})
+    assert job.log is meant
+    with pytest.raises(rbfdask.InputError, match="log"):
+        parse_job({"kind": "map", "inputs": "a.csv", "output": "b.zarr", "log": f"{word}?"})
 
 
 # The first release gave these, and stored runs and models are known by them.

@@ -18,7 +18,7 @@ from rbfdask._base.events import Stage
 from rbfdask._base.locations import locate
 from rbfdask._base.remarks import pass_on, with_remarks
 from rbfdask._base.transforms import Transform
-from rbfdask._diagnostics.values import warn_of_gaps, warn_of_values
+from rbfdask._diagnostics.values import warn_of_values
 from rbfdask._fit.constraints.given import Constraints
 from rbfdask._fit.ingest.rows import (
     Rows,
@@ -61,6 +61,8 @@ class Source:
     transform: Transform | None = None
     # Whether the user's frame had latitude first. The rows have longitude first.
     is_latitude_first: bool = False
+    # Whether the user asked for one fit, whatever rows that costs columns with gaps.
+    accepts_lost_rows: bool = False
     constraints: Constraints = Constraints()  # noqa: RUF009  (it is immutable)
 
     @property
@@ -118,25 +120,10 @@ def gather_rows(runtime: Runtime, source: Source) -> Rows:
     return join_rows(parts)
 
 
-def warning_of_gaps(source: Source) -> Source:
-    """Have the reading warn if one column's gaps drop the others' values, as that of files does."""
-    if source.columns == 1:
-        return source
-    return replace(
-        source, load=lambda runtime: (_read_arrays, source.columns, *source.load(runtime))
-    )
-
-
-def _read_arrays(columns: int, read: Callable[..., Rows], *arguments: Any) -> Rows:
-    rows = read(*arguments)
-    warn_of_gaps(rows.points, rows.values[:, :columns])
-    return rows
-
-
 def source_of_files(
-    files: PointFiles, smoothing: float | str, answered: Sequence[str] = ()
+    files: PointFiles, smoothing: float | str, is_kind_stated: bool = False
 ) -> Source:
-    """``answered`` is as for ``warn_of_values``."""
+    """``is_kind_stated`` is as for ``warn_of_values``."""
     smoothing = float(check_smoothing(smoothing))
     if files.weighing:
         check_weighable(smoothing)
@@ -146,7 +133,7 @@ def source_of_files(
         # A covariate that came from a table holds its cells, which are too many to go in a task.
         held = runtime.put(shared) if any(each.raster for each in files.covariates) else shared
         own = runtime.put_tiles(batches) if files.holds_rows else batches
-        return _read_files, own, held, smoothing, answered
+        return _read_files, own, held, smoothing, is_kind_stated
 
     return Source(
         load=load,
@@ -296,12 +283,12 @@ def _load_arrays(
 
 
 def _read_files(
-    pieces: Sequence[Piece], files: PointFiles, smoothing: float, answered: Sequence[str]
+    pieces: Sequence[Piece], files: PointFiles, smoothing: float, is_kind_stated: bool
 ) -> Rows:
     points, table = read_rows(pieces, files.dimension)
     values, weights = split_weights(table, files.weighing)
     own = values[:, : 0 if files.has_text_values else math.prod(files.value_shape)]
-    warn_of_values(points, own, files.names, answered)
+    warn_of_values(points, own, files.names, is_kind_stated)
     values = with_covariates(points, values, files.covariates)
     diagonal = smoothing if weights is None else smoothing * variances_of(weights)
     return as_rows(points, values, diagonal, precision_of(points))

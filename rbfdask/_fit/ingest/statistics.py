@@ -13,6 +13,7 @@ from rbfdask._base.errors import InputError
 from rbfdask._base.events import Stage
 from rbfdask._base.remarks import Remarks, pass_on, with_remarks
 from rbfdask._diagnostics.markers import MarkerCounts
+from rbfdask._diagnostics.shared_rows import SharedRows
 from rbfdask._fit.ingest.rows import Rows
 from rbfdask._fit.ingest.sources import Source
 from rbfdask._fit.settings import Settings
@@ -56,6 +57,7 @@ class _Tally(NamedTuple):
     largest_smoothing: float
     checksum: int
     markers: MarkerCounts
+    shared: SharedRows
     # The least and the greatest, in the turns that begin at -180 and at 0.
     longitudes: Floats | None
     remarks: Remarks
@@ -107,11 +109,13 @@ def read_statistics(
 ) -> InputStatistics:
     """Read all the rows. Without ``keep``, they are only counted."""
     log, geographic = (settings.log, settings.geographic) if settings else (False, False)
-    logged, started = source.columns if log else 0, time.perf_counter()
+    started = time.perf_counter()
     batches, handles = runtime.map_tiles_in_parts(
-        2, _clean, keep, logged, geographic, *source.load(runtime)
+        2, _clean, keep, source.columns, log, geographic, *source.load(runtime)
     )
     tallies: list[_Tally] = runtime.gather_with_progress(Stage.READING, handles)
+    if not source.accepts_lost_rows:
+        SharedRows(*map(sum, zip(*(tally.shared for tally in tallies), strict=True))).check()
     pass_on(tally.remarks for tally in tallies)
     offsets = np.cumsum([0] + [tally.given for tally in tallies]).tolist()
     used = [piece for piece, tally in enumerate(tallies) if tally.kept]
@@ -199,25 +203,25 @@ def find_frame(
 
 
 def _clean(
-    keep: bool, logged: int, geographic: bool, read: Callable[..., Rows], *args: Any
+    keep: bool, columns: int, log: bool, geographic: bool, read: Callable[..., Rows], *args: Any
 ) -> tuple[Batch | None, _Tally]:
     rows, remarks = with_remarks(read, *args)
     given = len(rows.points)
     batch, finite = Batch(*rows[:3], np.arange(given)), finite_rows(*rows[:3])
+    shared = SharedRows(whole=given)
     if not finite.all():
+        shared = SharedRows.of(rows.points, rows.values[:, :columns])
         batch = batch.select(np.flatnonzero(finite))
     kept, markers, longitudes = len(batch.numbers), MarkerCounts.of(batch.values), None
-    if logged:
-        values, covariates = np.hsplit(batch.values, [logged])
+    if log:
+        values, covariates = np.hsplit(batch.values, [columns])
         batch = batch._replace(values=np.hstack([_logarithms(values), covariates]))
     if geographic and kept:
         turns = np.array([sphere.wrapped(batch.points[:, 0], west) for west in (-180.0, 0.0)])
         longitudes = np.array([turns.min(axis=1), turns.max(axis=1)])
     box = bounding_box(batch.points) if kept else None
-    largest = ranges_of(batch.values), batch.smoothing.max(initial=0.0)
-    tally = _Tally(
-        given, kept, rows.precision, box, *largest, batch.checksum(), markers, longitudes, remarks
-    )
+    summary = ranges_of(batch.values), batch.smoothing.max(initial=0.0), batch.checksum()
+    tally = _Tally(given, kept, rows.precision, box, *summary, markers, shared, longitudes, remarks)
     return batch if keep else None, tally
 
 

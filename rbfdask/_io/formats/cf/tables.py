@@ -24,7 +24,7 @@ from rbfdask._io.formats.cf.metadata import (
     valid_cells,
 )
 from rbfdask._io.options import Selection
-from rbfdask._io.raster import without_gaps
+from rbfdask._io.raster import with_data
 from rbfdask._io.table import ROWS_PER_PART, Part, Table, runs_of
 
 # Our own such grids have this in place of a registration.
@@ -48,6 +48,7 @@ class CurvilinearGrid(NamedTuple):
 class _Rows(NamedTuple):
     opening: Opening
     names: list[str]
+    places: list[str]
     sizes: dict[str, int]
     # Along the first dimension.
     run: slice
@@ -153,7 +154,7 @@ def table_of(
         parts = []
         for run in runs_of(length, max(ROWS_PER_PART // math.prod(others), 1)):
             rows, count = (
-                _Rows(opening, names, fullest[0], run, scales, keeps_gaps),
+                _Rows(opening, names, places, fullest[0], run, scales, keeps_gaps),
                 run.stop - run.start,
             )
             if isinstance(opening, HeldDataset):
@@ -237,7 +238,8 @@ def _load(rows: _Rows, positions: list[int]) -> list[np.ndarray]:
     with rows.opening() as dataset:
         flat = _unragged(dataset)
         columns = [_spread(flat, rows, rows.names[position]) for position in positions]
-    return columns if rows.keeps_gaps else without_gaps(columns)
+    are_places = [rows.names[position] in rows.places for position in positions]
+    return columns if rows.keeps_gaps else with_data(columns, are_places)
 
 
 def _cells(rows: _Rows, position: int) -> np.ndarray:
