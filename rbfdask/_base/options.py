@@ -86,9 +86,15 @@ def option(
 
 def options_of(group: Any, *only: str) -> dict[str, Option]:
     """List by name the options that a group declares or inherits, less its nested groups'."""
+    declared = _declared_by(group if isinstance(group, type) else type(group))
+    return {name: own for name, own in declared.items() if not only or name in only}
+
+
+@cache
+def _declared_by(group: Any) -> dict[str, Option]:
     found = {}
     for each in fields(group):
-        if "option" in each.metadata and (not only or each.name in only):
+        if "option" in each.metadata:
             help, otherwise, in_identity, metavar = each.metadata["option"]
             types, form = list(_types_in(each.type)), _form_of(each.type)
             is_choice = all(isinstance(t, str | None) or t is type(None) for t in types)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -96,6 +97,10 @@ class FinishedMaps:
     def surfaces(self) -> dict[str, Surface]:
         return {title: each.surface for title, each in self.outcomes.items() if each.surface}
 
+    @cached_property
+    def models(self) -> dict[str, Model]:
+        return {title: Model(each.record, each.centres) for title, each in self.surfaces.items()}
+
     def detached(self, keeps_models: bool) -> "FinishedMaps":
         """Load or drop the models, as a large one is read from checkpoints that are about to go."""
 
@@ -112,15 +117,15 @@ class FinishedMaps:
         }
         return replace(self, outcomes=outcomes)
 
-    def evaluated(self, models: dict[str, Model]) -> "xarray.Dataset":
-        """Return the grid as a dataset that evaluates these models as it is read."""
+    def evaluated(self) -> "xarray.Dataset":
+        """Return the grid as a dataset that evaluates the models as it is read."""
         import dask.array
 
         layout, quantities = self.layout, quantities_of(self.request.layers)
         planes: dict[str, list[Any]] = {name: [] for name in layout.variables}
         for title, slot in self.slots.items():
             own = layout.of_one_map(slot.variables, bool(slot.label))
-            if model := models.get(title):
+            if model := self.models.get(title):
                 task = model._as_task(quantities)
                 stacked = lazy_variables(model._surface, task, self.request, own)
             else:

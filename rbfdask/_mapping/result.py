@@ -79,13 +79,14 @@ class MapResult:
             return xarray.open_dataset(
                 output.path, engine="h5netcdf", chunks={}, decode_timedelta=False
             )
-        evaluated = self._maps.evaluated(self._models)
+        evaluated = self._with_models().evaluated()
         return xarray.decode_cf(evaluated, mask_and_scale=False, decode_timedelta=False)
 
     @property
     def model(self) -> Model | dict[str, Model]:
         """The ``Model``. For many maps, a dict of those that are not blank, by label or column."""
-        return next(iter(self._models.values())) if self._maps.is_one else self._models
+        models = self._with_models().models
+        return next(iter(models.values())) if self._maps.is_one else _ByTitle(models)
 
     @property
     def report(self) -> Report:
@@ -125,10 +126,7 @@ class MapResult:
             output if output and output.suffix in GEOTIFF and is_enough else self.dataset
         )
 
-    @cached_property
-    def _models(self) -> dict[str, Model]:
-        if not (surfaces := self._maps.surfaces):
+    def _with_models(self) -> FinishedMaps:
+        if not self._maps.surfaces:
             raise InputError("The model was not kept. Make the map without ``keep_model=False``.")
-        return _ByTitle(
-            {title: Model(each.record, each.centres) for title, each in surfaces.items()}
-        )
+        return self._maps

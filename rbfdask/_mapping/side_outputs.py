@@ -13,7 +13,6 @@ from rbfdask._mapping.delivery import Delivery
 from rbfdask._mapping.finished import FinishedMaps
 from rbfdask._mapping.options import MapOptions, ModelOptions
 from rbfdask._model.grid.writing import GridStore
-from rbfdask._model.model import Model
 from rbfdask._model.surface import Surface
 from rbfdask._runtime.runtime import Runtime
 from rbfdask._store.grid_layout import GridLayout
@@ -41,11 +40,7 @@ def add_side_outputs(
         delivery.add_models(first if maps.is_one else maps.surfaces)
     if not (options.plot or options.contours):
         return
-    if store:
-        grid = open_raster(store.location)
-    else:
-        models = {title: Model(own.record, own.centres) for title, own in maps.surfaces.items()}
-        grid = open_raster(maps.evaluated(models))
+    grid = open_raster(store.location if store else maps.evaluated())
     if options.plot:
         delivery.add_file(
             options.plot, draw(grid, locate(options.plot).suffix, options, maps.places)
