@@ -1,10 +1,10 @@
-"""Measure rbfdask beyond one process. Run it with nothing else on a machine of two cores.
+"""Measure rbfdask beyond one process. Run it with nothing else on the machine.
 
 Usage: python benchmarks/scaling.py [SECTION...]
 
-The sections: large, grid, workers, cholesky, tasks, wire, scheduler, plans, largest.
-Without arguments it runs all but the last, which fills the memory. It needs 30 GB in the temporary
-folder. The exit status is 1 if a target is missed.
+The sections: cores, large, grid, workers, cholesky, tasks, wire, scheduler, plans, largest.
+Without arguments it runs all but the last, which takes 24 GB of memory. It needs 30 GB in the
+temporary folder. The exit status is 1 if a target is missed.
 """
 
 import math
@@ -29,8 +29,17 @@ import rbfdask
 from rbfdask._runtime.dask.clients import local_workers
 
 TWO_WORKERS = "--workers", 2
-# A tenth above the least that a plan accepts in 2-D, where B is read from the store.
-BYTES_PER_POINT = 250
+
+
+@contextmanager
+def on_cores(count: int) -> Iterator[None]:
+    """Hold the processes that this one starts to so many cores."""
+    allowed = psutil.Process().cpu_affinity()
+    psutil.Process().cpu_affinity(allowed[:count])
+    try:
+        yield
+    finally:
+        psutil.Process().cpu_affinity(allowed)
 
 
 @contextmanager
@@ -56,6 +65,20 @@ def fit_hills(count: int, *options: object, dimension: int = 2) -> tuple[Watched
     return run, residual
 
 
+def cores() -> Targets:
+    """The same fit on ever more cores: on threads, and on two workers or one for each core."""
+    most, seconds = len(psutil.Process().cpu_affinity()), {}
+    with hills_on_disk(2 * 10**6) as (_, line):
+        watch(*line)  # compiles the loops
+        for count in (2**power for power in range(most.bit_length())):
+            for workers in sorted({0, 2, count} if count == most else {0, min(count, 2)} - {1}):
+                with on_cores(count):
+                    run = watch(*line, "--overwrite", *(("--workers", workers) if workers else ()))
+                seconds[count, workers] = run.report["seconds"]
+                print(f"{count} cores, {workers or 'no'} workers: {run}")
+    yield "two threads' time over one's", seconds[2, 0] / seconds[1, 0], 1 / 1.6
+
+
 def large() -> Targets:
     options = *TWO_WORKERS, "--memory-limit", "6GB"
     (one, _), (ten, _), (twenty, residual) = (fit_hills(n * 10**6, *options) for n in (1, 10, 20))
@@ -71,10 +94,10 @@ def large() -> Targets:
 
 
 def largest() -> Targets:
-    """What just fits. Wendland's kernel takes as much memory as any, in the fewest iterations."""
-    millions = math.floor(psutil.virtual_memory().total / BYTES_PER_POINT / 1e6)
+    """Near the least memory that a plan accepts. Wendland's kernel takes the fewest iterations."""
+    millions, limit = 100, ("--memory-limit", "12.6GB")
     kernel = "--kernel", "wendland", "--scale", 14.8 / math.sqrt(millions * 1e6)  # 16 spacings
-    run, residual = fit_hills(millions * 10**6, *kernel, *TWO_WORKERS)
+    run, residual = fit_hills(millions * 10**6, *kernel, *TWO_WORKERS, *limit)
     yield f"{millions} million: residual", max(residual, run.report["residual"]), 1e-6
 
 
@@ -158,7 +181,7 @@ def plans() -> Targets:
 
 if __name__ == "__main__":
     run_sections(
-        [large, grid, workers, cholesky, tasks, wire, scheduler, plans],
+        [cores, large, grid, workers, cholesky, tasks, wire, scheduler, plans],
         __doc__,
         on_request=[largest],
     )
