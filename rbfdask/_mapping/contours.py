@@ -91,13 +91,14 @@ class Contouring(NamedTuple):
         path: Path,
         attributes: dict[str, str],
     ) -> None:
-        tracers: Mapping[str, Overview | StoredGrid] = self.maps
+        tracers: dict[str, Overview | StoredGrid]
+        tracers = {name: each.measured(runtime) for name, each in self.maps.items()}
         if self.model:
-            tracers = {"": Overview.of(self.model, self.grid, self.mask, runtime)}
+            tracers[""] = Overview.of(self.model, self.grid, self.mask, runtime)
         if options.levels is None:
-            ranges = {name: each.value_range(runtime) for name, each in tracers.items()}
-            interval = options.interval or _round_interval([*ranges.values()], self.model)
-            traced = [_at_multiples(runtime, tracers[k], interval, *ranges[k]) for k in tracers]
+            ranges = [each.value_range for each in tracers.values()]
+            interval = options.interval or _round_interval(ranges, self.model)
+            traced = [_at_multiples(runtime, each, interval) for each in tracers.values()]
         else:
             levels = np.unique(options.levels).tolist()
             traced = [each.trace(runtime, levels) for each in tracers.values()]
@@ -108,9 +109,7 @@ class Contouring(NamedTuple):
             if len(one.faces)
         ]
         if not found:
-            is_masked = all(
-                low > high for low, high in (t.value_range(runtime) for t in tracers.values())
-            )
+            is_masked = all(low > high for low, high in (t.value_range for t in tracers.values()))
             warn_of_accuracy(EmptyMask() if is_masked else NoContours())
         names = [name for name, _ in found] if len(tracers) > 1 else None
         contours = [contour for _, contour in found]
@@ -218,15 +217,17 @@ def _of_raster(
     polygons = polygon_conditions(mask, grid.bounds, flat.crs) if mask else []
     bands = [number * planes + plane for number in chosen for plane in range(planes)]
     maps = {
-        flat.variables[band]: StoredGrid(partial(flat.read, band), grid, polygons) for band in bands
+        flat.variables[band]: StoredGrid(partial(flat.read, band), grid, flat.dtype, polygons)
+        for band in bands
     }
     return Contouring(grid, flat.crs, units.pop() if len(units) == 1 else None, maps=maps)
 
 
 def _at_multiples(
-    runtime: Runtime, tracer: Overview | StoredGrid, interval: float, low: float, high: float
+    runtime: Runtime, tracer: Overview | StoredGrid, interval: float
 ) -> list[Isosurface]:
     """Trace each multiple that the surface takes within the grid, also beyond the data's range."""
+    low, high = tracer.value_range
     if low > high:  # the mask leaves nothing
         return []
     if not (high - low) / interval <= MOST_LEVELS:

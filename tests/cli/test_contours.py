@@ -93,3 +93,26 @@ def test_geojson_is_cut_at_the_antimeridian_and_keeps_its_direction(west):
     # The higher values are to the north, and so on the left of a line that runs east.
     assert ends == ([(-160, -140)] if west == 200 else [(-180, -170), (170, 180)])
     np.testing.assert_allclose(places[:, 1], 10, atol=0.1)
+
+
+@pytest.mark.parametrize(
+    ("limits", "options"),
+    [
+        ((0, 6), "--interval 2"),
+        ((0, 6), "--levels -1,0,2,4,6,7"),
+        ((0.1, 0.7), "--levels 0,0.1,0.7,0.8 --dtype float32"),
+    ],
+)
+def test_a_map_has_a_line_at_each_of_its_limits(limits, options, monkeypatch):
+    # Whole tiles then lie at each limit.
+    monkeypatch.setitem(extraction.TILE_CELLS, 2, 16)
+    rows = np.column_stack([SQUARE, SQUARE[:, 0] / 10 - 2])
+    np.savetxt("rain.csv", rows, delimiter=",", header="x,y,rain", comments="")
+    run(
+        "map rain.csv -o rain.nc --kernel cubic --bounds 0.5,99.5,40,60 --spacing 1 "
+        f"--limits {limits[0]},{limits[1]} --contours c.gpkg {options}"
+    )
+    _, _, shapes, [levels] = pyogrio.raw.read("c.gpkg")
+    assert (levels.min(), levels.max()) == limits
+    for level, line in zip(levels, shapely.from_wkb(shapes), strict=True):
+        np.testing.assert_allclose(shapely.get_coordinates(line)[:, 0], 10 * level + 20, atol=0.51)

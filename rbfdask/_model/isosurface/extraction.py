@@ -4,8 +4,8 @@ import itertools
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -56,7 +56,8 @@ class _Tile(NamedTuple):
     entries: Integers
 
 
-class Overview(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Overview:
     """A model at a coarse share of a grid's nodes and at its own points, where searches begin."""
 
     # Without its limits: at a limit itself, the contour is where the cutting begins.
@@ -90,8 +91,9 @@ class Overview(NamedTuple):
         seeds = _seeds(surface, grid) if stride > 1 else no_seeds
         return cls(surface, limits, grid, stride, coarse, seeds, conditions)
 
-    def value_range(self, runtime: Runtime) -> tuple[float, float]:
-        """Return the least and the greatest value seen. Other nodes may go a little beyond."""
+    @cached_property
+    def value_range(self) -> tuple[float, float]:
+        """The least and the greatest value seen. Other nodes may go a little beyond."""
         nodes = self.stride * np.indices(self.coarse.shape).reshape(self.coarse.ndim, -1).T
         nodes = np.vstack([nodes, self.seeds.places.astype(np.int64)])
         seen = np.clip(np.append(self.coarse, self.seeds.values), *self.limits)
@@ -99,43 +101,45 @@ class Overview(NamedTuple):
         return float(seen.min(initial=np.inf)), float(seen.max(initial=-np.inf))
 
     def trace(self, runtime: Runtime, levels: Sequence[float]) -> list[Isosurface]:
-        return _isosurfaces(runtime, self, levels)
-
-
-def _isosurfaces(runtime: Runtime, overview: Overview, levels: Sequence[float]) -> list[Isosurface]:
-    surface, (low, high), grid, stride, coarse, seeds, conditions = overview
-    side = TILE_CELLS[len(grid.shape)]
-    search = _Search(grid, list(levels), side, stride, conditions)
-    is_near = np.any([near_cells(coarse - level, stride, level, seeds) for level in levels], axis=0)
-    pending = set(map(tuple, np.unique(np.argwhere(is_near) * stride // side, axis=0).tolist()))
-
-    homes, held = seeds.places // side, surface.share(runtime, [VALUE])
-    entries: dict[TileIndex, Integers] = defaultdict(lambda: np.empty((0, coarse.ndim), np.int64))
-    pieces: dict[TileIndex, list[Piece]] = {}
-
-    def tile_at(index: TileIndex) -> _Tile:
-        corner, is_own = side * np.array(index), (homes == index).all(axis=1)
-        window = tuple(slice(first // stride, (first + side) // stride + 1) for first in corner)
-        own = Seeds(seeds.places[is_own] - corner, seeds.values[is_own])
-        return _Tile(corner, coarse[window], own, entries[index] - corner)
-
-    while indices := sorted(pending):
-        found = runtime.map_chunks(
-            Stage.CONTOURING, _trace, list(map(tile_at, indices)), held, search
+        grid, stride, coarse, seeds = self.grid, self.stride, self.coarse, self.seeds
+        side, (low, high) = TILE_CELLS[len(grid.shape)], self.limits
+        search = _Search(grid, list(levels), side, stride, self.conditions)
+        is_near = np.any(
+            [near_cells(coarse - level, stride, level, seeds) for level in levels], axis=0
         )
-        pieces |= zip(indices, found, strict=True)
-        pending = set()
-        for index, ends in _missed_entries(search, pieces, indices):
-            united = np.unique(np.vstack([entries[index], ends]), axis=0)
-            if len(united) > len(entries[index]):
-                entries[index] = united
-                pending.add(index)
-    return [
-        joined(
-            grid, level, [own[number] for _, own in sorted(pieces.items()) if low <= level <= high]
+        pending = set(map(tuple, np.unique(np.argwhere(is_near) * stride // side, axis=0).tolist()))
+
+        homes, held = seeds.places // side, self.surface.share(runtime, [VALUE])
+        entries: dict[TileIndex, Integers] = defaultdict(
+            lambda: np.empty((0, coarse.ndim), np.int64)
         )
-        for number, level in enumerate(levels)
-    ]
+        pieces: dict[TileIndex, list[Piece]] = {}
+
+        def tile_at(index: TileIndex) -> _Tile:
+            corner, is_own = side * np.array(index), (homes == index).all(axis=1)
+            window = tuple(slice(first // stride, (first + side) // stride + 1) for first in corner)
+            own = Seeds(seeds.places[is_own] - corner, seeds.values[is_own])
+            return _Tile(corner, coarse[window], own, entries[index] - corner)
+
+        while indices := sorted(pending):
+            found = runtime.map_chunks(
+                Stage.CONTOURING, _trace, list(map(tile_at, indices)), held, search
+            )
+            pieces |= zip(indices, found, strict=True)
+            pending = set()
+            for index, ends in _missed_entries(search, pieces, indices):
+                united = np.unique(np.vstack([entries[index], ends]), axis=0)
+                if len(united) > len(entries[index]):
+                    entries[index] = united
+                    pending.add(index)
+        return [
+            joined(
+                grid,
+                level,
+                [own[number] for _, own in sorted(pieces.items()) if low <= level <= high],
+            )
+            for number, level in enumerate(levels)
+        ]
 
 
 def check_contours(surface: Surface, grid: Grid) -> None:

@@ -23,16 +23,20 @@ class StoredGrid(NamedTuple):
     # It reads a window of the variable, in the order (..., y, x).
     read_window: Callable[[Window], np.ndarray]
     grid: Grid
+    # The precision in which it is stored.
+    dtype: str
     polygons: Sequence[InPolygon | OutsidePolygon] = ()
+    # The least and the greatest value, once it is ``measured``.
+    value_range: tuple[float, float] = (np.inf, -np.inf)
 
-    def value_range(self, runtime: Runtime) -> tuple[float, float]:
+    def measured(self, runtime: Runtime) -> "StoredGrid":
         found = runtime.map_chunks(Stage.CONTOURING, _range_in, self._tiles(), runtime.put(self))
-        return float(np.min(found, axis=0)[0, 0]), float(np.max(found, axis=0)[1, 0])
+        low, high = np.min(found, axis=0)[0, 0], np.max(found, axis=0)[1, 0]
+        return self._replace(value_range=(float(low), float(high)))
 
     def trace(self, runtime: Runtime, levels: Sequence[float]) -> list[Isosurface]:
-        found = runtime.map_chunks(
-            Stage.CONTOURING, _trace, self._tiles(), runtime.put(self), levels
-        )
+        cuts = list(map(self._cut_for, levels))
+        found = runtime.map_chunks(Stage.CONTOURING, _trace, self._tiles(), runtime.put(self), cuts)
         by_level = zip(levels, zip(*found, strict=True), strict=True)
         return [extraction.joined(self.grid, level, list(pieces)) for level, pieces in by_level]
 
@@ -45,6 +49,15 @@ class StoredGrid(NamedTuple):
             is_kept = np.all([each.holds(None, None, nodes) for each in self.polygons], axis=0)
             values[~is_kept.reshape(values.shape)] = np.nan
         return np.where(np.isfinite(values), values, np.nan)
+
+    def _cut_for(self, level: float) -> float:
+        """Return the value to trace, so that a line runs round what is cut off at either limit."""
+        low, high = self.value_range
+        with np.errstate(over="ignore"):
+            stored = float(np.array(level, self.dtype))
+        if stored == low:  # a node at the traced value counts as above it
+            return float(np.nextafter(low, np.inf))
+        return high if stored == high else level
 
     def _tiles(self) -> list[Window]:
         """Neighbours share their outermost nodes."""
