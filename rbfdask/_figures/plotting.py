@@ -19,7 +19,7 @@ from rbfdask._io.raster import Raster, Window
 from rbfdask._model.grid.nodes import Grid
 from rbfdask._model.model import Model
 from rbfdask._model.surface import Surface
-from rbfdask._store.formats import MODEL, kind_of, refuse_unfinished
+from rbfdask._store.formats import MODEL, MODELS, kind_of, refuse_unfinished
 from rbfdask._store.model_layout import read_model
 from rbfdask._store.outputs import check_file, write_file
 
@@ -38,7 +38,7 @@ def plot_file(
     check_file(picture, overwrite)
     refuse_unfinished(store)
     dots = None
-    if kind_of(store) == MODEL:
+    if kind_of(store) in (MODEL, MODELS):  # Reading a stack's models says how to name one of them.
         surface = Surface(*read_model(store))
         if surface.record.report.covariates:
             raise InputError(
@@ -56,7 +56,7 @@ def _read_places(path: str, coords: str | None, raster: Raster) -> Floats:
     """Read a sample of a file's places. Two coordinates mark a place on every slice."""
     is_flat = coords.count(",") == 1 if coords else is_stack(raster)
     dimension = min(len(raster.shape), 2) if is_flat else len(raster.shape)
-    if locate(path).is_zarr() and kind_of(locate(path)) == MODEL:
+    if locate(path).is_zarr() and kind_of(locate(path)) in (MODEL, MODELS):
         places = Surface(*read_model(locate(path))).some_places(MOST_DOTS)
         if places.shape[1] not in (dimension, len(raster.shape)):
             raise InputError(

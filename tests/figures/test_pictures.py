@@ -325,3 +325,12 @@ def test_the_command_marks_two_coordinates_on_every_map_of_a_stack(tmp_path):
     )
     marked = np.flatnonzero(changed.any(axis=0)), np.flatnonzero(changed.any(axis=1))
     assert np.prod([1 + (np.diff(each) > 1).sum() for each in marked]) == 8
+
+
+def test_the_command_says_how_to_name_one_of_a_stacks_models():
+    places = np.random.default_rng(0).uniform(0, 9, (30, 2))
+    rows = np.column_stack([places, places[:, 0], np.arange(30) % 2])
+    np.savetxt("p.csv", rows, delimiter=",", header="x,y,v,day", comments="")
+    run("map p.csv --values v --by day --kernel cubic --shape 9,9 -o g.nc --model m.zarr")
+    for given in ("m.zarr", "g.nc --points m.zarr"):
+        assert "Name one, such as m.zarr" in run(f"plot {given} -o a.png", 2).stderr
