@@ -96,9 +96,7 @@ class Runtime(ABC):
         """Start a task; with ``place=None``, wherever there is room."""
 
     @abstractmethod
-    def submit_parts(
-        self, parts: int, function: Callable[..., Any], *args: Any, place: float = 0
-    ) -> list[Handle]:
+    def submit_parts(self, parts: int, function: Callable[..., Any], *args: Any) -> list[Handle]:
         """Start a task that returns a tuple, whose parts can then travel separately."""
 
     @abstractmethod
@@ -124,7 +122,6 @@ class Runtime(ABC):
         """Have these messages ready to travel before the tasks that take them are started."""
         return inbox
 
-    @abstractmethod
     def map_chunks(
         self,
         stage: Stage,
@@ -134,6 +131,8 @@ class Runtime(ABC):
         done: int = 0,
     ) -> list[Any]:
         """Run ``task(*args, chunk)`` for each chunk wherever there is room, and report progress."""
+        handles = (self.submit(task, *args, chunk, place=None) for chunk in chunks)
+        return list(self.in_order(stage, handles, done + len(chunks), done))
 
     @abstractmethod
     def put(self, value: Any, place: float = 0) -> Handle:
@@ -251,9 +250,7 @@ class Threads(Runtime):
     def submit(self, function: Callable[..., Any], *args: Any, place: float | None = 0) -> Handle:
         return self._pool.submit(lambda: run_task(function, *map(_resolve, args)))
 
-    def submit_parts(
-        self, parts: int, function: Callable[..., Any], *args: Any, place: float = 0
-    ) -> list[Handle]:
+    def submit_parts(self, parts: int, function: Callable[..., Any], *args: Any) -> list[Handle]:
         # As tasks of their own, the parts would hold threads idle while the whole is computed.
         handles = tuple(Future[Any]() for _ in range(parts))
 
@@ -275,17 +272,6 @@ class Threads(Runtime):
     ) -> list[PerTile]:
         started = [self.submit_parts(parts, task, *own) for own in _by_tile(args)]
         return [PerTile(part) for part in zip(*started, strict=True)]
-
-    def map_chunks(
-        self,
-        stage: Stage,
-        task: Callable[..., Any],
-        chunks: Sequence[Any],
-        *args: Any,
-        done: int = 0,
-    ) -> list[Any]:
-        handles = (self.submit(task, *args, chunk) for chunk in chunks)
-        return list(self.in_order(stage, handles, done + len(chunks), done))
 
     def put(self, value: Any, place: float = 0) -> Handle:
         handle: Future[Any] = Future()

@@ -3,33 +3,29 @@
 from rbfdask._base.errors import InputError
 
 
-class RefusalError(InputError):
-    status = 422
-
-
-class ForbiddenError(RefusalError):
+class ForbiddenError(InputError):
     status = 403
 
 
-class UnknownError(RefusalError):
+class UnknownError(InputError):
     status = 404
 
 
-class StalledError(RefusalError):
+class StalledError(InputError):
     status = 408
 
 
-class ConflictError(RefusalError):
+class ConflictError(InputError):
     status = 409
 
 
-class FullError(RefusalError):
+class FullError(InputError):
     status = 429
 
 
-class TooLargeError(RefusalError):
+class TooLargeError(InputError):
     status = 413
 
 
-class NoRoomError(RefusalError):
+class NoRoomError(InputError):
     status = 507

@@ -75,28 +75,20 @@ def create_grid(layout: GridLayout, store: Location) -> None:
         # Format 2 is the one whose consolidated metadata is standard. Without that, xarray warns.
         attributes = format_attributes(GRID) | layout.attributes
         group = zarr.create_group(**for_writing(store), zarr_format=2, attributes=attributes)
-        has_crs = CRS_VARIABLE in layout.descriptions
-        for name, data in (
-            layout.axes | ({CRS_VARIABLE: np.array(0, np.int32)} if has_crs else {})
-        ).items():
-            # CF allows a coordinate no missing values, and so no fill value.
+        crs = {CRS_VARIABLE: np.array(0, np.int32)} if CRS_VARIABLE in layout.descriptions else {}
+        nodes: dict[str, np.ndarray] = {**layout.axes, **crs, **layout.places}
+        for name, data in nodes.items():
+            is_place = name in layout.places
+            dimensions = layout.dimensions[-2:] if is_place else (name,) * data.ndim
+            # CF allows an axis no missing values, and so no fill value.
             group.create_array(
                 name,
                 data=data,
-                fill_value=None,
-                attributes=described(name, *[name] * data.ndim),
+                fill_value=np.nan if is_place else None,
+                attributes=described(name, *dimensions),
                 config={"write_empty_chunks": True},
             )
-        for name, data in layout.places.items():
-            attributes = described(name, *layout.dimensions[-2:])
-            group.create_array(
-                name,
-                data=data,
-                fill_value=np.nan,
-                attributes=attributes,
-                config={"write_empty_chunks": True},
-            )
-        coordinates = " ".join([*layout.places, *([CRS_VARIABLE] if has_crs else [])])
+        coordinates = " ".join([*layout.places, *crs])
         linked = {"coordinates": coordinates} if coordinates else {}
         for name in layout.variables:
             group.create_array(
@@ -119,18 +111,13 @@ def write_chunk(store: Location, variable: str, window: tuple[slice, ...], block
         array[(slice(None),) * (array.ndim - len(window)) + window] = block
 
 
-def read_chunk(store: Location, name: str, window: tuple[slice, ...]) -> Floats:
-    with reading(store):
-        array = zarr.open_array(**(store / name).for_zarr, mode="r", zarr_format=2)
-        return np.asarray(array[(slice(None),) * (array.ndim - len(window)) + window], np.float64)
-
-
 def read_window(store: Location, names: Sequence[str], window: tuple[slice, ...]) -> Floats | None:
     """One chunk of each of these variables, or None if any is damaged, as by a power cut."""
-    try:
-        return np.array([read_chunk(store, name, window) for name in names])
-    except InputError:
-        return None
+    with suppress(InputError), reading(store):
+        arrays = (zarr.open_array(**(store / n).for_zarr, mode="r", zarr_format=2) for n in names)
+        selection: Any = (..., *window)
+        return np.array([array[selection] for array in arrays], np.float64)
+    return None
 
 
 def is_sound(layout: GridLayout, store: Location) -> bool:

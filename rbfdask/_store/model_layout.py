@@ -4,7 +4,7 @@ import math
 import uuid
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import pairwise
 from typing import Any
 
@@ -74,26 +74,15 @@ def create_model(record: ModelRecord, store: Location) -> None:
     attributes = format_attributes(MODEL) | {"complete": False} | as_attributes(record)
     with reaching(store):
         group = zarr.create_group(**for_writing(store), zarr_format=3, attributes=attributes)
+        # No entry is NaN, so a chunk that goes missing shows, and a checksum guards the rest.
+        create = partial(group.create_array, fill_value=np.nan, compressors=[Crc32cCodec()])
         for name, shape in record.shapes.items():
-            # No entry is NaN, so a chunk that goes missing shows, and a checksum guards the rest.
-            group.create_array(
-                name,
-                shape=shape,
-                dtype="float64",
-                chunks=(min(CHUNK_ROWS, shape[0]), *shape[1:]),
-                fill_value=np.nan,
-                compressors=[Crc32cCodec()],
-                dimension_names=_ARRAYS[name],
-            )
+            chunks = min(CHUNK_ROWS, shape[0]), *shape[1:]
+            create(name, shape=shape, dtype="float64", chunks=chunks, dimension_names=_ARRAYS[name])
         for name, table in record.tables.items():
-            group.create_array(
-                name,
-                data=table,
-                chunks=(max(min(len(table), CHUNK_ROWS), 1), table.shape[1]),
-                fill_value=np.nan,
-                compressors=[Crc32cCodec()],
-                dimension_names=(f"{name}_row", f"{name}_entry"),
-            )
+            chunks = max(min(len(table), CHUNK_ROWS), 1), table.shape[1]
+            dimensions = f"{name}_row", f"{name}_entry"
+            create(name, data=table, chunks=chunks, dimension_names=dimensions)
 
 
 def write_centres(names: Iterable[str], store: Location, start: int, centres: HeldCentres) -> None:

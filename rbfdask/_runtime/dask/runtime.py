@@ -52,10 +52,8 @@ class DaskRuntime(Runtime):
     def submit(self, function: Callable[..., Any], *args: Any, place: float | None = 0) -> Handle:
         return self._submit_at(self._site_at(place), function, *args)
 
-    def submit_parts(
-        self, parts: int, function: Callable[..., Any], *args: Any, place: float = 0
-    ) -> list[Handle]:
-        share = self._start_share(self._site_at(place), range(1), function, args, parts)
+    def submit_parts(self, parts: int, function: Callable[..., Any], *args: Any) -> list[Handle]:
+        share = self._start_share(self._site_at(0), range(1), function, args, parts)
         return [Held(share, (0, part)) for part in range(parts)]
 
     def map_tiles(self, task: Callable[..., Any], *args: Any) -> PerTile:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from typing import get_args
 
-from prometheus_client import CollectorRegistry, Gauge, Histogram, ProcessCollector, generate_latest
+from prometheus_client import CollectorRegistry, Histogram, ProcessCollector, generate_latest
 from prometheus_client.core import GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
@@ -18,11 +18,7 @@ class Metrics(Collector):
         schedules: Callable[[], list[ScheduleStatus]],
     ) -> None:
         self._registry = registry = CollectorRegistry()
-        self._job_counts, self._schedules = job_counts, schedules
-        self._jobs = Gauge("rbfdask_jobs", "Jobs in each state.", ["state"], registry=registry)
-        Gauge(
-            "rbfdask_workers", "Dask workers; 0 without a scheduler.", registry=registry
-        ).set_function(workers)
+        self._job_counts, self._workers, self._schedules = job_counts, workers, schedules
         self.attempts = Histogram(
             "rbfdask_attempt_seconds",
             "Attempts at jobs, by the state that they led to.",
@@ -41,7 +37,14 @@ class Metrics(Collector):
         registry.register(self)
 
     def collect(self) -> Iterator[Metric]:
-        """Those of the schedules, made afresh so that a deleted one's go with it."""
+        """Make the gauges afresh, so that those of a deleted schedule go with it."""
+        jobs = GaugeMetricFamily("rbfdask_jobs", "Jobs in each state.", labels=["state"])
+        counts = self._job_counts()
+        for state in get_args(State):
+            jobs.add_metric([state], counts.get(state, 0))
+        workers = GaugeMetricFamily(
+            "rbfdask_workers", "Dask workers; 0 without a scheduler.", self._workers()
+        )
         failures = GaugeMetricFamily(
             "rbfdask_schedule_failures_in_a_row", "Since its last success.", labels=["schedule"]
         )
@@ -52,10 +55,7 @@ class Metrics(Collector):
             failures.add_metric([schedule.id], schedule.failures_in_a_row)
             if schedule.last_state:
                 states.add_metric([schedule.id, schedule.last_state], 1)
-        yield from (failures, states)
+        yield from (jobs, workers, failures, states)
 
     def exposition(self) -> bytes:
-        counts = self._job_counts()
-        for state in get_args(State):
-            self._jobs.labels(state).set(counts.get(state, 0))
         return generate_latest(self._registry)

@@ -36,18 +36,14 @@ class Queries:
     """Caches models and pictures by their stores' signatures, so a replaced one is read again."""
 
     def __init__(self, confinement: Confinement, limits: Limits) -> None:
-        self._confinement, self._limits, self._most_points = (
-            confinement,
-            limits,
-            limits.query_points,
-        )
+        self._confinement, self._limits = confinement, limits
         self.surface = lru_cache(WARM_MODELS)(self._open)
         self._picture = lru_cache(_KEPT_PICTURES)(self._draw)
 
     def answer(self, query: Query) -> Answer:
-        if len(query.points) > self._most_points:
+        if len(query.points) > (most := self._limits.query_points):
             raise InputError(
-                f"A query takes up to {self._most_points:,} points, not {len(query.points):,}. "
+                f"A query takes up to {most:,} points, not {len(query.points):,}. "
                 "For more, submit an evaluate job."
             )
         surface = self.surface(*self._identity(query.model))
