@@ -381,3 +381,17 @@ def test_a_mark_at_zero_far_below_the_rest_was_set_in_2d(name):
     rows[:, 2] = np.arange(len(ROWS)) % 4
     write_shape(name, rows)
     np.testing.assert_allclose(read_points(name).values, rows[:, 2])
+
+
+@in_a_folder
+@pytest.mark.parametrize(("form", "order"), [("little", "<"), ("big", ">")])
+def test_every_type_of_plys_after_another_element(form, order):
+    kinds = {"char": "i1", "uchar": "u1", "short": "i2", "ushort": "u2", "int": "i4", "uint": "u4"}
+    kinds |= {"float": "f4", "double": "f8", "int8": "i1", "uint16": "u2", "float32": "f4"}
+    for name, code in kinds.items():
+        rows = np.array([[1, 2, 3], [4, 5, 100]]) * (1 if code[0] == "u" else -1)
+        header = f"ply\nformat binary_{form}_endian 1.0\nelement camera 2\nproperty {name} f\n"
+        header += "element vertex 2\n" + "".join(f"property {name} {axis}\n" for axis in "xyz")
+        body = np.append([7, 7], rows).astype(order + code).tobytes()
+        Path("a.ply").write_bytes(f"{header}end_header\n".encode() + body)
+        assert_rows(read_points("a.ply"), rows)

@@ -1,13 +1,13 @@
-"""The vertices of a PLY cloud or mesh, through trimesh."""
+"""The vertices of a PLY cloud or mesh."""
 
-import io
 import re
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from rbfdask._base.errors import InputError, ignoring
+from rbfdask._base.errors import InputError
 from rbfdask._base.locations import Location
 from rbfdask._io.formats.sidecars import crs_beside
 from rbfdask._io.table import Part, Table
@@ -15,8 +15,9 @@ from rbfdask._io.table import Part, Table
 _START = re.compile(rb"\s*ply\s+(?:format|comment) ", re.I)
 _HEADER_END = re.compile(rb"[\r\n][ \t]*end_header[ \t]*(?:\r?\n|\r)")
 _LONGEST_HEADER = 1 << 16
-# The other types have their bits in their names, as in float32.
-_BYTES = {"char": 1, "short": 2, "int": 4, "float": 4, "double": 8}
+_BYTE_ORDERS: dict[str, Any] = {"binary_little_endian": "<", "binary_big_endian": ">"}
+# The other types have NumPy's names, such as float32.
+_TYPES = {"char": "i1", "uchar": "u1", "int": "i4", "uint": "u4", "float": "f4"}
 
 
 def is_ply(start: bytes) -> bool:
@@ -43,29 +44,16 @@ def _load(
 
 
 def _vertices(content: bytes, source: str) -> dict[str, np.ndarray]:
-    """Single precision stays, as it tells how the coordinates were rounded."""
-    with ignoring(Warning):
-        from trimesh.exchange.ply import load_ply
+    """Read the vertices' properties, and nothing of the faces.
 
-        loaded = load_ply(io.BytesIO(_vertices_alone(content, source)), skip_materials=True)
-    vertices = loaded["metadata"]["_ply_raw"]["vertex"]
-    columns = {name: np.ravel(vertices["data"][name]) for name in vertices["properties"]}
-    return {
-        name: own.astype(np.float32 if own.dtype.str[1:] == "f4" else np.float64)
-        for name, own in columns.items()
-    }
-
-
-def _vertices_alone(content: bytes, source: str) -> bytes:
-    """Cut the file to its vertices, and declare text's numbers as doubles.
-
-    trimesh refuses binary faces of mixed sizes, and would round a northing in text to half a metre.
+    Binary single precision stays, as it tells how the coordinates were rounded. Text is read as
+    doubles whatever it declares, since a float would round a northing to half a metre.
     """
     if not (end := _HEADER_END.search(content, 0, _LONGEST_HEADER)):
         raise ValueError("its header has no end")
     lines = [line.split() for line in content[: end.start()].decode("latin-1").splitlines()]
-    form = next((line[1] for line in lines if line[:1] == ["format"]), None)
-    if form not in ("ascii", "binary_little_endian", "binary_big_endian"):
+    form = next((line[1] for line in lines if line[:1] == ["format"]), "")
+    if form != "ascii" and form not in _BYTE_ORDERS:
         raise ValueError("its header names no known format")
     elements: dict[str, tuple[int, list[list[str]]]] = {}
     for line in lines:
@@ -85,19 +73,24 @@ def _vertices_alone(content: bytes, source: str) -> bytes:
         )
     before = list(elements.values())[: [*elements].index("vertex")]
     if form == "ascii":
-        skipped, kinds = sum(rows for rows, _ in before), ["double"] * len(names)
+        skipped = sum(rows for rows, _ in before)
         rows = [row for row in content[end.end() :].splitlines() if row.strip()]
-        body = _checked_rows(rows[skipped : skipped + count], count, len(names), source)
-    else:
-        start = end.end() + sum(rows * _record_bytes(own) for rows, own in before if rows)
-        kinds, size = [own[0] for own in properties], count * _record_bytes(properties)
-        if len(body := content[start : start + size]) < size:
-            raise ValueError("it is truncated")
-    declared = "".join(f"property {kind} {name}\n" for kind, name in zip(kinds, names, strict=True))
-    return f"ply\nformat {form} 1.0\nelement vertex {count}\n{declared}end_header\n".encode() + body
+        numbers = _numbers_in(rows[skipped : skipped + count], count, len(names), source)
+        return dict(zip(names, numbers.T, strict=True))
+    start = end.end() + sum(rows * _record_of(own).itemsize for rows, own in before if rows)
+    record = _record_of(properties).newbyteorder(_BYTE_ORDERS[form])
+    if any(record[field].kind not in "fiu" for field in record.names or ()):
+        raise ValueError("its header names a type that is no number")
+    if start + count * record.itemsize > len(content):
+        raise ValueError("it is truncated")
+    records = np.frombuffer(content, record, count, start)
+    return {
+        name: records[field].astype("f4" if record[field].str[1:] == "f4" else "f8")
+        for name, field in zip(names, record.names or (), strict=True)
+    }
 
 
-def _checked_rows(rows: list[bytes], count: int, width: int, source: str) -> bytes:
+def _numbers_in(rows: list[bytes], count: int, width: int, source: str) -> np.ndarray:
     if len(rows) < count:
         raise ValueError("it is truncated")
     for number, row in enumerate(rows, start=1):
@@ -106,11 +99,10 @@ def _checked_rows(rows: list[bytes], count: int, width: int, source: str) -> byt
                 f"{source}: vertex {number}, {row[:60].decode('latin-1')!r}, is not {width} "
                 "numbers with spaces between them. Mend it."
             )
-    return b"\n".join(rows)
+    return np.loadtxt(rows, ndmin=2)
 
 
-def _record_bytes(properties: list[list[str]]) -> int:
-    kinds = [own[0].removeprefix("u") for own in properties]
-    if "list" in kinds:
+def _record_of(properties: list[list[str]]) -> np.dtype:
+    if any(own[0] == "list" for own in properties):
         raise ValueError("its faces come before its vertices")
-    return sum(_BYTES.get(kind) or int(kind.lstrip("intfloa")) // 8 for kind in kinds)
+    return np.dtype([("", _TYPES.get(own[0], own[0])) for own in properties])
