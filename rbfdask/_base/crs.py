@@ -211,7 +211,7 @@ def convert(
 ) -> tuple[Floats, Floats]:
     """Convert places, and say how good any datum shift is. East comes first; NaN stays NaN."""
     given = np.array([east, north], dtype=np.float64)
-    converted = np.array(_transformer(source, target).transform(*map(_as_buffer, given)))
+    converted = converted_or_nan(source, target, given.T).T.copy()
     is_missing = ~np.isfinite(given).all(axis=0)
     if (is_lost := ~np.isfinite(converted).all(axis=0) & ~is_missing).any():
         x, y = given[:, is_lost.argmax()]
@@ -232,11 +232,6 @@ def converted_or_nan(source: str, target: str, places: Floats) -> Floats:
     given = np.vstack([places[:, :2], np.zeros((2, 2))])
     found = np.column_stack(_transformer(source, target).transform(*given.T))[:-2]
     return np.where(np.isfinite(found).all(axis=1, keepdims=True), found, np.nan)
-
-
-def _as_buffer(column: Floats) -> Any:
-    # pyproj takes an array of one entry for a number, of which NumPy warns.
-    return column.tolist() if len(column) == 1 else column
 
 
 @lru_cache(maxsize=8)

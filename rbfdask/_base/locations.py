@@ -27,6 +27,8 @@ ZARR_ROOTS = ("zarr.json", ".zmetadata", ".zgroup", ".zarray")
 # Other processes write to the same places, so nothing may be remembered.
 _STORAGE_OPTIONS = {"use_listings_cache": False}
 _REQUESTS_AT_ONCE = 16
+# Readers of a stream make many small reads, and each request takes a round trip.
+_RANGE_BYTES = 1 << 20
 _LONGEST_NAME = 255
 
 
@@ -83,6 +85,10 @@ class Location(ABC):
                 file.seek(start)
             return file.read(-1 if stop is None else stop - start)
 
+    def open_detached(self) -> io.BufferedReader:
+        """Return a stream that keeps no file open between reads, and so need not be closed."""
+        return io.BufferedReader(_Ranges(self), _RANGE_BYTES)
+
     def write_bytes(self, content: bytes) -> None:
         with self.writing() as file:
             file.write(content)
@@ -128,6 +134,39 @@ class Location(ABC):
     @abstractmethod
     def remove(self) -> None:
         """Remove whatever is here."""
+
+
+class _Ranges(io.RawIOBase):
+    """A stream in which each read is one of ``read_bytes``."""
+
+    def __init__(self, file: Location) -> None:
+        self._file, self._position, self._size = file, 0, file.stamp()[0]
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        if (position := offset + (0, self._position, self._size)[whence]) < 0:
+            raise OSError("it is truncated")
+        self._position = position
+        return position
+
+    def readinto(self, buffer: Any) -> int:
+        content = self._taken(len(buffer))
+        buffer[: len(content)] = content
+        return len(content)
+
+    def readall(self) -> bytes:
+        return self._taken(self._size)
+
+    def _taken(self, count: int) -> bytes:
+        start, stop = self._position, min(self._position + count, self._size)
+        content = self._file.read_bytes(start, stop) if start < stop else b""
+        self._position += len(content)
+        return content
 
 
 @dataclass(frozen=True)

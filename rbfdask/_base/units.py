@@ -44,14 +44,6 @@ def unit_ratio(metres: float | None, wanted: float) -> float:
     return 1.0 if metres is None or math.isclose(metres, wanted, rel_tol=1e-5) else metres / wanted
 
 
-def parse_length(text: str) -> Length:
-    try:
-        return float(text)
-    except ValueError:
-        _split(text)
-        return text.strip()
-
-
 def check_length(name: str, given: Any) -> Length:
     if not (isinstance(given, str) and re.match(WITH_UNIT, given)):
         return positive_number(name, given)

@@ -1,6 +1,5 @@
 """Files on web servers, and local copies of remote files for what cannot read them in place."""
 
-import io
 import shutil
 import tempfile
 import threading
@@ -15,8 +14,6 @@ from rbfdask._base.errors import RBFDaskError
 from rbfdask._base.locations import DeniedError, LocalPath, Location, Url
 from rbfdask._base.visits import Version, Visit, changed_error, current_visit
 
-# Readers of a stream make many small reads, and each request takes a round trip.
-_RANGE_BYTES = 1 << 20
 _COPYING = threading.Lock()
 
 
@@ -66,9 +63,7 @@ class WebUrl(Url):
         return self._version.size, self._version.tag
 
     def open(self) -> BinaryIO:
-        if self._version.is_copied:
-            return local_copy(self).open()
-        return io.BufferedReader(_Ranges(self), _RANGE_BYTES)
+        return local_copy(self).open() if self._version.is_copied else self.open_detached()
 
     def read_bytes(self, start: int = 0, stop: int | None = None) -> bytes:
         if (version := self._version).is_copied:
@@ -111,38 +106,6 @@ def _rejoined(address: str, shown: str, visit: Visit, version: Version | None) -
     return WebUrl(address, shown, visit)
 
 
-class _Ranges(io.RawIOBase):
-    """A stream of a file that stays on its server."""
-
-    def __init__(self, file: WebUrl) -> None:
-        self._file, self._position = file, 0
-
-    def readable(self) -> bool:
-        return True
-
-    def seekable(self) -> bool:
-        return True
-
-    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        if (position := offset + (0, self._position, self._file.stamp()[0])[whence]) < 0:
-            raise OSError("it is truncated")
-        self._position = position
-        return position
-
-    def readinto(self, buffer: Any) -> int:
-        content = self._taken(self._position + len(buffer))
-        buffer[: len(content)] = content
-        return len(content)
-
-    def readall(self) -> bytes:
-        return self._taken(None)
-
-    def _taken(self, stop: int | None) -> bytes:
-        content = self._file.read_bytes(self._position, stop)
-        self._position += len(content)
-        return content
-
-
 def local_copy(file: Location) -> LocalPath:
     """Return the file itself, or a download of it."""
     if isinstance(file, LocalPath):
@@ -150,20 +113,13 @@ def local_copy(file: Location) -> LocalPath:
     if isinstance(file, WebUrl):
         return LocalPath(str(file.visit.copy_of(file.address)), file.shown)
     with _COPYING:
-        path = str(_downloaded(file, file.stamp()).path)
-    return LocalPath(path, file.shown)
-
-
-class _Download:
-    """Its file goes when it does, or when the process ends."""
-
-    def __init__(self) -> None:
-        self.path = Path(tempfile.mkdtemp(prefix="rbfdask-"), "copy")
-        weakref.finalize(self, shutil.rmtree, self.path.parent, ignore_errors=True)
+        return _downloaded(file, file.stamp())
 
 
 @lru_cache(maxsize=16)
-def _downloaded(file: Url, stamp: tuple[int, str]) -> _Download:
-    download = _Download()
-    file._call("get_file", str(download.path))
-    return download
+def _downloaded(file: Url, stamp: tuple[int, str]) -> LocalPath:
+    """Download a file. The copy is removed once nothing holds it, or when the process ends."""
+    copy = LocalPath(str(Path(tempfile.mkdtemp(prefix="rbfdask-"), "copy")), file.shown)
+    weakref.finalize(copy, shutil.rmtree, copy.path.parent, ignore_errors=True)
+    file._call("get_file", copy.address)
+    return copy

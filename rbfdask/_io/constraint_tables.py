@@ -12,6 +12,7 @@ from rbfdask._io.columns.choosing import choose_target_columns
 from rbfdask._io.columns.names import words_of
 from rbfdask._io.opening import opened_table
 from rbfdask._io.options import ReadOptions
+from rbfdask._io.placing import load_places
 from rbfdask._io.reprojection import NamedCrs
 from rbfdask._io.table import Table
 
@@ -39,9 +40,9 @@ def read_gradients(name: object, names: Names, dimension: int) -> tuple[Floats, 
             used = [*dip, *azimuth, *_named(table, range(len(table.names)), {"polarity"})]
             if not table.numeric[used[-1]]:
                 raise InputError(f"{name}: give {table.label(used[-1])} as numbers, 1 or -1.")
-            slopes = _from_dips(_load(table, used), dimension)
+            slopes = _from_dips(table.load(used), dimension)
         elif dimension == 2 and all(len(own) == 1 for own in along):  # the normals of a height
-            normals = _load(table, used := [own[0] for own in along])
+            normals = table.load(used := [own[0] for own in along])
             if not normals[:, 2].all():
                 raise InputError(f"{name} has a level normal, which no height has. Leave it out.")
             slopes = -normals[:, :2] / normals[:, 2:]
@@ -53,9 +54,9 @@ def read_gradients(name: object, names: Names, dimension: int) -> tuple[Floats, 
                     f"{name} needs {dimension} coordinates, and slopes whose names end in their "
                     f"axes, such as dx and dy; or else dip and azimuth. {table.listing()}"
                 )
-            slopes = _load(table, used)
+            slopes = table.load(used)
         emit(Notice(f"The gradients are from {', '.join(map(table.label, used))}"))
-        return _load(table, places), slopes, NamedCrs(table.crs, table.assumes_crs)
+        return load_places(table, places), slopes, NamedCrs(table.crs, table.assumes_crs)
 
 
 def read_bounds(
@@ -78,8 +79,8 @@ def read_bounds(
                 f"{name}: {table.label(unread[0])} has cells that are no numbers. Mend them."
             )
         emit(Notice(f"The bounds are {' and '.join(map(table.label, [*lower, *upper]))}"))
-        found = _load(table, places)
-        ends = [_load(table, c)[:, 0] if c else np.full(len(found), np.nan) for c in (lower, upper)]
+        found = load_places(table, places)
+        ends = [table.load(c)[:, 0] if c else np.full(len(found), np.nan) for c in (lower, upper)]
         low, high = (
             np.where(np.isnan(e), o, e) for e, o in zip(ends, (-np.inf, np.inf), strict=True)
         )
@@ -140,8 +141,3 @@ def _ending_in(table: Table, columns: list[int], axis: str) -> list[int]:
         for column, name in names.items()
         if name.endswith(axis) and name not in (axis, "index")
     ]
-
-
-def _load(table: Table, positions: list[int]) -> Floats:
-    parts = [np.column_stack(part.load(positions)) for part in table.split(positions)]
-    return np.vstack(parts).astype(np.float64)

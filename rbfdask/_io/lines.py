@@ -6,16 +6,15 @@ import numpy as np
 
 from rbfdask._base.arrays import Floats, Integers, run_edges
 from rbfdask._base.errors import InputError
-from rbfdask._base.locations import existing
 from rbfdask._io.columns.choosing import choose_target_columns
 from rbfdask._io.columns.names import is_height, words_of
 from rbfdask._io.formats.vector.features import Features
-from rbfdask._io.in_memory import InMemory, is_path, name_of
 from rbfdask._io.opening import opened_table, reading_file
 from rbfdask._io.options import ReadOptions
-from rbfdask._io.polygons import shapes_given, shapes_in, single_parts, split_at_segments
+from rbfdask._io.placing import load_places
+from rbfdask._io.polygons import shapes_of, single_parts, source_of_shapes, split_at_segments
 from rbfdask._io.reprojection import NamedCrs
-from rbfdask._io.table import Part, Table
+from rbfdask._io.table import Table
 
 # Words for the column that tells a table's lines apart, the likeliest first.
 _LINE_WORDS = (
@@ -36,20 +35,15 @@ def read_lines(
     name: object, names: tuple[str, ...] | None, has_heights: bool
 ) -> tuple[list[Floats], NamedCrs]:
     """Read breaklines or faults. ``names`` are those of the points' coordinates."""
-    file = existing(name) if is_path(name) else InMemory(name_of(name), name)
-    with reading_file(file):
-        found = (
-            shapes_given(name)
-            if isinstance(file, InMemory)
-            else shapes_in(file, "breaklines" if has_heights else "faults")
-        )
+    with reading_file(file := source_of_shapes(name)):
+        found = shapes_of(file, "breaklines" if has_heights else "faults")
         if isinstance(found, Features):
             lines, crs = _lines_of_shapes(file, found.geometries), (found.crs, found.assumes_crs)
         elif isinstance(found, list):
             lines, crs = _split_at_gaps(found, str(file)), (None, False)
         else:
             with opened_table(file, ReadOptions()) as table:
-                lines = _lines_of_table(table, found or "", names, has_heights)
+                lines = _lines_of_table(table, found, names, has_heights)
             crs = table.crs, False
     if not lines:
         raise InputError(f"{file} has no lines. Check that it is the right file.")
@@ -93,10 +87,9 @@ def _lines_of_table(
             f"{table.source}: {table.label(unused[0])} may tell its lines apart. If it does, "
             "name it line. If not, remove it."
         )
-    parts = table.split([*positions, *labels])
-    vertices = np.vstack([np.column_stack(part.load(positions)) for part in parts]).astype(float)
+    vertices = load_places(table, positions)
     if labels:
-        edges = [_runs_of_labels(parts, column) for column in labels]
+        edges = [_runs_of_labels(table, column) for column in labels]
         # A column that would leave a vertex alone numbers the vertices, and not the lines.
         parting = [own for own in edges if np.diff(own).min() > 1] or edges[:1]
         lines = np.split(vertices, np.unique(np.concatenate(parting))[1:-1])
@@ -134,6 +127,6 @@ def _split_at_empty_rows(vertices: Floats, text: str) -> list[Floats]:
     )
 
 
-def _runs_of_labels(parts: list[Part], column: int) -> Integers:
-    found = [p.load_labels(column) if p.load_labels else p.load([column])[0] for p in parts]
+def _runs_of_labels(table: Table, column: int) -> Integers:
+    found = [part.labels(column) for part in table.split([column])]
     return run_edges(np.unique(np.concatenate(found).astype(str), return_inverse=True)[1])

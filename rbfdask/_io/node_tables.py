@@ -19,6 +19,7 @@ from rbfdask._io.in_memory import InMemory, Input
 from rbfdask._io.lattices import lattice_of
 from rbfdask._io.opening import opened_table
 from rbfdask._io.options import ReadOptions
+from rbfdask._io.pieces import pieces_of
 from rbfdask._io.placing import place
 from rbfdask._io.raster import Raster, Window
 from rbfdask._io.table import Table
@@ -49,7 +50,7 @@ def open_node_table(file: Input, name: str, crs: str | None, dimension: int) -> 
     key = _version_of(file), name, crs, dimension
     if (nodes := _IN_USE.get(key)) is None:
         with opened_table(file, ReadOptions()) as table:
-            _IN_USE[key] = nodes = _nodes_of(table, name, crs, dimension)
+            _IN_USE[key] = nodes = _nodes_of(file, table, name, crs, dimension)
     return Raster(
         source=str(file),
         variables=[name],
@@ -73,8 +74,8 @@ def _version_of(file: Input) -> object:
     return (file, file.stamp()) if file.is_file() else object()
 
 
-def _nodes_of(table: Table, name: str, crs: str | None, dimension: int) -> _Nodes:
-    points, values, own = _rows_of(table, name, crs, dimension)
+def _nodes_of(file: Input, table: Table, name: str, crs: str | None, dimension: int) -> _Nodes:
+    points, values, own = _rows_of(file, table, name, crs, dimension)
     for start in (0, -180) if is_geographic(own) else ():
         if np.ptp(turned := wrapped(points[:, 0], start)) < np.ptp(points[:, 0]) / 2:
             points[:, 0] = turned  # the grid lies across the seam of its longitudes
@@ -93,7 +94,7 @@ def _nodes_of(table: Table, name: str, crs: str | None, dimension: int) -> _Node
 
 
 def _rows_of(
-    table: Table, name: str, crs: str | None, dimension: int
+    file: Input, table: Table, name: str, crs: str | None, dimension: int
 ) -> tuple[Floats, Floats, str | None]:
     """Return the points, the values and the CRS, which is the model's unless the table tells."""
     named = columns_named(table, (name,))
@@ -108,12 +109,8 @@ def _rows_of(
     is_in_degrees = geographic_order([table.known_as(position) for position in chosen])
     is_own = table.crs or (is_in_degrees and not is_geographic(crs)) or len(chosen) < 2
     placing = place(table, chosen, ReadOptions(crs=None if is_own else crs))
-    table.check_numeric(positions := [*placing.positions, value])
-    parts = [np.column_stack(part.load(positions)) for part in table.split(positions)]
-    columns = list(np.concatenate(parts, dtype=np.float64).T)
-    for axis in placing.negated:
-        columns[axis] = -columns[axis]
-    rows = np.column_stack(placing.conversion.apply(columns) if placing.conversion else columns)
+    pieces = pieces_of(file, table, placing.reading([value]))
+    rows = np.concatenate([np.column_stack(piece.read()) for piece in pieces], dtype=np.float64)
     rows = rows[np.isfinite(rows[:, :-1]).all(axis=1)]
     if not np.isfinite(rows[:, -1]).any():
         raise InputError(f"{table.source} has no values of {name}. Check the file.")

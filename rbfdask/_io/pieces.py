@@ -10,7 +10,8 @@ from rbfdask._base.locations import Location
 from rbfdask._io.conversion import Conversion
 from rbfdask._io.in_memory import Input
 from rbfdask._io.opening import reading_file
-from rbfdask._io.table import ROWS_PER_PART, Part, Table
+from rbfdask._io.raster import is_marker
+from rbfdask._io.table import ROWS_PER_PART, Part, Table, batched
 from rbfdask.findings import LostFixes
 
 # A marker smaller than this, such as 0, could well be a real coordinate.
@@ -58,7 +59,10 @@ class Piece:
             self._check_unchanged()
         for marker in reading.nodata:
             first = reading.dimension * (abs(marker) < _LEAST_MARKER_OF_A_PLACE)
-            columns[first:] = [_without(marker, column) for column in columns[first:]]
+            with np.errstate(over="ignore"):  # the marker may be beyond single precision
+                columns[first:] = [
+                    np.where(is_marker(c, marker), np.nan, c) for c in columns[first:]
+                ]
         for axis in reading.negated:
             columns[axis] = -columns[axis]
         if reading.seeks_lost_fixes:
@@ -66,9 +70,8 @@ class Piece:
         return reading.conversion.apply(columns) if reading.conversion and converts else columns
 
     def read_labels(self) -> list[np.ndarray]:
-        load_labels = self.part.load_labels or (lambda position: self.part.load([position])[0])
         with reading_file(self.file):
-            columns = list(map(load_labels, self.reading.labelled))
+            columns = list(map(self.part.labels, self.reading.labelled))
             self._check_unchanged()
         return columns
 
@@ -103,18 +106,4 @@ def pieces_of(file: Input, table: Table, reading: Reading) -> list[Piece]:
 
 def in_batches(pieces: Sequence[Piece]) -> list[list[Piece]]:
     """Group small pieces, so that many files do not make as many tasks."""
-    batches: list[list[Piece]] = []
-    rows = ROWS_PER_PART
-    for piece in pieces:
-        if rows + piece.part.rows >= ROWS_PER_PART:
-            batches.append([])
-            rows = 0
-        batches[-1].append(piece)
-        rows += piece.part.rows
-    return batches
-
-
-def _without(marker: float, column: np.ndarray) -> np.ndarray:
-    """Replace a marker by NaN. It may have been through single precision."""
-    with np.errstate(over="ignore"):
-        return np.where((column == marker) | (column == np.float32(marker)), np.nan, column)
+    return list(batched(pieces, lambda piece: piece.part.rows, ROWS_PER_PART))

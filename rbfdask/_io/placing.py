@@ -1,8 +1,9 @@
 """Where a table's points are on the Earth: their CRS, any conversion, and whether on the sphere."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from rbfdask._base.arrays import Floats
 from rbfdask._base.crs import (
     WGS84,
     as_wkt,
@@ -27,6 +28,7 @@ from rbfdask._io.columns.names import (
 )
 from rbfdask._io.conversion import Conversion, conversion_between, height_unit
 from rbfdask._io.options import ReadOptions
+from rbfdask._io.pieces import Reading
 from rbfdask._io.table import Table
 from rbfdask.findings import DegreesAsPlanar
 
@@ -48,6 +50,17 @@ class Placing(NamedTuple):
     # Those of the first two that count west or south.
     negated: tuple[int, ...] = ()
 
+    def reading(self, others: list[int], **options: Any) -> Reading:
+        """Say how the coordinates are read, and these other columns after them."""
+        return Reading(
+            positions=self.positions + others,
+            dimension=len(self.positions),
+            conversion=self.conversion,
+            negated=self.negated,
+            is_in_degrees=self.is_in_degrees,
+            **options,
+        )
+
     def announce(self) -> None:
         if self.conversion:
             self.conversion.announce()
@@ -65,7 +78,7 @@ def place(
     table: Table, positions: list[int], options: ReadOptions, values: Sequence[int] = ()
 ) -> Placing:
     if options.assumes_to_crs and not options.to_crs:
-        negated = _negated(table, positions) if len(positions) > 1 else ()
+        negated = _negated(table, positions)
         return Placing(positions, table.distinct_names(positions), negated=negated)
     given = [table.known_as(position) for position in positions]
     own = table.crs if _is_own_crs(table, positions, given) else None
@@ -108,6 +121,13 @@ def place(
     )
 
 
+def load_places(table: Table, positions: list[int]) -> Floats:
+    """Read the places of a mask, a line or a constraint. West and south are negative."""
+    places = table.load(positions)
+    places[:, list(_negated(table, positions))] *= -1
+    return places
+
+
 def _negated(table: Table, positions: list[int]) -> tuple[int, ...]:
     """A column headed "Longitude (W)" may have its minus signs already."""
     backwards = [
@@ -118,7 +138,7 @@ def _negated(table: Table, positions: list[int]) -> tuple[int, ...]:
             table.attributes.get(p, {}).get("units", ""),
         )
     ]
-    typical = table.typical(positions[:2]) if backwards else None
+    typical = table.typical(positions[:2]) if backwards and len(positions) > 1 else None
     return tuple(axis for axis in backwards if typical and typical[axis] > 0)
 
 

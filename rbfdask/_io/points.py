@@ -28,7 +28,7 @@ from rbfdask._io.formats.frames import with_integers_as_names
 from rbfdask._io.in_memory import InMemory, Input, as_input
 from rbfdask._io.opening import find_files, opened_table
 from rbfdask._io.options import DataOptions, ReadOptions, Selection
-from rbfdask._io.pieces import Piece, Reading, pieces_of
+from rbfdask._io.pieces import Piece, pieces_of
 from rbfdask._io.placing import place
 from rbfdask._io.table import Table
 
@@ -225,14 +225,7 @@ def open_targets(
                 emit(Notice(f"Targets at {', '.join(map(table.label, placing.positions))}"))
                 if placing.conversion:
                     placing.conversion.announce()
-            reading = Reading(
-                positions=placing.positions + explaining,
-                dimension=dimension,
-                nodata=options.nodata,
-                conversion=placing.conversion,
-                negated=placing.negated,
-            )
-            pieces += pieces_of(file, table, reading)
+            pieces += pieces_of(file, table, placing.reading(explaining, nodata=options.nodata))
             names = names or table.distinct_names(placing.positions)
     return PointFiles(
         pieces=pieces,
@@ -293,14 +286,10 @@ def _open_one(file: Input, options: ReadOptions, announce: bool) -> PointFiles:
             )
         has_text = options.takes_text
         placing = place(table, chosen, options, [] if has_text else values)
-        reading = Reading(
-            positions=placing.positions + ([] if has_text else values) + explaining + weighing,
-            dimension=len(chosen),
+        reading = placing.reading(
+            ([] if has_text else values) + explaining + weighing,
             nodata=options.nodata,
-            conversion=placing.conversion,
             seeks_lost_fixes=len(chosen) > 1 and not (table.roles and table.ordered),
-            negated=placing.negated,
-            is_in_degrees=placing.is_in_degrees,
             group_attributes=dict(table.attributes.get(grouping[0], {})) if grouping else {},
             labelled=(*grouping, *(values if has_text else ())),
         )

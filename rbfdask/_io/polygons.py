@@ -10,7 +10,7 @@ import numpy as np
 from rbfdask._base.crs import as_wkt
 from rbfdask._base.errors import InputError, warn_of_accuracy
 from rbfdask._base.events import Notice, emit
-from rbfdask._base.locations import Location, existing
+from rbfdask._base.locations import existing
 from rbfdask._io.arrays import as_floats
 from rbfdask._io.columns.choosing import choose_target_columns
 from rbfdask._io.formats.frames import as_pandas, shapes_of_frame, with_geometries_decoded
@@ -21,9 +21,10 @@ from rbfdask._io.formats.vector.features import Features, Purpose
 from rbfdask._io.formats.vector.geojson import features_in
 from rbfdask._io.formats.vector.geoparquet import geoparquet_parts
 from rbfdask._io.formats.vector.recognising import LARGEST_SIDE_TEXT, Sniffer, whole_text
-from rbfdask._io.in_memory import is_frame, is_path, is_xarray, name_of
+from rbfdask._io.in_memory import InMemory, Input, is_frame, is_path, is_xarray, name_of
 from rbfdask._io.opening import opened_table, reading_file
 from rbfdask._io.options import ReadOptions
+from rbfdask._io.placing import load_places
 from rbfdask._io.raster import Raster
 from rbfdask._io.reprojection import LONGEST_EDGE, could_be_degrees, unwrapped
 
@@ -64,11 +65,9 @@ def read_polygon(given: Any) -> Outline:
 
     if isinstance(given, Outline):
         found = Features(np.array([given.geometry]), {}, given.crs)
-    elif is_path(given):
-        with reading_file(file := existing(given)):
-            found = _areas_in(file)
     else:
-        found = _areas_given(given)
+        with reading_file(file := source_of_shapes(given)):
+            found = _areas_of(file)
     if not np.isfinite(places := shapely.get_coordinates(found.geometries)).all():
         raise InputError("The mask's polygon has a vertex that is not a finite number.")
     outline, short_way = _outline_of(found), None
@@ -85,8 +84,17 @@ def read_polygon(given: Any) -> Outline:
     return outline._replace(short_way=short_way)
 
 
-def shapes_in(file: Location, purpose: Purpose) -> Features | str:
-    """Return a vector file's features or, of any other file, its text if it has any."""
+def source_of_shapes(given: object) -> Input:
+    return existing(given) if is_path(given) else InMemory(name_of(given), given)
+
+
+def shapes_of(file: Input, purpose: Purpose) -> Features | list[np.ndarray] | str:
+    """Return the features of a file or an object, or its arrays of vertices.
+
+    A table, whose columns are still to be chosen, gives its text if it has any.
+    """
+    if isinstance(file, InMemory):
+        return _shapes_given(file.data)
     if not file.is_file():
         refuse_by_members(file)
         raise InputError(f"{file} is a folder. Give the one file that has the shapes.")
@@ -127,20 +135,16 @@ def single_parts(shapes: Any) -> np.ndarray:
     return parts[~shapely.is_empty(parts)]
 
 
-def shapes_given(given: Any) -> Features | list[np.ndarray] | None:
-    """Return an object's geometries with their CRS, or its arrays of vertices.
-
-    A table, whose columns are still to be chosen, gives None.
-    """
+def _shapes_given(given: Any) -> Features | list[np.ndarray] | str:
     import shapely
 
     if is_xarray(given) and hasattr(given, "data_vars"):
-        return None
+        return ""
     if isinstance(given, np.ndarray) and given.dtype.names:
-        return None
+        return ""
     try:
         if is_frame(given):
-            return shapes_of_frame(with_geometries_decoded(as_pandas(given)))
+            return shapes_of_frame(with_geometries_decoded(as_pandas(given))) or ""
         if isinstance(given, shapely.Geometry):
             return Features(np.array([given]), {})
         if isinstance(interface := getattr(given, "__geo_interface__", given), dict):
@@ -173,36 +177,26 @@ def _as_shape(item: Any, is_shape: bool) -> Any:
         return shapely.LineString(as_floats("vertices", item))
     if getattr(item, "crs", None):
         raise ValueError("the CRSs within a list would be lost, so join its frames into one")
-    return shapely.GeometryCollection(list(shapes_given(item).geometries))  # type: ignore[union-attr]
+    return shapely.GeometryCollection(list(_shapes_given(item).geometries))  # type: ignore[union-attr]
 
 
-def _areas_given(given: Any) -> Features:
-    if isinstance(found := shapes_given(given), Features):
-        return found
-    if found is None:
-        return _areas_in_table(given, "")
-    try:
-        return Features(_area_within([own[:, :2] for own in found]), {})
-    except ValueError as error:
-        raise InputError(f"The mask's polygon cannot be used: {error}.") from None
-
-
-def _areas_in(file: Location) -> Features:
+def _areas_of(file: Input) -> Features:
     import shapely
 
-    if not isinstance(found := shapes_in(file, "mask"), str):
-        if found.blanks is None:
-            return found
-        outlines = map(shapely.get_coordinates, found.geometries)
-        areas = [_ring(own) if len(own) > 2 else None for own in outlines]
-        return found._replace(geometries=np.array(areas, object))
-    return _areas_in_table(file, found)
+    if isinstance(found := shapes_of(file, "mask"), str):
+        return _areas_in_table(file, found)
+    if isinstance(found, list):
+        return Features(_area_within([own[:, :2] for own in found]), {})
+    if found.blanks is None:
+        return found
+    outlines = map(shapely.get_coordinates, found.geometries)
+    areas = [_ring(own) if len(own) > 2 else None for own in outlines]
+    return found._replace(geometries=np.array(areas, object))
 
 
-def _areas_in_table(given: object, text: str) -> Features:
-    with opened_table(given, ReadOptions()) as table:
-        positions = choose_target_columns(table, None, None, 2)
-        vertices = np.vstack([np.column_stack(p.load(positions)) for p in table.split(positions)])
+def _areas_in_table(file: Input, text: str) -> Features:
+    with opened_table(file, ReadOptions()) as table:
+        vertices = load_places(table, choose_target_columns(table, None, None, 2))
     areas = _area_within(outlines := split_at_segments(vertices, text))
     if len(outlines) == 1 and areas[0].is_valid:
         # A run's identity has the order of the vertices, and stored runs have this one.
@@ -306,8 +300,10 @@ def split_at_segments(vertices: np.ndarray, text: str) -> list[np.ndarray]:
 def _ring(vertices: np.ndarray) -> Any:
     import shapely
 
-    if vertices.ndim != 2 or vertices.shape[1] != 2 or len(vertices) < 3:
-        raise ValueError("an outline needs three vertices or more, of two coordinates")
+    if len(vertices) < 3:
+        raise InputError(
+            "The mask's polygon cannot be used: an outline needs three vertices or more."
+        )
     if not np.isfinite(vertices).all():
-        raise ValueError("a vertex is not a finite number")
+        raise InputError("The mask's polygon cannot be used: a vertex is not a finite number.")
     return shapely.Polygon(vertices)

@@ -1,16 +1,18 @@
 """What every reader gives: named columns, to be loaded once some are chosen."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from types import MappingProxyType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from rbfdask._base.arrays import Floats
 from rbfdask._base.errors import InputError
 
 # A table is read in parts of about this many rows.
 ROWS_PER_PART = 1 << 19
 
+Item = TypeVar("Item")
 _NOTHING: Mapping[Any, Any] = MappingProxyType({})
 
 
@@ -18,6 +20,22 @@ def runs_of(count: int, step: int | None = None) -> list[slice]:
     """Cut so many rows into the runs of a table's parts. There is always one."""
     step = step or ROWS_PER_PART
     return [slice(start, min(start + step, count)) for start in range(0, max(count, 1), step)]
+
+
+def batched(
+    items: Iterable[Item], rows_of: Callable[[Item], int], most: int
+) -> Iterator[list[Item]]:
+    """Group consecutive items into batches of at most so many rows. A larger item is alone."""
+    batch: list[Item] = []
+    rows = 0
+    for item in items:
+        if batch and rows + rows_of(item) > most:
+            yield batch
+            batch, rows = [], 0
+        batch.append(item)
+        rows += rows_of(item)
+    if batch:
+        yield batch
 
 
 class Part(NamedTuple):
@@ -29,6 +47,9 @@ class Part(NamedTuple):
     load: Callable[[list[int]], list[np.ndarray]]
     # The same rows of one column as they are written: text, dates or numbers.
     load_labels: Callable[[int], np.ndarray] | None = None
+
+    def labels(self, position: int) -> np.ndarray:
+        return self.load_labels(position) if self.load_labels else self.load([position])[0]
 
 
 class Table(NamedTuple):
@@ -87,6 +108,11 @@ class Table(NamedTuple):
                     "Choose another column, or map classes with ``categories=True``. "
                     + self.listing()
                 )
+
+    def load(self, positions: list[int]) -> Floats:
+        """Read all the rows of these columns in this process, as (rows, columns)."""
+        parts = [np.column_stack(part.load(positions)) for part in self.split(positions)]
+        return np.concatenate(parts, dtype=np.float64)
 
     def typical(self, positions: list[int]) -> list[float] | None:
         """The medians of these columns over some first rows."""

@@ -118,14 +118,12 @@ def with_units(table: Table, stated: Mapping[str, Mapping[str, str]]) -> Table:
         position: own
         for position, name in enumerate(table.names)
         if (own := stated.get(name) or (unit_of(name) and {"units": str(unit_of(name))}))
-    }
+    } | dict(table.attributes)
     found = {p: meaning_of_unit(own.get("units")) for p, own in attributes.items()}
     meanings = {position: meaning for position, meaning in found.items() if meaning}
     if {"x", "y"} <= set(map(role_of, table.names)):  # a bearing may be in degrees north too
         meanings = {p: own for p, own in meanings.items() if role_of(table.names[p]) in ("x", "y")}
-    return table._replace(
-        attributes={**attributes, **table.attributes}, meanings={**meanings, **table.meanings}
-    )
+    return table._replace(attributes=attributes, meanings={**meanings, **table.meanings})
 
 
 def _powers_in(unit: str) -> dict[str, int]:

@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pyproj
 import pytest
 import shapely
@@ -12,8 +13,11 @@ from surveys import gridded, quietly_gridded, refusal, write_lines, write_table
 
 import rbfdask
 from rbfdask import Grid, InputError, Mask
+from rbfdask._io.constraint_tables import read_bounds
+from rbfdask._io.lines import read_lines
 from rbfdask._io.options import ReadOptions
 from rbfdask._io.points import open_points
+from rbfdask._io.polygons import read_polygon
 from rbfdask._mapping.constraints import read_constraints
 from rbfdask._model import costs
 
@@ -285,3 +289,22 @@ def test_outlines_within_others_are_holes_and_islands_in_any_order(order):
     Path("m.txt").write_text(">\n" + ">\n".join(rows))
     x, y, found = kept("m.txt", [(0, 10), (0, 10)], 1)
     np.testing.assert_array_equal(found, np.isin(np.maximum(abs(x - 5), abs(y - 5)), [0, 3, 4]))
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_side_table_that_counts_west_is_placed_as_the_points_are(sign):
+    corners = np.array([[-70.0, 40], [-69, 40], [-69, 41]])
+    table = pd.DataFrame(corners * [sign, 1], columns=["Longitude (W)", "Latitude"])
+    table.to_csv("side.csv", index=False)
+    np.testing.assert_array_equal(rbfdask.read_points(table.assign(z=1)).points, corners)
+    assert read_polygon("side.csv").geometry.equals(shapely.Polygon(corners))
+    np.testing.assert_array_equal(read_lines("side.csv", None, False)[0], [corners])
+    np.testing.assert_array_equal(read_bounds(table.assign(lower=0), None, 2)[0], corners)
+
+
+@pytest.mark.parametrize(
+    ("x", "cause"), [([0, 1], "three vertices"), ([0, 1, np.nan], "not a finite number")]
+)
+def test_a_frame_that_is_no_outline_is_refused(x, cause):
+    with pytest.raises(InputError, match=cause):
+        Mask(polygon=pd.DataFrame({"x": x, "y": np.arange(len(x)) ** 2}))

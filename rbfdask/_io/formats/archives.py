@@ -1,6 +1,5 @@
-"""The table in a zip archive or a workbook, and the limit on what any file may unpack to."""
+"""The table in a zip archive, and the limit on what any file may unpack to."""
 
-import io
 import zipfile
 from collections.abc import Mapping
 from pathlib import PurePosixPath
@@ -8,13 +7,13 @@ from typing import IO, TypeVar
 
 from rbfdask._base.errors import InputError
 from rbfdask._base.locations import Location
-from rbfdask._io.formats.text.workbooks import sheet_as_text
 
 Part = TypeVar("Part")
 
 # A file may unpack to so many times its size, and always to so many bytes.
 MOST_EXPANSION, ALWAYS_UNPACKED = 200, 256 * 10**6
 
+ZIP_MARK = b"PK\x03\x04"
 _TABLE_SUFFIXES = {".csv", ".tsv", ".xyz", ".dat", ".txt"}
 _SHAPE_SUFFIXES = {".geojson", ".gpx", ".dxf", ".ply"}
 
@@ -37,17 +36,16 @@ def choose_named(file: Location, parts: Mapping[str, Part], key: object, kind: s
     return by_key[str(key).casefold()]
 
 
-def is_workbook(stream: IO[bytes]) -> bool:
-    return zipfile.is_zipfile(stream) and "xl/workbook.xml" in zipfile.ZipFile(stream).namelist()
+def zip_in(file: Location) -> zipfile.ZipFile | None:
+    return zipfile.ZipFile(file.open_detached()) if file.read_bytes(0, 4) == ZIP_MARK else None
 
 
-def open_zipped(stream: IO[bytes], file: Location, sheet: str | int | None) -> IO[bytes]:
-    """Nothing is written to disk, so the members' names lead nowhere."""
-    archive = zipfile.ZipFile(stream)
-    # No member is read beyond the size that it declares.
-    check_unpacked_size(file, file.stamp()[0], sum(each.file_size for each in archive.infolist()))
-    if is_workbook(stream):
-        return io.BufferedReader(sheet_as_text(stream, str(file), sheet))
+def is_workbook(archive: zipfile.ZipFile | None) -> bool:
+    return archive is not None and "xl/workbook.xml" in archive.namelist()
+
+
+def open_only_table(archive: zipfile.ZipFile, file: Location) -> IO[bytes]:
+    """Open its one table. Nothing is written to disk, so the members' names lead nowhere."""
     names = _files_in(archive)
     shapes = [name for name in names if name.suffix.lower() in _SHAPE_SUFFIXES]
     if len(chosen := tables_in(archive) or shapes or names) != 1:

@@ -17,8 +17,7 @@ from rbfdask._base.locations import Location, Url
 from rbfdask._base.npy import read_header
 from rbfdask._base.web import WebUrl
 from rbfdask._io.formats.cf.metadata import units_of
-from rbfdask._io.formats.text.decoding import detached_stream
-from rbfdask._io.table import ROWS_PER_PART, Part, Table, runs_of
+from rbfdask._io.table import ROWS_PER_PART, Part, Table, batched, runs_of
 from rbfdask._io.units import units_in_attrs, with_units
 
 # The key of Parquet's metadata under which pandas keeps a frame's attrs, as JSON.
@@ -41,7 +40,7 @@ class _OneFile(AbstractFileSystem):
         return {"name": path, "size": self._file.stamp()[0], "type": "file"}
 
     def open(self, path: str, *_: Any, **__: Any) -> Any:
-        return detached_stream(self._file)
+        return self._file.open_detached()
 
 
 def parquet_dataset(file: Location) -> Any:
@@ -89,12 +88,9 @@ def row_groups(dataset: Any, needed: list[str], file: Location) -> Iterator[tupl
                 f"{fragment.path} lacks the column {min(missing)!r}, which other files of "
                 f"{file} have. Remove that file, or choose other columns."
             )
-        groups, first, rows = fragment.row_groups, 0, 0
-        for last, group in enumerate(groups, start=1):
-            rows += group.num_rows
-            if rows >= ROWS_PER_PART or last == len(groups):
-                yield rows, fragment.subset(row_group_ids=list(range(first, last)))
-                first, rows = last, 0
+        for groups in batched(fragment.row_groups, lambda group: group.num_rows, ROWS_PER_PART):
+            subset = fragment.subset(row_group_ids=[group.id for group in groups])
+            yield sum(group.num_rows for group in groups), subset
 
 
 def is_numeric(kind: Any) -> bool:

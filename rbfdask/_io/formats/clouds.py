@@ -4,6 +4,7 @@ import struct
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from rbfdask._base.locations import Location
 from rbfdask._io.formats.archives import check_unpacked_size
 from rbfdask._io.formats.geokeys import crs_in_header
 from rbfdask._io.formats.sidecars import unusable_crs
-from rbfdask._io.table import ROWS_PER_PART, Part, Table
+from rbfdask._io.table import ROWS_PER_PART, Part, Table, batched
 
 _POINTS_AT_ONCE = 50_000
 _LEAST_RECORD_BYTES = 54
@@ -97,20 +98,13 @@ def _parts_by_chunks(file: Location, header: Any) -> list[tuple[int, _Records]] 
         stream.seek(header.offset_to_point_data)
         table = lazrs.read_chunk_table(stream, compression)
         start = stream.tell()
-    groups: list[list[_Chunk]] = []
-    rows = ROWS_PER_PART
-    for points, size in table:
-        if points:
-            if rows + points > ROWS_PER_PART:
-                groups.append([])
-                rows = 0
-            groups[-1].append(_Chunk(start, size, points))
-        start, rows = start + size, rows + points
-    if sum(points for points, _ in table) != header.point_count or start > file.stamp()[0]:
+    edges = list(accumulate((size for _, size in table), initial=start))
+    chunks = [_Chunk(at, size, points) for at, (points, size) in zip(edges, table, strict=False)]
+    if sum(points for points, _ in table) != header.point_count or edges[-1] > file.stamp()[0]:
         raise ValueError("its table of chunks does not match its points")
     return [
         (sum(chunk.points for chunk in group), partial(_records_in_chunks, file, group))
-        for group in groups
+        for group in batched((c for c in chunks if c.points), lambda c: c.points, ROWS_PER_PART)
     ]
 
 

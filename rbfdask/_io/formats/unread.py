@@ -1,13 +1,11 @@
 """Formats that are known but not read, so that a refusal names the format and a remedy."""
 
 import re
-import zipfile
 from typing import NamedTuple
 
 from rbfdask._base.errors import InputError
 from rbfdask._base.locations import Location
-from rbfdask._io.formats.archives import tables_in
-from rbfdask._io.formats.text.decoding import detached_stream
+from rbfdask._io.formats.archives import tables_in, zip_in
 
 _TABLE, _SHEET = "Export its points as CSV or Parquet", "Save it as xlsx or CSV"
 _VECTOR = "Convert it to GeoPackage, as QGIS and ogr2ogr can"
@@ -133,8 +131,7 @@ def refuse_by_members(file: Location) -> None:
     """Refuse a folder or a zip archive of one of these formats."""
     if not file.is_file():
         names = file.children()
-    elif file.read_bytes(0, 4) == b"PK\x03\x04":
-        archive = zipfile.ZipFile(detached_stream(file))
+    elif archive := zip_in(file):
         names = [] if tables_in(archive) else archive.namelist()
     else:
         return

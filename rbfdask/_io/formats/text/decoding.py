@@ -3,24 +3,29 @@
 import bz2
 import codecs
 import gzip
-import io
 import itertools
 import lzma
 import re
+import zipfile
 from collections.abc import Callable, Iterator
 from typing import IO, Any, NamedTuple
 
 from rbfdask._base.errors import InputError
 from rbfdask._base.locations import Location
-from rbfdask._io.formats.archives import check_unpacked_size, is_workbook, open_zipped
+from rbfdask._io.formats.archives import (
+    ZIP_MARK,
+    check_unpacked_size,
+    is_workbook,
+    open_only_table,
+    zip_in,
+)
+from rbfdask._io.formats.text.workbooks import sheet_as_text
 
-_PACKED_READ_BYTES = 1 << 20
 _DECOMPRESSORS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     b"\x1f\x8b": gzip.open,
     b"\xfd7zXZ": lzma.open,
     **{b"BZh%d1AY" % level: bz2.open for level in range(1, 10)},
 }
-_ZIP_MARK = b"PK\x03\x04"
 # A dash is a minus only before a number, and not within a name.
 _TYPESET_MINUS = re.compile(r"[\u2010-\u2015\u2212\ufe63\uff0d](?:(?<=\u2212)|(?<!\w.)(?=[\d.,]))")
 # A few names among numbers cannot tell code pages apart, so only Excel's is tried.
@@ -40,40 +45,10 @@ class TextFile(NamedTuple):
         return str(self.file)
 
 
-class _Detached(io.RawIOBase):
-    """A stream that keeps no file open between reads, and so can be put aside or dropped."""
-
-    def __init__(self, file: Location) -> None:
-        self._file, self._position, self._size = file, 0, file.stamp()[0]
-
-    def readable(self) -> bool:
-        return True
-
-    def seekable(self) -> bool:
-        return True
-
-    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        if (position := offset + (0, self._position, self._size)[whence]) < 0:
-            raise OSError("it is truncated")
-        self._position = position
-        return position
-
-    def readinto(self, buffer: Any) -> int:
-        start, stop = self._position, min(self._position + len(buffer), self._size)
-        content = self._file.read_bytes(start, stop) if start < stop else b""
-        buffer[: len(content)] = content
-        self._position += len(content)
-        return len(content)
-
-
-def detached_stream(file: Location) -> io.BufferedReader:
-    return io.BufferedReader(_Detached(file), _PACKED_READ_BYTES)
-
-
 def is_packed(text: TextFile) -> bool:
     """Whether ``unpacked_blocks`` differ from the file's own bytes."""
     start = text.file.read_bytes(0, _OPENING_BYTES)
-    return start.startswith((*_DECOMPRESSORS, _ZIP_MARK)) or _is_wide(_codec(start, text.encoding))
+    return start.startswith((*_DECOMPRESSORS, ZIP_MARK)) or _is_wide(_codec(start, text.encoding))
 
 
 def unpacked_blocks(text: TextFile, size: int) -> Iterator[bytes]:
@@ -135,12 +110,19 @@ def as_utf8(raw: bytes, text: TextFile, lines_before: int = 0) -> bytes:
 
 
 def _decompressed(text: TextFile, size: int) -> Iterator[bytes]:
-    raw, packed, unpacked = detached_stream(text.file), text.file.stamp()[0], 0
+    raw, packed, unpacked = text.file.open_detached(), text.file.stamp()[0], 0
     magic = raw.peek(8)
     opener = next((f for mark, f in _DECOMPRESSORS.items() if magic.startswith(mark)), None)
     stream: Any = raw if opener is None else opener(raw)
-    if magic.startswith(_ZIP_MARK):
-        stream = open_zipped(raw, text.file, text.sheet)
+    if magic.startswith(ZIP_MARK):
+        archive = zipfile.ZipFile(raw)
+        # No member is read beyond the size that it declares.
+        check_unpacked_size(text.file, packed, sum(each.file_size for each in archive.infolist()))
+        stream = (
+            sheet_as_text(text.file, text.sheet)
+            if is_workbook(archive)
+            else open_only_table(archive, text.file)
+        )
     while block := stream.read(size if unpacked else max(size, _OPENING_BYTES)):
         check_unpacked_size(text.file, packed, unpacked := unpacked + len(block))
         yield block
@@ -170,7 +152,7 @@ def _errors(stated: str | None) -> str:
 
 def _stated(text: TextFile) -> str | None:
     """A workbook's cells are characters already, and come as UTF-8."""
-    return "utf-8" if text.encoding and is_workbook(detached_stream(text.file)) else text.encoding
+    return "utf-8" if text.encoding and is_workbook(zip_in(text.file)) else text.encoding
 
 
 def _is_wide(codec: str) -> bool:

@@ -11,11 +11,10 @@ import pyarrow.csv
 
 from rbfdask._base.errors import InputError, warn_of_accuracy
 from rbfdask._base.locations import Location
-from rbfdask._io.columns.names import is_height, role_of, unit_of
-from rbfdask._io.formats.archives import is_workbook
-from rbfdask._io.formats.cf.metadata import meaning_of_unit
+from rbfdask._io.columns.names import is_height, unit_of
+from rbfdask._io.formats.archives import is_workbook, zip_in
 from rbfdask._io.formats.text.cells import MISSING
-from rbfdask._io.formats.text.decoding import TextFile, detached_stream
+from rbfdask._io.formats.text.decoding import TextFile
 from rbfdask._io.formats.text.layout import SPACES, TextLayout, sniff, split_line
 from rbfdask._io.formats.text.rows import first_rows, parse_rows, rows_in
 from rbfdask._io.formats.text.segments import Segments, segments_in
@@ -23,6 +22,7 @@ from rbfdask._io.formats.text.spans import Span, find_spans, first_lines, read_s
 from rbfdask._io.formats.text.workbooks import describe_choice
 from rbfdask._io.options import ReadOptions
 from rbfdask._io.table import Part, Table
+from rbfdask._io.units import with_units
 from rbfdask.findings import HashedRows
 
 _SUMMARY_LABEL = re.compile(r"(grand )?totals?|sum|mean|average", re.I)
@@ -46,9 +46,8 @@ def read_text(file: Location, options: ReadOptions) -> Table:
     layout, rows = sniff(lines := first_lines(source), str(file))
     if segments := segments_in(lines) if len(layout.numeric) == 2 else None:
         layout, rows = _with_segments(lines, layout, segments, str(file))
-    if options.sheet is None and file.read_bytes(0, 2) == b"PK":
-        stream = detached_stream(file)
-        remark = describe_choice(stream, str(file)) if is_workbook(stream) else None
+    if options.sheet is None and is_workbook(zip_in(file)):
+        remark = describe_choice(file)
     text = _Text(source, layout, segments, options.nondetects)
 
     def split(_: list[int]) -> list[Part]:
@@ -59,11 +58,8 @@ def read_text(file: Location, options: ReadOptions) -> Table:
 
     stated = layout.units or [""] * len(layout.headings)
     units = [own or unit_of(name) for own, name in zip(stated, layout.headings, strict=True)]
-    meanings = {p: meaning for p, unit in enumerate(units) if (meaning := meaning_of_unit(unit))}
-    if {"x", "y"} <= set(map(role_of, layout.names)):  # a bearing may be in degrees north too
-        meanings = {p: own for p, own in meanings.items() if role_of(layout.names[p]) in ("x", "y")}
     heights = [p for p, name in enumerate(layout.names) if is_height(name)]
-    return Table(
+    table = Table(
         str(file),
         layout.names,
         layout.numeric,
@@ -71,12 +67,13 @@ def read_text(file: Location, options: ReadOptions) -> Table:
         roles=([0, 1], heights if len(heights) == 1 else []) if segments else None,
         crs=segments.crs if segments else None,
         remark=remark,
-        meanings=meanings | layout.angles.meanings,
+        meanings=layout.angles.meanings,
         attributes={p: {"units": unit} for p, unit in enumerate(units) if unit},
         auxiliary=layout.angles.completing,
         unreadable=layout.unreadable,
         head=first_rows(rows, layout),
     )
+    return with_units(table, {})
 
 
 def _with_segments(

@@ -9,7 +9,8 @@ import re
 from collections.abc import Iterator
 from typing import IO, Any
 
-from rbfdask._base.errors import InputError
+from rbfdask._base.locations import Location
+from rbfdask._io.formats.archives import choose_named
 
 _ROWS_FOR_WIDTH, _MOST_ROWS = 1_000, 1 << 20
 _NOT_IN_A_CELL = re.compile(r'[\x00-\x1f"]')
@@ -29,40 +30,30 @@ class _Lines(io.RawIOBase):
         return len(taken)
 
 
-def sheet_as_text(stream: IO[bytes], source: str, sheet: str | int | None) -> io.RawIOBase:
-    return _Lines(_lines(_chosen(_sheets(stream), source, sheet)))
+def sheet_as_text(file: Location, sheet: str | int | None) -> IO[bytes]:
+    return io.BufferedReader(_Lines(_lines(_chosen(file, _sheets(file), sheet))))
 
 
-def describe_choice(stream: IO[bytes], source: str) -> str | None:
-    """Which sheet is read unasked, if there is more than one."""
-    sheets = _sheets(stream)
-    title = _chosen(sheets, source, None).title
+def describe_choice(file: Location) -> str | None:
+    """Say which sheet is read unasked, if there is more than one."""
+    title = _chosen(file, sheets := _sheets(file), None).title
     return f"Reading the sheet {title!r}; ``sheet=`` picks another" if len(sheets) > 1 else None
 
 
-def _sheets(stream: IO[bytes]) -> list[Any]:
+def _sheets(file: Location) -> list[Any]:
     from openpyxl.reader.excel import ExcelReader
 
-    reader = ExcelReader(stream, read_only=True, data_only=True, keep_links=False)
+    reader = ExcelReader(file.open_detached(), read_only=True, data_only=True, keep_links=False)
     reader.read()
     for sheet in reader.wb.worksheets:
         sheet.reset_dimensions()  # some programs write them wrongly
     return list(reader.wb.worksheets)
 
 
-def _chosen(sheets: list[Any], source: str, sheet: str | int | None) -> Any:
-    if sheet is None:
-        visible = [each for each in sheets if each.sheet_state == "visible"]
-        found = next(filter(_has_numbers, visible), visible[0] if visible else None)
-    else:
-        by_key = {str(number): each for number, each in enumerate(sheets, start=1)}
-        found = (by_key | {each.title.casefold(): each for each in sheets}).get(
-            str(sheet).casefold()
-        )
-    if found is None:
-        titles = ", ".join(each.title for each in sheets[:40])
-        raise InputError(f"{source} has no sheet {sheet!r}. Give one with ``sheet``: {titles}.")
-    return found
+def _chosen(file: Location, sheets: list[Any], sheet: str | int | None) -> Any:
+    if sheet is None and (visible := [each for each in sheets if each.sheet_state == "visible"]):
+        return next(filter(_has_numbers, visible), visible[0])
+    return choose_named(file, {each.title: each for each in sheets}, sheet, "sheet")
 
 
 def _has_numbers(sheet: Any) -> bool:

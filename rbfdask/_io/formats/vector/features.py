@@ -151,8 +151,6 @@ def has_numbers(field: Any) -> bool:
 
 
 def numbers_in(field: Any, nondetects: str | None) -> np.ndarray:
-    if is_numeric(field.type):
-        return as_numbers(field)
     with suppress(pyarrow.ArrowInvalid):
         return as_numbers(field)
     cells = [(cell or "").strip() for cell in field.to_pylist()]

@@ -12,7 +12,7 @@ from rbfdask._base.crs import WGS84, as_wkt
 from rbfdask._base.errors import InputError
 from rbfdask._base.locations import Location
 from rbfdask._io.formats.archives import check_unpacked_size
-from rbfdask._io.formats.text.decoding import decoded, detached_stream
+from rbfdask._io.formats.text.decoding import decoded
 from rbfdask._io.formats.vector.drawings import (
     Shape,
     features_of,
@@ -42,7 +42,7 @@ def kml_members(archive: zipfile.ZipFile) -> list[zipfile.ZipInfo]:
 def read_kmz(
     file: Location, encoding: str | None, sheet: str | int | None, purpose: Purpose
 ) -> Features:
-    members = kml_members(archive := zipfile.ZipFile(detached_stream(file)))
+    members = kml_members(archive := zipfile.ZipFile(file.open_detached()))
     check_unpacked_size(file, file.stamp()[0], size := sum(each.file_size for each in members))
     if size > LARGEST_XML:
         raise InputError(

@@ -21,9 +21,8 @@ import pyarrow
 from rbfdask._base.crs import as_wkt
 from rbfdask._base.errors import InputError, ignoring
 from rbfdask._base.locations import Location
-from rbfdask._io.formats.archives import check_unpacked_size, choose_named
+from rbfdask._io.formats.archives import check_unpacked_size, choose_named, zip_in
 from rbfdask._io.formats.sidecars import LARGEST_PRJ, crs_in_prj, sidecar, unusable_crs
-from rbfdask._io.formats.text.decoding import detached_stream
 from rbfdask._io.formats.vector.features import Features, Purpose
 
 LARGEST_COPY = 4 * 10**9
@@ -36,11 +35,10 @@ _PLAIN_TYPE = re.compile(r"\w+ ?(\(\d+\))?")
 _Members = dict[str, tuple[int, Callable[[], IO[bytes]]]]
 
 
-def is_ogr_file(file: Location, start: bytes) -> bool:
-    if not start.startswith(b"PK\x03\x04"):
-        return start.startswith(tuple(_SUFFIXES))
-    names = zipfile.ZipFile(detached_stream(file)).namelist()
-    suffixes = {PurePosixPath(name).suffix.lower() for name in names}
+def is_ogr_file(file: Location, archive: zipfile.ZipFile | None) -> bool:
+    if archive is None:
+        return file.read_bytes(0, 16).startswith(tuple(_SUFFIXES))
+    suffixes = {PurePosixPath(name).suffix.lower() for name in archive.namelist()}
     return bool(suffixes & set(_PARTS)) and not suffixes & {".csv", ".tsv", ".xyz"}
 
 
@@ -51,8 +49,8 @@ def read_ogr(
     import pyogrio
     import shapely
 
-    is_zipped = file.read_bytes(0, 2) == b"PK"
-    members, layer = _zipped(file, layer) if is_zipped else (_beside(file), layer)
+    archive = zip_in(file)
+    members, layer = _zipped(file, archive, layer) if archive else (_beside(file), layer)
     if sum(size for size, _ in members.values()) > LARGEST_COPY:
         raise InputError(f"{file} is over the limit of 4 GB for its format. Save it as GeoParquet.")
     with tempfile.TemporaryDirectory(prefix="rbfdask-") as folder, ignoring(Warning):
@@ -81,9 +79,10 @@ def _beside(file: Location) -> _Members:
     return {part: (own.stamp()[0], own.open) for part, own in found.items()}
 
 
-def _zipped(file: Location, layer: str | int | None) -> tuple[_Members, str | int | None]:
+def _zipped(
+    file: Location, archive: zipfile.ZipFile, layer: str | int | None
+) -> tuple[_Members, str | int | None]:
     """Also return the layer that is still to be chosen."""
-    archive = zipfile.ZipFile(detached_stream(file))
     entries = {PurePosixPath(each.filename.lower()): each for each in archive.infolist()}
     mains = [n for n in entries if n.suffix in _PARTS and not n.name.startswith(".")]
     if len(mains) > 1:

@@ -1,6 +1,5 @@
 """Recognising the formats that hold geometries, by their content."""
 
-import zipfile
 from collections.abc import Callable
 from functools import cached_property, partial
 
@@ -8,12 +7,11 @@ import numpy as np
 
 from rbfdask._base.errors import InputError
 from rbfdask._base.locations import Location
-from rbfdask._io.formats.archives import tables_in
+from rbfdask._io.formats.archives import tables_in, zip_in
 from rbfdask._io.formats.ply import is_ply
 from rbfdask._io.formats.text.decoding import (
     TextFile,
     as_utf8,
-    detached_stream,
     first_block,
     is_packed,
     narrow_encoding,
@@ -56,9 +54,10 @@ class Sniffer:
     def features_reader(self) -> ReadFeatures | None:
         """Also refuse a format that is known but not read."""
         file, text, sheet, purpose = self._file, self._text, self._sheet, self._purpose
-        if is_ogr_file(file, magic := file.read_bytes(0, 16)):
+        if is_ogr_file(file, archive := zip_in(file)):
             return partial(read_ogr, file, text.encoding, sheet, purpose)
-        if _is_kmz(file, magic):
+        # A table that is zipped with a KML of its places is still a table.
+        if archive and kml_members(archive) and (file.suffix == ".kmz" or not tables_in(archive)):
             return partial(read_kmz, file, text.encoding, sheet, purpose)
         refuse_by_members(file)
         if drawing := self._matching(is_dxf):
@@ -115,14 +114,6 @@ def whole_bytes(text: TextFile, limit: int = LARGEST_TEXT) -> bytes:
 
 def whole_text(text: TextFile, limit: int = LARGEST_TEXT) -> bytes:
     return as_utf8(whole_bytes(text, limit), text)
-
-
-def _is_kmz(file: Location, start: bytes) -> bool:
-    """A table that is zipped with a KML of its places is still a table."""
-    if not start.startswith(b"PK\x03\x04"):
-        return False
-    archive = zipfile.ZipFile(detached_stream(file))
-    return bool(kml_members(archive)) and (file.suffix == ".kmz" or not tables_in(archive))
 
 
 def _parsed(parse: Callable[[bytes], Features], text: TextFile, purpose: Purpose) -> Features:
