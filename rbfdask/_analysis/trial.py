@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from rbfdask._analysis.held_problem import HeldProblem
-from rbfdask._base.arrays import Floats, Integers, Mask
+from rbfdask._base.arrays import Booleans, Floats, Integers
 from rbfdask._base.errors import InputError
 from rbfdask._base.events import Stage
 from rbfdask._fit.fitting import fit_source
@@ -39,7 +39,7 @@ class Trial:
     # and whether the row is kept.
     values: Floats
     explained: Floats
-    is_kept: Mask
+    is_kept: Booleans
 
     @classmethod
     def of(
@@ -88,7 +88,7 @@ class Trial:
         whole[self.is_kept] += fitted
         return self.values - restore_values(whole, settings.log, settings.limits)
 
-    def _source(self, which: Mask) -> Source:
+    def _source(self, which: Booleans) -> Source:
         chosen, (points, values, smoothing, precision) = self.problem.chosen_smoothing, self.rows
         smoothing = smoothing if chosen is None else chosen * smoothing
         return source_of_rows(Rows(points[which], values[which], smoothing[which], precision))

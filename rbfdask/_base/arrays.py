@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Singles = NDArray[np.float32]
 Integers = NDArray[np.integer]
-Mask = NDArray[np.bool_]
+Booleans = NDArray[np.bool_]
 
 EPSILON = float(np.finfo(np.float64).eps)
 
@@ -41,7 +41,7 @@ def ratio(numerator: Floats, denominator: Floats) -> Floats:
     return np.divide(numerator, denominator, out=np.zeros_like(numerator), where=denominator != 0)
 
 
-def select_rows(columns: Any, rows: Integers | Mask | slice) -> Any:
+def select_rows(columns: Any, rows: Integers | Booleans | slice) -> Any:
     """A named tuple of arrays, with these rows of each field."""
     return type(columns)(*(column[rows] for column in columns))
 

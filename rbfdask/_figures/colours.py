@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rbfdask._base.arrays import Floats, Mask
+from rbfdask._base.arrays import Booleans, Floats
 from rbfdask._base.errors import InputError
 from rbfdask._figures.options import PictureOptions
 
@@ -33,7 +33,7 @@ class Scale(NamedTuple):
         ranks = np.searchsorted(codes, sheet).clip(max=len(codes) - 1)
         return np.where(codes[ranks] == sheet, ranks, np.nan)
 
-    def is_dark(self, positions: Floats) -> Mask:
+    def is_dark(self, positions: Floats) -> Booleans:
         """Tell where a white mark shows better than a black one. A blank is as light as paper."""
         colours = self.colormap((positions - self.low) / (self.high - self.low))
         return (colours[:, :3] @ [0.3, 0.59, 0.11] < 0.33) & ~np.isnan(positions)

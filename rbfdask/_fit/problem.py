@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from rbfdask._base.arrays import EPSILON, Floats, Mask, column_dots
+from rbfdask._base.arrays import EPSILON, Booleans, Floats, column_dots
 from rbfdask._base.errors import AccuracyWarning, InputError
 from rbfdask._base.events import Notice, Progress, Stage, emit
 from rbfdask._diagnostics.coordinates import (
@@ -314,5 +314,5 @@ def _take_off(
     return tile._replace(values=values), (terms.T @ values, column_dots(values, values))
 
 
-def _keep_columns(tile: Tile, is_left: Mask) -> Tile:
+def _keep_columns(tile: Tile, is_left: Booleans) -> Tile:
     return tile._replace(values=np.ascontiguousarray(np.where(is_left, tile.values, 0.0)))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rbfdask._base.arrays import EPSILON, Floats, Integers, Mask
+from rbfdask._base.arrays import EPSILON, Booleans, Floats, Integers
 from rbfdask._base.caches import shared_cache
 from rbfdask._fmm import chebyshev
 from rbfdask._fmm.expansion import Expansion
@@ -119,7 +119,11 @@ def shared_basis(expansion: Expansion, level: int, offsets: tuple[Offset, ...]) 
 
 
 def _spans(
-    sides: list[Floats], is_favoured: Mask, length: int, classes: list[Integers], tolerance: float
+    sides: list[Floats],
+    is_favoured: Booleans,
+    length: int,
+    classes: list[Integers],
+    tolerance: float,
 ) -> list[_Span]:
     """Find the fields from random sketches, which grow until they have columns to spare."""
     generator, largest = np.random.default_rng(0), max(map(len, classes))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rbfdask._base.arrays import Floats, Integers, Mask
+from rbfdask._base.arrays import Booleans, Floats, Integers
 from rbfdask._fmm.expansion import Expansion
 from rbfdask._fmm.m2l import M2L, M2LPairs, demand_of, prepare_levels
 from rbfdask._fmm.m2m_l2l import l2l, m2m
@@ -32,7 +32,7 @@ class FarLevel(NamedTuple):
     small_sources: Boxes
     m2l_pairs: list[M2LPairs]
     targets: Boxes
-    leaves: Mask
+    leaves: Booleans
 
 
 def upward_pass(

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rbfdask._base.arrays import Floats, Integers, Mask, run_edges
+from rbfdask._base.arrays import Booleans, Floats, Integers, run_edges
 from rbfdask._fmm import chebyshev
 from rbfdask._fmm.expansion import Expansion
 from rbfdask._fmm.hermite import hermite_sum, of_order
@@ -61,7 +61,7 @@ def plan_sum(
     expansion: Expansion,
     top: TopTree,
     targets: Targets,
-    loaded: Mask,
+    loaded: Booleans,
     sources: Floats,
     offset: int | None = None,
 ) -> SumPlan:
@@ -94,7 +94,9 @@ def plan_sum(
     return SumPlan(expansion, targets.points, sources, near, far)
 
 
-def _mix_points_and_blocks(top: TopTree, loaded: Mask, keys: Integers) -> tuple[Sources, Integers]:
+def _mix_points_and_blocks(
+    top: TopTree, loaded: Booleans, keys: Integers
+) -> tuple[Sources, Integers]:
     """List the loaded points and the unloaded blocks together, in the order of the curve.
 
     Also return how many loaded points precede each item.

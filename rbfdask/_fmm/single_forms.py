@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
-from rbfdask._base.arrays import Floats, Integers, Mask
+from rbfdask._base.arrays import Booleans, Floats, Integers
 from rbfdask.kernels._composite import AnyProfile
 from rbfdask.kernels._profile import EXPONENTIAL, POWER, POWER_LOG, Profile
 
@@ -52,7 +52,7 @@ class SingleForm(NamedTuple):
         leading = self.coefficients[np.flatnonzero(self.coefficients)[0]]
         return float(_ROUNDING[self.power] * abs(leading) * (3 * 2.0**-level) ** self.power)
 
-    def are_safe(self, level: int, gap_squares: Floats, runs: Integers) -> Mask:
+    def are_safe(self, level: int, gap_squares: Floats, runs: Integers) -> Booleans:
         """Tell which of these runs of a level's boxes have no points that are too close.
 
         ``gap_squares`` are the squared distances from each point to the next along the curve.

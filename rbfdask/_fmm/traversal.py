@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rbfdask._base.arrays import Floats, Integers, Mask
+from rbfdask._base.arrays import Booleans, Floats, Integers
 from rbfdask._fmm.expansion import Expansion
 from rbfdask._geometry.boxes import Boxes
 from rbfdask._geometry.curve import curve_depth, sort_along_curve
@@ -81,7 +81,7 @@ class LevelPairs(NamedTuple):
     sources: Boxes
     near: Integers
     far: Integers
-    split_targets: Mask
+    split_targets: Booleans
 
 
 def criteria_of(expansion: Expansion) -> Callable[[int], Criteria]:
@@ -104,7 +104,7 @@ def adjacency(level: int) -> Criteria:
     return Criteria(math.inf, reach=0.5, support=math.inf, far_cost=0.0, split_cost=0.0)
 
 
-def blocks_needed(criteria: Callable[[int], Criteria], top: TopTree, targets: Targets) -> Mask:
+def blocks_needed(criteria: Callable[[int], Criteria], top: TopTree, targets: Targets) -> Booleans:
     """Mark the blocks whose points the targets need. Multipoles stand for the others."""
     changes = np.zeros(len(top.block_edges), dtype=np.int64)
     blocks = Sources(top.block_keys, top.block_edges, top.block_levels)
@@ -160,7 +160,7 @@ def _classify(
     target_counts: Integers,
     source_cells: Integers,
     source_counts: Integers,
-    closed: Mask,
+    closed: Booleans,
     least_gap: float,
     reach: float,
     support: float,

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rbfdask._base.arrays import Integers, Mask
+from rbfdask._base.arrays import Booleans, Integers
 from rbfdask._geometry.curve import KEY_BITS, curve_depth
 from rbfdask._jit.compiler import compiled, inlined
 
@@ -27,10 +27,10 @@ class Boxes(NamedTuple):
         zero = np.zeros(1, dtype=np.int64)
         return cls(level, np.zeros((1, dimension), dtype=np.int64), zero, zero + count, zero)
 
-    def select(self, which: Mask | Integers | slice) -> "Boxes":
+    def select(self, which: Booleans | Integers | slice) -> "Boxes":
         return Boxes(self.level, *(array[which] for array in self[1:]))
 
-    def split(self, opened: Mask, keys: Integers, key_level: int = 0) -> "Boxes":
+    def split(self, opened: Booleans, keys: Integers, key_level: int = 0) -> "Boxes":
         """Return the children of the ``opened`` boxes.
 
         ``keys`` are the items' places on the curve through a box at ``key_level``.

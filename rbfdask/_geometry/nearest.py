@@ -3,14 +3,14 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from rbfdask._base.arrays import Floats, Integers, Mask
+from rbfdask._base.arrays import Booleans, Floats, Integers
 
 
 def search_tree(points: Floats) -> KDTree:
     return KDTree(points, leafsize=32, balanced_tree=False, compact_nodes=False)
 
 
-def nearest(tree: KDTree, centres: Floats, count: int) -> tuple[Floats, Integers, Mask]:
+def nearest(tree: KDTree, centres: Floats, count: int) -> tuple[Floats, Integers, Booleans]:
     """Find the ``count`` nearest points to each centre.
 
     Return their distances, their rows and a mask of those to use. Each is (centres, count), nearest

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rbfdask._base.arrays import Integers, Mask, indices_in
+from rbfdask._base.arrays import Booleans, Integers, indices_in
 from rbfdask._geometry.boxes import Boxes
 from rbfdask._geometry.curve import curve_depth
 
@@ -42,7 +42,7 @@ def outline(keys: Integers, dimension: int) -> Outline:
 
 class TopTree(NamedTuple):
     levels: list[Boxes]
-    is_block: list[Mask]
+    is_block: list[Booleans]
     # The blocks in the order of the curve: the first row of each (and the end of the last), its
     # level and its first key.
     block_edges: Integers
@@ -75,7 +75,7 @@ class TopTree(NamedTuple):
     def dimension(self) -> int:
         return self.levels[0].cells.shape[1]
 
-    def points_of(self, blocks: Mask) -> Integers:
+    def points_of(self, blocks: Booleans) -> Integers:
         return indices_in(self.block_edges[:-1][blocks], self.block_edges[1:][blocks])
 
     def find(self, level: int, starts: Integers) -> Integers:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from rbfdask._base.arrays import EPSILON, Floats, Mask
+from rbfdask._base.arrays import EPSILON, Booleans, Floats
 from rbfdask._base.errors import InputError
 
 Shape = tuple[int, ...]
@@ -29,7 +29,7 @@ def as_floats(name: str, data: Any) -> Floats:
     return np.asarray(np.ma.filled(array.astype(np.float64, copy=False), np.nan))
 
 
-def finite_rows(*tables: Floats) -> Mask:
+def finite_rows(*tables: Floats) -> Booleans:
     keep = np.ones(len(tables[0]), dtype=bool)
     for table in tables:
         finite = np.isfinite(table)

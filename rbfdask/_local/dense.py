@@ -5,13 +5,13 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import lapack
 
-from rbfdask._base.arrays import EPSILON, Floats, Mask, column_dots
+from rbfdask._base.arrays import EPSILON, Booleans, Floats, column_dots
 from rbfdask.kernels._composite import AnyProfile
 
 _ROWS_AT_ONCE = 512
 
 
-def needed_points(orthonormal_terms: Floats) -> Mask:
+def needed_points(orthonormal_terms: Floats) -> Booleans:
     """Mark the points without which the polynomial would not be determined."""
     return (orthonormal_terms**2).sum(axis=1) > 1 - 1e-10
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rbfdask._base.arrays import EPSILON, Floats, Integers, Mask
+from rbfdask._base.arrays import EPSILON, Booleans, Floats, Integers
 from rbfdask._geometry.centres import HeldCentres
 from rbfdask._jit.compiler import compiled, inlined, twin_of
 from rbfdask._jit.simd import (
@@ -50,7 +50,7 @@ class LocalResult(NamedTuple):
     # Infinite where the stencil does not determine the polynomial at the target.
     power_squares: Floats
     # Whether a polynomial, or a point that rounding had swallowed, was left out.
-    is_degenerate: Mask
+    is_degenerate: Booleans
 
 
 def solve_at(
@@ -97,7 +97,7 @@ def _solve_at(
     target_edges: Integers,
     out: Floats,
     power_squares: Floats,
-    is_degenerate: Mask,
+    is_degenerate: Booleans,
 ) -> None:
     most = longest_run(edges)
     at_once = padded(most // 4 + 1, NARROW)

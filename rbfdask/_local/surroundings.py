@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from rbfdask._base.arrays import Floats, Integers, Mask, indices_in, join_columns
+from rbfdask._base.arrays import Booleans, Floats, Integers, indices_in, join_columns
 from rbfdask._geometry.centres import Centres, HeldCentres, read_run
 from rbfdask._geometry.curve import KEY_BITS, curve_depth, curve_keys
 from rbfdask._geometry.nearest import nearest, search_tree
@@ -145,7 +145,9 @@ class Surroundings:
         rows = np.concatenate(found[::-1])[np.argsort(owner, kind="stable")]
         return Stencils(np.append(0, np.cumsum(sizes)), sizes - near, rows)
 
-    def _nearest_in(self, level: int, places: Floats, count: int) -> tuple[Floats, Integers, Mask]:
+    def _nearest_in(
+        self, level: int, places: Floats, count: int
+    ) -> tuple[Floats, Integers, Booleans]:
         rows, tree = self._level(level, False)
         distances, nearby, is_used = nearest(tree, places, count)
         nearby, sure = rows[nearby], self._firsts.query(places, [_SURE_RUNS])[0]
@@ -183,7 +185,7 @@ def _radius_of_boxes(count: int, level: int, dimension: int) -> float:
     return 2.0**-level * math.exp(log_volume / dimension)
 
 
-def _is_around(steps: Floats) -> Mask:
+def _is_around(steps: Floats) -> Booleans:
     """Mark the sets of steps that are neither lopsided nor flat."""
     with np.errstate(all="ignore"):
         sizes = np.sqrt(np.einsum("mkd,mkd->m", steps, steps) / steps.shape[1])
@@ -195,7 +197,7 @@ def _is_around(steps: Floats) -> Mask:
 
 
 @compiled
-def _runs_near(low: Floats, high: Floats, run_low: Floats, run_high: Floats, full: int) -> Mask:
+def _runs_near(low: Floats, high: Floats, run_low: Floats, run_high: Floats, full: int) -> Booleans:
     """Find the runs near some boxes: those no farther off than the few nearest ``full`` runs."""
     is_near, gaps = np.zeros(len(run_low), dtype=np.bool_), np.empty(len(run_low))
     for box in range(len(low)):

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import lapack
 from scipy.spatial.distance import pdist, squareform
 
-from rbfdask._base.arrays import EPSILON, Floats, Integers, Mask
+from rbfdask._base.arrays import EPSILON, Booleans, Floats, Integers
 from rbfdask.kernels._composite import OfSquares, plain_kernel
 
 # The least pivots, as shares of the largest polynomial and of the largest kernel value. Both are
@@ -24,7 +24,7 @@ def score_patches_plainly(
     points: Floats,
     values: Floats,
     smoothing: Floats,
-    is_inner: Mask,
+    is_inner: Booleans,
     edges: Integers,
     facts: Floats,
     sums: Floats,
@@ -103,7 +103,7 @@ def solve_at_plainly(
     target_edges: Integers,
     out: Floats,
     power_squares: Floats,
-    is_degenerate: Mask,
+    is_degenerate: Booleans,
 ) -> Any:
     """Solve a system for each target, and leave large numbers of targets to the loop."""
     kernel = plain_kernel(profile, points.shape[1])

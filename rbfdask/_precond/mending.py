@@ -7,7 +7,7 @@ the earlier surface, so it can be applied to the values before any residual is k
 
 import numpy as np
 
-from rbfdask._base.arrays import Floats, Integers, Mask, ratio
+from rbfdask._base.arrays import Booleans, Floats, Integers, ratio
 from rbfdask._geometry.curve import curve_keys
 from rbfdask._geometry.nearest import search_tree
 from rbfdask._geometry.spacing import Lottery
@@ -23,7 +23,7 @@ _SAME_PLACE = 1e-12
 
 def taken_over(
     system: System, points: Floats, smoothing: Floats, old_points: Floats, coefficients: Floats
-) -> tuple[Floats, Mask]:
+) -> tuple[Floats, Booleans]:
     """Carry old coefficients over to the new points. Return them, and which points are old.
 
     A point that remains keeps its coefficient. A removed point's coefficient passes to its
@@ -51,7 +51,7 @@ def correction(
     points: Floats,
     smoothing: Floats,
     residual: Floats,
-    is_changed: Mask,
+    is_changed: Booleans,
     own: slice,
 ) -> Floats:
     """Approximate A^-1 residual, from the contrasts of the ``own`` rows that have changed."""
@@ -75,7 +75,12 @@ def _rows_at(points: Floats, places: Floats) -> Integers:
 
 
 def _contrasts(
-    system: System, points: Floats, smoothing: Floats, rows: Integers, near: NearRows, is_used: Mask
+    system: System,
+    points: Floats,
+    smoothing: Floats,
+    rows: Integers,
+    near: NearRows,
+    is_used: Booleans,
 ) -> SparseFactor:
     """Build a contrast for each of the ``rows``, on its ``near`` rows and virtual anchors."""
     anchoring = anchoring_of(system)

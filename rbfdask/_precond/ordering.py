@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rbfdask._base.arrays import Floats, Integers, Mask
+from rbfdask._base.arrays import Booleans, Floats, Integers
 from rbfdask._geometry import top_tree
 from rbfdask._geometry.boxes import end_of_prefix
 from rbfdask._geometry.curve import KEY_BITS, curve_depth
@@ -26,7 +26,7 @@ class Ordering(NamedTuple):
     """Points of equal rank form a group. A ``coarse`` point may serve stencils far from it."""
 
     ranks: Integers
-    coarse: Mask
+    coarse: Booleans
 
 
 def order_coarse_to_fine(points: Floats, keys: Integers, anchors: Integers) -> Ordering:
@@ -166,7 +166,7 @@ def _form_groups(
     count: int,
     coarse_box_points: int,
     ranks: Integers,
-    coarse: Mask,
+    coarse: Booleans,
 ) -> None:
     boxes = [(0, len(keys), 0)]
     while len(boxes) > 0:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from rbfdask._base.arrays import Floats, Integers, Mask
+from rbfdask._base.arrays import Booleans, Floats, Integers
 from rbfdask._geometry.nearest import search_tree
 
 # Each entry maps a fraction of the points to how many of the nearest are taken from a random subset
@@ -30,7 +30,7 @@ class NearRows(NamedTuple):
     # The rows near each place, in ascending order. They may repeat.
     rows: Integers
     # Marks the places whose rows span all the points, and which therefore need no anchors.
-    is_spanning: Mask
+    is_spanning: Booleans
 
 
 def near_rows(points: Floats, places: Floats) -> NearRows:
@@ -64,7 +64,7 @@ def _on_rim(tree: KDTree, places: Floats) -> Integers:
     return rim[_nearest(search_tree(tree.data[rim]), places, _ON_RIM)]
 
 
-def _is_one_sided(points: Floats, places: Floats, nearest: Integers, share: float) -> Mask:
+def _is_one_sided(points: Floats, places: Floats, nearest: Integers, share: float) -> Booleans:
     centroids = np.column_stack([axis[nearest].mean(axis=1) for axis in points.T])
     radii = np.linalg.norm(points[nearest[:, -1]] - places, axis=1)
     return np.linalg.norm(centroids - places, axis=1) > share * radii

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg
 
-from rbfdask._base.arrays import Floats, Mask
+from rbfdask._base.arrays import Booleans, Floats
 from rbfdask._fit.fitting import fit_source
 from rbfdask._fit.preparing import prepare_arrays
 from rbfdask._fmm.field import Field
@@ -111,7 +111,7 @@ class _KernelSums:
         return self._summary
 
 
-def _finite_columns(problem: ScaledProblem) -> Mask:
+def _finite_columns(problem: ScaledProblem) -> Booleans:
     """A column that is not finite stays NaN, as in SciPy, and takes no rows from the others."""
     return np.asarray(np.isfinite(problem.values).all(axis=0))
 

@@ -5,7 +5,7 @@ The test uses a kernel of its own. One chosen from spoiled values would take the
 
 import numpy as np
 
-from rbfdask._base.arrays import Floats, Integers, Mask, ratio
+from rbfdask._base.arrays import Booleans, Floats, Integers, ratio
 from rbfdask._geometry.centres import HeldCentres
 from rbfdask._geometry.nearest import search_tree
 from rbfdask._geometry.polynomials import graded_exponents
@@ -43,7 +43,7 @@ def find_blunders(places: Floats, values: Floats) -> tuple[Integers, Floats]:
 
 def _in_column(
     places: Floats, values: Floats, neighbours: Integers, lengths: Floats
-) -> tuple[Mask, Floats]:
+) -> tuple[Booleans, Floats]:
     """Mark one column's blunders, and return every row's error.
 
     A blunder spoils its neighbours' errors too, so each pass suspects only the worst row around.
@@ -83,7 +83,7 @@ def _left_out(
 
 
 def _against_plane(
-    places: Floats, values: Floats, rows: Integers, neighbours: Integers, is_sound: Mask
+    places: Floats, values: Floats, rows: Integers, neighbours: Integers, is_sound: Booleans
 ) -> tuple[Floats, Floats]:
     """Return how far each row is off its sound neighbours' plane, and their own rms about it.
 

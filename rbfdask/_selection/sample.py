@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from rbfdask._base.arrays import Floats, Integers, Mask, join_columns
+from rbfdask._base.arrays import Booleans, Floats, Integers, join_columns
 from rbfdask._geometry.frame import bounding_box, transform
 from rbfdask._geometry.nearest import search_tree
 from rbfdask._geometry.spacing import median_spacing
@@ -33,7 +33,7 @@ class Sample(NamedTuple):
     # Each row's smoothing or, if the smoothing is to be chosen, its factor.
     smoothing: Floats
     # Whether the sample has all the data around a row.
-    is_dense: Mask
+    is_dense: Booleans
     # Places spread evenly among the data, as the nodes of a map would be.
     probes: Floats
     # The number of leading rows that are spread as evenly as all the data.

@@ -8,7 +8,7 @@ which ends with probability one (Gu and Gao, *A random active set method*).
 
 import numpy as np
 
-from rbfdask._base.arrays import Floats, Mask, ratio
+from rbfdask._base.arrays import Booleans, Floats, ratio
 from rbfdask._base.errors import ConvergenceError, InputError
 from rbfdask._fit.constraints.given import Bounds, rows_in_words
 from rbfdask._fit.ingest.merging import merge_radius
@@ -75,7 +75,7 @@ class ActiveSet:
     def _ends(self) -> Floats:
         return np.where(self._sides > 0, self._lower, self._upper)
 
-    def _to_switch(self, is_failing: Mask) -> Mask:
+    def _to_switch(self, is_failing: Booleans) -> Booleans:
         if (count := int(is_failing.sum())) < self._fewest:
             self._fewest, self._fewest_at = count, self._rounds
         if self._rounds >= _MOST_ROUNDS:

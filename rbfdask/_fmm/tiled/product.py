@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rbfdask._base.arrays import Floats, Integers, Mask
+from rbfdask._base.arrays import Booleans, Floats, Integers
 from rbfdask._fmm.essential_tree import EssentialTree, add_up, crown_limit, is_in_crown, renumbered
 from rbfdask._fmm.expansion import Expansion
 from rbfdask._fmm.p2p import direct_sum
@@ -167,7 +167,7 @@ def build_top_tree(tiling: Tiling, dimension: int, corner: float = 0.0) -> Handl
     return tiling.runtime.submit(TopTree.from_outlines, list(outlines), dimension)
 
 
-def find_blocks(tile: Tile, top: TopTree, expansion: Expansion | None) -> tuple[Mask, Integers]:
+def find_blocks(tile: Tile, top: TopTree, expansion: Expansion | None) -> tuple[Booleans, Integers]:
     """Return the blocks that a tile needs, and its halo: their rows in other tiles.
 
     It needs its own blocks, and those that it sums directly or, without an expansion, touches.
@@ -192,7 +192,7 @@ def _build_plan(
     edges: Integers,
     limit: int | None,
     tile: Tile,
-    blocks: Mask,
+    blocks: Booleans,
     links: Links,
     received: list[Floats],
 ) -> tuple[_TilePlan, list[int], dict[int, tuple[Box, ...]]]:

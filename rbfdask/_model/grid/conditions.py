@@ -5,8 +5,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from rbfdask._base.arrays import Floats
-from rbfdask._base.arrays import Mask as Flags
+from rbfdask._base.arrays import Booleans, Floats
 from rbfdask._geometry.frame import Frame
 from rbfdask._model.surface import Surface
 
@@ -31,4 +30,4 @@ class Condition(Protocol):
     def may_hold(self, patch: Patch) -> bool:
         """False only if it holds at none of its nodes. This reads nothing, and is quick."""
 
-    def holds(self, surface: Surface, patch: Patch, targets: Floats) -> Flags: ...
+    def holds(self, surface: Surface, patch: Patch, targets: Floats) -> Booleans: ...

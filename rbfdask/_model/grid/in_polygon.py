@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from rbfdask._base.arrays import Floats
-from rbfdask._base.arrays import Mask as Flags
+from rbfdask._base.arrays import Booleans, Floats
 from rbfdask._base.crs import (
     are_alike,
     converted_or_nan,
@@ -91,13 +90,13 @@ class InPolygon(NamedTuple):
         boxes = [_spanned(box + np.array([shift, 0])) for shift in self.shifts]
         return bool(shapely.intersects(shapely.from_wkb(self.kept), boxes).any())
 
-    def holds(self, surface: Surface | None, patch: Patch | None, targets: Floats) -> Flags:
+    def holds(self, surface: Surface | None, patch: Patch | None, targets: Floats) -> Booleans:
         nodes = targets[:, :2]
         places = converted_or_nan(*self.conversion, nodes) if self.conversion else nodes
         is_kept = self._within(self.kept, nodes, places) if self.kept else np.ones(len(nodes), bool)
         return is_kept & ~self._within(self.blanked, nodes, places) if self.blanked else is_kept
 
-    def _within(self, area: bytes, nodes: Floats, places: Floats) -> Flags:
+    def _within(self, area: bytes, nodes: Floats, places: Floats) -> Booleans:
         import shapely
 
         shapely.prepare(geometry := shapely.from_wkb(area))
@@ -117,7 +116,7 @@ class OutsidePolygon(NamedTuple):
     def may_hold(self, patch: Patch) -> bool:
         return True
 
-    def holds(self, surface: Surface | None, patch: Patch | None, targets: Floats) -> Flags:
+    def holds(self, surface: Surface | None, patch: Patch | None, targets: Floats) -> Booleans:
         return ~self.inside.holds(surface, patch, targets)
 
 

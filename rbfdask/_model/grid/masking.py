@@ -4,8 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rbfdask._base.arrays import EPSILON, Floats
-from rbfdask._base.arrays import Mask as Flags
+from rbfdask._base.arrays import EPSILON, Booleans, Floats
 from rbfdask._base.crs import is_geographic
 from rbfdask._base.errors import InputError
 from rbfdask._base.units import in_units
@@ -65,7 +64,7 @@ class _InHull(NamedTuple):
     def may_hold(self, patch: Patch) -> bool:
         return bool(_heights(self.faces, patch.centre).max() <= patch.radius + self.slack)
 
-    def holds(self, surface: Surface, patch: Patch, targets: Floats) -> Flags:
+    def holds(self, surface: Surface, patch: Patch, targets: Floats) -> Booleans:
         places, kept = surface.record.frame.in_space(targets), np.ones(len(targets), dtype=bool)
         cutting = self.faces[_heights(self.faces, patch.centre) > -patch.radius]
         for start in range(0, len(cutting), _FACES_AT_ONCE):

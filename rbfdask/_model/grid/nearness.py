@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rbfdask._base.arrays import Floats
-from rbfdask._base.arrays import Mask as Flags
+from rbfdask._base.arrays import Booleans, Floats
 from rbfdask._geometry.centres import Centres, read_run
 from rbfdask._geometry.frame import Frame, bounding_box
 from rbfdask._geometry.nearest import search_tree
@@ -43,7 +42,7 @@ class _Near(NamedTuple):
     def may_hold(self, patch: Patch) -> bool:
         return bool(self._gaps(patch).min() <= self.reach)
 
-    def holds(self, surface: Surface, patch: Patch, targets: Floats) -> Flags:
+    def holds(self, surface: Surface, patch: Patch, targets: Floats) -> Booleans:
         frame, centres = surface.record.frame, surface.centres
         places, kept = frame.in_space(targets) @ self.metric.T, np.zeros(len(targets), dtype=bool)
         gaps, (low, high) = self._gaps(patch), bounding_box(places)

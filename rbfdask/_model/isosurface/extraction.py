@@ -10,8 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rbfdask._base.arrays import Floats, Integers
-from rbfdask._base.arrays import Mask as Flags
+from rbfdask._base.arrays import Booleans, Floats, Integers
 from rbfdask._base.errors import InputError
 from rbfdask._base.events import Stage
 from rbfdask._geometry.frame import bounding_box
@@ -210,7 +209,9 @@ def _trace(surface: Surface, search: _Search, tile: _Tile) -> list[Piece]:
     return [within_mask(piece, is_kept) for piece in pieces] if conditions else pieces
 
 
-def _are_kept(surface: Surface, grid: Grid, conditions: list[Condition], nodes: Integers) -> Flags:
+def _are_kept(
+    surface: Surface, grid: Grid, conditions: list[Condition], nodes: Integers
+) -> Booleans:
     places = _places_of(grid, nodes)
     patch = Patch.of(list(np.transpose(bounding_box(places))[::-1]), surface.record.frame)
     is_kept = np.ones(len(nodes), dtype=bool)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rbfdask._base.arrays import Floats, Integers, Mask
+from rbfdask._base.arrays import Booleans, Floats, Integers
 
 # A vertex keeps this share of its edge from a node, so that no two coincide.
 _CLEARANCE = 1e-6
@@ -47,7 +47,7 @@ def march(heights: Floats, corner: Integers, shape: tuple[int, ...], unit: float
     return Piece(names, vertices.astype(np.float64), faces.astype(np.int32))
 
 
-def within_mask(piece: Piece, is_kept: Callable[[Integers], Mask]) -> Piece:
+def within_mask(piece: Piece, is_kept: Callable[[Integers], Booleans]) -> Piece:
     """Keep the faces whose cells have every corner within the mask. The vertices all stay."""
     if not len(piece.faces):
         return piece

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rbfdask._base.arrays import Floats, Integers, Mask
+from rbfdask._base.arrays import Booleans, Floats, Integers
 
 # At coarse strides a cell is also taken if the level is within this many times its own range.
 _MARGINS = {1: 0.0, 2: 0.0, 4: 0.5}
@@ -45,7 +45,7 @@ def refine(
         heights, stride = _doubled(heights), stride // 2
 
 
-def near_cells(heights: Floats, stride: int, level: float, seeds: Seeds) -> Mask:
+def near_cells(heights: Floats, stride: int, level: float, seeds: Seeds) -> Booleans:
     is_above = heights >= 0
     is_near = _over_cells(np.logical_or, is_above) & ~_over_cells(np.logical_and, is_above)
     if margin := _MARGINS.get(stride, 1.0):
@@ -70,7 +70,7 @@ def _over_cells(combine: Any, nodes: np.ndarray) -> np.ndarray:
     return nodes
 
 
-def _corners_of(cells: Mask) -> Mask:
+def _corners_of(cells: Booleans) -> Booleans:
     return _over_cells(np.logical_or, np.pad(cells, 1))
 
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from rbfdask._base.arrays import Floats, Integers, Mask, column_dots, column_norms, ratio
+from rbfdask._base.arrays import Booleans, Floats, Integers, column_dots, column_norms, ratio
 from rbfdask._base.events import Iteration, Progress, Stage, emit
 from rbfdask._fmm.expansion import Expansion
 from rbfdask._fmm.rounding import finest_tolerance
@@ -284,7 +284,7 @@ class _Run:
         """The least inverse tolerance that keeps B'AB definite, whatever the values and tol."""
         return 10 * self.vectors.quality.weight_squares / math.sqrt(self.system.count)
 
-    def loosened_tolerance(self, active: Mask) -> float:
+    def loosened_tolerance(self, active: Booleans) -> float:
         """Return the tolerance for the next product alone.
 
         It moves in a few large steps, since each tolerance needs its own operators.

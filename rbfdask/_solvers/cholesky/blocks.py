@@ -14,7 +14,7 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg import blas, lapack
 
-from rbfdask._base.arrays import EPSILON, Floats, Integers, Mask, ratio
+from rbfdask._base.arrays import EPSILON, Booleans, Floats, Integers, ratio
 from rbfdask._fmm.expansion import Expansion
 from rbfdask._geometry.frame import box_gaps
 from rbfdask._solvers.solution import Solution
@@ -63,8 +63,8 @@ class Pattern(NamedTuple):
     """Which tiles are not zero: of the symmetric matrix, and of its lower factor."""
 
     edges: Integers
-    matrix: Mask
-    factor: Mask
+    matrix: Booleans
+    factor: Booleans
 
     @property
     def bytes(self) -> float:
