@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-import trimesh
+import trimesh  # This reads the mesh back. Install it with pip.
 from small_png import shrink
 
 import rbfdask

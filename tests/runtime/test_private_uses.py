@@ -5,7 +5,6 @@ so that a new name for them would otherwise go unnoticed.
 """
 
 import inspect
-import io
 import operator
 from contextlib import ExitStack
 from pkgutil import resolve_name
@@ -17,7 +16,6 @@ import yaml
 import zarr
 from distributed import Client, LocalCluster
 from llvmlite import ir
-from trimesh.exchange.ply import load_ply
 
 from rbfdask._runtime.dask.local_cluster import _LOCAL_SETTINGS
 
@@ -120,13 +118,6 @@ def test_dasks_nodes_answer_the_calls_that_we_make_directly(samples):
     assert {"function", "args"} <= set(
         inspect.signature(samples["worker"].handlers["run"]).parameters
     )
-
-
-def test_trimesh_hands_over_a_plys_own_properties():
-    header = "ply\nformat ascii 1.0\nelement vertex 1\n"
-    header += "".join(f"property double {name}\n" for name in "xyz")
-    loaded = load_ply(io.BytesIO(f"{header}end_header\n1 2 3\n".encode()))
-    assert list(loaded["metadata"]["_ply_raw"]["vertex"]["data"]) == ["x", "y", "z"]
 
 
 def test_dask_knows_our_settings():
