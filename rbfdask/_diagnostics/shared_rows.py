@@ -27,7 +27,7 @@ class SharedRows(NamedTuple):
     def of(cls, points: Floats, values: Floats) -> "SharedRows":
         known = np.isfinite(values).sum(axis=1) * np.isfinite(points).all(axis=1)
         partial = known[(known > 0) & (known < values.shape[1])]
-        return cls(np.count_nonzero(known) - len(partial), len(partial), int(partial.sum()))
+        return cls(int(np.count_nonzero(known)) - len(partial), len(partial), int(partial.sum()))
 
     @property
     def are_too_few(self) -> bool:

@@ -4,15 +4,22 @@ import re
 
 import numpy as np
 
-from rbfdask._base.arrays import Floats, Integers, run_edges
+from rbfdask._base.arrays import Floats
 from rbfdask._base.errors import InputError
 from rbfdask._io.columns.choosing import choose_target_columns
-from rbfdask._io.columns.names import is_height, words_of
+from rbfdask._io.columns.names import is_height
 from rbfdask._io.formats.vector.features import Features
 from rbfdask._io.opening import opened_table, reading_file
 from rbfdask._io.options import ReadOptions
 from rbfdask._io.placing import load_places
-from rbfdask._io.polygons import shapes_of, single_parts, source_of_shapes, split_at_segments
+from rbfdask._io.polygons import (
+    columns_named,
+    runs_of_labels,
+    shapes_of,
+    single_parts,
+    source_of_shapes,
+    split_at_segments,
+)
 from rbfdask._io.reprojection import NamedCrs
 from rbfdask._io.table import Table
 
@@ -72,7 +79,7 @@ def _lines_of_table(
 ) -> list[Floats]:
     """Lines are parted by a column that names them, by GMT's ">", or by a row with no place."""
     columns = range(len(table.names))
-    labels = [c for word in _LINE_WORDS for c in columns if word in words_of(table.names[c])]
+    labels = columns_named(table, _LINE_WORDS)
     if any(table.names):
         positions = choose_target_columns(table, None, names, 2)
     else:
@@ -89,7 +96,7 @@ def _lines_of_table(
         )
     vertices = load_places(table, positions)
     if labels:
-        edges = [_runs_of_labels(table, column) for column in labels]
+        edges = [runs_of_labels(table, column) for column in labels]
         # A column that would leave a vertex alone numbers the vertices, and not the lines.
         parting = [own for own in edges if np.diff(own).min() > 1] or edges[:1]
         lines = np.split(vertices, np.unique(np.concatenate(parting))[1:-1])
@@ -125,8 +132,3 @@ def _split_at_empty_rows(vertices: Floats, text: str) -> list[Floats]:
     return np.split(
         vertices, placed[np.cumsum([count for count in counts if count][:-1], dtype=int)]
     )
-
-
-def _runs_of_labels(table: Table, column: int) -> Integers:
-    found = [part.labels(column) for part in table.split([column])]
-    return run_edges(np.unique(np.concatenate(found).astype(str), return_inverse=True)[1])

@@ -7,12 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rbfdask._base.arrays import Integers, run_edges
 from rbfdask._base.crs import as_wkt
 from rbfdask._base.errors import InputError, warn_of_accuracy
 from rbfdask._base.events import Notice, emit
 from rbfdask._base.locations import existing
 from rbfdask._io.arrays import as_floats
 from rbfdask._io.columns.choosing import choose_target_columns
+from rbfdask._io.columns.names import words_of
 from rbfdask._io.formats.frames import as_pandas, shapes_of_frame, with_geometries_decoded
 from rbfdask._io.formats.text.decoding import TextFile
 from rbfdask._io.formats.unread import refuse_by_members
@@ -27,6 +29,10 @@ from rbfdask._io.options import ReadOptions
 from rbfdask._io.placing import load_places
 from rbfdask._io.raster import Raster
 from rbfdask._io.reprojection import LONGEST_EDGE, could_be_degrees, unwrapped
+from rbfdask._io.table import Table
+
+# Words for a column that tells a table's outlines apart.
+_OUTLINE_WORDS = ("polygon", "poly", "ring", "part", "piece", "group", "id", "fid")
 
 
 class Outline(NamedTuple):
@@ -197,11 +203,26 @@ def _areas_of(file: Input) -> Features:
 def _areas_in_table(file: Input, text: str) -> Features:
     with opened_table(file, ReadOptions()) as table:
         vertices = load_places(table, choose_target_columns(table, None, None, 2))
-    areas = _area_within(outlines := split_at_segments(vertices, text))
+        # A column that would leave an outline under three vertices numbers the vertices.
+        runs = [runs_of_labels(table, column) for column in columns_named(table, _OUTLINE_WORDS)]
+    edges = [edge for own in runs if np.diff(own).min() > 2 for edge in own[1:-1]]
+    outlines = np.split(vertices, np.unique(edges)) if edges else split_at_segments(vertices, text)
+    areas = _area_within(outlines)
     if len(outlines) == 1 and areas[0].is_valid:
         # A run's identity has the order of the vertices, and stored runs have this one.
         areas = np.array([_with_holes(areas)])
     return Features(areas, {}, table.crs)
+
+
+def columns_named(table: Table, words: Sequence[str]) -> list[int]:
+    """List the columns whose names have one of these words, in the order of the words."""
+    return [c for word in words for c, name in enumerate(table.names) if word in words_of(name)]
+
+
+def runs_of_labels(table: Table, column: int) -> Integers:
+    """Return the edges of the runs of rows that have one label in this column."""
+    found = [part.labels(column) for part in table.split([column])]
+    return run_edges(np.unique(np.concatenate(found).astype(str), return_inverse=True)[1])
 
 
 def _area_within(outlines: list[np.ndarray]) -> np.ndarray:

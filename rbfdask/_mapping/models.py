@@ -49,10 +49,10 @@ def evaluate_model(model: str, output: str, options: EvaluateOptions, client: An
     surface, request = open_model(model, options, delivery.suffix)
     with delivery.claimed() as run, runtime_for(client) as runtime:
         assert run
+        attributes = provenance("evaluate", [model], options)
         if request is None:
-            staged = ScatteredTargets(runtime, surface, options).write(run)
+            staged = ScatteredTargets(runtime, surface, options).write(run, attributes)
         else:
-            attributes = provenance("evaluate", [model], options)
             store = fill_grid(runtime, surface, request, run, attributes)
             if options.plot:
                 grid, places = open_raster(store.location), surface.some_places(MOST_DOTS)

@@ -17,9 +17,10 @@ from rbfdask._io.covariates import Covariate, with_covariates
 from rbfdask._io.options import ReadOptions
 from rbfdask._io.pieces import Piece, in_batches
 from rbfdask._io.points import open_targets, read_rows
-from rbfdask._io.writing.tables import WRITERS
+from rbfdask._io.writing.tables import WRITERS, Metadata
 from rbfdask._mapping.options import EvaluateOptions
 from rbfdask._model import costs
+from rbfdask._model.grid.request import layer_units
 from rbfdask._model.integrals import transform
 from rbfdask._model.layers import evaluate_layers, in_precision, quantities_of, with_layer_names
 from rbfdask._model.overshoot import ranges_in
@@ -67,6 +68,11 @@ class ScatteredTargets:
             names = [f"{name}_{part}" for part in ("real", "imag") for name in names]
         types = ["float64"] * dimension + [options.dtype] * len(names)
         self._columns = dict(zip(variable_names([*coordinates, *names]), types, strict=True))
+        self._units: dict[str, dict[str, str]] = {}
+        for number, unit in enumerate(() if options.fourier else record.units or ()):
+            own = [*self._columns][dimension + number :: len(record.column_names)]
+            units = zip(own, layer_units(unit, options.layers, dimension, record.crs), strict=True)
+            self._units |= {name: {"units": known} for name, known in units if known}
 
     def plan(self, resources: Resources, free: float) -> Plan:
         record, points = self._surface.record, self._surface.centres.count
@@ -82,7 +88,7 @@ class ScatteredTargets:
         cost = cost._replace(written=8.0 * len(self._columns) * self._count)
         return make_plan(resources, points, targets=self._count, evaluation=cost, free=free)
 
-    def write(self, run: Run) -> Location:
+    def write(self, run: Run, provenance: dict[str, str]) -> Location:
         runtime = self._runtime
         plan = self.plan(runtime.resources, run.room())
         plan.announce()
@@ -103,7 +109,8 @@ class ScatteredTargets:
             return block
 
         with made_on_disk(staged) as path:
-            WRITERS[run.target.suffix](self._columns, self._count, map(noting_ranges, blocks), path)
+            table = self._columns, self._count, map(noting_ranges, blocks)
+            WRITERS[run.target.suffix](*table, path, Metadata(self._units, provenance))
         if not self._options.fourier:
             warn_of_overshoot("table", record, ranges)
         return staged

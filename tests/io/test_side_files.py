@@ -308,3 +308,14 @@ def test_a_side_table_that_counts_west_is_placed_as_the_points_are(sign):
 def test_a_frame_that_is_no_outline_is_refused(x, cause):
     with pytest.raises(InputError, match=cause):
         Mask(polygon=pd.DataFrame({"x": x, "y": np.arange(len(x)) ** 2}))
+
+
+@pytest.mark.parametrize(
+    ("column", "labels", "area"),
+    [("id", [7] * 4 + [2] * 4, 2), ("Polygon", [*"aaaabbbb"], 2), ("id", range(4), 1)],
+)
+def test_a_masks_table_is_parted_by_a_column_that_names_its_outlines(column, labels, area):
+    corners = np.array([[0, 0], [1, 0], [1, 1], [0, 1], [5, 0], [6, 0], [6, 1], [5, 1]])
+    table = pd.DataFrame(corners[: len(labels)], columns=["x", "y"]).assign(**{column: labels})
+    table.to_csv("mask.csv", index=False)
+    assert read_polygon("mask.csv").geometry.area == read_polygon(table).geometry.area == area

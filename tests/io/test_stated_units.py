@@ -7,6 +7,7 @@ from types import SimpleNamespace
 import geopandas
 import numpy as np
 import pandas
+import pandas as pd
 import pyarrow.parquet
 import pyogrio
 import pytest
@@ -15,6 +16,7 @@ import rioxarray  # noqa: F401  (it gives xarray its accessor)
 import shapely
 import trimesh
 import xarray
+from commands import run
 
 from rbfdask import InputError, read_points
 from rbfdask._base.locations import locate
@@ -208,3 +210,17 @@ def test_contours_carry_units_and_history():
     assert b"comment history rbfdask map \\xe5.csv and more\n" in Path("a.ply").read_bytes()
     for name in ("a.ply", "a.obj"):
         assert len(trimesh.load_mesh(name).faces) == 1
+
+
+@pytest.mark.usefixtures("in_a_folder")
+def test_a_table_of_targets_carries_units_and_history():
+    x, y = np.random.default_rng(0).random((2, 30))
+    pd.DataFrame({"x": x, "y": y, "depth (m)": x + y, "salt (g/l)": x * y}).to_csv(
+        "a.csv", index=False
+    )
+    run("fit a.csv -o m.zarr --values depth,salt")
+    run("evaluate m.zarr --at a.csv --layers std -o t.parquet")
+    attributes = pd.read_parquet("t.parquet").attrs
+    assert sorted(attributes["units"].values()) == ["g/l", "g/l", "m", "m"]
+    assert attributes["units"]["depth (m)_std"] == "m"
+    assert attributes["history"].startswith("rbfdask evaluate m.zarr")

@@ -176,7 +176,7 @@ def read_zarr(store: Location) -> Table:
     if isinstance(node, zarr.Array):
         return _table(store, _columns_of(node, "", store), node.shape[0])
     if kind := node.attrs.get("rbfdask_format"):
-        raise InputError(f"{store} is an rbfdask {kind}, not a table of points. Check the path.")
+        raise InputError(f"{store} holds rbfdask's {kind}, not a table of points. Check the path.")
     arrays = {name: array for name, array in sorted(node.arrays()) if array.ndim}
     if len(lengths := {array.shape[0] for array in arrays.values()}) != 1:
         shapes = ", ".join(f"{name} {array.shape}" for name, array in arrays.items()) or "none"

@@ -174,7 +174,7 @@ class GridRequest(LayerOptions):
             transform = columns.transforms[number]
             unit = columns.units[number] if columns.units else None
             unit = transform.attributes.get("units") if transform else unit
-            units = _layer_units(unit, self.layers, dimension, crs)
+            units = layer_units(unit, self.layers, dimension, crs)
             for variable, layer_unit in zip(variables[number :: len(own)], units, strict=True):
                 described[variable] |= {"units": layer_unit} if layer_unit else {}
             described[name] |= transform.attributes if transform else {}
@@ -199,7 +199,7 @@ def facts_of(record: ModelRecord) -> dict[str, Any]:
     }
 
 
-def _layer_units(
+def layer_units(
     unit: str | None, layers: Sequence[str], dimension: int, crs: str | None
 ) -> list[str | None]:
     """List the unit of the values, and then of each variable that the layers add, where known."""
