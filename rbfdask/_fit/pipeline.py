@@ -25,6 +25,7 @@ from rbfdask._store.checkpoints import CheckpointStore
 from rbfdask._store.identity import Identity
 from rbfdask._store.model_layout import read_model
 from rbfdask._store.runs import Run
+from rbfdask.findings import RepeatsDisagree
 
 
 class Fitted(NamedTuple):
@@ -57,9 +58,9 @@ def fit_rows(
     """Fit rows that have been read. Each stage leaves a checkpoint, and a rerun skips it."""
     if checkpoints:
         runtime.on_every_worker(checkpoints.check_reachable)
-        if staged := finished_model(checkpoints):
+        if finished := finished_model(checkpoints):
             statistics.batches.clear()
-            return Fitted(Surface(*read_model(staged)), staged)
+            return _resumed(*finished)
 
     # Choose any kernel and anisotropy that are "auto", on a sample.
     selection = select_model(runtime, statistics, settings)
@@ -94,8 +95,17 @@ def fit_rows(
     centres = centres_by_tile(problem, solved.solution)
     if checkpoints is None:
         return Fitted(Surface(record, join_columns(runtime.gather(centres))), None, disagreement)
-    warnings = [each for each in (problem.warning, solved.warning) if each]
+    warnings = [each for each in (problem.warning, solved.warning, disagreement) if each]
     staged = save_model(runtime, checkpoints, record, centres, problem.tiling.edges, warnings)
     del problem, solved, centres  # or Dask would reload a lost tile from files that are going
     clear_solver_state(checkpoints)
+    return Fitted(Surface(*read_model(staged)), staged, disagreement)
+
+
+def _resumed(staged: Location, warnings: list[AccuracyWarning]) -> Fitted:
+    """Return an earlier run's model, and repeat its warnings."""
+    disagreement = next((each for each in warnings if isinstance(each, RepeatsDisagree)), None)
+    for warning in warnings:
+        if warning is not disagreement:
+            warn_of_accuracy(warning)
     return Fitted(Surface(*read_model(staged)), staged, disagreement)

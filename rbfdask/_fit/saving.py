@@ -5,7 +5,7 @@ from itertools import pairwise
 import numpy as np
 
 from rbfdask._base.arrays import Integers, join_columns
-from rbfdask._base.errors import AccuracyWarning, InputError, warn_of_accuracy
+from rbfdask._base.errors import AccuracyWarning, InputError
 from rbfdask._base.events import Notice, Stage, emit
 from rbfdask._base.locations import Location
 from rbfdask._base.remarks import warning_as_data, warning_from_data
@@ -17,8 +17,8 @@ from rbfdask._store.checkpoints import CheckpointStore, DamagedCheckpointError
 from rbfdask._store.model_record import ModelRecord
 
 
-def finished_model(checkpoints: CheckpointStore) -> Location | None:
-    """Find the model of an earlier run, and repeat its warnings."""
+def finished_model(checkpoints: CheckpointStore) -> tuple[Location, list[AccuracyWarning]] | None:
+    """Find the model of an earlier run, and its warnings."""
     if not (finished := checkpoints.read("model")):
         return None
     store = checkpoints.store_in(finished)
@@ -30,9 +30,7 @@ def finished_model(checkpoints: CheckpointStore) -> Location | None:
             "unfinished run is discarded: run this again to start afresh."
         ) from error
     emit(Notice("The fit is already finished"))
-    for warning in finished["warnings"]:
-        warn_of_accuracy(warning_from_data(warning))
-    return store
+    return store, list(map(warning_from_data, finished["warnings"]))
 
 
 def save_model(

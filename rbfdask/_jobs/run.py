@@ -14,7 +14,7 @@ from rbfdask._mapping.delivery import Delivery
 from rbfdask._mapping.make_map import make_map
 from rbfdask._mapping.models import evaluate_model, fit_model, open_model
 from rbfdask._mapping.request import choose_request
-from rbfdask._mapping.side_outputs import check_variable
+from rbfdask._mapping.side_outputs import check_layout
 from rbfdask._mapping.stack import read_stack
 from rbfdask._mapping.survey import open_survey
 from rbfdask._mapping.targets import ScatteredTargets
@@ -70,7 +70,7 @@ def plan_job(job: AnyJob, cluster: ClusterOptions) -> Plan:
         if isinstance(job, FitJob):
             return stack.plan(resources, free, None, is_final=True)
         request = choose_request(stack, job, delivery.suffix)
-        check_variable(job, stack.layout(request))
+        check_layout(job, stack.layout(request), delivery.suffix)
         return stack.plan(resources, free, request, is_final=True)
 
 

@@ -66,6 +66,8 @@ class Contouring(NamedTuple):
     model: Surface | None = None
     mask: Mask | None = None
     maps: Mapping[str, StoredGrid] = {}
+    # Whether the maps are those of a stack's labels, of which there may be only one.
+    has_labels: bool = False
 
     @classmethod
     def of(cls, source: str, output: Location, options: ContourOptions) -> "Contouring":
@@ -91,6 +93,7 @@ class Contouring(NamedTuple):
         path: Path,
         attributes: dict[str, str],
     ) -> None:
+        """Choose the levels, trace each map or the model, and write the contours to ``path``."""
         tracers: dict[str, Overview | StoredGrid]
         tracers = {name: each.measured(runtime) for name, each in self.maps.items()}
         if self.model:
@@ -111,7 +114,7 @@ class Contouring(NamedTuple):
         if not found:
             is_masked = all(low > high for low, high in (t.value_range for t in tracers.values()))
             warn_of_accuracy(EmptyMask() if is_masked else NoContours())
-        names = [name for name, _ in found] if len(tracers) > 1 else None
+        names = [name for name, _ in found] if len(tracers) > 1 or self.has_labels else None
         contours = [contour for _, contour in found]
         write_contours(contours, self.crs, suffix, path, self.unit, attributes, names)
 
@@ -220,7 +223,8 @@ def _of_raster(
         flat.variables[band]: StoredGrid(partial(flat.read, band), grid, flat.dtype, polygons)
         for band in bands
     }
-    return Contouring(grid, flat.crs, units.pop() if len(units) == 1 else None, maps=maps)
+    unit = units.pop() if len(units) == 1 else None
+    return Contouring(grid, flat.crs, unit, maps=maps, has_labels=flat is not raster)
 
 
 def _at_multiples(

@@ -80,7 +80,7 @@ class FinishedMaps:
         return cls(request, layout, report, slots, by_title, places)
 
     @property
-    def is_one(self) -> bool:
+    def is_one_unlabelled(self) -> bool:
         """Whether there is one map, with no axis of labels."""
         return len(self.slots) == 1 and not any(slot.label for slot in self.slots.values())
 

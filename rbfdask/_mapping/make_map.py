@@ -17,7 +17,7 @@ from rbfdask._mapping.maps import make_maps
 from rbfdask._mapping.options import MapOptions
 from rbfdask._mapping.request import choose_request
 from rbfdask._mapping.result import MapResult
-from rbfdask._mapping.side_outputs import add_side_outputs, check_variable
+from rbfdask._mapping.side_outputs import add_side_outputs, check_layout
 from rbfdask._mapping.stack import read_stack
 from rbfdask._mapping.survey import open_survey
 from rbfdask._model.grid.options import GridOptions
@@ -94,6 +94,7 @@ def make_map(
     21.6
     """
     started = time.perf_counter()
+    # Read each URL in one version throughout, and let a small job use NumPy in place of Numba.
     with visiting(), twins_allowed():
         # Check all that can be checked without reading a row or starting a worker.
         asked, inputs = checked(MapOptions, options), _listed(data)
@@ -107,13 +108,11 @@ def make_map(
             stack = read_stack(runtime, survey)
 
             # Choose the nodes and the mask, and refuse a job that is too large.
-            request, free = (
-                choose_request(stack, asked, delivery.suffix),
-                run.room() if run else None,
-            )
+            request = choose_request(stack, asked, delivery.suffix)
+            free = run.room() if run else None
             adopt_plan(runtime, stack.plan(runtime.resources, free, request, is_final=False))
             layout = stack.layout(request)
-            check_variable(asked, layout)
+            check_layout(asked, layout, delivery.suffix)
 
             # Fit and grid each map, or go on with an earlier run of the same data and options.
             outcomes, store = make_maps(runtime, stack, request, layout, run, keeps_models)

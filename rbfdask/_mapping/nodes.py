@@ -96,7 +96,7 @@ def choose_grid(
     point_count: int,
     geographic: bool = False,
     like: Like | None = None,
-    is_map: bool = False,
+    has_map_defaults: bool = False,
     crs: str | None = None,
 ) -> Grid:
     if isinstance(like, CurvilinearGrid):
@@ -109,7 +109,7 @@ def choose_grid(
         emit(Notice(f"Grid: {describe(grid)} (as in {like.source})"))
     else:
         plain = replace(options, spacing=_plain_spacing(options, data_bounds, crs))
-        grid = _completed(plain, data_bounds, point_count, geographic, is_map)
+        grid = _completed(plain, data_bounds, point_count, geographic, has_map_defaults)
         given = {"bounds": options.bounds, "spacing": options.spacing or options.shape}
         chosen = " and ".join(name for name, value in given.items() if not value)
         origin = f" ({chosen} chosen from the data)" if chosen else ""
@@ -141,7 +141,11 @@ def _plain_spacing(options: GridOptions, data_bounds: Bounds, crs: str | None) -
 
 
 def _completed(
-    options: GridOptions, data_bounds: Bounds, point_count: int, geographic: bool, is_map: bool
+    options: GridOptions,
+    data_bounds: Bounds,
+    point_count: int,
+    geographic: bool,
+    has_map_defaults: bool,
 ) -> Grid:
     dimension, spacing = len(data_bounds), None
     bounds = list(data_bounds if options.bounds is None else _pairs(options.bounds, dimension))
@@ -150,7 +154,7 @@ def _completed(
     if options.spacing:
         spacing = spacing_per_axis(options.spacing, dimension)
     elif not options.shape:
-        spacing = (_map_spacing if is_map else _round_spacing)(bounds, point_count)
+        spacing = (_map_spacing if has_map_defaults else _round_spacing)(bounds, point_count)
     if options.bounds is None and spacing:
         bounds = [snapped(*pair, step) for pair, step in zip(bounds, spacing, strict=True)]
         if geographic and spacing[1] <= 90:  # the nodes stop short of a pole that is no multiple

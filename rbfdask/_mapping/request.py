@@ -22,14 +22,16 @@ from rbfdask._model.surface import refuse_derivatives, refuse_with_gradients
 
 
 def choose_request(stack: Stack, options: MapOptions, suffix: str) -> GridRequest:
-    survey, nodes = stack.survey, options.grid
-    geographic, crs, is_map = survey.settings.geographic, survey.settings.crs, not survey.is_plain
-    grid = choose_grid(nodes, stack.bounds, stack.largest, geographic, survey.like, is_map, crs)
+    survey, nodes, has_map_defaults = stack.survey, options.grid, not stack.survey.is_plain
+    geographic, crs = survey.settings.geographic, survey.settings.crs
+    grid = choose_grid(
+        nodes, stack.bounds, stack.largest, geographic, survey.like, has_map_defaults, crs
+    )
     footprint = _footprint(survey) if nodes.mask_footprint else None
     covariates = list(survey.source.covariate_names)
     request = request_of(options, suffix, grid, covariates, crs, survey.like, footprint)
     says_what_to_keep = nodes.mask_distance or nodes.mask_hull or footprint
-    masks_unknown = is_map and not says_what_to_keep and nodes.mask_polygon is None
+    masks_beyond_survey = has_map_defaults and not says_what_to_keep and nodes.mask_polygon is None
 
     if request.covariates:
         refuse_derivatives(quantities_of(request.layers))
@@ -39,7 +41,7 @@ def choose_request(stack: Stack, options: MapOptions, suffix: str) -> GridReques
         raise InputError("A map for each of ``by`` needs .nc, .zarr or .tif. Rename the output.")
     request.check_for(survey.source.dimension, geographic)
     check_side_outputs(options, request, crs, stack.is_single and survey.source.columns == 1)
-    return replace(request, masks_unknown=masks_unknown)
+    return replace(request, masks_beyond_survey=masks_beyond_survey)
 
 
 def request_of(

@@ -86,7 +86,7 @@ class MapResult:
     def model(self) -> Model | dict[str, Model]:
         """The ``Model``. For many maps, a dict of those that are not blank, by label or column."""
         models = self._with_models().models
-        return next(iter(models.values())) if self._maps.is_one else _ByTitle(models)
+        return next(iter(models.values())) if self._maps.is_one_unlabelled else _ByTitle(models)
 
     @property
     def report(self) -> Report:
@@ -121,7 +121,7 @@ class MapResult:
     def _raster(self) -> Raster:
         """Read the output if it holds the same grid, which a GeoTIFF does only for one map."""
         output = self._unchanged_output()
-        is_enough = self._maps.is_one or not self._maps.surfaces
+        is_enough = self._maps.is_one_unlabelled or not self._maps.surfaces
         return open_raster(
             output if output and output.suffix in GEOTIFF and is_enough else self.dataset
         )

@@ -1,12 +1,15 @@
 """What a run can write beside its output: a picture, contours, a report, blunders and the model."""
 
 import tempfile
+from math import prod
 from pathlib import Path
 
+from rbfdask._base.errors import InputError
 from rbfdask._base.locations import locate
 from rbfdask._figures.pictures import draw, variable_number
 from rbfdask._figures.report import outlier_columns, report_page
 from rbfdask._io.opening import open_raster
+from rbfdask._io.writing.grids import GEOTIFF
 from rbfdask._io.writing.tables import WRITERS
 from rbfdask._mapping.contours import contours_of_maps
 from rbfdask._mapping.delivery import Delivery
@@ -17,9 +20,16 @@ from rbfdask._model.surface import Surface
 from rbfdask._runtime.runtime import Runtime
 from rbfdask._store.grid_layout import GridLayout
 
+_MOST_BANDS = 65_535
 
-def check_variable(options: MapOptions, layout: GridLayout) -> None:
-    """Refuse before the fit a ``variable`` to draw that the grid will not have."""
+
+def check_layout(options: MapOptions, layout: GridLayout, suffix: str) -> None:
+    """Refuse before the fit a grid that its format cannot hold, or that lacks the ``variable``."""
+    bands = len(layout.variables) * prod(layout.shape[:-2])
+    if suffix in GEOTIFF and bands > _MOST_BANDS:
+        raise InputError(
+            f"That is {bands:,} bands, and a GeoTIFF holds {_MOST_BANDS:,}. Write .nc or .zarr."
+        )
     if not layout.leading:  # Unnamed columns get their names only as the grid is read.
         variable_number(layout.variables, options.variable, "The map")
 
@@ -31,13 +41,14 @@ def add_side_outputs(
     maps: FinishedMaps,
     store: GridStore | None,
 ) -> None:
+    """Make the other files and hand them to ``delivery``, which puts them in place later."""
     first = next(iter(maps.surfaces.values()), None)
     if first:
         add_outliers(delivery, options, first)
     if first and options.report:
         delivery.add_file(options.report, report_page(first, maps.request, options).encode())
     if first and options.model:
-        delivery.add_models(first if maps.is_one else maps.surfaces)
+        delivery.add_models(first if maps.is_one_unlabelled else maps.surfaces)
     if not (options.plot or options.contours):
         return
     grid = open_raster(store.location if store else maps.evaluated())

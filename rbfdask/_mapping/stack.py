@@ -61,7 +61,9 @@ class Map(NamedTuple):
         """Wrap its rows, which have only its own columns. ``described`` is the survey's source."""
         usable, needed = int(finite_rows(*rows[:3]).sum()), described.dimension + 1
         if usable < needed:
-            raise InputError(f"It has {usable or 'no'} usable rows, and a map needs {needed}.")
+            raise InputError(
+                f"The map has {usable or 'no'} usable rows, and needs {needed}. Check the columns."
+            )
         names = _names_of(described)
         count = len(self.columns)
         if self.transform:
@@ -93,6 +95,7 @@ class Stack(NamedTuple):
 
     @property
     def is_single(self) -> bool:
+        """Whether there is one fit. It may still have a label, and rows held in the driver."""
         return len(self.maps) == 1
 
     @property
@@ -200,7 +203,8 @@ def read_stack(runtime: Runtime, survey: Survey, keep: bool = True) -> Stack:
     points, values, *_ = held.rows
     values = values[:, : source.columns]
     shared = (SharedRows.of(points[group], values[group]) for group in held.groups)
-    if survey.may_separate and not survey.is_separate and any(s.are_too_few for s in shared):
+    is_shared = source.columns > 1 and not survey.is_separate
+    if is_shared and survey.may_separate and any(each.are_too_few for each in shared):
         emit(Notice("The columns have gaps in different rows, so each is fitted on its own"))
         survey = survey._replace(is_separate=True)
     is_usable = finite_rows(points) & np.isfinite(values).any(axis=1)

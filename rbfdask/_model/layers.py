@@ -30,7 +30,10 @@ def with_layer_names(names: Sequence[str], layers: Sequence[str], dimension: int
 
 
 def evaluate_layers(surface: Surface, targets: Floats, layers: Sequence[str]) -> Floats:
-    """(targets, columns for each name of ``with_layer_names``)."""
+    """Evaluate the values and the layers, in the columns that ``with_layer_names`` names.
+
+    Each layer is the property of ``Quantities`` that has its name.
+    """
     quantities = Quantities(surface, targets)
     parts = [quantities.value]
     for layer in layers:

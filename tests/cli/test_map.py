@@ -109,7 +109,7 @@ def test_a_section_in_unlike_units_keeps_its_thermocline():
     ],
 )
 def test_a_short_axis_has_a_spacing_of_its_own(bounds, spacing):
-    assert choose_grid(GridOptions(), bounds, 500, is_map=True).spacing == spacing
+    assert choose_grid(GridOptions(), bounds, 500, has_map_defaults=True).spacing == spacing
 
 
 def test_a_grid_far_beyond_the_datas_range_is_warned_of(monkeypatch):

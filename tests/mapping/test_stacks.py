@@ -9,10 +9,12 @@ import pytest
 import rasterio
 import xarray
 from commands import run
+from expected_findings import warns_of
 from faults import interrupt, striking
 from surveys import EAST, LAT, LON, NORTH, gridded, quietly_gridded, refusal, write_table
 
 import rbfdask
+from rbfdask import findings
 from rbfdask._base.events import Stage
 from rbfdask._mapping import maps
 
@@ -274,3 +276,35 @@ def test_classes_that_look_like_something_else():
 def test_contours_and_plain_quantities_draw_no_warning(values):
     write_table(x=EAST, y=NORTH, v=values.round())
     assert "look like" not in gridded("a.csv")[1]
+
+
+def test_contours_name_their_map_though_there_is_only_one_date():
+    table = long_table().loc[lambda rows: rows.date == DAYS[0]]
+    rbfdask.make_map(table, by="date", values="rain", plain=True, contours="lines.geojson")
+    features = json.loads(Path("lines.geojson").read_text())["features"]
+    assert {each["properties"]["map"] for each in features} == {"rain_2020-06-11"}
+
+
+def test_more_bands_than_a_geotiff_holds_are_refused_before_any_fit():
+    table = pd.DataFrame({"x": EAST[:2], "y": NORTH[:2], "z": 1.0}).iloc[np.arange(33_000) % 2]
+    with pytest.raises(rbfdask.InputError, match="66,000 bands"):
+        rbfdask.make_map(
+            table.assign(run=range(33_000)),
+            "a.tif",
+            by="run",
+            values="z",
+            layers=["std"],
+            shape=[4, 4],
+        )
+
+
+def test_a_resumed_run_still_says_that_a_column_tells_its_repeats_apart():
+    options = {"values": "rain", "plain": True, "spacing": 0.5}
+    with (
+        warns_of(findings.RepeatsDisagree),
+        striking((Stage.GRIDDING, 0), interrupt),
+        pytest.raises(KeyboardInterrupt),
+    ):
+        rbfdask.make_map(long_table(), "a.zarr", **options)
+    with warns_of(findings.RepeatsDisagree, column="date"):
+        rbfdask.make_map(long_table(), "a.zarr", **options)

@@ -65,7 +65,10 @@ class _Tally(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class InputStatistics:
-    """``batches`` holds a handle for each piece with any finite row; sorting empties it."""
+    """The rows as the workers hold them, with their counts and their ranges.
+
+    ``batches`` holds a handle for each piece with any finite row. Sorting empties it.
+    """
 
     batches: PerTile
     # For each batch, the rows before it in the input, and the finite rows in it.

@@ -42,7 +42,7 @@ class Recipe(NamedTuple):
         runtime: Runtime | None,
     ) -> "Recipe":
         conditions, supported = conditions_of(request.mask, surface, runtime), None
-        if request.masks_unknown:
+        if request.masks_beyond_survey:
             conditions += within_reach(surface, runtime)
             supported = supported_range(surface.record)
         return cls(

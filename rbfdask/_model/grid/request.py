@@ -55,7 +55,7 @@ class GridRequest(LayerOptions):
     export_suffix: str | None = None
     covariates: tuple[Covariate, ...] = ()
     # Whether the nodes beyond the model's reach are masked too.
-    masks_unknown: bool = False
+    masks_beyond_survey: bool = False
     warns_of_range: bool = False
     # If the nodes are curvilinear, ``grid`` only counts them.
     curvilinear: CurvilinearGrid | None = None
@@ -76,7 +76,7 @@ class GridRequest(LayerOptions):
             "like": self.curvilinear
             and hashlib.sha256(self.curvilinear.places.tobytes()).hexdigest(),
             **masks,
-            "automatic_mask": self.masks_unknown,
+            "automatic_mask": self.masks_beyond_survey,
             "covariate_rasters": list(map(identity_of, self.covariates)),
             **resolved(self, LayerOptions),
         }
