@@ -280,7 +280,9 @@ def test_contours_and_plain_quantities_draw_no_warning(values):
 
 def test_contours_name_their_map_though_there_is_only_one_date():
     table = long_table().loc[lambda rows: rows.date == DAYS[0]]
-    rbfdask.make_map(table, by="date", values="rain", plain=True, contours="lines.geojson")
+    rbfdask.make_map(
+        table, "a.zarr", by="date", values="rain", plain=True, contours="lines.geojson"
+    )
     features = json.loads(Path("lines.geojson").read_text())["features"]
     assert {each["properties"]["map"] for each in features} == {"rain_2020-06-11"}
 
