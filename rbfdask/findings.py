@@ -1,12 +1,13 @@
 """The warnings, one type for each thing that can look wrong.
 
 Filter them by type, and read their fields. Their words may change between releases.
+Those with ``answers`` are questions: a run that writes a file stops at one, unless it is answered.
 """
 
 import operator
 from dataclasses import dataclass, fields
 from functools import partial
-from typing import Annotated, Any, Literal, dataclass_transform
+from typing import Annotated, Any, ClassVar, Literal, dataclass_transform
 
 from rbfdask._base.errors import TOO_FLAT, TOO_NOISY, AccuracyWarning
 from rbfdask._base.spelling import in_other_units, listed
@@ -32,6 +33,8 @@ class Finding(AccuracyWarning):
     maps: tuple[str, ...] = ()
     maps_differ: bool = False
 
+    _answers: ClassVar[tuple[str, ...] | None] = None
+
     def __init_subclass__(cls) -> None:
         dataclass(cls, kw_only=True, unsafe_hash=True)  # type: ignore[call-overload]
 
@@ -49,6 +52,11 @@ class Finding(AccuracyWarning):
     def fields(self) -> dict[str, Any]:
         """The fields by name, as numbers, text, None and tuples of those."""
         return {each.name: getattr(self, each.name) for each in fields(self)}
+
+    @property
+    def answers(self) -> tuple[str, ...] | None:
+        """The options of which any lets a run go on, or None if this never stops one."""
+        return self._answers
 
     def _describe(self) -> str:
         raise NotImplementedError
@@ -86,9 +94,11 @@ class HashedRows(_InFiles):
 
     count: _Count
 
+    _answers = ()
+
     def _describe(self) -> str:
         return (
-            f"{self.count:,} lines of {self._file} begin with # and are taken as comments, though "
+            f"{self.count:,} lines of {self._file} begin with #, as comments do, but "
             "they look like points. If # is part of their names, put the names in quotes. If they "
             "are comments, put a space after the #."
         )
@@ -123,10 +133,20 @@ class IndicesAsCoordinates(_InFiles):
 class PolygonsAsPoints(_InFiles):
     """The vertices of polygons are taken as the points."""
 
+    # Whether they have heights or lie within one another, as closed contours do.
+    are_contours: bool
+
+    @property
+    def answers(self) -> tuple[str, ...] | None:
+        return None if self.are_contours else ("coords",)
+
     def _describe(self) -> str:
+        if self.are_contours:
+            return f"{self._file} has polygons, which are taken as closed contours."
         return (
-            f"{self._file} has polygons, whose vertices are taken as the points. That suits closed "
-            "contours. For values that stand for whole areas, give their centroids."
+            f"{self._file} has polygons, whose values seem to stand for whole areas. Their edges "
+            "are shared, so a fit to their vertices would be wrong. Give their centroids or, if "
+            "they are closed contours, ``coords='1,2'``."
         )
 
 
@@ -192,6 +212,8 @@ class NorthingFirst(_InFiles):
     coords: str
     swapped: str
 
+    _answers = ("coords",)
+
     def _describe(self) -> str:
         sign = {
             "survey": "but surveyors often put the northing first",
@@ -210,6 +232,8 @@ class AxesInFileOrder(_InFiles):
 
     columns: tuple[str, ...]
 
+    _answers = ("coords",)
+
     def _describe(self) -> str:
         return (
             f"{self._file}: {' and '.join(self.columns)} are taken as x and y, in their order. If "
@@ -222,6 +246,8 @@ class ComponentsAsCoordinates(_InFiles):
 
     columns: tuple[str, ...]
     others: tuple[str, ...]
+
+    _answers = ("coords",)
 
     def _describe(self) -> str:
         return (
@@ -236,6 +262,8 @@ class UnreadableColumn(_InFiles):
     column: str
     taken: str
 
+    _answers = ("values",)
+
     def _describe(self) -> str:
         return (
             f"{self._file}: {self.taken} is taken as the value, since {self.column} cannot be read "
@@ -248,6 +276,8 @@ class TakenAsVolume(_InFiles):
 
     column: str
     heights: str
+
+    _answers = ("values",)
 
     def _describe(self) -> str:
         return (
@@ -273,25 +303,34 @@ class AmbiguousDates(Finding):
 
 
 class LikelyMarker(_InColumn):
-    """A number that may mark missing data is fitted."""
+    """A number that may mark missing data stands apart from the other values."""
 
     marker: float
     count: _Count
     # The range of the other values. With none, ``low`` is above ``high``.
     low: _Least
     high: _Greatest
+    are_dropped: bool = False
+
+    @property
+    def answers(self) -> tuple[str, ...] | None:
+        return None if self.are_dropped else ("nodata",)
 
     def _describe(self) -> str:
         rest = f", and the rest lie from {self.low:g} to {self.high:g}" * (self.low <= self.high)
+        seen = f"{self.count:,} of the {self._values} are {self.marker:.8g}{rest}."
+        if self.are_dropped:
+            return f"{seen} They are taken as missing. To fit them, give ``nodata='none'``."
         return (
-            f"{self.count:,} of the {self._values} are {self.marker:.8g}{rest}. If that marks "
-            f"missing data, read it with ``nodata={self.marker:.8g}``, or make them NaN. As it is, "
-            "they are fitted."
+            f"{seen} If that marks missing data, read it with ``nodata={self.marker:.8g}``, or "
+            "make them NaN. If it is a real value, give ``nodata='none'``."
         )
 
 
 class LikelyAngles(_InColumn):
     """The values look like directions."""
+
+    _answers = ("angles",)
 
     def _describe(self) -> str:
         return (
@@ -302,6 +341,8 @@ class LikelyAngles(_InColumn):
 
 class LikelyCodes(_InColumn):
     """The values look like the codes of classes."""
+
+    _answers = ("categories",)
 
     def _describe(self) -> str:
         return (
@@ -343,6 +384,10 @@ class RepeatsDisagree(Finding):
     # One that tells them apart.
     column: str | None = None
 
+    @property
+    def answers(self) -> tuple[str, ...] | None:
+        return ("duplicates",) if self.column else None
+
     def _describe(self) -> str:
         remedy = (
             "If they are of different times or depths, map each with ``by=``, or make that a "
@@ -353,10 +398,11 @@ class RepeatsDisagree(Finding):
         elif self.column:
             remedy = (
                 f"The column {self.column} tells them apart. For a map of each of its values, give "
-                f"``by='{self.column}'`` to grid or map."
+                f"``by='{self.column}'`` to grid or map. For their mean, give "
+                "``duplicates='mean'``."
             )
         return (
-            f"{self.count:,} rows repeat another's place and are averaged, but they differ widely: "
+            f"{self.count:,} rows repeat another's place, but they differ widely: "
             f"by {self.share:.0%} of the values' range, rms. {remedy}"
         )
 
@@ -370,11 +416,17 @@ class LostFixes(_InFiles):
     count: _Count
     are_dropped: bool
 
+    @property
+    def answers(self) -> tuple[str, ...] | None:
+        return None if self.are_dropped else ("nodata",)
+
     def _describe(self) -> str:
         where = f"{self.count:,} rows of {self._file} are at (0, 0), far from the rest"
         if self.are_dropped:
             return f"{where}. They are taken to have no fix, and are dropped."
-        return f"{where}, and are fitted. If they have no fix, give ``nodata=0``."
+        return (
+            f"{where}. If they have no fix, give ``nodata=0``; if they are real, ``nodata='none'``."
+        )
 
 
 class CoordinatesRounded(Finding):
@@ -439,10 +491,13 @@ class LengthInDegrees(Finding):
     degrees: float
     kilometres: float
 
+    _answers = ()
+
     def _describe(self) -> str:
         return (
             f"``{self.option}`` is {self.degrees:g} degrees, or {self.kilometres:,.0f} km, which "
-            f"is large for these data. {in_other_units(self.degrees)}"
+            f"is large for these data. {in_other_units(self.degrees)} If degrees are meant, write "
+            f"{self.degrees:g}deg."
         )
 
 
@@ -495,6 +550,8 @@ class CoarseDatumShift(_DatumShift):
 class NoHeightColumn(Finding):
     """Heights would be converted to another unit, but no column is named as a height."""
 
+    _answers = ()
+
     def _describe(self) -> str:
         return (
             "The two CRSs have heights in different units, but no column chosen is named as a "
@@ -510,11 +567,14 @@ class HeightsNotShifted(Finding):
     # Whether one of the two is the ellipsoid.
     is_ellipsoidal: bool
 
+    _answers = ()
+
     def _describe(self) -> str:
         return (
-            f"Heights are not shifted from {self.source} to {self.target}, which needs a model of "
-            "the geoid. They stay above the first, and may be "
-            f"{'tens of metres' if self.is_ellipsoidal else 'a metre or more'} out."
+            f"Heights cannot be shifted from {self.source} to {self.target} without a model of "
+            "the geoid, and would be "
+            f"{'tens of metres' if self.is_ellipsoidal else 'a metre or more'} out. Shift them "
+            "beforehand or, to keep their datum, give a ``to_crs`` with no vertical part."
         )
 
 
@@ -689,6 +749,16 @@ class Overshoot(Finding):
         return (
             f"The {self.output}'s {self.column} runs from {self.low:.6g} to {self.high:.6g}, but "
             f"the data's only from {self.data_low:.6g} to {self.data_high:.6g}. {remedy}"
+        )
+
+
+class NoBetterThanMean(_InColumn):
+    """Across its gaps, a map predicts no better than the values' mean does."""
+
+    def _describe(self) -> str:
+        return (
+            f"The map of the {self._values} predicts no better than their mean: the points are too "
+            "far apart, or too noisy, to show a pattern. Do not read its peaks as features."
         )
 
 

@@ -37,7 +37,7 @@ def cross_validate(
     smoothing: Any = None,
     tol: float = 1e-6,
     solver: str = "auto",
-    duplicates: str = "mean",
+    duplicates: str | None = None,
     anisotropy: Any = None,
     geographic: bool | None = None,
     *,

@@ -73,8 +73,12 @@ Collector = Callable[[AccuracyWarning], None]
 _collector: ContextVar[Collector | None] = ContextVar("collector", default=None)
 
 
+def current_collector() -> Collector | None:
+    return _collector.get()
+
+
 @contextmanager
-def collecting_warnings(collect: Collector) -> Iterator[None]:
+def collecting_warnings(collect: Collector | None) -> Iterator[None]:
     """Divert the warnings of this thread's work. Python's own filters are shared by all threads."""
     token = _collector.set(collect)
     try:

@@ -44,11 +44,14 @@ class Report:
         What was chosen, in plain words.
     validated_error : float, list or None
         The rms error at rows held out across gaps like the data's own, shaped like one value.
-        With ``log``, that of the logarithms. Only ``"auto"`` and a local variance measure it.
+        For a map, it is the rms error at the map's own nodes. Only a map, ``"auto"`` and a local
+        variance measure it.
     covariates : dict
         Each covariate's coefficient by its name, shaped like one value.
     active_bounds : int
         How many of the ``inequalities`` the surface rests on.
+    limits : [low, high] or None
+        Those by which ``"auto"`` keeps the values' sign, with None for the open end.
 
     Examples
     --------
@@ -79,6 +82,7 @@ class Report:
     validated_error: Any = field(default=None, hash=False)
     covariates: dict[str, Any] = field(default_factory=dict, hash=False)
     active_bounds: int = 0
+    limits: Any = field(default=None, hash=False)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"covariates": {}} | state)

@@ -1,6 +1,9 @@
 """Signs that some values are markers of missing data."""
 
+import itertools
 import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +15,15 @@ from rbfdask.findings import LikelyMarker
 
 # A marker is suspect if it is this share of the other values' range beyond them.
 _APART = 0.1
+# From so many ranges beyond them, a usual marker is taken as missing.
+_FAR_APART = 1.0
 # With fewer distinct values, the column may hold codes, and any of them may stand apart.
 _FEWEST_DISTINCT = 10
 # Markers that are also plausible as values.
 _MARKER = re.compile(r"-9(\.9+)?|-?(99+(\.9+)?|888+(\.8+)?|777+)|255|32767|65535|-?1e\+?\d+")
+
+# The markers of each column, by its position.
+Markers = Mapping[int, Sequence[float]]
 
 
 class MarkerCounts(NamedTuple):
@@ -37,14 +45,39 @@ class MarkerCounts(NamedTuple):
 
 def warn_of_markers(markers: MarkerCounts, names: tuple[str, ...] | None) -> None:
     """Warn of the first usual marker that stands apart from the rest of its column."""
-    for column, place in zip(*np.nonzero(markers.counts), strict=True):
-        marker, low, high = MARKERS[place], markers.least[column], markers.greatest[column]
-        if low > high or max(low - marker, marker - high) > _APART * (high - low):
-            name, count = names[column] if names else None, markers.counts[column, place]
-            warn_of_accuracy(
-                LikelyMarker(column=name, marker=marker, count=count, low=low, high=high)
+    for _, finding in itertools.islice(_standing_apart(markers, names, _APART), 1):
+        warn_of_accuracy(finding)
+
+
+def plain_markers(
+    markers: MarkerCounts, names: tuple[str, ...] | None
+) -> dict[int, list[LikelyMarker]]:
+    """Find by column the usual markers that are too far from the rest to be values."""
+    found: dict[int, list[LikelyMarker]] = {}
+    for column, finding in _standing_apart(markers, names, _FAR_APART):
+        found.setdefault(column, []).append(replace(finding, are_dropped=True))
+    return found
+
+
+def without_markers(values: Floats, missing: Markers) -> Floats:
+    values = values.copy() if missing else values
+    for column, markers in missing.items():
+        for marker in markers:
+            values[np.abs(values[:, column] - marker) <= MARKER_SLACK * abs(marker), column] = (
+                np.nan
             )
-            return
+    return values
+
+
+def _standing_apart(
+    markers: MarkerCounts, names: tuple[str, ...] | None, ranges: float
+) -> Iterator[tuple[int, LikelyMarker]]:
+    """Yield each usual marker that is so many ``ranges`` beyond the rest of its column."""
+    for column, place in np.argwhere(markers.counts).tolist():
+        marker, low, high = MARKERS[place], markers.least[column], markers.greatest[column]
+        if low > high or max(low - marker, marker - high) > ranges * (high - low):
+            name, count = names[column] if names else None, markers.counts[column, place]
+            yield column, LikelyMarker(column=name, marker=marker, count=count, low=low, high=high)
 
 
 def _count_markers(column: Floats) -> tuple[Integers, float, float]:

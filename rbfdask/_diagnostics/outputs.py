@@ -8,7 +8,7 @@ import numpy as np
 from rbfdask._base.arrays import Floats
 from rbfdask._base.errors import warn_of_accuracy
 from rbfdask._store.model_record import ModelRecord
-from rbfdask.findings import FarFromData, Overshoot
+from rbfdask.findings import FarFromData, NoBetterThanMean, Overshoot
 
 Output = Literal["grid", "table"]
 Bounds = Sequence[tuple[float, float]]
@@ -17,6 +17,8 @@ Bounds = Sequence[tuple[float, float]]
 _FAR = 0.3
 # With one axis so many times as long as another, as in a section, an anisotropy may help.
 _LONG = 10
+# A map that explains less of the values' variance errs within 2% of what their mean does.
+_LEAST_EXPLAINED = 0.04
 
 
 def warn_if_apart(output: Output, bounds: Bounds, data_bounds: Bounds, geographic: bool) -> None:
@@ -28,6 +30,12 @@ def warn_if_apart(output: Output, bounds: Bounds, data_bounds: Bounds, geographi
     gaps = [max(a - d, c - b) for (a, b), (c, d) in zip(bounds, data_bounds, strict=True)]
     if max(gaps) > size:
         warn_of_accuracy(FarFromData(output=output, data_bounds=tuple(data_bounds)))
+
+
+def ranges_in(table: Floats) -> Floats:
+    """Return the least and the greatest of each column, NaN aside: (2, columns)."""
+    least = np.fmin.reduce(table, axis=0, initial=np.inf)
+    return np.array([least, np.fmax.reduce(table, axis=0, initial=-np.inf)])
 
 
 def warn_of_overshoot(output: Output, record: ModelRecord, ranges: Sequence[Floats]) -> None:
@@ -44,6 +52,15 @@ def warn_of_overshoot(output: Output, record: ModelRecord, ranges: Sequence[Floa
         if max(low - least, most - high) > _FAR * (high - low) + rounding:
             ends = {"low": least, "high": most, "data_low": low, "data_high": high}
             warn_of_accuracy(Overshoot(output=output, column=name, remedy=_remedy(record), **ends))
+
+
+def warn_if_no_skill(record: ModelRecord) -> None:
+    explained = (record.validation or {}).get("explained", ())
+    for name, share in zip(
+        record.column_names, () if record.transform else explained, strict=False
+    ):
+        if share < _LEAST_EXPLAINED:
+            warn_of_accuracy(NoBetterThanMean(column=name))
 
 
 def _remedy(record: ModelRecord) -> Literal["kernel", "kernel_or_anisotropy", "mask", "covariates"]:

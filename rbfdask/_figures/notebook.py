@@ -23,13 +23,8 @@ def map_as_html(
     reports: Mapping[str, Report],
     options: PictureOptions,
     points: Floats | None = None,
-    *,
-    log: bool = False,
 ) -> str:
-    """Describe a grid, and its fit or the fits of its many maps, which are known by title.
-
-    ``log`` says that the logarithms were fitted, so that the validated errors are theirs.
-    """
+    """Describe a grid, and its fit or the fits of its many maps, which are known by title."""
     variables = [
         with_unit(name, raster.attributes.get(name, {}).get("units")) for name in raster.variables
     ]
@@ -42,8 +37,8 @@ def map_as_html(
         "CRS": raster.crs and describe_crs(raster.crs),
     }
     if len(reports) == 1:
-        facts |= summary.fit_facts(next(iter(reports.values())), log)
-    tables = summary.facts_as_html("Map", facts) + (_fits(reports, log) if len(reports) > 1 else "")
+        facts |= summary.fit_facts(next(iter(reports.values())))
+    tables = summary.facts_as_html("Map", facts) + (_fits(reports) if len(reports) > 1 else "")
     picture = figure_of(raster, options, points).as_bytes(dpi=_DPI)
     return (
         '<div style="display: flex; flex-wrap: wrap; gap: 1em; align-items: flex-start">'
@@ -56,7 +51,7 @@ def image_as_html(png: bytes, description: str) -> str:
     return f'<img alt="{escape(description)}" src="data:image/png;base64,{content}">'
 
 
-def _fits(reports: Mapping[str, Report], log: bool) -> str:
+def _fits(reports: Mapping[str, Report]) -> str:
     listed = dict(itertools.islice(reports.items(), summary.MOST_LISTED))
     rows = [
         [
@@ -68,5 +63,5 @@ def _fits(reports: Mapping[str, Report], log: bool) -> str:
     ]
     if more := len(reports) - len(listed):
         rows.append([f"and {more:,} more", "", ""])
-    heads = ["Fit", "Points", summary.error_heading(log)][: 2 + any(row[2] for row in rows)]
+    heads = ["Fit", "Points", "Validated error"][: 2 + any(row[2] for row in rows)]
     return summary.table_as_html(heads, [row[: len(heads)] for row in rows])

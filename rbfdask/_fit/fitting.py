@@ -33,7 +33,7 @@ def fit(
     smoothing: Any = None,
     tol: float = 1e-6,
     solver: str = "auto",
-    duplicates: str = "mean",
+    duplicates: str | None = None,
     anisotropy: Any = None,
     geographic: bool | None = None,
     store: PathLike | None = None,
@@ -89,8 +89,9 @@ def fit(
         The residual's 2-norm, relative to that of the values less their least-squares polynomial.
     solver : {"auto", "cg", "cholesky"}
         All solve the same system. ``"auto"`` chooses by size, and the report says which.
-    duplicates : {"mean", "first", "error"}
-        What to do with points that coincide, or that double precision cannot separate.
+    duplicates : {"mean", "first", "error"}, optional
+        What to do with points that coincide, or that double precision cannot separate. By default
+        they are averaged.
     anisotropy : (d,) or (d, d) array, or "auto", optional
         A length scale for each axis, by which its coordinates are divided; or a matrix M, so
         that distances are ``|M (x - y)|``. A kernel's scale is in these distances.

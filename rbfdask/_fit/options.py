@@ -70,8 +70,10 @@ class FitOptions(LimitOptions):
     )
     tol: Annotated[Number, Within(gt=0, lt=1)] = option(1e-6, "The relative residual to reach.")
     solver: Literal["auto", "cg", "cholesky"] = option("auto", "All give the same model.")
-    duplicates: Literal["mean", "first", "error"] = option(
-        "mean", "What to do with repeated places."
+    duplicates: Literal["mean", "first", "error"] | None = option(
+        None,
+        "What to do with repeated places.",
+        otherwise="mean, unless they differ widely and a column such as a date tells them apart",
     )
     block_size: Length | None = option(None, "First reduce each block's rows to one.")
     block_method: Literal["mean", "median"] = option("mean", "How a block is reduced.")

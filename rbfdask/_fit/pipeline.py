@@ -16,7 +16,7 @@ from rbfdask._fit.plan import adopt_plan, plan_fit
 from rbfdask._fit.problem import build_problem
 from rbfdask._fit.reading import identity_of, read_input
 from rbfdask._fit.saving import clear_solver_state, finished_model, save_model
-from rbfdask._fit.selecting import assessed_fields, select_model
+from rbfdask._fit.selecting import assessed_fields, obeying_the_data, select_model
 from rbfdask._fit.settings import Settings
 from rbfdask._fit.solving import solve
 from rbfdask._model.surface import Surface
@@ -89,8 +89,9 @@ def fit_rows(
     # Validate it across gaps, and make the model: in this process, or written by the workers.
     record = describe_model(source, settings, statistics, problem, solved, slopes, identity)
     record = replace(record, report=replace(record.report, active_bounds=active_bounds))
+    record = obeying_the_data(selection, record)
     record = with_assessment(
-        record, assessed_fields(selection, problem, slopes), statistics.started
+        record, assessed_fields(selection, problem, record), statistics.started
     )
     centres = centres_by_tile(problem, solved.solution)
     if checkpoints is None:

@@ -74,12 +74,11 @@ def check_statistics(statistics: InputStatistics, settings: Settings) -> None:
 
 
 def warn_of_input(statistics: InputStatistics, settings: Settings, source: Source) -> None:
-    names = source.value_names
     is_plain = not (settings.geographic or settings.chooses_anisotropy)
     is_plain &= not settings.has_gradients and bool(
         (settings.anisotropy == np.eye(settings.dimension)).all()
     )
-    warn_of_markers(statistics.markers, names and (*names, *statistics.covariate_names))
+    warn_of_markers(statistics.markers, source.all_names)
     warn_of_rounding(statistics.box, statistics.kept + statistics.blocked, statistics.precision)
     if is_plain:
         warn_of_extents(statistics.box, source.coordinate_names)

@@ -1,5 +1,6 @@
 """The first stage of a fit: read the rows, check them, and say what identifies them."""
 
+import itertools
 import math
 from dataclasses import replace
 
@@ -7,7 +8,9 @@ import numpy as np
 
 from rbfdask._base.arrays import Floats, Integers
 from rbfdask._base.crs import is_geographic
+from rbfdask._base.errors import warn_of_accuracy
 from rbfdask._diagnostics.coordinates import warn_of_degrees
+from rbfdask._diagnostics.markers import plain_markers
 from rbfdask._fit.constraints.given import check_lines_meet
 from rbfdask._fit.ingest.blocks import in_blocks
 from rbfdask._fit.ingest.screening import without_blunders
@@ -19,6 +22,7 @@ from rbfdask._fit.settings import Settings
 from rbfdask._geometry.traces import lift_of
 from rbfdask._runtime.runtime import Runtime
 from rbfdask._store.identity import Identity, digest
+from rbfdask.findings import LikelyMarker
 
 
 def read_input(
@@ -29,8 +33,11 @@ def read_input(
     if keep:
         _refuse_if_too_many(runtime, source, settings)
     statistics = read_statistics(runtime, source, keep, settings)
+    if source.drops_markers and (markers := plain_markers(statistics.markers, source.all_names)):
+        statistics.batches.clear()
+        statistics = _read_without(markers, runtime, source, keep, settings)
     check_statistics(statistics, settings)
-    if settings.block_size and is_geographic(settings.crs):
+    if settings.block_size and is_geographic(settings.crs) and not settings.block_size_has_unit:
         warn_of_degrees("block_size", settings.block_size, np.ptp(statistics.box, axis=0).max())
     if settings.lines and keep:
         statistics = _with_lift(runtime, statistics, settings)
@@ -40,6 +47,20 @@ def read_input(
         statistics = in_blocks(runtime, statistics, settings)
     warn_of_input(statistics, settings, source)
     return statistics
+
+
+def _read_without(
+    markers: dict[int, list[LikelyMarker]],
+    runtime: Runtime,
+    source: Source,
+    keep: bool,
+    settings: Settings,
+) -> InputStatistics:
+    """Read the rows again, with these markers of each column as missing."""
+    for finding in itertools.chain(*markers.values()):
+        warn_of_accuracy(finding)
+    missing = {column: [each.marker for each in own] for column, own in markers.items()}
+    return read_statistics(runtime, source, keep, settings, missing)
 
 
 def _with_lift(

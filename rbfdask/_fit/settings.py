@@ -1,7 +1,8 @@
 """A fit's options, checked together and completed for the points' dimension."""
 
+import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -33,7 +34,9 @@ class Settings(FitOptions):
     anisotropy: Any
     # In the coordinates' units.
     block_size: float | None = None
+    block_size_has_unit: bool = False
     limits: Any = None
+    duplicates: Literal["mean", "first", "error"] = "mean"
     tunes_smoothing: bool = False
     geographic: bool = False
     crs: str | None = None
@@ -100,6 +103,8 @@ def check_settings(
     seeks_anisotropy = is_auto(anisotropy) or (chooses_kernel and anisotropy is None)
     if chooses_kernel:
         kernel, options["variance"] = _STAND_IN, asked.variance or "local"
+        if asked.limits and not options["limits"]:  # Two open ends say to choose none.
+            options["limits"] = -math.inf, math.inf
         if options["max_condition"] or options["criterion"] != "auto":
             raise InputError(
                 "``kernel='auto'`` has a rule of its own, so give no ``criterion`` and no "
@@ -123,8 +128,10 @@ def check_settings(
             "sobolev, and give ``smoothing`` as a number."
         )
     options["variance"] = options["variance"] or "global"
+    options["duplicates"] = options["duplicates"] or "mean"
     return Settings(
         **options,
+        block_size_has_unit=isinstance(asked.block_size, str),
         tunes_smoothing=is_auto(smoothing),
         geographic=geographic,
         crs=crs,

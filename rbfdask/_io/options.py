@@ -15,6 +15,7 @@ from rbfdask._base.option_kinds import (
     Switch,
     Text,
     Within,
+    as_list,
     as_plain,
 )
 from rbfdask._base.options import Options, option, pick
@@ -40,6 +41,10 @@ def _as_covariates(given: Any) -> Any:
     if len({name.strip() for name, _ in pairs}) < len(pairs):
         raise ValueError("must name each covariate once")
     return {name.strip(): raster.strip() or None for name, raster in pairs}
+
+
+def _as_markers(given: Any) -> Any:
+    return [] if isinstance(given, str) and given.lower() in ("", "none") else as_list(given)
 
 
 def _as_names(given: Any) -> Any:
@@ -70,8 +75,11 @@ class InputOptions(Options):
     coords: Columns | None = option(
         None, "Coordinate columns, by name or 1-based number.", metavar="X,Y"
     )
-    nodata: Annotated[list[float] | float, LISTED] | None = option(
-        None, "Markers of missing data, such as -9999.", metavar="N[,...]"
+    nodata: Annotated[list[float] | float, Step("before", _as_markers)] | None = option(
+        None,
+        "Markers of missing data, such as -99; or none, if every number is a real value.",
+        metavar="N[,...]",
+        otherwise="the usual ones, such as -9999, where they stand far apart",
     )
     classes: Annotated[list[_Class] | _Class, LISTED] | None = option(
         None,

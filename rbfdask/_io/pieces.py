@@ -16,6 +16,8 @@ from rbfdask.findings import LostFixes
 
 # A marker smaller than this, such as 0, could well be a real coordinate.
 _LEAST_MARKER_OF_A_PLACE = 999
+# Points so far from the origin are in a national grid, and no survey there reaches its origin.
+_NATIONAL_GRID = 1e5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,7 +94,7 @@ class Piece:
             return east
         if 0 in self.reading.nodata:
             return np.where(is_zero, np.nan, east)
-        drops = self.reading.is_in_degrees
+        drops = bool(self.reading.is_in_degrees or gap > _NATIONAL_GRID)
         warn_of_accuracy(LostFixes(files=(str(self.file),), count=count, are_dropped=drops))
         return np.where(is_zero, np.nan, east) if drops else east
 

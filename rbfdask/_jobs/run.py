@@ -6,6 +6,7 @@ from typing import Any
 from rbfdask._base.errors import OutputBusyError
 from rbfdask._base.locations import Location, locate
 from rbfdask._base.options import given_in
+from rbfdask._base.questions import asking
 from rbfdask._base.report import Report
 from rbfdask._base.visits import visiting
 from rbfdask._jobs.description import AnyJob, ContourJob, EvaluateJob, FitJob, ModelJob, outputs_of
@@ -37,7 +38,7 @@ def run_job(job: AnyJob, client: Any = None, receipt: Location | None = None) ->
     if receipt and is_there and (report := delivered(receipt, locate(job.output))):
         clear_leftovers(locate(job.output))
         return report
-    with with_receipt(receipt, locate(job.output)):
+    with with_receipt(receipt, locate(job.output)), asking(given_in(job)):
         if isinstance(job, ContourJob):
             return trace_contours(job.model, job.output, job, client)
         if isinstance(job, EvaluateJob):
@@ -55,7 +56,7 @@ def plan_job(job: AnyJob, cluster: ClusterOptions) -> Plan:
     """Say what the job would take. This counts the rows, but starts and writes nothing."""
     delivery = Delivery([job.model] if isinstance(job, ModelJob) else job.inputs, job.output, job)
     free = room_for(output := locate(job.output))
-    with runtime_for(ClusterOptions(cluster.scheduler).client) as runtime:
+    with asking(given_in(job)), runtime_for(ClusterOptions(cluster.scheduler).client) as runtime:
         resources = runtime.resources
         if cluster.workers:
             resources = Resources.of_local_workers(cluster.workers, cluster.memory_limit)

@@ -52,17 +52,14 @@ class FinishedMaps:
         seconds: float,
     ) -> "FinishedMaps":
         by_title = {each.title: own for each, own in zip(stack.maps, outcomes, strict=True)}
-        report, first, settings = (
-            joined_report(outcomes, seconds),
-            outcomes[0].surface,
-            stack.survey.settings,
-        )
+        report = joined_report(outcomes, [each.columns[0] for each in stack.maps], seconds)
+        first, settings = outcomes[0].surface, stack.survey.settings
         facts: dict[str, Any] = {
             "kernel": "auto" if settings.chooses_kernel else describe_kernel(settings.kernel),
             "degree": settings.degree,
             "points_used": report.points_used,
             "residual": report.residual,
-        }
+        } | ({"validated_error": report.validated_error} if report.validated_error else {})
         if stack.is_single and first:
             facts = facts_of(first.record)
         if blank := "; ".join(title for title, each in by_title.items() if each.failure):

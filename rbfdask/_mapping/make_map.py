@@ -6,7 +6,8 @@ from typing import Any
 
 from rbfdask._base.errors import InputError
 from rbfdask._base.locations import PathLike
-from rbfdask._base.options import checked, pick, taking_options_of
+from rbfdask._base.options import checked, given_in, pick, taking_options_of
+from rbfdask._base.questions import asking
 from rbfdask._base.visits import visiting
 from rbfdask._figures.options import PictureOptions
 from rbfdask._fit.plan import adopt_plan
@@ -73,7 +74,8 @@ def make_map(
     Raises
     ------
     InputError
-        For data or options that cannot be used, or a job too large, before any heavy work.
+        For data or options that cannot be used, or a job too large, before any heavy work. Also
+        for a doubt that would leave a wrong map, such as values that look like directions.
     ConvergenceError
         If no accurate model can be found. Of several maps, such a one is left blank.
 
@@ -94,10 +96,11 @@ def make_map(
     21.6
     """
     started = time.perf_counter()
-    # Read each URL in one version throughout, and let a small job use NumPy in place of Numba.
-    with visiting(), twins_allowed():
+    asked, inputs = checked(MapOptions, options), _listed(data)
+    # Read each URL in one version throughout, let a small job use NumPy in place of Numba, and
+    # stop at any finding that would leave a wrong map.
+    with visiting(), twins_allowed(), asking(given_in(asked)):
         # Check all that can be checked without reading a row or starting a worker.
-        asked, inputs = checked(MapOptions, options), _listed(data)
         client = _client_of(client, ClusterOptions(scheduler, workers, memory_limit))
         delivery = Delivery(inputs, output, asked)
         survey = open_survey(inputs, asked, plain)

@@ -9,6 +9,7 @@ import numpy as np
 from rbfdask._base.errors import ConvergenceError, InputError, marked_text, warn_of_accuracy
 from rbfdask._base.events import Notice, Progress, Stage, emit
 from rbfdask._base.remarks import recording
+from rbfdask._diagnostics.outputs import warn_if_no_skill
 from rbfdask._fit.ingest.rows import Rows
 from rbfdask._fit.ingest.sources import Source
 from rbfdask._fit.ingest.statistics import InputStatistics
@@ -20,6 +21,7 @@ from rbfdask._mapping.outcomes import Outcome, announce, read_outcome, write_out
 from rbfdask._mapping.stack import Map, Stack
 from rbfdask._model.grid.recipe import Recipe
 from rbfdask._model.grid.request import GridRequest
+from rbfdask._model.grid.stated_error import with_stated_error
 from rbfdask._model.grid.writing import GridStore, Slot, Written, ranges_of_values, warn_of_grid
 from rbfdask._model.surface import Surface
 from rbfdask._runtime.choice import on_this_thread
@@ -72,7 +74,7 @@ def make_maps(
         run.keep_work()
     slot = stack.slot_of(stack.maps[0], layout)
     written = store.written(runtime, [slot])[slot] if store else {}
-    chunks = _grid_map(runtime, surface, request, store, slot, written)
+    surface, chunks = _grid_map(runtime, surface, request, store, slot, written)
     return [Outcome(stack.largest, surface.record.report, chunks, surface)], store
 
 
@@ -161,7 +163,9 @@ def _make_one(
         else:
             if disagreement:
                 warn_of_accuracy(disagreement)
-            chunks = _grid_map(runtime, surface, shared.request, shared.store, slot, written)
+            surface, chunks = _grid_map(
+                runtime, surface, shared.request, shared.store, slot, written
+            )
             kept = Surface(surface.record, surface.centres) if shared.keeps_models else None
             outcome = Outcome(len(rows.points), surface.record.report, chunks, kept)
     outcome = outcome._replace(warnings=remarks.warnings)
@@ -177,17 +181,20 @@ def _grid_map(
     store: GridStore | None,
     slot: Slot,
     written: Written,
-) -> int:
-    """Write the map's chunks, and count them. Without a store, only check a coarse copy."""
+) -> tuple[Surface, int]:
+    """Write the map's chunks or, without a store, only check a coarse copy.
+
+    Return the surface, which now states this map's error, and the count of chunks.
+    """
+    recipe, chunks = Recipe.of(surface, replace(request, layers=()), (slot.columns,), runtime), 0
     if store:
-        return store.fill(runtime, surface, request, slot, written)
-    coarse = replace(request.coarser(_CHECKED_NODES), layers=())
-    blocks = Recipe.of(surface, coarse, (slot.columns,), runtime).chunk(
-        surface, coarse.grid.axes[::-1]
-    )
-    ranges = [] if blocks is None else [ranges_of_values(blocks, slot.columns, blocks.ndim - 1)]
-    warn_of_grid(surface, request, ranges)
-    return 0
+        chunks = store.fill(runtime, surface, request, slot, written)
+    else:
+        blocks = recipe.chunk(surface, request.coarser(_CHECKED_NODES).grid.axes[::-1])
+        ranges = [] if blocks is None else [ranges_of_values(blocks, slot.columns, blocks.ndim - 1)]
+        warn_of_grid(surface, request, ranges)
+    warn_if_no_skill(surface.record)
+    return with_stated_error(runtime, surface, recipe, request.grid.axes[::-1]), chunks
 
 
 def _no_rows(runtime: Runtime) -> tuple[np.ndarray, ...]:

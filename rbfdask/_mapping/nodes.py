@@ -24,6 +24,7 @@ from rbfdask._io.formats.cf.tables import CurvilinearGrid
 from rbfdask._io.opening import curvilinear_in, find_files, open_raster, raster_in, warn_of_indices
 from rbfdask._io.polygons import Outline
 from rbfdask._io.raster import Raster, plane_of
+from rbfdask._mapping.extent import default_bounds
 from rbfdask._mapping.options import MapOptions
 from rbfdask._model.grid.mask import Mask
 from rbfdask._model.grid.nodes import Bounds, Grid, grid_of, snapped, spacing_per_axis
@@ -109,7 +110,10 @@ def choose_grid(
         emit(Notice(f"Grid: {describe(grid)} (as in {like.source})"))
     else:
         plain = replace(options, spacing=_plain_spacing(options, data_bounds, crs))
-        grid = _completed(plain, data_bounds, point_count, geographic, has_map_defaults)
+        covered = data_bounds
+        if options.bounds is None:
+            covered = default_bounds(options, data_bounds, point_count, geographic, crs)
+        grid = _completed(plain, covered, point_count, geographic, has_map_defaults)
         given = {"bounds": options.bounds, "spacing": options.spacing or options.shape}
         chosen = " and ".join(name for name, value in given.items() if not value)
         origin = f" ({chosen} chosen from the data)" if chosen else ""

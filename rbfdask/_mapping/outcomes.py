@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -77,8 +77,8 @@ def announce(outcomes: Mapping[str, Outcome]) -> None:
         warn_of_accuracy(warning)
 
 
-def joined_report(outcomes: Sequence[Outcome], seconds: float) -> Report:
-    """For many maps the counts are totals, and the residual and the iterations are the worst."""
+def joined_report(outcomes: Sequence[Outcome], columns: Sequence[int], seconds: float) -> Report:
+    """Add the maps' counts, and take the worst residual. ``columns`` has each map's first."""
     reports = [each.report for each in outcomes if each.report]
     if len(outcomes) == 1:
         return reports[0]
@@ -97,4 +97,17 @@ def joined_report(outcomes: Sequence[Outcome], seconds: float) -> Report:
         iterations=max(report.iterations for report in reports),
         residual=float(np.max([report.residual for report in reports])),
         seconds=seconds,
+        validated_error=_joined_error(outcomes, columns),
     )
+
+
+def _joined_error(outcomes: Sequence[Outcome], columns: Sequence[int]) -> Any:
+    """Return the rms of each column's errors over its maps, or None if a column has none."""
+    by_column: dict[int, list[Any]] = {column: [] for column in columns}
+    for column, each in zip(columns, outcomes, strict=True):
+        if each.report and each.report.validated_error is not None:
+            by_column[column].append(each.report.validated_error)
+    if not all(by_column.values()):
+        return None
+    errors = [np.sqrt(np.mean(np.square(own), axis=0)).tolist() for own in by_column.values()]
+    return errors[0] if len(errors) == 1 else errors

@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from rbfdask._base.errors import InputError
 from rbfdask._base.locations import locate
 from rbfdask._base.units import in_units
@@ -15,7 +17,8 @@ from rbfdask._mapping.options import EvaluateOptions, MapOptions
 from rbfdask._mapping.stack import Stack
 from rbfdask._mapping.survey import Survey
 from rbfdask._model.grid.covariates import for_nodes
-from rbfdask._model.grid.nodes import Grid
+from rbfdask._model.grid.masking import warn_of_distance
+from rbfdask._model.grid.nodes import Bounds, Grid
 from rbfdask._model.grid.request import GridRequest
 from rbfdask._model.layers import quantities_of
 from rbfdask._model.surface import refuse_derivatives, refuse_with_gradients
@@ -24,9 +27,10 @@ from rbfdask._model.surface import refuse_derivatives, refuse_with_gradients
 def choose_request(stack: Stack, options: MapOptions, suffix: str) -> GridRequest:
     survey, nodes, has_map_defaults = stack.survey, options.grid, not stack.survey.is_plain
     geographic, crs = survey.settings.geographic, survey.settings.crs
-    grid = choose_grid(
-        nodes, stack.bounds, stack.largest, geographic, survey.like, has_map_defaults, crs
-    )
+    bounds = _with_breaklines(stack)
+    grid = choose_grid(nodes, bounds, stack.largest, geographic, survey.like, has_map_defaults, crs)
+    if nodes.mask_distance:
+        warn_of_distance(nodes.mask_distance, bounds, crs)
     footprint = _footprint(survey) if nodes.mask_footprint else None
     covariates = list(survey.source.covariate_names)
     request = request_of(options, suffix, grid, covariates, crs, survey.like, footprint)
@@ -83,6 +87,13 @@ def check_side_outputs(
     check_picture(options, len(request.grid.shape), request.grid.bounds)
     if isinstance(options, MapOptions) and options.contours:
         check_contours_of(request.grid, options, locate(options.contours), crs, is_one_surface)
+
+
+def _with_breaklines(stack: Stack) -> Bounds:
+    if not (lines := stack.survey.source.constraints.breaklines):
+        return stack.bounds
+    places = np.vstack([np.transpose(stack.bounds), *(line[:, :2] for line in lines)])
+    return list(zip(places.min(axis=0).tolist(), places.max(axis=0).tolist(), strict=True))
 
 
 def _footprint(survey: Survey) -> Outline:

@@ -111,8 +111,7 @@ class MapResult:
     def _repr_html_(self) -> str:
         reports = {title: own.report for title, own in self._maps.outcomes.items() if own.report}
         asked = checked(PictureOptions, self._picture)
-        log = any(own.record.log for own in self._maps.surfaces.values())
-        return map_as_html(self._raster(), reports, asked, self._maps.places, log=log)
+        return map_as_html(self._raster(), reports, asked, self._maps.places)
 
     def _unchanged_output(self) -> Location | None:
         output = self._output

@@ -29,6 +29,7 @@ from rbfdask._runtime.choice import on_this_thread
 from rbfdask._runtime.planning import Cost, Plan, make_plan
 from rbfdask._runtime.resources import Resources
 from rbfdask._runtime.runtime import Runtime
+from rbfdask._selection.obeying import total_of_shares
 from rbfdask._store.grid_layout import CRS_VARIABLE, GridLayout
 from rbfdask._store.identity import Identity, digest
 
@@ -207,11 +208,21 @@ def read_stack(runtime: Runtime, survey: Survey, keep: bool = True) -> Stack:
     if is_shared and survey.may_separate and any(each.are_too_few for each in shared):
         emit(Notice("The columns have gaps in different rows, so each is fitted on its own"))
         survey = survey._replace(is_separate=True)
+    elif survey.is_separate and _are_shares(survey, points, values):
+        emit(Notice("The columns are shares of one whole, so they share a model"))
+        survey = survey._replace(is_separate=False)
     is_usable = finite_rows(points) & np.isfinite(values).any(axis=1)
     counts = [int(is_usable[group].sum()) for group in held.groups]
     if not any(counts):
         raise InputError("No row has both a place and a value. Check the columns chosen.")
     return Stack(survey, _list_maps(survey, held, counts), _bounds(points[is_usable], survey), held)
+
+
+def _are_shares(survey: Survey, points: Floats, values: Floats) -> bool:
+    is_open = survey.may_separate and not survey.options.transform
+    return (
+        is_open and bool(total_of_shares(values)) and not SharedRows.of(points, values).are_too_few
+    )
 
 
 def _names_of(source: Source) -> tuple[str, ...]:

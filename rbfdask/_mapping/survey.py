@@ -71,7 +71,11 @@ def open_survey(inputs: Sequence[Any], options: ModelOptions, is_plain: bool) ->
         raise InputError("A fit takes one ``kernel``. To rank several, use rbfdask validate.")
     smoothing = smoothing_for(kernel, options.smoothing, bool(files.weighing))
     source = source_of_files(files, smoothing, (options.angles, options.categories) != (None, None))
-    source = replace(source, accepts_lost_rows=getattr(options, "separate", None) is False)
+    source = replace(
+        source,
+        accepts_lost_rows=getattr(options, "separate", None) is False,
+        drops_markers=options.nodata is None,
+    )
     is_assessed = not is_plain or bool(getattr(options, "report", None))
     arguments = fit_arguments(options, files) | {"kernel": kernel}
     source, settings = prepare(source, arguments, is_assessed)

@@ -10,7 +10,7 @@ from rbfdask._base.events import Notice, Stage, emit
 from rbfdask._base.locations import Location, made_on_disk
 from rbfdask._base.names import axis_names, variable_names
 from rbfdask._base.remarks import pass_on, recording, with_remarks
-from rbfdask._diagnostics.outputs import warn_if_apart, warn_of_overshoot
+from rbfdask._diagnostics.outputs import ranges_in, warn_if_apart, warn_of_overshoot
 from rbfdask._geometry.frame import bounding_box, enclosing_box
 from rbfdask._io.arrays import finite_rows
 from rbfdask._io.covariates import Covariate, with_covariates
@@ -23,7 +23,6 @@ from rbfdask._model import costs
 from rbfdask._model.grid.request import layer_units
 from rbfdask._model.integrals import transform
 from rbfdask._model.layers import evaluate_layers, in_precision, quantities_of, with_layer_names
-from rbfdask._model.overshoot import ranges_in
 from rbfdask._model.surface import Surface
 from rbfdask._runtime.planning import Plan, make_plan
 from rbfdask._runtime.resources import Resources

@@ -83,7 +83,10 @@ class Quantities:
     def value(self) -> Floats:
         if transform := self._record.transform:
             return transform.decode(self._fitted)
-        return restore_values(self._fitted, self._record.log, self._record.limits)
+        values = restore_values(self._fitted, self._record.log, self._record.limits)
+        if total := self._record.total:  # Cutting a share off at zero leaves the sum too large.
+            values = values * (total / values.sum(axis=1, keepdims=True))
+        return values
 
     @property
     def gradient(self) -> Floats:

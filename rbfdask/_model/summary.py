@@ -22,7 +22,10 @@ def model_lines(report: Report) -> list[str]:
     if report.choice:
         lines.append(f"Chosen: {report.choice}")
     if report.validated_error is not None:
-        lines.append(f"Validated error: {_rounded(report.validated_error, 3)} rms, across gaps")
+        lines.append(f"Validated error: {_rounded(report.validated_error, 3)} rms")
+    if report.limits:
+        side = "below" if report.limits[1] is None else "above"
+        lines.append(f"No value is {side} zero, so nor is the surface")
     for name, slope in report.covariates.items():
         lines.append(f"Covariate {name}: {_rounded(slope, 5)} for each unit")
     if report.outliers:
@@ -48,10 +51,10 @@ def model_as_html(record: ModelRecord) -> str:
         "Polynomial": f"Degree {record.degree}" if record.degree >= 0 else "None",
         "Limits": record.limits and "From {:g} to {:g}".format(*record.limits),
     }
-    return facts_as_html("rbfdask.Model", facts | fit_facts(record.report, record.log))
+    return facts_as_html("rbfdask.Model", facts | fit_facts(record.report))
 
 
-def fit_facts(report: Report, log: bool) -> dict[str, str | None]:
+def fit_facts(report: Report) -> dict[str, str | None]:
     """List the main facts of a fit by their headings. One that does not apply is None."""
     unused = {"merged": report.merged, "dropped": report.dropped}
     counts = [f"{report.points_used:,}", *(f"{n:,} {how}" for how, n in unused.items() if n)]
@@ -62,13 +65,9 @@ def fit_facts(report: Report, log: bool) -> dict[str, str | None]:
         "Smoothing": f"{report.smoothing:.3g}" if report.smoothing else None,
         "Covariates": some_of(list(report.covariates)),
         "Blunders left out": f"{report.outliers:,}" if report.outliers else None,
-        error_heading(log): None if error is None else f"{rms_errors(error)} rms, across gaps",
+        "Validated error": None if error is None else f"{rms_errors(error)} rms",
         "Residual": f"{report.residual:.1e}",
     }
-
-
-def error_heading(log: bool) -> str:
-    return "Validated error" + " of the logarithms" * log
 
 
 def rms_errors(errors: Any) -> str:
@@ -103,6 +102,8 @@ def _repeating_flags(report: Report) -> list[str]:
         flags.append(f'--kernel "{report.kernel}" --variance local')
         if report.smoothing is not None:
             flags.append(f"--smoothing {report.smoothing:g}")
+    if report.limits:
+        flags.append("--limits=" + ",".join("" if end is None else "0" for end in report.limits))
     if report.anisotropy:
         flags.append(f"--anisotropy {_rounded(report.anisotropy, 6).replace(' ', '')}")
     return flags

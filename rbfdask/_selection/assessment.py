@@ -7,8 +7,9 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from rbfdask._base.arrays import Floats, Integers, ratio
+from rbfdask._geometry.coverage import Coverage
 from rbfdask._local.roughness import Roughness
-from rbfdask._selection.gaps import across_gaps, gap_radii, holding_out, reach_limits
+from rbfdask._selection.gaps import across_gaps, gap_radii, holding_out
 from rbfdask._selection.sample import ScaledSample
 from rbfdask._selection.variogram import variogram_of
 from rbfdask.kernels._composite import AnyProfile
@@ -31,8 +32,10 @@ _UNKNOWN_SHARE = 0.95
 
 
 class Assessment(NamedTuple):
-    """A model's errors, with an entry for each column. Lengths are in the scaled sample's unit."""
+    """A model's errors, with an entry for each column. Lengths are the kernel's own."""
 
+    # The rows that were held out, and the error at each.
+    rows: Integers
     errors: Floats
     # A standard deviation is this factor times the root of the kernel's variance and the roughness.
     deviations: Floats
@@ -40,8 +43,7 @@ class Assessment(NamedTuple):
     quantiles: Floats
     # For ``Roughness``, at the sample's leading rows. None if the variance is global.
     squares: Floats | None
-    # The distance up to which the data say something.
-    reach: float
+    coverage: Coverage
     # For the first column, as plain data for a report.
     diagnostics: dict[str, Any]
 
@@ -73,11 +75,12 @@ def assess(
     deviations, quantiles = _calibrated(scores, rows)
     variogram = variogram_of(scaled, profile, deviations[0])
     return Assessment(
-        errors=np.sqrt(np.mean(errors**2, axis=0)),
+        rows=rows,
+        errors=errors,
         deviations=deviations,
         quantiles=quantiles,
         squares=squares,
-        reach=_reach(scaled, profile, deviations),
+        coverage=scaled.layout.covered(_unknown_from(scaled, profile, deviations))[0],
         diagnostics={"variogram": variogram} | _held_out(rows, errors[:, 0], variances[:, 0]),
     )
 
@@ -114,12 +117,12 @@ def _calibrated(scores: Floats, rows: Integers) -> tuple[Floats, Floats]:
     return deviations, trust * own + (1 - trust) * student[:, None]
 
 
-def _reach(scaled: ScaledSample, profile: AnyProfile, deviations: Floats) -> float:
-    least, most = reach_limits(scaled)
-    distances, spreads = np.geomspace(least, most, 32), scaled.sample.values.std(axis=0)
+def _unknown_from(scaled: ScaledSample, profile: AnyProfile, deviations: Floats) -> float:
+    """Return the distance from which a point says nothing more than the mean does."""
+    distances, spreads = np.geomspace(scaled.spacing, 2, 256), scaled.sample.values.std(axis=0)
     steepness = ratio(deviations, spreads).min() ** 2
     is_unknown = steepness * np.abs(profile(0.0) - profile(distances**2)) > _UNKNOWN_SHARE
-    return float(distances[is_unknown].min(initial=most))
+    return float(distances[is_unknown].min(initial=np.inf)) * scaled.unit
 
 
 def _held_out(rows: Integers, errors: Floats, variances: Floats) -> dict[str, Any]:

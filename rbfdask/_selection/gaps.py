@@ -20,8 +20,6 @@ from rbfdask.kernels._composite import AnyProfile
 _STENCIL, _NEAREST, _PER_LEVEL = 64, 24, 12
 # So many points of each level are examined, since those within the gap are passed over.
 _SEARCHED = 48
-# A place may be among the data up to so many median gaps, spacings or extents from them.
-_REACH_IN_GAPS, _REACH_IN_SPACINGS, _REACH_IN_EXTENTS = 4, 3, 0.05
 # Gaps are widened, since a ring of points predicts better than a node's few nearest at its radius.
 _WIDENING = 1.5
 
@@ -44,18 +42,6 @@ class Holdout(NamedTuple):
         return values[self.rows] - found.values, found.power_squares + smoothing[self.rows]
 
 
-def gap_widths(scaled: ScaledSample) -> Floats:
-    """Return the distance from each probe to the data."""
-    return scaled.trees[0].query(scaled(scaled.sample.probes))[0]
-
-
-def reach_limits(scaled: ScaledSample) -> tuple[float, float]:
-    """Bound the distance from the data up to which a place counts as among them."""
-    lengths = _REACH_IN_GAPS * float(np.median(gap_widths(scaled))), _REACH_IN_EXTENTS
-    least = _REACH_IN_SPACINGS * scaled.spacing
-    return max(min(lengths), least), max(*lengths, least)
-
-
 def across_gaps(scaled: ScaledSample, count: int) -> Holdout:
     """Hold out ``count`` rows. If there are fewer, each is held out across several gaps."""
     count = min(count, 8 * len(scaled.dense_rows))
@@ -63,8 +49,7 @@ def across_gaps(scaled: ScaledSample, count: int) -> Holdout:
 
 
 def gap_radii(scaled: ScaledSample, count: int) -> Floats:
-    gaps = gap_widths(scaled)
-    return _WIDENING * np.resize(gaps[gaps <= reach_limits(scaled)[1]], count)
+    return _WIDENING * np.resize(scaled.gaps, count)
 
 
 def holding_out(

@@ -11,6 +11,7 @@ from rbfdask._geometry.frame import bounding_box, transform
 from rbfdask._geometry.nearest import search_tree
 from rbfdask._geometry.spacing import median_spacing
 from rbfdask._local.likelihood import Patches
+from rbfdask._selection.covering import Layout
 from rbfdask._selection.patches import PATCH_SIZE, THINNING, Budget, cut_patches, plan_levels
 
 # Seven families are each scored about a hundred times, so the patches are few.
@@ -38,11 +39,14 @@ class Sample(NamedTuple):
     probes: Floats
     # The number of leading rows that are spread as evenly as all the data.
     even: int
+    # How many of the coordinates are those of space. Any last one is that of faults or breaklines.
+    dimension: int
+    is_spherical: bool
 
     def select(self, rows: Integers) -> "Sample":
         """Keep these ascending rows."""
         tables = (np.take(table, rows, axis=0) for table in self[:4])
-        return Sample._make([*tables, self.probes, int(np.searchsorted(rows, self.even))])
+        return Sample._make([*tables, *self[4:]])._replace(even=int((rows < self.even).sum()))
 
 
 class ScaledSample:
@@ -72,6 +76,21 @@ class ScaledSample:
         """The data's spacing, measured where the sample is as dense as the data."""
         distances = self.trees[0].query(self.places[self.dense_rows[:2048]], 16)[0]
         return median_spacing(distances, SAME_PLACE) or 1 / len(self.places) ** 0.5
+
+    @cached_property
+    def layout(self) -> Layout:
+        sample = self.sample
+        points, probes = (
+            transform(each, self.matrix)[:, : sample.dimension]
+            for each in (sample.points, sample.probes)
+        )
+        spacing, dense = self.spacing * self.unit, points[self.dense_rows]
+        return Layout(points, dense, probes, spacing, self.unit, sample.is_spherical)
+
+    @cached_property
+    def gaps(self) -> Floats:
+        """The distances to the data from places spread as a map's nodes would be."""
+        return self.layout.covered(np.inf)[1] / self.unit
 
     @cached_property
     def patches(self) -> Patches:

@@ -65,6 +65,10 @@ class ModelRecord:
     units: tuple[str | None, ...] | None = None
     # Whether ``fit`` was given a frame with latitude first. The model has longitude first anyway.
     is_latitude_first: bool = False
+    # How far a map goes beyond the edge of the survey. ``reach`` is how wide a gap it spans.
+    margin: float | None = None
+    # What the columns add up to everywhere, if they are shares of a whole.
+    total: float | None = None
     # The identity that ``fingerprint`` is the digest of.
     identity: dict[str, Any] | None = None
 
@@ -149,6 +153,8 @@ def as_attributes(record: ModelRecord) -> dict[str, Any]:
         "transform": transform_as_data(record.transform),
         "units": record.units,
         "latitude_first": record.is_latitude_first,
+        "margin": record.margin,
+        "total": record.total,
         "identity": record.identity,
     }
 
@@ -173,7 +179,8 @@ def from_attributes(attributes: dict[str, Any], tables: dict[str, Floats]) -> Mo
     if attributes["rbfdask_format_version"] == 5:  # ``with_lift_origin`` then finds the true one
         frame = attributes["frame"]
         attributes |= {"frame": frame | {"segments_origin": frame["origin"][:2]}}
-    attributes = dict.fromkeys(["transform", "units", "latitude_first", "identity"]) | attributes
+    later = ["transform", "units", "latitude_first", "margin", "total", "identity"]
+    attributes = dict.fromkeys(later) | attributes
     low, high = attributes["limits"] or (None, None)
     limits = -math.inf if low is None else float(low), math.inf if high is None else float(high)
     frame, polynomial = attributes["frame"], attributes["polynomial"]
@@ -217,5 +224,7 @@ def from_attributes(attributes: dict[str, Any], tables: dict[str, Floats]) -> Mo
         transform=transform_from_data(attributes["transform"]),
         units=names("units"),
         is_latitude_first=bool(attributes["latitude_first"]),
+        margin=attributes["margin"],
+        total=attributes["total"],
         identity=attributes["identity"],
     )

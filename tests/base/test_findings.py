@@ -170,7 +170,7 @@ def test_a_stacks_job_warns_by_type(tmp_path):
 @pytest.mark.parametrize("is_released", [False, True])
 def test_a_resumed_run_repeats_its_warnings(tmp_path, stage, record, kind, is_released):
     def run():
-        run_grid(tmp_path, two_days(), tol=1e-18, solver="cholesky")
+        run_grid(tmp_path, two_days(), tol=1e-18, solver="cholesky", duplicates="mean")
 
     [first] = [each for each in warnings_of(run) if type(each) is kind]
     [output] = tmp_path.glob("*.zarr")

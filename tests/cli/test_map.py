@@ -2,7 +2,6 @@
 
 import re
 import shlex
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +19,6 @@ from rbfdask._jobs.description import parse_job, sources_of
 from rbfdask._mapping.nodes import choose_grid
 from rbfdask._model import costs
 from rbfdask._model.grid.options import GridOptions
-from rbfdask._model.overshoot import blank_beyond, supported_range
 
 pytestmark = pytest.mark.usefixtures("in_a_folder")
 FIELD = matern_field(1.5, 200.0)
@@ -56,17 +54,6 @@ def test_a_map_says_what_it_chose_and_is_empty_far_from_the_data():
     again = xarray.open_zarr("b.zarr").load()
     assert again.z.notnull().all()
     xarray.testing.assert_allclose(again.where(grid.z.notnull()), grid)
-
-
-def test_a_rough_map_carries_no_slope_beyond_its_datas_range():
-    model = rbfdask.fit(*two_islands(), rbfdask.kernels.Sobolev(0.5, 100.0))
-    record, (low, high) = model._record, model._record.value_ranges[:, 0]
-    assert supported_range(record) is None  # a kernel that the user named is left alone
-    chosen = replace(record, report=replace(record.report, kernel="sobolev"))
-    values = low + (high - low) * np.array([-0.05, -0.03, 0.5, 1.03, 1.05])
-    kept = blank_beyond(np.column_stack([values, np.ones(5)]), supported_range(chosen))
-    assert np.isnan(kept).tolist() == [[is_beyond] * 2 for is_beyond in (1, 0, 0, 0, 1)]
-    assert supported_range(replace(chosen, kernel=rbfdask.kernels.Sobolev(1.5, 100.0))) is None
 
 
 @pytest.mark.slow
@@ -128,7 +115,7 @@ def test_a_grid_far_beyond_the_datas_range_is_warned_of(monkeypatch):
     assert re.search(warning, run("evaluate m.zarr -o b.zarr").stderr)
     write("targets.csv", np.random.default_rng(1).random((200, 2)) * 100)
     assert re.search(warning, run("evaluate m.zarr --at targets.csv -o b.csv").stderr)
-    assert "Warning" not in run("grid pairs.csv --kernel auto --spacing 2 -o c.zarr").stderr
+    assert "runs from" not in run("grid pairs.csv --kernel auto --spacing 2 -o c.zarr").stderr
     assert np.abs(xarray.open_zarr("c.zarr").z.values - 100.15).max() < 0.165
 
 

@@ -73,8 +73,8 @@ def test_a_map_shows_a_small_picture_and_its_fits(model):
     assert facts["Points"] == "59; 1 dropped"
 
     reports = {f"{NAME}{day}": replace(model.report, validated_error=day) for day in range(100)}
-    page = map_as_html(raster, reports, PictureOptions(), None, log=True)
-    assert "Validated error of the logarithms" in page
+    page = map_as_html(raster, reports, PictureOptions(), None)
+    assert "Validated error" in page
     assert "<script>" not in page
     assert (rows_of(page)[f"{NAME}3"], "and 88 more" in page) == ("59 | 3", True)
 

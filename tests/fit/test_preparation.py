@@ -108,9 +108,13 @@ def test_limits_cut_the_surface_off():
 
 
 @pytest.mark.parametrize("marker", [-9999, -9999.99, -32768, 1.70141e38])
-def test_a_likely_marker_is_warned_of_until_it_is_named(marker):
+def test_a_likely_marker_is_dropped_with_a_warning_until_it_is_named(marker):
     FRAME.assign(z=(1e3 * FRAME.z).mask(FRAME.index < 3, marker)).to_csv("a.csv", index=False)
-    assert f"--nodata {marker:.8g}" in run("fit a.csv -o a.zarr -q").stderr
+    result = run("fit a.csv -o a.zarr -q --json")
+    assert (f"are {marker:.8g}," in result.stderr, json.loads(result.stdout)["dropped"]) == (
+        True,
+        3,
+    )
     result = run(f"fit a.csv -o b.zarr -q --json --nodata {marker}")
     assert (result.stderr, json.loads(result.stdout)["dropped"]) == ("", 3)
 

@@ -285,10 +285,10 @@ def test_a_surveyors_point_file():
     write_table(E=EAST, N=NORTH, Z=DEPTH, P=numbers)
     assert_rows(read_points("a.csv"), EAST, NORTH, DEPTH)
     write_table(header=False, P=names, N=NORTH, E=EAST, Z=DEPTH, D="GND")
-    assert "--coords 3,2" in gridded("a.csv")[1]
+    assert "--coords 3,2" in refusal("a.csv")
     assert_rows(read_points("a.csv", crs=25832), EAST, NORTH, DEPTH)
     write_table(header=False, P=names, N=NORTH - 6_645_000, E=EAST - 499_000, Z=DEPTH)
-    assert "northing first" in gridded("a.csv")[1]
+    assert "northing first" in refusal("a.csv")
     quietly_gridded("a.csv --coords 2,3")
     write_table(header=False, P=names, E=EAST, N=NORTH, Z=DEPTH, D="GND")
     assert_rows(read_points("a.csv"), EAST, NORTH, DEPTH)
@@ -311,9 +311,9 @@ def test_a_crs_that_calls_north_x():
     write_table(x=EAST + 3_000_000, y=NORTH, z=DEPTH)
     assert_rows(read_points("a.csv", crs=2393), EAST + 3_000_000, NORTH, DEPTH)
     write_table(x=EAST, y=NORTH - 6_200_000, z=DEPTH)  # in Poland either way
-    assert "north first, as x" in gridded("a.csv --crs EPSG:2180")[1]
+    assert "north first, as x" in refusal("a.csv --crs EPSG:2180")
     write_table(x=NORTH, y=EAST, z=DEPTH)
-    assert "outside the area" in gridded("a.csv --crs EPSG:25832")[1]
+    assert "outside the area" in refusal("a.csv --crs EPSG:25832")
 
 
 def test_a_model_whose_north_is_x_is_evaluated_at_its_own_file():
@@ -330,7 +330,7 @@ def test_names_that_begin_with_a_hash():
     write_table(hole=[f"#{i}" for i in range(60)], x=EAST, y=NORTH, z=DEPTH)
     assert_rows(read_points("a.csv"), EAST, NORTH, DEPTH)
     write_table(hole=[name.replace("#", "#BH") for name in names], x=EAST, y=NORTH, z=DEPTH)
-    assert "20 lines of a.csv begin with #" in gridded("a.csv")[1]
+    assert "20 lines of a.csv begin with #" in refusal("a.csv")
     write_table(hole=[name.replace("#", "# BH") for name in names], x=EAST, y=NORTH, z=DEPTH)
     assert len(read_points("a.csv").values) == 40
 
@@ -354,9 +354,11 @@ def test_fixes_at_zero_are_dropped_in_degrees_and_counted_across_pieces(monkeypa
     assert (grid.points_used, float(grid.x.min())) == (20, pytest.approx(25, abs=0.01))
 
 
-def test_fixes_at_zero_are_warned_of_in_a_projection():
+def test_fixes_at_zero_are_dropped_in_a_national_grid_and_asked_about_in_a_local_one():
+    write_table(x=[0, *EAST - 490_000], y=[0, *NORTH - 6_640_000], depth=[30, *DEPTH])
+    assert "--nodata 0" in refusal("a.csv")
     write_table(x=[0, *EAST], y=[0, *NORTH], depth=[30, *DEPTH])
-    assert "--nodata 0" in gridded("a.csv")[1]
+    assert "are dropped" in gridded("a.csv")[1]
     grid = quietly_gridded("a.csv --nodata 0")
     np.testing.assert_allclose(grid.depth, depth_at(grid.x, grid.y).T, atol=1e-6)
 

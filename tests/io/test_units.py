@@ -65,7 +65,7 @@ def test_heights_are_converted_with_a_compound_crs():
     found = read_points("feet.laz", to_crs="EPSG:6529+5703")  # the heights alone
     np.testing.assert_allclose(found.values, (7000 + 0.1 * ACROSS) * FOOT, atol=1e-4)
     assert "Heights stay in their unit of 0.3048 m" in gridded("feet.laz --to-crs EPSG:6342")[1]
-    assert "not shifted" in gridded("feet.laz --to-crs EPSG:6342+3855")[1]
+    assert "cannot be shifted" in refusal("feet.laz --to-crs EPSG:6342+3855")
     intensity = read_points("feet.laz", "x,y,z", "classification", to_crs="EPSG:6342+5703")
     assert (intensity.points[:, 2].max() < 2200, intensity.values.max()) == (True, 2)
 
@@ -108,13 +108,13 @@ def test_the_keys_vertical_datum_counts(vertical):
     write_cloud("a.las", 4e5 + ACROSS, 3.94e6 + UP, DEPTH, keys={1024: 1, 3072: 6342} | vertical)
     assert read_points("a.las").crs.to_epsg() == 6342
     quietly_gridded("a.las --to-crs EPSG:6342+5703")
-    assert "not shifted" in gridded("a.las --to-crs EPSG:6342+3855")[1]
+    assert "cannot be shifted" in refusal("a.las --to-crs EPSG:6342+3855")
 
 
 @pytest.mark.parametrize("code", [5030, 4979])
 def test_keys_may_say_that_heights_are_above_the_ellipsoid(code):
     write_cloud("a.las", 4e5 + ACROSS, 3.94e6 + UP, DEPTH, keys={1024: 1, 3072: 6342, 4096: code})
-    assert "from the ellipsoid to North American" in gridded("a.las --to-crs EPSG:6342+5703")[1]
+    assert "from the ellipsoid to North American" in refusal("a.las --to-crs EPSG:6342+5703")
 
 
 @pytest.mark.parametrize(
@@ -290,7 +290,7 @@ def test_lengths_in_a_projection_may_have_a_unit():
 )
 def test_a_length_that_is_absurd_as_degrees_is_questioned(option):
     write_table(lon=LON, lat=LAT, t=51 - LAT)
-    assert "in degrees unless they have a unit" in gridded(f"a.csv {option}")[1]
+    assert "in degrees unless they have a unit" in refusal(f"a.csv {option}")
 
 
 def test_a_spacing_that_cannot_be_degrees_is_refused():

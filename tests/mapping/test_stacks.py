@@ -149,11 +149,11 @@ def test_a_stack_of_rasters_has_its_holes_filled_day_by_day():
     np.testing.assert_array_equal(cube.time, coords["time"])
 
 
-def test_mixed_dates_are_warned_of_with_their_column():
+def test_mixed_dates_are_refused_with_their_column():
     long_table().to_csv("a.csv", index=False)
-    assert "The column date tells them apart" in gridded("a.csv")[1]
+    assert "The column date tells them apart" in refusal("a.csv")
     long_table(list("abcd")).rename(columns={"date": "run"}).to_parquet("a.parquet")
-    assert "--by run" in gridded("a.parquet")[1]
+    assert "--by run" in refusal("a.parquet")
     write_table(lon=np.tile(LON, 2), lat=np.tile(LAT, 2), t=np.append(LAT, LAT + 0.01))
     quietly_gridded("a.csv")
 
@@ -301,7 +301,7 @@ def test_more_bands_than_a_geotiff_holds_are_refused_before_any_fit():
 
 
 def test_a_resumed_run_still_says_that_a_column_tells_its_repeats_apart():
-    options = {"values": "rain", "plain": True, "spacing": 0.5}
+    options = {"values": "rain", "plain": True, "spacing": 0.5, "duplicates": "mean"}
     with (
         warns_of(findings.RepeatsDisagree),
         striking((Stage.GRIDDING, 0), interrupt),

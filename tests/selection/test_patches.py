@@ -28,7 +28,9 @@ def gathered(count, tiles):
 
 def scaled_sample(count, matrix):
     rows = np.arange(count)
-    sample = Sample(POINTS[rows], 1.0 * rows[:, None], np.ones(count), rows >= 0, POINTS, count)
+    sample = Sample(
+        POINTS[rows], 1.0 * rows[:, None], np.ones(count), rows >= 0, POINTS, count, 2, False
+    )
     return ScaledSample(sample, np.array(matrix))
 
 

@@ -76,10 +76,11 @@ def gather_sample(runtime: Runtime, statistics: InputStatistics, is_spherical: b
     probes = low + _within_hull(probes, box(points)) * box.extents
     if is_spherical:
         points, probes = sphere.embed(points), sphere.embed(probes)
+    dimension = points.shape[1]
     if lift := statistics.lift:
         points, probes = (np.column_stack([each, lift(each)]) for each in (points, probes))
     even = int((keys[order, 0] < (1.0 if count <= MOST_ROWS else _THIN_ROWS / count)).sum())
-    return Sample(points, values, smoothing, is_dense[order], probes, even)
+    return Sample(points, values, smoothing, is_dense[order], probes, even, dimension, is_spherical)
 
 
 def _thin(batch: Batch, box: _Box, count: int) -> Batch:

@@ -63,6 +63,8 @@ class Source:
     is_latitude_first: bool = False
     # Whether the user asked for one fit, whatever rows that costs columns with gaps.
     accepts_lost_rows: bool = False
+    # Whether usual markers that stand far apart are taken as missing.
+    drops_markers: bool = False
     constraints: Constraints = Constraints()  # noqa: RUF009  (it is immutable)
 
     @property
@@ -72,6 +74,12 @@ class Source:
     @property
     def all_columns(self) -> int:
         return self.columns + len(self.covariate_names)
+
+    @property
+    def all_names(self) -> tuple[str, ...] | None:
+        """The name of each column in the rows, if they have names."""
+        is_named = self.value_names and not self.transform
+        return (*(self.value_names or ()), *self.covariate_names) if is_named else None
 
 
 def source_of_arrays(

@@ -12,7 +12,7 @@ from rbfdask._base.arrays import Floats, Integers
 from rbfdask._base.errors import InputError
 from rbfdask._base.events import Stage
 from rbfdask._base.remarks import Remarks, pass_on, with_remarks
-from rbfdask._diagnostics.markers import MarkerCounts
+from rbfdask._diagnostics.markers import MarkerCounts, Markers, without_markers
 from rbfdask._diagnostics.shared_rows import SharedRows
 from rbfdask._fit.ingest.rows import Rows
 from rbfdask._fit.ingest.sources import Source
@@ -108,18 +108,25 @@ class InputStatistics:
 
 
 def read_statistics(
-    runtime: Runtime, source: Source, keep: bool = True, settings: Settings | None = None
+    runtime: Runtime,
+    source: Source,
+    keep: bool = True,
+    settings: Settings | None = None,
+    missing: Markers | None = None,
 ) -> InputStatistics:
-    """Read all the rows. Without ``keep``, they are only counted."""
+    """Read all the rows. Without ``keep``, they are only counted.
+
+    ``missing`` has the markers that an earlier reading found, whose remarks are not repeated.
+    """
     log, geographic = (settings.log, settings.geographic) if settings else (False, False)
     started = time.perf_counter()
     batches, handles = runtime.map_tiles_in_parts(
-        2, _clean, keep, source.columns, log, geographic, *source.load(runtime)
+        2, _clean, keep, source.columns, log, geographic, missing or {}, *source.load(runtime)
     )
     tallies: list[_Tally] = runtime.gather_with_progress(Stage.READING, handles)
     if not source.accepts_lost_rows:
         SharedRows(*map(sum, zip(*(tally.shared for tally in tallies), strict=True))).check()
-    pass_on(tally.remarks for tally in tallies)
+    pass_on(tally.remarks for tally in tallies if not missing)
     offsets = np.cumsum([0] + [tally.given for tally in tallies]).tolist()
     used = [piece for piece, tally in enumerate(tallies) if tally.kept]
     boxes = [tally.box for tally in tallies if tally.box]
@@ -206,10 +213,16 @@ def find_frame(
 
 
 def _clean(
-    keep: bool, columns: int, log: bool, geographic: bool, read: Callable[..., Rows], *args: Any
+    keep: bool,
+    columns: int,
+    log: bool,
+    geographic: bool,
+    missing: Markers,
+    read: Callable[..., Rows],
+    *args: Any,
 ) -> tuple[Batch | None, _Tally]:
     rows, remarks = with_remarks(read, *args)
-    given = len(rows.points)
+    given, rows = len(rows.points), rows._replace(values=without_markers(rows.values, missing))
     batch, finite = Batch(*rows[:3], np.arange(given)), finite_rows(*rows[:3])
     shared = SharedRows(whole=given)
     if not finite.all():

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
+_TEMPERATURES = {"temp", "temperature", "tmin", "tmax", "tmean", "tavg", "sst", "degc", "celsius"}
+
 
 def _words(text: str) -> frozenset[str]:
     return frozenset(text.split())
@@ -206,3 +208,8 @@ def _unglued(words: tuple[str, ...]) -> tuple[str, ...]:
         return (word,)
 
     return tuple(part for word in words for part in parted(word))
+
+
+def is_temperature(*texts: str | None) -> bool:
+    """Tell from names and units whether a column's zero is no floor and no ceiling."""
+    return any(not _TEMPERATURES.isdisjoint(words_of(text or "")) for text in texts)

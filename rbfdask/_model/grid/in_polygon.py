@@ -74,6 +74,25 @@ class InPolygon(NamedTuple):
         kept, blanked = (area.wkb if area else None for area in (outline.geometry, outline.blanked))
         return cls(kept, blanked, conversion, (0.0, -period, period) if period else (0.0,))
 
+    def box_of_parts_at(self, bounds: Bounds) -> Floats | None:
+        """Bound the polygon's parts that meet the data's ``bounds``, in the data's CRS."""
+        import shapely
+
+        box = np.transpose(bounds[:2])
+        box = converted_box(*self.conversion, box) if self.conversion else box
+        parts, boxes = shapely.get_parts(shapely.from_wkb(self.kept)), []
+        for shift in ([shift, 0] for shift in self.shifts):
+            met = parts[shapely.intersects(parts, _spanned(box + shift))]
+            boxes.append(shapely.bounds(met).reshape(-1, 2) - shift)
+        if not len(corners := np.vstack(boxes)):
+            return None
+        if not self.conversion:
+            return box_around(corners)
+        found = converted_box(*self.conversion[::-1], box_around(corners))
+        if is_geographic(self.conversion[0]):
+            found[:, 0] -= 360 * np.round((found[:, 0].mean() - np.mean(bounds[0])) / 360)
+        return found if np.isfinite(found).all() else None
+
     def may_hold(self, patch: Patch) -> bool:
         import shapely
 

@@ -7,7 +7,7 @@ import numpy as np
 from rbfdask._base.arrays import EPSILON, Booleans, Floats
 from rbfdask._base.crs import is_geographic
 from rbfdask._base.errors import InputError
-from rbfdask._base.units import in_units
+from rbfdask._base.units import Length, in_units
 from rbfdask._diagnostics.coordinates import warn_of_degrees
 from rbfdask._geometry import sphere
 from rbfdask._geometry.centres import Centres, read_run
@@ -18,6 +18,7 @@ from rbfdask._model.grid.conditions import Condition, Patch
 from rbfdask._model.grid.in_polygon import polygon_conditions
 from rbfdask._model.grid.mask import Mask
 from rbfdask._model.grid.nearness import within_distance
+from rbfdask._model.grid.nodes import Bounds
 from rbfdask._model.surface import Surface
 from rbfdask._runtime.runtime import Runtime
 from rbfdask._runtime.sharing import each_run_of
@@ -38,14 +39,16 @@ def conditions_of(mask: Mask | None, surface: Surface, runtime: Runtime | None) 
         vertices = np.vstack(each_run(_hull_vertices, frame))
         conditions.append(_InHull(_faces(vertices, frame), 1e3 * slack))
     if mask.distance:
-        if is_geographic(record.crs):
-            warn_of_degrees(
-                "mask_distance", mask.distance, min(np.ptp(record.bounds, axis=1).max(), 90)
-            )
+        warn_of_distance(mask.distance, record.bounds, record.crs)
         distance = in_units("mask_distance", mask.distance, record.crs)
         reach = sphere.chord(distance) if frame.is_spherical else distance
         conditions.append(within_distance(surface, runtime, reach + slack))
     return conditions
+
+
+def warn_of_distance(distance: Length, bounds: Bounds, crs: str | None) -> None:
+    if is_geographic(crs):
+        warn_of_degrees("mask_distance", distance, min(np.ptp(bounds, axis=1).max(), 90))
 
 
 def check_mask(mask: Any, dimension: int) -> None:

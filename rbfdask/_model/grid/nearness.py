@@ -1,72 +1,84 @@
-"""Masking by the distance to the data: as a user gives it, or as far as the data say something."""
+"""Masking by the distance to the data: as a user gives it, or as far as the survey goes."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from rbfdask._base.arrays import Booleans, Floats
 from rbfdask._geometry.centres import Centres, read_run
-from rbfdask._geometry.frame import Frame, bounding_box
-from rbfdask._geometry.nearest import search_tree
+from rbfdask._geometry.coverage import Coverage, nearest_of
+from rbfdask._geometry.frame import Frame
 from rbfdask._model.grid.conditions import Condition, Patch
+from rbfdask._model.grid.nodes import Grid
 from rbfdask._model.surface import Surface
 from rbfdask._runtime.runtime import Runtime
 from rbfdask._runtime.sharing import each_run_of
 
 _POINTS_PER_BOX = 1 << 13
+_BOXES_AT_ONCE = 32
 
 
-def within_distance(
-    surface: Surface, runtime: Runtime | None, distance: float, metric: Floats | None = None
-) -> Condition:
-    frame = surface.record.frame
-    metric = np.eye(len(frame.metric)) if metric is None else metric
-    boxes = each_run_of(surface.centres, runtime)(_boxes, frame, metric)
-    return _Near(np.vstack(boxes), distance, metric)
+def within_distance(surface: Surface, runtime: Runtime | None, distance: float) -> Condition:
+    metric = np.eye(len(surface.record.frame.metric))
+    return _Near.of(surface, runtime, Coverage(distance, distance), metric)
 
 
-def within_reach(surface: Surface, runtime: Runtime | None) -> list[Condition]:
-    """Keep the nodes about which the data say something, in the kernel's own distances."""
-    frame, reach = surface.record.frame, surface.record.reach
-    metric = None if frame.is_spherical else frame.metric
-    return [] if reach is None else [within_distance(surface, runtime, reach, metric)]
+def within_survey(surface: Surface, runtime: Runtime | None, grid: Grid | None) -> list[Condition]:
+    """Keep the nodes that the data cover, in the kernel's own distances."""
+    record, frame = surface.record, surface.record.frame
+    if record.reach is None:
+        return []
+    metric = np.eye(3) if frame.is_spherical else frame.metric
+    # A single track must not fall between the nodes.
+    steps = np.zeros(1) if grid is None else np.array(grid.spacing)
+    if grid and not frame.is_spherical:
+        steps = np.linalg.norm(metric * steps, axis=0)
+    margin = max(record.margin or record.reach, float(np.linalg.norm(steps)) / 2)
+    return [_Near.of(surface, runtime, Coverage(record.reach, margin, frame.is_spherical), metric)]
 
 
 class _Near(NamedTuple):
     # The low and the high corner around each run of points.
     boxes: Floats
-    reach: float
+    coverage: Coverage
     # Distances, and the boxes, are taken after this matrix.
     metric: Floats
 
+    @classmethod
+    def of(
+        cls, surface: Surface, runtime: Runtime | None, coverage: Coverage, metric: Floats
+    ) -> "_Near":
+        boxes = each_run_of(surface.centres, runtime)(_boxes, surface.record.frame, metric)
+        return cls(np.vstack(boxes), coverage, metric)
+
     def may_hold(self, patch: Patch) -> bool:
-        return bool(self._gaps(patch).min() <= self.reach)
+        centre = self.metric @ patch.centre
+        gaps = np.linalg.norm(np.clip(centre, self.boxes[:, 0], self.boxes[:, 1]) - centre, axis=1)
+        radius = np.linalg.norm(self.metric, 2) * patch.radius
+        return bool(gaps.min() - radius <= max(self.coverage.reach, self.coverage.margin))
 
     def holds(self, surface: Surface, patch: Patch, targets: Floats) -> Booleans:
-        frame, centres = surface.record.frame, surface.centres
-        places, kept = frame.in_space(targets) @ self.metric.T, np.zeros(len(targets), dtype=bool)
-        gaps, (low, high) = self._gaps(patch), bounding_box(places)
-        near = [box for box in np.argsort(gaps) if gaps[box] <= self.reach]
-        for group in np.array_split(near, range(32, len(near), 32)) if near else ():
-            rows = (np.sort(group)[:, None] * _POINTS_PER_BOX + np.arange(_POINTS_PER_BOX)).ravel()
-            points = frame.back_in_space(centres.take(rows[rows < centres.count]).points)
-            points = points @ self.metric.T
-            points = points[((points >= low - self.reach) & (points <= high + self.reach)).all(1)]
-            if len(points):
-                open_rows, bound = np.flatnonzero(~kept), self.reach * (1 + 1e-9)
-                nearest = search_tree(points).query(places[open_rows], distance_upper_bound=bound)
-                kept[open_rows] = nearest[0] <= self.reach
-            if kept.all():
-                break
-        return kept
+        places = surface.record.frame.in_space(targets) @ self.metric.T
+        return self.coverage.holds(places, partial(self._nearest, surface))
 
-    def _gaps(self, patch: Patch) -> Floats:
-        """How far each box is from the patch, at the least."""
-        centre = self.metric @ patch.centre
-        nearest = np.clip(centre, self.boxes[:, 0], self.boxes[:, 1])
-        return (
-            np.linalg.norm(nearest - centre, axis=1) - np.linalg.norm(self.metric, 2) * patch.radius
-        )
+    def _nearest(self, surface: Surface, places: Floats, bound: float) -> Floats:
+        """Implements ``coverage.Nearest``, reading only a few boxes of points at a time."""
+        frame, centres = surface.record.frame, surface.centres
+        found, gaps = np.full(places.shape, np.inf), np.full(len(places), np.inf)
+        low, high = places.min(axis=0, initial=np.inf), places.max(axis=0, initial=-np.inf)
+        low, high = low - bound, high + bound
+        near = np.flatnonzero(((self.boxes[:, 0] <= high) & (self.boxes[:, 1] >= low)).all(axis=1))
+        for group in np.split(near, range(_BOXES_AT_ONCE, len(near), _BOXES_AT_ONCE)):
+            rows = (group[:, None] * _POINTS_PER_BOX + np.arange(_POINTS_PER_BOX)).ravel()
+            if not len(rows := rows[rows < centres.count]):
+                break
+            points = frame.back_in_space(centres.take(rows).points) @ self.metric.T
+            offered = nearest_of(points[((points >= low) & (points <= high)).all(1)])(places, bound)
+            lengths = np.linalg.norm(offered - places, axis=1)
+            is_nearer = lengths < gaps
+            found[is_nearer], gaps[is_nearer] = offered[is_nearer], lengths[is_nearer]
+        return found
 
 
 def _boxes(centres: Centres, run: range, frame: Frame, metric: Floats) -> Floats:

@@ -12,10 +12,9 @@ from rbfdask._io.arrays import finite_rows
 from rbfdask._io.covariates import Covariate
 from rbfdask._model.grid.conditions import Condition, Patch
 from rbfdask._model.grid.masking import conditions_of
-from rbfdask._model.grid.nearness import within_reach
+from rbfdask._model.grid.nearness import within_survey
 from rbfdask._model.grid.request import GridRequest
 from rbfdask._model.layers import Layers, evaluate_layers, in_precision
-from rbfdask._model.overshoot import blank_beyond, supported_range
 from rbfdask._model.surface import Surface
 from rbfdask._runtime.runtime import Runtime
 
@@ -28,8 +27,6 @@ class Recipe(NamedTuple):
     leading: tuple[int, ...]
     dtype: str
     covariates: tuple[Covariate, ...]
-    # The least and the greatest value to keep, for each column.
-    supported: Floats | None
     # For a curvilinear grid, whose axes only count its nodes: (rows, columns, 2).
     places: Floats | None
 
@@ -41,17 +38,17 @@ class Recipe(NamedTuple):
         leading: tuple[int, ...],
         runtime: Runtime | None,
     ) -> "Recipe":
-        conditions, supported = conditions_of(request.mask, surface, runtime), None
+        conditions = conditions_of(request.mask, surface, runtime)
         if request.masks_beyond_survey:
-            conditions += within_reach(surface, runtime)
-            supported = supported_range(surface.record)
+            conditions += within_survey(
+                surface, runtime, None if request.curvilinear else request.grid
+            )
         return cls(
             layers=request.layers,
             conditions=conditions,
             leading=leading,
             dtype=request.dtype,
             covariates=request.covariates,
-            supported=supported,
             places=request.curvilinear.places if request.curvilinear else None,
         )
 
@@ -63,19 +60,31 @@ class Recipe(NamedTuple):
         if (patch := self._patch(surface, axes)) is None:
             return None
         shape, targets = tuple(map(len, axes)), self._targets(axes)
+        rows, kept = self._kept(surface, patch, targets)
+        if not len(kept):
+            return None
+        block = np.full((math.prod(self.leading), len(targets)), np.nan, self.dtype)
+        block[:, rows] = in_precision(evaluate_layers(surface, kept, self.layers), self.dtype).T
+        return block.reshape(*self.leading, *shape)
+
+    def kept_among(self, surface: Surface, axes: Sequence[Floats], nodes: Floats) -> Floats:
+        """Return those of some nodes on these axes that are not masked, with any covariates."""
+        if (patch := self._patch(surface, axes)) is None:
+            return nodes[:0]
+        if self.places is not None:
+            nodes = self.places[tuple(np.rint(nodes[:, ::-1]).astype(int).T)]
+        return self._kept(surface, patch, nodes)[1]
+
+    def _kept(self, surface: Surface, patch: Patch, targets: Floats) -> tuple[Any, Floats]:
+        """Return the rows that are not masked, and those targets with any covariates."""
         rows: Any = np.flatnonzero(finite_rows(targets)) if self.conditions else slice(None)
         for condition in self.conditions:
             if not len(rows := rows[condition.holds(surface, patch, targets[rows])]):
-                return None
-        block = np.full((math.prod(self.leading), len(targets)), np.nan, self.dtype)
+                return rows, targets[:0]
         kept = targets[rows]
         if self.covariates:
             kept = np.column_stack([kept, *(each.at(kept) for each in self.covariates)])
-        values = evaluate_layers(surface, kept, self.layers)
-        if self.supported is not None:
-            values = blank_beyond(values, self.supported)
-        block[:, rows] = in_precision(values, self.dtype).T
-        return block.reshape(*self.leading, *shape)
+        return rows, kept
 
     def _targets(self, axes: Sequence[Floats]) -> Floats:
         if self.places is not None:

@@ -12,13 +12,12 @@ from rbfdask._base.errors import warn_of_accuracy
 from rbfdask._base.events import Notice, Stage, emit
 from rbfdask._base.locations import Location
 from rbfdask._base.transforms import Classes
-from rbfdask._diagnostics.outputs import warn_of_overshoot
+from rbfdask._diagnostics.outputs import ranges_in, warn_of_overshoot
 from rbfdask._io.writing.grids import export_grid
 from rbfdask._model.grid.recipe import Recipe
 from rbfdask._model.grid.request import GridRequest
 from rbfdask._model.latitude_first import check_grid_order
 from rbfdask._model.layers import quantities_of
-from rbfdask._model.overshoot import ranges_in
 from rbfdask._model.surface import Surface
 from rbfdask._runtime.runtime import Runtime
 from rbfdask._store import grid_layout

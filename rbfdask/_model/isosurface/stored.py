@@ -7,13 +7,13 @@ import numpy as np
 
 from rbfdask._base.arrays import Floats
 from rbfdask._base.events import Stage
+from rbfdask._diagnostics.outputs import ranges_in
 from rbfdask._io.raster import Window, cut_into_windows
 from rbfdask._model.grid.in_polygon import InPolygon, OutsidePolygon
 from rbfdask._model.grid.nodes import Grid
 from rbfdask._model.isosurface import extraction
 from rbfdask._model.isosurface.marching import Piece, march, within_mask
 from rbfdask._model.isosurface.result import Isosurface
-from rbfdask._model.overshoot import ranges_in
 from rbfdask._runtime.runtime import Runtime
 
 

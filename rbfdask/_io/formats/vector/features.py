@@ -99,11 +99,12 @@ def table_of(
     if kinds != {0} and len(heights) == 1:  # lines with a height are contours
         spare |= fields.keys() - set(heights)
 
-    def split(_: list[int]) -> list[Part]:
+    def split(positions: list[int]) -> list[Part]:
         for finding in first.findings:
             warn_of_accuracy(finding)
         if 2 in kinds:
-            warn_of_accuracy(PolygonsAsPoints(files=(source,)))
+            are_contours = any(is_height(names[p]) for p in positions) or _nest(first.geometries)
+            warn_of_accuracy(PolygonsAsPoints(files=(source,), are_contours=are_contours))
         return [
             Part(
                 rows or len(vertices),
@@ -126,6 +127,16 @@ def table_of(
         auxiliary=frozenset(spare),
         assumes_crs=first.assumes_crs,
     )
+
+
+def _nest(shapes: np.ndarray) -> bool:
+    """Tell whether most of the polygons' outer rings are within another's."""
+    import shapely
+
+    parts = shapely.get_parts(shapes)
+    filled = shapely.polygons(shapely.get_exterior_ring(parts[shapely.get_dimensions(parts) == 2]))
+    outer, inner = shapely.STRtree(filled).query(filled, "contains_properly")
+    return 2 * len(np.unique(inner[outer != inner])) >= len(filled)
 
 
 def _vertices(features: Features) -> tuple[np.ndarray, np.ndarray]:
