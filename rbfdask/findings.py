@@ -327,6 +327,18 @@ class LikelyMarker(_InColumn):
         )
 
 
+class LoneSpike(Finding):
+    """One or two values stand far above or below all around them, and are kept."""
+
+    values: tuple[float, ...]
+
+    def _describe(self) -> str:
+        return (
+            f"Nothing nearby bears out {' or '.join(f'{value:g}' for value in self.values)}. It "
+            "may be a find, so it is in the map. If it is a blunder, give ``robust=True``."
+        )
+
+
 class LikelyAngles(_InColumn):
     """The values look like directions."""
 
@@ -721,6 +733,9 @@ class FarFromData(Finding):
         return f"{subject} lies far outside the data ({shown}). Check the units, and {order}."
 
 
+OvershootRemedy = Literal["kernel", "kernel_or_anisotropy", "mask", "covariates", "limits"]
+
+
 class Overshoot(Finding):
     """An output runs far beyond the range of the data."""
 
@@ -730,7 +745,7 @@ class Overshoot(Finding):
     high: _Greatest
     data_low: float
     data_high: float
-    remedy: Literal["kernel", "kernel_or_anisotropy", "mask", "covariates"]
+    remedy: OvershootRemedy
 
     def _describe(self) -> str:
         kernel = (
@@ -744,7 +759,8 @@ class Overshoot(Finding):
                 "enough."
             ),
             "mask": f"Mask {mask}, or give ``limits=``.",
-            "covariates": f"Check the covariates there, or mask {mask}.",
+            "covariates": "Check the covariates there.",
+            "limits": "If such values are impossible, give ``limits=``.",
         }[self.remedy]
         return (
             f"The {self.output}'s {self.column} runs from {self.low:.6g} to {self.high:.6g}, but "

@@ -32,7 +32,9 @@ class HeldProblem(NamedTuple):
     def of(cls, source: Source, settings: Settings, client: Any) -> "HeldProblem":
         with runtime_for(client) as runtime:
             statistics = read_input(runtime, source, settings)
-            settings, smoothing, _ = select_model(runtime, statistics, settings)
+            statistics, settings, smoothing, *_ = select_model(
+                runtime, source, statistics, settings
+            )
             problem = build_problem(runtime, statistics, settings, smoothing=smoothing)
             tiles = runtime.gather(problem.tiling.handles)
         if problem.warning:

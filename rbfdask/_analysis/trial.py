@@ -10,6 +10,7 @@ from rbfdask._analysis.held_problem import HeldProblem
 from rbfdask._base.arrays import Booleans, Floats, Integers
 from rbfdask._base.errors import InputError
 from rbfdask._base.events import Stage
+from rbfdask._base.skew import Unskewing, mean_of, unskewed
 from rbfdask._fit.fitting import fit_source
 from rbfdask._fit.ingest.rows import Rows
 from rbfdask._fit.ingest.sources import Source, source_of_rows
@@ -26,8 +27,8 @@ _ROWS_PER_TASK = 1 << 14
 class Trial:
     """One kernel, prepared for cross-validation.
 
-    Parameters that are "auto", the covariates' coefficients and the blunders are found once, from
-    all the rows.
+    Whatever is "auto", the covariates' coefficients and the blunders are found once, from all the
+    rows.
     """
 
     # The rows without the blunders, with the covariates' contribution taken off their values.
@@ -40,6 +41,7 @@ class Trial:
     values: Floats
     explained: Floats
     is_kept: Booleans
+    transform: Unskewing | None
 
     @classmethod
     def of(
@@ -48,17 +50,20 @@ class Trial:
         values, table = np.hsplit(rows.values, [rows.values.shape[1] - len(covariates)])
         explained, is_kept = np.zeros_like(values), np.ones(len(values), dtype=bool)
         settings = replace(settings, is_assessed=False, variance=None)
-        if covariates or settings.robust:
+        transform = None
+        if covariates or settings.robust or settings.transform != "none":
             source = replace(
                 source_of_rows(rows), value_shape=values.shape[1:], covariate_names=covariates
             )
             model = fit_source(source, settings, None, client)
             explained, is_kept[model.outliers] = table @ model._record.slopes, False
-            settings = replace(settings, covariates=0, robust=False)
-        left = values / np.exp(explained) if settings.log else values - explained
+            settings = replace(settings, covariates=0, robust=False, transform="none")
+            transform = model.report.transform
+        left = unskewed(transform, values)
+        left = left / np.exp(explained) if settings.log else left - explained
         rows = Rows(rows.points[is_kept], left[is_kept], rows.smoothing[is_kept], rows.precision)
         problem = HeldProblem.of(source_of_rows(rows), settings, client)
-        return cls(rows, problem, settings, client, values, explained, is_kept)
+        return cls(rows, problem, settings, client, values, explained, is_kept, transform)
 
     def errors(self, labels: Integers | None) -> Floats:
         """Return each row's error when its fold is left out. A blunder's error is NaN.
@@ -73,6 +78,8 @@ class Trial:
         fixed = replace(
             settings,
             kernel=problem.kernel,
+            degree=problem.degree,
+            checks_kernel=False,
             anisotropy=settings.anisotropy if settings.geographic else problem.frame.matrix,
             tunes_smoothing=False,
             chooses_kernel=False,
@@ -86,6 +93,9 @@ class Trial:
             fitted[labels == fold] = np.log(predicted) if settings.log else predicted
         whole = np.where(self.is_kept[:, None], self.explained, np.nan)
         whole[self.is_kept] += fitted
+        if self.transform:  # One variance stands for each row's own.
+            variances = np.mean((self.rows.values - fitted) ** 2, axis=0)
+            whole = mean_of(self.transform, whole, variances)
         return self.values - restore_values(whole, settings.log, settings.limits)
 
     def _source(self, which: Booleans) -> Source:

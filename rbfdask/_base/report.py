@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from rbfdask._base.skew import Unskewing
+
 
 @dataclass(frozen=True, kw_only=True)
 class Report:
@@ -37,7 +39,7 @@ class Report:
     outliers : int
         The blunders that ``robust`` left out.
     kernel : str or None
-        The kernel that ``"auto"`` chose, as text that ``fit`` takes.
+        The kernel, if it was chosen from the data, as text that ``fit`` takes.
     anisotropy : list of lists, or None
         The matrix that was chosen, if the data called for one.
     choice : str or None
@@ -51,7 +53,12 @@ class Report:
     active_bounds : int
         How many of the ``inequalities`` the surface rests on.
     limits : [low, high] or None
-        Those by which ``"auto"`` keeps the values' sign, with None for the open end.
+        Those by which a chosen model keeps the values' sign, with None for the open end.
+    degree : int or None
+        The polynomial's degree, if the data called for a higher one than the kernel needs.
+    transform : str or None
+        ``"sqrt"`` or ``"log"``, if those of the values were fitted and the model gives the mean.
+        Any covariates' coefficients are then in those units.
 
     Examples
     --------
@@ -83,6 +90,8 @@ class Report:
     covariates: dict[str, Any] = field(default_factory=dict, hash=False)
     active_bounds: int = 0
     limits: Any = field(default=None, hash=False)
+    degree: int | None = None
+    transform: Unskewing | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"covariates": {}} | state)

@@ -8,7 +8,7 @@ import numpy as np
 from rbfdask._base.arrays import Floats
 from rbfdask._base.errors import warn_of_accuracy
 from rbfdask._store.model_record import ModelRecord
-from rbfdask.findings import FarFromData, NoBetterThanMean, Overshoot
+from rbfdask.findings import FarFromData, NoBetterThanMean, Overshoot, OvershootRemedy
 
 Output = Literal["grid", "table"]
 Bounds = Sequence[tuple[float, float]]
@@ -17,6 +17,8 @@ Bounds = Sequence[tuple[float, float]]
 _FAR = 0.3
 # With one axis so many times as long as another, as in a section, an anisotropy may help.
 _LONG = 10
+# Values whose rms about a plane is within this share of their range are that plane.
+_OFF_PLANE = 1e-3
 # A map that explains less of the values' variance errs within 2% of what their mean does.
 _LEAST_EXPLAINED = 0.04
 
@@ -38,7 +40,9 @@ def ranges_in(table: Floats) -> Floats:
     return np.array([least, np.fmax.reduce(table, axis=0, initial=-np.inf)])
 
 
-def warn_of_overshoot(output: Output, record: ModelRecord, ranges: Sequence[Floats]) -> None:
+def warn_of_overshoot(
+    output: Output, record: ModelRecord, ranges: Sequence[Floats], is_masked: bool = False
+) -> None:
     """Warn of each column whose ``ranges``, one for each part of the output, leave the data's.
 
     A model before format 4 does not know its data's range.
@@ -47,11 +51,17 @@ def warn_of_overshoot(output: Output, record: ModelRecord, ranges: Sequence[Floa
         return
     found = np.min(ranges, axis=0)[0], np.max(ranges, axis=0)[1]
     data = np.clip(record.value_ranges, *(record.limits or (None, None)))
-    for name, least, most, low, high in zip(record.column_names, *found, *data, strict=True):
+    # A plane rightly goes on beyond its data.
+    is_plane = (record.spreads <= _OFF_PLANE * np.ptp(data, axis=0)) & (record.degree == 1)
+    columns = zip(
+        record.column_names, *found, *data, is_plane & (not record.is_curved), strict=True
+    )
+    for name, least, most, low, high, goes_on in columns:
         rounding = 1e-6 * max(abs(low), abs(high))
-        if max(low - least, most - high) > _FAR * (high - low) + rounding:
+        if not goes_on and max(low - least, most - high) > _FAR * (high - low) + rounding:
             ends = {"low": least, "high": most, "data_low": low, "data_high": high}
-            warn_of_accuracy(Overshoot(output=output, column=name, remedy=_remedy(record), **ends))
+            remedy = _remedy(record, is_masked)
+            warn_of_accuracy(Overshoot(output=output, column=name, remedy=remedy, **ends))
 
 
 def warn_if_no_skill(record: ModelRecord) -> None:
@@ -63,9 +73,9 @@ def warn_if_no_skill(record: ModelRecord) -> None:
             warn_of_accuracy(NoBetterThanMean(column=name))
 
 
-def _remedy(record: ModelRecord) -> Literal["kernel", "kernel_or_anisotropy", "mask", "covariates"]:
+def _remedy(record: ModelRecord, is_masked: bool) -> OvershootRemedy:
     if record.report.kernel is not None:  # it was chosen from the data already
-        return "covariates" if record.report.covariates else "mask"
+        return "covariates" if record.report.covariates else "limits" if is_masked else "mask"
     extents = np.ptp(record.bounds, axis=1)
     is_long = extents.max() > _LONG * extents.min() and np.linalg.cond(record.frame.matrix) < 2
     return "kernel_or_anisotropy" if is_long else "kernel"

@@ -6,6 +6,7 @@ from html import escape
 import numpy as np
 
 from rbfdask._base.names import axis_names, variable_names
+from rbfdask._base.skew import IN_WORDS
 from rbfdask._base.transforms import Classes
 from rbfdask._figures import report_charts as figures
 from rbfdask._figures.notebook import image_as_html
@@ -75,7 +76,8 @@ def _checks(record: ModelRecord) -> list[str]:
     if record.validation is None:
         return ["<p>The points are too few to hold any out.</p>"]
     found = record.validation["first_column"]
-    scale = " These are of the logarithms." if record.log else ""
+    fitted = "log" if record.log else record.report.transform
+    scale = f" These are of the {IN_WORDS[fitted]}." if fitted else ""
     if record.transform:
         is_class = isinstance(record.transform, Classes)
         scale = f" These are of {'the first class, as 1 or 0' if is_class else 'the cosine'}."

@@ -9,6 +9,7 @@ import numpy as np
 
 from rbfdask._base.arrays import Floats, column_dots
 from rbfdask._base.report import Report
+from rbfdask._base.skew import median_of
 from rbfdask._fit.ingest.sources import Source
 from rbfdask._fit.ingest.statistics import InputStatistics
 from rbfdask._fit.problem import Problem
@@ -17,6 +18,7 @@ from rbfdask._fit.solving import Solved
 from rbfdask._fit.wording import in_words
 from rbfdask._geometry.centres import HeldCentres
 from rbfdask._geometry.frame import bounding_box, enclosing_box
+from rbfdask._geometry.sites import joined
 from rbfdask._runtime.runtime import PerTile
 from rbfdask._runtime.tiles import Tile
 from rbfdask._selection.gathering import gather_probes
@@ -57,6 +59,10 @@ def describe_model(
     typical = np.median(_of_values(probes[-1].smoothing)) * problem.kernel._amplitude(
         problem.frame.unit
     )
+    is_chosen = settings.chooses_kernel or settings.unsound_kernel
+    is_tilted = settings.has_least_degree and settings.degree > max(problem.kernel.min_degree, 0)
+    surveyed = joined(statistics.sites).bounds if statistics.sites else bounds
+    is_whole = surveyed == bounds or source.constraints.breaklines or gradients
     report = Report(
         points_read=given,
         points_used=system.count,
@@ -70,9 +76,11 @@ def describe_model(
         condition=condition,
         seconds=0.0,
         outliers=0 if statistics.outliers is None else len(statistics.outliers),
-        kernel=describe_kernel(problem.kernel) if settings.chooses_kernel else None,
+        kernel=describe_kernel(problem.kernel) if is_chosen else None,
+        degree=1 if is_tilted else None,
+        transform=settings.unskewing,
         anisotropy=problem.frame.matrix.tolist() if is_stretched else None,
-        choice=in_words(problem, settings, smoothing),
+        choice=in_words(problem, settings, smoothing, is_tilted),
         covariates=dict(zip(names, slopes.reshape(-1, *source.value_shape).tolist(), strict=True)),
     )
     polynomial = system.polynomials.mixing @ (problem.trend + solution.polynomial)
@@ -85,6 +93,7 @@ def describe_model(
         spreads=system.norms / math.sqrt(system.count) * units,
         tol=settings.tol,
         bounds=bounds,
+        surveyed=None if is_whole else surveyed,
         value_shape=source.value_shape,
         value_names=source.value_names,
         coordinate_names=source.coordinate_names,
@@ -103,9 +112,7 @@ def describe_model(
         # Gradients may well take the surface beyond the values, and a transform never does.
         value_ranges=None
         if gradients or source.transform
-        else np.exp(ranges)
-        if settings.log
-        else ranges,
+        else median_of("log" if settings.log else settings.unskewing, ranges),
         has_gradients=system.has_gradients,
         noise=float(typical) if smoothing is None or source.is_weighted else smoothing,
         outliers=_as_given(statistics.outliers, source),

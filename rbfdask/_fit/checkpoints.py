@@ -19,6 +19,11 @@ from rbfdask._system import System
 from rbfdask.kernels._names import kernel_from_dict, kernel_to_dict
 
 
+def is_sorted_by_release(checkpoints: CheckpointStore) -> bool:
+    """Tell whether the tiles are from before spikes, transforms and the usual kernel's check."""
+    return "is_checked" not in (checkpoints.read("sorted") or {"is_checked": True})
+
+
 def checkpointed_problem(
     runtime: Runtime,
     statistics: InputStatistics,
@@ -72,7 +77,7 @@ def _write_problem(checkpoints: CheckpointStore, problem: Problem) -> None:
     chosen = {"kernel": kernel_to_dict(problem.kernel), "smoothing": problem.chosen_smoothing}
     warnings = {"warning": problem.warning, "disagreement": problem.disagreement}
     stored = {key: each and warning_as_data(each) for key, each in warnings.items()}
-    checkpoints.write("sorted", {"folder": folder} | stored | chosen)
+    checkpoints.write("sorted", {"folder": folder, "is_checked": True} | stored | chosen)
 
 
 def _read_problem(checkpoints: CheckpointStore, runtime: Runtime) -> Problem:

@@ -45,11 +45,12 @@ def fit(
     block_size: float | str | None = None,
     block_method: str = "mean",
     log: bool = False,
+    transform: str | None = None,
     limits: tuple[float | None, float | None] | None = None,
     crs: Any = None,
     covariates: Any = None,
     variance: str | None = None,
-    robust: bool = False,
+    robust: bool | None = None,
     faults: Any = None,
     breaklines: Any = None,
     gradients: tuple[Any, Any] | None = None,
@@ -78,7 +79,9 @@ def fit(
         entry, here or in ``points``, is dropped and counted. If over a tenth of the rows lack only
         some of the columns, the fit is refused: ``make_map`` fits each on its own rows.
     kernel : Kernel, str or function of r, optional
-        By default ``cubic`` in 1-D, ``thin_plate_spline`` in 2-D and ``linear`` above.
+        By default ``cubic`` in 1-D, ``thin_plate_spline`` in 2-D and ``linear`` above. If a quick
+        check across gaps finds an exact fit with that unsound, the kernel is ``linear``, or the
+        degree is raised, or the axes are scaled. The report's ``choice`` then says so.
         ``"auto"`` chooses it from the data, with any smoothing and anisotropy that are not given.
     degree : int, optional
         The degree of the polynomial, -1 for none. By default the kernel's least, or 0.
@@ -119,9 +122,13 @@ def fit(
     block_method : {"mean", "median"}
         How a block's places and values are reduced.
     log : bool
-        Fit the values' logarithms. The model gives values again, all above zero.
+        Fit the values' logarithms. The model gives their median, which is above zero.
+    transform : {"auto", "none", "sqrt", "log"}, optional
+        Fit the roots or the logarithms of skewed values. The model gives their mean. ``"auto"``
+        takes one where validation favours it, and is the default if the kernel is ``"auto"``.
     limits : (low, high), optional
-        Cut the model's values off at these. Either may be None.
+        Cut the model's values off at these. Either may be None. By default a chosen kernel keeps
+        values of one sign to that sign, which ``(None, None)`` turns off.
     crs : anything that pyproj takes, optional
         The points' CRS, for the model's grids to carry. On the sphere, WGS 84 by default.
     covariates : (n,) or (n, k) array, or a dict of rasters' paths by name, optional

@@ -51,7 +51,8 @@ class FitOptions(LimitOptions):
         "sobolev, wendland, gaussian, multiquadric, inverse_multiquadric, inverse_quadratic or "
         "bspline; with parameters, as in 'sobolev(nu=2)'; or a sum of such.",
         metavar="NAME",
-        otherwise="auto for map; else cubic in 1-D, thin_plate_spline in 2-D, linear above",
+        otherwise="auto for map; else cubic in 1-D and thin_plate_spline in 2-D where they are "
+        "sound, or linear",
     )
     degree: Annotated[Whole, Within(ge=-1, le=100)] | None = option(
         None, "The degree of the polynomial, -1 for none.", otherwise="the kernel's least"
@@ -78,12 +79,21 @@ class FitOptions(LimitOptions):
     block_size: Length | None = option(None, "First reduce each block's rows to one.")
     block_method: Literal["mean", "median"] = option("mean", "How a block is reduced.")
     log: Switch = option(False, "Fit the values' logarithms, so that the surface is positive.")
+    transform: Literal["auto", "none", "sqrt", "log"] | None = option(
+        None,
+        "Fit the roots or the logarithms of skewed values. The model gives their mean.",
+        otherwise="auto with the kernel auto, else none",
+    )
     variance: Literal["global", "local"] | None = option(
         None,
         "One variance for the whole survey, or one that follows its roughness.",
         otherwise="local with the kernel auto, else global",
     )
-    robust: Switch = option(False, "Leave out the blunders, and list them.")
+    robust: Switch | None = option(
+        None,
+        "Leave out the blunders, and list them.",
+        otherwise="no; for map, yes if the values plainly have spikes",
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,7 +8,8 @@ from rbfdask._base.errors import AccuracyWarning, warn_of_accuracy
 from rbfdask._base.locations import Location
 from rbfdask._fit.absorbing import absorb_covariates, for_solving
 from rbfdask._fit.assembly import centres_by_tile, describe_model, with_assessment
-from rbfdask._fit.checkpoints import checkpointed_problem
+from rbfdask._fit.assessing import assessed_fields
+from rbfdask._fit.checkpoints import checkpointed_problem, is_sorted_by_release
 from rbfdask._fit.constraints.rounds import with_constraint_rows
 from rbfdask._fit.ingest.sources import Source
 from rbfdask._fit.ingest.statistics import InputStatistics
@@ -16,7 +17,7 @@ from rbfdask._fit.plan import adopt_plan, plan_fit
 from rbfdask._fit.problem import build_problem
 from rbfdask._fit.reading import identity_of, read_input
 from rbfdask._fit.saving import clear_solver_state, finished_model, save_model
-from rbfdask._fit.selecting import assessed_fields, obeying_the_data, select_model
+from rbfdask._fit.selecting import obeying_the_data, select_model
 from rbfdask._fit.settings import Settings
 from rbfdask._fit.solving import solve
 from rbfdask._model.surface import Surface
@@ -61,13 +62,14 @@ def fit_rows(
         if finished := finished_model(checkpoints):
             statistics.batches.clear()
             return _resumed(*finished)
+        settings = settings.as_released if is_sorted_by_release(checkpoints) else settings
 
-    # Choose any kernel and anisotropy that are "auto", on a sample.
-    selection = select_model(runtime, statistics, settings)
+    # Choose on a sample what was left open: spikes, a transform, the kernel and its axes.
+    selection = select_model(runtime, source, statistics, settings)
 
     # Add the rows that any breaklines and bounds call for. Bounds tighten the tolerance.
     statistics, tightened, smoothing, start, active_bounds = with_constraint_rows(
-        runtime, source, statistics, selection.settings, selection.smoothing
+        runtime, source, selection.statistics, selection.settings, selection.smoothing
     )
     settings, gradients = selection.settings, source.constraints.gradients
 
@@ -84,11 +86,12 @@ def fit_rows(
 
     # Solve, and check the residual by direct sums.
     solved = solve(problem, for_solving(tightened), checkpoints, start)
-    problem, solved, slopes = absorb_covariates(problem, solved, settings)
+    problem, solved, slopes, of_covariates = absorb_covariates(problem, solved, settings)
 
     # Validate it across gaps, and make the model: in this process, or written by the workers.
     record = describe_model(source, settings, statistics, problem, solved, slopes, identity)
-    record = replace(record, report=replace(record.report, active_bounds=active_bounds))
+    report = replace(record.report, active_bounds=active_bounds)
+    record = replace(record, report=report, covariate_fit=of_covariates)
     record = obeying_the_data(selection, record)
     record = with_assessment(
         record, assessed_fields(selection, problem, record), statistics.started

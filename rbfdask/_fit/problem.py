@@ -74,7 +74,7 @@ def check_statistics(statistics: InputStatistics, settings: Settings) -> None:
 
 
 def warn_of_input(statistics: InputStatistics, settings: Settings, source: Source) -> None:
-    is_plain = not (settings.geographic or settings.chooses_anisotropy)
+    is_plain = not (settings.geographic or settings.chooses_anisotropy or settings.checks_axes)
     is_plain &= not settings.has_gradients and bool(
         (settings.anisotropy == np.eye(settings.dimension)).all()
     )

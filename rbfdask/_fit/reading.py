@@ -15,7 +15,13 @@ from rbfdask._fit.constraints.given import check_lines_meet
 from rbfdask._fit.ingest.blocks import in_blocks
 from rbfdask._fit.ingest.screening import without_blunders
 from rbfdask._fit.ingest.sources import Source
-from rbfdask._fit.ingest.statistics import Batch, InputStatistics, digest_rows, read_statistics
+from rbfdask._fit.ingest.statistics import (
+    Batch,
+    InputStatistics,
+    digest_rows,
+    read_statistics,
+    with_sites,
+)
 from rbfdask._fit.plan import plan_fit
 from rbfdask._fit.problem import check_statistics, warn_of_input
 from rbfdask._fit.settings import Settings
@@ -46,7 +52,7 @@ def read_input(
     if settings.block_size:
         statistics = in_blocks(runtime, statistics, settings)
     warn_of_input(statistics, settings, source)
-    return statistics
+    return with_sites(runtime, statistics, settings.geographic)
 
 
 def _read_without(

@@ -1,52 +1,123 @@
-"""The steps of a fit that work on its sample: choosing what is "auto", and assessing the result.
+"""Choosing on a sample of the rows whatever the user left open.
 
-They run on this process's threads, since their trials are too short to be worth sending to workers.
+It runs on this process's threads, since its trials are too short to be worth sending to workers.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from rbfdask._base.arrays import ratio
-from rbfdask._base.events import Progress, Stage, emit
-from rbfdask._fit.ingest.sampling import gather_sample
+from rbfdask._base.errors import warn_of_accuracy
+from rbfdask._base.events import Notice, Progress, Stage, emit
+from rbfdask._base.skew import median_of
+from rbfdask._fit.constraints.breaklines import points_on
+from rbfdask._fit.ingest.sampling import gather_samples
+from rbfdask._fit.ingest.screening import without_blunders
+from rbfdask._fit.ingest.sources import Source
 from rbfdask._fit.ingest.statistics import InputStatistics
-from rbfdask._fit.problem import Problem
+from rbfdask._fit.ingest.unskewing import check_transform, unskewed_rows
 from rbfdask._fit.settings import Settings
 from rbfdask._io.columns.names import is_temperature
 from rbfdask._runtime.runtime import Runtime, thread_pool
-from rbfdask._selection.assessment import assess
 from rbfdask._selection.choice import choose_model
 from rbfdask._selection.lengths import to_three_digits
-from rbfdask._selection.obeying import limits_of_sign, total_of_shares
+from rbfdask._selection.obeying import is_nearly_plane, limits_of_sign, total_of_shares
 from rbfdask._selection.sample import Sample, ScaledSample
-from rbfdask._selection.trend import covariate_slopes, without_trend
+from rbfdask._selection.skewness import choose_transform, with_transform
+from rbfdask._selection.soundness import Verdict, check_usual_kernel
+from rbfdask._selection.spikes import find_spikes
+from rbfdask._selection.trend import detrended
 from rbfdask._store.identity import open_ends
 from rbfdask._store.model_record import ModelRecord
+from rbfdask.findings import LoneSpike
+
+# So many spikes are a habit of the instrument. One or two could be finds.
+_MANY_SPIKES = 3
+# The quick check of the usual kernel takes this share of a whole sample.
+_QUICK_SHARE = 1 / 8
 
 
 class ChosenModel(NamedTuple):
-    """The settings with the chosen kernel and anisotropy, and the sample that chose them."""
-
+    # The rows less any spikes, and under any transform.
+    statistics: InputStatistics
     settings: Settings
     # The factor of each row's smoothing, if that was chosen with the kernel.
     smoothing: float | None = None
-    sample: Sample | None = None
+    # One for each site. The first made the choice.
+    samples: Sequence[Sample] = ()
+    keeps_sign: bool = False
 
 
-def select_model(runtime: Runtime, statistics: InputStatistics, settings: Settings) -> ChosenModel:
-    if not (settings.is_assessed or settings.chooses_anisotropy):
-        return ChosenModel(settings)
+def select_model(
+    runtime: Runtime, source: Source, statistics: InputStatistics, settings: Settings
+) -> ChosenModel:
+    """Choose on the largest site alone, so that neither a stray row nor a second site counts."""
+    is_thorough = (
+        settings.is_assessed or settings.chooses_anisotropy or settings.transform == "auto"
+    )
+    if not (is_thorough or settings.checks_kernel):
+        return _transformed(runtime, ChosenModel(statistics, settings))
     emit(Progress(Stage.SELECTING))
-    sample = gather_sample(runtime, statistics, settings.geographic)
-    if not (settings.chooses_kernel or settings.chooses_anisotropy):
-        return ChosenModel(settings, None, sample)
+    share = 1.0 if is_thorough else _QUICK_SHARE
+    samples = gather_samples(runtime, statistics, settings.geographic, share)
+    if settings.robust is None and _has_spikes(samples, statistics, settings):
+        statistics = without_blunders(runtime, statistics, settings)
+        samples = gather_samples(runtime, statistics, settings.geographic)
+    if lines := source.constraints.breaklines:
+        assert statistics.lift
+        rows = points_on(lines, statistics, settings.log)
+        places = np.column_stack([rows.points, statistics.lift(rows.points)])
+        samples[0] = samples[0].with_exact_rows(places, rows.values)
 
-    slopes = np.zeros((0, sample.values.shape[1]))
-    if settings.covariates:
-        slopes = covariate_slopes(ScaledSample(sample, settings.anisotropy), settings.covariates)
-    plain = without_trend(sample, slopes, settings.degree)
+    if settings.chooses_degree and is_nearly_plane(samples[0], source.columns):
+        settings = replace(settings, degree=1)
+    if settings.transform == "auto":
+        least = float(statistics.value_ranges[0, : source.columns].min())
+        trend = settings.anisotropy, settings.covariates, settings.degree
+        with thread_pool() as pool:
+            transform = choose_transform(samples[0], least, *trend, pool)
+        settings = replace(settings, transform=transform or "none")
+    chosen = _transformed(runtime, ChosenModel(statistics, settings, None, samples))
+    if settings.chooses_kernel or settings.chooses_anisotropy:
+        chosen = _with_chosen_model(chosen)
+    return _with_sound_kernel(chosen) if settings.checks_kernel else chosen
+
+
+def _has_spikes(samples: list[Sample], statistics: InputStatistics, settings: Settings) -> bool:
+    found = []
+    for sample in samples:
+        dense = sample.select(np.flatnonzero(sample.is_dense))
+        values = dense.values[:, : dense.values.shape[1] - settings.covariates]
+        values = np.exp(values) if settings.log else values
+        found += list(values[find_spikes(ScaledSample(dense, settings.anisotropy).places, values)])
+    if len(found) >= _MANY_SPIKES:
+        emit(Notice("The values have spikes, so ``robust`` is on. ``robust=False`` keeps them"))
+    elif found:
+        warn_of_accuracy(LoneSpike(values=tuple(np.concatenate(found))))
+    return len(found) >= _MANY_SPIKES
+
+
+def _transformed(runtime: Runtime, chosen: ChosenModel) -> ChosenModel:
+    statistics, covariates = chosen.statistics, chosen.settings.covariates
+    if not (transform := chosen.settings.unskewing):
+        return chosen
+    columns = statistics.value_ranges.shape[1] - covariates
+    check_transform(transform, float(statistics.value_ranges[0, :columns].min()))
+    return chosen._replace(
+        statistics=unskewed_rows(runtime, statistics, transform, columns),
+        samples=[with_transform(sample, transform, covariates) for sample in chosen.samples],
+    )
+
+
+def _without_trend(chosen: ChosenModel) -> Sample:
+    settings = chosen.settings
+    return detrended(chosen.samples[0], settings.anisotropy, settings.covariates, settings.degree)
+
+
+def _with_chosen_model(chosen: ChosenModel) -> ChosenModel:
+    settings, plain = chosen.settings, _without_trend(chosen)
     if not (settings.chooses_kernel or settings.tunes_smoothing):
         # A smoothing given for a named kernel does not suit those that find the anisotropy.
         plain = plain._replace(smoothing=np.ones(len(plain.points)))
@@ -57,75 +128,40 @@ def select_model(runtime: Runtime, statistics: InputStatistics, settings: Settin
 
     settings = replace(settings, anisotropy=choice.scaled.matrix)
     if not settings.chooses_kernel:
-        return ChosenModel(settings, None, sample)
+        return chosen._replace(settings=settings)
     smoothing = to_three_digits(choice.covariance.nugget) if settings.tunes_smoothing else None
-    return ChosenModel(replace(settings, kernel=choice.kernel()), smoothing, sample)
+    settings = replace(settings, kernel=choice.kernel())
+    return chosen._replace(settings=settings, smoothing=smoothing, keeps_sign=True)
+
+
+def _with_sound_kernel(chosen: ChosenModel) -> ChosenModel:
+    settings, plain = chosen.settings, _without_trend(chosen)
+    usual = Verdict(settings.kernel, settings.anisotropy)
+    values = chosen.samples[0].values[:, : plain.values.shape[1]]
+    kernel, matrix, passes_zero = check_usual_kernel(plain, values, usual, settings.checks_axes)
+    is_stretched = settings.chooses_anisotropy or not np.array_equal(matrix, usual.matrix)
+    settings = replace(settings, anisotropy=matrix, chooses_anisotropy=is_stretched)
+    if kernel != usual.kernel:
+        is_lowered = settings.has_least_degree
+        degree = kernel.min_degree if is_lowered else settings.degree
+        settings = replace(settings, kernel=kernel, degree=degree, unsound_kernel=usual.kernel)
+    return chosen._replace(settings=settings, keeps_sign=passes_zero or kernel != usual.kernel)
 
 
 def obeying_the_data(chosen: ChosenModel, record: ModelRecord) -> ModelRecord:
     """Make a chosen model keep the values' sign, and the sum of shares."""
-    settings, _, sample = chosen
-    if not settings.chooses_kernel or sample is None or record.value_ranges is None:
+    settings = chosen.settings
+    if not chosen.keeps_sign or record.value_ranges is None or settings.limits:
         return record
-    values = sample.values[:, : len(record.spreads)]
-    if settings.log:
-        return replace(record, total=None if settings.limits else total_of_shares(np.exp(values)))
+    values = chosen.samples[0].values[:, : len(record.spreads)]
+    if transform := "log" if settings.log else settings.unskewing:
+        return replace(record, total=total_of_shares(median_of(transform, values)))
     # Without a polynomial the model has an integral, which limits would take from it.
-    if (
-        settings.limits
-        or settings.degree < 0
-        or is_temperature(*record.column_names, *(record.units or ()))
-    ):
+    if settings.degree < 0 or is_temperature(*record.column_names, *(record.units or ())):
         return record
     limits = limits_of_sign(
         values, record.value_ranges, bool(settings.covariates or settings.degree)
     )
+    total = total_of_shares(values) if settings.chooses_kernel else None
     report = replace(record.report, limits=open_ends(limits))
-    return replace(record, limits=limits, total=total_of_shares(values), report=report)
-
-
-def assessed_fields(chosen: ChosenModel, problem: Problem, record: ModelRecord) -> dict[str, Any]:
-    """Validate across gaps, and return what that adds to a ``ModelRecord``."""
-    settings, _, sample = chosen
-    if sample is None or not settings.is_assessed:
-        return {}
-    emit(Progress(Stage.ASSESSING))
-    kernel, frame, degree = problem.kernel, problem.frame, problem.kernel.min_degree
-    values = sample.values[:, : len(record.spreads)]
-    sample = without_trend(sample, record.slopes, settings.degree)
-    unit = ScaledSample(sample, settings.anisotropy).unit
-    factor = 1.0 if problem.chosen_smoothing is None else problem.chosen_smoothing
-    sample = sample._replace(smoothing=sample.smoothing * factor / kernel._amplitude(unit))
-    scaled, profile = (
-        ScaledSample(sample, settings.anisotropy),
-        kernel._profile(settings.dimension, unit),
-    )
-    with thread_pool() as pool:
-        found = assess(scaled, profile, degree, settings.variance == "local", pool)
-    if found is None:
-        return {}
-    to_frame = (kernel._amplitude(frame.unit) / kernel._amplitude(unit)) ** 0.5
-    held_out, errors = values[found.rows], found.errors
-    if settings.log:
-        values, errors = np.exp(values), np.exp(held_out) - np.exp(held_out - errors)
-    squares, variances = np.mean(errors**2, axis=0), values.var(axis=0)
-    validation = {
-        "errors": np.sqrt(squares).tolist(),
-        "explained": np.where(variances > 0, 1 - ratio(squares, variances), 1.0).tolist(),
-        "first_column": found.diagnostics,
-    }
-    fields = {
-        "reach": found.coverage.reach,
-        "margin": found.coverage.margin,
-        "validation": validation,
-    }
-    if found.squares is None:
-        assert record.deviations is not None
-        validation["calibration"] = ratio(found.deviations * to_frame, record.deviations).tolist()
-        return fields
-    sites = replace(frame, is_spherical=False, lift=None)(sample.points[: len(found.squares)])
-    return fields | {
-        "deviations": found.deviations * to_frame,
-        "quantiles": found.quantiles,
-        "roughness": np.hstack([sites, found.squares]),
-    }
+    return replace(record, limits=limits, total=total, report=report)

@@ -1,7 +1,7 @@
 """A fit's options, checked together and completed for the points' dimension."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -11,6 +11,7 @@ from rbfdask._base.crs import WGS84, as_wkt, crs_of, is_geographic
 from rbfdask._base.errors import InputError
 from rbfdask._base.events import Notice, emit
 from rbfdask._base.options import checked, resolved
+from rbfdask._base.skew import Unskewing
 from rbfdask._base.units import in_units
 from rbfdask._fit.ingest.rows import is_auto
 from rbfdask._fit.options import FitOptions
@@ -37,12 +38,22 @@ class Settings(FitOptions):
     block_size_has_unit: bool = False
     limits: Any = None
     duplicates: Literal["mean", "first", "error"] = "mean"
+    transform: Literal["auto", "none", "sqrt", "log"] = "none"
+    # None leaves it to the evidence of spikes.
+    robust: bool | None = False
     tunes_smoothing: bool = False
     geographic: bool = False
     crs: str | None = None
     # Until the choice is made, the kernel and the anisotropy above only stand in for these.
     chooses_kernel: bool = False
     chooses_anisotropy: bool = False
+    # Whether an exact fit's usual kernel, and its equal axes, give way if they are unsound.
+    checks_kernel: bool = False
+    checks_axes: bool = False
+    # The usual kernel, once it has given way.
+    unsound_kernel: Kernel | None = None
+    # Whether no degree was given.
+    has_least_degree: bool = False
     # How many of the rows' last columns are covariates.
     covariates: int = 0
     # Whether the model is validated across gaps, as a local variance, a map and a report need.
@@ -64,6 +75,21 @@ class Settings(FitOptions):
         return term_count(self.dimension - self.geographic - bool(self.lines), self.degree)
 
     @property
+    def chooses_degree(self) -> bool:
+        is_open = self.has_least_degree and (self.chooses_kernel or self.checks_kernel)
+        return is_open and self.degree == 0 and not (self.geographic or self.lines)
+
+    @property
+    def unskewing(self) -> Unskewing | None:
+        return self.transform if self.transform in ("sqrt", "log") else None
+
+    @property
+    def as_released(self) -> "Settings":
+        """Without the choices that the first format of checkpoints knew nothing of."""
+        fixed: dict[str, Any] = dict.fromkeys(["checks_kernel", "has_least_degree"], False)
+        return replace(self, **fixed, transform="none", robust=bool(self.robust))
+
+    @property
     def is_spline(self) -> bool:
         """Whether the interpolant is the natural cubic spline, and may be solved as one."""
         is_cubic = (self.dimension, self.kernel, self.degree) == (1, Polyharmonic(3), 1)
@@ -75,6 +101,7 @@ class Settings(FitOptions):
         is_tuned = self.tunes_smoothing or self.kernel._scale == "auto"
         return resolved(self, FitOptions) | {
             "kernel": "auto" if self.chooses_kernel else kernel_to_dict(self.kernel),
+            "kernel_is_checked": self.checks_kernel,
             "limits": open_ends(self.limits),
             "anisotropy": "auto" if self.chooses_anisotropy else self.anisotropy.tolist(),
             "criterion": self.criterion if is_tuned else None,
@@ -101,10 +128,14 @@ def check_settings(
     kernel, anisotropy = asked.kernel, asked.anisotropy
     smoothing, chooses_kernel = smoothing_for(kernel, smoothing), is_auto(kernel)
     seeks_anisotropy = is_auto(anisotropy) or (chooses_kernel and anisotropy is None)
+    # A smoothing is in the units of its kernel, which must then stay.
+    checks_kernel = kernel is None and np.ndim(smoothing) == 0 and smoothing == 0
+    if asked.limits and not options["limits"] and (chooses_kernel or checks_kernel):
+        options["limits"] = -math.inf, math.inf  # Two open ends say to choose none.
+    if asked.log and asked.transform not in (None, "none"):
+        raise InputError("Give either ``log``, for the median, or ``transform``, for the mean.")
     if chooses_kernel:
         kernel, options["variance"] = _STAND_IN, asked.variance or "local"
-        if asked.limits and not options["limits"]:  # Two open ends say to choose none.
-            options["limits"] = -math.inf, math.inf
         if options["max_condition"] or options["criterion"] != "auto":
             raise InputError(
                 "``kernel='auto'`` has a rule of its own, so give no ``criterion`` and no "
@@ -129,6 +160,9 @@ def check_settings(
         )
     options["variance"] = options["variance"] or "global"
     options["duplicates"] = options["duplicates"] or "mean"
+    options["robust"] = bool(asked.robust)
+    is_free = chooses_kernel and not asked.log and options["degree"] >= 0
+    options["transform"] = asked.transform or ("auto" if is_free else "none")
     return Settings(
         **options,
         block_size_has_unit=isinstance(asked.block_size, str),
@@ -137,6 +171,9 @@ def check_settings(
         crs=crs,
         chooses_kernel=chooses_kernel,
         chooses_anisotropy=seeks_anisotropy and not geographic and dimension > 1,
+        checks_kernel=checks_kernel,
+        checks_axes=checks_kernel and asked.anisotropy is None and not geographic,
+        has_least_degree=asked.degree is None,
         covariates=covariates,
         is_assessed=chooses_kernel or options["variance"] == "local",
     )

@@ -6,17 +6,28 @@ import numpy as np
 
 from rbfdask._base.arrays import Floats
 from rbfdask._base.names import axis_names
+from rbfdask._base.skew import IN_WORDS
 from rbfdask._fit.problem import Problem
 from rbfdask._fit.settings import Settings
 from rbfdask.kernels import Kernel, Sobolev, Sum
+from rbfdask.kernels._names import describe_kernel
 
 _ROUGHNESS = {0.5: "rough", 1.0: "fairly smooth", 1.5: "smooth", 2.5: "very smooth"}
 # A smoothing below this share of the kernel's peak only steadies the solve.
 _NO_NOISE = 1e-8
 
 
-def in_words(problem: Problem, settings: Settings, smoothing: float | None) -> str | None:
-    parts = []
+def in_words(
+    problem: Problem, settings: Settings, smoothing: float | None, is_tilted: bool
+) -> str | None:
+    parts = ["a slope that goes on beyond the points"] * is_tilted
+    if settings.unskewing and settings.chooses_kernel:
+        parts.append(f"skewed values, fitted as {IN_WORDS[settings.unskewing]}")
+    if usual := settings.unsound_kernel:
+        parts.append(
+            f"{describe_kernel(problem.kernel)}, since {describe_kernel(usual)} would overshoot "
+            "between these points"
+        )
     if settings.chooses_kernel:
         parts.append(_variation(problem.kernel, " degrees" if settings.geographic else ""))
         if settings.tunes_smoothing:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -43,6 +43,10 @@ class Frame:
             along = sum(row[column] * steps[column] for column in np.flatnonzero(row))
             np.divide(along - corner, self.unit, out=moved[:, axis])
         return moved
+
+    def flat(self, points: Floats) -> Floats:
+        """Frame the points as if the lift were zero."""
+        return replace(self, lift=None)(np.pad(points, [(0, 0), (0, 1)]))
 
     def in_space(self, points: Floats) -> Floats:
         return embed(points) if self.is_spherical else points

@@ -6,7 +6,9 @@ Bozzini, Lenarduzzi, Rossini and Schaback. w is a sum of potentials on the lines
 a fault and a single layer on a breakline. Each is cut off smoothly, so a point meets few segments.
 """
 
+import hashlib
 import math
+from collections import deque
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -21,6 +23,7 @@ from rbfdask._jit.compiler import compiled, inlined
 _STEPS = {1: 1e-5, 2: 2e-4}
 # A segment's entries: its ends, the potential's density at each, its reach, and its kind.
 _START, _END, _DENSITIES, _REACH, _IS_CREASE = 0, 2, 4, 6, 7
+_REMEMBERED = 8
 
 
 class _Index(NamedTuple):
@@ -44,7 +47,10 @@ class Lift:
     segments: Floats
 
     def __call__(self, points: Floats) -> Floats:
-        return self._at(points, np.zeros((1, 2)))[:, 0]
+        key, recent = hashlib.sha256(np.ascontiguousarray(points)).digest(), self._recent
+        if (found := next((w for own, w in recent.copy() if own == key), None)) is None:
+            recent.append((key, found := self._at(points, np.zeros((1, 2)))[:, 0]))
+        return found.copy()
 
     def check(self) -> None:
         """Validate a lift that was read from a store, since the compiled loop checks nothing."""
@@ -85,6 +91,11 @@ class Lift:
         out = np.zeros((len(points), len(offsets)))
         _potentials(self.segments, *self._index, places, np.ascontiguousarray(offsets, float), out)
         return out
+
+    @unshared_property
+    def _recent(self) -> deque[tuple[bytes, Floats]]:
+        """The last results, by their points' digests. A fit asks for the same rows repeatedly."""
+        return deque(maxlen=_REMEMBERED)
 
     @unshared_property
     def _index(self) -> _Index:

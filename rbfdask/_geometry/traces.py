@@ -141,12 +141,17 @@ def _cliffs(
 
     shapes, parts = np.array([shapely.LineString(line) for line in lines]), []
     lengths, reach = list(map(lengths_along, lines)), _CLIFF_REACH * spacing
+    vertices = list(map(shapely.points, lines))
     for low, high in shapely.STRtree(shapes).query(shapes, "dwithin", distance=spacing).T:
         if low == high:
             continue
-        facing = shapely.line_locate_point(shapes[low], shapely.points(lines[high]))
+        facing = shapely.line_locate_point(shapes[low], vertices[high])
         on_low = subdivided(np.unique([*lengths[low], *facing]), spacing)
         feet = points_along(lines[low], lengths[low], on_low)
+        # A long line meets a short one along only a part of its length.
+        beyond = np.abs(feet - np.clip(feet, lines[high].min(axis=0), lines[high].max(axis=0)))
+        near = np.flatnonzero(beyond.max(axis=1) <= 3 * spacing)
+        feet, on_low = feet[near[0] : near[-1] + 1], on_low[near[0] : near[-1] + 1]
         on_high = shapely.line_locate_point(shapes[high], shapely.points(feet))
         tops = points_along(lines[high], lengths[high], on_high)
         steps = np.interp(on_high, lengths[high], heights[high]) - np.interp(

@@ -154,25 +154,25 @@ def _table_in(file: Input, options: ReadOptions) -> Table:
     if file.suffix == ".npy":
         return read_npy(file)
     if read := (sniffer := Sniffer(file, options)).features_reader():
-        return features.table_of(str(file), [(0, read)], options.nondetects)
+        return features.table_of(str(file), [(0, read)], options)
     if content := sniffer.ply_reader():
         return read_ply(file, content)
     if read := sniffer.wkt_reader():
         with suppress(InputError):
             if _has_coordinates(table := read_text(file, options), options):
                 return table
-        return features.table_of(str(file), [(0, read)], options.nondetects)
+        return features.table_of(str(file), [(0, read)], options)
     return read_text(file, options)
 
 
 def _object_table(given: InMemory, options: ReadOptions) -> Table:
     if not is_frame(given.data):
         return read_array(str(given), given.data, options.nondetects)
-    table = read_frame(str(given), frame := as_pandas(given.data), options.nondetects)
+    table = read_frame(str(given), frame := as_pandas(given.data), options)
     if table.roles or _has_coordinates(table, options):
         return table
     decoded = with_geometries_decoded(frame)
-    return table if decoded is frame else read_frame(str(given), decoded, options.nondetects)
+    return table if decoded is frame else read_frame(str(given), decoded, options)
 
 
 def _is_parquet(file: Location) -> bool:
@@ -187,7 +187,7 @@ def _parquet_table(file: Location, options: ReadOptions) -> Table:
     if _has_coordinates(table, options) or not (parts := geoparquet_parts(file)):
         return table
     stated = {table.names[position]: own for position, own in table.attributes.items()}
-    return with_units(features.table_of(str(file), parts, options.nondetects), stated)
+    return with_units(features.table_of(str(file), parts, options), stated)
 
 
 def _has_coordinates(table: Table, options: ReadOptions) -> bool:

@@ -147,6 +147,8 @@ class ReadOptions(DataOptions):
     takes_text: bool = False
     # Whether an array's cells that lack a value are rows all the same.
     keeps_gaps: bool = False
+    # Whether contour lines give rows along their length, and not only at their vertices.
+    follows_lines: bool = False
 
     @classmethod
     def of(cls, options: Options, **others: Any) -> "ReadOptions":

@@ -70,7 +70,7 @@ def plan_job(job: AnyJob, cluster: ClusterOptions) -> Plan:
         stack = read_stack(runtime, open_survey(job.inputs, job, job.kind != "map"), keep=False)
         if isinstance(job, FitJob):
             return stack.plan(resources, free, None, is_final=True)
-        request = choose_request(stack, job, delivery.suffix)
+        request = choose_request(runtime, stack, job, delivery.suffix)
         check_layout(job, stack.layout(request), delivery.suffix)
         return stack.plan(resources, free, request, is_final=True)
 

@@ -185,7 +185,8 @@ def _of_model(surface: Surface, options: ContourOptions) -> Contouring:
         check_crs_of(like, record.crs)
     count = max(surface.centres.count, _LEAST_NODES.get(len(record.bounds), 0))
     is_spherical = record.frame.is_spherical
-    grid = choose_grid(options.grid, record.bounds, count, is_spherical, like, crs=record.crs)
+    bounds = record.surveyed or record.bounds
+    grid = choose_grid(options.grid, bounds, count, is_spherical, like, crs=record.crs)
     check_contours(surface, grid)
     unit = record.units[0] if record.units else None
     return Contouring(grid, record.crs, unit, surface, mask_of(options.grid))

@@ -54,8 +54,9 @@ class FinishedMaps:
         by_title = {each.title: own for each, own in zip(stack.maps, outcomes, strict=True)}
         report = joined_report(outcomes, [each.columns[0] for each in stack.maps], seconds)
         first, settings = outcomes[0].surface, stack.survey.settings
+        is_chosen = any(each.report.kernel for each in outcomes if each.report)
         facts: dict[str, Any] = {
-            "kernel": "auto" if settings.chooses_kernel else describe_kernel(settings.kernel),
+            "kernel": "auto" if is_chosen else describe_kernel(settings.kernel),
             "degree": settings.degree,
             "points_used": report.points_used,
             "residual": report.residual,

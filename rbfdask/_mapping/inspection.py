@@ -24,6 +24,9 @@ from rbfdask._store.identity import open_ends
 from rbfdask._store.model_layout import read_model
 from rbfdask.kernels._names import describe_kernel
 
+# The report has these only if they were chosen, and the model has them always.
+_OF_THE_MODEL = "kernel", "degree", "limits", "transform"
+
 
 def inspect(
     name: str, options: ReadOptions, norm: bool = False, integral: bool = False
@@ -74,7 +77,7 @@ def _describe_model(path: Location, norm: bool, integral: bool) -> dict[str, Any
         "values": record.value_names,
         "value_shape": record.given_shape,
         "units": record.units,
-        "transform": transform_as_data(record.transform),
+        "transform": transform_as_data(record.transform) or record.report.transform,
         "bounds": [bound for pair in record.bounds for bound in pair],
         "geographic": record.frame.is_spherical,
         "crs": _named(record.crs),
@@ -85,7 +88,7 @@ def _describe_model(path: Location, norm: bool, integral: bool) -> dict[str, Any
         "kernel": describe_kernel(record.kernel),
         "degree": record.degree,
         "tol": record.tol,
-        **{name: fact for name, fact in asdict(record.report).items() if name != "kernel"},
+        **{name: fact for name, fact in asdict(record.report).items() if name not in _OF_THE_MODEL},
         **({"native_norm": model.native_norm().tolist()} if norm else {}),
         **({"integral": model.integral().tolist()} if integral else {}),
     }

@@ -111,7 +111,7 @@ def make_map(
             stack = read_stack(runtime, survey)
 
             # Choose the nodes and the mask, and refuse a job that is too large.
-            request = choose_request(stack, asked, delivery.suffix)
+            request = choose_request(runtime, stack, asked, delivery.suffix)
             free = run.room() if run else None
             adopt_plan(runtime, stack.plan(runtime.resources, free, request, is_final=False))
             layout = stack.layout(request)

@@ -93,6 +93,8 @@ def fit_single(
         found = replace(
             found, column=column_that_tells_apart(survey.files.pieces[0], survey.reading)
         )
+        # A chosen smoothing takes them for repeated measurements, as nothing says otherwise.
+        found = None if survey.settings.tunes_smoothing and not found.column else found
     if found:
         warn_of_accuracy(found)
     return fitted

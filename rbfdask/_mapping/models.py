@@ -80,7 +80,8 @@ def open_model(
         check_crs_of(like, record.crs)
         record = replace(record, crs=record.crs or like.crs)
     is_spherical, crs = record.frame.is_spherical, record.crs
-    grid = choose_grid(options.grid, record.bounds, centres.count, is_spherical, like, crs=crs)
+    bounds = record.surveyed or record.bounds
+    grid = choose_grid(options.grid, bounds, centres.count, is_spherical, like, crs=crs)
     surface, covariates = Surface(record, centres), list(record.report.covariates)
     check_given(covariates, bool(covariates or options.covariates))
     check_request(surface, request := request_of(options, suffix, grid, covariates, crs, like))

@@ -19,6 +19,7 @@ from rbfdask._base.units import (
 )
 from rbfdask._diagnostics.coordinates import warn_of_degrees
 from rbfdask._diagnostics.outputs import warn_if_apart
+from rbfdask._geometry.sites import Site, joined
 from rbfdask._io.conversion import height_unit
 from rbfdask._io.formats.cf.tables import CurvilinearGrid
 from rbfdask._io.opening import curvilinear_in, find_files, open_raster, raster_in, warn_of_indices
@@ -39,6 +40,8 @@ _FEWEST_NODES = 10_000
 _MAP_NODES, _MAP_SIDES = (2_000, 100_000, 250_000), (100, 100, 20)
 # A box that has this much in common with the data's is plainly meant to cover them.
 _LIKE_THE_DATA = 0.5
+# One grid of several sites is nearly empty, and beyond this size few programs could open it.
+_MOST_NODES_FOR_SITES = 250_000_000
 _IN_METRES = "EPSG:3857"
 _ROUND_STEPS = ("5", "2.5", "2", "1")
 
@@ -89,6 +92,22 @@ def mask_of(options: GridOptions, footprint: Outline | None = None) -> Mask | No
     return Mask(
         distance=options.mask_distance, hull=options.mask_hull, polygon=polygon, exclude=exclude
     )
+
+
+def with_spacing_of_largest(options: GridOptions, sites: Sequence[Site], rows: int) -> GridOptions:
+    """Give a map of several sites the spacing that its largest would have alone."""
+    if len(sites) == 1 or options.bounds or options.spacing or options.shape:
+        return options
+    whole = joined(sites)
+    spacing = _map_spacing(sites[0].bounds, rows * sites[0].rows // whole.rows)
+    if (nodes := np.prod((whole.high - whole.low) / spacing + 1)) > _MOST_NODES_FOR_SITES:
+        each = (",".join(f"{end:.12g}" for end in np.ravel(site.bounds)) for site in sites)
+        raise InputError(
+            f"The points are at {len(sites)} sites far apart, and one grid that shows them would "
+            f"have {nodes:.2g} nodes. Map one at a time, with "
+            f"{' or '.join(f'``bounds=({own})``' for own in each)}, or give a ``spacing``."
+        )
+    return replace(options, spacing=[*spacing])
 
 
 def choose_grid(

@@ -80,7 +80,7 @@ class ModelOptions(OutputOptions, ConstraintOptions, SurveyOptions):
     )
 
     @property
-    def transform(self) -> str | None:
+    def coding(self) -> str | None:
         """The name of the option that says the values are no quantities, if one does."""
         return "angles" if self.angles else "categories" if self.categories else None
 
@@ -90,13 +90,13 @@ class ModelOptions(OutputOptions, ConstraintOptions, SurveyOptions):
             raise InputError("``outliers`` lists what ``robust`` finds. Give that too.")
         if self.angles and self.categories:
             raise InputError("Give either ``angles`` or ``categories``, not both.")
-        self._refuse_with_transform("log", "limits", *(["robust"] if self.categories else []))
+        self._refuse_with_coding("log", "limits", *(["robust"] if self.categories else []))
+        if self.transform in ("sqrt", "log"):
+            self._refuse_with_coding("transform")
 
-    def _refuse_with_transform(self, *names: str) -> None:
-        if self.transform and (name := next((n for n in names if getattr(self, n)), None)):
-            raise InputError(
-                f"``{name}`` is for quantities. Leave it out with ``{self.transform}``."
-            )
+    def _refuse_with_coding(self, *names: str) -> None:
+        if self.coding and (name := next((n for n in names if getattr(self, n)), None)):
+            raise InputError(f"``{name}`` is for quantities. Leave it out with ``{self.coding}``.")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -135,9 +135,9 @@ class MapOptions(LevelOptions, PlotOptions, LayerOptions, ModelOptions):
 
     def check(self) -> None:
         super().check()
-        self._refuse_with_transform("contours")
+        self._refuse_with_coding("contours")
         if not (self.angles and self.layers == ("std",)):
-            self._refuse_with_transform("layers")
+            self._refuse_with_coding("layers")
         if (self.levels is not None or self.interval) and not self.contours:
             raise InputError(
                 "``levels`` and ``interval`` are those of ``contours``. Give that too."

@@ -1,18 +1,23 @@
 """Choosing what is asked of a grid: its nodes, its mask and its layers."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from rbfdask._base.errors import InputError
+from rbfdask._base.events import Notice, emit
 from rbfdask._base.locations import locate
 from rbfdask._base.units import in_units
 from rbfdask._figures.pictures import check_picture
+from rbfdask._fit.ingest.statistics import InputStatistics
+from rbfdask._geometry.sites import joined
 from rbfdask._io.formats.cf.tables import CurvilinearGrid
 from rbfdask._io.polygons import Outline, footprint_of
 from rbfdask._io.writing.grids import EXPORTED, TABLES
+from rbfdask._mapping.boundary import boundary_of
 from rbfdask._mapping.contours import check_contours_of
-from rbfdask._mapping.nodes import Like, choose_grid, mask_of, only_raster
+from rbfdask._mapping.nodes import Like, choose_grid, mask_of, only_raster, with_spacing_of_largest
 from rbfdask._mapping.options import EvaluateOptions, MapOptions
 from rbfdask._mapping.stack import Stack
 from rbfdask._mapping.survey import Survey
@@ -22,20 +27,34 @@ from rbfdask._model.grid.nodes import Bounds, Grid
 from rbfdask._model.grid.request import GridRequest
 from rbfdask._model.layers import quantities_of
 from rbfdask._model.surface import refuse_derivatives, refuse_with_gradients
+from rbfdask._runtime.runtime import Runtime
 
 
-def choose_request(stack: Stack, options: MapOptions, suffix: str) -> GridRequest:
+def choose_request(runtime: Runtime, stack: Stack, options: MapOptions, suffix: str) -> GridRequest:
     survey, nodes, has_map_defaults = stack.survey, options.grid, not stack.survey.is_plain
     geographic, crs = survey.settings.geographic, survey.settings.crs
     bounds = _with_breaklines(stack)
+    if stack.strays and nodes.bounds is None and survey.like is None:
+        emit(
+            Notice(
+                f"Rows far from the rest, which are fitted but left off the grid: {stack.strays}"
+            )
+        )
+    if has_map_defaults and survey.like is None:
+        nodes = with_spacing_of_largest(nodes, stack.sites, stack.largest)
     grid = choose_grid(nodes, bounds, stack.largest, geographic, survey.like, has_map_defaults, crs)
     if nodes.mask_distance:
         warn_of_distance(nodes.mask_distance, bounds, crs)
     footprint = _footprint(survey) if nodes.mask_footprint else None
     covariates = list(survey.source.covariate_names)
-    request = request_of(options, suffix, grid, covariates, crs, survey.like, footprint)
     says_what_to_keep = nodes.mask_distance or nodes.mask_hull or footprint
     masks_beyond_survey = has_map_defaults and not says_what_to_keep and nodes.mask_polygon is None
+    lines = survey.source.constraints.breaklines
+    if masks_beyond_survey and lines and isinstance(stack.rows, InputStatistics):
+        if area := boundary_of(runtime, lines, stack.rows, math.hypot(*grid.spacing)):
+            emit(Notice("A closed breakline surrounds the points, so the map ends there"))
+            footprint = Outline(area, crs)
+    request = request_of(options, suffix, grid, covariates, crs, survey.like, footprint)
 
     if request.covariates:
         refuse_derivatives(quantities_of(request.layers))
@@ -90,9 +109,9 @@ def check_side_outputs(
 
 
 def _with_breaklines(stack: Stack) -> Bounds:
-    if not (lines := stack.survey.source.constraints.breaklines):
-        return stack.bounds
-    places = np.vstack([np.transpose(stack.bounds), *(line[:, :2] for line in lines)])
+    low, high, _ = joined(stack.sites)
+    lines = stack.survey.source.constraints.breaklines
+    places = np.vstack([low, high, *(line[:, :2] for line in lines)])
     return list(zip(places.min(axis=0).tolist(), places.max(axis=0).tolist(), strict=True))
 
 

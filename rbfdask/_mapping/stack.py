@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -15,14 +16,14 @@ from rbfdask._base.transforms import Angles, Classes, Transform
 from rbfdask._diagnostics.shared_rows import SharedRows, UnsharedRowsError
 from rbfdask._fit.ingest.rows import Rows
 from rbfdask._fit.ingest.sources import Source, source_of_arrays, source_of_rows
-from rbfdask._fit.ingest.statistics import InputStatistics, read_statistics
+from rbfdask._fit.ingest.statistics import InputStatistics, read_statistics, with_sites
 from rbfdask._fit.plan import plan_fit
 from rbfdask._fit.reading import identity_of, options_identity, read_input
+from rbfdask._geometry.sites import Site, joined
 from rbfdask._io.arrays import finite_rows
 from rbfdask._io.columns.labels import Labels
 from rbfdask._mapping.held_rows import HeldRows, hold_rows
 from rbfdask._mapping.survey import Survey
-from rbfdask._model.grid.nodes import Bounds
 from rbfdask._model.grid.request import Columns, GridRequest
 from rbfdask._model.grid.writing import Slot
 from rbfdask._runtime.choice import on_this_thread
@@ -86,7 +87,9 @@ class Map(NamedTuple):
 class Stack(NamedTuple):
     survey: Survey
     maps: list[Map]
-    bounds: Bounds
+    # The largest first. Stray rows are in none.
+    sites: Sequence[Site]
+    strays: int
     # One map of quantities leaves its rows with the workers. Any other stack holds them here.
     rows: InputStatistics | HeldRows
 
@@ -190,7 +193,7 @@ class Stack(NamedTuple):
 def read_stack(runtime: Runtime, survey: Survey, keep: bool = True) -> Stack:
     """Read the rows. Without ``keep``, a single map's are only counted, for a plan."""
     source, names = survey.source, _names_of(survey.source)
-    if not (survey.files.group or survey.is_separate or survey.options.transform):
+    if not (survey.files.group or survey.is_separate or survey.options.coding):
         try:
             statistics = read_input(runtime, source, survey.settings, keep)
         except UnsharedRowsError:
@@ -198,7 +201,7 @@ def read_stack(runtime: Runtime, survey: Survey, keep: bool = True) -> Stack:
                 raise
         else:
             whole = Map(names[0], tuple(range(source.columns)), (), statistics.kept)
-            return Stack(survey, [whole], statistics.bounds, statistics)
+            return Stack(survey, [whole], *_sites_of(statistics), statistics)
 
     held = hold_rows(runtime, survey.files, source)
     points, values, *_ = held.rows
@@ -215,11 +218,12 @@ def read_stack(runtime: Runtime, survey: Survey, keep: bool = True) -> Stack:
     counts = [int(is_usable[group].sum()) for group in held.groups]
     if not any(counts):
         raise InputError("No row has both a place and a value. Check the columns chosen.")
-    return Stack(survey, _list_maps(survey, held, counts), _bounds(points[is_usable], survey), held)
+    sites = _sites_of(_statistics_of(points[is_usable], survey))
+    return Stack(survey, _list_maps(survey, held, counts), *sites, held)
 
 
 def _are_shares(survey: Survey, points: Floats, values: Floats) -> bool:
-    is_open = survey.may_separate and not survey.options.transform
+    is_open = survey.may_separate and not survey.options.coding
     return (
         is_open and bool(total_of_shares(values)) and not SharedRows.of(points, values).are_too_few
     )
@@ -263,7 +267,14 @@ def _transform_of(survey: Survey, held: HeldRows, column: int) -> Transform | No
     return classes
 
 
-def _bounds(places: Floats, survey: Survey) -> Bounds:
-    source = source_of_arrays(places, np.ones(len(places)), 0.0)
+def _statistics_of(places: Floats, survey: Survey) -> InputStatistics:
+    """Describe the distinct places of all the maps."""
+    places = np.unique(places, axis=0) if survey.files.group else places
+    source, settings = source_of_arrays(places, np.ones(len(places)), 0.0), survey.settings
     with on_this_thread() as runtime:
-        return read_statistics(runtime, source, False, survey.settings).bounds
+        statistics = read_statistics(runtime, source, True, settings)
+        return with_sites(runtime, statistics, settings.geographic)
+
+
+def _sites_of(statistics: InputStatistics) -> tuple[Sequence[Site], int]:
+    return statistics.sites, statistics.kept - joined(statistics.sites).rows

@@ -48,7 +48,7 @@ class Survey(NamedTuple):
 
 
 def open_survey(inputs: Sequence[Any], options: ModelOptions, is_plain: bool) -> Survey:
-    reading, like = ReadOptions.of(options), None
+    reading, like = replace(ReadOptions.of(options), follows_lines=True), None
     if options.categories:
         reading = replace(reading, takes_text=True, keeps_gaps=True)
     if isinstance(options, MapOptions):
@@ -59,9 +59,9 @@ def open_survey(inputs: Sequence[Any], options: ModelOptions, is_plain: bool) ->
         files, is_separate = _open_for_maps(inputs, options, reading, is_plain)
     else:
         files, is_separate = open_points(inputs, reading), False
-        if options.transform and files.value_shape:
+        if options.coding and files.value_shape:
             raise InputError(
-                f"A model of ``{options.transform}`` has one column. Name it in ``values``."
+                f"A model of ``{options.coding}`` has one column. Name it in ``values``."
             )
     if like and options.to_crs is not None:
         check_crs_of(like, files.crs)
@@ -80,7 +80,12 @@ def open_survey(inputs: Sequence[Any], options: ModelOptions, is_plain: bool) ->
     arguments = fit_arguments(options, files) | {"kernel": kernel}
     source, settings = prepare(source, arguments, is_assessed)
 
-    is_one_surface = not (files.group or is_separate or options.transform)
+    if options.coding:
+        settings = replace(settings, transform="none")
+    elif not is_plain and options.robust is None and not options.block_size:
+        settings = replace(settings, robust=None)
+
+    is_one_surface = not (files.group or is_separate or options.coding)
     if not is_one_surface and (names := set(source.constraints.names) - {"faults"}):
         raise InputError(
             f"``{min(names)}`` belongs to one surface. Leave it out with ``by``, ``separate``, "
@@ -113,7 +118,7 @@ def _open_for_maps(
     is_wanted = (
         not (is_plain or single_fit_option) if options.separate is None else options.separate
     )
-    is_separate = bool(files.value_shape) and (is_wanted or bool(options.transform))
+    is_separate = bool(files.value_shape) and (is_wanted or bool(options.coding))
     by = options.by or (None if single_fit_option else files.series)
     if single_fit_option and (by or is_separate):
         raise InputError(

@@ -302,7 +302,7 @@ class Model:
         smoothing : float
             The noise of a new measurement, such as ``report.smoothing``, to include it.
         covariates : (...) or (..., k) array, optional
-            Their values at the targets, if the model has any.
+            Their values at the targets. Without them, the error in their slopes is left out.
 
         Returns
         -------
@@ -590,7 +590,7 @@ class Model:
         covariates: Any = None,
         **options: float,
     ) -> Any:
-        is_transformed = bool(self._record.log or self._record.transform)
+        is_transformed = self._record.is_curved or bool(self._record.transform)
         needs_value = name in ("value", "interval") or (name == "std" and is_transformed)
         table = as_targets(self._record, targets, covariates, needs_value)
         return evaluate_table(self._surface, self._as_task, table, name, item_shape, options)

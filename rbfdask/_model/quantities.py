@@ -1,15 +1,19 @@
 """What a model gives at targets, in users' units: through its transform, limits and sphere."""
 
+from functools import partial
+
 import numpy as np
 from scipy.special import stdtrit
 
 from rbfdask._base.arrays import Floats
 from rbfdask._base.caches import unshared_property
 from rbfdask._base.crs import horizontal_unit, is_geographic, vertical_unit
+from rbfdask._base.skew import deviation_of, mean_of, median_of
 from rbfdask._base.transforms import Angles
 from rbfdask._base.units import METRES_PER_DEGREE
 from rbfdask._geometry import sphere
 from rbfdask._io.columns.names import is_height
+from rbfdask._model.differences import differences
 from rbfdask._model.surface import (
     GRADIENT,
     HESSIAN,
@@ -21,6 +25,9 @@ from rbfdask._model.surface import (
 )
 from rbfdask._selection.assessment import half_width
 from rbfdask._store.model_record import ModelRecord
+
+# The steps of first and of second differences, in spacings of the points.
+_FINE_STEP, _COARSE_STEP = 1e-4, 1e-2
 
 Limits = tuple[float, float] | None
 
@@ -83,7 +90,7 @@ class Quantities:
     def value(self) -> Floats:
         if transform := self._record.transform:
             return transform.decode(self._fitted)
-        values = restore_values(self._fitted, self._record.log, self._record.limits)
+        values = restore_values(self._unlimited, False, self._record.limits)
         if total := self._record.total:  # Cutting a share off at zero leaves the sum too large.
             values = values * (total / values.sum(axis=1, keepdims=True))
         return values
@@ -124,6 +131,8 @@ class Quantities:
         fitted = self._deviation(self._smoothing)
         if isinstance(transform := self._record.transform, Angles):
             return transform.deviation(self._fitted, fitted)
+        if unskewing := self._record.report.transform:
+            return deviation_of(unskewing, self._unlimited, self._bounded(fitted))
         return fitted * self._unlimited if self._record.log else fitted
 
     @unshared_property
@@ -135,9 +144,8 @@ class Quantities:
             widths = stdtrit(max(self._freedom, 1), (1 + self._level) / 2)
         else:
             widths = half_width(self._level, record.quantiles)
-        noise = (record.report.smoothing or 0.0) if record.noise is None else record.noise
-        ends = self._fitted[..., None] + (widths * self._deviation(noise))[..., None] * [-1, 1]
-        return restore_values(ends, record.log, record.limits)
+        ends = self._fitted[..., None] + (widths * self._with_noise)[..., None] * [-1, 1]
+        return restore_values(median_of(record.report.transform, ends), record.log, record.limits)
 
     @property
     def lower(self) -> Floats:
@@ -150,7 +158,8 @@ class Quantities:
     @property
     def _freedom(self) -> int:
         report = self._record.report
-        return report.points_used - len(self._record.polynomials) - len(report.covariates)
+        rows = report.points_used + (report.merged if self._record.noise else 0)
+        return rows - len(self._record.polynomials) - len(report.covariates)
 
     def _deviation(self, smoothing: float) -> Floats:
         """Of what was fitted. NaN if the points are too few to show any variance."""
@@ -159,7 +168,27 @@ class Quantities:
         deviations = record.deviations if self._freedom > 0 else np.nan * record.spreads
         noise = smoothing**0.5 / record.power_unit if smoothing else 0.0
         with np.errstate(invalid="ignore"):
-            return np.hypot(self._framed_power, noise)[:, None] * deviations * self._roughness
+            return np.hypot(self._whole_power, noise)[:, None] * deviations * self._roughness
+
+    @unshared_property
+    def _with_noise(self) -> Floats:
+        """The deviation of a new measurement, as fitted."""
+        record = self._record
+        noise = (record.report.smoothing or 0.0) if record.noise is None else record.noise
+        return self._deviation(noise)
+
+    def _bounded(self, deviations: Floats) -> Floats:
+        """Return variances no larger than the values' own, since the mean grows fast with them."""
+        return np.fmin(deviations, self._record.spreads) ** 2
+
+    @unshared_property
+    def _whole_power(self) -> Floats:
+        """The power function with the error of any covariates' slopes, if they are given."""
+        if not (self._record.covariate_fit and self._covariates.size):
+            return self._framed_power
+        covariates = np.where(np.isfinite(self._covariates), self._covariates, np.nan)
+        added = self._surface.slopes_power(self._targets, covariates)
+        return np.hypot(self._framed_power, np.sqrt(added))
 
     @unshared_property
     def _roughness(self) -> Floats:
@@ -181,6 +210,8 @@ class Quantities:
 
     @unshared_property
     def _unlimited(self) -> Floats:
+        if unskewing := self._record.report.transform:
+            return mean_of(unskewing, self._fitted, self._bounded(self._with_noise))
         return restore_values(self._fitted, self._record.log, None)
 
     @unshared_property
@@ -195,16 +226,41 @@ class Quantities:
     @unshared_property
     def _gradient(self) -> Floats:
         """On the sphere, this and ``_hessian`` are along east, north and up."""
+        if self._record.report.transform:
+            return self._differenced("value", _FINE_STEP)
         return self._chained(self._fitted_gradient)
 
     @unshared_property
     def _hessian(self) -> Floats:
+        if self._record.report.transform:
+            hessian = self._differenced("_gradient", _COARSE_STEP)
+            return (hessian + hessian.swapaxes(2, 3)) / 2
         hessian = self._surface.evaluate(self._targets, HESSIAN)
         if self._is_spherical:
             hessian = self._local_axes[:, None] @ hessian @ self._local_axes.mT[:, None]
         if self._record.log:
             hessian += self._fitted_gradient[..., None] * self._fitted_gradient[..., None, :]
         return self._chained(hessian)
+
+    def _differenced(self, name: str, share: float) -> Floats:
+        """Differentiate a quantity, in steps of this share of the points' mean spacing."""
+        record, targets = self._record, self._targets
+        extents = np.ptp(record.surveyed or record.bounds, axis=1)
+        steps = share * np.where(extents > 0, extents, extents.max() or 1.0)
+        steps /= record.report.points_used ** (1 / len(steps))
+        if not self._is_spherical:
+            return differences(partial(quantity_at, name, {}, self._surface), targets, steps)
+        origins = sphere.embed(targets)
+
+        def at(shifts: Floats) -> Floats:
+            """Evaluate a step east and north. A gradient is turned back to this place's axes."""
+            places = origins + np.einsum("ma,mad->md", shifts, self._local_axes[:, :2])
+            there = Quantities(self._surface, sphere.degrees_of(places))
+            found = getattr(there, name)
+            return found if name == "value" else found @ there._local_axes @ self._local_axes.mT
+
+        found = differences(at, np.zeros_like(targets), np.full(2, steps.max()))
+        return np.pad(found, [(0, 0)] * (found.ndim - 1) + [(0, 1)])
 
     def _chained(self, derivative: Floats) -> Floats:
         """Apply the chain rule, from what was fitted to the value."""

@@ -9,6 +9,7 @@ import numpy as np
 from rbfdask._base.crs import describe_crs
 from rbfdask._base.names import axis_names
 from rbfdask._base.report import Report
+from rbfdask._base.skew import IN_WORDS
 from rbfdask._base.spelling import listed
 from rbfdask._store.model_record import ModelRecord
 from rbfdask.kernels._names import describe_kernel
@@ -27,7 +28,8 @@ def model_lines(report: Report) -> list[str]:
         side = "below" if report.limits[1] is None else "above"
         lines.append(f"No value is {side} zero, so nor is the surface")
     for name, slope in report.covariates.items():
-        lines.append(f"Covariate {name}: {_rounded(slope, 5)} for each unit")
+        scale = f", in the {IN_WORDS[report.transform]}" if report.transform else ""
+        lines.append(f"Covariate {name}: {_rounded(slope, 5)} for each unit{scale}")
     if report.outliers:
         lines.append(f"Blunders left out: {report.outliers:,}")
     if flags := _repeating_flags(report):
@@ -99,9 +101,17 @@ def some_of(items: Sequence[str]) -> str:
 def _repeating_flags(report: Report) -> list[str]:
     flags = []
     if report.kernel:
-        flags.append(f'--kernel "{report.kernel}" --variance local')
+        flags.append(f'--kernel "{report.kernel}"')
+    if report.kernel and report.validated_error is not None:
+        flags.append("--variance local")
         if report.smoothing is not None:
             flags.append(f"--smoothing {report.smoothing:g}")
+    if report.degree:
+        flags.append(f"--degree {report.degree}")
+    if report.transform:
+        flags.append(f"--transform {report.transform}")
+    if report.outliers and flags:
+        flags.append("--robust")
     if report.limits:
         flags.append("--limits=" + ",".join("" if end is None else "0" for end in report.limits))
     if report.anisotropy:

@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable, Collection
 from contextlib import closing
+from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -108,9 +109,10 @@ class Surface:
         return self
 
     def _prepare(self, quantities: Collection[str], runtime: Runtime | None) -> None:
-        if POWER in quantities:
+        record = self.record
+        if POWER in quantities or record.report.transform:  # A mean depends on the variance.
             self._power(runtime)
-        if self.record.log or self.record.transform:  # Its std depends on its value.
+        if record.is_curved or record.transform:  # Its std depends on its value.
             quantities = [*quantities, VALUE]
         if set(quantities) - {POWER} and self.record.is_piecewise:
             self._first_knots()
@@ -160,14 +162,36 @@ class Surface:
     ) -> Floats:
         """Run ``evaluate(self, targets)`` on threads, preparing the ``quantity`` that it needs."""
         self.check([quantity])
-        pairs = LOCAL_SOLVE_PAIRS if quantity == POWER else self.centres.count
+        solves_locally = quantity == POWER or self.record.report.transform
+        pairs = LOCAL_SOLVE_PAIRS if solves_locally else self.centres.count
         if len(targets) > 1024 and self.centres.count > CENTRES_AT_ONCE:
             with closing(Threads()) as runtime:
                 self._prepare([quantity], runtime)
+        # The frame only puts the targets in order, which needs no lift.
         frame, dimension = self.record.frame, len(self.record.bounds)
+        place = frame.flat if frame.lift else frame
         return on_threads(
-            partial(evaluate, self), targets, lambda rows: frame(rows[:, :dimension]), pairs
+            partial(evaluate, self), targets, lambda rows: place(rows[:, :dimension]), pairs
         )
+
+    def slopes_power(self, targets: Floats, covariates: Floats) -> Floats:
+        """Return what the error in the covariates' slopes adds to the power function's square."""
+        fit = self.record.covariate_fit
+        assert fit
+        own: Surface = self._once("covariates", self._of_covariates)
+        misses = covariates - own.evaluate(targets)
+        return np.maximum(np.einsum("mi,ij,mj->m", misses, fit.covariance, misses), 0.0)
+
+    def _of_covariates(self) -> "Surface":
+        fit, dimension = self.record.covariate_fit, len(self.record.frame.origin)
+        assert fit
+        # Beyond a size only their trend is kept, and one centre without weight stands for the rest.
+        table = fit.centres if len(fit.centres) else np.zeros((1, fit.centres.shape[1]))
+        points, coefficients = map(np.ascontiguousarray, np.hsplit(table, [dimension]))
+        record = replace(
+            self.record, polynomial_coefficients=fit.polynomial_coefficients, spreads=fit.spreads
+        )
+        return Surface(record, HeldCentres(points, coefficients, np.zeros(len(points))))
 
     def places(self, framed: Floats) -> Floats:
         """Take points from the frame back to users' coordinates."""

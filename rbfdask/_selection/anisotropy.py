@@ -21,8 +21,8 @@ def fit_anisotropy(
     """Return the stretched sample, and the covariance in its unit."""
     sample, extents = isotropic.sample, np.ptp(isotropic.sample.points, axis=0)
     scaled, covariance = isotropic, start
-    if extents.max() > _UNLIKE * extents.min():
-        squared = ScaledSample(sample, np.diag(np.exp(np.log(extents).mean()) / extents))
+    if np.ptp(isotropic.places, axis=0).min() * _UNLIKE < 1:
+        squared = ScaledSample(sample, equalising(extents))
         other = Covariance(start.orders[:1], (squared.spacing**0.5,))
         other = Likelihood(squared.patches_with(isotropic), squared.spacing, tunes_nugget).fit(
             other
@@ -40,6 +40,11 @@ def fit_anisotropy(
         if np.linalg.cond(stretch) < _SETTLED:
             break
     return scaled, covariance
+
+
+def equalising(lengths: Floats) -> Floats:
+    """Return the diagonal matrix, of determinant about 1, that makes these lengths equal."""
+    return np.diag([to_three_digits(each) for each in np.exp(np.log(lengths).mean()) / lengths])
 
 
 def _triangular(matrix: Floats) -> Floats:

@@ -1,5 +1,6 @@
 """How well a model predicts across gaps, and the variance and the quantiles that follow."""
 
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from typing import Any, NamedTuple
 
@@ -49,11 +50,17 @@ class Assessment(NamedTuple):
 
 
 def assess(
-    scaled: ScaledSample, profile: AnyProfile, degree: int, is_local: bool, pool: Executor
+    scaled: ScaledSample,
+    sites: Sequence[ScaledSample],
+    profile: AnyProfile,
+    degree: int,
+    is_local: bool,
+    pool: Executor,
 ) -> Assessment | None:
     """Validate a model across gaps, or return None if the sample is too small for that.
 
-    The sample must have no trend, and its smoothing must be in the profile's units.
+    The sample must have no trend, and its smoothing must be in the profile's units. ``sites`` are
+    its parts, each of which has gaps and an edge of its own.
     """
     sample, holdout = scaled.sample, across_gaps(scaled, _HELD_OUT)
     errors, variances = holdout.errors(
@@ -65,7 +72,8 @@ def assess(
     if len(np.unique(rows)) < 4:
         return None
     variances, squares = np.outer(variances, np.ones(errors.shape[1])), None
-    if is_local:
+    # Where most rows are repeats, their scatter gives the noise better than errors across gaps do.
+    if is_local and 2 * sample.place_count > len(sample.points):
         squares = _site_squares(scaled, profile, degree, pool)
         roughness = Roughness(scaled.places[: len(squares)], squares)
         steps = np.random.default_rng(0).standard_normal((len(rows), scaled.places.shape[1]))
@@ -74,13 +82,14 @@ def assess(
     scores = errors / np.sqrt(variances)
     deviations, quantiles = _calibrated(scores, rows)
     variogram = variogram_of(scaled, profile, deviations[0])
+    unknown_from = _unknown_from(scaled, profile, deviations)
     return Assessment(
         rows=rows,
         errors=errors,
         deviations=deviations,
         quantiles=quantiles,
         squares=squares,
-        coverage=scaled.layout.covered(_unknown_from(scaled, profile, deviations))[0],
+        coverage=max(site.layout.covered(unknown_from)[0] for site in sites),
         diagnostics={"variogram": variogram} | _held_out(rows, errors[:, 0], variances[:, 0]),
     )
 

@@ -24,24 +24,48 @@ _RELIEF = 3.0
 # The nuggets of a sound row and of a suspect, over the distance to the middle neighbour.
 _NUGGET, _IGNORED = 0.02, 1e6
 _NORMAL_MEDIAN = 0.6745
+# An instrument may take so many rows to recover from reading nothing.
+_RAMP = 3
+# A value within this share of the median is as good as zero.
+_NOTHING = 0.01
+# A row may have so many twins, within this share of the distance to its middle neighbour.
+_TWINS, _TWIN_DISTANCE = 2, 0.02
 
 
 def find_blunders(places: Floats, values: Floats) -> tuple[Integers, Floats]:
     """Return the rows with a blunder in any column, and what their neighbours predict."""
-    count = min(NEIGHBOURS, len(places) - 1)
-    if count < 2 * (places.shape[1] + 2):
+    # A row that was merely copied is no second witness.
+    table, copies = np.hstack([places, values]), np.arange(len(places))
+    if len(places) > 1 and not np.diff(table, axis=0).any(axis=1).all():
+        _, firsts, copies = np.unique(table, axis=0, return_index=True, return_inverse=True)
+        places, values = places[firsts], values[firsts]
+    if len(places) - 1 - _TWINS < 2 * (places.shape[1] + 2):
         return np.empty(0, dtype=np.int64), values[:0]
-    distances, neighbours = search_tree(places).query(places, count + 1)
-    is_self = neighbours == np.arange(len(places))[:, None]
-    is_self[:, -1] |= ~is_self.any(axis=1)  # more rows than that are at one place
-    neighbours = neighbours[~is_self].reshape(-1, count)
+    neighbours, lengths = neighbours_of(places)
+    found = [judge_column(places, column, neighbours, lengths) for column in values.T]
+    rows = np.flatnonzero(np.any([is_blunder for is_blunder, _ in found], axis=0)[copies])
+    expected = values - np.column_stack([errors for _, errors in found])
+    return rows, expected[copies[rows]]
+
+
+def neighbours_of(places: Floats) -> tuple[Integers, Floats]:
+    """Return each row's neighbours, and its distance to the middle one.
+
+    Rows at almost its own place are passed over, since a blunder is often entered twice.
+    """
+    count = min(NEIGHBOURS, len(places) - 1 - _TWINS)
+    distances, rows = search_tree(places).query(places, count + 1 + _TWINS)
     lengths = np.maximum(distances[:, count // 2], 1e-9)
-    found = [_in_column(places, column, neighbours, lengths) for column in values.T]
-    rows = np.flatnonzero(np.any([is_blunder for is_blunder, _ in found], axis=0))
-    return rows, values[rows] - np.column_stack([errors[rows] for _, errors in found])
+    is_passed = (distances <= _TWIN_DISTANCE * lengths[:, None]) & (
+        np.arange(rows.shape[1]) <= _TWINS
+    )
+    is_passed |= rows == np.arange(len(places))[:, None]
+    is_passed[:, 0] &= is_passed.sum(axis=1) <= _TWINS + 1  # more rows than that are at one place
+    order = np.argsort(is_passed, axis=1, kind="stable")[:, :count]
+    return np.take_along_axis(rows, order, axis=1), lengths
 
 
-def _in_column(
+def judge_column(
     places: Floats, values: Floats, neighbours: Integers, lengths: Floats
 ) -> tuple[Booleans, Floats]:
     """Mark one column's blunders, and return every row's error.
@@ -50,24 +74,49 @@ def _in_column(
     """
     errors, sizes = np.empty(len(values)), np.empty(len(values))
     is_suspect, stale = np.zeros(len(values), dtype=bool), np.arange(len(values))
+    is_dropout = _dropouts(values, neighbours)
     for _ in range(_PASSES):
-        smoothing = lengths * np.where(is_suspect, _IGNORED, _NUGGET)
+        smoothing = lengths * np.where(is_suspect | is_dropout, _IGNORED, _NUGGET)
         errors[stale], variances = _left_out(places, values, smoothing, stale, neighbours[stale])
         sizes[stale] = np.abs(errors[stale]) / np.sqrt(variances + _NUGGET * lengths[stale])
         rows = np.flatnonzero(sizes > _SUSPECT * sizes[neighbours[:, :_RIVALS]].min(axis=1))
         usual = np.median(sizes[neighbours[rows]], axis=1) / _NORMAL_MEDIAN
-        rivals = np.where(is_suspect, 0.0, sizes)[neighbours[rows, :_RIVALS]].max(axis=1)
+        rivals = np.where(is_suspect | is_dropout, 0.0, sizes)[neighbours[rows, :_RIVALS]].max(
+            axis=1
+        )
         is_odd = (sizes[rows] > _SUSPECT * usual) & (is_suspect[rows] | (sizes[rows] >= rivals))
         is_clear = is_odd & is_suspect[rows] & (sizes[rows] > _BLUNDER * usual)
         was_suspect, is_suspect = is_suspect, np.isin(np.arange(len(values)), rows[is_odd])
         stale = np.flatnonzero((is_suspect != was_suspect)[neighbours].any(axis=1))
-    rows, is_blunder = rows[is_clear], np.zeros(len(values), dtype=bool)
+    rows, is_blunder, is_suspect = rows[is_clear], is_dropout.copy(), is_suspect | is_dropout
     off_plane, relief = _against_plane(
         places, values, rows, neighbours[rows], ~is_suspect[neighbours[rows]]
     )
     floor = np.maximum(_resolution(values[~is_suspect]), relief)
-    is_blunder[rows] = np.minimum(np.abs(errors[rows]), off_plane) > _RELIEF * floor
+    is_blunder[rows] |= np.minimum(np.abs(errors[rows]), off_plane) > _RELIEF * floor
     return is_blunder, errors
+
+
+def _dropouts(values: Floats, neighbours: Integers) -> Booleans:
+    """Mark zeros among values far from zero, and the rows that lead up from them.
+
+    An instrument that reads nothing logs zeros in a run, and those would bear each other out.
+    """
+    is_dropout = np.zeros(len(values), dtype=bool)
+    if values.min() < 0 < values.max():
+        return is_dropout
+    rows = np.flatnonzero(np.abs(values) <= _NOTHING * np.median(np.abs(values)))
+    for _ in range(1 + _RAMP):
+        around = values[neighbours[rows]]
+        middles = np.median(around, axis=1)
+        # The dropouts are on the side of zero, so the other side shows the usual scatter.
+        rises = (around - middles[:, None]) * np.sign(middles)[:, None]
+        scatter = np.quantile(rises, 0.75, axis=1) / _NORMAL_MEDIAN
+        is_dropout[rows] |= (np.abs(middles) - np.abs(values[rows]) > _SUSPECT * scatter) & (
+            scatter > 0
+        )
+        rows = np.unique(neighbours[is_dropout, :2])
+    return is_dropout
 
 
 def _left_out(

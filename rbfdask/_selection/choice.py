@@ -11,8 +11,8 @@ import numpy as np
 
 from rbfdask._base.arrays import Floats
 from rbfdask._selection.anisotropy import fit_anisotropy
-from rbfdask._selection.covariance import Covariance, Likelihood
-from rbfdask._selection.gaps import Holdout, across_gaps
+from rbfdask._selection.covariance import MOST_SCALE, Covariance, Likelihood
+from rbfdask._selection.gaps import Holdout, across_gaps, is_clearly_less
 from rbfdask._selection.lengths import to_three_digits
 from rbfdask._selection.sample import Sample, ScaledSample
 from rbfdask.kernels import Kernel
@@ -20,16 +20,24 @@ from rbfdask.kernels import Kernel
 # The Sobolev orders of each family's terms, shortest first. The roughest family is first.
 _FAMILIES = [(0.5,), (0.5, 0.5), (1.5, 0.5), (1.0,), (1.5,), (1.5, 1.5), (2.5,)]
 _HELD_OUT = 3000
+# Half of the gaps are doubled, since the families differ most in the widest.
+_WIDENINGS = 1.0, 2.0
 # A gain is clear beyond this share of the mean square error, and beyond so many standard errors.
 _CLEAR_FOR_FAMILY, _CLEAR_FOR_ANISOTROPY = (0.004, 1.0), (0.02, 2.0)
 # Fewer places than this cannot tell the families apart.
 _FEWEST_PLACES = 8
 # Fewer places than this show an anisotropy by chance.
-_FEWEST_FOR_ANISOTROPY = 30
+FEWEST_FOR_ANISOTROPY = 30
 # Beyond this ratio of its axes, an anisotropy may call for another family.
 _STRONG = 2.0
 # A rough kernel drops a nugget that is less than this share of its variation between neighbours.
 _NEGLIGIBLE = 1e-3
+# The likelihood shows a second scale of rough variation if it gains so much for each row.
+_SECOND_SCALE = 0.008
+# Points are on lines if the gaps are so many times their spacing.
+_LINES_APART = 4
+# Between lines, a kernel must beat the thin plate by this share of its mean square error.
+_CLEAR_BETWEEN_LINES = 0.1, 2.0
 
 
 class Choice(NamedTuple):
@@ -53,20 +61,24 @@ def choose_model(
     values = np.ascontiguousarray(sample.values[:, sizes > 0] / sizes[sizes > 0])
     sample = sample._replace(values=values)
     scaled = ScaledSample(sample, np.eye(sample.points.shape[1]) if matrix is None else matrix)
-    places = len(np.unique(sample.points[:1000], axis=0))
+    places = sample.place_count
     if places < _FEWEST_PLACES or not sample.values.shape[1]:
-        return Choice(scaled, Covariance((0.5,), (1.0,), nugget=0.0 if tunes_nugget else 1.0))
-    holdout = across_gaps(scaled, _HELD_OUT)
+        usual = Covariance((0.5,), (1.0,), nugget=0.0 if tunes_nugget else 1.0)
+        if tunes_nugget and sample.values.shape[1] and places < len(values):
+            usual = Likelihood(scaled.patches, scaled.spacing, True).fit(usual)
+        return Choice(scaled, usual)
+    holdout = across_gaps(scaled, _HELD_OUT, widenings=_WIDENINGS)
     choice = _choose_family(scaled, holdout, tunes_nugget, pool)
     spans = np.ptp(sample.points, axis=0)
-    if matrix is None and places >= _FEWEST_FOR_ANISOTROPY and len(spans) > 1 and spans.all():
+    if matrix is None and places >= FEWEST_FOR_ANISOTROPY and len(spans) > 1 and spans.all():
         stretched = Choice(*fit_anisotropy(*choice, tunes_nugget))
         squares = [_squared_errors(one, holdout) for one in (stretched, choice)]
-        if _is_clearly_less(squares[0], squares[1], *_CLEAR_FOR_ANISOTROPY):
+        if is_clearly_less(squares[0], squares[1], *_CLEAR_FOR_ANISOTROPY):
             choice, scaled = stretched, stretched.scaled
             if np.linalg.cond(scaled.matrix) > _STRONG:
-                holdout = across_gaps(scaled, _HELD_OUT)
+                holdout = across_gaps(scaled, _HELD_OUT, widenings=_WIDENINGS)
                 choice = _choose_family(scaled, holdout, tunes_nugget, pool)
+    choice = _without_sag(choice, tunes_nugget)
     return _without_needless_nugget(choice) if tunes_nugget else choice
 
 
@@ -87,32 +99,43 @@ def _choose_family(
 
     trials = list(pool.map(fitted, _FAMILIES))
     best = min((squares for _, squares in trials), key=lambda s: np.log(s.mean(axis=0)).mean())
-    return next(c for c, own in trials if not _is_clearly_less(best, own, *_CLEAR_FOR_FAMILY))
+    (_, squares), (two, others) = trials[:2]
+    if two.covariance.cost < first.cost - _SECOND_SCALE and is_clearly_less(others, squares, 0, 0):
+        del trials[0]
+    return next(c for c, own in trials if not is_clearly_less(best, own, *_CLEAR_FOR_FAMILY))
+
+
+def _without_sag(choice: Choice, tunes_nugget: bool) -> Choice:
+    """Between survey lines that are far apart, take the thin plate unless it is clearly worse.
+
+    A kernel whose scale is shorter than the gaps sags to the mean there. Validation cannot see
+    that, as a row that is held out still has the rest of its own line on either side.
+    """
+    scaled, covariance = choice
+    gap = float(np.median(scaled.gaps))
+    if gap < _LINES_APART * scaled.spacing or covariance.scales[0] > _LINES_APART * gap:
+        return choice
+    # At the largest scale, this order is the thin plate.
+    start = Covariance((1.0,), (MOST_SCALE,))
+    likelihood = Likelihood(scaled.patches, scaled.spacing, tunes_nugget, least_scale=MOST_SCALE)
+    plate, holdout = Choice(scaled, likelihood.fit(start)), across_gaps(scaled, _HELD_OUT)
+    squares = [_squared_errors(each, holdout) for each in (choice, plate)]
+    return choice if is_clearly_less(squares[0], squares[1], *_CLEAR_BETWEEN_LINES) else plate
 
 
 def _squared_errors(choice: Choice, holdout: Holdout) -> Floats:
-    """Sum each row's squared errors, since its trials across several gaps are not independent."""
     (scaled, covariance), sample = choice, choice.scaled.sample
     profile, nugget = covariance.profile(scaled.places.shape[1])
     errors, _ = holdout.errors(profile, -1, scaled.places, sample.values, nugget * sample.smoothing)
-    _, rows = np.unique(holdout.rows, return_inverse=True)
-    squares = np.full((rows.max() + 1, errors.shape[1]), 1e-300)
-    np.add.at(squares, rows, errors**2)
-    return squares
-
-
-def _is_clearly_less(squares: Floats, others: Floats, least: float, standard_errors: float) -> bool:
-    """Say whether ``squares`` clearly beat ``others``. Columns count alike, in any units."""
-    gains = ((others - squares) / others.mean(axis=0)).mean(axis=1)
-    return bool(gains.mean() > max(least, standard_errors * gains.std() / len(gains) ** 0.5))
+    return holdout.by_row(errors**2)
 
 
 def _without_needless_nugget(choice: Choice) -> Choice:
     """Drop a negligible nugget, so that exact data are met exactly. Repeated places keep it."""
     scaled, covariance = choice
     between = Likelihood(scaled.patches, scaled.spacing, True).noise_floor(covariance)[1]
-    is_rough, points = min(covariance.orders) <= 1, scaled.sample.points
-    has_repeats = (points[1:] == points[:-1]).all(axis=1).any()
+    is_rough = min(covariance.orders) <= 1
+    has_repeats = scaled.sample.place_count < len(scaled.places)
     if is_rough and not has_repeats and covariance.nugget < _NEGLIGIBLE * between:
         return Choice(scaled, covariance._replace(nugget=0.0))
     return choice

@@ -56,6 +56,7 @@ class Likelihood(NamedTuple):
     patches: Patches
     spacing: float
     tunes_nugget: bool
+    least_scale: float | None = None
 
     def fit(self, start: Covariance) -> Covariance:
         return self._search(start, 0)[0]
@@ -94,7 +95,7 @@ class Likelihood(NamedTuple):
             stretch = scipy.linalg.expm(np.tensordot(logs[2 * terms :], basis[:stretches], 1))
             return self.scored(trial, stretch if stretches else None), stretch
 
-        scales = math.log(self.spacing / 8), math.log(MOST_SCALE)
+        scales = math.log(self.least_scale or self.spacing / 8), math.log(MOST_SCALE)
         bounds = [*[scales] * terms, *[_WEIGHTS] * (terms - 1)]
         bounds += [_NUGGETS if self.tunes_nugget else (0.0, 0.0), *[_STRETCHES] * stretches]
         # Far below the noise, a change of the nugget shows nothing. So it starts no lower.

@@ -6,6 +6,7 @@ Leaving out one row of a survey line would test only how the line predicts itsel
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from rbfdask._base.arrays import Floats, Integers
 from rbfdask._geometry.centres import HeldCentres
@@ -41,11 +42,34 @@ class Holdout(NamedTuple):
         found = solve_at(scheme, centres, self.stencils, targets, each, profile)
         return values[self.rows] - found.values, found.power_squares + smoothing[self.rows]
 
+    def by_row(self, scores: Floats) -> Floats:
+        """Sum each row's scores, since its trials across several gaps are not independent."""
+        _, rows = np.unique(self.rows, return_inverse=True)
+        sums = np.full((rows.max() + 1, scores.shape[1]), 1e-300)
+        np.add.at(sums, rows, scores)
+        return sums
 
-def across_gaps(scaled: ScaledSample, count: int) -> Holdout:
+
+def is_clearly_less(scores: Floats, others: Floats, least: float, standard_errors: float) -> bool:
+    """Say whether ``scores`` clearly beat ``others``. Columns count alike, in any units."""
+    gains = ((others - scores) / others.mean(axis=0)).mean(axis=1)
+    return bool(gains.mean() > max(least, standard_errors * gains.std() / len(gains) ** 0.5))
+
+
+def across_gaps(
+    scaled: ScaledSample, count: int, size: int = _STENCIL, widenings: tuple[float, ...] = (1.0,)
+) -> Holdout:
     """Hold out ``count`` rows. If there are fewer, each is held out across several gaps."""
     count = min(count, 8 * len(scaled.dense_rows))
-    return holding_out(scaled, np.resize(scaled.dense_rows, count), gap_radii(scaled, count))
+    radii = gap_radii(scaled, count) * np.resize(widenings, count)
+    return holding_out(scaled, np.resize(scaled.dense_rows, count), radii, size)
+
+
+def around_probes(scaled: ScaledSample, count: int, size: int) -> tuple[Floats, Holdout]:
+    """Return the sample's places followed by some probes, and those probes as rows held out."""
+    places = np.vstack([scaled.places, scaled(scaled.sample.probes[:count])])
+    rows = np.arange(len(scaled.places), len(places))
+    return places, _with_stencils(scaled.trees, places[rows], rows, np.zeros(len(rows)), size)
 
 
 def gap_radii(scaled: ScaledSample, count: int) -> Floats:
@@ -55,16 +79,22 @@ def gap_radii(scaled: ScaledSample, count: int) -> Floats:
 def holding_out(
     scaled: ScaledSample, rows: Integers, radii: Floats, size: int = _STENCIL
 ) -> Holdout:
+    return _with_stencils(scaled.trees, scaled.places[rows], rows, radii, size)
+
+
+def _with_stencils(
+    trees: list[KDTree], places: Floats, rows: Integers, radii: Floats, size: int
+) -> Holdout:
     """Give each row its nearest points beyond its radius, and then ever sparser ones."""
-    places, reached = scaled.places[rows], np.maximum(radii * (1 + 1e-7), SAME_PLACE)
+    reached = np.maximum(radii * (1 + 1e-7), SAME_PLACE)
     sizes, owners, found = np.zeros(len(rows), dtype=np.int64), [], []
-    for tree in scaled.trees:
+    for tree in trees:
         if not len(open_rows := np.flatnonzero(sizes < size)):
             break
         distances, nearby, is_new = nearest(tree, places[open_rows], min(size + 8, _SEARCHED))
         is_new &= distances > reached[open_rows, None]
         wanted = np.maximum(_NEAREST - sizes[open_rows], _PER_LEVEL)
-        if tree is scaled.trees[-1]:
+        if tree is trees[-1]:
             wanted = np.maximum(wanted, size - sizes[open_rows])
         # Points as far off as the last one wanted come too, so that no tie is broken.
         last = np.where(is_new & (is_new.cumsum(axis=1) <= wanted[:, None]), distances, 0.0)

@@ -1,10 +1,12 @@
-"""What the values plainly obey, and so a chosen model must: one sign, or a constant sum."""
+"""What the values plainly obey, and so a chosen model must: one sign, a sum, or a slope."""
 
 import math
 
 import numpy as np
 
 from rbfdask._base.arrays import Floats
+from rbfdask._selection.sample import Sample
+from rbfdask._selection.trend import without_trend
 
 # Fewer rows could obey anything by chance.
 _FEWEST_ROWS = 6
@@ -18,6 +20,10 @@ _SKEWED = 1.1
 _ROUNDED = 0.03
 # Sums are constant if they vary by less than this share of any column's variation.
 _CONSTANT = 0.2
+# Values are nearly a plane if they leave it by less than this share of their spread.
+_OFF_PLANE = 0.05
+# A plane is plain to see only with so many places for each of its terms.
+_PLACES_PER_TERM = 2
 
 
 def limits_of_sign(
@@ -49,3 +55,12 @@ def total_of_shares(values: Floats) -> float | None:
     if np.count_nonzero(spreads) < 2 or sums.std() > _CONSTANT * np.sort(spreads)[-2]:
         return None
     return float(f"{np.median(sums):.12g}") if np.ptp(sums) <= _ROUNDED * sums.mean() else None
+
+
+def is_nearly_plane(sample: Sample, columns: int) -> bool:
+    """Tell whether the columns that vary are nearly linear in the coordinates, as in a rotation."""
+    if sample.place_count < max(_PLACES_PER_TERM * (sample.points.shape[1] + 1), _FEWEST_ROWS):
+        return False
+    own, slopes = sample._replace(values=sample.values[:, :columns]), np.zeros((0, columns))
+    spreads, left = (np.abs(without_trend(own, slopes, d).values).mean(axis=0) for d in (0, 1))
+    return bool(spreads.any() and (left <= _OFF_PLANE * spreads).all())

@@ -1,5 +1,6 @@
 """The rows on which a model is chosen and validated."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -43,10 +44,37 @@ class Sample(NamedTuple):
     dimension: int
     is_spherical: bool
 
+    @property
+    def place_count(self) -> int:
+        """The number of distinct places. The rows of one place are next to each other."""
+        return 1 + int(np.diff(self.points, axis=0).any(axis=1).sum())
+
     def select(self, rows: Integers) -> "Sample":
         """Keep these ascending rows."""
         tables = (np.take(table, rows, axis=0) for table in self[:4])
         return Sample._make([*tables, *self[4:]])._replace(even=int((rows < self.even).sum()))
+
+    def with_exact_rows(self, points: Floats, values: Floats) -> "Sample":
+        """Add rows that help to predict the others, and are never held out themselves."""
+        rows = points, values, np.zeros(len(points)), np.zeros(len(points), dtype=bool)
+        own: Sequence[np.ndarray] = self[:4]
+        return Sample._make([*map(np.concatenate, zip(own, rows, strict=True)), *self[4:]])
+
+
+def interleaved(samples: Sequence[Sample]) -> Sample:
+    """Join the samples of several sites, so that the leading rows are still spread over all."""
+    if len(samples) == 1:
+        return samples[0]
+
+    def merged(tables: Sequence[Floats], counts: Sequence[float]) -> Floats:
+        ranks = [np.arange(len(table)) / count for table, count in zip(tables, counts, strict=True)]
+        return np.concatenate(tables)[np.argsort(np.concatenate(ranks), kind="stable")]
+
+    columns, evens = list(zip(*samples, strict=True)), [sample.even for sample in samples]
+    tables = [merged(column, evens) for column in columns[:4]]
+    sizes = [np.ptp(sample.points, axis=0).max() ** 2 for sample in samples]
+    probes = merged(columns[4], sizes)[: min(map(len, columns[4]))]
+    return Sample._make([*tables, probes, sum(evens), *samples[0][6:]])
 
 
 class ScaledSample:

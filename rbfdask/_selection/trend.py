@@ -14,7 +14,7 @@ _ROWS = 4000
 _NUGGET = 0.5
 
 
-def covariate_slopes(scaled: ScaledSample, covariates: int) -> Floats:
+def _covariate_slopes(scaled: ScaledSample, covariates: int) -> Floats:
     """Estimate the coefficients of the last columns, from the errors of local kriging.
 
     Plain least squares would credit a covariate with any broad shape that it happens to share.
@@ -30,6 +30,14 @@ def covariate_slopes(scaled: ScaledSample, covariates: int) -> Floats:
     of_values, of_covariates = np.hsplit(errors / np.sqrt(variances)[:, None], [-covariates])
     sizes = np.maximum(np.abs(of_covariates).max(axis=0, initial=0.0), 1e-300)
     return np.linalg.lstsq(of_covariates / sizes, of_values, rcond=1e-8)[0] / sizes[:, None]
+
+
+def detrended(sample: Sample, matrix: Floats, covariates: int, degree: int) -> Sample:
+    """Take off the trend, before the covariates' coefficients are known."""
+    slopes = np.zeros((0, sample.values.shape[1]))
+    if covariates:
+        slopes = _covariate_slopes(ScaledSample(sample, matrix), covariates)
+    return without_trend(sample, slopes, degree)
 
 
 def without_trend(sample: Sample, slopes: Floats, degree: int) -> Sample:

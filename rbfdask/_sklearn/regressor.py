@@ -45,7 +45,9 @@ class RBFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     solver : {"auto", "cg", "cholesky"}
         All solve the same system.
     log : bool
-        Fit the logarithms of the targets.
+        Fit the logarithms of the targets, and predict their median.
+    transform_y : {"auto", "none", "sqrt", "log"}, optional
+        ``fit``'s ``transform``, whose name scikit-learn keeps for a method.
     limits : (low, high), optional
         Cut the predictions off at these. Either may be None.
     variance : {"global", "local"}, optional
@@ -93,6 +95,7 @@ class RBFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         tol: float = 1e-6,
         solver: str = "auto",
         log: bool = False,
+        transform_y: str | None = None,
         limits: tuple[float | None, float | None] | None = None,
         variance: str | None = None,
         robust: bool = False,
@@ -107,6 +110,7 @@ class RBFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.tol = tol
         self.solver = solver
         self.log = log
+        self.transform_y = transform_y
         self.limits = limits
         self.variance = variance
         self.robust = robust
@@ -147,6 +151,7 @@ class RBFRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         # A subclass may have parameters of its own, which are not for ``fit``.
         options = {name: getattr(self, name) for name in RBFRegressor().get_params()}
         options |= {"smoothing": smoothing, "geographic": geographic, "weights": weights}
+        options["transform"] = options.pop("transform_y")
         try:
             self.model_ = fit(X[:, self._feature_order], values, **options)
         except InputError as error:

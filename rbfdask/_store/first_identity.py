@@ -43,6 +43,9 @@ def _fit_entries(left: Identity) -> list[Any]:
     for name in ("coords", "values", "faults", "breaklines", "gradients", "inequalities"):
         left.pop(name)
     left.pop("units")  # That format's outputs had none.
+    left.pop("kernel_is_checked")
+    if left["transform"] in ("auto", "none"):
+        left.pop("transform")
     kernel, anisotropy, size = left.pop("kernel"), left.pop("anisotropy"), left.pop("dimension")
     chooses_kernel, chooses_anisotropy = kernel == "auto", anisotropy == "auto"
     kernel = kernel_to_dict(Sobolev(0.5)) if chooses_kernel else kernel

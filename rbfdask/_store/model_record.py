@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,17 @@ from rbfdask._geometry.polynomials import Polynomials
 from rbfdask._store.identity import open_ends
 from rbfdask.kernels import Kernel
 from rbfdask.kernels._names import kernel_from_dict, kernel_to_dict
+
+
+class CovariateFit(NamedTuple):
+    """The covariates' own interpolants. Where those miss them, the error in their slopes counts."""
+
+    # Each point in the frame, followed by its coefficient for each covariate.
+    centres: Floats
+    polynomial_coefficients: Floats
+    spreads: Floats
+    # That of the slopes, for values whose variance is the kernel's in the frame.
+    covariance: Floats
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -69,6 +80,9 @@ class ModelRecord:
     margin: float | None = None
     # What the columns add up to everywhere, if they are shares of a whole.
     total: float | None = None
+    # The bounds without any stray rows, if those differ.
+    surveyed: tuple[tuple[float, float], ...] | None = None
+    covariate_fit: CovariateFit | None = None
     # The identity that ``fingerprint`` is the digest of.
     identity: dict[str, Any] | None = None
 
@@ -77,6 +91,7 @@ class ModelRecord:
         """The arrays that are read whole."""
         segments = self.frame.lift.segments if self.frame.lift else None
         tables = {"roughness": self.roughness, "outliers": self.outliers, "segments": segments}
+        tables["covariate_centres"] = self.covariate_fit.centres if self.covariate_fit else None
         return {name: table for name, table in tables.items() if table is not None}
 
     @property
@@ -95,6 +110,11 @@ class ModelRecord:
         return () if self.transform else self.value_shape
 
     @property
+    def is_curved(self) -> bool:
+        """Whether the values' roots or logarithms were fitted."""
+        return self.log or bool(self.report.transform)
+
+    @property
     def power_unit(self) -> float:
         """What takes the power function from the frame to the kernel's own units."""
         return math.sqrt(self.kernel._amplitude(self.frame.unit))
@@ -108,6 +128,9 @@ class ModelRecord:
             "points": (count, len(self.frame.origin)),
             "coefficients": (count, columns * (DERIVATIVES if self.is_piecewise else 1)),
         } | ({"smoothing": (count,)} if self.is_smoothed else {})
+
+
+_OF_COVARIATES = CovariateFit._fields[1:]
 
 
 def as_attributes(record: ModelRecord) -> dict[str, Any]:
@@ -155,6 +178,9 @@ def as_attributes(record: ModelRecord) -> dict[str, Any]:
         "latitude_first": record.is_latitude_first,
         "margin": record.margin,
         "total": record.total,
+        "surveyed": record.surveyed,
+        "covariate_fit": record.covariate_fit
+        and {name: getattr(record.covariate_fit, name).tolist() for name in _OF_COVARIATES},
         "identity": record.identity,
     }
 
@@ -180,7 +206,7 @@ def from_attributes(attributes: dict[str, Any], tables: dict[str, Floats]) -> Mo
         frame = attributes["frame"]
         attributes |= {"frame": frame | {"segments_origin": frame["origin"][:2]}}
     later = ["transform", "units", "latitude_first", "margin", "total", "identity"]
-    attributes = dict.fromkeys(later) | attributes
+    attributes = dict.fromkeys([*later, "surveyed", "covariate_fit"]) | attributes
     low, high = attributes["limits"] or (None, None)
     limits = -math.inf if low is None else float(low), math.inf if high is None else float(high)
     frame, polynomial = attributes["frame"], attributes["polynomial"]
@@ -191,6 +217,11 @@ def from_attributes(attributes: dict[str, Any], tables: dict[str, Floats]) -> Mo
     if "segments" in tables:
         lift = Lift(floats(frame["segments_origin"]), matrix[:2, :2], tables["segments"])
         lift.check()
+    covariate_fit = None
+    if own := attributes["covariate_fit"]:
+        coefficients, *others = (floats(own[name]) for name in _OF_COVARIATES)
+        coefficients = coefficients.reshape(terms, len(own["spreads"]))
+        covariate_fit = CovariateFit(tables["covariate_centres"], coefficients, *others)
     return ModelRecord(
         kernel=kernel_from_dict(attributes["kernel"]),
         degree=polynomial["degree"],
@@ -226,5 +257,7 @@ def from_attributes(attributes: dict[str, Any], tables: dict[str, Floats]) -> Mo
         is_latitude_first=bool(attributes["latitude_first"]),
         margin=attributes["margin"],
         total=attributes["total"],
+        surveyed=attributes["surveyed"] and tuple(map(tuple, attributes["surveyed"])),
+        covariate_fit=covariate_fit,
         identity=attributes["identity"],
     )

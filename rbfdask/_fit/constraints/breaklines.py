@@ -7,6 +7,7 @@ import numpy as np
 from rbfdask._base.arrays import Floats
 from rbfdask._base.errors import InputError, warn_of_accuracy
 from rbfdask._fit.ingest.statistics import Batch, InputStatistics
+from rbfdask._fit.settings import Settings
 from rbfdask._geometry.traces import lengths_along, points_along, subdivided
 from rbfdask._model.surface import VALUE, Surface
 from rbfdask.findings import BreaklineMissed
@@ -17,14 +18,35 @@ _STRAY = 2.5e-3
 _FIRST_STEP, _MOST_CUTS = 0.5, 4
 # Lines that disagree where they cross can never be met. They are warned of from so many strays.
 _WARNED_STRAYS = 10
+# A chosen model may stray so many times as far, and a step is cut into up to so many parts.
+_CHOSEN_STRAYS, _MOST_PARTS = 3, 9
+
+
+def points_on(lines: Sequence[Floats], statistics: InputStatistics, log: bool) -> Batch:
+    """Return points along the lines, about as far apart as the data."""
+    _check_heights(lines, log)
+    parts = []
+    for line in lines:
+        lengths = lengths_along(line[:, :2])
+        positions = subdivided(lengths[[0, -1]], statistics.spacing)
+        parts.append(points_along(line, lengths, (positions[1:] + positions[:-1]) / 2))
+    found = np.unique(np.vstack(parts), axis=0)
+    return Batch.exact(found[:, :2], np.log(found[:, 2]) if log else found[:, 2])
+
+
+def _check_heights(lines: Sequence[Floats], log: bool) -> None:
+    if log and min(line[:, 2].min() for line in lines) <= 0:
+        raise InputError("With ``log``, the ``breaklines`` need heights above zero.")
 
 
 class BreaklineRows:
     """Implements ``rounds.Refinement``. The lines are laid end to end, a unit apart."""
 
-    def __init__(self, lines: Sequence[Floats], statistics: InputStatistics, log: bool) -> None:
-        if log and min(line[:, 2].min() for line in lines) <= 0:
-            raise InputError("With ``log``, the ``breaklines`` need heights above zero.")
+    def __init__(
+        self, lines: Sequence[Floats], statistics: InputStatistics, settings: Settings
+    ) -> None:
+        _check_heights(lines, log := settings.log)
+        self._is_chosen = settings.chooses_kernel
         lengths = [lengths_along(line[:, :2]) / statistics.spacing for line in lines]
         starts = np.cumsum([0.0, *(own[-1] + 1 for own in lengths)])
         placed = [own + start for own, start in zip(lengths, starts, strict=False)]
@@ -44,6 +66,8 @@ class BreaklineRows:
         probes = self._at(thirds.ravel())
         found = trial.on_threads(Surface.evaluate, probes[:, :2], VALUE)[:, 0]
         misses, allowed = np.abs(found - probes[:, 2]), _STRAY * trial.record.spreads[0]
+        if self._is_chosen:
+            return self._cut_once(starts, steps, misses.reshape(-1, 2).max(axis=1), allowed)
         strays = (misses > max(allowed, 1e-9 * np.abs(found).max())).reshape(-1, 2).any(axis=1)
         if strays.any() and self._cuts < _MOST_CUTS:
             self._positions = np.sort(np.append(self._positions, thirds[strays]))
@@ -52,6 +76,18 @@ class BreaklineRows:
         if strays.any() and misses.max() > _WARNED_STRAYS * allowed and not self._is_warned:
             self._is_warned, (x, y, _) = True, probes[misses.argmax()]
             warn_of_accuracy(BreaklineMissed(miss=misses.max(), place=(x, y)))
+        return False
+
+    def _cut_once(self, starts: Floats, steps: Floats, misses: Floats, allowed: float) -> bool:
+        """Cut each step as finely as its miss calls for, and ask for no further trial.
+
+        A chosen model states an error far above these misses, so more rounds would gain nothing.
+        """
+        if not self._cuts:
+            parts = np.clip(np.ceil(misses / (_CHOSEN_STRAYS * allowed or np.inf)), 1, _MOST_PARTS)
+            shares = np.arange(1, _MOST_PARTS) / parts[:, None]
+            added = (starts[:, None] + steps[:, None] * shares)[shares < 1]
+            self._positions, self._cuts = np.sort(np.append(self._positions, added)), 1
         return False
 
     def _at(self, positions: Floats) -> Floats:

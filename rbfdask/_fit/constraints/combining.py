@@ -21,7 +21,13 @@ def with_constraints(settings: Settings, source: Source, names_kernel: bool) -> 
     """Check the source's constraints against the settings, and make those allow for them."""
     given = source.constraints
     if given.gradients and not names_kernel:
-        settings = replace(settings, kernel=Polyharmonic(3), degree=max(settings.degree, 1))
+        degree = max(settings.degree, 1)
+        settings = replace(settings, kernel=Polyharmonic(3), degree=degree, checks_kernel=False)
+    # These are stated in the values' own units, or are no quantities.
+    has_rows = given.breaklines or given.gradients or given.inequalities
+    is_weighted = source.is_weighted or source.smoothing is None
+    if settings.transform == "auto" and (has_rows or is_weighted or source.transform):
+        settings = replace(settings, transform="none")
     _refuse_unsupported(settings, source)
     if given.gradients:
         _check_smooth_enough(settings)
@@ -33,7 +39,9 @@ def with_constraints(settings: Settings, source: Source, names_kernel: bool) -> 
     settings.kernel._check_dimension(3)
     matrix = np.eye(3)
     matrix[:2, :2] = settings.anisotropy
-    return replace(settings, lines=given.lines, anisotropy=matrix, chooses_anisotropy=False)
+    return replace(
+        settings, lines=given.lines, anisotropy=matrix, chooses_anisotropy=False, checks_axes=False
+    )
 
 
 def _refuse_unsupported(settings: Settings, source: Source) -> None:
@@ -50,6 +58,7 @@ def _refuse_unsupported(settings: Settings, source: Source) -> None:
         (settings.block_size, "``block_size``, whose blocks would straddle them", lines, None),
         (seeks_anisotropy, "``anisotropy='auto'``", lines, "Give it as numbers."),
         (settings.log, "``log``", slopes, None),
+        (settings.unskewing, "a ``transform``", rows, None),
         (is_auto, "a kernel, scale, smoothing or anisotropy that is auto", slopes, "Name each."),
         (settings.is_assessed, "a map, a report or a local ``variance``", slopes, "Use grid."),
         (settings.solver == "cholesky", "``solver='cholesky'``", slopes, None),

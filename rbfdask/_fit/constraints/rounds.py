@@ -32,7 +32,7 @@ class Refinement(Protocol):
     def rows(self) -> Batch: ...
 
     def revise(self, trial: Surface) -> bool:
-        """Change the rows in the light of a fit to them, and say whether any did change."""
+        """Change the rows in the light of a fit to them, and say whether another trial is needed."""
 
 
 class Constrained(NamedTuple):
@@ -59,7 +59,7 @@ def with_constraint_rows(
     emit(Progress(Stage.CONSTRAINING))
     refinements: list[Refinement] = []
     if given.breaklines:
-        refinements.append(BreaklineRows(given.breaklines, statistics, settings.log))
+        refinements.append(BreaklineRows(given.breaklines, statistics, settings))
     if given.inequalities:
         refinements.append(bounds := ActiveSet(given.inequalities, settings))
         settings = replace(settings, tol=_TOL_SHARE * settings.tol, tolerated=settings.tol)
@@ -73,8 +73,7 @@ def with_constraint_rows(
         settings = replace(settings, kernel=trial.record.kernel, max_condition=None)
         smoothing = trial.record.report.smoothing if settings.tunes_smoothing else None
     for number in itertools.count(1):
-        rows = join_columns([each.rows() for each in refinements])
-        rows = rows._replace(numbers=np.arange(len(rows.points)))
+        rows = _rows_of(refinements)
         trial = _trial(
             runtime, source, with_rows(runtime, statistics, rows), settings, smoothing, trial
         )
@@ -82,11 +81,17 @@ def with_constraint_rows(
         changes = [each.revise(trial) for each in refinements]
         if not any(changes):
             break
+    rows = _rows_of(refinements)
     emit(Notice(f"The constraints add {len(rows.points):,} rows, found in {number} trial fits"))
     joined = with_rows(runtime, statistics, rows)
     statistics.batches.clear()
     active = len(bounds.rows().points) if given.inequalities else 0
     return Constrained(joined, settings, smoothing, trial, active)
+
+
+def _rows_of(refinements: list[Refinement]) -> Batch:
+    rows = join_columns([each.rows() for each in refinements])
+    return rows._replace(numbers=np.arange(len(rows.points)))
 
 
 def _trial(

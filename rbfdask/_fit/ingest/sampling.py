@@ -5,14 +5,16 @@ from typing import NamedTuple
 import numpy as np
 
 from rbfdask._base.arrays import Floats, Integers, join_columns
-from rbfdask._fit.ingest.statistics import Batch, InputStatistics
+from rbfdask._fit.ingest.statistics import Batch, InputStatistics, in_one_turn
 from rbfdask._geometry import sphere
 from rbfdask._geometry.halton import halton_points
 from rbfdask._geometry.hull import hull_of
+from rbfdask._geometry.lift import Lift
 from rbfdask._geometry.nearest import search_tree
+from rbfdask._geometry.sites import Site
 from rbfdask._geometry.spacing import Lottery
 from rbfdask._geometry.top_tree import LARGEST_TREE_DIMENSION
-from rbfdask._runtime.runtime import Runtime
+from rbfdask._runtime.runtime import PerTile, Runtime
 from rbfdask._selection.sample import Sample
 
 MOST_ROWS = 120_000
@@ -21,7 +23,7 @@ _THIN_ROWS = 80_000
 # It has about so many more in whole windows, which show the detail and the noise.
 _WINDOW_ROWS = 40_000
 _ROWS_PER_WINDOW = 400
-_PROBES = 4096
+_PROBES, _FEW_PROBES = 4096, 1024
 
 
 class _Box(NamedTuple):
@@ -32,9 +34,7 @@ class _Box(NamedTuple):
     is_spherical: bool
 
     def __call__(self, points: Floats) -> Floats:
-        if self.is_spherical:
-            west = self.low[0] - 1e-9
-            points = np.column_stack([sphere.wrapped(points[:, 0], west), points[:, 1]])
+        points = in_one_turn(points, self.low[0] if self.is_spherical else None)
         return (points - self.low) / np.where(self.extents > 0, self.extents, 1.0)
 
     def keys(self, points: Floats) -> Floats:
@@ -48,20 +48,40 @@ class _Box(NamedTuple):
         return Lottery(np.zeros(len(self.low)), 1.0)(cells + np.sqrt(0.5))
 
 
-def gather_sample(runtime: Runtime, statistics: InputStatistics, is_spherical: bool) -> Sample:
-    low, high = statistics.box
-    box, batches, count = _Box(low, high - low, is_spherical), statistics.batches, statistics.kept
-    probes = halton_points(_PROBES, len(low))
+def gather_samples(
+    runtime: Runtime, statistics: InputStatistics, is_spherical: bool, share: float = 1.0
+) -> list[Sample]:
+    """Gather a sample of each site. Each has up to this ``share`` of the usual number of rows."""
+    samples, west = [], statistics.box[0][0] if is_spherical else None
+    for site in statistics.sites:
+        batches = statistics.batches
+        if site.bounds != statistics.bounds:
+            batches = runtime.map_tiles(_within, batches, site, west)
+        box = _Box(site.low, site.high - site.low, is_spherical)
+        samples.append(_gather(runtime, batches, box, site.rows / share, share, statistics.lift))
+    return samples
+
+
+def _within(batch: Batch, site: Site, west: float | None) -> Batch:
+    return batch.select(np.flatnonzero(site.holds(in_one_turn(batch.points, west))))
+
+
+def _gather(
+    runtime: Runtime, batches: PerTile, box: _Box, count: float, share: float, lift: Lift | None
+) -> Sample:
+    """Sample rows as if there were ``count``, of which they are this ``share``."""
+    low, is_spherical = box.low, box.is_spherical
+    probes = halton_points(_PROBES if share == 1 else _FEW_PROBES, len(low))
     if count <= MOST_ROWS:
         rows = join_columns(runtime.gather(batches))
-        is_dense = np.ones(count, dtype=bool)
+        is_dense = np.ones(len(rows.points), dtype=bool)
     else:
-        divisions = (count / _ROWS_PER_WINDOW) ** (1 / max((high > low).sum(), 1))
+        divisions = (share * count / _ROWS_PER_WINDOW) ** (1 / max(int((box.extents > 0).sum()), 1))
         thin = join_columns(runtime.gather(runtime.map_tiles(_thin, batches, box, count)))
         # The thin rows show how many the windows up to each key would hold.
         limit = np.quantile(box.window_keys(thin.points, divisions), _WINDOW_ROWS / count)
-        share = np.mean(box.window_keys(thin.points, divisions) <= limit)
-        kept = min(2 * _WINDOW_ROWS / (share * count), 1.0)  # a crowded window is thinned too
+        held = np.mean(box.window_keys(thin.points, divisions) <= limit)
+        kept = min(2 * _WINDOW_ROWS / (held * count), 1.0)  # a crowded window is thinned too
         offers = runtime.map_tiles(_offer, batches, box, divisions, limit, kept, probes)
         windows, nearest = map(join_columns, zip(*runtime.gather(offers), strict=True))
         # With the row nearest to each probe, the sample's gaps are the data's own.
@@ -77,7 +97,7 @@ def gather_sample(runtime: Runtime, statistics: InputStatistics, is_spherical: b
     if is_spherical:
         points, probes = sphere.embed(points), sphere.embed(probes)
     dimension = points.shape[1]
-    if lift := statistics.lift:
+    if lift:
         points, probes = (np.column_stack([each, lift(each)]) for each in (points, probes))
     even = int((keys[order, 0] < (1.0 if count <= MOST_ROWS else _THIN_ROWS / count)).sum())
     return Sample(points, values, smoothing, is_dense[order], probes, even, dimension, is_spherical)
@@ -96,9 +116,10 @@ def _offer(
 
 def _nearest_rows(batch: Batch, box: _Box, probes: Floats) -> Integers:
     """Find the place nearest to each probe, and list all its rows so that order does not matter."""
-    places = box(batch.points)
-    found = search_tree(places).query(probes)[1]
-    return np.flatnonzero(np.isin(box.keys(batch.points), box.keys(batch.points[found])))
+    if not len(batch.points):
+        return batch.numbers
+    found, keys = search_tree(box(batch.points)).query(probes)[1], box.keys(batch.points)
+    return np.flatnonzero(np.isin(keys, keys[found]))
 
 
 def _within_hull(probes: Floats, places: Floats) -> Floats:

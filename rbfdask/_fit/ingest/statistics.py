@@ -20,6 +20,7 @@ from rbfdask._fit.settings import Settings
 from rbfdask._geometry import sphere
 from rbfdask._geometry.frame import Frame, bounding_box, enclosing_box
 from rbfdask._geometry.lift import Lift
+from rbfdask._geometry.sites import Site, find_sites
 from rbfdask._io.arrays import finite_rows
 from rbfdask._runtime.runtime import PerTile, Runtime, place_of
 
@@ -93,6 +94,8 @@ class InputStatistics:
     # With faults or breaklines: their lift, and the points' spacing where there are any.
     lift: Lift | None = None
     spacing: float = 1.0
+    # The largest first. Stray rows are in none.
+    sites: Sequence[Site] = ()
 
     @property
     def largest_values(self) -> Floats:
@@ -148,6 +151,32 @@ def read_statistics(
         markers=MarkerCounts.joined([tally.markers for tally in tallies]),
         covariate_names=source.covariate_names,
         started=started,
+    )
+
+
+def with_sites(
+    runtime: Runtime, statistics: InputStatistics, is_spherical: bool
+) -> InputStatistics:
+    """Find the sites or, if the rows were only counted, take them all as one."""
+    (low, high), batches = statistics.box, statistics.batches
+    whole, west = Site(low, high, statistics.kept), low[0] if is_spherical else None
+
+    def each(function: Callable[..., Any], *args: Any) -> list[Any]:
+        return runtime.gather(runtime.map_tiles(_of_places, batches, west, function, *args))
+
+    return replace(statistics, sites=find_sites(each, whole) if batches else [whole])
+
+
+def _of_places(batch: Batch, west: float | None, function: Callable[..., Any], *args: Any) -> Any:
+    return function(in_one_turn(batch.points, west), *args)
+
+
+def in_one_turn(points: Floats, west: float | None) -> Floats:
+    """Put longitudes in the turn that begins at ``west``. None leaves planar points as they are."""
+    if west is None or ((points[:, 0] >= west) & (points[:, 0] < west + 360)).all():
+        return points
+    return np.column_stack(
+        [np.maximum(sphere.wrapped(points[:, 0], west - 1e-9), west), points[:, 1]]
     )
 
 

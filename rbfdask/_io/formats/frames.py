@@ -31,15 +31,15 @@ def as_pandas(frame: Any) -> Any:
     return frame.compute() if hasattr(frame, "compute") else frame
 
 
-def read_frame(source: str, frame: Any, nondetects: str | None) -> Table:
+def read_frame(source: str, frame: Any, options: ReadOptions) -> Table:
     """Read a frame or a series. If it has geometries, each of their vertices is a row."""
     units = units_in_attrs(frame.attrs, getattr(frame, "name", None) if frame.ndim == 1 else None)
     shapes, columns = shapes_of_frame(frame), _columns_of_frame(frame)
     if shapes is None:
-        table = _table_of(source, columns, nondetects)
+        table = _table_of(source, columns, options.nondetects)
     else:
         parts = _feature_parts(shapes._replace(fields=dict(columns)))
-        table = features.table_of(source, parts, nondetects)
+        table = features.table_of(source, parts, options)
     table = with_units(table, {name: {"units": unit} for name, unit in units.items()})
     return table._replace(names=list(map(without_stated_unit, table.names)))
 

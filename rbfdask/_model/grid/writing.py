@@ -168,7 +168,8 @@ def warn_of_grid(surface: Surface, request: GridRequest, ranges: Sequence[Floats
     if not ranges:
         warn_of_accuracy(EmptyMask())
     elif request.warns_of_range:
-        warn_of_overshoot("grid", surface.record, ranges)
+        is_masked = request.masks_beyond_survey or request.mask is not None
+        warn_of_overshoot("grid", surface.record, ranges, is_masked)
 
 
 def ranges_of_values(blocks: Floats, columns: int, dimension: int) -> Floats:

@@ -22,6 +22,8 @@ from rbfdask._io.formats.text.cells import (
     is_number,
     proven_separators,
 )
+from rbfdask._io.formats.vector.contour_lines import along_contours
+from rbfdask._io.options import ReadOptions
 from rbfdask._io.table import Part, Table
 from rbfdask.findings import Finding, PolygonsAsPoints
 
@@ -67,9 +69,7 @@ def text_fields(rows: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
     }
 
 
-def table_of(
-    source: str, parts: Sequence[tuple[int, ReadFeatures]], nondetects: str | None
-) -> Table:
+def table_of(source: str, parts: Sequence[tuple[int, ReadFeatures]], options: ReadOptions) -> Table:
     """A row for each vertex. ``parts`` read the features, with their estimated counts of rows."""
     import shapely
 
@@ -105,11 +105,12 @@ def table_of(
         if 2 in kinds:
             are_contours = any(is_height(names[p]) for p in positions) or _nest(first.geometries)
             warn_of_accuracy(PolygonsAsPoints(files=(source,), are_contours=are_contours))
+        layout = options.follows_lines, list(first.fields), len(axes)
         return [
             Part(
                 rows or len(vertices),
-                partial(_load, read, list(first.fields), len(axes), nondetects),
-                partial(_labels, read, list(first.fields), len(axes)),
+                partial(_load, read, *layout, options.nondetects),
+                partial(_labels, read, *layout),
             )
             for rows, read in parts
         ]
@@ -139,13 +140,15 @@ def _nest(shapes: np.ndarray) -> bool:
     return 2 * len(np.unique(inner[outer != inner])) >= len(filled)
 
 
-def _vertices(features: Features) -> tuple[np.ndarray, np.ndarray]:
+def _vertices(features: Features, follows_lines: bool) -> tuple[np.ndarray, np.ndarray]:
     """With the number of each one's feature. One without geometry has a row of NaN."""
     import shapely
 
     vertices, owners = shapely.get_coordinates(
         features.geometries, include_z=True, return_index=True
     )
+    if follows_lines:
+        vertices, owners = along_contours(features.geometries, vertices, owners)
     empty = np.setdiff1d(np.arange(len(features.geometries)), owners)
     places = np.searchsorted(owners, empty)
     return np.insert(vertices, places, np.nan, axis=0), np.insert(owners, places, empty)
@@ -180,9 +183,14 @@ def numbers_in(field: Any, nondetects: str | None) -> np.ndarray:
 
 
 def _load(
-    read: ReadFeatures, fields: list[str], axes: int, nondetects: str | None, positions: list[int]
+    read: ReadFeatures,
+    follows_lines: bool,
+    fields: list[str],
+    axes: int,
+    nondetects: str | None,
+    positions: list[int],
 ) -> list[np.ndarray]:
-    vertices, owners = _vertices(features := read())
+    vertices, owners = _vertices(features := read(), follows_lines)
     columns = [None] * axes + [features.fields[name] for name in fields]
     return [
         vertices[:, p] if p < axes else numbers_in(columns[p], nondetects)[owners]
@@ -190,8 +198,10 @@ def _load(
     ]
 
 
-def _labels(read: ReadFeatures, fields: list[str], axes: int, position: int) -> np.ndarray:
-    vertices, owners = _vertices(features := read())
+def _labels(
+    read: ReadFeatures, follows_lines: bool, fields: list[str], axes: int, position: int
+) -> np.ndarray:
+    vertices, owners = _vertices(features := read(), follows_lines)
     if position < axes:
         return vertices[:, position]
     return as_labels(features.fields[fields[position - axes]])[owners]

@@ -1,0 +1,69 @@
+"""Validating a fitted model across gaps, on the samples that chose it."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from rbfdask._base.arrays import ratio
+from rbfdask._base.events import Progress, Stage, emit
+from rbfdask._base.skew import mean_of, median_of
+from rbfdask._fit.problem import Problem
+from rbfdask._fit.selecting import ChosenModel
+from rbfdask._runtime.runtime import thread_pool
+from rbfdask._selection.assessment import assess
+from rbfdask._selection.sample import ScaledSample, interleaved
+from rbfdask._selection.trend import without_trend
+from rbfdask._store.model_record import ModelRecord
+
+
+def assessed_fields(chosen: ChosenModel, problem: Problem, record: ModelRecord) -> dict[str, Any]:
+    """Return what the validation adds to a ``ModelRecord``."""
+    if not (settings := chosen.settings).is_assessed:
+        return {}
+    emit(Progress(Stage.ASSESSING))
+    kernel, frame, sample = problem.kernel, problem.frame, interleaved(chosen.samples)
+    matrix = settings.anisotropy if frame.is_spherical else frame.matrix
+    values = sample.values[:, : len(record.spreads)]
+    sample = without_trend(sample, record.slopes, settings.degree)
+    unit = ScaledSample(sample, matrix).unit
+    factor = 1.0 if problem.chosen_smoothing is None else problem.chosen_smoothing
+    sample = sample._replace(smoothing=sample.smoothing * factor / kernel._amplitude(unit))
+    scaled, profile = ScaledSample(sample, matrix), kernel._profile(settings.dimension, unit)
+    sites = (
+        [ScaledSample(own, matrix) for own in chosen.samples] if chosen.samples[1:] else [scaled]
+    )
+    with thread_pool() as pool:
+        is_local = settings.variance == "local"
+        found = assess(scaled, sites, profile, kernel.min_degree, is_local, pool)
+    if found is None:
+        return {}
+
+    errors = found.errors
+    if transform := "log" if settings.log else settings.unskewing:
+        variances = np.mean(errors**2, axis=0) * (not settings.log)
+        predicted = mean_of(transform, values[found.rows] - errors, variances)
+        values = median_of(transform, values)
+        errors = values[found.rows] - predicted
+    squares, variances = np.mean(errors**2, axis=0), values.var(axis=0)
+    validation = {
+        "errors": np.sqrt(squares).tolist(),
+        "explained": np.where(variances > 0, 1 - ratio(squares, variances), 1.0).tolist(),
+        "first_column": found.diagnostics,
+    }
+    fields = {
+        "reach": found.coverage.reach,
+        "margin": found.coverage.margin,
+        "validation": validation,
+    }
+    to_frame = (kernel._amplitude(frame.unit) / kernel._amplitude(unit)) ** 0.5
+    if found.squares is None:
+        assert record.deviations is not None
+        validation["calibration"] = ratio(found.deviations * to_frame, record.deviations).tolist()
+        return fields
+    places = replace(frame, is_spherical=False, lift=None)(sample.points[: len(found.squares)])
+    return fields | {
+        "deviations": found.deviations * to_frame,
+        "quantiles": found.quantiles,
+        "roughness": np.hstack([places, found.squares]),
+    }
