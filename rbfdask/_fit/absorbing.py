@@ -40,6 +40,8 @@ def absorb_covariates(
     solution, units = solved.solution, problem.value_units
     [dots] = runtime.totals(runtime.map_tiles(_dots, tiles, solution.coefficients, count))
     slopes = np.linalg.solve(dots[:, -count:], dots[:, :-count])
+    if settings.slopes is not None:
+        slopes = settings.slopes / units[:-count] * units[-count:, None]
 
     own = _own_fit(problem, solution, dots[:, -count:])
     misfits = solution.residuals * norms

@@ -21,7 +21,7 @@ from rbfdask._fit.ingest.unskewing import check_transform, unskewed_rows
 from rbfdask._fit.settings import Settings
 from rbfdask._io.columns.names import is_temperature
 from rbfdask._runtime.runtime import Runtime, thread_pool
-from rbfdask._selection.choice import choose_model
+from rbfdask._selection.choice import choose_model, slopes_across_gaps
 from rbfdask._selection.lengths import to_three_digits
 from rbfdask._selection.obeying import is_nearly_plane, limits_of_sign, total_of_shares
 from rbfdask._selection.sample import Sample, ScaledSample
@@ -37,6 +37,8 @@ from rbfdask.findings import LoneSpike
 _MANY_SPIKES = 3
 # The quick check of the usual kernel takes this share of a whole sample.
 _QUICK_SHARE = 1 / 8
+# Fewer places cannot show that a covariate counts differently across gaps.
+_FEWEST_FOR_SLOPES = 1000
 
 
 class ChosenModel(NamedTuple):
@@ -131,6 +133,9 @@ def _with_chosen_model(chosen: ChosenModel) -> ChosenModel:
         return chosen._replace(settings=settings)
     smoothing = to_three_digits(choice.covariance.nugget) if settings.tunes_smoothing else None
     settings = replace(settings, kernel=choice.kernel())
+    if settings.covariates and settings.degree == 0 and plain.place_count > _FEWEST_FOR_SLOPES:
+        slopes = slopes_across_gaps(choice, chosen.samples[0], settings.covariates)
+        settings = replace(settings, slopes=slopes)
     return chosen._replace(settings=settings, smoothing=smoothing, keeps_sign=True)
 
 

@@ -56,6 +56,8 @@ class Settings(FitOptions):
     has_least_degree: bool = False
     # How many of the rows' last columns are covariates.
     covariates: int = 0
+    # Their slopes, if those were chosen across gaps and are not left to the solve.
+    slopes: Floats | None = None
     # Whether the model is validated across gaps, as a local variance, a map and a report need.
     is_assessed: bool = False
     # A residual up to this is not warned of, even if it misses ``tol``.

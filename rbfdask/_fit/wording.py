@@ -33,6 +33,8 @@ def in_words(
         if settings.tunes_smoothing:
             is_noisy = (smoothing or 0.0) > _NO_NOISE * float(problem.kernel(0.0))
             parts.append("some noise, which is smoothed away" if is_noisy else "no noise")
+    if settings.slopes is not None:
+        parts.append("covariates that count as they do across the gaps")
     if settings.chooses_anisotropy:
         parts.append(_direction(problem.frame.matrix))
     return "; ".join(parts) or None

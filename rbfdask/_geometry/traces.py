@@ -8,7 +8,7 @@ import numpy as np
 
 from rbfdask._base.arrays import EPSILON, Floats, ratio
 from rbfdask._base.errors import InputError
-from rbfdask._geometry.frame import oblique_heights
+from rbfdask._geometry.frame import bounding_box, oblique_heights
 from rbfdask._geometry.lift import Lift
 
 # How far a line's potential reaches, in spacings of the points. A fault must span gaps too, so it
@@ -141,18 +141,19 @@ def _cliffs(
 
     shapes, parts = np.array([shapely.LineString(line) for line in lines]), []
     lengths, reach = list(map(lengths_along, lines)), _CLIFF_REACH * spacing
-    vertices = list(map(shapely.points, lines))
+    edges = [shapely.STRtree(shapely.linestrings(np.stack([v[:-1], v[1:]], 1))) for v in lines]
     for low, high in shapely.STRtree(shapes).query(shapes, "dwithin", distance=spacing).T:
         if low == high:
             continue
-        facing = shapely.line_locate_point(shapes[low], vertices[high])
+        facing = _located(
+            edges[low], lengths[low], lines[high][_near_box(lines[high], lines[low], reach)]
+        )
         on_low = subdivided(np.unique([*lengths[low], *facing]), spacing)
         feet = points_along(lines[low], lengths[low], on_low)
         # A long line meets a short one along only a part of its length.
-        beyond = np.abs(feet - np.clip(feet, lines[high].min(axis=0), lines[high].max(axis=0)))
-        near = np.flatnonzero(beyond.max(axis=1) <= 3 * spacing)
+        near = np.flatnonzero(_near_box(feet, lines[high], 3 * spacing))
         feet, on_low = feet[near[0] : near[-1] + 1], on_low[near[0] : near[-1] + 1]
-        on_high = shapely.line_locate_point(shapes[high], shapely.points(feet))
+        on_high = _located(edges[high], lengths[high], feet)
         tops = points_along(lines[high], lengths[high], on_high)
         steps = np.interp(on_high, lengths[high], heights[high]) - np.interp(
             on_low, lengths[low], heights[low]
@@ -167,6 +168,19 @@ def _cliffs(
         is_alongside = (np.abs(ratios - 1) < 0.3) & foot[:, 4:6].any(axis=1)
         parts += [foot[is_alongside], top[is_alongside]]
     return parts
+
+
+def _near_box(points: Floats, line: Floats, distance: float) -> np.ndarray:
+    """Mark the points within this distance of the line's bounding box."""
+    return np.abs(points - np.clip(points, *bounding_box(line))).max(axis=1) <= distance
+
+
+def _located(edges: Any, lengths: Floats, points: Floats) -> Floats:
+    """Return the position on a line that is nearest to each point. ``edges`` is its search tree."""
+    import shapely
+
+    nearest = edges.nearest(places := shapely.points(points))
+    return lengths[nearest] + shapely.line_locate_point(edges.geometries[nearest], places)
 
 
 def _segments(places: Floats, densities: Floats, reach: float, is_crease: bool) -> Floats:

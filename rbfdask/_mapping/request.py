@@ -51,9 +51,8 @@ def choose_request(runtime: Runtime, stack: Stack, options: MapOptions, suffix: 
     masks_beyond_survey = has_map_defaults and not says_what_to_keep and nodes.mask_polygon is None
     lines = survey.source.constraints.breaklines
     if masks_beyond_survey and lines and isinstance(stack.rows, InputStatistics):
-        if area := boundary_of(runtime, lines, stack.rows, math.hypot(*grid.spacing)):
-            emit(Notice("A closed breakline surrounds the points, so the map ends there"))
-            footprint = Outline(area, crs)
+        area = boundary_of(runtime, lines, stack.rows, math.hypot(*grid.spacing))
+        footprint = area and Outline(area, crs)
     request = request_of(options, suffix, grid, covariates, crs, survey.like, footprint)
 
     if request.covariates:

@@ -15,15 +15,19 @@ from rbfdask._selection.covariance import MOST_SCALE, Covariance, Likelihood
 from rbfdask._selection.gaps import Holdout, across_gaps, is_clearly_less
 from rbfdask._selection.lengths import to_three_digits
 from rbfdask._selection.sample import Sample, ScaledSample
+from rbfdask._selection.trend import covariate_slopes
 from rbfdask.kernels import Kernel
 
 # The Sobolev orders of each family's terms, shortest first. The roughest family is first.
-_FAMILIES = [(0.5,), (0.5, 0.5), (1.5, 0.5), (1.0,), (1.5,), (1.5, 1.5), (2.5,)]
+_FAMILIES = [(0.5,), (0.5, 0.5), (1.0,), (1.5, 0.5), (1.5,), (1.5, 1.5), (2.5,)]
 _HELD_OUT = 3000
 # Half of the gaps are doubled, since the families differ most in the widest.
 _WIDENINGS = 1.0, 2.0
+# Among fewer places, a doubled gap takes away too much of the survey.
+_FEWEST_FOR_WIDER_GAPS = 1000
 # A gain is clear beyond this share of the mean square error, and beyond so many standard errors.
 _CLEAR_FOR_FAMILY, _CLEAR_FOR_ANISOTROPY = (0.004, 1.0), (0.02, 2.0)
+_CLEAR_FOR_SLOPES = 0.03, 4.0
 # Fewer places than this cannot tell the families apart.
 _FEWEST_PLACES = 8
 # Fewer places than this show an anisotropy by chance.
@@ -67,7 +71,8 @@ def choose_model(
         if tunes_nugget and sample.values.shape[1] and places < len(values):
             usual = Likelihood(scaled.patches, scaled.spacing, True).fit(usual)
         return Choice(scaled, usual)
-    holdout = across_gaps(scaled, _HELD_OUT, widenings=_WIDENINGS)
+    widenings = _WIDENINGS if places >= _FEWEST_FOR_WIDER_GAPS else (1.0,)
+    holdout = across_gaps(scaled, _HELD_OUT, widenings=widenings)
     choice = _choose_family(scaled, holdout, tunes_nugget, pool)
     spans = np.ptp(sample.points, axis=0)
     if matrix is None and places >= FEWEST_FOR_ANISOTROPY and len(spans) > 1 and spans.all():
@@ -76,7 +81,7 @@ def choose_model(
         if is_clearly_less(squares[0], squares[1], *_CLEAR_FOR_ANISOTROPY):
             choice, scaled = stretched, stretched.scaled
             if np.linalg.cond(scaled.matrix) > _STRONG:
-                holdout = across_gaps(scaled, _HELD_OUT, widenings=_WIDENINGS)
+                holdout = across_gaps(scaled, _HELD_OUT, widenings=widenings)
                 choice = _choose_family(scaled, holdout, tunes_nugget, pool)
     choice = _without_sag(choice, tunes_nugget)
     return _without_needless_nugget(choice) if tunes_nugget else choice
@@ -113,6 +118,8 @@ def _without_sag(choice: Choice, tunes_nugget: bool) -> Choice:
     """
     scaled, covariance = choice
     gap = float(np.median(scaled.gaps))
+    if not (scaled.sample.dimension == 2 or scaled.sample.is_spherical):
+        return choice
     if gap < _LINES_APART * scaled.spacing or covariance.scales[0] > _LINES_APART * gap:
         return choice
     # At the largest scale, this order is the thin plate.
@@ -121,6 +128,24 @@ def _without_sag(choice: Choice, tunes_nugget: bool) -> Choice:
     plate, holdout = Choice(scaled, likelihood.fit(start)), across_gaps(scaled, _HELD_OUT)
     squares = [_squared_errors(each, holdout) for each in (choice, plate)]
     return choice if is_clearly_less(squares[0], squares[1], *_CLEAR_BETWEEN_LINES) else plate
+
+
+def slopes_across_gaps(choice: Choice, sample: Sample, covariates: int) -> Floats | None:
+    """Return the covariates' slopes across gaps, if they clearly beat those between neighbours.
+
+    A covariate that is itself noisy explains little from point to point, and much over a wide gap.
+    The ``sample`` has the values and the covariates as they were given.
+    """
+    (scaled, covariance), holdout = choice, across_gaps(choice.scaled, _HELD_OUT)
+    profile, nugget = covariance.profile(scaled.places.shape[1])
+    columns, smoothing = sample.values - sample.values.mean(axis=0), scaled.sample.smoothing
+    errors, _ = holdout.errors(profile, -1, scaled.places, columns, nugget * smoothing)
+    of_values, of_covariates = np.hsplit(errors, [-covariates])
+    sizes = np.maximum(np.abs(of_covariates).max(axis=0, initial=0.0), 1e-300)
+    wide = np.linalg.lstsq(of_covariates / sizes, of_values, rcond=1e-8)[0] / sizes[:, None]
+    near = covariate_slopes(ScaledSample(sample, scaled.matrix), covariates)
+    squares = [holdout.by_row((of_values - of_covariates @ each) ** 2) for each in (wide, near)]
+    return wide if is_clearly_less(squares[0], squares[1], *_CLEAR_FOR_SLOPES) else None
 
 
 def _squared_errors(choice: Choice, holdout: Holdout) -> Floats:

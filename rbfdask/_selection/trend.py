@@ -14,7 +14,7 @@ _ROWS = 4000
 _NUGGET = 0.5
 
 
-def _covariate_slopes(scaled: ScaledSample, covariates: int) -> Floats:
+def covariate_slopes(scaled: ScaledSample, covariates: int) -> Floats:
     """Estimate the coefficients of the last columns, from the errors of local kriging.
 
     Plain least squares would credit a covariate with any broad shape that it happens to share.
@@ -36,7 +36,7 @@ def detrended(sample: Sample, matrix: Floats, covariates: int, degree: int) -> S
     """Take off the trend, before the covariates' coefficients are known."""
     slopes = np.zeros((0, sample.values.shape[1]))
     if covariates:
-        slopes = _covariate_slopes(ScaledSample(sample, matrix), covariates)
+        slopes = covariate_slopes(ScaledSample(sample, matrix), covariates)
     return without_trend(sample, slopes, degree)
 
 

@@ -32,7 +32,7 @@ class Refinement(Protocol):
     def rows(self) -> Batch: ...
 
     def revise(self, trial: Surface) -> bool:
-        """Change the rows in the light of a fit to them, and say whether another trial is needed."""
+        """Change the rows in the light of a fit to them, and say whether to try them too."""
 
 
 class Constrained(NamedTuple):
