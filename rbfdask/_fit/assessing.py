@@ -61,6 +61,8 @@ def assessed_fields(chosen: ChosenModel, problem: Problem, record: ModelRecord) 
         assert record.deviations is not None
         validation["calibration"] = ratio(found.deviations * to_frame, record.deviations).tolist()
         return fields
+    if settings.unskewing:  # Some skew is left, so the ends of an interval are found apart.
+        validation["tails"] = found.tails.tolist()
     places = replace(frame, is_spherical=False, lift=None)(sample.points[: len(found.squares)])
     return fields | {
         "deviations": found.deviations * to_frame,

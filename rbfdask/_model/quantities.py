@@ -140,11 +140,13 @@ class Quantities:
         """For a new measurement: (targets, columns, 2)."""
         record = self._record
         refuse_with_transform(record.transform, ["interval"])
-        if record.quantiles is None:
+        if tails := (record.validation or {}).get("tails"):
+            widths = np.column_stack([half_width(self._level, np.array(own)) for own in tails])
+        elif record.quantiles is None:
             widths = stdtrit(max(self._freedom, 1), (1 + self._level) / 2)
         else:
-            widths = half_width(self._level, record.quantiles)
-        ends = self._fitted[..., None] + (widths * self._with_noise)[..., None] * [-1, 1]
+            widths = half_width(self._level, record.quantiles)[:, None]
+        ends = self._fitted[..., None] + self._with_noise[..., None] * widths * [-1, 1]
         return restore_values(median_of(record.report.transform, ends), record.log, record.limits)
 
     @property

@@ -42,6 +42,8 @@ class Assessment(NamedTuple):
     deviations: Floats
     # The quantiles of the absolute errors over their standard deviations, at the ``LEVELS``.
     quantiles: Floats
+    # The same for the errors below and above, each on its own: (2, levels, columns).
+    tails: Floats
     # For ``Roughness``, at the sample's leading rows. None if the variance is global.
     squares: Floats | None
     coverage: Coverage
@@ -88,6 +90,7 @@ def assess(
         errors=errors,
         deviations=deviations,
         quantiles=quantiles,
+        tails=_tails(ratio(scores, deviations), rows),
         squares=squares,
         coverage=max(site.layout.covered(unknown_from)[0] for site in sites),
         diagnostics={"variogram": variogram} | _held_out(rows, errors[:, 0], variances[:, 0]),
@@ -120,10 +123,20 @@ def _site_squares(scaled: ScaledSample, profile: AnyProfile, degree: int, pool: 
 
 
 def _calibrated(scores: Floats, rows: Integers) -> tuple[Floats, Floats]:
-    deviations, count = np.sqrt(np.mean(scores**2, axis=0)), len(np.unique(rows))
+    deviations = np.sqrt(np.mean(scores**2, axis=0))
     own = np.quantile(np.abs(ratio(scores, deviations)), LEVELS, axis=0)
+    return deviations, _towards_students(own, rows)
+
+
+def _tails(scores: Floats, rows: Integers) -> Floats:
+    own = [np.quantile(sign * scores, (1 + LEVELS) / 2, axis=0) for sign in (-1, 1)]
+    return _towards_students(np.array(own), rows)
+
+
+def _towards_students(quantiles: Floats, rows: Integers) -> Floats:
+    count = len(np.unique(rows))
     trust, student = count / (count + _TRUSTED_ROWS), stdtrit(count - 1, (1 + LEVELS) / 2)
-    return deviations, trust * own + (1 - trust) * student[:, None]
+    return trust * quantiles + (1 - trust) * student[:, None]
 
 
 def _unknown_from(scaled: ScaledSample, profile: AnyProfile, deviations: Floats) -> float:

@@ -61,14 +61,17 @@ def check_usual_kernel(
         return usual
 
     low, high = _reached(scaled, ratio(values, np.abs(values).max(axis=0)), usual.kernel)
-    overshoots = np.maximum(low[0] - low[1], high[1] - high[0]) > _OVERSHOOT * (high[0] - low[0])
-    if error > _ACCURATE or overshoots.any():
-        other = _error(scaled, holdout, LINEAR)
-        margin = _WORSE + _BY_CHANCE / len(np.unique(holdout.rows)) ** 0.5
-        if error > margin * other or (overshoots.any() and other < _WORSE * error):
-            return usual._replace(kernel=LINEAR)
+    widths = high[0] - low[0]
+    overshoots = (np.maximum(low[0] - low[1], high[1] - high[0]) > _OVERSHOOT * widths).any()
     past_zero = np.where(low[0] >= 0, -low[1], np.where(high[0] <= 0, high[1], 0.0))
-    return usual._replace(passes_zero=bool((past_zero > _PAST_ZERO * (high[0] - low[0])).any()))
+    passes_zero = bool((past_zero > _PAST_ZERO * widths).any())
+    if error > _ACCURATE or overshoots or passes_zero:
+        # The plainer the fault, the less the linear kernel has to gain.
+        clearly = _WORSE + _BY_CHANCE / len(np.unique(holdout.rows)) ** 0.5
+        margin = 1 / _WORSE if overshoots else 1.0 if passes_zero else clearly
+        if error > margin * _error(scaled, holdout, LINEAR):
+            return usual._replace(kernel=LINEAR)
+    return usual._replace(passes_zero=passes_zero)
 
 
 def _error(scaled: ScaledSample, holdout: Holdout, kernel: Kernel) -> float:
