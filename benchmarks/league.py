@@ -1,11 +1,14 @@
 """``kernel="auto"`` on the league's prediction tasks, against the best peer on each.
 
 python benchmarks/league.py [TASK...]
+python benchmarks/league.py others | skewed
 python benchmarks/league.py fifths | blunders | speed | gpboost
 
 The targets, which this script prints figures for but does not check:
 
 - The error over the best peer's is at most 1.05 on each task, and 0.99 in the geometric mean.
+- On the other tasks those are 1.07 and 0.96.
+- On skewed concentrations, a transform lowers the interval score by a fifth.
 - 95% intervals cover 92 to 98% of a task's rows, and 88 to 99.5% in each outer fifth.
 - ``robust`` finds 95% of the blunders. Its error is at most 1.05 times the clean fit's with them,
   and 1.01 times without.
@@ -23,7 +26,7 @@ from scipy.spatial import KDTree
 
 import rbfdask
 
-LEAGUE = cases.DATA / "league"
+LEAGUE, OTHERS = cases.DATA / "league", cases.DATA / "tasks"
 
 
 def coverage_in_outer_fifths(is_covered: np.ndarray, measure: np.ndarray) -> str:
@@ -33,9 +36,9 @@ def coverage_in_outer_fifths(is_covered: np.ndarray, measure: np.ndarray) -> str
 
 def read_task(name: str) -> tuple[cases.Case, np.ndarray | None, np.ndarray | None]:
     """With any covariate at the points, and at those held out."""
-    table = pd.read_csv(LEAGUE / f"{name}.csv.xz")
+    [table] = map(pd.read_csv, [*LEAGUE.glob(f"{name}.csv.xz"), *OTHERS.glob(f"{name}.csv.xz")])
     parts = table[table.test == 0], table[table.test == 1]
-    axes = [axis for axis in "xyz" if axis in table]
+    axes = ["lon", "lat"] if "lon" in table else list(table.filter(regex=r"^[xyz]\d?$"))
     arrays = [part[columns].to_numpy(float) for part in parts for columns in (axes, "value")]
     known, wanted = (part.covariate.to_numpy() if "covariate" in part else None for part in parts)
     return cases.Case(*arrays), known, wanted
@@ -43,8 +46,8 @@ def read_task(name: str) -> tuple[cases.Case, np.ndarray | None, np.ndarray | No
 
 def run_task(name: str, best_peer: float) -> float:
     case, known, wanted = read_task(name)
-    started = time.perf_counter()
-    model = rbfdask.fit(case.points, case.values, "auto", covariates=known)
+    started, on_sphere = time.perf_counter(), name == "ocean-wind"
+    model = rbfdask.fit(case.points, case.values, "auto", covariates=known, geographic=on_sphere)
     seconds = time.perf_counter() - started
     ratio = case.held_out_error(model(case.held_out_points, covariates=wanted)) / best_peer
     low, high = model.interval(case.held_out_points, covariates=wanted)
@@ -58,6 +61,35 @@ def run_task(name: str, best_peer: float) -> float:
         flush=True,
     )
     return ratio
+
+
+def others() -> None:
+    peers = pd.read_csv(OTHERS / "peers.csv", index_col="task").peer_rmse
+    summarise([run_task(name, best) for name, best in peers.items()])
+
+
+def summarise(ratios: list[float]) -> None:
+    print(f"Geometric mean {np.exp(np.log(ratios).mean()):.3f}; worst {max(ratios):.3f}")
+
+
+def skewed() -> None:
+    """The interval score at 95%, over that of a fit with no transform and no limits."""
+    tasks = {name: read_task(name) for name in ("meuse-zinc", "cod-trawl", "drill-holes")}
+    for metal in ("Cd", "Cu", "Pb", "Zn"):
+        files = (cases.DATA / f"formats/geoeas-jura-{n}.dat" for n in ("prediction", "validation"))
+        fitted, held = (rbfdask.read_points(file, "Xloc,Yloc", metal) for file in files)
+        case = cases.Case(fitted.points, fitted.values, held.points, held.values)
+        tasks[f"Jura {metal}"] = case, None, None
+    ratios = []
+    for name, (case, known, wanted) in tasks.items():
+        scores, truth = [], case.held_out_values
+        for options in ({}, {"transform": "none", "limits": (None, None)}):
+            model = rbfdask.fit(case.points, case.values, "auto", covariates=known, **options)
+            low, high = model.interval(case.held_out_points, covariates=wanted)
+            scores.append(np.mean(high - low + 40 * np.abs(truth - np.clip(truth, low, high))))
+        ratios.append(scores[0] / scores[1])
+        print(f"{name}: {scores[0]:.4g}, or {ratios[-1]:.2f} of the plain score", flush=True)
+    summarise(ratios)
 
 
 def terrain_lines() -> cases.Case:
@@ -142,17 +174,17 @@ def gpboost() -> None:
 
 def main() -> None:
     peers = pd.read_csv(LEAGUE / "peers.csv", index_col="task").min(axis=1)
-    others = {each.__name__: each for each in (fifths, blunders, speed, gpboost)}
-    names, ratios = sys.argv[1:] or [*peers.index, *others], []
+    sections = {each.__name__: each for each in (others, skewed, fifths, blunders, speed, gpboost)}
+    names, ratios = sys.argv[1:] or [*peers.index, *sections], []
     for kernel in (None, "auto"):  # loads the compiled loops
         rbfdask.fit(*cases.uniform(6_000), kernel)
     for name in names:
-        if name in others:
-            others[name]()
+        if name in sections:
+            sections[name]()
         else:
             ratios.append(run_task(name, peers[name]))
     if ratios:
-        print(f"Geometric mean {np.exp(np.log(ratios).mean()):.3f}; worst {max(ratios):.3f}")
+        summarise(ratios)
 
 
 if __name__ == "__main__":

@@ -108,7 +108,7 @@ def build_problem(
         warn_of_remote_faults(statistics.lift, extents[2] * frame.unit)
     kernel, extent = settings.kernel, float(extents.max())
     batches, cuts = shuffle(runtime, statistics, frame, tiles)
-    radius = merge_radius(kernel, extent, frame.unit)
+    radius = merge_radius(settings.unsound_kernel or kernel, extent, frame.unit)
     if settings.is_spline:  # its pieces are local, so the extent does not set their rounding
         radius /= statistics.kept
     if has_open_lengths(kernel):

@@ -12,6 +12,7 @@ import numpy as np
 from rbfdask._base.errors import warn_of_accuracy
 from rbfdask._base.events import Notice, Progress, Stage, emit
 from rbfdask._base.skew import median_of
+from rbfdask._diagnostics.coordinates import warn_of_extents
 from rbfdask._fit.constraints.breaklines import points_on
 from rbfdask._fit.ingest.sampling import gather_samples
 from rbfdask._fit.ingest.screening import without_blunders
@@ -67,7 +68,7 @@ def select_model(
     if settings.robust is None and _has_spikes(samples, statistics, settings):
         statistics = without_blunders(runtime, statistics, settings)
         samples = gather_samples(runtime, statistics, settings.geographic)
-    if lines := source.constraints.breaklines:
+    if is_thorough and (lines := source.constraints.breaklines):
         assert statistics.lift
         rows = points_on(lines, statistics, settings.log)
         places = np.column_stack([rows.points, statistics.lift(rows.points)])
@@ -75,6 +76,8 @@ def select_model(
 
     if settings.chooses_degree and is_nearly_plane(samples[0], source.columns):
         settings = replace(settings, degree=1)
+    if settings.transform == "auto" and not _has_true_zero(source):
+        settings = replace(settings, transform="none")
     if settings.transform == "auto":
         least = float(statistics.value_ranges[0, : source.columns].min())
         trend = settings.anisotropy, settings.covariates, settings.degree
@@ -84,7 +87,11 @@ def select_model(
     chosen = _transformed(runtime, ChosenModel(statistics, settings, None, samples))
     if settings.chooses_kernel or settings.chooses_anisotropy:
         chosen = _with_chosen_model(chosen)
-    return _with_sound_kernel(chosen) if settings.checks_kernel else chosen
+    return _with_sound_kernel(chosen, source) if settings.checks_kernel else chosen
+
+
+def _has_true_zero(described: Source | ModelRecord) -> bool:
+    return not is_temperature(*(described.value_names or ()), *(described.units or ()))
 
 
 def _has_spikes(samples: list[Sample], statistics: InputStatistics, settings: Settings) -> bool:
@@ -113,13 +120,9 @@ def _transformed(runtime: Runtime, chosen: ChosenModel) -> ChosenModel:
     )
 
 
-def _without_trend(chosen: ChosenModel) -> Sample:
-    settings = chosen.settings
-    return detrended(chosen.samples[0], settings.anisotropy, settings.covariates, settings.degree)
-
-
 def _with_chosen_model(chosen: ChosenModel) -> ChosenModel:
-    settings, plain = chosen.settings, _without_trend(chosen)
+    settings = chosen.settings
+    plain = detrended(chosen.samples[0], settings.anisotropy, settings.covariates, settings.degree)
     if not (settings.chooses_kernel or settings.tunes_smoothing):
         # A smoothing given for a named kernel does not suit those that find the anisotropy.
         plain = plain._replace(smoothing=np.ones(len(plain.points)))
@@ -139,18 +142,22 @@ def _with_chosen_model(chosen: ChosenModel) -> ChosenModel:
     return chosen._replace(settings=settings, smoothing=smoothing, keeps_sign=True)
 
 
-def _with_sound_kernel(chosen: ChosenModel) -> ChosenModel:
-    settings, plain = chosen.settings, _without_trend(chosen)
-    usual = Verdict(settings.kernel, settings.anisotropy)
-    values = chosen.samples[0].values[:, : plain.values.shape[1]]
-    kernel, matrix, passes_zero = check_usual_kernel(plain, values, usual, settings.checks_axes)
-    is_stretched = settings.chooses_anisotropy or not np.array_equal(matrix, usual.matrix)
-    settings = replace(settings, anisotropy=matrix, chooses_anisotropy=is_stretched)
-    if kernel != usual.kernel:
-        is_lowered = settings.has_least_degree
-        degree = kernel.min_degree if is_lowered else settings.degree
-        settings = replace(settings, kernel=kernel, degree=degree, unsound_kernel=usual.kernel)
-    return chosen._replace(settings=settings, keeps_sign=passes_zero or kernel != usual.kernel)
+def _with_sound_kernel(chosen: ChosenModel, source: Source) -> ChosenModel:
+    settings, sample, usual = chosen.settings, chosen.samples[0], chosen.settings.kernel
+    # The polynomial that a kernel needs is part of that kernel, and is judged with it.
+    is_needed = settings.has_least_degree and settings.degree == usual.min_degree
+    degree = 0 if is_needed else settings.degree
+    plain = detrended(sample, settings.anisotropy, settings.covariates, degree)
+    values, asked = sample.values[:, : source.columns], Verdict(usual, settings.anisotropy)
+    kernel, matrix, passes_zero = check_usual_kernel(plain, values, asked, settings.checks_axes)
+    if not np.array_equal(matrix, asked.matrix):
+        settings = replace(settings, anisotropy=matrix, chooses_anisotropy=True)
+    elif settings.checks_axes:
+        warn_of_extents(chosen.statistics.box, source.coordinate_names)
+    if kernel != usual:
+        degree = degree or int(is_needed and is_nearly_plane(sample, source.columns))
+        settings = replace(settings, kernel=kernel, degree=degree, unsound_kernel=usual)
+    return chosen._replace(settings=settings, keeps_sign=passes_zero or kernel != usual)
 
 
 def obeying_the_data(chosen: ChosenModel, record: ModelRecord) -> ModelRecord:
@@ -162,7 +169,7 @@ def obeying_the_data(chosen: ChosenModel, record: ModelRecord) -> ModelRecord:
     if transform := "log" if settings.log else settings.unskewing:
         return replace(record, total=total_of_shares(median_of(transform, values)))
     # Without a polynomial the model has an integral, which limits would take from it.
-    if settings.degree < 0 or is_temperature(*record.column_names, *(record.units or ())):
+    if settings.degree < 0 or not _has_true_zero(record):
         return record
     limits = limits_of_sign(
         values, record.value_ranges, bool(settings.covariates or settings.degree)

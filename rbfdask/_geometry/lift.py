@@ -47,7 +47,7 @@ class Lift:
     segments: Floats
 
     def __call__(self, points: Floats) -> Floats:
-        key, recent = hashlib.sha256(np.ascontiguousarray(points)).digest(), self._recent
+        key, recent = hashlib.sha256(points.tobytes()).digest(), self._recent
         if (found := next((w for own, w in recent.copy() if own == key), None)) is None:
             recent.append((key, found := self._at(points, np.zeros((1, 2)))[:, 0]))
         return found.copy()

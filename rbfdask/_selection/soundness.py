@@ -8,11 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rbfdask._base.arrays import Floats, ratio
+from rbfdask._base.arrays import Floats
+from rbfdask._geometry.repeats import label_repeats
 from rbfdask._selection.anisotropy import equalising, fit_anisotropy
 from rbfdask._selection.covariance import Covariance, Likelihood
 from rbfdask._selection.gaps import Holdout, across_gaps, around_probes
-from rbfdask._selection.sample import Sample, ScaledSample
+from rbfdask._selection.sample import SAME_PLACE, Sample, ScaledSample
 from rbfdask.kernels import Kernel, Polyharmonic
 
 LINEAR = Polyharmonic(1)
@@ -20,6 +21,8 @@ LINEAR = Polyharmonic(1)
 # Fewer places cannot show that a kernel is unsound.
 _FEWEST_PLACES = 20
 _HELD_OUT, _STENCIL = 1000, 32
+# The fit merges points within about this share of the extent.
+_INSEPARABLE = 1e-7
 # A fit whose error across gaps is within this share of the values' spread is accurate.
 _ACCURATE = 0.05
 # An error is clearly the larger beyond this factor, and so many roots of the count of rows.
@@ -44,23 +47,23 @@ class Verdict(NamedTuple):
 def check_usual_kernel(
     sample: Sample, values: Floats, usual: Verdict, may_stretch: bool
 ) -> Verdict:
-    """Return ``usual`` if it is sound. The sample has the ``values`` less their trend."""
-    is_first = np.append(True, (sample.points[1:] != sample.points[:-1]).any(axis=1))
-    sizes = np.abs(sample.values).max(axis=0)
-    if is_first.sum() < _FEWEST_PLACES or not sizes.any():
+    """Return ``usual`` if it is sound. The sample has the ``values`` less any trend asked for."""
+    varies = (np.ptp(values, axis=0) > 0) & sample.values.any(axis=0)
+    if sample.place_count < _FEWEST_PLACES or not varies.any():
         return usual
-    sample = sample._replace(values=sample.values[:, sizes > 0] / sizes[sizes > 0])
-    sample, values = sample.select(np.flatnonzero(is_first)), values[is_first][:, sizes > 0]
-    scaled = ScaledSample(sample, usual.matrix)
-    holdout = across_gaps(scaled, min(_HELD_OUT, 2 * len(values)), _STENCIL)
-    error = _error(scaled, holdout, usual.kernel)
-    if may_stretch and error > _ACCURATE and (stretched := _stretched(scaled, holdout)):
-        scaled, holdout = stretched, across_gaps(stretched, _HELD_OUT, _STENCIL)
-        error, usual = _error(scaled, holdout, usual.kernel), usual._replace(matrix=scaled.matrix)
-    if usual.kernel == LINEAR:
+    # Errors are then shares of the values' spread. The values themselves are the last columns.
+    table = np.hstack([sample.values[:, varies], values[:, varies]])
+    table /= np.tile(np.abs(values[:, varies]).max(axis=0), 2)
+    table /= np.tile(np.hsplit(table, 2)[1].std(axis=0), 2)
+    sample = _merged(ScaledSample(sample._replace(values=table), usual.matrix), SAME_PLACE).sample
+    if may_stretch and (matrix := _unlike_scales(sample, usual.kernel)) is not None:
+        usual = usual._replace(matrix=matrix)
+    scaled = _merged(ScaledSample(sample, usual.matrix), _INSEPARABLE)
+    if usual.kernel == LINEAR or len(scaled.places) < _FEWEST_PLACES:
         return usual
 
-    low, high = _reached(scaled, ratio(values, np.abs(values).max(axis=0)), usual.kernel)
+    holdout = _held_out(scaled)
+    error, (low, high) = _error(scaled, holdout, usual.kernel), _reached(scaled, usual.kernel)
     widths = high[0] - low[0]
     overshoots = (np.maximum(low[0] - low[1], high[1] - high[0]) > _OVERSHOOT * widths).any()
     past_zero = np.where(low[0] >= 0, -low[1], np.where(high[0] <= 0, high[1], 0.0))
@@ -74,40 +77,63 @@ def check_usual_kernel(
     return usual._replace(passes_zero=passes_zero)
 
 
+def _merged(scaled: ScaledSample, radius: float) -> ScaledSample:
+    """Average the rows that the fit would merge."""
+    labels = label_repeats(scaled.places, radius)
+    if labels.max() + 1 == len(labels):
+        return scaled
+    sums = np.column_stack([np.bincount(labels, column) for column in scaled.sample.values.T])
+    means = scaled.sample._replace(values=(sums / np.bincount(labels)[:, None])[labels])
+    firsts = np.sort(np.unique(labels, return_index=True)[1])
+    return ScaledSample(means.select(firsts), scaled.matrix)
+
+
+def _held_out(scaled: ScaledSample) -> Holdout:
+    return across_gaps(scaled, min(_HELD_OUT, 2 * len(scaled.places)), _STENCIL)
+
+
 def _error(scaled: ScaledSample, holdout: Holdout, kernel: Kernel) -> float:
-    """Return the rms error of the exact fit over the values' spread, for a typical column."""
-    values, profile = scaled.sample.values, kernel._profile(scaled.places.shape[1], 1.0)
-    errors, variances = holdout.errors(
-        profile, kernel.min_degree, scaled.places, values, np.zeros(len(values))
-    )
-    if not len(errors := errors[np.isfinite(variances)]):
+    """Return the rms error of the exact fit, for a typical column."""
+    values = np.ascontiguousarray(np.hsplit(scaled.sample.values, 2)[0])
+    if not len(errors := _errors(kernel, holdout, scaled.places, values)):
         return 0.0
-    shares = ratio(np.mean(errors**2, axis=0), values.var(axis=0))
-    return float(np.exp(np.log(np.maximum(shares, 1e-6)).mean() / 2))
+    return float(np.exp(np.log(np.maximum(np.mean(errors**2, axis=0), 1e-6)).mean() / 2))
 
 
-def _reached(scaled: ScaledSample, values: Floats, kernel: Kernel) -> tuple[Floats, Floats]:
+def _errors(kernel: Kernel, holdout: Holdout, places: Floats, values: Floats) -> Floats:
+    profile, no_smoothing = kernel._profile(places.shape[1], 1.0), np.zeros(len(places))
+    errors, variances = holdout.errors(profile, kernel.min_degree, places, values, no_smoothing)
+    return errors[np.isfinite(variances)]
+
+
+def _reached(scaled: ScaledSample, kernel: Kernel) -> tuple[Floats, Floats]:
     """Return the least and the greatest of each column: in the data, and in the gaps."""
+    values = np.hsplit(scaled.sample.values, 2)[1]
     places, holdout = around_probes(scaled, min(_HELD_OUT, 4 * len(values)), _STENCIL)
     padded = np.pad(values, [(0, len(places) - len(values)), (0, 0)])
-    profile = kernel._profile(places.shape[1], 1.0)
-    errors, variances = holdout.errors(
-        profile, kernel.min_degree, places, padded, np.zeros(len(places))
-    )
-    parts = values, np.vstack([values[:1], -errors[np.isfinite(variances)]])
+    parts = values, np.vstack([values[:1], -_errors(kernel, holdout, places, padded)])
     return np.array([x.min(axis=0) for x in parts]), np.array([x.max(axis=0) for x in parts])
 
 
-def _stretched(scaled: ScaledSample, holdout: Holdout) -> ScaledSample | None:
-    """Scale the axes, if they are unlike and that mends the fit."""
-    sample, spreads = scaled.sample, scaled.sample.points.std(axis=0)
+def _unlike_scales(sample: Sample, kernel: Kernel) -> Floats | None:
+    """Return a matrix that scales the axes, if they are unlike and that mends the fit."""
+    spreads = sample.points.std(axis=0)
     if not spreads.all() or spreads.max() < _UNLIKE * spreads.min():
         return None
-    alike = ScaledSample(sample, equalising(spreads))
-    if _error(alike, holdout, LINEAR) > _MENDED * _error(scaled, holdout, LINEAR):
+    sample = sample._replace(smoothing=np.ones(len(sample.points)))
+    plain, alike = (ScaledSample(sample, m) for m in (np.eye(len(spreads)), equalising(spreads)))
+    holdout = _held_out(plain)
+    loses_detail = 2 * len(_merged(plain, _INSEPARABLE).places) < len(plain.places)
+    if not loses_detail and _error(plain, holdout, kernel) <= _ACCURATE:
         return None
-    alike = ScaledSample(sample._replace(smoothing=np.ones(len(sample.points))), alike.matrix)
-    start = Covariance((0.5,), (alike.spacing**0.5,))
-    fitted = fit_anisotropy(alike, Likelihood(alike.patches, alike.spacing, True).fit(start), True)
-    own = across_gaps(alike, _HELD_OUT, _STENCIL)
-    return min(alike, fitted[0], key=lambda each: _error(each, own, LINEAR))
+    if _error(alike, holdout, LINEAR) > _MENDED * _error(plain, holdout, LINEAR):
+        return None
+    own = sample._replace(values=np.ascontiguousarray(np.hsplit(sample.values, 2)[0]))
+    scaled = ScaledSample(own, alike.matrix)
+    start = Covariance((0.5,), (scaled.spacing**0.5,))
+    start = Likelihood(scaled.patches, scaled.spacing, True).fit(start)
+    fitted, holdout = (
+        ScaledSample(sample, fit_anisotropy(scaled, start, True)[0].matrix),
+        _held_out(alike),
+    )
+    return min(alike, fitted, key=lambda each: _error(each, holdout, LINEAR)).matrix

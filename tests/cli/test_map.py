@@ -106,12 +106,11 @@ def test_a_grid_far_beyond_the_datas_range_is_warned_of(monkeypatch):
     )
     warning += r"100\.3\..*--kernel auto"
     monkeypatch.setattr(costs, "TARGETS_PER_TILE", 900)
+    line = "grid pairs.csv --bounds 0,100,0,100 --shape 60,60 --kernel thin_plate_spline -o a.zarr"
     with striking((Stage.GRIDDING, 4), interrupt):
-        run("grid pairs.csv --bounds 0,100,0,100 --shape 60,60 -o a.zarr", status=1)
-    assert re.search(
-        warning, run("grid pairs.csv --bounds 0,100,0,100 --shape 60,60 -o a.zarr").stderr
-    )
-    run("fit pairs.csv -o m.zarr")
+        run(line, status=1)
+    assert re.search(warning, run(line).stderr)
+    run("fit pairs.csv --kernel thin_plate_spline -o m.zarr")
     assert re.search(warning, run("evaluate m.zarr -o b.zarr").stderr)
     write("targets.csv", np.random.default_rng(1).random((200, 2)) * 100)
     assert re.search(warning, run("evaluate m.zarr --at targets.csv -o b.csv").stderr)

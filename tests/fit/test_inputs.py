@@ -185,7 +185,8 @@ def test_a_stray_point_that_merges_the_survey_is_not_silent(distance):
 def test_an_axis_in_tiny_units_is_neither_merged_nor_flattened_in_silence():
     stations = np.column_stack([np.repeat(np.arange(20), 10) * 1e6, POINTS[:, 1]])
     with warns_of(UnlikeExtents), warns_of(DetailMerged, count=180):
-        rbfdask.fit(stations, stations[:, 1])
+        rbfdask.fit(stations, stations[:, 1], "thin_plate_spline")
+    assert rbfdask.fit(stations, stations[:, 1]).report.merged == 0
     units = [3e7, 1]
     with warns_of(UnlikeExtents):
         model = rbfdask.fit(POINTS * units, POINTS.sum(axis=1))

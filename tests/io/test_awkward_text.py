@@ -418,11 +418,11 @@ def test_any_such_text_is_read_or_refused(tmp_path_factory, pieces, nondetects, 
     assert not isinstance(cause, LookupError | TypeError | AttributeError | StopIteration)
 
 
-def test_a_long_section_is_told_of_the_anisotropy():
+def test_a_long_section_gets_its_anisotropy_unless_the_kernel_is_named():
     distance, depth = np.mgrid[0:90_000:15_000.0, 0:80:2.0].reshape(2, -1)
     temp = 12 - 6 * np.tanh((depth - 30 - distance / 8000) / 8)
     write_table(distance=distance, depth=depth, temp=temp)
     line = "a.csv --coords distance,depth --values temp --shape 50,40"
-    assert "--anisotropy" in gridded(line)[1]
-    grid = quietly_gridded(f"{line} --anisotropy 15000,5")
-    assert abs(grid.temp - 12 + 6 * np.tanh((grid.y - 30 - grid.x / 8000) / 8)).max() < 0.5
+    assert "--anisotropy" in gridded(f"{line} --kernel thin_plate_spline")[1]
+    for grid in (quietly_gridded(line), quietly_gridded(f"{line} --anisotropy 15000,5")):
+        assert abs(grid.temp - 12 + 6 * np.tanh((grid.y - 30 - grid.x / 8000) / 8)).max() < 0.5

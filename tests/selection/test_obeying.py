@@ -17,8 +17,8 @@ RAIN = np.maximum(WAVES, 0) ** 2
 
 @pytest.mark.parametrize("sign", [1, -1])
 def test_values_of_one_sign_keep_it_and_so_do_their_intervals(sign):
-    model = rbfdask.fit(POINTS, sign * RAIN, "auto")
-    free = rbfdask.fit(POINTS, sign * RAIN, "auto", limits=(None, None))
+    model = rbfdask.fit(POINTS, sign * RAIN, "auto", transform="none")
+    free = rbfdask.fit(POINTS, sign * RAIN, "auto", transform="none", limits=(None, None))
     assert (sign * free(TARGETS)).min() < 0
     np.testing.assert_allclose(sign * model(TARGETS), np.maximum(sign * free(TARGETS), 0))
     assert (sign * np.array(model.interval(TARGETS))).min() == 0

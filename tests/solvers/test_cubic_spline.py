@@ -71,7 +71,9 @@ def test_the_native_norm_is_the_bending_energy_over_twelve():
     x, values = uneven(30)
     fine, spline = np.linspace(x[:-1], x[1:], 3).T, CubicSpline(x, values, bc_type="natural")
     energy = simpson(spline(fine, 2) ** 2, x=fine).sum()
-    assert rbfdask.fit(x, values).native_norm() ** 2 == pytest.approx(energy / 12, rel=1e-10)
+    assert rbfdask.fit(x, values, "cubic").native_norm() ** 2 == pytest.approx(
+        energy / 12, rel=1e-10
+    )
 
 
 @pytest.mark.parametrize("count", [30, 5_000])

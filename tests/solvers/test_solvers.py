@@ -247,7 +247,7 @@ def with_close_pairs(distance):
 def test_a_rounding_floor_above_tol_warns(solver):
     points, values = with_close_pairs(3e-7)
     with warns_of(ToleranceMissed, tol=1e-6, cause="close_points") as caught:
-        model = rbfdask.fit(points, values, solver=solver)
+        model = rbfdask.fit(points, values, "thin_plate_spline", solver=solver)
     assert 1e-6 < model.report.residual <= 1e-3
     assert caught[0].message.residual == model.report.residual
     assert relative_residual(model, points, values) < 5 * model.report.residual

@@ -110,6 +110,7 @@ CASES = {
     "block_size": Case("60m", 90, NO_LINES | IN_FOLDS),
     "block_method": Case("median", "mean", NO_LINES | IN_FOLDS | {"block_size": 120}),
     "log": Case(True, None),
+    "transform": Case("log", "sqrt", NO_BREAKLINES),
     "limits": Case([22, None], [23, 25]),
     "variance": Case("local", "global", {"layers": ["std"]}),
     "robust": Case(True, None, reading("blunders.csv")),
