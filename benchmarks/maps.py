@@ -69,7 +69,7 @@ def surveys() -> Targets:
     for name, is_plain in {"Baja by map": False, "Baja by grid": True}.items():
         yield f"{name}: the highest node, m", np.nanmax(mapped(name, baja, plain=is_plain)[1]), 0
     strip, coords = cases.DATA / "formats/geosoft-EastVicTest.xyz", "MGA-X,MGA-Y"
-    for column in ("DEM", "FX"):
+    for column in ("DEM", "B100s-267_GEOID"):
         found = mapped(f"EastVic {column}", strip, coords=coords, values=column)[1]
         values = rbfdask.read_points(strip, coords, column).values
         yield f"EastVic's {column}: beyond its range", beyond(found, values), 0.1

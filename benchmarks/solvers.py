@@ -7,11 +7,15 @@ import numpy as np
 import zarr
 
 
+# The peers solve the same system, so the kernel is named and never left to the check.
+USUAL = {2: "thin_plate_spline", 3: "linear"}
+
+
 class Ours:
     def __init__(self, points: np.ndarray, values: np.ndarray, kernel: Any = None) -> None:
         import rbfdask
 
-        self.model = rbfdask.fit(points, values, kernel)
+        self.model = rbfdask.fit(points, values, kernel or USUAL[points.shape[1]])
         self.iterations = self.model.report.iterations
 
     def __call__(self, targets: np.ndarray) -> np.ndarray:

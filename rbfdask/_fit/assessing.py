@@ -7,7 +7,7 @@ import numpy as np
 
 from rbfdask._base.arrays import ratio
 from rbfdask._base.events import Progress, Stage, emit
-from rbfdask._base.skew import mean_of, median_of
+from rbfdask._base.skew import deviation_of, mean_of, median_of
 from rbfdask._fit.problem import Problem
 from rbfdask._fit.selecting import ChosenModel
 from rbfdask._runtime.runtime import thread_pool
@@ -39,16 +39,25 @@ def assessed_fields(chosen: ChosenModel, problem: Problem, record: ModelRecord) 
     if found is None:
         return {}
 
-    errors = found.errors
+    errors, calibration = found.errors, np.ones(len(record.spreads))
     if transform := "log" if settings.log else settings.unskewing:
-        variances = np.mean(errors**2, axis=0) * (not settings.log)
-        predicted = mean_of(transform, values[found.rows] - errors, variances)
-        values = median_of(transform, values)
+        fitted, values = values[found.rows] - errors, median_of(transform, values)
+        if settings.log:
+            predicted = np.exp(fitted)
+            stated = predicted * np.sqrt(found.variances)
+        else:
+            predicted = mean_of(
+                transform, fitted, own := np.fmin(found.variances, record.spreads**2)
+            )
+            stated = deviation_of(transform, predicted, own)
+        # The values' tail is seldom just that of a normal root or logarithm.
         errors = values[found.rows] - predicted
+        calibration = ratio(*(np.linalg.norm(each, axis=0) for each in (errors, stated)))
     squares, variances = np.mean(errors**2, axis=0), values.var(axis=0)
     validation = {
         "errors": np.sqrt(squares).tolist(),
         "explained": np.where(variances > 0, 1 - ratio(squares, variances), 1.0).tolist(),
+        "calibration": calibration.tolist(),
         "first_column": found.diagnostics,
     }
     fields = {
@@ -59,7 +68,9 @@ def assessed_fields(chosen: ChosenModel, problem: Problem, record: ModelRecord) 
     to_frame = (kernel._amplitude(frame.unit) / kernel._amplitude(unit)) ** 0.5
     if found.squares is None:
         assert record.deviations is not None
-        validation["calibration"] = ratio(found.deviations * to_frame, record.deviations).tolist()
+        # One variance for the whole survey comes from the likelihood, which knows no gaps.
+        calibration *= ratio(found.deviations * to_frame, record.deviations)
+        validation["calibration"] = calibration.tolist()
         return fields
     if settings.unskewing:  # Some skew is left, so the ends of an interval are found apart.
         validation["tails"] = found.tails.tolist()

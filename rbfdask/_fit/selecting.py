@@ -104,7 +104,7 @@ def _has_spikes(samples: list[Sample], statistics: InputStatistics, settings: Se
     if len(found) >= _MANY_SPIKES:
         emit(Notice("The values have spikes, so ``robust`` is on. ``robust=False`` keeps them"))
     elif found:
-        warn_of_accuracy(LoneSpike(values=tuple(np.concatenate(found))))
+        warn_of_accuracy(LoneSpike(values=tuple(np.unique(found))))
     return len(found) >= _MANY_SPIKES
 
 

@@ -35,9 +35,10 @@ _UNKNOWN_SHARE = 0.95
 class Assessment(NamedTuple):
     """A model's errors, with an entry for each column. Lengths are the kernel's own."""
 
-    # The rows that were held out, and the error at each.
+    # The rows that were held out, the error at each, and its variance once calibrated.
     rows: Integers
     errors: Floats
+    variances: Floats
     # A standard deviation is this factor times the root of the kernel's variance and the roughness.
     deviations: Floats
     # The quantiles of the absolute errors over their standard deviations, at the ``LEVELS``.
@@ -88,6 +89,7 @@ def assess(
     return Assessment(
         rows=rows,
         errors=errors,
+        variances=variances * deviations**2,
         deviations=deviations,
         quantiles=quantiles,
         tails=_tails(ratio(scores, deviations), rows),

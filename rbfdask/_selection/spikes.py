@@ -16,6 +16,8 @@ _FEWEST_ROWS = 200
 _HIGH, _HIGH_IN_LOGARITHMS = 10.0, 5.0
 # Its two nearest neighbours share less than this part of its rise.
 _ALONE = 0.15
+# Spikes spoil a map if they make up this share of its squared errors.
+_RULING = 0.6
 # Zeros have a logarithm once this share of the mean is added.
 _FLOOR = 0.1
 
@@ -39,7 +41,8 @@ def find_spikes(places: Floats, values: Floats) -> Integers:
             floor = _FLOOR * np.abs(column).mean()
             logarithms = np.log((np.abs(column) + floor) / (np.abs(column - errors) + floor))
             rows = rows[_stands_out(logarithms, _HIGH_IN_LOGARITHMS)[rows]]
-        found.append(rows)
+        if np.sum(errors[rows] ** 2) > _RULING * np.sum(errors**2):
+            found.append(rows)
     return np.unique(np.concatenate(found))
 
 

@@ -32,8 +32,7 @@ def with_stated_error(
     if not len(squares := squares[np.isfinite(squares).all(axis=1)]):
         return surface
     errors = np.sqrt(squares.mean(axis=0))
-    if record.roughness is None and not record.transform:
-        # One variance for the whole survey comes from the likelihood, and is not calibrated.
+    if not record.transform:
         errors *= record.validation.get("calibration", 1.0)
     report = replace(record.report, validated_error=errors.reshape(record.given_shape).tolist())
     return Surface(replace(record, report=report), surface.centres)
