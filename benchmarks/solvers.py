@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import zarr
 
-
 # The peers solve the same system, so the kernel is named and never left to the check.
 USUAL = {2: "thin_plate_spline", 3: "linear"}
 

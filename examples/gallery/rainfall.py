@@ -34,7 +34,6 @@ result = rbfdask.make_map(
     by="date",
     crs="EPSG:32632",
     spacing="1km",
-    limits=(0, None),
     plot="rainfall.png",
     colormap="GnBu",
     color_range=(0, 60),
