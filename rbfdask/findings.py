@@ -327,6 +327,18 @@ class LikelyMarker(_InColumn):
         )
 
 
+class SpikesLeftOut(Finding):
+    """A map leaves out rows that stand far above or below all around them."""
+
+    count: _Count
+
+    def _describe(self) -> str:
+        return (
+            f"{self.count:,} rows are spikes or dropouts that nothing nearby bears out, and are "
+            "left out. To keep them, give ``robust=False``."
+        )
+
+
 class LoneSpike(Finding):
     """One or two values stand far above or below all around them, and are kept."""
 

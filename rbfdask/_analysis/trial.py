@@ -51,13 +51,16 @@ class Trial:
         explained, is_kept = np.zeros_like(values), np.ones(len(values), dtype=bool)
         settings = replace(settings, is_assessed=False, variance=None)
         transform = None
-        if covariates or settings.robust or settings.transform != "none":
+        if covariates or settings.robust or settings.chooses_kernel or settings.transform != "none":
             source = replace(
                 source_of_rows(rows), value_shape=values.shape[1:], covariate_names=covariates
             )
             model = fit_source(source, settings, None, client)
             explained, is_kept[model.outliers] = table @ model._record.slopes, False
-            settings = replace(settings, covariates=0, robust=False, transform="none")
+            limits = model._record.limits
+            settings = replace(
+                settings, covariates=0, robust=False, transform="none", limits=limits
+            )
             transform = model.report.transform
         left = unskewed(transform, values)
         left = left / np.exp(explained) if settings.log else left - explained

@@ -15,6 +15,7 @@ _DIRECTIONS |= {"wdir", "winddir", "wd", "drct", "dipdir", "richtung", "windrich
 _CODES = {"lithology", "litho", "lith", "rock", "class", "classification", "code", "category"}
 _CODES |= {"type", "facies", "formation", "landuse", "landcover", "lulc", "zone", "unit", "domain"}
 _AMOUNTS = {"count", "counts", "number", "n", "total", "value", "values"}
+_AMOUNTS |= {"mm", "cm", "m", "ft", "pct", "percent", "ppm", "rain", "precip", "snow", "catch"}
 # So many values show whether a column holds directions or codes.
 _SAMPLED = 20_000
 # Fewer rows show nothing.
@@ -57,7 +58,7 @@ def _look_like_angles(name: str, sample: Floats) -> bool:
 def _look_like_codes(name: str, sample: Floats) -> bool:
     if (sample % 1).any():
         return False
-    codes, words = np.unique(sample), set(words_of(name))
+    (codes, counts), words = np.unique(sample, return_counts=True), set(words_of(name))
     if is_height(name) or words & _AMOUNTS or codes[0] < 0:
         return False
     if _CODES & set(words_of(name)[-1:]):
@@ -65,4 +66,9 @@ def _look_like_codes(name: str, sample: Floats) -> bool:
     # Even steps suggest a rounded quantity, such as contours, unless they count from 0 or 1.
     steps = np.unique(np.diff(codes))
     is_rounded = len(steps) == 1 and (steps[0] > 1 or codes[0] > 1)
-    return 2 < len(codes) <= min(_MOST_CODES, len(sample) / 10) and not is_rounded
+    # Counts begin at zero, rise to one peak, and tail off.
+    rising, falling = np.split(np.diff(counts), [counts.argmax()])
+    is_counted = codes[0] == 0 and 3 * counts[-1] < counts.max() and (rising >= 0).all()
+    is_counted &= (falling <= np.sqrt(counts[len(rising) : -1]) + 1).all()
+    is_quantity = is_rounded or is_counted
+    return 2 < len(codes) <= min(_MOST_CODES, len(sample) / 10) and not is_quantity

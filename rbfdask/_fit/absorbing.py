@@ -28,7 +28,7 @@ def for_solving(settings: Settings) -> Settings:
 
 
 def absorb_covariates(
-    problem: Problem, solved: Solved, settings: Settings
+    problem: Problem, solved: Solved, settings: Settings, ranges: Floats
 ) -> tuple[Problem, Solved, Floats, CovariateFit | None]:
     """Return the problem and the solution of the values alone, and what the covariates leave.
 
@@ -43,7 +43,7 @@ def absorb_covariates(
     if settings.slopes is not None:
         slopes = settings.slopes / units[:-count] * units[-count:, None]
 
-    own = _own_fit(problem, solution, dots[:, -count:])
+    own = _own_fit(problem, solution, dots[:, -count:], ranges[:, -count:])
     misfits = solution.residuals * norms
     residuals = ratio(misfits[:-count] + misfits[-count:] @ np.abs(slopes), norms[:-count])
     warning = solved.warning
@@ -66,7 +66,9 @@ def absorb_covariates(
     return problem, Solved(solved.solver, solution, warning), in_users_units, own
 
 
-def _own_fit(problem: Problem, solution: Solution, information: Floats) -> CovariateFit:
+def _own_fit(
+    problem: Problem, solution: Solution, information: Floats, ranges: Floats
+) -> CovariateFit:
     (runtime, tiles, _), system, count = problem.tiling, problem.system, len(information)
     units, centres = problem.value_units[-count:], np.empty((0, len(problem.frame.origin) + count))
     polynomial = problem.trend
@@ -76,7 +78,7 @@ def _own_fit(problem: Problem, solution: Solution, information: Floats) -> Covar
     polynomial = (system.polynomials.mixing @ polynomial)[:, -count:] * units
     spreads = system.norms[-count:] / system.count**0.5 * units
     covariance = np.linalg.inv(information) / np.outer(units, units)
-    return CovariateFit(centres, polynomial, spreads, covariance)
+    return CovariateFit(centres, polynomial, spreads, covariance, ranges)
 
 
 def _own_centres(tile: Tile, coefficients: Floats, units: Floats) -> Floats:

@@ -108,7 +108,7 @@ def describe_model(
         is_piecewise=solver == "banded",
         crs=settings.crs,
         log=settings.log,
-        limits=settings.limits,
+        limits=settings.limits if np.isfinite(settings.limits or np.inf).any() else None,
         # Gradients may well take the surface beyond the values, and a transform never does.
         value_ranges=None
         if gradients or source.transform

@@ -86,13 +86,15 @@ def fit_rows(
 
     # Solve, and check the residual by direct sums.
     solved = solve(problem, for_solving(tightened), checkpoints, start)
-    problem, solved, slopes, of_covariates = absorb_covariates(problem, solved, settings)
+    problem, solved, slopes, of_covariates = absorb_covariates(
+        problem, solved, settings, statistics.value_ranges
+    )
 
     # Validate it across gaps, and make the model: in this process, or written by the workers.
     record = describe_model(source, settings, statistics, problem, solved, slopes, identity)
     report = replace(record.report, active_bounds=active_bounds)
     record = replace(record, report=report, covariate_fit=of_covariates)
-    record = obeying_the_data(selection, record)
+    record = obeying_the_data(selection, source, record)
     record = with_assessment(
         record, assessed_fields(selection, problem, record), statistics.started
     )

@@ -30,6 +30,9 @@ from rbfdask._runtime.runtime import Runtime
 from rbfdask._store.identity import Identity, digest
 from rbfdask.findings import LikelyMarker
 
+# A plan holds up to so many rows, since the default grid depends on their sites.
+_MOST_ROWS_FOR_SITES = 2_000_000
+
 
 def read_input(
     runtime: Runtime, source: Source, settings: Settings, keep: bool = True
@@ -38,10 +41,11 @@ def read_input(
     keep = keep or bool(settings.block_size)
     if keep:
         _refuse_if_too_many(runtime, source, settings)
-    statistics = read_statistics(runtime, source, keep, settings)
+    holds = keep or source.rows <= _MOST_ROWS_FOR_SITES
+    statistics = read_statistics(runtime, source, holds, settings)
     if source.drops_markers and (markers := plain_markers(statistics.markers, source.all_names)):
         statistics.batches.clear()
-        statistics = _read_without(markers, runtime, source, keep, settings)
+        statistics = _read_without(markers, runtime, source, holds, settings)
     check_statistics(statistics, settings)
     if settings.block_size and is_geographic(settings.crs) and not settings.block_size_has_unit:
         warn_of_degrees("block_size", settings.block_size, np.ptp(statistics.box, axis=0).max())

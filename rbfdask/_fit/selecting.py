@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rbfdask._base.arrays import ratio
 from rbfdask._base.errors import warn_of_accuracy
-from rbfdask._base.events import Notice, Progress, Stage, emit
+from rbfdask._base.events import Progress, Stage, emit
 from rbfdask._base.skew import median_of
 from rbfdask._diagnostics.coordinates import warn_of_extents
 from rbfdask._fit.constraints.breaklines import points_on
@@ -22,9 +23,9 @@ from rbfdask._fit.ingest.unskewing import check_transform, unskewed_rows
 from rbfdask._fit.settings import Settings
 from rbfdask._io.columns.names import is_temperature
 from rbfdask._runtime.runtime import Runtime, thread_pool
-from rbfdask._selection.choice import choose_model, slopes_across_gaps
+from rbfdask._selection.choice import Choice, choose_model, slopes_across_gaps, with_level_term
 from rbfdask._selection.lengths import to_three_digits
-from rbfdask._selection.obeying import is_nearly_plane, limits_of_sign, total_of_shares
+from rbfdask._selection.obeying import is_nearly_plane, plain_limits, total_of_shares
 from rbfdask._selection.sample import Sample, ScaledSample
 from rbfdask._selection.skewness import choose_transform, with_transform
 from rbfdask._selection.soundness import Verdict, check_usual_kernel
@@ -32,7 +33,7 @@ from rbfdask._selection.spikes import find_spikes
 from rbfdask._selection.trend import detrended
 from rbfdask._store.identity import open_ends
 from rbfdask._store.model_record import ModelRecord
-from rbfdask.findings import LoneSpike
+from rbfdask.findings import LoneSpike, SpikesLeftOut
 
 # So many spikes are a habit of the instrument. One or two could be finds.
 _MANY_SPIKES = 3
@@ -66,7 +67,8 @@ def select_model(
     share = 1.0 if is_thorough else _QUICK_SHARE
     samples = gather_samples(runtime, statistics, settings.geographic, share)
     if settings.robust is None and _has_spikes(samples, statistics, settings):
-        statistics = without_blunders(runtime, statistics, settings)
+        read, statistics = statistics.kept, without_blunders(runtime, statistics, settings)
+        warn_of_accuracy(SpikesLeftOut(count=read - statistics.kept))
         samples = gather_samples(runtime, statistics, settings.geographic)
     if is_thorough and (lines := source.constraints.breaklines):
         assert statistics.lift
@@ -101,9 +103,7 @@ def _has_spikes(samples: list[Sample], statistics: InputStatistics, settings: Se
         values = dense.values[:, : dense.values.shape[1] - settings.covariates]
         values = np.exp(values) if settings.log else values
         found += list(values[find_spikes(ScaledSample(dense, settings.anisotropy).places, values)])
-    if len(found) >= _MANY_SPIKES:
-        emit(Notice("The values have spikes, so ``robust`` is on. ``robust=False`` keeps them"))
-    elif found:
+    if 0 < len(found) < _MANY_SPIKES:
         warn_of_accuracy(LoneSpike(values=tuple(np.unique(found))))
     return len(found) >= _MANY_SPIKES
 
@@ -135,11 +135,26 @@ def _with_chosen_model(chosen: ChosenModel) -> ChosenModel:
     if not settings.chooses_kernel:
         return chosen._replace(settings=settings)
     smoothing = to_three_digits(choice.covariance.nugget) if settings.tunes_smoothing else None
-    settings = replace(settings, kernel=choice.kernel())
+    settings = replace(settings, kernel=_with_own_levels(choice, chosen).kernel())
     if settings.covariates and settings.degree == 0 and plain.place_count > _FEWEST_FOR_SLOPES:
         slopes = slopes_across_gaps(choice, chosen.samples[0], settings.covariates)
         settings = replace(settings, slopes=slopes)
     return chosen._replace(settings=settings, smoothing=smoothing, keeps_sign=True)
+
+
+def _with_own_levels(choice: Choice, chosen: ChosenModel) -> Choice:
+    """Free the largest site from the level of any other site, or of a stray row."""
+    statistics, settings, [main, *others] = chosen.statistics, chosen.settings, chosen.samples
+    site = statistics.sites[0]
+    if site.bounds == statistics.bounds or settings.degree != 0 or settings.covariates:
+        return choice
+    means, (low, high) = main.values.mean(axis=0), statistics.value_ranges
+    offsets = [np.abs(other.values.mean(axis=0) - means) for other in others]
+    offsets += [main.values.min(axis=0) - low, high - main.values.max(axis=0)]
+    length = float(np.ptp(statistics.box, axis=0).max()) / site.length
+    return with_level_term(
+        choice, ratio(np.max(offsets, axis=0), main.values.std(axis=0)).max(), length
+    )
 
 
 def _with_sound_kernel(chosen: ChosenModel, source: Source) -> ChosenModel:
@@ -150,30 +165,41 @@ def _with_sound_kernel(chosen: ChosenModel, source: Source) -> ChosenModel:
     plain = detrended(sample, settings.anisotropy, settings.covariates, degree)
     values, asked = sample.values[:, : source.columns], Verdict(usual, settings.anisotropy)
     kernel, matrix, passes_zero = check_usual_kernel(plain, values, asked, settings.checks_axes)
+    passes_zero = passes_zero and not is_nearly_plane(sample, source.columns)
     if not np.array_equal(matrix, asked.matrix):
         settings = replace(settings, anisotropy=matrix, chooses_anisotropy=True)
     elif settings.checks_axes:
         warn_of_extents(chosen.statistics.box, source.coordinate_names)
     if kernel != usual:
-        degree = degree or int(is_needed and is_nearly_plane(sample, source.columns))
+        may_tilt = is_needed and not settings.covariates
+        degree = degree or int(may_tilt and is_nearly_plane(sample, source.columns))
         settings = replace(settings, kernel=kernel, degree=degree, unsound_kernel=usual)
     return chosen._replace(settings=settings, keeps_sign=passes_zero or kernel != usual)
 
 
-def obeying_the_data(chosen: ChosenModel, record: ModelRecord) -> ModelRecord:
-    """Make a chosen model keep the values' sign, and the sum of shares."""
+def obeying_the_data(chosen: ChosenModel, source: Source, record: ModelRecord) -> ModelRecord:
+    """Make a chosen model keep the values' sign, any ceiling, and the sum of shares."""
     settings = chosen.settings
-    if not chosen.keeps_sign or record.value_ranges is None or settings.limits:
+    if not chosen.samples or record.value_ranges is None:
         return record
-    values = chosen.samples[0].values[:, : len(record.spreads)]
-    if transform := "log" if settings.log else settings.unskewing:
-        return replace(record, total=total_of_shares(median_of(transform, values)))
+    values = np.vstack([sample.values[:, : source.columns] for sample in chosen.samples])
+    values = median_of("log" if settings.log else settings.unskewing, values)
     # Without a polynomial the model has an integral, which limits would take from it.
-    if settings.degree < 0 or not _has_true_zero(record):
-        return record
-    limits = limits_of_sign(
-        values, record.value_ranges, bool(settings.covariates or settings.degree)
-    )
-    total = total_of_shares(values) if settings.chooses_kernel else None
-    report = replace(record.report, limits=open_ends(limits))
-    return replace(record, limits=limits, total=total, report=report)
+    if (
+        chosen.keeps_sign
+        and not settings.limits
+        and settings.degree >= 0
+        and _has_true_zero(record)
+    ):
+        extrapolates = bool(settings.covariates or settings.degree)
+        limits = plain_limits(values, record.value_ranges, extrapolates, record.is_curved)
+        if limits and (bounds := source.constraints.inequalities):
+            limits = (
+                None if bounds.upper.min() < limits[0] or bounds.lower.max() > limits[1] else limits
+            )
+        report = replace(record.report, limits=open_ends(limits))
+        record = replace(record, limits=limits, report=report)
+    is_cut = record.limits and record.limits[0] == 0
+    if settings.is_assessed and (is_cut or (record.is_curved and settings.chooses_kernel)):
+        return replace(record, total=total_of_shares(values))
+    return record

@@ -79,7 +79,9 @@ class Settings(FitOptions):
     @property
     def chooses_degree(self) -> bool:
         is_open = self.has_least_degree and (self.chooses_kernel or self.checks_kernel)
-        return is_open and self.degree == 0 and not (self.geographic or self.lines)
+        return (
+            is_open and self.degree == 0 and not (self.geographic or self.lines or self.covariates)
+        )
 
     @property
     def unskewing(self) -> Unskewing | None:

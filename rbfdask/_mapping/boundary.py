@@ -20,10 +20,11 @@ def boundary_of(
     """Return the area within the lines' closed rings, if it holds nearly all the points.
 
     It is grown by the ``margin``, so that the cells on a ring are kept, and by any point outside.
+    Islands without points are left out.
     """
     import shapely
 
-    merged = shapely.line_merge(shapely.MultiLineString([line[:, :2] for line in lines]))
+    merged = shapely.line_merge(shapely.MultiLineString(list(lines)))
     rings = [own for own in shapely.get_parts(merged) if own.is_closed and len(own.coords) > 3]
     if not rings or not statistics.batches:
         return None
@@ -33,7 +34,26 @@ def boundary_of(
     if len(outside) > min(_SHARE_OUTSIDE * statistics.kept, _MOST_OUTSIDE):
         return None
     emit(Notice("A closed breakline surrounds the points, so the map ends there"))
+    for island in _islands(rings, areas, margin):
+        if not any(runtime.gather(runtime.map_tiles(_has_any, statistics.batches, island))):
+            area = area.difference(island)
     return shapely.union_all([area, *shapely.buffer(shapely.points(outside), 2 * margin)])
+
+
+def _islands(rings: Sequence[Any], areas: np.ndarray, margin: float) -> list[Any]:
+    """List the areas within level rings that are at the level of a ring around them."""
+    import shapely
+
+    heights = [shapely.get_coordinates(ring, include_z=True)[:, 2] for ring in rings]
+    levels = np.array([own[0] if np.ptp(own) == 0 else np.nan for own in heights])
+    outer, inner = shapely.STRtree(areas).query(areas, "contains_properly")
+    return list(shapely.buffer(areas[np.unique(inner[levels[outer] == levels[inner]])], -margin))
+
+
+def _has_any(batch: Batch, area: Any) -> bool:
+    import shapely
+
+    return bool(np.any(shapely.contains_xy(area, batch.points)))
 
 
 def _outside(batch: Batch, area: Any) -> Floats:

@@ -74,7 +74,7 @@ def open_survey(inputs: Sequence[Any], options: ModelOptions, is_plain: bool) ->
     source = replace(
         source,
         accepts_lost_rows=getattr(options, "separate", None) is False,
-        drops_markers=options.nodata is None,
+        drops_markers=options.nodata != [],
     )
     is_assessed = not is_plain or bool(getattr(options, "report", None))
     arguments = fit_arguments(options, files) | {"kernel": kernel}

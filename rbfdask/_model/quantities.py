@@ -79,7 +79,11 @@ class Quantities:
     ) -> None:
         self._surface, self._record, self._smoothing = surface, surface.record, smoothing
         self._level = level
-        targets, self._covariates = np.hsplit(targets, [len(surface.record.bounds)])
+        targets, covariates = np.hsplit(targets, [len(surface.record.bounds)])
+        self._covariates = np.where(np.isfinite(covariates), covariates, np.nan)
+        if surface.record.report.transform and (fit := surface.record.covariate_fit):
+            # Beyond their range, a trend in roots or logarithms would soon be absurd.
+            self._covariates = np.clip(self._covariates, *fit.ranges)
         self._is_spherical = surface.record.frame.is_spherical
         if self._is_spherical:
             targets = np.where(np.isfinite(targets), targets, np.nan)
@@ -188,8 +192,7 @@ class Quantities:
         """The power function with the error of any covariates' slopes, if they are given."""
         if not (self._record.covariate_fit and self._covariates.size):
             return self._framed_power
-        covariates = np.where(np.isfinite(self._covariates), self._covariates, np.nan)
-        added = self._surface.slopes_power(self._targets, covariates)
+        added = self._surface.slopes_power(self._targets, self._covariates)
         return np.hypot(self._framed_power, np.sqrt(added))
 
     @unshared_property
@@ -202,8 +205,7 @@ class Quantities:
     def _fitted(self) -> Floats:
         fitted = self._surface.evaluate(self._targets, VALUE)
         if self._record.report.covariates:
-            covariates = np.where(np.isfinite(self._covariates), self._covariates, np.nan)
-            fitted += covariates @ self._record.slopes
+            fitted += self._covariates @ self._record.slopes
         return fitted
 
     @unshared_property

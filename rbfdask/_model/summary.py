@@ -25,8 +25,9 @@ def model_lines(report: Report) -> list[str]:
     if report.validated_error is not None:
         lines.append(f"Validated error: {_rounded(report.validated_error, 3)} rms")
     if report.limits:
-        side = "below" if report.limits[1] is None else "above"
-        lines.append(f"No value is {side} zero, so nor is the surface")
+        ends = zip(("below", "above"), report.limits, strict=True)
+        sides = " or ".join(f"{side} {end:g}" for side, end in ends if end is not None)
+        lines.append(f"No value is {sides}, so nor is the surface")
     for name, slope in report.covariates.items():
         scale = f", in the {IN_WORDS[report.transform]}" if report.transform else ""
         lines.append(f"Covariate {name}: {_rounded(slope, 5)} for each unit{scale}")
@@ -110,10 +111,10 @@ def _repeating_flags(report: Report) -> list[str]:
         flags.append(f"--degree {report.degree}")
     if report.transform:
         flags.append(f"--transform {report.transform}")
-    if report.outliers and flags:
-        flags.append("--robust")
     if report.limits:
-        flags.append("--limits=" + ",".join("" if end is None else "0" for end in report.limits))
+        flags.append(
+            "--limits=" + ",".join("" if end is None else f"{end:g}" for end in report.limits)
+        )
     if report.anisotropy:
         flags.append(f"--anisotropy {_rounded(report.anisotropy, 6).replace(' ', '')}")
     return flags

@@ -76,7 +76,7 @@ def assess(
         return None
     variances, squares = np.outer(variances, np.ones(errors.shape[1])), None
     # Where most rows are repeats, their scatter gives the noise better than errors across gaps do.
-    if is_local and 2 * sample.place_count > len(sample.points):
+    if is_local and 2 * sum(site.sample.place_count for site in sites) > len(sample.points):
         squares = _site_squares(scaled, profile, degree, pool)
         roughness = Roughness(scaled.places[: len(squares)], squares)
         steps = np.random.default_rng(0).standard_normal((len(rows), scaled.places.shape[1]))

@@ -24,6 +24,8 @@ _RELIEF = 3.0
 # The nuggets of a sound row and of a suspect, over the distance to the middle neighbour.
 _NUGGET, _IGNORED = 0.02, 1e6
 _NORMAL_MEDIAN = 0.6745
+# Three of a spike's four nearest neighbours share less than this part of its rise.
+_ALONE = 0.15
 # An instrument may take so many rows to recover from reading nothing.
 _RAMP = 3
 # A value within this share of the median is as good as zero.
@@ -32,7 +34,9 @@ _NOTHING = 0.01
 _TWINS, _TWIN_DISTANCE = 2, 0.02
 
 
-def find_blunders(places: Floats, values: Floats) -> tuple[Integers, Floats]:
+def find_blunders(
+    places: Floats, values: Floats, only_spikes: bool = False
+) -> tuple[Integers, Floats]:
     """Return the rows with a blunder in any column, and what their neighbours predict."""
     # A row that was merely copied is no second witness.
     table, copies = np.hstack([places, values]), np.arange(len(places))
@@ -42,7 +46,7 @@ def find_blunders(places: Floats, values: Floats) -> tuple[Integers, Floats]:
     if len(places) - 1 - _TWINS < 2 * (places.shape[1] + 2):
         return np.empty(0, dtype=np.int64), values[:0]
     neighbours, lengths = neighbours_of(places)
-    found = [judge_column(places, column, neighbours, lengths) for column in values.T]
+    found = [judge_column(places, own, neighbours, lengths, only_spikes) for own in values.T]
     rows = np.flatnonzero(np.any([is_blunder for is_blunder, _ in found], axis=0)[copies])
     expected = values - np.column_stack([errors for _, errors in found])
     return rows, expected[copies[rows]]
@@ -66,7 +70,7 @@ def neighbours_of(places: Floats) -> tuple[Integers, Floats]:
 
 
 def judge_column(
-    places: Floats, values: Floats, neighbours: Integers, lengths: Floats
+    places: Floats, values: Floats, neighbours: Integers, lengths: Floats, only_spikes: bool
 ) -> tuple[Booleans, Floats]:
     """Mark one column's blunders, and return every row's error.
 
@@ -94,6 +98,10 @@ def judge_column(
     )
     floor = np.maximum(_resolution(values[~is_suspect]), relief)
     is_blunder[rows] |= np.minimum(np.abs(errors[rows]), off_plane) > _RELIEF * floor
+    if only_spikes:  # A hot spot lifts its neighbours too.
+        around = values[neighbours[rows]] - np.median(values[neighbours[rows]], axis=1)[:, None]
+        shared = np.sort(around[:, :4] / errors[rows, None], axis=1)[:, -2]
+        is_blunder[rows] &= (shared < _ALONE) | is_dropout[rows]
     return is_blunder, errors
 
 
@@ -105,7 +113,11 @@ def _dropouts(values: Floats, neighbours: Integers) -> Booleans:
     is_dropout = np.zeros(len(values), dtype=bool)
     if values.min() < 0 < values.max():
         return is_dropout
-    rows = np.flatnonzero(np.abs(values) <= _NOTHING * np.median(np.abs(values)))
+    is_zero = np.abs(values) <= _NOTHING * np.median(np.abs(values))
+    # A zero beside a whole area of zeros, such as the sea below a cliff, is real.
+    rows, is_in_area = np.flatnonzero(is_zero), is_zero.copy()
+    is_in_area[rows] = is_zero[neighbours[rows]].mean(axis=1) > 0.5
+    rows = rows[~is_in_area[neighbours[rows]].any(axis=1)]
     for _ in range(1 + _RAMP):
         around = values[neighbours[rows]]
         middles = np.median(around, axis=1)

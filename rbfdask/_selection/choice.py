@@ -38,6 +38,12 @@ _STRONG = 2.0
 _NEGLIGIBLE = 1e-3
 # The likelihood shows a second scale of rough variation if it gains so much for each row.
 _SECOND_SCALE = 0.008
+# Sites whose values differ by so many spreads would pull each other towards one mean.
+_OWN_LEVEL = 2.0
+# A term for a greater difference than this would cost the fit its precision.
+_MOST_OFFSET = 300.0
+# Over this share of the distance between them, the sites' levels are all but independent.
+_LEVEL_SCALE = 0.25
 # Points are on lines if the gaps are so many times their spacing.
 _LINES_APART = 4
 # Between lines, a kernel must beat the thin plate by this share of its mean square error.
@@ -128,6 +134,19 @@ def _without_sag(choice: Choice, tunes_nugget: bool) -> Choice:
     plate, holdout = Choice(scaled, likelihood.fit(start)), across_gaps(scaled, _HELD_OUT)
     squares = [_squared_errors(each, holdout) for each in (choice, plate)]
     return choice if is_clearly_less(squares[0], squares[1], *_CLEAR_BETWEEN_LINES) else plate
+
+
+def with_level_term(choice: Choice, offset: float, length: float) -> Choice:
+    """Add a term so long and smooth that each site can have a level of its own.
+
+    Other rows are ``offset`` spreads from this sample's values, and ``length`` extents away.
+    """
+    if offset < _OWN_LEVEL:
+        return choice
+    orders, scales, weights, *_ = covariance = choice.covariance
+    weight = sum(weights) * min(offset, _MOST_OFFSET) ** 2
+    terms = (*orders, 2.5), (*scales, length * _LEVEL_SCALE), (*weights, weight)
+    return choice._replace(covariance=Covariance(*terms, covariance.nugget))
 
 
 def slopes_across_gaps(choice: Choice, sample: Sample, covariates: int) -> Floats | None:

@@ -65,9 +65,9 @@ def across_gaps(
     return holding_out(scaled, np.resize(scaled.dense_rows, count), radii, size)
 
 
-def around_probes(scaled: ScaledSample, count: int, size: int) -> tuple[Floats, Holdout]:
-    """Return the sample's places followed by some probes, and those probes as rows held out."""
-    places = np.vstack([scaled.places, scaled(scaled.sample.probes[:count])])
+def at_probes(scaled: ScaledSample, probes: Floats, size: int) -> tuple[Floats, Holdout]:
+    """Return the sample's places followed by the probes, and the probes as rows held out."""
+    places = np.vstack([scaled.places, scaled(probes)])
     rows = np.arange(len(scaled.places), len(places))
     return places, _with_stencils(scaled.trees, places[rows], rows, np.zeros(len(rows)), size)
 

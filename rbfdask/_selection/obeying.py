@@ -16,6 +16,8 @@ _REACH_IN_RANGES = 2
 _ON_ZERO = 0.02
 # They also do if their mean is so many times their median.
 _SKEWED = 1.1
+# Values that reach a whole, in so many rows, and never pass it, are shares of it.
+_WHOLES, _FEWEST_AT_CEILING = (1.0, 100.0), 3
 # Rounding may spread the sums of shares over this part of the whole.
 _ROUNDED = 0.03
 # Sums are constant if they vary by less than this share of any column's variation.
@@ -26,24 +28,32 @@ _OFF_PLANE = 0.05
 _PLACES_PER_TERM = 2
 
 
-def limits_of_sign(
-    values: Floats, ranges: Floats, extrapolates: bool
+def plain_limits(
+    values: Floats, ranges: Floats, extrapolates: bool, is_positive: bool = False
 ) -> tuple[float, float] | None:
-    """Return the limits that keep the one sign of all the columns, if zero is within reach.
+    """Return the limits that all the columns plainly keep: one sign, and 1 or 100 for a share.
 
     ``values`` are a sample of the rows, and ``ranges`` are those of them all. A model that
-    ``extrapolates`` may rightly pass zero, as temperature does up a mountain, so it needs evidence.
+    ``is_positive`` by itself needs no floor.
     """
-    is_positive, sizes = (ranges >= 0).all(), np.abs(values)
-    if len(values) < _FEWEST_ROWS or not (is_positive or (ranges <= 0).all()):
+    if len(values) < _FEWEST_ROWS:
         return None
-    least, widths = np.abs(ranges).min(axis=0), np.ptp(ranges, axis=0)
-    if not (least <= _REACH_IN_RANGES * widths).any():
+    ceiling = float(ranges.max())
+    is_full = np.isclose(values, ceiling, rtol=1e-12).any(axis=1).sum() >= _FEWEST_AT_CEILING
+    if ranges.min() >= 0 and is_full and (whole := round(ceiling, 9)) in _WHOLES:
+        return 0.0, whole
+    if is_positive or not _rests_on_zero(values, ranges, extrapolates):
         return None
+    return (0.0, math.inf) if ranges.min() >= 0 else (-math.inf, 0.0)
+
+
+def _rests_on_zero(values: Floats, ranges: Floats, extrapolates: bool) -> bool:
+    """Tell whether zero is a limit within reach. A model that ``extrapolates`` needs evidence."""
+    least, widths, sizes = np.abs(ranges).min(axis=0), np.ptp(ranges, axis=0), np.abs(values)
+    if ranges.min() < 0 < ranges.max() or not (least <= _REACH_IN_RANGES * widths).any():
+        return False
     is_skewed = sizes.mean(axis=0) > _SKEWED * np.median(sizes, axis=0)
-    if extrapolates and not (is_skewed | (least <= _ON_ZERO * widths)).all():
-        return None
-    return (0.0, math.inf) if is_positive else (-math.inf, 0.0)
+    return not extrapolates or bool((is_skewed | (least <= _ON_ZERO * widths)).all())
 
 
 def total_of_shares(values: Floats) -> float | None:

@@ -9,10 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from rbfdask._base.arrays import Floats
+from rbfdask._geometry.frame import bounding_box
 from rbfdask._geometry.repeats import label_repeats
 from rbfdask._selection.anisotropy import equalising, fit_anisotropy
 from rbfdask._selection.covariance import Covariance, Likelihood
-from rbfdask._selection.gaps import Holdout, across_gaps, around_probes
+from rbfdask._selection.gaps import Holdout, across_gaps, at_probes
 from rbfdask._selection.sample import SAME_PLACE, Sample, ScaledSample
 from rbfdask.kernels import Kernel, Polyharmonic
 
@@ -20,6 +21,9 @@ LINEAR = Polyharmonic(1)
 
 # Fewer places cannot show that a kernel is unsound.
 _FEWEST_PLACES = 20
+# From so many, it is still seen whether it keeps the values' sign.
+_FEWEST_FOR_SIGN = 8
+_RIM_SIDE = 9
 _HELD_OUT, _STENCIL = 1000, 32
 # The fit merges points within about this share of the extent.
 _INSEPARABLE = 1e-7
@@ -49,32 +53,53 @@ def check_usual_kernel(
 ) -> Verdict:
     """Return ``usual`` if it is sound. The sample has the ``values`` less any trend asked for."""
     varies = (np.ptp(values, axis=0) > 0) & sample.values.any(axis=0)
-    if sample.place_count < _FEWEST_PLACES or not varies.any():
+    if sample.place_count < _FEWEST_FOR_SIGN or not varies.any():
         return usual
     # Errors are then shares of the values' spread. The values themselves are the last columns.
     table = np.hstack([sample.values[:, varies], values[:, varies]])
     table /= np.tile(np.abs(values[:, varies]).max(axis=0), 2)
     table /= np.tile(np.hsplit(table, 2)[1].std(axis=0), 2)
     sample = _merged(ScaledSample(sample._replace(values=table), usual.matrix), SAME_PLACE).sample
+    may_stretch &= len(sample.points) >= _FEWEST_PLACES
     if may_stretch and (matrix := _unlike_scales(sample, usual.kernel)) is not None:
         usual = usual._replace(matrix=matrix)
     scaled = _merged(ScaledSample(sample, usual.matrix), _INSEPARABLE)
-    if usual.kernel == LINEAR or len(scaled.places) < _FEWEST_PLACES:
+    if usual.kernel == LINEAR or len(scaled.places) < _FEWEST_FOR_SIGN:
         return usual
 
-    holdout = _held_out(scaled)
-    error, (low, high) = _error(scaled, holdout, usual.kernel), _reached(scaled, usual.kernel)
-    widths = high[0] - low[0]
-    overshoots = (np.maximum(low[0] - low[1], high[1] - high[0]) > _OVERSHOOT * widths).any()
-    past_zero = np.where(low[0] >= 0, -low[1], np.where(high[0] <= 0, high[1], 0.0))
-    passes_zero = bool((past_zero > _PAST_ZERO * widths).any())
+    # A default grid also has the corners of the points' box.
+    values, probes = np.hsplit(scaled.sample.values, 2)[1], scaled.sample.probes
+    data, among = _ranges(values), _reached(scaled, usual.kernel, probes)
+    passes_zero = _passes_zero(data, among)
+    usual = usual._replace(
+        passes_zero=passes_zero or _passes_zero(data, _reached(scaled, usual.kernel, _rim(scaled)))
+    )
+    if len(scaled.places) < _FEWEST_PLACES:
+        return usual
+    beyond = np.maximum(data[0] - among[0], among[1] - data[1])
+    overshoots, holdout = (beyond > _OVERSHOOT * np.ptp(data, axis=0)).any(), _held_out(scaled)
+    error = _error(scaled, holdout, usual.kernel)
     if error > _ACCURATE or overshoots or passes_zero:
         # The plainer the fault, the less the linear kernel has to gain.
         clearly = _WORSE + _BY_CHANCE / len(np.unique(holdout.rows)) ** 0.5
         margin = 1 / _WORSE if overshoots else 1.0 if passes_zero else clearly
         if error > margin * _error(scaled, holdout, LINEAR):
             return usual._replace(kernel=LINEAR)
-    return usual._replace(passes_zero=passes_zero)
+    return usual
+
+
+def _passes_zero(data: Floats, reached: Floats) -> bool:
+    past = np.where(data[0] >= 0, -reached[0], np.where(data[1] <= 0, reached[1], 0.0))
+    return bool((past > _PAST_ZERO * np.ptp(data, axis=0)).any())
+
+
+def _rim(scaled: ScaledSample) -> Floats:
+    """Return places round the edge of the points' box, if that is a plain rectangle."""
+    if scaled.sample.points.shape[1] != 2:
+        return scaled.sample.probes[:1]
+    shares, (low, high) = np.linspace(0, 1, _RIM_SIDE), bounding_box(scaled.sample.points)
+    lattice = np.stack(np.meshgrid(shares, shares), axis=-1).reshape(-1, 2)
+    return low + lattice[(lattice % 1 == 0).any(axis=1)] * (high - low)
 
 
 def _merged(scaled: ScaledSample, radius: float) -> ScaledSample:
@@ -106,13 +131,16 @@ def _errors(kernel: Kernel, holdout: Holdout, places: Floats, values: Floats) ->
     return errors[np.isfinite(variances)]
 
 
-def _reached(scaled: ScaledSample, kernel: Kernel) -> tuple[Floats, Floats]:
-    """Return the least and the greatest of each column: in the data, and in the gaps."""
+def _reached(scaled: ScaledSample, kernel: Kernel, probes: Floats) -> Floats:
+    """Return the range of the exact fit to each column, at some of these places."""
     values = np.hsplit(scaled.sample.values, 2)[1]
-    places, holdout = around_probes(scaled, min(_HELD_OUT, 4 * len(values)), _STENCIL)
+    places, holdout = at_probes(scaled, probes[: min(_HELD_OUT, 8 * len(values))], _STENCIL)
     padded = np.pad(values, [(0, len(places) - len(values)), (0, 0)])
-    parts = values, np.vstack([values[:1], -_errors(kernel, holdout, places, padded)])
-    return np.array([x.min(axis=0) for x in parts]), np.array([x.max(axis=0) for x in parts])
+    return _ranges(np.vstack([values[:1], -_errors(kernel, holdout, places, padded)]))
+
+
+def _ranges(table: Floats) -> Floats:
+    return np.array(bounding_box(table))
 
 
 def _unlike_scales(sample: Sample, kernel: Kernel) -> Floats | None:

@@ -14,8 +14,6 @@ _FEWEST_ROWS = 200
 # A spike's error is so many times that which nine rows in ten stay within: as it is, and among the
 # logarithms.
 _HIGH, _HIGH_IN_LOGARITHMS = 10.0, 5.0
-# Its two nearest neighbours share less than this part of its rise.
-_ALONE = 0.15
 # Spikes spoil a map if they make up this share of its squared errors.
 _RULING = 0.6
 # Zeros have a logarithm once this share of the mean is added.
@@ -32,11 +30,8 @@ def find_spikes(places: Floats, values: Floats) -> Integers:
         # Among a majority of equal values, such as a detection limit, any find stands alone.
         if 2 * np.count_nonzero(column == np.median(column)) >= len(column):
             continue
-        is_blunder, errors = judge_column(places, column, neighbours, lengths)
+        is_blunder, errors = judge_column(places, column, neighbours, lengths, only_spikes=True)
         rows = np.flatnonzero(is_blunder & _stands_out(errors, _HIGH))
-        around = column[neighbours[rows]] - np.median(column[neighbours[rows]], axis=1)[:, None]
-        shared = np.sort(around[:, :4] / errors[rows, None], axis=1)[:, -2]
-        rows = rows[shared < _ALONE]
         if column.min() >= 0 or column.max() <= 0:
             floor = _FLOOR * np.abs(column).mean()
             logarithms = np.log((np.abs(column) + floor) / (np.abs(column - errors) + floor))

@@ -29,6 +29,8 @@ class CovariateFit(NamedTuple):
     spreads: Floats
     # That of the slopes, for values whose variance is the kernel's in the frame.
     covariance: Floats
+    # The least and the greatest of each: (2, covariates).
+    ranges: Floats
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -4,9 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
+from expected_findings import warns_of
 from fields import rms
 
 import rbfdask
+from rbfdask import findings
 
 geopandas = pytest.importorskip("geopandas")
 RINGS = [shapely.box(-60 - 3 * i, -4 - 3 * i, 60 + 3 * i, 4 + 3 * i).exterior for i in range(6)]
@@ -59,3 +61,30 @@ def test_a_lake_meets_its_soundings_and_ends_at_its_shore():
     assert np.isnan(found[~shapely.contains(lake.buffer(15), shapely.points(nodes))]).all()
     shore = shapely.get_coordinates(shapely.segmentize(lake.exterior, 7))
     assert np.abs(result.model(shore)).max() < 0.03
+
+
+@pytest.mark.slow
+def test_an_island_is_not_mapped_as_water():
+    lake = shapely.Point(0, 0).buffer(300).difference(shapely.Point(80, 0).buffer(50))
+    places = np.random.default_rng(0).uniform(-300, 300, (300, 2))
+    places = places[shapely.contains_xy(lake, places)]
+    depths = np.sqrt(shapely.distance(lake.boundary, shapely.points(places)))
+    table = pd.DataFrame({"x": places[:, 0], "y": places[:, 1], "depth": depths})
+    shores = list(shapely.force_3d(shapely.get_rings(lake), 0))
+    grid = rbfdask.make_map(table, breaklines=shores, spacing=10).dataset.depth
+    assert grid.sel(x=[-100, 80, 200], y=0).notnull().values.tolist() == [True, False, True]
+
+
+def test_a_chosen_model_warns_of_breaklines_that_cross_at_different_heights():
+    points = np.random.default_rng(0).uniform(0, 100, (60, 2))
+    lines = [[(0, 50, 50), (100, 50, 50)], [(40, 0, 70), (40, 100, 70)]]
+    with warns_of(findings.BreaklineMissed, miss=10, place=(40, 50)):
+        rbfdask.fit(points, 50 + points[:, 0] / 5, "auto", breaklines=lines)
+
+
+def test_a_line_of_no_length_is_one_more_point():
+    dot = geopandas.GeoDataFrame(
+        {"elev": [9.0]}, geometry=[shapely.LineString([(0, 0)] * 2)], crs=32633
+    )
+    model = rbfdask.make_map(pd.concat([pond(False), dot]), plain=True, kernel="linear").model
+    np.testing.assert_allclose(model([[0, 0], [30, 7]]), [9, 11], atol=0.02)

@@ -90,3 +90,17 @@ def test_values_of_whole_areas_are_not_fitted_at_their_corners():
         frame.to_file(f"{name}.gpkg")
     assert "centroids" in refusal("areas.gpkg")
     assert gridded("rings.gpkg")[0].rate.sel(x=5, y=0) == pytest.approx(4 / 7, abs=1e-4)
+
+
+def test_naming_one_marker_does_not_let_a_usual_one_be_fitted():
+    write_table(
+        x=EAST, y=NORTH, z=np.select([np.arange(60) < n for n in (3, 6)], [-9999, 0], DEPTH)
+    )
+    grid, _ = gridded("a.csv --nodata 0 --spacing 100")
+    np.testing.assert_allclose(grid.z - depth_at(grid.x, grid.y), 0, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["snow_cm", "trout"])
+def test_small_whole_amounts_are_not_taken_for_codes(name):
+    counts = np.random.default_rng(0).poisson(1.2, 60)
+    assert rbfdask.make_map(PLACES.assign(**{name: counts}), plain=True).report.points_used == 60

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import xarray
 from commands import run
-from fields import matern_field
+from fields import matern_field, rms
 
 import rbfdask
 
@@ -29,10 +29,28 @@ def test_the_rest_keeps_its_model_and_its_nodes():
     alone = rbfdask.make_map(table_at(POINTS))
     strayed = rbfdask.make_map(table_at(POINTS, [[3e5, -2e5]]))
     assert (chosen(strayed), strayed.report.points_used) == (chosen(alone), 251)
-    xarray.testing.assert_allclose(strayed.dataset, alone.dataset, atol=0.02)
+    xarray.testing.assert_allclose(
+        strayed.dataset, alone.dataset, atol=alone.report.validated_error
+    )
     two = rbfdask.make_map(table_at(POINTS, POINTS[:60] / 2 + [6000, 0]))
     assert chosen(two) == chosen(alone)
     assert two.dataset.z.sel(x=[500, 3500, 6250], y=250).notnull().values.tolist() == [1, 0, 1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("others", [POINTS[:100] + [8000, 0], [[3e4, 0]]], ids=["site", "stray"])
+def test_rows_at_another_level_do_not_pull_at_the_rest(others):
+    field, targets = matern_field(0.5, 150.0), np.random.default_rng(1).uniform(0, 1000, (2000, 2))
+    points = np.vstack([POINTS, others])
+    values = field(points) + 200 * (points[:, 0] > 2000)
+    models = rbfdask.fit(POINTS, field(POINTS), "auto"), rbfdask.fit(points, values, "auto")
+    alone, together = (rms(model(targets) - field(targets)) for model in models)
+    assert together < 1.05 * alone
+
+
+def test_a_plan_has_the_nodes_of_the_run():
+    table_at(POINTS, POINTS[:60] + 4000).to_csv("a.csv", index=False)
+    assert "spacing 2.5 " in run("map a.csv -o a.zarr --dry-run").stderr
 
 
 def test_sites_too_far_apart_for_one_grid_are_asked_about():

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import rbfdask
-from rbfdask._selection.obeying import limits_of_sign, total_of_shares
+from rbfdask._selection.obeying import plain_limits, total_of_shares
 
 GENERATOR = np.random.default_rng(0)
 POINTS, TARGETS = GENERATOR.uniform(0, 100, (150, 2)), GENERATOR.uniform(0, 100, (3000, 2))
@@ -35,7 +35,7 @@ def test_a_named_kernel_and_a_temperature_may_pass_zero():
 )
 def test_a_model_with_a_trend_needs_evidence_that_zero_is_a_floor(values, is_limited):
     ranges = np.array([[values.min()], [values.max()]])
-    assert bool(limits_of_sign(values[:, None], ranges, extrapolates=True)) == is_limited
+    assert bool(plain_limits(values[:, None], ranges, extrapolates=True)) == is_limited
 
 
 def shares():
@@ -58,3 +58,27 @@ def test_mapped_shares_are_never_negative_and_keep_their_sum(tmp_path):
     for found in (nodes[np.isfinite(nodes[:, 0])], *(model(TARGETS) for model in copies)):
         assert found.min() == 0
         np.testing.assert_allclose(found.sum(axis=1), 100)
+
+
+def test_a_percentage_that_reaches_100_does_not_pass_it():
+    model = rbfdask.fit(POINTS, np.clip(50 + 60 * WAVES, 0, 100), "auto")
+    assert (model.report.limits, model.interval(TARGETS)[1].max()) == ([0, 100], 100)
+
+
+def test_a_bound_beyond_zero_outweighs_the_sign():
+    bound = [[50.0, 150]], -np.inf, -1.0
+    model = rbfdask.fit(POINTS, WAVES + 2, "auto", inequalities=bound)
+    assert model(bound[0]) <= -1 + 1e-5
+
+
+def test_sites_with_different_sums_keep_their_own():
+    points, values = (
+        np.vstack([POINTS, POINTS[:60] + 900]),
+        np.vstack([shares(), shares()[:60] / 2]),
+    )
+    np.testing.assert_allclose(rbfdask.fit(points, values, "auto")(points[-60:]).sum(1), 50, atol=2)
+
+
+def test_open_limits_leave_a_model_its_integral():
+    models = (rbfdask.fit(POINTS, RAIN, "auto", -1, limits=own) for own in (None, (None, None)))
+    assert len({float(model.integral()) for model in models}) == 1

@@ -87,3 +87,10 @@ def test_cross_validation_is_of_the_mean_in_the_values_units():
 def test_what_cannot_be_transformed_is_refused(values, options, remedy):
     with pytest.raises(rbfdask.InputError, match=remedy):
         rbfdask.fit(POINTS, values, **options)
+
+
+def test_a_covariate_beyond_its_range_gives_no_absurd_value():
+    known = np.exp(1.5 * np.random.default_rng(1).normal(size=len(POINTS)))
+    model = rbfdask.fit(POINTS, GRADES * np.sqrt(known), "auto", transform="log", covariates=known)
+    at_end, beyond = (model([[50, 50]], covariates=[k * known.max()]) for k in (1, 10))
+    assert at_end == beyond

@@ -83,3 +83,18 @@ def test_a_noisy_curve_is_joined_by_straight_lines():
     between, order = TARGETS[:, 0], np.argsort(x)
     expected = np.interp(between, x[order], values[order])
     np.testing.assert_allclose(rbfdask.fit(x, values)(between), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("count", [8, 12, 19, 30])
+def test_a_few_concentrations_stay_above_zero_all_over_their_box(count):
+    for seed in range(5):
+        generator = np.random.default_rng(seed)
+        points, values = generator.random((count, 2)), np.exp(2 * generator.normal(size=count))
+        nodes = points.min(axis=0) + POINTS * np.ptp(points, axis=0)
+        assert rbfdask.fit(points, values)(nodes).min() >= -0.04 * np.ptp(values)
+
+
+def test_a_covariate_that_is_a_coordinate_keeps_the_slope_to_itself():
+    points = np.column_stack([POINTS, NOISE])
+    model = rbfdask.fit(points, 50 * NOISE + waves(POINTS) / 10, covariates=NOISE)
+    assert list(model.report.covariates.values()) == [pytest.approx(50, rel=0.01)]

@@ -41,7 +41,8 @@ def test_a_map_has_no_spikes_and_no_empty_starts_but_keeps_a_hot_spot():
     table = harvest()
     for start in range(0, len(table), 100):
         table.loc[start : start + 3, "crop"] *= [0, 0, 0.3, 0.7]
-    grid = rbfdask.make_map(table, spacing=2).dataset.crop
+    with warns_of(findings.SpikesLeftOut):
+        grid = rbfdask.make_map(table, spacing=2).dataset.crop
     assert rms((grid - crop(grid.x, grid.y)).values) < 0.45
     assert grid.max() == pytest.approx(crop(72, 100), abs=2)
     with warns_of(findings.NoBetterThanMean):
@@ -60,3 +61,20 @@ def test_a_blunder_that_was_entered_twice_is_found(shift, change):
     table = np.vstack([table, table[SPIKES[0]] + [shift, 0, change]])
     model = rbfdask.fit(table[:, :2], table[:, 2], "linear", robust=True)
     assert model.outliers.tolist() == [SPIKES[0], len(table) - 1]
+
+
+@pytest.mark.slow
+def test_spikes_elsewhere_do_not_cost_a_narrow_hot_spot_its_peak():
+    generator = np.random.default_rng(1)
+    x, y = generator.uniform(0, 1000, (2, 800))
+    z = 20 + 900 * np.exp(-((x - 500) ** 2 + (y - 500) ** 2) / 1250)
+    z *= np.exp(0.1 * generator.normal(size=800)) * np.where(np.arange(800) < 8, 30, 1)
+    with warns_of(findings.SpikesLeftOut, count=8):
+        result = rbfdask.make_map(pd.DataFrame({"x": x, "y": y, "z": z}), spacing=10)
+    assert result.dataset.z.max() > 600
+
+
+def test_the_sea_below_a_cliff_is_no_dropout():
+    heights = np.where(PASSES[:, 0] < 30 + 15 * np.sin(PASSES[:, 1] / 12), 0, 50 + NOISE)
+    found = [rbfdask.fit(PASSES, heights + k, "linear", robust=True).outliers for k in (0, 100)]
+    assert found[0].tolist() == found[1].tolist()

@@ -39,6 +39,22 @@ def _check_heights(lines: Sequence[Floats], log: bool) -> None:
         raise InputError("With ``log``, the ``breaklines`` need heights above zero.")
 
 
+def _warn_of_crossings(lines: Sequence[Floats], allowed: float, log: bool) -> None:
+    """Warn of the worst place where two lines meet at different heights."""
+    import shapely
+
+    edges = shapely.linestrings(np.vstack([np.stack([v[:-1], v[1:]], axis=1) for v in lines]))
+    pairs = edges[shapely.STRtree(edges).query(edges, "crosses")]
+    if not pairs.size:
+        return
+    places = shapely.centroid(shapely.intersection(*pairs))
+    on_each = shapely.line_interpolate_point(pairs, shapely.line_locate_point(pairs, places))
+    heights = np.log(shapely.get_z(on_each)) if log else shapely.get_z(on_each)
+    if (misses := np.ptp(heights, axis=0) / 2).max() > allowed:
+        x, y = shapely.get_coordinates(places[misses.argmax()])[0]
+        warn_of_accuracy(BreaklineMissed(miss=misses.max(), place=(x, y)))
+
+
 class BreaklineRows:
     """Implements ``rounds.Refinement``. The lines are laid end to end, a unit apart."""
 
@@ -46,7 +62,7 @@ class BreaklineRows:
         self, lines: Sequence[Floats], statistics: InputStatistics, settings: Settings
     ) -> None:
         _check_heights(lines, log := settings.log)
-        self._is_chosen = settings.chooses_kernel
+        self._lines, self._is_chosen = lines, settings.chooses_kernel
         lengths = [lengths_along(line[:, :2]) / statistics.spacing for line in lines]
         starts = np.cumsum([0.0, *(own[-1] + 1 for own in lengths)])
         placed = [own + start for own, start in zip(lengths, starts, strict=False)]
@@ -67,6 +83,10 @@ class BreaklineRows:
         found = trial.on_threads(Surface.evaluate, probes[:, :2], VALUE)[:, 0]
         misses, allowed = np.abs(found - probes[:, 2]), _STRAY * trial.record.spreads[0]
         if self._is_chosen:
+            if not self._cuts:
+                _warn_of_crossings(
+                    self._lines, _WARNED_STRAYS * _CHOSEN_STRAYS * allowed, self._log
+                )
             return self._cut_once(starts, steps, misses.reshape(-1, 2).max(axis=1), allowed)
         strays = (misses > max(allowed, 1e-9 * np.abs(found).max())).reshape(-1, 2).any(axis=1)
         if strays.any() and self._cuts < _MOST_CUTS:

@@ -37,7 +37,9 @@ def without_blunders(
     numbers = PerTile(range(len(sorted_rows)))
     borders = runtime.map_tiles(_near_borders, numbers, sorted_rows, cuts)
     border = runtime.submit(join_columns, list(borders))
-    verdicts = runtime.map_tiles(_judge, numbers, sorted_rows, border, cuts, settings.covariates)
+    verdicts = runtime.map_tiles(
+        _judge, numbers, sorted_rows, border, cuts, settings.covariates, settings.robust is None
+    )
     found, expected = map(
         np.concatenate, zip(*runtime.gather_with_progress(Stage.SCREENING, verdicts), strict=True)
     )
@@ -86,7 +88,7 @@ def _near_borders(tile: int, batch: Batch, cuts: Integers) -> Batch:
 
 
 def _judge(
-    tile: int, batch: Batch, border: Batch, cuts: Integers, covariates: int
+    tile: int, batch: Batch, border: Batch, cuts: Integers, covariates: int, only_spikes: bool
 ) -> tuple[Integers, Floats]:
     """Return the numbers of the tile's blunders, and the values expected there."""
     is_foreign = np.searchsorted(cuts, curve_keys(border.points), side="right") != tile
@@ -98,7 +100,7 @@ def _judge(
         steps = np.diff(rows.values, axis=0)
         slopes = np.linalg.lstsq(steps[:, -covariates:], steps[:, :-covariates])[0]
         explained = rows.values[:, -covariates:] @ slopes
-    found, expected = find_blunders(rows.points, values - explained)
+    found, expected = find_blunders(rows.points, values - explained, only_spikes)
     expected += np.broadcast_to(explained, values.shape)[found]
     is_own = order[found] < len(batch.numbers)
     return rows.numbers[found[is_own]], expected[is_own]

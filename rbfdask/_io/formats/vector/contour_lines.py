@@ -22,9 +22,10 @@ def along_contours(
         return vertices, owners
     is_edge = owners[1:] == owners[:-1]
     is_level[owners[1:][is_edge & (np.abs(np.diff(vertices[:, 2])) > 0)]] = False
-    is_level &= np.isfinite(shapely.length(shapes))
-    if is_level.sum() < 2 or not (length := shapely.length(shapes[is_level]).sum()):
+    is_level &= np.isfinite(lengths := shapely.length(shapes)) & (lengths > 0)
+    if is_level.sum() < 2:
         return vertices, owners
+    length = lengths[is_level].sum()
     width = shapely.convex_hull(shapely.geometrycollections(shapes[is_level])).area / length
     edges = np.linalg.norm(np.diff(vertices[:, :2], axis=0), axis=1)[is_edge & is_level[owners[1:]]]
     if not width or edges[edges <= width].sum() >= _WELL_DRAWN * length:
