@@ -28,6 +28,7 @@ result = rbfdask.make_map(
     "orebody.nc",
     bounds=[(0, 500), (0, 300), (210, 400)],
     spacing=5,
+    transform="none",
     contours="orebody.ply",
     levels=[0.5],
     plot="orebody.png",

@@ -41,6 +41,7 @@ result = rbfdask.make_map(
     "soundings.tif",
     spacing="300m",
     exclude_polygon="land.geojson",
+    limits=(0, None),
     overwrite=True,
 )
 

@@ -39,6 +39,8 @@ from rbfdask.findings import LoneSpike, SpikesLeftOut
 _MANY_SPIKES = 3
 # The quick check of the usual kernel takes this share of a whole sample.
 _QUICK_SHARE = 1 / 8
+# Through more noisy knots than this, only the spline's own solver reaches the tolerance.
+_MOST_KNOTS_FOR_LINEAR = 50_000
 # Fewer places cannot show that a covariate counts differently across gaps.
 _FEWEST_FOR_SLOPES = 1000
 
@@ -170,6 +172,8 @@ def _with_sound_kernel(chosen: ChosenModel, source: Source) -> ChosenModel:
         settings = replace(settings, anisotropy=matrix, chooses_anisotropy=True)
     elif settings.checks_axes:
         warn_of_extents(chosen.statistics.box, source.coordinate_names)
+    if settings.is_spline and chosen.statistics.kept > _MOST_KNOTS_FOR_LINEAR:
+        kernel = usual
     if kernel != usual:
         may_tilt = is_needed and not settings.covariates
         degree = degree or int(may_tilt and is_nearly_plane(sample, source.columns))

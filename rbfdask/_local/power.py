@@ -32,6 +32,7 @@ _ROWS_AT_ONCE = 1 << 19
 _CELL_SHARE = 1 / 3
 # The exact formula gives way to the local one unless it is this many times its own rounding.
 _RELIABLE = 1e5
+_DERIVED = "_dense", "_with_stencils"
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,10 +62,11 @@ class PowerFunction:
         least = least_neighbours(len(polynomials.centre))
         while least < 3 * len(polynomials) and least < RUN:
             least *= 2
-        return cls(profile, polynomials, degree, centres, skeleton, least, is_spherical)._widened()
+        narrow = cls(profile, polynomials, degree, centres, skeleton, least, is_spherical)
+        return narrow if narrow.is_exact else narrow._widened()
 
     def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "_dense"}
+        return {name: value for name, value in vars(self).items() if name not in _DERIVED}
 
     @property
     def is_exact(self) -> bool:
@@ -79,7 +81,7 @@ class PowerFunction:
                 squares, roundings = self._dense.power_squares(targets, space)
             is_open = ~(squares > _RELIABLE * roundings)
         if is_open.any():
-            bounds = self._bounds(targets[is_open], space)
+            bounds = self._with_stencils._bounds(targets[is_open], space)
             if self.is_exact:  # which is still the better where a stencil is far too small
                 ceilings = np.abs(squares[is_open]) + 16 * roundings[is_open]
                 bounds = np.fmin(bounds, ceilings)
@@ -99,7 +101,7 @@ class PowerFunction:
             whole = read_run(self.centres, range(self.centres.count))
             if (errors := self._dense.left_out_errors(whole.coefficients)) is not None:
                 return errors[rows.start : rows.stop]
-        neighbours = min(self.neighbours, _MOST_LEFT_OUT_NEIGHBOURS)
+        neighbours = min(self._with_stencils.neighbours, _MOST_LEFT_OUT_NEIGHBOURS)
         fewer = replace(self, neighbours=neighbours, degree=least_degree)
         found = fewer._left_out(own.points, None)
         if self.profile.cusp == math.inf and found.is_degenerate.mean() > 0.5:
@@ -110,6 +112,11 @@ class PowerFunction:
     def _dense(self) -> DenseSystem:
         points, _, smoothing = read_run(self.centres, range(self.centres.count))
         return DenseSystem(self.profile, points, smoothing, self.polynomials)
+
+    @cached_property
+    def _with_stencils(self) -> "PowerFunction":
+        """An exact one seldom needs stencils, so it finds their size only then."""
+        return self._widened() if self.is_exact else self
 
     @property
     def _scheme(self) -> Scheme:

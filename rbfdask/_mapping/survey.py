@@ -81,7 +81,11 @@ def open_survey(inputs: Sequence[Any], options: ModelOptions, is_plain: bool) ->
     source, settings = prepare(source, arguments, is_assessed)
 
     if options.coding:
-        settings = replace(settings, transform="none")
+        settings = replace(
+            settings,
+            transform="none",
+            checks_kernel=settings.checks_kernel and bool(options.angles),
+        )
     elif not is_plain and options.robust is None and not options.block_size:
         settings = replace(settings, robust=None)
 

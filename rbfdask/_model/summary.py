@@ -113,7 +113,7 @@ def _repeating_flags(report: Report) -> list[str]:
         flags.append(f"--transform {report.transform}")
     if report.limits:
         flags.append(
-            "--limits=" + ",".join("" if end is None else f"{end:g}" for end in report.limits)
+            "--limits=" + ",".join("" if end is None else f"{end:.15g}" for end in report.limits)
         )
     if report.anisotropy:
         flags.append(f"--anisotropy {_rounded(report.anisotropy, 6).replace(' ', '')}")

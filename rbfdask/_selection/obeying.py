@@ -42,18 +42,26 @@ def plain_limits(
     is_full = np.isclose(values, ceiling, rtol=1e-12).any(axis=1).sum() >= _FEWEST_AT_CEILING
     if ranges.min() >= 0 and is_full and (whole := round(ceiling, 9)) in _WHOLES:
         return 0.0, whole
-    if is_positive or not _rests_on_zero(values, ranges, extrapolates):
+    if is_positive:
         return None
-    return (0.0, math.inf) if ranges.min() >= 0 else (-math.inf, 0.0)
+    if (floor := _floor(values, ranges, extrapolates)) is not None:
+        return floor, math.inf
+    floor = _floor(-values, -ranges[::-1], extrapolates)
+    return None if floor is None else (-math.inf, -floor + 0.0)
 
 
-def _rests_on_zero(values: Floats, ranges: Floats, extrapolates: bool) -> bool:
-    """Tell whether zero is a limit within reach. A model that ``extrapolates`` needs evidence."""
-    least, widths, sizes = np.abs(ranges).min(axis=0), np.ptp(ranges, axis=0), np.abs(values)
-    if ranges.min() < 0 < ranges.max() or not (least <= _REACH_IN_RANGES * widths).any():
-        return False
-    is_skewed = sizes.mean(axis=0) > _SKEWED * np.median(sizes, axis=0)
-    return not extrapolates or bool((is_skewed | (least <= _ON_ZERO * widths)).all())
+def _floor(values: Floats, ranges: Floats, extrapolates: bool) -> float | None:
+    """Return zero if it is a floor within reach, or the least value if noise takes a few below it.
+
+    A model that ``extrapolates`` may rightly pass zero, as up a mountain, so it needs evidence.
+    """
+    least, widths = ranges[0], np.ptp(ranges, axis=0)
+    if (least < -_ON_ZERO * widths).any() or not (least <= _REACH_IN_RANGES * widths).any():
+        return None
+    is_skewed = values.mean(axis=0) > _SKEWED * np.median(values, axis=0)
+    if extrapolates and not (is_skewed | (least <= _ON_ZERO * widths)).all():
+        return None
+    return min(0.0, float(least.min()))
 
 
 def total_of_shares(values: Floats) -> float | None:

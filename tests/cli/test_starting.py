@@ -67,7 +67,10 @@ def test_a_small_map_chooses_without_numba_what_the_library_chooses(tmp_path):
 @pytest.mark.slow
 def test_a_run_says_when_it_compiles_and_a_warm_one_does_not(tmp_path):
     table(tmp_path, 6_000)
-    line, cache = ["fit", "a.csv", "-o", "a.zarr"], tmp_path / "cache"
+    line, cache = (
+        ["fit", "a.csv", "--kernel", "thin_plate_spline", "-o", "a.zarr"],
+        tmp_path / "cache",
+    )
     runs = [run(tmp_path, *line, NUMBA_CACHE_DIR=str(cache)) for _ in range(2)]
     assert ["Compiling" in each.stderr for each in runs] == [True, False]
     assert not list(cache.rglob("kriging.*"))

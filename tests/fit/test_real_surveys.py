@@ -22,9 +22,10 @@ pytestmark = [pytest.mark.slow, needs_surveys]
 )
 def test_held_out_error(name, iterations, residual):
     case = cases.hold_out(name)
+    is_flat = case.points.shape[1] == 2
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", rbfdask.AccuracyWarning)
-        model = rbfdask.fit(case.points, case.values)
+        model = rbfdask.fit(case.points, case.values, "thin_plate_spline" if is_flat else "linear")
     assert [each.category for each in caught] == [ToleranceMissed] * (model.report.residual > 1e-6)
     assert model.report.residual <= residual
     assert model.report.iterations <= iterations

@@ -337,10 +337,10 @@ def test_names_that_begin_with_a_hash():
 
 @pytest.mark.parametrize("marker", [-99, -99.9, 999, -9, 0, -888])
 @pytest.mark.slow
-def test_an_unusual_marker_is_warned_of(marker):
+def test_an_unusual_marker_is_asked_about(marker):
     depth = np.where(np.arange(60) % 10, DEPTH + 20 * (marker == 0), marker)
     write_table(x=EAST, y=NORTH, depth=depth)
-    assert f"6 of the values in depth are {marker}," in gridded("a.csv")[1]
+    assert f"6 of the values in depth are {marker}," in refusal("a.csv")
     quietly_gridded(f"a.csv --nodata={marker}")
 
 

@@ -134,7 +134,7 @@ def test_a_vertical_datum_in_wkt1_is_known_however_it_is_written(datum):
     write_cloud("a.las", 4e5 + ACROSS, 3.94e6 + UP, DEPTH, f'COMPD_CS["lidar",{flat},{heights}]')
     for options in ("", "--crs EPSG:26915"):
         quietly_gridded(f"a.las --to-crs EPSG:26915+5703 {options}")
-    assert "from North American Vertical Datum 1988" in gridded("a.las --to-crs EPSG:26915+5702")[1]
+    assert "from North American Vertical Datum 1988" in refusal("a.las --to-crs EPSG:26915+5702")
 
 
 def test_the_vertical_keys_of_geotiff_1_0_count():

@@ -162,7 +162,8 @@ def test_mixed_dates_are_refused_with_their_column():
 def test_each_column_may_have_its_own_rows():
     write_table(lon=LON, lat=LAT, **{f"d{day}": RAIN[:, day] for day in range(4)})
     line = f"a.csv --values d0,d1,d2,d3 {NODES}"
-    assert "120 good values are dropped" in gridded(line)[1]
+    unasked = quietly_gridded(line)
+    assert_each_is_its_own_fit(unasked[f"d{day}"] for day in range(4))
     quietly_gridded(f"{line} --no-separate")
     grid = quietly_gridded(f"{line} --separate --layers std")
     assert_each_is_its_own_fit(grid[f"d{day}"] for day in range(4))
@@ -224,7 +225,7 @@ def test_directions_cross_their_seam(command, name, middle):
         return (middle + 4 * (lon - 23) + middle) % 360 - middle
 
     write_table(lon=LON, lat=LAT, **{name: direction(LON)})
-    assert "--angles" in gridded(f"a.csv {NODES}", command)[1]
+    assert "--angles" in refusal(f"a.csv {NODES}", command)
     grid = quietly_gridded(f"a.csv {NODES} --angles", command)
     assert abs((grid[name] - direction(grid.x) + 180) % 360 - 180).max() < 0.3
     assert -middle <= grid[name].min() < grid[name].max() < 360 - middle
@@ -245,7 +246,7 @@ def test_codes_give_the_likeliest_class(command, name):
         return np.array([1, 9, 4])[np.digitize(east, [500_333, 500_667])]
 
     write_table(x=EAST, y=NORTH, **{name: code(EAST)})
-    assert "--categories" in gridded("a.csv --spacing 20", command)[1]
+    assert "--categories" in refusal("a.csv --spacing 20", command)
     found = quietly_gridded("a.csv --spacing 20 --categories", command)[name]
     assert set(np.unique(found.fillna(1))) == {1, 4, 9}
     assert (found == code(found.x.values)).sum() > 0.9 * found.count()

@@ -38,7 +38,9 @@ def test_the_rest_keeps_its_model_and_its_nodes():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("others", [POINTS[:100] + [8000, 0], [[3e4, 0]]], ids=["site", "stray"])
+@pytest.mark.parametrize(
+    "others", [POINTS[:100] + np.array([8000, 0]), [[3e4, 0]]], ids=["site", "stray"]
+)
 def test_rows_at_another_level_do_not_pull_at_the_rest(others):
     field, targets = matern_field(0.5, 150.0), np.random.default_rng(1).uniform(0, 1000, (2000, 2))
     points = np.vstack([POINTS, others])

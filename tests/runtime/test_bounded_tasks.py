@@ -48,7 +48,7 @@ def test_in_four_dimensions(solver, tile_size, monkeypatch, tmp_path):
     monkeypatch.setattr(runtime.Threads, "wait", gather)
     monkeypatch.setattr("rbfdask._store.model_layout.CHUNK_ROWS", 500)
     (points, values), targets = scattered(4_000, 4), targets_in(100, 4)
-    model = rbfdask.fit(points, values, solver=solver, store=tmp_path / "model.zarr")
+    model = rbfdask.fit(points, values, "linear", solver=solver, store=tmp_path / "model.zarr")
     assert max(seen) < 0.8 * len(points)
     assert max(fetched) < 0.3 * len(points)
     assert model.report.iterations <= 14
