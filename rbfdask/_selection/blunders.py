@@ -99,9 +99,10 @@ def judge_column(
     floor = np.maximum(_resolution(values[~is_suspect]), relief)
     is_blunder[rows] |= np.minimum(np.abs(errors[rows]), off_plane) > _RELIEF * floor
     if only_spikes:  # A hot spot lifts its neighbours too.
-        around = values[neighbours[rows]] - np.median(values[neighbours[rows]], axis=1)[:, None]
-        shared = np.sort(around[:, :4] / errors[rows, None], axis=1)[:, -2]
-        is_blunder[rows] &= (shared < _ALONE) | is_dropout[rows]
+        around = values[np.column_stack([rows, neighbours[rows]])]
+        rises = (around[:, :5] - np.median(around, axis=1)[:, None]) / errors[rows, None]
+        is_alone = (rises[:, 0] > 0.5) & (np.sort(rises[:, 1:], axis=1)[:, -2] < _ALONE)
+        is_blunder[rows] &= is_alone | is_dropout[rows]
     return is_blunder, errors
 
 
