@@ -59,9 +59,7 @@ class PowerFunction:
         is_spherical: bool,
     ) -> "PowerFunction":
         skeleton = join_columns(each_run(Skeleton.of_run, polynomials.axes))
-        least = least_neighbours(len(polynomials.centre))
-        while least < 3 * len(polynomials) and least < RUN:
-            least *= 2
+        least = _least_neighbours(polynomials)
         narrow = cls(profile, polynomials, degree, centres, skeleton, least, is_spherical)
         return narrow if narrow.is_exact else narrow._widened()
 
@@ -112,6 +110,12 @@ class PowerFunction:
     def _dense(self) -> DenseSystem:
         points, _, smoothing = read_run(self.centres, range(self.centres.count))
         return DenseSystem(self.profile, points, smoothing, self.polynomials)
+
+    @property
+    def quick(self) -> "PowerFunction":
+        """The same with the smallest stencils. Its excess is small beside any noise."""
+        least = _least_neighbours(self.polynomials)
+        return self if self.is_exact else replace(self, neighbours=least)
 
     @cached_property
     def _with_stencils(self) -> "PowerFunction":
@@ -196,6 +200,13 @@ class PowerFunction:
             across[-1, -1] = 0.0
         strays = np.abs((self.skeleton.points - self.polynomials.centre) @ across).max()
         return np.abs(steps @ across).max(axis=1) > 2 * strays + 1e-12
+
+
+def _least_neighbours(polynomials: Polynomials) -> int:
+    least = least_neighbours(len(polynomials.centre))
+    while least < 3 * len(polynomials) and least < RUN:
+        least *= 2
+    return least
 
 
 def _cell_centres(targets: Floats, widest: Floats) -> Floats:

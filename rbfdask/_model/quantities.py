@@ -18,6 +18,7 @@ from rbfdask._model.surface import (
     GRADIENT,
     HESSIAN,
     POWER,
+    QUICK_POWER,
     ROUGHNESS,
     VALUE,
     Surface,
@@ -132,12 +133,12 @@ class Quantities:
 
     @property
     def std(self) -> Floats:
-        fitted = self._deviation(self._smoothing)
-        if isinstance(transform := self._record.transform, Angles):
-            return transform.deviation(self._fitted, fitted)
-        if unskewing := self._record.report.transform:
-            return deviation_of(unskewing, self._unlimited, self._bounded(fitted))
-        return fitted * self._unlimited if self._record.log else fitted
+        return self._as_values(self._deviation(self._framed_power, self._smoothing))
+
+    @property
+    def expected_error(self) -> Floats:
+        """The ``std`` of a new measurement, from the smallest stencils."""
+        return self._as_values(self._quick_deviation)
 
     @unshared_property
     def interval(self) -> Floats:
@@ -150,7 +151,8 @@ class Quantities:
             widths = stdtrit(max(self._freedom, 1), (1 + self._level) / 2)
         else:
             widths = half_width(self._level, record.quantiles)[:, None]
-        ends = self._fitted[..., None] + self._with_noise[..., None] * widths * [-1, 1]
+        deviations = self._deviation(self._framed_power, self._noise)
+        ends = self._fitted[..., None] + deviations[..., None] * widths * [-1, 1]
         return restore_values(median_of(record.report.transform, ends), record.log, record.limits)
 
     @property
@@ -167,33 +169,47 @@ class Quantities:
         rows = report.points_used + (report.merged if self._record.noise else 0)
         return rows - len(self._record.polynomials) - len(report.covariates)
 
-    def _deviation(self, smoothing: float) -> Floats:
+    def _deviation(self, power: Floats, smoothing: float) -> Floats:
         """Of what was fitted. NaN if the points are too few to show any variance."""
         record = self._record
         assert record.deviations is not None
         deviations = record.deviations if self._freedom > 0 else np.nan * record.spreads
         noise = smoothing**0.5 / record.power_unit if smoothing else 0.0
         with np.errstate(invalid="ignore"):
-            return np.hypot(self._whole_power, noise)[:, None] * deviations * self._roughness
+            return (
+                np.hypot(np.hypot(power, self._slopes_power), noise)[:, None]
+                * deviations
+                * self._roughness
+            )
+
+    @property
+    def _noise(self) -> float:
+        """The smoothing of a new measurement."""
+        record = self._record
+        return (record.report.smoothing or 0.0) if record.noise is None else record.noise
 
     @unshared_property
-    def _with_noise(self) -> Floats:
-        """The deviation of a new measurement, as fitted."""
-        record = self._record
-        noise = (record.report.smoothing or 0.0) if record.noise is None else record.noise
-        return self._deviation(noise)
+    def _quick_deviation(self) -> Floats:
+        return self._deviation(self._surface.evaluate(self._targets, QUICK_POWER), self._noise)
+
+    def _as_values(self, deviations: Floats) -> Floats:
+        """Take deviations of what was fitted to the values' units."""
+        if isinstance(transform := self._record.transform, Angles):
+            return transform.deviation(self._fitted, deviations)
+        if unskewing := self._record.report.transform:
+            return deviation_of(unskewing, self._unlimited, self._bounded(deviations))
+        return deviations * self._unlimited if self._record.log else deviations
 
     def _bounded(self, deviations: Floats) -> Floats:
         """Return variances no larger than the values' own, since the mean grows fast with them."""
         return np.fmin(deviations, self._record.spreads) ** 2
 
     @unshared_property
-    def _whole_power(self) -> Floats:
-        """The power function with the error of any covariates' slopes, if they are given."""
+    def _slopes_power(self) -> Floats | float:
+        """The part of the power function that is due to the slopes of any covariates given."""
         if not (self._record.covariate_fit and self._covariates.size):
-            return self._framed_power
-        added = self._surface.slopes_power(self._targets, self._covariates)
-        return np.hypot(self._framed_power, np.sqrt(added))
+            return 0.0
+        return np.sqrt(self._surface.slopes_power(self._targets, self._covariates))
 
     @unshared_property
     def _roughness(self) -> Floats:
@@ -215,7 +231,7 @@ class Quantities:
     @unshared_property
     def _unlimited(self) -> Floats:
         if unskewing := self._record.report.transform:
-            return mean_of(unskewing, self._fitted, self._bounded(self._with_noise))
+            return mean_of(unskewing, self._fitted, self._bounded(self._quick_deviation))
         return restore_values(self._fitted, self._record.log, None)
 
     @unshared_property

@@ -32,7 +32,7 @@ Made = TypeVar("Made")
 
 # What can be evaluated. The first three are the derivatives of orders 0, 1 and 2.
 VALUE, GRADIENT, HESSIAN, POWER = "value", "gradient", "hessian", "power"
-ROUGHNESS = "roughness"
+ROUGHNESS, QUICK_POWER = "roughness", "quick power"
 _ORDERS = {VALUE: 0, GRADIENT: 1, HESSIAN: 2}
 
 # Evaluation errs by less than this fraction of the values' spread, and less than tol / 100.
@@ -143,8 +143,9 @@ class Surface:
         rows = slice(None) if finite.all() else finite
         with single_threaded_blas():
             framed = record.frame(targets[rows])
-            if quantity == POWER:
-                found = self._power()(framed, self._profile, record.kernel.min_degree)
+            if quantity in (POWER, QUICK_POWER):
+                power = self._power() if quantity == POWER else self._power().quick
+                found = power(framed, self._profile, record.kernel.min_degree)
             elif quantity == ROUGHNESS:
                 found = self._roughness()(framed)
             else:

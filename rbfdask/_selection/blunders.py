@@ -17,8 +17,8 @@ NEIGHBOURS = 24
 _PASSES, _RIVALS = 4, 10
 # A row is suspect if its error is so many times its neighbours' usual error.
 _SUSPECT = 3.5
-# A suspect is a blunder if its error is so many times that usual error.
-_BLUNDER = 6.0
+# A suspect is a blunder if its error is so many times that usual error, and a spike at so many.
+_BLUNDER, _SPIKE = 6.0, 10.0
 # The error must also be so many times the neighbours' scatter about a plane, which spares a cliff.
 _RELIEF = 3.0
 # The nuggets of a sound row and of a suspect, over the distance to the middle neighbour.
@@ -78,7 +78,7 @@ def judge_column(
     """
     errors, sizes = np.empty(len(values)), np.empty(len(values))
     is_suspect, stale = np.zeros(len(values), dtype=bool), np.arange(len(values))
-    is_dropout = _dropouts(values, neighbours)
+    is_dropout, factor = _dropouts(values, neighbours), _SPIKE if only_spikes else _BLUNDER
     for _ in range(_PASSES):
         smoothing = lengths * np.where(is_suspect | is_dropout, _IGNORED, _NUGGET)
         errors[stale], variances = _left_out(places, values, smoothing, stale, neighbours[stale])
@@ -89,7 +89,7 @@ def judge_column(
             axis=1
         )
         is_odd = (sizes[rows] > _SUSPECT * usual) & (is_suspect[rows] | (sizes[rows] >= rivals))
-        is_clear = is_odd & is_suspect[rows] & (sizes[rows] > _BLUNDER * usual)
+        is_clear = is_odd & is_suspect[rows] & (sizes[rows] > factor * usual)
         was_suspect, is_suspect = is_suspect, np.isin(np.arange(len(values)), rows[is_odd])
         stale = np.flatnonzero((is_suspect != was_suspect)[neighbours].any(axis=1))
     rows, is_blunder, is_suspect = rows[is_clear], is_dropout.copy(), is_suspect | is_dropout

@@ -28,7 +28,7 @@ def with_stated_error(
     if not len(nodes := _some_nodes(surface, recipe, axes)):
         return surface
     surface.prepared([POWER], runtime)
-    squares = np.square(Quantities(surface, nodes, record.noise or 0.0).std)
+    squares = np.square(Quantities(surface, nodes).expected_error)
     if not len(squares := squares[np.isfinite(squares).all(axis=1)]):
         return surface
     errors = np.sqrt(squares.mean(axis=0))
