@@ -340,14 +340,16 @@ class SpikesLeftOut(Finding):
 
 
 class LoneSpike(Finding):
-    """One or two values stand far above or below all around them, and are kept."""
+    """One or two values stand far above or below all around them."""
 
     values: tuple[float, ...]
 
+    _answers = ("robust",)
+
     def _describe(self) -> str:
         return (
-            f"Nothing nearby bears out {' or '.join(f'{value:g}' for value in self.values)}. It "
-            "may be a find, so it is in the map. If it is a blunder, give ``robust=True``."
+            f"Nothing nearby bears out {' or '.join(f'{value:g}' for value in self.values)}. If "
+            "it is a blunder, give ``robust=True``. If it is a find, give ``robust=False``."
         )
 
 

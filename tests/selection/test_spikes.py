@@ -50,9 +50,13 @@ def test_a_map_has_no_spikes_and_no_empty_starts_but_keeps_a_hot_spot():
 
 
 @pytest.mark.slow
-def test_a_lone_spike_may_be_a_find():
-    with warns_of(findings.LoneSpike):
-        assert rbfdask.make_map(harvest(SPIKES[:1]), spacing=5).report.outliers == 0
+def test_a_lone_spike_may_be_a_find_so_the_run_asks():
+    table = harvest(SPIKES[:1])
+    with pytest.raises(rbfdask.InputError) as caught:
+        rbfdask.make_map(table, spacing=5)
+    assert isinstance(caught.value.__cause__, findings.LoneSpike)
+    for robust in (False, True):
+        assert rbfdask.make_map(table, spacing=5, robust=robust).report.outliers == robust
 
 
 @pytest.mark.parametrize(("shift", "change"), [(0, 0), (0, 0.5), (0.01, 0)])
