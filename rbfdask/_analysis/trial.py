@@ -10,14 +10,14 @@ from rbfdask._analysis.held_problem import HeldProblem
 from rbfdask._base.arrays import Booleans, Floats, Integers
 from rbfdask._base.errors import InputError
 from rbfdask._base.events import Stage
-from rbfdask._base.skew import Unskewing, mean_of, unskewed
+from rbfdask._base.skew import Unskewing, mean_of, median_of, unskewed
 from rbfdask._fit.fitting import fit_source
 from rbfdask._fit.ingest.rows import Rows
 from rbfdask._fit.ingest.sources import Source, source_of_rows
 from rbfdask._fit.settings import Settings
 from rbfdask._geometry.nearest import search_tree
 from rbfdask._local.dense import needed_points
-from rbfdask._model.quantities import restore_values
+from rbfdask._model.quantities import within_limits
 from rbfdask._runtime.runtime import Threads
 
 _ROWS_PER_TASK = 1 << 14
@@ -99,7 +99,9 @@ class Trial:
         if self.transform:  # One variance stands for each row's own.
             variances = np.mean((self.rows.values - fitted) ** 2, axis=0)
             whole = mean_of(self.transform, whole, variances)
-        return self.values - restore_values(whole, settings.log, settings.limits)
+        elif settings.log:
+            whole = median_of("log", whole)
+        return self.values - within_limits(whole, settings.limits)
 
     def _source(self, which: Booleans) -> Source:
         chosen, (points, values, smoothing, precision) = self.problem.chosen_smoothing, self.rows

@@ -11,8 +11,12 @@ Unskewing = Literal["sqrt", "log"]
 IN_WORDS = {"sqrt": "roots", "log": "logarithms"}
 
 
-def unskewed(transform: Unskewing | None, values: Floats) -> Floats:
-    return values if transform is None else {"sqrt": np.sqrt, "log": np.log}[transform](values)
+def unskewed(transform: Unskewing | None, table: Floats, covariates: int = 0) -> Floats:
+    """Transform a table's values. Any ``covariates`` are its last columns, and stay as they are."""
+    if transform is None:
+        return table
+    values, others = np.hsplit(table, [table.shape[1] - covariates])
+    return np.hstack([{"sqrt": np.sqrt, "log": np.log}[transform](values), others])
 
 
 def median_of(transform: Unskewing | None, fitted: Floats) -> Floats:

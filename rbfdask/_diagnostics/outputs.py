@@ -54,7 +54,7 @@ def warn_of_overshoot(
     # A plane rightly goes on beyond its data.
     is_plane = (record.spreads <= _OFF_PLANE * np.ptp(data, axis=0)) & (record.degree == 1)
     columns = zip(
-        record.column_names, *found, *data, is_plane & (not record.is_curved), strict=True
+        record.column_names, *found, *data, is_plane & (not record.fitted_as), strict=True
     )
     for name, least, most, low, high, goes_on in columns:
         rounding = 1e-6 * max(abs(low), abs(high))

@@ -76,8 +76,7 @@ def _checks(record: ModelRecord) -> list[str]:
     if record.validation is None:
         return ["<p>The points are too few to hold any out.</p>"]
     found = record.validation["first_column"]
-    fitted = "log" if record.log else record.report.transform
-    scale = f" These are of the {IN_WORDS[fitted]}." if fitted else ""
+    scale = f" These are of the {IN_WORDS[record.fitted_as]}." if record.fitted_as else ""
     if record.transform:
         is_class = isinstance(record.transform, Classes)
         scale = f" These are of {'the first class, as 1 or 0' if is_class else 'the cosine'}."

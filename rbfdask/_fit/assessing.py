@@ -40,7 +40,7 @@ def assessed_fields(chosen: ChosenModel, problem: Problem, record: ModelRecord) 
         return {}
 
     errors, calibration = found.errors, np.ones(len(record.spreads))
-    if transform := "log" if settings.log else settings.unskewing:
+    if transform := record.fitted_as:
         fitted, values = values[found.rows] - errors, median_of(transform, values)
         if settings.log:
             predicted = np.exp(fitted)

@@ -13,11 +13,12 @@ from rbfdask._fit.checkpoints import checkpointed_problem, is_sorted_by_release
 from rbfdask._fit.constraints.rounds import with_constraint_rows
 from rbfdask._fit.ingest.sources import Source
 from rbfdask._fit.ingest.statistics import InputStatistics
+from rbfdask._fit.obeying import obeying_the_data
 from rbfdask._fit.plan import adopt_plan, plan_fit
 from rbfdask._fit.problem import build_problem
 from rbfdask._fit.reading import identity_of, read_input
 from rbfdask._fit.saving import clear_solver_state, finished_model, save_model
-from rbfdask._fit.selecting import obeying_the_data, select_model
+from rbfdask._fit.selecting import select_model
 from rbfdask._fit.settings import Settings
 from rbfdask._fit.solving import solve
 from rbfdask._model.surface import Surface

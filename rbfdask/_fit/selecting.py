@@ -12,7 +12,6 @@ import numpy as np
 from rbfdask._base.arrays import ratio
 from rbfdask._base.errors import warn_of_accuracy
 from rbfdask._base.events import Progress, Stage, emit
-from rbfdask._base.skew import median_of
 from rbfdask._diagnostics.coordinates import warn_of_extents
 from rbfdask._fit.constraints.breaklines import points_on
 from rbfdask._fit.ingest.sampling import gather_samples
@@ -25,13 +24,12 @@ from rbfdask._io.columns.names import is_temperature
 from rbfdask._runtime.runtime import Runtime, thread_pool
 from rbfdask._selection.choice import Choice, choose_model, slopes_across_gaps, with_level_term
 from rbfdask._selection.lengths import to_three_digits
-from rbfdask._selection.obeying import is_nearly_plane, plain_limits, total_of_shares
+from rbfdask._selection.obeying import is_nearly_plane
 from rbfdask._selection.sample import Sample, ScaledSample
 from rbfdask._selection.skewness import choose_transform, with_transform
 from rbfdask._selection.soundness import Verdict, check_usual_kernel
 from rbfdask._selection.spikes import find_spikes
 from rbfdask._selection.trend import detrended
-from rbfdask._store.identity import open_ends
 from rbfdask._store.model_record import ModelRecord
 from rbfdask.findings import LoneSpike, SpikesLeftOut
 
@@ -68,7 +66,7 @@ def select_model(
     emit(Progress(Stage.SELECTING))
     share = 1.0 if is_thorough else _QUICK_SHARE
     samples = gather_samples(runtime, statistics, settings.geographic, share)
-    if settings.robust is None and _has_spikes(samples, statistics, settings):
+    if settings.robust is None and _has_spikes(samples, settings):
         read, statistics = statistics.kept, without_blunders(runtime, statistics, settings)
         warn_of_accuracy(SpikesLeftOut(count=read - statistics.kept))
         samples = gather_samples(runtime, statistics, settings.geographic)
@@ -80,7 +78,7 @@ def select_model(
 
     if settings.chooses_degree and is_nearly_plane(samples[0], source.columns):
         settings = replace(settings, degree=1)
-    if settings.transform == "auto" and not _has_true_zero(source):
+    if settings.transform == "auto" and not has_true_zero(source):
         settings = replace(settings, transform="none")
     if settings.transform == "auto":
         least = float(statistics.value_ranges[0, : source.columns].min())
@@ -94,11 +92,11 @@ def select_model(
     return _with_sound_kernel(chosen, source) if settings.checks_kernel else chosen
 
 
-def _has_true_zero(described: Source | ModelRecord) -> bool:
+def has_true_zero(described: Source | ModelRecord) -> bool:
     return not is_temperature(*(described.value_names or ()), *(described.units or ()))
 
 
-def _has_spikes(samples: list[Sample], statistics: InputStatistics, settings: Settings) -> bool:
+def _has_spikes(samples: list[Sample], settings: Settings) -> bool:
     found = []
     for sample in samples:
         dense = sample.select(np.flatnonzero(sample.is_dense))
@@ -117,7 +115,7 @@ def _transformed(runtime: Runtime, chosen: ChosenModel) -> ChosenModel:
     columns = statistics.value_ranges.shape[1] - covariates
     check_transform(transform, float(statistics.value_ranges[0, :columns].min()))
     return chosen._replace(
-        statistics=unskewed_rows(runtime, statistics, transform, columns),
+        statistics=unskewed_rows(runtime, statistics, transform, covariates),
         samples=[with_transform(sample, transform, covariates) for sample in chosen.samples],
     )
 
@@ -179,31 +177,3 @@ def _with_sound_kernel(chosen: ChosenModel, source: Source) -> ChosenModel:
         degree = degree or int(may_tilt and is_nearly_plane(sample, source.columns))
         settings = replace(settings, kernel=kernel, degree=degree, unsound_kernel=usual)
     return chosen._replace(settings=settings, keeps_sign=passes_zero or kernel != usual)
-
-
-def obeying_the_data(chosen: ChosenModel, source: Source, record: ModelRecord) -> ModelRecord:
-    """Make a chosen model keep the values' sign, any ceiling, and the sum of shares."""
-    settings = chosen.settings
-    if not chosen.samples or record.value_ranges is None:
-        return record
-    values = np.vstack([sample.values[:, : source.columns] for sample in chosen.samples])
-    values = median_of("log" if settings.log else settings.unskewing, values)
-    # Without a polynomial the model has an integral, which limits would take from it.
-    if (
-        chosen.keeps_sign
-        and not settings.limits
-        and settings.degree >= 0
-        and _has_true_zero(record)
-    ):
-        extrapolates = bool(settings.covariates or settings.degree)
-        limits = plain_limits(values, record.value_ranges, extrapolates, record.is_curved)
-        if limits and (bounds := source.constraints.inequalities):
-            limits = (
-                None if bounds.upper.min() < limits[0] or bounds.lower.max() > limits[1] else limits
-            )
-        report = replace(record.report, limits=open_ends(limits))
-        record = replace(record, limits=limits, report=report)
-    is_cut = record.limits and record.limits[0] == 0
-    if settings.is_assessed and (is_cut or (record.is_curved and settings.chooses_kernel)):
-        return replace(record, total=total_of_shares(values))
-    return record

@@ -102,7 +102,7 @@ def _whole_lines(
 
     if not lines:
         return
-    pairs = np.vstack([np.stack([line[:-1], line[1:]], axis=1) for line in lines])
+    pairs = np.vstack(list(map(edges_of, lines)))
     pieces = shapely.get_coordinates(shapely.normalize(shapely.linestrings(pairs))).reshape(-1, 4)
     distinct = shapely.multilinestrings(np.unique(pieces, axis=0).reshape(-1, 2, 2))
     merged = shapely.get_parts(shapely.normalize(shapely.line_merge(distinct)))
@@ -141,7 +141,7 @@ def _cliffs(
 
     shapes, parts = np.array([shapely.LineString(line) for line in lines]), []
     lengths, reach = list(map(lengths_along, lines)), _CLIFF_REACH * spacing
-    edges = [shapely.STRtree(shapely.linestrings(np.stack([v[:-1], v[1:]], 1))) for v in lines]
+    edges = [shapely.STRtree(shapely.linestrings(edges_of(line))) for line in lines]
     for low, high in shapely.STRtree(shapes).query(shapes, "dwithin", distance=spacing).T:
         if low == high:
             continue
@@ -191,6 +191,11 @@ def _segments(places: Floats, densities: Floats, reach: float, is_crease: bool) 
 def points_along(vertices: Floats, lengths: Floats, positions: Floats) -> Floats:
     """Return the points at these positions along a line whose vertices are at ``lengths``."""
     return np.column_stack([np.interp(positions, lengths, column) for column in vertices.T])
+
+
+def edges_of(vertices: Floats) -> Floats:
+    """Return the two ends of each of a line's edges: (edges, 2, coordinates)."""
+    return np.stack([vertices[:-1], vertices[1:]], axis=1)
 
 
 def lengths_along(vertices: Floats) -> Floats:

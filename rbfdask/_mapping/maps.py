@@ -188,11 +188,12 @@ def _grid_map(
 
     Return the surface, which now states this map's error, and the count of chunks.
     """
-    recipe, chunks = Recipe.of(surface, replace(request, layers=()), (slot.columns,), runtime), 0
+    recipe, chunks = Recipe.of(surface, request, (slot.columns,), runtime), 0
     if store:
-        chunks = store.fill(runtime, surface, request, slot, written)
+        chunks = store.fill(runtime, surface, request, recipe, slot, written)
     else:
-        blocks = recipe.chunk(surface, request.coarser(_CHECKED_NODES).grid.axes[::-1])
+        axes = request.coarser(_CHECKED_NODES).grid.axes[::-1]
+        blocks = recipe._replace(layers=()).chunk(surface, axes)
         ranges = [] if blocks is None else [ranges_of_values(blocks, slot.columns, blocks.ndim - 1)]
         warn_of_grid(surface, request, ranges)
     warn_if_no_skill(surface.record)

@@ -52,7 +52,7 @@ def transform(surface: Surface, frequencies: Floats) -> np.ndarray:
             "A model with faults, breaklines or gradients has no closed integral or transform. "
             "Sum its grid."
         )
-    if frame.is_spherical or record.is_curved or record.limits or record.report.covariates:
+    if frame.is_spherical or record.fitted_as or record.limits or record.report.covariates:
         raise InputError(
             "A model that is geographic, or has log, a transform, limits or covariates, has no "
             "integral and no Fourier transform. Fit it without those."

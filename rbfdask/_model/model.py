@@ -590,7 +590,7 @@ class Model:
         covariates: Any = None,
         **options: float,
     ) -> Any:
-        is_transformed = self._record.is_curved or bool(self._record.transform)
+        is_transformed = bool(self._record.fitted_as or self._record.transform)
         needs_value = name in ("value", "interval") or (name == "std" and is_transformed)
         table = as_targets(self._record, targets, covariates, needs_value)
         return evaluate_table(self._surface, self._as_task, table, name, item_shape, options)

@@ -47,9 +47,7 @@ NEEDS = {
 }
 
 
-def restore_values(fitted: Floats, log: bool, limits: Limits) -> Floats:
-    with np.errstate(over="ignore"):
-        values = np.exp(fitted) if log else fitted
+def within_limits(values: Floats, limits: Limits) -> Floats:
     return np.clip(values, *limits) if limits else values
 
 
@@ -95,7 +93,7 @@ class Quantities:
     def value(self) -> Floats:
         if transform := self._record.transform:
             return transform.decode(self._fitted)
-        values = restore_values(self._unlimited, False, self._record.limits)
+        values = within_limits(self._unlimited, self._record.limits)
         if total := self._record.total:  # Cutting a share off at zero leaves the sum too large.
             values = values * (total / values.sum(axis=1, keepdims=True))
         return values
@@ -153,7 +151,7 @@ class Quantities:
             widths = half_width(self._level, record.quantiles)[:, None]
         deviations = self._deviation(self._framed_power, self._noise)
         ends = self._fitted[..., None] + deviations[..., None] * widths * [-1, 1]
-        return restore_values(median_of(record.report.transform, ends), record.log, record.limits)
+        return within_limits(median_of(record.fitted_as, ends), record.limits)
 
     @property
     def lower(self) -> Floats:
@@ -232,7 +230,7 @@ class Quantities:
     def _unlimited(self) -> Floats:
         if unskewing := self._record.report.transform:
             return mean_of(unskewing, self._fitted, self._bounded(self._quick_deviation))
-        return restore_values(self._fitted, self._record.log, None)
+        return median_of(self._record.fitted_as, self._fitted)
 
     @unshared_property
     def _fitted_gradient(self) -> Floats:

@@ -112,7 +112,7 @@ class Surface:
         record = self.record
         if POWER in quantities or record.report.transform:  # A mean depends on the variance.
             self._power(runtime)
-        if record.is_curved or record.transform:  # Its std depends on its value.
+        if record.fitted_as or record.transform:  # Its std depends on its value.
             quantities = [*quantities, VALUE]
         if set(quantities) - {POWER} and self.record.is_piecewise:
             self._first_knots()

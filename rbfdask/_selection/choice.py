@@ -15,7 +15,7 @@ from rbfdask._selection.covariance import MOST_SCALE, Covariance, Likelihood
 from rbfdask._selection.gaps import Holdout, across_gaps, is_clearly_less
 from rbfdask._selection.lengths import to_three_digits
 from rbfdask._selection.sample import Sample, ScaledSample
-from rbfdask._selection.trend import covariate_slopes
+from rbfdask._selection.trend import covariate_slopes, slopes_between
 from rbfdask.kernels import Kernel
 
 # The Sobolev orders of each family's terms, shortest first. The roughest family is first.
@@ -97,7 +97,7 @@ def _choose_family(
     scaled: ScaledSample, holdout: Holdout, tunes_nugget: bool, pool: Executor
 ) -> Choice:
     likelihood = Likelihood(scaled.patches, scaled.spacing, tunes_nugget)
-    first = likelihood.fit(Covariance((0.5,), (scaled.spacing**0.5,)))
+    first = likelihood.fit_roughest()
     [scale] = first.scales
 
     def fitted(orders: tuple[float, ...]) -> tuple[Choice, Floats]:
@@ -160,8 +160,7 @@ def slopes_across_gaps(choice: Choice, sample: Sample, covariates: int) -> Float
     columns, smoothing = sample.values - sample.values.mean(axis=0), scaled.sample.smoothing
     errors, _ = holdout.errors(profile, -1, scaled.places, columns, nugget * smoothing)
     of_values, of_covariates = np.hsplit(errors, [-covariates])
-    sizes = np.maximum(np.abs(of_covariates).max(axis=0, initial=0.0), 1e-300)
-    wide = np.linalg.lstsq(of_covariates / sizes, of_values, rcond=1e-8)[0] / sizes[:, None]
+    wide = slopes_between(of_values, of_covariates)
     near = covariate_slopes(ScaledSample(sample, scaled.matrix), covariates)
     squares = [holdout.by_row((of_values - of_covariates @ each) ** 2) for each in (wide, near)]
     return wide if is_clearly_less(squares[0], squares[1], *_CLEAR_FOR_SLOPES) else None

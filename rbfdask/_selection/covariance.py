@@ -61,6 +61,10 @@ class Likelihood(NamedTuple):
     def fit(self, start: Covariance) -> Covariance:
         return self._search(start, 0)[0]
 
+    def fit_roughest(self) -> Covariance:
+        """Fit the order 1/2, from a scale midway between the spacing and the extent."""
+        return self.fit(Covariance((0.5,), (self.spacing**0.5,)))
+
     def fit_stretched(self, start: Covariance) -> tuple[Covariance, Floats]:
         """Fit a covariance, and a matrix of determinant 1 that stretches the places."""
         return self._search(start, len(_stretch_basis(self.patches.points.shape[1])))

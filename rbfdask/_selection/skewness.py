@@ -8,7 +8,7 @@ import numpy as np
 from rbfdask._base.arrays import Floats, ratio
 from rbfdask._base.skew import Unskewing, mean_of, median_of, unskewed
 from rbfdask._selection.choice import FEWEST_FOR_ANISOTROPY
-from rbfdask._selection.covariance import Covariance, Likelihood
+from rbfdask._selection.covariance import Likelihood
 from rbfdask._selection.gaps import across_gaps, is_clearly_less
 from rbfdask._selection.obeying import total_of_shares
 from rbfdask._selection.sample import Sample, ScaledSample
@@ -33,8 +33,7 @@ class _Trial(NamedTuple):
 
 
 def with_transform(sample: Sample, transform: Unskewing | None, covariates: int) -> Sample:
-    values, others = np.hsplit(sample.values, [sample.values.shape[1] - covariates])
-    return sample._replace(values=np.hstack([unskewed(transform, values), others]))
+    return sample._replace(values=unskewed(transform, sample.values, covariates))
 
 
 def choose_transform(
@@ -57,8 +56,7 @@ def choose_transform(
         plain = detrended(with_transform(sample, transform, covariates), matrix, covariates, degree)
         spreads = plain.values.std(axis=0)
         scaled = ScaledSample(plain._replace(values=ratio(plain.values, spreads)), matrix)
-        start = Covariance((0.5,), (scaled.spacing**0.5,))
-        covariance = Likelihood(scaled.patches, scaled.spacing, True).fit(start)
+        covariance = Likelihood(scaled.patches, scaled.spacing, True).fit_roughest()
         profile, nugget = covariance.profile(scaled.places.shape[1])
         errors, powers = holdout.errors(
             profile, -1, scaled.places, plain.values, nugget * plain.smoothing

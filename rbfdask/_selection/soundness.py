@@ -12,7 +12,7 @@ from rbfdask._base.arrays import Floats
 from rbfdask._geometry.frame import bounding_box
 from rbfdask._geometry.repeats import label_repeats
 from rbfdask._selection.anisotropy import equalising, fit_anisotropy
-from rbfdask._selection.covariance import Covariance, Likelihood
+from rbfdask._selection.covariance import Likelihood
 from rbfdask._selection.gaps import Holdout, across_gaps, at_probes
 from rbfdask._selection.sample import SAME_PLACE, Sample, ScaledSample
 from rbfdask.kernels import Kernel, Polyharmonic
@@ -158,8 +158,7 @@ def _unlike_scales(sample: Sample, kernel: Kernel) -> Floats | None:
         return None
     own = sample._replace(values=np.ascontiguousarray(np.hsplit(sample.values, 2)[0]))
     scaled = ScaledSample(own, alike.matrix)
-    start = Covariance((0.5,), (scaled.spacing**0.5,))
-    start = Likelihood(scaled.patches, scaled.spacing, True).fit(start)
+    start = Likelihood(scaled.patches, scaled.spacing, True).fit_roughest()
     fitted, holdout = (
         ScaledSample(sample, fit_anisotropy(scaled, start, True)[0].matrix),
         _held_out(alike),

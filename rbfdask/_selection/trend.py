@@ -28,6 +28,11 @@ def covariate_slopes(scaled: ScaledSample, covariates: int) -> Floats:
         np.full(count, _NUGGET * scaled.spacing),
     )
     of_values, of_covariates = np.hsplit(errors / np.sqrt(variances)[:, None], [-covariates])
+    return slopes_between(of_values, of_covariates)
+
+
+def slopes_between(of_values: Floats, of_covariates: Floats) -> Floats:
+    """Regress the values' errors on the covariates', whatever the units of those."""
     sizes = np.maximum(np.abs(of_covariates).max(axis=0, initial=0.0), 1e-300)
     return np.linalg.lstsq(of_covariates / sizes, of_values, rcond=1e-8)[0] / sizes[:, None]
 

@@ -10,6 +10,7 @@ from rbfdask._base.arrays import Floats
 from rbfdask._base.crs import as_wkt
 from rbfdask._base.names import default_value_names
 from rbfdask._base.report import Report
+from rbfdask._base.skew import Unskewing
 from rbfdask._base.transforms import Transform, transform_as_data, transform_from_data
 from rbfdask._geometry.centres import DERIVATIVES
 from rbfdask._geometry.frame import Frame
@@ -112,9 +113,9 @@ class ModelRecord:
         return () if self.transform else self.value_shape
 
     @property
-    def is_curved(self) -> bool:
-        """Whether the values' roots or logarithms were fitted."""
-        return self.log or bool(self.report.transform)
+    def fitted_as(self) -> Unskewing | None:
+        """Whether the values' roots or logarithms were fitted, for their mean or their median."""
+        return "log" if self.log else self.report.transform
 
     @property
     def power_unit(self) -> float:

@@ -8,7 +8,7 @@ from rbfdask._base.arrays import Floats
 from rbfdask._base.errors import InputError, warn_of_accuracy
 from rbfdask._fit.ingest.statistics import Batch, InputStatistics
 from rbfdask._fit.settings import Settings
-from rbfdask._geometry.traces import lengths_along, points_along, subdivided
+from rbfdask._geometry.traces import edges_of, lengths_along, points_along, subdivided
 from rbfdask._model.surface import VALUE, Surface
 from rbfdask.findings import BreaklineMissed
 
@@ -43,7 +43,7 @@ def _warn_of_crossings(lines: Sequence[Floats], allowed: float, log: bool) -> No
     """Warn of the worst place where two lines meet at different heights."""
     import shapely
 
-    edges = shapely.linestrings(np.vstack([np.stack([v[:-1], v[1:]], axis=1) for v in lines]))
+    edges = shapely.linestrings(np.vstack(list(map(edges_of, lines))))
     pairs = edges[shapely.STRtree(edges).query(edges, "crosses")]
     if not pairs.size:
         return

@@ -23,10 +23,10 @@ def with_constraints(settings: Settings, source: Source, names_kernel: bool) -> 
     if given.gradients and not names_kernel:
         degree = max(settings.degree, 1)
         settings = replace(settings, kernel=Polyharmonic(3), degree=degree, checks_kernel=False)
-    # These are stated in the values' own units, or are no quantities.
+    # These are stated in the values' own units.
     has_rows = given.breaklines or given.gradients or given.inequalities
     is_weighted = source.is_weighted or source.smoothing is None
-    if settings.transform == "auto" and (has_rows or is_weighted or source.transform):
+    if settings.transform == "auto" and (has_rows or is_weighted):
         settings = replace(settings, transform="none")
     _refuse_unsupported(settings, source)
     if given.gradients:

@@ -2,9 +2,6 @@
 
 from dataclasses import replace
 
-import numpy as np
-
-from rbfdask._base.arrays import Floats
 from rbfdask._base.errors import InputError
 from rbfdask._base.skew import Unskewing, unskewed
 from rbfdask._fit.ingest.statistics import Batch, InputStatistics
@@ -22,25 +19,20 @@ def check_transform(transform: Unskewing, least: float) -> None:
 
 
 def unskewed_rows(
-    runtime: Runtime, statistics: InputStatistics, transform: Unskewing, columns: int
+    runtime: Runtime, statistics: InputStatistics, transform: Unskewing, covariates: int
 ) -> InputStatistics:
-    """Transform the first ``columns``. Any others are covariates."""
     batches, checksums = runtime.map_tiles_in_parts(
-        2, _of_batch, statistics.batches, transform, columns
+        2, _of_batch, statistics.batches, transform, covariates
     )
     statistics.batches.clear()
     return replace(
         statistics,
         batches=batches,
         checksums=PerTile(runtime.gather(checksums)),
-        value_ranges=_of_table(statistics.value_ranges, transform, columns),
+        value_ranges=unskewed(transform, statistics.value_ranges, covariates),
     )
 
 
-def _of_batch(batch: Batch, transform: Unskewing, columns: int) -> tuple[Batch, int]:
-    batch = batch._replace(values=_of_table(batch.values, transform, columns))
+def _of_batch(batch: Batch, transform: Unskewing, covariates: int) -> tuple[Batch, int]:
+    batch = batch._replace(values=unskewed(transform, batch.values, covariates))
     return batch, batch.checksum()
-
-
-def _of_table(table: Floats, transform: Unskewing, columns: int) -> Floats:
-    return np.hstack([unskewed(transform, table[:, :columns]), table[:, columns:]])

@@ -84,14 +84,20 @@ class GridStore(NamedTuple):
         return dict(found)
 
     def fill(
-        self, runtime: Runtime, surface: Surface, request: GridRequest, slot: Slot, written: Written
+        self,
+        runtime: Runtime,
+        surface: Surface,
+        request: GridRequest,
+        recipe: Recipe,
+        slot: Slot,
+        written: Written,
     ) -> int:
         """Write the slot's chunks that are neither ``written`` nor masked, and count them all."""
         layout = self.layout.of_one_map(slot.variables, bool(slot.label))
         if written:
             total = math.prod(layout.counts)
             emit(Notice(f"{len(written):,} of the grid's {total:,} tiles are already written"))
-        recipe = Recipe.of(surface, request, layout.stacked, runtime)
+        recipe = recipe._replace(leading=layout.stacked)
         held = surface.share(runtime, quantities_of(request.layers), self.checkpoints)
         chunks = itertools.filterfalse(written.__contains__, np.ndindex(*layout.counts))
         missing = [index for index in chunks if recipe.may_keep(surface, layout.axes_of(index))]
@@ -158,7 +164,10 @@ def fill_grid(
     runtime.on_every_worker(checkpoints.check_reachable)
     store = GridStore.started(request.layout(record), checkpoints, bool(record.frame.lift))
     slot = Slot(store.layout.variables, math.prod(record.given_shape))
-    count = store.fill(runtime, surface, request, slot, store.written(runtime, [slot])[slot])
+    recipe = Recipe.of(surface, request, (slot.columns,), runtime)
+    count = store.fill(
+        runtime, surface, request, recipe, slot, store.written(runtime, [slot])[slot]
+    )
     store.finish({slot: count}, attributes or {})
     return store
 

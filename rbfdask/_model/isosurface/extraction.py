@@ -183,7 +183,7 @@ def _seeds(surface: Surface, grid: Grid) -> Seeds:
 
 def _trace(surface: Surface, search: _Search, tile: _Tile) -> list[Piece]:
     (grid, levels, side, stride, conditions), unit = search, float(surface.record.spreads[0])
-    unit = float(np.ptp(tile.coarse)) if surface.record.is_curved else unit
+    unit = float(np.ptp(tile.coarse)) if surface.record.fitted_as else unit
 
     def at_nodes(nodes: Integers) -> Floats:
         return quantity_at("value", {}, surface, _places_of(grid, nodes + tile.corner))[:, 0]
