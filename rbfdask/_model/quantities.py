@@ -8,7 +8,7 @@ from scipy.special import stdtrit
 from rbfdask._base.arrays import Floats
 from rbfdask._base.caches import unshared_property
 from rbfdask._base.crs import horizontal_unit, is_geographic, vertical_unit
-from rbfdask._base.skew import deviation_of, mean_of, median_of
+from rbfdask._base.skew import deviation_of, mean_of, median_of, unskewed
 from rbfdask._base.transforms import Angles
 from rbfdask._base.units import METRES_PER_DEGREE
 from rbfdask._geometry import sphere
@@ -26,6 +26,7 @@ from rbfdask._model.surface import (
 )
 from rbfdask._selection.assessment import half_width
 from rbfdask._store.model_record import ModelRecord
+from rbfdask.kernels import Sum
 
 # The steps of first and of second differences, in spacings of the points.
 _FINE_STEP, _COARSE_STEP = 1e-4, 1e-2
@@ -65,6 +66,20 @@ def _height_units(record: ModelRecord) -> Floats | float:
     ratio = abs(unit) / (1.0 if is_spherical else horizontal_unit(crs))
     names = record.column_names
     return np.array([ratio if is_height(name) or name == "values" else 1.0 for name in names])
+
+
+def _highest_fitted(record: ModelRecord) -> Floats | None:
+    """Return the greatest root or logarithm that a rough model's data support.
+
+    A rough surface has its peaks at its samples. Above them it only carries a slope out of the
+    survey, which the way back from a transform would multiply.
+    """
+    if not record.report.transform or record.value_ranges is None or record.degree > 0:
+        return None
+    terms = record.kernel.terms if isinstance(record.kernel, Sum) else [(1.0, record.kernel)]
+    if any(kernel._cusp > 1 for _, kernel in terms):
+        return None
+    return unskewed(record.report.transform, record.value_ranges)[1]
 
 
 class Quantities:
@@ -220,6 +235,8 @@ class Quantities:
         fitted = self._surface.evaluate(self._targets, VALUE)
         if self._record.report.covariates:
             fitted += self._covariates @ self._record.slopes
+        if (highest := _highest_fitted(self._record)) is not None:
+            fitted = np.minimum(fitted, highest)
         return fitted
 
     @unshared_property

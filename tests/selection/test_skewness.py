@@ -94,3 +94,10 @@ def test_a_covariate_beyond_its_range_gives_no_absurd_value():
     model = rbfdask.fit(POINTS, GRADES * np.sqrt(known), "auto", transform="log", covariates=known)
     at_end, beyond = (model([[50, 50]], covariates=[k * known.max()]) for k in (1, 10))
     assert at_end == beyond
+
+
+def test_a_rise_to_the_edge_of_a_survey_is_not_multiplied_beyond_it():
+    values = np.exp(POINTS[:, 0] / 25)
+    model = rbfdask.fit(POINTS, values, "linear", transform="log")
+    np.testing.assert_allclose(model(POINTS), values, rtol=1e-6)
+    assert model([[115.0, y] for y in range(0, 100, 10)]).max() < 1.05 * values.max()
