@@ -551,12 +551,20 @@ class NoDatumShift(_DatumShift):
     """No shift between two datums is known at some of the points."""
 
     place: _ExamplePlace
+    # Whether both are registered datums. A bare ellipsoid, as in a weather model, needs no shift.
+    are_registered: bool = False
+
+    @property
+    def answers(self) -> tuple[str, ...] | None:
+        return () if self.are_registered else None
 
     def _describe(self) -> str:
         x, y = self.place
         return (
             f"No datum shift from {self.source} to {self.target} is known at ({x:.7g}, {y:.7g}), "
-            f"so none is made there. Positions may be hundreds of metres out.{self._remedy}"
+            f"so positions may be hundreds of metres out.{self._remedy}"
+            + " Check both CRSs, or convert to one on a datum of the same region."
+            * self.are_registered
         )
 
 
@@ -628,11 +636,13 @@ class BreaklinesInOtherUnit(_InFiles):
     unit: float
     unit_of_fit: float
 
+    _answers = ()
+
     def _describe(self) -> str:
         return (
             f"The CRS of {self._file} is in units of {self.unit:.4g} m, and that of the fit in "
-            f"units of {self.unit_of_fit:.4g} m. Its heights are not converted. Check that they "
-            "are in the values' unit."
+            f"units of {self.unit_of_fit:.4g} m, so its heights may be in either. Save the lines "
+            "in the points' CRS, with their heights in the values' unit."
         )
 
 
@@ -794,6 +804,11 @@ class NoBetterThanMean(_InColumn):
 
 class EmptyMask(Finding):
     """The mask leaves no node of the grid."""
+
+    @property
+    def answers(self) -> tuple[str, ...] | None:
+        # One map of a stack may rightly be empty, and so may one window of a mosaic.
+        return None if self.maps else ("bounds", "like")
 
     def _describe(self) -> str:
         return "The mask leaves no node. Check its units and its CRS, and the bounds."

@@ -37,11 +37,19 @@ def tell_of_shift(
     shift: dict[str, Any] = {"source": source.name, "target": target.name}
     shift |= _better_grids(source, target, x, y, error)
     if error == math.inf:
-        warn_of_accuracy(NoDatumShift(place=(x, y), **shift))
+        are_registered = all(map(_has_registered_datum, (source, target)))
+        warn_of_accuracy(NoDatumShift(place=(x, y), are_registered=are_registered, **shift))
     elif error > _USUAL_ERROR:
         warn_of_accuracy(CoarseDatumShift(error=error, **shift))
     else:
         emit(Notice(str(CoarseDatumShift(error=error, **shift)).removesuffix(".")))
+
+
+def _has_registered_datum(crs: "pyproj.CRS") -> bool:
+    geodetic = crs.geodetic_crs
+    if not (geodetic and geodetic.to_epsg() and geodetic.datum):
+        return False
+    return not geodetic.datum.name.lower().startswith(("unknown", "not specified"))
 
 
 def _error_at(transformer: "pyproj.Transformer", x: float, y: float) -> float:

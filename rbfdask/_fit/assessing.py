@@ -63,6 +63,9 @@ def assessed_fields(chosen: ChosenModel, problem: Problem, record: ModelRecord) 
     fields = {
         "reach": found.coverage.reach,
         "margin": found.coverage.margin,
+        "outer_margin": found.outer_margin
+        if 2 * found.outer_margin < found.coverage.margin
+        else None,
         "validation": validation,
     }
     to_frame = (kernel._amplitude(frame.unit) / kernel._amplitude(unit)) ** 0.5

@@ -48,6 +48,8 @@ class Assessment(NamedTuple):
     # For ``Roughness``, at the sample's leading rows. None if the variance is global.
     squares: Floats | None
     coverage: Coverage
+    # How far a map goes beyond the survey's outline.
+    outer_margin: float
     # For the first column, as plain data for a report.
     diagnostics: dict[str, Any]
 
@@ -95,6 +97,7 @@ def assess(
         tails=_tails(ratio(scores, deviations), rows),
         squares=squares,
         coverage=max(site.layout.covered(unknown_from)[0] for site in sites),
+        outer_margin=max(site.layout.least_margin for site in sites),
         diagnostics={"variogram": variogram} | _held_out(rows, errors[:, 0], variances[:, 0]),
     )
 

@@ -31,6 +31,10 @@ class Layout(NamedTuple):
     extent: float
     is_spherical: bool
 
+    @property
+    def least_margin(self) -> float:
+        return _MARGIN_IN_SPACINGS * self.spacing
+
     def covered(self, unknown_from: float) -> tuple[Coverage, Floats]:
         """Return the coverage, and the distance to the data from each probe within it.
 
@@ -38,7 +42,7 @@ class Layout(NamedTuple):
         """
         nearest, probes = nearest_of(self.points), self.probes
         gaps = np.linalg.norm(nearest(probes, np.inf) - probes, axis=1)
-        margin = _MARGIN_IN_SPACINGS * self.spacing
+        margin = self.least_margin
         for _ in range(_MOST_ROUNDS):
             gap = float(np.median(gaps))
             reach = float(np.clip(unknown_from, *self._reach_limits(gap)))

@@ -81,6 +81,8 @@ class ModelRecord:
     is_latitude_first: bool = False
     # How far a map goes beyond the edge of the survey. ``reach`` is how wide a gap it spans.
     margin: float | None = None
+    # How far it goes beyond the survey's outline, if that is less, as it is for lines.
+    outer_margin: float | None = None
     # What the columns add up to everywhere, if they are shares of a whole.
     total: float | None = None
     # The bounds without any stray rows, if those differ.
@@ -180,6 +182,7 @@ def as_attributes(record: ModelRecord) -> dict[str, Any]:
         "units": record.units,
         "latitude_first": record.is_latitude_first,
         "margin": record.margin,
+        "outer_margin": record.outer_margin,
         "total": record.total,
         "surveyed": record.surveyed,
         "covariate_fit": record.covariate_fit
@@ -209,7 +212,7 @@ def from_attributes(attributes: dict[str, Any], tables: dict[str, Floats]) -> Mo
         frame = attributes["frame"]
         attributes |= {"frame": frame | {"segments_origin": frame["origin"][:2]}}
     later = ["transform", "units", "latitude_first", "margin", "total", "identity"]
-    attributes = dict.fromkeys([*later, "surveyed", "covariate_fit"]) | attributes
+    attributes = dict.fromkeys([*later, "outer_margin", "surveyed", "covariate_fit"]) | attributes
     low, high = attributes["limits"] or (None, None)
     limits = -math.inf if low is None else float(low), math.inf if high is None else float(high)
     frame, polynomial = attributes["frame"], attributes["polynomial"]
@@ -259,6 +262,7 @@ def from_attributes(attributes: dict[str, Any], tables: dict[str, Floats]) -> Mo
         units=names("units"),
         is_latitude_first=bool(attributes["latitude_first"]),
         margin=attributes["margin"],
+        outer_margin=attributes["outer_margin"],
         total=attributes["total"],
         surveyed=attributes["surveyed"] and tuple(map(tuple, attributes["surveyed"])),
         covariate_fit=covariate_fit,

@@ -23,6 +23,7 @@ from rbfdask._store.formats import CHECKPOINT, check_version, format_attributes
 from rbfdask._store.identity import Identity, difference
 from rbfdask._store.lease import Lease
 from rbfdask._store.receipts import write_receipt
+from rbfdask.findings import Finding
 
 
 class Run:
@@ -112,7 +113,9 @@ class Run:
         """
         if self._publishing:  # stopped half way, this may be the only whole copy
             return self._published or not self._publishing.exists()
-        is_excused = isinstance(failure, InputError) and self._is_kept
+        # The answer to a question changes the options, so a rerun could not use this work.
+        is_question = failure is not None and isinstance(failure.__cause__, Finding)
+        is_excused = isinstance(failure, InputError) and self._is_kept and not is_question
         is_hopeless = failure is not None and self._begun and not is_excused
         return is_hopeless or not self._record.is_file()
 

@@ -39,6 +39,13 @@ QUESTIONS = {
     "dates": (TWO_DAYS, {"values": "rain"}, "RepeatsDisagree", {"by": "date"}),
     "spacing": (DEGREES, {"spacing": 25}, "LengthInDegrees", {"spacing": "25km"}),
     "distance": (DEGREES, {"mask_distance": 500}, "LengthInDegrees", {"mask_distance": "50km"}),
+    "no shift": (
+        pd.DataFrame({"x": 320_000 + EAST % 1000, "y": 5_812_000 + NORTH % 1000, "z": DEPTH}),
+        {"crs": "EPSG:20255", "to_crs": "EPSG:7855"},
+        "NoDatumShift",
+        {"to_crs": "EPSG:20254"},
+    ),
+    "empty": (PLACES.assign(z=DEPTH), {"mask_distance": 1e-3}, "EmptyMask", {"mask_distance": 90}),
     "datum": (
         PLACES.assign(z=DEPTH),
         {"crs": "EPSG:25832+5941", "to_crs": "EPSG:25832+5783"},
@@ -104,3 +111,13 @@ def test_naming_one_marker_does_not_let_a_usual_one_be_fitted():
 def test_small_whole_amounts_are_not_taken_for_codes(name):
     counts = np.random.default_rng(0).poisson(1.2, 60)
     assert rbfdask.make_map(PLACES.assign(**{name: counts}), plain=True).report.points_used == 60
+
+
+def test_breaklines_whose_heights_may_be_in_feet_stop_the_run():
+    geopandas = pytest.importorskip("geopandas")
+    table = pd.DataFrame({"x": 585_000 + EAST % 1000, "y": 4_511_000 + NORTH % 1000, "z": DEPTH})
+    line = shapely.LineString([(585_100, 4_511_100, 90), (585_800, 4_511_700, 95)])
+    geopandas.GeoSeries([line], crs=26918).to_crs(2263).to_file("lines.gpkg")
+    with pytest.raises(rbfdask.InputError) as caught:
+        rbfdask.make_map(table, plain=True, crs=26918, breaklines="lines.gpkg")
+    assert isinstance(caught.value.__cause__, findings.BreaklinesInOtherUnit)

@@ -72,3 +72,26 @@ def test_a_map_of_noise_says_that_it_predicts_no_better_than_the_mean():
     noise = survey("square", 300).assign(z=np.random.default_rng(1).normal(size=300))
     with warns_of(findings.NoBetterThanMean, column="z"):
         rbfdask.make_map(noise, spacing=50)
+
+
+def test_every_file_states_the_error_of_its_own_nodes(tmp_path):
+    import rasterio
+    import xarray
+
+    x, y = np.random.default_rng(0).uniform(0, 100, (2, 300))
+    table = pd.DataFrame({"x": x, "y": y, "z": np.sin(x / 6) * np.cos(y / 9)})
+    result = rbfdask.make_map(table, tmp_path / "a.tif")
+    with rasterio.open(tmp_path / "a.tif") as file:
+        assert float(file.tags()["validated_error"]) == result.report.validated_error
+    result.model.write_grid(rbfdask.Grid([(100, 150), (0, 100)], spacing=2), tmp_path / "b.zarr")
+    beyond = xarray.open_zarr(tmp_path / "b.zarr").attrs["validated_error"]
+    assert beyond > 3 * result.report.validated_error
+
+
+def test_a_map_of_cross_sections_ends_where_they_do():
+    x, y = np.meshgrid(np.arange(0, 601.0, 50), np.arange(-30, 30.1, 0.5))
+    noise = np.random.default_rng(0).normal(0, 0.02, x.size)
+    table = pd.DataFrame({"x": x.ravel(), "y": y.ravel(), "z": y.ravel() ** 2 / 150 - 3 + noise})
+    bed = rbfdask.make_map(table, bounds=[0, 600, -50, 50], spacing=1).dataset.z.compute()
+    assert bed.sel(y=slice(-24, 24)).notnull().all()
+    assert bed.where(abs(bed.y) > 32).isnull().all()

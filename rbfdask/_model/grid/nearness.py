@@ -17,6 +17,8 @@ from rbfdask._runtime.sharing import each_run_of
 
 _POINTS_PER_BOX = 1 << 13
 _BOXES_AT_ONCE = 32
+# Empty balls so many times as large as the reach hardly enter between the ends of survey lines.
+_OUTLINE_IN_REACHES = 2
 
 
 def within_distance(surface: Surface, runtime: Runtime | None, distance: float) -> Condition:
@@ -34,8 +36,16 @@ def within_survey(surface: Surface, runtime: Runtime | None, grid: Grid | None) 
     steps = np.zeros(1) if grid is None else np.array(grid.spacing)
     if grid and not frame.is_spherical:
         steps = np.linalg.norm(metric * steps, axis=0)
-    margin = max(record.margin or record.reach, float(np.linalg.norm(steps)) / 2)
-    return [_Near.of(surface, runtime, Coverage(record.reach, margin, frame.is_spherical), metric)]
+    least = float(np.linalg.norm(steps)) / 2
+    coverage = Coverage(record.reach, max(record.margin or record.reach, least), frame.is_spherical)
+    near = _Near.of(surface, runtime, coverage, metric)
+    if record.outer_margin is None:
+        return [near]
+    # The margin that fills the bays between the ends of lines must not also lengthen the lines.
+    outline = coverage._replace(
+        reach=_OUTLINE_IN_REACHES * record.reach, margin=max(record.outer_margin, least)
+    )
+    return [near, near._replace(coverage=outline)]
 
 
 class _Near(NamedTuple):

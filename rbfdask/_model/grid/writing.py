@@ -15,7 +15,8 @@ from rbfdask._base.transforms import Classes
 from rbfdask._diagnostics.outputs import ranges_in, warn_of_overshoot
 from rbfdask._io.writing.grids import export_grid
 from rbfdask._model.grid.recipe import Recipe
-from rbfdask._model.grid.request import GridRequest
+from rbfdask._model.grid.request import GridRequest, facts_of
+from rbfdask._model.grid.stated_error import with_stated_error
 from rbfdask._model.latitude_first import check_grid_order
 from rbfdask._model.layers import quantities_of
 from rbfdask._model.surface import Surface
@@ -168,7 +169,8 @@ def fill_grid(
     count = store.fill(
         runtime, surface, request, recipe, slot, store.written(runtime, [slot])[slot]
     )
-    store.finish({slot: count}, attributes or {})
+    stated = with_stated_error(runtime, surface, recipe, request.grid.axes[::-1]).record
+    store.finish({slot: count}, facts_of(stated) | (attributes or {}))
     return store
 
 

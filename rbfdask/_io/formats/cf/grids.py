@@ -26,8 +26,8 @@ from rbfdask._io.raster import Raster, Window, flipped, meaning_of_values
 Layer = tuple[str, dict[str, int]]
 
 _MOST_LAYERS = 10_000
-# The global attributes that say how a grid was made.
-_PROVENANCE = ("history", "rbfdask_options")
+# The global attributes that say how a grid was made, and how good it is.
+_PROVENANCE = ("history", "rbfdask_options", "kernel", "validated_error")
 
 
 def gridded_variables(dataset: Any) -> list[Any]:
