@@ -72,7 +72,7 @@ def _measure(
     points, values = case.points, case.values
     solver(*cases.uniform(6_000, points.shape[1]))  # loads the libraries and the compiled loops
     seconds, fitted = timed(solver, points, values, kernel)
-    gigabytes = _peak_gigabytes()
+    gigabytes = peak_gigabytes()
     shares = np.random.default_rng(2).random((10**6, points.shape[1]))
     targets = points.min(axis=0) + shares * np.ptp(points, axis=0)
     scattered_seconds = timed(fitted, targets)[0] if scatters else None
@@ -126,7 +126,7 @@ def _residual(
     return rms_detrended(points[rows], left) / rms_detrended(points, values)
 
 
-def _peak_gigabytes() -> float:
+def peak_gigabytes() -> float:
     if sys.platform == "linux":  # there, getrusage would count the parent's peak too
         with open("/proc/self/status") as status:
             return next(int(line.split()[1]) for line in status if "VmHWM" in line) * 1024 / 1e9

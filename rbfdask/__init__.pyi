@@ -21,6 +21,7 @@ from ._model.grid.nodes import Grid as Grid
 from ._model.isosurface.result import Isosurface as Isosurface
 from ._model.model import Model as Model
 from ._model.model import load as load
+from ._model.totals.result import Total as Total
 from ._scipy.interpolator import RBFInterpolator as RBFInterpolator
 from ._service.client import ServiceClient as ServiceClient
 from ._sklearn import RBFRegressor as RBFRegressor

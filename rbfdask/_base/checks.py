@@ -31,6 +31,12 @@ def whole_number(name: str, value: object, least: int) -> int:
     return int(number)
 
 
+def check_level(level: object) -> float:
+    if not 0 < (share := finite_number("level", level)) < 1:
+        raise InputError(f"``level`` must be between 0 and 1, such as 0.95, not {level!r}.")
+    return share
+
+
 def one_of(name: str, value: object, choices: Collection[str]) -> str:
     if isinstance(value, str) and value in choices:
         return value

@@ -14,7 +14,7 @@ from rbfdask._base.options import with_known_keys
 
 _LARGEST_FILE = 1 << 20
 # Pydantic puts these in an error's path: the kind of a job, and the forms that a value may take.
-_KINDS = ("map", "grid", "fit", "evaluate", "contour")
+_KINDS = ("map", "grid", "fit", "evaluate", "contour", "total")
 _FORMS = ("int", "float", "str", "bool")
 
 

@@ -15,7 +15,11 @@ from rbfdask._base.report import Report
 from rbfdask._base.tables import plain_table
 from rbfdask._jit import compiler
 from rbfdask._model.summary import model_lines
+from rbfdask._model.totals.wording import explanation_of_totals, totals_in_words
 from rbfdask._runtime.planning import Plan, counted, duration, size
+
+# With a table to hold them all, so many rows of totals are printed.
+_MOST_TOTALS = 20
 
 
 @contextmanager
@@ -115,6 +119,13 @@ def plan_listing(plan: Plan) -> str:
             "would be refused": plan.obstacle,
         }
     )
+
+
+def totals_listing(rows: list[dict[str, Any]], units: dict[str, str], output: str | None) -> str:
+    heads, cells = totals_in_words(rows[:_MOST_TOTALS] if output else rows, units)
+    lines = [plain_table(heads, cells), *explanation_of_totals(rows)]
+    more = f", with all {len(rows):,} rows" * (len(rows) > _MOST_TOTALS)
+    return "\n".join([*lines, *([f"Wrote {output}{more}"] if output else [])])
 
 
 def comparison_listing(comparison: Comparison) -> str:

@@ -48,6 +48,7 @@ for _command in (
     running.fit,
     running.evaluate,
     running.contour,
+    running.total,
     running.run,
     inspecting.validate,
     inspecting.compare,

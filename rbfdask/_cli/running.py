@@ -1,4 +1,4 @@
-"""The commands that run a job in this process: map, grid, fit, evaluate, contour and run."""
+"""The commands that run a job in this process: map, grid, fit, evaluate, contour, total, run."""
 
 import gc
 import json
@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from rbfdask._base.options import nested
+from rbfdask._base.options import checked, nested
 from rbfdask._cli import options
 from rbfdask._cli.reporting import in_flags, reporting
 from rbfdask._mapping.options import (
@@ -21,6 +21,7 @@ from rbfdask._mapping.options import (
     MapOptions,
     ModelOptions,
     OutputOptions,
+    TotalOptions,
 )
 
 if TYPE_CHECKING:
@@ -87,6 +88,36 @@ def evaluate(**given: Any) -> None:
 def contour(**given: Any) -> None:
     """Trace the levels of a saved model or of a grid: as lines in 2-D, and as a mesh in 3-D."""
     _run_flags("contour", ContourOptions, given)
+
+
+@click.command()
+@click.argument("model", metavar="MODEL.zarr")
+@click.option("--output", "-o", metavar="TABLE", help="Also write the rows, as .csv or .parquet.")
+@options.flags_of(TotalOptions)
+@options.run_options
+def total(model: str, output: str | None, **given: Any) -> None:
+    """Add up a saved model over regions: volumes and amounts, with their errors.
+
+    With --json it prints a list of the rows.
+    """
+    flags = options.take(given, TotalOptions)
+    if given["dry_run"]:
+        paths = {"model": model, "output": output or "totals.csv"}
+        _run({"kind": "total"} | paths | nested(TotalOptions, flags), **given)
+        return
+    with _importing():
+        from rbfdask._base.questions import asking
+        from rbfdask._base.visits import visiting
+        from rbfdask._cli.display import totals_listing
+        from rbfdask._mapping.totals import add_up_model
+
+    asked = checked(TotalOptions, flags)
+    with reporting(given["quiet"]), visiting(), asking(flags):
+        found = add_up_model(model, output, asked, take_cluster(given).client)
+    if given["as_json"]:
+        click.echo(json.dumps(found.rows))
+    elif not (given["quiet"] and output):
+        click.echo(totals_listing(found.rows, found.units, output))
 
 
 @click.command()

@@ -5,6 +5,7 @@ from html import escape
 
 import numpy as np
 
+from rbfdask._base.errors import InputError
 from rbfdask._base.names import axis_names, variable_names
 from rbfdask._base.skew import IN_WORDS
 from rbfdask._base.transforms import Classes
@@ -14,6 +15,11 @@ from rbfdask._figures.options import PictureOptions
 from rbfdask._model.grid.request import GridRequest
 from rbfdask._model.summary import model_lines
 from rbfdask._model.surface import Surface
+from rbfdask._model.totals.adding import Adding
+from rbfdask._model.totals.options import PartOptions
+from rbfdask._model.totals.result import as_rows, units_of_totals
+from rbfdask._model.totals.wording import explanation_of_totals, totals_in_words
+from rbfdask._runtime.runtime import Runtime
 from rbfdask._store.model_record import ModelRecord
 from rbfdask.kernels._names import describe_kernel
 
@@ -35,7 +41,9 @@ th, td { padding: 0.15rem 0.7rem; border-bottom: 1px solid #ddd; text-align: rig
 """
 
 
-def report_page(surface: Surface, request: GridRequest, options: PictureOptions) -> str:
+def report_page(
+    runtime: Runtime, surface: Surface, request: GridRequest, options: PictureOptions
+) -> str:
     """Write the report of a model's first column, on the grid of this request."""
     record, report = surface.record, surface.record.report
     title = escape(f"A map of {record.column_names[0]}")
@@ -55,6 +63,7 @@ def report_page(surface: Surface, request: GridRequest, options: PictureOptions)
         *_uncertainty(surface, request, options),
         *_checks(record),
         "</div>",
+        _totals(runtime, surface, request),
         _outliers(record),
     ]
     return _HEAD + "\n".join(parts) + "\n</html>\n"
@@ -100,6 +109,24 @@ def _checks(record: ModelRecord) -> list[str]:
             coverage,
         ),
     ]
+
+
+def _totals(runtime: Runtime, surface: Surface, request: GridRequest) -> str:
+    """Add up the map within its bounds and its mask, and the parts above its thresholds."""
+    record, box = surface.record, np.array(request.grid.bounds)
+    if record.transform or not np.ptp(box, axis=1).all():
+        return ""
+    asked = PartOptions(cutoffs=request.exceeds, seed=request.seed)
+    rasters = {each.name: each for each in request.covariates} or None
+    try:
+        given = None, rasters, request.mask, request.masks_beyond_survey
+        totals = Adding.of(runtime, surface, box, asked, *given).totals(runtime)
+    except InputError as error:
+        return f"<h2>Totals</h2><p>There are none. {escape(str(error))}</p>"
+    rows = as_rows(["the map"], totals, record.column_names)
+    table = _table(*totals_in_words(rows, units_of_totals(record, rows[0])))
+    caption = ["A total is the size times the mean.", *explanation_of_totals(rows)]
+    return f"<h2>Totals</h2><p>{escape(' '.join(caption))}</p>{table}"
 
 
 def _outliers(record: ModelRecord) -> str:

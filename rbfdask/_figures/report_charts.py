@@ -8,10 +8,10 @@ import numpy as np
 from rbfdask._figures.options import PictureOptions
 from rbfdask._figures.pictures import MOST_DOTS, draw
 from rbfdask._io.raster import Raster
+from rbfdask._model.grid.options import LayerName
 from rbfdask._model.grid.rasters import in_memory
 from rbfdask._model.grid.recipe import Recipe
 from rbfdask._model.grid.request import GridRequest
-from rbfdask._model.layers import Layers
 from rbfdask._model.surface import Surface
 
 _MAP_NODES = 250_000
@@ -32,7 +32,9 @@ def uncertainty(surface: Surface, request: GridRequest, options: PictureOptions)
     return draw(_coarser(surface, request, _STD_NODES, ("std",)), ".png", own)
 
 
-def _coarser(surface: Surface, request: GridRequest, nodes: int, layers: Layers) -> Raster:
+def _coarser(
+    surface: Surface, request: GridRequest, nodes: int, layers: tuple[LayerName, ...]
+) -> Raster:
     """Evaluate the first column, or its last layer, with the request's bounds and mask."""
     record, columns = surface.record, len(surface.record.column_names)
     request = replace(request.coarser(nodes), layers=layers, dtype="float64")

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from rbfdask._base.arrays import Floats, column_dots
+from rbfdask._base.arrays import Floats
 from rbfdask._base.report import Report
 from rbfdask._base.skew import median_of
 from rbfdask._fit.ingest.sources import Source
@@ -24,6 +24,7 @@ from rbfdask._runtime.tiles import Tile
 from rbfdask._selection.gathering import gather_probes
 from rbfdask._solvers.condition import estimate_condition
 from rbfdask._solvers.solution import Solution
+from rbfdask._solvers.tiled import energies_of
 from rbfdask._store.identity import Identity, digest
 from rbfdask._store.model_record import ModelRecord
 from rbfdask.kernels._names import describe_kernel
@@ -156,14 +157,7 @@ def _of_values(smoothing: Floats) -> Floats:
 
 def _deviations(problem: Problem, solution: Solution) -> Floats:
     """The root of each column's variance, by restricted maximum likelihood."""
-    (runtime, tiles, _), system, energies = problem.tiling, problem.system, solution.energies
-    if energies is None:
-        energies = np.sum(
-            runtime.gather(runtime.map_tiles(_energy, tiles, solution.coefficients)), axis=0
-        )
+    (runtime, tiles, _), system = problem.tiling, problem.system
+    energies = energies_of(runtime, tiles, solution)
     freedom = max(system.count - len(system.polynomials.terms), 1) + problem.scatter.freedom
     return np.sqrt((np.maximum(energies, 0.0) + problem.scatter.squares) / freedom)
-
-
-def _energy(tile: Tile, coefficients: Floats) -> Floats:
-    return column_dots(tile.values, coefficients)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from rbfdask._base.arrays import EPSILON, Booleans, Floats, column_dots
+from rbfdask._base.arrays import Floats
 from rbfdask._base.errors import AccuracyWarning, InputError
 from rbfdask._base.events import Notice, Progress, Stage, emit
 from rbfdask._diagnostics.coordinates import (
@@ -29,7 +29,6 @@ from rbfdask._fit.ingest.sources import Source
 from rbfdask._fit.ingest.statistics import InputStatistics, find_frame
 from rbfdask._fit.plan import first_solver
 from rbfdask._fit.settings import Settings
-from rbfdask._fmm import rounding
 from rbfdask._geometry import sphere
 from rbfdask._geometry.frame import Frame
 from rbfdask._geometry.polynomials import OrthonormalPolynomials, determined_polynomials
@@ -38,6 +37,7 @@ from rbfdask._runtime.runtime import PerTile, Runtime
 from rbfdask._runtime.tiles import Tile, Tiling
 from rbfdask._selection.lengths import has_open_lengths, with_usual_lengths
 from rbfdask._selection.tuning import Tuning
+from rbfdask._solvers.tiled import detrended, system_of
 from rbfdask._system import System
 from rbfdask.kernels import Kernel
 
@@ -128,7 +128,9 @@ def build_problem(
     amplitude = _smoothing_unit(given, kernel, frame)
     starts = PerTile(tiling.edges[:-1].tolist())
     handles = runtime.map_tiles(_convert, tiling.handles, starts, value_units, amplitude)
-    tiling, trend, norms = _detrend(tiling._replace(handles=handles), polynomials, len(value_units))
+    tiling, trend, norms = detrended(
+        tiling._replace(handles=handles), polynomials, len(value_units)
+    )
 
     freedom, squares = map(sum, zip(*(each.scatter for each in repeats), strict=True))
     scatter = Scatter(freedom, squares / value_units**2 * amplitude) if freedom else Scatter()
@@ -168,7 +170,7 @@ def build_problem(
     return Problem(
         kernel=kernel,
         frame=frame,
-        system=_system(kernel, frame, tiling, polynomials, norms),
+        system=system_of(kernel, frame, tiling, polynomials, norms),
         tiling=tiling,
         value_units=value_units,
         trend=trend,
@@ -184,8 +186,8 @@ def _problem_with_gradients(
 ) -> Problem:
     frame, tiling, units = tiles_with_gradients(runtime, statistics, settings, given, tiles)
     polynomials = polynomials_on_rows(tiling, settings.dimension, settings.degree)
-    tiling, trend, norms = _detrend(tiling, polynomials, 1, settings.dimension + 1)
-    system = _system(settings.kernel, frame, tiling, polynomials, norms)
+    tiling, trend, norms = detrended(tiling, polynomials, 1, settings.dimension + 1)
+    system = system_of(settings.kernel, frame, tiling, polynomials, norms)
     # The kernel's derivatives are a few times as large as its values, and so is their rounding.
     system = replace(system, has_gradients=True, rounding=4 * system.rounding)
     return Problem(
@@ -196,25 +198,6 @@ def _problem_with_gradients(
         value_units=units,
         trend=trend,
         warning=None,
-    )
-
-
-def _system(
-    kernel: Kernel, frame: Frame, tiling: Tiling, polynomials: OrthonormalPolynomials, norms: Floats
-) -> System:
-    profile, count = kernel._profile(len(frame.origin), frame.unit), int(tiling.edges[-1])
-    sample = tiling.take(rounding.sampled_rows(count))
-    remote = rounding.remote_rows(tiling, np.median(sample, axis=0))
-    return System(
-        profile,
-        polynomials,
-        kernel.min_degree,
-        is_analytic=kernel._cusp == math.inf,
-        rounding=rounding.product_rounding(profile, sample, count),
-        remote_rounding=rounding.remote_rounding(profile, tiling.take(remote), sample),
-        remote_rows=remote,
-        count=count,
-        norms=norms,
     )
 
 
@@ -285,33 +268,3 @@ def _convert(tile: Tile, start: int, value_units: Floats, amplitude: float) -> T
 
 def _scale_smoothing(tile: Tile, factor: float) -> Tile:
     return tile._replace(smoothing=factor * tile.smoothing)
-
-
-def _detrend(
-    tiling: Tiling, polynomials: OrthonormalPolynomials, columns: int, rows_per_point: int = 1
-) -> tuple[Tiling, Floats, Floats]:
-    """Return the values less their least-squares polynomial, that polynomial, and their norms."""
-    runtime, handles, norms = tiling.runtime, tiling.handles, []
-    trend = part = np.zeros((len(polynomials.terms), columns))
-    for _ in range(3):  # the last pass takes off what a large offset left behind
-        trend = trend + part
-        handles, shares = runtime.map_tiles_in_parts(2, _take_off, handles, polynomials, part)
-        part, squares = runtime.totals(shares)
-        norms.append(np.sqrt(squares))
-    is_left = (norms[-1] > 4 * EPSILON * norms[0]) & (
-        rows_per_point * tiling.edges[-1] > len(trend)
-    )
-    handles = runtime.map_tiles(_keep_columns, handles, is_left)
-    return tiling._replace(handles=handles), trend, np.where(is_left, norms[-1], 0.0)
-
-
-def _take_off(
-    tile: Tile, polynomials: OrthonormalPolynomials, part: Floats
-) -> tuple[Tile, tuple[Floats, Floats]]:
-    terms = polynomials.on_rows(tile.points, tile.smoothing)
-    values = tile.values - terms @ part
-    return tile._replace(values=values), (terms.T @ values, column_dots(values, values))
-
-
-def _keep_columns(tile: Tile, is_left: Booleans) -> Tile:
-    return tile._replace(values=np.ascontiguousarray(np.where(is_left, tile.values, 0.0)))

@@ -1,16 +1,12 @@
 """The model in the checkpoint store, where it waits to be published or gridded."""
 
-from itertools import pairwise
-
-import numpy as np
-
-from rbfdask._base.arrays import Integers, join_columns
+from rbfdask._base.arrays import Integers
 from rbfdask._base.errors import AccuracyWarning, InputError
-from rbfdask._base.events import Notice, Stage, emit
+from rbfdask._base.events import Notice, emit
 from rbfdask._base.locations import Location
 from rbfdask._base.remarks import warning_as_data, warning_from_data
-from rbfdask._geometry.centres import HeldCentres, check_readable
-from rbfdask._model.verification import check_stored, checked_sample
+from rbfdask._geometry.centres import check_readable
+from rbfdask._model.storing import check_stored, checked_sample, write_by_tile
 from rbfdask._runtime.runtime import PerTile, Runtime
 from rbfdask._store import model_layout
 from rbfdask._store.checkpoints import CheckpointStore, DamagedCheckpointError
@@ -43,7 +39,7 @@ def save_model(
 ) -> Location:
     checkpoints.clear("model")
     store = checkpoints.folder / CheckpointStore.fresh_name("model")
-    _write_model(runtime, checkpoints, store, record, centres, edges)
+    write_by_tile(runtime, checkpoints, store, record, centres, edges)
     samples = runtime.map_tiles(
         checked_sample, store, int(edges[-1]), PerTile(edges[:-1].tolist()), centres
     )
@@ -56,41 +52,3 @@ def save_model(
 def clear_solver_state(checkpoints: CheckpointStore) -> None:
     for kind in ("tiles", "vectors", "coefficients"):
         checkpoints.clear(kind)
-
-
-def _write_model(
-    runtime: Runtime,
-    checkpoints: CheckpointStore,
-    store: Location,
-    record: ModelRecord,
-    centres: PerTile,
-    edges: Integers,
-) -> None:
-    """Each tile writes the chunks that begin in it, whole."""
-    model_layout.create_model(record, store)
-    rows = model_layout.CHUNK_ROWS
-    aligned = np.minimum(-(-edges // rows) * rows, edges[-1]).tolist()
-    runs = PerTile(range(start, stop) for start, stop in pairwise(aligned))
-    parts = PerTile(
-        centres[tile : np.searchsorted(edges, run.stop)] if run else []
-        for tile, run in enumerate(runs)
-    )
-    firsts, names = PerTile(edges[:-1].tolist()), tuple(record.shapes)
-    handles = runtime.map_tiles(_write_centres, checkpoints, names, store, runs, firsts, parts)
-    runtime.wait_with_progress(Stage.SAVING, handles)
-    model_layout.complete_model(store)
-
-
-def _write_centres(
-    checkpoints: CheckpointStore,
-    names: tuple[str, ...],
-    store: Location,
-    run: range,
-    first: int,
-    parts: list[HeldCentres],
-) -> None:
-    if not run:
-        return
-    checkpoints.check_reachable()
-    centres = join_columns(parts).take(np.arange(run.start, run.stop) - first)
-    model_layout.write_centres(names, store, run.start, centres)

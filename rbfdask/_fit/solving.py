@@ -3,7 +3,6 @@
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -18,12 +17,11 @@ from rbfdask._fit.plan import DIRECT_FIRST, MOST_DIRECT_POINTS, first_solver, pl
 from rbfdask._fit.problem import Problem
 from rbfdask._fit.settings import Settings
 from rbfdask._model.surface import Surface
-from rbfdask._precond.stencils import FEW_POINTS, NEIGHBOURS_WITH_FAULTS
 from rbfdask._runtime.planning import Plan, unheld_share
 from rbfdask._solvers.accuracy import judge
 from rbfdask._solvers.cholesky.blocks import Pattern
 from rbfdask._solvers.solution import Solution
-from rbfdask._solvers.tiled import SOLVERS
+from rbfdask._solvers.tiled import SOLVERS, with_layout
 from rbfdask._solvers.workspace import Workspace, load_coefficients, with_arrays
 from rbfdask._store.checkpoints import CheckpointStore
 from rbfdask.findings import ToleranceMissed
@@ -75,11 +73,7 @@ def _attempt(
     start: Surface | None,
     is_fallback: bool,
 ) -> Solved:
-    tiling, system, tol = problem.tiling, problem.system, settings.tol
-    sphere = problem.frame if settings.geographic else None
-    system = replace(system, is_sheet=settings.geographic or bool(settings.lines), sphere=sphere)
-    if settings.lines and settings.lines.faults and system.count > FEW_POINTS:
-        system = replace(system, least_neighbours=NEIGHBOURS_WITH_FAULTS)
+    tiling, system, tol = problem.tiling, with_layout(problem.system, problem.frame), settings.tol
     if checkpoints and (record := checkpoints.read(solver)):
         stored = record["solution"]
         solution = stored and Solution(**with_arrays(stored, columns=len(system.norms)))

@@ -9,6 +9,7 @@ from rbfdask._base.arrays import Floats, Integers
 
 # The most centres that are read for one step.
 CENTRES_AT_ONCE = 1 << 19
+_SAMPLED_RUNS, _SAMPLED_STEPS = 16, 64
 
 
 class Centres(Protocol):
@@ -44,6 +45,15 @@ def read_run(centres: Centres, run: range) -> HeldCentres:
     if isinstance(centres, HeldCentres):
         return HeldCentres(*(table[run.start : run.stop] for table in centres))
     return centres.take(np.arange(run.start, run.stop))
+
+
+def spacing_of(centres: Centres, quantile: float) -> float:
+    """Estimate a quantile of the spacing, from steps along the curve at a few places."""
+    starts = np.linspace(0, centres.count, _SAMPLED_RUNS, endpoint=False).astype(np.int64)
+    rows = np.unique(starts[:, None] + np.arange(_SAMPLED_STEPS + 1))
+    rows = rows[rows < centres.count]
+    steps = np.linalg.norm(np.diff(centres.take(rows).points, axis=0), axis=1)[np.diff(rows) == 1]
+    return float(np.quantile(steps, quantile)) if len(steps) else 1.0
 
 
 # Calls ``function(centres, run, *args)`` for every run of the centres, and lists the results.

@@ -114,13 +114,20 @@ def determined_polynomials(
     """
     centre, axes = _principal_axes(runs, rounding, variables)
     terms = Polynomials(centre, axes, graded_exponents(axes.shape[1], degree))
-    if len(terms) == 0:
-        return OrthonormalPolynomials(terms, np.empty((0, 0)))
-    factor = _triangle(*runs.each(_triangle_of_terms, terms))
     noise = min(max(_DEPENDENCE, float((rounding @ np.abs(axes)).max(initial=0.0))), _COARSEST)
+    return made_orthonormal(runs, terms, noise)[0]
+
+
+def made_orthonormal(
+    runs: Runs, terms: Polynomials, noise: float = _DEPENDENCE
+) -> tuple[OrthonormalPolynomials, list[int]]:
+    """Return a basis of the terms that the points can tell apart, and those terms' positions."""
+    if len(terms) == 0:
+        return OrthonormalPolynomials(terms, np.empty((0, 0))), []
+    factor = _triangle(*runs.each(_triangle_of_terms, terms))
     kept = _independent_columns(factor, noise * np.sqrt(runs.edges[-1]))
-    mixing = scipy.linalg.inv(np.linalg.qr(factor[:, kept], mode="r"))
-    return OrthonormalPolynomials(replace(terms, exponents=terms.exponents[kept]), np.triu(mixing))
+    mixing = np.triu(scipy.linalg.inv(np.linalg.qr(factor[:, kept], mode="r")))
+    return OrthonormalPolynomials(replace(terms, exponents=terms.exponents[kept]), mixing), kept
 
 
 def choose_anchors(runs: Runs, polynomials: OrthonormalPolynomials, terms: Integers) -> Integers:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow
 
 from rbfdask._base.arrays import Integers, run_edges
 from rbfdask._base.crs import as_wkt
@@ -19,7 +20,7 @@ from rbfdask._io.formats.frames import as_pandas, shapes_of_frame, with_geometri
 from rbfdask._io.formats.text.decoding import TextFile
 from rbfdask._io.formats.unread import refuse_by_members
 from rbfdask._io.formats.vector.blanking import blanking_by_content
-from rbfdask._io.formats.vector.features import Features, Purpose
+from rbfdask._io.formats.vector.features import Features, Purpose, text_fields
 from rbfdask._io.formats.vector.geojson import features_in
 from rbfdask._io.formats.vector.geoparquet import geoparquet_parts
 from rbfdask._io.formats.vector.recognising import LARGEST_SIDE_TEXT, Sniffer, whole_text
@@ -32,7 +33,18 @@ from rbfdask._io.reprojection import LONGEST_EDGE, could_be_degrees, unwrapped
 from rbfdask._io.table import Table
 
 # Words for a column that tells a table's outlines apart.
-_OUTLINE_WORDS = ("polygon", "poly", "ring", "part", "piece", "group", "id", "fid")
+_OUTLINE_WORDS = (
+    "polygon",
+    "poly",
+    "ring",
+    "part",
+    "piece",
+    "group",
+    "id",
+    "fid",
+    "name",
+    "region",
+)
 
 
 class Outline(NamedTuple):
@@ -67,26 +79,28 @@ def footprint_of(raster: Raster, variables: Sequence[int], nodata: Sequence[floa
 
 def read_polygon(given: Any) -> Outline:
     """Return all its areas as one geometry, with the CRS that it names."""
+    if isinstance(given, Outline):
+        return outline_from(Features(np.array([given.geometry]), {}, given.crs), may_jump=False)
+    with reading_file(file := source_of_shapes(given)):
+        found = areas_in(file)
+    return outline_from(found)
+
+
+def outline_from(found: Features, may_jump: bool = True) -> Outline:
+    """Join the features' areas. ``may_jump`` says that they may cross the antimeridian."""
     import shapely
 
-    if isinstance(given, Outline):
-        found = Features(np.array([given.geometry]), {}, given.crs)
-    else:
-        with reading_file(file := source_of_shapes(given)):
-            found = _areas_of(file)
     if not np.isfinite(places := shapely.get_coordinates(found.geometries)).all():
-        raise InputError("The mask's polygon has a vertex that is not a finite number.")
+        raise InputError("The polygon has a vertex that is not a finite number.")
     outline, short_way = _outline_of(found), None
     has_jumps = (np.abs(np.diff(places[:, 0])) > LONGEST_EDGE).any()
-    if has_jumps and could_be_degrees(places) and not isinstance(given, Outline):
-        shapes = [_the_short_way(shape) for shape in found.geometries]
+    if has_jumps and could_be_degrees(places) and may_jump:
+        shapes = [the_short_way(shape) for shape in found.geometries]
         if any(own is not shape for own, shape in zip(shapes, found.geometries, strict=True)):
             short_way = _outline_of(found._replace(geometries=np.array(shapes, object)))
     # A ring along a parallel has an area only as a polar cap.
     if (outline := outline or short_way) is None:
-        raise InputError(
-            "The mask's polygon has no area. Give closed outlines, not open lines or points."
-        )
+        raise InputError("The polygon has no area. Give closed outlines, not open lines or points.")
     return outline._replace(short_way=short_way)
 
 
@@ -106,8 +120,17 @@ def shapes_of(file: Input, purpose: Purpose) -> Features | list[np.ndarray] | st
         raise InputError(f"{file} is a folder. Give the one file that has the shapes.")
     if file.read_bytes(0, 4) == b"PAR1":
         parts = [read() for _, read in geoparquet_parts(file)]
-        shapes = [each.geometries for each in parts]
-        return Features(np.concatenate(shapes), {}, parts[0].crs) if parts else ""
+        if not parts:
+            return ""
+        shapes = np.concatenate([each.geometries for each in parts])
+        chunks = {
+            key: [c for each in parts for c in each.fields[key].chunks] for key in parts[0].fields
+        }
+        fields = {
+            key: pyarrow.chunked_array(own, parts[0].fields[key].type)
+            for key, own in chunks.items()
+        }
+        return Features(shapes, fields, parts[0].crs)
     sniffer = Sniffer(file, ReadOptions(), purpose)
     if read := sniffer.features_reader() or sniffer.wkt_reader():
         if (found := read()).remark:
@@ -186,27 +209,37 @@ def _as_shape(item: Any, is_shape: bool) -> Any:
     return shapely.GeometryCollection(list(_shapes_given(item).geometries))  # type: ignore[union-attr]
 
 
-def _areas_of(file: Input) -> Features:
+def areas_in(file: Input, are_apart: bool = False) -> Features:
+    """Read the areas. Unless lists of vertices ``are_apart``, one within another is a hole."""
     import shapely
 
     if isinstance(found := shapes_of(file, "mask"), str):
-        return _areas_in_table(file, found)
+        return _areas_in_table(file, found, are_apart)
     if isinstance(found, list):
-        return Features(_area_within([own[:, :2] for own in found]), {})
+        outlines = [own[:, :2] for own in found]
+        return Features(
+            np.array([*map(_ring, outlines)]) if are_apart else _area_within(outlines), {}
+        )
     if found.blanks is None:
         return found
-    outlines = map(shapely.get_coordinates, found.geometries)
-    areas = [_ring(own) if len(own) > 2 else None for own in outlines]
+    rings = map(shapely.get_coordinates, found.geometries)
+    areas = [_ring(own) if len(own) > 2 else None for own in rings]
     return found._replace(geometries=np.array(areas, object))
 
 
-def _areas_in_table(file: Input, text: str) -> Features:
+def _areas_in_table(file: Input, text: str, are_apart: bool) -> Features:
     with opened_table(file, ReadOptions()) as table:
         vertices = load_places(table, choose_target_columns(table, None, None, 2))
         # A column that would leave an outline under three vertices numbers the vertices.
-        runs = [runs_of_labels(table, column) for column in columns_named(table, _OUTLINE_WORDS)]
-    edges = [edge for own in runs if np.diff(own).min() > 2 for edge in own[1:-1]]
-    outlines = np.split(vertices, np.unique(edges)) if edges else split_at_segments(vertices, text)
+        labels = [_labels_in(table, column) for column in columns_named(table, _OUTLINE_WORDS)]
+        labels = [own for own in labels if np.diff(_runs_of(own)).min() > 2]
+    edges = np.unique([edge for own in labels for edge in _runs_of(own)[1:-1]]).astype(int)
+    outlines = np.split(vertices, edges) if len(edges) else split_at_segments(vertices, text)
+    if are_apart:
+        is_named = labels and len(outlines) == len(edges) + 1
+        names = labels[0][np.append(0, edges)].tolist() if is_named else []
+        fields = text_fields([{"name": name.removesuffix(".0")} for name in names])
+        return Features(np.array([*map(_ring, outlines)]), fields, table.crs)
     areas = _area_within(outlines)
     if len(outlines) == 1 and areas[0].is_valid:
         # A run's identity has the order of the vertices, and stored runs have this one.
@@ -221,8 +254,15 @@ def columns_named(table: Table, words: Sequence[str]) -> list[int]:
 
 def runs_of_labels(table: Table, column: int) -> Integers:
     """Return the edges of the runs of rows that have one label in this column."""
-    found = [part.labels(column) for part in table.split([column])]
-    return run_edges(np.unique(np.concatenate(found).astype(str), return_inverse=True)[1])
+    return _runs_of(_labels_in(table, column))
+
+
+def _labels_in(table: Table, column: int) -> np.ndarray:
+    return np.concatenate([part.labels(column) for part in table.split([column])]).astype(str)
+
+
+def _runs_of(labels: np.ndarray) -> Integers:
+    return run_edges(np.unique(labels, return_inverse=True)[1])
 
 
 def _area_within(outlines: list[np.ndarray]) -> np.ndarray:
@@ -256,16 +296,16 @@ def _outline_of(found: Features) -> Outline | None:
 
     shapes = shapely.make_valid(shapely.force_2d(found.geometries))
     if found.blanks is None or not found.blanks.any():
-        kept, blanked = _area_of(shapes), None
+        kept, blanked = area_of(shapes), None
     else:
         # An outline that keeps its inside, within one that blanks, is as a pond on an island.
-        blanked, keeping = _area_of(shapes[found.blanks]), shapes[~found.blanks]
+        blanked, keeping = area_of(shapes[found.blanks]), shapes[~found.blanks]
         is_pond = shapely.contains(blanked, keeping)
-        kept, blanked = _area_of(keeping[~is_pond]), blanked.difference(_area_of(keeping[is_pond]))
+        kept, blanked = area_of(keeping[~is_pond]), blanked.difference(area_of(keeping[is_pond]))
     return Outline(kept, found.crs, found.assumes_crs, blanked) if kept or blanked else None
 
 
-def _area_of(shapes: np.ndarray) -> Any:
+def area_of(shapes: np.ndarray) -> Any:
     import shapely
 
     if not (shapely.area(parts := single_parts(shapes)) > 0).any():
@@ -274,7 +314,7 @@ def _area_of(shapes: np.ndarray) -> Any:
     return shapely.union_all(parts[shapely.area(parts) > 0])
 
 
-def _the_short_way(shape: Any) -> Any:
+def the_short_way(shape: Any) -> Any:
     """Redraw a geometry whose longitudes jump at the antimeridian. Return any other as it is."""
     import shapely
 
@@ -322,9 +362,7 @@ def _ring(vertices: np.ndarray) -> Any:
     import shapely
 
     if len(vertices) < 3:
-        raise InputError(
-            "The mask's polygon cannot be used: an outline needs three vertices or more."
-        )
+        raise InputError("The polygon cannot be used: an outline needs three vertices or more.")
     if not np.isfinite(vertices).all():
-        raise InputError("The mask's polygon cannot be used: a vertex is not a finite number.")
+        raise InputError("The polygon cannot be used: a vertex is not a finite number.")
     return shapely.Polygon(vertices)

@@ -1,4 +1,4 @@
-"""The logarithm and the exponential of a vector, each within three units in the last place."""
+"""The logarithm, the exponential and the cosine of a vector, each to nearly its last place."""
 
 import math
 
@@ -47,6 +47,8 @@ _EXP_SERIES = (
     0.16666666666666669,
     0.5000000000000001,
 )
+# cos(2 pi t) in powers of t^2, highest first: Taylor's series, which suffices within half a turn.
+_COS_SERIES = tuple((-4 * math.pi**2) ** k / math.factorial(2 * k) for k in range(13, -1, -1))
 
 
 @inlined
@@ -90,3 +92,13 @@ def exp(x: Vector) -> Vector:
         odd, even = odd * square + _EXP_SERIES[k], even * square + _EXP_SERIES[k + 1]
     series = ((odd * remainder + even) * square + remainder) + 1.0
     return where_positive(x + 700.0, series * power_of_two(power))
+
+
+@inlined
+def cos_of_turns(turns: Vector) -> Vector:
+    part = turns - ((turns + _ROUNDER) - _ROUNDER)
+    square = part * part
+    series = _COS_SERIES[0] * square + _COS_SERIES[1]
+    for k in range(2, len(_COS_SERIES)):
+        series = series * square + _COS_SERIES[k]
+    return series

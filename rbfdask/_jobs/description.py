@@ -8,7 +8,13 @@ from pydantic import Field, TypeAdapter
 from rbfdask._base.documents import validated
 from rbfdask._base.option_kinds import Form, ReadPath, Step, Within, WrittenPath
 from rbfdask._base.options import Options, paths_in
-from rbfdask._mapping.options import ContourOptions, EvaluateOptions, MapOptions, ModelOptions
+from rbfdask._mapping.options import (
+    ContourOptions,
+    EvaluateOptions,
+    MapOptions,
+    ModelOptions,
+    TotalOptions,
+)
 
 MOST_INPUTS = 10_000
 
@@ -67,8 +73,15 @@ class ContourJob(ContourOptions, _OfModel):
     kind: Literal["contour"]
 
 
-ModelJob = EvaluateJob | ContourJob
-AnyJob = FitJob | GridJob | MapJob | EvaluateJob | ContourJob
+@dataclass(frozen=True, kw_only=True)
+class TotalJob(TotalOptions, _OfModel):
+    """Add up a stored model over regions, and write a table of the totals and their errors."""
+
+    kind: Literal["total"]
+
+
+ModelJob = EvaluateJob | ContourJob | TotalJob
+AnyJob = FitJob | GridJob | MapJob | EvaluateJob | ContourJob | TotalJob
 Job = Annotated[AnyJob, Field(discriminator="kind")]
 
 _JOB: TypeAdapter[AnyJob] = TypeAdapter(Job)

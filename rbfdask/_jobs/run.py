@@ -9,7 +9,15 @@ from rbfdask._base.options import given_in
 from rbfdask._base.questions import asking
 from rbfdask._base.report import Report
 from rbfdask._base.visits import visiting
-from rbfdask._jobs.description import AnyJob, ContourJob, EvaluateJob, FitJob, ModelJob, outputs_of
+from rbfdask._jobs.description import (
+    AnyJob,
+    ContourJob,
+    EvaluateJob,
+    FitJob,
+    ModelJob,
+    TotalJob,
+    outputs_of,
+)
 from rbfdask._mapping.contours import Contouring, trace_contours
 from rbfdask._mapping.delivery import Delivery
 from rbfdask._mapping.make_map import make_map
@@ -19,6 +27,7 @@ from rbfdask._mapping.side_outputs import check_layout
 from rbfdask._mapping.stack import read_stack
 from rbfdask._mapping.survey import open_survey
 from rbfdask._mapping.targets import ScatteredTargets
+from rbfdask._mapping.totals import add_up_model, open_totals
 from rbfdask._model.grid.writing import sizes_of
 from rbfdask._runtime.choice import ClusterOptions, runtime_for
 from rbfdask._runtime.planning import Plan
@@ -41,6 +50,8 @@ def run_job(job: AnyJob, client: Any = None, receipt: Location | None = None) ->
     with with_receipt(receipt, locate(job.output)), asking(given_in(job)):
         if isinstance(job, ContourJob):
             return trace_contours(job.model, job.output, job, client)
+        if isinstance(job, TotalJob):
+            return add_up_model(job.model, job.output, job, client).report
         if isinstance(job, EvaluateJob):
             return evaluate_model(job.model, job.output, job, client)
         if isinstance(job, FitJob):
@@ -62,6 +73,8 @@ def plan_job(job: AnyJob, cluster: ClusterOptions) -> Plan:
             resources = Resources.of_local_workers(cluster.workers, cluster.memory_limit)
         if isinstance(job, ContourJob):
             return Contouring.of(job.model, output, job).plan(resources, free)
+        if isinstance(job, TotalJob):
+            return open_totals(runtime, job.model, job).plan(resources)
         if isinstance(job, EvaluateJob):
             surface, request = open_model(job.model, job, delivery.suffix)
             if request is None:

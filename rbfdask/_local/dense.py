@@ -63,6 +63,20 @@ class DenseSystem:
             roundings[part] = EPSILON * largest * (1 + column_dots(weights, weights))
         return squares, roundings
 
+    def variances_of_sums(self, nodes: Floats, weights: Floats) -> Floats:
+        """Return the squared power function of each weighted sum of values: (sums, columns).
+
+        The nodes are (sums, q, d), and the weights (sums, q, columns).
+        """
+        flat, (sums, size, columns) = nodes.reshape(-1, nodes.shape[2]), weights.shape
+        tables = self._profile.between(flat, self._points), self._size * self._polynomials(flat)
+        right = np.concatenate(
+            [weights.mT @ table.reshape(sums, size, table.shape[1]) for table in tables], axis=2
+        )
+        right = right.reshape(sums * columns, -1).T
+        own = (weights * (self._profile.at(nodes[:, :, None] - nodes[:, None]) @ weights)).sum(1)
+        return own - column_dots(right, self._solve(right)).reshape(sums, columns)
+
     def left_out_errors(self, values: Floats) -> Floats | None:
         """Return the leave-one-out errors, or None if rounding would spoil them.
 

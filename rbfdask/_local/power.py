@@ -32,7 +32,7 @@ _ROWS_AT_ONCE = 1 << 19
 _CELL_SHARE = 1 / 3
 # The exact formula gives way to the local one unless it is this many times its own rounding.
 _RELIABLE = 1e5
-_DERIVED = "_dense", "_with_stencils"
+_DERIVED = "dense", "_with_stencils"
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +76,7 @@ class PowerFunction:
         squares, is_open = np.empty(len(targets)), np.ones(len(targets), dtype=bool)
         if self.is_exact:
             with np.errstate(all="ignore"):
-                squares, roundings = self._dense.power_squares(targets, space)
+                squares, roundings = self.dense.power_squares(targets, space)
             is_open = ~(squares > _RELIABLE * roundings)
         if is_open.any():
             bounds = self._with_stencils._bounds(targets[is_open], space)
@@ -97,7 +97,7 @@ class PowerFunction:
         own = read_run(self.centres, rows)
         if self.is_exact:
             whole = read_run(self.centres, range(self.centres.count))
-            if (errors := self._dense.left_out_errors(whole.coefficients)) is not None:
+            if (errors := self.dense.left_out_errors(whole.coefficients)) is not None:
                 return errors[rows.start : rows.stop]
         neighbours = min(self._with_stencils.neighbours, _MOST_LEFT_OUT_NEIGHBOURS)
         fewer = replace(self, neighbours=neighbours, degree=least_degree)
@@ -107,7 +107,7 @@ class PowerFunction:
         return own.coefficients - found.values
 
     @cached_property
-    def _dense(self) -> DenseSystem:
+    def dense(self) -> DenseSystem:
         points, _, smoothing = read_run(self.centres, range(self.centres.count))
         return DenseSystem(self.profile, points, smoothing, self.polynomials)
 

@@ -95,9 +95,11 @@ class Contouring(NamedTuple):
     ) -> None:
         """Choose the levels, trace each map or the model, and write the contours to ``path``."""
         tracers: dict[str, Overview | StoredGrid]
-        tracers = {name: each.measured(runtime) for name, each in self.maps.items()}
+        tracers = {
+            name: each.closing(options.close).measured(runtime) for name, each in self.maps.items()
+        }
         if self.model:
-            tracers[""] = Overview.of(self.model, self.grid, self.mask, runtime)
+            tracers[""] = Overview.of(self.model, self.grid, self.mask, runtime, options.close)
         if options.levels is None:
             ranges = [each.value_range for each in tracers.values()]
             interval = options.interval or _round_interval(ranges, self.model)
@@ -116,6 +118,7 @@ class Contouring(NamedTuple):
             warn_of_accuracy(EmptyMask() if is_masked else NoContours())
         names = [name for name, _ in found] if len(tracers) > 1 or self.has_labels else None
         contours = [contour for _, contour in found]
+        attributes = attributes | _volumes_of(contours)
         write_contours(contours, self.crs, suffix, path, self.unit, attributes, names)
 
 
@@ -173,6 +176,18 @@ def check_contours_of(
         raise InputError(
             "A mesh is of one column and one label. Map each alone, with its own ``contours``."
         )
+
+
+def _volumes_of(contours: Sequence[Isosurface]) -> dict[str, str]:
+    """Tell what each mesh encloses, and return that for the file's comments."""
+    volumes = {}
+    for mesh in (each for each in contours if each.vertices.shape[1] == 3):
+        if (volume := mesh.volume) is None:
+            emit(Notice(f"The mesh at {mesh.level:g} is open; for its volume, give ``close``"))
+        else:
+            emit(Notice(f"The mesh at {mesh.level:g} encloses a volume of {volume:.7g}"))
+            volumes[f"volume_at_{mesh.level:.15g}"] = f"{volume:.10g}"
+    return volumes
 
 
 def _of_model(surface: Surface, options: ContourOptions) -> Contouring:

@@ -15,7 +15,7 @@ from rbfdask._base.report import Report
 from rbfdask._base.stopping import stoppable
 from rbfdask._figures.pictures import PICTURE_SUFFIXES
 from rbfdask._io.opening import find_files
-from rbfdask._io.writing.grids import EXPORTED
+from rbfdask._io.writing.grids import EXPORTED, TABLES
 from rbfdask._io.writing.meshes import CONTOUR_SUFFIXES
 from rbfdask._io.writing.tables import WRITERS
 from rbfdask._mapping.options import (
@@ -24,9 +24,10 @@ from rbfdask._mapping.options import (
     MapOptions,
     ModelOptions,
     OutputOptions,
+    TotalOptions,
 )
+from rbfdask._model.storing import staged_copy
 from rbfdask._model.surface import Surface
-from rbfdask._model.verification import staged_copy
 from rbfdask._store import outputs
 from rbfdask._store.model_layout import write_models
 from rbfdask._store.runs import Run, keeping_work, running
@@ -143,6 +144,8 @@ def check_suffixes(output: PathLike | None, options: OutputOptions) -> None:
     suffixes: Collection[str] = [".zarr", *EXPORTED]
     if isinstance(options, ContourOptions):
         suffixes = _CONTOURS
+    elif isinstance(options, TotalOptions):
+        suffixes = TABLES
     elif isinstance(options, EvaluateOptions):
         suffixes = WRITERS if options.at else suffixes
     elif not isinstance(options, MapOptions):

@@ -119,13 +119,14 @@ class FinishedMaps:
         """Return the grid as a dataset that evaluates the models as it is read."""
         import dask.array
 
-        layout, quantities = self.layout, quantities_of(self.request.layers)
+        layout, quantities = self.layout, quantities_of(self.request.all_layers)
         planes: dict[str, list[Any]] = {name: [] for name in layout.variables}
         for title, slot in self.slots.items():
             own = layout.of_one_map(slot.variables, bool(slot.label))
             if model := self.models.get(title):
                 task = model._as_task(quantities)
-                stacked = lazy_variables(model._surface, task, self.request, own)
+                request = replace(self.request, stream=layout.variables.index(slot.variables[0]))
+                stacked = lazy_variables(model._surface, task, request, own)
             else:
                 shape, chunks = (len(own.variables), *own.shape), (*own.stacked, *own.chunks)
                 stacked = dask.array.full(shape, np.nan, dtype=own.dtype, chunks=chunks)

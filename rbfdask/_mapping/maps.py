@@ -190,10 +190,11 @@ def _grid_map(
     """
     recipe, chunks = Recipe.of(surface, request, (slot.columns,), runtime), 0
     if store:
-        chunks = store.fill(runtime, surface, request, recipe, slot, written)
+        own = replace(request, stream=store.layout.variables.index(slot.variables[0]))
+        chunks = store.fill(runtime, surface, own, recipe, slot, written)
     else:
         axes = request.coarser(_CHECKED_NODES).grid.axes[::-1]
-        blocks = recipe._replace(layers=()).chunk(surface, axes)
+        blocks = recipe._replace(layers=(), cells=None).chunk(surface, axes)
         ranges = [] if blocks is None else [ranges_of_values(blocks, slot.columns, blocks.ndim - 1)]
         warn_of_grid(surface, request, ranges)
     warn_if_no_skill(surface.record)

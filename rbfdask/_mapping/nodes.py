@@ -10,6 +10,7 @@ import numpy as np
 from rbfdask._base.crs import are_alike, as_wkt, describe_crs, horizontal_unit, is_geographic
 from rbfdask._base.errors import InputError
 from rbfdask._base.events import Notice, emit
+from rbfdask._base.remarks import recording
 from rbfdask._base.spelling import in_other_units
 from rbfdask._base.units import (
     in_units,
@@ -25,11 +26,11 @@ from rbfdask._io.formats.cf.tables import CurvilinearGrid
 from rbfdask._io.opening import curvilinear_in, find_files, open_raster, raster_in, warn_of_indices
 from rbfdask._io.polygons import Outline
 from rbfdask._io.raster import Raster, plane_of
-from rbfdask._mapping.extent import default_bounds
 from rbfdask._mapping.options import MapOptions
+from rbfdask._model.grid.extent import default_bounds
 from rbfdask._model.grid.mask import Mask
 from rbfdask._model.grid.nodes import Bounds, Grid, grid_of, snapped, spacing_per_axis
-from rbfdask._model.grid.options import GridOptions
+from rbfdask._model.grid.options import AreaOptions, GridOptions
 
 # A regular or a curvilinear grid, whose nodes another is to have.
 Like = Raster | CurvilinearGrid
@@ -85,7 +86,7 @@ def check_crs_of(like: Like, crs: str | None) -> None:
         )
 
 
-def mask_of(options: GridOptions, footprint: Outline | None = None) -> Mask | None:
+def mask_of(options: AreaOptions, footprint: Outline | None = None) -> Mask | None:
     polygon, exclude = footprint or options.mask_polygon, options.exclude_polygon
     if not (options.mask_distance or options.mask_hull) and polygon is None and exclude is None:
         return None
@@ -131,7 +132,11 @@ def choose_grid(
         plain = replace(options, spacing=_plain_spacing(options, data_bounds, crs))
         covered = data_bounds
         if options.bounds is None:
-            covered = default_bounds(options, data_bounds, point_count, geographic, crs)
+            with recording():  # The mask says the same when it is used.
+                polygon = (
+                    None if options.mask_polygon is None else Mask(polygon=options.mask_polygon)
+                )
+            covered = default_bounds(polygon, data_bounds, point_count, geographic, crs)
         grid = _completed(plain, covered, point_count, geographic, has_map_defaults)
         given = {"bounds": options.bounds, "spacing": options.spacing or options.shape}
         chosen = " and ".join(name for name, value in given.items() if not value)

@@ -4,11 +4,22 @@
 ``spacing``, are in ``GridOptions``, which a job nests under ``grid``.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, Any, Literal
 
 from rbfdask._base.errors import InputError
-from rbfdask._base.option_kinds import LISTED, Positive, ReadPath, Switch, Text, Within, WrittenPath
+from rbfdask._base.option_kinds import (
+    LISTED,
+    FileOrData,
+    Positive,
+    ReadPath,
+    Step,
+    Switch,
+    Text,
+    Within,
+    WrittenPath,
+)
 from rbfdask._base.options import Options, given_in, option, options_of
 from rbfdask._figures.options import PictureOptions
 from rbfdask._fit.options import (
@@ -19,9 +30,11 @@ from rbfdask._fit.options import (
     ScaleOptions,
 )
 from rbfdask._io.options import Column, CovariateOptions, DataOptions, InputOptions
-from rbfdask._model.grid.options import GridOptions, LayerOptions
+from rbfdask._model.grid.options import AreaOptions, GridOptions, LayerOptions
+from rbfdask._model.totals.options import PartOptions
 
 MOST_LEVELS = 1000
+_UNSIMULATED = "gradients", "inequalities"
 
 _Levels = Annotated[list[float], Within(min_length=1, max_length=MOST_LEVELS)]
 
@@ -51,6 +64,11 @@ class LevelOptions(Options):
     )
     interval: Positive | None = option(
         None, "Trace every multiple of this instead.", in_identity=False
+    )
+    close: Literal["above", "below"] | None = option(
+        None,
+        "Close each line or mesh at the grid's edge and the mask, round the values on this side.",
+        in_identity=False,
     )
 
     def check(self) -> None:
@@ -135,12 +153,16 @@ class MapOptions(LevelOptions, PlotOptions, LayerOptions, ModelOptions):
 
     def check(self) -> None:
         super().check()
-        self._refuse_with_coding("contours")
+        self._refuse_with_coding("contours", "exceeds", "cell_means", "realisations")
+        if self.realisations and (
+            name := next((n for n in _UNSIMULATED if getattr(self, n) is not None), None)
+        ):
+            raise InputError(f"There are no ``realisations`` with ``{name}``. Leave one out.")
         if not (self.angles and self.layers == ("std",)):
             self._refuse_with_coding("layers")
-        if (self.levels is not None or self.interval) and not self.contours:
+        if (self.levels is not None or self.interval or self.close) and not self.contours:
             raise InputError(
-                "``levels`` and ``interval`` are those of ``contours``. Give that too."
+                "``levels``, ``interval`` and ``close`` are those of ``contours``. Give that too."
             )
 
 
@@ -152,25 +174,37 @@ class EvaluateOptions(
 
     grid: GridOptions = GridOptions()  # noqa: RUF009  (it is immutable)
     at: ReadPath | None = option(
-        None, "Evaluate at the points in this file, not on a grid.", metavar="POINTS"
+        None,
+        "Evaluate at the points in this file, not on a grid. With a spacing, along its lines.",
+        metavar="POINTS|LINES",
     )
     fourier: Switch = option(
         False, "Take those points as frequencies, and give the Fourier transform."
     )
 
+    @property
+    def is_profile(self) -> bool:
+        return self.at is not None and self.grid.spacing is not None
+
     def check(self) -> None:
         super().check()
-        if self.at is not None and (given_in(self.grid) or self.plot):
+        of_grid = set(given_in(self.grid)) - {"spacing"}
+        if self.at is not None and (of_grid or self.plot or self.cell_means):
             raise InputError("Give either ``at`` or the options of a grid, not both.")
         of_file = [name for name in given_in(self) if name in options_of(InputOptions)]
+        if self.is_profile and isinstance(self.grid.spacing, list):
+            raise InputError("A profile has one ``spacing``, along its lines.")
+        if self.is_profile and (others := [*of_file, *["fourier"] * self.fourier]):
+            raise InputError(f"``{others[0]}`` is for points. Leave it out of a profile.")
         if self.at is None and of_file:
             raise InputError(
                 f"``{of_file[0]}`` is about the file given with ``at``. Give that too."
             )
         _refuse_footprint(self.grid)
-        if self.fourier and (self.at is None or self.layers):
+        if self.fourier and (self.at is None or self.all_layers or self.realisations):
             raise InputError(
-                "``fourier`` needs its frequencies in a file, ``at``, and no ``layers``."
+                "``fourier`` needs its frequencies in a file, ``at``, and no ``layers``, "
+                "``exceeds`` or ``realisations``."
             )
 
 
@@ -190,6 +224,30 @@ class ContourOptions(OutputOptions, LevelOptions):
     def check(self) -> None:
         super().check()
         _refuse_footprint(self.grid)
+
+
+def _as_level(given: Any) -> Any:
+    """Text that spells a number is a level, and no path."""
+    with suppress(TypeError, ValueError):
+        return float(given)
+    return given
+
+
+@dataclass(frozen=True, kw_only=True)
+class TotalOptions(OutputOptions, CovariateOptions, PartOptions):
+    """The options of ``rbfdask total``."""
+
+    grid: AreaOptions = AreaOptions()  # noqa: RUF009  (it is immutable)
+    regions: FileOrData | None = option(
+        None,
+        "Add up each polygon of this vector file or list of vertices.",
+        otherwise="the bounds, or else all that the survey covers",
+    )
+    minus: Annotated[float | ReadPath, Step("before", _as_level)] | None = option(
+        None,
+        "Take this level or other model from it, and give cut (where it is higher), fill and net.",
+        metavar="LEVEL|MODEL.zarr",
+    )
 
 
 def _refuse_footprint(grid: GridOptions) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from rbfdask._base.errors import InputError
 from rbfdask._base.events import Notice, emit
 from rbfdask._base.locations import locate
+from rbfdask._base.options import pick
 from rbfdask._base.units import in_units
 from rbfdask._figures.pictures import check_picture
 from rbfdask._fit.ingest.statistics import InputStatistics
@@ -24,10 +25,12 @@ from rbfdask._mapping.survey import Survey
 from rbfdask._model.grid.covariates import for_nodes
 from rbfdask._model.grid.masking import warn_of_distance
 from rbfdask._model.grid.nodes import Bounds, Grid
+from rbfdask._model.grid.options import LayerOptions
 from rbfdask._model.grid.request import GridRequest
 from rbfdask._model.layers import quantities_of
 from rbfdask._model.surface import refuse_derivatives, refuse_with_gradients
 from rbfdask._runtime.runtime import Runtime
+from rbfdask.kernels._fourier import check_spectrum
 
 
 def choose_request(runtime: Runtime, stack: Stack, options: MapOptions, suffix: str) -> GridRequest:
@@ -56,13 +59,21 @@ def choose_request(runtime: Runtime, stack: Stack, options: MapOptions, suffix: 
     request = request_of(options, suffix, grid, covariates, crs, survey.like, footprint)
 
     if request.covariates:
-        refuse_derivatives(quantities_of(request.layers))
+        refuse_derivatives(quantities_of(request.all_layers))
     if survey.settings.has_gradients:
-        refuse_with_gradients(quantities_of(request.layers))
+        refuse_with_gradients(quantities_of(request.all_layers))
+    if request.realisations and stack.labels:
+        raise InputError(
+            "``realisations`` are of one map. Leave ``by`` out, or save the maps' ``model`` and "
+            "evaluate each."
+        )
+    if request.realisations:
+        check_spectrum(survey.settings.kernel)
     if stack.labels and suffix in TABLES:
         raise InputError("A map for each of ``by`` needs .nc, .zarr or .tif. Rename the output.")
     request.check_for(survey.source.dimension, geographic)
-    check_side_outputs(options, request, crs, stack.is_single and survey.source.columns == 1)
+    is_one_surface = stack.is_single and survey.source.columns == 1 and not request.realisations
+    check_side_outputs(options, request, crs, is_one_surface)
     return replace(request, masks_beyond_survey=masks_beyond_survey)
 
 
@@ -85,8 +96,7 @@ def request_of(
         covariates=for_nodes(covariates, options.covariates or {}, grid, crs),
         warns_of_range=True,
         curvilinear=like if isinstance(like, CurvilinearGrid) else None,
-        layers=options.layers,
-        dtype=options.dtype,
+        **pick(LayerOptions, vars(options)),
     )
 
 

@@ -46,7 +46,9 @@ def add_side_outputs(
     if first:
         add_outliers(delivery, options, first)
     if first and options.report:
-        delivery.add_file(options.report, report_page(first, maps.request, options).encode())
+        delivery.add_file(
+            options.report, report_page(runtime, first, maps.request, options).encode()
+        )
     if first and options.model:
         delivery.add_models(first if maps.is_one_unlabelled else maps.surfaces)
     if not (options.plot or options.contours):

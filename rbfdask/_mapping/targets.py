@@ -1,6 +1,7 @@
 """A model at the targets in a file. They stream through the workers, and keep their order."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -20,23 +21,63 @@ from rbfdask._io.points import open_targets, read_rows
 from rbfdask._io.writing.tables import WRITERS, Metadata
 from rbfdask._mapping.options import EvaluateOptions
 from rbfdask._model import costs
+from rbfdask._model.grid.covariates import for_regions
 from rbfdask._model.grid.request import layer_units
 from rbfdask._model.integrals import transform
-from rbfdask._model.layers import evaluate_layers, in_precision, quantities_of, with_layer_names
+from rbfdask._model.layers import (
+    check_layers,
+    evaluate_layers,
+    in_precision,
+    quantities_of,
+    with_layer_names,
+)
+from rbfdask._model.profiles import along_profile, profile_layers, station_names, stations_along
+from rbfdask._model.simulation.errors import with_realisations
 from rbfdask._model.surface import Surface
 from rbfdask._runtime.planning import Plan, make_plan
 from rbfdask._runtime.resources import Resources
 from rbfdask._runtime.runtime import Runtime
+from rbfdask._runtime.sharing import TARGETS_PER_TILE
 from rbfdask._store.runs import Run
 
 
 class ScatteredTargets:
-    """A file of targets. It is read through on construction, to count and check its rows."""
+    """A file of targets, or of lines to sample. It is read on construction, to check its rows."""
 
     def __init__(self, runtime: Runtime, surface: Surface, options: EvaluateOptions) -> None:
-        self._options, self._quantities = options, quantities_of(options.layers)
-        surface.check(self._quantities)
-        self._runtime, self._surface, record = runtime, surface, surface.record
+        self._runtime, self._surface, self._options, record = (
+            runtime,
+            surface,
+            options,
+            surface.record,
+        )
+        self._layers, dimension = options.all_layers, len(record.bounds)
+        if options.is_profile:
+            self._layers = profile_layers(record, self._layers)
+        check_layers(surface, options)
+        self._leading = self._open_lines() if options.is_profile else self._open_points()
+
+        own = record.column_names
+        names = with_layer_names(own, self._layers, dimension)
+        if options.realisations:
+            names[: len(own)] = [f"{name}_{n}" for n in range(options.realisations) for name in own]
+        if options.fourier:
+            names = [f"{name}_{part}" for part in ("real", "imag") for name in names]
+        types = ["float64"] * len(self._leading) + [options.dtype] * len(names)
+        types[0] = "int64" if options.is_profile else types[0]
+        self._columns = dict(zip(variable_names([*self._leading, *names]), types, strict=True))
+        self._units: dict[str, dict[str, str]] = {}
+        for number, unit in enumerate(() if options.fourier else record.units or ()):
+            units = layer_units(unit, self._layers, dimension, record.crs)
+            units[:1] *= options.realisations or 1
+            columns = [*self._columns][len(self._leading) + number :: len(own)]
+            self._units |= {
+                k: {"units": known} for k, known in zip(columns, units, strict=True) if known
+            }
+
+    def _open_points(self) -> Sequence[str]:
+        """Count and check the rows. Return the names of the coordinates."""
+        runtime, options, record = self._runtime, self._options, self._surface.record
         dimension, geographic = len(record.bounds), record.frame.is_spherical
         if options.crs and not record.crs:
             raise InputError("The model has no CRS to convert the targets to. Leave ``crs`` out.")
@@ -48,7 +89,8 @@ class ScatteredTargets:
             covariates=_covariates_of(list(record.report.covariates), options.covariates or {}),
         )
         files = open_targets(str(options.at), reading, record.coordinate_names, dimension)
-        self._batches, self._covariates = in_batches(files.pieces), files.covariates
+        self._batches: Sequence[Any] = in_batches(files.pieces)
+        self._covariates: Sequence[Covariate] = files.covariates
         handles = [
             runtime.submit(with_remarks, _survey, each, dimension, place=None)
             for each in self._batches
@@ -61,17 +103,16 @@ class ScatteredTargets:
         if any(boxes) and not options.fourier:
             bounds = np.transpose(enclosing_box(filter(None, boxes))).tolist()
             warn_if_apart("table", bounds, record.bounds, geographic)
-        coordinates = files.coordinate_names or axis_names(dimension)
-        names = with_layer_names(record.column_names, options.layers, dimension)
-        if options.fourier:
-            names = [f"{name}_{part}" for part in ("real", "imag") for name in names]
-        types = ["float64"] * dimension + [options.dtype] * len(names)
-        self._columns = dict(zip(variable_names([*coordinates, *names]), types, strict=True))
-        self._units: dict[str, dict[str, str]] = {}
-        for number, unit in enumerate(() if options.fourier else record.units or ()):
-            own = [*self._columns][dimension + number :: len(record.column_names)]
-            units = zip(own, layer_units(unit, options.layers, dimension, record.crs), strict=True)
-            self._units |= {name: {"units": known} for name, known in units if known}
+        return files.coordinate_names or axis_names(dimension)
+
+    def _open_lines(self) -> Sequence[str]:
+        """Lay the stations. Return the names of the columns that place them."""
+        options, record = self._options, self._surface.record
+        spacing: Any = options.grid.spacing
+        stations = stations_along(options.at, spacing, record)
+        self._batches = np.split(stations, range(TARGETS_PER_TILE, len(stations), TARGETS_PER_TILE))
+        [self._covariates], self._count = for_regions([record], options.covariates), len(stations)
+        return station_names(record)
 
     def plan(self, resources: Resources, free: float) -> Plan:
         record, points = self._surface.record, self._surface.centres.count
@@ -83,7 +124,10 @@ class ScatteredTargets:
             len(record.spreads),
         )
         # Targets in no order make every batch read the whole model.
-        cost = costs.evaluation_cost(*sizes, tuple(self._options.layers), passes=len(self._batches))
+        passes, draws = len(self._batches), self._options.realisations or 0
+        cost = costs.evaluation_cost(*sizes, self._layers, passes, draws)
+        # A batch of targets has all its realisations at once.
+        cost = cost._replace(working=cost.working + 40.0 * draws * self._count / passes)
         cost = cost._replace(written=8.0 * len(self._columns) * self._count)
         return make_plan(resources, points, targets=self._count, evaluation=cost, free=free)
 
@@ -93,15 +137,16 @@ class ScatteredTargets:
         plan.announce()
         plan.refuse_if_too_large()
         staged = run.begin(None).folder / "table"
-        shared = (
-            self._surface.share(runtime, () if self._options.fourier else self._quantities),
-            self._options,
-            runtime.put(self._covariates),
-        )
-        handles = (runtime.submit(_evaluate, *shared, each, place=None) for each in self._batches)
+        surface, options = self._surface, self._options
+        if options.realisations:
+            surface = with_realisations(runtime, surface, options.realisations, options.seed)
+        held = surface.share(runtime, () if options.fourier else quantities_of(self._layers))
+        shared = held, options, runtime.put(self._covariates)
+        task = _evaluate_stations if options.is_profile else _evaluate
+        handles = (runtime.submit(task, *shared, each, place=None) for each in self._batches)
         blocks = runtime.in_order(Stage.EVALUATING, handles, len(self._batches))
         record, ranges = self._surface.record, list[Floats]()
-        values = slice(len(record.bounds), len(record.bounds) + len(record.column_names))
+        values = slice(len(self._leading), len(self._leading) + len(record.column_names))
 
         def noting_ranges(block: Floats) -> Floats:
             ranges.append(ranges_in(block[:, values]))
@@ -110,7 +155,7 @@ class ScatteredTargets:
         with made_on_disk(staged) as path:
             table = self._columns, self._count, map(noting_ranges, blocks)
             WRITERS[run.target.suffix](*table, path, Metadata(self._units, provenance))
-        if not self._options.fourier:
+        if not (options.fourier or options.realisations):
             warn_of_overshoot("table", record, ranges)
         return staged
 
@@ -152,8 +197,15 @@ def _evaluate(
         found = np.hstack([spectrum.real, spectrum.imag])
     else:
         table = with_covariates(targets, np.vstack([table for _, table in parts]), covariates)
-        found = evaluate_layers(surface, np.hstack([targets, table]), options.layers)
+        found = evaluate_layers(surface, np.hstack([targets, table]), options.all_layers)
     return np.hstack([np.vstack(given), in_precision(found, options.dtype)])
+
+
+def _evaluate_stations(
+    surface: Surface, options: EvaluateOptions, covariates: Sequence[Covariate], stations: Floats
+) -> Floats:
+    found = along_profile(options.all_layers, covariates, surface, stations[:, 2:])
+    return np.hstack([stations, in_precision(found, options.dtype)])
 
 
 def _converted(points: Floats, piece: Piece) -> Floats:

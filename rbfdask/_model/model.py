@@ -10,30 +10,39 @@ import dask
 import numpy as np
 
 from rbfdask._base.arrays import Floats, Integers
-from rbfdask._base.checks import finite_number
+from rbfdask._base.checks import check_level, finite_number, one_of, whole_number
 from rbfdask._base.crs import crs_of
 from rbfdask._base.errors import InputError
 from rbfdask._base.locations import PathLike, locate
-from rbfdask._base.options import pick
+from rbfdask._base.names import variable_names
+from rbfdask._base.options import checked, pick
 from rbfdask._base.report import Report
 from rbfdask._base.transforms import Classes
+from rbfdask._base.units import check_length
 from rbfdask._geometry.centres import Centres, read_run, runs_of
 from rbfdask._io.arrays import as_floats, with_axis
 from rbfdask._model import integrals
 from rbfdask._model.grid import writing
-from rbfdask._model.grid.covariates import covariates_on
+from rbfdask._model.grid.covariates import covariates_on, for_regions
 from rbfdask._model.grid.lazy import lazy_dataset
 from rbfdask._model.grid.mask import Mask
 from rbfdask._model.grid.nodes import Grid
 from rbfdask._model.grid.options import LayerOptions
 from rbfdask._model.grid.request import GridRequest
+from rbfdask._model.isosurface.closing import OUTSIDE, Side
 from rbfdask._model.isosurface.extraction import Overview
 from rbfdask._model.isosurface.result import Isosurface
-from rbfdask._model.layers import quantities_of
+from rbfdask._model.layers import check_layers, quantities_of, with_layer_names
+from rbfdask._model.profiles import along_profile, profile_layers, station_names, stations_along
+from rbfdask._model.simulation.errors import with_realisations
+from rbfdask._model.storing import staged_copy
 from rbfdask._model.summary import model_as_html
-from rbfdask._model.surface import Surface
+from rbfdask._model.surface import VALUE, Surface, refuse_with_transform
 from rbfdask._model.targets import as_targets, evaluate_table
-from rbfdask._model.verification import staged_copy
+from rbfdask._model.totals.adding import Adding
+from rbfdask._model.totals.options import PartOptions
+from rbfdask._model.totals.regions import box_in, polygon_regions, united
+from rbfdask._model.totals.result import Total, as_rows
 from rbfdask._runtime.choice import runtime_for
 from rbfdask._solvers.spline.pieces import kernel_coefficients
 from rbfdask._store.model_layout import as_state, from_state, read_model
@@ -43,6 +52,7 @@ from rbfdask.kernels import Kernel
 from rbfdask.kernels._names import describe_kernel
 
 if TYPE_CHECKING:
+    import pandas
     import pyproj
     import xarray
 
@@ -67,7 +77,7 @@ class Model:
     def __init__(self, record: ModelRecord, centres: Centres) -> None:
         self._record = record
         self._surface = Surface(record, centres)
-        self._key = f"surface-{uuid.uuid4().hex}"
+        self._key = _new_key()
 
     def __getstate__(self) -> dict[str, Any]:
         added = {name: value for name, value in vars(self).items() if name not in _OWN_ATTRIBUTES}
@@ -353,11 +363,227 @@ class Model:
         >>> bool(0.6 < low[0] < 1 < high[0] < 1.4)
         True
         """
-        if not 0 < finite_number("level", level) < 1:
-            raise InputError(f"``level`` must be between 0 and 1, such as 0.95, not {level!r}.")
         shape = (*self._record.value_shape, 2)
-        ends = self._evaluate(targets, "interval", shape, covariates, level=float(level))
+        ends = self._evaluate(targets, "interval", shape, covariates, level=check_level(level))
         return ends[..., 0], ends[..., 1]
+
+    def exceedance(self, targets: Any, threshold: float, *, covariates: Any = None) -> Any:
+        """Evaluate the probability that the true surface is above a threshold.
+
+        It is the share of all realisations that are above it, and needs none to be drawn.
+
+        Parameters
+        ----------
+        targets : (..., d) array
+            NumPy, pandas or Dask. A Dask array gives a lazy result, and a NaN or masked target NaN.
+        threshold : float
+            In the values' units.
+        covariates : (...) or (..., k) array, optional
+            Their values at the targets, if the model has any.
+
+        Returns
+        -------
+        array
+            Shaped like the values at the targets.
+
+        Examples
+        --------
+        >>> import rbfdask
+        >>> model = rbfdask.fit([0, 1, 2], [0, 1, 0])
+        >>> model.exceedance([0.5, 1], 0.5).round(2)
+        array([0.73, 1.  ])
+        """
+        refuse_with_transform(self._record.transform, ["exceedance"])
+        shape, threshold = self._record.value_shape, finite_number("threshold", threshold)
+        return self._evaluate(targets, "exceedance", shape, covariates, threshold=threshold)
+
+    def simulate(
+        self, targets: Any, count: int, seed: int = 0, *, covariates: Any = None, client: Any = None
+    ) -> Any:
+        """Draw realisations: surfaces that the data allow, with the model's own covariance.
+
+        Their mean is the model, and their standard deviation its ``std``. For one seed, each is
+        the same surface at any targets, and whatever the ``count``.
+
+        Parameters
+        ----------
+        targets : (..., d) array
+            NumPy, pandas or Dask. A Dask array gives a lazy result, and a NaN or masked target NaN.
+        count : int
+            How many. The model keeps the last that it drew, so further targets cost no solve.
+        seed : int
+            Another gives independent realisations.
+        covariates : (...) or (..., k) array, optional
+            Their values at the targets, if the model has any.
+        client : distributed.Client, optional
+            As for ``fit``.
+
+        Returns
+        -------
+        array
+            With a first axis of ``count``, and then shaped like the values at the targets.
+
+        Examples
+        --------
+        >>> import rbfdask
+        >>> model = rbfdask.fit([0, 1, 2], [0, 1, 0])
+        >>> curves = model.simulate([0.5, 1], 2000)
+        >>> curves.shape, curves.std(axis=0).round(1)
+        ((2000, 2), array([0.3, 0. ]))
+        """
+        count = whole_number("count", count, least=1)
+        asked = checked(LayerOptions, {"realisations": count, "seed": seed})
+        table = as_targets(self._record, targets, covariates, needs_covariates=True)
+        with runtime_for(client) as runtime:
+            surface = with_realisations(runtime, self._surface, count, asked.seed)
+        as_task, shape = partial(_as_task, surface, _new_key()), (count, *self._record.value_shape)
+        found = evaluate_table(surface, as_task, table, "realisations", shape, {})
+        return np.moveaxis(found, table.ndim - 1, 0)
+
+    def total(
+        self,
+        region: Any = None,
+        minus: "float | Model | None" = None,
+        *,
+        cutoffs: Sequence[float] = (),
+        mask: Mask | None = None,
+        covariates: Any = None,
+        realisations: int | None = None,
+        seed: int = 0,
+        client: Any = None,
+    ) -> Total:
+        """Integrate the model over a region, and give the error of that.
+
+        Parameters
+        ----------
+        region : polygon, path or [(x0, x1), (y0, y1), ...], optional
+            Shapely's geometry, (n, 2) vertices, a vector file, or the bounds of a box. Several
+            polygons count as one, and in 3-D as a prism. By default, all that the survey covers.
+        minus : float or Model, optional
+            A level or a second survey to take from the model. The total then has a cut and a fill.
+        cutoffs : sequence of float
+            Also add up the part that is above each of these.
+        mask : Mask, optional
+            What it leaves out is not counted.
+        covariates : list or dict, optional
+            For each of the model's, a raster's path or a DataArray.
+        realisations : int, optional
+            How many to draw for what is not linear: cut, fill, cut-offs and transformed values. By
+            default 256, or as few as 32 for a large model.
+        seed : int
+            That of the realisations.
+        client : distributed.Client, optional
+            As for ``fit``.
+
+        Returns
+        -------
+        Total
+            With its ``size``, ``mean``, ``value``, ``std`` and ``interval``.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import rbfdask
+        >>> points = np.random.default_rng(0).uniform(-2, 2, (400, 2))
+        >>> heap = rbfdask.fit(points, np.exp(-4 * (points**2).sum(axis=1)))
+        >>> low, high = heap.total([(-2, 2), (-2, 2)]).interval()
+        >>> low < np.pi / 4 < high
+        True
+        """
+        if region is not None and (box := box_in(region, self.dimension)) is not None:
+            region = box
+        elif region is not None:
+            region = [united(polygon_regions(region, self._record))]
+        asked = pick(PartOptions, locals())
+        return self._totals(region, minus, covariates, mask, asked, client)[0]
+
+    def totals(
+        self,
+        regions: Any,
+        minus: "float | Model | None" = None,
+        *,
+        cutoffs: Sequence[float] = (),
+        mask: Mask | None = None,
+        covariates: Any = None,
+        realisations: int | None = None,
+        seed: int = 0,
+        client: Any = None,
+    ) -> "pandas.DataFrame":
+        """Make the table of ``rbfdask total``. Its other arguments are those of ``total``.
+
+        Parameters
+        ----------
+        regions : path, GeoDataFrame or list of polygons
+            Each polygon is added up on its own.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With a row for each region, and after it one for each cut-off.
+
+        Examples
+        --------
+        >>> import shapely
+        >>> import rbfdask
+        >>> model = rbfdask.fit([[0, 0], [2, 0], [0, 2], [2, 2]], [0, 4, 2, 6])  # 2x + y
+        >>> table = model.totals([shapely.box(0, 0, 1, 1), shapely.box(1, 0, 2, 2)])
+        >>> table[["size", "mean", "total"]].round(6).values.tolist()
+        [[1.0, 1.5, 1.5], [2.0, 4.0, 8.0]]
+        """
+        import pandas
+
+        regions, asked = polygon_regions(regions, self._record), pick(PartOptions, locals())
+        totals = self._totals(regions, minus, covariates, mask, asked, client)
+        rows = as_rows([each.name for each in regions], totals, self._record.column_names)
+        return pandas.DataFrame(rows).astype(dict.fromkeys([*rows[0]][2:], float))
+
+    def profile(
+        self,
+        lines: Any,
+        spacing: float | str,
+        layers: Sequence[str] = (),
+        *,
+        covariates: Any = None,
+    ) -> "pandas.DataFrame":
+        """Evaluate the model and its 95% interval along lines.
+
+        Parameters
+        ----------
+        lines : line, list of lines or path
+            Shapely's geometries, (n, d) vertices, or a vector file.
+        spacing : float or str
+            The distance between stations. With a CRS it may have a unit, as in ``"5km"``.
+        layers : sequence of str
+            As for ``grid``.
+        covariates : list or dict, optional
+            For each of the model's, a raster's path or a DataArray.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With each station's line, distance and place, and then its values and their layers.
+
+        Examples
+        --------
+        >>> import rbfdask
+        >>> model = rbfdask.fit([[0, 0], [2, 0], [0, 2], [2, 2]], [0, 4, 2, 6])  # 2x + y
+        >>> model.profile([[0, 1], [2, 1]], 1.5)[["distance", "values"]].round(6).values.tolist()
+        [[0.0, 1.0], [1.5, 4.0], [2.0, 5.0]]
+        """
+        import pandas
+
+        record, asked = self._record, checked(LayerOptions, {"layers": layers})
+        check_layers(self._surface, asked)
+        stations = stations_along(lines, check_length("spacing", spacing), record)
+        evaluate = partial(along_profile, asked.layers, for_regions([record], covariates)[0])
+        found = self._surface.on_threads(evaluate, stations[:, 2:], VALUE)
+        own = profile_layers(record, asked.layers)
+        names = [
+            *station_names(record),
+            *with_layer_names(record.column_names, own, self.dimension),
+        ]
+        table = pandas.DataFrame(np.hstack([stations, found]), columns=variable_names(names))
+        return table.astype({"line": int})
 
     def native_norm(self) -> Any:
         """Compute the root of ``alpha' A alpha``.
@@ -431,6 +657,10 @@ class Model:
         mask: Mask | None = None,
         dtype: Any = "float64",
         covariates: Any = None,
+        exceeds: Sequence[float] = (),
+        cell_means: bool = False,
+        realisations: int | None = None,
+        seed: int = 0,
     ) -> "xarray.Dataset":
         """Evaluate the model on a grid, lazily.
 
@@ -447,6 +677,14 @@ class Model:
             The precision of the result.
         covariates : list or dict, optional
             For each of the model's, a raster's path or an array shaped like the grid, (..., y, x).
+        exceeds : sequence of float
+            Add the ``exceedance`` of each threshold T, as NAME_above_T.
+        cell_means : bool
+            Give the mean over each cell. The std, interval and exceedance are then that mean's.
+        realisations : int, optional
+            Give so many of ``simulate``, along a first dimension ``realisation``.
+        seed : int
+            That of the realisations.
 
         Returns
         -------
@@ -466,7 +704,7 @@ class Model:
         """
         request = GridRequest.of(grid, mask, **pick(LayerOptions, locals()))
         request = replace(request, covariates=covariates_on(self._record, grid, covariates))
-        task = self._as_task(quantities_of(request.layers))
+        task = self._as_task(quantities_of(request.all_layers))
         return lazy_dataset(self._surface, task, request)
 
     def write_grid(
@@ -480,6 +718,10 @@ class Model:
         overwrite: bool = False,
         client: Any = None,
         covariates: Any = None,
+        exceeds: Sequence[float] = (),
+        cell_means: bool = False,
+        realisations: int | None = None,
+        seed: int = 0,
     ) -> None:
         """Write what ``grid`` gives, chunk by chunk, in bounded memory.
 
@@ -503,6 +745,14 @@ class Model:
             As for ``fit``. Its workers must see ``path``.
         covariates : list or dict, optional
             As for ``grid``.
+        exceeds : sequence of float
+            As for ``grid``.
+        cell_means : bool
+            As for ``grid``.
+        realisations : int, optional
+            As for ``grid``.
+        seed : int
+            As for ``grid``.
 
         Examples
         --------
@@ -521,7 +771,13 @@ class Model:
             run.publish(grid_store.export(request.export_suffix), self.report)
 
     def isosurface(
-        self, grid: Grid, level: float = 0.0, *, mask: Mask | None = None, client: Any = None
+        self,
+        grid: Grid,
+        level: float = 0.0,
+        *,
+        mask: Mask | None = None,
+        close: Side | None = None,
+        client: Any = None,
     ) -> Isosurface:
         """Find where the model has this value: contour lines in 2-D, and a mesh in 3-D.
 
@@ -533,13 +789,17 @@ class Model:
             The vertices lie on the edges between its nodes.
         level : float
             The value.
+        mask : Mask, optional
+            What it leaves out has no contours.
+        close : {"above", "below"}, optional
+            Enclose the values on this side of the level, along the grid's edge and the mask too.
         client : distributed.Client, optional
             As for ``fit``.
 
         Returns
         -------
         Isosurface
-            It is closed, but where it leaves the grid.
+            Without ``close``, it is open where it leaves the grid or the mask.
 
         Examples
         --------
@@ -550,8 +810,10 @@ class Model:
         [[0.75, 1.0], [1.0, 0.5], [1.25, 0.0]]
         """
         level = finite_number("level", level)
+        if close is not None:
+            one_of("close", close, OUTSIDE)
         with runtime_for(client) as runtime:
-            return Overview.of(self._surface, grid, mask, runtime).trace(runtime, [level])[0]
+            return Overview.of(self._surface, grid, mask, runtime, close).trace(runtime, [level])[0]
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write the model to a zarr store that ``rbfdask.load`` reads.
@@ -575,12 +837,17 @@ class Model:
             run.publish(staged_copy(self._surface, run), self.report)
 
     def _as_task(self, quantities: tuple[str, ...]) -> Any:
-        self._surface.check(quantities)
-        surface = dask.delayed(self._surface, name=self._key, traverse=False)
-        name = "-".join(["prepared", *quantities, self._key])
-        return dask.delayed(partial(Surface.prepared, quantities=quantities))(
-            surface, dask_key_name=name
-        )
+        return _as_task(self._surface, self._key, quantities)
+
+    def _totals(
+        self, regions: Any, minus: Any, covariates: Any, mask: Mask | None, asked: Any, client: Any
+    ) -> list[Total]:
+        if minus is not None:
+            minus = minus._surface if isinstance(minus, Model) else finite_number("minus", minus)
+        options = checked(PartOptions, asked)
+        with runtime_for(client) as runtime:
+            adding = Adding.of(runtime, self._surface, regions, options, minus, covariates, mask)
+            return adding.totals(runtime)
 
     def _evaluate(
         self,
@@ -591,9 +858,22 @@ class Model:
         **options: float,
     ) -> Any:
         is_transformed = bool(self._record.fitted_as or self._record.transform)
-        needs_value = name in ("value", "interval") or (name == "std" and is_transformed)
+        needs_value = name in ("value", "interval", "exceedance") or (
+            name == "std" and is_transformed
+        )
         table = as_targets(self._record, targets, covariates, needs_value)
         return evaluate_table(self._surface, self._as_task, table, name, item_shape, options)
+
+
+def _new_key() -> str:
+    return f"surface-{uuid.uuid4().hex}"
+
+
+def _as_task(surface: Surface, key: str, quantities: tuple[str, ...]) -> Any:
+    surface.check(quantities)
+    held = dask.delayed(surface, name=key, traverse=False)
+    name = "-".join(["prepared", *quantities, key])
+    return dask.delayed(partial(Surface.prepared, quantities=quantities))(held, dask_key_name=name)
 
 
 def _read_only(array: Floats) -> Floats:

@@ -3,7 +3,7 @@
 from functools import partial
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import ndtr, stdtrit
 
 from rbfdask._base.arrays import Floats
 from rbfdask._base.caches import unshared_property
@@ -26,7 +26,7 @@ from rbfdask._model.surface import (
 )
 from rbfdask._selection.assessment import half_width
 from rbfdask._store.model_record import ModelRecord
-from rbfdask.kernels import Sum
+from rbfdask.kernels._sums import terms_of
 
 # The steps of first and of second differences, in spacings of the points.
 _FINE_STEP, _COARSE_STEP = 1e-4, 1e-2
@@ -45,11 +45,32 @@ NEEDS = {
     "lower": POWER,
     "upper": POWER,
     "interval": POWER,
+    "exceedance": POWER,
+    "realisations": VALUE,
 }
 
 
 def within_limits(values: Floats, limits: Limits) -> Floats:
     return np.clip(values, *limits) if limits else values
+
+
+def chance_above(threshold: Floats | float, means: Floats, deviations: Floats) -> Floats:
+    """Return the probability that normal quantities are above it. They may have no deviation."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        scores = (means - threshold) / deviations
+    return ndtr(np.where((means == threshold) & (deviations == 0), -np.inf, scores))
+
+
+def chance_within_limits(chances: Floats, threshold: float, limits: Limits) -> Floats:
+    low, high = limits or (-np.inf, np.inf)
+    return chances if low <= threshold < high else 0 * chances + (threshold < low)
+
+
+def freedom_of(record: ModelRecord) -> int:
+    """Count the degrees of freedom from which the values' variance was estimated."""
+    report = record.report
+    rows = report.points_used + (report.merged if record.noise else 0)
+    return rows - len(record.polynomials) - len(report.covariates)
 
 
 def quantity_at(name: str, options: dict[str, float], surface: Surface, targets: Floats) -> Floats:
@@ -76,8 +97,7 @@ def _highest_fitted(record: ModelRecord) -> Floats | None:
     """
     if not record.report.transform or record.value_ranges is None or record.degree > 0:
         return None
-    terms = record.kernel.terms if isinstance(record.kernel, Sum) else [(1.0, record.kernel)]
-    if any(kernel._cusp > 1 for _, kernel in terms):
+    if any(kernel._cusp > 1 for _, kernel in terms_of(record.kernel)):
         return None
     return unskewed(record.report.transform, record.value_ranges)[1]
 
@@ -89,10 +109,15 @@ class Quantities:
     """
 
     def __init__(
-        self, surface: Surface, targets: Floats, smoothing: float = 0.0, level: float = 0.95
+        self,
+        surface: Surface,
+        targets: Floats,
+        smoothing: float = 0.0,
+        level: float = 0.95,
+        threshold: float = 0.0,
     ) -> None:
         self._surface, self._record, self._smoothing = surface, surface.record, smoothing
-        self._level = level
+        self._level, self._threshold = level, threshold
         targets, covariates = np.hsplit(targets, [len(surface.record.bounds)])
         self._covariates = np.where(np.isfinite(covariates), covariates, np.nan)
         if surface.record.report.transform and (fit := surface.record.covariate_fit):
@@ -108,10 +133,75 @@ class Quantities:
     def value(self) -> Floats:
         if transform := self._record.transform:
             return transform.decode(self._fitted)
-        values = within_limits(self._unlimited, self._record.limits)
-        if total := self._record.total:  # Cutting a share off at zero leaves the sum too large.
-            values = values * (total / values.sum(axis=1, keepdims=True))
-        return values
+        return self._obeying(self._unlimited)
+
+    @property
+    def realisations(self) -> Floats:
+        """Those of the surface's draws: (targets, realisations, columns)."""
+        return self.realised(self.drawn_errors)
+
+    @property
+    def drawn_errors(self) -> Floats:
+        """The errors of what was fitted, in the same shape."""
+        fields = self._surface.errors
+        assert fields
+        errors = fields.at(self._targets)
+        if count := self.slope_errors.shape[1]:
+            errors += self.slope_errors @ fields.free.slopes(count)
+        columns = len(self._record.spreads)
+        errors = errors.reshape(len(errors), errors.shape[1] // columns, columns)
+        errors *= self.error_unit[:, None]
+        return errors
+
+    def realised(self, errors: Floats) -> Floats:
+        """Return the surface if what was fitted has these errors.
+
+        Under a transform, the noise is averaged out as in the value, which is thus their mean.
+        """
+        if not (transform := self._record.report.transform):
+            return self._obeying(median_of(self._record.fitted_as, self._fitted[:, None] + errors))
+        centres, shrink, noise = (each[:, None] for each in self._transformed_parts)
+        drawn = centres + shrink * errors
+        return self._obeying(drawn**2 + noise if transform == "sqrt" else np.exp(drawn + noise / 2))
+
+    @property
+    def exceedance(self) -> Floats:
+        return self.above(self._threshold)
+
+    def above(self, threshold: float) -> Floats:
+        """Return the share of all realisations that are above the threshold."""
+        record, centres, noise = self._record, self._fitted, np.zeros(1)
+        deviations = self._deviation(self._framed_power, 0.0)
+        if record.report.transform:
+            centres, shrink, noise = self._transformed_parts
+            deviations = shrink * deviations
+        if record.fitted_as == "sqrt":
+            roots = np.sqrt(np.maximum(threshold - noise, 0.0))
+            chances = sum(chance_above(roots, sign * centres, deviations) for sign in (-1, 1))
+            chances = np.where(threshold < noise, 1 + 0 * chances, chances)
+        elif record.fitted_as:
+            level = np.log(threshold) if threshold > 0 else -np.inf
+            chances = chance_above(level - noise / 2, centres, deviations)
+        else:
+            chances = chance_above(threshold, centres, deviations)
+        return chance_within_limits(chances, threshold, record.limits)
+
+    @unshared_property
+    def error_unit(self) -> Floats:
+        """What takes an error in the frame to one of what was fitted. NaN with too few points."""
+        record = self._record
+        assert record.deviations is not None
+        deviations = record.deviations if freedom_of(record) > 0 else np.nan * record.spreads
+        if record.roughness is None:
+            return np.broadcast_to(deviations, (len(self._targets), len(deviations)))
+        return deviations * np.sqrt(self._surface.evaluate(self._targets, ROUGHNESS))
+
+    @unshared_property
+    def slope_errors(self) -> Floats:
+        """In the frame, those due to the slopes of any covariates given: (targets, covariates)."""
+        if not (self._record.covariate_fit and self._covariates.size):
+            return np.empty((len(self._targets), 0))
+        return self._surface.slope_errors(self._targets, self._covariates)
 
     @property
     def gradient(self) -> Floats:
@@ -161,7 +251,7 @@ class Quantities:
         if tails := (record.validation or {}).get("tails"):
             widths = np.column_stack([half_width(self._level, np.array(own)) for own in tails])
         elif record.quantiles is None:
-            widths = stdtrit(max(self._freedom, 1), (1 + self._level) / 2)
+            widths = stdtrit(max(freedom_of(record), 1), (1 + self._level) / 2)
         else:
             widths = half_width(self._level, record.quantiles)[:, None]
         deviations = self._deviation(self._framed_power, self._noise)
@@ -176,24 +266,27 @@ class Quantities:
     def upper(self) -> Floats:
         return self.interval[..., 1]
 
-    @property
-    def _freedom(self) -> int:
-        report = self._record.report
-        rows = report.points_used + (report.merged if self._record.noise else 0)
-        return rows - len(self._record.polynomials) - len(report.covariates)
+    def _obeying(self, values: Floats) -> Floats:
+        values = within_limits(values, self._record.limits)
+        if total := self._record.total:  # Cutting a share off at zero leaves the sum too large.
+            values = values * (total / values.sum(axis=-1, keepdims=True))
+        return values
 
     def _deviation(self, power: Floats, smoothing: float) -> Floats:
-        """Of what was fitted. NaN if the points are too few to show any variance."""
-        record = self._record
-        assert record.deviations is not None
-        deviations = record.deviations if self._freedom > 0 else np.nan * record.spreads
-        noise = smoothing**0.5 / record.power_unit if smoothing else 0.0
+        """Return the standard deviation of what was fitted."""
+        noise = smoothing**0.5 / self._record.power_unit if smoothing else 0.0
         with np.errstate(invalid="ignore"):
-            return (
-                np.hypot(np.hypot(power, self._slopes_power), noise)[:, None]
-                * deviations
-                * self._roughness
-            )
+            power = np.hypot(power, np.linalg.norm(self.slope_errors, axis=1))
+            return np.hypot(power, noise)[:, None] * self.error_unit
+
+    @unshared_property
+    def _transformed_parts(self) -> tuple[Floats, Floats, Floats]:
+        """The roots or logarithms, a factor that bounds their errors, and the noise's variance."""
+        record, deviations = self._record, self._quick_deviation
+        shrink = record.spreads / np.fmax(deviations, np.maximum(record.spreads, 1e-300))
+        noise = self._noise * (shrink * self.error_unit / record.power_unit) ** 2
+        is_root = record.report.transform == "sqrt"
+        return np.maximum(self._fitted, 0.0) if is_root else self._fitted, shrink, noise
 
     @property
     def _noise(self) -> float:
@@ -216,19 +309,6 @@ class Quantities:
     def _bounded(self, deviations: Floats) -> Floats:
         """Return variances no larger than the values' own, since the mean grows fast with them."""
         return np.fmin(deviations, self._record.spreads) ** 2
-
-    @unshared_property
-    def _slopes_power(self) -> Floats | float:
-        """The part of the power function that is due to the slopes of any covariates given."""
-        if not (self._record.covariate_fit and self._covariates.size):
-            return 0.0
-        return np.sqrt(self._surface.slopes_power(self._targets, self._covariates))
-
-    @unshared_property
-    def _roughness(self) -> Floats:
-        if self._record.roughness is None:
-            return np.ones(1)
-        return np.sqrt(self._surface.evaluate(self._targets, ROUGHNESS))
 
     @unshared_property
     def _fitted(self) -> Floats:

@@ -1,11 +1,12 @@
 """Evaluating the fitted surface at users' targets, before undoing a logarithm or limits."""
 
+import copy
 import threading
 from collections.abc import Callable, Collection
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -27,6 +28,9 @@ from rbfdask._runtime.sharing import each_run_of, on_threads
 from rbfdask._solvers.spline.pieces import evaluate_pieces, first_knots
 from rbfdask._store.checkpoints import CheckpointStore
 from rbfdask._store.model_record import ModelRecord
+
+if TYPE_CHECKING:
+    from rbfdask._model.simulation.errors import ErrorFields
 
 Made = TypeVar("Made")
 
@@ -71,23 +75,42 @@ class Surface:
         centres: Centres,
         made: dict[str, Any] | None = None,
         accuracy: float | None = None,
+        errors: "ErrorFields | None" = None,
     ) -> None:
+        # With draws of its error, it also gives realisations.
+        self.errors = errors
         self._accuracy = accuracy or min(_ACCURACY, record.tol / 100)
         self.record, self.centres, self._made = record, centres, dict(made or {})
-        self._profile = record.kernel._profile(len(record.frame.origin), record.frame.unit)
+        self.profile = record.kernel._profile(len(record.frame.origin), record.frame.unit)
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
         # What was derived from centres in memory is left out. It is quick to rebuild, and a model's
         # pickle should not depend on how the model has been used.
         made = None if isinstance(self.centres, HeldCentres) else dict(self._made)
-        return Surface, (self.record, self.centres, made, self._accuracy)
+        return Surface, (self.record, self.centres, made, self._accuracy, self.errors)
 
     def __sizeof__(self) -> int:
         # Dask uses this size to decide which data to move.
         held = self.centres if isinstance(self.centres, HeldCentres) else ()
         multipoles = self._made["summary"].multipoles if "summary" in self._made else []
-        return sum(getattr(array, "nbytes", 0) for array in (*held, *multipoles))
+        of_errors = self.errors.interpolant.__sizeof__() if self.errors else 0
+        return of_errors + sum(getattr(array, "nbytes", 0) for array in (*held, *multipoles))
+
+    @property
+    def realisations(self) -> range:
+        """The numbers of those that it gives."""
+        draws, columns = (
+            self.errors.free.draws if self.errors else range(0),
+            len(self.record.spreads),
+        )
+        return range(draws.start // columns, draws.stop // columns)
+
+    def with_errors(self, errors: "ErrorFields") -> "Surface":
+        """Return a copy with these draws, which shares all that either of the two derives."""
+        other = copy.copy(self)
+        other._made, other._lock, other.errors = self._made, self._lock, errors
+        return other
 
     def check(self, quantities: Collection[str]) -> None:
         if POWER in quantities and self.record.deviations is None:
@@ -110,8 +133,10 @@ class Surface:
 
     def _prepare(self, quantities: Collection[str], runtime: Runtime | None) -> None:
         record = self.record
+        if self.errors:
+            self.errors.interpolant._prepare([VALUE], runtime)
         if POWER in quantities or record.report.transform:  # A mean depends on the variance.
-            self._power(runtime)
+            self.power_function(runtime)
         if record.fitted_as or record.transform:  # Its std depends on its value.
             quantities = [*quantities, VALUE]
         if set(quantities) - {POWER} and self.record.is_piecewise:
@@ -129,9 +154,8 @@ class Surface:
         shared = self.prepared(quantities, runtime)
         if store and runtime.resources.workers > 1 and "summary" in self._made:
             summary = with_large_levels_stored(self._made["summary"], store)
-            shared = Surface(
-                self.record, self.centres, self._made | {"summary": summary}, self._accuracy
-            )
+            made = self._made | {"summary": summary}
+            shared = Surface(self.record, self.centres, made, self._accuracy, self.errors)
         return runtime.put(shared)
 
     def evaluate(self, targets: Floats, quantity: str = VALUE) -> Floats:
@@ -144,8 +168,8 @@ class Surface:
         with single_threaded_blas():
             framed = record.frame(targets[rows])
             if quantity in (POWER, QUICK_POWER):
-                power = self._power() if quantity == POWER else self._power().quick
-                found = power(framed, self._profile, record.kernel.min_degree)
+                power = self.power_function() if quantity == POWER else self.power_function().quick
+                found = power(framed, self.profile, record.kernel.min_degree)
             elif quantity == ROUGHNESS:
                 found = self._roughness()(framed)
             else:
@@ -163,7 +187,7 @@ class Surface:
     ) -> Floats:
         """Run ``evaluate(self, targets)`` on threads, preparing the ``quantity`` that it needs."""
         self.check([quantity])
-        solves_locally = quantity == POWER or self.record.report.transform
+        solves_locally = quantity == POWER or self.record.report.transform or self.errors
         pairs = LOCAL_SOLVE_PAIRS if solves_locally else self.centres.count
         if len(targets) > 1024 and self.centres.count > CENTRES_AT_ONCE:
             with closing(Threads()) as runtime:
@@ -171,17 +195,18 @@ class Surface:
         # The frame only puts the targets in order, which needs no lift.
         frame, dimension = self.record.frame, len(self.record.bounds)
         place = frame.flat if frame.lift else frame
+        width = len(self.errors.free.draws) if self.errors else 1
         return on_threads(
-            partial(evaluate, self), targets, lambda rows: place(rows[:, :dimension]), pairs
+            partial(evaluate, self), targets, lambda rows: place(rows[:, :dimension]), pairs, width
         )
 
-    def slopes_power(self, targets: Floats, covariates: Floats) -> Floats:
-        """Return what the error in the covariates' slopes adds to the power function's square."""
+    def slope_errors(self, targets: Floats, covariates: Floats) -> Floats:
+        """Return the error at each target from each independent part of that of the slopes."""
         fit = self.record.covariate_fit
         assert fit
         own: Surface = self._once("covariates", self._of_covariates)
-        misses = covariates - own.evaluate(targets)
-        return np.maximum(np.einsum("mi,ij,mj->m", misses, fit.covariance, misses), 0.0)
+        variances, directions = np.linalg.eigh(fit.covariance)
+        return (covariates - own.evaluate(targets)) @ directions * np.sqrt(np.abs(variances))
 
     def _of_covariates(self) -> "Surface":
         fit, dimension = self.record.covariate_fit, len(self.record.frame.origin)
@@ -211,7 +236,7 @@ class Surface:
         if self.record.is_piecewise:
             return evaluate_pieces(self.centres, self._first_knots(), framed[:, 0], order)
         columns, has_dipoles = len(self.record.spreads), self.record.has_gradients
-        field = Field(self._profile, self.centres, columns, self._summary, has_dipoles)
+        field = Field(self.profile, self.centres, columns, self._summary, has_dipoles)
         return field(framed, order)
 
     def _derivatives(self, framed: Floats, order: int) -> Floats:
@@ -236,15 +261,15 @@ class Surface:
         make = partial(
             summarise,
             each_run,
-            self._profile,
+            self.profile,
             self.record.spreads,
             accuracy,
             self.record.has_gradients,
         )
         return self._once("summary", make)
 
-    def _power(self, runtime: Runtime | None = None) -> PowerFunction:
-        scheme = self._profile, self.record.polynomials, self.record.degree, self.centres
+    def power_function(self, runtime: Runtime | None = None) -> PowerFunction:
+        scheme = self.profile, self.record.polynomials, self.record.degree, self.centres
         prepare = partial(PowerFunction.prepare, each_run_of(self.centres, runtime), *scheme)
         return self._once("power", partial(prepare, self.record.frame.is_spherical))
 

@@ -99,7 +99,7 @@ def evaluate_table(
         (*leading, *new_axes),
         table,
         (*leading, table.ndim - 1),
-        as_task((quantity, VALUE) if name == "interval" else (quantity,)),
+        as_task((quantity, VALUE) if name in ("interval", "exceedance") else (quantity,)),
         None,
         new_axes=new_axes,
         concatenate=True,

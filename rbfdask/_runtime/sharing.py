@@ -12,6 +12,7 @@ from rbfdask._geometry.curve import curve_keys, sort_keys
 from rbfdask._runtime.runtime import PerTile, Runtime, Threads, single_threaded_blas
 
 TARGETS_PER_TILE = 1 << 18
+_NUMBERS_PER_TILE = 1 << 22
 # Less work than this many pairs of points is not worth starting threads for.
 _TILED_PAIRS = 1 << 26
 # So many keys fit in the processor's cache.
@@ -23,10 +24,14 @@ def on_threads(
     targets: Floats,
     frame: Callable[[Floats], Floats],
     pairs_each: float,
+    width: int = 1,
 ) -> np.ndarray:
-    """Compute ``function(targets)`` in compact tiles, which each need only a part of a model."""
-    count = len(targets)
-    if count * pairs_each < _TILED_PAIRS and count <= TARGETS_PER_TILE:
+    """Compute ``function(targets)`` in compact tiles, which each need only a part of a model.
+
+    ``width`` is how many numbers a target gives, if those are many.
+    """
+    count, most = len(targets), max(min(TARGETS_PER_TILE, _NUMBERS_PER_TILE // width), 1)
+    if count * pairs_each < _TILED_PAIRS and count <= most:
         with single_threaded_blas():
             return function(targets)
 
@@ -38,7 +43,7 @@ def on_threads(
         keys = runtime.gather(runtime.map_tiles(keys_of, PerTile(range(0, count, _KEYS_AT_ONCE))))
         order = sort_keys(np.concatenate(keys))
         threads = runtime.resources.threads
-        count = min(threads * -(-count // (threads * TARGETS_PER_TILE)), count)
+        count = min(threads * -(-count // (threads * most)), count)
         tiles = PerTile(np.array_split(order, count))
         handles = runtime.map_tiles(lambda rows: function(np.take(targets, rows, axis=0)), tiles)
         results = np.concatenate(runtime.gather(handles))

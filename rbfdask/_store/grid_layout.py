@@ -103,7 +103,7 @@ def create_grid(layout: GridLayout, store: Location) -> None:
 
 
 def write_chunk(store: Location, variable: str, window: tuple[slice, ...], block: Floats) -> None:
-    """Write one whole chunk, atomically. Two writers to parts of one chunk would lose data."""
+    """Write whole chunks, each atomically. Two writers to parts of one chunk would lose data."""
     with reaching(store):
         array = zarr.open_array(**for_writing(store / variable), mode="r+", zarr_format=2)
         # Even a chunk of NaN is stored, since its file is the record that it is finished.

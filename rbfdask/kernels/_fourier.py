@@ -14,7 +14,7 @@ from rbfdask.kernels._families import Gaussian, Kernel, Multiquadric, Polyharmon
 from rbfdask.kernels._names import describe_kernel
 from rbfdask.kernels._profile import Profile
 from rbfdask.kernels._splines import BSpline
-from rbfdask.kernels._sums import Sum
+from rbfdask.kernels._sums import Sum, terms_of
 
 # Gauss's rule with _NODES nodes integrates a wave of _RADIANS radians to rounding error.
 _NODES, _RADIANS = 32, 24.0
@@ -55,6 +55,22 @@ def fourier_transform(kernel: Kernel, omega: Floats) -> Floats:
             f"{dimension}-D, which is its transform at zero. Fit a kernel such as sobolev."
         )
     return np.where(is_zero, limits[0], out)
+
+
+def check_spectrum(kernel: Kernel) -> None:
+    """Refuse a kernel whose transform has no closed form, which waves are drawn from."""
+    for _, term in terms_of(kernel):
+        if not isinstance(term, Polyharmonic | Sobolev | Gaussian | Multiquadric):
+            raise InputError(
+                f"There are no realisations with the kernel {describe_kernel(term)}, which cut, "
+                "fill and cut-offs need too. Fit with ``kernel='auto'``, or with sobolev."
+            )
+
+
+def spectrum(kernel: Kernel, dimension: int, omega: Floats) -> Floats:
+    """Return the generalised transform at frequencies of these lengths, which are above zero."""
+    with np.errstate(over="ignore"):
+        return np.sum([w * _radial(term, dimension, omega) for w, term in terms_of(kernel)], axis=0)
 
 
 def _pole(kernel: Kernel, dimension: int) -> float:

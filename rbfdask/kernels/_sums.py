@@ -43,7 +43,7 @@ class Sum(Kernel):
         terms: list[tuple[float, Kernel]] = []
         for weight, kernel in self.terms:
             weight = positive_number("A kernel's weight", weight)
-            inner = kernel.terms if isinstance(kernel, Sum) else ((1.0, kernel),)
+            inner = terms_of(kernel)
             terms += [(positive_number("A kernel's weight", weight * w), k) for w, k in inner]
         if not 0 < len(terms) <= _MOST_TERMS:
             raise InputError(f"A sum takes from 1 to {_MOST_TERMS} kernels, not {len(terms)}.")
@@ -80,6 +80,10 @@ class Sum(Kernel):
     def _check_dimension(self, dimension: int) -> None:
         for _, kernel in self.terms:
             kernel._check_dimension(dimension)
+
+
+def terms_of(kernel: Kernel) -> tuple[tuple[float, Kernel], ...]:
+    return kernel.terms if isinstance(kernel, Sum) else ((1.0, kernel),)
 
 
 def _check_term(kernel: Any, is_alone: bool) -> None:

@@ -5,10 +5,10 @@ import pandas as pd
 import pyproj
 import pytest
 import shapely
+from rbfdask._mapping.extent import default_bounds
 from surveys import DEPTH, EAST, NORTH
 
 import rbfdask
-from rbfdask._mapping.extent import default_bounds
 from rbfdask._model.grid.options import GridOptions
 
 TABLE = pd.DataFrame({"x": EAST, "y": NORTH, "z": DEPTH})

@@ -91,6 +91,24 @@ def dense_power(kernel, points, targets, degree, smoothing=0.0):
     return np.sqrt(np.maximum(squares, 0))
 
 
+def dense_covariance(kernel, points, targets, degree, smoothing=0.0, trends=None):
+    """That of the errors at the targets. ``trends`` are covariates, at the points and at those."""
+    terms = [monomials(each, degree) for each in (points, targets)]
+    if trends:
+        terms = [np.column_stack(pair) for pair in zip(terms, trends, strict=True)]
+    kernel_block = between(kernel, points, points) + smoothing * np.eye(len(points))
+    zeros = np.zeros((terms[0].shape[1],) * 2)
+    matrix = np.block([[kernel_block, terms[0]], [terms[0].T, zeros]])
+    right = np.hstack([between(kernel, targets, points), terms[1]])
+    return between(kernel, targets, targets) - right @ np.linalg.solve(matrix, right.T)
+
+
+def variance_of(model):
+    """The factor from the kernel's own variances to the values', if that is global."""
+    place = np.mean(model.bounds, axis=1)[None]
+    return float((model.std(place) / model.power(place))[0] ** 2)
+
+
 def relative_residual(model, points, values):
     terms = monomials(points - points.mean(axis=0), model.degree)
     detrended = values - terms @ np.linalg.lstsq(terms, values)[0]

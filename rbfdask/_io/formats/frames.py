@@ -67,7 +67,7 @@ def read_array(source: str, array: np.ndarray, nondetects: str | None) -> Table:
 
 
 def shapes_of_frame(frame: Any) -> Features | None:
-    """Return the geometries of a frame or a series, without its fields. None if it has none."""
+    """Return the geometries of a frame or a series, and its fields as text, or else None."""
     columns = [frame] if frame.ndim == 1 else [column for _, column in frame.items()]
     if not (found := list(filter(_holds_geometries, columns))):
         return None
@@ -75,7 +75,11 @@ def shapes_of_frame(frame: Any) -> Features | None:
     column = next((each for each in found if each.name == active), found[0])
     shapes = np.array(column, object)
     shapes[column.isna().to_numpy()] = None
-    return Features(shapes, {}, as_wkt(getattr(column.array, "crs", None)))
+    others = [each for each in columns if not _holds_geometries(each)]
+    fields = {
+        str(each.name): pyarrow.chunked_array([[*map(str, each)]], "string") for each in others
+    }
+    return Features(shapes, fields, as_wkt(getattr(column.array, "crs", None)))
 
 
 def with_geometries_decoded(frame: Any) -> Any:

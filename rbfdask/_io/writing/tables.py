@@ -1,7 +1,7 @@
 """Writing values at scattered targets as a table, a block of rows at a time."""
 
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
@@ -44,23 +44,43 @@ class Writer(Protocol):
 def _write_csv(
     columns: Columns, count: int, blocks: Blocks, path: Path, metadata: Metadata = _NONE
 ) -> None:
-    # A spreadsheet would run a name that begins like a formula.
-    starts = tuple("=+-@\t\r")
-    columns = {"'" * name.lstrip(" ").startswith(starts) + name: k for name, k in columns.items()}
+    columns = {_as_text(name): kind for name, kind in columns.items()}
     schema = pyarrow.schema(list(columns.items()))
     _write_arrow(pyarrow.csv.CSVWriter(str(path), schema), columns, blocks)
+
+
+def _as_text(text: str) -> str:
+    """A spreadsheet would run text that begins like a formula."""
+    return "'" * text.lstrip(" ").startswith(tuple("=+-@\t\r")) + text
 
 
 def _write_parquet(
     columns: Columns, count: int, blocks: Blocks, path: Path, metadata: Metadata = _NONE
 ) -> None:
+    schema = _described(columns, metadata)
+    _write_arrow(pyarrow.parquet.ParquetWriter(str(path), schema), columns, blocks)
+
+
+def _described(columns: Columns, metadata: Metadata) -> Any:
     stated = {name: dict(metadata.columns.get(name, {})) for name in columns}
     fields = [pyarrow.field(name, kind, metadata=stated[name]) for name, kind in columns.items()]
     units = {name: own["units"] for name, own in stated.items() if "units" in own}
     # pandas shows no other metadata than its own.
     attrs = json.dumps({**metadata.provenance, **({"units": units} if units else {})})
-    schema = pyarrow.schema(fields, {**metadata.provenance, PANDAS_ATTRS: attrs})
-    _write_arrow(pyarrow.parquet.ParquetWriter(str(path), schema), columns, blocks)
+    return pyarrow.schema(fields, {**metadata.provenance, PANDAS_ATTRS: attrs})
+
+
+def write_records(
+    rows: Sequence[Mapping[str, Any]], suffix: str, path: Path, metadata: Metadata
+) -> None:
+    """Write a few rows of text and numbers, as CSV or Parquet. None is a missing number."""
+    columns = {k: "string" if isinstance(cell, str) else "float64" for k, cell in rows[0].items()}
+    if suffix == ".csv":
+        rows = [
+            {k: _as_text(c) if isinstance(c, str) else c for k, c in row.items()} for row in rows
+        ]
+    table = pyarrow.Table.from_pylist(rows, _described(columns, metadata))
+    (pyarrow.csv.write_csv if suffix == ".csv" else pyarrow.parquet.write_table)(table, str(path))
 
 
 def _write_arrow(writer: Any, columns: Columns, blocks: Blocks) -> None:

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from rbfdask._base.arrays import Booleans, Floats
-from rbfdask._geometry.frame import Frame
+from rbfdask._geometry.frame import Frame, bounding_box
 from rbfdask._model.surface import Surface
 
 
@@ -31,3 +31,14 @@ class Condition(Protocol):
         """False only if it holds at none of its nodes. This reads nothing, and is quick."""
 
     def holds(self, surface: Surface, patch: Patch, targets: Floats) -> Booleans: ...
+
+
+def are_kept(conditions: Sequence[Condition], surface: Surface, places: Floats) -> Booleans:
+    """Mark the finite places at which every condition holds."""
+    is_kept = np.ones(len(places), dtype=bool)
+    if conditions and len(places):
+        patch = Patch.of(list(np.transpose(bounding_box(places))[::-1]), surface.record.frame)
+        for condition in conditions:
+            if is_kept.any():
+                is_kept[is_kept] = condition.holds(surface, patch, places[is_kept])
+    return is_kept

@@ -1,7 +1,7 @@
 """A model's covariates at the nodes of a grid."""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from rbfdask._base.crs import are_alike
@@ -22,27 +22,47 @@ def covariates_on(record: ModelRecord, grid: Grid, given: Any) -> tuple[Covariat
     check_given(names, given is not None)
     if not names or not isinstance(grid, Grid):
         return ()
-    if not isinstance(given, Mapping):
-        listed = list(given) if isinstance(given, list | tuple) else [given]
-        if len(listed) != len(names):
-            raise InputError(f"``covariates`` must have one entry each for {', '.join(names)}.")
-        given = dict(zip(names, listed, strict=True))
-    return for_nodes(names, given, grid, record.crs)
+    return for_nodes(names, _by_name(names, given), grid, record.crs)
+
+
+def for_regions(records: Sequence[ModelRecord], given: Any) -> list[tuple[Covariate, ...]]:
+    """Open the rasters of each model's covariates. The models share those of one name."""
+    names = list(dict.fromkeys(name for record in records for name in record.report.covariates))
+    check_given(names, given is not None)
+    if not names:
+        return [()] * len(records)
+    opened = for_nodes(names, _by_name(names, given), len(records[0].bounds), records[0].crs)
+    return [tuple(opened[names.index(name)] for name in own.report.covariates) for own in records]
+
+
+def _by_name(names: list[str], given: Any) -> Mapping[str, Any]:
+    if isinstance(given, Mapping):
+        return given
+    listed = list(given) if isinstance(given, list | tuple) else [given]
+    if len(listed) != len(names):
+        raise InputError(f"``covariates`` must have one entry each for {', '.join(names)}.")
+    return dict(zip(names, listed, strict=True))
 
 
 def for_nodes(
-    names: list[str], given: Mapping[str, Any], grid: Grid, crs: str | None
+    names: list[str], given: Mapping[str, Any], grid: Grid | int, crs: str | None
 ) -> tuple[Covariate, ...]:
+    """Without a ``grid``, give the dimension. Arrays then have no place, and are refused."""
+    dimension = len(grid.shape) if isinstance(grid, Grid) else grid
     folded = {str(name).casefold(): source for name, source in given.items()}
     covariates = []
     for name in names:
         if (source := folded.pop(name.casefold(), None)) is None:
             raise InputError(
-                f"A grid needs the covariate {name} at its nodes. Give its raster in "
+                f"The covariate {name} is needed at every node. Give its raster in "
                 f"``covariates``, as in {name}=FILE."
             )
-        if is_path(source) or is_xarray(source) or is_frame(source):
-            covariates.append(Covariate.of_raster(name, source, crs, len(grid.shape)))
+        if isinstance(source, Covariate):
+            covariates.append(source)
+        elif is_path(source) or is_xarray(source) or is_frame(source):
+            covariates.append(Covariate.of_raster(name, source, crs, dimension))
+        elif not isinstance(grid, Grid):
+            raise InputError(f"Give the covariate {name} as a raster: a path, or a DataArray.")
         else:
             covariates.append(Covariate(name, _as_raster(name, source, grid)))
     if folded:

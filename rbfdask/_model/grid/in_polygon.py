@@ -49,30 +49,32 @@ class InPolygon(NamedTuple):
     conversion: tuple[str, str] | None
     # What is added to a node's x, to try it against the polygon.
     shifts: tuple[float, ...]
+    crosses_antimeridian: bool = False
 
     @classmethod
-    def of(cls, outline: "Outline", bounds: Bounds, own: str | None) -> "InPolygon":
+    def of(
+        cls, outline: "Outline", bounds: Bounds, own: str | None, name: str = "The mask's polygon"
+    ) -> "InPolygon":
         """``bounds`` are those of the data, and ``own`` is their CRS."""
         import shapely
 
         box = np.transpose(bounds[:2])
         places = shapely.get_coordinates([outline.geometry, outline.blanked])
         named = NamedCrs(outline.crs, outline.assumes_crs)
-        crs = settled_crs("The mask's polygon", places, named, own, lambda: box)
+        crs = settled_crs(name, places, named, own, lambda: box)
         conversion = (own, crs) if own and crs and not are_alike(own, crs) else None
         if conversion:
             tell_of_shift_near(conversion[1], conversion[0], *box.mean(axis=0))
             if is_geographic(crs) and not could_be_degrees(places / 2):
-                raise InputError(
-                    "The mask's polygon is not in degrees, as its CRS says. Mend that."
-                )
+                raise InputError(f"{name} is not in degrees, as its CRS says. Mend that.")
             box = converted_box(*conversion, box)
+        crosses = False
         if own and is_geographic(crs) and outline.short_way and _goes_the_short_way(outline, box):
-            emit(Notice("The mask's polygon is taken to cross the antimeridian"))
-            outline = outline.short_way
+            emit(Notice(f"{name} is taken to cross the antimeridian"))
+            outline, crosses = outline.short_way, True
         period = period_of(crs) if own and crs else None
         kept, blanked = (area.wkb if area else None for area in (outline.geometry, outline.blanked))
-        return cls(kept, blanked, conversion, (0.0, -period, period) if period else (0.0,))
+        return cls(kept, blanked, conversion, (0.0, -period, period) if period else (0.0,), crosses)
 
     def box_of_parts_at(self, bounds: Bounds) -> Floats | None:
         """Bound the polygon's parts that meet the data's ``bounds``, in the data's CRS."""

@@ -1,6 +1,7 @@
 """A model on a grid as a lazy ``xarray.Dataset``."""
 
 import math
+from contextlib import closing
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -10,9 +11,12 @@ from rbfdask._base.arrays import Floats
 from rbfdask._base.errors import InputError
 from rbfdask._model import costs
 from rbfdask._model.grid.recipe import Recipe
-from rbfdask._model.grid.request import GridRequest
-from rbfdask._model.grid.writing import check_request
+from rbfdask._model.grid.request import REALISATION, GridRequest
+from rbfdask._model.grid.writing import batches_for, check_request
+from rbfdask._model.simulation.errors import with_batch
 from rbfdask._model.surface import Surface
+from rbfdask._runtime.resources import Resources
+from rbfdask._runtime.runtime import Threads
 from rbfdask._store.grid_layout import CRS_VARIABLE, GridLayout
 
 if TYPE_CHECKING:
@@ -41,18 +45,27 @@ def lazy_variables(
             "Use a larger spacing, or take it a window at a time."
         )
     recipe = Recipe.of(surface, request, layout.stacked, None)
-    operands: list[Any] = [surface_task, None]
-    for (name, axis), chunk in zip(layout.axes.items(), layout.chunks, strict=True):
+    grid = layout.of_one_map(layout.variables, bool(request.realisations))
+    operands: list[Any] = []
+    for (name, axis), chunk in zip(grid.axes.items(), grid.chunks, strict=True):
         operands += [dask.array.from_array(axis, chunks=chunk), (name,)]
-    new_axes = dict(zip(("variable", *layout.leading), recipe.leading, strict=True))
-    return dask.array.blockwise(
-        partial(_lazy_chunk, recipe),
-        (*new_axes, *layout.axes),
-        *operands,
-        align_arrays=False,
-        new_axes=new_axes,
-        meta=np.empty((0,) * (1 + len(layout.dimensions)), request.dtype),
-    )
+    parts, seed = [], (request.seed, request.stream)
+    for batch in batches_for(request, surface, Resources.of_this_process()):
+        new_axes = dict(zip(("variable", *layout.leading), recipe.leading, strict=True))
+        new_axes |= {REALISATION: len(batch)} if batch else {}
+        parts.append(
+            dask.array.blockwise(
+                partial(_lazy_chunk, recipe),
+                (*new_axes, *grid.axes),
+                dask.delayed(_with_batch)(surface_task, batch, seed) if batch else surface_task,
+                None,
+                *operands,
+                align_arrays=False,
+                new_axes=new_axes,
+                meta=np.empty((0,) * (1 + len(layout.dimensions)), request.dtype),
+            )
+        )
+    return dask.array.concatenate(parts, len(recipe.leading))
 
 
 def dataset_of(layout: GridLayout, arrays: dict[str, Any]) -> "xarray.Dataset":
@@ -67,7 +80,16 @@ def dataset_of(layout: GridLayout, arrays: dict[str, Any]) -> "xarray.Dataset":
     return xarray.Dataset(variables, coords, layout.attributes)
 
 
+def _with_batch(surface: Surface, batch: range, seed: tuple[int, int]) -> Surface:
+    with closing(Threads()) as runtime:
+        return with_batch(runtime, surface, batch, seed)
+
+
 def _lazy_chunk(recipe: Recipe, surface: Surface, *axes: Floats) -> Floats:
     block = recipe.chunk(surface, axes)
-    shape = *recipe.leading, *map(len, axes)
+    shape = (
+        *recipe.leading,
+        *([len(surface.realisations)] if surface.errors else []),
+        *map(len, axes),
+    )
     return np.full(shape, np.nan, recipe.dtype) if block is None else block

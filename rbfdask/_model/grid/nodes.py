@@ -76,7 +76,7 @@ class Grid:
         snap: bool = False,
     ) -> None:
         spare = int(one_of("registration", registration, REGISTRATIONS) == "node")
-        limits = _check_bounds(bounds)
+        limits = check_bounds(bounds)
         if (spacing is None) == (shape is None):
             raise InputError("A grid needs either a spacing or a shape, and not both.")
         if true_or_false("snap", snap) and spacing is None:
@@ -179,7 +179,7 @@ def _per_axis(name: str, given: Any, dimension: int) -> list[Any]:
     return entries
 
 
-def _check_bounds(bounds: Any) -> list[tuple[float, float]]:
+def check_bounds(bounds: Any) -> list[tuple[float, float]]:
     table = as_floats("bounds", bounds)
     if table.ndim != 2 or table.shape[1] != 2 or not len(table):
         raise InputError(f"``bounds`` must be a (low, high) pair for each axis, not {bounds!r}.")

@@ -11,6 +11,7 @@ from rbfdask._base.option_kinds import (
     NumbersOrRows,
     Step,
     Switch,
+    Whole,
     Within,
     as_list,
 )
@@ -18,6 +19,10 @@ from rbfdask._base.options import Options, option
 
 LayerName = Literal["slope", "laplacian", "std", "gradient", "hessian", "power", "lower", "upper"]
 LAYER_NAMES = get_args(LayerName)
+# The layer of a threshold is this, followed by the number.
+ABOVE = "above_"
+MOST_REALISATIONS = 100_000
+_MOST_THRESHOLDS = 100
 
 
 def _flattened(bounds: list[Any]) -> list[float]:
@@ -37,6 +42,11 @@ def _as_names(layers: Any) -> Any:
     return [name for name in listed if name != ""] if isinstance(listed, list) else listed
 
 
+def _as_numbers(numbers: Any) -> Any:
+    listed = [] if numbers is None else as_list(numbers)
+    return listed if isinstance(listed, list) else [listed]
+
+
 def _as_dtype(dtype: Any) -> Any:
     name = dtype.__name__ if isinstance(dtype, type) else str(dtype)
     return "float64" if dtype is float else name
@@ -50,11 +60,18 @@ _Layers = Annotated[
     Step("before", _as_names),
     Step("after", lambda names: tuple(dict.fromkeys(names))),
 ]
+Thresholds = Annotated[
+    tuple[float, ...],
+    Within(max_length=_MOST_THRESHOLDS),
+    Step("before", _as_numbers),
+    Step("after", lambda numbers: tuple(dict.fromkeys(numbers))),
+]
+Seed = Annotated[Whole, Within(ge=0, lt=2**63)]
 
 
 @dataclass(frozen=True, kw_only=True)
-class GridOptions(Options):
-    """The nodes and the mask. What is left out is chosen from the data."""
+class AreaOptions(Options):
+    """The bounds and the masks, which a total takes too."""
 
     bounds: Annotated[NumbersOrRows, Step("after", _flattened)] | None = option(
         None,
@@ -62,6 +79,20 @@ class GridOptions(Options):
         metavar="X0,X1,Y0,Y1",
         otherwise="around the data",
     )
+    mask_distance: Length | None = option(None, "Keep the nodes within this of the data.")
+    mask_hull: Switch = option(False, "Keep the nodes within the data's convex hull.")
+    mask_polygon: FileOrData | None = option(
+        None, "Keep the nodes within this vector file or list of vertices."
+    )
+    exclude_polygon: FileOrData | None = option(
+        None, "Leave out the nodes within this vector file or list of vertices, such as land."
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class GridOptions(AreaOptions):
+    """The nodes and the mask. What is left out is chosen from the data."""
+
     spacing: Annotated[_Lengths | Length, Step("before", _one_for_all)] | None = option(
         None,
         "The distance between nodes: one, or one for each axis. It may have a unit, as in 20km.",
@@ -80,16 +111,8 @@ class GridOptions(Options):
     like: FileOrData | None = option(
         None, "Take the nodes and the CRS of this raster or curvilinear grid.", metavar="RASTER"
     )
-    mask_distance: Length | None = option(None, "Keep the nodes within this of the data.")
-    mask_hull: Switch = option(False, "Keep the nodes within the data's convex hull.")
-    mask_polygon: FileOrData | None = option(
-        None, "Keep the nodes within this vector file or list of vertices."
-    )
     mask_footprint: Switch = option(
         False, "Keep the input raster's cells and fill its enclosed holes, but no others."
-    )
-    exclude_polygon: FileOrData | None = option(
-        None, "Leave out the nodes within this vector file or list of vertices, such as land."
     )
 
     @property
@@ -118,3 +141,29 @@ class LayerOptions(Options):
     dtype: Annotated[Literal["float64", "float32"], Step("before", _as_dtype)] = option(
         "float64", "The precision of the output."
     )
+    exceeds: Thresholds = option(
+        (),
+        "Also write the probability that the surface is above each of these, as NAME_above_T.",
+        metavar="T[,...]",
+    )
+    cell_means: Switch = option(
+        False, "Write the mean over each cell. The std, interval and exceedance are then its own."
+    )
+    realisations: Annotated[Whole, Within(ge=1, le=MOST_REALISATIONS)] | None = option(
+        None, "Write so many surfaces that the data allow, in place of the best one."
+    )
+    seed: Seed = option(0, "The seed of the realisations.")
+
+    @property
+    def all_layers(self) -> tuple[str, ...]:
+        return *self.layers, *(f"{ABOVE}{threshold:.15g}" for threshold in self.exceeds)
+
+    def check(self) -> None:
+        super().check()
+        if self.seed and not self.realisations:
+            raise InputError("``seed`` is that of ``realisations``. Give that too.")
+        if self.cell_means and (others := set(self.layers) - {"std", "lower", "upper"}):
+            raise InputError(
+                f"A cell's mean has no {min(others)}. Leave that out of ``layers`` with "
+                "``cell_means``."
+            )

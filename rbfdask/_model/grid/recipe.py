@@ -10,13 +10,15 @@ from rbfdask._base.arrays import Floats
 from rbfdask._geometry.frame import bounding_box
 from rbfdask._io.arrays import finite_rows
 from rbfdask._io.covariates import Covariate
+from rbfdask._model.cells import CellMeans, CellRule
 from rbfdask._model.grid.conditions import Condition, Patch
 from rbfdask._model.grid.masking import conditions_of
 from rbfdask._model.grid.nearness import within_survey
 from rbfdask._model.grid.request import GridRequest
-from rbfdask._model.layers import Layers, evaluate_layers, in_precision
+from rbfdask._model.layers import Layers, evaluate_layers, in_precision, layers_of
 from rbfdask._model.surface import Surface
 from rbfdask._runtime.runtime import Runtime
+from rbfdask._runtime.sharing import TARGETS_PER_TILE
 
 
 class Recipe(NamedTuple):
@@ -29,6 +31,8 @@ class Recipe(NamedTuple):
     covariates: tuple[Covariate, ...]
     # For a curvilinear grid, whose axes only count its nodes: (rows, columns, 2).
     places: Floats | None
+    # If the cells' means are wanted.
+    cells: CellRule | None
 
     @classmethod
     def of(
@@ -44,28 +48,48 @@ class Recipe(NamedTuple):
                 surface, runtime, None if request.curvilinear else request.grid
             )
         return cls(
-            layers=request.layers,
+            layers=request.all_layers,
             conditions=conditions,
             leading=leading,
             dtype=request.dtype,
             covariates=request.covariates,
             places=request.curvilinear.places if request.curvilinear else None,
+            cells=CellRule.of(surface, request.grid.spacing) if request.cell_means else None,
         )
 
     def may_keep(self, surface: Surface, axes: Sequence[Floats]) -> bool:
         return self._patch(surface, axes) is not None
 
     def chunk(self, surface: Surface, axes: Sequence[Floats]) -> Floats | None:
-        """Compute the chunk, or return None if it is all masked."""
+        """Compute the chunk, or return None if it is all masked.
+
+        Any realisations that the surface has are along an axis before the grid's own.
+        """
         if (patch := self._patch(surface, axes)) is None:
             return None
         shape, targets = tuple(map(len, axes)), self._targets(axes)
         rows, kept = self._kept(surface, patch, targets)
         if not len(kept):
             return None
-        block = np.full((math.prod(self.leading), len(targets)), np.nan, self.dtype)
-        block[:, rows] = in_precision(evaluate_layers(surface, kept, self.layers), self.dtype).T
-        return block.reshape(*self.leading, *shape)
+        found, count = (
+            in_precision(self._evaluated(surface, kept), self.dtype).T,
+            len(surface.realisations),
+        )
+        block = np.full((math.prod(self.leading), count or 1, len(targets)), np.nan, self.dtype)
+        # Each realisation has values of its own, and the same layers.
+        columns = math.prod(surface.record.given_shape)
+        values, layers = np.split(found, [columns * (count or 1)])
+        block[:columns, :, rows] = values.reshape(-1, columns, len(kept)).swapaxes(0, 1)
+        block[columns:, :, rows] = layers[:, None]
+        return block.reshape(*self.leading, *([count] if count else []), *shape)
+
+    def _evaluated(self, surface: Surface, targets: Floats) -> Floats:
+        if self.cells is None:
+            return evaluate_layers(surface, targets, self.layers)
+        step = max(TARGETS_PER_TILE // len(self.cells.weights), 1)
+        parts = np.split(targets, range(step, len(targets), step))
+        means = (CellMeans(surface, part, self.cells, self.covariates) for part in parts)
+        return np.vstack([layers_of(own, surface, self.layers) for own in means])
 
     def kept_among(self, surface: Surface, axes: Sequence[Floats], nodes: Floats) -> Floats:
         """Return those of some nodes on these axes that are not masked, with any covariates."""

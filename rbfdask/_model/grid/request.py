@@ -23,7 +23,7 @@ from rbfdask._model.grid.covariates import identity_of
 from rbfdask._model.grid.mask import Mask
 from rbfdask._model.grid.masking import check_mask
 from rbfdask._model.grid.nodes import Grid
-from rbfdask._model.grid.options import LayerOptions
+from rbfdask._model.grid.options import ABOVE, LayerOptions
 from rbfdask._model.layers import with_layer_names
 from rbfdask._runtime.planning import Cost, Plan, make_plan
 from rbfdask._runtime.resources import Resources
@@ -31,6 +31,8 @@ from rbfdask._store.grid_layout import CRS_VARIABLE, GridLayout
 from rbfdask._store.identity import Identity
 from rbfdask._store.model_record import ModelRecord
 from rbfdask.kernels._names import describe_kernel
+
+REALISATION = "realisation"
 
 _NO_MASK = dict.fromkeys(["mask_distance", "mask_hull", "mask_polygon"])
 _LONGEST_COARSE_SIDE = 2000
@@ -59,6 +61,8 @@ class GridRequest(LayerOptions):
     warns_of_range: bool = False
     # If the nodes are curvilinear, ``grid`` only counts them.
     curvilinear: CurvilinearGrid | None = None
+    # Columns that are fitted apart must not share their draws, so each has a stream of the seed.
+    stream: int = 0
 
     @classmethod
     def of(cls, grid: Grid, mask: Mask | None, output: str = "", **options: Any) -> "GridRequest":
@@ -82,12 +86,13 @@ class GridRequest(LayerOptions):
         }
 
     def coarser(self, nodes: int) -> "GridRequest":
-        """Return the same request with at most about so many nodes, for a quick look."""
+        """Return a request for the best surface at no more than so many nodes, for a quick look."""
         grid = self.grid
         most = min(max(round(nodes ** (1 / len(grid.shape))), 2), _LONGEST_COARSE_SIDE)
         shape = [min(side, most) for side in grid.shape]
         coarse = Grid(grid.bounds, shape=shape, registration=grid.registration)
-        return self if self.curvilinear else replace(self, grid=coarse)
+        plain = replace(self, cell_means=False, realisations=None, exceeds=())
+        return plain if self.curvilinear else replace(plain, grid=coarse)
 
     @property
     def chunks(self) -> tuple[int, ...]:
@@ -118,6 +123,8 @@ class GridRequest(LayerOptions):
             check_degrees(np.abs(grid.bounds + inset).max(axis=1), "The grid's nodes")
         if self.export_suffix in GEOTIFF and (dimension != 2 or not all(grid.spacing)):
             raise InputError("GeoTIFF holds 2-D grids of some extent. Write .zarr or .nc instead.")
+        if self.curvilinear and self.cell_means:
+            raise InputError("``cell_means`` needs a regular grid, and ``like`` is curvilinear.")
         check_mask(self.mask, dimension)
 
     def cost(self, points: int, columns: int, is_spherical: bool) -> Cost:
@@ -125,7 +132,9 @@ class GridRequest(LayerOptions):
         shape = self.grid.shape
         tiles = math.prod(-(-n // chunk) for n, chunk in zip(shape[::-1], self.chunks, strict=True))
         sizes = math.prod(shape), tiles, points, len(shape) + is_spherical, columns
-        cost = costs.evaluation_cost(*sizes, self.layers)
+        cost = costs.evaluation_cost(*sizes, self.all_layers, realisations=self.realisations or 0)
+        if self.cell_means:  # A cell has several nodes, and more if it holds several points.
+            cost = cost._replace(seconds=cost.seconds * 2 ** len(shape) * max(points / sizes[0], 1))
         share = np.dtype(self.dtype).itemsize / 8 * (2 if self.export_suffix else 1)
         return cost._replace(written=share * cost.written)
 
@@ -150,7 +159,7 @@ class GridRequest(LayerOptions):
         }
         grid, dimension, places = self.grid, len(self.grid.shape), {}
         names = axis_names(dimension)
-        axes = dict(reversed(list(zip(names, grid.axes, strict=True))))
+        axes: dict[str, Any] = dict(reversed(list(zip(names, grid.axes, strict=True))))
         nodes: dict[str, Any] = {
             "registration": grid.registration,
             "spacing": list(grid.spacing),
@@ -163,8 +172,13 @@ class GridRequest(LayerOptions):
             plain = ("longitude", "latitude") if is_geographic(crs) else ("easting", "northing")
             names, nodes = list(variable_names(plain, axes)), {"registration": CURVILINEAR}
             places = dict(zip(names, np.moveaxis(self.curvilinear.places, -1, 0), strict=True))
+        chunks = self.chunks
+        if self.realisations:
+            axes, chunks = {REALISATION: np.arange(self.realisations)} | axes, (1, *chunks)
         own = variable_names(columns.names or ["values"], taken=(*axes, *places, CRS_VARIABLE))
-        layered = with_layer_names([name[:48] for name in own], self.layers, dimension)[len(own) :]
+        layered = with_layer_names([name[:48] for name in own], self.all_layers, dimension)[
+            len(own) :
+        ]
         variables = own + variable_names(layered, taken=(*axes, *places, *own))
         order = {"variable_order": "/".join(variables)}  # a store lists them by name
         attributes = {"Conventions": "CF-1.8"} | nodes | order
@@ -174,12 +188,12 @@ class GridRequest(LayerOptions):
             transform = columns.transforms[number]
             unit = columns.units[number] if columns.units else None
             unit = transform.attributes.get("units") if transform else unit
-            units = layer_units(unit, self.layers, dimension, crs)
+            units = layer_units(unit, self.all_layers, dimension, crs)
             for variable, layer_unit in zip(variables[number :: len(own)], units, strict=True):
                 described[variable] |= {"units": layer_unit} if layer_unit else {}
             described[name] |= transform.attributes if transform else {}
         return GridLayout(
-            variables, leading, axes, self.chunks, self.dtype, attributes, described, places
+            variables, leading, axes, chunks, self.dtype, attributes, described, places
         )
 
 
@@ -208,6 +222,7 @@ def layer_units(
     if unit and is_in_metres and vertical_unit(crs) in (None, 1):
         known |= dict.fromkeys(("slope", "gradient"), f"{unit} m-1")
         known |= dict.fromkeys(("laplacian", "hessian"), f"{unit} m-2")
+    known |= {layer: "1" for layer in layers if layer.startswith(ABOVE)}
     counts = [len(with_layer_names([""], [layer], dimension)) - 1 for layer in layers]
     return [unit, *(known.get(k) for k, n in zip(layers, counts, strict=True) for _ in range(n))]
 

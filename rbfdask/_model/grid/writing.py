@@ -1,6 +1,5 @@
 """Writing models on a grid, chunk by chunk, into a zarr store among a run's checkpoints."""
 
-import itertools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -14,12 +13,15 @@ from rbfdask._base.locations import Location
 from rbfdask._base.transforms import Classes
 from rbfdask._diagnostics.outputs import ranges_in, warn_of_overshoot
 from rbfdask._io.writing.grids import export_grid
+from rbfdask._model.costs import DRAWS_PER_TILE
 from rbfdask._model.grid.recipe import Recipe
 from rbfdask._model.grid.request import GridRequest, facts_of
 from rbfdask._model.grid.stated_error import with_stated_error
 from rbfdask._model.latitude_first import check_grid_order
-from rbfdask._model.layers import quantities_of
+from rbfdask._model.layers import check_layers, quantities_of
+from rbfdask._model.simulation.errors import batches_of, with_batch
 from rbfdask._model.surface import Surface
+from rbfdask._runtime.resources import Resources
 from rbfdask._runtime.runtime import Runtime
 from rbfdask._store import grid_layout
 from rbfdask._store.checkpoints import CheckpointStore
@@ -99,13 +101,26 @@ class GridStore(NamedTuple):
             total = math.prod(layout.counts)
             emit(Notice(f"{len(written):,} of the grid's {total:,} tiles are already written"))
         recipe = recipe._replace(leading=layout.stacked)
-        held = surface.share(runtime, quantities_of(request.layers), self.checkpoints)
-        chunks = itertools.filterfalse(written.__contains__, np.ndindex(*layout.counts))
-        missing = [index for index in chunks if recipe.may_keep(surface, layout.axes_of(index))]
-        given = held, runtime.put(recipe), runtime.put(self._replace(layout=layout)), slot
-        found = runtime.map_chunks(Stage.GRIDDING, _write_chunk, missing, *given, done=len(written))
-        ranges = [*written.values(), *(each for each in found if each is not None)]
-        warn_of_grid(surface, request, ranges)
+        shared = runtime.put(recipe), runtime.put(self._replace(layout=layout)), slot
+        ranges = dict(written)
+        axes = layout.of_one_map(slot.variables, bool(request.realisations))
+        kept = [i for i in np.ndindex(*axes.counts) if recipe.may_keep(surface, axes.axes_of(i))]
+        for batch in batches_for(request, surface, runtime.resources):
+            if not (missing := [i for i in kept if not written.keys() >= {*_indices(batch, i)}]):
+                continue
+            own, seed = surface, (request.seed, request.stream)
+            if batch:
+                own = with_batch(runtime, surface, batch, seed, self.checkpoints)
+            held = own.share(runtime, quantities_of(request.all_layers), self.checkpoints)
+            done = len(kept) - len(missing)
+            found = runtime.map_chunks(
+                Stage.GRIDDING, _write_chunk, missing, held, *shared, done=done
+            )
+            del own, held
+            for index, each in zip(missing, found, strict=True):
+                ranges |= {} if each is None else dict.fromkeys(_indices(batch, index), each)
+        self.checkpoints.clear("errors")
+        warn_of_grid(surface, request, list(ranges.values()))
         return len(ranges)
 
     def finish(self, counts: Mapping[Slot, int], attributes: dict[str, Any]) -> None:
@@ -135,11 +150,18 @@ class GridStore(NamedTuple):
 
 def check_request(surface: Surface, request: GridRequest) -> None:
     request.check_for(len(surface.record.bounds), surface.record.frame.is_spherical)
-    surface.check(quantities_of(request.layers))
+    check_layers(surface, request)
     if surface.record.is_latitude_first and not request.curvilinear:
         check_grid_order(request.grid, surface.record.bounds)
     if isinstance(transform := surface.record.transform, Classes):
         transform.check_dtype(surface.record.column_names[0], request.dtype)
+
+
+def batches_for(request: GridRequest, surface: Surface, resources: Resources) -> list[range]:
+    """List the runs of realisations that are gridded together, or one empty run for none."""
+    if not request.realisations:
+        return [range(0)]
+    return batches_of(request.realisations, surface, resources, DRAWS_PER_TILE)
 
 
 def sizes_of(surface: Surface) -> tuple[int, int, bool]:
@@ -178,7 +200,7 @@ def warn_of_grid(surface: Surface, request: GridRequest, ranges: Sequence[Floats
     """``ranges`` are those of the values in each chunk that is not masked."""
     if not ranges:
         warn_of_accuracy(EmptyMask())
-    elif request.warns_of_range:
+    elif request.warns_of_range and not request.realisations:
         is_masked = request.masks_beyond_survey or request.mask is not None
         warn_of_overshoot("grid", surface.record, ranges, is_masked)
 
@@ -199,11 +221,19 @@ def _write_chunk(
 ) -> Floats | None:
     """Return the ranges of its values, or None if there was nothing to write."""
     store.checkpoints.check_reachable()
-    axes = store.layout.axes_of(index)
+    indices = _indices(surface.realisations, index)
+    axes = store.layout.axes_of(indices[0])[-len(index) :]
     if (blocks := recipe.chunk(surface, axes)) is None:
         return None
     store.checkpoints.check_reachable()
-    window = (*(slice(i, i + 1) for i in slot.label), *store.layout.window_of(index))
+    window = (*(slice(i, i + 1) for i in slot.label), *store.layout.window_of(indices[0]))
+    if numbers := surface.realisations:
+        window = slice(numbers.start, numbers.stop), *window[1:]
     for name, block in zip(slot.variables, blocks, strict=True):
         grid_layout.write_chunk(store.location, name, window, block[(None,) * len(slot.label)])
-    return ranges_of_values(blocks, slot.columns, len(axes))
+    return ranges_of_values(blocks, slot.columns, len(indices[0]))
+
+
+def _indices(realisations: range, index: ChunkIndex) -> list[ChunkIndex]:
+    """List the chunks at one place of the grid: one for each realisation, or else the only one."""
+    return [(number, *index) for number in realisations] or [index]

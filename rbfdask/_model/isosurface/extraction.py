@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -13,11 +13,11 @@ import numpy as np
 from rbfdask._base.arrays import Booleans, Floats, Integers
 from rbfdask._base.errors import InputError
 from rbfdask._base.events import Stage
-from rbfdask._geometry.frame import bounding_box
-from rbfdask._model.grid.conditions import Condition, Patch
+from rbfdask._model.grid.conditions import Condition, are_kept
 from rbfdask._model.grid.mask import Mask
 from rbfdask._model.grid.masking import check_mask, conditions_of
 from rbfdask._model.grid.nodes import Grid
+from rbfdask._model.isosurface.closing import Side, WithinGrid, closed_off, is_outside, with_rim
 from rbfdask._model.isosurface.marching import Piece, empty_piece, march, within_mask
 from rbfdask._model.isosurface.refining import Seeds, near_cells, refine
 from rbfdask._model.isosurface.result import Isosurface
@@ -45,6 +45,7 @@ class _Search(NamedTuple):
     side: int
     stride: int
     conditions: list[Condition]
+    closed: Side | None
 
 
 class _Tile(NamedTuple):
@@ -67,17 +68,23 @@ class Overview:
     coarse: Floats
     seeds: Seeds
     conditions: list[Condition]
+    closed: Side | None
 
     @classmethod
-    def of(cls, surface: Surface, grid: Grid, mask: Mask | None, runtime: Runtime) -> "Overview":
+    def of(
+        cls, surface: Surface, grid: Grid, mask: Mask | None, runtime: Runtime, closed: Side | None
+    ) -> "Overview":
         check_contours(surface, grid)
         check_mask(mask, len(grid.shape))
         conditions = conditions_of(mask, surface, runtime)
+        if closed:
+            conditions, grid = [WithinGrid.of(grid), *conditions], with_rim(grid)
         limits = surface.record.limits or (-math.inf, math.inf)
         surface = Surface(replace(surface.record, limits=None), surface.centres, accuracy=_ACCURACY)
         side, cells = TILE_CELLS[len(grid.shape)], np.array(grid.shape) - 1
-        stride = 1
-        while np.prod(np.ceil(cells / stride) + 1) > COARSE_NODES and stride < side:
+        # The coarse nodes of a thin grid must not all be in its rim.
+        stride, widest = 1, min(side, cells.min() / 4) if closed else side
+        while np.prod(np.ceil(cells / stride) + 1) > COARSE_NODES and stride < widest:
             stride *= 2
         counts = -(-cells // stride) + 1
         if math.prod(counts.tolist()) > _MOST_COARSE_NODES:
@@ -85,24 +92,26 @@ class Overview:
                 "The grid is too large to search. Use a larger spacing, or a part of it."
             )
         nodes = stride * np.indices(counts).reshape(len(counts), -1).T
-        coarse = _values_at(surface, _places_of(grid, nodes)).reshape(counts)
+        values_at = partial(closed_off, partial(_values_at, surface), surface, conditions, closed)
+        coarse = values_at(_places_of(grid, nodes)).reshape(counts)
         no_seeds = Seeds(np.empty((0, len(cells))), np.empty(0))
-        seeds = _seeds(surface, grid) if stride > 1 else no_seeds
-        return cls(surface, limits, grid, stride, coarse, seeds, conditions)
+        seeds = _seeds(surface, grid, values_at) if stride > 1 else no_seeds
+        return cls(surface, limits, grid, stride, coarse, seeds, conditions, closed)
 
     @cached_property
     def value_range(self) -> tuple[float, float]:
         """The least and the greatest value seen. Other nodes may go a little beyond."""
         nodes = self.stride * np.indices(self.coarse.shape).reshape(self.coarse.ndim, -1).T
         nodes = np.vstack([nodes, self.seeds.places.astype(np.int64)])
-        seen = np.clip(np.append(self.coarse, self.seeds.values), *self.limits)
-        seen = seen[_are_kept(self.surface, self.grid, self.conditions, nodes)]
+        seen = np.append(self.coarse, self.seeds.values)
+        is_kept = _are_kept(self.surface, self.grid, self.conditions, nodes) & ~is_outside(seen)
+        seen = np.clip(seen[is_kept], *self.limits)
         return float(seen.min(initial=np.inf)), float(seen.max(initial=-np.inf))
 
     def trace(self, runtime: Runtime, levels: Sequence[float]) -> list[Isosurface]:
         grid, stride, coarse, seeds = self.grid, self.stride, self.coarse, self.seeds
         side, (low, high) = TILE_CELLS[len(grid.shape)], self.limits
-        search = _Search(grid, list(levels), side, stride, self.conditions)
+        search = _Search(grid, list(levels), side, stride, self.conditions, self.closed)
         is_near = np.any(
             [near_cells(coarse - level, stride, level, seeds) for level in levels], axis=0
         )
@@ -136,6 +145,7 @@ class Overview:
                 grid,
                 level,
                 [own[number] for _, own in sorted(pieces.items()) if low <= level <= high],
+                self.closed,
             )
             for number, level in enumerate(levels)
         ]
@@ -174,19 +184,27 @@ def _values_at(surface: Surface, places: Floats) -> Floats:
     return surface.on_threads(partial(quantity_at, "value", {}), places, VALUE)[:, 0]
 
 
-def _seeds(surface: Surface, grid: Grid) -> Seeds:
+def _seeds(surface: Surface, grid: Grid, values_at: Callable[[Floats], Floats]) -> Seeds:
     places = surface.some_places(_MOST_SEEDS)
     steps = (places - [x[0] for x in grid.axes]) / grid.spacing
     is_within = ((steps >= 0) & (steps < np.array(grid.shape) - 1)).all(axis=1)
-    return Seeds(steps[is_within], _values_at(surface, places[is_within]))
+    return Seeds(steps[is_within], values_at(places[is_within]))
 
 
 def _trace(surface: Surface, search: _Search, tile: _Tile) -> list[Piece]:
-    (grid, levels, side, stride, conditions), unit = search, float(surface.record.spreads[0])
-    unit = float(np.ptp(tile.coarse)) if surface.record.fitted_as else unit
+    (grid, levels, side, stride, conditions, closed), unit = (
+        search,
+        float(surface.record.spreads[0]),
+    )
+    if surface.record.fitted_as and len(inside := tile.coarse[~is_outside(tile.coarse)]):
+        unit = float(np.ptp(inside))
+
+    def at_places(places: Floats) -> Floats:
+        return quantity_at("value", {}, surface, places)[:, 0]
 
     def at_nodes(nodes: Integers) -> Floats:
-        return quantity_at("value", {}, surface, _places_of(grid, nodes + tile.corner))[:, 0]
+        places = _places_of(grid, nodes + tile.corner)
+        return closed_off(at_places, surface, conditions, closed, places)
 
     def evaluate(nodes: Integers) -> Floats:
         """A shared node must be on one side for all tiles, and alone it is summed alike."""
@@ -206,18 +224,15 @@ def _trace(surface: Surface, search: _Search, tile: _Tile) -> list[Piece]:
     is_kept = partial(_are_kept, surface, grid, conditions)
     heights = (refine(evaluate, known, stride, level, tile.seeds)[within] for level in levels)
     pieces = [march(each, tile.corner, grid.shape, scale) for each in heights]
-    return [within_mask(piece, is_kept) for piece in pieces] if conditions else pieces
+    return (
+        [within_mask(piece, is_kept) for piece in pieces] if conditions and not closed else pieces
+    )
 
 
 def _are_kept(
     surface: Surface, grid: Grid, conditions: list[Condition], nodes: Integers
 ) -> Booleans:
-    places = _places_of(grid, nodes)
-    patch = Patch.of(list(np.transpose(bounding_box(places))[::-1]), surface.record.frame)
-    is_kept = np.ones(len(nodes), dtype=bool)
-    for condition in conditions:
-        is_kept &= condition.holds(surface, patch, places)
-    return is_kept
+    return are_kept(conditions, surface, _places_of(grid, nodes))
 
 
 def _missed_entries(
@@ -241,7 +256,7 @@ def _missed_entries(
                 yield tuple(other.tolist()), ends.astype(np.int64)
 
 
-def joined(grid: Grid, level: float, pieces: list[Piece]) -> Isosurface:
+def joined(grid: Grid, level: float, pieces: list[Piece], closed: Side | None) -> Isosurface:
     """Join the tiles' pieces at the vertices that they share."""
     pieces = pieces or [empty_piece(len(grid.shape))]
     names = np.concatenate([piece.names for piece in pieces])
@@ -256,4 +271,6 @@ def joined(grid: Grid, level: float, pieces: list[Piece]) -> Isosurface:
     steps = np.vstack([piece.vertices for piece in pieces])[firsts]
     steps *= grid.spacing
     steps += [x[0] for x in grid.axes]
-    return Isosurface(level, steps, faces)
+    # What is closed has its faces turned outwards, or its inside to the left of its lines.
+    is_turned = closed == ("above" if len(grid.shape) == 3 else "below")
+    return Isosurface(level, steps, faces[:, ::-1] if is_turned else faces)

@@ -7,6 +7,8 @@ import numpy as np
 from rbfdask._base.arrays import Floats, Integers
 from rbfdask._base.errors import InputError
 
+_FACES_AT_ONCE = 1 << 18
+
 
 @dataclass(frozen=True, eq=False)
 class Isosurface:
@@ -20,7 +22,8 @@ class Isosurface:
         Each is there once.
     faces : (f, d) array of int
         In 3-D triangles, anticlockwise as seen from the higher values. In 2-D segments, with the
-        higher values on their left.
+        higher values on their left. With ``close``, triangles are anticlockwise as seen from
+        outside, and segments have the inside on their left.
 
     Examples
     --------
@@ -38,6 +41,24 @@ class Isosurface:
     level: float
     vertices: Floats
     faces: Integers
+
+    @property
+    def volume(self) -> float | None:
+        """What a mesh encloses. It is None if the mesh is open, and for lines."""
+        if self.vertices.shape[1] != 3:
+            return None
+        if not len(self.faces):
+            return 0.0
+        # In a closed mesh, each edge is also met the other way round.
+        starts, ends = self.faces.astype(np.int64), np.roll(self.faces, 1, axis=1).astype(np.int64)
+        count = len(self.vertices)
+        if (np.sort(starts * count + ends, None) != np.sort(ends * count + starts, None)).any():
+            return None
+        vertices, volume = self.vertices - self.vertices[0], 0.0
+        for start in range(0, len(self.faces), _FACES_AT_ONCE):
+            a, b, c = vertices[self.faces[start : start + _FACES_AT_ONCE].T]
+            volume += float(np.vdot(a, np.cross(b, c))) / 6
+        return abs(volume)
 
     @property
     def lines(self) -> list[Floats]:

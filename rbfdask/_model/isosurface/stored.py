@@ -12,6 +12,7 @@ from rbfdask._io.raster import Window, cut_into_windows
 from rbfdask._model.grid.in_polygon import InPolygon, OutsidePolygon
 from rbfdask._model.grid.nodes import Grid
 from rbfdask._model.isosurface import extraction
+from rbfdask._model.isosurface.closing import OUTSIDE, Side, with_rim
 from rbfdask._model.isosurface.marching import Piece, march, within_mask
 from rbfdask._model.isosurface.result import Isosurface
 from rbfdask._runtime.runtime import Runtime
@@ -28,6 +29,11 @@ class StoredGrid(NamedTuple):
     polygons: Sequence[InPolygon | OutsidePolygon] = ()
     # The least and the greatest value, once it is ``measured``.
     value_range: tuple[float, float] = (np.inf, -np.inf)
+    # With a side, ``grid`` has a rim that is not stored.
+    closed: Side | None = None
+
+    def closing(self, side: Side | None) -> "StoredGrid":
+        return self._replace(grid=with_rim(self.grid), closed=side) if side else self
 
     def measured(self, runtime: Runtime) -> "StoredGrid":
         found = runtime.map_chunks(Stage.CONTOURING, _range_in, self._tiles(), runtime.put(self))
@@ -38,17 +44,32 @@ class StoredGrid(NamedTuple):
         cuts = list(map(self._cut_for, levels))
         found = runtime.map_chunks(Stage.CONTOURING, _trace, self._tiles(), runtime.put(self), cuts)
         by_level = zip(levels, zip(*found, strict=True), strict=True)
-        return [extraction.joined(self.grid, level, list(pieces)) for level, pieces in by_level]
+        return [
+            extraction.joined(self.grid, level, list(pieces), self.closed)
+            for level, pieces in by_level
+        ]
 
     def read(self, window: Window) -> Floats:
         """Read the values with x first, as the marching takes them."""
-        values = np.array(self.read_window(window), np.float64).T
+        values = self._with_any_rim(window).T
         if self.polygons:
             axes = [x[part] for x, part in zip(self.grid.axes, window[::-1], strict=True)]
             nodes = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
             is_kept = np.all([each.holds(None, None, nodes) for each in self.polygons], axis=0)
             values[~is_kept.reshape(values.shape)] = np.nan
         return np.where(np.isfinite(values), values, np.nan)
+
+    def _with_any_rim(self, window: Window) -> Floats:
+        if not self.closed:
+            return np.array(self.read_window(window), np.float64)
+        sizes = self.grid.shape[::-1]
+        rims = [(int(p.start == 0), int(p.stop == n)) for p, n in zip(window, sizes, strict=True)]
+        stored = (
+            slice(p.start - 1 + a, p.stop - 1 - b) for p, (a, b) in zip(window, rims, strict=True)
+        )
+        return np.pad(
+            np.array(self.read_window(tuple(stored)), np.float64), rims, constant_values=np.nan
+        )
 
     def _cut_for(self, level: float) -> float:
         """Return the value to trace, so that a line runs round what is cut off at either limit."""
@@ -76,8 +97,11 @@ def _trace(stored: StoredGrid, levels: Sequence[float], window: Window) -> list[
     unit = float(np.ptp(values[is_known])) if is_known.any() else 0.0
     pieces = []
     for level in levels:
-        piece = march(
-            np.where(is_known, values - level, 0.0), corner, stored.grid.shape, unit or 1.0
+        heights = np.where(
+            is_known, values - level, OUTSIDE[stored.closed] if stored.closed else 0.0
         )
-        pieces.append(within_mask(piece, lambda nodes: is_known[tuple((nodes - corner).T)]))
+        piece = march(heights, corner, stored.grid.shape, unit or 1.0)
+        if not stored.closed:
+            piece = within_mask(piece, lambda nodes: is_known[tuple((nodes - corner).T)])
+        pieces.append(piece)
     return pieces

@@ -9,7 +9,7 @@ from rbfdask._base.errors import InputError
 from rbfdask._base.locations import Location
 from rbfdask._io.opening import find_files
 from rbfdask._io.options import ReadOptions
-from rbfdask._jobs.description import AnyJob, FitJob, ModelJob, sources_of
+from rbfdask._jobs.description import AnyJob, FitJob, ModelJob, TotalJob, sources_of
 from rbfdask._mapping.delivery import check_suffixes
 from rbfdask._model.grid.nodes import Grid
 from rbfdask._model.grid.options import GridOptions
@@ -28,7 +28,7 @@ def admit(job: AnyJob, confinement: Confinement, limits: Limits) -> None:
         kernel = read_kernel(job.kernel, dimension=2)
         if job.scale is not None:
             with_scale(kernel, 1.0 if isinstance(job.scale, str) else job.scale)
-    if not isinstance(job, FitJob):
+    if not isinstance(job, FitJob | TotalJob):
         _check_count(_known_nodes(job.grid), limits.nodes, "nodes")
 
 

@@ -32,7 +32,7 @@ function convergencePlot(history, tol) {
 }
 
 async function showPictures(job) {
-  const hasGrid = job.state === "succeeded" && !["fit", "contour"].includes(job.job.kind) && !job.job.at && !/\.(csv|parquet)$/i.test(job.job.output);
+  const hasGrid = job.state === "succeeded" && !["fit", "contour", "total"].includes(job.job.kind) && !job.job.at && !/\.(csv|parquet)$/i.test(job.job.output);
   const wanted = hasGrid ? job.id : null;
   if (wanted === pictured) return;
   pictured = wanted;

@@ -1,16 +1,19 @@
-"""Checking that a model reads back from its store as it was fitted, before anyone receives it."""
+"""Writing a model, and checking that it reads back as it was fitted before anyone receives it."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
-from rbfdask._base.arrays import Floats, join_columns
+from rbfdask._base.arrays import Floats, Integers, join_columns
+from rbfdask._base.events import Stage
 from rbfdask._base.locations import Location
 from rbfdask._geometry.centres import HeldCentres, read_run, runs_of
 from rbfdask._model.quantities import quantity_at
 from rbfdask._model.surface import Surface
+from rbfdask._runtime.runtime import PerTile, Runtime
 from rbfdask._store import model_layout
-from rbfdask._store.checkpoints import DamagedCheckpointError
+from rbfdask._store.checkpoints import CheckpointStore, DamagedCheckpointError
 from rbfdask._store.model_record import ModelRecord
 from rbfdask._store.runs import Run
 
@@ -27,6 +30,44 @@ def staged_copy(surface: Surface, run: Run) -> Location:
     parts = ((rows.start, read_run(centres, rows)) for rows in runs_of(centres))
     check_stored(record, [checked_sample(store, centres.count, *part) for part in parts], store)
     return store
+
+
+def write_by_tile(
+    runtime: Runtime,
+    checkpoints: CheckpointStore,
+    store: Location,
+    record: ModelRecord,
+    centres: PerTile,
+    edges: Integers,
+) -> None:
+    """Write the model from the workers. Each tile writes the chunks that begin in it, whole."""
+    model_layout.create_model(record, store)
+    rows = model_layout.CHUNK_ROWS
+    aligned = np.minimum(-(-edges // rows) * rows, edges[-1]).tolist()
+    runs = PerTile(range(start, stop) for start, stop in pairwise(aligned))
+    parts = PerTile(
+        centres[tile : np.searchsorted(edges, run.stop)] if run else []
+        for tile, run in enumerate(runs)
+    )
+    firsts, names = PerTile(edges[:-1].tolist()), tuple(record.shapes)
+    handles = runtime.map_tiles(_write_centres, checkpoints, names, store, runs, firsts, parts)
+    runtime.wait_with_progress(Stage.SAVING, handles)
+    model_layout.complete_model(store)
+
+
+def _write_centres(
+    checkpoints: CheckpointStore,
+    names: tuple[str, ...],
+    store: Location,
+    run: range,
+    first: int,
+    parts: list[HeldCentres],
+) -> None:
+    if not run:
+        return
+    checkpoints.check_reachable()
+    centres = join_columns(parts).take(np.arange(run.start, run.stop) - first)
+    model_layout.write_centres(names, store, run.start, centres)
 
 
 def checked_sample(store: Location, total: int, start: int, fitted: HeldCentres) -> HeldCentres:

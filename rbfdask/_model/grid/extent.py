@@ -9,7 +9,6 @@ from rbfdask._base.remarks import recording
 from rbfdask._model.grid.in_polygon import InPolygon, polygon_conditions
 from rbfdask._model.grid.mask import Mask
 from rbfdask._model.grid.nodes import Bounds
-from rbfdask._model.grid.options import GridOptions
 
 # Longitudes that span so many degrees go round the Earth.
 _FULL_CIRCLE = 330
@@ -18,14 +17,14 @@ _SPACINGS_TO_A_POLE = 3
 
 
 def default_bounds(
-    options: GridOptions, data_bounds: Bounds, point_count: int, geographic: bool, crs: str | None
+    mask: Mask | None, data_bounds: Bounds, point_count: int, geographic: bool, crs: str | None
 ) -> Bounds:
     """Widen the data's bounds to the mask's polygon, and to a circle or a pole that they ring."""
     bounds = _round_the_earth(data_bounds, point_count) if geographic else list(data_bounds)
-    if options.mask_polygon is None or len(bounds) < 2:
+    if not (mask and mask._outline) or len(bounds) < 2:
         return bounds
     with recording():  # The mask says the same when it is used.
-        [polygon] = polygon_conditions(Mask(polygon=options.mask_polygon), data_bounds, crs)
+        polygon = polygon_conditions(mask, data_bounds, crs)[0]
         assert isinstance(polygon, InPolygon)
         box = polygon.box_of_parts_at(data_bounds)
     if box is None:

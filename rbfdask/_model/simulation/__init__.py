@@ -1,0 +1,1 @@
+"""Conditional simulation: surfaces that the data allow, with the model's own covariance."""

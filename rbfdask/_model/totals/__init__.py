@@ -1,0 +1,1 @@
+"""Integrals of a model over regions, with their errors."""
