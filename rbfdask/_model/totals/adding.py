@@ -56,7 +56,7 @@ _POINTS_PER_TASK = 30_000
 # Beyond so many points in a region, one process could not hold its nodes, so realisations serve.
 _MOST_POINTS_FOR_EXACT = 2_000_000
 # Unasked, the realisations are as many as have this many points in all, within these counts.
-_POINTS_OF_DRAWS, _FEWEST_DRAWS, _MOST_DRAWS = 3_200_000, 32, 256
+_POINTS_OF_DRAWS, _FEWEST_DRAWS, _MOST_DRAWS = 2_000_000, 32, 256
 
 
 @dataclass(frozen=True, eq=False)
