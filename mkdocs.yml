@@ -20,6 +20,12 @@ nav:
       - constraints.md
       - conventions.md
       - other-tools.md
+  - Answers:
+      - totals.md
+      - exceedance.md
+      - realisations.md
+      - blocks.md
+      - profiles.md
   - Models:
       - python.md
       - kernels.md

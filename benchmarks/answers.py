@@ -168,11 +168,12 @@ def workers() -> Targets:
 
 
 def gstools() -> Targets:
-    """Its kriging holds a matrix of the points, and its fields are sums of 1,000 waves."""
+    """Its time grows as the targets times the square of the points, and here takes minutes."""
     import gstools as gs
 
-    count, scale, (points, values) = 32, 0.1, cases.hills(8000)
-    targets = 0.05 + 0.9 * np.random.default_rng(3).random((10_000, 2))
+    count, scale, step, (points, values) = 32, 0.1, 0.002, cases.hills(6000)
+    firsts = 0.05 + 0.9 * np.random.default_rng(3).random((2500, 2))
+    targets = np.vstack([firsts, np.add(firsts, [step, 0])])
     model = rbfdask.fit(points, values, f"sobolev(nu=1.5, scale={scale})")
     variance = float((model.std(targets[:1]) / model.power(targets[:1]))[0] ** 2)
     # Its Matérn function is of sqrt(nu) r over its length.
@@ -180,44 +181,31 @@ def gstools() -> Targets:
     lags = cdist(points[:1], points[:9])[0]
     np.testing.assert_allclose(covariance.covariance(lags), variance * model.kernel(lags))
 
+    # It keeps the kriging of the first field for the others.
     started = time.perf_counter()
-    kriging = gs.krige.Ordinary(covariance, points.T, values, pseudo_inv=False)
-    fields = gs.CondSRF(kriging)
+    fields = gs.CondSRF(gs.krige.Ordinary(covariance, points.T, values, pseudo_inv=False))
     fields.set_pos(targets.T)
-    theirs = np.array(
-        [fields(seed=seed, store=[f"f{seed}", False, False]) for seed in range(count)]
-    )
+    theirs = np.array([fields(seed=seed) for seed in range(count)])
     their_seconds = time.perf_counter() - started
-    means, variances = kriging(targets.T)
     fitting, model = timed(rbfdask.fit, points, values, model.kernel)
     simulating, ours = timed(model.simulate, targets, count)
     print(f"{len(points):,} points, {len(targets):,} targets, {count} realisations")
 
     # The variance of the step between close targets shows whether the covariance is right too.
-    twins = np.array([targets[:2000], np.add(targets[:2000], [0.002, 0])])
-    near = np.vstack(twins)
-    inverse_part = np.linalg.solve(
-        covariance.covariance(cdist(points, points)),
-        right := covariance.covariance(cdist(points, twins[0]))
-        - covariance.covariance(cdist(points, twins[1])),
-    )
-    of_steps = 2 * covariance.variogram(0.002) - (right * inverse_part).sum(axis=0)
-    fields.set_pos(near.T)
-    their_twins = np.array(
-        [fields(seed=seed, store=[f"g{seed}", False, False]) for seed in range(count)]
-    )
-    errors = {}
-    for name, draws, paired, seconds in [
-        ("GSTools", theirs, their_twins, their_seconds),
-        ("rbfdask", ours, model.simulate(near, count), fitting + simulating),
+    right = np.subtract(*np.hsplit(model.kernel(cdist(points, targets)), 2))
+    explained = (right * np.linalg.solve(model.kernel(cdist(points, points)), right)).sum(axis=0)
+    of_steps, errors = variance * (2 * (1 - model.kernel(step)) - explained), {}
+    for name, draws, seconds in [
+        ("GSTools", theirs, their_seconds),
+        ("rbfdask", ours, fitting + simulating),
     ]:
-        each = np.mean((draws - means) ** 2 / variances, axis=1)
-        steps = np.diff((paired - model(near)).reshape(count, 2, -1), axis=1)[:, 0]
+        misses = draws - model(targets)
+        each = np.mean(misses**2 / fields.krige.krige_var, axis=1)
+        steps = np.mean(np.subtract(*np.hsplit(misses, 2)) ** 2 / of_steps)
         errors[name] = np.sqrt(np.mean((each - 1) ** 2))
         print(
             f"{name}: {seconds:.1f} s; a realisation's variance is {each.min():.2f} to "
-            f"{each.max():.2f} of the exact one, and that of its steps "
-            f"{np.mean(steps**2 / of_steps):.3g} on average"
+            f"{each.max():.2f} of the exact one, and that of its steps {steps:.3g} on average"
         )
     yield "our time over GSTools'", (fitting + simulating) / their_seconds, 1
     yield "our error in the variance over GSTools'", errors["rbfdask"] / errors["GSTools"], 1

@@ -2,6 +2,7 @@
 
 import inspect
 import re
+import runpy
 import shlex
 import subprocess
 import sys
@@ -9,6 +10,7 @@ import sys
 import pytest
 from commands import run
 from docstrings import assert_examples_hold
+from matplotlib.figure import Figure
 from places import REPOSITORY
 
 import rbfdask
@@ -61,6 +63,14 @@ def test_the_examples_of_constraints():
         if language == "python":
             exec(code, names)
     assert (names["floored"].report.active_bounds, len(names["lines"])) == (2, 2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", ["totals", "exceedance", "realisations", "blocks", "profiles"])
+def test_the_examples_of_an_answer_hold_and_make_its_picture(page):
+    script = runpy.run_path(str(REPOSITORY / "examples/answers.py"))
+    script[page](figure := Figure(), script["names_of"](page))
+    assert len(figure.axes) >= 2
 
 
 @pytest.mark.slow

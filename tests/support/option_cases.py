@@ -15,7 +15,7 @@ from rbfdask._figures.options import PictureOptions
 from rbfdask._io.options import InputOptions
 from rbfdask._jobs.description import AnyJob
 from rbfdask._mapping.options import SurveyOptions
-from rbfdask._model.grid.options import GridOptions
+from rbfdask._model.grid.options import AreaOptions, GridOptions, LayerOptions
 
 KINDS = {get_args(job.__annotations__["kind"])[0]: job for job in get_args(AnyJob)}
 GRID_KEYS = [*options_of(GridOptions)]
@@ -47,9 +47,11 @@ FORMS = {
     "evaluate": {"kind": "evaluate", "model": "model.zarr"} | _NODES,
     "targets": {"kind": "evaluate", "model": "model.zarr", "at": "targets.csv"},
     "contour": {"kind": "contour", "model": "model.zarr"} | _NODES,
+    "total": {"kind": "total", "model": "model.zarr"},
     "validate": {"kind": "validate"} | _FITTING,
 }
 _SUFFIXES = {"targets": ".parquet", "contour": ".gpkg", "stack": ".nc", "map": ".tif"}
+_SUFFIXES |= {"total": ".csv"}
 
 NO_BREAKLINES = {"breaklines": None}
 NO_LINES = NO_BREAKLINES | {"faults": None}
@@ -143,6 +145,9 @@ CASES = {
     # What is written
     "layers": Case(["std", "slope", "upper"], ["gradient"]),
     "dtype": Case("float32", "float64"),
+    "exceeds": Case([22, 24.5], 23),
+    "cell_means": Case(True, None, {"layers": ["std"]}),
+    "realisations": Case(8, 9, {"cutoffs": 23}, ("stack",)),
     "plot": Case("OUT/side.png", None, is_neutral=True),
     "outliers": Case(
         "OUT/side.csv", None, reading("blunders.csv", robust=True), ("stack",), is_neutral=True
@@ -161,23 +166,30 @@ CASES = {
     "fourier": Case(True, None, {"model": "decaying.zarr"}),
     "levels": Case([23, 25], 24),
     "interval": Case(1.5, 1),
+    "close": Case("above", None, {"levels": 24}),
+    # Totals
+    "regions": Case("outline.geojson", "outline2.geojson"),
+    "minus": Case("model2.zarr", 23, {"realisations": 8}),
+    "cutoffs": Case([23, 25], 24, {"realisations": 8}),
     # Validating
     "method": Case("kfold", "loo"),
     "folds": Case(3, 4, IN_FOLDS),
     "fold_size": Case(150, 200, {"method": "blocked"}),
-    "seed": Case(1, 2, IN_FOLDS),
+    "seed": Case(1, 2, IN_FOLDS | {"realisations": 8, "cutoffs": 23}, ("stack",)),
 }
 # Where a job makes a map, these say what else it writes.
 _BESIDE_A_MAP = {
     "model": Case("OUT/side.zarr", None, is_neutral=True),
     "levels": Case([23, 25], 24, TRACED, is_neutral=True),
     "interval": Case(1.5, 1, TRACED, is_neutral=True),
+    "close": Case("above", None, TRACED, is_neutral=True),
 }
 # Choosing a model takes most of a map's time, and these options have no part in that.
 _APART_FROM_THE_CHOICE = {
     *options_of(InputOptions),
     *GRID_KEYS,
     *("inputs", "overwrite", "to_crs", "dtype", "plot", "outliers", "levels", "interval"),
+    *("close", "exceeds", "cell_means", "seed"),
 }
 # These say what else is written, or how soon the fit ends, so a run may continue with others.
 FREE_TO_CHANGE = {"overwrite", "plot", "outliers", "report", "start", "contours"}
@@ -203,9 +215,11 @@ def keys_of(form):
         return ["inputs", *options_of(SurveyOptions), *options_of(FoldOptions)]
     keys, drawing = sorted(fields_of(FORMS[form]["kind"])), ["plot", *options_of(PictureOptions)]
     if form == "targets":
-        return [key for key in keys if key not in drawing]
+        return [key for key in keys if key not in (*drawing, "cell_means")]
+    if form == "total":
+        return [*keys, *options_of(AreaOptions)]
     if form == "evaluate":  # the rest are about a file of targets
-        keys = ["model", "overwrite", "limits", "covariates", "layers", "dtype", *drawing]
+        keys = ["model", "overwrite", "limits", "covariates", *options_of(LayerOptions), *drawing]
     return keys if form == "fit" else [*keys, *GRID_KEYS]
 
 
