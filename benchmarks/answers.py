@@ -129,9 +129,8 @@ def _of_a_million(kernel: str | None) -> tuple[float, float, float, float]:
     simulating, draws = timed(model.simulate, targets, 32)
     gigabytes = peak_gigabytes()
     scores = (draws[:, :5000] - model(targets[:5000])) / model.std(targets[:5000])
-    print(
-        f"  each one's mean square over the variance: {np.mean(scores**2, 1).min():.2f} to {np.mean(scores**2, 1).max():.2f}"
-    )
+    each = np.mean(scores**2, axis=1)
+    print(f"  each one's mean square over the variance: {each.min():.2f} to {each.max():.2f}")
     regions = boxes(squares(cases.terrain_heights().shape, 75, 1000), 75)
     return fitting, simulating, gigabytes, timed(model.totals, regions)[0]
 
@@ -140,7 +139,8 @@ def million() -> Targets:
     for kernel in ("thin_plate_spline", "auto"):
         fitting, simulating, gigabytes, adding = in_own_process(_of_a_million, kernel)
         print(
-            f"{kernel}: a fit {fitting:.1f} s, 32 realisations {simulating:.1f} s, 1,000 totals {adding:.1f} s"
+            f"{kernel}: a fit {fitting:.1f} s, 32 realisations {simulating:.1f} s, "
+            f"1,000 totals {adding:.1f} s"
         )
         yield f"{kernel}: 32 realisations at a million targets, in fits", simulating / fitting, 16
         yield f"{kernel}: their gigabytes", gigabytes, 4
@@ -161,7 +161,8 @@ def workers() -> Targets:
         model.write_grid(grid, Path(folder, "a.zarr"), realisations=32, client=client)
         peaks = client.run(_worker_gigabytes)
     print(
-        f"32 realisations of 4,000² nodes: {time.perf_counter() - started:.0f} s; the fit {model.report.seconds:.0f} s"
+        f"32 realisations of 4,000² nodes: {time.perf_counter() - started:.0f} s; "
+        f"the fit {model.report.seconds:.0f} s"
     )
     yield "a worker's gigabytes", max(peaks.values()), 2
     yield "workers that died", len(first - set(peaks)), 0
@@ -171,8 +172,8 @@ def gstools() -> Targets:
     """Its time grows as the targets times the square of the points, and here takes minutes."""
     import gstools as gs
 
-    count, scale, step, (points, values) = 32, 0.1, 0.002, cases.hills(6000)
-    firsts = 0.05 + 0.9 * np.random.default_rng(3).random((2500, 2))
+    count, scale, step, (points, values) = 32, 0.1, 0.002, cases.hills(4000)
+    firsts = 0.05 + 0.9 * np.random.default_rng(3).random((2000, 2))
     targets = np.vstack([firsts, np.add(firsts, [step, 0])])
     model = rbfdask.fit(points, values, f"sobolev(nu=1.5, scale={scale})")
     variance = float((model.std(targets[:1]) / model.power(targets[:1]))[0] ** 2)

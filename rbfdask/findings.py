@@ -814,6 +814,31 @@ class EmptyMask(Finding):
         return "The mask leaves no node. Check its units and its CRS, and the bounds."
 
 
+class EmptyRegions(Finding):
+    """Some regions have nothing to add up."""
+
+    regions: tuple[str, ...]
+
+    def _describe(self) -> str:
+        return (
+            f"These regions have no total: {listed(self.regions)}. They are no polygons, or lie "
+            "outside the bounds or the mask."
+        )
+
+
+class RegionsBeyondData(Finding):
+    """Every region reaches far from the data, which cover next to nothing of it."""
+
+    data_bounds: tuple[tuple[float, float], ...]
+
+    def _describe(self) -> str:
+        shown = ",".join(f"{bound:.12g}" for pair in self.data_bounds for bound in pair)
+        return (
+            f"The data ({shown}) cover next to nothing of any region. Check the regions' CRS, and "
+            "that ``bounds`` is X0,X1,Y0,Y1."
+        )
+
+
 class NoContours(Finding):
     """The surface reaches none of the levels."""
 

@@ -24,6 +24,8 @@ from rbfdask._store.model_record import ModelRecord
 from rbfdask.kernels._names import describe_kernel
 
 _MOST_OUTLIERS = 50
+# The page should not take much longer than its map, so its totals draw only so many.
+_REALISATIONS = 32
 _HEAD = """<!doctype html>
 <html lang="en">
 <meta charset="utf-8">
@@ -116,7 +118,7 @@ def _totals(runtime: Runtime, surface: Surface, request: GridRequest) -> str:
     record, box = surface.record, np.array(request.grid.bounds)
     if record.transform or not np.ptp(box, axis=1).all():
         return ""
-    asked = PartOptions(cutoffs=request.exceeds, seed=request.seed)
+    asked = PartOptions(cutoffs=request.exceeds, realisations=_REALISATIONS, seed=request.seed)
     rasters = {each.name: each for each in request.covariates} or None
     try:
         given = None, rasters, request.mask, request.masks_beyond_survey

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rbfdask._base.errors import InputError
 from rbfdask._io.columns.names import words_of
 from rbfdask._io.formats.vector.features import has_numbers
 from rbfdask._io.opening import reading_file
@@ -13,12 +14,15 @@ from rbfdask._io.polygons import (
     area_of,
     areas_in,
     outline_from,
+    single_parts,
     source_of_shapes,
     the_short_way,
 )
 
 # Words for the field that names a polygon, the likeliest first.
 _NAME_WORDS = ("name", "label", "region", "parcel", "zone", "id", "fid")
+# A careless outline may cross itself so often, or at a tenth of its vertices.
+_MOST_CROSSINGS = 10
 
 
 class NamedAreas(NamedTuple):
@@ -38,10 +42,26 @@ class NamedAreas(NamedTuple):
 
 
 def read_areas(given: Any) -> NamedAreas:
+    if isinstance(given, Outline):
+        return NamedAreas(["1"], np.array([given.geometry]), given)
     with reading_file(file := source_of_shapes(given)):
         found = areas_in(file, are_apart=True)._replace(blanks=None)
+    _refuse_tangles(found.geometries, str(file))
     names = _names_in(found.fields) or [str(n + 1) for n in range(len(found.geometries))]
     return NamedAreas(names, found.geometries, outline_from(found))
+
+
+def _refuse_tangles(shapes: np.ndarray, source: str) -> None:
+    import shapely
+
+    for shape in shapes[~shapely.is_valid(shapes) & (shapely.get_dimensions(shapes) == 2)]:
+        if np.isfinite(shapely.get_coordinates(shape)).all():
+            added = len(single_parts(shapely.make_valid(shape))) - len(single_parts(shape))
+            if added > max(_MOST_CROSSINGS, shapely.get_num_coordinates(shape) // 10):
+                raise InputError(
+                    f"An outline in {source} crosses itself again and again, as scattered points "
+                    "would. Give polygons, or their vertices in order."
+                )
 
 
 def _names_in(fields: Mapping[str, Any]) -> list[str] | None:

@@ -23,6 +23,8 @@ from rbfdask._local.surroundings import RUN, Skeleton, Surroundings, least_neigh
 from rbfdask.kernels._composite import AnyProfile
 
 MOST_EXACT_POINTS = 2048
+# With more points, the exact formula costs a target more than a small stencil does.
+_MOST_QUICKLY_EXACT = 512
 
 # Neighbours are doubled until that lowers the power function by less than this share.
 _GAIN, _TRIALS = 0.01, 48
@@ -47,6 +49,7 @@ class PowerFunction:
     neighbours: int
     # Whether the points are on the sphere, with its radius along the last axis.
     is_spherical: bool
+    may_be_exact: bool = True
 
     @classmethod
     def prepare(
@@ -69,7 +72,7 @@ class PowerFunction:
     @property
     def is_exact(self) -> bool:
         is_whole = len(self.polynomials) == len(self._scheme.exponents)
-        return self.centres.count <= MOST_EXACT_POINTS and is_whole
+        return self.may_be_exact and self.centres.count <= MOST_EXACT_POINTS and is_whole
 
     def __call__(self, targets: Floats, space: AnyProfile, space_degree: int) -> Floats:
         """Evaluate on the native space of a kernel that needs polynomials of ``space_degree``."""
@@ -114,8 +117,9 @@ class PowerFunction:
     @property
     def quick(self) -> "PowerFunction":
         """The same with the smallest stencils. Its excess is small beside any noise."""
-        least = _least_neighbours(self.polynomials)
-        return self if self.is_exact else replace(self, neighbours=least)
+        if self.is_exact and self.centres.count <= _MOST_QUICKLY_EXACT:
+            return self
+        return replace(self, neighbours=_least_neighbours(self.polynomials), may_be_exact=False)
 
     @cached_property
     def _with_stencils(self) -> "PowerFunction":

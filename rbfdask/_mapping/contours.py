@@ -261,8 +261,10 @@ def _at_multiples(
         levels = [float(f"{multiple * interval:.15g}") for multiple in wanted]
         found |= zip(wanted, tracer.trace(runtime, levels), strict=True)
         # A peak between the overview's nodes may pass the outermost level, and then the next too.
-        ends = (min(found), -1), (max(found), 1)
-        wanted = [end + step for end, step in ends if len(found[end].faces)]
+        # On the side that is not closed, every further level would enclose the whole grid.
+        ends = {"below": (min(found), -1), "above": (max(found), 1)}
+        sought = [own for side, own in ends.items() if tracer.closed in (None, side)]
+        wanted = [end + step for end, step in sought if len(found[end].faces)]
     return [found[multiple] for multiple in sorted(found)]
 
 

@@ -198,7 +198,17 @@ def _grid_map(
         ranges = [] if blocks is None else [ranges_of_values(blocks, slot.columns, blocks.ndim - 1)]
         warn_of_grid(surface, request, ranges)
     warn_if_no_skill(surface.record)
-    return with_stated_error(runtime, surface, recipe, request.grid.axes[::-1]), chunks
+    surface = with_stated_error(runtime, surface, recipe, request.grid.axes[::-1])
+    return _with_outline(surface, request), chunks
+
+
+def _with_outline(surface: Surface, request: GridRequest) -> Surface:
+    """Record a plain polygon that masked the map, so that the model's total is the map's."""
+    mask = request.mask
+    if not (mask and mask._outline) or (mask._polygon and any(mask._polygon[3:])):
+        return surface
+    outline = mask._outline.hex(), mask._outline_crs, request.masks_beyond_survey
+    return Surface(replace(surface.record, outline=outline), surface.centres)
 
 
 def _no_rows(runtime: Runtime) -> tuple[np.ndarray, ...]:

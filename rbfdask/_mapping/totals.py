@@ -2,8 +2,10 @@
 
 from typing import Any, NamedTuple
 
+from rbfdask._base.errors import InputError
 from rbfdask._base.locations import PathLike, locate, made_on_disk
 from rbfdask._base.report import Report
+from rbfdask._io.writing.grids import EXPORTED
 from rbfdask._io.writing.tables import Metadata, write_records
 from rbfdask._mapping.delivery import Delivery
 from rbfdask._mapping.nodes import mask_of
@@ -27,8 +29,8 @@ class Totals(NamedTuple):
 
 
 def open_totals(runtime: Runtime, model: str, options: TotalOptions) -> Adding:
-    surface, minus = Surface(*read_model(locate(model))), options.minus
-    other = Surface(*read_model(locate(minus))) if isinstance(minus, str) else minus
+    surface, minus = _open_model(model), options.minus
+    other = _open_model(minus) if isinstance(minus, str) else minus
     record, bounds = surface.record, options.grid.bounds
     box = None if bounds is None else box_in(bounds, len(record.bounds))
     regions = box if options.regions is None else polygon_regions(options.regions, record, box)
@@ -40,9 +42,7 @@ def add_up_model(model: str, output: PathLike | None, options: TotalOptions, cli
     delivery = Delivery([model], output, options)
     with delivery.claimed() as run, runtime_for(client) as runtime:
         adding = open_totals(runtime, model, options)
-        plan = adding.plan(runtime.resources)
-        plan.announce()
-        plan.refuse_if_too_large()
+        adding.plan(runtime.resources).announce()
         record, names = adding.surfaces[0].record, [region.name for region in adding.regions]
         rows = as_rows(names, adding.totals(runtime), record.column_names)
         units, staged = units_of_totals(record, rows[0]), None
@@ -53,3 +53,11 @@ def add_up_model(model: str, output: PathLike | None, options: TotalOptions, cli
                 write_records(rows, delivery.suffix, path, metadata)
         delivery.publish(staged, record.report)
     return Totals(rows, units, record.report)
+
+
+def _open_model(path: str) -> Surface:
+    if (store := locate(path)).suffix in EXPORTED and store.is_file():
+        raise InputError(
+            f"{store} is no model. Save one with rbfdask fit, or with map's ``model``."
+        )
+    return Surface(*read_model(store))

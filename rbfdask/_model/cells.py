@@ -1,17 +1,18 @@
 """What a model gives for the cells of a grid: their means, and the errors of those means."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import cosdg, stdtrit
 
-from rbfdask._base.arrays import Floats
+from rbfdask._base.arrays import Floats, Integers
 from rbfdask._base.caches import unshared_property
 from rbfdask._base.crs import is_geographic
 from rbfdask._base.skew import deviation_of
-from rbfdask._geometry.centres import spacing_of
+from rbfdask._geometry.nearest import search_tree
+from rbfdask._geometry.sphere import wrapped
 from rbfdask._io.covariates import Covariate
 from rbfdask._model.quantities import (
     Quantities,
@@ -25,9 +26,11 @@ from rbfdask._model.totals.quadrature import axis_lengths, gauss_nodes, product_
 from rbfdask._model.totals.summing import variances_of
 from rbfdask._runtime.choice import on_this_thread
 
-# Clustered points are taken to be at least this share as far apart as if they filled their box.
-_LEAST_SPACING = 0.25
 _MOST_NODES_IN_A_CELL = 1 << 20
+# So many of the points show how many lie in each cell.
+_SAMPLED_POINTS = 1 << 18
+# The local variance hardly changes within a cell of up to so many nodes.
+_FEW_NODES = 256
 
 
 class CellRule(NamedTuple):
@@ -36,25 +39,49 @@ class CellRule(NamedTuple):
     offsets: Floats
     weights: Floats
 
+
+class Cells(NamedTuple):
+    """The cells of a grid. Each has two nodes to a spacing of its points, or a few more."""
+
+    sides: Floats
+    # A cell's sides in the kernel's distances, over their geometric mean.
+    shape: Floats
+    # A sample of the points, and how many points each stands for.
+    places: Floats
+    share: float
+    # How many points a cell would have if they filled their box evenly.
+    even: float
+
     @classmethod
-    def of(cls, surface: Surface, sides: Sequence[float]) -> "CellRule":
-        """Lay two nodes to a spacing of the points along each axis, or more in a small cell."""
-        record, dimension = surface.record, len(sides)
-        box = np.array(record.surveyed or record.bounds)
-        lengths = axis_lengths(record, box)
-        filling = (np.prod(np.ptp(box, axis=1) * lengths) / surface.centres.count) ** (
-            1 / dimension
-        )
-        spacing = max(
-            spacing_of(surface.centres, 0.5) * record.frame.unit, _LEAST_SPACING * filling
-        )
-        most, factors = max(int(_MOST_NODES_IN_A_CELL ** (1 / dimension) / 2), 1), []
-        for side, length in zip(sides, lengths, strict=True):
-            spacings = side * length / spacing
-            parts = max(min(math.ceil(2 * spacings), 5 - dimension), math.ceil(spacings), 1)
-            nodes, weights = gauss_nodes(np.linspace(-0.5, 0.5, min(parts, most) + 1))
-            factors.append((side * nodes, weights) if side else (np.zeros((1, 1)), np.ones(1)))
-        return cls(*product_of(factors))
+    def of(cls, surface: Surface, spacing: Sequence[float]) -> "Cells":
+        record, sides, count = surface.record, np.array(spacing), surface.centres.count
+        box, has_width = np.array(record.surveyed or record.bounds), sides > 0
+        shape = sides * axis_lengths(record, box)
+        shape /= np.exp(np.log(shape[has_width]).mean()) if has_width.any() else 1.0
+        even = count * np.prod((sides / np.maximum(np.ptp(box, axis=1), sides + 1e-300))[has_width])
+        places = surface.some_places(_SAMPLED_POINTS)
+        return cls(sides, shape, places, count / len(places), float(even))
+
+    def rules_for(self, centres: Floats, crs: str | None) -> Iterator[tuple[Integers, CellRule]]:
+        """Yield the rows of the cells that are about as full, with a rule for them."""
+        has_width, places = self.sides > 0, self.places.copy()
+        if is_geographic(crs):
+            places[:, 0] = wrapped(places[:, 0], float(centres[:, 0].mean()) - 180)
+        dimension, counts = max(int(has_width.sum()), 1), np.zeros(len(centres))
+        if has_width.any():
+            known, wanted = (x[:, has_width] / self.sides[has_width] for x in (places, centres))
+            counts = search_tree(known).query_ball_point(wanted, 0.5, p=np.inf, return_length=True)
+        # One or two of the sample in a cell are chance, and say little of its spacing.
+        counts = np.maximum(np.where(counts > 2, counts * self.share, 0), max(self.even, 1e-9))
+        levels = np.ceil(2 * np.log2(counts) / dimension)
+        most = max(int(_MOST_NODES_IN_A_CELL ** (1 / dimension) / 2), 1)
+        for level in np.unique(levels):
+            factors = []
+            for side, spacings in zip(self.sides, self.shape * 2 ** (level / 2), strict=True):
+                parts = max(min(math.ceil(2 * spacings), 5 - dimension), round(spacings), 1)
+                nodes, weights = gauss_nodes(np.linspace(-0.5, 0.5, min(parts, most) + 1))
+                factors.append((side * nodes, weights) if side else (np.zeros((1, 1)), np.ones(1)))
+            yield np.flatnonzero(levels == level), CellRule(*product_of(factors))
 
 
 class CellMeans:
@@ -80,11 +107,12 @@ class CellMeans:
             np.where(np.isnan(found := covariate.at(flat)), np.repeat(own, count), found)
             for covariate, own in zip(covariates, at_centres.T, strict=True)
         ]
+        self._at_centres = Quantities(surface, centres)
         self._at_nodes = Quantities(surface, np.column_stack([flat, *columns]))
 
     @unshared_property
     def value(self) -> Floats:
-        return self._mean(self._at_nodes.value)
+        return self._mean(self._at_nodes.mean)
 
     @property
     def realisations(self) -> Floats:
@@ -95,17 +123,17 @@ class CellMeans:
         weights = self._weights[..., None]
         if transform := self._record.fitted_as:
             # The error of a root or a logarithm counts for more where the values are high.
-            rates = self._at_nodes.value ** (0.5 if transform == "sqrt" else 1) + 1e-300
+            rates = self._at_nodes.mean ** (0.5 if transform == "sqrt" else 1) + 1e-300
             weights = weights * np.nan_to_num(rates, nan=1.0).reshape(*self._weights.shape, -1)
             weights /= weights.sum(axis=1, keepdims=True)
+        at = self._at_centres if self._weights.shape[1] <= _FEW_NODES else self._at_nodes
+        units = at.error_unit.reshape(len(weights), -1, len(self._record.spreads))
         with on_this_thread() as runtime:
-            given = self._at_nodes, self._nodes, weights
+            given = self._nodes, weights, weights * units, self._at_nodes
             variances = variances_of(runtime, self._surface, *given) + 0 * self.value
-        if transform and not self._record.log:
-            return deviation_of(
-                transform, self.value, np.minimum(variances, self._record.spreads**2)
-            )
-        return np.sqrt(variances) * (self.value if self._record.log else 1.0)
+        if self._record.report.transform:
+            variances = np.minimum(variances, self._record.spreads**2)
+        return deviation_of(transform, self.value, variances) if transform else np.sqrt(variances)
 
     @property
     def lower(self) -> Floats:
@@ -133,8 +161,6 @@ class CellMeans:
         if not self._record.fitted_as:
             return self.value, self.std
         means = np.maximum(self.value, 1e-300)
-        if self._record.log:
-            return np.log(means), self.std / means
         variances = np.log1p((self.std / means) ** 2)
         return np.log(means) - variances / 2, np.sqrt(variances)
 

@@ -29,7 +29,9 @@ def check_layers(surface: Surface, options: LayerOptions) -> None:
     surface.check(quantities_of(options.all_layers))
     if options.realisations:
         check_can_simulate(surface)
-    if options.cell_means and (options.all_layers or surface.record.transform):
+    if options.cell_means and (
+        options.all_layers or surface.record.transform or surface.record.log
+    ):
         check_has_errors(surface, "cell means")
     if options.exceeds:
         refuse_with_transform(surface.record.transform, ["exceedance"])

@@ -135,6 +135,14 @@ class Quantities:
             return transform.decode(self._fitted)
         return self._obeying(self._unlimited)
 
+    @unshared_property
+    def mean(self) -> Floats:
+        """The value, which with ``log`` is a median, as the mean that adds up."""
+        if not self._record.log:
+            return self.value
+        power = self._surface.evaluate(self._targets, QUICK_POWER)
+        return self._obeying(mean_of("log", self._fitted, self._deviation(power, 0.0) ** 2))
+
     @property
     def realisations(self) -> Floats:
         """Those of the surface's draws: (targets, realisations, columns)."""

@@ -88,6 +88,9 @@ class ModelRecord:
     # The bounds without any stray rows, if those differ.
     surveyed: tuple[tuple[float, float], ...] | None = None
     covariate_fit: CovariateFit | None = None
+    # The polygon that masked its map, as hexadecimal WKB with any CRS of its own, and whether the
+    # map also ended with the survey.
+    outline: tuple[str, str | None, bool] | None = None
     # The identity that ``fingerprint`` is the digest of.
     identity: dict[str, Any] | None = None
 
@@ -185,6 +188,7 @@ def as_attributes(record: ModelRecord) -> dict[str, Any]:
         "outer_margin": record.outer_margin,
         "total": record.total,
         "surveyed": record.surveyed,
+        "outline": record.outline,
         "covariate_fit": record.covariate_fit
         and {name: getattr(record.covariate_fit, name).tolist() for name in _OF_COVARIATES},
         "identity": record.identity,
@@ -212,7 +216,9 @@ def from_attributes(attributes: dict[str, Any], tables: dict[str, Floats]) -> Mo
         frame = attributes["frame"]
         attributes |= {"frame": frame | {"segments_origin": frame["origin"][:2]}}
     later = ["transform", "units", "latitude_first", "margin", "total", "identity"]
-    attributes = dict.fromkeys([*later, "outer_margin", "surveyed", "covariate_fit"]) | attributes
+    attributes = (
+        dict.fromkeys([*later, "outer_margin", "outline", "surveyed", "covariate_fit"]) | attributes
+    )
     low, high = attributes["limits"] or (None, None)
     limits = -math.inf if low is None else float(low), math.inf if high is None else float(high)
     frame, polynomial = attributes["frame"], attributes["polynomial"]
@@ -266,5 +272,6 @@ def from_attributes(attributes: dict[str, Any], tables: dict[str, Floats]) -> Mo
         total=attributes["total"],
         surveyed=attributes["surveyed"] and tuple(map(tuple, attributes["surveyed"])),
         covariate_fit=covariate_fit,
+        outline=attributes["outline"] and tuple(attributes["outline"]),
         identity=attributes["identity"],
     )

@@ -62,6 +62,7 @@ def test_every_route_writes_the_models_own_realisations_and_exceedance(model):
     np.testing.assert_allclose(table.z_1, expected[1, 4], atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_separate", [False, True])
 def test_the_columns_of_a_map_do_not_share_their_errors(is_separate):
     options = {"plain": True, "values": "z,w", "kernel": "linear", "realisations": 200}
@@ -158,6 +159,7 @@ def test_total_gives_cut_fill_and_a_table_of_grades(model):
     assert "already" in run("total model.zarr -o t.parquet", 2).stderr
 
 
+@pytest.mark.slow
 def test_a_piles_gain_is_within_its_interval():
     generator, models = np.random.default_rng(0), []
     for height in (6, 9):
@@ -171,6 +173,23 @@ def test_a_piles_gain_is_within_its_interval():
     assert row["lower"] < gain < row["upper"]
 
 
+@pytest.mark.parametrize("option", ["mask_polygon", "breaklines"])
+def test_a_saved_model_adds_up_the_area_of_its_map(option):
+    x, y = 100 * scattered(300)[0].T - 50
+    table = pd.DataFrame({"x": x, "y": y, "z": 1 - (x**2 + y**2) / 2500}).query("z > 0.05")
+    lake = shapely.Point(0, 0).buffer(50)
+    shape = {"mask_polygon": lake, "breaklines": shapely.force_3d(lake.exterior)}[option]
+    rbfdask.make_map(table, kernel="thin_plate_spline", model="lake.zarr", **{option: shape})
+    total = rbfdask.load("lake.zarr").total()
+    assert (total.size, total.value) == pytest.approx((lake.area, lake.area / 2), rel=0.02)
+
+
+def test_a_grid_is_no_model_to_add_up(model):
+    model.write_grid(GRID, "a.tif")
+    assert "is no model" in run("total model.zarr --minus a.tif", 2).stderr
+
+
+@pytest.mark.slow
 def test_the_report_adds_up_the_map():
     result = rbfdask.make_map("a.csv", values="z", kernel="linear", report="r.html", exceeds=0.5)
     page, heights = Path("r.html").read_text(encoding="utf-8"), result.dataset.z

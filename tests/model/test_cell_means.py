@@ -42,9 +42,11 @@ def test_means_and_errors_are_those_of_totals(count, dimension, side, kernel):
     np.testing.assert_allclose(cells["values_above_0.3"], chances)
 
 
-def test_blocks_of_skewed_values_agree_with_their_own_realisations():
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{"transform": "log"}, {"log": True}])
+def test_blocks_of_skewed_values_agree_with_their_own_realisations(options):
     points = scattered(300)[0]
-    model = rbfdask.fit(points, np.exp(matern_field(0.5, 0.2)(points)), "auto", transform="log")
+    model = rbfdask.fit(points, np.exp(matern_field(0.5, 0.2)(points)), "auto", **options)
     grid = rbfdask.Grid([(0, 1)] * 2, shape=(6, 6), registration="cell")
     cells = model.grid(grid, ["std"], cell_means=True, exceeds=[1]).compute()
     drawn = model.grid(grid, cell_means=True, realisations=400)["values"].compute()

@@ -40,6 +40,19 @@ def test_a_level_that_the_surface_never_meets_encloses_all_or_nothing(tiles):
     assert SLOPE.isosurface(slab, -1, close="below").volume == 0
 
 
+def test_a_level_beyond_the_limits_encloses_all_or_nothing():
+    model = rbfdask.fit(POINTS, POINTS.sum(axis=1), degree=1, limits=(1, 2))
+    for level, side, volume in [(0.5, "above", 1), (2.5, "below", 1), (2.5, "above", 0)]:
+        assert model.isosurface(CUBE, level, close=side).volume == pytest.approx(volume, abs=1e-4)
+
+
+@pytest.mark.parametrize("side", ["above", "below"])
+def test_closed_multiples_of_an_interval_come_to_an_end(side, in_a_folder):
+    SLOPE.write_grid(CUBE, "grid.zarr")
+    told = run(f"contour grid.zarr --interval 0.7 --close {side} -o a.ply").stderr
+    assert 4 <= told.count("encloses") <= 6
+
+
 def test_a_mask_closes_it_too(tiles):
     mask = rbfdask.Mask(polygon=shapely.box(0.249, 0.249, 0.751, 0.751))
     mesh = SLOPE.isosurface(CUBE, 1.5, mask=mask, close="above")

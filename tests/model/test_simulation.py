@@ -85,6 +85,7 @@ def test_errors_across_a_fault_go_their_own_ways():
     assert abs(np.corrcoef(draws.T)[0, 1]) < 0.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transform", ["none", "sqrt", "log"])
 def test_a_chosen_models_mean_std_and_exceedance_are_those_of_its_realisations(transform):
     points, targets = scattered(400)[0], targets_in(30)
@@ -126,6 +127,7 @@ def test_each_single_realisation_has_the_right_roughness(nu):
     assert 0.7 < ratios.min() < ratios.max() < 1.4
 
 
+@pytest.mark.slow
 def test_a_seed_gives_one_surface_whatever_the_targets_the_count_and_the_tiles(
     tmp_path, monkeypatch, stored_in_small_chunks
 ):

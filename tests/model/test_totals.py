@@ -6,12 +6,13 @@ import pyproj
 import pytest
 import shapely
 import xarray
+from expected_findings import warns_of
 from fields import matern_field
 from globe import cap, field
 from oracles import dense_covariance, scattered, variance_of
 
 import rbfdask
-from rbfdask import kernels
+from rbfdask import findings, kernels
 from rbfdask._model.totals import adding, variance
 
 BOX = [(0.3, 0.55), (0.2, 0.5)]
@@ -52,6 +53,7 @@ def test_the_value_and_the_variance_are_the_dense_formulas(kernel, count, box, s
     assert high - low == pytest.approx(2 * 1.645 * total.std, rel=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", ["linear", "cubic"])
 def test_a_large_region_gets_the_same_by_conjugate_gradients_and_by_realisations(
     kernel, monkeypatch
@@ -74,6 +76,7 @@ def test_a_large_region_gets_the_same_by_conjugate_gradients_and_by_realisations
         shapely.Point(5, 5).buffer(4).difference(shapely.box(4, 4, 5.3, 6)),
         shapely.Polygon([(0, 0), (9, 0), (9, 1.234), (2.71, 1.234), (2.71, 8), (0, 8)]),
         shapely.LineString([(0, 0), (10, 9)]).buffer(0.002),
+        shapely.Polygon([(0, 0), (8, 8), (4, 4 + 2.0**-20)]),
         shapely.box(1, 1, 1.01, 1.01).union(shapely.box(9, 9, 9.01, 9.02)),
     ],
 )
@@ -103,6 +106,7 @@ def test_two_surveys_err_independently_and_give_the_gain():
         rbfdask.fit(first, values, crs=32633).total(BOX, rbfdask.fit(first, values, crs=32634))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transform", ["none", "log"])
 def test_a_local_variance_covariates_and_transforms_count_as_in_realisations(transform):
     points, nodes, axis = scattered(300)[0], lattice(BOX, 40), np.linspace(0, 1, 101)
@@ -127,6 +131,7 @@ def test_a_model_of_medians_adds_up_their_means():
     assert means.mean() > 1.2 * medians.mean()
 
 
+@pytest.mark.slow
 def test_by_default_it_is_all_that_the_survey_covers_and_a_region_says_what_is_beyond():
     points, values = scattered(2500)
     is_kept = np.hypot(*(points - 0.5).T) < 0.5
@@ -161,6 +166,45 @@ def test_on_the_sphere_sizes_are_in_square_metres_also_across_the_antimeridian_a
     assert model.total(parcel).size == pytest.approx(area, rel=1e-5)
 
 
+def two_piles():
+    """Each holds 1,718, and they are 20 km apart."""
+    points = 40 * scattered(1600)[0] - 20
+    heights = np.maximum(9 - np.hypot(*points.T) / 1.5, 0)
+    points[::2] += 20_000
+    return rbfdask.fit(points, heights, "linear")
+
+
+@pytest.mark.slow
+def test_a_mask_is_found_however_little_of_the_region_it_keeps():
+    model, around = two_piles(), shapely.box(-3000, -3000, 23_000, 23_000)
+    one = model.total(around, mask=rbfdask.Mask(polygon=shapely.box(-15, -15, 15, 15)))
+    assert (one.size, one.value) == pytest.approx((900, 1718), rel=0.02)
+    for region in (around, None):
+        assert model.total(region, mask=rbfdask.Mask(distance=3)).value == pytest.approx(
+            3435, rel=0.02
+        )
+    cells = rbfdask.Grid([(-20, 60), (-20, 20)], spacing=40, registration="cell")
+    means = model.grid(cells, ["std"], cell_means=True).isel(x=0, y=0).compute()
+    whole = model.total([(-20, 20)] * 2)
+    assert float(means["values"]) == pytest.approx(whole.mean, rel=1e-3)
+    assert float(means.values_std) == pytest.approx(whole.std / 1600, rel=0.1)
+
+
+def test_with_limits_no_part_holds_more_than_the_whole():
+    points, values = scattered(40)
+    model = rbfdask.fit(points, np.maximum(values - 0.3, 0), "linear", limits=(0, None))
+    total = model.total([(0, 1)] * 2, minus=0, cutoffs=[0, 0.05])
+    assert (total.cut.value, total.above[0].value) == pytest.approx([total.value] * 2)
+    assert total.above[0.05].value < total.value
+
+
+def test_regions_that_miss_the_data_or_go_twice_round_the_earth_are_noticed():
+    with warns_of(findings.RegionsBeyondData):
+        PLANE.total([(0, 5000), (10, 5000)])
+    with pytest.raises(rbfdask.InputError, match="twice"):
+        rbfdask.fit(SQUARE, SQUARE[:, 0], geographic=True).total([(-360, 360), (0, 10)])
+
+
 def test_in_three_dimensions_a_polygon_is_a_prism():
     points = np.random.default_rng(0).random((60, 3))
     points[:2, 2] = 0, 2
@@ -174,10 +218,11 @@ def test_the_table_has_a_row_for_each_region_column_and_cut_off():
     model = rbfdask.fit(points, pd.DataFrame({"a": values, "b": 2 * values}), "linear")
     boxes = [shapely.box(0, 0, 0.5, 0.5), None, shapely.box(0.5, 0.5, 1, 0.9)]
     frame = geopandas.GeoDataFrame({"owner": ["p", "q", "r"], "area": 1}, geometry=boxes)
-    table = model.totals(frame, cutoffs=[0.4]).set_index(["region", "variable"])
+    with warns_of(findings.EmptyRegions, regions=("q",)):
+        table = model.totals(frame, cutoffs=[0.4]).set_index(["region", "variable"])
     alone = model.total(boxes[2], cutoffs=[0.4])
     assert table.index.get_level_values(0).tolist() == [*"ppppqqqqrrrr"]
-    assert table.loc["q", "size"].tolist() == [0] * 4
+    assert table.loc["q", "total"].isna().all()
     np.testing.assert_allclose(table.loc["r", "total"][::2], alone.value)
     np.testing.assert_allclose(table.loc["r", "size"][1::2], alone.above[0.4].size)
     assert alone.std[1] == pytest.approx(2 * alone.std[0])
@@ -191,7 +236,8 @@ def test_the_table_has_a_row_for_each_region_column_and_cut_off():
         ({"region": shapely.LineString([(0, 0), (1, 1)])}, "no area"),
         ({"minus": "other.zarr"}, "minus"),
         ({"cutoffs": [np.nan]}, "cutoffs"),
-        ({"mask": rbfdask.Mask(polygon=shapely.box(90, 90, 91, 91))}, "leaves nothing"),
+        ({"mask": rbfdask.Mask(polygon=shapely.box(90, 90, 91, 91))}, "leave nothing"),
+        ({"region": scattered(40)[0]}, "crosses itself"),
     ],
 )
 def test_what_is_no_region_or_level_is_refused(given, named):
@@ -213,6 +259,6 @@ def test_amounts_above_a_cut_off_are_covered_where_the_smooth_map_is_wrong():
     boxes = [
         shapely.box(x, y, x + 1 / 12, y + 1 / 12) for x, y in lattice([(0, 1)] * 2, 12) - 1 / 24
     ]
-    table = model.totals(boxes, cutoffs=[2]).dropna(subset="cutoff")
+    table = model.totals(boxes, cutoffs=[2], realisations=64).dropna(subset="cutoff")
     assert 0.9 <= np.mean((table.lower <= truth) & (truth <= table.upper)) <= 0.99
     assert abs(table.total.sum() - truth.sum()) < abs(smooth.sum() - truth.sum()) / 2

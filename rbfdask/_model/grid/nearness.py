@@ -23,7 +23,7 @@ _OUTLINE_IN_REACHES = 2
 
 def within_distance(surface: Surface, runtime: Runtime | None, distance: float) -> Condition:
     metric = np.eye(len(surface.record.frame.metric))
-    return _Near.of(surface, runtime, Coverage(distance, distance), metric)
+    return Near.of(surface, runtime, Coverage(distance, distance), metric)
 
 
 def within_survey(surface: Surface, runtime: Runtime | None, grid: Grid | None) -> list[Condition]:
@@ -38,7 +38,7 @@ def within_survey(surface: Surface, runtime: Runtime | None, grid: Grid | None) 
         steps = np.linalg.norm(metric * steps, axis=0)
     least = float(np.linalg.norm(steps)) / 2
     coverage = Coverage(record.reach, max(record.margin or record.reach, least), frame.is_spherical)
-    near = _Near.of(surface, runtime, coverage, metric)
+    near = Near.of(surface, runtime, coverage, metric)
     if record.outer_margin is None:
         return [near]
     # The margin that fills the bays between the ends of lines must not also lengthen the lines.
@@ -48,7 +48,7 @@ def within_survey(surface: Surface, runtime: Runtime | None, grid: Grid | None) 
     return [near, near._replace(coverage=outline)]
 
 
-class _Near(NamedTuple):
+class Near(NamedTuple):
     # The low and the high corner around each run of points.
     boxes: Floats
     coverage: Coverage
@@ -58,7 +58,7 @@ class _Near(NamedTuple):
     @classmethod
     def of(
         cls, surface: Surface, runtime: Runtime | None, coverage: Coverage, metric: Floats
-    ) -> "_Near":
+    ) -> "Near":
         boxes = each_run_of(surface.centres, runtime)(_boxes, surface.record.frame, metric)
         return cls(np.vstack(boxes), coverage, metric)
 
@@ -67,6 +67,13 @@ class _Near(NamedTuple):
         gaps = np.linalg.norm(np.clip(centre, self.boxes[:, 0], self.boxes[:, 1]) - centre, axis=1)
         radius = np.linalg.norm(self.metric, 2) * patch.radius
         return bool(gaps.min() - radius <= max(self.coverage.reach, self.coverage.margin))
+
+    def reaches(self, surface: Surface, patch: Patch) -> bool:
+        """As ``may_hold``, but by the points themselves, which it reads."""
+        radius = float(np.linalg.norm(self.metric, 2)) * patch.radius
+        farthest = radius + max(self.coverage.reach, self.coverage.margin)
+        nearest = self._nearest(surface, (self.metric @ patch.centre)[None], farthest)
+        return bool(np.isfinite(nearest).all())
 
     def holds(self, surface: Surface, patch: Patch, targets: Floats) -> Booleans:
         places = surface.record.frame.in_space(targets) @ self.metric.T

@@ -10,7 +10,7 @@ from rbfdask._base.arrays import Floats
 from rbfdask._geometry.frame import bounding_box
 from rbfdask._io.arrays import finite_rows
 from rbfdask._io.covariates import Covariate
-from rbfdask._model.cells import CellMeans, CellRule
+from rbfdask._model.cells import CellMeans, Cells
 from rbfdask._model.grid.conditions import Condition, Patch
 from rbfdask._model.grid.masking import conditions_of
 from rbfdask._model.grid.nearness import within_survey
@@ -32,7 +32,7 @@ class Recipe(NamedTuple):
     # For a curvilinear grid, whose axes only count its nodes: (rows, columns, 2).
     places: Floats | None
     # If the cells' means are wanted.
-    cells: CellRule | None
+    cells: Cells | None
 
     @classmethod
     def of(
@@ -54,7 +54,7 @@ class Recipe(NamedTuple):
             dtype=request.dtype,
             covariates=request.covariates,
             places=request.curvilinear.places if request.curvilinear else None,
-            cells=CellRule.of(surface, request.grid.spacing) if request.cell_means else None,
+            cells=Cells.of(surface, request.grid.spacing) if request.cell_means else None,
         )
 
     def may_keep(self, surface: Surface, axes: Sequence[Floats]) -> bool:
@@ -86,10 +86,14 @@ class Recipe(NamedTuple):
     def _evaluated(self, surface: Surface, targets: Floats) -> Floats:
         if self.cells is None:
             return evaluate_layers(surface, targets, self.layers)
-        step = max(TARGETS_PER_TILE // len(self.cells.weights), 1)
-        parts = np.split(targets, range(step, len(targets), step))
-        means = (CellMeans(surface, part, self.cells, self.covariates) for part in parts)
-        return np.vstack([layers_of(own, surface, self.layers) for own in means])
+        order, found, record = [], [], surface.record
+        for rows, rule in self.cells.rules_for(targets[:, : len(record.bounds)], record.crs):
+            step = max(TARGETS_PER_TILE // len(rule.weights), 1)
+            for part in np.split(rows, range(step, len(rows), step)):
+                means = CellMeans(surface, targets[part], rule, self.covariates)
+                found.append(layers_of(means, surface, self.layers))
+            order.append(rows)
+        return np.vstack(found)[np.argsort(np.concatenate(order))]
 
     def kept_among(self, surface: Surface, axes: Sequence[Floats], nodes: Floats) -> Floats:
         """Return those of some nodes on these axes that are not masked, with any covariates."""

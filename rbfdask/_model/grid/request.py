@@ -134,7 +134,8 @@ class GridRequest(LayerOptions):
         sizes = math.prod(shape), tiles, points, len(shape) + is_spherical, columns
         cost = costs.evaluation_cost(*sizes, self.all_layers, realisations=self.realisations or 0)
         if self.cell_means:  # A cell has several nodes, and more if it holds several points.
-            cost = cost._replace(seconds=cost.seconds * 2 ** len(shape) * max(points / sizes[0], 1))
+            nodes = 4 ** len(shape) * max(points / sizes[0], 1)
+            cost = cost._replace(seconds=cost.seconds * nodes)
         share = np.dtype(self.dtype).itemsize / 8 * (2 if self.export_suffix else 1)
         return cost._replace(written=share * cost.written)
 

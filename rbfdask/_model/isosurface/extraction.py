@@ -33,6 +33,8 @@ COARSE_NODES, _MOST_SEEDS = 1 << 18, 1 << 20
 _MOST_COARSE_NODES = 1 << 25
 # As shares of the values' spread: the fast sums' error, and far more than two tiles' can differ.
 _ACCURACY, _DOUBT = 1e-6, 3e-5
+# Beyond any value, and short of what a node outside a closed mesh counts as.
+_REMOTE = 1e50
 
 TileIndex = tuple[int, ...]
 
@@ -111,6 +113,11 @@ class Overview:
     def trace(self, runtime: Runtime, levels: Sequence[float]) -> list[Isosurface]:
         grid, stride, coarse, seeds = self.grid, self.stride, self.coarse, self.seeds
         side, (low, high) = TILE_CELLS[len(grid.shape)], self.limits
+        # The surface is wholly on one side of a level beyond its limits, as it is of a remote one.
+        asked, levels = (
+            levels,
+            [-_REMOTE if x < low else _REMOTE if x > high else x for x in levels],
+        )
         search = _Search(grid, list(levels), side, stride, self.conditions, self.closed)
         is_near = np.any(
             [near_cells(coarse - level, stride, level, seeds) for level in levels], axis=0
@@ -144,10 +151,10 @@ class Overview:
             joined(
                 grid,
                 level,
-                [own[number] for _, own in sorted(pieces.items()) if low <= level <= high],
+                [own[number] for _, own in sorted(pieces.items())],
                 self.closed,
             )
-            for number, level in enumerate(levels)
+            for number, level in enumerate(asked)
         ]
 
 

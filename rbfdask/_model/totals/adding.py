@@ -9,14 +9,14 @@ import operator
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from rbfdask._base.arrays import Floats
 from rbfdask._base.crs import are_alike, describe_crs, is_geographic
-from rbfdask._base.errors import InputError
+from rbfdask._base.errors import InputError, warn_of_accuracy
 from rbfdask._base.events import Stage
 from rbfdask._base.units import metres_in
 from rbfdask._geometry.curve import sort_along_curve
@@ -34,21 +34,24 @@ from rbfdask._model.surface import POWER, VALUE, Surface
 from rbfdask._model.totals import summing
 from rbfdask._model.totals.options import PartOptions
 from rbfdask._model.totals.quadrature import Block, Region, blocks_of
-from rbfdask._model.totals.regions import box_region
+from rbfdask._model.totals.regions import area_of_map, box_region
 from rbfdask._model.totals.result import Estimate, Total
 from rbfdask._model.totals.summing import Integrand, Sums, Term
 from rbfdask._runtime.planning import Plan, make_plan
 from rbfdask._runtime.resources import Resources
 from rbfdask._runtime.runtime import Runtime
+from rbfdask.findings import EmptyRegions, RegionsBeyondData
 
 # A region in the plane has at least so many nodes, and up to the second count it has 16 a point.
 _LEAST_NODES, _AMPLE_NODES, _AMPLE_PER_POINT = 1024, 4096, 16
-# A mask's edge is followed only as closely as the nodes lie, so it takes so many times as many.
-_MORE_WITH_MASK = 16
+# A mask's edge is followed only as closely as the nodes lie, so it takes more.
+_LEAST_NODES_WITH_MASK = 1 << 14
 # So many of the points show how many lie in each region.
 _SAMPLED_POINTS = 1 << 16
-# A lattice may have so many nodes, to find a sparse mask or a thin polygon within its box.
-_MOST_LATTICE_NODES = 1 << 26
+# So many nodes are tried in all, to find how much of the regions a mask keeps.
+_MOST_TRIED_NODES = 1 << 22
+# A finer lattice would be lost in the rounding of its coordinates.
+_FINEST_LATTICE = 1e15
 # A task evaluates about so many nodes, or so many values of realisations.
 _NODES_PER_TASK, _NUMBERS_PER_TASK = 1 << 16, 1 << 22
 # The variance of a region with up to so many points is one task. A larger one has all the workers.
@@ -57,6 +60,8 @@ _POINTS_PER_TASK = 30_000
 _MOST_POINTS_FOR_EXACT = 2_000_000
 # Unasked, the realisations are as many as have this many points in all, within these counts.
 _POINTS_OF_DRAWS, _FEWEST_DRAWS, _MOST_DRAWS = 2_000_000, 32, 256
+# Regions that are farther beyond the data than this share are likely to be misplaced.
+_NEARLY_ALL = 0.999
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,8 +93,8 @@ class Adding:
             check_has_errors(each, "totals")
             _check_alike(surface, each)
         check_mask(mask, len(surface.record.bounds))
-        if regions is None:
-            is_within_survey = not (mask and (mask.distance or mask.hull or mask._outline))
+        if regions is None and not (mask and (mask.distance or mask.hull or mask._outline)):
+            regions, is_within_survey = area_of_map(surface.record)
         if regions is None or isinstance(regions, np.ndarray):
             regions = [box_region(regions, surface.record, mask)]
         terms, rasters = [], for_regions([each.record for each in surfaces], covariates)
@@ -116,17 +121,27 @@ class Adding:
 
     def plan(self, resources: Resources) -> Plan:
         record, points = self.surfaces[0].record, sum(each.centres.count for each in self.surfaces)
-        nodes, columns = round(self._node_counts.sum()), len(record.spreads)
-        sizes = nodes, -(-nodes // _NODES_PER_TASK), points, len(record.frame.origin), columns
+        nodes = sum(block.most_nodes for own in self._blocks for block in own)
+        columns, tasks = len(record.spreads), -(-nodes // self._nodes_per_task)
+        sizes = nodes, tasks, points, len(record.frame.origin), columns
         cost = costs.evaluation_cost(*sizes, ["std"], realisations=self.realisations)
-        cost = cost._replace(written=0.0, working=min(cost.working, 50.0 * _NUMBERS_PER_TASK))
+        # Each region keeps a size and an amount for each part and draw, and then a copy of them.
+        draws = 2 * self.realisations * columns * len(self.regions)
+        kept = (
+            32.0
+            * (1 + len(self.integrand.parts))
+            * draws
+            / min(tasks, resources.threads_per_worker)
+        )
+        cost = cost._replace(
+            written=0.0, working=min(cost.working, 50.0 * _NUMBERS_PER_TASK) + kept
+        )
         return make_plan(resources, points, targets=nodes, evaluation=cost)
 
     def totals(self, runtime: Runtime) -> list[Total]:
         surfaces, count = list(self.surfaces), self.realisations
-        numbers = 2 * count * len(surfaces[0].record.spreads)
-        per_task = min(_NODES_PER_TASK, _NUMBERS_PER_TASK // max(numbers, 1))
-        blocks = [self._blocks(number, per_task) for number in range(len(self.regions))]
+        self.plan(runtime.resources).refuse_if_too_large()
+        blocks, per_task = self._blocks, self._nodes_per_task
         integrand, variances = runtime.put(self.integrand), {}
         if self._is_linear:
             variances = self._variances(runtime, integrand, blocks)
@@ -149,6 +164,7 @@ class Adding:
             itertools.chain(*batches), itertools.chain.from_iterable(found), strict=True
         ):
             sums[block.region] = Sums(*map(operator.add, sums[block.region], own))
+        self._warn_of(sums)
         return [self._total(own, variances.get(number)) for number, own in enumerate(sums)]
 
     @property
@@ -168,37 +184,50 @@ class Adding:
     def _node_counts(self) -> Floats:
         """With two nodes to a spacing along each axis, a variance is a few percent too large."""
         dimension, points = len(self.surfaces[0].record.bounds), self._point_counts
-        factor = 4 if dimension > 2 else 1
-        factor *= _MORE_WITH_MASK if any(term.mask for term in self.integrand.terms) else 1
         ample = np.clip(_AMPLE_PER_POINT * points, _LEAST_NODES, _AMPLE_NODES)
-        return np.maximum(factor * ample, 2 ** min(dimension, 3) * points)
+        ample = np.full_like(ample, _LEAST_NODES_WITH_MASK) if self._is_masked else ample
+        return np.maximum((4 if dimension > 2 else 1) * ample, 2 ** min(dimension, 3) * points)
 
-    def _blocks(self, number: int, per_block: int) -> list[Block]:
-        region, record = self.regions[number], self.surfaces[0].record
-        if not region.extent:
-            return []
-        nodes = self._node_counts[number]
-        of_box = _share_of_boxes(region) * _MOST_LATTICE_NODES
-        wanted = nodes / self._share_kept(number) if region.area is None else nodes
-        return blocks_of(number, region, record, min(wanted, max(of_box, nodes / 64)), per_block)
+    @property
+    def _is_masked(self) -> bool:
+        return any(term.mask for term in self.integrand.terms)
+
+    @property
+    def _nodes_per_task(self) -> int:
+        numbers = 2 * self.realisations * len(self.surfaces[0].record.spreads)
+        return max(min(_NODES_PER_TASK, _NUMBERS_PER_TASK // max(numbers, 1)), 1)
+
+    @cached_property
+    def _blocks(self) -> list[list[Block]]:
+        """Those of each region."""
+        blocks = []
+        for number, nodes in enumerate(self._node_counts):
+            share = self._share_kept(number) if self.regions[number].extent else 0.0
+            blocks.append(
+                self._lattice(number, nodes / share, self._nodes_per_task) if share else []
+            )
+        if not any(blocks):
+            raise InputError(
+                "The bounds and the mask leave nothing to add up. Check their units and their CRS, "
+                "and that two surveys overlap."
+            )
+        return blocks
+
+    def _lattice(self, number: int, nodes: float, per_block: int) -> list[Block]:
+        given = number, self.regions[number], self.surfaces[0].record, nodes, per_block
+        return list(blocks_of(*given, partial(self.integrand.may_keep, self.surfaces)))
 
     def _share_kept(self, number: int) -> float:
-        """Estimate how much of a box the masks keep, on ever finer lattices until it shows."""
-        if not any(term.mask for term in self.integrand.terms):
-            return 1.0
-        count, record = _AMPLE_NODES, self.surfaces[0].record
-        while True:
-            blocks = blocks_of(number, self.regions[number], record, count, _NODES_PER_TASK)
+        """Estimate how much of a region the masks keep, on ever finer lattices until it shows."""
+        count, most = _LEAST_NODES, max(_MOST_TRIED_NODES // len(self.regions), _NODES_PER_TASK)
+        while self._is_masked:
+            blocks = self._lattice(number, count, _AMPLE_NODES)
             kept = sum(len(self.integrand.nodes(self.surfaces, block)[1]) for block in blocks)
-            if kept >= 64 or count >= _MOST_LATTICE_NODES:
-                break
+            tried = sum(block.most_nodes for block in blocks)
+            if kept >= 64 or not 0 < 16 * tried <= most or count > _FINEST_LATTICE:
+                return kept and min(max(kept, 16) / count, 1.0)
             count *= 16
-        if not kept:
-            raise InputError(
-                "The mask leaves nothing to add up. Check its units and its CRS, the bounds, and "
-                "that two surveys overlap."
-            )
-        return min(kept / count, 1.0)
+        return 1.0
 
     def _variances(
         self, runtime: Runtime, integrand: Any, blocks: list[list[Block]]
@@ -218,9 +247,28 @@ class Adding:
             variances[number] = summing.variance_over(runtime, *given)
         return variances
 
+    def _warn_of(self, sums: Sequence[Sums]) -> None:
+        if empty := [
+            each.name for each, own in zip(self.regions, sums, strict=True) if not own.size
+        ]:
+            warn_of_accuracy(EmptyRegions(regions=tuple(empty)))
+        data = self.surfaces[0].record.bounds
+        # A region may rightly lie just past the survey's edge.
+        around = np.add(data, np.ptp(data, axis=1).max() * np.array([-1, 1]))
+        are_misplaced = [
+            own.size_beyond > _NEARLY_ALL * own.size
+            and (region.bounds.T != np.clip(region.bounds.T, *around.T)).any()
+            for region, own in zip(self.regions, sums, strict=True)
+            if own.size
+        ]
+        if are_misplaced and all(are_misplaced):
+            warn_of_accuracy(RegionsBeyondData(data_bounds=data))
+
     def _total(self, sums: Sums, variance: Floats | None) -> Total:
         record, size = self.surfaces[0].record, float(sums.size)
-        beyond = float(sums.size_beyond) / size if size else 0.0
+        beyond = float(sums.size_beyond) / size if size else np.nan
+        if not size:  # A total of zero would pass for a finding.
+            sums = sums._replace(value=np.nan * sums.value, draws=np.nan * sums.draws)
         low, high = record.limits or (0.0 if record.fitted_as else -np.inf, np.inf)
         limits = (size * low, size * high) if size and not self.has_minus else (-np.inf, np.inf)
         (_, draws), *of_parts = sums.draws
@@ -229,9 +277,7 @@ class Adding:
             std = 0 * sums.value if variance is None else np.sqrt(variance)
             whole = Estimate(sums.value, std, freedom, limits=limits)
         else:
-            # A map of medians would add up to too little.
-            is_median = any(each.record.log for each in self.surfaces)
-            whole = Estimate.of_draws(draws, limits, None if is_median else sums.value)
+            whole = Estimate.of_draws(draws, limits, sums.value)
         parts = [
             Total(
                 Estimate.of_draws(sizes, (0.0, size)),
@@ -241,7 +287,7 @@ class Adding:
             )
             for (sizes, amounts), (_, cutoff) in zip(of_parts, self.integrand.parts, strict=True)
         ]
-        exact = Estimate(np.full_like(sums.value, size), np.zeros_like(sums.value))
+        exact = Estimate(np.full(len(sums.value), size), np.zeros(len(sums.value)))
         above = dict(zip(self.options.cutoffs, parts[2 * self.has_minus :], strict=True))
         total = Total(exact, whole, record.value_shape, beyond, above=above)
         return replace(total, cut=parts[0], fill=parts[1]) if self.has_minus else total
@@ -250,7 +296,11 @@ class Adding:
 def _check_alike(first: Surface, second: Surface) -> None:
     ours, theirs = first.record, second.record
     if (len(ours.bounds), ours.value_shape) != (len(theirs.bounds), theirs.value_shape):
-        raise InputError("The model in ``minus`` must have as many coordinates and value columns.")
+        raise InputError(
+            f"The model is {len(ours.bounds)}-D with {', '.join(ours.column_names)}, and that in "
+            f"``minus`` is {len(theirs.bounds)}-D with {', '.join(theirs.column_names)}. Give two "
+            "surveys of the same kind."
+        )
     if ours.crs and theirs.crs and not are_alike(ours.crs, theirs.crs):
         raise InputError(
             f"The model is in {describe_crs(ours.crs)}, and that in ``minus`` in "
@@ -290,17 +340,6 @@ def _points_in(regions: Sequence[Region], surface: Surface) -> Floats:
             is_inside = shapely.intersects_xy(area, own[0][is_inside], own[1][is_inside])
         counts[number] = is_inside.sum()
     return counts * surface.centres.count / len(places)
-
-
-def _share_of_boxes(region: Region) -> float:
-    """Return the share that a region takes of its parts' bounding boxes."""
-    import shapely
-
-    if region.area is None:
-        return 1.0
-    return float(
-        region.area.area / shapely.area(shapely.envelope(shapely.get_parts(region.area))).sum()
-    )
 
 
 def _along_the_curve(blocks: list[Block]) -> list[Block]:

@@ -4,9 +4,8 @@ A whole cell has two of Gauss's nodes along each axis. One that an outline cuts 
 centroid of each quarter's part, so a region's size and the total of a plane are exact.
 """
 
-import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,9 +49,6 @@ class Block(NamedTuple):
     def most_nodes(self) -> int:
         return math.prod(2 * (len(own) - 1) for own in self.edges)
 
-    def patch(self, record: ModelRecord) -> Patch:
-        return Patch.of(self.edges[::-1], record.frame)
-
     def nodes(self, crs: str | None) -> tuple[Floats, Floats]:
         """Return the nodes and their weights. With longitude and latitude, those are in m²."""
         factors = list(map(gauss_nodes, self.edges))
@@ -93,27 +89,41 @@ def axis_lengths(record: ModelRecord, bounds: Floats) -> Floats:
 
 
 def blocks_of(
-    number: int, region: Region, record: ModelRecord, nodes: float, per_block: int
-) -> list[Block]:
+    number: int,
+    region: Region,
+    record: ModelRecord,
+    nodes: float,
+    per_block: int,
+    may_keep: Callable[[Patch], bool],
+) -> Iterator[Block]:
     """Cut a region into cells that are square to the kernel, with about so many nodes within it."""
     import shapely
 
     lengths, dimension = axis_lengths(record, region.bounds), len(region.bounds)
-    sides = 2 * (region.extent * lengths.prod() / nodes) ** (1 / dimension) / lengths
-    step, blocks = max(int(per_block ** (1 / dimension) / 2), 1), []
+    side = 2 * (region.extent * lengths.prod() / nodes) ** (1 / dimension)
+    if region.area is not None:  # A sliver has nearly all its nodes in the cells that are cut.
+        side = max(side, 2 * region.area.length * lengths[:2].min() / nodes)
+    step = max(int(per_block ** (1 / dimension) / 2), 1)
     for part in [None] if region.area is None else shapely.get_parts(region.area):
         bounds, area = region.bounds.copy(), None if part is None else part.wkb
         if part is not None:
             bounds[:2] = np.reshape(part.bounds, (2, 2)).T
-        counts = np.ceil(np.ptp(bounds, axis=1) / sides).astype(int)
-        axes = [np.linspace(a, b, count + 1) for (a, b), count in zip(bounds, counts, strict=True)]
-        cuts = [[x[i : i + step + 1] for i in range(0, len(x) - 1, step)] for x in axes]
-        own = [Block(number, edges, area) for edges in itertools.product(*cuts)]
-        if part is not None and len(own) > 1:
-            shapely.prepare(part)
-            own = [block for block in own if part.intersects(_box_of(*block.edges[:2]))]
-        blocks += own
-    return blocks
+        low, high = bounds.T
+        counts = np.ceil((high - low) * lengths / side).astype(np.int64)
+        # Halving finds a small mask, or a thin polygon, without a look at every cell of its box.
+        pending = [np.array([0 * counts, counts])]
+        while pending:
+            ends = pending.pop()
+            corners = np.where(ends == counts, high, low + (high - low) * (ends / counts))
+            is_met = part is None or part.intersects(_box_of(*corners.T[:2]))
+            if not (is_met and may_keep(Patch.of(list(corners.T[::-1]), record.frame))):
+                continue
+            if (sizes := ends[1] - ends[0]).max() <= step:
+                yield Block(number, [*map(np.linspace, corners[0], corners[1], sizes + 1)], area)
+                continue
+            first, second, axis = ends.copy(), ends.copy(), sizes.argmax()
+            first[1, axis] = second[0, axis] = ends[0, axis] + step * -(-sizes[axis] // (2 * step))
+            pending += [second, first]
 
 
 def _box_of(x: Floats, y: Floats) -> Any:

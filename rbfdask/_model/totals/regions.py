@@ -10,7 +10,7 @@ from rbfdask._base.crs import convert, is_geographic
 from rbfdask._base.errors import InputError
 from rbfdask._geometry.sphere import check_degrees
 from rbfdask._io.areas import NamedAreas, read_areas
-from rbfdask._io.polygons import single_parts
+from rbfdask._io.polygons import Outline, single_parts
 from rbfdask._io.reprojection import converted_lines, unwrapped
 from rbfdask._model.grid.extent import default_bounds
 from rbfdask._model.grid.in_polygon import InPolygon
@@ -52,6 +52,10 @@ def box_region(box: Floats | None, record: ModelRecord, mask: Mask | None) -> Re
         check_grid_order(Grid(box, shape=(2, 2)), record.bounds)
     if is_geographic(record.crs):
         check_degrees(np.abs(box[:2]).max(axis=1), "The box's corners")
+        if np.ptp(box[0]) > 360:
+            raise InputError(
+                "The box is over 360 degrees wide, so a part would count twice. Narrow it."
+            )
     if not np.ptp(box, axis=1).all():
         raise InputError("The points lie in a line or a plane. Give the ``bounds`` to add up.")
     return Region(name, box)
@@ -78,6 +82,18 @@ def polygon_regions(given: Any, record: ModelRecord, box: Floats | None = None) 
         corners = np.nan_to_num(np.reshape(area.bounds, (2, 2)).T)
         regions.append(Region(name, np.vstack([corners, heights]), area))
     return regions
+
+
+def area_of_map(record: ModelRecord) -> tuple[list[Region] | None, bool]:
+    """Return any polygon that bounded the model's map, and whether the survey's edge did too."""
+    if not record.outline:
+        return None, True
+    import shapely
+
+    wkb, crs, is_within_survey = record.outline
+    outline = Outline(shapely.from_wkb(wkb), crs)
+    box = box_region(None, record, Mask(polygon=outline)).bounds
+    return [polygon_regions(outline, record, box)[0]._replace(name="all")], is_within_survey
 
 
 def united(regions: list[Region]) -> Region:

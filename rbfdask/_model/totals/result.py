@@ -143,7 +143,7 @@ def as_rows(
                 row |= {"cutoff": cutoff} if whole.above else {}
                 numbers = ((key, float(np.ravel(each)[column])) for key, each in figures.items())
                 own = {key: number if np.isfinite(number) else None for key, number in numbers}
-                rows.append(row | own | {"beyond_data": whole.beyond_data})
+                rows.append(row | own)
     return rows
 
 
@@ -160,7 +160,7 @@ def _figures_of(part: Total, whole: Total) -> dict[str, Any]:
             endings = "", "_std", "_lower", "_upper"
             figures |= zip((name + ending for ending in endings), found, strict=True)
         figures["net"] = part.value if part is whole else blank
-    return figures
+    return figures | {"beyond_data": np.full(np.shape(part.value), whole.beyond_data)}
 
 
 def units_of_totals(record: ModelRecord, columns: Iterable[str]) -> dict[str, str]:

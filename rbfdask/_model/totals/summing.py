@@ -8,8 +8,9 @@ import numpy as np
 from rbfdask._base.arrays import Floats, ratio
 from rbfdask._base.errors import InputError
 from rbfdask._io.covariates import Covariate
-from rbfdask._model.grid.conditions import Condition, are_kept
-from rbfdask._model.quantities import Quantities
+from rbfdask._model.grid.conditions import Condition, Patch, are_kept
+from rbfdask._model.grid.nearness import Near
+from rbfdask._model.quantities import Limits, Quantities
 from rbfdask._model.surface import Surface
 from rbfdask._model.totals.quadrature import Block
 from rbfdask._model.totals.variance import variances_of_sums
@@ -36,14 +37,19 @@ class Integrand(NamedTuple):
     # Each part of a region is where the integrand times a sign is above a cut-off.
     parts: Sequence[tuple[float, float]]
 
+    def may_keep(self, surfaces: Sequence[Surface], patch: Patch) -> bool:
+        """Return False only if the masks keep nothing of a patch."""
+        pairs = [
+            (s, own) for s, term in zip(surfaces, self.terms, strict=True) for own in term.mask
+        ]
+        return all(own.may_hold(patch) for _, own in pairs) and all(
+            own.reaches(surface, patch) for surface, own in pairs if isinstance(own, Near)
+        )
+
     def nodes(self, surfaces: Sequence[Surface], block: Block) -> tuple[Floats, Floats]:
         """Return the block's nodes within the masks, and their weights."""
-        pairs = list(zip(surfaces, self.terms, strict=True))
-        for surface, term in pairs:
-            if term.mask and not all(c.may_hold(block.patch(surface.record)) for c in term.mask):
-                return np.empty((0, len(block.edges))), np.empty(0)
         nodes, weights = block.nodes(surfaces[0].record.crs)
-        for surface, term in pairs:
+        for surface, term in zip(surfaces, self.terms, strict=True):
             is_kept = are_kept(term.mask, surface, nodes)
             nodes, weights = nodes[is_kept], weights[is_kept]
         return nodes, weights
@@ -66,11 +72,12 @@ def sums_over(surfaces: Sequence[Surface], integrand: Integrand, blocks: list[Bl
         _quantities(surface, term, nodes)
         for surface, term in zip(surfaces, integrand.terms, strict=True)
     )
-    values = first.value - sum(other.value for other in others) - integrand.level
+    values = first.mean - sum(other.mean for other in others) - integrand.level
     drawn = np.empty((len(nodes), 0, values.shape[1]))
     if surfaces[0].errors:
-        drawn = _with_mirror_images(first)
-        drawn -= sum(map(_with_mirror_images, others)) + integrand.level
+        drawn = _with_mirror_images(first, surfaces[0].record.limits) - integrand.level
+        for other in others:
+            drawn -= _with_mirror_images(other, surfaces[1].record.limits)
     beyond = _shares_beyond(surfaces, integrand, rules)
     found = []
     for (_, weights), start, stop, share in zip(rules, edges, edges[1:], beyond, strict=False):
@@ -94,9 +101,10 @@ def variance_over(
     variance = np.zeros(len(surfaces[0].record.spreads))
     for surface, term in zip(surfaces, integrand.terms, strict=True) if len(nodes) else ():
         quantities = _quantities(surface, term, nodes)
-        variance += variances_of(runtime, surface, quantities, nodes[None], weights[None, :, None])[
-            0
-        ]
+        scaled = weights[:, None] * quantities.error_unit
+        variance += variances_of(
+            runtime, surface, nodes[None], weights[None, :, None], scaled[None], quantities
+        )[0]
     return variance
 
 
@@ -108,15 +116,19 @@ def variances_in_a_task(
 
 
 def variances_of(
-    runtime: Runtime, surface: Surface, quantities: Quantities, nodes: Floats, weights: Floats
+    runtime: Runtime,
+    surface: Surface,
+    nodes: Floats,
+    weights: Floats,
+    scaled: Floats,
+    quantities: Quantities,
 ) -> Floats:
     """Return the variance of each sum of what was fitted: (sums, columns).
 
     The nodes are (sums, q, d), and ``quantities`` are at them. The weights are (sums, q, columns),
-    or have one column for all.
+    or have one column for all. ``scaled`` are the weights times the ``error_unit``.
     """
     leading, record = nodes.shape[:2], surface.record
-    scaled = weights * quantities.error_unit.reshape(*leading, -1)
     # Without a local variance, the columns' errors differ only by a factor.
     own = weights if record.roughness is None else scaled
     framed = record.frame(nodes.reshape(-1, nodes.shape[2])).reshape(*leading, -1)
@@ -139,10 +151,19 @@ def _quantities(surface: Surface, term: Term, nodes: Floats) -> Quantities:
     return Quantities(surface, np.column_stack([nodes, *columns]))
 
 
-def _with_mirror_images(quantities: Quantities) -> Floats:
+def _with_mirror_images(quantities: Quantities, limits: Limits) -> Floats:
     """Return each realisation, and the one with the opposite error. That costs no further solve."""
     errors = quantities.drawn_errors
-    return quantities.realised(np.concatenate([errors, -errors], axis=1))
+    drawn = quantities.realised(np.concatenate([errors, -errors], axis=1))
+    if not limits:
+        return drawn
+    # Cutting them off at a limit moves their mean away from it, and a part would then hold more
+    # than the whole. So each node's are drawn in towards that limit, until their mean is the map.
+    wanted, mean = quantities.mean, drawn.mean(axis=1)
+    ends = np.where(mean > wanted, *limits)
+    ends = np.where(np.isfinite(ends), ends, mean)
+    shrink = np.where(ends == mean, 1.0, ratio(wanted - ends, mean - ends))
+    return ends[:, None] + (drawn - ends[:, None]) * shrink[:, None]
 
 
 def _shares_beyond(

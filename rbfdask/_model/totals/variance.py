@@ -31,7 +31,7 @@ from rbfdask._solvers.tiled import energies_of
 from rbfdask.kernels._variation import variation
 
 # Sums of up to so many nodes share a system, of about so many centres.
-_FEW_NODES, _SHARED_CENTRES = 100, 400
+_FEW_NODES, _SHARED_CENTRES = 256, 400
 _SUMS_AT_ONCE, _NODES_AT_ONCE = 1 << 13, 1 << 11
 # One node in so many seeks its neighbours, since there are several nodes to a centre.
 _NODES_PER_PROBE = 16

@@ -29,9 +29,8 @@ def totals_in_words(
             sizes[0] = _with_error(*(row[f"size{end}"] for end in _ENDINGS))[0]
             lines.append([f"  above {row['cutoff']:g}", *sizes, *figures, ""])
             continue
-        lines.append(
-            [name + ", net" * ("net" in row), *sizes, *figures, f"{row['beyond_data']:.0%}"]
-        )
+        beyond = "-" if row["beyond_data"] is None else f"{row['beyond_data']:.0%}"
+        lines.append([name + ", net" * ("net" in row), *sizes, *figures, beyond])
         for part in ("cut", "fill") if "net" in row else ():
             lines.append(
                 [f"  {part}", "", "", *_with_error(*(row[part + e] for e in _ENDINGS)), ""]
@@ -43,7 +42,7 @@ def explanation_of_totals(rows: Sequence[Row]) -> list[str]:
     lines = []
     if "net" in rows[0]:
         lines.append("Cut is where the model is the higher, and fill where it is the lower.")
-    if any(row["beyond_data"] > _MUCH_BEYOND for row in rows):
+    if any((row["beyond_data"] or 0) > _MUCH_BEYOND for row in rows):
         lines.append("Beyond the data, a total rests on the model alone.")
     return lines
 
