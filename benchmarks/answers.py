@@ -169,10 +169,10 @@ def workers() -> Targets:
 
 
 def gstools() -> Targets:
-    """Its time grows as the targets times the square of the points, and here takes minutes."""
+    """Its time grows as the targets times the square of the points, which limits this case."""
     import gstools as gs
 
-    count, scale, step, (points, values) = 32, 0.1, 0.002, cases.hills(4000)
+    count, scale, step, (points, values) = 32, 0.1, 0.002, cases.hills(2000)
     firsts = 0.05 + 0.9 * np.random.default_rng(3).random((2000, 2))
     targets = np.vstack([firsts, np.add(firsts, [step, 0])])
     model = rbfdask.fit(points, values, f"sobolev(nu=1.5, scale={scale})")

@@ -29,12 +29,14 @@ class HeldProblem(NamedTuple):
     trend: Floats
 
     @classmethod
-    def of(cls, source: Source, settings: Settings, client: Any) -> "HeldProblem":
+    def of(
+        cls, source: Source, settings: Settings, client: Any, smoothing: float | None = None
+    ) -> "HeldProblem":
+        """``smoothing`` is one that has been chosen already, along with the kernel."""
         with runtime_for(client) as runtime:
             statistics = read_input(runtime, source, settings)
-            statistics, settings, smoothing, *_ = select_model(
-                runtime, source, statistics, settings
-            )
+            statistics, settings, tuned, *_ = select_model(runtime, source, statistics, settings)
+            smoothing = tuned if smoothing is None else smoothing
             problem = build_problem(runtime, statistics, settings, smoothing=smoothing)
             tiles = runtime.gather(problem.tiling.handles)
         if problem.warning:

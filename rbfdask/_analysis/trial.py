@@ -15,10 +15,12 @@ from rbfdask._fit.fitting import fit_source
 from rbfdask._fit.ingest.rows import Rows
 from rbfdask._fit.ingest.sources import Source, source_of_rows
 from rbfdask._fit.settings import Settings
+from rbfdask._geometry.frame import Frame
 from rbfdask._geometry.nearest import search_tree
 from rbfdask._local.dense import needed_points
 from rbfdask._model.quantities import within_limits
 from rbfdask._runtime.runtime import Threads
+from rbfdask.kernels import Kernel
 
 _ROWS_PER_TASK = 1 << 14
 
@@ -50,7 +52,7 @@ class Trial:
         values, table = np.hsplit(rows.values, [rows.values.shape[1] - len(covariates)])
         explained, is_kept = np.zeros_like(values), np.ones(len(values), dtype=bool)
         settings = replace(settings, is_assessed=False, variance=None)
-        transform = None
+        transform = smoothing = None
         if covariates or settings.robust or settings.chooses_kernel or settings.transform != "none":
             source = replace(
                 source_of_rows(rows), value_shape=values.shape[1:], covariate_names=covariates
@@ -62,10 +64,13 @@ class Trial:
                 settings, covariates=0, robust=False, transform="none", limits=limits
             )
             transform = model.report.transform
+            if settings.chooses_kernel:
+                settings = _with_chosen(settings, model.kernel, model.degree, model._record.frame)
+                smoothing = model.report.smoothing if settings.tunes_smoothing else None
         left = unskewed(transform, values)
         left = left / np.exp(explained) if settings.log else left - explained
         rows = Rows(rows.points[is_kept], left[is_kept], rows.smoothing[is_kept], rows.precision)
-        problem = HeldProblem.of(source_of_rows(rows), settings, client)
+        problem = HeldProblem.of(source_of_rows(rows), settings, client, smoothing)
         return cls(rows, problem, settings, client, values, explained, is_kept, transform)
 
     def errors(self, labels: Integers | None) -> Floats:
@@ -78,18 +83,8 @@ class Trial:
             fitted, labels = self._left_out_predictions()
         else:
             fitted, labels = np.empty_like(self.rows.values), labels[self.is_kept]
-        fixed = replace(
-            settings,
-            kernel=problem.kernel,
-            degree=problem.degree,
-            checks_kernel=False,
-            anisotropy=settings.anisotropy if settings.geographic else problem.frame.matrix,
-            tunes_smoothing=False,
-            chooses_kernel=False,
-            chooses_anisotropy=False,
-            max_condition=None,
-            limits=None,
-        )
+        fixed = _with_chosen(settings, problem.kernel, problem.degree, problem.frame)
+        fixed = replace(fixed, tunes_smoothing=False, limits=None)
         for fold in np.unique(labels[labels >= 0]):
             model = fit_source(self._source(labels != fold), fixed, None, self.client)
             predicted = model(points[labels == fold])
@@ -134,3 +129,16 @@ class Trial:
         places = search_tree(points).query(problem.frame(self.rows.points), workers=-1)[1]
         folds = np.where(is_needed := needed_points(terms), np.cumsum(is_needed) - 1, -1)
         return (values - errors + terms @ problem.trend)[places], folds[places]
+
+
+def _with_chosen(settings: Settings, kernel: Kernel, degree: int, frame: Frame) -> Settings:
+    return replace(
+        settings,
+        kernel=kernel,
+        degree=degree,
+        anisotropy=settings.anisotropy if settings.geographic else frame.matrix,
+        checks_kernel=False,
+        chooses_kernel=False,
+        chooses_anisotropy=False,
+        max_condition=None,
+    )

@@ -33,18 +33,9 @@ from rbfdask._io.reprojection import LONGEST_EDGE, could_be_degrees, unwrapped
 from rbfdask._io.table import Table
 
 # Words for a column that tells a table's outlines apart.
-_OUTLINE_WORDS = (
-    "polygon",
-    "poly",
-    "ring",
-    "part",
-    "piece",
-    "group",
-    "id",
-    "fid",
-    "name",
-    "region",
-)
+_OUTLINE_WORDS = ("polygon", "poly", "ring", "part", "piece", "group", "id", "fid")
+# Regions have names. In a mask, such a column may name the vertices.
+_REGION_WORDS = ("name", "region", "parcel", *_OUTLINE_WORDS)
 
 
 class Outline(NamedTuple):
@@ -230,9 +221,12 @@ def areas_in(file: Input, are_apart: bool = False) -> Features:
 def _areas_in_table(file: Input, text: str, are_apart: bool) -> Features:
     with opened_table(file, ReadOptions()) as table:
         vertices = load_places(table, choose_target_columns(table, None, None, 2))
-        # A column that would leave an outline under three vertices numbers the vertices.
-        labels = [_labels_in(table, column) for column in columns_named(table, _OUTLINE_WORDS)]
-        labels = [own for own in labels if np.diff(_runs_of(own)).min() > 2]
+        columns = columns_named(table, _REGION_WORDS if are_apart else _OUTLINE_WORDS)
+        labels = [_labels_in(table, column) for column in columns]
+    for own in labels if are_apart else ():
+        _refuse_stray_label(own, table.source)
+    # A column that would leave an outline under three vertices numbers the vertices.
+    labels = [own for own in labels if np.diff(_runs_of(own)).min() > 2]
     edges = np.unique([edge for own in labels for edge in _runs_of(own)[1:-1]]).astype(int)
     outlines = np.split(vertices, edges) if len(edges) else split_at_segments(vertices, text)
     if are_apart:
@@ -245,6 +239,16 @@ def _areas_in_table(file: Input, text: str, are_apart: bool) -> Features:
         # A run's identity has the order of the vertices, and stored runs have this one.
         areas = np.array([_with_holes(areas)])
     return Features(areas, {}, table.crs)
+
+
+def _refuse_stray_label(labels: np.ndarray, source: str) -> None:
+    """A label that is misspelt once would otherwise join all the outlines into one."""
+    sizes = np.diff(edges := _runs_of(labels))
+    if sizes.min() <= 2 and 2 * len(sizes) <= len(labels):
+        raise InputError(
+            f"{source}: the outline {str(labels[edges[sizes.argmin()]])!r} has under three "
+            "vertices. Spell each outline's name alike in all its rows."
+        )
 
 
 def columns_named(table: Table, words: Sequence[str]) -> list[int]:

@@ -145,6 +145,12 @@ def test_total_adds_up_each_named_polygon_of_any_file(name, model):
     assert table.total.tolist() == pytest.approx([row["total"] for row in rows])
 
 
+def test_a_misspelt_name_does_not_join_the_regions():
+    write_parcels("p.csv")
+    Path("p.csv").write_text(Path("p.csv").read_text().replace("high", "High", 1))
+    assert "'High' has under three" in run("total model.zarr --regions p.csv", 2).stderr
+
+
 def test_total_gives_cut_fill_and_a_table_of_grades(model):
     bounds = "--bounds 500010,500090,5000010,5000090"
     shown = run(f"total model.zarr {bounds} --minus 0.2 --cutoffs 0,0.5 -o t.parquet").stdout

@@ -11,6 +11,7 @@ import rbfdask
 from rbfdask import kernels
 from rbfdask._model import resolving
 from rbfdask._model.simulation import errors, waves
+from rbfdask._runtime.resources import Resources
 
 DRAWS = 4000
 NESTED = kernels.Sobolev(1.5, 0.05) + 3 * kernels.Sobolev(0.5, 2.0)
@@ -183,6 +184,13 @@ def test_what_cannot_be_simulated_is_refused_by_name(options, named):
     model = rbfdask.fit(**{"points": POINTS, "values": VALUES} | options)
     with pytest.raises(rbfdask.InputError, match=named):
         model.simulate(POINTS, 2)
+
+
+def test_more_realisations_than_memory_holds_are_refused(monkeypatch):
+    model, small = rbfdask.fit(POINTS, VALUES), Resources.of_this_process()._replace(memory=10**6)
+    monkeypatch.setattr(Resources, "of_this_process", lambda: small)
+    with pytest.raises(rbfdask.InputError, match="write them to a grid"):
+        model.simulate(POINTS, 10_000)
 
 
 @pytest.mark.parametrize("given", [(0,), (2.5,), (10**7,), (2, -1), (2, "a")])

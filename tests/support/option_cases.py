@@ -136,7 +136,7 @@ CASES = {
     "snap": Case(True, None, FREE_NODES | {"bounds": BOUNDS, "spacing": 40}),
     "like": Case("like.tif", "like2.tif", FREE_NODES),
     "mask_distance": Case("40m", 25),
-    "mask_hull": Case(True, None),
+    "mask_hull": Case(True, None, {"bounds": BOUNDS}),
     "mask_polygon": Case("outline.geojson", "outline2.geojson"),
     "mask_footprint": Case(
         True, None, {"inputs": ["holes.tif"], "values": None}, ("stack", "evaluate", "contour")

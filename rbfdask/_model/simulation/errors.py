@@ -19,6 +19,7 @@ from rbfdask._model.resolving import runs_for_tiles, solve_again
 from rbfdask._model.simulation.waves import FreeFields
 from rbfdask._model.storing import write_by_tile
 from rbfdask._model.surface import POWER, VALUE, Surface
+from rbfdask._runtime.planning import size
 from rbfdask._runtime.resources import Resources
 from rbfdask._runtime.runtime import PerTile, Runtime
 from rbfdask._runtime.tiles import Tile, Tiling
@@ -90,6 +91,16 @@ def with_realisations(
     """Return the surface with its first ``count`` realisations, held in this process."""
     free, errors = _free_fields(surface, range(count), (seed, stream)), _latest.get(surface)
     if errors is None or errors.free != free:
+        # The batches and their join are both held for a moment.
+        needed, memory = (
+            16 * len(free.draws) * surface.centres.count,
+            Resources.of_this_process().memory,
+        )
+        if needed > memory:
+            raise InputError(
+                f"{count:,} realisations of this model would take {size(needed)} of this process's "
+                f"{size(memory)}. Ask for fewer, or write them to a grid."
+            )
         batches = batches_of(count, surface, runtime.resources, _MOST_DRAWS)
         parts = [
             _interpolant(runtime, surface, _free_fields(surface, b, free.seed)) for b in batches

@@ -257,7 +257,7 @@ class Adding:
         around = np.add(data, np.ptp(data, axis=1).max() * np.array([-1, 1]))
         are_misplaced = [
             own.size_beyond > _NEARLY_ALL * own.size
-            and (region.bounds.T != np.clip(region.bounds.T, *around.T)).any()
+            and (np.clip(region.bounds.T, *around.T) != region.bounds.T).any()
             for region, own in zip(self.regions, sums, strict=True)
             if own.size
         ]
