@@ -162,7 +162,7 @@ def test_info_on_a_table_a_model_and_a_grid():
         ("grid points.csv -o out.zarr --workers 1 --memory-limit 2", "2 bytes"),
         ("grid points.csv -o out.zarr --memory-limit 2GB", "--workers"),
         ("evaluate points.csv -o out.zarr", "not an rbfdask model"),
-        ("evaluate m.zarr -o out.csv --at points.csv --spacing 1", "not both"),
+        ("evaluate m.zarr -o out.csv --at points.csv --shape 2,2", "not both"),
         ("evaluate m.zarr -o points.csv --at points.csv --overwrite", "would change the input"),
         ("info absent", "does not exist"),
     ],

@@ -67,7 +67,7 @@ def test_a_misspelled_option_is_refused():
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_job_has_a_key_for_each_flag_of_its_command(kind):
     keys = {each.name: each.default for each in fields(KINDS[kind])}
-    keys |= dict.fromkeys(options_of(GridOptions)) if keys.pop("grid", None) else {}
+    keys |= dict.fromkeys(options_of(grid)) if (grid := keys.pop("grid", None)) else {}
     with main.commands[kind].make_context(kind, ["in", "-o", "out"]) as context:
         given = context.params
     of_the_run = {"scheduler", "workers", "memory_limit", "dry_run", "quiet", "as_json"}

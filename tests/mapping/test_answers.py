@@ -41,6 +41,7 @@ def places_of(dataset):
     return np.stack(np.meshgrid(dataset.x, dataset.y), axis=-1)
 
 
+@pytest.mark.slow
 def test_every_route_writes_the_models_own_realisations_and_exceedance(model):
     asked = f"{NODES} --realisations 35 --seed 3 --exceeds 0.5,-1"
     run(f"evaluate model.zarr {asked} -o a.zarr --plot a.png")

@@ -5,11 +5,10 @@ import pandas as pd
 import pyproj
 import pytest
 import shapely
-from rbfdask._mapping.extent import default_bounds
 from surveys import DEPTH, EAST, NORTH
 
 import rbfdask
-from rbfdask._model.grid.options import GridOptions
+from rbfdask._model.grid.extent import default_bounds
 
 TABLE = pd.DataFrame({"x": EAST, "y": NORTH, "z": DEPTH})
 SHORE = shapely.box(499_800, 6_649_900, 501_300, 6_650_700)
@@ -51,4 +50,4 @@ def test_a_grid_covers_its_breaklines():
     ],
 )
 def test_a_grid_covers_a_circle_and_a_pole_only_if_the_data_surround_them(data, count, expected):
-    assert default_bounds(GridOptions(), data, count, True, None) == expected
+    assert default_bounds(None, data, count, True, None) == expected

@@ -69,6 +69,7 @@ def test_the_covariance_allows_for_units_anisotropy_weights_and_covariates():
     assert_covariance(draws, variance_of(model) * dense_covariance(model.kernel, *given))
 
 
+@pytest.mark.slow
 def test_the_covariance_on_the_sphere_is_that_of_chords():
     points, targets = cap(80, 180)[0], cap(12, 20, (180, 70))[0]
     model = rbfdask.fit(points, field(points), geographic=True)

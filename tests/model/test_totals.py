@@ -35,8 +35,8 @@ def lattice(box, side):
         (kernels.Sobolev(1.5, 0.3), 200, [*BOX, (0.4, 0.6)], 1e-3),
         (kernels.Wendland(2, 0.4), 200, BOX, 0.1),
         # With so many points, only those around the region take part.
-        (kernels.Polyharmonic(2), 2500, BOX, 0),
-        (kernels.Sobolev(0.5, 0.05), 2500, BOX, 2.0),
+        pytest.param(kernels.Polyharmonic(2), 2500, BOX, 0, marks=pytest.mark.slow),
+        pytest.param(kernels.Sobolev(0.5, 0.05), 2500, BOX, 2.0, marks=pytest.mark.slow),
     ],
     ids=str,
 )
