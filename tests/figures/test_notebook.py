@@ -21,6 +21,7 @@ from rbfdask._figures.pictures import figure_of
 from rbfdask._figures.report import report_page
 from rbfdask._model.grid.rasters import in_memory
 from rbfdask._model.grid.request import GridRequest
+from rbfdask._runtime.runtime import ThisThread
 
 POINTS, VALUES = scattered(60)
 NAME = "<script>&"
@@ -90,7 +91,7 @@ def test_the_report_takes_the_options_of_pictures(monkeypatch):
     monkeypatch.setattr(report_charts, "draw", draw)
     model = rbfdask.fit(*scattered(60, 3))
     options = PictureOptions(colormap="gray", color_range=(-5, 5), cut="y=0.5", isolines=0.2)
-    report_page(model._surface, GridRequest(grid=Grid([(0, 1)] * 3, 0.1)), options)
+    report_page(ThisThread(), model._surface, GridRequest(grid=Grid([(0, 1)] * 3, 0.1)), options)
     surface, uncertainty = (figure.axes[0] for figure in figures)
     assert surface.get_title() == uncertainty.get_title() == "y = 0.5"
     assert (surface.images[0].get_clim(), surface.images[0].cmap.name) == ((-5, 5), "gray")

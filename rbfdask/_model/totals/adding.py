@@ -127,15 +127,10 @@ class Adding:
         cost = costs.evaluation_cost(*sizes, ["std"], realisations=self.realisations)
         # Each region keeps a size and an amount for each part and draw, and then a copy of them.
         draws = 2 * self.realisations * columns * len(self.regions)
-        kept = (
-            32.0
-            * (1 + len(self.integrand.parts))
-            * draws
-            / min(tasks, resources.threads_per_worker)
-        )
-        cost = cost._replace(
-            written=0.0, working=min(cost.working, 50.0 * _NUMBERS_PER_TASK) + kept
-        )
+        kept = 32.0 * (1 + len(self.integrand.parts)) * draws
+        working = min(cost.working, 50.0 * _NUMBERS_PER_TASK)
+        working += kept / min(tasks, resources.threads_per_worker)
+        cost = cost._replace(written=0.0, working=working)
         return make_plan(resources, points, targets=nodes, evaluation=cost)
 
     def totals(self, runtime: Runtime) -> list[Total]:
@@ -155,14 +150,13 @@ class Adding:
         handles = (
             runtime.submit(summing.sums_over, held, integrand, b, place=None) for b in batches
         )
-        nothing = np.zeros(
-            (1 + len(self.integrand.parts), 2, 2 * count, len(surfaces[0].record.spreads))
+        parts, columns = 1 + len(self.integrand.parts), len(surfaces[0].record.spreads)
+        nothing = Sums(0.0, 0.0, np.zeros(columns), np.zeros((parts, 2, 2 * count, columns)))
+        sums = [nothing] * len(blocks)
+        found = itertools.chain.from_iterable(
+            runtime.in_order(Stage.SUMMING, handles, len(batches))
         )
-        sums = [Sums(0.0, 0.0, np.zeros(nothing.shape[-1]), nothing)] * len(blocks)
-        found = runtime.in_order(Stage.SUMMING, handles, len(batches))
-        for block, own in zip(
-            itertools.chain(*batches), itertools.chain.from_iterable(found), strict=True
-        ):
+        for block, own in zip(itertools.chain(*batches), found, strict=True):
             sums[block.region] = Sums(*map(operator.add, sums[block.region], own))
         self._warn_of(sums)
         return [self._total(own, variances.get(number)) for number, own in enumerate(sums)]
@@ -248,9 +242,8 @@ class Adding:
         return variances
 
     def _warn_of(self, sums: Sequence[Sums]) -> None:
-        if empty := [
-            each.name for each, own in zip(self.regions, sums, strict=True) if not own.size
-        ]:
+        pairs = list(zip(self.regions, sums, strict=True))
+        if empty := [region.name for region, own in pairs if not own.size]:
             warn_of_accuracy(EmptyRegions(regions=tuple(empty)))
         data = self.surfaces[0].record.bounds
         # A region may rightly lie just past the survey's edge.
@@ -258,7 +251,7 @@ class Adding:
         are_misplaced = [
             own.size_beyond > _NEARLY_ALL * own.size
             and (np.clip(region.bounds.T, *around.T) != region.bounds.T).any()
-            for region, own in zip(self.regions, sums, strict=True)
+            for region, own in pairs
             if own.size
         ]
         if are_misplaced and all(are_misplaced):
@@ -328,13 +321,9 @@ def _points_in(regions: Sequence[Region], surface: Surface) -> Floats:
     import shapely
 
     places, counts = surface.some_places(_SAMPLED_POINTS), np.zeros(len(regions))
-    axes = np.ascontiguousarray(places.T)
+    axes, has_longitude = np.ascontiguousarray(places.T), is_geographic(surface.record.crs)
     for number, (_, bounds, area) in enumerate(regions):
-        own = (
-            [wrapped(axes[0], bounds[0, 0]), *axes[1:]]
-            if is_geographic(surface.record.crs)
-            else axes
-        )
+        own = [wrapped(axes[0], bounds[0, 0]) if has_longitude else axes[0], *axes[1:]]
         is_inside = np.all([(x >= a) & (x <= b) for x, (a, b) in zip(own, bounds, strict=True)], 0)
         if area is not None:
             is_inside = shapely.intersects_xy(area, own[0][is_inside], own[1][is_inside])
@@ -343,8 +332,6 @@ def _points_in(regions: Sequence[Region], surface: Surface) -> Floats:
 
 
 def _along_the_curve(blocks: list[Block]) -> list[Block]:
-    if not blocks:
-        return blocks
     corners = np.array([[own[0] for own in block.edges] for block in blocks])
     corners = (corners - corners.min(axis=0)) / (2 * np.ptp(corners, axis=0) + 1e-300)
     return [blocks[index] for index in sort_along_curve(corners)[0]]
