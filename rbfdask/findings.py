@@ -831,6 +831,8 @@ class RegionsBeyondData(Finding):
 
     data_bounds: tuple[tuple[float, float], ...]
 
+    _answers = ()
+
     def _describe(self) -> str:
         shown = ",".join(f"{bound:.12g}" for pair in self.data_bounds for bound in pair)
         return (

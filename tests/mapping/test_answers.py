@@ -191,6 +191,12 @@ def test_a_saved_model_adds_up_the_area_of_its_map(option):
     assert (total.size, total.value) == pytest.approx((lake.area, lake.area / 2), rel=0.02)
 
 
+def test_a_box_far_from_the_data_stops_the_run(model):
+    refused = run("total model.zarr --bounds 0,10,0,10 -o far.csv", 2).stderr
+    assert "cover next to nothing of any region" in refused
+    assert not list(Path().glob("*far.csv*"))
+
+
 def test_a_grid_is_no_model_to_add_up(model):
     model.write_grid(GRID, "a.tif")
     assert "is no model" in run("total model.zarr --minus a.tif", 2).stderr
