@@ -45,12 +45,8 @@ class ScatteredTargets:
     """A file of targets, or of lines to sample. It is read on construction, to check its rows."""
 
     def __init__(self, runtime: Runtime, surface: Surface, options: EvaluateOptions) -> None:
-        self._runtime, self._surface, self._options, record = (
-            runtime,
-            surface,
-            options,
-            surface.record,
-        )
+        self._runtime, self._surface, self._options = runtime, surface, options
+        record = surface.record
         self._layers, dimension = options.all_layers, len(record.bounds)
         if options.is_profile:
             self._layers = profile_layers(record, self._layers)

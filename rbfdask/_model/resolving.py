@@ -51,13 +51,13 @@ def solve_again(
     system = system_of(record.kernel, record.frame, tiling, polynomials, norms)
     system, spreads = with_layout(system, record.frame), norms / math.sqrt(system.count)
     tol = tol_for(float(spreads.max()))
-    *firsts, last = _solvers_for(record, system.count, columns)
-    for solver in (*firsts, last):
+    solvers = _solvers_for(record, system.count, columns)
+    for solver in solvers:
         try:
             solution, _ = judge(SOLVERS[solver](tiling, system, tol, Workspace()), system, tol)
             break
         except ConvergenceError:
-            if solver == last:
+            if solver == solvers[-1]:
                 raise
     polynomial = np.zeros((len(record.polynomials), columns))
     polynomial[kept] = polynomials.mixing @ (trend + solution.polynomial)

@@ -100,10 +100,8 @@ class Surface:
     @property
     def realisations(self) -> range:
         """The numbers of those that it gives."""
-        draws, columns = (
-            self.errors.free.draws if self.errors else range(0),
-            len(self.record.spreads),
-        )
+        draws = self.errors.free.draws if self.errors else range(0)
+        columns = len(self.record.spreads)
         return range(draws.start // columns, draws.stop // columns)
 
     def with_errors(self, errors: "ErrorFields") -> "Surface":

@@ -71,10 +71,8 @@ class Recipe(NamedTuple):
         rows, kept = self._kept(surface, patch, targets)
         if not len(kept):
             return None
-        found, count = (
-            in_precision(self._evaluated(surface, kept), self.dtype).T,
-            len(surface.realisations),
-        )
+        found = in_precision(self._evaluated(surface, kept), self.dtype).T
+        count = len(surface.realisations)
         block = np.full((math.prod(self.leading), count or 1, len(targets)), np.nan, self.dtype)
         # Each realisation has values of its own, and the same layers.
         columns = math.prod(surface.record.given_shape)

@@ -113,11 +113,9 @@ class Overview:
     def trace(self, runtime: Runtime, levels: Sequence[float]) -> list[Isosurface]:
         grid, stride, coarse, seeds = self.grid, self.stride, self.coarse, self.seeds
         side, (low, high) = TILE_CELLS[len(grid.shape)], self.limits
+        asked = levels
         # The surface is wholly on one side of a level beyond its limits, as it is of a remote one.
-        asked, levels = (
-            levels,
-            [-_REMOTE if x < low else _REMOTE if x > high else x for x in levels],
-        )
+        levels = [-_REMOTE if x < low else _REMOTE if x > high else x for x in asked]
         search = _Search(grid, list(levels), side, stride, self.conditions, self.closed)
         is_near = np.any(
             [near_cells(coarse - level, stride, level, seeds) for level in levels], axis=0

@@ -92,10 +92,8 @@ def with_realisations(
     free, errors = _free_fields(surface, range(count), (seed, stream)), _latest.get(surface)
     if errors is None or errors.free != free:
         # The batches and their join are both held for a moment.
-        needed, memory = (
-            16 * len(free.draws) * surface.centres.count,
-            Resources.of_this_process().memory,
-        )
+        needed = 16 * len(free.draws) * surface.centres.count
+        memory = Resources.of_this_process().memory
         if needed > memory:
             raise InputError(
                 f"{count:,} realisations of this model would take {size(needed)} of this process's "
@@ -150,13 +148,16 @@ def _interpolant(
     parts = runtime.map_tiles(_centres_of, found.tiles, found.solution.coefficients)
     del tiles, found
     if checkpoints is None or centres.count <= model_layout.HELD_POINTS:
-        return Surface(own, join_columns(runtime.gather(parts)), accuracy=own.tol / 100)
+        return _surface_of(own, join_columns(runtime.gather(parts)))
     checkpoints.clear("errors")
     store = checkpoints.folder / CheckpointStore.fresh_name("errors")
     write_by_tile(runtime, checkpoints, store, own, parts, edges)
-    return Surface(*model_layout.read_model(store), accuracy=own.tol / 100).prepared(
-        [VALUE], runtime
-    )
+    return _surface_of(*model_layout.read_model(store)).prepared([VALUE], runtime)
+
+
+def _surface_of(record: ModelRecord, centres: Centres) -> Surface:
+    """Draws are summed only as closely as they were solved for."""
+    return Surface(record, centres, accuracy=record.tol / 100)
 
 
 def _measured(centres: Centres, run: range, free: FreeFields) -> Tile:
@@ -208,4 +209,4 @@ def _side_by_side(parts: list[Surface]) -> Surface:
     polynomial = np.hstack([record.polynomial_coefficients for record in records])
     spreads = np.concatenate([record.spreads for record in records])
     record = _record_of(records[0], polynomial, spreads, records[0].tol)
-    return Surface(record, held[0]._replace(coefficients=coefficients), accuracy=record.tol / 100)
+    return _surface_of(record, held[0]._replace(coefficients=coefficients))

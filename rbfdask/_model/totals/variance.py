@@ -66,8 +66,7 @@ def _of_neighbouring_sums(
 
     def within(centres: HeldCentres, part: slice) -> Floats:
         if nodes.shape[1] <= _FEW_NODES:
-            dense = power.dense if power.is_exact else _dense_system(surface, centres)
-            return _of_small_sums(dense, nodes[part], weights[part])
+            return _of_small_sums(_dense_system(surface, centres), nodes[part], weights[part])
         return _of_large_sum(runtime, surface, centres, nodes[0], weights[0])[None]
 
     if power.is_exact:
@@ -97,6 +96,8 @@ def _rows_of(stencils: Stencils, start: int, stop: int) -> Integers:
 
 
 def _dense_system(surface: Surface, centres: HeldCentres) -> DenseSystem:
+    if (power := surface.power_function()).is_exact:  # It holds the system of all the centres.
+        return power.dense
     polynomials, _ = made_orthonormal(OneRun(centres.points), surface.record.polynomials)
     return DenseSystem(surface.profile, centres.points, centres.smoothing, polynomials)
 
@@ -127,22 +128,17 @@ def _of_large_sum(
     sums = _kernel_sums(runtime, surface, np.vstack([points, nodes]), signed, gap)
     left = sums[: len(points)] - smoothing * guess
     of_guess = column_dots(signed, sums) + column_dots(guess, smoothing * guess)
-    power = surface.power_function()
     if len(points) > _MOST_DENSE_CENTRES:
         return of_guess - _energies(runtime, surface, centres, left)
-    dense = power.dense if power.is_exact else _dense_system(surface, centres)
-    return of_guess - column_dots(left, dense.solve(left)[0])
+    return of_guess - column_dots(left, _dense_system(surface, centres).solve(left)[0])
 
 
 def _kernel_sums(
     runtime: Runtime, surface: Surface, places: Floats, weights: Floats, gap: float
 ) -> Floats:
     """Sum the kernel over the places, at each of them. They may lie beyond the frame's cube."""
-    kernel, unit, (low, high) = (
-        surface.record.kernel,
-        surface.record.frame.unit,
-        bounding_box(places),
-    )
+    kernel, unit = surface.record.kernel, surface.record.frame.unit
+    low, high = bounding_box(places)
     scale = math.ldexp(1.0, max(math.frexp(float((high - low).max()))[1], 0))
     order = sort_along_curve(places := (places - low) / scale)[0]
     centres = HeldCentres(places[order], weights[order], np.zeros(len(order)))
