@@ -35,6 +35,11 @@ class System:
     # With gradients, a point has a row for its value and one for each component, in every
     # vector. Its smoothing is one for each, and NaN for a row without data, which stays zero.
     has_gradients: bool = False
+    # With groups, the matrix gains τ²ZZ' for their indicators Z. τ² is this share of the variance
+    # that is likeliest for the columns, of which the last are ``covariates``.
+    groups: int = 0
+    offset_share: float = 1.0
+    covariates: int = 0
 
     @property
     def rows_per_point(self) -> int:

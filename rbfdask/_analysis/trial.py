@@ -69,7 +69,7 @@ class Trial:
                 smoothing = model.report.smoothing if settings.tunes_smoothing else None
         left = unskewed(transform, values)
         left = left / np.exp(explained) if settings.log else left - explained
-        rows = Rows(rows.points[is_kept], left[is_kept], rows.smoothing[is_kept], rows.precision)
+        rows = rows._replace(values=left).select(np.flatnonzero(is_kept))
         problem = HeldProblem.of(source_of_rows(rows), settings, client, smoothing)
         return cls(rows, problem, settings, client, values, explained, is_kept, transform)
 
@@ -87,7 +87,8 @@ class Trial:
         fixed = replace(fixed, tunes_smoothing=False, limits=None)
         for fold in np.unique(labels[labels >= 0]):
             model = fit_source(self._source(labels != fold), fixed, None, self.client)
-            predicted = model(points[labels == fold])
+            groups = self.rows.select(np.flatnonzero(labels == fold)).groups
+            predicted = model(points[labels == fold], groups=groups)
             fitted[labels == fold] = np.log(predicted) if settings.log else predicted
         whole = np.where(self.is_kept[:, None], self.explained, np.nan)
         whole[self.is_kept] += fitted
@@ -99,9 +100,9 @@ class Trial:
         return self.values - within_limits(whole, settings.limits)
 
     def _source(self, which: Booleans) -> Source:
-        chosen, (points, values, smoothing, precision) = self.problem.chosen_smoothing, self.rows
-        smoothing = smoothing if chosen is None else chosen * smoothing
-        return source_of_rows(Rows(points[which], values[which], smoothing[which], precision))
+        chosen, rows = self.problem.chosen_smoothing, self.rows.select(np.flatnonzero(which))
+        factor = 1.0 if chosen is None else chosen
+        return source_of_rows(rows._replace(smoothing=factor * rows.smoothing))
 
     def _left_out_predictions(self) -> tuple[Floats, Integers]:
         """Return the leave-one-out predictions, and a fold for each row.

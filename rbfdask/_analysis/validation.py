@@ -9,9 +9,10 @@ from rbfdask._analysis.folds import blocked_folds, random_folds
 from rbfdask._analysis.options import FoldOptions
 from rbfdask._analysis.scores import Score, Validation
 from rbfdask._analysis.trial import Trial
-from rbfdask._base.arrays import Floats, Integers
+from rbfdask._base.arrays import Integers
 from rbfdask._base.errors import ConvergenceError, InputError
 from rbfdask._base.events import Notice, emit
+from rbfdask._base.groups import coded
 from rbfdask._base.options import checked, pick, taking_options_of
 from rbfdask._base.units import in_units
 from rbfdask._diagnostics.shared_rows import SharedRows
@@ -26,6 +27,9 @@ from rbfdask._io.arrays import finite_rows
 from rbfdask._local.power import MOST_EXACT_POINTS
 from rbfdask._runtime.choice import runtime_for
 from rbfdask.kernels._names import describe_kernel
+
+# Each fold is a fit, so beyond this many the groups are left out several at a time.
+_MOST_GROUP_FOLDS = 30
 
 
 @taking_options_of(FitOptions)
@@ -50,6 +54,9 @@ def cross_validate(
     crs: Any = None,
     covariates: Any = None,
     faults: Any = None,
+    groups: Any = None,
+    within: Any = None,
+    along: Any = None,
     **options: Any,
 ) -> Validation:
     """Predict every row from others, and rank the kernels by their errors.
@@ -65,7 +72,8 @@ def cross_validate(
         The candidates.
     method : {"loo", "kfold", "blocked"}
         Leave out one place at a time, exactly up to 2,048 points and by local solves beyond; or
-        fit once for each fold, of random places or of whole blocks. Blocks test gaps.
+        fit once for each fold, of random places or of whole blocks. Blocks test gaps. With
+        ``groups``, the first two leave out whole groups, and ``"loo"`` makes up to 30 folds.
     folds : int
         The number of folds.
     fold_size : float, optional
@@ -95,7 +103,7 @@ def cross_validate(
     kernels = list(kernel) if isinstance(kernel, list | tuple) else [kernel]
     if not kernels:
         raise InputError("The list of kernels is empty. Give one or more, or None for the default.")
-    if options.get("block_size") is not None and method == "loo":
+    if options.get("block_size") is not None and method == "loo" and groups is None:
         raise InputError(
             "A row cannot be left out of its block. Use ``method='kfold'`` or ``method='blocked'``."
         )
@@ -110,8 +118,8 @@ def cross_validate(
     finite = finite_rows(*rows[:3])
     if not finite.any():
         raise InputError("Every row has a NaN, infinite or masked entry. Check the columns chosen.")
-    rows = Rows(rows.points[finite], rows.values[finite], rows.smoothing[finite], rows.precision)
-    labels, description = _deal(rows.points, candidates[0], folding)
+    rows = rows.select(np.flatnonzero(finite))
+    labels, description = _deal(rows, candidates[0], folding)
     scores = []
     for settings in candidates:
         is_exact = smoothing is None and not settings.tunes_smoothing
@@ -139,9 +147,17 @@ def cross_validate(
     return Validation(method=description, scores=tuple(sorted(scores, key=_rank)))
 
 
-def _deal(points: Floats, settings: Settings, folding: FoldOptions) -> tuple[Integers | None, str]:
+def _deal(rows: Rows, settings: Settings, folding: FoldOptions) -> tuple[Integers | None, str]:
     """Return each row's fold, and the method in words."""
     method, folds, seed = folding.method, folding.folds, folding.seed
+    points = rows.points
+    if rows.groups is not None and method != "blocked":
+        labels, groups = coded(rows.groups)
+        folds = min(_MOST_GROUP_FOLDS if method == "loo" else folds, len(labels))
+        if folds < 2:
+            raise InputError("``groups`` has one label, so none can be held out. Leave it out.")
+        fold_of = np.random.default_rng(seed).permutation(len(labels)) % folds
+        return fold_of[groups], f"{folds} folds of whole groups"
     if method == "loo":
         is_exact = len(points) <= MOST_EXACT_POINTS
         return None, "Leave-one-out" if is_exact else "Leave-one-out, by local solves"

@@ -47,5 +47,11 @@ def select_rows(columns: Any, rows: Integers | Booleans | slice) -> Any:
 
 
 def join_columns(parts: Sequence[Any]) -> Any:
-    """Named tuples of arrays as one, each field end to end."""
-    return type(parts[0])(*map(np.concatenate, zip(*parts, strict=True)))
+    """Named tuples of arrays as one, each field end to end. A field of None stays so."""
+    fields = zip(*parts, strict=True)
+    return type(parts[0])(*(None if own[0] is None else np.concatenate(own) for own in fields))
+
+
+def take_rows(table: Any, rows: Any) -> Any:
+    """Select rows of an array that may be absent."""
+    return None if table is None else np.take(table, rows, axis=0)

@@ -59,6 +59,9 @@ class Report:
     transform : str or None
         ``"sqrt"`` or ``"log"``, if those of the values were fitted and the model gives the mean.
         Any covariates' coefficients are then in those units.
+    offsets : list of dicts, or None
+        For each of the ``groups``: its label ``group``, its ``rows``, its ``offset`` and the
+        ``std`` of that. Under a transform or ``log``, they are in the units that were fitted.
 
     Examples
     --------
@@ -92,6 +95,7 @@ class Report:
     limits: Any = field(default=None, hash=False)
     degree: int | None = None
     transform: Unskewing | None = None
+    offsets: Any = field(default=None, hash=False, repr=False)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"covariates": {}} | state)

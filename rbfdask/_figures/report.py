@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from html import escape
+from typing import Any
 
 import numpy as np
 
@@ -66,6 +67,7 @@ def report_page(
         *_checks(record),
         "</div>",
         _totals(runtime, surface, request),
+        _offsets(record),
         _outliers(record),
     ]
     return _HEAD + "\n".join(parts) + "\n</html>\n"
@@ -129,6 +131,26 @@ def _totals(runtime: Runtime, surface: Surface, request: GridRequest) -> str:
     table = _table(*totals_in_words(rows, units_of_totals(record, rows[0])))
     caption = ["A total is the size times the mean.", *explanation_of_totals(rows)]
     return f"<h2>Totals</h2><p>{escape(' '.join(caption))}</p>{table}"
+
+
+def offset_rows(record: ModelRecord) -> list[dict[str, Any]]:
+    """List each group's label and count of rows, and then each column's offset and its error."""
+    names = record.column_names
+    heads = variable_names([f"{name}_{end}" for end in ("offset", "offset_std") for name in names])
+    return [
+        {"group": "" if each["group"] is None else str(each["group"]), "rows": each["rows"]}
+        | dict(zip(heads, np.ravel([each["offset"], each["std"]]).tolist(), strict=True))
+        for each in record.report.offsets or ()
+    ]
+
+
+def _offsets(record: ModelRecord) -> str:
+    if not (rows := [[*each.values()] for each in offset_rows(record)]):
+        return ""
+    largest = sorted(rows, key=lambda row: -abs(row[2]))[:_MOST_OUTLIERS]
+    cells = [[row[0], f"{row[1]:,}", *(f"{entry:.4g}" for entry in row[2:])] for row in largest]
+    caption = f"The map is free of the offsets of {len(rows):,} groups. The largest are first."
+    return f"<h2>Offsets</h2><p>{caption}</p>{_table([*offset_rows(record)[0]], cells)}"
 
 
 def _outliers(record: ModelRecord) -> str:

@@ -24,6 +24,7 @@ def assessed_fields(chosen: ChosenModel, problem: Problem, record: ModelRecord) 
     emit(Progress(Stage.ASSESSING))
     kernel, frame, sample = problem.kernel, problem.frame, interleaved(chosen.samples)
     matrix = settings.anisotropy if frame.is_spherical else frame.matrix
+    sample = sample.levelled(record.offsets)
     values = sample.values[:, : len(record.spreads)]
     sample = without_trend(sample, record.slopes, settings.degree)
     unit = ScaledSample(sample, matrix).unit

@@ -3,6 +3,8 @@
 import math
 from dataclasses import replace
 
+import numpy as np
+
 from rbfdask._base.events import Notice, emit
 from rbfdask._base.remarks import warning_as_data, warning_from_data
 from rbfdask._fit.constraints.given import Gradients
@@ -116,7 +118,8 @@ def _read_problem(checkpoints: CheckpointStore, runtime: Runtime) -> Problem:
 
 
 def _save_tile(checkpoints: CheckpointStore, name: str, tile: Tile) -> None:
-    checkpoints.write_arrays(name, points=tile.points, values=tile.values, smoothing=tile.smoothing)
+    tables = {key: own for key, own in tile._asdict().items() if isinstance(own, np.ndarray)}
+    checkpoints.write_arrays(name, **tables)
 
 
 def _load_tile(checkpoints: CheckpointStore, name: str, start: int) -> Tile:

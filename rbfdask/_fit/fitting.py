@@ -57,6 +57,9 @@ def fit(
     gradient_smoothing: Any = 0.0,
     inequalities: tuple[Any, Any, Any] | None = None,
     start: Model | PathLike | None = None,
+    groups: Any = None,
+    within: Any = None,
+    along: Any = None,
 ) -> Model:
     """Fit the global radial basis function interpolant to scattered data.
 
@@ -87,7 +90,7 @@ def fit(
         The degree of the polynomial, -1 for none. By default the kernel's least, or 0.
     smoothing : float, (n,) array or "auto", optional
         Added to the diagonal of A, as in SciPy: the nugget of kriging. Zero interpolates, and is
-        the default unless the kernel is ``"auto"`` or there are ``weights``.
+        the default unless the kernel is ``"auto"`` or there are ``weights`` or ``groups``.
     tol : float
         The residual's 2-norm, relative to that of the values less their least-squares polynomial.
     solver : {"auto", "cg", "cholesky"}
@@ -152,6 +155,15 @@ def fit(
         Places, and bounds on the surface there: a number or (m,) each, infinite for an open end.
     start : Model or path, optional
         A model of nearly the same rows to begin from. The answer is the same, and comes sooner.
+    groups : (n,) array of labels, optional
+        Each line, ship or station then has an offset: a random effect, whose variance is chosen
+        from the data. The model is free of them, and ``model.offsets`` lists them.
+    within : polygon, optional
+        A shore in 2-D, as one of shapely's or an array of vertices. Values do not cross the land
+        outside it or in its holes, and the model's grids and totals end there.
+    along : line or polygon, optional
+        A centre line in 2-D, whose bends the continuity follows. Given a polygon or two lines,
+        they are the banks, and the line is found between them.
 
     Returns
     -------

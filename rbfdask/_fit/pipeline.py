@@ -14,6 +14,7 @@ from rbfdask._fit.constraints.rounds import with_constraint_rows
 from rbfdask._fit.ingest.sources import Source
 from rbfdask._fit.ingest.statistics import InputStatistics
 from rbfdask._fit.obeying import obeying_the_data
+from rbfdask._fit.offsets import with_offsets
 from rbfdask._fit.plan import adopt_plan, plan_fit
 from rbfdask._fit.problem import build_problem
 from rbfdask._fit.reading import identity_of, read_input
@@ -95,6 +96,8 @@ def fit_rows(
     record = describe_model(source, settings, statistics, problem, solved, slopes, identity)
     report = replace(record.report, active_bounds=active_bounds)
     record = replace(record, report=report, covariate_fit=of_covariates)
+    of_solve = problem.tiling, solved.solution, problem.value_units
+    record = with_offsets(record, source, settings, statistics, *of_solve)
     record = obeying_the_data(selection, source, record)
     record = with_assessment(
         record, assessed_fields(selection, problem, record), statistics.started
@@ -104,7 +107,12 @@ def fit_rows(
         return Fitted(Surface(record, join_columns(runtime.gather(centres))), None, disagreement)
     warnings = [each for each in (problem.warning, solved.warning, disagreement) if each]
     staged = save_model(runtime, checkpoints, record, centres, problem.tiling.edges, warnings)
-    del problem, solved, centres  # or Dask would reload a lost tile from files that are going
+    del (
+        problem,
+        solved,
+        of_solve,
+        centres,
+    )  # or Dask would reload a lost tile from files that are going
     clear_solver_state(checkpoints)
     return Fitted(Surface(*read_model(staged)), staged, disagreement)
 

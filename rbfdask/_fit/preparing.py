@@ -11,7 +11,7 @@ from rbfdask._base.crs import WGS84, as_wkt, is_geographic
 from rbfdask._base.options import pick
 from rbfdask._fit.constraints.combining import with_constraints
 from rbfdask._fit.constraints.given import check_constraints
-from rbfdask._fit.ingest.sources import Source, source_of_arrays
+from rbfdask._fit.ingest.sources import Source, source_of_arrays, with_groups
 from rbfdask._fit.options import ConstraintOptions, FitOptions
 from rbfdask._fit.settings import Settings, check_settings, smoothing_for
 from rbfdask._io.arrays import as_floats, column_names, has_geometries, places_of_geometries
@@ -24,11 +24,10 @@ def prepare(
     source: Source, arguments: Mapping[str, Any], is_assessed: bool = False
 ) -> tuple[Source, Settings]:
     """Check ``fit``'s arguments against the rows, once ``geographic`` and ``crs`` are settled."""
+    is_noisy = source.is_weighted or bool(source.grouping)
     settings = check_settings(
         source.dimension,
-        smoothing=smoothing_for(
-            arguments.get("kernel"), arguments.get("smoothing"), source.is_weighted
-        ),
+        smoothing=smoothing_for(arguments.get("kernel"), arguments.get("smoothing"), is_noisy),
         geographic=bool(arguments.get("geographic")),
         crs=arguments.get("crs"),
         covariates=len(source.covariate_names),
@@ -65,14 +64,13 @@ def open_arrays(
             **arguments,
             "inequalities": _ordered(arguments.get("inequalities"), is_latitude_first),
         }
-    weights = arguments.get("weights")
-    smoothing = smoothing_for(
-        arguments.get("kernel"), arguments.get("smoothing"), weights is not None
-    )
+    weights, groups = arguments.get("weights"), arguments.get("groups")
+    is_noisy = weights is not None or groups is not None
+    smoothing = smoothing_for(arguments.get("kernel"), arguments.get("smoothing"), is_noisy)
     with computing_on(arguments.get("client")):
         covariates = sampled_at(points, arguments.get("covariates"), crs)
         source = source_of_arrays(points, values, smoothing, weights, covariates)
-    source = replace(source, is_latitude_first=is_latitude_first)
+    source = replace(with_groups(source, groups), is_latitude_first=is_latitude_first)
     return source, {**arguments, "geographic": geographic, "crs": crs}
 
 

@@ -27,6 +27,7 @@ from rbfdask._fit.ingest.merging import (
 from rbfdask._fit.ingest.shuffle import shuffle
 from rbfdask._fit.ingest.sources import Source
 from rbfdask._fit.ingest.statistics import InputStatistics, find_frame
+from rbfdask._fit.offsets import less_offsets, with_least_smoothing
 from rbfdask._fit.plan import first_solver
 from rbfdask._fit.settings import Settings
 from rbfdask._geometry import sphere
@@ -135,9 +136,11 @@ def build_problem(
     freedom, squares = map(sum, zip(*(each.scatter for each in repeats), strict=True))
     scatter = Scatter(freedom, squares / value_units**2 * amplitude) if freedom else Scatter()
     tuned, columns = tiling, columns - settings.covariates
+    if settings.offsets is not None:
+        tuned = less_offsets(tiling, settings.offsets / value_units[:columns], polynomials, norms)
     if settings.covariates:
         check_covariates(tiling, statistics.covariate_names, norms, trend)
-        tuned = less_covariates(tiling, settings.covariates)
+        tuned = less_covariates(tuned, settings.covariates)
         scatter = Scatter()  # its covariates' part is not known yet
     tuning = Tuning(
         asked=settings.kernel,
@@ -160,6 +163,13 @@ def build_problem(
     if smoothing is None:
         kernel, smoothing = tuning.choose()
     del tuning, tuned
+    if statistics.labels and settings.tunes_smoothing:
+        smoothing = with_least_smoothing(smoothing, kernel, frame, tiling)
+    elif any(each.has_crossings for each in repeats) and not statistics.largest_smoothing:
+        raise InputError(
+            "Rows of different ``groups`` share places, where no exact fit can meet them all. "
+            "Leave ``smoothing`` out, or give one above zero."
+        )
     if settings.tunes_smoothing:
         factor = smoothing / _smoothing_unit(smoothing, kernel, frame)
         tiling = tiling._replace(
@@ -263,7 +273,8 @@ def _smoothing_unit(largest: float, kernel: Kernel, frame: Frame) -> float:
 
 
 def _convert(tile: Tile, start: int, value_units: Floats, amplitude: float) -> Tile:
-    return Tile(start, tile.points, tile.values / value_units, tile.smoothing / amplitude)
+    values, smoothing = tile.values / value_units, tile.smoothing / amplitude
+    return tile._replace(start=start, values=values, smoothing=smoothing)
 
 
 def _scale_smoothing(tile: Tile, factor: float) -> Tile:

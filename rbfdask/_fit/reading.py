@@ -99,6 +99,7 @@ def identity_of(
     """Return all that the model depends on. A rerun continues only work of the same identity."""
     names = source.value_shape, source.value_names, source.coordinate_names
     rows = [digest_rows(runtime, statistics), *names, *source.covariate_names]
+    rows += statistics.labels
     return options_identity(source, settings) | {
         "data": digest(rows + source.constraints.digests())
     }
@@ -117,6 +118,7 @@ def options_identity(source: Source, settings: Settings) -> Identity:
         "values": source.value_names,
         "units": source.units,
         "covariates": source.covariate_names,
+        "groups": source.grouping and (source.grouping.name or True),
         **constraints,
         **dict(each.split() for each in source.constraints.digests()),
     }

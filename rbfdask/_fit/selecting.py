@@ -11,19 +11,20 @@ import numpy as np
 
 from rbfdask._base.arrays import ratio
 from rbfdask._base.errors import warn_of_accuracy
-from rbfdask._base.events import Progress, Stage, emit
+from rbfdask._base.events import Notice, Progress, Stage, emit
 from rbfdask._diagnostics.coordinates import warn_of_extents
 from rbfdask._fit.constraints.breaklines import points_on
 from rbfdask._fit.ingest.sampling import gather_samples
 from rbfdask._fit.ingest.screening import without_blunders
 from rbfdask._fit.ingest.sources import Source
-from rbfdask._fit.ingest.statistics import InputStatistics
+from rbfdask._fit.ingest.statistics import InputStatistics, without_groups
 from rbfdask._fit.ingest.unskewing import check_transform, unskewed_rows
 from rbfdask._fit.settings import Settings
 from rbfdask._io.columns.names import is_temperature
 from rbfdask._runtime.runtime import Runtime, thread_pool
 from rbfdask._selection.choice import Choice, choose_model, slopes_across_gaps, with_level_term
 from rbfdask._selection.lengths import to_three_digits
+from rbfdask._selection.levelling import HURTFUL_SHARE, level, rough_choice, validate
 from rbfdask._selection.obeying import is_nearly_plane
 from rbfdask._selection.sample import Sample, ScaledSample
 from rbfdask._selection.skewness import choose_transform, with_transform
@@ -41,6 +42,8 @@ _QUICK_SHARE = 1 / 8
 _MOST_KNOTS_FOR_LINEAR = 50_000
 # Fewer places cannot show that a covariate counts differently across gaps.
 _FEWEST_FOR_SLOPES = 1000
+# The first rough kernel takes the offsets for part of the surface, so it is fitted again without.
+_LEVELLINGS = 2
 
 
 class ChosenModel(NamedTuple):
@@ -58,7 +61,7 @@ def select_model(
     runtime: Runtime, source: Source, statistics: InputStatistics, settings: Settings
 ) -> ChosenModel:
     """Choose on the largest site alone, so that neither a stray row nor a second site counts."""
-    is_thorough = (
+    is_thorough = bool(statistics.labels) or (
         settings.is_assessed or settings.chooses_anisotropy or settings.transform == "auto"
     )
     if not (is_thorough or settings.checks_kernel):
@@ -87,9 +90,15 @@ def select_model(
             transform = choose_transform(samples[0], least, *trend, pool)
         settings = replace(settings, transform=transform or "none")
     chosen = _transformed(runtime, ChosenModel(statistics, settings, None, samples))
+    if statistics.labels:
+        chosen = _levelled(runtime, chosen, source)
     if settings.chooses_kernel or settings.chooses_anisotropy:
         chosen = _with_chosen_model(chosen)
     return _with_sound_kernel(chosen, source) if settings.checks_kernel else chosen
+
+
+def _first_sample(chosen: ChosenModel) -> Sample:
+    return chosen.samples[0].levelled(chosen.settings.offsets)
 
 
 def has_true_zero(described: Source | ModelRecord) -> bool:
@@ -120,6 +129,27 @@ def _transformed(runtime: Runtime, chosen: ChosenModel) -> ChosenModel:
     )
 
 
+def _levelled(runtime: Runtime, chosen: ChosenModel, source: Source) -> ChosenModel:
+    """Estimate the offsets, or drop groups that nobody asked for and that do not help."""
+    statistics, settings, grouping = chosen.statistics, chosen.settings, source.grouping
+    assert grouping
+    plain = detrended(chosen.samples[0], settings.anisotropy, settings.covariates, settings.degree)
+    matrix, count, offsets = settings.anisotropy, len(statistics.labels), None
+    for _ in range(_LEVELLINGS):
+        found = level(plain, rough := rough_choice(plain.levelled(offsets), matrix), count)
+        offsets = found.offsets
+    verdict = validate(plain, found, matrix)
+    if grouping.is_optional and verdict != "helps":
+        samples = [sample._replace(groups=None) for sample in chosen.samples]
+        return chosen._replace(statistics=without_groups(runtime, statistics), samples=samples)
+    if grouping.is_optional:
+        emit(Notice(f"Each {grouping.name} gets an offset, as that validates better"))
+    if verdict == "hurts":
+        settings = replace(settings, offset_share=HURTFUL_SHARE)
+        offsets = level(plain, rough, count, HURTFUL_SHARE).offsets
+    return chosen._replace(settings=replace(settings, offsets=offsets, solver="cg"))
+
+
 def _with_chosen_model(chosen: ChosenModel) -> ChosenModel:
     settings = chosen.settings
     plain = detrended(chosen.samples[0], settings.anisotropy, settings.covariates, settings.degree)
@@ -129,7 +159,11 @@ def _with_chosen_model(chosen: ChosenModel) -> ChosenModel:
     matrix = None if settings.chooses_anisotropy else settings.anisotropy
     tunes_nugget = settings.tunes_smoothing or not settings.chooses_kernel
     with thread_pool() as pool:
-        choice = choose_model(plain, matrix, tunes_nugget, pool)
+        choice = choose_model(plain.levelled(settings.offsets), matrix, tunes_nugget, pool)
+        if settings.offsets is not None:  # The better model gives better offsets, and so on.
+            offsets = level(plain, choice, len(settings.offsets), settings.offset_share).offsets
+            choice = choose_model(plain.levelled(offsets), matrix, tunes_nugget, pool)
+            settings = replace(settings, offsets=offsets)
 
     settings = replace(settings, anisotropy=choice.scaled.matrix)
     if not settings.chooses_kernel:
@@ -137,7 +171,7 @@ def _with_chosen_model(chosen: ChosenModel) -> ChosenModel:
     smoothing = to_three_digits(choice.covariance.nugget) if settings.tunes_smoothing else None
     settings = replace(settings, kernel=_with_own_levels(choice, chosen).kernel())
     if settings.covariates and settings.degree == 0 and plain.place_count > _FEWEST_FOR_SLOPES:
-        slopes = slopes_across_gaps(choice, chosen.samples[0], settings.covariates)
+        slopes = slopes_across_gaps(choice, _first_sample(chosen), settings.covariates)
         settings = replace(settings, slopes=slopes)
     return chosen._replace(settings=settings, smoothing=smoothing, keeps_sign=True)
 
@@ -158,7 +192,7 @@ def _with_own_levels(choice: Choice, chosen: ChosenModel) -> Choice:
 
 
 def _with_sound_kernel(chosen: ChosenModel, source: Source) -> ChosenModel:
-    settings, sample, usual = chosen.settings, chosen.samples[0], chosen.settings.kernel
+    settings, sample, usual = chosen.settings, _first_sample(chosen), chosen.settings.kernel
     # The polynomial that a kernel needs is part of that kernel, and is judged with it.
     is_needed = settings.has_least_degree and settings.degree == usual.min_degree
     degree = 0 if is_needed else settings.degree

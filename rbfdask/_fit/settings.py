@@ -58,6 +58,10 @@ class Settings(FitOptions):
     covariates: int = 0
     # Their slopes, if those were chosen across gaps and are not left to the solve.
     slopes: Floats | None = None
+    # A first estimate of the groups' offsets, which are taken off while parameters are chosen.
+    offsets: Floats | None = None
+    # The share of their likeliest variance that validation allows them.
+    offset_share: float = 1.0
     # Whether the model is validated across gaps, as a local variance, a map and a report need.
     is_assessed: bool = False
     # A residual up to this is not warned of, even if it misses ``tol``.
@@ -183,10 +187,10 @@ def check_settings(
     )
 
 
-def smoothing_for(kernel: Any, smoothing: Any, is_weighted: bool = False) -> Any:
-    """Resolve a smoothing that was not given. It is chosen with the kernel, and for weights."""
+def smoothing_for(kernel: Any, smoothing: Any, is_noisy: bool = False) -> Any:
+    """Resolve a smoothing that was not given. It is chosen with the kernel, weights or groups."""
     if smoothing is None:
-        return "auto" if is_auto(kernel) or is_weighted else 0.0
+        return "auto" if is_auto(kernel) or is_noisy else 0.0
     return smoothing
 
 

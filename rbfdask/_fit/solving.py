@@ -3,6 +3,7 @@
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -73,7 +74,15 @@ def _attempt(
     start: Surface | None,
     is_fallback: bool,
 ) -> Solved:
-    tiling, system, tol = problem.tiling, with_layout(problem.system, problem.frame), settings.tol
+    tiling, system, tol = problem.tiling, problem.system, settings.tol
+    if settings.offsets is not None:
+        system = replace(
+            system,
+            groups=len(settings.offsets),
+            offset_share=settings.offset_share,
+            covariates=settings.covariates,
+        )
+    system = with_layout(system, problem.frame)
     if checkpoints and (record := checkpoints.read(solver)):
         stored = record["solution"]
         solution = stored and Solution(**with_arrays(stored, columns=len(system.norms)))

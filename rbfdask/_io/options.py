@@ -111,7 +111,16 @@ class CovariateOptions(Options):
 
 
 @dataclass(frozen=True, kw_only=True)
-class DataOptions(CovariateOptions, InputOptions):
+class GroupOptions(Options):
+    groups: Column | None = option(
+        None,
+        "Labels of lines, ships or stations, each of which has an offset; or none.",
+        otherwise="for map, a column that names lines, if that validates better",
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class DataOptions(GroupOptions, CovariateOptions, InputOptions):
     """The options for the data of a fit."""
 
     values: Columns | None = option(
@@ -141,6 +150,8 @@ class ReadOptions(DataOptions):
     assumes_to_crs: bool = False
     # A column whose labels part the rows into groups.
     by: Selection = None
+    # Whether a column that plainly names lines is taken for ``groups``.
+    seeks_groups: bool = False
     # Whether the fit has an anisotropy, which the sphere cannot.
     is_stretched: bool = False
     # Whether the values may be text, as the names of classes are.
@@ -160,6 +171,7 @@ class ReadOptions(DataOptions):
 
         tidied: dict[str, Any] = {"crs": as_wkt(self.crs), "to_crs": as_wkt(self.to_crs)}
         tidied["encoding"] = self.encoding and codecs.lookup(self.encoding).name
+        tidied["groups"] = None if self.groups == "none" else self.groups
         for name in ("nodata", "classes"):
             given = () if (own := getattr(self, name)) is None else own
             tidied[name] = tuple(given) if isinstance(given, list | tuple) else (given,)

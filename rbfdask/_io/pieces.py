@@ -7,6 +7,7 @@ import numpy as np
 
 from rbfdask._base.errors import InputError, warn_of_accuracy
 from rbfdask._base.locations import Location
+from rbfdask._base.remarks import recording
 from rbfdask._io.conversion import Conversion
 from rbfdask._io.in_memory import Input
 from rbfdask._io.opening import reading_file
@@ -37,6 +38,8 @@ class Reading:
     labelled: tuple[int, ...] = ()
     # Those of the column that groups the rows, such as the epoch of its times.
     group_attributes: Mapping[str, str] = field(default_factory=dict)
+    # The column whose labels each have an offset.
+    groups: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -71,9 +74,9 @@ class Piece:
             columns[0] = self._without_lost_fixes(*columns[:2])
         return reading.conversion.apply(columns) if reading.conversion and converts else columns
 
-    def read_labels(self) -> list[np.ndarray]:
+    def read_labels(self, positions: Sequence[int] = ()) -> list[np.ndarray]:
         with reading_file(self.file):
-            columns = list(map(self.part.labels, self.reading.labelled))
+            columns = list(map(self.part.labels, positions or self.reading.labelled))
             self._check_unchanged()
         return columns
 
@@ -102,8 +105,16 @@ class Piece:
 def pieces_of(file: Input, table: Table, reading: Reading) -> list[Piece]:
     table.check_numeric(reading.positions)
     stamp = file.stamp() if isinstance(file, Location) and file.is_file() else None
-    parts = table.split([*reading.positions, *reading.labelled])
+    parts = table.split([*reading.positions, *reading.labelled, *reading.groups])
     return [Piece(file, part, stamp, reading) for part in parts]
+
+
+def read_groups(pieces: Sequence[Piece]) -> np.ndarray:
+    """Read the label of each row's group."""
+    with recording():  # reading the numbers has said it all
+        parts = [piece.read_labels(piece.reading.groups)[0] for piece in pieces]
+    is_alike = len({part.dtype.kind for part in parts}) == 1
+    return np.concatenate(parts, dtype=None if is_alike else object)
 
 
 def in_batches(pieces: Sequence[Piece]) -> list[list[Piece]]:

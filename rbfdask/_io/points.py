@@ -12,6 +12,7 @@ import numpy as np
 from rbfdask._base.crs import are_alike, crs_of, describe_crs
 from rbfdask._base.errors import InputError
 from rbfdask._base.events import Notice, emit
+from rbfdask._base.groups import Grouping
 from rbfdask._base.locations import PathLike
 from rbfdask._base.options import checked, pick
 from rbfdask._base.remarks import pass_on, with_remarks
@@ -22,7 +23,7 @@ from rbfdask._io.columns.choosing import (
     columns_named,
     select,
 )
-from rbfdask._io.columns.names import role_of
+from rbfdask._io.columns.names import names_lines, role_of
 from rbfdask._io.covariates import Covariate, covariates_in, has_column
 from rbfdask._io.formats.frames import with_integers_as_names
 from rbfdask._io.in_memory import InMemory, Input, as_input
@@ -55,6 +56,8 @@ class PointFiles:
     height_unit: float | None = None
     # The name of the column that groups the rows. It is the first label.
     group: str | None = None
+    # If a column labels groups that each have an offset.
+    grouping: Grouping | None = None
     # Whether the values are classes, and so are labels too, and not among the numbers.
     has_text_values: bool = False
     # The name of a column of times at which the same places are measured again.
@@ -195,6 +198,7 @@ def open_points(inputs: Sequence[object], options: ReadOptions) -> PointFiles:
     return replace(
         first,
         pieces=pieces,
+        grouping=first.grouping if all(each.grouping for each in opened) else None,
         crs=where.crs,
         is_geographic=where.is_geographic,
         units=agreed_units(files, [each.units for each in opened], first.names),
@@ -213,7 +217,9 @@ def open_targets(
     for file in _inputs_in([path]):
         with opened_table(file, options) as table:
             explaining = _covariate_columns(table, options)
-            chosen = choose_target_columns(table, options.coords, fitted, dimension, explaining)
+            levelling = _one_column(table, options.groups, "groups")
+            taken = explaining + levelling
+            chosen = choose_target_columns(table, options.coords, fitted, dimension, taken)
             own = covariates_in(table, options.covariates or {}, options.to_crs, dimension)
             if pieces and [c.raster is None for c in own] != [c.raster is None for c in covariates]:
                 raise InputError(f"{file} does not have the same covariates as the files before.")
@@ -225,7 +231,8 @@ def open_targets(
                 emit(Notice(f"Targets at {', '.join(map(table.label, placing.positions))}"))
                 if placing.conversion:
                     placing.conversion.announce()
-            pieces += pieces_of(file, table, placing.reading(explaining, nodata=options.nodata))
+            reading = placing.reading(explaining, nodata=options.nodata, groups=tuple(levelling))
+            pieces += pieces_of(file, table, reading)
             names = names or table.distinct_names(placing.positions)
     return PointFiles(
         pieces=pieces,
@@ -276,14 +283,18 @@ def _open_one(file: Input, options: ReadOptions, announce: bool) -> PointFiles:
         )
         grouping = _one_column(table, options.by, "by")
         explaining = _covariate_columns(table, options)
-        taken = explaining + weighing + grouping
+        levelling = _one_column(table, options.groups, "groups")
+        taken = explaining + weighing + grouping + levelling
         chosen, values = choose_columns(
             table, options.coords, options.values, taken, options.takes_text
         )
-        if shared := set(grouping) & {*chosen, *values}:
+        if shared := {*grouping, *levelling} & {*chosen, *values}:
             raise InputError(
                 f"{table.label(shared.pop())} groups the rows, so it can be no coordinate or value."
             )
+        if options.seeks_groups:
+            free = set(range(len(table.names))) - {*chosen, *values, *taken}
+            levelling = [p for p in sorted(free) if names_lines(table.names[p])][:1]
         has_text = options.takes_text
         placing = place(table, chosen, options, [] if has_text else values)
         reading = placing.reading(
@@ -292,6 +303,7 @@ def _open_one(file: Input, options: ReadOptions, announce: bool) -> PointFiles:
             seeks_lost_fixes=len(chosen) > 1 and not (table.roles and table.ordered),
             group_attributes=dict(table.attributes.get(grouping[0], {})) if grouping else {},
             labelled=(*grouping, *(values if has_text else ())),
+            groups=tuple(levelling),
         )
         pieces = pieces_of(file, table, reading)
     if table.remark:
@@ -300,6 +312,7 @@ def _open_one(file: Input, options: ReadOptions, announce: bool) -> PointFiles:
     if announce:
         roles = {"Coordinates": placing.positions, "values": values}
         roles |= {"covariates": explaining, role: weighing, "a map for each": grouping}
+        roles["an offset for each"] = [] if options.seeks_groups else levelling
         shown = [f"{k}: {', '.join(map(table.label, own))}" for k, own in roles.items() if own]
         emit(Notice("; ".join(shown)))
         placing.announce()
@@ -319,6 +332,9 @@ def _open_one(file: Input, options: ReadOptions, announce: bool) -> PointFiles:
         covariates=tuple(covariates_in(table, options.covariates or {}, placing.crs, len(chosen))),
         height_unit=placing.height_unit,
         group=(table.names[grouping[0]] or "group") if grouping else None,
+        grouping=Grouping(table.names[levelling[0]], True, options.seeks_groups)
+        if levelling
+        else None,
         has_text_values=has_text,
         series=table.names[table.series or 0] if is_series else None,
     )
@@ -332,7 +348,9 @@ def _covariate_columns(table: Table, options: ReadOptions) -> list[int]:
 
 def _one_column(table: Table, given: Selection, option: str) -> list[int]:
     if len(positions := select(table, given, option)) > 1:
-        subject = "``by`` takes" if option == "by" else "``weights`` and ``errors`` take"
+        subject = (
+            "``weights`` and ``errors`` take" if option == "weights" else f"``{option}`` takes"
+        )
         raise InputError(f"{subject} one column, which serves all the values.")
     return positions
 

@@ -36,6 +36,7 @@ _CONTOURS = [suffix for own in CONTOUR_SUFFIXES.values() for suffix in own]
 _SIDE_SUFFIXES: dict[str, Collection[str]] = {
     "plot": PICTURE_SUFFIXES,
     "outliers": (".csv", ".parquet"),
+    "offsets": (".csv", ".parquet"),
     "report": (".html", ".htm"),
     "contours": _CONTOURS,
     "model": (".zarr",),

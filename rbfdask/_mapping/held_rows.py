@@ -31,14 +31,14 @@ class HeldRows(NamedTuple):
     class_names: list[list[str]]
 
     def of(self, group: int, columns: Sequence[int]) -> Rows:
-        points, values, smoothing, precision = self.rows
         own = self.groups[group]
-        return Rows(points[own], values[own[:, None], columns], smoothing[own], precision)
+        rows = self.rows._replace(values=self.rows.values[:, :0]).select(own)
+        return rows._replace(values=self.rows.values[own[:, None], columns])
 
 
 def hold_rows(runtime: Runtime, files: PointFiles, source: Source) -> HeldRows:
     _refuse_if_too_many(source)
-    points, values, smoothing, precision = gather_rows(runtime, source)
+    points, values, *_ = rows = gather_rows(runtime, source)
     pieces = runtime.put_tiles(files.pieces) if files.holds_rows else PerTile(files.pieces)
     by_piece = runtime.gather(runtime.map_tiles(_coded_labels, pieces))
     columns = list(zip(*by_piece, strict=True))
@@ -56,7 +56,7 @@ def hold_rows(runtime: Runtime, files: PointFiles, source: Source) -> HeldRows:
         codes, names = _codes_of(classes, files.pieces[0].reading.nodata)
         class_names.append(names)
         values = np.insert(values, number, np.append(codes, np.nan)[numbers], axis=1)
-    return HeldRows(Rows(points, values, smoothing, precision), labels, groups, class_names)
+    return HeldRows(rows._replace(values=values), labels, groups, class_names)
 
 
 def _codes_of(classes: Labels, nodata: Sequence[float]) -> tuple[Floats, list[str]]:

@@ -17,7 +17,7 @@ from rbfdask._mapping.nodes import check_crs_of, choose_grid, open_like
 from rbfdask._mapping.options import EvaluateOptions, ModelOptions
 from rbfdask._mapping.provenance import provenance
 from rbfdask._mapping.request import check_side_outputs, request_of
-from rbfdask._mapping.side_outputs import add_outliers
+from rbfdask._mapping.side_outputs import add_tables
 from rbfdask._mapping.stack import read_stack
 from rbfdask._mapping.survey import open_survey
 from rbfdask._mapping.targets import ScatteredTargets
@@ -39,7 +39,7 @@ def fit_model(inputs: Sequence[str], output: str, options: ModelOptions, client:
         identity = stack.identity(runtime)
         surface, staged, _ = fit_single(runtime, stack, identity, run.begin(identity))
         run.keep_work()
-        add_outliers(delivery, options, surface)
+        add_tables(delivery, options, surface)
         delivery.publish(staged, surface.record.report)
     return surface.record.report
 

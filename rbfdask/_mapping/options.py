@@ -29,7 +29,7 @@ from rbfdask._fit.options import (
     LimitOptions,
     ScaleOptions,
 )
-from rbfdask._io.options import Column, CovariateOptions, DataOptions, InputOptions
+from rbfdask._io.options import Column, CovariateOptions, DataOptions, GroupOptions, InputOptions
 from rbfdask._model.grid.options import AreaOptions, GridOptions, LayerOptions
 from rbfdask._model.totals.options import PartOptions
 
@@ -97,6 +97,13 @@ class ModelOptions(OutputOptions, ConstraintOptions, SurveyOptions):
         in_identity=False,
     )
 
+    offsets: WrittenPath | None = option(
+        None,
+        "Also write the offsets of the groups, with their errors.",
+        metavar="TABLE.csv",
+        in_identity=False,
+    )
+
     @property
     def coding(self) -> str | None:
         """The name of the option that says the values are no quantities, if one does."""
@@ -106,6 +113,10 @@ class ModelOptions(OutputOptions, ConstraintOptions, SurveyOptions):
         super().check()
         if self.outliers and not self.robust:
             raise InputError("``outliers`` lists what ``robust`` finds. Give that too.")
+        if self.offsets and self.groups in (None, "none"):
+            raise InputError("``offsets`` lists those of ``groups``. Give that too.")
+        if self.groups != "none":
+            self._refuse_with_coding("groups")
         if self.angles and self.categories:
             raise InputError("Give either ``angles`` or ``categories``, not both.")
         self._refuse_with_coding("log", "limits", *(["robust"] if self.categories else []))
@@ -168,7 +179,13 @@ class MapOptions(LevelOptions, PlotOptions, LayerOptions, ModelOptions):
 
 @dataclass(frozen=True, kw_only=True)
 class EvaluateOptions(
-    OutputOptions, PlotOptions, LayerOptions, CovariateOptions, LimitOptions, InputOptions
+    OutputOptions,
+    PlotOptions,
+    LayerOptions,
+    GroupOptions,
+    CovariateOptions,
+    LimitOptions,
+    InputOptions,
 ):
     """The options of ``rbfdask evaluate``."""
 
@@ -191,7 +208,7 @@ class EvaluateOptions(
         of_grid = set(given_in(self.grid)) - {"spacing"}
         if self.at is not None and (of_grid or self.plot or self.cell_means):
             raise InputError("Give either ``at`` or the options of a grid, not both.")
-        of_file = [name for name in given_in(self) if name in options_of(InputOptions)]
+        of_file = [name for name in given_in(self) if name in (*options_of(InputOptions), "groups")]
         if self.is_profile and isinstance(self.grid.spacing, list):
             raise InputError("A profile has one ``spacing``, along its lines.")
         if self.is_profile and (others := [*of_file, *["fourier"] * self.fourier]):

@@ -1,16 +1,18 @@
 """What a run can write beside its output: a picture, contours, a report, blunders and the model."""
 
 import tempfile
+from collections.abc import Callable
+from functools import partial
 from math import prod
 from pathlib import Path
 
 from rbfdask._base.errors import InputError
 from rbfdask._base.locations import locate
 from rbfdask._figures.pictures import draw, variable_number
-from rbfdask._figures.report import outlier_columns, report_page
+from rbfdask._figures.report import offset_rows, outlier_columns, report_page
 from rbfdask._io.opening import open_raster
 from rbfdask._io.writing.grids import GEOTIFF
-from rbfdask._io.writing.tables import WRITERS
+from rbfdask._io.writing.tables import WRITERS, Metadata, write_records
 from rbfdask._mapping.contours import contours_of_maps
 from rbfdask._mapping.delivery import Delivery
 from rbfdask._mapping.finished import FinishedMaps
@@ -44,7 +46,7 @@ def add_side_outputs(
     """Make the other files and hand them to ``delivery``, which puts them in place later."""
     first = next(iter(maps.surfaces.values()), None)
     if first:
-        add_outliers(delivery, options, first)
+        add_tables(delivery, options, first)
     if first and options.report:
         delivery.add_file(
             options.report, report_page(runtime, first, maps.request, options).encode()
@@ -64,14 +66,24 @@ def add_side_outputs(
         delivery.add_file(options.contours, content)
 
 
-def add_outliers(delivery: Delivery, options: ModelOptions, surface: Surface) -> None:
-    if not options.outliers:
-        return
-    table = surface.record.outliers
-    assert table is not None
-    columns = dict.fromkeys(outlier_columns(surface.record), "float64")
-    columns[next(iter(columns))] = "int64"
+def add_tables(delivery: Delivery, options: ModelOptions, surface: Surface) -> None:
+    """Add any tables of blunders and of offsets."""
+    record = surface.record
+    if options.outliers:
+        table = record.outliers
+        assert table is not None
+        columns = dict.fromkeys(outlier_columns(record), "float64")
+        columns[next(iter(columns))] = "int64"
+        write = partial(WRITERS[locate(options.outliers).suffix], columns, len(table), [table])
+        delivery.add_file(options.outliers, _written(write))
+    if options.offsets:
+        if not (rows := offset_rows(record)):
+            raise InputError("``groups`` has one label, so there are no ``offsets``. Check it.")
+        write = partial(write_records, rows, locate(options.offsets).suffix, metadata=Metadata())
+        delivery.add_file(options.offsets, _written(write))
+
+
+def _written(write: Callable[[Path], None]) -> bytes:
     with tempfile.TemporaryDirectory(prefix="rbfdask-") as folder:
-        path = Path(folder) / "outliers"
-        WRITERS[locate(options.outliers).suffix](columns, len(table), [table], path)
-        delivery.add_file(options.outliers, path.read_bytes())
+        write(path := Path(folder) / "table")
+        return path.read_bytes()

@@ -11,6 +11,7 @@ import numpy as np
 from rbfdask._base.arrays import Floats
 from rbfdask._base.errors import InputError
 from rbfdask._base.events import Notice, emit
+from rbfdask._base.groups import coded
 from rbfdask._base.names import default_value_names, variable_names
 from rbfdask._base.transforms import Angles, Classes, Transform
 from rbfdask._diagnostics.shared_rows import SharedRows, UnsharedRowsError
@@ -119,6 +120,9 @@ class Stack(NamedTuple):
         hashed = hashlib.sha256()
         for array in (*rows.rows[:3], *rows.groups):
             hashed.update(np.ascontiguousarray(array).data)
+        if rows.rows.groups is not None:
+            labels, codes = coded(rows.rows.groups)
+            hashed.update(str(labels).encode() + codes.tobytes())
         data: list[Any] = [
             hashed.hexdigest(),
             [each.title for each in self.maps],

@@ -53,6 +53,7 @@ def open_survey(inputs: Sequence[Any], options: ModelOptions, is_plain: bool) ->
         reading = replace(reading, takes_text=True, keeps_gaps=True)
     if isinstance(options, MapOptions):
         options = options if is_plain else _by_any_time_axis(inputs, options)
+        reading = replace(reading, seeks_groups=not is_plain and _may_seek_groups(options))
         like = nodes_to_match(inputs, options)
         if like and like.crs and not reading.to_crs and options.grid.like is not None:
             reading = replace(reading, to_crs=like.crs, assumes_to_crs=True)
@@ -69,7 +70,7 @@ def open_survey(inputs: Sequence[Any], options: ModelOptions, is_plain: bool) ->
     kernel, *others = kernels_for(options, files, default=None if is_plain else "auto")
     if others:
         raise InputError("A fit takes one ``kernel``. To rank several, use rbfdask validate.")
-    smoothing = smoothing_for(kernel, options.smoothing, bool(files.weighing))
+    smoothing = smoothing_for(kernel, options.smoothing, bool(files.weighing or files.grouping))
     source = source_of_files(files, smoothing, (options.angles, options.categories) != (None, None))
     source = replace(
         source,
@@ -96,6 +97,13 @@ def open_survey(inputs: Sequence[Any], options: ModelOptions, is_plain: bool) ->
             "``angles`` and ``categories``."
         )
     return Survey(inputs, options, reading, files, source, settings, like, is_separate, is_plain)
+
+
+def _may_seek_groups(options: MapOptions) -> bool:
+    """Tell whether the user has left the model open, and has said nothing of groups."""
+    given = options.groups, options.gradients, options.block_size, options.start, options.coding
+    is_open = options.kernel in (None, "auto") and options.smoothing in (None, "auto")
+    return is_open and options.solver != "cholesky" and all(each is None for each in given)
 
 
 def _by_any_time_axis(inputs: Sequence[Any], options: MapOptions) -> MapOptions:
@@ -136,7 +144,7 @@ def _open_for_maps(
 
 
 def _single_fit_option(options: ModelOptions) -> str | None:
-    return next((key for key in ("report", "outliers") if getattr(options, key)), None)
+    return next((key for key in ("report", "outliers", "offsets") if getattr(options, key)), None)
 
 
 def fit_arguments(options: SurveyOptions, files: PointFiles) -> dict[str, Any]:

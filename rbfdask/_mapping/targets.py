@@ -16,7 +16,7 @@ from rbfdask._geometry.frame import bounding_box, enclosing_box
 from rbfdask._io.arrays import finite_rows
 from rbfdask._io.covariates import Covariate, with_covariates
 from rbfdask._io.options import ReadOptions
-from rbfdask._io.pieces import Piece, in_batches
+from rbfdask._io.pieces import Piece, in_batches, read_groups
 from rbfdask._io.points import open_targets, read_rows
 from rbfdask._io.writing.tables import WRITERS, Metadata
 from rbfdask._mapping.options import EvaluateOptions
@@ -26,14 +26,16 @@ from rbfdask._model.grid.request import layer_units
 from rbfdask._model.integrals import transform
 from rbfdask._model.layers import (
     check_layers,
-    evaluate_layers,
     in_precision,
+    layers_of,
     quantities_of,
     with_layer_names,
 )
 from rbfdask._model.profiles import along_profile, profile_layers, station_names, stations_along
+from rbfdask._model.quantities import Quantities
 from rbfdask._model.simulation.errors import with_realisations
 from rbfdask._model.surface import Surface
+from rbfdask._model.targets import group_numbers
 from rbfdask._runtime.planning import Plan, make_plan
 from rbfdask._runtime.resources import Resources
 from rbfdask._runtime.runtime import Runtime
@@ -193,7 +195,10 @@ def _evaluate(
         found = np.hstack([spectrum.real, spectrum.imag])
     else:
         table = with_covariates(targets, np.vstack([table for _, table in parts]), covariates)
-        found = evaluate_layers(surface, np.hstack([targets, table]), options.all_layers)
+        if has_groups := bool(pieces[0].reading.groups):
+            table = np.column_stack([table, group_numbers(surface.record, read_groups(pieces))])
+        quantities = Quantities(surface, np.hstack([targets, table]), has_groups=has_groups)
+        found = layers_of(quantities, surface, options.all_layers)
     return np.hstack([np.vstack(given), in_precision(found, options.dtype)])
 
 

@@ -14,6 +14,7 @@ from rbfdask._base.units import in_units
 from rbfdask._fit.ingest.sources import split_weights
 from rbfdask._io.covariates import with_covariates
 from rbfdask._io.options import InputOptions, ReadOptions
+from rbfdask._io.pieces import read_groups
 from rbfdask._io.points import open_points, open_targets, read_all
 from rbfdask._mapping.options import SurveyOptions
 from rbfdask._mapping.survey import fit_arguments, kernels_for, kernels_of
@@ -35,6 +36,7 @@ def validate_files(
     )
     options: dict[str, Any] = fit_arguments(fit, files) | folds | {"kernel": kernels}
     options["covariates"] = covariates if files.covariates else None
+    options["groups"] = read_groups(files.pieces) if files.grouping else None
     with cluster.client() as client:
         shaped = values.reshape(len(values), *files.value_shape)
         return cross_validate(points, shaped, **options, weights=weights, client=client)

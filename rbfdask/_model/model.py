@@ -38,7 +38,7 @@ from rbfdask._model.simulation.errors import with_realisations
 from rbfdask._model.storing import staged_copy
 from rbfdask._model.summary import model_as_html
 from rbfdask._model.surface import VALUE, Surface, refuse_with_transform
-from rbfdask._model.targets import as_targets, evaluate_table
+from rbfdask._model.targets import as_targets, evaluate_table, with_groups
 from rbfdask._model.totals.adding import Adding
 from rbfdask._model.totals.options import PartOptions
 from rbfdask._model.totals.regions import box_in, polygon_regions, united
@@ -127,6 +127,16 @@ class Model:
         return np.empty(0, dtype=np.int64) if table is None else table[:, 0].astype(np.int64)
 
     @property
+    def offsets(self) -> dict[Any, Any]:
+        """Each group's offset by its label, shaped like one value. It is empty without groups."""
+        return {each["group"]: np.array(each["offset"])[()] for each in self.report.offsets or ()}
+
+    @property
+    def offset_errors(self) -> dict[Any, Any]:
+        """The standard deviation of each of the ``offsets``."""
+        return {each["group"]: np.array(each["std"])[()] for each in self.report.offsets or ()}
+
+    @property
     def classes(self) -> dict[float, str] | None:
         """For a model of named classes, the name of each code that it gives."""
         transform = self._record.transform
@@ -179,7 +189,7 @@ class Model:
     def _repr_html_(self) -> str:
         return model_as_html(self._record)
 
-    def __call__(self, targets: Any, *, covariates: Any = None) -> Any:
+    def __call__(self, targets: Any, *, covariates: Any = None, groups: Any = None) -> Any:
         """Evaluate the model.
 
         Parameters
@@ -188,6 +198,8 @@ class Model:
             NumPy, pandas or Dask. A Dask array gives a lazy result, and a NaN or masked target NaN.
         covariates : (...) or (..., k) array, optional
             Their values at the targets, if the model has any.
+        groups : (...) array of labels, or one label, optional
+            The offsets of those that the model knows are added.
 
         Returns
         -------
@@ -201,7 +213,7 @@ class Model:
         >>> model([[1, 1], [1.5, 0.5]]).round(6)
         array([3. , 3.5])
         """
-        return self._evaluate(targets, "value", self._record.given_shape, covariates)
+        return self._evaluate(targets, "value", self._record.given_shape, covariates, groups)
 
     def gradient(self, targets: Any) -> Any:
         """Evaluate the gradient.
@@ -332,7 +344,7 @@ class Model:
         return self._evaluate(targets, "std", shape, covariates, smoothing=float(smoothing))
 
     def interval(
-        self, targets: Any, level: float = 0.95, *, covariates: Any = None
+        self, targets: Any, level: float = 0.95, *, covariates: Any = None, groups: Any = None
     ) -> tuple[Any, Any]:
         """Evaluate the interval in which a new measurement should fall, noise included.
 
@@ -347,6 +359,9 @@ class Model:
             The share of measurements that it should hold.
         covariates : (...) or (..., k) array, optional
             Their values at the targets, if the model has any.
+        groups : (...) array of labels, or one label, optional
+            The measurement is then one of that group. Without a known label it is one of a new
+            group, whose unknown offset widens the interval.
 
         Returns
         -------
@@ -364,7 +379,9 @@ class Model:
         True
         """
         shape = (*self._record.value_shape, 2)
-        ends = self._evaluate(targets, "interval", shape, covariates, level=check_level(level))
+        ends = self._evaluate(
+            targets, "interval", shape, covariates, groups, level=check_level(level)
+        )
         return ends[..., 0], ends[..., 1]
 
     def exceedance(self, targets: Any, threshold: float, *, covariates: Any = None) -> Any:
@@ -855,6 +872,7 @@ class Model:
         name: str,
         item_shape: tuple[int, ...],
         covariates: Any = None,
+        groups: Any = None,
         **options: float,
     ) -> Any:
         is_transformed = bool(self._record.fitted_as or self._record.transform)
@@ -862,6 +880,8 @@ class Model:
             name == "std" and is_transformed
         )
         table = as_targets(self._record, targets, covariates, needs_value)
+        if groups is not None:
+            table, options["has_groups"] = with_groups(self._record, table, groups), True
         return evaluate_table(self._surface, self._as_task, table, name, item_shape, options)
 
 

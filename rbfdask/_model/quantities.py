@@ -5,9 +5,10 @@ from functools import partial
 import numpy as np
 from scipy.special import ndtr, stdtrit
 
-from rbfdask._base.arrays import Floats
+from rbfdask._base.arrays import Floats, ratio
 from rbfdask._base.caches import unshared_property
 from rbfdask._base.crs import horizontal_unit, is_geographic, vertical_unit
+from rbfdask._base.groups import NO_GROUP
 from rbfdask._base.skew import deviation_of, mean_of, median_of, unskewed
 from rbfdask._base.transforms import Angles
 from rbfdask._base.units import METRES_PER_DEGREE
@@ -105,7 +106,8 @@ def _highest_fitted(record: ModelRecord) -> Floats | None:
 class Quantities:
     """Each is (targets, columns, ...), but for ``power``. No sum is made twice.
 
-    Any covariates follow the coordinates in ``targets``.
+    Any covariates follow the coordinates in ``targets``. With ``has_groups``, the number of each
+    target's group comes last, and the quantities are those of that group's measurements.
     """
 
     def __init__(
@@ -115,9 +117,13 @@ class Quantities:
         smoothing: float = 0.0,
         level: float = 0.95,
         threshold: float = 0.0,
+        has_groups: float = False,
     ) -> None:
         self._surface, self._record, self._smoothing = surface, surface.record, smoothing
         self._level, self._threshold = level, threshold
+        self._groups = np.full(len(targets) if surface.record.offset_fit else 0, NO_GROUP)
+        if has_groups:
+            targets, self._groups = targets[:, :-1], targets[:, -1].astype(np.int64)
         targets, covariates = np.hsplit(targets, [len(surface.record.bounds)])
         self._covariates = np.where(np.isfinite(covariates), covariates, np.nan)
         if surface.record.report.transform and (fit := surface.record.covariate_fit):
@@ -206,10 +212,25 @@ class Quantities:
 
     @unshared_property
     def slope_errors(self) -> Floats:
-        """In the frame, those due to the slopes of any covariates given: (targets, covariates)."""
-        if not (self._record.covariate_fit and self._covariates.size):
-            return np.empty((len(self._targets), 0))
-        return self._surface.slope_errors(self._targets, self._covariates)
+        """In the frame, those due to offsets and to the slopes of any covariates given.
+
+        There is a column for each independent cause.
+        """
+        parts = [np.empty((len(self._targets), 0))]
+        if self._record.covariate_fit and self._covariates.size:
+            parts.append(self._surface.slope_errors(self._targets, self._covariates))
+        if fit := self._record.offset_fit:
+            errors = -self._surface.offset_errors(self._targets)
+            errors[self._groups >= 0] += fit.errors[self._groups[self._groups >= 0]]
+            parts.append(errors * self._offset_unit[:, None])
+        return np.hstack(parts)
+
+    @unshared_property
+    def _offset_unit(self) -> Floats:
+        """The offsets' errors follow neither the local roughness nor its calibration."""
+        assert self._record.offset_fit
+        own = np.broadcast_to(self._record.offset_fit.deviations, self.error_unit.shape)
+        return ratio(own, self.error_unit).mean(axis=1)
 
     @property
     def gradient(self) -> Floats:
@@ -263,6 +284,9 @@ class Quantities:
         else:
             widths = half_width(self._level, record.quantiles)[:, None]
         deviations = self._deviation(self._framed_power, self._noise)
+        if fit := record.offset_fit:  # A group that the model does not know has its own offset.
+            unknown = np.outer(self._groups < 0, fit.variance**0.5 * fit.deviations)
+            deviations = np.hypot(deviations, unknown)
         ends = self._fitted[..., None] + deviations[..., None] * widths * [-1, 1]
         return within_limits(median_of(record.fitted_as, ends), record.limits)
 
@@ -323,6 +347,9 @@ class Quantities:
         fitted = self._surface.evaluate(self._targets, VALUE)
         if self._record.report.covariates:
             fitted += self._covariates @ self._record.slopes
+        if (is_known := self._groups >= 0).any():
+            assert self._record.offsets is not None
+            fitted[is_known] += self._record.offsets[self._groups[is_known]]
         if (highest := _highest_fitted(self._record)) is not None:
             fitted = np.minimum(fitted, highest)
         return fitted

@@ -15,11 +15,14 @@ from rbfdask._base.errors import InputError
 from rbfdask._base.transforms import Angles, Transform
 from rbfdask._fmm.field import Field
 from rbfdask._fmm.summary import Summary, summarise
-from rbfdask._geometry.centres import CENTRES_AT_ONCE, Centres, HeldCentres
+from rbfdask._geometry.centres import CENTRES_AT_ONCE, Centres, HeldCentres, spacing_of
 from rbfdask._geometry.derivatives import through_matrix
+from rbfdask._geometry.polynomials import made_orthonormal
+from rbfdask._geometry.runs import OneRun
 from rbfdask._geometry.sphere import degrees_of
 from rbfdask._geometry.top_tree import LARGEST_TREE_DIMENSION
 from rbfdask._io.arrays import finite_rows
+from rbfdask._local.dense import DenseSystem
 from rbfdask._local.power import PowerFunction
 from rbfdask._local.roughness import Roughness
 from rbfdask._model.stored_multipoles import with_large_levels_stored
@@ -28,6 +31,7 @@ from rbfdask._runtime.sharing import each_run_of, on_threads
 from rbfdask._solvers.spline.pieces import evaluate_pieces, first_knots
 from rbfdask._store.checkpoints import CheckpointStore
 from rbfdask._store.model_record import ModelRecord
+from rbfdask.kernels._variation import variation
 
 if TYPE_CHECKING:
     from rbfdask._model.simulation.errors import ErrorFields
@@ -41,6 +45,8 @@ _ORDERS = {VALUE: 0, GRADIENT: 1, HESSIAN: 2}
 
 # Evaluation errs by less than this fraction of the values' spread, and less than tol / 100.
 _ACCURACY = 1e-9
+# The errors of offsets are summed to this share of the largest.
+_OFFSETS_ACCURACY = 1e-4
 # A local solve takes about as long as this many pairs of points.
 LOCAL_SOLVE_PAIRS = 1 << 16
 
@@ -216,6 +222,31 @@ class Surface:
             self.record, polynomial_coefficients=fit.polynomial_coefficients, spreads=fit.spreads
         )
         return Surface(record, HeldCentres(points, coefficients, np.zeros(len(points))))
+
+    def offset_errors(self, targets: Floats) -> Floats:
+        """Return the surface's share in each cause of the offsets' errors: (targets, causes)."""
+        own: Surface = self._once("offsets", self._of_offsets)
+        return own.evaluate(targets)
+
+    def _of_offsets(self) -> "Surface":
+        """Interpolate the errors of the groups' offsets, as the model does their rows."""
+        record, fit = self.record, self.record.offset_fit
+        assert fit
+        points, smoothing = np.ascontiguousarray(fit.sites[:, :-2]), fit.sites[:, -2]
+        errors = np.pad(fit.errors, [(0, 1), (0, 0)])[fit.sites[:, -1].astype(np.int64)]
+        if len(points) < record.report.points_used:
+            # A site stands for all the rows around it: their noise is less, and their places vary.
+            spacing = spacing_of(HeldCentres(points, errors, smoothing), 0.25)
+            smoothing = smoothing * len(points) / record.report.points_used
+            smoothing += variation(self.profile, np.array(spacing**2))
+        polynomials, kept = made_orthonormal(OneRun(points), record.polynomials)
+        with single_threaded_blas():
+            weights, trend = DenseSystem(self.profile, points, smoothing, polynomials).solve(errors)
+        polynomial = np.zeros((len(record.polynomials), errors.shape[1]))
+        polynomial[kept] = polynomials.mixing @ trend
+        spreads = np.full(errors.shape[1], np.linalg.norm(errors, axis=1).max())
+        record = replace(record, polynomial_coefficients=polynomial, spreads=spreads)
+        return Surface(record, HeldCentres(points, weights, smoothing), accuracy=_OFFSETS_ACCURACY)
 
     def places(self, framed: Floats) -> Floats:
         """Take points from the frame back to users' coordinates."""

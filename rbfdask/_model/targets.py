@@ -10,6 +10,7 @@ import numpy as np
 
 from rbfdask._base.arrays import Floats
 from rbfdask._base.errors import InputError
+from rbfdask._base.groups import as_cells, coded, numbers_among
 from rbfdask._io.arrays import (
     as_floats,
     column_names,
@@ -51,6 +52,22 @@ def as_targets(record: ModelRecord, targets: Any, covariates: Any, needs_covaria
             f"not {table.shape}."
         )
     return np.concatenate([places, table.reshape(shape)], axis=-1)
+
+
+def with_groups(record: ModelRecord, table: Any, labels: Any) -> Any:
+    """Add a last column, with the number of each target's group."""
+    if np.ndim(labels) == 0:
+        labels = np.full(table.shape[:-1], labels)
+    numbers = group_numbers(record, as_cells(labels, table.shape[:-1]))
+    return np.concatenate([table, numbers.reshape(*table.shape[:-1], 1)], axis=-1)
+
+
+def group_numbers(record: ModelRecord, cells: np.ndarray) -> Floats:
+    if not (record.report.offsets or (record.identity or {}).get("groups")):
+        raise InputError("The model was fitted without groups. Leave ``groups`` out.")
+    labels, codes = coded(cells)
+    known = [each["group"] for each in record.report.offsets or ()]
+    return numbers_among(known, labels)[codes].astype(np.float64)
 
 
 def check_given(names: list[str], is_given: bool) -> None:

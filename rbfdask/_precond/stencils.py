@@ -23,6 +23,8 @@ _NEAR_A_GROUP, _MARGIN = 32, 1.5
 # A point's nearest neighbours screen it poorly if they are all on its own survey line, or all on
 # one side of it, as beside a fault. Up to FEW_POINTS, any layout takes few iterations.
 NEIGHBOURS_ON_LINES, NEIGHBOURS_WITH_FAULTS, FEW_POINTS = 48, 72, 20_000
+# The factor also gives the variance of groups' offsets, so a small one is made nearly exact.
+NEIGHBOURS_WITH_GROUPS = 96
 
 
 class Stencils(NamedTuple):

@@ -23,6 +23,8 @@ class Tile(NamedTuple):
     points: Floats
     values: Floats
     smoothing: Floats
+    # Each row's group, if groups have offsets. Rows of different groups may share a place.
+    groups: Integers | None = None
 
     @property
     def stop(self) -> int:

@@ -166,11 +166,15 @@ def slopes_across_gaps(choice: Choice, sample: Sample, covariates: int) -> Float
     return wide if is_clearly_less(squares[0], squares[1], *_CLEAR_FOR_SLOPES) else None
 
 
-def _squared_errors(choice: Choice, holdout: Holdout) -> Floats:
+def errors_of(choice: Choice, holdout: Holdout) -> Floats:
     (scaled, covariance), sample = choice, choice.scaled.sample
     profile, nugget = covariance.profile(scaled.places.shape[1])
     errors, _ = holdout.errors(profile, -1, scaled.places, sample.values, nugget * sample.smoothing)
-    return holdout.by_row(errors**2)
+    return errors
+
+
+def _squared_errors(choice: Choice, holdout: Holdout) -> Floats:
+    return holdout.by_row(errors_of(choice, holdout) ** 2)
 
 
 def _without_needless_nugget(choice: Choice) -> Choice:

@@ -79,11 +79,17 @@ def gap_radii(scaled: ScaledSample, count: int) -> Floats:
 def holding_out(
     scaled: ScaledSample, rows: Integers, radii: Floats, size: int = _STENCIL
 ) -> Holdout:
-    return _with_stencils(scaled.trees, scaled.places[rows], rows, radii, size)
+    """Hold out each row with all within its radius, and with all of its group."""
+    return _with_stencils(scaled.trees, scaled.places[rows], rows, radii, size, scaled.held_groups)
 
 
 def _with_stencils(
-    trees: list[KDTree], places: Floats, rows: Integers, radii: Floats, size: int
+    trees: list[KDTree],
+    places: Floats,
+    rows: Integers,
+    radii: Floats,
+    size: int,
+    groups: Integers | None = None,
 ) -> Holdout:
     """Give each row its nearest points beyond its radius, and then ever sparser ones."""
     reached = np.maximum(radii * (1 + 1e-7), SAME_PLACE)
@@ -93,6 +99,8 @@ def _with_stencils(
             break
         distances, nearby, is_new = nearest(tree, places[open_rows], min(size + 8, _SEARCHED))
         is_new &= distances > reached[open_rows, None]
+        if groups is not None:
+            is_new &= groups[np.where(is_new, nearby, 0)] != groups[rows[open_rows], None]
         wanted = np.maximum(_NEAREST - sizes[open_rows], _PER_LEVEL)
         if tree is trees[-1]:
             wanted = np.maximum(wanted, size - sizes[open_rows])

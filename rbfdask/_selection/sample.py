@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from rbfdask._base.arrays import Booleans, Floats, Integers, join_columns
+from rbfdask._base.arrays import Booleans, Floats, Integers, join_columns, take_rows
+from rbfdask._base.groups import NO_GROUP
 from rbfdask._geometry.frame import bounding_box, transform
-from rbfdask._geometry.nearest import search_tree
+from rbfdask._geometry.nearest import nearest, search_tree
 from rbfdask._geometry.spacing import median_spacing
 from rbfdask._local.likelihood import Patches
 from rbfdask._selection.covering import Layout
@@ -21,6 +22,9 @@ _BUDGET = Budget(most=96, fewest=12, size=PATCH_SIZE, whole=2 * PATCH_SIZE)
 _SMALL_SAMPLE = 320
 # Rows that are closer than this share of the extent are at one place.
 SAME_PLACE = 1e-9
+# Groups lie among each other if the nearest other is within so many usual gaps. Lines are four apart.
+_GROUPS_APART = 8
+_PROBED_ROWS = 512
 
 
 class Sample(NamedTuple):
@@ -43,6 +47,10 @@ class Sample(NamedTuple):
     # How many of the coordinates are those of space. Any last one is that of faults or breaklines.
     dimension: int
     is_spherical: bool
+    # Each row's group, if groups have offsets.
+    groups: Integers | None = None
+    # How many of the last coordinates are in units of their own, as time is.
+    unlike: int = 0
 
     @property
     def place_count(self) -> int:
@@ -52,13 +60,24 @@ class Sample(NamedTuple):
     def select(self, rows: Integers) -> "Sample":
         """Keep these ascending rows."""
         tables = (np.take(table, rows, axis=0) for table in self[:4])
-        return Sample._make([*tables, *self[4:]])._replace(even=int((rows < self.even).sum()))
+        even, groups = int((rows < self.even).sum()), take_rows(self.groups, rows)
+        return Sample._make([*tables, *self[4:]])._replace(even=even, groups=groups)
 
     def with_exact_rows(self, points: Floats, values: Floats) -> "Sample":
         """Add rows that help to predict the others, and are never held out themselves."""
         rows = points, values, np.zeros(len(points)), np.zeros(len(points), dtype=bool)
         own: Sequence[np.ndarray] = self[:4]
-        return Sample._make([*map(np.concatenate, zip(own, rows, strict=True)), *self[4:]])
+        joined = Sample._make([*map(np.concatenate, zip(own, rows, strict=True)), *self[4:]])
+        if self.groups is None:
+            return joined
+        return joined._replace(groups=np.append(self.groups, np.full(len(points), NO_GROUP)))
+
+    def levelled(self, offsets: Floats | None) -> "Sample":
+        """Take each group's offsets, (groups, columns), off the first columns."""
+        if offsets is None or self.groups is None:
+            return self
+        table = np.pad(offsets, [(0, 1), (0, self.values.shape[1] - offsets.shape[1])])
+        return self._replace(values=self.values - table[self.groups])
 
 
 def interleaved(samples: Sequence[Sample]) -> Sample:
@@ -66,7 +85,7 @@ def interleaved(samples: Sequence[Sample]) -> Sample:
     if len(samples) == 1:
         return samples[0]
 
-    def merged(tables: Sequence[Floats], counts: Sequence[float]) -> Floats:
+    def merged(tables: Sequence[np.ndarray], counts: Sequence[float]) -> np.ndarray:
         ranks = [np.arange(len(table)) / count for table, count in zip(tables, counts, strict=True)]
         return np.concatenate(tables)[np.argsort(np.concatenate(ranks), kind="stable")]
 
@@ -74,7 +93,9 @@ def interleaved(samples: Sequence[Sample]) -> Sample:
     tables = [merged(column, evens) for column in columns[:4]]
     sizes = [np.ptp(sample.points, axis=0).max() ** 2 for sample in samples]
     probes = merged(columns[4], sizes)[: min(map(len, columns[4]))]
-    return Sample._make([*tables, probes, sum(evens), *samples[0][6:]])
+    joined = Sample._make([*tables, probes, sum(evens), *samples[0][6:]])
+    groups = [sample.groups for sample in samples if sample.groups is not None]
+    return joined._replace(groups=merged(groups, evens)) if groups else joined
 
 
 class ScaledSample:
@@ -119,6 +140,23 @@ class ScaledSample:
     def gaps(self) -> Floats:
         """The distances to the data from places spread as a map's nodes would be."""
         return self.layout.covered(np.inf)[1] / self.unit
+
+    @cached_property
+    def held_groups(self) -> Integers | None:
+        """The rows' groups, if they lie among each other, and so can be held out whole.
+
+        Without one that has a region to itself, nothing would be left there to predict from.
+        """
+        if (groups := self.sample.groups) is None:
+            return None
+        rows = self.dense_rows[:_PROBED_ROWS]
+        gaps = np.full(len(rows), np.inf)
+        for tree in self.trees:
+            distances, nearby, is_found = nearest(tree, self.places[rows], PATCH_SIZE)
+            is_other = is_found & (groups[np.where(is_found, nearby, 0)] != groups[rows, None])
+            gaps = np.minimum(gaps, np.where(is_other, distances, np.inf).min(axis=1))
+        usual = max(float(np.median(self.gaps)), self.spacing)
+        return groups if np.median(gaps) <= _GROUPS_APART * usual else None
 
     @cached_property
     def patches(self) -> Patches:

@@ -10,9 +10,10 @@ from rbfdask._base.arrays import EPSILON, Booleans, Floats, column_dots
 from rbfdask._fmm import rounding
 from rbfdask._geometry.frame import Frame
 from rbfdask._geometry.polynomials import OrthonormalPolynomials
-from rbfdask._precond.stencils import FEW_POINTS, NEIGHBOURS_WITH_FAULTS
+from rbfdask._precond.stencils import FEW_POINTS, NEIGHBOURS_WITH_FAULTS, NEIGHBOURS_WITH_GROUPS
 from rbfdask._runtime.runtime import PerTile, Runtime
 from rbfdask._runtime.tiles import Tile, Tiling
+from rbfdask._solvers.cg.tiled.levelling import solve_with_offsets
 from rbfdask._solvers.cg.tiled.vectors import solve_by_cg
 from rbfdask._solvers.cholesky.tiled.factorisation import solve_by_cholesky
 from rbfdask._solvers.solution import Solution
@@ -32,9 +33,15 @@ class Solver(Protocol):
         """
 
 
+def _solve_iteratively(
+    tiling: Tiling, system: System, tol: float, workspace: Workspace
+) -> Solution | None:
+    return (solve_with_offsets if system.groups else solve_by_cg)(tiling, system, tol, workspace)
+
+
 # The names are in reports and in checkpoints.
 SOLVERS: dict[str, Solver] = {
-    "cg": solve_by_cg,
+    "cg": _solve_iteratively,
     "cholesky": solve_by_cholesky,
     "banded": solve_spline,
 }
@@ -71,7 +78,9 @@ def system_of(
 
 
 def with_layout(system: System, frame: Frame) -> System:
-    """Add what the sphere, faults and breaklines call for in the sums and the stencils."""
+    """Add what the sphere, lines and groups call for in the sums and the stencils."""
+    if system.groups and system.count <= FEW_POINTS:
+        system = replace(system, least_neighbours=NEIGHBOURS_WITH_GROUPS)
     is_sheet = frame.is_spherical or bool(frame.lift)
     system = replace(system, is_sheet=is_sheet, sphere=frame if frame.is_spherical else None)
     if frame.lift and frame.lift.largest_jump and system.count > FEW_POINTS:

@@ -34,6 +34,19 @@ class CovariateFit(NamedTuple):
     ranges: Floats
 
 
+class OffsetFit(NamedTuple):
+    """What the errors of the groups' offsets add to a model's. The report has the offsets."""
+
+    # Each offset's error from each of some independent causes: (groups, causes).
+    errors: Floats
+    # Some of the points in the frame, each followed by its smoothing and its group.
+    sites: Floats
+    # What takes those errors to each column's units.
+    deviations: Floats
+    # That of a new group's offset, in the same units as the errors' squares.
+    variance: float
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ModelRecord:
     """All that a model is, but for its centres and their coefficients."""
@@ -88,6 +101,7 @@ class ModelRecord:
     # The bounds without any stray rows, if those differ.
     surveyed: tuple[tuple[float, float], ...] | None = None
     covariate_fit: CovariateFit | None = None
+    offset_fit: OffsetFit | None = None
     # The polygon that masked its map, as hexadecimal WKB with any CRS of its own, and whether the
     # map also ended with the survey.
     outline: tuple[str, str | None, bool] | None = None
@@ -100,12 +114,20 @@ class ModelRecord:
         segments = self.frame.lift.segments if self.frame.lift else None
         tables = {"roughness": self.roughness, "outliers": self.outliers, "segments": segments}
         tables["covariate_centres"] = self.covariate_fit.centres if self.covariate_fit else None
+        if self.offset_fit:
+            tables["offset_errors"], tables["offset_sites"] = self.offset_fit[:2]
         return {name: table for name, table in tables.items() if table is not None}
 
     @property
     def slopes(self) -> Floats:
         """The covariates' coefficients, (covariates, columns)."""
         return np.reshape(list(self.report.covariates.values()), (-1, len(self.spreads)))
+
+    @property
+    def offsets(self) -> Floats | None:
+        """Those of the groups, (groups, columns)."""
+        listed = self.report.offsets
+        return listed and np.reshape([each["offset"] for each in listed], (len(listed), -1))
 
     @property
     def column_names(self) -> tuple[str, ...]:
@@ -191,6 +213,8 @@ def as_attributes(record: ModelRecord) -> dict[str, Any]:
         "outline": record.outline,
         "covariate_fit": record.covariate_fit
         and {name: getattr(record.covariate_fit, name).tolist() for name in _OF_COVARIATES},
+        "offset_fit": record.offset_fit
+        and [record.offset_fit.deviations.tolist(), record.offset_fit.variance],
         "identity": record.identity,
     }
 
@@ -234,6 +258,11 @@ def from_attributes(attributes: dict[str, Any], tables: dict[str, Floats]) -> Mo
         coefficients, *others = (floats(own[name]) for name in _OF_COVARIATES)
         coefficients = coefficients.reshape(terms, len(own["spreads"]))
         covariate_fit = CovariateFit(tables["covariate_centres"], coefficients, *others)
+    offset_fit = None
+    if own := attributes.get("offset_fit"):
+        offset_fit = OffsetFit(
+            tables["offset_errors"], tables["offset_sites"], floats(own[0]), float(own[1])
+        )
     return ModelRecord(
         kernel=kernel_from_dict(attributes["kernel"]),
         degree=polynomial["degree"],
@@ -272,6 +301,7 @@ def from_attributes(attributes: dict[str, Any], tables: dict[str, Floats]) -> Mo
         total=attributes["total"],
         surveyed=attributes["surveyed"] and tuple(map(tuple, attributes["surveyed"])),
         covariate_fit=covariate_fit,
+        offset_fit=offset_fit,
         outline=attributes["outline"] and tuple(attributes["outline"]),
         identity=attributes["identity"],
     )

@@ -29,6 +29,10 @@ def with_constraints(settings: Settings, source: Source, names_kernel: bool) -> 
     if settings.transform == "auto" and (has_rows or is_weighted):
         settings = replace(settings, transform="none")
     _refuse_unsupported(settings, source)
+    if source.grouping and not source.grouping.is_optional:
+        if settings.solver == "cholesky":
+            raise InputError("``groups`` needs conjugate gradients. Leave ``solver`` out.")
+        settings = replace(settings, solver="cg")
     if given.gradients:
         _check_smooth_enough(settings)
         return replace(settings, has_gradients=True, solver="cg")
@@ -58,6 +62,7 @@ def _refuse_unsupported(settings: Settings, source: Source) -> None:
         (settings.block_size, "``block_size``, whose blocks would straddle them", lines, None),
         (seeks_anisotropy, "``anisotropy='auto'``", lines, "Give it as numbers."),
         (settings.log, "``log``", slopes, None),
+        (source.grouping, "``groups``", slopes, None),
         (settings.unskewing, "a ``transform``", rows, None),
         (is_auto, "a kernel, scale, smoothing or anisotropy that is auto", slopes, "Name each."),
         (settings.is_assessed, "a map, a report or a local ``variance``", slopes, "Use grid."),

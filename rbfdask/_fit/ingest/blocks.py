@@ -52,9 +52,11 @@ def in_blocks(runtime: Runtime, statistics: InputStatistics, settings: Settings)
     )
 
 
-def _cells(points: Floats, settings: Settings) -> Integers:
+def _cells(batch: Batch, settings: Settings) -> Integers:
+    """Rows with different offsets never share a block."""
     assert settings.block_size
-    return np.floor(points / settings.block_size + _EDGE_SLACK).astype(np.int64)
+    cells = np.floor(batch.points / settings.block_size + _EDGE_SLACK).astype(np.int64)
+    return cells if batch.groups is None else np.column_stack([cells, batch.groups])
 
 
 def _numbered(batch: Batch, offset: int, checksum: int, settings: Settings) -> Batch:
@@ -68,7 +70,7 @@ def _numbered(batch: Batch, offset: int, checksum: int, settings: Settings) -> B
 
 def _groups_of(batch: Batch, settings: Settings, groups: int) -> Integers:
     hashes = np.zeros(len(batch.numbers), dtype=np.uint64)
-    for cells in _cells(batch.points, settings).T:
+    for cells in _cells(batch, settings).T:
         hashes = (hashes + cells.view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
     return ((hashes >> np.uint64(32)) % np.uint64(groups)).astype(np.int64)
 
@@ -76,7 +78,7 @@ def _groups_of(batch: Batch, settings: Settings, groups: int) -> Integers:
 def _reduce(batch: Batch, settings: Settings) -> tuple[Batch, tuple[int, int]]:
     if not len(batch.numbers):
         return batch, (0, 0)
-    cells = _cells(batch.points, settings)
+    cells = _cells(batch, settings)
     # The sort is stable, so a block's rows keep the input's order.
     order = np.lexsort(cells.T)
     batch, cells = batch.select(order), cells[order]
@@ -88,7 +90,9 @@ def _reduce(batch: Batch, settings: Settings) -> tuple[Batch, tuple[int, int]]:
     def reduced(table: Floats) -> Floats:
         return np.column_stack([typical(column, weights, labels, starts) for column in table.T])
 
-    blocks = Batch(reduced(batch.points), reduced(batch.values), smoothing, batch.numbers[starts])
+    blocks = batch.select(starts)._replace(
+        points=reduced(batch.points), values=reduced(batch.values), smoothing=smoothing
+    )
     blocks = blocks.select(np.argsort(blocks.numbers))
     return blocks, (len(starts), blocks.checksum())
 

@@ -47,6 +47,8 @@ class Repeats(NamedTuple):
     scatter: Scatter
     # For each column, the sum of the squared differences from the places' means.
     squares: Floats | float = 0.0
+    # Whether rows of different groups share a place. They stay apart, as their offsets differ.
+    has_crossings: bool = False
 
 
 def merge_radius(kernel: Kernel, extent: float, unit: float) -> float:
@@ -144,11 +146,21 @@ def _settle(tile: int, merged: Batch, border: Batch, cuts: Integers) -> tuple[Ti
     order, keys = sort_along_curve(batch.points)
     # Points too close for the curve to separate still need a reproducible order.
     if (keys[1:] == keys[:-1]).any():
-        order = order[np.lexsort((oblique_heights(batch.points[order]), keys))]
-    return Tile(0, *(np.take(column, order, axis=0) for column in batch[:3])), len(order)
+        ties = [] if batch.groups is None else [batch.groups[order]]
+        order = order[np.lexsort((*ties, oblique_heights(batch.points[order]), keys))]
+    batch = batch.select(order)
+    return Tile(0, *batch[:3], batch.groups), len(order)
 
 
 def _merge(batch: Batch, labels: Integers, rule: str) -> tuple[Batch, Repeats]:
+    if batch.groups is None or labels.max(initial=-1) + 1 == len(labels):
+        return _merge_places(batch, labels, rule)
+    pairs, parted = np.unique((labels << 32) + batch.groups + 1, return_inverse=True)
+    merged, repeats = _merge_places(batch, parted, rule)
+    return merged, repeats._replace(has_crossings=len(pairs) > labels.max() + 1)
+
+
+def _merge_places(batch: Batch, labels: Integers, rule: str) -> tuple[Batch, Repeats]:
     places = int(labels.max(initial=-1)) + 1
     if places == len(labels):
         return batch, Repeats(0, None, 0, 0, np.zeros(batch.points.shape[1]), Scatter())

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rbfdask._base.arrays import Floats
+from rbfdask._base.arrays import Floats, Integers, take_rows
 from rbfdask._base.errors import InputError
 from rbfdask._io.arrays import as_floats
 
@@ -19,6 +19,12 @@ class Rows(NamedTuple):
     smoothing: Floats
     # The relative rounding of the type in which the coordinates came.
     precision: float
+    # Each row's label, as it was given.
+    groups: np.ndarray | None = None
+
+    def select(self, rows: Integers) -> "Rows":
+        points, values, smoothing = (np.take(table, rows, axis=0) for table in self[:3])
+        return Rows(points, values, smoothing, self.precision, take_rows(self.groups, rows))
 
 
 def as_rows(points: Any, values: Any, smoothing: Any, precision: float) -> Rows:
@@ -32,9 +38,10 @@ def as_rows(points: Any, values: Any, smoothing: Any, precision: float) -> Rows:
 
 
 def join_rows(parts: Sequence[Rows]) -> Rows:
-    *tables, precisions = zip(*parts, strict=True)
+    *tables, precisions, labels = zip(*parts, strict=True)
     points, values, smoothing = map(np.concatenate, tables)
-    return Rows(points, values, smoothing, max(precisions))
+    groups = None if labels[0] is None else np.concatenate(labels, dtype=object)
+    return Rows(points, values, smoothing, max(precisions), groups)
 
 
 def is_auto(option: Any) -> bool:

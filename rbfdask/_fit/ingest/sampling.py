@@ -90,9 +90,10 @@ def _gather(
 
     # A row that was merely copied is no second measurement.
     keys = np.column_stack([box.keys(rows.points), rows.points, rows.values, rows.smoothing])
+    keys = keys if rows.groups is None else np.column_stack([keys, rows.groups])
     order = np.lexsort(keys.T[::-1])
     order = order[np.append(True, (keys[order[1:]] != keys[order[:-1]]).any(axis=1))]
-    points, values, smoothing, _ = rows.select(order)
+    points, values, smoothing, _, groups = rows.select(order)
     probes = low + _within_hull(probes, box(points)) * box.extents
     if is_spherical:
         points, probes = sphere.embed(points), sphere.embed(probes)
@@ -100,7 +101,8 @@ def _gather(
     if lift:
         points, probes = (np.column_stack([each, lift(each)]) for each in (points, probes))
     even = int((keys[order, 0] < (1.0 if count <= MOST_ROWS else _THIN_ROWS / count)).sum())
-    return Sample(points, values, smoothing, is_dense[order], probes, even, dimension, is_spherical)
+    tables = points, values, smoothing, is_dense[order], probes
+    return Sample(*tables, even, dimension, is_spherical, groups)
 
 
 def _thin(batch: Batch, box: _Box, count: int) -> Batch:

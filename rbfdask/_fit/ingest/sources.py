@@ -15,6 +15,7 @@ import zarr
 from rbfdask._base.arrays import Floats
 from rbfdask._base.errors import InputError
 from rbfdask._base.events import Stage
+from rbfdask._base.groups import Grouping, as_cells
 from rbfdask._base.locations import locate
 from rbfdask._base.remarks import pass_on, with_remarks
 from rbfdask._base.transforms import Transform
@@ -31,7 +32,7 @@ from rbfdask._fit.ingest.rows import (
 )
 from rbfdask._io.arrays import as_floats, check_shapes, column_names, precision_of
 from rbfdask._io.covariates import with_covariates
-from rbfdask._io.pieces import Piece, in_batches
+from rbfdask._io.pieces import Piece, in_batches, read_groups
 from rbfdask._io.points import PointFiles, read_rows
 from rbfdask._io.table import ROWS_PER_PART
 from rbfdask._runtime.dask.this_worker import running_worker
@@ -65,6 +66,8 @@ class Source:
     accepts_lost_rows: bool = False
     # Whether usual markers that stand far apart are taken as missing.
     drops_markers: bool = False
+    # If the rows have labels, whose groups each get an offset.
+    grouping: Grouping | None = None
     constraints: Constraints = Constraints()  # noqa: RUF009  (it is immutable)
 
     @property
@@ -117,7 +120,25 @@ def source_of_arrays(
 def source_of_rows(rows: Rows) -> Source:
     """Wrap rows in memory, keeping the precision in which they first came."""
     source = source_of_arrays(rows.points, rows.values, rows.smoothing)
-    return replace(source, load=partial(_load_arrays, list(rows[:3]), rows.precision, []))
+    source = replace(source, load=partial(_load_arrays, list(rows[:3]), rows.precision, []))
+    return with_groups(source, rows.groups)
+
+
+def with_groups(source: Source, labels: Any) -> Source:
+    """Give the rows of arrays these labels, unless they are None."""
+    if labels is None:
+        return source
+    cells, [name] = as_cells(labels, (source.rows,)), column_names(labels) or [None]
+
+    def load(runtime: Runtime) -> tuple[Any, ...]:
+        pieces = np.split(cells, _edges_of_pieces(source.rows, runtime)[1:-1])
+        return _labelled, runtime.put_tiles(pieces), *source.load(runtime)
+
+    return replace(source, load=load, grouping=Grouping(name))
+
+
+def _labelled(labels: np.ndarray, read: Callable[..., Rows], *args: Any) -> Rows:
+    return read(*args)._replace(groups=labels)
 
 
 def gather_rows(runtime: Runtime, source: Source) -> Rows:
@@ -155,6 +176,7 @@ def source_of_files(
         smoothing=smoothing,
         is_weighted=files.weighing is not None,
         covariate_names=tuple(each.name for each in files.covariates),
+        grouping=files.grouping,
     )
 
 
@@ -263,14 +285,17 @@ def as_array(name: str, data: Any) -> Any:
     return array if is_known else array.copy().compute_chunk_sizes()
 
 
+def _edges_of_pieces(count: int, runtime: Runtime) -> list[int]:
+    pieces = max(-(-count // ROWS_PER_PART), min(runtime.resources.threads, count // _FEWEST_ROWS))
+    return (np.arange(pieces + 1) * count // pieces).tolist()
+
+
 def _load_arrays(
     arrays: list[Any], precision: float, stores: list[Path], runtime: Runtime
 ) -> tuple[Any, ...]:
     if stores:
         runtime.on_every_worker(partial(_check_visible, stores))
-    count, threads = len(arrays[0]), runtime.resources.threads
-    pieces = max(-(-count // ROWS_PER_PART), min(threads, count // _FEWEST_ROWS))
-    edges = (np.arange(pieces + 1) * count // pieces).tolist()
+    edges = _edges_of_pieces(len(arrays[0]), runtime)
     lazy = [
         block
         for array in filter(dask.is_dask_collection, arrays)
@@ -282,7 +307,7 @@ def _load_arrays(
 
     def handles(array: Any) -> Any:
         if dask.is_dask_collection(array):
-            return PerTile(next(computed) for _ in range(pieces))
+            return PerTile(next(computed) for _ in edges[1:])
         if array.ndim == 0:
             return float(array)
         return runtime.put_tiles([array[start:stop] for start, stop in pairwise(edges)])
@@ -299,4 +324,5 @@ def _read_files(
     warn_of_values(points, own, files.names, is_kind_stated)
     values = with_covariates(points, values, files.covariates)
     diagonal = smoothing if weights is None else smoothing * variances_of(weights)
-    return as_rows(points, values, diagonal, precision_of(points))
+    rows = as_rows(points, values, diagonal, precision_of(points))
+    return rows._replace(groups=read_groups(pieces)) if files.grouping else rows

@@ -8,9 +8,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rbfdask._base.arrays import Floats, Integers
+from rbfdask._base.arrays import Floats, Integers, take_rows
 from rbfdask._base.errors import InputError
 from rbfdask._base.events import Stage
+from rbfdask._base.groups import (
+    MOST_GROUPS,
+    NO_GROUP,
+    Grouping,
+    Label,
+    coded,
+    numbers_among,
+    united,
+)
 from rbfdask._base.remarks import Remarks, pass_on, with_remarks
 from rbfdask._diagnostics.markers import MarkerCounts, Markers, without_markers
 from rbfdask._diagnostics.shared_rows import SharedRows
@@ -32,9 +41,11 @@ class Batch(NamedTuple):
     values: Floats
     smoothing: Floats
     numbers: Integers
+    # Each row's place among the labels of the groups.
+    groups: Integers | None = None
 
     def select(self, rows: Integers) -> "Batch":
-        return Batch._make(np.take(column, rows, axis=0) for column in self)
+        return Batch._make(take_rows(column, rows) for column in self)
 
     @classmethod
     def exact(cls, points: Floats, values: Floats) -> "Batch":
@@ -44,7 +55,7 @@ class Batch(NamedTuple):
 
     def checksum(self) -> int:
         checksum = 0
-        for column in self:
+        for column in self[: 4 + (self.groups is not None)]:
             checksum = zlib.crc32(np.ascontiguousarray(column).data, checksum)
         return checksum
 
@@ -62,6 +73,8 @@ class _Tally(NamedTuple):
     # The least and the greatest, in the turns that begin at -180 and at 0.
     longitudes: Floats | None
     remarks: Remarks
+    # The labels that the batch's own numbers of groups stand for.
+    labels: list[Label]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -96,6 +109,8 @@ class InputStatistics:
     spacing: float = 1.0
     # The largest first. Stray rows are in none.
     sites: Sequence[Site] = ()
+    # Those of the groups that have offsets. There are none, or at least two.
+    labels: Sequence[Label] = ()
 
     @property
     def largest_values(self) -> Floats:
@@ -138,7 +153,7 @@ def read_statistics(
         sphere.check_degrees(np.abs(box).max(axis=0), "The points")
         turns = np.array([tallies[piece].longitudes for piece in used])
         box[0][0], box[1][0] = _narrowest(box[0][0], box[1][0], turns)
-    return InputStatistics(
+    statistics = InputStatistics(
         batches=PerTile(batches[piece] for piece in used if keep),
         offsets=PerTile(offsets[piece] for piece in used),
         counts=PerTile(tallies[piece].kept for piece in used),
@@ -152,6 +167,62 @@ def read_statistics(
         covariate_names=source.covariate_names,
         started=started,
     )
+    if not source.grouping:
+        return statistics
+    return _with_labels(runtime, statistics, [tallies[i].labels for i in used], source.grouping)
+
+
+def _with_labels(
+    runtime: Runtime, statistics: InputStatistics, pieces: list[list[Label]], grouping: Grouping
+) -> InputStatistics:
+    """Number the groups alike in all the batches."""
+    labels = united(pieces, grouping.is_text)
+    if len(labels) > MOST_GROUPS and not grouping.is_optional:
+        raise InputError(
+            f"``groups`` has over {MOST_GROUPS:,} labels, which is the limit. Check that it names "
+            "lines or stations, and not rows, or join its groups into larger ones."
+        )
+    # A column that all but numbers the rows names no lines.
+    most = min(MOST_GROUPS, statistics.kept // 3) if grouping.is_optional else MOST_GROUPS
+    if not 1 < len(labels) <= most:
+        return without_groups(runtime, statistics)
+    numbers = PerTile(numbers_among(labels, own) for own in pieces)
+    return replace(changed_rows(runtime, statistics, _renumbered, numbers), labels=labels)
+
+
+def without_groups(runtime: Runtime, statistics: InputStatistics) -> InputStatistics:
+    return replace(changed_rows(runtime, statistics, _renumbered, None), labels=())
+
+
+def _renumbered(batch: Batch, numbers: Integers | None) -> Batch:
+    return batch._replace(groups=take_rows(numbers, batch.groups))
+
+
+def changed_rows(
+    runtime: Runtime, statistics: InputStatistics, change: Callable[..., Batch], *args: Any
+) -> InputStatistics:
+    """Replace each batch by ``change(batch, *args)``, and empty the old ones."""
+    if not statistics.batches:
+        return statistics
+    batches, tallies = runtime.map_tiles_in_parts(2, _changed, statistics.batches, change, *args)
+    statistics.batches.clear()
+    counts, checksums, ranges = zip(*runtime.gather(tallies), strict=True)
+    used = [piece for piece, count in enumerate(counts) if count]
+    return replace(
+        statistics,
+        batches=PerTile(batches[piece] for piece in used),
+        offsets=PerTile(statistics.offsets[piece] for piece in used),
+        counts=PerTile(counts[piece] for piece in used),
+        checksums=PerTile(checksums[piece] for piece in used),
+        value_ranges=joined_ranges(ranges),
+    )
+
+
+def _changed(
+    batch: Batch, change: Callable[..., Batch], *args: Any
+) -> tuple[Batch, tuple[int, int, Floats]]:
+    batch = change(batch, *args)
+    return batch, (len(batch.numbers), batch.checksum(), ranges_of(batch.values))
 
 
 def with_sites(
@@ -185,6 +256,8 @@ def with_rows(runtime: Runtime, statistics: InputStatistics, rows: Batch) -> Inp
     count, joined = len(rows.points), replace(statistics, batches=PerTile(statistics.batches))
     if not count:
         return joined
+    if statistics.labels:
+        rows = rows._replace(groups=np.full(count, NO_GROUP, dtype=np.int32))
     joined.batches.append(runtime.put(rows, place_of(len(joined.batches), len(joined.batches) + 1)))
     return replace(
         joined,
@@ -258,6 +331,10 @@ def _clean(
         shared = SharedRows.of(rows.points, rows.values[:, :columns])
         batch = batch.select(np.flatnonzero(finite))
     kept, markers, longitudes = len(batch.numbers), MarkerCounts.of(batch.values), None
+    labels: list[Label] = []
+    if rows.groups is not None:
+        labels, groups = coded(rows.groups[batch.numbers])
+        batch = batch._replace(groups=groups)
     if log:
         values, covariates = np.hsplit(batch.values, [columns])
         batch = batch._replace(values=np.hstack([_logarithms(values), covariates]))
@@ -266,7 +343,8 @@ def _clean(
         longitudes = np.array([turns.min(axis=1), turns.max(axis=1)])
     box = bounding_box(batch.points) if kept else None
     summary = ranges_of(batch.values), batch.smoothing.max(initial=0.0), batch.checksum()
-    tally = _Tally(given, kept, rows.precision, box, *summary, markers, shared, longitudes, remarks)
+    found = markers, shared, longitudes, remarks, labels[: MOST_GROUPS + 1]
+    tally = _Tally(given, kept, rows.precision, box, *summary, *found)
     return batch if keep else None, tally
 
 
@@ -291,7 +369,8 @@ def _narrowest(west: float, east: float, turns: Floats) -> tuple[float, float]:
 def _digest(batch: Batch, offset: int) -> int:
     """The sum of the rows' hashes, each by SplitMix64's mixing. Stored runs depend on it."""
     state = (batch.numbers + offset).astype(np.uint64)
-    for column in (np.ones(1), *batch.points.T, *batch.values.T, batch.smoothing):
+    groups = [] if batch.groups is None else [batch.groups.astype(np.int64)]
+    for column in (np.ones(1), *batch.points.T, *batch.values.T, batch.smoothing, *groups):
         state += column.view(np.uint64)
         for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
             state ^= state >> np.uint64(shift)

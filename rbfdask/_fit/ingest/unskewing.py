@@ -1,11 +1,9 @@
 """Taking the roots or the logarithms of rows that have been read."""
 
-from dataclasses import replace
-
 from rbfdask._base.errors import InputError
 from rbfdask._base.skew import Unskewing, unskewed
-from rbfdask._fit.ingest.statistics import Batch, InputStatistics
-from rbfdask._runtime.runtime import PerTile, Runtime
+from rbfdask._fit.ingest.statistics import Batch, InputStatistics, changed_rows
+from rbfdask._runtime.runtime import Runtime
 
 
 def check_transform(transform: Unskewing, least: float) -> None:
@@ -21,18 +19,8 @@ def check_transform(transform: Unskewing, least: float) -> None:
 def unskewed_rows(
     runtime: Runtime, statistics: InputStatistics, transform: Unskewing, covariates: int
 ) -> InputStatistics:
-    batches, checksums = runtime.map_tiles_in_parts(
-        2, _of_batch, statistics.batches, transform, covariates
-    )
-    statistics.batches.clear()
-    return replace(
-        statistics,
-        batches=batches,
-        checksums=PerTile(runtime.gather(checksums)),
-        value_ranges=unskewed(transform, statistics.value_ranges, covariates),
-    )
+    return changed_rows(runtime, statistics, _of_batch, transform, covariates)
 
 
-def _of_batch(batch: Batch, transform: Unskewing, covariates: int) -> tuple[Batch, int]:
-    batch = batch._replace(values=unskewed(transform, batch.values, covariates))
-    return batch, batch.checksum()
+def _of_batch(batch: Batch, transform: Unskewing, covariates: int) -> Batch:
+    return batch._replace(values=unskewed(transform, batch.values, covariates))

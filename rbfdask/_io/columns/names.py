@@ -73,6 +73,10 @@ _LABEL = re.compile(
     r"(id|index|fid|objectid|no|nr|num|number|pt|point|station|site|line|code|class|time|date)"
     r"([_ -]?(id|no|nr|num|number))?\.?"
 )
+_LINES = re.compile(
+    r"(flight|survey|track|sail)?(line|track|flight|pass|transect|traverse|swath|ship|cruise)"
+    r"(id|no|nr|num|number|name|segment)*"
+)
 _UNIT = re.compile(r"\s*[(\[](.*)[)\]]$|[_ ](m|km|ft|dd|deg|degrees|wgs84)$|°$")
 _STATED_UNIT = re.compile(r'\s*\[units?="?(.*?)"?\]$')
 # As in Xloc, x_coord, POINT_X and decimalLatitude.
@@ -166,7 +170,12 @@ def is_usual(name: str) -> bool:
 
 
 def is_label(name: str) -> bool:
-    return _LABEL.fullmatch(plain_name(name)) is not None
+    return _LABEL.fullmatch(plain_name(name)) is not None or names_lines(name)
+
+
+def names_lines(name: str) -> bool:
+    """Whether it plainly says which line, track or ship each row is of."""
+    return _LINES.fullmatch("".join(words_of(name))) is not None
 
 
 def is_quality(name: str, others: Sequence[str]) -> bool:

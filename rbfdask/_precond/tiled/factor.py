@@ -36,12 +36,18 @@ class StoredFactor(NamedTuple):
     name: str
 
     def apply(self, residual: Floats) -> tuple[Floats, Floats]:
-        return _load_factor(self.checkpoints, self.name, is_held=True)[0].apply(residual)
+        return held(self).apply(residual)
 
 
 AnyFactor = SparseFactor | StoredFactor
 # A tile's columns of B on extended rows, the halo that they reach into, and their quality.
 TileFactor = tuple[AnyFactor, Integers, FactorQuality]
+
+
+def held(factor: AnyFactor) -> SparseFactor:
+    while isinstance(factor, StoredFactor):
+        factor = _load_factor(factor.checkpoints, factor.name, is_held=True)[0]
+    return factor
 
 
 def build_factors(

@@ -87,7 +87,20 @@ def advance(
     step: Floats,
     trend: Floats,
 ) -> Preconditioned:
-    """Step along the direction, take the polynomial ``trend`` off the residual, and apply M."""
+    """Take a step, and apply M."""
+    given = multiplied, received_products, step, trend
+    return precondition(operators, stepped(operators, iterate, *given))
+
+
+def stepped(
+    operators: TileOperators,
+    iterate: Iterate,
+    multiplied: tuple[Floats, Floats],
+    received_products: list[Floats],
+    step: Floats,
+    trend: Floats,
+) -> Iterate:
+    """Step along the direction, and take the polynomial ``trend`` off the residual."""
     links, (direction, product) = operators.links, multiplied
     # Each step is in place, as a new array costs more than the arithmetic.
     residual = links.extend(product, received_products)
@@ -96,7 +109,7 @@ def advance(
     residual += iterate.residual
     coefficients = step * direction
     coefficients += iterate.coefficients
-    return precondition(operators, Iterate(coefficients, residual, np.empty(0), direction))
+    return Iterate(coefficients, residual, np.empty(0), direction)
 
 
 def precondition(operators: TileOperators, iterate: Iterate) -> Preconditioned:

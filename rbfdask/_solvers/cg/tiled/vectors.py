@@ -71,7 +71,7 @@ class TiledVectors:
     def precondition_polynomials(self, terms: Integers) -> Floats:
         runtime = self._runtime
         columns = runtime.map_tiles(tasks.polynomial_columns, self._operators, terms)
-        self._polynomial_images = images = self._preconditioner(columns)
+        self._polynomial_images = images = self._preconditioned(columns)
         return np.sum(runtime.gather(runtime.map_tiles(tasks.gram, columns, images)), axis=0)
 
     def start(self) -> Sums:
@@ -131,6 +131,9 @@ class TiledVectors:
             return None
         self._direction = Step.giving(direction)
         return dots
+
+    def _preconditioned(self, columns: PerTile) -> PerTile:
+        return self._preconditioner(columns)
 
     def _squares(self, vector: PerTile) -> Floats:
         return np.sum(self._runtime.gather(self._runtime.map_tiles(tasks.squares, vector)), axis=0)
