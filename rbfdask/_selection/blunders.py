@@ -35,14 +35,18 @@ _TWINS, _TWIN_DISTANCE = 2, 0.02
 
 
 def find_blunders(
-    places: Floats, values: Floats, only_spikes: bool = False
+    places: Floats, values: Floats, only_spikes: Booleans | bool = False
 ) -> tuple[Integers, Floats]:
-    """Return the rows with a blunder in any column, and what their neighbours predict."""
+    """Return the rows with a blunder in any column, and what their neighbours predict.
+
+    ``only_spikes`` holds for all the rows, or marks some.
+    """
+    only_spikes = np.broadcast_to(only_spikes, len(places))
     # A row that was merely copied is no second witness.
     table, copies = np.hstack([places, values]), np.arange(len(places))
     if len(places) > 1 and not np.diff(table, axis=0).any(axis=1).all():
         _, firsts, copies = np.unique(table, axis=0, return_index=True, return_inverse=True)
-        places, values = places[firsts], values[firsts]
+        places, values, only_spikes = places[firsts], values[firsts], only_spikes[firsts]
     if len(places) - 1 - _TWINS < 2 * (places.shape[1] + 2):
         return np.empty(0, dtype=np.int64), values[:0]
     neighbours, lengths = neighbours_of(places)
@@ -70,7 +74,11 @@ def neighbours_of(places: Floats) -> tuple[Integers, Floats]:
 
 
 def judge_column(
-    places: Floats, values: Floats, neighbours: Integers, lengths: Floats, only_spikes: bool
+    places: Floats,
+    values: Floats,
+    neighbours: Integers,
+    lengths: Floats,
+    only_spikes: Booleans | bool,
 ) -> tuple[Booleans, Floats]:
     """Mark one column's blunders, and return every row's error.
 
@@ -78,7 +86,8 @@ def judge_column(
     """
     errors, sizes = np.empty(len(values)), np.empty(len(values))
     is_suspect, stale = np.zeros(len(values), dtype=bool), np.arange(len(values))
-    is_dropout, factor = _dropouts(values, neighbours), _SPIKE if only_spikes else _BLUNDER
+    only_spikes = np.broadcast_to(only_spikes, len(values))
+    is_dropout, factors = _dropouts(values, neighbours), np.where(only_spikes, _SPIKE, _BLUNDER)
     for _ in range(_PASSES):
         smoothing = lengths * np.where(is_suspect | is_dropout, _IGNORED, _NUGGET)
         errors[stale], variances = _left_out(places, values, smoothing, stale, neighbours[stale])
@@ -89,7 +98,7 @@ def judge_column(
             axis=1
         )
         is_odd = (sizes[rows] > _SUSPECT * usual) & (is_suspect[rows] | (sizes[rows] >= rivals))
-        is_clear = is_odd & is_suspect[rows] & (sizes[rows] > factor * usual)
+        is_clear = is_odd & is_suspect[rows] & (sizes[rows] > factors[rows] * usual)
         was_suspect, is_suspect = is_suspect, np.isin(np.arange(len(values)), rows[is_odd])
         stale = np.flatnonzero((is_suspect != was_suspect)[neighbours].any(axis=1))
     rows, is_blunder, is_suspect = rows[is_clear], is_dropout.copy(), is_suspect | is_dropout
@@ -98,7 +107,7 @@ def judge_column(
     )
     floor = np.maximum(_resolution(values[~is_suspect]), relief)
     is_blunder[rows] |= np.minimum(np.abs(errors[rows]), off_plane) > _RELIEF * floor
-    if only_spikes:  # A hot spot lifts its neighbours too.
+    if len(rows := rows[only_spikes[rows]]):  # A hot spot lifts its neighbours too.
         around = values[np.column_stack([rows, neighbours[rows]])]
         rises = (around[:, :5] - np.median(around, axis=1)[:, None]) / errors[rows, None]
         is_alone = (rises[:, 0] > 0.5) & (np.sort(rises[:, 1:], axis=1)[:, -2] < _ALONE)
