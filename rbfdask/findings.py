@@ -500,13 +500,17 @@ class DetailMerged(Finding):
         )
 
 
-class DegreesAsPlanar(Finding):
-    """Longitude and latitude are fitted in the plane, because there is a third coordinate."""
+class PointsOnLand(Finding):
+    """Points that are well outside the shore of ``within`` are left out."""
+
+    count: _Count
+    total: _Count
+    distance: float
 
     def _describe(self) -> str:
         return (
-            "With a third coordinate, longitude and latitude are taken as planar, in degrees. "
-            "Project them with ``to_crs=``, or give ``geographic=False`` and an ``anisotropy``."
+            f"{self.count:,} of {self.total:,} points are over {self.distance:.3g} outside "
+            "``within``, and are left out. If they are on the water, mend the shore."
         )
 
 

@@ -51,5 +51,5 @@ class HeldProblem(NamedTuple):
     def power_function(self) -> PowerFunction:
         scheme = self.system.profile, self.system.polynomials.terms, self.degree
         return PowerFunction.prepare(
-            each_run_of(self.centres, None), *scheme, self.centres, self.frame.is_spherical
+            each_run_of(self.centres, None), *scheme, self.centres, self.frame.is_on_sphere
         )

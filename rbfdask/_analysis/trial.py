@@ -14,7 +14,7 @@ from rbfdask._base.skew import Unskewing, mean_of, median_of, unskewed
 from rbfdask._fit.fitting import fit_source
 from rbfdask._fit.ingest.rows import Rows
 from rbfdask._fit.ingest.sources import Source, source_of_rows
-from rbfdask._fit.settings import Settings
+from rbfdask._fit.settings import Settings, with_lifted_axis
 from rbfdask._geometry.frame import Frame
 from rbfdask._geometry.nearest import search_tree
 from rbfdask._local.dense import needed_points
@@ -133,11 +133,16 @@ class Trial:
 
 
 def _with_chosen(settings: Settings, kernel: Kernel, degree: int, frame: Frame) -> Settings:
+    matrix = frame.metric if frame.is_rotated else frame.anisotropy
+    matrix = with_lifted_axis(matrix) if settings.lines else matrix
     return replace(
         settings,
         kernel=kernel,
         degree=degree,
-        anisotropy=settings.anisotropy if settings.geographic else frame.matrix,
+        anisotropy=matrix,
+        tangent=frame.tangent,
+        is_placed=True,
+        seeks_plane=False,
         checks_kernel=False,
         chooses_kernel=False,
         chooses_anisotropy=False,

@@ -21,8 +21,7 @@ from rbfdask._fit.ingest.sources import gather_rows
 from rbfdask._fit.options import FitOptions
 from rbfdask._fit.preparing import open_arrays, prepare
 from rbfdask._fit.settings import Settings
-from rbfdask._geometry.frame import transform
-from rbfdask._geometry.sphere import embed
+from rbfdask._geometry.frame import bounding_box, transform
 from rbfdask._io.arrays import finite_rows
 from rbfdask._local.power import MOST_EXACT_POINTS
 from rbfdask._runtime.choice import runtime_for
@@ -152,16 +151,17 @@ def _deal(rows: Rows, settings: Settings, folding: FoldOptions) -> tuple[Integer
     method, folds, seed = folding.method, folding.folds, folding.seed
     points = rows.points
     if rows.groups is not None and method != "blocked":
-        labels, groups = coded(rows.groups)
-        folds = min(_MOST_GROUP_FOLDS if method == "loo" else folds, len(labels))
+        names, groups = coded(rows.groups)
+        folds = min(_MOST_GROUP_FOLDS if method == "loo" else folds, len(names))
         if folds < 2:
             raise InputError("``groups`` has one label, so none can be held out. Leave it out.")
-        fold_of = np.random.default_rng(seed).permutation(len(labels)) % folds
+        fold_of = np.random.default_rng(seed).permutation(len(names)) % folds
         return fold_of[groups], f"{folds} folds of whole groups"
     if method == "loo":
         is_exact = len(points) <= MOST_EXACT_POINTS
         return None, "Leave-one-out" if is_exact else "Leave-one-out, by local solves"
-    points = embed(points) if settings.geographic else points
+    settings = settings.placed(*bounding_box(points))
+    points = settings.chart().unlifted(points)
     places = transform(points - points.min(axis=0), settings.anisotropy[:, : points.shape[1]])
     if method == "kfold":
         return random_folds(places, folds, seed), f"{folds} random folds"

@@ -7,7 +7,9 @@ _NOT_IN_A_FOLDER_NAME = re.compile(r'[/\\:*?"<>|\x00-\x1f]|^[.\s]|[.\s]$')
 _LONGEST_NAME = 60
 
 
-def axis_names(dimension: int) -> list[str]:
+def axis_names(dimension: int, has_time: bool = False) -> list[str]:
+    if has_time:
+        return [*axis_names(dimension - 1), "time"]
     return list("xyz"[:dimension]) if dimension <= 3 else [f"x{i + 1}" for i in range(dimension)]
 
 

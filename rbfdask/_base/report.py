@@ -62,6 +62,9 @@ class Report:
     offsets : list of dicts, or None
         For each of the ``groups``: its label ``group``, its ``rows``, its ``offset`` and the
         ``std`` of that. Under a transform or ``log``, they are in the units that were fitted.
+    implied : dict
+        Further options that repeating the fit needs: the column of ``groups``, and ``geographic``
+        if the anisotropy is along east and north.
 
     Examples
     --------
@@ -96,6 +99,7 @@ class Report:
     degree: int | None = None
     transform: Unskewing | None = None
     offsets: Any = field(default=None, hash=False, repr=False)
+    implied: dict[str, Any] = field(default_factory=dict, hash=False)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"covariates": {}} | state)
+        vars(self).update({"covariates": {}, "implied": {}} | state)

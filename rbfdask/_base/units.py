@@ -6,6 +6,7 @@ from typing import Any
 
 from rbfdask._base.checks import positive_number
 from rbfdask._base.errors import InputError
+from rbfdask._base.times import seconds_in
 
 # On the sphere of the Earth's mean radius.
 METRES_PER_DEGREE = 6_371_008.8 / (180 / math.pi)
@@ -57,6 +58,8 @@ def in_units(name: str, length: Length, crs: str | None) -> float:
 
     if not isinstance(length, str):
         return length
+    if seconds_in(_split(length)[1]):
+        raise InputError(f"``{name}`` is {length}, which is a duration. Give a length.")
     if crs is None:
         raise InputError(
             f"``{name}`` is {length}, but the coordinates' unit is not known. Give their ``crs``, "
@@ -70,6 +73,16 @@ def in_units(name: str, length: Length, crs: str | None) -> float:
     return number * unit_ratio(metres, own)
 
 
+def as_duration(name: str, given: Length) -> float:
+    """Convert a duration such as 6h to seconds."""
+    if not isinstance(given, str):
+        return given
+    number, unit = _split(given)
+    if not (size := seconds_in(unit)):
+        raise InputError(f"The last ``{name}`` is of time, not {given}. Give it in s, min, h or d.")
+    return number * size
+
+
 def is_on_the_ground(length: Length) -> bool:
     return isinstance(length, str) and _split(length)[1] not in _DEGREES
 
@@ -78,7 +91,7 @@ def _split(text: str) -> tuple[float, str]:
     match = re.match(WITH_UNIT, text)
     number = match[1] + (match[2] or "") if match else ""
     unit = text.strip().removeprefix(number).strip().casefold()
-    if not match or not (metres_in(unit) or unit in _DEGREES):
+    if not match or not (metres_in(unit) or unit in _DEGREES or seconds_in(unit)):
         raise InputError(
             f"{text[:40]!r} is not a length. Give a number, alone or with one of m, km, ft, mi, "
             "nmi, deg, arcmin and arcsec, as in 20km."

@@ -43,9 +43,8 @@ def describe_model(
     system, units, (solver, solution, _) = problem.system, problem.value_units, solved
     probes, scale = gather_probes(problem.tiling), problem.kernel._scale
     smoothing = source.smoothing if problem.chosen_smoothing is None else problem.chosen_smoothing
-    is_stretched = (
-        settings.chooses_anisotropy and (problem.frame.matrix != np.eye(settings.dimension)).any()
-    )
+    matrix = problem.frame.anisotropy
+    is_stretched = settings.chooses_anisotropy and (matrix != np.eye(len(matrix))).any()
     names, ranges = statistics.covariate_names, statistics.value_ranges[:, : len(units)]
     condition = (
         None
@@ -80,7 +79,8 @@ def describe_model(
         kernel=describe_kernel(problem.kernel) if is_chosen else None,
         degree=1 if is_tilted else None,
         transform=settings.unskewing,
-        anisotropy=problem.frame.matrix.tolist() if is_stretched else None,
+        anisotropy=matrix.tolist() if is_stretched else None,
+        implied={"geographic": True} if is_stretched and settings.geographic else {},
         choice=in_words(problem, settings, smoothing, is_tilted),
         covariates=dict(zip(names, slopes.reshape(-1, *source.value_shape).tolist(), strict=True)),
     )
@@ -115,6 +115,8 @@ def describe_model(
         if gradients or source.transform
         else median_of("log" if settings.log else settings.unskewing, ranges),
         has_gradients=system.has_gradients,
+        has_time=settings.has_time,
+        shore=source.constraints.within[0] if source.constraints.within else None,
         noise=float(typical) if smoothing is None or source.is_weighted else smoothing,
         outliers=_as_given(statistics.outliers, source),
     )

@@ -1,6 +1,5 @@
 """Validating a fitted model across gaps, on the samples that chose it."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -23,7 +22,7 @@ def assessed_fields(chosen: ChosenModel, problem: Problem, record: ModelRecord) 
         return {}
     emit(Progress(Stage.ASSESSING))
     kernel, frame, sample = problem.kernel, problem.frame, interleaved(chosen.samples)
-    matrix = settings.anisotropy if frame.is_spherical else frame.matrix
+    matrix = settings.anisotropy if frame.is_rotated else frame.matrix
     sample = sample.levelled(record.offsets)
     values = sample.values[:, : len(record.spreads)]
     sample = without_trend(sample, record.slopes, settings.degree)
@@ -78,7 +77,7 @@ def assessed_fields(chosen: ChosenModel, problem: Problem, record: ModelRecord) 
         return fields
     if settings.unskewing:  # Some skew is left, so the ends of an interval are found apart.
         validation["tails"] = found.tails.tolist()
-    places = replace(frame, is_spherical=False, lift=None)(sample.points[: len(found.squares)])
+    places = frame.placed(sample.points[: len(found.squares)])
     return fields | {
         "deviations": found.deviations * to_frame,
         "quantiles": found.quantiles,

@@ -20,6 +20,9 @@ from rbfdask._store.checkpoints import CheckpointStore
 from rbfdask._system import System
 from rbfdask.kernels._names import kernel_from_dict, kernel_to_dict
 
+# These parts of the frame are not stored.
+_DERIVED = "lift", "tangent"
+
 
 def is_sorted_by_release(checkpoints: CheckpointStore) -> bool:
     """Tell whether the tiles are from before spikes, transforms and the usual kernel's check."""
@@ -46,7 +49,7 @@ def checkpointed_problem(
         )
     problem = _read_problem(checkpoints, runtime)
     # These follow from the rows and the options, and so are as they were.
-    frame = replace(problem.frame, lift=statistics.lift)
+    frame = replace(problem.frame, lift=statistics.lift, tangent=settings.tangent)
     return replace(
         problem, frame=frame, system=replace(problem.system, has_gradients=bool(gradients))
     )
@@ -62,7 +65,7 @@ def _write_problem(checkpoints: CheckpointStore, problem: Problem) -> None:
     # In an archive, unlike in JSON, an empty array keeps its shape.
     checkpoints.write_arrays(
         f"{folder}/system",
-        **{name: entry for name, entry in vars(problem.frame).items() if name != "lift"},
+        **{name: entry for name, entry in vars(problem.frame).items() if name not in _DERIVED},
         centre=system.polynomials.terms.centre,
         axes=system.polynomials.terms.axes,
         exponents=system.polynomials.terms.exponents,

@@ -83,7 +83,7 @@ def _factor_bytes(count: int, columns: int, settings: Settings) -> float:
     usual = stencil_neighbours(settings.dimension, False, 1)
     count = count if settings.kernel.min_degree >= 0 else 0
     own = stencil_neighbours(settings.dimension, False, columns, count)
-    if settings.lines and settings.lines.faults:
+    if settings.lines and (settings.lines.faults or settings.lines.shore is not None):
         own = max(own, NEIGHBOURS_WITH_FAULTS)
     widening = _ANALYTIC_FACTOR if settings.kernel._cusp == math.inf else own / usual
     widening *= _GRADIENTS_FACTOR if settings.has_gradients else 1

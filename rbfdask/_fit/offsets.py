@@ -52,7 +52,7 @@ def with_offsets(
     solution: Solution,
     units: Floats,
 ) -> ModelRecord:
-    """Add the offsets, and what their errors depend on. ``units`` are those of the tiles' values."""
+    """Add the offsets, and what their errors depend on. ``units`` are the tiles'."""
     (runtime, tiles, _), errors, labels = tiling, solution.offset_errors, statistics.labels
     if errors is None:
         return record
@@ -68,14 +68,17 @@ def with_offsets(
     offsets, stds = (each.reshape(-1, *source.value_shape).tolist() for each in (offsets, stds))
     listed = [
         {"group": label, "rows": int(count), "offset": offset, "std": std}
-        for label, count, offset, std in zip(labels, sum(counts), offsets, stds, strict=True)
+        for label, count, offset, std in zip(
+            labels, np.sum(counts, axis=0), offsets, stds, strict=True
+        )
     ]
-    named = f"each {source.grouping.name}" if source.grouping.name else "each group"
-    words = f"an offset for {named}, of about {spread[0]:.2g}"
+    name = source.grouping.name
+    words = f"an offset for each {name or 'group'}, of about {spread[0]:.2g}"
+    implied = record.report.implied | ({"groups": name} if name else {})
     choice = "; ".join(filter(None, [record.report.choice, words]))
     return replace(
         record,
-        report=replace(record.report, offsets=listed, choice=choice),
+        report=replace(record.report, offsets=listed, choice=choice, implied=implied),
         offset_fit=OffsetFit(errors, np.vstack(sites), record.deviations, variance),
     )
 

@@ -112,12 +112,18 @@ class ScaleOptions(Options):
 
 
 @dataclass(frozen=True, kw_only=True)
-class FaultOptions(Options):
+class LineOptions(Options):
     faults: FileOrData | None = option(None, "Lines across which the surface may jump.")
+    within: FileOrData | None = option(
+        None, "A shore, with any islands. Values do not cross its land, and the map ends there."
+    )
+    along: FileOrData | None = option(
+        None, "A centre line, whose bends the continuity follows. Or its banks, or their polygon."
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
-class ConstraintOptions(FaultOptions):
+class ConstraintOptions(LineOptions):
     breaklines: FileOrData | None = option(
         None, "Lines with heights, which the surface follows and may crease along."
     )

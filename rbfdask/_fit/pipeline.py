@@ -22,6 +22,7 @@ from rbfdask._fit.saving import clear_solver_state, finished_model, save_model
 from rbfdask._fit.selecting import select_model
 from rbfdask._fit.settings import Settings
 from rbfdask._fit.solving import solve
+from rbfdask._fit.vectors import as_components
 from rbfdask._model.surface import Surface
 from rbfdask._runtime.runtime import Runtime
 from rbfdask._store.checkpoints import CheckpointStore
@@ -43,8 +44,8 @@ def run_fit(runtime: Runtime, source: Source, settings: Settings, run: Run | Non
     """Read the rows, refuse a job that is too large, and fit them or go on with the ``run``."""
     statistics = read_input(runtime, source, settings)
     sizes = statistics.kept + source.constraints.rows, source.all_columns
-    free = run.room() if run else None
-    adopt_plan(runtime, plan_fit(runtime.resources, settings, *sizes, free, is_final=False))
+    free, placed = run.room() if run else None, settings.placed(*statistics.box)
+    adopt_plan(runtime, plan_fit(runtime.resources, placed, *sizes, free, is_final=False))
     identity = identity_of(runtime, source, statistics, settings)
     checkpoints = run.begin(identity) if run else None
     return fit_rows(runtime, source, statistics, settings, identity, checkpoints)
@@ -102,6 +103,7 @@ def fit_rows(
     record = with_assessment(
         record, assessed_fields(selection, problem, record), statistics.started
     )
+    record = as_components(record) if source.has_vectors else record
     centres = centres_by_tile(problem, solved.solution)
     if checkpoints is None:
         return Fitted(Surface(record, join_columns(runtime.gather(centres))), None, disagreement)

@@ -11,12 +11,15 @@ from rbfdask._base.crs import WGS84, as_wkt, is_geographic
 from rbfdask._base.options import pick
 from rbfdask._fit.constraints.combining import with_constraints
 from rbfdask._fit.constraints.given import check_constraints
+from rbfdask._fit.ingest.rows import is_auto
 from rbfdask._fit.ingest.sources import Source, source_of_arrays, with_groups
 from rbfdask._fit.options import ConstraintOptions, FitOptions
 from rbfdask._fit.settings import Settings, check_settings, smoothing_for
 from rbfdask._io.arrays import as_floats, column_names, has_geometries, places_of_geometries
 from rbfdask._io.columns.names import geographic_order
 from rbfdask._io.covariates import sampled_at
+from rbfdask._io.times import with_seconds
+from rbfdask._model.latitude_first import swapped
 from rbfdask._runtime.choice import computing_on
 
 
@@ -31,6 +34,7 @@ def prepare(
         geographic=bool(arguments.get("geographic")),
         crs=arguments.get("crs"),
         covariates=len(source.covariate_names),
+        has_time=source.has_time,
         **pick(FitOptions, arguments),
     )
     settings = replace(settings, is_assessed=settings.is_assessed or is_assessed)
@@ -52,8 +56,13 @@ def open_arrays(
     if has_geometries(points):
         points, crs = places_of_geometries(points, None, 2), crs or as_wkt(points.crs)
     names = column_names(points)
+    points, has_time = with_seconds(points)
     if (geographic := arguments.get("geographic")) is None:
-        geographic = _are_degrees(points, crs)
+        # Lengths for all three axes are in the plane's degrees.
+        given = arguments.get("anisotropy")
+        geographic = _are_degrees(
+            points, crs, may_have_more=has_time or given is None or is_auto(given)
+        )
     is_latitude_first = False
     if true_or_false("geographic", geographic):
         crs = crs or as_wkt(WGS84)
@@ -70,7 +79,9 @@ def open_arrays(
     with computing_on(arguments.get("client")):
         covariates = sampled_at(points, arguments.get("covariates"), crs)
         source = source_of_arrays(points, values, smoothing, weights, covariates)
-    source = replace(with_groups(source, groups), is_latitude_first=is_latitude_first)
+    source = replace(
+        with_groups(source, groups), is_latitude_first=is_latitude_first, has_time=has_time
+    )
     return source, {**arguments, "geographic": geographic, "crs": crs}
 
 
@@ -81,14 +92,13 @@ def _ordered(inequalities: Any, is_latitude_first: bool) -> Any:
     places, *ends = inequalities
     order = geographic_order(column_names(places))
     if order == [1, 0] or (order is None and is_latitude_first):
-        places = as_floats("inequalities", places)[..., ::-1]
+        places = swapped(as_floats("inequalities", places))
     return places, *ends
 
 
-def _are_degrees(points: Any, crs: str | None) -> bool:
-    """Tell whether the CRS, or else the columns' names, say longitude and latitude alone."""
-    names = column_names(points)
-    if crs is None:
-        return bool(names and len(names) == 2 and geographic_order(names))
+def _are_degrees(points: Any, crs: str | None, may_have_more: bool) -> bool:
+    """Tell whether the CRS, or else the columns' names, say longitude and latitude."""
     shape = getattr(points, "shape", None) or (0, np.size(points[0]) if len(points) else 0)
-    return is_geographic(crs) and len(shape) == 2 and shape[1] == 2
+    if len(shape) != 2 or shape[1] < 2 or (shape[1] > 2 and not may_have_more):
+        return False
+    return is_geographic(crs) if crs else bool(geographic_order(column_names(points)))

@@ -105,7 +105,7 @@ def build_problem(
     if gradients:
         return _problem_with_gradients(runtime, statistics, settings, gradients, tiles)
     frame, extents = find_frame(runtime, statistics, settings)
-    if statistics.lift:
+    if statistics.lift and settings.lines and settings.lines.shore is None:
         warn_of_remote_faults(statistics.lift, extents[2] * frame.unit)
     kernel, extent = settings.kernel, float(extents.max())
     batches, cuts = shuffle(runtime, statistics, frame, tiles)
@@ -247,12 +247,13 @@ def _polynomials(
 ) -> OrthonormalPolynomials:
     sizes, variables = np.abs(statistics.box).max(axis=0), None
     if settings.geographic:
-        sizes = np.full(3, max(sizes.max(), sphere.RADIUS))
-        # On a patch, height is a paraboloid, which as a free term would swing wildly between and
-        # beyond a few points. Likewise, the bend of a parallel says nothing of the slope across it.
-        if -frame.corner[2] <= sphere.RADIUS * (1 - math.cos(math.radians(PATCH_DEGREES))):
-            width, height = statistics.box[1] - statistics.box[0]
-            variables = 1 if height == 0 and width <= PATCH_DEGREES else 2
+        sizes = np.append(np.full(2 + frame.is_rotated, max(*sizes[:2], sphere.RADIUS)), sizes[2:])
+    # On a patch, height is a paraboloid, which as a free term would swing wildly between and
+    # beyond a few points. Likewise, the bend of a parallel says nothing of the slope across it.
+    depth = sphere.RADIUS * (1 - math.cos(math.radians(PATCH_DEGREES)))
+    if frame.is_on_sphere and -frame.corner[2] <= depth:
+        width, height = statistics.box[1] - statistics.box[0]
+        variables = 1 if height == 0 and width <= PATCH_DEGREES else 2
     if frame.lift:
         sizes = np.append(sizes, 0.0)
     blur = 2 * statistics.precision * (np.abs(frame.jacobian) @ sizes)

@@ -2,21 +2,18 @@
 
 import itertools
 import math
-from dataclasses import replace
 
 import numpy as np
 
-from rbfdask._base.arrays import Floats, Integers
 from rbfdask._base.crs import is_geographic
 from rbfdask._base.errors import warn_of_accuracy
 from rbfdask._diagnostics.coordinates import warn_of_degrees
 from rbfdask._diagnostics.markers import plain_markers
-from rbfdask._fit.constraints.given import check_lines_meet
 from rbfdask._fit.ingest.blocks import in_blocks
+from rbfdask._fit.ingest.lifting import with_lift, within_shore
 from rbfdask._fit.ingest.screening import without_blunders
 from rbfdask._fit.ingest.sources import Source
 from rbfdask._fit.ingest.statistics import (
-    Batch,
     InputStatistics,
     digest_rows,
     read_statistics,
@@ -25,7 +22,6 @@ from rbfdask._fit.ingest.statistics import (
 from rbfdask._fit.plan import plan_fit
 from rbfdask._fit.problem import check_statistics, warn_of_input
 from rbfdask._fit.settings import Settings
-from rbfdask._geometry.traces import lift_of
 from rbfdask._runtime.runtime import Runtime
 from rbfdask._store.identity import Identity, digest
 from rbfdask.findings import LikelyMarker
@@ -50,13 +46,17 @@ def read_input(
     if settings.block_size and is_geographic(settings.crs) and not settings.block_size_has_unit:
         warn_of_degrees("block_size", settings.block_size, np.ptp(statistics.box, axis=0).max())
     if settings.lines and keep:
-        statistics = _with_lift(runtime, statistics, settings)
+        statistics = within_shore(runtime, statistics, settings)
+        check_statistics(statistics, settings)
+    settings = settings.placed(*statistics.box)
+    if settings.lines and keep:
+        statistics = with_lift(runtime, statistics, settings)
     if settings.robust and keep:
         statistics = without_blunders(runtime, statistics, settings)
     if settings.block_size:
         statistics = in_blocks(runtime, statistics, settings)
     warn_of_input(statistics, settings, source)
-    return with_sites(runtime, statistics, settings.geographic)
+    return with_sites(runtime, statistics, settings)
 
 
 def _read_without(
@@ -73,33 +73,12 @@ def _read_without(
     return read_statistics(runtime, source, keep, settings, missing)
 
 
-def _with_lift(
-    runtime: Runtime, statistics: InputStatistics, settings: Settings
-) -> InputStatistics:
-    assert settings.lines
-    check_lines_meet(settings.lines, box := statistics.box)
-    extents, count = box[1] - box[0], statistics.kept
-    wide = max(math.sqrt(extents.prod() / count), extents.max() / count) or 1.0
-    # Cells that would hold a few points each show how much of the box the points occupy.
-    side = max(3 * wide, extents.max() / 2048)
-    cells = runtime.gather(runtime.map_tiles(_occupied_cells, statistics.batches, box[0], side))
-    close = min(side * math.sqrt(len(np.unique(np.concatenate(cells))) / count), wide)
-    ends = np.exp(statistics.value_ranges[:, 0]) if settings.log else statistics.value_ranges[:, 0]
-    lift = lift_of(settings.lines, box, (wide, close), settings.anisotropy[:2, :2], np.ptp(ends))
-    return replace(statistics, lift=lift, spacing=close)
-
-
-def _occupied_cells(batch: Batch, low: Floats, side: float) -> Integers:
-    return np.unique(((batch.points - low) // side).astype(np.int64) @ [1 << 12, 1])
-
-
 def identity_of(
     runtime: Runtime, source: Source, statistics: InputStatistics, settings: Settings
 ) -> Identity:
     """Return all that the model depends on. A rerun continues only work of the same identity."""
     names = source.value_shape, source.value_names, source.coordinate_names
-    rows = [digest_rows(runtime, statistics), *names, *source.covariate_names]
-    rows += statistics.labels
+    rows = [digest_rows(runtime, statistics), *names, *source.covariate_names, *statistics.labels]
     return options_identity(source, settings) | {
         "data": digest(rows + source.constraints.digests())
     }
@@ -110,7 +89,9 @@ def options_identity(source: Source, settings: Settings) -> Identity:
 
     The columns and the constraints are in the rows' digest too, but that cannot name them.
     """
-    constraints = dict.fromkeys(["faults", "breaklines", "gradients", "inequalities"])
+    constraints = dict.fromkeys(
+        ["faults", "breaklines", "gradients", "inequalities", "within", "along"]
+    )
     return {
         **settings.identity,
         "smoothing": "auto" if settings.tunes_smoothing else source.smoothing,
@@ -118,6 +99,7 @@ def options_identity(source: Source, settings: Settings) -> Identity:
         "values": source.value_names,
         "units": source.units,
         "covariates": source.covariate_names,
+        "vectors": source.has_vectors,
         "groups": source.grouping and (source.grouping.name or True),
         **constraints,
         **dict(each.split() for each in source.constraints.digests()),

@@ -5,6 +5,7 @@ It runs on this process's threads, since its trials are too short to be worth se
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,17 +15,26 @@ from rbfdask._base.errors import warn_of_accuracy
 from rbfdask._base.events import Notice, Progress, Stage, emit
 from rbfdask._diagnostics.coordinates import warn_of_extents
 from rbfdask._fit.constraints.breaklines import points_on
-from rbfdask._fit.ingest.sampling import gather_samples
+from rbfdask._fit.ingest.sampling import gather_samples, moved
 from rbfdask._fit.ingest.screening import without_blunders
 from rbfdask._fit.ingest.sources import Source
 from rbfdask._fit.ingest.statistics import InputStatistics, without_groups
 from rbfdask._fit.ingest.unskewing import check_transform, unskewed_rows
 from rbfdask._fit.settings import Settings
+from rbfdask._geometry import sphere
 from rbfdask._io.columns.names import is_temperature
 from rbfdask._runtime.runtime import Runtime, thread_pool
-from rbfdask._selection.choice import Choice, choose_model, slopes_across_gaps, with_level_term
+from rbfdask._selection.anisotropy import fit_unlike_axes
+from rbfdask._selection.channels import with_centre_line
+from rbfdask._selection.choice import (
+    Choice,
+    choose_model,
+    rough_choice,
+    slopes_across_gaps,
+    with_level_term,
+)
 from rbfdask._selection.lengths import to_three_digits
-from rbfdask._selection.levelling import HURTFUL_SHARE, level, rough_choice, validate
+from rbfdask._selection.levelling import HURTFUL_SHARE, level, validate
 from rbfdask._selection.obeying import is_nearly_plane
 from rbfdask._selection.sample import Sample, ScaledSample
 from rbfdask._selection.skewness import choose_transform, with_transform
@@ -61,18 +71,28 @@ def select_model(
     runtime: Runtime, source: Source, statistics: InputStatistics, settings: Settings
 ) -> ChosenModel:
     """Choose on the largest site alone, so that neither a stray row nor a second site counts."""
-    is_thorough = bool(statistics.labels) or (
+    settings = settings.placed(*statistics.box)
+    has_centre_line = bool(source.constraints.along)
+    if not has_centre_line:
+        statistics, settings, *_ = _without_flat_lift(ChosenModel(statistics, settings))
+    is_thorough = bool(statistics.labels or has_centre_line or settings.seeks_plane) or (
         settings.is_assessed or settings.chooses_anisotropy or settings.transform == "auto"
     )
     if not (is_thorough or settings.checks_kernel):
         return _transformed(runtime, ChosenModel(statistics, settings))
     emit(Progress(Stage.SELECTING))
     share = 1.0 if is_thorough else _QUICK_SHARE
-    samples = gather_samples(runtime, statistics, settings.geographic, share)
+    samples = gather_samples(runtime, statistics, settings, share)
+    if settings.unlike and settings.chooses_anisotropy:
+        plain = detrended(samples[0], settings.anisotropy, settings.covariates, settings.degree)
+        settings = replace(settings, anisotropy=fit_unlike_axes(plain, settings.anisotropy))
     if settings.robust is None and _has_spikes(samples, settings):
         read, statistics = statistics.kept, without_blunders(runtime, statistics, settings)
         warn_of_accuracy(SpikesLeftOut(count=read - statistics.kept))
-        samples = gather_samples(runtime, statistics, settings.geographic)
+        samples = gather_samples(runtime, statistics, settings)
+    if has_centre_line:
+        chosen = _along_centre_line(ChosenModel(statistics, settings, None, samples), source)
+        statistics, settings, samples = chosen.statistics, chosen.settings, [*chosen.samples]
     if is_thorough and (lines := source.constraints.breaklines):
         assert statistics.lift
         rows = points_on(lines, statistics, settings.log)
@@ -92,7 +112,9 @@ def select_model(
     chosen = _transformed(runtime, ChosenModel(statistics, settings, None, samples))
     if statistics.labels:
         chosen = _levelled(runtime, chosen, source)
-    if settings.chooses_kernel or settings.chooses_anisotropy:
+    if settings.seeks_plane and (tangent := sphere.tangent_of(*statistics.box)):
+        chosen = _on_plane_if_stretched(chosen, tangent)
+    elif settings.chooses_kernel or settings.chooses_anisotropy:
         chosen = _with_chosen_model(chosen)
     return _with_sound_kernel(chosen, source) if settings.checks_kernel else chosen
 
@@ -102,7 +124,9 @@ def _first_sample(chosen: ChosenModel) -> Sample:
 
 
 def has_true_zero(described: Source | ModelRecord) -> bool:
-    return not is_temperature(*(described.value_names or ()), *(described.units or ()))
+    return not described.has_vectors and not is_temperature(
+        *(described.value_names or ()), *(described.units or ())
+    )
 
 
 def _has_spikes(samples: list[Sample], settings: Settings) -> bool:
@@ -127,6 +151,51 @@ def _transformed(runtime: Runtime, chosen: ChosenModel) -> ChosenModel:
         statistics=unskewed_rows(runtime, statistics, transform, covariates),
         samples=[with_transform(sample, transform, covariates) for sample in chosen.samples],
     )
+
+
+def _without_flat_lift(chosen: ChosenModel) -> ChosenModel:
+    """Stay in the plane if the lines part nothing, as a round shore does not."""
+    statistics, settings = chosen.statistics, chosen.settings
+    if not (statistics.lift and statistics.lift.is_flat):
+        return chosen
+    return chosen._replace(
+        statistics=replace(statistics, lift=None),
+        settings=replace(settings, lines=None, anisotropy=settings.anisotropy[:2, :2]),
+        samples=[moved(sample, lambda places: places[:, :2]) for sample in chosen.samples],
+    )
+
+
+def _along_centre_line(chosen: ChosenModel, source: Source) -> ChosenModel:
+    statistics, settings = chosen.statistics, chosen.settings
+    assert statistics.lift
+    plain = detrended(chosen.samples[0], settings.anisotropy, settings.covariates, 0)
+    line = settings.chart().unlifted(source.constraints.along[0])
+    with thread_pool() as pool:
+        lift = with_centre_line(statistics.lift, line, plain, settings.anisotropy, pool)
+    if not lift.across:
+        emit(Notice("The values are no more alike along the centre line than across it"))
+    samples = [moved(sample, lambda own: lift.lifted(own[:, :2])) for sample in chosen.samples]
+    return _without_flat_lift(
+        chosen._replace(statistics=replace(statistics, lift=lift), samples=samples)
+    )
+
+
+def _on_plane_if_stretched(chosen: ChosenModel, tangent: sphere.Tangent) -> ChosenModel:
+    """Choose a regional survey's model on its tangent plane, and stay there for an anisotropy."""
+    settings = replace(
+        chosen.settings, anisotropy=np.eye(2), tangent=tangent, chooses_anisotropy=True
+    )
+    samples = [
+        moved(sample, partial(sphere.on_plane, centre=tangent))._replace(
+            dimension=2, is_spherical=False
+        )
+        for sample in chosen.samples
+    ]
+    found = _with_chosen_model(chosen._replace(settings=settings, samples=samples))
+    if (found.settings.anisotropy != np.eye(2)).any():
+        return found
+    settings = replace(found.settings, anisotropy=np.eye(3), tangent=None, chooses_anisotropy=False)
+    return found._replace(settings=settings, samples=chosen.samples)
 
 
 def _levelled(runtime: Runtime, chosen: ChosenModel, source: Source) -> ChosenModel:
@@ -156,13 +225,17 @@ def _with_chosen_model(chosen: ChosenModel) -> ChosenModel:
     if not (settings.chooses_kernel or settings.tunes_smoothing):
         # A smoothing given for a named kernel does not suit those that find the anisotropy.
         plain = plain._replace(smoothing=np.ones(len(plain.points)))
-    matrix = None if settings.chooses_anisotropy else settings.anisotropy
     tunes_nugget = settings.tunes_smoothing or not settings.chooses_kernel
+    given = (
+        settings.anisotropy,
+        settings.chooses_anisotropy,
+        tunes_nugget,
+    )
     with thread_pool() as pool:
-        choice = choose_model(plain.levelled(settings.offsets), matrix, tunes_nugget, pool)
+        choice = choose_model(plain.levelled(settings.offsets), *given, pool)
         if settings.offsets is not None:  # The better model gives better offsets, and so on.
             offsets = level(plain, choice, len(settings.offsets), settings.offset_share).offsets
-            choice = choose_model(plain.levelled(offsets), matrix, tunes_nugget, pool)
+            choice = choose_model(plain.levelled(offsets), *given, pool)
             settings = replace(settings, offsets=offsets)
 
     settings = replace(settings, anisotropy=choice.scaled.matrix)
@@ -185,7 +258,10 @@ def _with_own_levels(choice: Choice, chosen: ChosenModel) -> Choice:
     means, (low, high) = main.values.mean(axis=0), statistics.value_ranges
     offsets = [np.abs(other.values.mean(axis=0) - means) for other in others]
     offsets += [main.values.min(axis=0) - low, high - main.values.max(axis=0)]
-    length = float(np.ptp(statistics.box, axis=0).max()) / site.length
+    space = -settings.unlike or None
+    length = float(
+        np.ptp(statistics.box, axis=0)[:space].max() / (site.high - site.low)[:space].max()
+    )
     return with_level_term(
         choice, ratio(np.max(offsets, axis=0), main.values.std(axis=0)).max(), length
     )

@@ -9,15 +9,18 @@ import numpy as np
 from rbfdask._base.arrays import Floats
 from rbfdask._base.crs import WGS84, as_wkt, crs_of, is_geographic
 from rbfdask._base.errors import InputError
-from rbfdask._base.events import Notice, emit
 from rbfdask._base.options import checked, resolved
 from rbfdask._base.skew import Unskewing
 from rbfdask._base.units import in_units
 from rbfdask._fit.ingest.rows import is_auto
 from rbfdask._fit.options import FitOptions
+from rbfdask._geometry import sphere
+from rbfdask._geometry.frame import Frame
+from rbfdask._geometry.lift import Lift
 from rbfdask._geometry.polynomials import term_count
 from rbfdask._geometry.traces import Lines
 from rbfdask._io.arrays import as_floats
+from rbfdask._selection.lengths import to_three_digits
 from rbfdask._store.identity import Identity, open_ends
 from rbfdask.kernels import Kernel, Polyharmonic, Sobolev
 from rbfdask.kernels._names import choose_kernel, describe_kernel, kernel_to_dict
@@ -44,6 +47,15 @@ class Settings(FitOptions):
     tunes_smoothing: bool = False
     geographic: bool = False
     crs: str | None = None
+    has_time: bool = False
+    # How many of the last coordinates are in units of their own: time, or a depth on the sphere.
+    unlike: int = 0
+    # Where longitude and latitude go to a tangent plane. Until the rows' box is known, which
+    # ``is_placed`` says, any place stands in for it.
+    tangent: sphere.Tangent | None = None
+    is_placed: bool = False
+    # Whether a fit on the sphere goes to such a plane if an anisotropy is found there.
+    seeks_plane: bool = False
     # Until the choice is made, the kernel and the anisotropy above only stand in for these.
     chooses_kernel: bool = False
     chooses_anisotropy: bool = False
@@ -78,7 +90,30 @@ class Settings(FitOptions):
     @property
     def terms(self) -> int:
         """Of the whole polynomial; on the sphere, of that on a small patch."""
-        return term_count(self.dimension - self.geographic - bool(self.lines), self.degree)
+        return term_count(self.dimension - self.is_rotated - bool(self.lines), self.degree)
+
+    @property
+    def is_rotated(self) -> bool:
+        """Whether the points are on the sphere itself, and not on a plane."""
+        return self.geographic and not self.tangent
+
+    def chart(self, lift: Lift | None = None) -> Frame:
+        """Return a frame that only changes the coordinates."""
+        zeros = np.zeros(self.dimension)
+        return Frame(zeros, np.eye(len(zeros)), zeros, 1.0, self.geographic, lift, self.tangent)
+
+    def placed(self, low: Floats, high: Floats) -> "Settings":
+        """Settle what the rows' box decides: the plane or the sphere, and a first scale of time."""
+        if self.is_placed:
+            return self
+        matrix, tangent = self.anisotropy, self.tangent and sphere.tangent_of(low, high)
+        if self.unlike and self.chooses_anisotropy:
+            space, own = np.split(high - low, [-self.unlike])
+            scales = np.where(own * space.max() > 0, space.max() / np.where(own > 0, own, 1), 1.0)
+            matrix = np.diag([*np.ones(len(space)), *map(to_three_digits, scales)])
+        if self.tangent and not tangent:
+            matrix = _for_the_sphere(matrix, bool(self.lines))
+        return replace(self, anisotropy=matrix, tangent=tangent, is_placed=True)
 
     @property
     def chooses_degree(self) -> bool:
@@ -94,7 +129,9 @@ class Settings(FitOptions):
     @property
     def as_released(self) -> "Settings":
         """Without the choices that the first format of checkpoints knew nothing of."""
-        fixed: dict[str, Any] = dict.fromkeys(["checks_kernel", "has_least_degree"], False)
+        fixed: dict[str, Any] = dict.fromkeys(
+            ["checks_kernel", "has_least_degree", "seeks_plane"], False
+        )
         return replace(self, **fixed, transform="none", robust=bool(self.robust))
 
     @property
@@ -117,6 +154,7 @@ class Settings(FitOptions):
             "dimension": self.dimension,
             "geographic": self.geographic,
             "crs": self.crs,
+            "time": self.has_time,
             "validated": self.is_assessed,
         }
 
@@ -128,6 +166,7 @@ def check_settings(
     geographic: bool = False,
     crs: Any = None,
     covariates: int = 0,
+    has_time: bool = False,
     **given: Any,
 ) -> Settings:
     """``given`` are ``FitOptions``. The other arguments describe the rows."""
@@ -135,7 +174,10 @@ def check_settings(
     options: dict[str, Any] = vars(asked) | {"limits": asked.closed_limits}
     kernel, anisotropy = asked.kernel, asked.anisotropy
     smoothing, chooses_kernel = smoothing_for(kernel, smoothing), is_auto(kernel)
-    seeks_anisotropy = is_auto(anisotropy) or (chooses_kernel and anisotropy is None)
+    unlike = max(dimension - 2, 0) if geographic else int(has_time and dimension > 1)
+    seeks_anisotropy = is_auto(anisotropy) or (
+        anisotropy is None and (chooses_kernel or unlike > 0)
+    )
     # A smoothing is in the units of its kernel, which must then stay.
     checks_kernel = kernel is None and np.ndim(smoothing) == 0 and smoothing == 0
     if asked.limits and not options["limits"] and (chooses_kernel or checks_kernel):
@@ -149,18 +191,20 @@ def check_settings(
                 "``kernel='auto'`` has a rule of its own, so give no ``criterion`` and no "
                 "``max_condition``. They are for a named kernel, such as sobolev."
             )
-    if is_auto(anisotropy):
-        anisotropy = None
-        if geographic:
-            emit(Notice("There is no anisotropy on the sphere, so none is sought"))
-    crs = _check_place(dimension, geographic, as_wkt(crs), anisotropy)
+    anisotropy = None if is_auto(anisotropy) else anisotropy
+    crs = _check_place(dimension, geographic, as_wkt(crs))
     if options["block_size"]:
         options["block_size"] = in_units("block_size", options["block_size"], crs)
-    if geographic:
-        dimension, kernel = 3, SPHERES_KERNEL if kernel is None else kernel
-    options["kernel"] = kernel = choose_kernel(kernel, dimension)
+    if options["block_size"] and unlike:
+        raise InputError(
+            "A ``block_size`` is one length, and these coordinates are in different units. Reduce "
+            "the rows beforehand."
+        )
+    is_rotated = geographic and dimension == 2 and anisotropy is None
+    kernel = SPHERES_KERNEL if kernel is None and geographic and dimension == 2 else kernel
+    options["kernel"] = kernel = choose_kernel(kernel, dimension + geographic)
     options["degree"] = _check_degree(options["degree"], kernel)
-    options["anisotropy"] = check_anisotropy(anisotropy, dimension)
+    options["anisotropy"] = check_anisotropy(anisotropy, dimension + is_rotated)
     if options["max_condition"] and (kernel._scale != "auto" or is_auto(smoothing)):
         raise InputError(
             "``max_condition`` chooses the scale. Use a kernel whose scale is 'auto', such as "
@@ -178,9 +222,13 @@ def check_settings(
         geographic=geographic,
         crs=crs,
         chooses_kernel=chooses_kernel,
-        chooses_anisotropy=seeks_anisotropy and not geographic and dimension > 1,
+        has_time=has_time,
+        unlike=unlike,
+        tangent=(0.0, 0.0) if geographic and not is_rotated else None,
+        seeks_plane=seeks_anisotropy and is_rotated,
+        chooses_anisotropy=seeks_anisotropy and not is_rotated and dimension > 1,
         checks_kernel=checks_kernel,
-        checks_axes=checks_kernel and asked.anisotropy is None and not geographic,
+        checks_axes=checks_kernel and asked.anisotropy is None and not (geographic or unlike),
         has_least_degree=asked.degree is None,
         covariates=covariates,
         is_assessed=chooses_kernel or options["variance"] == "local",
@@ -194,25 +242,36 @@ def smoothing_for(kernel: Any, smoothing: Any, is_noisy: bool = False) -> Any:
     return smoothing
 
 
-def _check_place(dimension: int, geographic: bool, crs: str | None, anisotropy: Any) -> str | None:
+def _check_place(dimension: int, geographic: bool, crs: str | None) -> str | None:
     if crs and dimension < 2:
         raise InputError("A CRS needs points of two coordinates or more.")
     if not geographic:
         return crs
-    if dimension != 2:
-        raise InputError(
-            f"A geographic fit takes longitude and latitude alone, and these points are "
-            f"{dimension}-D. Choose two coordinates, or project them as they are read, with "
-            "``to_crs=``."
-        )
-    if anisotropy is not None:
-        raise InputError(
-            "There is no anisotropy on the sphere. Project the points as they are read, with "
-            "``to_crs=``, or take their degrees as planar with ``geographic=False``."
-        )
+    if dimension < 2:
+        raise InputError("A geographic fit takes longitude and latitude, and these points are 1-D.")
     if crs and not is_geographic(crs):
         raise InputError(f"{crs_of(crs).name} is projected, so the fit cannot be geographic too.")
     return crs or as_wkt(WGS84)
+
+
+def _for_the_sphere(matrix: Floats, has_lines: bool) -> Floats:
+    """Turn a matrix on the tangent plane into one in space, if it scales only further axes."""
+    scales = matrix.diagonal()
+    if has_lines or len(scales) == 2 or (matrix != np.diag([1.0, 1.0, *scales[2:]])).any():
+        what = "Faults, shores and centre lines need" if has_lines else "This ``anisotropy`` needs"
+        raise InputError(
+            f"{what} a plane, and these points reach over {sphere.REGION_DEGREES} degrees from "
+            "their centre. Project them as they are read, with ``to_crs=``, or take their degrees "
+            "as planar with ``geographic=False``."
+        )
+    return np.diag([1.0, *scales])
+
+
+def with_lifted_axis(matrix: Floats) -> Floats:
+    """Add the lift's coordinate w to a matrix on the plane."""
+    lifted = np.eye(3)
+    lifted[:2, :2] = matrix
+    return lifted
 
 
 def _check_degree(degree: int | None, kernel: Kernel) -> int:

@@ -35,8 +35,13 @@ def in_words(
             parts.append("some noise, which is smoothed away" if is_noisy else "no noise")
     if settings.slopes is not None:
         parts.append("covariates that count as they do across the gaps")
-    if settings.chooses_anisotropy:
-        parts.append(_direction(problem.frame.matrix))
+    if (lift := problem.frame.lift) and lift.across:
+        times = math.hypot(1, lift.across)
+        parts.append(f"{times:.2g} times as long along the centre line as across")
+    if settings.chooses_anisotropy and settings.unlike:
+        parts.append(_scale_of_last_axis(problem.frame.anisotropy, settings))
+    elif settings.chooses_anisotropy:
+        parts.append(_direction(problem.frame.anisotropy))
     return "; ".join(parts) or None
 
 
@@ -47,6 +52,15 @@ def _variation(kernel: Kernel, unit: str) -> str:
         for term in terms
         if isinstance(term, Sobolev)
     )
+
+
+def _scale_of_last_axis(matrix: Floats, settings: Settings) -> str:
+    """Say how far a step along it counts, for one who moves with any drift."""
+    space, unit = len(matrix) - settings.unlike, " degrees" if settings.geographic else ""
+    length = abs(matrix[-1, -1]) / abs(np.linalg.det(matrix[:space, :space])) ** (1 / space)
+    if settings.has_time:
+        return f"an hour counts as {3600 * length:.3g}{unit} of distance"
+    return f"a unit of the last coordinate counts as {length:.3g}{unit} of distance"
 
 
 def _direction(matrix: Floats) -> str:

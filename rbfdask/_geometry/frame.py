@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from rbfdask._base.arrays import Floats
+from rbfdask._geometry import sphere
 from rbfdask._geometry.lift import Lift
-from rbfdask._geometry.sphere import embed
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,9 +16,11 @@ class Frame:
     """The map from a point p to ``(matrix @ (p - origin) - corner) / unit``.
 
     Subtracting the origin first keeps the digits of coordinates with a large offset. ``unit`` is a
-    power of two, so an isotropic frame adds almost no rounding. A spherical frame first turns
-    longitude and latitude into points in space, and its matrix rotates their centre to the top.
-    With a ``lift``, p first gains w as its last coordinate.
+    power of two, so an isotropic frame adds almost no rounding.
+
+    Before that, p goes through any changes of coordinates. A spherical frame turns longitude and
+    latitude into points in space. Those go to the plane at its ``tangent`` or, without one, its
+    matrix rotates their centre to the top. A ``lift`` then adds w as the last coordinate.
     """
 
     origin: Floats
@@ -27,6 +29,7 @@ class Frame:
     unit: float
     is_spherical: bool = False
     lift: Lift | None = None
+    tangent: sphere.Tangent | None = None
 
     @classmethod
     def around(cls, origin: Floats, matrix: Floats, low: Floats, high: Floats) -> "Frame":
@@ -35,9 +38,21 @@ class Frame:
         return cls(origin, matrix, low, math.ldexp(1.0, math.frexp(extent)[1]))
 
     def __call__(self, points: Floats) -> Floats:
-        points = np.column_stack([points, self.lift(points)]) if self.lift else points
+        return self.placed(self.charted(points))
+
+    def charted(self, points: Floats) -> Floats:
+        """Change users' coordinates to those in which the kernel is stationary."""
+        points = self.unlifted(points)
+        return self.lift.lifted(points) if self.lift else points
+
+    def unlifted(self, points: Floats) -> Floats:
+        points = self.in_space(points)
+        return sphere.on_plane(points, self.tangent) if self.tangent else points
+
+    def placed(self, points: Floats) -> Floats:
+        """Frame points that are ``charted`` already."""
         # Each axis gets a row, because NumPy is slow along a dimension of length two or three.
-        steps = np.subtract(self.in_space(points).T, self.origin[:, None], order="C")
+        steps = np.subtract(points.T, self.origin[:, None], order="C")
         moved = np.empty((len(points), len(self.matrix)))
         for axis, (row, corner) in enumerate(zip(self.matrix, self.corner, strict=True)):
             along = sum(row[column] * steps[column] for column in np.flatnonzero(row))
@@ -46,20 +61,40 @@ class Frame:
 
     def flat(self, points: Floats) -> Floats:
         """Frame the points as if the lift were zero."""
-        return replace(self, lift=None)(np.pad(points, [(0, 0), (0, 1)]))
+        return self.placed(np.pad(self.unlifted(points), [(0, 0), (0, 1)]))
 
     def in_space(self, points: Floats) -> Floats:
-        return embed(points) if self.is_spherical else points
+        return sphere.embed(points) if self.is_spherical else points
 
     def back_in_space(self, framed: Floats) -> Floats:
-        """Undo the frame's shift, scale and matrix, and drop the lift's coordinate w."""
+        """Undo all but the turning of longitude and latitude into points in space."""
         places = (framed * self.unit + self.corner) @ np.linalg.inv(self.matrix).T + self.origin
-        return places[:, :2] if self.lift else places
+        places = places[:, :2] if self.lift else places
+        return sphere.off_plane(places, self.tangent) if self.tangent else places
+
+    @property
+    def is_rotated(self) -> bool:
+        """Whether the points stay on the sphere, and the matrix turns it."""
+        return self.is_spherical and not self.tangent
+
+    @property
+    def is_on_sphere(self) -> bool:
+        """Whether the framed points are those of the sphere, with no further coordinate."""
+        return self.is_rotated and len(self.origin) == 3
+
+    @property
+    def anisotropy(self) -> Floats:
+        """The matrix along users' axes. On the sphere, those are east and north."""
+        if self.is_rotated:
+            return np.diag([1.0, 1.0, *self.matrix.diagonal()[3:]])
+        return self.matrix[:2, :2] if self.lift else self.matrix
 
     @property
     def metric(self) -> Floats:
-        """The matrix without the row and column of the lift's coordinate w."""
-        return self.matrix[:2, :2] if self.lift else self.matrix
+        """The matrix that takes steps ``in_space`` to the kernel's distances, without any w."""
+        if self.tangent:
+            return self.anisotropy @ sphere.projection(self.tangent, len(self.anisotropy) + 1)
+        return np.diag([1.0, *self.anisotropy.diagonal()]) if self.is_spherical else self.anisotropy
 
     @property
     def jacobian(self) -> Floats:

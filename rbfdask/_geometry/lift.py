@@ -1,9 +1,12 @@
-"""Faults and breaklines as one more coordinate, w.
+"""Faults, breaklines, shores and centre lines as one more coordinate, w.
 
 w is smooth but for a jump across each fault and a kink along each breakline. A fit in (x, y, w)
 can then jump and crease there, and its kernel stays definite: it is a variably scaled kernel, after
 Bozzini, Lenarduzzi, Rossini and Schaback. w is a sum of potentials on the lines, a double layer on
 a fault and a single layer on a breakline. Each is cut off smoothly, so a point meets few segments.
+
+A shore gives faults down the middle of its land. A centre line adds a multiple of the distance
+across it, which lengthens steps across the channel and leaves those along it as they are.
 """
 
 import hashlib
@@ -16,6 +19,7 @@ import numpy as np
 
 from rbfdask._base.arrays import Floats, Integers
 from rbfdask._base.caches import unshared_property
+from rbfdask._geometry.channel import Channel
 from rbfdask._jit.compiler import compiled, inlined
 
 # The step of the central differences for each order of derivative, as a fraction of the shortest
@@ -24,6 +28,8 @@ _STEPS = {1: 1e-5, 2: 2e-4}
 # A segment's entries: its ends, the potential's density at each, its reach, and its kind.
 _START, _END, _DENSITIES, _REACH, _IS_CREASE = 0, 2, 4, 6, 7
 _REMEMBERED = 8
+# Segments share an index if their reaches are within this factor.
+_ALIKE_REACHES = 8
 
 
 class _Index(NamedTuple):
@@ -39,12 +45,15 @@ class _Index(NamedTuple):
 class Lift:
     """The coordinate w as a function of place.
 
-    Both ``segments`` and w are in the kernel's distances, ``matrix @ (p - origin)``.
+    ``segments``, ``centre_line`` and w are in the kernel's distances, ``matrix @ (p - origin)``.
     """
 
     origin: Floats
     matrix: Floats
     segments: Floats
+    # Evenly spaced vertices of a smooth line, and the slope of w across it.
+    centre_line: Floats | None = None
+    across: float = 0.0
 
     def __call__(self, points: Floats) -> Floats:
         key, recent = hashlib.sha256(points.tobytes()).digest(), self._recent
@@ -55,8 +64,24 @@ class Lift:
     def check(self) -> None:
         """Validate a lift that was read from a store, since the compiled loop checks nothing."""
         shapes = self.origin.shape, self.matrix.shape, self.segments.shape[1:]
-        if shapes != ((2,), (2, 2), (_IS_CREASE + 1,)) or self.segments[:, _REACH].min() <= 0:
+        if shapes != ((2,), (2, 2), (_IS_CREASE + 1,)) or self._shortest <= 0:
             raise ValueError("its faults or breaklines are malformed")
+
+    def lifted(self, points: Floats) -> Floats:
+        return np.column_stack([points, self(points)])
+
+    def has_lines_of(self, other: "Lift") -> bool:
+        return np.array_equal(self.segments, other.segments) and not (self.across or other.across)
+
+    @property
+    def is_flat(self) -> bool:
+        return not (len(self.segments) or self.across)
+
+    @property
+    def _shortest(self) -> float:
+        """The shortest length over which w changes its slope."""
+        reach = float(self.segments[:, _REACH].min(initial=np.inf))
+        return reach if self.centre_line is None else min(reach, self._channel.bend_length)
 
     @property
     def creases(self) -> Floats:
@@ -73,13 +98,15 @@ class Lift:
 
         Each point's own side of w is continued across the lines, so no difference spans a jump.
         """
-        step = _STEPS[1] * self.segments[:, _REACH].min()
+        step = _STEPS[1] * self._shortest
         east, north, west, south = self._at(points, step * np.vstack([np.eye(2), -np.eye(2)])).T
         return np.column_stack([east - west, north - south]) @ self.matrix / (2 * step)
 
     def hessian(self, points: Floats) -> Floats:
-        step = _STEPS[2] * self.segments[:, _REACH].min()
-        around = self._at(points, step * (np.indices((3, 3)).reshape(2, 9).T - 1)).reshape(-1, 3, 3)
+        step = _STEPS[2] * self._shortest
+        around = self._at(points, step * (np.indices((3, 3), float).reshape(2, 9).T - 1)).reshape(
+            -1, 3, 3
+        )
         weights = np.array([[0, 1, 0], [-0.5, 0, 0.5], [1, -2, 1]])
         by_order = weights @ around @ weights.T
         own = by_order[:, [[2, 1], [1, 0]], [[0, 1], [1, 2]]] / step**2
@@ -89,8 +116,16 @@ class Lift:
         x, y = (points - self.origin).T
         places = np.column_stack([row[0] * x + row[1] * y for row in self.matrix])
         out = np.zeros((len(points), len(offsets)))
-        _potentials(self.segments, *self._index, places, np.ascontiguousarray(offsets, float), out)
+        for index in self._indices:
+            _potentials(self.segments, *index, places, np.ascontiguousarray(offsets, float), out)
+        for column, offset in enumerate(offsets) if self.across else ():
+            out[:, column] += self.across * self._channel.across(places + offset)
         return out
+
+    @unshared_property
+    def _channel(self) -> Channel:
+        assert self.centre_line is not None
+        return Channel(self.centre_line)
 
     @unshared_property
     def _recent(self) -> deque[tuple[bytes, Floats]]:
@@ -98,8 +133,13 @@ class Lift:
         return deque(maxlen=_REMEMBERED)
 
     @unshared_property
-    def _index(self) -> _Index:
-        reaches, ends = self.segments[:, _REACH, None], self.segments[:, :4].reshape(-1, 2, 2)
+    def _indices(self) -> list[_Index]:
+        reaches = self.segments[:, _REACH]
+        sizes = np.floor(np.log(reaches.max(initial=0.0) / reaches) / math.log(_ALIKE_REACHES))
+        return [self._index(np.flatnonzero(sizes == size)) for size in np.unique(sizes)]
+
+    def _index(self, rows: Integers) -> _Index:
+        reaches, ends = self.segments[rows, _REACH, None], self.segments[rows, :4].reshape(-1, 2, 2)
         width = max(float(np.median(reaches)) / 2, float(reaches.max()) / 8)
         low = np.floor((ends.min(axis=1) - reaches) / width).astype(np.int64)
         sizes = np.floor((ends.max(axis=1) + reaches) / width).astype(np.int64) - low + 1
@@ -109,7 +149,12 @@ class Lift:
         cells = low[segments] + np.column_stack(np.divmod(within, sizes[segments, 1]))
         order = np.argsort(keys := (cells[:, 0] << 32) + cells[:, 1], kind="stable")
         keys, starts = np.unique(keys[order], return_index=True)
-        return _Index(width, keys, np.append(starts, len(order)), segments[order])
+        return _Index(width, keys, np.append(starts, len(order)), rows[segments[order]])
+
+
+def segments_of(places: Floats, densities: Floats, reach: float, is_crease: bool) -> Floats:
+    kinds = np.tile([reach, is_crease], (len(places) - 1, 1))
+    return np.column_stack([places[:-1], places[1:], densities[:-1], densities[1:], kinds])
 
 
 @compiled

@@ -1,15 +1,17 @@
 """From the lines that users draw to the segments of a ``Lift``, and their potentials."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from rbfdask._base.arrays import EPSILON, Floats, ratio
 from rbfdask._base.errors import InputError
+from rbfdask._geometry.barriers import barriers_of
 from rbfdask._geometry.frame import bounding_box, oblique_heights
-from rbfdask._geometry.lift import Lift
+from rbfdask._geometry.lift import Lift, segments_of
+from rbfdask._geometry.outlines import as_area
 
 # How far a line's potential reaches, in spacings of the points. A fault must span gaps too, so it
 # uses their spacing over the whole box, but its reach is never more than its length.
@@ -37,10 +39,21 @@ _MOST_SEGMENTS = 2_000_000
 
 
 class Lines(NamedTuple):
-    """Faults as (vertices, 2) and breaklines as (vertices, 3), in users' coordinates."""
+    """Faults as (vertices, 2) and breaklines as (vertices, 3), and any shore and centre line."""
 
     faults: Sequence[Floats] = ()
     breaklines: Sequence[Floats] = ()
+    # As ``outlines.as_table`` gives it.
+    shore: Floats | None = None
+    centre_line: Floats | None = None
+
+    def moved(self, move: Callable[[Floats], Floats]) -> "Lines":
+        """Put every vertex's first two coordinates through a function."""
+
+        def own(table: Any) -> Any:
+            return None if table is None else np.column_stack([move(table[:, :2]), table[:, 2:]])
+
+        return Lines([*map(own, self.faults)], [*map(own, self.breaklines)], *map(own, self[2:]))
 
 
 def lift_of(
@@ -53,17 +66,22 @@ def lift_of(
     """Build the lift for points in this ``box``, whose values span ``relief``.
 
     ``spacings`` has the points' spacing over the whole box, and over the parts that they occupy.
+    Any centre line is left out, as the slope across it is chosen with the model.
     """
     import shapely
 
     origin, extents, stretch = box[0], box[1] - box[0], math.sqrt(abs(np.linalg.det(matrix)))
     # The spacings are rounded to powers of sqrt(2), so that a few more rows seldom change them.
     wide, spacing = 2.0 ** (np.round(2 * np.log2(stretch * np.array(spacings))) / 2)
-    faults, creases = ([(line[:, :2] - origin) @ matrix.T for line in own] for own in lines)
+    moved = lines.moved(lambda vertices: (vertices - origin) @ matrix.T)
+    faults, creases = ([line[:, :2] for line in own] for own in (moved.faults, moved.breaklines))
     if sum(lengths_along(line)[-1] for line in (*faults, *creases)) > _MOST_SEGMENTS * spacing:
         raise InputError("The lines are far longer than the data. Check their units and CRS.")
     corners = shapely.get_coordinates(shapely.box(0, 0, *extents)) @ matrix.T
-    inside, parts = shapely.Polygon(corners).buffer(-spacing / 2), []
+    inside, parts = shapely.Polygon(corners).buffer(-spacing / 2), [np.empty((0, 8))]
+    if moved.shore is not None:
+        water = shapely.make_valid(as_area(moved.shore))
+        parts.append(barriers_of(water, bounding_box(corners), spacing))
 
     farthest, area = _FAULT_REACH * wide, stretch**2 * extents.prod()
     if faults and area > _MANY_POINTS * wide**2:
@@ -73,10 +91,10 @@ def lift_of(
         reach = min(farthest, lengths_along(line)[-1])
         jump = reach * np.interp(number * _GOLDEN % 1, (0, 1), _JUMPS)
         places, shares = _tapered(line, reach, is_free)
-        parts.append(_segments(places, jump * shares, reach, is_crease=False))
+        parts.append(segments_of(places, jump * shares, reach, is_crease=False))
     for line, is_free in _whole_lines(creases, inside, spacing):
         places, shares = _tapered(line, _CREASE_REACH * spacing, is_free)
-        parts.append(_segments(places, _CREASE_SLOPE * shares, _CREASE_REACH * spacing, True))
+        parts.append(segments_of(places, _CREASE_SLOPE * shares, _CREASE_REACH * spacing, True))
     if creases:
         heights = [line[:, 2] for line in lines.breaklines]
         usual_slope = (
@@ -161,7 +179,7 @@ def _cliffs(
         gaps = np.maximum(np.linalg.norm(tops - feet, axis=1), 1e-4 * spacing)
         rises = np.clip(steps / (usual_slope or np.inf) - 2 * gaps, 0, _CLIFF_RISE * spacing)
         slopes = rises * np.maximum(1 - gaps / spacing, 0) / (2 * gaps)
-        foot, top = _segments(feet, -slopes, reach, True), _segments(tops, slopes, reach, True)
+        foot, top = segments_of(feet, -slopes, reach, True), segments_of(tops, slopes, reach, True)
         ratios = ratio(*(np.linalg.norm(np.diff(each, axis=0), axis=1) for each in (feet, tops)))
         # Equal total densities make the two potentials cancel from afar.
         top[:, 4:6] *= ratios[:, None]
@@ -181,11 +199,6 @@ def _located(edges: Any, lengths: Floats, points: Floats) -> Floats:
 
     nearest = edges.nearest(places := shapely.points(points))
     return lengths[nearest] + shapely.line_locate_point(edges.geometries[nearest], places)
-
-
-def _segments(places: Floats, densities: Floats, reach: float, is_crease: bool) -> Floats:
-    kinds = np.tile([reach, is_crease], (len(places) - 1, 1))
-    return np.column_stack([places[:-1], places[1:], densities[:-1], densities[1:], kinds])
 
 
 def points_along(vertices: Floats, lengths: Floats, positions: Floats) -> Floats:

@@ -152,7 +152,9 @@ class ReadOptions(DataOptions):
     by: Selection = None
     # Whether a column that plainly names lines is taken for ``groups``.
     seeks_groups: bool = False
-    # Whether the fit has an anisotropy, which the sphere cannot.
+    # Whether a coordinate may hold times, which are then read as seconds since 1970.
+    takes_time: bool = True
+    # Whether the fit has a given anisotropy.
     is_stretched: bool = False
     # Whether the values may be text, as the names of classes are.
     takes_text: bool = False

@@ -13,6 +13,7 @@ from rbfdask._io.in_memory import Input
 from rbfdask._io.opening import reading_file
 from rbfdask._io.raster import is_marker
 from rbfdask._io.table import ROWS_PER_PART, Part, Table, batched
+from rbfdask._io.times import Clock
 from rbfdask.findings import LostFixes
 
 # A marker smaller than this, such as 0, could well be a real coordinate.
@@ -40,6 +41,16 @@ class Reading:
     group_attributes: Mapping[str, str] = field(default_factory=dict)
     # The column whose labels each have an offset.
     groups: tuple[int, ...] = ()
+    # What reads the last coordinate, if that is time.
+    clock: Clock | None = None
+
+    @property
+    def numeric(self) -> list[int]:
+        """The positions that are read as numbers."""
+        is_stamped = self.clock and not self.clock.is_counted
+        return [
+            p for i, p in enumerate(self.positions) if not is_stamped or i != self.dimension - 1
+        ]
 
 
 @dataclass(frozen=True)
@@ -60,7 +71,7 @@ class Piece:
                     f"{self.file.address} is gone, or a worker cannot see it. Put the input in a "
                     "folder that all the workers share, or in an object store."
                 )
-            columns = self.part.load(reading.positions)
+            columns, last = self._load(), reading.dimension - 1
             self._check_unchanged()
         for marker in reading.nodata:
             first = reading.dimension * (abs(marker) < _LEAST_MARKER_OF_A_PLACE)
@@ -68,11 +79,21 @@ class Piece:
                 columns[first:] = [
                     np.where(is_marker(c, marker), np.nan, c) for c in columns[first:]
                 ]
+        if reading.clock and reading.clock.is_counted:
+            columns[last] = reading.clock(columns[last])
         for axis in reading.negated:
             columns[axis] = -columns[axis]
         if reading.seeks_lost_fixes:
             columns[0] = self._without_lost_fixes(*columns[:2])
         return reading.conversion.apply(columns) if reading.conversion and converts else columns
+
+    def _load(self) -> list[np.ndarray]:
+        reading, last = self.reading, self.reading.dimension - 1
+        columns = list(self.part.load(reading.numeric)) if reading.numeric else []
+        if reading.clock and not reading.clock.is_counted:
+            with recording():  # reading the numbers has said it all
+                columns.insert(last, reading.clock(self.part.labels(reading.positions[last])))
+        return columns
 
     def read_labels(self, positions: Sequence[int] = ()) -> list[np.ndarray]:
         with reading_file(self.file):
@@ -103,7 +124,7 @@ class Piece:
 
 
 def pieces_of(file: Input, table: Table, reading: Reading) -> list[Piece]:
-    table.check_numeric(reading.positions)
+    table.check_numeric(reading.numeric)
     stamp = file.stamp() if isinstance(file, Location) and file.is_file() else None
     parts = table.split([*reading.positions, *reading.labelled, *reading.groups])
     return [Piece(file, part, stamp, reading) for part in parts]

@@ -1,6 +1,7 @@
 """Where a table's points are on the Earth: their CRS, any conversion, and whether on the sphere."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from rbfdask._base.arrays import Floats
@@ -15,7 +16,7 @@ from rbfdask._base.crs import (
     with_heights_of,
     with_unit,
 )
-from rbfdask._base.errors import InputError, warn_of_accuracy
+from rbfdask._base.errors import InputError
 from rbfdask._base.events import Notice, emit
 from rbfdask._base.units import metres_in, unit_ratio
 from rbfdask._io.columns.axis_order import east_first
@@ -30,7 +31,7 @@ from rbfdask._io.conversion import Conversion, conversion_between, height_unit
 from rbfdask._io.options import ReadOptions
 from rbfdask._io.pieces import Reading
 from rbfdask._io.table import Table
-from rbfdask.findings import DegreesAsPlanar
+from rbfdask._io.times import Clock, with_time_last
 
 
 class Placing(NamedTuple):
@@ -43,12 +44,12 @@ class Placing(NamedTuple):
     conversion: Conversion | None = None
     # In metres, if there are heights and the CRS tells.
     height_unit: float | None = None
-    # Degrees and a third coordinate are to be fitted as they are, though nobody asked for that.
-    mixes_units: bool = False
     # Whether the file has them as longitude and latitude.
     is_in_degrees: bool = False
     # Those of the first two that count west or south.
     negated: tuple[int, ...] = ()
+    # What reads the last coordinate, if that is time.
+    clock: Clock | None = None
 
     def reading(self, others: list[int], **options: Any) -> Reading:
         """Say how the coordinates are read, and these other columns after them."""
@@ -58,6 +59,7 @@ class Placing(NamedTuple):
             conversion=self.conversion,
             negated=self.negated,
             is_in_degrees=self.is_in_degrees,
+            clock=self.clock,
             **options,
         )
 
@@ -70,12 +72,22 @@ class Placing(NamedTuple):
             emit(Notice("Longitude and latitude: the fit is geographic, on the sphere"))
         if self.crs and not self.conversion:
             emit(Notice(f"CRS: {describe_crs(self.crs)}"))
-        if self.mixes_units:
-            warn_of_accuracy(DegreesAsPlanar())
 
 
 def place(
     table: Table, positions: list[int], options: ReadOptions, values: Sequence[int] = ()
+) -> Placing:
+    timed, clock = with_time_last(table, positions) if options.takes_time else (positions, None)
+    # A given anisotropy has the units of numbers that count from an epoch.
+    if clock and clock.is_counted and options.is_stretched:
+        timed, clock = positions, None
+    if clock and len(timed) > 2:  # Any anisotropy then leaves the choice of the sphere open.
+        options = replace(options, is_stretched=False)
+    return _place(table, timed, options, values)._replace(clock=clock)
+
+
+def _place(
+    table: Table, positions: list[int], options: ReadOptions, values: Sequence[int]
 ) -> Placing:
     if options.assumes_to_crs and not options.to_crs:
         negated = _negated(table, positions)
@@ -94,7 +106,9 @@ def place(
     crs, is_flat = target or source, len(positions) == 2
     if crs and len(positions) < 2:
         raise InputError("A CRS needs two coordinates or more. Name them with ``coords=``.")
-    on_sphere = is_geographic(crs) and is_flat if options.geographic is None else options.geographic
+    on_sphere = options.geographic
+    if on_sphere is None:  # Lengths for three axes or more are in the plane's degrees.
+        on_sphere = is_geographic(crs) and (is_flat or not options.is_stretched)
     if (on_sphere or crs) and list(map(role_of, given[:2])) == ["y", "x"]:
         positions = [positions[1], positions[0], *positions[2:]]
     source = _with_own_heights(table, _in_stated_unit(table, positions, source), target)
@@ -115,7 +129,6 @@ def place(
         on_sphere,
         conversion,
         height_unit=unit and unit / (conversion.factor if conversion else 1.0),
-        mixes_units=options.geographic is None and is_geographic(crs) and not is_flat,
         is_in_degrees=is_geographic(source) or bool(is_named),
         negated=_negated(table, positions) if is_named else (),
     )

@@ -16,6 +16,7 @@ from rbfdask._base.groups import Grouping
 from rbfdask._base.locations import PathLike
 from rbfdask._base.options import checked, pick
 from rbfdask._base.remarks import pass_on, with_remarks
+from rbfdask._base.times import TIME_ATTRIBUTES
 from rbfdask._io.column_units import agreed_units, units_of_columns
 from rbfdask._io.columns.choosing import (
     choose_columns,
@@ -56,6 +57,8 @@ class PointFiles:
     height_unit: float | None = None
     # The name of the column that groups the rows. It is the first label.
     group: str | None = None
+    # Whether the last coordinate is time, in seconds since 1970.
+    has_time: bool = False
     # If a column labels groups that each have an offset.
     grouping: Grouping | None = None
     # Whether the values are classes, and so are labels too, and not among the numbers.
@@ -318,6 +321,8 @@ def _open_one(file: Input, options: ReadOptions, announce: bool) -> PointFiles:
         placing.announce()
     is_series = table.series not in (None, *chosen) and table.auxiliary.isdisjoint(values)
     units = units_of_columns(table, placing, [] if has_text else values)
+    if placing.clock:
+        units = (*units[: len(chosen) - 1], TIME_ATTRIBUTES["units"], *units[len(chosen) :])
     return PointFiles(
         pieces=pieces,
         units=(None,) * len(values) if has_text else units[len(chosen) :],
@@ -335,6 +340,7 @@ def _open_one(file: Input, options: ReadOptions, announce: bool) -> PointFiles:
         grouping=Grouping(table.names[levelling[0]], True, options.seeks_groups)
         if levelling
         else None,
+        has_time=bool(placing.clock),
         has_text_values=has_text,
         series=table.names[table.series or 0] if is_series else None,
     )
@@ -388,7 +394,12 @@ def _check_columns(
         ]
 
     sizes = {
-        (each.dimension, each.value_shape, *(c.raster is None for c in each.covariates))
+        (
+            each.dimension,
+            each.has_time,
+            each.value_shape,
+            *(c.raster is None for c in each.covariates),
+        )
         for each in (first, part)
     }
     if len(sizes) > 1 or (by_name and first.names and part.names and labels(first) != labels(part)):

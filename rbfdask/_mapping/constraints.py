@@ -12,12 +12,15 @@ from rbfdask._base.events import Notice, emit
 from rbfdask._base.options import pick
 from rbfdask._base.remarks import recording
 from rbfdask._base.units import unit_ratio
+from rbfdask._fit.constraints.given import shore_table
 from rbfdask._fit.options import ConstraintOptions
+from rbfdask._geometry.outlines import as_area
 from rbfdask._io.constraint_tables import read_bounds, read_gradients
 from rbfdask._io.conversion import Conversion, conversion_between, height_unit
 from rbfdask._io.in_memory import name_of
 from rbfdask._io.lines import read_lines
 from rbfdask._io.points import PointFiles, read_rows
+from rbfdask._io.polygons import read_polygon
 from rbfdask._io.reprojection import (
     NamedCrs,
     box_around,
@@ -36,13 +39,19 @@ def read_constraints(keys: dict[str, Any], files: PointFiles) -> dict[str, Any]:
     arguments: dict[str, Any] = {
         key: given[key] for key in ("gradient_smoothing", "start") if key in given
     }
-    for key in ("faults", "breaklines"):
+    for key in ("faults", "breaklines", "along"):
         if key in given:
             lines, crs = read_lines(
                 given[key], names if dimension == 2 else None, key == "breaklines"
             )
             arguments[key] = _lines_in_fits_crs(lines, crs, files, shown[key])
-            emit(Notice(f"Read {len(lines):,} {key} from {shown[key]}"))
+            emit(
+                Notice(
+                    f"Read {len(lines):,} {'lines' if key == 'along' else key} from {shown[key]}"
+                )
+            )
+    if "within" in given:
+        arguments["within"] = _shore_in_fits_crs(given["within"], files, shown["within"])
     if name := shown.get("gradients"):
         places, slopes, crs = read_gradients(given["gradients"], names, dimension)
         if (conversion := _conversion_for(places, crs, files, name)) and conversion.moves:
@@ -59,6 +68,15 @@ def read_constraints(keys: dict[str, Any], files: PointFiles) -> dict[str, Any]:
             places = np.column_stack([_nearest_turn(places[:, 0], middle), places[:, 1:]])
         arguments["inequalities"] = places, lower, upper
     return arguments
+
+
+def _shore_in_fits_crs(given: Any, files: PointFiles, name: str) -> Any:
+    table = shore_table(outline := read_polygon(given))
+    starts = np.flatnonzero(np.diff(table[:, 2])) + 1
+    named = NamedCrs(outline.crs, outline.assumes_crs)
+    rings = _lines_in_fits_crs(np.split(table[:, :2], starts), named, files, name)
+    owners = np.repeat(table[[0, *starts], 2:], list(map(len, rings)), axis=0)
+    return as_area(np.hstack([np.vstack(rings), owners]))
 
 
 def _lines_in_fits_crs(

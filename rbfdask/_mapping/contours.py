@@ -201,7 +201,17 @@ def _of_model(surface: Surface, options: ContourOptions) -> Contouring:
     count = max(surface.centres.count, _LEAST_NODES.get(len(record.bounds), 0))
     is_spherical = record.frame.is_spherical
     bounds = record.surveyed or record.bounds
-    grid = choose_grid(options.grid, bounds, count, is_spherical, like, crs=record.crs)
+    grid = choose_grid(
+        options.grid,
+        bounds,
+        count,
+        is_spherical,
+        like,
+        False,
+        record.crs,
+        record.has_time,
+        record.shore,
+    )
     check_contours(surface, grid)
     unit = record.units[0] if record.units else None
     return Contouring(grid, record.crs, unit, surface, mask_of(options.grid))

@@ -70,7 +70,8 @@ def _describe_raster(raster: Raster) -> dict[str, Any]:
 def _describe_model(path: Location, norm: bool, integral: bool) -> dict[str, Any]:
     record, centres = read_model(path)
     check_readable(centres)
-    model = Model(record, centres)
+    model, identity = Model(record, centres), record.identity or {}
+    has_channel = identity and not (identity.get("faults") or identity.get("breaklines"))
     return {
         "dimension": len(record.bounds),
         "coords": record.coordinate_names,
@@ -82,7 +83,8 @@ def _describe_model(path: Location, norm: bool, integral: bool) -> dict[str, Any
         "geographic": record.frame.is_spherical,
         "crs": _named(record.crs),
         "log": record.log,
-        **({"faults_or_breaklines": True} if record.frame.lift else {}),
+        **({"faults_or_breaklines": True} if record.frame.lift and not has_channel else {}),
+        **{name: True for name in ("within", "along", "time", "vectors") if identity.get(name)},
         **({"gradients": True} if record.has_gradients else {}),
         "limits": open_ends(record.limits),
         "kernel": describe_kernel(record.kernel),

@@ -81,7 +81,17 @@ def open_model(
         record = replace(record, crs=record.crs or like.crs)
     is_spherical, crs = record.frame.is_spherical, record.crs
     bounds = record.surveyed or record.bounds
-    grid = choose_grid(options.grid, bounds, centres.count, is_spherical, like, crs=crs)
+    grid = choose_grid(
+        options.grid,
+        bounds,
+        centres.count,
+        is_spherical,
+        like,
+        False,
+        crs,
+        record.has_time,
+        record.shore,
+    )
     surface, covariates = Surface(record, centres), list(record.report.covariates)
     check_given(covariates, bool(covariates or options.covariates))
     check_request(surface, request := request_of(options, suffix, grid, covariates, crs, like))

@@ -7,12 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from rbfdask._base.arrays import Floats
 from rbfdask._base.crs import are_alike, as_wkt, describe_crs, horizontal_unit, is_geographic
 from rbfdask._base.errors import InputError
 from rbfdask._base.events import Notice, emit
 from rbfdask._base.remarks import recording
 from rbfdask._base.spelling import in_other_units
+from rbfdask._base.times import DAY
 from rbfdask._base.units import (
+    as_duration,
     in_units,
     is_on_the_ground,
     metres_in,
@@ -28,7 +31,7 @@ from rbfdask._io.polygons import Outline
 from rbfdask._io.raster import Raster, plane_of
 from rbfdask._mapping.options import MapOptions
 from rbfdask._model.grid.extent import default_bounds
-from rbfdask._model.grid.mask import Mask
+from rbfdask._model.grid.mask import Mask, shore_of
 from rbfdask._model.grid.nodes import Bounds, Grid, grid_of, snapped, spacing_per_axis
 from rbfdask._model.grid.options import AreaOptions, GridOptions
 
@@ -45,6 +48,30 @@ _LIKE_THE_DATA = 0.5
 _MOST_NODES_FOR_SITES = 250_000_000
 _IN_METRES = "EPSG:3857"
 _ROUND_STEPS = ("5", "2.5", "2", "1")
+# A time axis has at least so many steps or, of the data's own days or hours, up to so many.
+_SLICES, _MOST_SLICES = 12, 400
+_ROUND_SECONDS = (
+    1,
+    2,
+    5,
+    10,
+    15,
+    30,
+    60,
+    120,
+    300,
+    600,
+    900,
+    1800,
+    3600,
+    7200,
+    10_800,
+    21_600,
+    43_200,
+    DAY,
+)
+# The slices of a map share about so many nodes.
+_NODES_IN_SLICES = 500_000
 
 
 def open_like(options: GridOptions) -> Like | None:
@@ -119,7 +146,10 @@ def choose_grid(
     like: Like | None = None,
     has_map_defaults: bool = False,
     crs: str | None = None,
+    has_time: bool = False,
+    shore: Floats | None = None,
 ) -> Grid:
+    """``shore`` has the rings of any that the model is within, which the grid then covers."""
     if isinstance(like, CurvilinearGrid):
         shape, places = like.places.shape[1::-1], like.places.reshape(-1, 2)
         grid = Grid([(0, count - 1) for count in shape], shape=shape)
@@ -129,15 +159,19 @@ def choose_grid(
         grid = grid_of(plane_of(like) if len(data_bounds) == 2 else like)
         emit(Notice(f"Grid: {describe(grid)} (as in {like.source})"))
     else:
-        plain = replace(options, spacing=_plain_spacing(options, data_bounds, crs))
         covered = data_bounds
         if options.bounds is None:
+            area = shore_of(shore) if options.mask_polygon is None else options.mask_polygon
             with recording():  # The mask says the same when it is used.
-                polygon = (
-                    None if options.mask_polygon is None else Mask(polygon=options.mask_polygon)
-                )
+                polygon = None if area is None else Mask(polygon=area)
             covered = default_bounds(polygon, data_bounds, point_count, geographic, crs)
-        grid = _completed(plain, covered, point_count, geographic, has_map_defaults)
+        if has_time or (geographic and len(covered) == 3):
+            grid = _in_slices(
+                options, covered, point_count, geographic, has_map_defaults, crs, has_time
+            )
+        else:
+            plain = replace(options, spacing=_plain_spacing(options, data_bounds, crs))
+            grid = _completed(plain, covered, point_count, geographic, has_map_defaults)
         given = {"bounds": options.bounds, "spacing": options.spacing or options.shape}
         chosen = " and ".join(name for name, value in given.items() if not value)
         origin = f" ({chosen} chosen from the data)" if chosen else ""
@@ -148,15 +182,76 @@ def choose_grid(
     return grid
 
 
+def _in_slices(
+    options: GridOptions,
+    data_bounds: Bounds,
+    point_count: int,
+    geographic: bool,
+    has_map_defaults: bool,
+    crs: str | None,
+    has_time: bool,
+) -> Grid:
+    """Choose a grid whose last axis has a unit of its own. The options may leave that axis out."""
+    *space, ends = data_bounds
+    bounds, spacing, shape, step, count = options.bounds, options.spacing, options.shape, None, None
+    if bounds and len(bounds) != 2 * len(space):
+        bounds, ends = bounds[:-2], _pairs(bounds, len(data_bounds))[-1]
+    if (isinstance(spacing, list) and len(spacing) > len(space)) or (spacing and not space):
+        *spacing, given = spacing if isinstance(spacing, list) else [spacing]
+        step = as_duration("spacing", given) if has_time else _depth_in_units(given, crs)
+    if shape and len(shape) > len(space):
+        *shape, count = shape
+    if not (step or count):
+        step = _time_step(*ends) if has_time else _round_down(np.ptp(ends) / _MAP_SIDES[2] or 1.0)
+    is_given = bool(options.bounds) and bounds is not options.bounds
+    if step and (options.snap or not is_given) and (np.ptp(ends) % step or not has_time):
+        ends = snapped(*ends, step) if ends[0] < ends[1] else ends
+    count = 1 if ends[0] == ends[1] else count
+    registration = options.registration or "node"
+    last = Grid([ends], None if count else step, [count] if count else None, registration)
+    if not space:
+        return last
+    plain = replace(options, bounds=bounds, spacing=spacing, shape=shape)
+    plain = replace(plain, spacing=_plain_spacing(plain, space, crs))
+    nodes = max(point_count, _NODES_IN_SLICES * has_map_defaults) // last.shape[0]
+    nodes = min(nodes, max(point_count, _MAP_NODES[1]))
+    first = _completed(plain, space, nodes, geographic, has_map_defaults=False)
+    whole, steps = [*first.bounds, *last.bounds], [*first.spacing, *last.spacing]
+    if all(steps):
+        return Grid(whole, steps, registration=registration)
+    return Grid(whole, shape=[*first.shape, *last.shape], registration=registration)
+
+
+def _time_step(first: float, last: float) -> float:
+    """Take whole days or hours if the data seem to, and else a round step."""
+    length = last - first
+    for step in (DAY, 3600.0):
+        if length % step == 0 and first % 3600 == 0 and 2 <= length / step <= _MOST_SLICES:
+            return step
+    step = length / _SLICES
+    if not 1 <= step < 2 * DAY:
+        return (
+            DAY * max(math.floor(_round_down(step / DAY)), 1)
+            if step >= 1
+            else _round_down(step or 1.0)
+        )
+    return float(max(own for own in _ROUND_SECONDS if own <= step))
+
+
+def _depth_in_units(length: Any, crs: str | None) -> float:
+    if not (isinstance(length, str) and crs):
+        return in_units("spacing", length, crs)
+    return in_units("spacing", length, _IN_METRES) / abs(height_unit(crs) or 1.0)
+
+
 def _plain_spacing(options: GridOptions, data_bounds: Bounds, crs: str | None) -> list[Any] | None:
     """In the coordinates' units. A length on the ground holds at the middle latitude."""
     if not (given := options.spacing):
         return None
     lengths = given if isinstance(given, list) else [given] * len(data_bounds)
     steps = [in_units("spacing", length, crs) for length in lengths]
-    if len(steps) > 2 and isinstance(lengths[2], str) and crs:
-        unit = abs(height_unit(crs) or 1.0)
-        steps[2] = in_units("spacing", lengths[2], _IN_METRES) / unit
+    if len(steps) > 2:
+        steps[2] = _depth_in_units(lengths[2], crs)
     if not is_geographic(crs) or len(steps) < 2:
         return steps
     bounds = _pairs(options.bounds, len(data_bounds)) if options.bounds else data_bounds

@@ -24,9 +24,9 @@ from rbfdask._base.options import Options, given_in, option, options_of
 from rbfdask._figures.options import PictureOptions
 from rbfdask._fit.options import (
     ConstraintOptions,
-    FaultOptions,
     FitOptions,
     LimitOptions,
+    LineOptions,
     ScaleOptions,
 )
 from rbfdask._io.options import Column, CovariateOptions, DataOptions, GroupOptions, InputOptions
@@ -78,7 +78,7 @@ class LevelOptions(Options):
 
 
 @dataclass(frozen=True, kw_only=True)
-class SurveyOptions(FaultOptions, ScaleOptions, FitOptions, DataOptions):
+class SurveyOptions(LineOptions, ScaleOptions, FitOptions, DataOptions):
     """How the data are read and fitted. ``rbfdask validate`` takes these."""
 
 
@@ -89,6 +89,11 @@ class ModelOptions(OutputOptions, ConstraintOptions, SurveyOptions):
     angles: Switch | None = option(None, "The values are directions in degrees.")
     categories: Switch | None = option(
         None, "The values are codes or names of classes. Map the likeliest."
+    )
+    vectors: Switch | None = option(
+        None,
+        "Two value columns are the east and north components of one field.",
+        otherwise="for map, yes near a pole if their names say so, as u and v do",
     )
     outliers: WrittenPath | None = option(
         None,
@@ -109,8 +114,18 @@ class ModelOptions(OutputOptions, ConstraintOptions, SurveyOptions):
         """The name of the option that says the values are no quantities, if one does."""
         return "angles" if self.angles else "categories" if self.categories else None
 
+    @property
+    def against_vectors(self) -> str | None:
+        """The name of an option that cannot be used with vectors, if one is given."""
+        given = {name: getattr(self, name) for name in ("log", "limits", "covariates", "start")}
+        given["groups"] = self.groups not in (None, "none")
+        given["transform"] = self.transform in ("sqrt", "log")
+        return self.coding or next((name for name, is_used in given.items() if is_used), None)
+
     def check(self) -> None:
         super().check()
+        if self.vectors and (name := self.against_vectors):
+            raise InputError(f"``{name}`` cannot be used with ``vectors``. Leave one out.")
         if self.outliers and not self.robust:
             raise InputError("``outliers`` lists what ``robust`` finds. Give that too.")
         if self.offsets and self.groups in (None, "none"):

@@ -110,4 +110,4 @@ def _joined_error(outcomes: Sequence[Outcome], columns: Sequence[int]) -> Any:
     if not all(by_column.values()):
         return None
     errors = [np.sqrt(np.mean(np.square(own), axis=0)).tolist() for own in by_column.values()]
-    return errors[0] if len(errors) == 1 else errors
+    return errors[0] if len(errors) == 1 else np.hstack(errors).tolist()

@@ -23,6 +23,8 @@ from rbfdask._mapping.options import EvaluateOptions, MapOptions
 from rbfdask._mapping.stack import Stack
 from rbfdask._mapping.survey import Survey
 from rbfdask._model.grid.covariates import for_nodes
+from rbfdask._model.grid.extent import goes_far_beyond
+from rbfdask._model.grid.mask import shore_of
 from rbfdask._model.grid.masking import warn_of_distance
 from rbfdask._model.grid.nodes import Bounds, Grid
 from rbfdask._model.grid.options import LayerOptions
@@ -43,15 +45,28 @@ def choose_request(runtime: Runtime, stack: Stack, options: MapOptions, suffix: 
                 f"Rows far from the rest, which are fitted but left off the grid: {stack.strays}"
             )
         )
-    if has_map_defaults and survey.like is None:
+    has_time, [rings] = survey.source.has_time, survey.source.constraints.within or [None]
+    if has_map_defaults and survey.like is None and not survey.settings.unlike:
         nodes = with_spacing_of_largest(nodes, stack.sites, stack.largest)
-    grid = choose_grid(nodes, bounds, stack.largest, geographic, survey.like, has_map_defaults, crs)
+    grid = choose_grid(
+        nodes,
+        bounds,
+        stack.largest,
+        geographic,
+        survey.like,
+        has_map_defaults,
+        crs,
+        has_time,
+        rings,
+    )
     if nodes.mask_distance:
-        warn_of_distance(nodes.mask_distance, bounds, crs)
+        warn_of_distance(nodes.mask_distance, bounds[:2], crs)
     footprint = _footprint(survey) if nodes.mask_footprint else None
     covariates = list(survey.source.covariate_names)
     says_what_to_keep = nodes.mask_distance or nodes.mask_hull or footprint
     masks_beyond_survey = has_map_defaults and not says_what_to_keep and nodes.mask_polygon is None
+    if shore := shore_of(rings):
+        masks_beyond_survey = masks_beyond_survey and goes_far_beyond(shore, bounds, crs)
     lines = survey.source.constraints.breaklines
     if masks_beyond_survey and lines and isinstance(stack.rows, InputStatistics):
         area = boundary_of(runtime, lines, stack.rows, math.hypot(*grid.spacing))
@@ -71,7 +86,7 @@ def choose_request(runtime: Runtime, stack: Stack, options: MapOptions, suffix: 
         check_spectrum(survey.settings.kernel)
     if stack.labels and suffix in TABLES:
         raise InputError("A map for each of ``by`` needs .nc, .zarr or .tif. Rename the output.")
-    request.check_for(survey.source.dimension, geographic)
+    request.check_for(survey.source.dimension, geographic, has_time)
     is_one_surface = stack.is_single and survey.source.columns == 1 and not request.realisations
     check_side_outputs(options, request, crs, is_one_surface)
     return replace(request, masks_beyond_survey=masks_beyond_survey)

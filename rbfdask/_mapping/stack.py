@@ -1,6 +1,7 @@
 """A survey's rows parted into maps, by label and by column. A single map is a stack of one."""
 
 import hashlib
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,20 +10,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rbfdask._base.arrays import Floats
-from rbfdask._base.errors import InputError
+from rbfdask._base.errors import InputError, warn_of_accuracy
 from rbfdask._base.events import Notice, emit
 from rbfdask._base.groups import coded
 from rbfdask._base.names import default_value_names, variable_names
 from rbfdask._base.transforms import Angles, Classes, Transform
+from rbfdask._diagnostics.markers import MarkerCounts, plain_markers, without_markers
 from rbfdask._diagnostics.shared_rows import SharedRows, UnsharedRowsError
 from rbfdask._fit.ingest.rows import Rows
 from rbfdask._fit.ingest.sources import Source, source_of_arrays, source_of_rows
 from rbfdask._fit.ingest.statistics import InputStatistics, read_statistics, with_sites
 from rbfdask._fit.plan import plan_fit
 from rbfdask._fit.reading import identity_of, options_identity, read_input
+from rbfdask._fit.vectors import POLAR_LATITUDE, in_space
 from rbfdask._geometry.sites import Site, joined
 from rbfdask._io.arrays import finite_rows
 from rbfdask._io.columns.labels import Labels
+from rbfdask._io.columns.names import components_among
 from rbfdask._mapping.held_rows import HeldRows, hold_rows
 from rbfdask._mapping.survey import Survey
 from rbfdask._model.grid.request import Columns, GridRequest
@@ -49,6 +53,8 @@ class Map(NamedTuple):
     # How many rows have a place and a value.
     usable: int
     transform: Transform | None = None
+    # Whether its two columns are fitted as vectors in space, since they come near a pole.
+    has_vectors: bool = False
 
     @property
     def group(self) -> int:
@@ -73,6 +79,8 @@ class Map(NamedTuple):
             encoded = self.transform.encode(rows.values[:, 0])
             rows = rows._replace(values=np.hstack([encoded, rows.values[:, 1:]]))
             count = encoded.shape[1]
+        if self.has_vectors:
+            rows, count = _as_vectors(rows, described, [names[c] for c in self.columns]), 3
         return replace(
             described,
             load=source_of_rows(rows).load,
@@ -82,6 +90,8 @@ class Map(NamedTuple):
             value_names=tuple(names[column] for column in self.columns),
             units=described.units and tuple(described.units[c] for c in self.columns),
             transform=self.transform,
+            has_vectors=self.has_vectors,
+            grouping=None if self.has_vectors else described.grouping,
         )
 
 
@@ -129,7 +139,7 @@ class Stack(NamedTuple):
             _names_of(survey.source),
         ]
         data += [rows.class_names, *survey.source.constraints.digests()]
-        parting = ("by", "separate", "angles", "categories")
+        parting = ("by", "separate", "angles", "categories", "vectors")
         return {
             **options_identity(survey.source, survey.settings),
             **{name: getattr(survey.options, name, None) for name in parting},
@@ -141,6 +151,7 @@ class Stack(NamedTuple):
     ) -> Plan:
         """Plan the run: memory for the largest map, and time and disk for all of them."""
         source, settings, count = self.survey.source, self.survey.settings, len(self.maps)
+        settings = settings.placed(*joined(self.sites)[:2])
         points, columns = self.largest + source.constraints.rows, len(self.maps[0].columns)
         columns += settings.covariates
         nodes = math.prod(request.grid.shape) if request else 0
@@ -171,7 +182,7 @@ class Stack(NamedTuple):
         names = _names_of(source) if isinstance(self.rows, HeldRows) else source.value_names
         transforms = {column: each.transform for each in self.maps for column in each.columns}
         columns = Columns(names, source.value_shape, source.units, list(transforms.values()))
-        layout = request.layout_of(columns, self.survey.settings.crs)
+        layout = request.layout_of(columns, self.survey.settings.crs, source.has_time)
         for axis, unit in zip(
             reversed(layout.axes), self.survey.files.coordinate_units, strict=False
         ):
@@ -190,14 +201,16 @@ class Stack(NamedTuple):
     def slot_of(self, each: Map, layout: GridLayout) -> Slot:
         variables, count = layout.variables, self.survey.source.columns
         if self.survey.is_separate:
-            variables = variables[each.columns[0] :: count]
+            variables = tuple(name for i, name in enumerate(variables) if i % count in each.columns)
         return Slot(variables, len(each.columns), each.label)
 
 
 def read_stack(runtime: Runtime, survey: Survey, keep: bool = True) -> Stack:
     """Read the rows. Without ``keep``, a single map's are only counted, for a plan."""
     source, names = survey.source, _names_of(survey.source)
-    if not (survey.files.group or survey.is_separate or survey.options.coding):
+    if not (
+        survey.files.group or survey.is_separate or survey.options.coding or survey.options.vectors
+    ):
         try:
             statistics = read_input(runtime, source, survey.settings, keep)
         except UnsharedRowsError:
@@ -241,6 +254,9 @@ def _list_maps(survey: Survey, held: HeldRows, counts: list[int]) -> list[Map]:
     names, labels = _names_of(survey.source), held.labels
     every = tuple(range(len(names)))
     parts = [(column,) for column in every] if survey.is_separate else [every]
+    vectors, is_polar = _components_of(survey, held), _is_polar(survey, held)
+    if vectors:
+        parts = [vectors, *((column,) for column in every if column not in vectors)]
     if len(parts) * len(counts) > MOST_MAPS:
         raise InputError(
             f"That is {len(parts) * len(counts):,} maps, and the limit is {MOST_MAPS:,}. "
@@ -251,13 +267,43 @@ def _list_maps(survey: Survey, held: HeldRows, counts: list[int]) -> list[Map]:
         groups = [f"{group} ({number + 1})" for number, group in enumerate(groups)]
     maps = []
     for columns in parts:
-        name, transform = names[columns[0]], _transform_of(survey, held, columns[0])
+        name = ",".join(names[c] for c in columns) if columns == vectors else names[columns[0]]
+        transform = _transform_of(survey, held, columns[0])
         for number, group in enumerate(groups):
             title = f"{name if len(parts) > 1 or not group else ''} {group}".strip()
-            maps.append(Map(title, columns, (number,) if labels else (), counts[number], transform))
+            label, has_vectors = (number,) if labels else (), is_polar and columns == vectors
+            maps.append(Map(title, columns, label, counts[number], transform, has_vectors))
     if len({each.title for each in maps}) < len(maps):  # as for the labels "a" and "a "
         maps = [each._replace(title=f"{each.title} ({i})") for i, each in enumerate(maps, 1)]
     return maps
+
+
+def _components_of(survey: Survey, held: HeldRows) -> tuple[int, ...]:
+    """Return the columns of east and north: if asked, or if their names say so near a pole."""
+    options, found = survey.options, components_among(_names_of(survey.source))
+    if options.vectors:
+        return found or (0, 1)
+    is_open = options.vectors is None and survey.is_separate and survey.may_separate
+    if not (found and is_open and _is_polar(survey, held)) or options.against_vectors:
+        return ()
+    east, north = (_names_of(survey.source)[column] for column in found)
+    emit(Notice(f"{east} and {north} are taken as one field of vectors, as they come near a pole"))
+    return found
+
+
+def _is_polar(survey: Survey, held: HeldRows) -> bool:
+    return survey.settings.geographic and bool((abs(held.rows.points[:, 1]) > POLAR_LATITUDE).any())
+
+
+def _as_vectors(rows: Rows, described: Source, names: list[str]) -> Rows:
+    """Turn the components into vectors in space, in which no marker would show."""
+    values = rows.values
+    if described.drops_markers:
+        markers = plain_markers(MarkerCounts.of(values[finite_rows(values)]), tuple(names))
+        for finding in itertools.chain(*markers.values()):
+            warn_of_accuracy(finding)
+        values = without_markers(values, {c: [m.marker for m in own] for c, own in markers.items()})
+    return rows._replace(values=in_space(rows.points, values), groups=None)
 
 
 def _transform_of(survey: Survey, held: HeldRows, column: int) -> Transform | None:
@@ -277,7 +323,7 @@ def _statistics_of(places: Floats, survey: Survey) -> InputStatistics:
     source, settings = source_of_arrays(places, np.ones(len(places)), 0.0), survey.settings
     with on_this_thread() as runtime:
         statistics = read_statistics(runtime, source, True, settings)
-        return with_sites(runtime, statistics, settings.geographic)
+        return with_sites(runtime, statistics, settings)
 
 
 def _sites_of(statistics: InputStatistics) -> tuple[Sequence[Site], int]:

@@ -1,5 +1,6 @@
 """Opening the data of a map: their columns, their CRS, and the settings of their fit."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -43,7 +44,9 @@ class Survey(NamedTuple):
     def may_separate(self) -> bool:
         """Whether columns with few rows in common may be given a fit each."""
         options = self.options
-        is_open = isinstance(options, MapOptions) and options.separate is None
+        is_open = (
+            isinstance(options, MapOptions) and options.separate is None and not options.vectors
+        )
         return is_open and not _single_fit_option(options)
 
 
@@ -64,6 +67,8 @@ def open_survey(inputs: Sequence[Any], options: ModelOptions, is_plain: bool) ->
             raise InputError(
                 f"A model of ``{options.coding}`` has one column. Name it in ``values``."
             )
+    if options.vectors and files.value_shape != (2,) and not is_separate:
+        raise InputError("``vectors`` needs two columns, east and north. Name them in ``values``.")
     if like and options.to_crs is not None:
         check_crs_of(like, files.crs)
 
@@ -90,8 +95,10 @@ def open_survey(inputs: Sequence[Any], options: ModelOptions, is_plain: bool) ->
     elif not is_plain and options.robust is None and not options.block_size:
         settings = replace(settings, robust=None)
 
-    is_one_surface = not (files.group or is_separate or options.coding)
-    if not is_one_surface and (names := set(source.constraints.names) - {"faults"}):
+    is_one_surface = not (files.group or is_separate or options.coding or options.vectors)
+    if not is_one_surface and (
+        names := set(source.constraints.names) - {"faults", "within", "along"}
+    ):
         raise InputError(
             f"``{min(names)}`` belongs to one surface. Leave it out with ``by``, ``separate``, "
             "``angles`` and ``categories``."
@@ -131,6 +138,8 @@ def _open_for_maps(
         not (is_plain or single_fit_option) if options.separate is None else options.separate
     )
     is_separate = bool(files.value_shape) and (is_wanted or bool(options.coding))
+    if options.vectors:
+        is_separate = math.prod(files.value_shape) > 2
     by = options.by or (None if single_fit_option else files.series)
     if single_fit_option and (by or is_separate):
         raise InputError(
@@ -162,9 +171,9 @@ def kernels_for(options: SurveyOptions, files: PointFiles, default: str | None =
     kernel = default if options.kernel is None else options.kernel
     if kernel is None and scale is None:
         return [None]
-    if files.is_geographic:
+    if files.is_geographic and files.dimension == 2:
         return kernels_of(SPHERES_KERNEL if kernel is None else kernel, scale, 3)
-    return kernels_of(kernel, scale, files.dimension)
+    return kernels_of(kernel, scale, files.dimension + files.is_geographic)
 
 
 def kernels_of(given: Any, scale: Any, dimension: int) -> list[Any]:

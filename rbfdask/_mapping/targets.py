@@ -11,6 +11,7 @@ from rbfdask._base.events import Notice, Stage, emit
 from rbfdask._base.locations import Location, made_on_disk
 from rbfdask._base.names import axis_names, variable_names
 from rbfdask._base.remarks import pass_on, recording, with_remarks
+from rbfdask._base.times import TIME_ATTRIBUTES
 from rbfdask._diagnostics.outputs import ranges_in, warn_if_apart, warn_of_overshoot
 from rbfdask._geometry.frame import bounding_box, enclosing_box
 from rbfdask._io.arrays import finite_rows
@@ -65,6 +66,8 @@ class ScatteredTargets:
         types[0] = "int64" if options.is_profile else types[0]
         self._columns = dict(zip(variable_names([*self._leading, *names]), types, strict=True))
         self._units: dict[str, dict[str, str]] = {}
+        if record.has_time and not options.is_profile:
+            self._units[[*self._columns][dimension - 1]] = TIME_ATTRIBUTES
         for number, unit in enumerate(() if options.fourier else record.units or ()):
             units = layer_units(unit, self._layers, dimension, record.crs)
             units[:1] *= options.realisations or 1
@@ -84,6 +87,7 @@ class ScatteredTargets:
             to_crs=record.crs,
             assumes_to_crs=True,
             geographic=geographic,
+            takes_time=record.has_time,
             covariates=_covariates_of(list(record.report.covariates), options.covariates or {}),
         )
         files = open_targets(str(options.at), reading, record.coordinate_names, dimension)
@@ -101,7 +105,7 @@ class ScatteredTargets:
         if any(boxes) and not options.fourier:
             bounds = np.transpose(enclosing_box(filter(None, boxes))).tolist()
             warn_if_apart("table", bounds, record.bounds, geographic)
-        return files.coordinate_names or axis_names(dimension)
+        return files.coordinate_names or axis_names(dimension, record.has_time)
 
     def _open_lines(self) -> Sequence[str]:
         """Lay the stations. Return the names of the columns that place them."""

@@ -10,6 +10,7 @@ from rbfdask._analysis.comparison import Comparison, compare
 from rbfdask._analysis.scores import Validation
 from rbfdask._analysis.validation import cross_validate
 from rbfdask._base.errors import InputError
+from rbfdask._base.times import as_times
 from rbfdask._base.units import in_units
 from rbfdask._fit.ingest.sources import split_weights
 from rbfdask._io.covariates import with_covariates
@@ -37,6 +38,10 @@ def validate_files(
     options: dict[str, Any] = fit_arguments(fit, files) | folds | {"kernel": kernels}
     options["covariates"] = covariates if files.covariates else None
     options["groups"] = read_groups(files.pieces) if files.grouping else None
+    if files.has_time:
+        import pandas
+
+        points = pandas.DataFrame(points[:, :-1]).assign(time=as_times(points[:, -1]))
     with cluster.client() as client:
         shaped = values.reshape(len(values), *files.value_shape)
         return cross_validate(points, shaped, **options, weights=weights, client=client)

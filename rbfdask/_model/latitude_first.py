@@ -19,8 +19,8 @@ _CLEAR_LEAD = 0.2
 
 
 def in_our_order(places: Any, bounds: Bounds) -> Any:
-    """Return these (..., 2) places with longitude first."""
-    flat = places.reshape(-1, 2)
+    """Return these (..., d) places with longitude first."""
+    flat = places[..., :2].reshape(-1, 2)
     sample = np.asarray(flat[:: len(flat) // _SAMPLED_PLACES + 1])
     if not len(sample := sample[np.isfinite(sample).all(axis=1)]):
         return places
@@ -29,11 +29,15 @@ def in_our_order(places: Any, bounds: Bounds) -> Any:
             "The model was fitted to columns with latitude first, and these places could be in "
             "either order. Give a data frame with named columns, or fit with longitude first."
         )
-    return places[..., ::-1] if lead > 0 else places
+    return swapped(places) if lead > 0 else places
+
+
+def swapped(places: Any) -> Any:
+    return places[..., [1, 0, *range(2, places.shape[-1])]]
 
 
 def check_grid_order(grid: Grid, bounds: Bounds) -> None:
-    nodes = np.meshgrid(*(np.linspace(low, high, 9) for low, high in grid.bounds))
+    nodes = np.meshgrid(*(np.linspace(low, high, 9) for low, high in grid.bounds[:2]))
     if _lead_of_latitude_first(np.stack(nodes, axis=-1).reshape(-1, 2), bounds) > _CLEAR_LEAD:
         raise InputError(
             "The grid's bounds have latitude first. A grid on the sphere has longitude first, "
@@ -42,6 +46,7 @@ def check_grid_order(grid: Grid, bounds: Bounds) -> None:
 
 
 def _lead_of_latitude_first(places: Floats, bounds: Bounds) -> float:
+    bounds = bounds[:2]
     margins = _MARGIN * np.ptp(bounds, axis=1)[:, None] * [-1, 1]
     (west, east), (south, north) = np.add(bounds, margins)
 

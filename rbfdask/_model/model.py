@@ -110,9 +110,9 @@ class Model:
         logarithm. A model with faults, breaklines or gradients is no such sum, and has none.
         """
         record, centres = self._record, self._surface.centres
-        if record.frame.lift or record.has_gradients:
+        if record.frame.lift or record.has_gradients or record.has_vectors:
             raise InputError(
-                "A model with faults, breaklines or gradients is not a plain sum of kernels. "
+                "A model with lines, gradients or vectors is not a plain sum of kernels. "
                 "Evaluate it, or read its store as the manual describes."
             )
         whole = read_run(centres, range(centres.count))

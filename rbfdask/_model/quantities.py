@@ -81,7 +81,7 @@ def quantity_at(name: str, options: dict[str, float], surface: Surface, targets:
 def _height_units(record: ModelRecord) -> Floats | float:
     """Each column's unit in that of the ground, where the CRS gives heights one of their own."""
     crs, is_spherical = record.crs, record.frame.is_spherical
-    if not crs or len(record.bounds) != 2 or not (unit := vertical_unit(crs)):
+    if not crs or len(record.bounds) - record.has_time != 2 or not (unit := vertical_unit(crs)):
         return 1.0
     if is_geographic(crs) and not is_spherical:
         return 1.0
@@ -249,7 +249,7 @@ class Quantities:
         if self._is_spherical:
             rise = np.linalg.norm(self._gradient[..., :2], axis=2) / METRES_PER_DEGREE
         else:
-            rise = np.linalg.norm(self._gradient, axis=2)
+            rise = np.linalg.norm(self._gradient[..., : self._record.space], axis=2)
         return rise * _height_units(self._record)
 
     @property
@@ -257,7 +257,8 @@ class Quantities:
         if self._is_spherical:
             by_degrees = sphere.surface_laplacian(self._gradient, self._hessian)
             return by_degrees / METRES_PER_DEGREE**2
-        return np.trace(self._hessian, axis1=2, axis2=3)
+        space = self._record.space
+        return np.trace(self._hessian[..., :space, :space], axis1=2, axis2=3)
 
     @property
     def power(self) -> Floats:
@@ -376,13 +377,13 @@ class Quantities:
     @unshared_property
     def _gradient(self) -> Floats:
         """On the sphere, this and ``_hessian`` are along east, north and up."""
-        if self._record.report.transform:
+        if self._record.report.transform or self._record.has_vectors:
             return self._differenced("value", _FINE_STEP)
         return self._chained(self._fitted_gradient)
 
     @unshared_property
     def _hessian(self) -> Floats:
-        if self._record.report.transform:
+        if self._record.report.transform or self._record.has_vectors:
             hessian = self._differenced("_gradient", _COARSE_STEP)
             return (hessian + hessian.swapaxes(2, 3)) / 2
         hessian = self._surface.evaluate(self._targets, HESSIAN)
@@ -404,12 +405,12 @@ class Quantities:
 
         def at(shifts: Floats) -> Floats:
             """Evaluate a step east and north. A gradient is turned back to this place's axes."""
-            places = origins + np.einsum("ma,mad->md", shifts, self._local_axes[:, :2])
+            places = origins + np.einsum("ma,mad->md", shifts, self._local_axes[:, :-1])
             there = Quantities(self._surface, sphere.degrees_of(places))
             found = getattr(there, name)
             return found if name == "value" else found @ there._local_axes @ self._local_axes.mT
 
-        found = differences(at, np.zeros_like(targets), np.full(2, steps.max()))
+        found = differences(at, np.zeros_like(targets), np.append([steps[:2].max()] * 2, steps[2:]))
         return np.pad(found, [(0, 0)] * (found.ndim - 1) + [(0, 1)])
 
     def _chained(self, derivative: Floats) -> Floats:

@@ -1,5 +1,6 @@
 """What a model is, and what its fit chose and found: as lines of text, and as HTML."""
 
+import shlex
 from collections.abc import Iterable, Sequence
 from html import escape
 from typing import Any
@@ -17,6 +18,8 @@ from rbfdask.kernels._names import describe_kernel
 # A summary names this many items of a list, and counts the rest.
 MOST_LISTED = 12
 
+_SHOWN_OFFSETS = 4
+
 
 def model_lines(report: Report) -> list[str]:
     lines = []
@@ -31,6 +34,13 @@ def model_lines(report: Report) -> list[str]:
     for name, slope in report.covariates.items():
         scale = f", in the {IN_WORDS[report.transform]}" if report.transform else ""
         lines.append(f"Covariate {name}: {_rounded(slope, 5)} for each unit{scale}")
+    if report.offsets:
+        largest = sorted(report.offsets, key=lambda each: -np.abs(each["offset"]).max())
+        shown = (
+            f"{each['group']}: {_rounded(each['offset'], 3)} ± {_rounded(each['std'], 2)}"
+            for each in largest[:_SHOWN_OFFSETS]
+        )
+        lines.append(f"Largest of {len(largest):,} offsets: {'; '.join(shown)}")
     if report.outliers:
         lines.append(f"Blunders left out: {report.outliers:,}")
     if flags := _repeating_flags(report):
@@ -117,6 +127,10 @@ def _repeating_flags(report: Report) -> list[str]:
         )
     if report.anisotropy:
         flags.append(f"--anisotropy {_rounded(report.anisotropy, 6).replace(' ', '')}")
+    if flags and report.implied.get("geographic"):
+        flags.append("--geographic")
+    if flags and (column := report.implied.get("groups")):
+        flags.append(f"--groups {shlex.quote(column)}")
     return flags
 
 

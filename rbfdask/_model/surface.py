@@ -15,11 +15,11 @@ from rbfdask._base.errors import InputError
 from rbfdask._base.transforms import Angles, Transform
 from rbfdask._fmm.field import Field
 from rbfdask._fmm.summary import Summary, summarise
+from rbfdask._geometry import sphere
 from rbfdask._geometry.centres import CENTRES_AT_ONCE, Centres, HeldCentres, spacing_of
 from rbfdask._geometry.derivatives import through_matrix
 from rbfdask._geometry.polynomials import made_orthonormal
 from rbfdask._geometry.runs import OneRun
-from rbfdask._geometry.sphere import degrees_of
 from rbfdask._geometry.top_tree import LARGEST_TREE_DIMENSION
 from rbfdask._io.arrays import finite_rows
 from rbfdask._local.dense import DenseSystem
@@ -179,7 +179,12 @@ class Surface:
             else:
                 found = self._derivatives(framed, _ORDERS[quantity])
                 if record.frame.lift and quantity != VALUE:
-                    found = self._through_lift(found, targets[rows], framed)
+                    found = self._through_lift(found, record.frame.unlifted(targets[rows]), framed)
+                if record.frame.tangent and quantity != VALUE:
+                    matrix = sphere.projection(record.frame.tangent, len(record.bounds) + 1)
+                    found = found @ matrix if quantity == GRADIENT else matrix.T @ found @ matrix
+                if record.has_vectors:
+                    found = sphere.east_and_north(targets[rows], found)
         if len(found) == len(targets):
             return found
         out = np.full((len(targets), *found.shape[1:]), np.nan)
@@ -252,7 +257,7 @@ class Surface:
         """Take points from the frame back to users' coordinates."""
         frame = self.record.frame
         places = frame.back_in_space(framed)
-        return degrees_of(places) if frame.is_spherical else places
+        return sphere.degrees_of(places) if frame.is_spherical else places
 
     def some_places(self, most: int) -> Floats:
         """Return a random sample of the centres, in users' coordinates."""
@@ -264,7 +269,7 @@ class Surface:
         """Sum in the frame, without the polynomial: (targets, columns, components)."""
         if self.record.is_piecewise:
             return evaluate_pieces(self.centres, self._first_knots(), framed[:, 0], order)
-        columns, has_dipoles = len(self.record.spreads), self.record.has_gradients
+        columns, has_dipoles = len(self._spreads), self.record.has_gradients
         field = Field(self.profile, self.centres, columns, self._summary, has_dipoles)
         return field(framed, order)
 
@@ -285,13 +290,18 @@ class Surface:
         bend = self._derivatives(framed, 1)[:, :, 2, None, None] * lift.hessian(targets)[:, None]
         return jacobians.mT[:, None] @ in_space @ jacobians[:, None] + bend
 
+    @property
+    def _spreads(self) -> Floats:
+        """One for each column of the coefficients. Vectors in space have three."""
+        return np.resize(self.record.spreads, len(self.record.spreads) + self.record.has_vectors)
+
     def _summary(self, runtime: Runtime | None = None) -> Summary:
         each_run, accuracy = each_run_of(self.centres, runtime), self._accuracy
         make = partial(
             summarise,
             each_run,
             self.profile,
-            self.record.spreads,
+            self._spreads,
             accuracy,
             self.record.has_gradients,
         )
@@ -300,7 +310,7 @@ class Surface:
     def power_function(self, runtime: Runtime | None = None) -> PowerFunction:
         scheme = self.profile, self.record.polynomials, self.record.degree, self.centres
         prepare = partial(PowerFunction.prepare, each_run_of(self.centres, runtime), *scheme)
-        return self._once("power", partial(prepare, self.record.frame.is_spherical))
+        return self._once("power", partial(prepare, self.record.frame.is_on_sphere))
 
     def _roughness(self) -> Roughness:
         assert self.record.roughness is not None

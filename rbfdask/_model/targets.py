@@ -19,7 +19,8 @@ from rbfdask._io.arrays import (
     with_axis,
 )
 from rbfdask._io.columns.names import geographic_order
-from rbfdask._model.latitude_first import in_our_order
+from rbfdask._io.times import with_seconds
+from rbfdask._model.latitude_first import in_our_order, swapped
 from rbfdask._model.quantities import NEEDS, quantity_at
 from rbfdask._model.surface import VALUE, Surface
 from rbfdask._store.model_record import ModelRecord
@@ -35,7 +36,12 @@ def as_targets(record: ModelRecord, targets: Any, covariates: Any, needs_covaria
     if has_geometries(targets) and not _has_fitted_names(record, targets):
         targets, is_named = places_of_geometries(targets, record.crs, len(record.bounds)), True
     if not is_lazy(targets):
-        targets = as_floats("targets", _in_fitted_order(record, targets))
+        targets, has_time = with_seconds(_in_fitted_order(record, targets))
+        if has_time and not record.has_time:
+            raise InputError(
+                "The model was fitted without time stamps. Give its targets as numbers."
+            )
+        targets = as_floats("targets", targets)
     places, names = with_axis(targets, len(record.bounds)), list(record.report.covariates)
     if record.is_latitude_first and not is_named:
         places = in_our_order(places, record.bounds)
@@ -89,7 +95,7 @@ def _in_fitted_order(record: ModelRecord, targets: Any) -> Any:
     fitted, given = record.coordinate_names, column_names(targets)
     by_name = _has_fitted_names(record, targets)
     if not by_name and record.frame.is_spherical and geographic_order(given) == [1, 0]:
-        return targets[list(given or ())[::-1]]
+        return targets[swapped(np.array(given)).tolist()]
     return targets[list(fitted or ())] if by_name else targets
 
 

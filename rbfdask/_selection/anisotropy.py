@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from rbfdask._base.arrays import Floats
-from rbfdask._selection.covariance import Covariance, Likelihood
+from rbfdask._base.arrays import Floats, ratio
+from rbfdask._selection.covariance import Covariance, Likelihood, stretch_basis
 from rbfdask._selection.lengths import to_three_digits
-from rbfdask._selection.sample import ScaledSample
+from rbfdask._selection.sample import Sample, ScaledSample
 
 # Axes whose extents differ by this factor may have different units, so equal extents are tried too.
 _UNLIKE = 10
@@ -13,6 +13,10 @@ _UNLIKE = 10
 _SETTLED = 2.0
 # Values that vary in one direction alone would stretch the axes without end.
 _MOST_ROUNDS = 2
+# The scale of time starts from a guess that may be a thousand times out.
+_MOST_SCALINGS = 5
+# Fewer places than this leave that guess as it is.
+_FEWEST_FOR_SCALES = 12
 
 
 def fit_anisotropy(
@@ -21,7 +25,9 @@ def fit_anisotropy(
     """Return the stretched sample, and the covariance in its unit."""
     sample, extents = isotropic.sample, np.ptp(isotropic.sample.points, axis=0)
     scaled, covariance = isotropic, start
-    if np.ptp(isotropic.places, axis=0).min() * _UNLIKE < 1:
+    lifted = len(extents) - sample.dimension
+    basis = np.pad(stretch_basis(sample.dimension), [(0, 0), (0, lifted), (0, lifted)])
+    if np.ptp(isotropic.places, axis=0).min() * _UNLIKE < 1 and not (lifted or sample.unlike):
         squared = ScaledSample(sample, equalising(extents))
         other = Covariance(start.orders[:1], (squared.spacing**0.5,))
         other = Likelihood(squared.patches_with(isotropic), squared.spacing, tunes_nugget).fit(
@@ -33,13 +39,32 @@ def fit_anisotropy(
     for _ in range(_MOST_ROUNDS):
         patches = scaled.patches if scaled is isotropic else scaled.patches_with(isotropic)
         likelihood = Likelihood(patches, scaled.spacing, tunes_nugget)
-        covariance, stretch = likelihood.fit_stretched(covariance)
+        covariance, stretch = likelihood.fit_stretched(covariance, basis)
         unit, scaled = scaled.unit, ScaledSample(sample, _triangular(stretch @ scaled.matrix))
         scales = tuple(scale * unit / scaled.unit for scale in covariance.scales)
         covariance = covariance._replace(scales=scales)
         if np.linalg.cond(stretch) < _SETTLED:
             break
     return scaled, covariance
+
+
+def fit_unlike_axes(sample: Sample, matrix: Floats) -> Floats:
+    """Scale the axes that have units of their own, starting from this diagonal matrix."""
+    if sample.place_count < _FEWEST_FOR_SCALES or not sample.values.any():
+        return matrix
+    values = ratio(sample.values, np.abs(sample.values).max(axis=0))
+    sample = sample._replace(values=values, smoothing=np.ones(len(values)))
+    basis = np.array([np.diag(axis) for axis in np.eye(len(matrix))[-sample.unlike :]])
+    scaled = earlier = ScaledSample(sample, matrix)
+    for _ in range(_MOST_SCALINGS):
+        patches = scaled.patches if scaled is earlier else scaled.patches_with(earlier)
+        likelihood = Likelihood(patches, scaled.spacing, True)
+        stretch = likelihood.fit_stretched(likelihood.fit_roughest(), basis)[1]
+        matrix = np.diag([*map(to_three_digits, (stretch @ matrix).diagonal())])
+        earlier, scaled = scaled, ScaledSample(sample, matrix)
+        if np.linalg.cond(stretch) < _SETTLED:
+            break
+    return matrix
 
 
 def equalising(lengths: Floats) -> Floats:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rbfdask._base.arrays import Floats
+from rbfdask._base.arrays import Floats, ratio
 from rbfdask._selection.anisotropy import fit_anisotropy
 from rbfdask._selection.covariance import MOST_SCALE, Covariance, Likelihood
 from rbfdask._selection.gaps import Holdout, across_gaps, is_clearly_less
@@ -34,6 +34,8 @@ _FEWEST_PLACES = 8
 FEWEST_FOR_ANISOTROPY = 30
 # Beyond this ratio of its axes, an anisotropy may call for another family.
 _STRONG = 2.0
+# Validation may double or halve the scale of time so many times.
+_MOST_DOUBLINGS = 3
 # A rough kernel drops a nugget that is less than this share of its variation between neighbours.
 _NEGLIGIBLE = 1e-3
 # The likelihood shows a second scale of rough variation if it gains so much for each row.
@@ -64,13 +66,13 @@ class Choice(NamedTuple):
 
 
 def choose_model(
-    sample: Sample, matrix: Floats | None, tunes_nugget: bool, pool: Executor
+    sample: Sample, matrix: Floats, may_stretch: bool, tunes_nugget: bool, pool: Executor
 ) -> Choice:
-    """Choose a model for values that have no trend, and its anisotropy if ``matrix`` is None."""
+    """Choose a model for values that have no trend, and if it ``may_stretch`` an anisotropy."""
     sizes = np.abs(sample.values).max(axis=0)
     values = np.ascontiguousarray(sample.values[:, sizes > 0] / sizes[sizes > 0])
     sample = sample._replace(values=values)
-    scaled = ScaledSample(sample, np.eye(sample.points.shape[1]) if matrix is None else matrix)
+    scaled = ScaledSample(sample, matrix)
     places = sample.place_count
     if places < _FEWEST_PLACES or not sample.values.shape[1]:
         usual = Covariance((0.5,), (1.0,), nugget=0.0 if tunes_nugget else 1.0)
@@ -80,17 +82,32 @@ def choose_model(
     widenings = _WIDENINGS if places >= _FEWEST_FOR_WIDER_GAPS else (1.0,)
     holdout = across_gaps(scaled, _HELD_OUT, widenings=widenings)
     choice = _choose_family(scaled, holdout, tunes_nugget, pool)
-    spans = np.ptp(sample.points, axis=0)
-    if matrix is None and places >= FEWEST_FOR_ANISOTROPY and len(spans) > 1 and spans.all():
+    spans = np.ptp(sample.points[:, : sample.dimension], axis=0)
+    # On the sphere itself, no direction can be stretched.
+    may_rescale, may_stretch = may_stretch, may_stretch and not sample.is_spherical
+    if may_stretch and places >= FEWEST_FOR_ANISOTROPY and len(spans) > 1 and spans.all():
         stretched = Choice(*fit_anisotropy(*choice, tunes_nugget))
         squares = [_squared_errors(one, holdout) for one in (stretched, choice)]
         if is_clearly_less(squares[0], squares[1], *_CLEAR_FOR_ANISOTROPY):
             choice, scaled = stretched, stretched.scaled
-            if np.linalg.cond(scaled.matrix) > _STRONG:
+            if np.linalg.cond(scaled.matrix @ np.linalg.inv(matrix)) > _STRONG:
                 holdout = across_gaps(scaled, _HELD_OUT, widenings=widenings)
                 choice = _choose_family(scaled, holdout, tunes_nugget, pool)
+    if sample.unlike and may_rescale:
+        rescaled = _with_validated_scale(choice, holdout)
+        if (scaled := rescaled.scaled) is not choice.scaled:
+            holdout = across_gaps(scaled, _HELD_OUT, widenings=widenings)
+            choice = _choose_family(scaled, holdout, tunes_nugget, pool)
     choice = _without_sag(choice, tunes_nugget)
     return _without_needless_nugget(choice) if tunes_nugget else choice
+
+
+def rough_choice(sample: Sample, matrix: Floats) -> Choice:
+    """Fit the roughest kernel, which will do for settling offsets or axes before the kernel."""
+    values = ratio(sample.values, np.abs(sample.values).max(axis=0))
+    smoothing = sample.smoothing if sample.smoothing.any() else np.ones(len(values))
+    scaled = ScaledSample(sample._replace(values=values, smoothing=smoothing), matrix)
+    return Choice(scaled, Likelihood(scaled.patches, scaled.spacing, True).fit_roughest())
 
 
 def _choose_family(
@@ -116,6 +133,27 @@ def _choose_family(
     return next(c for c, own in trials if not is_clearly_less(best, own, *_CLEAR_FOR_FAMILY))
 
 
+def _with_validated_scale(choice: Choice, holdout: Holdout) -> Choice:
+    """Halve or double the scale of the last axis for as long as that clearly predicts better.
+
+    The likelihood suits it to the shortest variation, but the longer kinds fill the gaps.
+    """
+    squares = _squared_errors(choice, holdout)
+    for factor in (0.5, 2.0):
+        for _ in range(_MOST_DOUBLINGS):
+            scaled, covariance = choice
+            matrix = scaled.matrix.copy()
+            matrix[-1, -1] *= factor
+            other = ScaledSample(scaled.sample, matrix)
+            scales = tuple(scale * scaled.unit / other.unit for scale in covariance.scales)
+            trial = Choice(other, covariance._replace(scales=scales))
+            errors = _squared_errors(trial, holdout)
+            if not is_clearly_less(errors, squares, *_CLEAR_FOR_ANISOTROPY):
+                break
+            choice, squares = trial, errors
+    return choice
+
+
 def _without_sag(choice: Choice, tunes_nugget: bool) -> Choice:
     """Between survey lines that are far apart, take the thin plate unless it is clearly worse.
 
@@ -124,7 +162,7 @@ def _without_sag(choice: Choice, tunes_nugget: bool) -> Choice:
     """
     scaled, covariance = choice
     gap = float(np.median(scaled.gaps))
-    if not (scaled.sample.dimension == 2 or scaled.sample.is_spherical):
+    if scaled.sample.dimension != 2 + scaled.sample.is_spherical or scaled.sample.unlike:
         return choice
     if gap < _LINES_APART * scaled.spacing or covariance.scales[0] > _LINES_APART * gap:
         return choice

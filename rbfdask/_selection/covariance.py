@@ -59,15 +59,15 @@ class Likelihood(NamedTuple):
     least_scale: float | None = None
 
     def fit(self, start: Covariance) -> Covariance:
-        return self._search(start, 0)[0]
+        return self._search(start, np.empty((0, *[self.patches.points.shape[1]] * 2)))[0]
 
     def fit_roughest(self) -> Covariance:
         """Fit the order 1/2, from a scale midway between the spacing and the extent."""
         return self.fit(Covariance((0.5,), (self.spacing**0.5,)))
 
-    def fit_stretched(self, start: Covariance) -> tuple[Covariance, Floats]:
-        """Fit a covariance, and a matrix of determinant 1 that stretches the places."""
-        return self._search(start, len(_stretch_basis(self.patches.points.shape[1])))
+    def fit_stretched(self, start: Covariance, basis: Floats) -> tuple[Covariance, Floats]:
+        """Fit a covariance, and a stretch whose logarithm is a sum of these matrices."""
+        return self._search(start, basis)
 
     def noise_floor(self, covariance: Covariance) -> tuple[float, float]:
         """Return the least nugget, and the nugget that equals the variation between neighbours."""
@@ -86,8 +86,8 @@ class Likelihood(NamedTuple):
         found = score(Scheme(profile, np.eye(dimension), exponents), patches, nugget, Scatter())
         return covariance._replace(cost=min(found.likelihood, 1e3) + found.singular_share)
 
-    def _search(self, start: Covariance, stretches: int) -> tuple[Covariance, Floats]:
-        terms, basis = len(start.orders), _stretch_basis(self.patches.points.shape[1])
+    def _search(self, start: Covariance, basis: Floats) -> tuple[Covariance, Floats]:
+        terms, stretches = len(start.orders), len(basis)
 
         def at(logs: Floats) -> tuple[Covariance, Floats]:
             numbers = np.exp(logs).tolist()
@@ -96,7 +96,7 @@ class Likelihood(NamedTuple):
             if self.tunes_nugget:
                 least, between = self.noise_floor(trial)
                 trial = trial._replace(nugget=least + between * numbers[2 * terms - 1])
-            stretch = scipy.linalg.expm(np.tensordot(logs[2 * terms :], basis[:stretches], 1))
+            stretch = scipy.linalg.expm(np.tensordot(logs[2 * terms :], basis, 1))
             return self.scored(trial, stretch if stretches else None), stretch
 
         scales = math.log(self.least_scale or self.spacing / 8), math.log(MOST_SCALE)
@@ -118,7 +118,7 @@ class Likelihood(NamedTuple):
         return at(best.x)
 
 
-def _stretch_basis(dimension: int) -> Floats:
+def stretch_basis(dimension: int) -> Floats:
     """Span the symmetric matrices of trace zero, or in many dimensions only the diagonal ones."""
     axes = np.eye(dimension)
     basis = [np.diag(axes[i] - axes[-1]) for i in range(dimension - 1)]

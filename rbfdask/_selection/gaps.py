@@ -80,7 +80,8 @@ def holding_out(
     scaled: ScaledSample, rows: Integers, radii: Floats, size: int = _STENCIL
 ) -> Holdout:
     """Hold out each row with all within its radius, and with all of its group."""
-    return _with_stencils(scaled.trees, scaled.places[rows], rows, radii, size, scaled.held_groups)
+    given = scaled.held_groups, scaled.sample.dimension
+    return _with_stencils(scaled.trees, scaled.places[rows], rows, radii, size, *given)
 
 
 def _with_stencils(
@@ -90,8 +91,12 @@ def _with_stencils(
     radii: Floats,
     size: int,
     groups: Integers | None = None,
+    dimension: int | None = None,
 ) -> Holdout:
-    """Give each row its nearest points beyond its radius, and then ever sparser ones."""
+    """Give each row its nearest points beyond its radius, and then ever sparser ones.
+
+    The radii are those of gaps on the map, and so are in the first ``dimension`` coordinates.
+    """
     reached = np.maximum(radii * (1 + 1e-7), SAME_PLACE)
     sizes, owners, found = np.zeros(len(rows), dtype=np.int64), [], []
     for tree in trees:
@@ -99,6 +104,12 @@ def _with_stencils(
             break
         distances, nearby, is_new = nearest(tree, places[open_rows], min(size + 8, _SEARCHED))
         is_new &= distances > reached[open_rows, None]
+        if dimension and dimension < tree.m:
+            steps = (
+                tree.data[np.where(is_new, nearby, 0), :dimension]
+                - places[open_rows, None, :dimension]
+            )
+            is_new &= np.linalg.norm(steps, axis=2) > radii[open_rows, None]
         if groups is not None:
             is_new &= groups[np.where(is_new, nearby, 0)] != groups[rows[open_rows], None]
         wanted = np.maximum(_NEAREST - sizes[open_rows], _PER_LEVEL)

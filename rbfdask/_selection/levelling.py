@@ -12,10 +12,10 @@ from rbfdask._precond.factor import build_factor
 from rbfdask._precond.offsets import Evidence, gram_of, indicators
 from rbfdask._precond.ordering import order_coarse_to_fine
 from rbfdask._precond.stencils import FEW_POINTS, NEIGHBOURS_ON_LINES
-from rbfdask._selection.choice import Choice, errors_of
+from rbfdask._selection.choice import Choice, errors_of, rough_choice
 from rbfdask._selection.covariance import Likelihood
 from rbfdask._selection.gaps import across_gaps, is_clearly_less
-from rbfdask._selection.sample import Sample, ScaledSample
+from rbfdask._selection.sample import Sample
 from rbfdask._system import System
 
 _HELD_OUT = 3000
@@ -36,14 +36,6 @@ class Levelling(NamedTuple):
     offsets: Floats
     # What twice the log likelihood gains by them.
     gain: float
-
-
-def rough_choice(sample: Sample, matrix: Floats) -> Choice:
-    """Fit the roughest kernel, which will do for a first levelling."""
-    values = ratio(sample.values, np.abs(sample.values).max(axis=0))
-    smoothing = sample.smoothing if sample.smoothing.any() else np.ones(len(values))
-    scaled = ScaledSample(sample._replace(values=values, smoothing=smoothing), matrix)
-    return Choice(scaled, Likelihood(scaled.patches, scaled.spacing, True).fit_roughest())
 
 
 def level(sample: Sample, choice: Choice, count: int, share: float = 1.0) -> Levelling:

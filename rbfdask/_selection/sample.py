@@ -22,7 +22,7 @@ _BUDGET = Budget(most=96, fewest=12, size=PATCH_SIZE, whole=2 * PATCH_SIZE)
 _SMALL_SAMPLE = 320
 # Rows that are closer than this share of the extent are at one place.
 SAME_PLACE = 1e-9
-# Groups lie among each other if the nearest other is within so many usual gaps. Lines are four apart.
+# Groups lie among each other if the next is within so many usual gaps. Lines are four gaps apart.
 _GROUPS_APART = 8
 _PROBED_ROWS = 512
 

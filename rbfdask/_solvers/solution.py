@@ -25,7 +25,7 @@ class Solution(NamedTuple):
     # Each column's alpha dotted with the values, given by a solver whose coefficients are not
     # alpha.
     energies: Floats | None = None
-    # With groups: the likeliest variance of their offsets, and each offset's error from each of some
-    # independent causes. Both are for values whose variance is the kernel's own.
+    # With groups: the likeliest variance of their offsets, and each offset's error from each of
+    # some independent causes. Both are for values whose variance is the kernel's own.
     offset_variance: float = 0.0
     offset_errors: Floats | None = None

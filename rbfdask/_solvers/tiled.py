@@ -81,8 +81,8 @@ def with_layout(system: System, frame: Frame) -> System:
     """Add what the sphere, lines and groups call for in the sums and the stencils."""
     if system.groups and system.count <= FEW_POINTS:
         system = replace(system, least_neighbours=NEIGHBOURS_WITH_GROUPS)
-    is_sheet = frame.is_spherical or bool(frame.lift)
-    system = replace(system, is_sheet=is_sheet, sphere=frame if frame.is_spherical else None)
+    is_sheet = frame.is_on_sphere or bool(frame.lift)
+    system = replace(system, is_sheet=is_sheet, sphere=frame if frame.is_on_sphere else None)
     if frame.lift and frame.lift.largest_jump and system.count > FEW_POINTS:
         return replace(system, least_neighbours=NEIGHBOURS_WITH_FAULTS)
     return system

@@ -233,7 +233,7 @@ def _check_chunks(folder: Location, array: Any) -> None:
 
 def _check_shapes(record: ModelRecord, arrays: dict[str, Any]) -> None:
     dimension, columns = (
-        len(record.bounds) + record.frame.is_spherical + bool(record.frame.lift),
+        len(record.bounds) + record.frame.is_rotated + bool(record.frame.lift),
         math.prod(record.value_shape),
     )
     expected = [

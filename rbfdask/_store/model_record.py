@@ -102,6 +102,12 @@ class ModelRecord:
     surveyed: tuple[tuple[float, float], ...] | None = None
     covariate_fit: CovariateFit | None = None
     offset_fit: OffsetFit | None = None
+    # Whether the last coordinate is time, in seconds since 1970.
+    has_time: bool = False
+    # Whether the coefficients are those of vectors in space, whose east and north are the values.
+    has_vectors: bool = False
+    # The rings of the shore that it is within, as ``outlines.as_table`` gives them.
+    shore: Floats | None = None
     # The polygon that masked its map, as hexadecimal WKB with any CRS of its own, and whether the
     # map also ended with the survey.
     outline: tuple[str, str | None, bool] | None = None
@@ -114,6 +120,8 @@ class ModelRecord:
         segments = self.frame.lift.segments if self.frame.lift else None
         tables = {"roughness": self.roughness, "outliers": self.outliers, "segments": segments}
         tables["covariate_centres"] = self.covariate_fit.centres if self.covariate_fit else None
+        tables["shore"] = self.shore
+        tables["centre_line"] = self.frame.lift.centre_line if self.frame.lift else None
         if self.offset_fit:
             tables["offset_errors"], tables["offset_sites"] = self.offset_fit[:2]
         return {name: table for name, table in tables.items() if table is not None}
@@ -135,6 +143,11 @@ class ModelRecord:
         return self.value_names or default_value_names(math.prod(self.given_shape))
 
     @property
+    def space(self) -> int:
+        """How many of the coordinates share a unit. Time does not, nor a depth on the sphere."""
+        return 2 if self.frame.is_spherical else max(len(self.bounds) - self.has_time, 1)
+
+    @property
     def given_shape(self) -> tuple[int, ...]:
         """The shape of one value as the model gives it. ``value_shape`` is that of the fit."""
         return () if self.transform else self.value_shape
@@ -153,7 +166,7 @@ class ModelRecord:
     def shapes(self) -> dict[str, tuple[int, ...]]:
         """Of the arrays that are stored."""
         count, columns = self.report.points_used, math.prod(self.value_shape)
-        columns += len(self.bounds) if self.has_gradients else 0
+        columns += len(self.bounds) if self.has_gradients else self.has_vectors
         return {
             "points": (count, len(self.frame.origin)),
             "coefficients": (count, columns * (DERIVATIVES if self.is_piecewise else 1)),
@@ -174,6 +187,9 @@ def as_attributes(record: ModelRecord) -> dict[str, Any]:
             "unit": frame.unit,
             "spherical": frame.is_spherical,
             "segments_origin": frame.lift.origin.tolist() if frame.lift else None,
+            "segments_matrix": frame.lift.matrix.tolist() if frame.lift else None,
+            "across": frame.lift.across if frame.lift else None,
+            "tangent": frame.tangent,
         },
         "polynomial": {
             "degree": record.degree,
@@ -215,6 +231,8 @@ def as_attributes(record: ModelRecord) -> dict[str, Any]:
         and {name: getattr(record.covariate_fit, name).tolist() for name in _OF_COVARIATES},
         "offset_fit": record.offset_fit
         and [record.offset_fit.deviations.tolist(), record.offset_fit.variance],
+        "time": record.has_time,
+        "vectors": record.has_vectors,
         "identity": record.identity,
     }
 
@@ -249,9 +267,15 @@ def from_attributes(attributes: dict[str, Any], tables: dict[str, Floats]) -> Mo
     origin, matrix, corner = (floats(frame[key]) for key in ("origin", "matrix", "corner"))
     axes, terms = floats(polynomial["axes"]), len(polynomial["exponents"])
     exponents = np.array(polynomial["exponents"], dtype=np.int64).reshape(terms, axes.shape[1])
-    lift = None
+    lift, tangent = None, frame.get("tangent") and tuple(frame["tangent"])
+    has_vectors = bool(attributes.get("vectors"))
     if "segments" in tables:
-        lift = Lift(floats(frame["segments_origin"]), matrix[:2, :2], tables["segments"])
+        placing = (
+            floats(frame["segments_origin"]),
+            floats(frame.get("segments_matrix", matrix[:2, :2])),
+        )
+        channel = tables.get("centre_line"), float(frame.get("across", 0.0))
+        lift = Lift(*placing, tables["segments"], *channel)
         lift.check()
     covariate_fit = None
     if own := attributes["covariate_fit"]:
@@ -266,10 +290,10 @@ def from_attributes(attributes: dict[str, Any], tables: dict[str, Floats]) -> Mo
     return ModelRecord(
         kernel=kernel_from_dict(attributes["kernel"]),
         degree=polynomial["degree"],
-        frame=Frame(origin, matrix, corner, frame["unit"], frame["spherical"], lift),
+        frame=Frame(origin, matrix, corner, frame["unit"], frame["spherical"], lift, tangent),
         polynomials=Polynomials(floats(polynomial["centre"]), axes, exponents),
         polynomial_coefficients=floats(polynomial["coefficients"]).reshape(
-            terms, len(attributes["spreads"])
+            terms, len(attributes["spreads"]) + has_vectors
         ),
         spreads=floats(attributes["spreads"]),
         tol=attributes["tol"],
@@ -302,6 +326,9 @@ def from_attributes(attributes: dict[str, Any], tables: dict[str, Floats]) -> Mo
         surveyed=attributes["surveyed"] and tuple(map(tuple, attributes["surveyed"])),
         covariate_fit=covariate_fit,
         offset_fit=offset_fit,
+        has_time=bool(attributes.get("time")),
+        has_vectors=has_vectors,
+        shore=tables.get("shore"),
         outline=attributes["outline"] and tuple(attributes["outline"]),
         identity=attributes["identity"],
     )

@@ -2,12 +2,10 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from rbfdask._base.errors import InputError
 from rbfdask._base.events import Notice, emit
 from rbfdask._fit.ingest.sources import Source
-from rbfdask._fit.settings import Settings
+from rbfdask._fit.settings import Settings, with_lifted_axis
 from rbfdask._geometry.top_tree import LARGEST_TREE_DIMENSION
 from rbfdask._selection.lengths import has_open_lengths
 from rbfdask.kernels import Polyharmonic
@@ -38,13 +36,20 @@ def with_constraints(settings: Settings, source: Source, names_kernel: bool) -> 
         return replace(settings, has_gradients=True, solver="cg")
     if not given.lines:
         return settings
-    if settings.chooses_anisotropy:
+    # A shore leaves the water's own directions to be found. Other lines set the directions.
+    seeks_anisotropy = settings.chooses_anisotropy or settings.seeks_plane
+    if seeks_anisotropy and (given.faults or given.breaklines):
         emit(Notice("With faults or breaklines, no anisotropy is sought"))
     settings.kernel._check_dimension(3)
-    matrix = np.eye(3)
-    matrix[:2, :2] = settings.anisotropy
     return replace(
-        settings, lines=given.lines, anisotropy=matrix, chooses_anisotropy=False, checks_axes=False
+        settings,
+        lines=given.lines,
+        anisotropy=with_lifted_axis(settings.anisotropy[:2, :2]),
+        chooses_anisotropy=seeks_anisotropy
+        and not (given.faults or given.breaklines or given.along),
+        tangent=(0.0, 0.0) if settings.geographic else None,
+        seeks_plane=False,
+        checks_axes=False,
     )
 
 
@@ -52,15 +57,21 @@ def _refuse_unsupported(settings: Settings, source: Source) -> None:
     lines, rows = ("faults", "breaklines"), ("breaklines", "gradients", "inequalities")
     is_open = has_open_lengths(settings.kernel) or settings.tunes_smoothing
     is_auto = settings.chooses_kernel or settings.chooses_anisotropy or is_open
-    seeks_anisotropy = settings.chooses_anisotropy and not settings.chooses_kernel
-    names, slopes = source.constraints.names, ("gradients",)
+    seeks_anisotropy = settings.chooses_anisotropy or settings.seeks_plane
+    seeks_anisotropy &= not settings.chooses_kernel
+    names, slopes, channels = source.constraints.names, ("gradients",), ("within", "along")
     # Whether it is used, what it is, the constraints that it does not go with, and the remedy.
     conflicts = [
-        (settings.geographic, "a fit on the sphere", (*lines, *slopes), _PLANAR),
+        (settings.geographic, "a fit on the sphere", ("breaklines", *slopes), _PLANAR),
         (source.columns != 1, "several value columns", rows, "Fit one at a time."),
         (settings.covariates, "``covariates``", (*rows, "start"), None),
-        (settings.block_size, "``block_size``, whose blocks would straddle them", lines, None),
-        (seeks_anisotropy, "``anisotropy='auto'``", lines, "Give it as numbers."),
+        (
+            settings.block_size,
+            "``block_size``, whose blocks would straddle them",
+            (*lines, "within"),
+            None,
+        ),
+        (seeks_anisotropy, "``anisotropy='auto'``", (*lines, "along"), "Give it as numbers."),
         (settings.log, "``log``", slopes, None),
         (source.grouping, "``groups``", slopes, None),
         (settings.unskewing, "a ``transform``", rows, None),
@@ -69,7 +80,7 @@ def _refuse_unsupported(settings: Settings, source: Source) -> None:
         (settings.solver == "cholesky", "``solver='cholesky'``", slopes, None),
         (settings.duplicates != "mean", "``duplicates`` other than mean", slopes, None),
         (source.dimension > LARGEST_TREE_DIMENSION, "over three coordinates", slopes, None),
-        *((other in names, f"``{other}``", slopes, None) for other in (*lines, "start")),
+        *((other in names, f"``{other}``", slopes, None) for other in (*lines, *channels, "start")),
     ]
     for is_used, what, excluded, remedy in conflicts:
         if is_used and (name := next((name for name in excluded if name in names), None)):

@@ -11,10 +11,14 @@ from rbfdask._base.arrays import Floats
 from rbfdask._base.errors import InputError, warn_of_accuracy
 from rbfdask._base.locations import locate
 from rbfdask._fit.ingest.rows import check_smoothing
+from rbfdask._geometry.centre_lines import centre_line_of
 from rbfdask._geometry.frame import bounding_box
+from rbfdask._geometry.outlines import as_table
 from rbfdask._geometry.traces import Lines
 from rbfdask._io.arrays import as_floats, finite_rows
 from rbfdask._io.constraint_tables import parts_of
+from rbfdask._io.lines import read_lines
+from rbfdask._io.polygons import Outline, read_polygon
 from rbfdask._model.model import Model, load
 from rbfdask._model.surface import Surface
 from rbfdask.findings import GradientsDropped
@@ -39,6 +43,9 @@ class Constraints(NamedTuple):
     gradients: Gradients | None = None
     inequalities: Bounds | None = None
     start: Surface | None = None
+    # Each has one table, if it is given: that of a shore's rings, and a centre line.
+    within: tuple[Floats, ...] = ()
+    along: tuple[Floats, ...] = ()
 
     @property
     def names(self) -> list[str]:
@@ -47,7 +54,9 @@ class Constraints(NamedTuple):
 
     @property
     def lines(self) -> Lines | None:
-        return Lines(self.faults, self.breaklines) if self.faults or self.breaklines else None
+        if not (self.faults or self.breaklines or self.within or self.along):
+            return None
+        return Lines(self.faults, self.breaklines, *(own[0] if own else None for own in self[-2:]))
 
     @property
     def rows(self) -> int:
@@ -67,11 +76,15 @@ def check_constraints(
     gradient_smoothing: Any = 0.0,
     inequalities: Any = None,
     start: Any = None,
+    within: Any = None,
+    along: Any = None,
 ) -> Constraints:
-    for name, lines in {"faults": faults, "breaklines": breaklines}.items():
+    given = {"faults": faults, "breaklines": breaklines, "within": within, "along": along}
+    for name, lines in given.items():
         if lines is not None and dimension != 2:
+            verb = "are lines" if name.endswith("s") else "is drawn"
             raise InputError(
-                f"``{name}`` are lines on a map, and these points are {dimension}-D. Choose two "
+                f"``{name}`` {verb} on a map, and these points are {dimension}-D. Choose two "
                 "coordinates."
             )
     if gradients is None and np.any(gradient_smoothing):
@@ -82,17 +95,36 @@ def check_constraints(
         None if gradients is None else _check_gradients(gradients, gradient_smoothing, dimension),
         None if inequalities is None else _check_bounds(inequalities, dimension),
         None if start is None else _check_start(start, dimension),
+        () if within is None else (shore_table(read_polygon(within)),),
+        () if along is None else (_check_centre_line(along),),
     )
 
 
 def check_lines_meet(lines: Lines, box: tuple[Floats, Floats]) -> None:
-    for name, own in zip(("faults", "breaklines"), lines, strict=True):
+    centre = [] if lines.centre_line is None else [lines.centre_line]
+    for name, own in {
+        "faults": lines.faults,
+        "breaklines": lines.breaklines,
+        "along": centre,
+    }.items():
         boxes = (bounding_box(line[:, :2]) for line in own)
         if own and not any(((low <= box[1]) & (high >= box[0])).all() for low, high in boxes):
+            subject = "No part of ``along``" if own is centre else f"None of the ``{name}``"
             raise InputError(
-                f"None of the ``{name}`` comes within the points' bounds. Check their CRS, their "
+                f"{subject} comes within the points' bounds. Check their CRS, their "
                 "units and the order of x and y."
             )
+
+
+def shore_table(outline: Outline) -> Floats:
+    if outline.geometry.is_empty:
+        raise InputError("``within`` only blanks areas. Give the outline of the water too.")
+    water = outline.geometry.difference(outline.blanked) if outline.blanked else outline.geometry
+    return as_table(water)
+
+
+def _check_centre_line(given: Any) -> Floats:
+    return centre_line_of(_check_lines("along", read_lines(given, None, has_heights=False)[0], 2))
 
 
 def _check_lines(name: str, given: Any, width: int) -> tuple[Floats, ...]:

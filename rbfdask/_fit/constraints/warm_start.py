@@ -1,6 +1,5 @@
 """An earlier model's centres and coefficients, brought to the tiles of a new fit."""
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -46,9 +45,9 @@ def _first_key(points: Floats) -> int:
 
 def _moved(centres: HeldCentres, old: Frame, new: Frame, factors: Floats) -> Batch:
     places = old.back_in_space(centres.points)
-    if old.lift and new.lift and np.array_equal(old.lift.segments, new.lift.segments):
+    if old.lift and new.lift and old.lift.has_lines_of(new.lift) and not old.is_spherical:
         heights = centres.points[:, 2] * old.unit + old.corner[2] + old.origin[2]
-        points = replace(new, lift=None)(np.column_stack([places, heights]))
+        points = new.placed(np.column_stack([places, heights]))
     else:
         points = new(degrees_of(places) if old.is_spherical else places)
     return Batch(points, centres.coefficients * factors, centres.smoothing, np.arange(len(points)))

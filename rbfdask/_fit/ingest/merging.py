@@ -149,7 +149,7 @@ def _settle(tile: int, merged: Batch, border: Batch, cuts: Integers) -> tuple[Ti
         ties = [] if batch.groups is None else [batch.groups[order]]
         order = order[np.lexsort((*ties, oblique_heights(batch.points[order]), keys))]
     batch = batch.select(order)
-    return Tile(0, *batch[:3], batch.groups), len(order)
+    return Tile(0, batch.points, batch.values, batch.smoothing, batch.groups), len(order)
 
 
 def _merge(batch: Batch, labels: Integers, rule: str) -> tuple[Batch, Repeats]:

@@ -1,15 +1,15 @@
 """Gathering the sample on which a model is chosen. Neither units, order nor pieces change it."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from rbfdask._base.arrays import Floats, Integers, join_columns
 from rbfdask._fit.ingest.statistics import Batch, InputStatistics, in_one_turn
-from rbfdask._geometry import sphere
+from rbfdask._fit.settings import Settings
 from rbfdask._geometry.halton import halton_points
 from rbfdask._geometry.hull import hull_of
-from rbfdask._geometry.lift import Lift
 from rbfdask._geometry.nearest import search_tree
 from rbfdask._geometry.sites import Site
 from rbfdask._geometry.spacing import Lottery
@@ -49,28 +49,37 @@ class _Box(NamedTuple):
 
 
 def gather_samples(
-    runtime: Runtime, statistics: InputStatistics, is_spherical: bool, share: float = 1.0
+    runtime: Runtime, statistics: InputStatistics, settings: Settings, share: float = 1.0
 ) -> list[Sample]:
     """Gather a sample of each site. Each has up to this ``share`` of the usual number of rows."""
-    samples, west = [], statistics.box[0][0] if is_spherical else None
+    samples, west = [], statistics.box[0][0] if settings.geographic else None
     for site in statistics.sites:
         batches = statistics.batches
         if site.bounds != statistics.bounds:
             batches = runtime.map_tiles(_within, batches, site, west)
-        box = _Box(site.low, site.high - site.low, is_spherical)
-        samples.append(_gather(runtime, batches, box, site.rows / share, share, statistics.lift))
+        box = _Box(site.low, site.high - site.low, settings.geographic)
+        sample = _gather(runtime, batches, box, site.rows / share, share)
+        sample = moved(sample, settings.chart(statistics.lift).charted)
+        dimension = sample.points.shape[1] - bool(statistics.lift)
+        samples.append(
+            sample._replace(
+                dimension=dimension, is_spherical=settings.is_rotated, unlike=settings.unlike
+            )
+        )
     return samples
+
+
+def moved(sample: Sample, move: Callable[[Floats], Floats]) -> Sample:
+    return sample._replace(points=move(sample.points), probes=move(sample.probes))
 
 
 def _within(batch: Batch, site: Site, west: float | None) -> Batch:
     return batch.select(np.flatnonzero(site.holds(in_one_turn(batch.points, west))))
 
 
-def _gather(
-    runtime: Runtime, batches: PerTile, box: _Box, count: float, share: float, lift: Lift | None
-) -> Sample:
+def _gather(runtime: Runtime, batches: PerTile, box: _Box, count: float, share: float) -> Sample:
     """Sample rows as if there were ``count``, of which they are this ``share``."""
-    low, is_spherical = box.low, box.is_spherical
+    low = box.low
     probes = halton_points(_PROBES if share == 1 else _FEW_PROBES, len(low))
     if count <= MOST_ROWS:
         rows = join_columns(runtime.gather(batches))
@@ -95,14 +104,9 @@ def _gather(
     order = order[np.append(True, (keys[order[1:]] != keys[order[:-1]]).any(axis=1))]
     points, values, smoothing, _, groups = rows.select(order)
     probes = low + _within_hull(probes, box(points)) * box.extents
-    if is_spherical:
-        points, probes = sphere.embed(points), sphere.embed(probes)
-    dimension = points.shape[1]
-    if lift:
-        points, probes = (np.column_stack([each, lift(each)]) for each in (points, probes))
     even = int((keys[order, 0] < (1.0 if count <= MOST_ROWS else _THIN_ROWS / count)).sum())
     tables = points, values, smoothing, is_dense[order], probes
-    return Sample(*tables, even, dimension, is_spherical, groups)
+    return Sample(*tables, even, len(low), False, groups)
 
 
 def _thin(batch: Batch, box: _Box, count: int) -> Batch:

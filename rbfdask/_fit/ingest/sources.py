@@ -66,6 +66,10 @@ class Source:
     accepts_lost_rows: bool = False
     # Whether usual markers that stand far apart are taken as missing.
     drops_markers: bool = False
+    # Whether the last coordinate is time, in seconds since 1970.
+    has_time: bool = False
+    # Whether the rows hold vectors in space, in place of their east and north components.
+    has_vectors: bool = False
     # If the rows have labels, whose groups each get an offset.
     grouping: Grouping | None = None
     constraints: Constraints = Constraints()  # noqa: RUF009  (it is immutable)
@@ -177,6 +181,7 @@ def source_of_files(
         is_weighted=files.weighing is not None,
         covariate_names=tuple(each.name for each in files.covariates),
         grouping=files.grouping,
+        has_time=files.has_time,
     )
 
 

@@ -226,20 +226,31 @@ def _changed(
 
 
 def with_sites(
-    runtime: Runtime, statistics: InputStatistics, is_spherical: bool
+    runtime: Runtime, statistics: InputStatistics, settings: Settings
 ) -> InputStatistics:
-    """Find the sites or, if the rows were only counted, take them all as one."""
-    (low, high), batches = statistics.box, statistics.batches
-    whole, west = Site(low, high, statistics.kept), low[0] if is_spherical else None
+    """Find the sites or, if the rows were only counted, take them all as one.
+
+    They are apart in space. Surveys of one place at two times are one site.
+    """
+    (low, high), batches, space = statistics.box, statistics.batches, -settings.unlike or None
+    whole = Site(low[:space], high[:space], statistics.kept)
+    west = low[0] if settings.geographic else None
 
     def each(function: Callable[..., Any], *args: Any) -> list[Any]:
-        return runtime.gather(runtime.map_tiles(_of_places, batches, west, function, *args))
+        return runtime.gather(runtime.map_tiles(_of_places, batches, west, space, function, *args))
 
-    return replace(statistics, sites=find_sites(each, whole) if batches else [whole])
+    axes = len(whole.low)
+    sites = [
+        Site(np.append(own.low, low[axes:]), np.append(own.high, high[axes:]), own.rows)
+        for own in (find_sites(each, whole) if batches else [whole])
+    ]
+    return replace(statistics, sites=sites)
 
 
-def _of_places(batch: Batch, west: float | None, function: Callable[..., Any], *args: Any) -> Any:
-    return function(in_one_turn(batch.points, west), *args)
+def _of_places(
+    batch: Batch, west: float | None, space: int | None, function: Callable[..., Any], *args: Any
+) -> Any:
+    return function(in_one_turn(batch.points[:, :space], west), *args)
 
 
 def in_one_turn(points: Floats, west: float | None) -> Floats:
@@ -247,7 +258,7 @@ def in_one_turn(points: Floats, west: float | None) -> Floats:
     if west is None or ((points[:, 0] >= west) & (points[:, 0] < west + 360)).all():
         return points
     return np.column_stack(
-        [np.maximum(sphere.wrapped(points[:, 0], west - 1e-9), west), points[:, 1]]
+        [np.maximum(sphere.wrapped(points[:, 0], west - 1e-9), west), points[:, 1:]]
     )
 
 
@@ -298,19 +309,21 @@ def find_frame(
 ) -> tuple[Frame, Floats]:
     """The frame, and the points' extent in it along each axis."""
     origin, matrix = statistics.box[0], settings.anisotropy
-    if settings.geographic:
+    chart = settings.chart(statistics.lift)
+    if settings.tangent:
+        origin = chart.unlifted(origin[None])[0]
+    elif settings.geographic:
         total = np.sum(runtime.gather(runtime.map_tiles(_sum_in_space, statistics.batches)), axis=0)
         centre = sphere.degrees_of(total[None])
-        origin, matrix = sphere.embed(centre)[0], sphere.local_axes(centre)[0]
-    if lift := statistics.lift:
+        origin = np.append(sphere.embed(centre)[0], origin[2:])
+        matrix = matrix @ sphere.turning((centre[0, 0], centre[0, 1]), len(matrix))
+    if statistics.lift:
         origin = np.append(origin, 0.0)
-    turning = Frame(origin, matrix, np.zeros(len(matrix)), 1.0, settings.geographic, lift)
+    turning = replace(chart, origin=origin, matrix=matrix)
     low, high = enclosing_box(
         runtime.gather(runtime.map_tiles(_framed_box, statistics.batches, turning))
     )
-    frame = replace(
-        Frame.around(origin, matrix, low, high), is_spherical=settings.geographic, lift=lift
-    )
+    frame = replace(turning, corner=low, unit=Frame.around(origin, matrix, low, high).unit)
     return frame, (high - low) / frame.unit
 
 
@@ -343,8 +356,9 @@ def _clean(
         longitudes = np.array([turns.min(axis=1), turns.max(axis=1)])
     box = bounding_box(batch.points) if kept else None
     summary = ranges_of(batch.values), batch.smoothing.max(initial=0.0), batch.checksum()
-    found = markers, shared, longitudes, remarks, labels[: MOST_GROUPS + 1]
-    tally = _Tally(given, kept, rows.precision, box, *summary, *found)
+    labels = labels[: MOST_GROUPS + 1]
+    counted = given, kept, rows.precision, box
+    tally = _Tally(*counted, *summary, markers, shared, longitudes, remarks, labels)
     return batch if keep else None, tally
 
 
@@ -379,7 +393,7 @@ def _digest(batch: Batch, offset: int) -> int:
 
 
 def _sum_in_space(batch: Batch) -> Floats:
-    return sphere.embed(batch.points).sum(axis=0)
+    return sphere.embed(batch.points[:, :2]).sum(axis=0)
 
 
 def _framed_box(batch: Batch, frame: Frame) -> tuple[Floats, Floats]:

@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 
 from rbfdask._base.errors import InputError, ignoring, warn_of_accuracy
-from rbfdask._io.columns.names import words_of
+from rbfdask._io.columns.names import names_time, words_of
 from rbfdask.findings import AmbiguousDates
 
 _TIMES_OF_DAY = ("", " %H:%M", " %H:%M:%S")
+_ISO = "ISO 8601"
 _PLAIN = ("%Y-%m", "%Y-%m-%d", "%Y/%m/%d", "%d.%m.%Y", "%d-%b-%Y", "%d %b %Y", "%d %B %Y")
 # Either order of the day and the month is usual in these.
 _DOUBTFUL = ("%d/%m/%Y", "%m/%d/%Y", "%d-%m-%Y", "%m-%d-%Y", "%d/%m/%y", "%m/%d/%y")
 _DIGITS_ALONE = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M"}
-_DATE_WORDS = {"date", "day", "time", "datetime", "month", "datum", "fecha", "yyyymmdd"}
 _STEPS = {"days": "D", "seconds": "s", "microseconds": "us"}
 
 
@@ -70,7 +70,7 @@ def as_text(cells: np.ndarray, attributes: Mapping[str, str]) -> np.ndarray:
         texts[is_given] = [np.datetime_as_string(cell, "auto") for cell in cells[is_given]]
     elif "since" not in attributes.get("units", ""):
         texts[is_given] = [f"{cell:.15g}" for cell in cells[is_given]]
-    elif (times := _as_times(cells[is_given], attributes)) is not None:
+    elif (times := cf_times(cells[is_given], attributes)) is not None:
         texts[is_given] = [_in_one_form([time])[0] for time in times]
     else:
         raise InputError(
@@ -83,7 +83,7 @@ def as_text(cells: np.ndarray, attributes: Mapping[str, str]) -> np.ndarray:
 def describe_labels(nodes: np.ndarray, attributes: Mapping[str, str]) -> list[str]:
     """Write an axis's labels in one form, which is fine enough to tell them apart."""
     units = attributes.get("units", "")
-    if "since" in units and (times := _as_times(nodes, attributes)):
+    if "since" in units and (times := cf_times(nodes, attributes)):
         return _in_one_form(times)
     texts = list(map(str, nodes))
     for digits in (15, 12, 8) if nodes.dtype.kind == "f" else ():
@@ -92,7 +92,7 @@ def describe_labels(nodes: np.ndarray, attributes: Mapping[str, str]) -> list[st
     return [f"{text} {units}" for text in texts] if "since" in units else texts
 
 
-def _as_times(offsets: np.ndarray, attributes: Mapping[str, str]) -> list[Any] | None:
+def cf_times(offsets: np.ndarray, attributes: Mapping[str, str]) -> list[Any] | None:
     """Decode CF's times in their own calendar. A unit such as months may name no dates."""
     from xarray.coding.times import decode_cf_datetime
 
@@ -129,7 +129,7 @@ def _interpreted(name: str, distinct: np.ndarray) -> np.ndarray:
     if distinct.dtype.kind == "M" or not len(distinct):
         return distinct
     texts = [label if distinct.dtype.kind == "U" else f"{label:.15g}" for label in distinct]
-    if (dates := _compact_dates(name, texts)) is not None:
+    if texts[0].isdigit() and (dates := _as_dates(name, texts)) is not None:
         return dates
     if distinct.dtype.kind != "U":
         return distinct
@@ -142,7 +142,7 @@ def _interpreted(name: str, distinct: np.ndarray) -> np.ndarray:
         return distinct
     if numbers is not None or any(text.isdigit() for text in texts):
         return distinct if numbers is None else numbers
-    dates = _written_dates(name, texts)
+    dates = _as_dates(name, texts)
     return distinct if dates is None else dates
 
 
@@ -151,24 +151,26 @@ def _is_season(text: str) -> bool:
     return bool(match and int(match[2]) == int(match[1]) + 1)
 
 
-def _compact_dates(name: str, texts: list[str]) -> np.ndarray | None:
-    """Digits alone, as in 20200601, are a date only under a name that says so."""
-    form = _DIGITS_ALONE.get(length := len(texts[0]))
-    if not form or _DATE_WORDS.isdisjoint(words_of(name)):
-        return None
-    is_compact = all(len(t) == length and re.fullmatch(r"(1[89]|2[01])\d+", t) for t in texts)
-    return _parsed(texts, partial(_by_form, form)) if is_compact else None
+def forms_of_dates(name: str, texts: list[str]) -> list[str]:
+    """List the forms in which all these texts are dates. There are two if the order is in doubt."""
+    if any(text.isdigit() for text in texts):
+        # Digits alone, as in 20200601, are a date only under a name that says so.
+        form, pattern = _DIGITS_ALONE.get(len(texts[0])), rf"(1[89]|2[01])\d{{{len(texts[0]) - 2}}}"
+        is_compact = form and names_time(name) and all(re.fullmatch(pattern, t) for t in texts)
+        return [form] if form and is_compact and dates_in(texts, form) is not None else []
+    plain = next(([form] for form in (_ISO, *_PLAIN) if dates_in(texts, form) is not None), [])
+    return plain or [form for form in _DOUBTFUL if dates_in(texts, form) is not None]
 
 
-def _written_dates(name: str, texts: list[str]) -> np.ndarray | None:
-    readers: list[Callable[[str], datetime]] = [datetime.fromisoformat]
-    for reader in readers + [partial(_by_form, form) for form in _PLAIN]:
-        if (dates := _parsed(texts, reader)) is not None:
-            return dates
-    found = [d for form in _DOUBTFUL if (d := _parsed(texts, partial(_by_form, form))) is not None]
-    if len(found) > 1:
+def dates_in(texts: list[str], form: str) -> Any:
+    """Read the texts as NumPy's times, or return None if one is not in this form."""
+    return _parsed(texts, datetime.fromisoformat if form == _ISO else partial(_by_form, form))
+
+
+def _as_dates(name: str, texts: list[str]) -> np.ndarray | None:
+    if len(forms := forms_of_dates(name, texts)) > 1:
         warn_of_accuracy(AmbiguousDates(column=name, example=texts[0]))
-    return found[0] if len(found) == 1 else None
+    return dates_in(texts, forms[0]) if len(forms) == 1 else None
 
 
 def _by_form(form: str, text: str) -> datetime:

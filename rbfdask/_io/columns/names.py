@@ -1,5 +1,6 @@
 """What a column's name says that it holds."""
 
+import itertools
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -72,6 +73,12 @@ _NO_PLACE_WORDS = _QUALITY_WORDS | _words("offset delta diff velocity speed grad
 _LABEL = re.compile(
     r"(id|index|fid|objectid|no|nr|num|number|pt|point|station|site|line|code|class|time|date)"
     r"([_ -]?(id|no|nr|num|number))?\.?"
+)
+_DATE_WORDS = _words("date day time datetime month datum fecha yyyymmdd")
+_COMPONENTS = (
+    (r"^u(?=$|[\d_]|wnd|wind|grd|[aos]$|ice|vel|cur|gos)", "v"),
+    ("_u$", "_v"),
+    ("east", "north"),
 )
 _LINES = re.compile(
     r"(flight|survey|track|sail)?(line|track|flight|pass|transect|traverse|swath|ship|cruise)"
@@ -171,6 +178,19 @@ def is_usual(name: str) -> bool:
 
 def is_label(name: str) -> bool:
     return _LABEL.fullmatch(plain_name(name)) is not None or names_lines(name)
+
+
+def components_among(names: Sequence[str]) -> tuple[int, ...]:
+    """Find an east and a north component, whose names differ only as u and v do."""
+    plain = [plain_name(name) for name in names]
+    for (east, north), (number, name) in itertools.product(_COMPONENTS, enumerate(plain)):
+        if (partner := re.sub(east, north, name, count=1)) != name and partner in plain:
+            return number, plain.index(partner)
+    return ()
+
+
+def names_time(name: str) -> bool:
+    return not _DATE_WORDS.isdisjoint(words_of(name))
 
 
 def names_lines(name: str) -> bool:

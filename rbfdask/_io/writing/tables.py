@@ -12,6 +12,7 @@ import pyarrow.parquet
 import zarr
 
 from rbfdask._base.locations import locate
+from rbfdask._base.times import TIME_ATTRIBUTES, as_times
 from rbfdask._io.formats.binary import PANDAS_ATTRS
 from rbfdask._io.table import ROWS_PER_PART
 from rbfdask._zarr import for_writing
@@ -32,6 +33,7 @@ class Metadata(NamedTuple):
 
 
 _NONE = Metadata()
+_STAMPS = "timestamp[us]"
 
 
 class Writer(Protocol):
@@ -44,7 +46,7 @@ class Writer(Protocol):
 def _write_csv(
     columns: Columns, count: int, blocks: Blocks, path: Path, metadata: Metadata = _NONE
 ) -> None:
-    columns = {_as_text(name): kind for name, kind in columns.items()}
+    columns = {_as_text(name): kind for name, kind in _with_stamps(columns, metadata).items()}
     schema = pyarrow.schema(list(columns.items()))
     _write_arrow(pyarrow.csv.CSVWriter(str(path), schema), columns, blocks)
 
@@ -57,12 +59,23 @@ def _as_text(text: str) -> str:
 def _write_parquet(
     columns: Columns, count: int, blocks: Blocks, path: Path, metadata: Metadata = _NONE
 ) -> None:
+    columns = _with_stamps(columns, metadata)
     schema = _described(columns, metadata)
     _write_arrow(pyarrow.parquet.ParquetWriter(str(path), schema), columns, blocks)
 
 
+def _with_stamps(columns: Columns, metadata: Metadata) -> Columns:
+    """Write a time coordinate as time stamps."""
+    units = {name: own.get("units") for name, own in metadata.columns.items()}
+    return {
+        k: _STAMPS if units.get(k) == TIME_ATTRIBUTES["units"] else t for k, t in columns.items()
+    }
+
+
 def _described(columns: Columns, metadata: Metadata) -> Any:
-    stated = {name: dict(metadata.columns.get(name, {})) for name in columns}
+    stated = {
+        k: {} if t == _STAMPS else dict(metadata.columns.get(k, {})) for k, t in columns.items()
+    }
     fields = [pyarrow.field(name, kind, metadata=stated[name]) for name, kind in columns.items()]
     units = {name: own["units"] for name, own in stated.items() if "units" in own}
     # pandas shows no other metadata than its own.
@@ -86,8 +99,11 @@ def write_records(
 def _write_arrow(writer: Any, columns: Columns, blocks: Blocks) -> None:
     with writer:
         for block in blocks:
-            arrays = map(np.ascontiguousarray, block.T, columns.values())
-            writer.write_table(pyarrow.table(list(arrays), list(columns)))
+            arrays = [
+                as_times(column) if kind == _STAMPS else np.ascontiguousarray(column, kind)
+                for column, kind in zip(block.T, columns.values(), strict=True)
+            ]
+            writer.write_table(pyarrow.table(arrays, list(columns)))
 
 
 def _write_npy(

@@ -9,6 +9,7 @@ import numpy as np
 
 from rbfdask._base.arrays import Floats
 from rbfdask._base.errors import InputError
+from rbfdask._base.times import TIME_ATTRIBUTES, as_times
 from rbfdask._model import costs
 from rbfdask._model.grid.recipe import Recipe
 from rbfdask._model.grid.request import REALISATION, GridRequest
@@ -77,6 +78,9 @@ def dataset_of(layout: GridLayout, arrays: dict[str, Any]) -> "xarray.Dataset":
     coords |= {name: (dimensions[-2:], x, described[name]) for name, x in layout.places.items()}
     if CRS_VARIABLE in described:
         coords[CRS_VARIABLE] = (), np.int32(0), described[CRS_VARIABLE]
+    if described.get("time", {}).get("units") == TIME_ATTRIBUTES["units"]:
+        stated = {k: own for k, own in described["time"].items() if k not in ("units", "calendar")}
+        coords["time"] = "time", as_times(layout.axes["time"]).astype("M8[ns]"), stated
     return xarray.Dataset(variables, coords, layout.attributes)
 
 

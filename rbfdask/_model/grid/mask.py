@@ -4,9 +4,11 @@ import hashlib
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+from rbfdask._base.arrays import Floats
 from rbfdask._base.checks import true_or_false
 from rbfdask._base.errors import InputError
 from rbfdask._base.units import Length, check_length
+from rbfdask._geometry.outlines import as_area
 
 if TYPE_CHECKING:
     from rbfdask._io.polygons import Outline
@@ -91,6 +93,13 @@ class Mask:
         excluded = self._excluded and [self._excluded.crs, *_hashes(self._excluded)]
         masks = {"mask_distance": self.distance, "mask_hull": self.hull, "mask_polygon": polygon}
         return masks | {"exclude_polygon": excluded}
+
+
+def shore_of(rings: Floats | None) -> "Outline | None":
+    """Return the outline of a model's shore, which is in the model's own coordinates."""
+    from rbfdask._io.polygons import Outline
+
+    return None if rings is None else Outline(as_area(rings), None)
 
 
 def _read(polygon: Any) -> "Outline | None":

@@ -15,9 +15,9 @@ from rbfdask._geometry.frame import Frame
 from rbfdask._geometry.hull import hull_of
 from rbfdask._geometry.top_tree import LARGEST_TREE_DIMENSION
 from rbfdask._model.grid.conditions import Condition, Patch
-from rbfdask._model.grid.in_polygon import polygon_conditions
-from rbfdask._model.grid.mask import Mask
-from rbfdask._model.grid.nearness import within_distance
+from rbfdask._model.grid.in_polygon import InPolygon, polygon_conditions
+from rbfdask._model.grid.mask import Mask, shore_of
+from rbfdask._model.grid.nearness import to_space, within_distance
 from rbfdask._model.grid.nodes import Bounds
 from rbfdask._model.surface import Surface
 from rbfdask._runtime.runtime import Runtime
@@ -27,19 +27,27 @@ _FACES_AT_ONCE = 16
 
 
 def conditions_of(mask: Mask | None, surface: Surface, runtime: Runtime | None) -> list[Condition]:
-    if mask is None:
-        return []
+    """List those of a mask, and that of any shore which the model is within."""
     record, each_run = surface.record, each_run_of(surface.centres, runtime)
     frame, conditions = record.frame, list[Condition]()
+    if shore := shore_of(record.shore):
+        conditions.append(InPolygon.of(shore, record.bounds, record.crs))
+    if mask is None:
+        return conditions
     # The points come back from the frame with its rounding.
-    size = max(float(np.abs(record.bounds).max()), sphere.RADIUS * frame.is_spherical)
+    size = max(
+        float(np.abs(record.bounds[: record.space]).max()), sphere.RADIUS * frame.is_spherical
+    )
     slack = 64 * EPSILON * size
     conditions += polygon_conditions(mask, record.bounds, record.crs)
     if mask.hull:
-        vertices = np.vstack(each_run(_hull_vertices, frame))
-        conditions.append(_InHull(_faces(vertices, frame), 1e3 * slack))
+        vertices = np.vstack(each_run(_hull_vertices, frame, space := to_space(record)))
+        faces = _faces(vertices, frame)
+        conditions.append(
+            _InHull(np.column_stack([faces[:, :-1] @ space, faces[:, -1]]), 1e3 * slack)
+        )
     if mask.distance:
-        warn_of_distance(mask.distance, record.bounds, record.crs)
+        warn_of_distance(mask.distance, record.bounds[:2], record.crs)
         distance = in_units("mask_distance", mask.distance, record.crs)
         reach = sphere.chord(distance) if frame.is_spherical else distance
         conditions.append(within_distance(surface, runtime, reach + slack))
@@ -79,11 +87,11 @@ def _heights(faces: Floats, places: Floats) -> Floats:
     return places @ faces[:, :-1].T + faces[:, -1]
 
 
-def _hull_vertices(centres: Centres, run: range, frame: Frame) -> Floats:
-    points = frame.back_in_space(read_run(centres, run).points)
+def _hull_vertices(centres: Centres, run: range, frame: Frame, space: Floats) -> Floats:
+    points = frame.back_in_space(read_run(centres, run).points) @ space.T
     if frame.is_spherical:
         # Seen from the sphere's centre, great circles are straight.
-        local = points @ frame.matrix.T
+        local = points @ _turning(frame).T
         if local[:, 2].min() < 0.01 * sphere.RADIUS:
             raise InputError(
                 "The points reach 90 degrees from their centre, so they have no convex hull on "
@@ -93,11 +101,15 @@ def _hull_vertices(centres: Centres, run: range, frame: Frame) -> Floats:
     return hull_of(points)[0]
 
 
+def _turning(frame: Frame) -> Floats:
+    return sphere.turning(frame.tangent, 3) if frame.tangent else frame.matrix[:3, :3]
+
+
 def _faces(vertices: Floats, frame: Frame) -> Floats:
     faces = hull_of(vertices)[1]
     if not frame.is_spherical:
         return faces
     # Each edge is a plane through the sphere's centre. The last keeps out the far side.
-    normals = np.vstack([faces, [0, 0, -1]]) @ frame.matrix
+    normals = np.vstack([faces, [0, 0, -1]]) @ _turning(frame)
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
     return np.column_stack([normals, np.zeros(len(normals))])

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rbfdask._base.arrays import Booleans, Floats
+from rbfdask._geometry import sphere
 from rbfdask._geometry.centres import Centres, read_run
 from rbfdask._geometry.coverage import Coverage, nearest_of
 from rbfdask._geometry.frame import Frame
@@ -14,6 +15,7 @@ from rbfdask._model.grid.nodes import Grid
 from rbfdask._model.surface import Surface
 from rbfdask._runtime.runtime import Runtime
 from rbfdask._runtime.sharing import each_run_of
+from rbfdask._store.model_record import ModelRecord
 
 _POINTS_PER_BOX = 1 << 13
 _BOXES_AT_ONCE = 32
@@ -22,8 +24,13 @@ _OUTLINE_IN_REACHES = 2
 
 
 def within_distance(surface: Surface, runtime: Runtime | None, distance: float) -> Condition:
-    metric = np.eye(len(surface.record.frame.metric))
-    return Near.of(surface, runtime, Coverage(distance, distance), metric)
+    return Near.of(surface, runtime, Coverage(distance, distance), to_space(surface.record))
+
+
+def to_space(record: ModelRecord) -> Floats:
+    """Return the matrix that drops time, or a depth on the sphere, from a point in space."""
+    extra = record.frame.is_spherical
+    return np.eye(record.space + extra, len(record.bounds) + extra)
 
 
 def within_survey(surface: Surface, runtime: Runtime | None, grid: Grid | None) -> list[Condition]:
@@ -31,13 +38,11 @@ def within_survey(surface: Surface, runtime: Runtime | None, grid: Grid | None) 
     record, frame = surface.record, surface.record.frame
     if record.reach is None:
         return []
-    metric = np.eye(3) if frame.is_spherical else frame.metric
+    metric = frame.metric
     # A single track must not fall between the nodes.
-    steps = np.zeros(1) if grid is None else np.array(grid.spacing)
-    if grid and not frame.is_spherical:
-        steps = np.linalg.norm(metric * steps, axis=0)
+    steps = np.zeros(1) if grid is None else np.linalg.norm(frame.anisotropy * grid.spacing, axis=0)
     least = float(np.linalg.norm(steps)) / 2
-    coverage = Coverage(record.reach, max(record.margin or record.reach, least), frame.is_spherical)
+    coverage = Coverage(record.reach, max(record.margin or record.reach, least), frame.is_on_sphere)
     near = Near.of(surface, runtime, coverage, metric)
     if record.outer_margin is None:
         return [near]
@@ -76,8 +81,12 @@ class Near(NamedTuple):
         return bool(np.isfinite(nearest).all())
 
     def holds(self, surface: Surface, patch: Patch, targets: Floats) -> Booleans:
-        places = surface.record.frame.in_space(targets) @ self.metric.T
-        return self.coverage.holds(places, partial(self._nearest, surface))
+        frame = surface.record.frame
+        places = frame.in_space(targets)
+        is_held = self.coverage.holds(places @ self.metric.T, partial(self._nearest, surface))
+        if frame.tangent:  # Its plane's distances do not tell the far side from the near.
+            is_held &= places[:, :3] @ sphere.embed(np.array([frame.tangent]))[0] > 0
+        return is_held
 
     def _nearest(self, surface: Surface, places: Floats, bound: float) -> Floats:
         """Implements ``coverage.Nearest``, reading only a few boxes of points at a time."""

@@ -12,6 +12,7 @@ from rbfdask._base.arrays import EPSILON, Floats
 from rbfdask._base.checks import one_of, positive_number, true_or_false, whole_number
 from rbfdask._base.errors import InputError
 from rbfdask._base.locations import PathLike
+from rbfdask._base.times import in_seconds
 from rbfdask._io.arrays import as_floats
 from rbfdask._io.opening import open_raster
 from rbfdask._io.raster import Raster
@@ -34,7 +35,8 @@ class Grid:
     Parameters
     ----------
     bounds : [(x0, x1), (y0, y1), ...]
-        The low and the high end of each axis.
+        The low and the high end of each axis. Those of time may be times, and its spacing a
+        duration. They become seconds since 1970.
     spacing : float, or one for each axis
         It is kept exactly. If it does not divide an extent, the upper bound moves out to the
         next whole step.
@@ -166,6 +168,7 @@ def snapped(low: float, high: float, step: float) -> tuple[float, float]:
 
 
 def spacing_per_axis(spacing: Any, dimension: int) -> list[float]:
+    spacing = in_seconds(spacing)
     steps = [spacing] * dimension if np.ndim(spacing) == 0 else spacing
     return [positive_number("spacing", step) for step in _per_axis("spacing", steps, dimension)]
 
@@ -180,7 +183,7 @@ def _per_axis(name: str, given: Any, dimension: int) -> list[Any]:
 
 
 def check_bounds(bounds: Any) -> list[tuple[float, float]]:
-    table = as_floats("bounds", bounds)
+    table = as_floats("bounds", in_seconds(bounds))
     if table.ndim != 2 or table.shape[1] != 2 or not len(table):
         raise InputError(f"``bounds`` must be a (low, high) pair for each axis, not {bounds!r}.")
     pairs = [(low, high) for low, high in table.tolist()]

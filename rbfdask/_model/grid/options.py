@@ -16,6 +16,7 @@ from rbfdask._base.option_kinds import (
     as_list,
 )
 from rbfdask._base.options import Options, option
+from rbfdask._base.times import in_seconds
 
 LayerName = Literal["slope", "laplacian", "std", "gradient", "hessian", "power", "lower", "upper"]
 LAYER_NAMES = get_args(LayerName)
@@ -32,8 +33,12 @@ def _flattened(bounds: list[Any]) -> list[float]:
     return [end for pair in bounds for end in pair] if is_nested else bounds
 
 
+def _with_times(bounds: Any) -> Any:
+    return in_seconds(as_list(bounds) if isinstance(bounds, str) else bounds)
+
+
 def _one_for_all(spacing: Any) -> Any:
-    listed = as_list(spacing)
+    listed = as_list(in_seconds(spacing))
     return listed[0] if isinstance(listed, list) and len(listed) == 1 else listed
 
 
@@ -52,6 +57,11 @@ def _as_dtype(dtype: Any) -> Any:
     return "float64" if dtype is float else name
 
 
+_Bounds = Annotated[
+    NumbersOrRows,
+    Step("before", _with_times),
+    Step("after", _flattened),
+]
 _Lengths = Annotated[list[Length], Within(min_length=1)]
 _Counts = Annotated[list[Annotated[int, Within(ge=1)]], Within(min_length=1), LISTED]
 _Layers = Annotated[
@@ -73,9 +83,9 @@ Seed = Annotated[Whole, Within(ge=0, lt=2**63)]
 class AreaOptions(Options):
     """The bounds and the masks, which a total takes too."""
 
-    bounds: Annotated[NumbersOrRows, Step("after", _flattened)] | None = option(
+    bounds: _Bounds | None = option(
         None,
-        "The low and the high end of each axis.",
+        "The low and the high end of each axis. Those of time may be as in 2024-05-01T06:00.",
         metavar="X0,X1,Y0,Y1",
         otherwise="around the data",
     )
@@ -95,7 +105,7 @@ class GridOptions(AreaOptions):
 
     spacing: Annotated[_Lengths | Length, Step("before", _one_for_all)] | None = option(
         None,
-        "The distance between nodes: one, or one for each axis. It may have a unit, as in 20km.",
+        "The distance between nodes: one, or one for each axis. It may have a unit: 20km, or 6h.",
         metavar="S",
         otherwise="about a node for each point",
     )

@@ -13,6 +13,7 @@ from rbfdask._base.crs import crs_of, horizontal_unit, is_geographic, vertical_u
 from rbfdask._base.errors import InputError
 from rbfdask._base.names import axis_names, variable_names
 from rbfdask._base.options import checked, resolved
+from rbfdask._base.times import TIME_ATTRIBUTES
 from rbfdask._base.transforms import Transform
 from rbfdask._geometry.sphere import check_degrees
 from rbfdask._io.covariates import Covariate
@@ -104,7 +105,7 @@ class GridRequest(LayerOptions):
             room /= chunks[axis]
         return tuple(chunks)
 
-    def check_for(self, dimension: int, is_spherical: bool) -> None:
+    def check_for(self, dimension: int, is_spherical: bool, has_time: bool) -> None:
         grid = self.grid
         if not isinstance(grid, Grid):
             raise InputError(f"grid must be an rbfdask.Grid, not {type(grid).__name__}.")
@@ -121,7 +122,9 @@ class GridRequest(LayerOptions):
         if is_spherical and not self.curvilinear:
             inset = np.outer(grid.spacing, [0.5, -0.5]) * (grid.registration == "cell")
             check_degrees(np.abs(grid.bounds + inset).max(axis=1), "The grid's nodes")
-        if self.export_suffix in GEOTIFF and (dimension != 2 or not all(grid.spacing)):
+        if self.export_suffix in GEOTIFF and (
+            dimension - has_time != 2 or not all(grid.spacing[:2])
+        ):
             raise InputError("GeoTIFF holds 2-D grids of some extent. Write .zarr or .nc instead.")
         if self.curvilinear and self.cell_means:
             raise InputError("``cell_means`` needs a regular grid, and ``like`` is curvilinear.")
@@ -150,16 +153,16 @@ class GridRequest(LayerOptions):
         columns = Columns(
             record.value_names, record.given_shape, record.units, [record.transform] * count
         )
-        layout = self.layout_of(columns, record.crs)
+        layout = self.layout_of(columns, record.crs, record.has_time)
         return layout._replace(attributes=layout.attributes | facts_of(record))
 
-    def layout_of(self, columns: Columns, crs: str | None) -> GridLayout:
+    def layout_of(self, columns: Columns, crs: str | None, has_time: bool) -> GridLayout:
         sizes = () if columns.names else columns.shape
         leading = {
             f"component_{i}" if len(sizes) > 1 else "component": n for i, n in enumerate(sizes)
         }
         grid, dimension, places = self.grid, len(self.grid.shape), {}
-        names = axis_names(dimension)
+        names = axis_names(dimension, has_time)
         axes: dict[str, Any] = dict(reversed(list(zip(names, grid.axes, strict=True))))
         nodes: dict[str, Any] = {
             "registration": grid.registration,
@@ -185,6 +188,8 @@ class GridRequest(LayerOptions):
         attributes = {"Conventions": "CF-1.8"} | nodes | order
         described = {name: {"long_name": name} for name in axes}
         described |= _descriptions(crs, None if self.curvilinear else grid, names, variables)
+        if has_time:
+            described["time"] |= TIME_ATTRIBUTES
         for number, name in enumerate(own):
             transform = columns.transforms[number]
             unit = columns.units[number] if columns.units else None

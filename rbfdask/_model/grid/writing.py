@@ -149,7 +149,8 @@ class GridStore(NamedTuple):
 
 
 def check_request(surface: Surface, request: GridRequest) -> None:
-    request.check_for(len(surface.record.bounds), surface.record.frame.is_spherical)
+    record = surface.record
+    request.check_for(len(record.bounds), record.frame.is_spherical, record.has_time)
     check_layers(surface, request)
     if surface.record.is_latitude_first and not request.curvilinear:
         check_grid_order(request.grid, surface.record.bounds)

@@ -83,9 +83,10 @@ def square_metres_per_degree(latitudes: Floats, crs: str | None) -> Floats:
 
 def axis_lengths(record: ModelRecord, bounds: Floats) -> Floats:
     """Return the length of a unit step along each axis, in the kernel's distances."""
+    lengths = np.linalg.norm(record.frame.anisotropy, axis=0)
     if record.frame.is_spherical:
-        return np.array([max(float(cosdg(np.clip(0.0, *bounds[1]))), 1 / _WIDEST), 1.0])
-    return np.linalg.norm(record.frame.metric, axis=0)
+        lengths[0] *= max(float(cosdg(np.clip(0.0, *bounds[1]))), 1 / _WIDEST)
+    return lengths
 
 
 def blocks_of(

@@ -8,13 +8,14 @@ import numpy as np
 from rbfdask._base.arrays import Floats
 from rbfdask._base.crs import convert, is_geographic
 from rbfdask._base.errors import InputError
+from rbfdask._base.times import in_seconds
 from rbfdask._geometry.sphere import check_degrees
 from rbfdask._io.areas import NamedAreas, read_areas
 from rbfdask._io.polygons import Outline, single_parts
 from rbfdask._io.reprojection import converted_lines, unwrapped
-from rbfdask._model.grid.extent import default_bounds
+from rbfdask._model.grid.extent import default_bounds, goes_far_beyond
 from rbfdask._model.grid.in_polygon import InPolygon
-from rbfdask._model.grid.mask import Mask
+from rbfdask._model.grid.mask import Mask, shore_of
 from rbfdask._model.grid.nodes import Grid, check_bounds
 from rbfdask._model.latitude_first import check_grid_order
 from rbfdask._model.totals.quadrature import Region
@@ -26,7 +27,7 @@ MOST_REGIONS = 100_000
 def box_in(given: Any, dimension: int) -> Floats | None:
     """Return what was given as the bounds of a box, (d, 2), or None if it is no such thing."""
     try:
-        numbers = np.array(given, dtype=np.float64)
+        numbers = np.array(in_seconds(given), dtype=np.float64)
     except (TypeError, ValueError):
         return None
     if numbers.ndim != 1 and numbers.shape != (dimension, 2) and numbers.shape != (2, 2):
@@ -49,7 +50,7 @@ def box_region(box: Floats | None, record: ModelRecord, mask: Mask | None) -> Re
         given = record.surveyed or record.bounds, record.report.points_used
         box = np.array(default_bounds(mask, *given, record.frame.is_spherical, record.crs))
     elif record.is_latitude_first:
-        check_grid_order(Grid(box, shape=(2, 2)), record.bounds)
+        check_grid_order(Grid(box[:2], shape=(2, 2)), record.bounds)
     if is_geographic(record.crs):
         check_degrees(np.abs(box[:2]).max(axis=1), "The box's corners")
         if np.ptp(box[0]) > 360:
@@ -86,12 +87,15 @@ def polygon_regions(given: Any, record: ModelRecord, box: Floats | None = None) 
 
 def area_of_map(record: ModelRecord) -> tuple[list[Region] | None, bool]:
     """Return any polygon that bounded the model's map, and whether the survey's edge did too."""
-    if not record.outline:
-        return None, True
     import shapely
 
-    wkb, crs, is_within_survey = record.outline
-    outline = Outline(shapely.from_wkb(wkb), crs)
+    if record.outline:
+        wkb, crs, is_within_survey = record.outline
+        outline = Outline(shapely.from_wkb(wkb), crs)
+    elif shore := shore_of(record.shore):
+        outline, is_within_survey = shore, goes_far_beyond(shore, record.bounds, record.crs)
+    else:
+        return None, True
     box = box_region(None, record, Mask(polygon=outline)).bounds
     return [polygon_regions(outline, record, box)[0]._replace(name="all")], is_within_survey
 

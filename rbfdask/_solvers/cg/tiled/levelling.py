@@ -123,6 +123,5 @@ def _precondition(
 
 
 def _offsets_at(tile: Tile, groups: Indicators, indices: Integers, offsets: Floats) -> Floats:
-    return (
-        groups.own[indices[(indices >= tile.start) & (indices < tile.stop)] - tile.start] @ offsets
-    )
+    own = indices[(indices >= tile.start) & (indices < tile.stop)]
+    return groups.own[own - tile.start] @ offsets
