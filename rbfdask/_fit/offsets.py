@@ -74,6 +74,8 @@ def with_offsets(
     ]
     name = source.grouping.name
     words = f"an offset for each {name or 'group'}, of about {spread[0]:.2g}"
+    level = np.linalg.norm(errors.mean(axis=0)) * record.deviations[0]
+    words += f", from a mean level that is uncertain by {level:.2g}"
     implied = record.report.implied | ({"groups": name} if name else {})
     choice = "; ".join(filter(None, [record.report.choice, words]))
     return replace(

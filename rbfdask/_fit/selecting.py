@@ -52,8 +52,9 @@ _QUICK_SHARE = 1 / 8
 _MOST_KNOTS_FOR_LINEAR = 50_000
 # Fewer places cannot show that a covariate counts differently across gaps.
 _FEWEST_FOR_SLOPES = 1000
-# The first rough kernel takes the offsets for part of the surface, so it is fitted again without.
-_LEVELLINGS = 2
+# The first rough kernel takes the offsets for part of the surface. Up to so many rows, where that
+# matters most and costs least, it is fitted again without them.
+_MOST_FOR_TWO_LEVELLINGS = 50_000
 
 
 class ChosenModel(NamedTuple):
@@ -204,7 +205,7 @@ def _levelled(runtime: Runtime, chosen: ChosenModel, source: Source) -> ChosenMo
     assert grouping
     plain = detrended(chosen.samples[0], settings.anisotropy, settings.covariates, settings.degree)
     matrix, count, offsets = settings.anisotropy, len(statistics.labels), None
-    for _ in range(_LEVELLINGS):
+    for _ in range(1 + (len(plain.points) <= _MOST_FOR_TWO_LEVELLINGS)):
         found = level(plain, rough := rough_choice(plain.levelled(offsets), matrix), count)
         offsets = found.offsets
     verdict = validate(plain, found, matrix)

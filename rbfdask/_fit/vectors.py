@@ -30,10 +30,16 @@ def as_components(record: ModelRecord) -> ModelRecord:
     def averaged(table: Any) -> Floats:
         return np.repeat((np.asarray(table) @ shares)[..., None], 2, axis=-1)
 
-    validation = record.validation and record.validation | {
-        "errors": pooled(record.validation["errors"]),
-        **{key: averaged(record.validation[key]).tolist() for key in ("explained", "calibration")},
-    }
+    if validation := record.validation:
+        assert record.value_ranges is not None
+        # Round a pole, the components of even a steady field vary by its whole strength.
+        strength = float(np.square(record.value_ranges).max(axis=0).sum()) or 1.0
+        explained = 1 - np.square(validation["errors"]).sum() / strength
+        validation = validation | {
+            "errors": pooled(validation["errors"]),
+            "explained": np.maximum(averaged(validation["explained"]), explained).tolist(),
+            "calibration": averaged(validation["calibration"]).tolist(),
+        }
     roughness, outliers = record.roughness, record.outliers
     if roughness is not None:
         roughness = np.hstack([roughness[:, :-3], averaged(roughness[:, -3:])])

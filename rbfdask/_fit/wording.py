@@ -59,8 +59,10 @@ def _scale_of_last_axis(matrix: Floats, settings: Settings) -> str:
     space, unit = len(matrix) - settings.unlike, " degrees" if settings.geographic else ""
     length = abs(matrix[-1, -1]) / abs(np.linalg.det(matrix[:space, :space])) ** (1 / space)
     if settings.has_time:
-        return f"an hour counts as {3600 * length:.3g}{unit} of distance"
-    return f"a unit of the last coordinate counts as {length:.3g}{unit} of distance"
+        drift = float(np.linalg.norm(np.linalg.solve(matrix[:space, :space], matrix[:space, -1])))
+        words = f"an hour counts as a distance of {3600 * length:.3g}{unit}"
+        return words + f", beside a drift of {3600 * drift:.3g}{unit}" * bool(drift > length / 2)
+    return f"a unit of the last coordinate counts as a distance of {length:.3g}{unit}"
 
 
 def _direction(matrix: Floats) -> str:

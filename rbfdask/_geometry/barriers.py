@@ -19,6 +19,9 @@ from rbfdask._geometry.outlines import Chords
 _MOST_SPACINGS, _MOST_SHARE = 32.0, 0.25
 # A fault jumps by this multiple of that, since its potential has faded at the shores.
 _GAIN = 2.0
+# The least jump in spacings, among few points and among many. Lower ones are lost between the
+# points, and crumple the sheet (x, y, w), which slows CG.
+_LEAST_JUMPS, _MANY_POINTS = (1.0, 8.0), 20_000
 # The way round must be so many times the way across, which it is not for a bulge in the shore.
 _LEAST_DETOUR = 1.5
 # The shore is followed to this share of the spacing, with at most so many vertices added.
@@ -56,7 +59,8 @@ def barriers_of(water: Any, box: tuple[Floats, Floats], spacing: float) -> Float
         return np.empty((0, 8))
     chords = Chords.of(water, max(spacing / 2, water.length / _MOST_ADDED), are_inside=False)
     jumps = np.minimum(_ways_round(chords), most) - _LEAST_DETOUR * chords.lengths
-    faults = [fault for fault in _faults_along(chords, jumps, water) if fault.jumps.max() > spacing]
+    least = _LEAST_JUMPS[int(size**2 > _MANY_POINTS * spacing**2)] * spacing
+    faults = _faults_along(chords, jumps, water, least)
     if not faults:
         return np.empty((0, 8))
     return _agreeing(faults, _affordable_reaches(faults, size**2, spacing))
@@ -104,12 +108,16 @@ def _ways_round(chords: Chords) -> Floats:
     return ways
 
 
-def _faults_along(chords: Chords, jumps: Floats, water: Any) -> list[_Fault]:
-    """Join the middles of the chords that have a jump into lines, the highest first."""
+def _faults_along(chords: Chords, jumps: Floats, water: Any, least: float) -> list[_Fault]:
+    """Join the middles of the chords that have a jump into lines, the highest first.
+
+    A line whose jump is nowhere above ``least`` is left out.
+    """
     import shapely
 
-    if not (is_kept := jumps > 0).any():
+    if jumps.max(initial=0.0) <= least:
         return []
+    is_kept = jumps > 0
     middles, sides = np.column_stack([chords.middles, jumps])[is_kept], chords.sides[is_kept]
     rows, columns = np.nonzero(sides >= 0)
     triangles = sides[rows, columns]
@@ -128,7 +136,8 @@ def _faults_along(chords: Chords, jumps: Floats, water: Any) -> list[_Fault]:
     pairs = np.stack([np.vstack([middles[rows], inner]), np.vstack([joints, beyond])], axis=1)
     halves = shapely.multilinestrings(shapely.linestrings(pairs))
     lines = shapely.get_parts(shapely.line_merge(halves))
-    lines = lines[np.argsort(-shapely.length(lines), kind="stable")]
+    table, owners = shapely.get_coordinates(lines, include_z=True, return_index=True)
+    lines = lines[np.unique(owners[table[:, 2] > least])]
     table, owners = shapely.get_coordinates(lines, include_z=True, return_index=True)
     outline, rings = shapely.get_coordinates(
         shapely.get_rings(shapely.get_parts(water)), return_index=True

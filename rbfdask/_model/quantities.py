@@ -305,11 +305,12 @@ class Quantities:
             values = values * (total / values.sum(axis=-1, keepdims=True))
         return values
 
-    def _deviation(self, power: Floats, smoothing: float) -> Floats:
+    def _deviation(self, power: Floats, smoothing: float, causes: Floats | None = None) -> Floats:
         """Return the standard deviation of what was fitted."""
         noise = smoothing**0.5 / self._record.power_unit if smoothing else 0.0
         with np.errstate(invalid="ignore"):
-            power = np.hypot(power, np.linalg.norm(self.slope_errors, axis=1))
+            causes = self.slope_errors if causes is None else causes
+            power = np.hypot(power, np.linalg.norm(causes, axis=1))
             return np.hypot(power, noise)[:, None] * self.error_unit
 
     @unshared_property
@@ -329,7 +330,14 @@ class Quantities:
 
     @unshared_property
     def _quick_deviation(self) -> Floats:
-        return self._deviation(self._surface.evaluate(self._targets, QUICK_POWER), self._noise)
+        """That of a measurement, about the mean level of any groups."""
+        power, errors = self._surface.evaluate(self._targets, QUICK_POWER), self.slope_errors
+        if fit := self._record.offset_fit:
+            errors = errors.copy()
+            errors[:, -fit.errors.shape[1] :] += np.outer(
+                self._offset_unit, fit.errors.mean(axis=0)
+            )
+        return self._deviation(power, self._noise, errors)
 
     def _as_values(self, deviations: Floats) -> Floats:
         """Take deviations of what was fitted to the values' units."""
