@@ -1,10 +1,8 @@
-"""Time as a coordinate, which is in seconds since 1970."""
+"""Time as a coordinate, which is in seconds since 1970. ``--help`` reads this without NumPy."""
 
 import re
 from datetime import UTC, date, datetime, timedelta
 from typing import Any
-
-import numpy as np
 
 from rbfdask._base.errors import InputError
 
@@ -20,18 +18,24 @@ _SECONDS = {"s|secs?|seconds?": 1.0, "min|minutes?": 60.0, "h|hrs?|hours?": 3600
 _ISO_DATE = re.compile(r"\s*\d{4}-\d\d-\d\d")
 
 
-def as_seconds(times: np.ndarray) -> np.ndarray:
-    """Convert NumPy's times. One that is missing becomes NaN."""
+def as_seconds(times: Any) -> Any:
+    """Convert an array of NumPy's times. One that is missing becomes NaN."""
+    import numpy as np
+
     return (times.astype("M8[us]") - np.datetime64(0, "us")) / np.timedelta64(1, "s")
 
 
-def as_times(seconds: np.ndarray) -> np.ndarray:
+def as_times(seconds: Any) -> Any:
+    import numpy as np
+
     with np.errstate(invalid="ignore"):
         return np.rint(seconds * 1e6).astype("m8[us]") + np.datetime64(0, "us")
 
 
 def in_seconds(given: Any) -> Any:
     """Convert the times and durations among some nested numbers, and leave all else as it is."""
+    import numpy as np
+
     if isinstance(given, np.ndarray) and given.dtype.kind not in "MmO":
         return given
     if isinstance(given, list | tuple | np.ndarray) and np.iterable(given):

@@ -23,14 +23,18 @@ _OFF_PLANE = 1e-3
 _LEAST_EXPLAINED = 0.04
 
 
-def warn_if_apart(output: Output, bounds: Bounds, data_bounds: Bounds, geographic: bool) -> None:
+def warn_if_apart(
+    output: Output, bounds: Bounds, data_bounds: Bounds, geographic: bool, has_time: bool = False
+) -> None:
     """Warn of targets far from the data, as swapped axes or other units would put them."""
     if geographic:
         turns = round((sum(data_bounds[0]) - sum(bounds[0])) / 720)
-        bounds = [(bounds[0][0] + 360 * turns, bounds[0][1] + 360 * turns), bounds[1]]
-    size = max(high - low for low, high in data_bounds)
+        bounds = [(bounds[0][0] + 360 * turns, bounds[0][1] + 360 * turns), *bounds[1:]]
+    # Time, and a depth on the sphere, are measured against their own extents.
+    sizes, space = np.ptp(data_bounds, axis=1), 2 if geographic else len(bounds) - has_time
+    sizes[:space] = sizes[:space].max(initial=0.0)
     gaps = [max(a - d, c - b) for (a, b), (c, d) in zip(bounds, data_bounds, strict=True)]
-    if max(gaps) > size:
+    if (gaps > sizes).any():
         warn_of_accuracy(FarFromData(output=output, data_bounds=tuple(data_bounds)))
 
 

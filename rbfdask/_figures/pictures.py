@@ -156,7 +156,7 @@ def _notes(view: View, points: Floats | None) -> list[str]:
     if across is not None and not view.is_volume and len(view.slicing.nodes) < raster.shape[across]:
         notes.append(f"{len(view.slicing.nodes)} of {raster.shape[across]:,} maps")
     if across is not None and points is not None and points.shape[1] > 2:
-        reach = f"{view.slab:g} {view.axes[across].unit or ''}".strip()
+        reach = f"{view.slab:g} {(view.axes[across].unit or '').partition(' since ')[0]}".strip()
         notes.append(f"Dots are within {reach} of a slice")
     if view.has_one_unit and not math.isclose(view.shape, view.true_shape):
         stretched = "Vertical exaggeration" if view.is_section else f"{view.up.name} is scaled by"

@@ -9,6 +9,7 @@ from rbfdask._base.arrays import Floats
 from rbfdask._base.errors import InputError
 from rbfdask._base.locations import locate
 from rbfdask._base.names import axis_names
+from rbfdask._base.times import TIME_ATTRIBUTES
 from rbfdask._figures.options import PictureOptions, parse_cut
 from rbfdask._figures.pictures import MOST_DOTS, check_picture, check_picture_suffix, draw
 from rbfdask._figures.sheets import PIXELS, USUAL_PANELS, is_stack
@@ -89,10 +90,11 @@ def _raster_of(surface: Surface, source: str, options: PictureOptions) -> Raster
     axes = list(grid.axes)
     if positions:  # the sections are then exactly where they were asked for
         axes[across] = np.union1d(positions, bounds[across])
+    attributes = dict.fromkeys(names, record.transform.attributes) if record.transform else {}
     return Raster(
         source=source,
         variables=names,
-        axes=dict(reversed(list(zip(axis_names(dimension), axes, strict=True)))),
+        axes=dict(reversed(list(zip(axis_names(dimension, record.has_time), axes, strict=True)))),
         chunks=tuple(map(len, axes[::-1])),
         dtype="float64",
         read=partial(_evaluate, Model(record, surface.centres), axes[::-1], len(names)),
@@ -100,7 +102,7 @@ def _raster_of(surface: Surface, source: str, options: PictureOptions) -> Raster
         registration="cell",
         bounds=None if positions else list(grid.bounds),
         spacing=None if positions else list(grid.spacing),
-        attributes=dict.fromkeys(names, record.transform.attributes) if record.transform else {},
+        attributes=attributes | ({"time": TIME_ATTRIBUTES} if record.has_time else {}),
     )
 
 

@@ -126,7 +126,7 @@ def _faults_along(chords: Chords, jumps: Floats, water: Any, least: float) -> li
     # A line that ends within the land fades out in its last triangle.
     tips = np.pad(chords.corners[triangles].mean(axis=1), [(0, 0), (0, 1)])
     joints = np.where(counts > 1, joints[triangles] / counts, tips)
-    # One that leaves the shore's convex hull runs on and fades out, or values would pass its end.
+    # One that reaches the open land runs on and fades out, or values would pass its end.
     is_open = sides[:, 1] < 0
     (first, second), inner = np.moveaxis(chords.ends[is_kept][is_open], 1, 0), middles[is_open]
     outward = (second - first)[:, ::-1] * [1, -1]

@@ -15,6 +15,8 @@ from rbfdask._geometry.traces import lengths_along, points_along
 
 # Banks get so many vertices to their channel's width, and at most so many in all.
 _VERTICES_PER_WIDTH, _MOST_VERTICES = 8, 50_000
+# The square of a channel's perimeter is at least so many times its area, as for sides of 5 and 2.
+_LEAST_SLENDERNESS = 19.6
 # A line is smoothed over this share of the distance within which most of the data lie.
 _SMOOTHING, _MOST_DATA = 0.5, 0.9
 # It is smoothed over so many of its vertices, and has at least so many.
@@ -89,7 +91,7 @@ def _between_banks(channel: Any) -> Floats:
     lengths = lengths_along(middles)
     usual = np.median(widths)
     is_inner = (lengths > usual) & (lengths < lengths[-1] - usual)
-    if is_inner.sum() < 2:
+    if channel.length**2 < _LEAST_SLENDERNESS * channel.area or is_inner.sum() < 2:
         raise InputError(
             "The polygon in ``along`` is hardly longer than it is wide, so it shows no centre "
             "line. Give the line itself."

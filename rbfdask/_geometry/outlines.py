@@ -11,6 +11,8 @@ from rbfdask._base.arrays import Floats, Integers
 _MOST_HALVINGS = 4
 # Vertices are moved by this share of the extent, as those on one circle or line slow Qhull down.
 _JITTER = 1e-9
+# Vertices so many extents from the centre keep slivers from forming along a straight outer shore.
+_FRAME = np.array([[-3.0, -3.0], [3.0, -3.0], [3.0, 3.0], [-3.0, 3.0]])
 
 
 def as_table(area: Any) -> Floats:
@@ -34,8 +36,8 @@ def as_area(table: Floats) -> Any:
 class Chords(NamedTuple):
     """The edges that cross an area, or its outside, from one vertex of its outline to another."""
 
-    # Each chord's two ends, (chords, 2, 2), and the triangles on its two sides. A chord on the
-    # convex hull has -1 for the second.
+    # Each chord's two ends, (chords, 2, 2), and the triangles on its two sides. A chord that
+    # faces the open land around the area has -1 for the second.
     ends: Floats
     sides: Integers
     # Each triangle's corners: (triangles, 3, 2).
@@ -50,7 +52,10 @@ class Chords(NamedTuple):
         corners = vertices[mesh.simplices]
         shapely.prepare(area)
         is_wanted = shapely.contains_xy(area, corners.mean(axis=1)) == are_inside
-        others, own = mesh.neighbors, np.arange(len(corners))[:, None]
+        is_beyond = (mesh.simplices >= len(vertices) - len(_FRAME)).any(axis=1)
+        is_wanted &= ~is_beyond
+        others = np.where(is_beyond[mesh.neighbors], -1, mesh.neighbors)
+        own = np.arange(len(corners))[:, None]
         is_chord = np.where(others < 0, not are_inside, is_wanted[others] & (others > own))
         # A sliver along a straight shore may seem to be on either side of it.
         is_chord &= ~np.isin(_keys(*(np.roll(mesh.simplices, -n, 1) for n in (1, 2))), outline)
@@ -72,8 +77,10 @@ def _conforming(table: Floats) -> tuple[Floats, Any, Integers]:
     centre, extent = table[:, :2].mean(axis=0), np.ptp(table[:, :2], axis=0).max()
     for halvings in range(_MOST_HALVINGS + 1):
         places, numbers = np.unique(table[:, 0] + 1j * table[:, 1], return_inverse=True)
-        jitter = np.random.default_rng(0).uniform(-_JITTER, _JITTER, (len(places), 2))
-        vertices = np.column_stack([places.real, places.imag])
+        vertices = np.vstack(
+            [np.column_stack([places.real, places.imag]), centre + extent * _FRAME]
+        )
+        jitter = np.random.default_rng(0).uniform(-_JITTER, _JITTER, vertices.shape)
         mesh = scipy.spatial.Delaunay((vertices - centre) / extent + jitter)
         edges = _keys(mesh.simplices, np.roll(mesh.simplices, 1, axis=1))
         rows = np.flatnonzero((np.diff(table[:, 2]) == 0) & (np.diff(numbers) != 0))

@@ -178,7 +178,7 @@ def choose_grid(
         emit(Notice(f"Grid: {describe(grid)}{origin}"))
     if len(grid.bounds) == len(data_bounds):
         nodes = bounds if isinstance(like, CurvilinearGrid) else grid.bounds
-        warn_if_apart("grid", nodes, data_bounds, geographic)
+        warn_if_apart("grid", nodes, data_bounds, geographic, has_time)
     return grid
 
 

@@ -104,7 +104,7 @@ class ScatteredTargets:
         emit(Notice(f"Targets: {self._count:,}; {sum(missing):,} lack a coordinate and give NaN"))
         if any(boxes) and not options.fourier:
             bounds = np.transpose(enclosing_box(filter(None, boxes))).tolist()
-            warn_if_apart("table", bounds, record.bounds, geographic)
+            warn_if_apart("table", bounds, record.bounds, geographic, record.has_time)
         return files.coordinate_names or axis_names(dimension, record.has_time)
 
     def _open_lines(self) -> Sequence[str]:

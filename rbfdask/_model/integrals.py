@@ -21,8 +21,10 @@ _CENTRES_PER_TASK, _FREQUENCIES_AT_ONCE = 1 << 14, 64
 
 def native_norms(surface: Surface) -> Floats:
     """Return the square root of alpha' A alpha for each column."""
-    if surface.record.has_gradients:
-        raise InputError("The native norm of a model with ``gradients`` is not computed.")
+    if surface.record.has_gradients or surface.record.has_vectors:
+        raise InputError(
+            "The native norm of a model with ``gradients`` or vectors is not computed."
+        )
     with closing(Threads()) as runtime:
         surface.prepared([VALUE], runtime)
         shares = runtime.gather(
@@ -49,8 +51,7 @@ def transform(surface: Surface, frequencies: Floats) -> np.ndarray:
     record, frame, finite = surface.record, surface.record.frame, finite_rows(frequencies)
     if frame.lift or record.has_gradients:
         raise InputError(
-            "A model with faults, breaklines or gradients has no closed integral or transform. "
-            "Sum its grid."
+            "A model with lines or gradients has no closed integral or transform. Sum its grid."
         )
     if frame.is_spherical or record.fitted_as or record.limits or record.report.covariates:
         raise InputError(

@@ -334,9 +334,8 @@ class Quantities:
         power, errors = self._surface.evaluate(self._targets, QUICK_POWER), self.slope_errors
         if fit := self._record.offset_fit:
             errors = errors.copy()
-            errors[:, -fit.errors.shape[1] :] += np.outer(
-                self._offset_unit, fit.errors.mean(axis=0)
-            )
+            level = fit.errors.mean(axis=0)
+            errors[:, -len(level) :] += np.outer(self._offset_unit, level)
         return self._deviation(power, self._noise, errors)
 
     def _as_values(self, deviations: Floats) -> Floats:

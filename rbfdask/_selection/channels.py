@@ -17,6 +17,8 @@ _SLOPES, _USUAL = (0.0, 1.0, 2.0, 4.0, 8.0, 16.0), 4.0
 # A gain is clear beyond this share of the mean square error, and beyond so many standard errors.
 _CLEAR = 0.01, 1.0
 _HELD_OUT = 3000
+# Half of the rows are held out alone, as gaps may be so wide that no slope predicts across them.
+_WIDENINGS = 0.0, 1.0
 # So many places show how wide the channel is.
 _MEASURED_PLACES = 10_000
 
@@ -39,7 +41,7 @@ def with_centre_line(
     def lifted(slope: float) -> Sample:
         return sample._replace(points=sample.points + np.outer(slope * across, [0, 0, 1]))
 
-    holdout = across_gaps(ScaledSample(lifted(_USUAL), matrix), _HELD_OUT)
+    holdout = across_gaps(ScaledSample(lifted(_USUAL), matrix), _HELD_OUT, widenings=_WIDENINGS)
 
     def squares(slope: float) -> Floats:
         return holdout.by_row(errors_of(rough_choice(lifted(slope), matrix), holdout) ** 2)

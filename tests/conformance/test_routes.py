@@ -51,6 +51,29 @@ def test_every_route_delivers_the_same(form, name, folder, workers, service, til
     assert not differences(on_threads, on_workers)
 
 
+@pytest.mark.parametrize(
+    ("name", "crs"), [("times", "EPSG:32633"), ("region", "EPSG:4326"), ("globe", "EPSG:4326")]
+)
+@pytest.mark.parametrize("kind", ["fit", "map"])
+def test_every_route_takes_time_alike(kind, name, crs, folder, workers, service, tile_size):
+    def job(route):
+        keys = {"kind": kind, "inputs": [f"{name}.csv"], "coords": "x,y,time", "values": "z"}
+        drawn = {"grid": {"shape": [9, 8, 3]}, "realisations": 2, "layers": ["std"]}
+        return (
+            keys
+            | (drawn if kind == "map" else {})
+            | {"crs": crs, "output": f"{folder}/{route}.zarr"}
+        )
+
+    on_threads = run_document(job("threads"))
+    status = service.run(job("service"))
+    assert status["state"] == "succeeded", status["error"]
+    told_there = told(status["report"], status["warnings"])
+    assert not differences(on_threads, delivered(job("service")) | told_there)
+    tile_size(100)
+    assert not differences(on_threads, run_document(job("workers"), workers))
+
+
 @pairs("validate")
 def test_validation_scores_alike_on_threads_and_workers(form, name, folder, workers):
     def scores(value, client):

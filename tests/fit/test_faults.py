@@ -200,7 +200,10 @@ def test_lines_that_disagree_are_warned_of():
         ({"breaklines": [[[0, 0, 0], [0, 0, 1], [1, 1, 1]]]}, "two heights at"),
         ({"inequalities": ([[0, 0]], 3, 4), "limits": (0, 2)}, "beyond the limits"),
         ({"breaklines": [TRACE]}, "the height"),
-        ({"faults": [TRACE], "geographic": True}, "faults cannot be used with a fit on the sphere"),
+        (
+            {"breaklines": [np.insert(TRACE, 2, 0, axis=1)], "geographic": True},
+            "breaklines cannot be used with a fit on the sphere",
+        ),
         ({"faults": [TRACE], "block_size": 0.1}, "faults cannot be used with block_size"),
         ({"faults": [TRACE], "anisotropy": "auto"}, "faults cannot be used with anisotropy"),
     ],

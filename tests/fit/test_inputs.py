@@ -65,7 +65,7 @@ def counts(model):
         ({"anisotropy": [1, 2, 3]}, "2 length scales"),
         ({"anisotropy": [1, 0]}, "positive"),
         ({"anisotropy": [[1, 2], [2, 4]]}, "singular"),
-        ({"geographic": True, "anisotropy": [1, 2]}, "no anisotropy"),
+        ({"groups": ["a", "b"]}, "a label for each point"),
         ({"store": "nonsense://bucket/model.zarr"}, "no known kind of store"),
         ({"client": "localhost"}, "Client"),
     ],

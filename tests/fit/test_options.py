@@ -53,6 +53,7 @@ def test_python_takes_each_option_with_its_declared_default(function, group):
 def test_fit_has_no_undeclared_option_and_documents_each():
     parameters = set(inspect.signature(rbfdask.fit).parameters)
     of_the_rows = {"points", "values", "smoothing", "weights", "geographic", "crs", "covariates"}
+    of_the_rows.add("groups")
     declared = options_of(FitOptions) | options_of(ConstraintOptions)
     assert declared.keys() <= parameters
     assert parameters - set(declared) == of_the_rows | {"store", "client"}

@@ -57,7 +57,7 @@ def test_a_crs_in_degrees_goes_on_the_sphere_unless_the_plane_is_asked_for():
 @pytest.mark.parametrize("planar", [{"anisotropy": [2, 1]}, {"faults": [[[5, 55], [9, 80]]]}])
 def test_what_the_sphere_cannot_have_never_takes_degrees_as_planar_unasked(planar):
     with pytest.raises(rbfdask.InputError, match="geographic=False"):
-        rbfdask.fit(TABLE[["lon", "lat"]], TABLE.t, **planar)
+        rbfdask.fit(TABLE[["lon", "lat"]] * [8, 1] - [0, 40], TABLE.t, **planar)
 
 
 @pytest.mark.parametrize("function", [rbfdask.fit, rbfdask.cross_validate])

@@ -123,8 +123,8 @@ def test_errors_validation_and_storage_work_on_the_sphere(globe):
             lambda _: rbfdask.fit(GLOBE[:, ::-1], GLOBE[:, 0], geographic=True),
             "longitude comes first",
         ),
-        (lambda _: rbfdask.fit(in_space(GLOBE), GLOBE[:, 0], geographic=True), "3-D"),
-        (lambda _: rbfdask.fit(GLOBE, GLOBE[:, 0], geographic=True, anisotropy=[1, 2]), "sphere"),
+        (lambda _: rbfdask.fit(GLOBE[:, 0], GLOBE[:, 0], geographic=True), "1-D"),
+        (lambda _: rbfdask.fit(GLOBE, GLOBE[:, 0], geographic=True, anisotropy=[1, 2]), "plane"),
         (lambda _: rbfdask.fit(GLOBE, GLOBE[:, 0], geographic=True, crs=32633), "projected"),
         (lambda model: model([[50, 120]]), "longitude comes first"),
         (lambda model: model.grid(Grid([(0, 7), (0, 90)], 7)), "latitude of size 91"),
@@ -185,5 +185,3 @@ def test_doubtful_places_are_refused_or_warned_of():
     assert "look projected" in run("fit b.csv -o m.zarr", status=2).stderr
     assert "cannot be converted" in run("fit b.csv -o m.zarr --to-crs 32633", status=2).stderr
     assert "datum shift" in run("fit a.csv -o m.zarr --to-crs '+proj=merc +ellps=intl'").stderr
-    frame.assign(z=frame.Lat).to_csv("c.csv", index=False)
-    assert "taken as planar" in run("fit c.csv -o n.zarr --values v").stderr

@@ -50,7 +50,7 @@ def test_factor_annihilates_polynomials_and_is_nearly_orthonormal(
     with runtime_for(None) as runtime:
         statistics = read_statistics(runtime, source_of_arrays(points, points[:, 0], smoothing))
         problem = build_problem(runtime, statistics, settings, tiles=1)
-        [(_, points, _, diagonal)] = runtime.gather(problem.tiling.handles)
+        [(_, points, _, diagonal, _)] = runtime.gather(problem.tiling.handles)
     assert problem.frame.unit == 1.0
     system = problem.system
     polynomials = system.polynomials(points)

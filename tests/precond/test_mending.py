@@ -21,7 +21,7 @@ def error_at():
     with runtime_for(None) as runtime:
         statistics = read_statistics(runtime, source_of_arrays(points, points[:, 0] ** 2, 0.0))
         problem = build_problem(runtime, statistics, check_settings(2, solver="cg"), tiles=1)
-        [(_, points, _, smoothing)] = runtime.gather(problem.tiling.handles)
+        [(_, points, _, smoothing, _)] = runtime.gather(problem.tiling.handles)
     matrix, terms = phi(Polyharmonic(2), cdist(points, points)), problem.system.polynomials(points)
     whole = np.block([[matrix, terms], [terms.T, np.zeros((3, 3))]])
 

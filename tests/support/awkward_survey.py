@@ -47,6 +47,14 @@ def survey():
     )
 
 
+def _across(table):
+    return (
+        table.y
+        - CORNER[1]
+        - np.interp(table.x - CORNER[0], [0, 300, 600, 1000], [130, 330, 150, 370])
+    )
+
+
 def write_files(folder):
     _write_surveys(folder, survey())
     for step, ending in enumerate(("", "2")):
@@ -74,9 +82,17 @@ def _write_surveys(folder, table):
         table[["x", "y", "z", "day"]].rename(columns={"x": "příčně", "z": "hřbet"}),
         encoding="cp1250",
     )
+    crews = np.array(["north", "east", "west", "night"])[table.index // 4 % 4]
+    write("crews.csv", table.assign(crew=crews, z=table.z + 0.2 * np.char.str_len(crews)))
+    times = np.datetime64("2024-05-01T06:00") + np.arange(_COUNT) % 9 * np.timedelta64(50, "m")
+    write("times.csv", table.assign(time=times, z=table.z + np.arange(_COUNT) % 9 / 10))
+    write("channel.csv", table.assign(z=table.z + np.sin(_across(table) / 40)))
     write("no ground.csv", table.drop(columns="ground"))
     lon, lat = pyproj.Transformer.from_crs(CRS, 4326, always_xy=True).transform(table.x, table.y)
     write("degrees.csv", table.assign(x=200 * (lon - 15) + 179, y=200 * (lat - 45.15) + 60))
+    region = table.assign(x=20 * (lon - 15) + 179.9, y=20 * (lat - 45.15) + 60)
+    write("region.csv", region.assign(time=times))
+    write("globe.csv", table.assign(x=2e4 * (lon - 15), y=2e4 * (lat - 45.15) - 70, time=times))
     with pd.ExcelWriter(folder / "book.xlsx") as book:
         table.to_excel(book, sheet_name="spring", index=False)
         table.assign(z=table.z + 1, x=table.x + 9).to_excel(book, sheet_name="autumn", index=False)
@@ -105,6 +121,10 @@ def _write_side_files(folder, step, ending):
     outline = {"type": "Polygon", "coordinates": [ring.tolist()]}
     crs = {"type": "name", "properties": {"name": CRS}}
     (folder / f"outline{ending}.geojson").write_text(json.dumps(outline | {"crs": crs}))
+    spit = [(710 + step, -90), (710 + step, 330), (710.5 + step, 330), (710.5 + step, -90)]
+    shore = [(-350, -90), *spit, (1100, -90), (1100, 600), (-350, 600)]
+    write("shore", placed(shore))
+    write("centre line", placed([(-50, 100 + 9 * step), (300, 330), (600, 150), (1050, 400)]))
     _write_raster(folder / f"ground{ending}.tif", 100, lambda x, y: ground(x, y + step))
     _write_raster(folder / f"like{ending}.tif", 50 + step, ground)
 

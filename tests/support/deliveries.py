@@ -62,11 +62,13 @@ def answers_of(model):
     extra = {"covariates": np.linspace(300, 400, 60)} if model.report.covariates else {}
     found = {"values": model(targets, **extra), "outliers": model.outliers, "bounds": model.bounds}
     found |= {"crs": str(model.crs), "is_geographic": model.geographic}
+    found["offsets"] = [[*model.offsets.values()], [*model.offset_errors.values()]]
     for name, keys in {"std": extra, "interval": extra, "gradient": {}}.items():
         with suppress(rbfdask.InputError):  # some models have no errors, and some no derivatives
             found[name] = getattr(model, name)(targets, **keys)
     grid = model.grid(
-        rbfdask.Grid(model.bounds, shape=(2, 2)), covariates=[np.ones((2, 2))] if extra else None
+        rbfdask.Grid(model.bounds, shape=[2] * model.dimension),
+        covariates=[np.ones((2, 2))] if extra else None,
     )
     return found | {"names": list(grid.data_vars)}
 

@@ -63,6 +63,7 @@ MODELS = {
     "model.zarr": {},
     "model2.zarr": {"inputs": ["survey2.csv"]},
     "covariate.zarr": NO_BREAKLINES | {"covariates": "ground"},
+    "levelled.zarr": {"inputs": ["crews.csv"], "groups": "crew"},
     "decaying.zarr": NO_LINES | {"kernel": "gaussian(scale=20)", "degree": -1},
 }
 
@@ -96,6 +97,7 @@ CASES = {
         {"ground": "ground2.tif"},
         NO_BREAKLINES | reading("no ground.csv", model="covariate.zarr"),
     ),
+    "groups": Case("crew", "day", reading("crews.csv", model="levelled.zarr")),
     # Fitting
     "kernel": Case("auto", "cubic"),
     "degree": Case(2, 1, {"kernel": "linear"}),
@@ -119,6 +121,8 @@ CASES = {
     # Constraints
     "faults": Case("faults.csv", "faults2.csv"),
     "breaklines": Case("breaklines.csv", "breaklines2.csv", {}, ("stack",)),
+    "within": Case("shore.csv", "shore2.csv", {"faults": None}),
+    "along": Case("centre line.csv", "centre line2.csv", reading("channel.csv", faults=None)),
     "gradients": Case("gradients.csv", "gradients2.csv", SLOPES, ("stack", "map")),
     "gradient_smoothing": Case(50, 500, SLOPES, ("stack", "map")),
     "inequalities": Case("inequalities.csv", "inequalities2.csv", NO_BREAKLINES, ("stack",)),
@@ -128,6 +132,11 @@ CASES = {
     "separate": Case(True, False, NO_BREAKLINES | reading("gaps.csv", values="z,w")),
     "angles": Case(True, False, NO_BREAKLINES | {"coords": "x,y", "values": "bearing"}),
     "categories": Case(True, False, NO_BREAKLINES | {"coords": "x,y", "values": "rock"}),
+    "vectors": Case(
+        True,
+        False,
+        NO_LINES | reading("degrees.csv", crs="EPSG:4326", anisotropy=None, values="z,w"),
+    ),
     # The nodes
     "bounds": Case(BOUNDS, [X, X + 900, Y, Y + 400]),
     "spacing": Case("40m", [50, 25], FREE_NODES),
@@ -151,6 +160,9 @@ CASES = {
     "plot": Case("OUT/side.png", None, is_neutral=True),
     "outliers": Case(
         "OUT/side.csv", None, reading("blunders.csv", robust=True), ("stack",), is_neutral=True
+    ),
+    "offsets": Case(
+        "OUT/side.csv", None, reading("crews.csv", groups="crew"), ("stack",), is_neutral=True
     ),
     "report": Case("OUT/side.html", None, {}, ("stack",), is_neutral=True),
     "contours": Case("OUT/side.gpkg", None, is_neutral=True),
@@ -192,7 +204,7 @@ _APART_FROM_THE_CHOICE = {
     *("close", "exceeds", "cell_means", "seed"),
 }
 # These say what else is written, or how soon the fit ends, so a run may continue with others.
-FREE_TO_CHANGE = {"overwrite", "plot", "outliers", "report", "start", "contours"}
+FREE_TO_CHANGE = {"overwrite", "plot", "outliers", "offsets", "report", "start", "contours"}
 FREE_TO_CHANGE |= {*_BESIDE_A_MAP, *options_of(PictureOptions)}
 
 

@@ -167,11 +167,13 @@ def units_of_totals(record: ModelRecord, columns: Iterable[str]) -> dict[str, st
     """Give the units that are known for the columns of ``as_rows``."""
     crs, units = record.crs, set(record.units or [None])
     of_values, of_size = units.pop() if len(units) == 1 else None, None
+    space = len(record.bounds) - record.has_time
     if crs and is_geographic(crs):
-        of_size = "m2" if len(record.bounds) == 2 else None
+        of_size = "m2" if space == 2 else None
     elif crs and (unit := horizontal_unit(crs)) and vertical_unit(crs) in (None, unit):
         name = "m" if unit == 1 else "ft" if unit_ratio(unit, US_FOOT) == 1 else None
-        of_size = name and f"{name}{len(record.bounds)}"
+        of_size = name and f"{name}{space}"
+    of_size = f"{of_size} s" if of_size and record.has_time else of_size
     of_total = of_values and of_size and f"{of_values} {of_size}"
     known = {"size": of_size, "mean": of_values, "cutoff": of_values}
     known |= dict.fromkeys(["total", "std", "lower", "upper", "cut", "fill", "net"], of_total)
