@@ -20,6 +20,11 @@ nav:
       - constraints.md
       - conventions.md
       - other-tools.md
+  - What a survey knows:
+      - groups.md
+      - time.md
+      - shores.md
+      - channels.md
   - Answers:
       - totals.md
       - exceedance.md

@@ -1,4 +1,4 @@
-"""Run the examples of the manual's pages on totals and their like, and draw their pictures."""
+"""Run the examples of the manual's pages on answers and on what a survey knows, and draw their pictures."""
 
 import re
 from pathlib import Path
@@ -74,6 +74,36 @@ def profiles(figure: Figure, names: Names) -> None:
     right.set(xlabel="Distance", ylabel="Depth")
 
 
+def without_and_with(figure: Figure, names: Names, values: str, nodes: Any, what: str) -> None:
+    """Draw a plain fit beside the page's model. ``nodes`` are the grid's options."""
+    maps = {"Without": rbfdask.fit(names["points"], names[values], "auto"), "With": names["model"]}
+    colours = {"vmin": names[values].min(), "vmax": names[values].max()}
+    for plot, (title, model) in zip(figure.subplots(1, 2), maps.items(), strict=True):
+        show(plot, model.grid(**nodes)["values"], f"{title} {what}", **colours)
+        plot.plot(*names["points"].T, "k.", markersize=1)
+
+
+def groups(figure: Figure, names: Names) -> None:
+    nodes = {"grid": rbfdask.Grid([(0, 3000)] * 2, spacing=10)}
+    without_and_with(figure, names, "readings", nodes, "offsets")
+
+
+def shores(figure: Figure, names: Names) -> None:
+    grid, mask = rbfdask.Grid([(0, 10), (0, 6)], spacing=0.02), rbfdask.Mask(polygon=names["water"])
+    without_and_with(figure, names, "salinity", {"grid": grid, "mask": mask}, "the shore")
+
+
+def channels(figure: Figure, names: Names) -> None:
+    grid = rbfdask.Grid([(-1, 31), (-5.5, 5.5)], spacing=0.05)
+    mask = rbfdask.Mask(polygon=names["line"].buffer(1, cap_style="flat"))
+    without_and_with(figure, names, "bed", {"grid": grid, "mask": mask}, "the centre line")
+
+
+def time(figure: Figure, names: Names) -> None:
+    for plot, cells in zip(figure.subplots(1, 3), names["maps"].pm25[1:4], strict=True):
+        show(plot, cells, str(cells.time.dt.strftime("%H:%M").item()), vmin=8, vmax=48)
+
+
 def names_of(page: str) -> Names:
     names: Names = {}
     text = (DOCS / f"{page}.md").read_text(encoding="utf-8")
@@ -83,7 +113,17 @@ def names_of(page: str) -> Names:
 
 
 if __name__ == "__main__":
-    for draw in (totals, exceedance, realisations, blocks, profiles):
+    for draw in (
+        totals,
+        exceedance,
+        realisations,
+        blocks,
+        profiles,
+        groups,
+        time,
+        shores,
+        channels,
+    ):
         figure = Figure((8, 3.2), dpi=85, layout="constrained")
         draw(figure, names_of(draw.__name__))
         figure.savefig(DOCS / f"{draw.__name__}.png")

@@ -66,8 +66,21 @@ def test_the_examples_of_constraints():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", ["totals", "exceedance", "realisations", "blocks", "profiles"])
-def test_the_examples_of_an_answer_hold_and_make_its_picture(page):
+@pytest.mark.parametrize(
+    "page",
+    [
+        "totals",
+        "exceedance",
+        "realisations",
+        "blocks",
+        "profiles",
+        "groups",
+        "time",
+        "shores",
+        "channels",
+    ],
+)
+def test_the_examples_of_a_page_hold_and_make_its_picture(page):
     script = runpy.run_path(str(REPOSITORY / "examples/answers.py"))
     script[page](figure := Figure(), script["names_of"](page))
     assert len(figure.axes) >= 2
