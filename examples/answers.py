@@ -1,4 +1,4 @@
-"""Run the examples of the manual's pages on answers and on what a survey knows, and draw their pictures."""
+"""Run the examples of the manual's short pages, such as that on totals, and draw their pictures."""
 
 import re
 from pathlib import Path

@@ -16,12 +16,14 @@ from rbfdask._base.groups import coded
 from rbfdask._base.options import checked, pick, taking_options_of
 from rbfdask._base.units import in_units
 from rbfdask._diagnostics.shared_rows import SharedRows
+from rbfdask._fit.ingest.lifting import shore_and_margin
 from rbfdask._fit.ingest.rows import Rows, is_auto
 from rbfdask._fit.ingest.sources import gather_rows
 from rbfdask._fit.options import FitOptions
 from rbfdask._fit.preparing import open_arrays, prepare
 from rbfdask._fit.settings import Settings
 from rbfdask._geometry.frame import bounding_box, transform
+from rbfdask._geometry.outlines import is_within
 from rbfdask._io.arrays import finite_rows
 from rbfdask._local.power import MOST_EXACT_POINTS
 from rbfdask._runtime.choice import runtime_for
@@ -117,6 +119,12 @@ def cross_validate(
     finite = finite_rows(*rows[:3])
     if not finite.any():
         raise InputError("Every row has a NaN, infinite or masked entry. Check the columns chosen.")
+    if (lines := candidates[0].lines) and lines.shore is not None:
+        # The fit leaves out the rows that are far inland, so they are not scored.
+        places = rows.points[finite]
+        shore, margin = shore_and_margin(bounding_box(places), len(places), candidates[0])
+        if (is_afloat := is_within(shore, places, margin)).any():
+            finite[finite] = is_afloat
     rows = rows.select(np.flatnonzero(finite))
     labels, description = _deal(rows, candidates[0], folding)
     scores = []

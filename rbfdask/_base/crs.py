@@ -234,6 +234,13 @@ def converted_or_nan(source: str, target: str, places: Floats) -> Floats:
     return np.where(np.isfinite(found).all(axis=1, keepdims=True), found, np.nan)
 
 
+def in_degrees(places: Floats, crs: str | None) -> Floats:
+    """Return the longitude and the latitude of places in this CRS."""
+    if crs is None or is_geographic(crs):
+        return places[:, :2]
+    return converted_or_nan(crs, WGS84, places)
+
+
 @lru_cache(maxsize=8)
 def _transformer(source: str, target: str) -> "pyproj.Transformer":
     import pyproj

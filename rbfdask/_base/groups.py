@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from datetime import date, datetime
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -66,10 +67,12 @@ def numbers_among(known: Sequence[Label], labels: Sequence[Label]) -> Integers:
 
 
 def _plain(cell: Any) -> Label:
+    if isinstance(cell, date):
+        cell = np.datetime64(cell.replace(tzinfo=None) if isinstance(cell, datetime) else cell)
     if isinstance(cell, np.datetime64):
         return str(np.datetime_as_string(cell, "auto"))
     if isinstance(cell, int | np.integer | np.bool_):
         return int(cell)
     if isinstance(cell, float | np.floating) and np.isfinite(cell):
-        return int(cell) if cell % 1 == 0 else float(cell)
+        return int(cell) if cell % 1 == 0 else float(str(cell))
     return (cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)).strip() or None

@@ -63,8 +63,8 @@ class Report:
         For each of the ``groups``: its label ``group``, its ``rows``, its ``offset`` and the
         ``std`` of that. Under a transform or ``log``, they are in the units that were fitted.
     implied : dict
-        Further options that repeating the fit needs: the column of ``groups``, and ``geographic``
-        if the anisotropy is along east and north.
+        Further options that repeating the fit needs: the column of ``groups``; ``vectors``; and
+        ``geographic`` if the anisotropy is along east and north.
 
     Examples
     --------

@@ -58,11 +58,11 @@ def open_arrays(
     names = column_names(points)
     points, has_time = with_seconds(points)
     if (geographic := arguments.get("geographic")) is None:
-        # Lengths for all three axes are in the plane's degrees.
+        # With a third coordinate, these options take degrees as planar.
         given = arguments.get("anisotropy")
-        geographic = _are_degrees(
-            points, crs, may_have_more=has_time or given is None or is_auto(given)
-        )
+        is_planar = any(arguments.get(name) is not None for name in ("block_size", "gradients"))
+        is_planar |= given is not None and not is_auto(given)
+        geographic = _are_degrees(points, crs, may_have_more=has_time or not is_planar)
     is_latitude_first = False
     if true_or_false("geographic", geographic):
         crs = crs or as_wkt(WGS84)

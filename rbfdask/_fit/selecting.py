@@ -18,7 +18,7 @@ from rbfdask._fit.constraints.breaklines import points_on
 from rbfdask._fit.ingest.sampling import gather_samples, moved
 from rbfdask._fit.ingest.screening import without_blunders
 from rbfdask._fit.ingest.sources import Source
-from rbfdask._fit.ingest.statistics import InputStatistics, without_groups
+from rbfdask._fit.ingest.statistics import Batch, InputStatistics, changed_rows, without_groups
 from rbfdask._fit.ingest.unskewing import check_transform, unskewed_rows
 from rbfdask._fit.settings import Settings
 from rbfdask._geometry import sphere
@@ -42,7 +42,7 @@ from rbfdask._selection.soundness import Verdict, check_usual_kernel
 from rbfdask._selection.spikes import find_spikes
 from rbfdask._selection.trend import detrended
 from rbfdask._store.model_record import ModelRecord
-from rbfdask.findings import LoneSpike, SpikesLeftOut
+from rbfdask.findings import LoneSpike, RowsWithoutLabel, SpikesLeftOut
 
 # So many spikes are a habit of the instrument. One or two could be finds.
 _MANY_SPIKES = 3
@@ -52,6 +52,8 @@ _QUICK_SHARE = 1 / 8
 _MOST_KNOTS_FOR_LINEAR = 50_000
 # Fewer places cannot show that a covariate counts differently across gaps.
 _FEWEST_FOR_SLOPES = 1000
+# Up to this share of the rows, those without a label are slips, and no group of their own.
+_FEW_UNLABELLED = 0.02
 # The first rough kernel takes the offsets for part of the surface. Up to so many rows, where that
 # matters most and costs least, it is fitted again without them.
 _MOST_FOR_TWO_LEVELLINGS = 50_000
@@ -73,7 +75,7 @@ def select_model(
 ) -> ChosenModel:
     """Choose on the largest site alone, so that neither a stray row nor a second site counts."""
     settings = settings.placed(*statistics.box)
-    has_centre_line = bool(source.constraints.along)
+    has_centre_line = bool(settings.lines and settings.lines.centre_line is not None)
     if not has_centre_line:
         statistics, settings, *_ = _without_flat_lift(ChosenModel(statistics, settings))
     is_thorough = bool(statistics.labels or has_centre_line or settings.seeks_plane) or (
@@ -92,7 +94,7 @@ def select_model(
         warn_of_accuracy(SpikesLeftOut(count=read - statistics.kept))
         samples = gather_samples(runtime, statistics, settings)
     if has_centre_line:
-        chosen = _along_centre_line(ChosenModel(statistics, settings, None, samples), source)
+        chosen = _along_centre_line(ChosenModel(statistics, settings, None, samples))
         statistics, settings, samples = chosen.statistics, chosen.settings, [*chosen.samples]
     if is_thorough and (lines := source.constraints.breaklines):
         assert statistics.lift
@@ -166,16 +168,20 @@ def _without_flat_lift(chosen: ChosenModel) -> ChosenModel:
     )
 
 
-def _along_centre_line(chosen: ChosenModel, source: Source) -> ChosenModel:
+def _along_centre_line(chosen: ChosenModel) -> ChosenModel:
     statistics, settings = chosen.statistics, chosen.settings
     assert statistics.lift
+    assert settings.lines
+    assert settings.lines.centre_line is not None
     plain = detrended(chosen.samples[0], settings.anisotropy, settings.covariates, 0)
-    line = settings.chart().unlifted(source.constraints.along[0])
+    line = settings.chart().unlifted(settings.lines.centre_line)
     with thread_pool() as pool:
         lift = with_centre_line(statistics.lift, line, plain, settings.anisotropy, pool)
     if not lift.across:
         emit(Notice("The values are no more alike along the centre line than across it"))
     samples = [moved(sample, lambda own: lift.lifted(own[:, :2])) for sample in chosen.samples]
+    if lift.across:
+        samples = [own.with_probes(lift.is_in_corridor(own.probes[:, :2], 0.0)) for own in samples]
     return _without_flat_lift(
         chosen._replace(statistics=replace(statistics, lift=lift), samples=samples)
     )
@@ -217,7 +223,32 @@ def _levelled(runtime: Runtime, chosen: ChosenModel, source: Source) -> ChosenMo
     if verdict == "hurts":
         settings = replace(settings, offset_share=HURTFUL_SHARE)
         offsets = level(plain, rough, count, HURTFUL_SHARE).offsets
-    return chosen._replace(settings=replace(settings, offsets=offsets, solver="cg"))
+    chosen = chosen._replace(settings=replace(settings, offsets=offsets, solver="cg"))
+    return _without_unlabelled(runtime, chosen, grouping.name or "label")
+
+
+def _without_unlabelled(runtime: Runtime, chosen: ChosenModel, name: str) -> ChosenModel:
+    """Drop a few rows that lack a label, as each has an unknown offset. Many are one group."""
+    statistics, settings, last = (
+        chosen.statistics,
+        chosen.settings,
+        len(chosen.statistics.labels) - 1,
+    )
+    share = np.mean(chosen.samples[0].groups == last)
+    if statistics.labels[last] is not None or last < 2 or share > _FEW_UNLABELLED:
+        return chosen
+    assert settings.offsets is not None
+    read, statistics = statistics.kept, changed_rows(runtime, statistics, _without_group, last)
+    warn_of_accuracy(RowsWithoutLabel(column=name, count=read - statistics.kept))
+    return chosen._replace(
+        statistics=replace(statistics, labels=statistics.labels[:last]),
+        settings=replace(settings, offsets=settings.offsets[:last]),
+        samples=[own.select(np.flatnonzero(own.groups != last)) for own in chosen.samples],
+    )
+
+
+def _without_group(batch: Batch, number: int) -> Batch:
+    return batch.select(np.flatnonzero(batch.groups != number))
 
 
 def _with_chosen_model(chosen: ChosenModel) -> ChosenModel:

@@ -243,7 +243,7 @@ def smoothing_for(kernel: Any, smoothing: Any, is_noisy: bool = False) -> Any:
 
 
 def _check_place(dimension: int, geographic: bool, crs: str | None) -> str | None:
-    if crs and dimension < 2:
+    if crs and dimension < 2 and not geographic:
         raise InputError("A CRS needs points of two coordinates or more.")
     if not geographic:
         return crs

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from rbfdask._base.arrays import Floats
+from rbfdask._base.crs import in_degrees
 from rbfdask._geometry import sphere
 from rbfdask._store.model_record import ModelRecord
 
@@ -13,8 +14,8 @@ from rbfdask._store.model_record import ModelRecord
 POLAR_LATITUDE = 60
 
 
-def in_space(points: Floats, components: Floats) -> Floats:
-    return np.einsum("nc,ncd->nd", components, sphere.local_axes(points[:, :2])[:, :2])
+def in_space(degrees: Floats, components: Floats) -> Floats:
+    return np.einsum("nc,ncd->nd", components, sphere.local_axes(degrees)[:, :2])
 
 
 def as_components(record: ModelRecord) -> ModelRecord:
@@ -45,7 +46,8 @@ def as_components(record: ModelRecord) -> ModelRecord:
         roughness = np.hstack([roughness[:, :-3], averaged(roughness[:, -3:])])
     if outliers is not None:
         rows, *tables = np.hsplit(outliers, [-6, -3])
-        outliers = np.hstack([rows, *(sphere.east_and_north(rows[:, 1:], own) for own in tables)])
+        degrees = in_degrees(rows[:, 1:], record.crs)
+        outliers = np.hstack([rows, *(sphere.east_and_north(degrees, own) for own in tables)])
     return replace(
         record,
         has_vectors=True,
@@ -54,7 +56,11 @@ def as_components(record: ModelRecord) -> ModelRecord:
         deviations=np.array(pooled(record.deviations.tolist())),
         value_ranges=None,
         quantiles=None if record.quantiles is None else averaged(record.quantiles),
-        report=replace(record.report, validated_error=pooled(record.report.validated_error)),
+        report=replace(
+            record.report,
+            validated_error=pooled(record.report.validated_error),
+            implied=record.report.implied | {"vectors": True},
+        ),
         validation=validation,
         roughness=roughness,
         outliers=outliers,

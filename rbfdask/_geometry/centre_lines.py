@@ -96,4 +96,13 @@ def _between_banks(channel: Any) -> Floats:
             "The polygon in ``along`` is hardly longer than it is wide, so it shows no centre "
             "line. Give the line itself."
         )
-    return middles[is_inner]
+    return _continued(_continued(middles[is_inner], usual)[::-1], usual)
+
+
+def _continued(line: Floats, width: float) -> Floats:
+    """Carry a line's last bend on for a channel's width."""
+    lengths = lengths_along(line)
+    steps = np.linspace(-min(1.5 * width, lengths[-1]), 0, _VERTICES_PER_WIDTH)
+    bend = np.polyfit(steps / width, points_along(line, lengths, lengths[-1] + steps) - line[-1], 2)
+    ahead = np.linspace(0, 1, _VERTICES_PER_WIDTH + 1)[1:]
+    return np.vstack([line, line[-1] + np.vander(ahead, 3) @ bend])

@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rbfdask._base.arrays import Floats, Integers
+from rbfdask._base.arrays import Booleans, Floats, Integers
 from rbfdask._base.caches import unshared_property
 from rbfdask._geometry.channel import Channel
 from rbfdask._jit.compiler import compiled, inlined
@@ -28,6 +28,8 @@ _STEPS = {1: 1e-5, 2: 2e-4}
 # A segment's entries: its ends, the potential's density at each, its reach, and its kind.
 _START, _END, _DENSITIES, _REACH, _IS_CREASE = 0, 2, 4, 6, 7
 _REMEMBERED = 8
+# A corridor reaches beyond its data by this share of its width.
+_VERGE = 0.02
 # Segments share an index if their reaches are within this factor.
 _ALIKE_REACHES = 8
 
@@ -54,6 +56,8 @@ class Lift:
     # Evenly spaced vertices of a smooth line, and the slope of w across it.
     centre_line: Floats | None = None
     across: float = 0.0
+    # How far the data lie to the left of that line: the least, and the greatest.
+    corridor: tuple[float, float] = (0.0, 0.0)
 
     def __call__(self, points: Floats) -> Floats:
         key, recent = hashlib.sha256(points.tobytes()).digest(), self._recent
@@ -69,6 +73,14 @@ class Lift:
 
     def lifted(self, points: Floats) -> Floats:
         return np.column_stack([points, self(points)])
+
+    def distance_across(self, points: Floats) -> Floats:
+        return self._channel.across((points - self.origin) @ self.matrix.T)
+
+    def is_in_corridor(self, points: Floats, margin: float) -> Booleans:
+        (low, high), distances = self.corridor, self.distance_across(points)
+        margin += _VERGE * (high - low)
+        return (low - margin <= distances) & (distances <= high + margin)
 
     def has_lines_of(self, other: "Lift") -> bool:
         return np.array_equal(self.segments, other.segments) and not (self.across or other.across)

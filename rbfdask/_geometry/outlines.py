@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from rbfdask._base.arrays import Floats, Integers
+from rbfdask._base.arrays import Booleans, Floats, Integers
 
 # An edge of the outline that no triangle has is halved, up to so many times.
 _MOST_HALVINGS = 4
@@ -31,6 +31,17 @@ def as_area(table: Floats) -> Any:
     rings = shapely.linearrings(table[:, :2], indices=owners)
     firsts = np.unique(owners, return_index=True)[1]
     return shapely.multipolygons(shapely.polygons(rings, indices=parts[firsts]))
+
+
+def is_within(table: Floats, places: Floats, margin: float = 0.0) -> Booleans:
+    """Mark the places within an area, or within the margin of it."""
+    import shapely
+
+    shapely.prepare(area := as_area(table))
+    found = shapely.intersects_xy(area, places[:, :2])
+    if margin:
+        found[~found] = shapely.dwithin(area, shapely.points(places[~found, :2]), margin)
+    return found
 
 
 class Chords(NamedTuple):

@@ -112,7 +112,7 @@ def local_axes(points: Floats) -> Floats:
 
 
 def east_and_north(points: Floats, vectors: Floats) -> Floats:
-    return np.einsum("ncd,nd->nc", local_axes(points[:, :2])[:, :2], vectors)
+    return np.einsum("ncd,nd->nc", local_axes(points)[:, :2], vectors)
 
 
 def wrapped(longitudes: Floats, west: float) -> Floats:

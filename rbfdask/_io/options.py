@@ -154,8 +154,12 @@ class ReadOptions(DataOptions):
     seeks_groups: bool = False
     # Whether a coordinate may hold times, which are then read as seconds since 1970.
     takes_time: bool = True
+    # Whether times that are written as numbers stay so, as other options are in their unit.
+    keeps_numbers: bool = False
     # Whether the fit has a given anisotropy.
     is_stretched: bool = False
+    # Whether it has an option that, with a third coordinate, takes degrees as planar.
+    needs_plane: bool = False
     # Whether the values may be text, as the names of classes are.
     takes_text: bool = False
     # Whether an array's cells that lack a value are rows all the same.
@@ -166,7 +170,14 @@ class ReadOptions(DataOptions):
     @classmethod
     def of(cls, options: Options, **others: Any) -> "ReadOptions":
         is_stretched = isinstance(getattr(options, "anisotropy", None), list)
-        return cls(**pick(DataOptions, vars(options)) | others, is_stretched=is_stretched)
+        planar = (getattr(options, name, None) for name in ("block_size", "gradients"))
+        needs_plane = is_stretched or any(each is not None for each in planar)
+        keeps_numbers = is_stretched or getattr(
+            getattr(options, "grid", None), "counts_time", False
+        )
+        given: dict[str, Any] = pick(DataOptions, vars(options))
+        given |= {"keeps_numbers": keeps_numbers} | others
+        return cls(**given, is_stretched=is_stretched, needs_plane=needs_plane)
 
     def __post_init__(self) -> None:
         from rbfdask._base.crs import as_wkt

@@ -77,12 +77,11 @@ class Placing(NamedTuple):
 def place(
     table: Table, positions: list[int], options: ReadOptions, values: Sequence[int] = ()
 ) -> Placing:
-    timed, clock = with_time_last(table, positions) if options.takes_time else (positions, None)
-    # A given anisotropy has the units of numbers that count from an epoch.
-    if clock and clock.is_counted and options.is_stretched:
-        timed, clock = positions, None
+    timed, clock = positions, None
+    if options.takes_time:
+        timed, clock = with_time_last(table, positions, options.keeps_numbers)
     if clock and len(timed) > 2:  # Any anisotropy then leaves the choice of the sphere open.
-        options = replace(options, is_stretched=False)
+        options = replace(options, is_stretched=False, needs_plane=False)
     return _place(table, timed, options, values)._replace(clock=clock)
 
 
@@ -107,8 +106,8 @@ def _place(
     if crs and len(positions) < 2:
         raise InputError("A CRS needs two coordinates or more. Name them with ``coords=``.")
     on_sphere = options.geographic
-    if on_sphere is None:  # Lengths for three axes or more are in the plane's degrees.
-        on_sphere = is_geographic(crs) and (is_flat or not options.is_stretched)
+    if on_sphere is None:
+        on_sphere = is_geographic(crs) and (is_flat or not options.needs_plane)
     if (on_sphere or crs) and list(map(role_of, given[:2])) == ["y", "x"]:
         positions = [positions[1], positions[0], *positions[2:]]
     source = _with_own_heights(table, _in_stated_unit(table, positions, source), target)

@@ -170,7 +170,9 @@ def read_points(
     >>> rbfdask.read_points("wells.csv", nodata=-9999).values
     array([12.5,  nan])
     """
-    options = ReadOptions.of(checked(DataOptions, pick(DataOptions, locals())), geographic=False)
+    options = ReadOptions.of(
+        checked(DataOptions, pick(DataOptions, locals())), geographic=False, keeps_numbers=True
+    )
     files = open_points(list(path) if isinstance(path, list | tuple) else [path], options)
     points, table = read_all(files)
     return Points(

@@ -48,9 +48,13 @@ class Clock(NamedTuple):
         return seconds[places]
 
 
-def with_time_last(table: Table, positions: list[int]) -> tuple[list[int], Clock | None]:
+def with_time_last(
+    table: Table, positions: list[int], keeps_numbers: bool
+) -> tuple[list[int], Clock | None]:
     """Find any coordinate that holds times, and make it the last."""
     for position in positions:
+        if keeps_numbers and table.numeric[position]:
+            continue
         if clock := _clock_of(table, position):
             return [*(other for other in positions if other != position), position], clock
     return positions, None
@@ -74,8 +78,8 @@ def with_seconds(points: Any) -> tuple[Any, bool]:
 
 def _seconds_of(times: Any) -> Any:
     if not hasattr(times, "dt"):
-        return as_seconds(times)
-    times = times.dt.tz_convert(None) if times.dt.tz else times
+        return as_seconds(times.tz_convert(None) if getattr(times, "tz", None) else times)
+    times = times.dt.tz_convert(None) if getattr(times.dtype, "tz", None) else times
     return (times - np.datetime64(0, "s")).dt.total_seconds()
 
 
@@ -96,6 +100,8 @@ def _clock_of(table: Table, position: int) -> Clock | None:
         forms = forms or forms_of_dates(
             name, _as_text(cells)[_as_text(cells) != ""][:_FIRST_CELLS].tolist()
         )
+        if table.numeric[position]:  # Digits are dates only if all of them are.
+            forms = forms_of_dates(name, texts)
         if len(forms) > 1:  # A later day of the month may show which comes first.
             forms = [form for form in forms if dates_in(texts, form) is not None] or forms[:1]
         if len(forms) < 2:

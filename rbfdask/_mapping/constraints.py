@@ -45,11 +45,8 @@ def read_constraints(keys: dict[str, Any], files: PointFiles) -> dict[str, Any]:
                 given[key], names if dimension == 2 else None, key == "breaklines"
             )
             arguments[key] = _lines_in_fits_crs(lines, crs, files, shown[key])
-            emit(
-                Notice(
-                    f"Read {len(lines):,} {'lines' if key == 'along' else key} from {shown[key]}"
-                )
-            )
+            what = "the channel" if key == "along" else f"{len(lines):,} {key}"
+            emit(Notice(f"Read {what} from {shown[key]}"))
     if "within" in given:
         arguments["within"] = _shore_in_fits_crs(given["within"], files, shown["within"])
     if name := shown.get("gradients"):

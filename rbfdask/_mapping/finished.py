@@ -52,7 +52,7 @@ class FinishedMaps:
         seconds: float,
     ) -> "FinishedMaps":
         by_title = {each.title: own for each, own in zip(stack.maps, outcomes, strict=True)}
-        report = joined_report(outcomes, [each.columns[0] for each in stack.maps], seconds)
+        report = joined_report(outcomes, [each.columns for each in stack.maps], seconds)
         first, settings = outcomes[0].surface, stack.survey.settings
         is_chosen = any(each.report.kernel for each in outcomes if each.report)
         facts: dict[str, Any] = {

@@ -86,7 +86,7 @@ def fit_single(
     if isinstance(statistics := stack.rows, InputStatistics):
         source = survey.source
     else:
-        source = only.source(survey.source, stack.rows_of(only))
+        source = only.source(survey.source, stack.rows_of(only), survey.settings.crs)
         statistics = read_input(runtime, source, survey.settings)
     fitted = fit_rows(runtime, source, statistics, survey.settings, identity, checkpoints)
     if isinstance(found := fitted.disagreement, RepeatsDisagree):
@@ -158,7 +158,7 @@ def _make_one(
     with recording() as remarks:
         try:
             surface, _, disagreement = run_fit(
-                runtime, each.source(shared.source, rows), shared.settings
+                runtime, each.source(shared.source, rows, shared.settings.crs), shared.settings
             )
         except (InputError, ConvergenceError) as error:
             outcome = Outcome(len(rows.points), failure=marked_text(error))

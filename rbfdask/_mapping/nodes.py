@@ -13,7 +13,7 @@ from rbfdask._base.errors import InputError
 from rbfdask._base.events import Notice, emit
 from rbfdask._base.remarks import recording
 from rbfdask._base.spelling import in_other_units
-from rbfdask._base.times import DAY
+from rbfdask._base.times import TIME_ATTRIBUTES
 from rbfdask._base.units import (
     as_duration,
     in_units,
@@ -24,12 +24,14 @@ from rbfdask._base.units import (
 from rbfdask._diagnostics.coordinates import warn_of_degrees
 from rbfdask._diagnostics.outputs import warn_if_apart
 from rbfdask._geometry.sites import Site, joined
+from rbfdask._io.columns.labels import describe_labels
 from rbfdask._io.conversion import height_unit
 from rbfdask._io.formats.cf.tables import CurvilinearGrid
 from rbfdask._io.opening import curvilinear_in, find_files, open_raster, raster_in, warn_of_indices
 from rbfdask._io.polygons import Outline
 from rbfdask._io.raster import Raster, plane_of
 from rbfdask._mapping.options import MapOptions
+from rbfdask._mapping.steps import from_first_reading, is_set_time, round_down, time_step
 from rbfdask._model.grid.extent import default_bounds
 from rbfdask._model.grid.mask import Mask, shore_of
 from rbfdask._model.grid.nodes import Bounds, Grid, grid_of, snapped, spacing_per_axis
@@ -47,29 +49,6 @@ _LIKE_THE_DATA = 0.5
 # One grid of several sites is nearly empty, and beyond this size few programs could open it.
 _MOST_NODES_FOR_SITES = 250_000_000
 _IN_METRES = "EPSG:3857"
-_ROUND_STEPS = ("5", "2.5", "2", "1")
-# A time axis has at least so many steps or, of the data's own days or hours, up to so many.
-_SLICES, _MOST_SLICES = 12, 400
-_ROUND_SECONDS = (
-    1,
-    2,
-    5,
-    10,
-    15,
-    30,
-    60,
-    120,
-    300,
-    600,
-    900,
-    1800,
-    3600,
-    7200,
-    10_800,
-    21_600,
-    43_200,
-    DAY,
-)
 # The slices of a map share about so many nodes.
 _NODES_IN_SLICES = 500_000
 
@@ -155,6 +134,12 @@ def choose_grid(
         grid = Grid([(0, count - 1) for count in shape], shape=shape)
         bounds: Bounds = list(zip(np.fmin.reduce(places), np.fmax.reduce(places), strict=True))
         emit(Notice(f"Grid: {shape[0]} x {shape[1]} curvilinear nodes (as in {like.source})"))
+    elif like and has_time and len(like.shape) == len(data_bounds) - 1:
+        plane = grid_of(like)
+        nodes_of = {"bounds": [*np.ravel(plane.bounds)], "shape": [*plane.shape]}
+        own = replace(options, like=None, registration=like.registration, **nodes_of)  # type: ignore[arg-type]
+        grid = _in_slices(own, data_bounds, point_count, geographic, has_map_defaults, crs, True)
+        emit(Notice(f"Grid: {describe(grid, has_time)} (as in {like.source})"))
     elif like:
         grid = grid_of(plane_of(like) if len(data_bounds) == 2 else like)
         emit(Notice(f"Grid: {describe(grid)} (as in {like.source})"))
@@ -175,7 +160,7 @@ def choose_grid(
         given = {"bounds": options.bounds, "spacing": options.spacing or options.shape}
         chosen = " and ".join(name for name, value in given.items() if not value)
         origin = f" ({chosen} chosen from the data)" if chosen else ""
-        emit(Notice(f"Grid: {describe(grid)}{origin}"))
+        emit(Notice(f"Grid: {describe(grid, has_time)}{origin}"))
     if len(grid.bounds) == len(data_bounds):
         nodes = bounds if isinstance(like, CurvilinearGrid) else grid.bounds
         warn_if_apart("grid", nodes, data_bounds, geographic, has_time)
@@ -202,10 +187,12 @@ def _in_slices(
     if shape and len(shape) > len(space):
         *shape, count = shape
     if not (step or count):
-        step = _time_step(*ends) if has_time else _round_down(np.ptp(ends) / _MAP_SIDES[2] or 1.0)
+        step = time_step(*ends) if has_time else round_down(np.ptp(ends) / _MAP_SIDES[2] or 1.0)
     is_given = bool(options.bounds) and bounds is not options.bounds
-    if step and (options.snap or not is_given) and (np.ptp(ends) % step or not has_time):
-        ends = snapped(*ends, step) if ends[0] < ends[1] else ends
+    if step and has_time and is_set_time(ends[0]) and not (options.snap or is_given):
+        ends = from_first_reading(*ends, step)
+    elif step and (options.snap or not is_given) and ends[0] < ends[1]:
+        ends = snapped(*ends, step)
     count = 1 if ends[0] == ends[1] else count
     registration = options.registration or "node"
     last = Grid([ends], None if count else step, [count] if count else None, registration)
@@ -220,22 +207,6 @@ def _in_slices(
     if all(steps):
         return Grid(whole, steps, registration=registration)
     return Grid(whole, shape=[*first.shape, *last.shape], registration=registration)
-
-
-def _time_step(first: float, last: float) -> float:
-    """Take whole days or hours if the data seem to, and else a round step."""
-    length = last - first
-    for step in (DAY, 3600.0):
-        if length % step == 0 and first % 3600 == 0 and 2 <= length / step <= _MOST_SLICES:
-            return step
-    step = length / _SLICES
-    if not 1 <= step < 2 * DAY:
-        return (
-            DAY * max(math.floor(_round_down(step / DAY)), 1)
-            if step >= 1
-            else _round_down(step or 1.0)
-        )
-    return float(max(own for own in _ROUND_SECONDS if own <= step))
 
 
 def _depth_in_units(length: Any, crs: str | None) -> float:
@@ -306,12 +277,14 @@ def _refuse_corners(numbers: Sequence[Any], data_bounds: Bounds) -> None:
         )
 
 
-def describe(grid: Grid) -> str:
-    steps = grid.spacing[:1] if len(set(grid.spacing)) == 1 else grid.spacing
+def describe(grid: Grid, has_time: bool = False) -> str:
+    steps = grid.spacing[:1] if len(set(grid.spacing)) == 1 and not has_time else grid.spacing
+    bounds = [f"{bound:.12g}" for pair in grid.bounds for bound in pair]
+    if has_time:
+        bounds[-2:] = describe_labels(np.array(grid.bounds[-1]), TIME_ATTRIBUTES)
     return (
-        f"{' x '.join(map(str, grid.shape))} {grid.registration}s, "
-        f"bounds {','.join(f'{bound:.12g}' for pair in grid.bounds for bound in pair)}, "
-        f"spacing {','.join(f'{step:.12g}' for step in steps)}"
+        f"{' x '.join(map(str, grid.shape))} {grid.registration}s, bounds {','.join(bounds)}, "
+        f"spacing {','.join(f'{step:.12g}' for step in steps)}{'s' * has_time}"
     )
 
 
@@ -333,7 +306,7 @@ def _round_spacing(bounds: Bounds, point_count: int) -> list[float]:
         step = math.exp((sum(map(math.log, spanned)) - math.log(nodes)) / len(spanned))
         if step <= spanned.pop(0):
             break
-    return [_round_down(min(step, extent or step)) for extent in extents]
+    return [round_down(min(step, extent or step)) for extent in extents]
 
 
 def _map_spacing(bounds: Bounds, point_count: int) -> list[float]:
@@ -348,10 +321,4 @@ def _map_spacing(bounds: Bounds, point_count: int) -> list[float]:
         if step * least <= spanned.pop(0):
             break
         nodes /= least
-    return [_round_down(min(step, extent / least or step)) for extent in extents]
-
-
-def _round_down(step: float) -> float:
-    step *= 1 + 1e-9  # a round number that arithmetic left a little short
-    candidates = (float(f"{digits}e{math.floor(math.log10(step))}") for digits in _ROUND_STEPS)
-    return next((candidate for candidate in candidates if candidate <= step), step)
+    return [round_down(min(step, extent / least or step)) for extent in extents]

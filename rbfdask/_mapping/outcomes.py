@@ -77,8 +77,10 @@ def announce(outcomes: Mapping[str, Outcome]) -> None:
         warn_of_accuracy(warning)
 
 
-def joined_report(outcomes: Sequence[Outcome], columns: Sequence[int], seconds: float) -> Report:
-    """Add the maps' counts, and take the worst residual. ``columns`` has each map's first."""
+def joined_report(
+    outcomes: Sequence[Outcome], columns: Sequence[tuple[int, ...]], seconds: float
+) -> Report:
+    """Add the maps' counts, and take the worst residual. ``columns`` has each map's."""
     reports = [each.report for each in outcomes if each.report]
     if len(outcomes) == 1:
         return reports[0]
@@ -101,13 +103,15 @@ def joined_report(outcomes: Sequence[Outcome], columns: Sequence[int], seconds: 
     )
 
 
-def _joined_error(outcomes: Sequence[Outcome], columns: Sequence[int]) -> Any:
+def _joined_error(outcomes: Sequence[Outcome], columns: Sequence[tuple[int, ...]]) -> Any:
     """Return the rms of each column's errors over its maps, or None if a column has none."""
-    by_column: dict[int, list[Any]] = {column: [] for column in columns}
+    by_column: dict[tuple[int, ...], list[Any]] = {column: [] for column in columns}
     for column, each in zip(columns, outcomes, strict=True):
         if each.report and each.report.validated_error is not None:
             by_column[column].append(each.report.validated_error)
     if not all(by_column.values()):
         return None
     errors = [np.sqrt(np.mean(np.square(own), axis=0)).tolist() for own in by_column.values()]
-    return errors[0] if len(errors) == 1 else np.hstack(errors).tolist()
+    if len(errors) == 1:
+        return errors[0]
+    return np.hstack(errors)[np.argsort(np.concatenate([*by_column]))].tolist()

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rbfdask._base.arrays import Floats
+from rbfdask._base.crs import crs_of, in_degrees
 from rbfdask._base.errors import InputError, warn_of_accuracy
 from rbfdask._base.events import Notice, emit
 from rbfdask._base.groups import coded
@@ -66,7 +67,7 @@ class Map(NamedTuple):
         """The name of its record among the checkpoints."""
         return f"map.{self.columns[0]}.{self.group}"
 
-    def source(self, described: Source, rows: Rows) -> Source:
+    def source(self, described: Source, rows: Rows, crs: str | None) -> Source:
         """Wrap its rows, which have only its own columns. ``described`` is the survey's source."""
         usable, needed = int(finite_rows(*rows[:3]).sum()), described.dimension + 1
         if usable < needed:
@@ -80,7 +81,7 @@ class Map(NamedTuple):
             rows = rows._replace(values=np.hstack([encoded, rows.values[:, 1:]]))
             count = encoded.shape[1]
         if self.has_vectors:
-            rows, count = _as_vectors(rows, described, [names[c] for c in self.columns]), 3
+            rows, count = _as_vectors(rows, described, [names[c] for c in self.columns], crs), 3
         return replace(
             described,
             load=source_of_rows(rows).load,
@@ -200,8 +201,9 @@ class Stack(NamedTuple):
 
     def slot_of(self, each: Map, layout: GridLayout) -> Slot:
         variables, count = layout.variables, self.survey.source.columns
-        if self.survey.is_separate:
-            variables = tuple(name for i, name in enumerate(variables) if i % count in each.columns)
+        if each.columns != tuple(range(count)):
+            firsts = range(0, len(variables), count)
+            variables = tuple(variables[first + own] for first in firsts for own in each.columns)
         return Slot(variables, len(each.columns), each.label)
 
 
@@ -254,8 +256,9 @@ def _list_maps(survey: Survey, held: HeldRows, counts: list[int]) -> list[Map]:
     names, labels = _names_of(survey.source), held.labels
     every = tuple(range(len(names)))
     parts = [(column,) for column in every] if survey.is_separate else [every]
-    vectors, is_polar = _components_of(survey, held), _is_polar(survey, held)
-    if vectors:
+    if vectors := _components_of(survey, held):
+        is_polar = _is_polar(survey, held)
+        vectors = vectors if is_polar else tuple(sorted(vectors))
         parts = [vectors, *((column,) for column in every if column not in vectors)]
     if len(parts) * len(counts) > MOST_MAPS:
         raise InputError(
@@ -271,7 +274,7 @@ def _list_maps(survey: Survey, held: HeldRows, counts: list[int]) -> list[Map]:
         transform = _transform_of(survey, held, columns[0])
         for number, group in enumerate(groups):
             title = f"{name if len(parts) > 1 or not group else ''} {group}".strip()
-            label, has_vectors = (number,) if labels else (), is_polar and columns == vectors
+            label, has_vectors = (number,) if labels else (), columns == vectors and is_polar
             maps.append(Map(title, columns, label, counts[number], transform, has_vectors))
     if len({each.title for each in maps}) < len(maps):  # as for the labels "a" and "a "
         maps = [each._replace(title=f"{each.title} ({i})") for i, each in enumerate(maps, 1)]
@@ -284,6 +287,8 @@ def _components_of(survey: Survey, held: HeldRows) -> tuple[int, ...]:
     if options.vectors:
         return found or (0, 1)
     is_open = options.vectors is None and survey.is_separate and survey.may_separate
+    # In a file that is projected, they may well be along its own axes.
+    is_open &= survey.files.pieces[0].reading.is_in_degrees
     if not (found and is_open and _is_polar(survey, held)) or options.against_vectors:
         return ()
     east, north = (_names_of(survey.source)[column] for column in found)
@@ -292,10 +297,13 @@ def _components_of(survey: Survey, held: HeldRows) -> tuple[int, ...]:
 
 
 def _is_polar(survey: Survey, held: HeldRows) -> bool:
-    return survey.settings.geographic and bool((abs(held.rows.points[:, 1]) > POLAR_LATITUDE).any())
+    crs = survey.settings.crs
+    if not (survey.settings.geographic or (crs and crs_of(crs).is_projected)):
+        return False
+    return bool((np.abs(in_degrees(held.rows.points, crs)[:, 1]) > POLAR_LATITUDE).any())
 
 
-def _as_vectors(rows: Rows, described: Source, names: list[str]) -> Rows:
+def _as_vectors(rows: Rows, described: Source, names: list[str], crs: str | None) -> Rows:
     """Turn the components into vectors in space, in which no marker would show."""
     values = rows.values
     if described.drops_markers:
@@ -303,7 +311,7 @@ def _as_vectors(rows: Rows, described: Source, names: list[str]) -> Rows:
         for finding in itertools.chain(*markers.values()):
             warn_of_accuracy(finding)
         values = without_markers(values, {c: [m.marker for m in own] for c, own in markers.items()})
-    return rows._replace(values=in_space(rows.points, values), groups=None)
+    return rows._replace(values=in_space(in_degrees(rows.points, crs), values), groups=None)
 
 
 def _transform_of(survey: Survey, held: HeldRows, column: int) -> Transform | None:

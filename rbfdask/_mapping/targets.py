@@ -88,6 +88,7 @@ class ScatteredTargets:
             assumes_to_crs=True,
             geographic=geographic,
             takes_time=record.has_time,
+            keeps_numbers=False,
             covariates=_covariates_of(list(record.report.covariates), options.covariates or {}),
         )
         files = open_targets(str(options.at), reading, record.coordinate_names, dimension)

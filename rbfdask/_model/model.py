@@ -360,8 +360,8 @@ class Model:
         covariates : (...) or (..., k) array, optional
             Their values at the targets, if the model has any.
         groups : (...) array of labels, or one label, optional
-            The measurement is then one of that group. Without a known label it is one of a new
-            group, whose unknown offset widens the interval.
+            The measurement is then one of that group, and no levelled one. A label that the
+            model does not know widens the interval by its unknown offset.
 
         Returns
         -------

@@ -122,6 +122,7 @@ class Quantities:
         self._surface, self._record, self._smoothing = surface, surface.record, smoothing
         self._level, self._threshold = level, threshold
         self._groups = np.full(len(targets) if surface.record.offset_fit else 0, NO_GROUP)
+        self._has_groups = bool(has_groups)
         if has_groups:
             targets, self._groups = targets[:, :-1], targets[:, -1].astype(np.int64)
         targets, covariates = np.hsplit(targets, [len(surface.record.bounds)])
@@ -285,7 +286,7 @@ class Quantities:
         else:
             widths = half_width(self._level, record.quantiles)[:, None]
         deviations = self._deviation(self._framed_power, self._noise)
-        if fit := record.offset_fit:  # A group that the model does not know has its own offset.
+        if (fit := record.offset_fit) and self._has_groups:  # A new group has its own offset.
             unknown = np.outer(self._groups < 0, fit.variance**0.5 * fit.deviations)
             deviations = np.hypot(deviations, unknown)
         ends = self._fitted[..., None] + deviations[..., None] * widths * [-1, 1]

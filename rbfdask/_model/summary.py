@@ -127,8 +127,7 @@ def _repeating_flags(report: Report) -> list[str]:
         )
     if report.anisotropy:
         flags.append(f"--anisotropy {_rounded(report.anisotropy, 6).replace(' ', '')}")
-    if flags and report.implied.get("geographic"):
-        flags.append("--geographic")
+    flags += [f"--{name}" for name in ("geographic", "vectors") if flags and name in report.implied]
     if flags and (column := report.implied.get("groups")):
         flags.append(f"--groups {shlex.quote(column)}")
     return flags

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 
 from rbfdask._base.arrays import Floats
+from rbfdask._base.crs import in_degrees
 from rbfdask._base.errors import InputError
 from rbfdask._base.transforms import Angles, Transform
 from rbfdask._fmm.field import Field
@@ -184,7 +185,7 @@ class Surface:
                     matrix = sphere.projection(record.frame.tangent, len(record.bounds) + 1)
                     found = found @ matrix if quantity == GRADIENT else matrix.T @ found @ matrix
                 if record.has_vectors:
-                    found = sphere.east_and_north(targets[rows], found)
+                    found = sphere.east_and_north(in_degrees(targets[rows], record.crs), found)
         if len(found) == len(targets):
             return found
         out = np.full((len(targets), *found.shape[1:]), np.nan)

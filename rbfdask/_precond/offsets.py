@@ -16,7 +16,7 @@ from rbfdask._jit.compiler import compiled
 from rbfdask._precond.factor import SparseFactor
 
 # Bounds on the offsets' variance, over that with which the data would measure a usual offset.
-_VARIANCES = 1e-4, 1e8
+_VARIANCES = 1e-4, 1e15
 # The offsets' errors are kept as so many independent causes. With more groups, half are the
 # largest, and half are random mixtures of the rest.
 _CAUSES = 64

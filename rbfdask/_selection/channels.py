@@ -30,13 +30,13 @@ def with_centre_line(
 
     The sample has that lift, and no trend.
     """
-    line, places = (
-        (own - lift.origin) @ lift.matrix.T for own in (line, sample.points[:_MEASURED_PLACES, :2])
-    )
-    lift = replace(lift, centre_line=smoothed(line, places), across=_USUAL)
+    places = (sample.points[:_MEASURED_PLACES, :2] - lift.origin) @ lift.matrix.T
+    lift = replace(lift, centre_line=smoothed((line - lift.origin) @ lift.matrix.T, places))
+    across = lift.distance_across(sample.points[:, :2])
+    lift = replace(lift, across=_USUAL, corridor=(float(across.min()), float(across.max())))
     if sample.place_count < FEWEST_FOR_ANISOTROPY or not sample.values.any():
         return lift
-    across = replace(lift, segments=lift.segments[:0], across=1.0)(sample.points[:, :2])
+    sample = sample.with_probes(lift.is_in_corridor(sample.probes[:, :2], 0.0))
 
     def lifted(slope: float) -> Sample:
         return sample._replace(points=sample.points + np.outer(slope * across, [0, 0, 1]))

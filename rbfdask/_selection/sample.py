@@ -24,7 +24,8 @@ _SMALL_SAMPLE = 320
 SAME_PLACE = 1e-9
 # Groups lie among each other if the next is within so many usual gaps. Lines are four gaps apart.
 _GROUPS_APART = 8
-_PROBED_ROWS = 512
+# So many rows show how far apart the groups are, and so many probes how wide the gaps are.
+_PROBED_ROWS, _FEWEST_PROBES = 512, 32
 
 
 class Sample(NamedTuple):
@@ -71,6 +72,11 @@ class Sample(NamedTuple):
         if self.groups is None:
             return joined
         return joined._replace(groups=np.append(self.groups, np.full(len(points), NO_GROUP)))
+
+    def with_probes(self, is_mapped: Booleans) -> "Sample":
+        """Keep the probes where the map will have values, unless hardly any are."""
+        is_enough = is_mapped.sum() >= _FEWEST_PROBES
+        return self._replace(probes=self.probes[is_mapped]) if is_enough else self
 
     def levelled(self, offsets: Floats | None) -> "Sample":
         """Take each group's offsets, (groups, columns), off the first columns."""

@@ -189,6 +189,7 @@ def as_attributes(record: ModelRecord) -> dict[str, Any]:
             "segments_origin": frame.lift.origin.tolist() if frame.lift else None,
             "segments_matrix": frame.lift.matrix.tolist() if frame.lift else None,
             "across": frame.lift.across if frame.lift else None,
+            "corridor": frame.lift.corridor if frame.lift else None,
             "tangent": frame.tangent,
         },
         "polynomial": {
@@ -275,7 +276,9 @@ def from_attributes(attributes: dict[str, Any], tables: dict[str, Floats]) -> Mo
             floats(frame.get("segments_matrix", matrix[:2, :2])),
         )
         channel = tables.get("centre_line"), float(frame.get("across", 0.0))
-        lift = Lift(*placing, tables["segments"], *channel)
+        lift = Lift(
+            *placing, tables["segments"], *channel, tuple(frame.get("corridor", (0.0, 0.0)))
+        )
         lift.check()
     covariate_fit = None
     if own := attributes["covariate_fit"]:

@@ -7,10 +7,11 @@ import pandas as pd
 import pytest
 import xarray
 from commands import run
+from expected_findings import warns_of
 from oracles import between, monomials
 
 import rbfdask
-from rbfdask import InputError, kernels
+from rbfdask import InputError, findings, kernels
 
 pytestmark = pytest.mark.usefixtures("in_a_folder")
 
@@ -140,7 +141,7 @@ def test_known_groups_add_their_offsets_and_unknown_ones_widen_the_interval():
     added = model(places, groups=labels) - model(places)
     np.testing.assert_allclose(added, [model.offsets[3]] * 3 + [0, 0], atol=1e-9)
     widths = np.subtract(*model.interval(places, groups=labels)[::-1])
-    assert widths[0] < 4 < 10 < widths[3] == pytest.approx(np.ptp(model.interval(places[0])))
+    assert widths[0] < np.ptp(model.interval(places[0])) < 6 < 10 < widths[3]
     with pytest.raises(InputError, match="without groups"):
         rbfdask.fit(points[:80], values[:80])(places, groups=labels)
 
@@ -156,6 +157,47 @@ def test_rows_without_a_label_are_a_group_and_one_label_is_none():
     )
 
 
+def test_a_few_rows_without_a_label_are_dropped():
+    points, values, groups, _ = flights()
+    with warns_of(findings.RowsWithoutLabel, count=7):
+        model = rbfdask.fit(
+            points, values, groups=pd.Series(groups).mask(lambda own: own.index % 99 == 0)
+        )
+    assert (len(model.offsets), model.report.dropped) == (17, 7)
+    assert np.std(model(TARGETS) - field(TARGETS)) < 0.35
+
+
+@pytest.mark.parametrize(
+    ("labels", "asked"),
+    [
+        (pd.date_range("2024-05-01", periods=17), pd.Timestamp("2024-05-04")),
+        (np.arange(17, dtype="float32") + np.float32(0.1), 3.1),
+    ],
+)
+def test_a_label_is_known_in_another_type(labels, asked):
+    points, values, groups, _ = flights()
+    model = rbfdask.fit(points, values, "linear", smoothing=0.01, groups=labels[groups])
+    assert model(TARGETS[0], groups=asked) - model(TARGETS[0]) == pytest.approx(
+        [*model.offsets.values()][3]
+    )
+
+
+def test_offsets_far_above_the_noise_keep_their_errors():
+    points, groups = np.random.default_rng(0).random((300, 2)), np.arange(300) % 6
+    model = rbfdask.fit(points, np.sin(2 * points[:, 0]) + groups, "auto", groups=groups)
+    np.testing.assert_allclose(
+        [*model.offset_errors.values()], np.std(range(6), ddof=1) / 6**0.5, rtol=0.1
+    )
+
+
+def test_a_column_named_like_lines_may_be_the_only_values():
+    pd.DataFrame({"x": TARGETS[:, 0], "y": TARGETS[:, 1], "track": field(TARGETS)}).to_csv(
+        "a.csv", index=False
+    )
+    assert rbfdask.read_points("a.csv").names == ("track",)
+
+
+@pytest.mark.slow
 def test_features_that_run_along_the_lines_are_not_taken_for_offsets():
     points, _, groups, _ = flights(lines=30, ties=0, steps=60)
     noise = np.random.default_rng(3).normal(0, 8, len(points))
@@ -188,6 +230,7 @@ def test_a_label_for_each_row_is_refused_quickly():
         rbfdask.fit(points, points[:, 0], groups=np.arange(20_000))
 
 
+@pytest.mark.slow
 def test_validation_holds_out_whole_groups():
     points, values, groups, offsets = flights()
     found = rbfdask.cross_validate(points, values, groups=groups, method="kfold", folds=17)

@@ -189,11 +189,35 @@ BANKS = [RIVER.offset_curve(1), RIVER.offset_curve(-1).reverse()]
     [RIVER, np.array(RIVER.coords), RIVER.buffer(1, cap_style="flat"), BANKS],
     ids=["line", "vertices", "polygon", "banks"],
 )
+@pytest.mark.slow
 def test_continuity_follows_the_bends(along):
     points, targets = sections(), afloat(RIVER.buffer(0.95, cap_style="flat"), 500)
     model, plain = (rbfdask.fit(points, bed(points), "auto", along=own) for own in (along, None))
     assert rms(model(targets) - bed(targets)) < 0.2 * rms(plain(targets) - bed(targets))
     assert "times as long along the centre line" in model.report.choice
+
+
+def test_a_channels_map_leaves_the_land_in_its_bends_blank():
+    table = pd.DataFrame(np.c_[sections(), bed(sections())], columns=["x", "y", "bed"])
+    with warns_of(findings.Overshoot):  # The banks do go on rising in the cells at their edge.
+        result = rbfdask.make_map(table, along=RIVER, spacing=0.1)
+    cells = result.dataset.bed
+    nodes = np.stack(np.meshgrid(cells.x, cells.y), axis=-1).reshape(-1, 2)
+    is_mapped, gaps = cells.notnull().values.ravel(), shapely.distance(RIVER, shapely.points(nodes))
+    assert gaps[is_mapped & (abs(nodes[:, 0] - 20) < 19)].max() < 1.2
+    assert is_mapped[(gaps < 0.95) & (abs(nodes[:, 0] - 20) < 19)].all()
+    errors = (cells.values.ravel() - bed(nodes))[is_mapped & (abs(nodes[:, 0] - 20) < 19)]
+    assert max(np.std(errors), result.report.validated_error) < 0.1
+
+
+@pytest.mark.parametrize("method", ["loo", "kfold"])
+def test_validation_follows_the_line_and_leaves_out_what_the_fit_does(method):
+    points = afloat(RIVER.buffer(1), 300)
+    given = np.vstack([points, [(5, -30)]]), np.append(bed(points), 100), "linear"
+    found = rbfdask.cross_validate(*given, method=method, along=RIVER, within=RIVER.buffer(1.1))
+    plain = rbfdask.cross_validate(points, bed(points), "linear", method=method)
+    assert np.isnan(found.best.errors[-1])
+    assert found.best.rmse < 0.5 * plain.best.rmse
 
 
 def test_a_centre_line_that_says_nothing_costs_nothing():

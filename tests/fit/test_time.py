@@ -2,8 +2,10 @@
 
 import pickle
 
+import dask.dataframe
 import numpy as np
 import pandas as pd
+import pyproj
 import pytest
 import rasterio
 import xarray
@@ -13,6 +15,8 @@ from oracles import dense_interpolant, dense_power
 
 import rbfdask
 from rbfdask import Grid, InputError, Mask, kernels
+from rbfdask._io.options import ReadOptions
+from rbfdask._io.points import open_points, read_all
 
 pytestmark = pytest.mark.usefixtures("in_a_folder")
 
@@ -78,6 +82,7 @@ def test_a_third_coordinate_on_the_sphere_gives_the_dense_solve(radius):
 
 
 @pytest.mark.parametrize("radius", [8, 170])
+@pytest.mark.slow
 def test_the_scale_of_depth_is_chosen_whatever_its_unit(radius):
     (points, values), (targets, truth) = (with_depth(n, radius, (20, 50), n) for n in (500, 100))
     found = [
@@ -180,8 +185,39 @@ def save_with(form):
     ],
 )
 def test_every_spelling_of_time_is_read_alike(save):
-    found = rbfdask.read_points(save(table := sensors(40)), "x,y,time", "pm")
-    np.testing.assert_array_equal(found.points[:, 2], table.time.map(pd.Timestamp.timestamp))
+    files = open_points([save(table := sensors(40))], ReadOptions(coords="x,y,time", values="pm"))
+    np.testing.assert_array_equal(read_all(files)[0][:, 2], table.time.map(pd.Timestamp.timestamp))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"spacing": [2500, 2500, 360]}, {"anisotropy": [1, 1, 0.2], "shape": [3, 3, 3]}],
+)
+def test_times_that_are_numbers_stay_so_for_options_in_their_unit(options):
+    name = save_as_netcdf(sensors(60))
+    result = rbfdask.make_map(name, coords="x,y,time", values="pm", plain=True, **options)
+    minutes = rbfdask.read_points(name, "x,y,time", "pm").points[:, 2]
+    assert result.model.bounds[2] == (minutes.min(), minutes.max())
+    assert 600 < np.ptp(minutes) <= 720
+
+
+def test_times_come_in_lazy_frames_and_with_zones():
+    table = sensors(60).drop_duplicates("time")
+    model = rbfdask.fit(dask.dataframe.from_pandas(table[["x", "y", "time"]], 2), table.pm)
+    np.testing.assert_allclose(model(table), table.pm, atol=1e-4)
+    series = rbfdask.fit(pd.DatetimeIndex(table.time, tz="Europe/Paris"), table.pm, "linear")
+    np.testing.assert_allclose(series(table.time - 2 * HOUR), table.pm, atol=1e-6)
+
+
+def test_days_across_a_change_of_the_clocks_keep_their_nodes_and_take_a_rasters():
+    days = pd.DataFrame({"date": pd.date_range("2024-03-05", periods=12, tz="America/Chicago")})
+    table = sensors(15)[["x", "y", "pm"]].merge(days, "cross")
+    rbfdask.make_map(
+        table[::12], "like.tif", coords="x,y", kernel="linear", plain=True, spacing=1000
+    )
+    grid = rbfdask.make_map(table, coords="x,y,date", plain=True, like="like.tif").dataset
+    assert grid.pm.shape == (12, *Grid.like("like.tif").shape[::-1])
+    assert set(np.diff(grid.time)) == {np.timedelta64(1, "D")}
 
 
 def test_doubtful_and_bad_times_are_named():
@@ -264,7 +300,7 @@ def test_vectors_are_the_dense_fit_of_their_components_in_space():
     )
 
 
-@pytest.mark.parametrize("options", [{"values": "t,u,v"}, {"values": "u,v", "vectors": True}])
+@pytest.mark.parametrize("options", [{"values": "v,t,u"}, {"values": "v,u", "vectors": True}])
 def test_a_map_of_the_wind_is_right_at_the_pole(options):
     write_wind()
     grid = rbfdask.make_map("a.csv", "a.nc", spacing=[30, 5], layers=["std"], **options).dataset
@@ -272,3 +308,12 @@ def test_a_map_of_the_wind_is_right_at_the_pole(options):
     exact = wind(np.c_[grid.x, np.full(len(grid.x), 90)])
     np.testing.assert_allclose(np.c_[at_pole.u, at_pole.v], exact, atol=0.05)
     assert "t" not in grid or np.allclose(at_pole.t, 90, atol=1.5)
+
+
+def test_the_wind_is_right_round_the_pole_of_a_projected_map():
+    write_wind()
+    nodes = {"bounds": [-1e4, 1e4, -1e4, 1e4], "shape": [2, 2]}
+    grid = rbfdask.make_map("a.csv", values="u,v", to_crs="EPSG:3413", **nodes).dataset
+    to_degrees = pyproj.Transformer.from_crs(3413, 4326, always_xy=True).transform
+    places = np.transpose(to_degrees(*map(np.ravel, np.meshgrid(grid.x, grid.y))))
+    np.testing.assert_allclose(np.c_[np.ravel(grid.u), np.ravel(grid.v)], wind(places), atol=0.05)

@@ -13,7 +13,7 @@ from rbfdask._fit.ingest.statistics import Batch, InputStatistics, changed_rows,
 from rbfdask._fit.settings import Settings
 from rbfdask._geometry import sphere
 from rbfdask._geometry.frame import Frame, bounding_box, enclosing_box
-from rbfdask._geometry.outlines import as_area, as_table
+from rbfdask._geometry.outlines import as_area, as_table, is_within
 from rbfdask._geometry.traces import Lines, lift_of
 from rbfdask._runtime.runtime import Runtime
 from rbfdask.findings import PointsOnLand
@@ -31,15 +31,10 @@ def within_shore(
     assert settings.lines
     if settings.lines.shore is None:
         return statistics
-    (low, high), count = statistics.box, statistics.kept
-    west = low[0] if settings.geographic else None
-    shore = _in_points_turn(settings.lines, statistics, settings).shore
-    assert shore is not None
-    extents = np.minimum(high - low, np.ptp(shore[:, :2], axis=0))
-    margin = max(_JUST_OUTSIDE * extents.max(), math.sqrt(extents.prod() / count))
-    found = runtime.map_tiles_in_parts(
-        2, _on_land, statistics.batches, runtime.put(shore), west, margin
-    )
+    west, count = statistics.box[0][0] if settings.geographic else None, statistics.kept
+    shore, margin = shore_and_margin(statistics.box, count, settings)
+    given = statistics.batches, runtime.put(shore), west, margin
+    found = runtime.map_tiles_in_parts(2, _on_land, *given)
     outside, inland, boxes = zip(*runtime.gather(found[1]), strict=True)
     if 2 * sum(outside) > count and (sum(outside) == count or sum(outside) > 2 * sum(inland)):
         raise InputError(
@@ -57,10 +52,21 @@ def within_shore(
     return replace(statistics, box=enclosing_box(filter(None, boxes)))
 
 
+def shore_and_margin(
+    box: tuple[Floats, Floats], count: int, settings: Settings
+) -> tuple[Floats, float]:
+    """Return the shore, and how far outside it so many points in this box still count."""
+    assert settings.lines
+    shore = _in_points_turn(settings.lines, box, settings).shore
+    assert shore is not None
+    extents = np.minimum(box[1] - box[0], np.ptp(shore[:, :2], axis=0))
+    return shore, max(_JUST_OUTSIDE * extents.max(), math.sqrt(extents.prod() / count))
+
+
 def with_lift(runtime: Runtime, statistics: InputStatistics, settings: Settings) -> InputStatistics:
     assert settings.lines
     chart, box = settings.chart(), statistics.box
-    lines = _in_points_turn(settings.lines, statistics, settings)
+    lines = _in_points_turn(settings.lines, box, settings)
     check_lines_meet(lines, box)
     if settings.tangent:
         lines = _on_plane(lines, box, chart)
@@ -77,11 +83,11 @@ def with_lift(runtime: Runtime, statistics: InputStatistics, settings: Settings)
     return replace(statistics, lift=lift, spacing=close)
 
 
-def _in_points_turn(lines: Lines, statistics: InputStatistics, settings: Settings) -> Lines:
+def _in_points_turn(lines: Lines, box: tuple[Floats, Floats], settings: Settings) -> Lines:
     """Move a regional shore or line by whole turns of longitude, to where the points are."""
     if not settings.geographic:
         return lines
-    middle = (statistics.box[0][0] + statistics.box[1][0]) / 2
+    middle = (box[0][0] + box[1][0]) / 2
 
     def move(vertices: Floats) -> Floats:
         if np.ptp(vertices[:, 0]) > 180:
@@ -116,13 +122,11 @@ def _on_land(
     batch: Batch, shore: Floats, west: float | None, margin: float
 ) -> tuple[Integers, tuple[int, int, tuple[Floats, Floats] | None]]:
     """Return the rows to keep, the counts of those outside and inland, and the kept ones' box."""
-    import shapely
-
-    shapely.prepare(water := as_area(shore))
     places = in_one_turn(batch.points, west)
-    is_outside = ~shapely.intersects_xy(water, places)
+    is_outside = ~is_within(shore, places)
     is_inland = is_outside.copy()
-    is_inland[is_outside] = ~shapely.dwithin(water, shapely.points(places[is_outside]), margin)
+    if is_outside.any():
+        is_inland[is_outside] = ~is_within(shore, places[is_outside], margin)
     kept = np.flatnonzero(~is_inland)
     box = bounding_box(places[kept]) if len(kept) else None
     return kept, (int(is_outside.sum()), int(is_inland.sum()), box)

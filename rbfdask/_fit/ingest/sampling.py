@@ -11,6 +11,7 @@ from rbfdask._fit.settings import Settings
 from rbfdask._geometry.halton import halton_points
 from rbfdask._geometry.hull import hull_of
 from rbfdask._geometry.nearest import search_tree
+from rbfdask._geometry.outlines import is_within
 from rbfdask._geometry.sites import Site
 from rbfdask._geometry.spacing import Lottery
 from rbfdask._geometry.top_tree import LARGEST_TREE_DIMENSION
@@ -59,6 +60,8 @@ def gather_samples(
             batches = runtime.map_tiles(_within, batches, site, west)
         box = _Box(site.low, site.high - site.low, settings.geographic)
         sample = _gather(runtime, batches, box, site.rows / share, share)
+        if settings.lines and settings.lines.shore is not None:
+            sample = sample.with_probes(is_within(settings.lines.shore, sample.probes))
         sample = moved(sample, settings.chart(statistics.lift).charted)
         dimension = sample.points.shape[1] - bool(statistics.lift)
         samples.append(

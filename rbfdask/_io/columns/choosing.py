@@ -13,6 +13,7 @@ from rbfdask._io.columns.names import (
     is_label,
     is_quality,
     is_usual,
+    names_lines,
     plain_name,
     role_of,
     without_stated_unit,
@@ -226,6 +227,7 @@ def _warn_of_components(table: Table, pair: list[int], rest: list[int]) -> None:
 def _likeliest_values(table: Table, rest: list[int]) -> list[int]:
     """Leave out the columns that only number the points or say how good they are."""
     names = table.names
+    rest = [p for p in rest if not names_lines(names[p])] or rest
     rest = [p for p in rest if not is_quality(names[p], names[:p] + names[p + 1 :])] or rest
     others = [p for p in rest if not _numbers_the_points(table, p)]
     return others if len(others) == 1 and is_height(table.names[others[0]]) else rest

@@ -177,7 +177,7 @@ def is_usual(name: str) -> bool:
 
 
 def is_label(name: str) -> bool:
-    return _LABEL.fullmatch(plain_name(name)) is not None or names_lines(name)
+    return _LABEL.fullmatch(plain_name(name)) is not None
 
 
 def components_among(names: Sequence[str]) -> tuple[int, ...]:

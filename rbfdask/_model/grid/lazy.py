@@ -80,7 +80,7 @@ def dataset_of(layout: GridLayout, arrays: dict[str, Any]) -> "xarray.Dataset":
         coords[CRS_VARIABLE] = (), np.int32(0), described[CRS_VARIABLE]
     if described.get("time", {}).get("units") == TIME_ATTRIBUTES["units"]:
         stated = {k: own for k, own in described["time"].items() if k not in ("units", "calendar")}
-        coords["time"] = "time", as_times(layout.axes["time"]).astype("M8[ns]"), stated
+        coords["time"] = "time", as_times(layout.axes["time"]), stated
     return xarray.Dataset(variables, coords, layout.attributes)
 
 

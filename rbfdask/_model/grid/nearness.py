@@ -44,13 +44,28 @@ def within_survey(surface: Surface, runtime: Runtime | None, grid: Grid | None) 
     least = float(np.linalg.norm(steps)) / 2
     coverage = Coverage(record.reach, max(record.margin or record.reach, least), frame.is_on_sphere)
     near = Near.of(surface, runtime, coverage, metric)
+    corridor = [_InCorridor(least)] if frame.lift and frame.lift.across else []
     if record.outer_margin is None:
-        return [near]
+        return [*corridor, near]
     # The margin that fills the bays between the ends of lines must not also lengthen the lines.
     outline = coverage._replace(
         reach=_OUTLINE_IN_REACHES * record.reach, margin=max(record.outer_margin, least)
     )
-    return [near, near._replace(coverage=outline)]
+    return [*corridor, near, near._replace(coverage=outline)]
+
+
+class _InCorridor(NamedTuple):
+    """The land within a channel's bends is among its data, but none of them say anything of it."""
+
+    margin: float
+
+    def may_hold(self, patch: Patch) -> bool:
+        return True
+
+    def holds(self, surface: Surface, patch: Patch, targets: Floats) -> Booleans:
+        frame = surface.record.frame
+        assert frame.lift
+        return frame.lift.is_in_corridor(frame.unlifted(targets), self.margin)
 
 
 class Near(NamedTuple):

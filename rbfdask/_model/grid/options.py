@@ -1,6 +1,7 @@
 """The options of a grid: where its nodes are, which of them are kept, and what is written there."""
 
 from dataclasses import dataclass
+from datetime import timedelta
 from typing import Annotated, Any, Literal, get_args
 
 from rbfdask._base.errors import InputError
@@ -24,6 +25,8 @@ LAYER_NAMES = get_args(LayerName)
 ABOVE = "above_"
 MOST_REALISATIONS = 100_000
 _MOST_THRESHOLDS = 100
+# A bound that was given as a time is in seconds since 1970, and so nearly always beyond this.
+_LEAST_STAMP = 3e7
 
 
 def _flattened(bounds: list[Any]) -> list[float]:
@@ -37,8 +40,15 @@ def _with_times(bounds: Any) -> Any:
     return in_seconds(as_list(bounds) if isinstance(bounds, str) else bounds)
 
 
+def _with_durations(spacing: Any) -> Any:
+    if isinstance(spacing, list | tuple):
+        return list(map(_with_durations, spacing))
+    is_duration = isinstance(spacing, timedelta) or type(spacing).__name__ == "timedelta64"
+    return f"{in_seconds(spacing)}s" if is_duration else spacing
+
+
 def _one_for_all(spacing: Any) -> Any:
-    listed = as_list(in_seconds(spacing))
+    listed = as_list(_with_durations(spacing))
     return listed[0] if isinstance(listed, list) and len(listed) == 1 else listed
 
 
@@ -124,6 +134,13 @@ class GridOptions(AreaOptions):
     mask_footprint: Switch = option(
         False, "Keep the input raster's cells and fill its enclosed holes, but no others."
     )
+
+    @property
+    def counts_time(self) -> bool:
+        """Whether a third axis has plain numbers, which are then in its own unit."""
+        steps, bounds = self.spacing if isinstance(self.spacing, list) else [], self.bounds or []
+        has_step = len(steps) > 2 and not isinstance(steps[-1], str)
+        return has_step or (len(bounds) > 4 and max(map(abs, bounds[-2:])) < _LEAST_STAMP)  # type: ignore[arg-type]
 
     @property
     def places_nodes(self) -> bool:
