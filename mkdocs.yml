@@ -42,6 +42,7 @@ nav:
   - Running at scale:
       - long-runs.md
       - service.md
+      - page.md
       - deploying.md
       - platforms.md
       - performance.md

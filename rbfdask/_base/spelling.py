@@ -21,6 +21,11 @@ def as_keys(message: str) -> str:
     return _respelled(message, _key)
 
 
+def options_in(message: str) -> list[str]:
+    """List the options that a message names."""
+    return list(dict.fromkeys(name.rpartition(".")[2] for name, _ in _MARK.findall(message)))
+
+
 def as_flags(message: str, flags: Mapping[str, str]) -> str:
     """``flags`` are the command's, by option. Any other option is spelled as a job's key."""
 

@@ -15,7 +15,8 @@ from rbfdask._figures.pictures import MOST_DOTS, check_picture, check_picture_su
 from rbfdask._figures.sheets import PIXELS, USUAL_PANELS, is_stack
 from rbfdask._io.opening import open_raster
 from rbfdask._io.options import ReadOptions
-from rbfdask._io.points import open_targets, read_rows
+from rbfdask._io.pieces import Piece
+from rbfdask._io.points import open_targets
 from rbfdask._io.raster import Raster, Window
 from rbfdask._model.grid.nodes import Grid
 from rbfdask._model.model import Model
@@ -65,14 +66,13 @@ def _read_places(path: str, coords: str | None, raster: Raster) -> Floats:
             )
         return places
     options = ReadOptions(coords=coords, to_crs=raster.crs, geographic=False, assumes_to_crs=True)
-    pieces, generator = (
-        open_targets(path, options, None, dimension).pieces,
-        np.random.default_rng(0),
-    )
-    parts = (read_rows([piece], dimension)[0] for piece in pieces)
-    return np.vstack(
-        [generator.permutation(p)[: MOST_DOTS // len(pieces) + 1].copy() for p in parts]
-    )
+    return sample_of_places(open_targets(path, options, None, dimension).pieces, dimension)
+
+
+def sample_of_places(pieces: Sequence[Piece], dimension: int) -> Floats:
+    generator, each = np.random.default_rng(0), MOST_DOTS // len(pieces) + 1
+    parts = (np.column_stack(piece.read()[:dimension]) for piece in pieces)
+    return np.vstack([generator.permutation(part)[:each].copy() for part in parts])
 
 
 def _raster_of(surface: Surface, source: str, options: PictureOptions) -> Raster:

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -69,7 +70,7 @@ def read_sheets(raster: Raster, variable: int, slicing: Slicing) -> Floats:
     for node in slicing.nodes:
         if slicing.across is not None:
             picks[slicing.across] = np.array([node])
-        block = _read_nodes(raster, variable, picks)
+        block = read_nodes(raster, variable, picks)
         sheets.append(block.reshape([block.shape[axis] for axis in slicing.shown]))
     return np.where(np.isfinite(sheets), sheets, np.nan)
 
@@ -80,18 +81,22 @@ def edges_of(nodes: Floats) -> tuple[float, float]:
     return float(nodes[0]) - half, float(nodes[-1]) + half
 
 
+def is_even(nodes: Floats) -> bool:
+    steps = np.diff(nodes)
+    return len(nodes) < 3 or bool(np.ptp(steps) <= 0.01 * steps.mean())
+
+
 def _even_sample(nodes: Floats, chunk: int, pixels: int) -> Integers:
     """Pick the node that is nearest to each pixel along an axis."""
-    size, steps = len(nodes), np.diff(nodes)
-    is_even = size < 3 or np.ptp(steps) <= 0.01 * steps.mean()
-    places = np.linspace(nodes[0], nodes[-1], min(size, pixels) if is_even else pixels)
+    size = len(nodes)
+    places = np.linspace(nodes[0], nodes[-1], min(size, pixels) if is_even(nodes) else pixels)
     picks = np.interp(places, nodes, np.arange(size)).round().astype(np.int64)
     chunk = max(chunk, _READ_AT_ONCE)
     span = chunk * math.ceil(size / chunk / _MOST_CHUNKS)
     return np.minimum(picks, picks // span * span + chunk - 1)
 
 
-def _read_nodes(raster: Raster, variable: int, picks: list[Integers]) -> Floats:
+def read_nodes(raster: Raster, variable: int, picks: Sequence[Integers]) -> Floats:
     block = np.empty([len(own) for own in picks])
     groups = [
         itertools.starmap(slice, itertools.pairwise(run_edges(own // _READ_AT_ONCE).tolist()))

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -50,6 +50,11 @@ class Raster(NamedTuple):
     masks: tuple[int, ...] = ()
     # The texts that say how it was made, such as ``history``.
     provenance: Mapping[str, str] = _NOTHING
+    # If the variables are the bands of a stack: its axes' names, and the variables of each map.
+    stack: tuple[str, list[str]] | None = None
+    # Where the format is quicker at it: several variables at once, at every so many nodes.
+    read_many: Callable[[Sequence[int], Window, int], np.ndarray] | None = None
+    has_overviews: bool = False
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -103,8 +108,9 @@ def as_bands(raster: Raster) -> Raster:
         (name, nodes), *axes = raster.axes.items()
         labels = describe_labels(nodes, raster.attributes.get(name, {}))
         bands = [(f"{each}_{label}", each) for each in raster.variables for label in labels]
-        stated = raster.attributes
+        stated, (outer, own) = raster.attributes, raster.stack or ("", raster.variables)
         raster = raster._replace(
+            stack=(f"{outer}, {name}" if outer else name, own),
             variables=[band for band, _ in bands],
             attributes={**stated, **{band: stated[each] for band, each in bands if each in stated}},
             axes=dict(axes),
@@ -121,7 +127,8 @@ def plane_of(raster: Raster) -> Raster:
     if len(raster.shape) <= 2:
         return raster
     firsts = {name: nodes[:1] for name, nodes in list(raster.axes.items())[:-2]}
-    return as_bands(raster._replace(axes=raster.axes | firsts))._replace(variables=raster.variables)
+    first = as_bands(raster._replace(axes=raster.axes | firsts))
+    return first._replace(variables=raster.variables, stack=None)
 
 
 def as_table(raster: Raster, keeps_gaps: bool = False) -> Table:

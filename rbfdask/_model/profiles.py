@@ -74,6 +74,13 @@ def stations_along(given: Any, spacing: Length, record: ModelRecord) -> Floats:
     return rows
 
 
+def even_stations(line: Floats, count: int, crs: str | None) -> Floats:
+    """Return the distance and the place of so many stations, from a line's start to its end."""
+    geod = crs_of(crs).get_geod() if crs and is_geographic(crs) else None
+    lengths = _edge_lengths(line, geod)
+    return _stations(line, lengths, lengths.sum() / (count - 1), geod)
+
+
 def _edge_lengths(line: Floats, geod: Any) -> Floats:
     steps = np.diff(line, axis=0)
     if geod is None:

@@ -14,13 +14,13 @@ from pathlib import Path, PurePath
 from typing import Literal
 
 from rbfdask._base.errors import InputError
-from rbfdask._base.locations import LocalPath
+from rbfdask._base.locations import LocalPath, locate
 from rbfdask._jobs.description import AnyJob, outputs_of, sources_of
 from rbfdask._service.access.confinement import Confinement
 from rbfdask._service.access.owners import Owners, is_sidecar_of
 from rbfdask._service.access.privacy import Privacy, create_private
 from rbfdask._service.access.tokens import Caller
-from rbfdask._service.http.views import FilePage, FileStatus
+from rbfdask._service.http.views import FilePage, FileStatus, JobStatus
 from rbfdask._service.queue.database import Database
 from rbfdask._service.queue.jobs import Queue
 from rbfdask._service.refusals import (
@@ -32,6 +32,7 @@ from rbfdask._service.refusals import (
 from rbfdask._service.settings import ServiceSettings
 from rbfdask._service.uploads import Upload, Uploads
 from rbfdask._store.outputs import is_working_name
+from rbfdask._store.receipts import named_signature
 
 
 class Files:
@@ -76,6 +77,18 @@ class Files:
             modified_at=datetime.fromtimestamp(facts.st_mtime, UTC),
             owner=self._owners.owner_of(place),
         )
+
+    def changed_outputs(self, job: JobStatus) -> dict[str, Literal["replaced", "deleted"]]:
+        """Find those of a job's outputs in the root that are no longer as it left them."""
+        changed: dict[str, Literal["replaced", "deleted"]] = {}
+        kept = self._queue.signatures(job.id)
+        for name in job.outputs:
+            with suppress(InputError, OSError):
+                if not self.place_of(name).exists():
+                    changed[name] = "deleted"
+                elif kept and named_signature(locate(self._confinement.address(name))) not in kept:
+                    changed[name] = "replaced"
+        return changed
 
     def page(self, folder: str, limit: int, cursor: str | None) -> FilePage:
         with explained(folder):

@@ -3,18 +3,22 @@
 import logging
 import threading
 from collections.abc import Callable
+from dataclasses import replace
 
 from rbfdask._base.locations import locate
-from rbfdask._jobs.description import AnyJob, outputs_of
+from rbfdask._jobs.description import AnyJob, ModelJob, outputs_of
 from rbfdask._runtime.dask.standing import ClusterState
 from rbfdask._service.access.admission import admit
 from rbfdask._service.access.confinement import Confinement
+from rbfdask._service.access.job_inputs import JobInputs
 from rbfdask._service.access.owners import Owners
 from rbfdask._service.access.privacy import Privacy
 from rbfdask._service.access.tokens import Caller, Tokens
 from rbfdask._service.files import Files, explained
+from rbfdask._service.http.maps import Maps
 from rbfdask._service.http.metrics import Metrics
 from rbfdask._service.http.queries import Queries
+from rbfdask._service.http.surveys import Surveys
 from rbfdask._service.queue.database import Database
 from rbfdask._service.queue.jobs import Queue
 from rbfdask._service.queue.runner import Runner
@@ -47,6 +51,8 @@ class Service:
         self._webhooks = Webhooks(database, queue, settings.allowed_webhooks, webhook_secret)
         self.schedules = Schedules(database, queue, self.admit, self.tokens, limits.schedules)
         self.queries = Queries(confinement, limits)
+        self.maps = Maps(confinement, self.files, limits)
+        self.surveys = Surveys(confinement, limits)
         self.metrics = Metrics(
             queue.counts,
             lambda: self.cluster().workers,
@@ -76,6 +82,15 @@ class Service:
                     output = locate(self.confinement.address(name))
                     self._owners.check(sender, output, replaces=job.overwrite)
 
+    def with_inputs(self, job: AnyJob, sender: Caller) -> AnyJob:
+        """Match a job's wildcards as its start would, and check what it may read."""
+        admit(job, self.confinement, self.settings.limits)
+        allowed = JobInputs(self.confinement, self._owners, sender)
+        if not isinstance(job, ModelJob):
+            job = replace(job, inputs=allowed.expand(job.inputs, lambda _: None))
+        allowed.check(job)
+        return job
+
     def start(self, cluster: Callable[[], ClusterState]) -> None:
         self.cluster = cluster
         self.runner.start()
@@ -88,6 +103,7 @@ class Service:
             self.runner.close(seconds)
             for clock in self._clocks:
                 clock.join(1)
+        self.maps.close()
         self._database.close()
 
     def _prune(self) -> None:

@@ -31,6 +31,10 @@ def signature_of(output: Location) -> str | None:
     return f"{size}-{stamp}-{hashlib.sha256(ends).hexdigest()}"
 
 
+def named_signature(output: Location) -> str:
+    return f"{output.name} {signature_of(output)}"
+
+
 @contextmanager
 def with_receipt(receipt: Location | None, output: Location) -> Iterator[None]:
     """Have a run within the block write this receipt, just before it publishes this output."""

@@ -1,18 +1,29 @@
 """The web page, in Chromium. RBFDASK_SCREENSHOTS names a folder for its pictures."""
 
+import io
 import json
 import os
+import re
 import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import rasterio
+import xarray
 from commands import run
+from matplotlib import colormaps
+from matplotlib.image import imread
+from oracles import scattered
 from playwright.sync_api import expect, sync_playwright
 from served import HOSTILE, TOKEN, Served, eventually, grid_job, long_job, write_points
 
+import rbfdask
 from rbfdask._base.events import Stage
+from rbfdask._base.options import options_of
+from rbfdask._mapping.options import MapOptions
+from rbfdask._model.grid.options import GridOptions
 
 pytestmark = [
     pytest.mark.slow,
@@ -35,12 +46,13 @@ def page(served):
         page.on("request", lambda request: requests.append(request.url))
         page.on("pageerror", lambda error: faults.append(error))
         page.on("dialog", lambda dialog: (faults.append(dialog.message), dialog.dismiss()))
+        page.set_default_timeout(60_000)
         expect.set_options(timeout=60_000)
         page.goto(served.url)
         yield page
         browser.close()
     assert not faults
-    assert all(url.removeprefix("blob:").startswith(served.url) for url in requests)
+    assert all(url.removeprefix("blob:").startswith((served.url, "data:")) for url in requests)
 
 
 @pytest.fixture
@@ -55,7 +67,7 @@ def sign_in(page, token):
 
 
 def tab_to(page, selector):
-    for _ in range(60):
+    for _ in range(200):
         if page.evaluate("selector => document.activeElement.matches(selector)", selector):
             return
         page.keyboard.press("Tab")
@@ -67,6 +79,32 @@ def is_drawn(page, selector):
     return eventually(lambda: page.locator(selector).evaluate("image => image.naturalWidth") > 500)
 
 
+def colour_at(page, across=0.5, up=0.5):
+    """Wait for the map's tiles, and return a pixel of the screen."""
+    expect(page.locator("#map")).to_have_attribute("aria-busy", "false")
+    page.evaluate("new Promise(done => requestAnimationFrame(() => setTimeout(done, 100)))")
+    pixels = imread(io.BytesIO(page.locator("#map").screenshot()))
+    return pixels[int((1 - up) * len(pixels)), int(across * pixels.shape[1]), :3]
+
+
+def type_places(page, *places):
+    for x, y in places:
+        page.fill("#at-x", str(x))
+        page.fill("#at-y", str(y))
+        page.press("#at-y", "Enter")
+
+
+def numbers_in(page, after):
+    expect(page.locator("#answer")).to_contain_text(after)
+    text = page.inner_text("#answer").partition(after)[2].replace(",", "")
+    return list(map(float, re.findall(r"-?\d+\.?\d*(?:e-?\d+)?", text)))
+
+
+def start_map_of(page, name):
+    page.locator("#files tr", has_text=name).get_by_role("button", name="Map").click()
+    expect(page.locator("#input")).to_contain_text(name)
+
+
 def test_from_an_empty_root_to_the_commands_geotiff_by_keyboard(served, page, screenshot, tmp_path):
     write_points(tmp_path / "survey.csv", 400)
     sign_in(page, served.token_for("surveyor", "submit"))
@@ -76,25 +114,197 @@ def test_from_an_empty_root_to_the_commands_geotiff_by_keyboard(served, page, sc
         page.keyboard.press("Space")
     asked.value.set_files(tmp_path / "survey.csv")
     expect(page.locator("#input")).to_have_text("survey.csv: 400 rows")
-    expect(page.locator("#columns tbody td:last-child")).to_have_text(["x", "y", "value"])
+    expect(page.locator("#used")).to_have_text("This maps z over x, y.")
+    assert roles_of_columns(page) == ["x", "y", "values"]
+    screenshot("form")
     tab_to(page, "#make")
     page.keyboard.press("Enter")
-    assert is_drawn(page, "#picture")
-    assert is_drawn(page, "#uncertainty")
+    expect(page.locator("#verdict")).to_contain_text("The typical error is")
+    expect(page.locator("#facts")).to_be_hidden()
+    assert np.ptp(colour_at(page)) > 0.1
     with page.expect_download() as started:
         tab_to(page, "#downloads button")
         page.keyboard.press("Enter")
     assert started.value.suggested_filename == "survey-map.tif"
+    assert not started.value.url.startswith("blob:")
+    tab_to(page, "#map")
+    for key in ("+", "ArrowRight", "Enter"):
+        page.keyboard.press(key)
+    [x, y, value, std, _, lower, upper] = numbers_in(page, "At ")
+    assert x > 0.6
+    expect(page.locator("#legend-label")).to_have_text("z")
     screenshot("map")
-    page.set_viewport_size({"width": 360, "height": 740})
-    screenshot("phone")
+
+    page.select_option("#mode", "totals")
+    type_places(page, (0.2, 0.2), (0.8, 0.2), (0.5, 0.7))
+    page.click("#measure")
+    total = rbfdask.load(served.root / "survey-map-model.zarr").total(
+        [(0.2, 0.2), (0.8, 0.2), (0.5, 0.7)]
+    )
+    assert numbers_in(page, "total of z is")[:2] == pytest.approx([total.value, total.std], 0.05)
+    page.select_option("#mode", "profiles")
+    for across in (0.4, 0.6):
+        box = page.locator("#map").bounding_box()
+        page.click("#map", position={"x": across * box["width"], "y": box["height"] / 2}, delay=50)
+        page.wait_for_timeout(400)  # Quicker clicks are a double one.
+    page.click("#measure")
+    expect(page.locator("#answer")).to_contain_text("The dashes are its 95% interval")
+    expect(page.locator("#profile canvas").first).to_be_visible()
     too_wide = "all => all.filter(e => e.scrollWidth > e.clientWidth).map(e => e.innerText)"
     assert page.locator("html, .card").evaluate_all(too_wide) == []
+    page.set_viewport_size({"width": 360, "height": 740})
+    page.get_by_role("button", name="Run again with changes").click()
+    expect(page.locator("#used")).to_be_visible()
+    screenshot("phone")
+    assert page.locator("html, .card").evaluate_all(too_wide) == []
 
-    run(f"map {tmp_path}/survey.csv -o {tmp_path}/own.tif --layers std")
+    run(f"map {tmp_path}/survey.csv -o {tmp_path}/own.tif --layers std,lower,upper")
     with rasterio.open(started.value.path()) as found, rasterio.open(tmp_path / "own.tif") as own:
         assert (found.transform, found.descriptions) == (own.transform, own.descriptions)
         np.testing.assert_allclose(found.read(), own.read(), rtol=0, atol=1e-9)
+        [exact] = own.sample([(x, y)])
+    np.testing.assert_allclose([value, std, lower, upper], exact, atol=0.06 * std)
+
+
+def roles_of_columns(page):
+    return page.locator("#columns select").evaluate_all("all => all.map(each => each.value)")
+
+
+def test_a_large_map_zooms_down_to_its_nodes(served, page):
+    cells = np.indices((1500, 3000)).sum(axis=0) % 3 / 2
+    nodes = {"y": np.arange(1500.0), "x": np.arange(3000.0)}
+    xarray.DataArray(cells, nodes, name="z").to_netcdf(served.root / "chequer.nc")
+    sign_in(page, served.token_for("viewer", "read"))
+    page.locator("#files tr", has_text="chequer.nc").get_by_role("button", name="View").click()
+    colour_at(page)
+    page.locator("#map").hover()
+    page.mouse.wheel(0, -300)
+    for _ in range(10):
+        page.click("#zoom-in")
+    seen = []
+    for x, value in ((2899, 0), (2910, 1)):
+        type_places(page, (x + 0.2, 1400.3))
+        seen.append(colour_at(page, 0.49, 0.5))
+        assert numbers_in(page, "At ") == [x, 1400, value]
+    np.testing.assert_allclose(seen, colormaps["viridis"]([0.0, 1.0])[:, :3], atol=0.01)
+
+
+def test_a_geotiff_by_date_has_a_slider_and_its_uncertainty(served, page, screenshot):
+    x, y = np.random.default_rng(0).random((2, 120))
+    day = np.arange(120) % 3
+    dates = np.datetime64("2024-05-01") + day
+    table = pd.DataFrame({"x": x, "y": y, "when": dates, "rain": 10 * day + x, "other": y})
+    table.to_csv(served.root / "days.csv", index=False)
+    sign_in(page, TOKEN)
+    start_map_of(page, "days.csv")
+    page.click("#more summary")
+    page.fill("#option-values", "rain")
+    page.select_option("#columns select[name=when]", "by")
+    expect(page.locator("#used")).to_have_text(
+        "This maps rain over x, y. There is a map for each when."
+    )
+    assert roles_of_columns(page) == ["x", "y", "by", "values", ""]
+    page.fill("#option-kernel", "thin_plate_spline")
+    page.click("#make")
+    expect(page.locator("#slice-label")).to_have_text("2024-05-01")
+    first = colour_at(page)
+    type_places(page, (0.5, 0.5))
+    page.press("#slice", "End")
+    assert numbers_in(page, "rain, 2024-05-03 is")[0] == pytest.approx(20.5, abs=0.01)
+    assert np.abs(colour_at(page, 0.45) - first).max() > 0.5
+    screenshot("days")
+    page.select_option("#layer", "rain_std")
+    expect(page.locator("#legend-label")).to_have_text("rain_std")
+
+
+def test_every_option_has_a_control_and_each_file_a_role(served, page, tmp_path):
+    write_points(tmp_path / "field.csv")
+    (tmp_path / "fence.csv").write_text("x,y\n0.2,0.2\n0.8,0.2\n0.5,0.8\n")
+    sign_in(page, TOKEN)
+    expect(page.locator("#drop")).to_be_visible()
+    page.set_input_files("#chooser", [tmp_path / "field.csv", tmp_path / "fence.csv"])
+    page.select_option("#roles select[name='fence.csv']", "mask_polygon")
+    controls = page.locator("[id^=option-]").evaluate_all("all => all.map(e => e.id.slice(7))")
+    assert sorted(controls) == sorted([*options_of(MapOptions), *options_of(GridOptions)])
+    page.fill("#option-spacing", "fine")
+    page.click("#make")
+    expect(page.locator("#asked #option-spacing")).to_be_focused()
+    expect(page.locator("#question")).to_be_in_viewport()
+    page.fill("#option-spacing", "0.05")
+    page.fill("#option-crs", "EPSG:32633")
+    page.select_option("#option-overwrite", "true")
+    before = len(list(served.client.jobs()))
+    page.dblclick("#make")
+    expect(page.locator("#title")).to_have_text("field-map.tif")
+    colour_at(page)
+    type_places(page, (0.25, 0.7))
+    expect(page.locator("#answer")).to_contain_text("the map is blank")
+    assert len(list(served.client.jobs())) == before + 1
+    start_map_of(page, "field.csv")
+    for name in ("spacing", "crs", "overwrite", "mask_polygon"):
+        expect(page.locator(f"#option-{name}")).to_have_value("")
+    page.click("#sign-out")
+    sign_in(page, TOKEN)
+    expect(page.locator("#drop")).to_be_visible()
+    expect(page.locator("#choices")).to_be_hidden()
+
+
+def test_a_question_is_answered_in_the_form_and_blunders_are_marked(served, page):
+    points, values = scattered(300)
+    values[7] = 412.7
+    table = pd.DataFrame(np.c_[points, values], columns=["x", "y", "z"])
+    table.to_csv(served.root / "spike.csv", index=False)
+    job = served.run(grid_job("spike.tif", "spike.csv", (50, 50), kind="map", model="spike.zarr"))
+    assert job["error_options"] == ["robust"]
+    page.goto(f"{served.url}/#{job['id']}")
+    sign_in(page, TOKEN)
+    page.get_by_role("button", name="Answer, and run again").click()
+    expect(page.locator("#question")).to_contain_text("robust")
+    page.select_option("#asked #option-robust", "true")
+    with page.expect_response("**/points") as dots:
+        page.click("#make")
+    assert np.abs(dots.value.json()["blunders"] - points[7]).max(axis=1).min() < 1e-12
+    expect(page.locator("#chosen")).to_contain_text("Blunders left out")
+
+
+def test_a_jobs_panel_tells_what_became_of_its_output_and_schedules_it(served, page):
+    write_points(served.root / "small.csv")
+    old = served.run(grid_job("kept.tif"))
+    page.goto(f"{served.url}/#{old['id']}")
+    sign_in(page, TOKEN)
+    colour_at(page)
+    page.click("#repeating summary")
+    page.fill("#repeat-cron", "0 3 1 1 *")
+    page.press("#repeat-cron", "Enter")
+    expect(page.locator("#schedules")).to_contain_text("kept-{date}.tif")
+    served.client.delete_schedule(next(iter(served.client.schedules()))["id"])
+    served.run(grid_job("kept.tif", shape=(9, 9), overwrite=True))
+    expect(page.locator("#no-map")).to_contain_text("kept.tif has been replaced")
+    expect(page.locator("#viewer")).to_be_hidden()
+    served.client.delete_file("kept.tif")
+    expect(page.locator("#no-map")).to_contain_text("kept.tif has been deleted")
+    expect(page.locator("#downloads button")).to_have_count(0)
+    page.goto(f"{served.url}/#absent")
+    expect(page.locator("#error")).to_contain_text("no job with this id")
+
+
+def test_a_curve_has_a_picture(served, page):
+    (served.root / "curve.csv").write_text("x,z\n0,1\n1,3\n2,2\n3,5\n")
+    served.run({"kind": "grid", "inputs": ["curve.csv"], "output": "curve.nc", "coords": ["x"]})
+    sign_in(page, TOKEN)
+    assert is_drawn(page, "#picture")
+
+
+def test_the_last_of_many_files_is_reached(served, page):
+    (served.root / "archive").mkdir()
+    for number in range(230):
+        (served.root / "archive" / f"{number:03}.csv").touch()
+    sign_in(page, TOKEN)
+    page.get_by_role("button", name="archive/").click()
+    for first in range(0, 200, 50):
+        expect(page.locator("#files")).to_contain_text(f"{first:03}.csv")
+        page.click("#later-files")
+    expect(page.locator("#files")).to_contain_text("229.csv")
 
 
 def test_a_dropped_files_name_and_columns_stay_text(served, page):
@@ -111,7 +321,7 @@ def test_a_dropped_files_name_and_columns_stay_text(served, page):
     expect(page.locator("#input")).to_contain_text(f"{HOSTILE}#?%.csv")
     expect(page.locator("#columns")).to_contain_text("<img src=y>")
     expect(page.locator("#files")).to_contain_text(f"{HOSTILE}#?%.csv")
-    assert page.locator("img").count() == 2
+    assert page.locator("img").count() == 1
 
 
 def test_a_reader_is_offered_no_changes(served, page):
@@ -127,6 +337,7 @@ def test_jobs_and_schedules_in_json(served, page, screenshot):
 
     def submit(job, cron=""):
         page.fill("#document", json.dumps(job))
+        expect(page.locator("#cron")).to_have_value("")
         page.fill("#cron", cron)
         page.click("#submit button")
 
@@ -136,6 +347,7 @@ def test_jobs_and_schedules_in_json(served, page, screenshot):
     expect(page.locator("#dashboard")).to_be_visible()
     submit(grid_job("o.zarr", kernal="cubic"))
     expect(page.locator("#refusal")).to_contain_text("Did you mean 'kernel'")
+    expect(page.locator("#refusal")).to_be_in_viewport()
 
     submit(grid_job(f"{HOSTILE}.zarr", "absent.csv"), "0 2 1 1 *")
     expect(page.locator("#schedules")).to_contain_text(HOSTILE)
@@ -144,7 +356,7 @@ def test_jobs_and_schedules_in_json(served, page, screenshot):
     expect(page.locator("#failing")).to_contain_text("1 schedule is failing")
     submit(grid_job(f"{HOSTILE}.zarr", "large.csv", (300, 300), solver="cg"))
     expect(page.locator("#title")).to_have_text(f"{HOSTILE}.zarr")
-    assert is_drawn(page, "#picture")
+    assert np.ptp(colour_at(page)) > 0.1
     assert page.locator("#convergence polyline").get_attribute("points").count(",") > 2
     screenshot("finished")
 
@@ -152,6 +364,6 @@ def test_jobs_and_schedules_in_json(served, page, screenshot):
     row = page.locator("#jobs tr", has_text="watched.zarr")
     expect(row).to_contain_text(Stage.GRIDDING)
     eventually(lambda: float(row.locator("progress").get_attribute("value") or 0))
-    row.get_by_role("button", name="Cancel").click()
+    page.locator("#detail").get_by_role("button", name="Cancel").click()
     expect(row).to_contain_text("cancelled")
-    assert page.locator("img").count() == 2
+    assert page.locator("img").count() == 1

@@ -375,4 +375,4 @@ def test_schemathesis_finds_no_server_error(served, tmp_path):
     ]
     finished = subprocess.run(line, cwd=tmp_path, capture_output=True, text=True)
     assert finished.returncode == 0, finished.stdout
-    assert "Tested: 21" in finished.stdout
+    assert "Tested: 31" in finished.stdout

@@ -28,13 +28,15 @@ from rbfdask import InputError
 
 # The least role for each route, on what is another's.
 ROUTES = {
-    None: ["get /healthz", "get /metrics"],
+    None: ["get /healthz", "get /metrics", "get /downloads/{id}"],
     "read": [
         *("get /v1/jobs", "get /v1/jobs/{id}", "get /v1/jobs/{id}/picture", "get /v1/service"),
         *("get /v1/schedules", "get /v1/schedules/{id}", "post /v1/query"),
         *("get /v1/files", "get /v1/files/{path}", "get /v1/info/{path}"),
+        *(f"get /v1/{kind}/{{path}}" for kind in ("maps", "tiles", "values", "profiles", "totals")),
+        *("get /v1/links/{path}", "get /v1/jobs/{id}/points", "get /v1/options"),
     ],
-    "submit": ["post /v1/jobs", "post /v1/schedules"],
+    "submit": ["post /v1/jobs", "post /v1/schedules", "post /v1/columns"],
     "admin": [
         *("post /v1/jobs/{id}/cancel", "put /v1/files/{path}", "delete /v1/files/{path}"),
         *(f"post /v1/schedules/{{id}}/{verb}" for verb in ("resume", "pause", "run")),

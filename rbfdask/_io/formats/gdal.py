@@ -1,28 +1,27 @@
-"""GeoTIFF and Surfer's binary grids, through rasterio."""
+"""Reading GeoTIFF and Surfer's binary grids, through rasterio."""
 
 import io
+import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
-from pathlib import Path, PurePosixPath
+from pathlib import PurePosixPath
 from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from rbfdask._base.crs import are_alike, as_wkt, convert, crs_of, describe_crs
-from rbfdask._base.errors import InputError, ignoring, warn_of_accuracy
+from rbfdask._base.crs import as_wkt, crs_of
+from rbfdask._base.errors import InputError, ignoring
 from rbfdask._base.locations import Location
 from rbfdask._io.formats.sidecars import crs_beside, sidecar
 from rbfdask._io.raster import (
     Raster,
     Window,
-    cut_into_windows,
     flipped,
     is_marker,
     meaning_of_values,
 )
-from rbfdask.findings import CRSNotStored
 
 # No other driver is tried, since some read the files or URLs that theirs name.
 _DRIVERS = {
@@ -31,8 +30,9 @@ _DRIVERS = {
     re.compile(rb"DSRB"): "GS7BG",
 }
 # The last has GDAL report the vertical keys of GeoTIFF 1.0, as it does those of 1.1.
-_SETTINGS = {"GDAL_CACHEMAX": 64_000_000, "GDAL_PAM_ENABLED": "NO", "GTIFF_REPORT_COMPD_CS": "YES"}
-_TILE, _WRITTEN_AT_ONCE = 256, (1024, 4096)
+SETTINGS = {"GDAL_CACHEMAX": 64_000_000, "GDAL_PAM_ENABLED": "NO", "GTIFF_REPORT_COMPD_CS": "YES"}
+# The tags by which the bands of a stack are known again.
+STACK_AXES, STACK_VARIABLES = "rbfdask_stack_axes", "rbfdask_stack_variables"
 _MOST_NODES_ON_AN_AXIS = 10**7
 
 
@@ -58,6 +58,7 @@ def open_raster(file: Location, start: bytes) -> Raster | None:
         units = [own or dataset.tags(p + 1).get("units") for p, own in enumerate(dataset.units)]
         alphas = tuple(p for p, kind in enumerate(dataset.colorinterp) if kind.name == "alpha")
         tags = [meaning_of_values(dataset.tags(band)) for band in dataset.indexes]
+        file_tags, has_overviews = dataset.tags(), bool(dataset.overviews(1))
     alphas = alphas if len(alphas) < len(labels) else ()
     if crs and crs.startswith('LOCAL_CS["unnamed",UNIT["unknown"'):  # GDAL's words for none
         crs = None
@@ -82,6 +83,7 @@ def open_raster(file: Location, start: bytes) -> Raster | None:
     # GDAL gives the unit of a CRS's heights to every band that has none, whatever it holds.
     implied = [axis.unit_name for axis in crs_of(crs).axis_info[2:]] if crs else []
     stated = zip(variables, units, tags, strict=True)
+    source = _Source(file, driver, alphas, sidecar(file, PurePosixPath(file.name).suffix + ".msk"))
     return Raster(
         source=str(file),
         variables=variables,
@@ -92,10 +94,10 @@ def open_raster(file: Location, start: bytes) -> Raster | None:
         axes={"y": y, "x": x},
         chunks=chunks,
         dtype=dtype,
-        read=partial(
-            _read,
-            _Source(file, driver, alphas, sidecar(file, PurePosixPath(file.name).suffix + ".msk")),
-        ),
+        read=partial(_read_one, source),
+        read_many=partial(_read, source),
+        has_overviews=has_overviews,
+        stack=_stack_in(file_tags, variables),
         crs=crs,
         registration="node" if is_node else "cell",
         bounds=[(min(pair), max(pair)) for pair in edges],
@@ -105,106 +107,59 @@ def open_raster(file: Location, start: bytes) -> Raster | None:
     )
 
 
-def write_geotiff(raster: Raster, path: Path) -> None:
-    """Write it tiled, compressed and north-up, with a band for each variable."""
-    import rasterio
-
-    assert raster.bounds
-    assert raster.spacing
-    ((west, _), (_, north)), (east_step, north_step) = raster.bounds, raster.spacing
-    margin, (height, width) = 0.5 * (raster.registration == "node"), raster.shape
-    corner = west - margin * east_step, north + margin * north_step
-    profile = {
-        "driver": "GTiff",
-        "height": height,
-        "width": width,
-        "count": len(raster.variables),
-        "dtype": raster.dtype,
-        "nodata": np.nan,
-        "crs": raster.crs,
-        "transform": rasterio.Affine(east_step, 0, corner[0], 0, -north_step, corner[1]),
-    }
-    layout = {"tiled": True, "blockxsize": _TILE, "blockysize": _TILE, "interleave": "band"}
-    packing = {"compress": "deflate", "predictor": 3, "zlevel": 1, "bigtiff": "if_safer"}
-    with rasterio.Env(**_SETTINGS):
-        with _open_quietly(path, "w", **profile, **layout, **packing) as dataset:
-            dataset.update_tags(AREA_OR_POINT="Point" if margin else "Area", **raster.provenance)
-            dataset.descriptions = raster.variables
-            dataset.units = [
-                raster.attributes.get(v, {}).get("units", "") for v in raster.variables
-            ]
-            for band, variable in enumerate(raster.variables):
-                dataset.update_tags(
-                    band + 1, **meaning_of_values(raster.attributes.get(variable, {}))
-                )
-                for rows, columns in cut_into_windows(raster.shape, _WRITTEN_AT_ONCE):
-                    block = raster.read(band, (flipped(rows, height), columns))[::-1]
-                    window = (rows.start, rows.stop), (columns.start, columns.stop)
-                    dataset.write(block.astype(raster.dtype), band + 1, window=window)
-        _check_whole(path)
-        if raster.crs and not _holds_crs(path, raster.crs, corner, east_step):
-            warn_of_accuracy(CRSNotStored(crs=describe_crs(raster.crs)))
-
-
 def crs_in_geotiff(content: bytes) -> str | None:
     """Return the CRS in a GeoTIFF's keys, with any vertical part."""
     import rasterio
 
     with (
-        rasterio.Env(**_SETTINGS),
-        _open_quietly(io.BytesIO(content), driver="GTiff") as dataset,
+        rasterio.Env(**SETTINGS),
+        open_quietly(io.BytesIO(content), driver="GTiff") as dataset,
     ):
         return as_wkt(dataset.crs.to_wkt()) if dataset.crs else None
 
 
-def _holds_crs(path: Path, crs: str, corner: tuple[float, float], step: float) -> bool:
-    """Tell whether the stored CRS leaves a place where it was. Its names may be lost."""
-    with _open_quietly(path) as dataset:
-        stored = dataset.crs.to_wkt() if dataset.crs else None
-    if stored is None or are_alike(crs, stored):
-        return stored is not None
-    try:
-        moved = convert(crs, stored, np.array(corner[:1]), np.array(corner[1:]), is_quiet=True)
-    except InputError:
-        return crs_of(crs).is_engineering
-    return bool(np.abs(np.ravel(moved) - corner).max() < 0.01 * step)
+def _stack_in(tags: dict[str, str], bands: list[str]) -> tuple[str, list[str]] | None:
+    """Other programs keep the tags as they pick bands, so those must still match."""
+    if STACK_AXES not in tags:
+        return None
+    names = tags.get(STACK_VARIABLES, "").split("/")
+    labels = [band.removeprefix(f"{names[0]}_") for band in bands[: len(bands) // len(names)]]
+    is_whole = bands == [f"{name}_{label}" for name in names for label in labels]
+    return (tags[STACK_AXES], names) if is_whole else None
 
 
-def _check_whole(path: Path) -> None:
-    """Check that every tile is in the file. GDAL is silent if the disk fills as it closes one."""
-    with _open_quietly(path) as dataset:
-        for band in dataset.indexes:
-            for (row, column), _ in dataset.block_windows(band):
-                keys = (f"BLOCK_{key}_{column}_{row}" for key in ("OFFSET", "SIZE"))
-                offset, size = (int(dataset.get_tag_item(k, "TIFF", bidx=band) or 0) for k in keys)
-                if not size or offset + size > path.stat().st_size:
-                    raise OSError("the GeoTIFF is incomplete")
+def _read_one(source: _Source, variable: int, window: Window) -> np.ndarray:
+    return _read(source, [variable], window, 1)[0]
 
 
-def _read(source: _Source, variable: int, window: Window) -> np.ndarray:
-    file, band = source.file, variable + 1
+def _read(source: _Source, variables: Sequence[int], window: Window, step: int) -> np.ndarray:
+    file, bands = source.file, [variable + 1 for variable in variables]
     with _opened(file, source.driver) as dataset:
         is_north_up, shape = dataset.transform.e < 0, dataset.shape
         rows = flipped(window[0], shape[0]) if is_north_up else window[0]
         ranges = rows.indices(shape[0])[:2], window[1].indices(shape[1])[:2]
-        cells = dataset.read(band, window=ranges, masked=True)
-        if cells.dtype.kind == "c":
+        sides = tuple(math.ceil((stop - start) / step) for start, stop in ranges)
+        where = {"window": ranges, "out_shape": sides if step > 1 else None}
+        sheets = dataset.read(bands, masked=True, **where)
+        if sheets.dtype.kind == "c":
             raise InputError(f"{file} holds complex numbers. Save the part that is to be used.")
-        cells = cells.astype(np.float64).filled(np.nan)
-        # GDAL heeds only the first of a mask, a marker and an alpha band, and few alpha bands.
-        if (nodata := dataset.nodatavals[variable]) is not None:
-            cells[is_marker(cells, nodata)] = np.nan
-        for alpha in source.alphas if variable not in source.alphas else ():
-            cells[~(dataset.read(alpha + 1, window=ranges) > 0)] = np.nan
-        cells = cells * dataset.scales[variable] + dataset.offsets[variable]
+        sheets = sheets.astype(np.float64).filled(np.nan)
+        markers, scales, offsets = dataset.nodatavals, dataset.scales, dataset.offsets
+        for variable, cells in zip(variables, sheets, strict=True):
+            # GDAL heeds only the first of a mask, a marker and an alpha band, and few alpha bands.
+            if markers[variable] is not None:
+                cells[is_marker(cells, markers[variable])] = np.nan
+            for alpha in source.alphas if variable not in source.alphas else ():
+                cells[~(dataset.read(alpha + 1, **where) > 0)] = np.nan
+            cells[...] = cells * scales[variable] + offsets[variable]
     if source.mask:
         with _opened(source.mask, "GTiff") as mask:
             if mask.shape != shape:
                 raise InputError(
                     f"{source.mask} is not of the size of {file}. Remove or remake it."
                 )
-            cells[mask.read(min(band, mask.count), window=ranges) == 0] = np.nan
-    return cells[::-1] if is_north_up else cells
+            sheets[mask.read([min(band, mask.count) for band in bands], **where) == 0] = np.nan
+    return sheets[:, ::-1] if is_north_up else sheets
 
 
 @contextmanager
@@ -222,13 +177,13 @@ def _opened(file: Location, driver: str) -> Iterator[Any]:
         return world.open()
 
     with (
-        rasterio.Env(**_SETTINGS, GDAL_DISABLE_READDIR_ON_OPEN="TRUE"),
-        _open_quietly(own, driver=driver, opener=opener) as dataset,
+        rasterio.Env(**SETTINGS, GDAL_DISABLE_READDIR_ON_OPEN="TRUE"),
+        open_quietly(own, driver=driver, opener=opener) as dataset,
     ):
         yield dataset
 
 
-def _open_quietly(*arguments: Any, **options: Any) -> Any:
+def open_quietly(*arguments: Any, **options: Any) -> Any:
     """Open a dataset without rasterio's warning of a corner at zero with steps of one."""
     import rasterio
 

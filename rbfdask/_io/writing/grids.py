@@ -7,9 +7,9 @@ import numpy as np
 
 from rbfdask._base.events import Progress, Stage, emit
 from rbfdask._base.locations import Location, made_on_disk
-from rbfdask._io.formats.gdal import write_geotiff
 from rbfdask._io.opening import open_raster
 from rbfdask._io.raster import Raster, as_bands
+from rbfdask._io.writing.geotiff import write_geotiff
 from rbfdask._io.writing.netcdf import write_netcdf
 from rbfdask._io.writing.tables import WRITERS, Columns, Metadata
 

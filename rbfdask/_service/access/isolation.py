@@ -11,7 +11,7 @@ import time
 import traceback
 import warnings
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import closing, suppress
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
@@ -49,47 +49,83 @@ def run_isolated(
     note: Callable[[Event], None] = lambda event: None,
     warn: Collector = lambda warning: None,
 ) -> Any:
-    """Return what the function does. Whatever ``check`` or ``note`` raises is raised within it."""
-    context = _context()
-    pipe, theirs = context.Pipe()
-    process = context.Process(target=_serve, args=(theirs, function), daemon=True)
-    process.start()
-    theirs.close()
-    reason: BaseException | None = None
-    deadline = float("inf")
-    content: Any
-    try:
-        while time.monotonic() < deadline:
-            try:
-                kind, content = pipe.recv() if pipe.poll(_POLL_SECONDS) else ("", "")
-            except (EOFError, OSError):
-                process.join(_GRACE_SECONDS)
-                raise reason or _crash(process.exitcode) from None
-            if kind == "result":
-                return content
-            if kind == "error":
-                raise content
-            _check_memory(process.pid, most_bytes)
-            if reason:
-                continue
-            try:
-                check()
-                if kind:
-                    (warn if kind == "warning" else note)(content)
-                if isinstance(content, Planned):
-                    _tell(pipe, None)
-            except (Stopped, RBFDaskError) as error:
-                reason, deadline = error, time.monotonic() + _GRACE_SECONDS
-                _tell(pipe, error)
-        assert reason
-        raise reason
-    finally:
-        pipe.close()
-        process.kill()
-        process.join(_GRACE_SECONDS)
+    """Call a function in a new process, which ends with it."""
+    with closing(Isolated(most_bytes)) as isolated:
+        return isolated.run(function, check, note, warn)
 
 
-def _tell(pipe: Connection, order: BaseException | None) -> None:
+class Isolated:
+    """A process that calls one function after another, and is replaced if one goes wrong."""
+
+    def __init__(self, most_bytes: int) -> None:
+        self._most_bytes = most_bytes
+        self._running: tuple[Any, Connection] | None = None
+
+    def run(
+        self,
+        function: Callable[[], Any],
+        check: Callable[[], None],
+        note: Callable[[Event], None] = lambda event: None,
+        warn: Collector = lambda warning: None,
+    ) -> Any:
+        """Return the function's result. Whatever ``check`` or ``note`` raises is raised in it."""
+        process, pipe = self._start(function)
+        reason: BaseException | None = None
+        deadline, has_answered = float("inf"), False
+        content: Any
+        try:
+            while time.monotonic() < deadline:
+                try:
+                    kind, content = pipe.recv() if pipe.poll(_POLL_SECONDS) else ("", "")
+                except (EOFError, OSError):
+                    process.join(_GRACE_SECONDS)
+                    raise reason or _crash(process.exitcode) from None
+                has_answered = kind in ("result", "error")
+                if kind == "result":
+                    return content
+                if kind == "error":
+                    raise content
+                _check_memory(process.pid, self._most_bytes)
+                if reason:
+                    continue
+                try:
+                    check()
+                    if kind:
+                        (warn if kind == "warning" else note)(content)
+                    if isinstance(content, Planned):
+                        _tell(pipe, None)
+                except (Stopped, RBFDaskError) as error:
+                    reason, deadline = error, time.monotonic() + _GRACE_SECONDS
+                    _tell(pipe, error)
+            assert reason
+            raise reason
+        finally:
+            if reason or not has_answered:
+                self.close()
+
+    def close(self) -> None:
+        running, self._running = self._running, None
+        if running:
+            process, pipe = running
+            pipe.close()
+            process.kill()
+            process.join(_GRACE_SECONDS)
+
+    def _start(self, function: Callable[[], Any]) -> tuple[Any, Connection]:
+        if self._running and self._running[0].is_alive():
+            _tell(self._running[1], function)
+            return self._running
+        self.close()
+        context = _context()
+        pipe, theirs = context.Pipe()
+        process = context.Process(target=_serve, args=(theirs, function), daemon=True)
+        process.start()
+        theirs.close()
+        self._running = process, pipe
+        return self._running
+
+
+def _tell(pipe: Connection, order: Callable[[], Any] | BaseException | None) -> None:
     with suppress(OSError):  # its death shows at the next read
         pipe.send(order)
 
@@ -118,12 +154,16 @@ def _crash(code: int | None) -> RBFDaskError:
 def _serve(pipe: Connection, function: Callable[[], Any]) -> None:
     _settle_in()
     orders: queue.SimpleQueue[BaseException | None] = queue.SimpleQueue()
+    calls: queue.SimpleQueue[Callable[[], Any]] = queue.SimpleQueue()
     stops: list[BaseException] = []
 
     def listen() -> None:
         with suppress(EOFError, OSError):
             while True:
-                if (order := pipe.recv()) is not None:
+                if callable(order := pipe.recv()):
+                    calls.put(order)
+                    continue
+                if order is not None:
                     stops.append(order)
                 orders.put(order)
         os._exit(1)  # the service is gone
@@ -139,18 +179,20 @@ def _serve(pipe: Connection, function: Callable[[], Any]) -> None:
             check()
 
     threading.Thread(target=listen, daemon=True).start()
-    try:
-        with (
-            stoppable(check),
-            listening(note),
-            collecting_warnings(lambda warning: pipe.send(("warning", warning))),
-        ):
-            result = function()
-        pipe.send(("result", result))
-    except MemoryError:
-        pipe.send(("error", _out_of_memory("There was a lack")))
-    except BaseException as error:
-        pipe.send(("error", _portable(error)))
+    while True:
+        try:
+            with (
+                stoppable(check),
+                listening(note),
+                collecting_warnings(lambda warning: pipe.send(("warning", warning))),
+            ):
+                result = function()
+            pipe.send(("result", result))
+        except MemoryError:
+            pipe.send(("error", _out_of_memory("There was a lack")))
+        except BaseException as error:
+            pipe.send(("error", _portable(error)))
+        function = calls.get()
 
 
 def _settle_in() -> None:

@@ -1,11 +1,10 @@
 """The HTTP routes."""
 
 from dataclasses import asdict
-from importlib.resources import files
 from typing import Annotated, Any
 
 from anyio import CapacityLimiter, to_thread
-from fastapi import APIRouter, Depends, FastAPI, Header, Path, Request, Response
+from fastapi import APIRouter, Depends, FastAPI, Header, Request, Response
 from fastapi import Query as Parameter
 from fastapi.exceptions import RequestValidationError
 from fastapi.security import HTTPBearer
@@ -13,21 +12,19 @@ from prometheus_client import CONTENT_TYPE_LATEST
 
 from rbfdask._base.documents import explain, parse_json
 from rbfdask._base.errors import InputError, RBFDaskError, marked_text
-from rbfdask._base.spelling import as_keys
+from rbfdask._base.spelling import as_keys, options_in
 from rbfdask._base.version import __version__
 from rbfdask._jobs.description import Job
 from rbfdask._service.http import views
-from rbfdask._service.http.file_routes import Limit, Name, file_routes
+from rbfdask._service.http.file_routes import Limit, Name, file_routes, link_routes
 from rbfdask._service.http.gate import Gate, Sender, problem
+from rbfdask._service.http.map_routes import Id, map_routes
+from rbfdask._service.http.page import page_routes
 from rbfdask._service.service import Service
 
-Id = Annotated[str, Path(max_length=64)]
 Webhook = Annotated[str | None, Parameter(max_length=2000, description="Is told of its end.")]
 Cursor = Annotated[int | None, Parameter(ge=0, le=2**53, description="An earlier page's `next`.")]
 
-_PAGE = {"": "text/html", "page.css": "text/css"} | dict.fromkeys(
-    ("page.js", "common.js", "detail.js", "files.js", "new_map.js"), "text/javascript"
-)
 _PROBLEMS: dict[int | str, dict[str, Any]] = {
     status: {"model": views.Problem} for status in (400, 401, 403, 404, 409, 413, 422, 429, 503)
 }
@@ -45,14 +42,17 @@ def make_app(service: Service, token: str) -> FastAPI:
         dependencies=[Depends(HTTPBearer()), Depends(_check_body)],
         responses=_PROBLEMS,
     )
-    for add_routes in (_job_routes, _schedule_routes, file_routes, _result_routes):
+    for add_routes in (_job_routes, _schedule_routes, file_routes, _result_routes, map_routes):
         add_routes(v1, service)
+    link_routes(v1, app, service)
     app.include_router(v1)
     _open_routes(app, service)
+    page_routes(app)
 
     @app.exception_handler(RequestValidationError)
     def invalid(_: Request, error: RequestValidationError) -> Response:
-        return problem(422, as_keys(explain(error.errors())))
+        text = explain(error.errors())
+        return problem(422, as_keys(text), options=options_in(text))
 
     @app.exception_handler(RBFDaskError)
     def refused(_: Request, error: RBFDaskError) -> Response:
@@ -61,7 +61,7 @@ def make_app(service: Service, token: str) -> FastAPI:
         if status == 408:  # the rest of its body is not waited for
             headers = {"Connection": "close"}
         detail = service.confinement.without_root(as_keys(marked_text(error)))
-        return problem(status, detail, headers)
+        return problem(status, detail, headers, options_in(marked_text(error)))
 
     return app
 
@@ -102,8 +102,11 @@ def _job_routes(v1: APIRouter, service: Service) -> None:
         return service.queue.page(limit, cursor, state, schedule)
 
     @v1.get("/jobs/{id}")
-    def show_job(id: Id) -> views.JobStatus:
-        return service.queue.status(id)
+    def show_job(id: Id) -> views.JobDetail:
+        status = service.queue.status(id)
+        return views.JobDetail(
+            **dict(status), changed_outputs=service.files.changed_outputs(status)
+        )
 
     @v1.post("/jobs/{id}/cancel")
     def cancel_job(id: Id, caller: Sender) -> views.JobStatus:
@@ -197,15 +200,6 @@ def _open_routes(app: FastAPI, service: Service) -> None:
     @app.get("/metrics", response_class=Response, responses={200: {"content": {"text/plain": {}}}})
     def metrics() -> Response:
         return Response(service.metrics.exposition(), media_type=CONTENT_TYPE_LATEST)
-
-    def add_file(name: str, kind: str) -> None:
-        content = (files("rbfdask._service") / "page" / (name or "index.html")).read_bytes()
-        app.add_api_route(
-            f"/{name}", lambda: Response(content, media_type=kind), include_in_schema=False
-        )
-
-    for name, kind in _PAGE.items():
-        add_file(name, kind)
 
 
 def _health(service: Service) -> views.Health:

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 from urllib.parse import quote
 
 from anyio import CapacityLimiter, current_time, fail_after, to_thread
-from fastapi import APIRouter, Path, Request, Response
+from fastapi import APIRouter, FastAPI, Path, Request, Response
 from fastapi import Query as Parameter
 from starlette.requests import ClientDisconnect
 from starlette.responses import FileResponse, JSONResponse, StreamingResponse
@@ -16,6 +16,7 @@ from rbfdask._base.errors import InputError, RBFDaskError
 from rbfdask._base.locations import LocalPath
 from rbfdask._service.http import views
 from rbfdask._service.http.gate import Sender
+from rbfdask._service.http.links import Links
 from rbfdask._service.refusals import ConflictError, StalledError
 from rbfdask._service.service import Service
 from rbfdask._store.outputs import is_working_name
@@ -64,13 +65,7 @@ def file_routes(v1: APIRouter, service: Service) -> None:
         if status is None or status.kind == "folder":
             page = files.page(path if status else "", limit, cursor)
             return JSONResponse(page.model_dump(mode="json"))
-        place = files.place_of(path)
-        if status.kind == "store":
-            service.confinement.whole(path)
-            return _zipped(place, f"{status.name}.zip")
-        if not os.access(place.path, os.R_OK):
-            raise ConflictError(f"The service may not read {path}. Tell its operator.")
-        return _Download(place.path, media_type=_BYTES, headers=_as_attachment(status.name))
+        return _download(service, path)
 
     @v1.put(
         "/files/{path:path}",
@@ -104,6 +99,32 @@ def file_routes(v1: APIRouter, service: Service) -> None:
     def delete_file(path: Name, caller: Sender, recursive: bool = False) -> None:
         """A file or a store. A folder must be empty, unless ``recursive``."""
         files.delete(caller, path, recursive)
+
+
+def link_routes(v1: APIRouter, app: FastAPI, service: Service) -> None:
+    links = Links()
+
+    @v1.get("/links/{path:path}")
+    def make_link(path: Name) -> views.Link:
+        """A link to a file or a store, for a browser, which can send no token with a download."""
+        service.files.status(path)
+        return views.Link(url=f"downloads/{links.add(path)}")
+
+    @app.get("/downloads/{id}", response_class=Response, responses={409: {"model": views.Problem}})
+    def follow_link(id: str) -> Response:
+        return _download(service, links.path_of(id))
+
+
+def _download(service: Service, path: str) -> Response:
+    status, place = service.files.status(path), service.files.place_of(path)
+    if status.kind == "store":
+        service.confinement.whole(path)
+        return _zipped(place, f"{status.name}.zip")
+    if status.kind == "folder":
+        raise ConflictError(f"{path} is a folder. Download its files one by one.")
+    if not os.access(place.path, os.R_OK):
+        raise ConflictError(f"The service may not read {path}. Tell its operator.")
+    return _Download(place.path, media_type=_BYTES, headers=_as_attachment(status.name))
 
 
 async def _pieces_of(request: Request, stall_seconds: float) -> AsyncIterator[bytearray]:

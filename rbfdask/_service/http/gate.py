@@ -4,6 +4,7 @@ import hashlib
 import hmac
 import logging
 import time
+from collections.abc import Sequence
 from typing import Annotated
 
 from fastapi import Depends, Request
@@ -17,8 +18,9 @@ from rbfdask._service.access.tokens import OPERATOR, Caller, Tokens
 from rbfdask._service.http.metrics import Metrics
 
 _HEADERS = {
-    "Content-Security-Policy": "default-src 'self'; img-src 'self' blob:; base-uri 'none'; "
-    "form-action 'none'; frame-ancestors 'none'",
+    # Bokeh writes its own styles, with small pictures in them.
+    "Content-Security-Policy": "default-src 'self'; img-src 'self' blob: data:; base-uri 'none'; "
+    "style-src 'self' 'unsafe-inline'; form-action 'none'; frame-ancestors 'none'",
     "X-Content-Type-Options": "nosniff",
     "Referrer-Policy": "no-referrer",
     "Cache-Control": "no-store",
@@ -31,9 +33,12 @@ _UNKNOWN = (
 log = logging.getLogger("rbfdask.http")
 
 
-def problem(status: int, detail: str, headers: dict[str, str] | None = None) -> JSONResponse:
+def problem(
+    status: int, detail: str, headers: dict[str, str] | None = None, options: Sequence[str] = ()
+) -> JSONResponse:
     # The detail may quote a request, whose text need not be valid Unicode.
-    return JSONResponse({"detail": detail.encode(errors="replace").decode()}, status, headers)
+    body = {"detail": detail.encode(errors="replace").decode()}
+    return JSONResponse(body | ({"options": options} if options else {}), status, headers)
 
 
 class Gate:

@@ -61,7 +61,7 @@ class Queries:
         surface.check(quantities_of(layers))
         parts = np.hsplit(evaluate_layers(surface, targets, layers), len(names))
         values, *others = (
-            _plain(part.reshape(len(targets), *record.value_shape)) for part in parts
+            with_nulls(part.reshape(len(targets), *record.value_shape)) for part in parts
         )
         columns = list(record.value_names) if record.value_names else None
         return Answer(
@@ -81,18 +81,7 @@ class Queries:
         return facts
 
     def _isolated(self, function: Callable[[], Any]) -> Any:
-        deadline = time.monotonic() + _READING_SECONDS
-
-        def check() -> None:
-            if time.monotonic() > deadline:
-                raise InputError("The file takes too long to read for an answer. Submit a job.")
-
-        try:
-            return run_isolated(function, self._limits.driver_bytes, check)
-        except InputError:
-            raise
-        except (RBFDaskError, OSError) as error:
-            raise InputError(f"The file cannot be read. {marked_text(error)}") from None
+        return answered(partial(run_isolated, function, self._limits.driver_bytes))
 
     def _identity(self, name: str) -> tuple[str, str | None]:
         store = locate(self._confinement.address(name))
@@ -104,6 +93,22 @@ class Queries:
 
     def _draw(self, name: str, _: str | None, layer: str | None) -> bytes:
         return self._isolated(partial(_draw, self._confinement.source(name), layer))
+
+
+def answered(run: Callable[[Callable[[], None]], Any]) -> Any:
+    """Run isolated work for a caller who is waiting. ``run`` takes a check of the time."""
+    deadline = time.monotonic() + _READING_SECONDS
+
+    def check() -> None:
+        if time.monotonic() > deadline:
+            raise InputError("The file takes too long to read for an answer. Submit a job.")
+
+    try:
+        return run(check)
+    except InputError:
+        raise
+    except (RBFDaskError, OSError) as error:
+        raise InputError(f"The file cannot be read. {marked_text(error)}") from None
 
 
 def _draw(address: str, layer: str | None) -> bytes:
@@ -119,5 +124,5 @@ def _describe(address: str) -> dict[str, Any]:
     return json.loads(json.dumps(inspect(address, ReadOptions())), parse_constant=lambda _: None)
 
 
-def _plain(numbers: np.ndarray) -> list[Any]:
+def with_nulls(numbers: np.ndarray) -> Any:
     return np.where(np.isfinite(numbers), numbers, None).tolist()  # type: ignore[call-overload]

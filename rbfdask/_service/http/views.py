@@ -15,6 +15,7 @@ State = Literal["queued", "running", "succeeded", "failed", "cancelled"]
 
 class Problem(BaseModel):
     detail: str = Field(description="The cause, and the remedy.")
+    options: list[str] = Field(default=[], description="The keys of a job that it names.")
 
 
 class Residual(BaseModel):
@@ -34,6 +35,7 @@ class Account(BaseModel):
     error: str | None = Field(
         default=None, description="Of the latest attempt, until one succeeds."
     )
+    error_options: list[str] = Field(default=[], description="The keys that the error names.")
 
 
 class JobStatus(Account):
@@ -49,6 +51,12 @@ class JobStatus(Account):
     created_at: datetime
     started_at: datetime | None
     finished_at: datetime | None
+
+
+class JobDetail(JobStatus):
+    changed_outputs: dict[str, Literal["replaced", "deleted"]] = Field(
+        description="Those that are no longer as the job left them."
+    )
 
 
 class JobPage(BaseModel):
@@ -120,6 +128,53 @@ class Answer(BaseModel):
     values: list[Any]
     names: list[str] | None = Field(description="Of the value columns.")
     layers: dict[str, list[Any]] = Field(description="Each shaped like the values.")
+
+
+class Link(BaseModel):
+    url: str = Field(description="From the service's address. It needs no token, for a minute.")
+
+
+class Values(BaseModel):
+    node: list[float] = Field(description="The nearest to the place, x first.")
+    values: dict[str, float | list[float | None] | None] = Field(
+        description="By variable. A stack or a volume has a list, along its first axis."
+    )
+
+
+class Total(BaseModel):
+    size: float = Field(description="In the coordinates' units; on the Earth, in m².")
+    value: float | None
+    mean: float | None
+    std: float | None = Field(default=None, description="Only a model's total has an error.")
+    lower: float | None = None
+    upper: float | None = None
+    beyond_data: float | None = None
+
+
+class Points(BaseModel):
+    points: list[tuple[float, float]] = Field(description="A sample, if they are many.")
+    blunders: list[tuple[float, float]] = Field(description="Known only if the model was kept.")
+
+
+class Columns(BaseModel):
+    coords: list[str] | None
+    values: list[str] | None
+    by: str | None
+    groups: str | None
+    tries_groups: bool = Field(description="They are used only if they validate better.")
+    crs: str | None
+
+
+class DeclaredOption(BaseModel):
+    name: str
+    under: str | None = Field(description="The key under which a job nests it.")
+    help: str
+    default: Any
+    otherwise: str | None = Field(description="What a default of null stands for.")
+    metavar: str | None
+    path: Literal["read", "written"] | None
+    is_switch: bool
+    choices: list[str]
 
 
 class Health(BaseModel):

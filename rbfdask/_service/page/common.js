@@ -3,6 +3,7 @@
 export const byId = (id) => document.getElementById(id);
 export const cell = (...children) => element("td", {}, ...children);
 export const refresh = () => dispatchEvent(new Event("refresh"));
+export const query = (pairs) => new URLSearchParams(pairs).toString();
 export const route = (path) => path.split("/").map(encodeURIComponent).join("/");
 export const localTime = (time) => (time ? new Date(time).toLocaleString([], { dateStyle: "short", timeStyle: "medium" }) : "");
 
@@ -21,6 +22,31 @@ export function say(id, text) {
   byId(id).hidden = !text;
 }
 
+// A refusal may be far from the button that brought it.
+export function refuse(id, error) {
+  say(id, inPagesWords(error.message));
+  byId(id).scrollIntoView({ block: "nearest" });
+}
+
+// The service spells options as the keys of a job, which are also the names of the page's controls.
+export const inPagesWords = (text) => text.replace(/\bthe key (?=\w)/g, "").replace(/(\w): (true|false)\b/g, (_, end, word) => `${end}: ${word === "true" ? "yes" : "no"}`);
+
+// A second click does nothing, and nor does one while the first is under way.
+export function onSubmit(formId, refusalId, work) {
+  const form = byId(formId);
+  form.addEventListener("click", (event) => event.detail > 1 && event.target.type === "submit" && event.preventDefault());
+  form.onsubmit = async (event) => {
+    event.preventDefault();
+    if (form.ariaBusy === "true") return;
+    form.ariaBusy = "true";
+    say(refusalId, null);
+    await work().catch((error) => refuse(refusalId, error));
+    form.ariaBusy = "false";
+  };
+}
+
+export const ownTimeZone = Intl.DateTimeFormat().resolvedOptions().timeZone;
+
 export const authorisation = () => `Bearer ${sessionStorage.token}`;
 
 export async function call(method, path, body) {
@@ -31,16 +57,17 @@ export async function call(method, path, body) {
     throw new Error("The service does not know that token.");
   }
   if (!response.ok) {
-    const { detail } = await response.json().catch(() => ({}));
-    throw new Error(detail ?? `A proxy answered ${response.status} in the service's place. Try again.`);
+    const { detail, options = [] } = await response.json().catch(() => ({}));
+    const error = new Error(detail ?? `A proxy answered ${response.status} in the service's place. Try again.`);
+    throw Object.assign(error, { options, status: response.status });
   }
   if (response.status === 204) return null;
   return response.headers.get("Content-Type") === "application/json" ? response.json() : response.blob();
 }
 
 export function action(label, method, path, question) {
-  async function onclick() {
-    if (question && !confirm(question)) return;
+  async function onclick(event) {
+    if (event.detail > 1 || (question && !confirm(question))) return;
     await call(method, path).catch((error) => alert(error.message));
     refresh();
   }
@@ -63,11 +90,9 @@ export function fill(parent, children) {
 export function downloadButton(path, label) {
   async function onclick() {
     try {
-      const blob = await call("GET", `files/${route(path)}`);
-      const download = path.split("/").at(-1) + (blob.type === "application/zip" ? ".zip" : "");
-      const href = URL.createObjectURL(blob);
-      element("a", { href, download }).click();
-      setTimeout(() => URL.revokeObjectURL(href), 60_000);
+      // From a link, the browser writes straight to its disk.
+      const { url } = await call("GET", `links/${route(path)}`);
+      element("a", { href: url, download: "" }).click();
     } catch (error) {
       alert(error.message);
     }
@@ -80,3 +105,13 @@ export function readable(value) {
   if (Number.isSafeInteger(value)) return value.toLocaleString();
   return Math.abs(value) < 1e-3 || Math.abs(value) > 1e6 ? value.toExponential(1) : value.toPrecision(3);
 }
+
+// Write so many significant digits, and never round a whole number's.
+export function digits(value, count = 4) {
+  if (value !== 0 && (Math.abs(value) < 1e-6 || Math.abs(value) >= 1e12)) return value.toExponential(count - 1);
+  const whole = Math.floor(Math.log10(Math.abs(value) || 1)) + 1;
+  return value.toLocaleString("en", { maximumSignificantDigits: Math.max(count, whole) });
+}
+
+// Write a value finely enough to show a difference of this size.
+export const asFineAs = (value, step) => digits(value, Math.min(Math.max(Math.ceil(Math.log10(Math.abs(value / step) || 1)) + 2, 3), 12));

@@ -1,78 +1,127 @@
-// One job: its progress, its warnings, its map and the map's uncertainty.
+// One job: its progress, its error, its map, and what can be done with it. Or else one stored map.
 
-import { byId, call, downloadButton, element, fill, localTime, readable, say } from "./common.js";
+import { action, byId, call, digits, downloadButton, element, fill, inPagesWords, localTime, mayChange, me, onSubmit, ownTimeZone, readable, refresh, say } from "./common.js";
+import { convergencePlot } from "./convergence.js";
+import { editJob } from "./job_form.js";
+import { declared } from "./options.js";
+import { closeViewer, openViewer } from "./viewer.js";
 
-let pictured = null;
+// The job on show, and a text that changes whenever its map must be opened afresh.
+let current = null;
+let mapped = null;
 
-function shape(tag, attributes, text = "") {
-  const node = document.createElementNS(byId("convergence").namespaceURI, tag);
-  for (const [name, value] of Object.entries(attributes)) node.setAttribute(name, value);
-  node.textContent = text;
-  return node;
+// Writing the same text again would have a screen reader say it again.
+const keep = (id, text) => (byId(id).textContent !== (text ?? "") || byId(id).hidden === Boolean(text)) && say(id, text);
+
+async function showMap(path, job, why = null) {
+  const model = job?.job.model in (job?.changed_outputs ?? {}) ? null : job?.job.model;
+  const wanted = JSON.stringify([path, job?.id, why, model]);
+  if (wanted === mapped) return;
+  mapped = wanted;
+  closeViewer();
+  byId("picture").parentElement.hidden = true;
+  say("no-map", why);
+  if (!path) return;
+  try {
+    await openViewer(path, job, model);
+  } catch (error) {
+    // A curve, or a grid in an object store, still has a picture.
+    const blob = job && (await call("GET", `jobs/${job.id}/picture`).catch(() => null));
+    if (mapped !== wanted) return;
+    if (!blob) return say("no-map", `There is no map to show. ${error.message}`);
+    URL.revokeObjectURL(byId("picture").src);
+    byId("picture").src = URL.createObjectURL(blob);
+    byId("picture").parentElement.hidden = false;
+  }
 }
 
-function convergencePlot(history, tol) {
-  const points = history.filter((entry) => entry.residual > 0);
-  if (!points.length) return [];
-  const powers = [...points.map((entry) => entry.residual), tol].map(Math.log10);
-  const [low, high] = [Math.floor(Math.min(...powers)), Math.ceil(Math.max(...powers, 0))];
-  const last = Math.max(points.at(-1).iteration, 1);
-  const x = (iteration) => 50 + (455 * iteration) / last;
-  const y = (power) => 25 + (170 * (high - power)) / (high - low);
-  const across = (power, name) => shape("line", { x1: x(0), x2: x(last), y1: y(power), y2: y(power), class: name });
-  const shapes = [shape("text", { x: 0, y: 12 }, "Residual by iteration; the dashes are tol")];
-  for (let power = high; power >= low; power -= Math.ceil((high - low) / 8)) {
-    shapes.push(across(power, ""), shape("text", { x: 42, y: y(power) + 4, "text-anchor": "end" }, `1e${power}`));
-  }
-  for (let iteration = 0; iteration <= last; iteration += Math.ceil(last / 10)) {
-    shapes.push(shape("text", { x: x(iteration), y: 215, "text-anchor": "middle" }, iteration));
-  }
-  const line = points.map((entry) => `${x(entry.iteration)},${y(Math.log10(entry.residual))}`).join(" ");
-  return [...shapes, across(Math.log10(tol), "tol"), shape("polyline", { points: line })];
-}
-
-async function showPictures(job) {
-  const hasGrid = job.state === "succeeded" && !["fit", "contour", "total"].includes(job.job.kind) && !job.job.at && !/\.(csv|parquet)$/i.test(job.job.output);
-  const wanted = hasGrid ? job.id : null;
-  if (wanted === pictured) return;
-  pictured = wanted;
-  const queries = { picture: "", uncertainty: job.job.layers?.includes("std") ? "?layer=std" : null };
-  for (const id of Object.keys(queries)) byId(id).parentElement.hidden = true;
-  for (const [id, query] of Object.entries(queries)) {
-    // The output may have been removed since, which is no fault of the job's.
-    const blob = hasGrid && query !== null && (await call("GET", `jobs/${job.id}/picture${query}`).catch(() => null));
-    if (!blob || pictured !== wanted) return;
-    URL.revokeObjectURL(byId(id).src);
-    byId(id).src = URL.createObjectURL(blob);
-    byId(id).parentElement.hidden = false;
-  }
+function showMapOf(job) {
+  const { kind, at, output } = job.job;
+  const change = job.changed_outputs[output];
+  if (change) return showMap(null, job, `${output} has been ${change} since this job wrote it. The figures here are those of the job's own output.`);
+  const hasGrid = job.state === "succeeded" && ["map", "grid", "evaluate"].includes(kind) && !at && !/\.(csv|parquet)$/i.test(output);
+  return showMap(hasGrid ? output : null, job);
 }
 
 function showProgress(job) {
   const isUnderWay = job.state === "running" || job.state === "queued";
-  const text = job.state === "running" ? (job.stage ?? "Starting") : job.state;
-  if (byId("state").textContent !== text) say("state", text);
+  keep("state", job.state === "running" ? (job.stage ?? "Starting") : job.state);
   byId("state").className = job.state;
   byId("progress").hidden = !isUnderWay;
-  if (job.progress === null) byId("progress").removeAttribute("value");
-  else byId("progress").value = job.progress;
+  // Until a stage's first part is done, nothing tells how long it will take.
+  if (job.progress) byId("progress").value = job.progress;
+  else byId("progress").removeAttribute("value");
 }
 
-export function showDetail(job) {
-  byId("detail").hidden = !job;
-  if (!job) return;
-  say("title", job.job.output);
-  say("error", job.error);
-  showProgress(job);
-  fill(byId("downloads"), job.outputs.filter((path) => !path.includes("://")).map((path) => downloadButton(path, `Download ${path}`)));
+function showVerdict({ report, job }) {
+  const errors = [report?.validated_error ?? []].flat(9).filter((error) => error !== null);
+  const measured = `The typical error is ${errors.map((error) => digits(error, 2)).join(", ")} in the values' unit (rms, at data that were held out).`;
+  keep("verdict", errors.length ? measured : report && job.kind === "grid" ? "Its error was not measured. A job of the kind map measures it." : null);
+  const blunders = report?.outliers ? ` Blunders left out: ${readable(report.outliers)}.` : "";
+  keep("chosen", `${report?.choice ? `Chosen: ${report.choice}.` : ""}${blunders}`.trim());
+}
+
+function showActions(job) {
+  const isUnderWay = job.state === "running" || job.state === "queued";
+  const isQuestion = job.state === "failed" && job.error_options.length;
+  const onclick = () => editJob(current.job, isQuestion && { message: current.error, options: current.error_options });
+  const again = element("button", { onclick }, isQuestion ? "Answer, and run again" : "Run again with changes");
+  const cancel = Object.assign(action("Cancel", "POST", `jobs/${job.id}/cancel`), { name: job.id });
+  fill(byId("actions"), [...(isUnderWay && mayChange(job.sender) && !job.cancel_requested ? [cancel] : []), ...(me.role === "read" ? [] : [again])]);
+}
+
+function showAccount(job) {
   const own = { id: job.id, sender: job.sender, attempts: job.attempts, finished: localTime(job.finished_at), webhook: job.webhook_outcome };
   const shown = (value) => (value && typeof value === "object" ? Object.entries(value).map(([k, v]) => `${k} ${readable(v)}`).join(", ") : readable(value));
-  const facts = Object.entries({ ...own, ...job.report }).map(([name, value]) => [name, shown(value)]);
+  const { offsets, ...report } = job.report ?? {};
+  const facts = Object.entries({ ...own, ...report, groups: offsets?.length ?? null }).map(([name, value]) => [name, shown(value)]);
   const pair = ([name, value]) => [element("dt", {}, name.replace("_", " ")), element("dd", {}, value)];
   fill(byId("facts"), facts.filter(([, value]) => value !== null && value !== "").flatMap(pair));
-  for (const kind of ["warnings", "notices"]) fill(byId(kind), job[kind].map((text) => element("li", {}, text)));
   fill(byId("convergence"), convergencePlot(job.residual_history, job.job.tol ?? 1e-6));
-  const text = JSON.stringify(job.job, null, 2);
-  if (byId("shown-document").textContent !== text) say("shown-document", text);
-  showPictures(job);
+  keep("shown-document", JSON.stringify(job.job, null, 2));
 }
+
+function showFrame(title, job, downloads, error) {
+  if (job?.id !== current?.id) resetSchedule();
+  current = job;
+  byId("detail").hidden = !title;
+  keep("title", title);
+  keep("error", error && inPagesWords(error));
+  fill(byId("downloads"), downloads.map((path) => downloadButton(path, `Download ${path}`)));
+  for (const kind of ["warnings", "notices"]) fill(byId(kind), (job?.[kind] ?? []).map((text) => element("li", {}, inPagesWords(text))));
+  byId("account").hidden = byId("actions").hidden = !job;
+  byId("repeating").hidden = !job || me.role === "read";
+  if (!job) for (const id of ["state", "progress", "verdict", "chosen"]) byId(id).hidden = true;
+}
+
+export function showJob(job) {
+  showFrame(job.job.output, job, job.outputs.filter((path) => !path.includes("://") && !(path in job.changed_outputs)), job.error);
+  for (const show of [showProgress, showVerdict, showActions, showAccount, showMapOf]) show(job);
+}
+
+export function showStored(path) {
+  showFrame(path, null, [path], null);
+  showMap(path, null);
+}
+
+export function showNoJob(why) {
+  showFrame(why && "No such job", null, [], why);
+  showMap(null, null);
+}
+
+function resetSchedule() {
+  byId("repeat").reset();
+  byId("repeat-timezone").value = ownTimeZone;
+  byId("repeating").open = false;
+  say("repeat-refusal", null);
+}
+
+onSubmit("repeat", "repeat-refusal", async () => {
+  const job = { ...current.job, overwrite: byId("repeat-output").value === "replace" };
+  const written = ["output", ...(await declared())[job.kind].filter(({ path }) => path === "written").map(({ name }) => name)];
+  for (const name of written) if (job[name] && !job.overwrite) job[name] = job[name].replace(/(\.[^./]+)?$/, "-{date}$1");
+  await call("POST", "schedules", { cron: byId("repeat-cron").value.trim(), timezone: byId("repeat-timezone").value.trim(), job });
+  resetSchedule();
+  refresh();
+  byId("schedules").parentElement.scrollIntoView({ block: "nearest" });
+});

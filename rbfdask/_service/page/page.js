@@ -1,8 +1,10 @@
 // Signing in, the lists of jobs and schedules, and keeping them current.
 
-import { action, byId, call, cell, element, fill, localTime, mayChange, me, say } from "./common.js";
-import { showDetail } from "./detail.js";
-import { showFiles } from "./files.js";
+import { action, byId, call, cell, element, fill, localTime, mayChange, me, onSubmit, ownTimeZone, say } from "./common.js";
+import { showJob, showNoJob, showStored } from "./detail.js";
+import { closeFolder, showFiles } from "./files.js";
+import { closeForm } from "./job_form.js";
+import "./uploads.js";
 
 const POLL_MILLISECONDS = 700;
 const JOBS_PER_PAGE = 15;
@@ -11,11 +13,13 @@ const cursors = [];
 let nextCursor = null;
 let latestRefresh = 0;
 
-const chosenJob = () => location.hash.slice(1).replace(/\W/g, "");
+// The address ends in a job's id, or in a slash and the path of a stored map.
+const chosenMap = () => (location.hash.startsWith("#/") ? new URLSearchParams(`path=${location.hash.slice(2)}`).get("path") : null);
+const chosenJob = () => (chosenMap() ? "" : location.hash.slice(1).replace(/\W/g, "").slice(0, 64));
 
 function jobRow(job) {
   const isRunning = job.state === "running";
-  const bar = element("progress", job.progress === null ? {} : { value: job.progress });
+  const bar = element("progress", job.progress ? { value: job.progress } : {});
   const canCancel = (isRunning || job.state === "queued") && !job.cancel_requested && mayChange(job.sender);
   return element(
     "tr",
@@ -59,8 +63,8 @@ async function refresh() {
     const [about, { jobs, next }, { schedules }] = await Promise.all(
       ["service", `jobs?limit=${JOBS_PER_PAGE}${cursor}`, "schedules?limit=1000"].map((path) => call("GET", path)),
     );
-    const id = chosenJob() || jobs[0]?.id;
-    const job = id ? await call("GET", `jobs/${id}`).catch(() => null) : null;
+    const id = chosenMap() ? null : chosenJob() || jobs[0]?.id;
+    const job = id ? await call("GET", `jobs/${id}`).catch((error) => (error.status === 404 ? null : Promise.reject(error))) : null;
     if (number !== latestRefresh || !sessionStorage.token) return;
     Object.assign(me, { caller: about.caller, role: about.role });
     say("me", `${about.caller} (${about.role})`);
@@ -75,8 +79,10 @@ async function refresh() {
     const maySubmit = about.role !== "read";
     const shown = { "new-map": maySubmit, submit: maySubmit, jobs: jobs.length, schedules: schedules.length, "no-jobs": !jobs.length, "no-schedules": !schedules.length, older: next !== null, newer: cursors.length };
     for (const [name, isShown] of Object.entries(shown)) byId(name).hidden = !isShown;
-    showDetail(job);
     showSignedIn(true);
+    if (chosenMap()) showStored(chosenMap());
+    else if (job) showJob(job);
+    else showNoJob(id && "The service has no job with this id. It may have been pruned: choose one under Jobs.");
     say("trouble", null);
     await showFiles();
   } catch (error) {
@@ -91,6 +97,7 @@ function showSignedIn(isIn) {
 
 function signOut() {
   sessionStorage.removeItem("token");
+  for (const forget of [closeForm, closeFolder, showNoJob, resetJson]) forget();
   showSignedIn(false);
 }
 
@@ -101,34 +108,41 @@ byId("sign-in").onsubmit = (event) => {
   refresh();
 };
 
-byId("submit").onsubmit = async (event) => {
-  event.preventDefault();
+function resetJson() {
+  byId("submit").reset();
+  byId("timezone").value = ownTimeZone;
+  say("refusal", null);
+}
+
+function jobOfJson() {
   try {
-    const [job, cron] = [JSON.parse(byId("document").value), byId("cron").value.trim()];
-    if (cron) await call("POST", "schedules", { cron, timezone: byId("timezone").value, job });
-    else location.hash = (await call("POST", "jobs", job)).id;
-    cursors.length = 0;
-    say("refusal", null);
-    await refresh();
-    if (cron) byId("schedules").scrollIntoView({ block: "nearest" });
+    return JSON.parse(byId("document").value);
   } catch (error) {
-    say("refusal", error instanceof SyntaxError ? `That is not JSON: ${error.message}` : error.message);
+    throw new Error(`That is not JSON: ${error.message}`);
   }
-};
+}
+
+onSubmit("submit", "refusal", async () => {
+  const [job, cron] = [jobOfJson(), byId("cron").value.trim()];
+  if (cron) await call("POST", "schedules", { cron, timezone: byId("timezone").value, job });
+  else location.hash = (await call("POST", "jobs", job)).id;
+  byId("cron").value = "";
+  cursors.length = 0;
+  await refresh();
+  if (cron) byId("schedules").scrollIntoView({ block: "nearest" });
+});
 
 byId("older").onclick = () => cursors.push(nextCursor) && refresh();
 byId("newer").onclick = () => cursors.pop() && refresh();
 byId("sign-out").onclick = signOut;
-byId("timezone").value = Intl.DateTimeFormat().resolvedOptions().timeZone;
 addEventListener("signout", signOut);
 addEventListener("refresh", refresh);
-for (const kind of ["hashchange", "submitted"]) {
-  addEventListener(kind, async () => {
-    await refresh();
-    byId("title").focus();
-  });
-}
+addEventListener("hashchange", async () => {
+  await refresh();
+  byId("title").focus();
+});
 
+resetJson();
 if (!sessionStorage.token) showSignedIn(false);
 for (;;) {
   if (!document.hidden) await refresh();

@@ -30,7 +30,7 @@ from rbfdask._service.queue.accounts import Bookkeeper
 from rbfdask._service.queue.jobs import Claim, Queue
 from rbfdask._service.queue.small_jobs import SMALL_INPUT_BYTES, run_small_job
 from rbfdask._service.settings import ServiceSettings
-from rbfdask._store.receipts import delivered, signature_of
+from rbfdask._store.receipts import delivered, named_signature
 
 _KEEP_SECONDS, _PATIENCE_SECONDS = 1.0, 3.0
 
@@ -118,8 +118,7 @@ class Attempt:
                     self._owners.forget(output)
             raise
         self._owners.record(sender, outputs)
-        if self.claim.schedule:
-            self._queue.keep_signatures(self.claim.id, _signatures(job))
+        self._queue.keep_signatures(self.claim.id, _signatures(job))
         return report
 
     def _resolved(self) -> AnyJob:
@@ -218,4 +217,4 @@ def _signatures(job: AnyJob) -> list[str]:
     there = [
         output for output in map(locate, outputs_of(job)) if output.is_file() or output.is_zarr()
     ]
-    return [f"{output.name} {signature_of(output)}" for output in there]
+    return list(map(named_signature, there))

@@ -189,6 +189,18 @@ class Queue:
         query = "SELECT 1 FROM jobs WHERE schedule = ? AND instr(signatures, ?) LIMIT 1"
         return bool(self._database.read(query, [schedule, json.dumps(signature)]))
 
+    def signatures(self, name: str) -> list[str]:
+        """Those of the outputs as the job left them. A job that a release ran may have none."""
+        rows = self._database.read("SELECT signatures FROM jobs WHERE id = ?", [name])
+        return json.loads(rows[0][0] or "[]") if rows else []
+
+    def as_run(self, name: str) -> AnyJob:
+        """The job, with the files that its wildcards matched."""
+        document = self.status(name).job
+        for [expanded] in self._database.read("SELECT expanded FROM jobs WHERE id = ?", [name]):
+            document |= {"inputs": json.loads(expanded)} if expanded else {}
+        return parse_job(document)
+
     def keep_expanded(self, name: str, inputs: list[str]) -> None:
         self._update(name, expanded=json.dumps(inputs))
 

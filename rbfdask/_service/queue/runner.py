@@ -16,7 +16,7 @@ from rbfdask._base.errors import (
     SchedulerLostError,
     marked_text,
 )
-from rbfdask._base.spelling import as_keys
+from rbfdask._base.spelling import as_keys, options_in
 from rbfdask._base.stopping import Cancelled, Stopped
 from rbfdask._runtime.dask.standing import ClusterState
 from rbfdask._service.access.confinement import Confinement
@@ -160,6 +160,7 @@ class Runner:
                 else f"{type(error).__name__}: {error}"
             )
             account.error = self._confinement.without_root(text)
+            account.error_options = options_in(marked_text(error))
             if isinstance(error, SchedulerLostError) or (client and client.status != "running"):
                 return "queued", failures, FIRST_DELAY
             is_final = isinstance(error, InputError | ConvergenceError | PartlyWrittenError)
@@ -168,5 +169,6 @@ class Runner:
             ) or failures >= self._settings.retries:
                 return "failed", failures + 1, 0.0
             return "queued", failures + 1, min(FIRST_DELAY * 4**failures, _LONGEST_DELAY)
-        account.stage, account.progress, account.error = "Finished", 1.0, None
+        account.stage, account.progress = "Finished", 1.0
+        account.error, account.error_options = None, []
         return "succeeded", failures, 0.0
