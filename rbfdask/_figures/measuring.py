@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import shapely
+from shapely.affinity import translate
 
 from rbfdask._base.arrays import Floats
 from rbfdask._base.errors import InputError
@@ -33,12 +34,22 @@ def total_of_cells(
     """Add up a slice over the part of a polygon that has values. On the Earth, sizes are in m²."""
     band, polygon = tiled.band(variable, number), polygon_of(vertices)
     if meaning_of_values(tiled.attributes(band)):
-        raise InputError("Classes and directions have no total. Choose another layer.")
+        raise InputError("Classes and directions have no total. Click for their values.")
+    turns = (-360, 0, 360) if tiled.is_geographic else (0,)
+    parts = [_size_and_total(tiled, band, translate(polygon, turn)) for turn in turns]
+    size, value = np.sum(parts, axis=0).tolist()
+    if not size:
+        raise InputError("The map has no values within that polygon. Draw it on the colours.")
+    return {"size": size, "value": value, "mean": value / size}
+
+
+def _size_and_total(tiled: TiledMap, band: int, polygon: shapely.Polygon) -> tuple[float, float]:
     west, south, east, north = polygon.bounds
     edges = []
     for nodes, ends in zip(tiled.axes, ((south, north), (west, east)), strict=True):
         own = np.linspace(*edges_of(nodes), len(nodes) + 1)
-        if tiled.raster.registration == "node" and len(nodes) > 1:
+        is_round = tiled.is_geographic and math.isclose(own[-1] - own[0], 360, rel_tol=1e-6)
+        if tiled.raster.registration == "node" and len(nodes) > 1 and not is_round:
             own = own.clip(nodes[0], nodes[-1])
         edges.append(own.clip(*ends))
     kept = [np.flatnonzero(np.diff(own)) for own in edges]
@@ -62,9 +73,7 @@ def total_of_cells(
         if tiled.is_geographic:
             areas *= METRES_PER_DEGREE**2 * np.cos(np.radians(y)).mean(axis=1, keepdims=True)
         size, value = size + areas.sum(), value + np.nansum(areas * sheet)
-    if not size:
-        raise InputError("The map has no values within that polygon. Draw it on the colours.")
-    return {"size": size, "value": value, "mean": value / size}
+    return size, value
 
 
 def profile_of_cells(

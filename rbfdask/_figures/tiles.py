@@ -23,6 +23,8 @@ _COLOURS = 255
 # A grid without overviews is read once into a summary, of at most so many nodes a side.
 _SUMMARY_SIDE = 2560
 _KEPT_SUMMARIES = 3
+# The colours are chosen from all the slices, unless reading those would take more than seconds.
+_NODES_FOR_SCALE, _MOST_SLICES_FOR_SCALE = 10_000_000, 400
 
 
 class TiledMap:
@@ -75,6 +77,7 @@ class TiledMap:
             "top_level": self.top_level,
             "colours": list(map(to_hex, scale.colormap(np.linspace(0, 1, _COLOURS)))),
             "range": (scale.low, scale.high),
+            "extend": scale.extend,
             "classes": scale.classes and list(scale.classes.items()),
         }
 
@@ -123,7 +126,9 @@ class TiledMap:
 
     def _scale(self, first_band: int) -> Scale:
         """One scale serves all the slices, so that they can be compared."""
-        numbers = np.unique(np.linspace(0, self.slice_count - 1, 2 * USUAL_PANELS).round())
+        nodes = TILE**2 if self.raster.has_overviews else math.prod(self.raster.shape)
+        count = np.clip(_NODES_FOR_SCALE // nodes, USUAL_PANELS, _MOST_SLICES_FOR_SCALE)
+        numbers = np.unique(np.linspace(0, self.slice_count - 1, count).round())
         sheets = [self._sheet(first_band + int(each), self.top_level, 0, 0) for each in numbers]
         is_error = self.variables[first_band // self.slice_count].endswith("_std")
         options = PictureOptions(colormap="magma" if is_error else None)

@@ -20,8 +20,9 @@ def test_a_days_map_is_that_of_its_rows(form, name, folder):
     stacked, alone = (
         job_for(form, name, case_of(form, name).value, f"{folder}/{end}") for end in "ab"
     )
+    is_in_degrees = name in ("geographic", "vectors")
     for job in (stacked, alone) if name != "like" else ():
-        job["grid"].setdefault("bounds", [179, 182, 59, 61] if name == "geographic" else BOUNDS)
+        job["grid"].setdefault("bounds", [179, 182, 59, 61] if is_in_degrees else BOUNDS)
     rows = pd.read_csv(alone["inputs"][0], dtype=str, encoding="latin-1")
     rows[rows.day == "2"].to_csv(own := f"{folder}/day.csv", index=False, encoding="latin-1")
     del alone["by"]

@@ -109,5 +109,12 @@ def test_on_the_earth_a_total_is_in_square_metres_and_longitudes_wrap():
     cells = xarray.DataArray(np.ones((180, 1)) * nodes["lon"], nodes, name="z")
     tiled = TiledMap(open_raster(cells)._replace(crs="EPSG:4326"))
     assert tiled.values_at([-10.5, 0])[1] == {"z": 349.5}
-    total = total_of_cells(tiled, None, 0, np.array([(10, 0), (100, 0), (100, 30), (10, 30.0)]))
+    total = total_of_cells(tiled, None, 0, np.array([(-10, 0), (80, 0), (80, 30), (-10, 30.0)]))
     assert total["size"] == pytest.approx(510.07e12 / 16, 0.005)
+
+
+def test_one_stormy_day_is_within_the_colours():
+    cells = np.ones((42, 20, 20)) + 100 * (np.arange(42) == 9)[:, None, None]
+    nodes = {"day": np.arange(42.0), "y": np.arange(20.0), "x": np.arange(20.0)}
+    tiled = TiledMap(open_raster(xarray.DataArray(cells, nodes, name="rain")))
+    assert tiled.describe(None)["range"] == (1, 101)

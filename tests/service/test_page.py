@@ -138,7 +138,7 @@ def test_from_an_empty_root_to_the_commands_geotiff_by_keyboard(served, page, sc
     page.select_option("#mode", "totals")
     type_places(page, (0.2, 0.2), (0.8, 0.2), (0.5, 0.7))
     page.click("#measure")
-    total = rbfdask.load(served.root / "survey-map-model.zarr").total(
+    total = rbfdask.load(served.root / "survey-map-tif-model.zarr").total(
         [(0.2, 0.2), (0.8, 0.2), (0.5, 0.7)]
     )
     assert numbers_in(page, "total of z is")[:2] == pytest.approx([total.value, total.std], 0.05)
@@ -148,7 +148,7 @@ def test_from_an_empty_root_to_the_commands_geotiff_by_keyboard(served, page, sc
         page.click("#map", position={"x": across * box["width"], "y": box["height"] / 2}, delay=50)
         page.wait_for_timeout(400)  # Quicker clicks are a double one.
     page.click("#measure")
-    expect(page.locator("#answer")).to_contain_text("The dashes are its 95% interval")
+    expect(page.locator("#answer")).to_contain_text("should fall between the dashes")
     expect(page.locator("#profile canvas").first).to_be_visible()
     too_wide = "all => all.filter(e => e.scrollWidth > e.clientWidth).map(e => e.innerText)"
     assert page.locator("html, .card").evaluate_all(too_wide) == []
@@ -213,6 +213,11 @@ def test_a_geotiff_by_date_has_a_slider_and_its_uncertainty(served, page, screen
     assert numbers_in(page, "rain, 2024-05-03 is")[0] == pytest.approx(20.5, abs=0.01)
     assert np.abs(colour_at(page, 0.45) - first).max() > 0.5
     screenshot("days")
+    page.select_option("#mode", "totals")
+    type_places(page, (0.3, 0.3), (0.7, 0.3), (0.5, 0.8))
+    page.click("#measure")
+    assert numbers_in(page, "total of rain, 2024-05-03 is")[0] == pytest.approx(2.05, 1e-3)
+    assert "95% interval" in page.inner_text("#answer")
     page.select_option("#layer", "rain_std")
     expect(page.locator("#legend-label")).to_have_text("rain_std")
 
@@ -239,6 +244,11 @@ def test_every_option_has_a_control_and_each_file_a_role(served, page, tmp_path)
     colour_at(page)
     type_places(page, (0.25, 0.7))
     expect(page.locator("#answer")).to_contain_text("the map is blank")
+    page.select_option("#mode", "totals")
+    type_places(page, (0, 0), (1, 0), (1, 1), (0, 1))
+    page.click("#measure")
+    assert numbers_in(page, "The area is")[0] == pytest.approx(0.18, 0.1)
+    assert "95% interval" in page.inner_text("#answer")
     assert len(list(served.client.jobs())) == before + 1
     start_map_of(page, "field.csv")
     for name in ("spacing", "crs", "overwrite", "mask_polygon"):

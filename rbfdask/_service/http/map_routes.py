@@ -22,6 +22,7 @@ _FARTHEST = 1e100
 Coordinate = Annotated[float, Parameter(ge=-_FARTHEST, le=_FARTHEST)]
 Coordinates = Annotated[list[Coordinate], Parameter(max_length=1000, description="Of each vertex.")]
 Variable = Annotated[str | None, Parameter(max_length=255, description="By default, the first.")]
+OfJob = Annotated[str | None, Parameter(max_length=64, description="Whose masks and covariates.")]
 Count = Annotated[int, Parameter(ge=0, le=2**31)]
 
 
@@ -68,10 +69,16 @@ def map_routes(v1: APIRouter, service: Service) -> None:
 
     @v1.get("/totals/{path:path}")
     async def show_total(
-        path: Name, x: Coordinates, y: Coordinates, variable: Variable = None, slice: Count = 0
+        path: Name,
+        x: Coordinates,
+        y: Coordinates,
+        variable: Variable = None,
+        slice: Count = 0,
+        job: OfJob = None,
     ) -> views.Total:
         """The total within a polygon: of a stored model with its error, or of a grid's cells."""
-        asked = path, variable, slice, _vertices(x, y)
+        made_by = await to_thread.run_sync(service.queue.as_run, job) if job else None
+        asked = path, variable, slice, _vertices(x, y), made_by
         return await to_thread.run_sync(maps.total, *asked, limiter=measuring)
 
     @v1.get("/jobs/{id}/points")

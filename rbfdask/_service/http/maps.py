@@ -9,10 +9,15 @@ import numpy as np
 
 from rbfdask._base.arrays import Floats
 from rbfdask._base.locations import locate
+from rbfdask._base.options import pick, with_paths
 from rbfdask._figures.measuring import polygon_of, profile_of_cells, total_of_cells
 from rbfdask._figures.pictures import variable_number
 from rbfdask._figures.tiles import TiledMap
 from rbfdask._io.opening import open_raster, reading_file
+from rbfdask._jobs.description import AnyJob
+from rbfdask._mapping.nodes import mask_of
+from rbfdask._mapping.options import EvaluateOptions, MapOptions
+from rbfdask._model.grid.options import AreaOptions
 from rbfdask._model.model import Model
 from rbfdask._service.access.confinement import Confinement
 from rbfdask._service.access.isolation import Isolated, run_isolated
@@ -47,9 +52,16 @@ class Maps:
         found = self._read(name, profile_of_cells, variable, number, line)
         return {key: with_nulls(own) for key, own in found.items()}
 
-    def total(self, name: str, variable: str | None, number: int, vertices: Floats) -> views.Total:
-        """This may take a while, and so does not hold up the tiles."""
-        work = partial(_total, self._address(name), variable, number, vertices)
+    def total(
+        self, name: str, variable: str | None, number: int, vertices: Floats, job: AnyJob | None
+    ) -> views.Total:
+        """This may take a while, so it has a process of its own. A model takes the job's mask."""
+        area, rasters = AreaOptions(), {}
+        if isinstance(job, MapOptions | EvaluateOptions):
+            area = with_paths(AreaOptions(**pick(AreaOptions, vars(job.grid))), self._address)
+            given = (job.covariates or {}).items()
+            rasters = {key: self._address(path) for key, path in given if path}
+        work = partial(_total, self._address(name), variable, number, vertices, area, rasters)
         found = answered(partial(run_isolated, work, self._bytes))
         return views.Total(**{key: with_nulls(own) for key, own in found.items()})
 
@@ -77,12 +89,21 @@ def _opened(address: str, _signature: str | None) -> TiledMap:
     return TiledMap(open_raster(place))
 
 
-def _total(address: str, variable: str | None, number: int, vertices: Floats) -> dict[str, Any]:
+def _total(
+    address: str,
+    variable: str | None,
+    number: int,
+    vertices: Floats,
+    area: AreaOptions,
+    rasters: dict[str, str],
+) -> dict[str, Any]:
     if kind_of(place := locate(address)) != MODEL:
         return _of_map(address, total_of_cells, variable, number, vertices)
     record, centres = read_model(place)
     column = variable_number(record.column_names, variable, "The model")
-    total = Model(record, centres).total(polygon_of(vertices))
+    total = Model(record, centres).total(
+        polygon_of(vertices), mask=mask_of(area), covariates=rasters or None
+    )
     found = {key: getattr(total, key) for key in ("size", "value", "mean", "std")}
     found["lower"], found["upper"] = total.interval()
     picked = {key: np.ravel(own)[column] for key, own in found.items()}

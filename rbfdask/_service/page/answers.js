@@ -3,6 +3,9 @@
 import { newFigure } from "./bokeh.js";
 import { asFineAs, byId, call, digits, query, route } from "./common.js";
 
+// A model's total answers for the map, if the map has values on this share of its area.
+const SAME_AREA = 0.97;
+
 let profileView = null;
 
 // An uncertainty or an end of an interval is answered as the value that it belongs to.
@@ -11,14 +14,14 @@ function quantityOf({ variable, variables }) {
   return variables.includes(base) ? base : variable;
 }
 
-function ask(kind, path, { about, slice, vertices }) {
+function ask(kind, path, { about, slice, vertices }, ...others) {
   const places = vertices.flatMap(([x, y]) => [["x", x], ["y", y]]);
-  return call("GET", `${kind}/${route(path)}?${query([["variable", quantityOf(about)], ["slice", slice], ...places])}`);
+  return call("GET", `${kind}/${route(path)}?${query([["variable", quantityOf(about)], ["slice", slice], ...places, ...others])}`);
 }
 
-function withError({ value, std, lower, upper }) {
+function withError({ value, std, lower, upper }, what = "with a 95% interval") {
   const write = (number) => (std ? asFineAs(number, std) : digits(number, 7));
-  const interval = lower == null || upper == null ? "" : `, with a 95% interval from ${write(lower)} to ${write(upper)}`;
+  const interval = lower == null || upper == null ? "" : `, ${what} from ${write(lower)} to ${write(upper)}`;
   return `${write(value)}${std == null ? "" : ` ± ${digits(std, 2)} (std)`}${interval}`;
 }
 
@@ -31,17 +34,30 @@ export async function answerAt(open) {
   const [value, std, lower, upper] = ["", "_std", "_lower", "_upper"].map((end) => (about.across ? values[name + end]?.[slice] : values[name + end]));
   const place = node.map((at, axis) => asFineAs(at, map.steps[axis]).replaceAll(",", "")).join(", ");
   if (value === null) return `At ${place}, the map is blank.`;
-  return `At ${place}: ${titled(open)} is ${about.classes?.find(([code]) => code === value)?.[1] ?? withError({ value, std, lower, upper })}.`;
+  return `At ${place}: ${titled(open)} is ${about.classes?.find(([code]) => code === value)?.[1] ?? withError({ value, std, lower, upper }, "and 95% of new measurements should fall")}.`;
 }
 
+// Only a model knows the error of a total. A store of several has one for each column, or for each map.
+async function totalOfModel(open) {
+  const { model, about, slice } = open;
+  const paths = about.across ? [`${model}/${about.slices[slice]}`] : [model, `${model}/${quantityOf(about)}`];
+  for (const path of model ? paths : []) {
+    const total = await ask("totals", path, open, ["job", open.job.id]).catch(() => null);
+    if (total?.value != null) return total;
+  }
+  return null;
+}
+
+const lengthUnit = ({ axes }) => axes[0].match(/\((.+)\)$/)?.[1].replace("°", "m");
+
 export async function answerOfPolygon(open) {
-  // Only a model knows the error of a total. It answers for no layer, and for no one slice.
-  const ofModel = open.model && !open.about.across ? await ask("totals", open.model, open).catch(() => null) : null;
-  const total = ofModel?.value == null ? await ask("totals", open.path, open) : ofModel;
-  const area = `${digits(total.size, 6)}${open.about.axes[0].endsWith("(°)") ? " m²" : ""}`;
-  const beyond = total.beyond_data >= 0.005 ? ` ${Math.round(100 * total.beyond_data)}% of the polygon is beyond the data.` : "";
-  const source = total === ofModel ? beyond : " That is the sum of the map's cells, without the blank ones, and its error is not known.";
-  return `The total of ${titled(open)} is ${withError(total)}. The area is ${area}, and the mean ${digits(total.mean, 6)}.${source}`;
+  const [ofCells, ofModel] = [await ask("totals", open.path, open), await totalOfModel(open)];
+  const unit = lengthUnit(open.about);
+  const area = ({ size }) => `${digits(size, 6)}${unit ? ` ${unit}²` : ""}`;
+  const sentence = (total) => `The total of ${titled(open)} is ${withError(total)}. The area is ${area(total)}, and the mean ${digits(total.mean, 6)}.`;
+  if (ofModel && ofCells.size > SAME_AREA * ofModel.size) return sentence(ofModel);
+  const whole = ofModel ? ` With the blanks, over ${area(ofModel)}, the model gives ${withError(ofModel)}.` : "";
+  return `${sentence(ofCells)} That is the sum of the map's cells, without the blank ones, and its error is not known.${whole}`;
 }
 
 export function closeProfile() {
@@ -65,7 +81,7 @@ export async function answerOfLine(open, isWanted) {
   const view = await Bokeh.Plotting.show(figure, byId("profile"));
   if (isWanted()) profileView = view;
   else view.remove();
-  const length = `${digits(distances.at(-1))}${open.about.axes[0].endsWith("(°)") ? " m" : ""}`;
-  const dashes = lines.lower ? " The dashes are its 95% interval." : "";
+  const length = `${digits(distances.at(-1))} ${lengthUnit(open.about) ?? ""}`.trim();
+  const dashes = lines.lower ? " 95% of new measurements should fall between the dashes." : "";
   return `Along a length of ${length}, ${titled(open)} runs from ${digits(Math.min(...known), 6)} to ${digits(Math.max(...known), 6)}.${dashes}`;
 }

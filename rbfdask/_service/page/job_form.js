@@ -17,7 +17,7 @@ let latestCheck = 0;
 let facts = {};
 
 const stem = (path) => path.replace(/\.[^./]*$/, "");
-const modelBeside = (output) => `${stem(output)}-model.zarr`;
+const modelBeside = (output) => `${output.replace(/\.([^./]*)$/, "-$1")}-model.zarr`;
 const roles = () => [...byId("roles").querySelectorAll("select")];
 const isOfModel = () => byId("kind").value in OF_MODELS;
 const isMap = () => ["map", "grid"].includes(byId("kind").value);
@@ -146,7 +146,8 @@ async function checkColumns() {
     if (form !== latestForm || check !== latestCheck) return;
     if (used.coords) showRoles(used, job);
     sayColumns(used);
-    say("doubt", facts.remarks && inPagesWords(facts.remarks));
+    const isTooFlat = used.coords?.length > 2 && /\.tiff?$/i.test(job.output);
+    say("doubt", isTooFlat ? "A GeoTIFF has only x and y. End the output's name in .nc or .zarr." : facts.remarks && inPagesWords(facts.remarks));
   } catch (error) {
     if (form !== latestForm || check !== latestCheck) return;
     say("used", null);

@@ -52,6 +52,8 @@ function showLayer(about) {
   say("legend-label", [about.label, about.crs].filter(Boolean).join(" · "));
   byId("ramp").style.background = `linear-gradient(to right, ${about.colours.join()})`;
   const ticks = about.classes?.map(([, name]) => name) ?? [0, 1, 2, 3, 4].map((i) => asFineAs(low + ((high - low) * i) / 4, high - low));
+  if (["min", "both"].includes(about.extend)) ticks[0] = `≤ ${ticks[0]}`;
+  if (["max", "both"].includes(about.extend)) ticks[4] = `≥ ${ticks[4]}`;
   byId("ticks").replaceChildren(...ticks.map((text) => element("span", {}, text)));
   byId("ticks").className = about.classes ? "classes" : "";
   showSlice();
