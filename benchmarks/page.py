@@ -35,13 +35,13 @@ def memory_of(service: psutil.Process) -> int:
     return sum(each.memory_full_info().pss for each in (service, *service.children(True)))
 
 
-def first_view(url: str, token: str) -> float:
+def first_view(url: str, token: str, name: str) -> float:
     with sync_playwright() as playwright:
         page = playwright.chromium.launch(executable_path=shutil.which("chromium")).new_page()
         page.goto(url)
         page.fill("#token", token)
         page.press("#token", "Enter")
-        page.get_by_role("button", name="View").click()
+        page.locator("#files tr", has_text=name).get_by_role("button", name="View").click()
         started = time.perf_counter()
         page.wait_for_selector("#map[aria-busy=false]")
         seconds = time.perf_counter() - started
@@ -55,7 +55,9 @@ def large() -> Targets:
         [service] = [own for own in psutil.Process().children() if "serve" in own.cmdline()]
         url, token = ((root / ".rbfdask" / name).read_text().strip() for name in ("url", "token"))
         before = memory_of(service)
-        yield "the first view (s)", first_view(url, token), 2
+        (root / "other.tif").hardlink_to(root / "hills.tif")
+        yield "the first view after the service starts (s)", first_view(url, token, "other.tif"), 2
+        yield "that of another map, in a new browser (s)", first_view(url, token, "hills.tif"), 2
         random, seconds = np.random.default_rng(0), []
         with httpx.Client(headers={"Authorization": f"Bearer {token}"}, trust_env=False) as http:
             for level in random.integers(0, 8, TILES).tolist():
