@@ -148,6 +148,21 @@ def test_queries_are_answered_from_the_model_that_is_there_now(served):
             served.client.query(model, points)
 
 
+def test_a_stored_grid_answers_at_a_place_and_downloads_from_a_link(served):
+    x, y = np.random.default_rng(0).random((2, 40))
+    pd.DataFrame({"x": x, "y": y, "z": 2 * x + y}).to_csv(served.root / "plane.csv", index=False)
+    served.run(grid_job("plane.tif", "plane.csv", (5, 5)))
+    found = served.http.get("/v1/values/plane.tif?x=0.74&y=0.3").json()
+    assert found == {"node": [0.75, 0.25], "values": {"z": pytest.approx(1.75)}}
+    for asked in ("plane.tif?x=3&y=0", "plane.tif?x=nan&y=0", "plane.tif?x=0", "plane.csv?x=0&y=0"):
+        assert served.http.get(f"/v1/values/{asked}").status_code == 422
+    for kind in ("values", "links"):
+        assert served.http.get(f"/v1/{kind}/.rbfdask/token?x=0&y=0").status_code in (403, 422)
+    link = served.http.get("/v1/links/plane.tif").json()["url"]
+    content = httpx.get(f"{served.url}/{link}", trust_env=False).content
+    assert content == (served.root / "plane.tif").read_bytes()
+
+
 @pytest.mark.parametrize("header", [None, "Bearer wrong", "Bearer", f"Basic {TOKEN}", TOKEN])
 def test_every_route_under_v1_needs_the_token(served, header):
     paths = served.http.get("/openapi.json").json()["paths"]
@@ -155,7 +170,7 @@ def test_every_route_under_v1_needs_the_token(served, header):
     with httpx.Client(base_url=served.url, headers=headers, trust_env=False) as stranger:
         for path, methods in paths.items():
             for method in methods:
-                expected = 401 if path.startswith("/v1") else 200
+                expected = 401 if path.startswith("/v1") else 409 if "download" in path else 200
                 assert stranger.request(method, path).status_code == expected
     assert len(paths) > 10
 
