@@ -289,10 +289,12 @@ def test_a_running_job_keeps_its_files_and_its_crash_is_its_own(served):
         refusal = served.http.request(method, f"/v1/files/{path}?overwrite=true&recursive=true")
         assert (refusal.status_code, name in refusal.text) == (409, True)
     family = psutil.Process(served.process.pid).children(recursive=True)
-    [driver] = [each for each in family if each.ppid() != served.process.pid]
-    driver.send_signal(signal.SIGSEGV)
+    # These are the job's own process, and the reader of maps if one has been asked for.
+    for process in [each for each in family if each.ppid() != served.process.pid]:
+        process.send_signal(signal.SIGSEGV)
     assert "died by SIGSEGV" in served.client.wait(name, 60)["error"]
     assert served.run(grid_job("after.zarr"))["state"] == "succeeded"
+    assert served.http.get("/v1/values/after.zarr?x=0&y=0").status_code == 200
     served.client.delete_file("used", recursive=True)
 
 

@@ -152,8 +152,8 @@ class Total(BaseModel):
 
 
 class Points(BaseModel):
-    points: list[tuple[float, float]] = Field(description="A sample, if they are many.")
-    blunders: list[tuple[float, float]] = Field(description="Known only if the model was kept.")
+    points: list[list[float]] = Field(description="A sample, if they are many.")
+    blunders: list[list[float]] = Field(description="Known only if the model was kept.")
 
 
 class Columns(BaseModel):
