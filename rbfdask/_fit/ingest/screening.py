@@ -13,8 +13,8 @@ from rbfdask._fit.ingest.statistics import (
     Batch,
     InputStatistics,
     find_frame,
-    joined_ranges,
     ranges_of,
+    with_batches,
 )
 from rbfdask._fit.settings import Settings
 from rbfdask._geometry.curve import curve_keys
@@ -59,14 +59,8 @@ def without_blunders(
     observed = blunders.values[:, : expected.shape[1]]
     values = np.hstack([observed, expected[np.argsort(found)]])
     emit(Notice(f"Blunders left out: {len(found):,} of {statistics.kept:,} rows"))
-    used = [piece for piece, count in enumerate(counts) if count]
     return replace(
-        statistics,
-        batches=PerTile(batches[piece] for piece in used),
-        offsets=PerTile(statistics.offsets[piece] for piece in used),
-        counts=PerTile(counts[piece] for piece in used),
-        checksums=PerTile(checksums[piece] for piece in used),
-        value_ranges=joined_ranges(ranges),
+        with_batches(statistics, batches, counts, checksums, ranges),
         outliers=np.column_stack(
             [blunders.numbers, blunders.points, np.exp(values) if settings.log else values]
         ),

@@ -206,7 +206,17 @@ def changed_rows(
         return statistics
     batches, tallies = runtime.map_tiles_in_parts(2, _changed, statistics.batches, change, *args)
     statistics.batches.clear()
-    counts, checksums, ranges = zip(*runtime.gather(tallies), strict=True)
+    return with_batches(statistics, batches, *zip(*runtime.gather(tallies), strict=True))
+
+
+def with_batches(
+    statistics: InputStatistics,
+    batches: Sequence[Any],
+    counts: Sequence[int],
+    checksums: Sequence[int],
+    ranges: Sequence[Floats],
+) -> InputStatistics:
+    """Put these batches in place of the old ones, leaving out any that have no rows."""
     used = [piece for piece, count in enumerate(counts) if count]
     return replace(
         statistics,

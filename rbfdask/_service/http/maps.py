@@ -20,10 +20,10 @@ from rbfdask._mapping.options import EvaluateOptions, MapOptions
 from rbfdask._model.grid.options import AreaOptions
 from rbfdask._model.model import Model
 from rbfdask._service.access.confinement import Confinement
-from rbfdask._service.access.isolation import Isolated, run_isolated
+from rbfdask._service.access.isolation import Isolated
 from rbfdask._service.files import Files
 from rbfdask._service.http import views
-from rbfdask._service.http.queries import answered, with_nulls
+from rbfdask._service.http.queries import answered, in_own_process, with_nulls
 from rbfdask._service.settings import Limits
 from rbfdask._store.formats import MODEL, kind_of, refuse_unfinished
 from rbfdask._store.model_layout import read_model
@@ -34,7 +34,7 @@ _OPEN_MAPS = 8
 
 class Maps:
     def __init__(self, confinement: Confinement, files: Files, limits: Limits) -> None:
-        self._confinement, self._files, self._bytes = confinement, files, limits.driver_bytes
+        self._confinement, self._files, self._limits = confinement, files, limits
         # A new process for each tile would take longer than the tile.
         self._reader, self._turn = Isolated(limits.driver_bytes), threading.Lock()
 
@@ -61,8 +61,8 @@ class Maps:
             area = with_paths(AreaOptions(**pick(AreaOptions, vars(job.grid))), self._address)
             given = (job.covariates or {}).items()
             rasters = {key: self._address(path) for key, path in given if path}
-        work = partial(_total, self._address(name), variable, number, vertices, area, rasters)
-        found = answered(partial(run_isolated, work, self._bytes))
+        asked = self._address(name), variable, number, vertices, area, rasters
+        found = in_own_process(self._limits, _total, *asked)
         return views.Total(**{key: with_nulls(own) for key, own in found.items()})
 
     def close(self) -> None:

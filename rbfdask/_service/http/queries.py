@@ -74,14 +74,11 @@ class Queries:
         return self._picture(*self._identity(status.outputs[0]), layer)
 
     def describe(self, name: str) -> dict[str, Any]:
-        facts = self._isolated(partial(_describe, self._confinement.source(name)))
+        facts = in_own_process(self._limits, _describe, self._confinement.source(name))
         for key in ("to_fit", "remarks"):
             if facts.get(key):
                 facts[key] = self._confinement.without_root(as_keys(facts[key]))
         return facts
-
-    def _isolated(self, function: Callable[[], Any]) -> Any:
-        return answered(partial(run_isolated, function, self._limits.driver_bytes))
 
     def _identity(self, name: str) -> tuple[str, str | None]:
         store = locate(self._confinement.address(name))
@@ -92,7 +89,11 @@ class Queries:
         return Surface(*read_model(locate(self._confinement.source(name))))
 
     def _draw(self, name: str, _: str | None, layer: str | None) -> bytes:
-        return self._isolated(partial(_draw, self._confinement.source(name), layer))
+        return in_own_process(self._limits, _draw, self._confinement.source(name), layer)
+
+
+def in_own_process(limits: Limits, function: Callable[..., Any], *arguments: Any) -> Any:
+    return answered(partial(run_isolated, partial(function, *arguments), limits.driver_bytes))
 
 
 def answered(run: Callable[[Callable[[], None]], Any]) -> Any:

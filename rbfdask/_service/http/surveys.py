@@ -1,7 +1,6 @@
 """What a job takes from its survey: the columns, and the places."""
 
 import math
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,8 +18,7 @@ from rbfdask._jobs.description import AnyJob, ModelJob, sources_of
 from rbfdask._mapping.survey import open_survey
 from rbfdask._model.surface import Surface
 from rbfdask._service.access.confinement import Confinement
-from rbfdask._service.access.isolation import run_isolated
-from rbfdask._service.http.queries import answered
+from rbfdask._service.http.queries import in_own_process
 from rbfdask._service.http.views import Columns, Points
 from rbfdask._service.settings import Limits
 from rbfdask._store.formats import MODEL, kind_of
@@ -29,20 +27,18 @@ from rbfdask._store.model_layout import read_model
 
 class Surveys:
     def __init__(self, confinement: Confinement, limits: Limits) -> None:
-        self._confinement, self._bytes = confinement, limits.driver_bytes
+        self._confinement, self._limits = confinement, limits
 
     def columns(self, job: AnyJob) -> Columns:
-        work = partial(_columns, self._resolved(job))
-        return answered(partial(run_isolated, work, self._bytes))
+        return in_own_process(self._limits, _columns, self._resolved(job))
 
     def points(self, job: AnyJob, model: str | None) -> Points:
         """Take them from the job's model if it has one, as only that knows the blunders."""
         if model and "://" not in model:
-            work = partial(_points_of_model, self._confinement.source(model))
-            if found := answered(partial(run_isolated, work, self._bytes)):
+            address = self._confinement.source(model)
+            if found := in_own_process(self._limits, _points_of_model, address):
                 return found
-        reading = partial(_points_of_files, self._resolved(job))
-        return answered(partial(run_isolated, reading, self._bytes))
+        return in_own_process(self._limits, _points_of_files, self._resolved(job))
 
     def _resolved(self, job: AnyJob) -> AnyJob:
         if any("://" in name for name in sources_of(job)):
