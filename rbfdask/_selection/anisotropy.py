@@ -17,6 +17,8 @@ _MOST_ROUNDS = 2
 _MOST_SCALINGS = 5
 # Fewer places than this leave that guess as it is.
 _FEWEST_FOR_SCALES = 12
+# Of so many rows' steps to their neighbours, less than this share goes across parallel lines.
+_PROBED_ROWS, _ACROSS_LINES = 512, 0.2
 
 
 def fit_anisotropy(
@@ -46,6 +48,34 @@ def fit_anisotropy(
         if np.linalg.cond(stretch) < _SETTLED:
             break
     return scaled, covariance
+
+
+def tempered_across_lines(
+    isotropic: ScaledSample, stretched: ScaledSample, covariance: Covariance, tunes_nugget: bool
+) -> tuple[ScaledSample, Covariance]:
+    """Take the root of a mild stretch, if the points lie on parallel lines.
+
+    Across the lines, it was seen only from one line to the next. A node is nearer to them than
+    that, and ground's finer detail has less of a grain. In full, the stretch misjudges its error.
+    """
+    if not _is_on_parallel_lines(isotropic):
+        return stretched, covariance
+    _, sizes, axes = np.linalg.svd(stretched.matrix @ np.linalg.inv(isotropic.matrix))
+    root = axes.T * np.sqrt(sizes) @ axes
+    scaled = ScaledSample(isotropic.sample, _triangular(root @ isotropic.matrix))
+    scales = tuple(scale * stretched.unit / scaled.unit for scale in covariance.scales)
+    likelihood = Likelihood(scaled.patches, scaled.spacing, tunes_nugget)
+    return scaled, likelihood.fit(covariance._replace(scales=scales))
+
+
+def _is_on_parallel_lines(scaled: ScaledSample) -> bool:
+    if scaled.sample.dimension != 2:
+        return False
+    places = scaled.places[scaled.dense_rows[:_PROBED_ROWS]]
+    steps = (scaled.places[scaled.trees[0].query(places, 5)[1]] - places[:, None])[..., :2]
+    directions = ratio(steps, np.linalg.norm(steps, axis=2, keepdims=True)).reshape(-1, 2)
+    across, along = np.linalg.eigvalsh(directions.T @ directions)
+    return bool(across < _ACROSS_LINES * along)
 
 
 def fit_unlike_axes(sample: Sample, matrix: Floats) -> Floats:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rbfdask._base.arrays import Floats, ratio
-from rbfdask._selection.anisotropy import fit_anisotropy
+from rbfdask._selection.anisotropy import fit_anisotropy, tempered_across_lines
 from rbfdask._selection.covariance import MOST_SCALE, Covariance, Likelihood
 from rbfdask._selection.gaps import Holdout, across_gaps, is_clearly_less
 from rbfdask._selection.lengths import to_three_digits
@@ -89,10 +89,11 @@ def choose_model(
         stretched = Choice(*fit_anisotropy(*choice, tunes_nugget))
         squares = [_squared_errors(one, holdout) for one in (stretched, choice)]
         if is_clearly_less(squares[0], squares[1], *_CLEAR_FOR_ANISOTROPY):
-            choice, scaled = stretched, stretched.scaled
-            if np.linalg.cond(scaled.matrix @ np.linalg.inv(matrix)) > _STRONG:
-                holdout = across_gaps(scaled, _HELD_OUT, widenings=widenings)
-                choice = _choose_family(scaled, holdout, tunes_nugget, pool)
+            if np.linalg.cond(stretched.scaled.matrix @ np.linalg.inv(matrix)) > _STRONG:
+                holdout = across_gaps(stretched.scaled, _HELD_OUT, widenings=widenings)
+                choice = _choose_family(stretched.scaled, holdout, tunes_nugget, pool)
+            else:
+                choice = Choice(*tempered_across_lines(scaled, *stretched, tunes_nugget))
     if sample.unlike and may_rescale:
         rescaled = _with_validated_scale(choice, holdout)
         if (scaled := rescaled.scaled) is not choice.scaled:

@@ -3,6 +3,7 @@
 import math
 import uuid
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
 from itertools import pairwise
@@ -179,7 +180,7 @@ def _migrated(version: object, record: ModelRecord, centres: Centres, name: obje
 @lru_cache(maxsize=_CACHED_CHUNKS)
 def _read_chunk(centres: StoredCentres, chunk: int) -> HeldCentres:
     def opened() -> zarr.Group:
-        if (centres.store / "zarr.json").is_file():
+        with suppress(FileNotFoundError):
             group = zarr.open_group(**centres.store.for_zarr, mode="r", zarr_format=3)
             if _identity(group) == centres.identity:
                 return group

@@ -4,6 +4,7 @@ import pickle
 
 import dask.array
 import numpy as np
+import pandas as pd
 import pytest
 from fields import matern_field, rms
 from oracles import targets_in
@@ -144,6 +145,25 @@ def test_an_anisotropy_is_found_whatever_the_units(kernel, dimension, units):
     best = rbfdask.fit(points, values, Sobolev(0.5, 0.5), anisotropy=true)
     assert rms(model(targets * units) - wanted) < 1.05 * rms(best(targets) - wanted)
     assert np.linalg.cond(np.array(model.report.anisotropy) * units @ np.linalg.inv(true)) < 1.5
+
+
+@pytest.mark.slow
+def test_between_lines_a_mild_anisotropy_leaves_the_stated_error_true():
+    from matplotlib.cbook import get_sample_data
+    from scipy.ndimage import map_coordinates
+
+    with get_sample_data("topobathy.npz") as relief:
+        heights = relief["topo"].astype(float)
+    turn = np.exp(1j * np.radians(5))
+    lines = (np.arange(-45, 45, 1.7 / 8) + 1j * np.arange(-45, 45, 1.7)[:, None]).ravel() * turn
+    lines = lines[np.maximum(abs(lines.real), abs(lines.imag)) < 22.5] + 42.5 + 42.5j
+    x, y = lines.real, lines.imag
+    z = map_coordinates(heights, [y, x], order=1) + np.random.default_rng(0).normal(0, 1, len(x))
+    result = rbfdask.make_map(pd.DataFrame({"x": 100 * x, "y": 100 * y, "z": z}), spacing=32)
+    nodes = result.dataset.z.to_series().dropna().reset_index()
+    true = rms(nodes.z - map_coordinates(heights, [nodes.y / 100, nodes.x / 100], order=1))
+    assert result.report.anisotropy is not None
+    assert result.report.validated_error == pytest.approx(true, rel=0.15)
 
 
 def test_on_the_sphere_across_the_date_line_with_log_and_weights():
