@@ -1,11 +1,12 @@
 """Progress events. The engine emits them; bars and logs subscribe."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from enum import StrEnum
+from typing import TypeVar
 
 from rbfdask._base.stopping import check_stop
 
@@ -31,6 +32,7 @@ class Stage(StrEnum):
     SIMULATING = "Drawing realisations"
     CHECKING_TILES = "Checking the tiles already written"
     GRIDDING = "Gridding"
+    STATING = "Finding the map's error"
     MAPPING = "Fitting and gridding each map"
     CONTOURING = "Contouring"
     EXPORTING = "Writing the file"
@@ -90,6 +92,7 @@ class SolvedShare:
 
 Event = Progress | Iteration | Notice
 Listener = Callable[[Event], None]
+Part = TypeVar("Part")
 
 _listeners: ContextVar[tuple[Listener, ...]] = ContextVar("listeners", default=())
 
@@ -98,6 +101,13 @@ def emit(event: Event) -> None:
     check_stop()
     for listener in _listeners.get():
         listener(event)
+
+
+def reported(stage: Stage, parts: Sequence[Part]) -> Iterator[Part]:
+    """Yield a stage's parts, and report each as it is finished."""
+    for done, part in enumerate(parts, 1):
+        yield part
+        emit(Progress(stage, done, len(parts)))
 
 
 @contextmanager

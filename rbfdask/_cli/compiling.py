@@ -33,7 +33,7 @@ def compile_solves() -> None:
 def compile_sums() -> None:
     """Compile the FMM. P2P comes first, since the fit compiles some of the rest meanwhile."""
     blocks, weights = NearBlocks.everything(1, 1), np.ones((len(_POINTS), 1))
-    if form := single_form(_THIN_PLATE, 2):
+    if form := single_form(_THIN_PLATE, 2, 1.0):
         add_single_sum(form, blocks, _POINTS, _POINTS, weights, False, np.zeros_like(weights))
     p2p_sum(_THIN_PLATE, blocks, _POINTS, _POINTS, weights)
     points = _POINTS[sort_along_curve(_POINTS)[0]]

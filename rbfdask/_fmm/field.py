@@ -48,14 +48,15 @@ class Field(NamedTuple):
                     if len(rows) == len(targets):
                         return self._tree_sum(targets, order)
                     out[rows], direct[rows] = self._tree_sum(targets[rows], order), False
-        rest = targets[direct]
+        rest = targets.compress(direct, axis=0)
+        own = slice(None) if len(rest) == len(targets) else direct
         for run in runs_of(self.centres) if len(rest) else ():
             points, coefficients, _ = read_run(self.centres, run)
             if self.has_dipoles:
                 sums = direct_hermite_sum(self.profile, rest, points, coefficients)
-                out[direct] += of_order(sums, order)
+                out[own] += of_order(sums, order)
             else:
-                out[direct] += direct_sum(self.profile, rest, points, coefficients, order)
+                out[own] += direct_sum(self.profile, rest, points, coefficients, order)
         return out
 
     def _tree_sum(self, points: Floats, order: int, above: tuple[int, ...] = ()) -> Floats:

@@ -1,6 +1,7 @@
 """The near blocks of a fit's product, summed in both directions at once and in mixed precision."""
 
 import math
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -28,9 +29,17 @@ class _GradedBlocks(NamedTuple):
     blocks: NearBlocks
     # The least tolerance at which a block and all later ones may be summed in single precision.
     tolerances: Floats
+    # Each level's form in single precision, with the blocks that it serves.
+    forms: list[tuple[SingleForm, range]]
 
-    def by_precision(self, tolerance: float) -> tuple[NearBlocks, NearBlocks]:
-        return self.blocks.split_at(int((self.tolerances >= tolerance).sum()))
+    def by_precision(
+        self, tolerance: float
+    ) -> tuple[NearBlocks, list[tuple[SingleForm, NearBlocks]]]:
+        first = int((self.tolerances >= tolerance).sum())
+        rough = [
+            (form, self.blocks.part(max(own.start, first), own.stop)) for form, own in self.forms
+        ]
+        return self.blocks.part(0, first), rough
 
 
 class NearField(NamedTuple):
@@ -45,10 +54,10 @@ class NearField(NamedTuple):
         cls, expansion: Expansion, levels: list[LevelRuns], sources: Floats, offset: int, count: int
     ) -> "NearField":
         """Grade the blocks by precision. ``count`` is the number of points in the whole fit."""
-        form, steps = single_form(expansion.profile, expansion.dimension), np.diff(sources, axis=0)
+        steps = np.diff(sources, axis=0)
         gap_squares = np.einsum("ij,ij->i", steps, steps)
         # The far field errs at every point by a tenth or so of the tolerance.
-        given = form, levels, gap_squares, math.sqrt(count) / 10
+        given = expansion, levels, gap_squares, math.sqrt(count) / 10
         one_way = _graded([each.one_way for each in levels], (offset, 0), *given)
         both_ways = _graded([each.both_ways for each in levels], (offset, offset), *given)
         return cls(offset, one_way, both_ways)
@@ -62,9 +71,10 @@ class NearField(NamedTuple):
         both_ways, rough_both_ways = self.both_ways.by_precision(tolerance)
         out = p2p_sum(profile, one_way, targets, sources, weights)
         out += mutual_p2p_sum(profile, both_ways, targets, own)
-        if form := single_form(profile, expansion.dimension):
-            add_single_sum(form, rough_one_way, targets, sources, weights, False, out)
-            add_single_sum(form, rough_both_ways, targets, targets, own, True, out)
+        for form, blocks in rough_one_way:
+            add_single_sum(form, blocks, targets, sources, weights, False, out)
+        for form, blocks in rough_both_ways:
+            add_single_sum(form, blocks, targets, targets, own, True, out)
         return out
 
 
@@ -99,7 +109,7 @@ def near_runs(pairs: LevelPairs, offset: int | None) -> LevelRuns:
 def _graded(
     runs: list[Integers],
     offsets: tuple[int, int],
-    form: SingleForm | None,
+    expansion: Expansion,
     levels: list[LevelRuns],
     gap_squares: Floats,
     share: float,
@@ -108,20 +118,24 @@ def _graded(
 
     ``offsets`` convert the runs' target and source rows to rows of ``gap_squares``.
     """
-    roundings = []
+    roundings, forms = [], []
     for own, (level, _, _, farthest) in zip(runs, levels, strict=True):
         roundings.append(np.full(len(own), np.inf))
-        if form and len(own) and farthest <= form.reach:
+        if len(own) and (form := single_form(expansion.profile, expansion.dimension, farthest)):
             targets, sources = own[:, :2] + offsets[0], own[:, 2:] + offsets[1]
             is_safe = form.are_safe(level, gap_squares, np.vstack([targets, sources]))
             roundings[-1][is_safe.reshape(2, -1).all(axis=0)] = form.rounding(level)
+            forms.append((form, np.isfinite(roundings[-1]).sum()))
     rounding = np.concatenate(roundings)
     order = np.argsort(np.isfinite(rounding), kind="stable")
     blocks = NearBlocks.from_pairs(np.vstack(runs)[order])
     if not len(order):
-        return _GradedBlocks(blocks, rounding)
+        return _GradedBlocks(blocks, rounding, [])
     firsts = blocks.edges[:-1]
     met = np.add.reduceat(np.diff(blocks.source_runs)[:, 0], firsts)
     # The 2-norm of the errors that a unit weight causes.
     errors = rounding[order][firsts] * np.sqrt(np.maximum(met, np.diff(blocks.target_runs)[:, 0]))
-    return _GradedBlocks(blocks, np.maximum.accumulate(errors[::-1])[::-1] / share)
+    counts = np.isinf(rounding).sum(), *(count for _, count in forms)
+    edges = np.searchsorted(firsts, np.cumsum(counts)).tolist()
+    served = [(form, range(*ends)) for (form, _), ends in zip(forms, pairwise(edges), strict=True)]
+    return _GradedBlocks(blocks, np.maximum.accumulate(errors[::-1])[::-1] / share, served)

@@ -64,11 +64,8 @@ class NearBlocks(NamedTuple):
             np.ascontiguousarray(runs[edges[:-1], :2]), edges, np.ascontiguousarray(runs[:, 2:])
         )
 
-    def split_at(self, block: int) -> tuple["NearBlocks", "NearBlocks"]:
-        runs, edges, sources = self
-        return type(self)(runs[:block], edges[: block + 1], sources), type(self)(
-            runs[block:], edges[block:], sources
-        )
+    def part(self, start: int, stop: int) -> "NearBlocks":
+        return type(self)(self.target_runs[start:stop], self.edges[start : stop + 1], self[2])
 
 
 def p2p_sum(

@@ -30,8 +30,8 @@ from rbfdask._jit.simd import (
 )
 from rbfdask._jit.vector_math import reduce_for_log, short_log_series
 
-# A ``SingleForm`` as a plain tuple.
-_Form = tuple[int, int, float, float, Floats, float]
+# The leading fields of a ``SingleForm``, as a plain tuple.
+_Form = tuple[int, int, float, float, Floats]
 # The sum of some weights, and of their products with x, y, z and the squared length.
 _Moments = tuple[float, float, float, float, float]
 _NO_MOMENTS = (0.0, 0.0, 0.0, 0.0, 0.0)
@@ -68,7 +68,7 @@ def add_single_sum(
     """Add the sum over ``blocks`` and, if mutual, their transposes."""
     if len(blocks.target_runs):
         sums = out.reshape(len(targets), weights.shape[1])
-        _p2p_single(form[:], *blocks, targets, sources, weights, is_mutual, sums)
+        _p2p_single(form[:5], *blocks, targets, sources, weights, is_mutual, sums)
 
 
 @compiled
@@ -216,7 +216,7 @@ def _add_reactions(
 @inlined
 def _scale_form(form: _Form, unit: float, batch: Singles) -> tuple[float, float, float]:
     """Rescale the form to this unit. Return the rest's factor, the constant and r^2's factor."""
-    kind, power, constant, of_squares, coefficients, _ = form
+    kind, power, constant, of_squares, coefficients = form
     of_rest = coefficients[power - 1 if kind == SERIES else 0] * unit
     for _ in range(1, power):
         of_rest *= unit

@@ -19,8 +19,8 @@ from rbfdask.kernels._profile import EXPONENTIAL, POWER, POWER_LOG, Profile
 # The rest is c0 r, or c0 r^2 log(r^2), or r (c0 + c1 r + ...) with this many terms.
 LINEAR, THIN_PLATE, SERIES = range(3)
 TERMS = 10
-# An exponential kernel's series is accurate out to this many scales.
-_SERIES_REACH = 2.0
+# An exponential's series serves out to so many scales, for which so many of Taylor's terms suffice.
+_SERIES_REACH, _TAYLORS_TERMS = 8.0, 48
 # A pair's rms error, including its part of the summation's error, as a fraction of the rest's value
 # at three box widths. The key is the rest's lowest power of r.
 _ROUNDING = {1: 1.5e-7, 2: 5e-8, 3: 5e-8}
@@ -30,7 +30,7 @@ _CLOSEST = {1: 1e-6, 2: 2e-4, 3: 2e-3}
 
 
 class SingleForm(NamedTuple):
-    """The kernel is ``constant + of_squares * r^2`` and the rest, for r up to the ``reach``."""
+    """The kernel is ``constant + of_squares * r^2`` and the rest."""
 
     kind: int
     # The rest's lowest power of r.
@@ -38,7 +38,9 @@ class SingleForm(NamedTuple):
     constant: float
     of_squares: float
     coefficients: Floats
-    reach: float = math.inf
+    # How much worse a series' terms round than its first alone, and its rms error as a series.
+    cancellation: float = 1.0
+    truncation: float = 0.0
 
     def __call__(self, squares: Floats) -> Floats:
         if self.kind == THIN_PLATE:
@@ -50,7 +52,8 @@ class SingleForm(NamedTuple):
     def rounding(self, level: int) -> float:
         """Estimate the rms error of one pair of points, between boxes of this level."""
         leading = self.coefficients[np.flatnonzero(self.coefficients)[0]]
-        return float(_ROUNDING[self.power] * abs(leading) * (3 * 2.0**-level) ** self.power)
+        size = self.cancellation * abs(leading) * (3 * 2.0**-level) ** self.power
+        return float(_ROUNDING[self.power] * size + self.truncation)
 
     def are_safe(self, level: int, gap_squares: Floats, runs: Integers) -> Booleans:
         """Tell which of these runs of a level's boxes have no points that are too close.
@@ -61,13 +64,14 @@ class SingleForm(NamedTuple):
         return np.searchsorted(close, runs[:, 0] - 1) == np.searchsorted(close, runs[:, 1])
 
 
-@lru_cache(maxsize=64)
-def single_form(profile: AnyProfile, dimension: int) -> SingleForm | None:
+@lru_cache(maxsize=256)
+def single_form(profile: AnyProfile, dimension: int, reach: float) -> SingleForm | None:
+    """Return the kernel's form for distances up to ``reach``, if it has one."""
     if not isinstance(profile, Profile) or profile.shift or profile.pole or dimension < 2:
         return None
     shape, (first, *others) = (profile.form, profile.exponent), profile.coefficients
     if profile.form == EXPONENTIAL:
-        return _exponential_form(profile)
+        return _exponential_form(profile, reach)
     if profile.scale != 1 or not profile.coefficients[-1]:
         return None
     if shape == (POWER, 0.5):
@@ -77,25 +81,37 @@ def single_form(profile: AnyProfile, dimension: int) -> SingleForm | None:
     return None
 
 
-def _exponential_form(profile: Profile) -> SingleForm | None:
-    """Return the form of a Sobolev kernel of order 1/2 or 3/2, and None for any other.
+def _exponential_form(profile: Profile, reach: float) -> SingleForm | None:
+    """Return the form of Sobolev kernels whose roughest is of order 1/2 or 3/2, or else None.
 
     A smoother kernel's rest would still have terms that cancel.
     """
-    if profile.cusp not in (1, 3):
+    terms = profile, *profile.shorter
+    if profile.cusp not in (1, 3) or reach > _SERIES_REACH * terms[-1].scale:
         return None
-    power, scale = int(profile.cusp), profile.scale
-    exponential = [(-1) ** k / math.factorial(k) for k in range(30)]
-    taylor = np.convolve(exponential, profile.coefficients)[:30]
-    constant, of_squares, taylor[2] = taylor[0], taylor[2], 0.0
-    short = Chebyshev.interpolate(Polynomial(taylor[power:]), TERMS - power, [0, _SERIES_REACH])
-    series = np.pad(short.convert(kind=Polynomial).coef, (power - 1, 0))
+    power, orders = int(profile.cusp), np.arange(_TAYLORS_TERMS)
+    exponential = np.array([(-1) ** k / math.factorial(k) for k in range(_TAYLORS_TERMS)])
     with np.errstate(all="ignore"):
-        coefficients = _padded(series) / scale ** np.arange(1.0, TERMS + 1)
-    if not (np.isfinite(coefficients).all() and coefficients.any()):
+        # These are in powers of r / reach.
+        taylor = sum(
+            np.convolve(exponential, each.coefficients)[orders] * (reach / each.scale) ** orders
+            for each in terms
+        )
+        constant, of_squares, taylor[2] = taylor[0], taylor[2], 0.0
+        rest, shares = Polynomial(taylor[power:]), np.linspace(0, 1, 4 * TERMS)
+        short = Chebyshev.interpolate(rest, TERMS - power, [0, 1]).convert(kind=Polynomial)
+        series = _padded(np.pad(short.coef, (power - 1, 0)))
+        coefficients = series / reach ** np.arange(1.0, TERMS + 1)
+        # Few of two boxes' pairs are nearly as far apart as their corners.
+        frequencies = shares * (1 - shares) ** 4
+        sizes, truncation, first = (
+            np.sqrt(np.average((shares**power * each) ** 2, weights=frequencies))
+            for each in (Polynomial(abs(short.coef))(shares), (short - rest)(shares), taylor[power])
+        )
+    if not (np.isfinite(coefficients).all() and coefficients[power - 1] and first):
         return None
-    reach = _SERIES_REACH * scale
-    return SingleForm(SERIES, power, constant, of_squares / scale / scale, coefficients, reach)
+    given = constant, of_squares / reach / reach, coefficients
+    return SingleForm(SERIES, power, *given, float(sizes / first), float(truncation))
 
 
 def _padded(coefficients: np.ndarray | list[float]) -> Floats:

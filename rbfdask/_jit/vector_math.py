@@ -82,16 +82,21 @@ def short_log_series(square: Vector) -> Vector:
 @inlined
 def exp(x: Vector) -> Vector:
     """Take the exponential. It is zero below -700, so that no subnormal number slows a sum."""
-    bounded = minimum(maximum(x, -700.0), 709.0)
-    power = (bounded * (1.0 / _LN2) + _ROUNDER) - _ROUNDER
-    remainder = bounded - power * _LN2_HEAD - power * _LN2_TAIL
+    return decay(minimum(maximum(0.0 - x, -709.0), 701.0))
+
+
+@inlined
+def decay(z: Vector) -> Vector:
+    """Take ``exp(-z)``, for z between -709 and 701."""
+    power = (z * (-1.0 / _LN2) + _ROUNDER) - _ROUNDER
+    remainder = (power * -_LN2_HEAD - z) - power * _LN2_TAIL
     # The odd and the even terms are two short chains, which the processor overlaps.
     square = remainder * remainder
     odd, even = _EXP_SERIES[0] * square + _EXP_SERIES[2], _EXP_SERIES[1] * square + _EXP_SERIES[3]
     for k in range(4, len(_EXP_SERIES), 2):
         odd, even = odd * square + _EXP_SERIES[k], even * square + _EXP_SERIES[k + 1]
     series = ((odd * remainder + even) * square + remainder) + 1.0
-    return where_positive(x + 700.0, series * power_of_two(power))
+    return where_positive(700.0 - z, series * power_of_two(power))
 
 
 @inlined

@@ -5,13 +5,23 @@ coefficients, and these over the diagonal of B B' its leave-one-out errors.
 """
 
 import math
+from statistics import fmean
 from typing import NamedTuple
 
 import numpy as np
 
 from rbfdask._base.arrays import Floats, Integers
-from rbfdask._jit.compiler import compiled, twin_of
-from rbfdask._jit.simd import NARROW, WIDE, aligned_zeros, full_narrow, load_narrow, padded, total
+from rbfdask._jit.compiler import compiled, inlined, twin_of
+from rbfdask._jit.simd import (
+    NARROW,
+    WIDE,
+    aligned_zeros,
+    full_narrow,
+    load_narrow,
+    padded,
+    store,
+    total,
+)
 from rbfdask._local.factorisation import (
     balance_pivots,
     eliminate_polynomials,
@@ -63,13 +73,28 @@ class Score(NamedTuple):
     singular_share: float
 
 
-def score(scheme: Scheme, patches: Patches, factor: float, scatter: Scatter) -> Score:
-    """Score a kernel with the smoothing times ``factor``, at each column's best variance."""
+def likelihood_of(scheme: Scheme, patches: Patches, factor: float) -> tuple[float, float]:
+    """Return a ``Score``'s likelihood and its singular share alone, in half the time."""
+    facts, sums = _sums_of(scheme, patches, factor, 1)
+    freedom, log_determinant, _ = (patches.weights @ facts).tolist()
+    energies = [max(each, 1e-300) for each in (patches.weights @ sums[:, 0]).tolist()]
+    likelihood = log_determinant / (freedom or math.nan) + fmean(map(math.log, energies))
+    singular = fmean(facts[patches.is_finest, 2].tolist())
+    return likelihood if math.isfinite(likelihood) else math.inf, singular
+
+
+def _sums_of(scheme: Scheme, patches: Patches, factor: float, kinds: int) -> tuple[Floats, Floats]:
     count, columns = len(patches.sizes), patches.values.shape[1]
-    facts, sums = np.zeros((count, 3)), np.zeros((count, 3, columns))
+    facts, sums = np.zeros((count, 3)), np.zeros((count, kinds, columns))
     kernel = scheme.profile.packed, scheme.axes, scheme.exponents
     rows = patches.points, patches.values, factor * patches.smoothing, patches.is_inner
-    _score_patches(*kernel, *rows, np.append(0, np.cumsum(patches.sizes)), facts, sums)
+    _score_patches(*kernel, *rows, np.concatenate([[0], patches.sizes.cumsum()]), facts, sums)
+    return facts, sums
+
+
+def score(scheme: Scheme, patches: Patches, factor: float, scatter: Scatter) -> Score:
+    """Score a kernel with the smoothing times ``factor``, at each column's best variance."""
+    facts, sums = _sums_of(scheme, patches, factor, 3)
     freedom, log_determinant = patches.weights @ facts[:, :2]
     finest = patches.weights * patches.is_finest
     with np.errstate(all="ignore"):
@@ -102,7 +127,8 @@ def _score_patches(
     """Fill in each patch's ``facts`` and ``sums``.
 
     The facts are its degrees of freedom, its log determinant, and whether it is singular. The sums
-    are of the squares of its innovations, its leave-one-out errors and its coefficients.
+    are of the squares of its innovations and, if there is room, of its leave-one-out errors and
+    its coefficients.
     """
     widest = padded(longest_run(edges), NARROW)
     entries = aligned_zeros(1, widest * widest + WIDE)[0]
@@ -121,6 +147,12 @@ def _score_patches(
         facts[patch, 0], facts[patch, 2] = size - pivots, factorise(matrix, pivots, noise)
         for j in range(pivots, size):
             facts[patch, 1] += 2 * math.log(matrix[j, j])
+        if sums.shape[1] == 1:
+            for column in range(values.shape[1]):
+                for j in range(width):
+                    noise[j] = values[stencil[j], column] if j < size else 0.0
+                sums[patch, 0, column] = _energy(matrix, lagrange, pivots, noise)
+            continue
         coefficients, diagonal = np.zeros((values.shape[1], size)), np.zeros(size)
         for first in range(pivots, size, NARROW):
             stop = min(first + NARROW, size)
@@ -142,6 +174,22 @@ def _score_patches(
                 if is_inner[stencil[j]] and diagonal[j] > 0:
                     sums[patch, 1, column] += (coefficients[column, j] / diagonal[j]) ** 2
                 sums[patch, 2, column] += coefficients[column, j] ** 2
+
+
+@inlined
+def _energy(factor: Floats, lagrange: Floats, pivots: int, values: Floats) -> float:
+    """Sum the squared innovations, by forward substitution. The values are overwritten."""
+    size, width = factor.shape
+    for s in range(pivots):
+        for j in range(pivots, size):
+            values[j] -= lagrange[s, j] * values[s]
+    energy = 0.0
+    for i in range(pivots, size):
+        innovation = values[i] / factor[i, i]
+        energy += innovation * innovation
+        for j in range(i - i % NARROW, width, NARROW):
+            store(values, j, load_narrow(values, j) - innovation * load_narrow(factor, (i, j)))
+    return energy
 
 
 twin_of(_score_patches)(score_patches_plainly)

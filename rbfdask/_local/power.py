@@ -5,9 +5,9 @@ interpolant's. A stencil's is therefore an upper bound.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -32,6 +32,10 @@ _MOST_LEFT_OUT_NEIGHBOURS = 128
 _ROWS_AT_ONCE = 1 << 19
 # Targets share the stencil of their cell, whose side is at most this share of the stencil's radius.
 _CELL_SHARE = 1 / 3
+# On a surface, a rough kernel's few nearest points screen the rest, so its cells may be wider.
+_ROUGH_CELL_SHARE, _ROUGH_CUSP, _FEW_NEIGHBOURS = 0.7, 2, 64
+# So many targets in turn share a first guess of their cells' side, which is never below this.
+_GUESSED_TOGETHER, _LEAST_SIDE = 64, 2.0**-60
 # The exact formula gives way to the local one unless it is this many times its own rounding.
 _RELIABLE = 1e5
 _DERIVED = "dense", "_with_stencils"
@@ -163,7 +167,10 @@ class PowerFunction:
         return squares
 
     def _bounds_in(self, around: Surroundings, targets: Floats, space: AnyProfile) -> Floats:
-        cells = _cell_centres(targets, around.reach(targets, self.neighbours) * _CELL_SHARE)
+        is_screened = self.profile.cusp <= _ROUGH_CUSP and self.neighbours <= _FEW_NEIGHBOURS
+        is_surface = targets.shape[1] - self.is_spherical <= 2
+        share = _ROUGH_CELL_SHARE if is_screened and is_surface else _CELL_SHARE
+        cells = _cell_centres(targets, partial(around.reach, neighbours=self.neighbours), share)
         order = np.lexsort(cells.T)
         cells, targets = cells[order], targets[order]
         is_new = (cells[1:] != cells[:-1]).any(axis=1)
@@ -213,9 +220,25 @@ def _least_neighbours(polynomials: Polynomials) -> int:
     return least
 
 
-def _cell_centres(targets: Floats, widest: Floats) -> Floats:
-    """Snap to fixed lattices, so that a target's stencil does not depend on the other targets."""
-    if targets.shape[1] > LARGEST_TREE_DIMENSION:
+def _cell_centres(targets: Floats, reach: Callable[[Floats], Floats], share: float) -> Floats:
+    """Find each target's largest cell whose side is within this share of its centre's reach.
+
+    The lattices are fixed, so that a target's stencil does not depend on the other targets.
+    """
+    if (dimension := targets.shape[1]) > LARGEST_TREE_DIMENSION:
         return targets
-    sides = np.ldexp(0.5, np.frexp(np.clip(widest, 2.0**-60, 2.0**60))[1])[:, None]
-    return (np.floor(targets / sides) + 0.5) * sides
+    starts = np.arange(0, len(targets), _GUESSED_TOGETHER)
+    low, high = np.minimum.reduceat(targets, starts), np.maximum.reduceat(targets, starts)
+    # The reach changes by no more than the place does, so no wider cell could pass.
+    widest = reach((low + high) / 2) + np.linalg.norm(high - low, axis=1) / 2
+    widest = np.clip(widest * share / (1 - share * dimension**0.5 / 2), _LEAST_SIDE, 2.0**60)
+    sides = np.repeat(np.ldexp(0.5, np.frexp(widest)[1]), _GUESSED_TOGETHER)[: len(targets)]
+    cells, rows = np.empty_like(targets), np.arange(len(targets))
+    while len(rows):
+        centres = (np.floor(targets.take(rows, axis=0) / sides[:, None]) + 0.5) * sides[:, None]
+        is_new = np.append(True, np.logical_or.reduce([np.diff(each) != 0 for each in centres.T]))
+        most = np.maximum(share * reach(centres[is_new]), _LEAST_SIDE)
+        is_wide = sides > most[np.cumsum(is_new) - 1]
+        cells[rows] = centres
+        rows, sides = rows[is_wide], sides[is_wide] / 2
+    return cells

@@ -25,7 +25,7 @@ RUN = 512
 
 # The skeleton has so many of each run, and the sure radius reaches to so many runs' first points.
 _KEPT_OF_RUN, _SURE_RUNS = 6, 8
-_MOST_PIECES = 1024
+_MOST_PIECES = 256
 # Stencils are found for centres a little way from the targets.
 _MARGIN = 1.3
 # The first level's boxes are this many to the radius of the nearest points.
@@ -67,7 +67,10 @@ class Skeleton(NamedTuple):
 
     def rows_near(self, targets: Floats, count: int) -> Integers:
         """List the rows of the runs that hold the near levels of these sorted targets."""
+        # A piece that spanned one of the curve's jumps would be near to far more runs.
+        jumps = sum(np.abs(np.diff(each, prepend=each[0])) for each in targets.T)
         starts = np.arange(0, len(targets), -(-len(targets) // _MOST_PIECES))
+        starts = np.union1d(starts, np.argpartition(jumps, -len(starts))[-len(starts) :])
         low, high = np.minimum.reduceat(targets, starts), np.maximum.reduceat(targets, starts)
         runs = np.flatnonzero(_runs_near(low, high, self.low, self.high, count // RUN))
         return indices_in(runs * RUN, np.minimum((runs + 1) * RUN, count))

@@ -43,7 +43,7 @@ def score_patches_plainly(
         coefficients, is_counted = contrasts @ innovations, is_inner[rows] & (diagonal > 0)
         errors = coefficients[is_counted] / diagonal[is_counted, None]
         squares = [(each**2).sum(axis=0) for each in (innovations, errors, coefficients)]
-        found.append(([len(innovations), log_determinant, 0.0], squares))
+        found.append(([len(innovations), log_determinant, 0.0], squares[: sums.shape[1]]))
     facts[:], sums[:] = zip(*found, strict=True)
     return None
 

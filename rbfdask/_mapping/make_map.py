@@ -128,7 +128,7 @@ def make_map(
             maps = maps.detached(keep_model or output is None)
 
             # Convert the grid from zarr to the output's format, and put all the files in place.
-            staged = store.export(request.export_suffix) if store else None
+            staged = store.export(runtime, request.export_suffix) if store else None
             delivery.publish(staged, maps.report)
     return MapResult(maps, delivery.output, pick(PictureOptions, options))
 

@@ -58,7 +58,7 @@ def evaluate_model(model: str, output: str, options: EvaluateOptions, client: An
                 grid, places = open_raster(store.location), surface.some_places(MOST_DOTS)
                 picture = draw(grid, locate(options.plot).suffix, options, places)
                 delivery.add_file(options.plot, picture)
-            staged = store.export(request.export_suffix)
+            staged = store.export(runtime, request.export_suffix)
         delivery.publish(staged, surface.record.report)
     return surface.record.report
 

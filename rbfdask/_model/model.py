@@ -785,7 +785,7 @@ class Model:
         is_store = request.export_suffix is None
         with running(path, overwrite, is_store) as run, runtime_for(client) as runtime:
             grid_store = writing.fill_grid(runtime, self._surface, request, run)
-            run.publish(grid_store.export(request.export_suffix), self.report)
+            run.publish(grid_store.export(runtime, request.export_suffix), self.report)
 
     def isosurface(
         self,

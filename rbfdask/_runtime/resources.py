@@ -54,6 +54,10 @@ class Resources(NamedTuple):
         """The share of its limit that a worker plans to use, a little below where it spills."""
         return self.spill_share - 0.05
 
+    @staticmethod
+    def threads_here() -> int:
+        return 1 if running_worker() else CPU_COUNT
+
     @classmethod
     def of_this_process(cls) -> "Resources":
         free = psutil.virtual_memory().available + psutil.Process().memory_info().rss

@@ -1,6 +1,7 @@
 """Where tile tasks run. The tasks are the same on threads and on a cluster."""
 
 import itertools
+import operator
 import threading
 from abc import ABC, abstractmethod
 from collections import deque
@@ -200,6 +201,14 @@ class Runtime(ABC):
             emit(Progress(stage, done, total))
             yield result
 
+    def streamed(
+        self, stage: Stage, task: Callable[[Any], Any], parts: Sequence[Any]
+    ) -> Iterator[Any]:
+        """Yield ``task(part)`` for each part, where the results are too large to hold together."""
+        shared = self.put(task)
+        handles = (self.submit(operator.call, shared, part, place=None) for part in parts)
+        return self.in_order(stage, handles, len(parts))
+
     def wait_with_progress(self, stage: Stage, handles: Sequence[Handle], done: int = 0) -> None:
         total = done + len(handles)
         emit(Progress(stage, done, total))
@@ -236,7 +245,7 @@ def _by_tile(args: tuple[Any, ...]) -> Iterator[list[Any]]:
 
 def thread_pool(threads: int | None = None) -> ThreadPoolExecutor:
     """Make a pool for the calling thread's job, by default with all the threads that it may use."""
-    threads = threads or Resources.of_this_process().threads
+    threads = threads or Resources.threads_here()
     return ThreadPoolExecutor(threads, "rbfdask", twins.joining_this_job())
 
 

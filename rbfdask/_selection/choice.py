@@ -208,7 +208,9 @@ def slopes_across_gaps(choice: Choice, sample: Sample, covariates: int) -> Float
 def errors_of(choice: Choice, holdout: Holdout) -> Floats:
     (scaled, covariance), sample = choice, choice.scaled.sample
     profile, nugget = covariance.profile(scaled.places.shape[1])
-    errors, _ = holdout.errors(profile, -1, scaled.places, sample.values, nugget * sample.smoothing)
+    errors, _ = holdout.errors(
+        profile, -1, scaled.places, sample.values, nugget * sample.smoothing, with_variances=False
+    )
     return errors
 
 

@@ -33,13 +33,21 @@ class Holdout(NamedTuple):
     stencils: Stencils
 
     def errors(
-        self, profile: AnyProfile, degree: int, places: Floats, values: Floats, smoothing: Floats
+        self,
+        profile: AnyProfile,
+        degree: int,
+        places: Floats,
+        values: Floats,
+        smoothing: Floats,
+        with_variances: bool = True,
     ) -> tuple[Floats, Floats]:
         """Return each row's error by local kriging, and the kernel's variance for that error."""
         dimension, targets = places.shape[1], places[self.rows]
         scheme = Scheme(profile, np.eye(dimension), graded_exponents(dimension, degree))
         centres, each = HeldCentres(places, values, smoothing), np.arange(len(targets) + 1)
-        found = solve_at(scheme, centres, self.stencils, targets, each, profile)
+        found = solve_at(
+            scheme, centres, self.stencils, targets, each, profile if with_variances else None
+        )
         return values[self.rows] - found.values, found.power_squares + smoothing[self.rows]
 
     def by_row(self, scores: Floats) -> Floats:

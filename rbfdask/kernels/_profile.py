@@ -23,24 +23,29 @@ from rbfdask._jit.simd import (
     full_wide,
     load_narrow,
     load_wide,
+    maximum,
     minimum,
     quick_sqrt,
     sqrt,
     store,
+    total,
     where_positive,
 )
-from rbfdask._jit.vector_math import exp, log
+from rbfdask._jit.vector_math import decay, exp, log
 from rbfdask.kernels._tables import Tabulated, look_up, look_up_plainly
 
 # With u = shift + (r / scale)^2, z = sqrt(u), e the exponent and c the coefficients:
 POWER = 0  # c0 u^e
 POWER_LOG = 1  # u^e (c0 + c1 log u), for a whole e
 GAUSSIAN = 2  # c0 exp(-u)
-EXPONENTIAL = 3  # exp(-z) c(z) / z^pole
+EXPONENTIAL = 3  # exp(-z) c(z) / z^pole, and any shorter terms of this form
 COMPACT = 4  # max(1 - z, 0)^e c(z) / z^pole
 TABLE = 5  # c0 source(u)
 
 _FORM, _INVERSE_SQUARED_SCALE, _SHIFT, _EXPONENT, _POLE, _COEFFICIENTS = range(6)
+# A packed exponential has a row for each term, whose length is in the exponent's place. A row
+# has the inverse scale, the squared distance beyond which it is lost in rounding, the pole and c.
+_RATE, _LOST_FROM, _TERMS_POLE, _TERMS_COEFFICIENTS = range(4)
 _LEAST_NORMAL = np.finfo(np.float64).tiny
 
 
@@ -57,6 +62,8 @@ class Profile:
     ends: bool = False
     # The lowest power of r in which the kernel is not smooth at zero.
     cusp: float = math.inf
+    # Exponentials that are added to this one, of ever shorter scales.
+    shorter: tuple["Profile", ...] = ()
 
     # These are constant for a profile, and vary for a ``Composite``.
     radius = 0.0
@@ -65,6 +72,8 @@ class Profile:
     @property
     def packed(self) -> Floats:
         """The argument that ``apply_profile`` takes."""
+        if self.form == EXPONENTIAL:
+            return _packed_exponentials(self)
         head = [self.form, self.scale**-2, self.shift, self.exponent, self.pole, *self.coefficients]
         return np.concatenate([head, _packed_table(self.source) if self.source else []])
 
@@ -127,8 +136,41 @@ def _packed_table(source: Tabulated) -> Floats:
     return source.table().packed
 
 
+def sum_of_exponentials(parts: Sequence[tuple[Profile, float]]) -> Profile:
+    """Add these with their weights. They then share each distance's square root."""
+    longest, *shorter = (
+        replace(part, coefficients=tuple(weight * c for c in part.coefficients))
+        for part, weight in sorted(parts, key=lambda each: -each[0].scale)
+    )
+    return replace(longest, shorter=tuple(shorter), cusp=min(part.cusp for part, _ in parts))
+
+
+@lru_cache(maxsize=64)
+def _packed_exponentials(profile: Profile) -> Floats:
+    terms = profile, *profile.shorter
+    width = _TERMS_COEFFICIENTS + max(len(term.coefficients) for term in terms)
+    packed = [EXPONENTIAL, 1.0, 0.0, width, max(term.pole for term in terms)]
+    for term in terms:
+        row = [1 / term.scale, _lost_from(term, profile) ** 2, term.pole, *term.coefficients]
+        packed += row + [0.0] * (width - len(row))
+    return np.array(packed)
+
+
+def _lost_from(term: Profile, longest: Profile) -> float:
+    """Return a distance beyond which adding this term to the longest changes no bit of that."""
+    own, other = term.coefficients, longest.coefficients
+    if term.scale == longest.scale or term.pole or longest.pole or min(*own, *other) <= 0:
+        return math.inf
+    # No power of z that matters exceeds this one of e, as the term is zero beyond z = 701.
+    exponent = 40 + max(math.log(sum(own)) - math.log(other[0]), 0) + 7 * (len(own) - 1)
+    return min(exponent / (1 / term.scale - 1 / longest.scale), 1e100)
+
+
 @lru_cache(maxsize=1024)
 def _slope(profile: Profile) -> Profile:
+    if profile.shorter:
+        longest = _slope(replace(profile, shorter=()))
+        return replace(longest, shorter=tuple(map(_slope, profile.shorter)))
     form, e, pole = profile.form, profile.exponent, profile.pole
     c = np.array(profile.coefficients) / profile.scale**2
     if profile.source:
@@ -184,9 +226,19 @@ def apply_plainly(profile: Floats, squares: Floats) -> Floats:
         return np.where(u == 0, 0.0, c[0] * u**exponent)
     if form == GAUSSIAN:
         return c[0] * np.exp(-u)
-    z = np.minimum(np.sqrt(u), 1.0 if form == COMPACT else 701.0)
-    values = np.where(z < 1, (1 - z) ** exponent, 0.0) if form == COMPACT else np.exp(-z)
-    values *= reduce(lambda higher, term: higher * z + term, c[::-1])
+    r = np.sqrt(u)
+    if form == COMPACT:
+        z = np.minimum(r, 1.0)
+        return _times_polynomial(np.where(z < 1, (1 - z) ** exponent, 0.0), z, c, pole)
+    terms = []
+    for row in c.reshape(-1, int(exponent)):
+        z = np.minimum(r * row[_RATE], 701.0)
+        terms.append(_times_polynomial(np.exp(-z), z, row[_TERMS_COEFFICIENTS:], row[_TERMS_POLE]))
+    return reduce(np.add, terms)
+
+
+def _times_polynomial(values: Floats, z: Floats, coefficients: Floats, pole: float) -> Floats:
+    values *= reduce(lambda higher, term: higher * z + term, coefficients[::-1])
     return np.where(z > 0, values / z**pole, 0.0) if pole else values
 
 
@@ -253,32 +305,60 @@ def polyharmonic(
 
 @inlined
 def _apply_compact(profile: Floats, buffer: Floats, count: int) -> None:
-    exponent = int(profile[_EXPONENT])
+    exponent, pole = int(profile[_EXPONENT]), int(profile[_POLE])
     following = sqrt(load_wide(buffer, 0)) if count else full_wide(0.0)
     for i in range(0, count, WIDE):
         # The next square roots are started now, while the processor's divider would be idle.
         z, following = following, sqrt(load_wide(buffer, i + WIDE if i + WIDE < count else i))
         z = minimum(z, 1.0)
-        value = _polynomial_over_pole(profile, z)
+        value = _over_pole(_polynomial(profile, _COEFFICIENTS, len(profile), z), z, pole)
         store(buffer, i, where_positive(1.0 - z, _times_power(value, 1.0 - z, exponent)))
 
 
 @inlined
 def _apply_exponential(profile: Floats, buffer: Floats, count: int) -> None:
     """Apply the exponential form in narrow vectors. Wide ones would spill AVX2's registers."""
+    width, end, has_poles = int(profile[_EXPONENT]), len(profile), profile[_POLE] > 0
+    while end > _COEFFICIENTS + width and _are_beyond(
+        buffer, count, profile[end - width + _LOST_FROM]
+    ):
+        end -= width
     following = sqrt(load_narrow(buffer, 0)) if count else full_narrow(0.0)
     for i in range(0, count, NARROW):
-        z, following = following, sqrt(load_narrow(buffer, i + NARROW if i + NARROW < count else i))
-        # Beyond z = 701 the exponential is zero, and the polynomial must not overflow.
-        z = minimum(z, 701.0)
-        store(buffer, i, _polynomial_over_pole(profile, z) * exp(0.0 - z))
+        r, following = following, sqrt(load_narrow(buffer, i + NARROW if i + NARROW < count else i))
+        value, row = full_narrow(0.0), _COEFFICIENTS
+        while row < end:
+            # Beyond z = 701 the exponential is zero, and the polynomial must not overflow.
+            z = minimum(r * profile[np.uint64(row + _RATE)], 701.0)
+            factor = _polynomial(profile, row + _TERMS_COEFFICIENTS, row + width, z)
+            if has_poles:
+                factor = _over_pole(factor, z, int(profile[row + _TERMS_POLE]))
+            value += factor * decay(z)
+            row += width
+        store(buffer, i, value)
 
 
 @inlined
-def _polynomial_over_pole(profile: Floats, z: Vector) -> Vector:
-    value, pole = 0.0 * z + profile[len(profile) - 1], int(profile[_POLE])
-    for position in range(len(profile) - 2, _COEFFICIENTS - 1, -1):
-        value = value * z + profile[position]
+def _are_beyond(squares: Floats, count: int, limit: float) -> bool:
+    if not (count and squares[0] > limit):
+        return False
+    within = full_narrow(0.0)
+    for i in range(0, count, NARROW):
+        within += maximum(limit - load_narrow(squares, i), 0.0)
+    return total(within) == 0
+
+
+@inlined
+def _polynomial(coefficients: Floats, start: int, stop: int, z: Vector) -> Vector:
+    value, position = 0.0 * z + coefficients[np.uint64(stop - 1)], stop - 2
+    while position >= start:
+        value = value * z + coefficients[np.uint64(position)]
+        position -= 1
+    return value
+
+
+@inlined
+def _over_pole(value: Vector, z: Vector, pole: int) -> Vector:
     return where_positive(z, _times_power(value, 1.0 / z, pole)) if pole else value
 
 

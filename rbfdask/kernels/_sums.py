@@ -12,6 +12,7 @@ from rbfdask._base.checks import positive_number
 from rbfdask._base.errors import InputError
 from rbfdask.kernels._composite import AnyProfile, Composite, Zone, centred, collect
 from rbfdask.kernels._families import Kernel, RadialKernel
+from rbfdask.kernels._profile import EXPONENTIAL, sum_of_exponentials
 
 _MOST_TERMS = 16
 
@@ -112,6 +113,8 @@ def _profile_of(kernel: Sum, dimension: int, unit: float) -> AnyProfile:
         parts.append((term._profile(dimension, unit), weight * term._amplitude(unit) / amplitude))
     if len(parts) == 1:
         return parts[0][0]
+    if all(profile.form == EXPONENTIAL for profile, _ in parts):
+        return sum_of_exponentials(parts)
     terms = collect((centred(profile, [0] * dimension), weight) for profile, weight in parts)
     return Composite(
         (Zone(-1.0, terms),),

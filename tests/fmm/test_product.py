@@ -51,7 +51,9 @@ def test_a_loosened_product_errs_by_its_tolerance(dimension, kernel, tolerance, 
 
 
 @pytest.mark.parametrize("dimension", [2, 3])
-@pytest.mark.parametrize("kernel", ["linear", "thin plate", 0.5, 1.5])
+@pytest.mark.parametrize(
+    "kernel", ["linear", "thin plate", 0.5, 1.5, (0.5, 0.5), (1.5, 0.5), (1.5, 1.5)]
+)
 @pytest.mark.parametrize(("level", "size"), [(4, 1.0), (30, 1e-200), (7, 1e200)])
 @pytest.mark.parametrize("is_mutual", [False, True])
 def test_sums_in_single_precision_round_as_stated(dimension, kernel, level, size, is_mutual):
@@ -59,7 +61,13 @@ def test_sums_in_single_precision_round_as_stated(dimension, kernel, level, size
         "linear": Profile(POWER, (-3.0,), 0.5),
         "thin plate": Profile(POWER_LOG, (0.3, 0.5), 1),
     }
-    profile = powers.get(kernel) or Sobolev(kernel, level * 2.0**-level)._profile(dimension, 1.0)
+    if isinstance(kernel, tuple):
+        short, long = Sobolev(kernel[0], 0.5 * 2.0**-level), Sobolev(kernel[1], 0.4)
+        profile = (short + 60 * long)._profile(dimension, 1.0)
+    else:
+        profile = powers.get(kernel) or Sobolev(kernel, level * 2.0**-level)._profile(
+            dimension, 1.0
+        )
     generator = np.random.default_rng(level)
     own, others = generator.random((61, dimension)), 3 * generator.random((700, dimension)) - 1
     points = 0.3 + 2.0**-level * np.vstack([own, own[:1], others])
@@ -68,7 +76,7 @@ def test_sums_in_single_precision_round_as_stated(dimension, kernel, level, size
     matrix, found = profile.between(points, points), np.zeros_like(weights)
     matrix[:61, :61] = matrix[61:, 61:] = 0.0
     matrix[61:] *= is_mutual
-    form = single_form(profile, dimension)
+    form = single_form(profile, dimension, 2 * dimension**0.5 * 2.0**-level)
     add_single_sum(form, blocks, points, points, sizes * weights, is_mutual, found)
     rounding = form.rounding(level) * np.sqrt(701)
     assert not found[:, 2].any()

@@ -78,11 +78,11 @@ def test_near_sums_in_single_precision(name, is_mutual, columns):
     blocks = p2p.NearBlocks.from_pairs(
         np.array([[0, 50, 50, 90], [0, 50, 100, 700], [50, 60, 95, 99]])
     )
-    form, (found, expected) = single_form(profile_of(name), 2), np.zeros((2, *weights.shape))
+    form, (found, expected) = single_form(profile_of(name), 2, 1.6), np.zeros((2, *weights.shape))
     squares = np.linspace(0, 1.6, 99) ** 2
     np.testing.assert_allclose(form(squares), profile_of(name)(squares), rtol=1e-7)
-    p2p_single._p2p_single.twin(form[:], *blocks, points, points, weights, is_mutual, found)
-    p2p_single._p2p_single(form[:], *blocks, points, points, weights, is_mutual, expected)
+    p2p_single._p2p_single.twin(form[:5], *blocks, points, points, weights, is_mutual, found)
+    p2p_single._p2p_single(form[:5], *blocks, points, points, weights, is_mutual, expected)
     assert np.count_nonzero(found) == columns * (694 if is_mutual else 60)
     np.testing.assert_allclose(found, expected, atol=2e-5)
 

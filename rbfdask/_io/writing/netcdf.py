@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import zarr
 
+from rbfdask._base.events import Progress, Stage, emit
 from rbfdask._base.locations import Location
 from rbfdask._io.raster import cut_into_windows
 
@@ -56,6 +57,7 @@ def write_netcdf(store: Location, path: Path) -> None:
 
     group = zarr.open_group(**store.for_zarr, mode="r")
     arrays: dict[str, Any] = dict(sorted(group.arrays(), key=lambda item: (item[1].ndim, item[0])))
+    gridded = [n for n, a in arrays.items() if a.attrs["_ARRAY_DIMENSIONS"] not in ([], [n])]
     with _DeferringFile(path, "w+") as stream, h5netcdf.File(stream, "w") as file:
         is_cell = group.attrs["registration"] == "cell"
         file.attrs.update(_plain({**group.attrs, "node_offset": np.int32(is_cell)}))
@@ -67,13 +69,14 @@ def write_netcdf(store: Location, path: Path) -> None:
             for dimension, size in zip(dimensions, array.shape, strict=True):
                 if dimension not in file.dimensions:
                     file.dimensions[dimension] = size
-            if dimensions in ([], [name]):
+            if name not in gridded:
                 cells = array[...]
                 if cells.dtype.kind == "U":
                     cells = cells.astype(object).astype(h5py.string_dtype())
                 variable = file.create_variable(name, tuple(dimensions), cells.dtype, cells)
             else:
-                variable = _copied(file, stream, name, tuple(dimensions), array, attributes)
+                share = range(gridded.index(name), len(gridded))
+                variable = _copied(file, stream, name, tuple(dimensions), array, attributes, share)
             variable.attrs.update(_plain(attributes))
 
 
@@ -84,13 +87,17 @@ def _copied(
     dimensions: tuple[str, ...],
     array: Any,
     attributes: dict[str, Any],
+    share: range,
 ) -> Any:
+    """``share`` runs from this variable's number to the count of all."""
     packing = {"compression": "gzip", "compression_opts": 1, "shuffle": True}
     variable = file.create_variable(
         name, dimensions, array.dtype, fillvalue=np.nan, chunks=array.chunks, **packing
     )
     least = greatest = np.nan
-    for window in cut_into_windows(array.shape, array.chunks):
+    windows = list(cut_into_windows(array.shape, array.chunks))
+    for done, window in enumerate(windows):
+        emit(Progress(Stage.EXPORTING, share.start + done / len(windows), share.stop))
         if not np.isnan(block := array[window]).all():
             variable[window] = block
             stream.check()

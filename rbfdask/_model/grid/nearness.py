@@ -9,7 +9,7 @@ from rbfdask._base.arrays import Booleans, Floats
 from rbfdask._geometry import sphere
 from rbfdask._geometry.centres import Centres, read_run
 from rbfdask._geometry.coverage import Coverage, nearest_of
-from rbfdask._geometry.frame import Frame
+from rbfdask._geometry.frame import Frame, bounding_box
 from rbfdask._model.grid.conditions import Condition, Patch
 from rbfdask._model.grid.nodes import Grid
 from rbfdask._model.surface import Surface
@@ -19,6 +19,7 @@ from rbfdask._store.model_record import ModelRecord
 
 _POINTS_PER_BOX = 1 << 13
 _BOXES_AT_ONCE = 32
+_THINNING = 32
 # Empty balls so many times as large as the reach hardly enter between the ends of survey lines.
 _OUTLINE_IN_REACHES = 2
 
@@ -103,15 +104,27 @@ class Near(NamedTuple):
             is_held &= places[:, :3] @ sphere.embed(np.array([frame.tangent]))[0] > 0
         return is_held
 
-    def _nearest(self, surface: Surface, places: Floats, bound: float) -> Floats:
-        """Implements ``coverage.Nearest``, reading only a few boxes of points at a time."""
+    def _nearest(
+        self, surface: Surface, places: Floats, bound: float, enough: float = 0.0
+    ) -> Floats:
+        """Implements ``coverage.Nearest``. Among dense points, a few of them mostly suffice."""
+        if not enough:
+            return self._nearest_among(surface, places, bound, 1)
+        found = self._nearest_among(surface, places, enough, _THINNING)
+        rest = np.flatnonzero(~(np.linalg.norm(found - places, axis=1) < enough))
+        found[rest] = self._nearest_among(surface, places[rest], bound, 1)
+        return found
+
+    def _nearest_among(self, surface: Surface, places: Floats, bound: float, step: int) -> Floats:
+        """Search every ``step``-th point, reading only a few boxes of them at a time."""
         frame, centres = surface.record.frame, surface.centres
         found, gaps = np.full(places.shape, np.inf), np.full(len(places), np.inf)
-        low, high = places.min(axis=0, initial=np.inf), places.max(axis=0, initial=-np.inf)
-        low, high = low - bound, high + bound
+        if not len(places):
+            return found
+        low, high = bounding_box(places) + np.array([[-bound], [bound]])
         near = np.flatnonzero(((self.boxes[:, 0] <= high) & (self.boxes[:, 1] >= low)).all(axis=1))
         for group in np.split(near, range(_BOXES_AT_ONCE, len(near), _BOXES_AT_ONCE)):
-            rows = (group[:, None] * _POINTS_PER_BOX + np.arange(_POINTS_PER_BOX)).ravel()
+            rows = (group[:, None] * _POINTS_PER_BOX + np.arange(0, _POINTS_PER_BOX, step)).ravel()
             if not len(rows := rows[rows < centres.count]):
                 break
             points = frame.back_in_space(centres.take(rows).points) @ self.metric.T

@@ -104,10 +104,12 @@ class Recipe(NamedTuple):
     def _kept(self, surface: Surface, patch: Patch, targets: Floats) -> tuple[Any, Floats]:
         """Return the rows that are not masked, and those targets with any covariates."""
         rows: Any = np.flatnonzero(finite_rows(targets)) if self.conditions else slice(None)
+        kept = targets.take(rows, axis=0) if self.conditions else targets
         for condition in self.conditions:
-            if not len(rows := rows[condition.holds(surface, patch, targets[rows])]):
+            is_kept = condition.holds(surface, patch, kept)
+            if not len(rows := rows[is_kept]):
                 return rows, targets[:0]
-        kept = targets[rows]
+            kept = kept.compress(is_kept, axis=0)
         if self.covariates:
             kept = np.column_stack([kept, *(each.at(kept) for each in self.covariates)])
         return rows, kept

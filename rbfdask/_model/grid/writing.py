@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -135,13 +136,13 @@ class GridStore(NamedTuple):
         attributes = attributes | ({"masked_chunks": masked} if masked else {})
         grid_layout.add_attributes(self.location, **attributes)
 
-    def export(self, suffix: str | None) -> Location:
+    def export(self, runtime: Runtime, suffix: str | None) -> Location:
         """Convert the store to a file of this suffix, if there is one."""
         if suffix is None:
             return self.location
         self.checkpoints.clear("file")
         file = self.checkpoints.folder / CheckpointStore.fresh_name("file")
-        export_grid(self.location, suffix, file)
+        export_grid(self.location, suffix, file, partial(runtime.streamed, Stage.EXPORTING))
         return file
 
     def _stored(self, variables: tuple[str, ...]) -> set[ChunkIndex]:
