@@ -2,8 +2,10 @@
 
 import itertools
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +13,7 @@ from rbfdask._base.arrays import Floats, Integers, run_edges
 from rbfdask._base.names import axis_names
 from rbfdask._figures.options import PictureOptions, parse_cut
 from rbfdask._io.columns.names import is_height
+from rbfdask._io.formats.cf.datasets import HeldDataset
 from rbfdask._io.raster import Raster
 
 # The most nodes that a picture shows along its width.
@@ -96,11 +99,26 @@ def _even_sample(nodes: Floats, chunk: int, pixels: int) -> Integers:
     return np.minimum(picks, picks // span * span + chunk - 1)
 
 
-def read_nodes(raster: Raster, variable: int, picks: Sequence[Integers]) -> Floats:
+@contextmanager
+def held_open(raster: Raster) -> Iterator[Raster]:
+    """Open zarr or NetCDF once for many small reads, as opening takes longer than a chunk."""
+    read: Any = raster.read
+    if not hasattr(read, "opening"):
+        yield raster
+        return
+    with read.opening() as dataset:
+        yield raster._replace(read=replace(read, opening=HeldDataset(dataset)))
+
+
+def read_nodes(
+    raster: Raster, variable: int, picks: Sequence[Integers], least_side: int = _READ_AT_ONCE
+) -> Floats:
+    """Read the nodes where the picks cross. Read a chunk at once, or so many nodes a side."""
     block = np.empty([len(own) for own in picks])
+    sides = [min(max(chunk, least_side), _READ_AT_ONCE) for chunk in raster.chunks]
     groups = [
-        itertools.starmap(slice, itertools.pairwise(run_edges(own // _READ_AT_ONCE).tolist()))
-        for own in picks
+        itertools.starmap(slice, itertools.pairwise(run_edges(own // side).tolist()))
+        for own, side in zip(picks, sides, strict=True)
     ]
     for parts in itertools.product(*groups):
         rows = [own[part] for own, part in zip(picks, parts, strict=True)]

@@ -13,16 +13,25 @@ from rbfdask._figures.colours import Scale, scale_of
 from rbfdask._figures.options import PictureOptions
 from rbfdask._figures.panels import View, with_unit
 from rbfdask._figures.pictures import variable_number
-from rbfdask._figures.sheets import USUAL_PANELS, Slicing, edges_of, is_even, read_nodes
+from rbfdask._figures.sheets import USUAL_PANELS, Slicing, edges_of, held_open, is_even, read_nodes
 from rbfdask._geometry.sphere import wrapped
-from rbfdask._io.raster import Raster, as_bands
+from rbfdask._io.raster import Raster, Window, as_bands
 
 TILE = 256
 # A tile has a byte for each pixel: 0 for a blank, and else its colour's number.
 _COLOURS = 255
-# A grid without overviews is read once into a summary, of at most so many nodes a side.
+# A grid without overviews is summarised as it is viewed, in at most so many nodes a side.
 _SUMMARY_SIDE = 2560
-_KEPT_SUMMARIES = 3
+# These tiles are the summary of one such grid, and take 50 MB.
+_KEPT_TILES = 100
+# Larger windows are no quicker, and leave the reader with a larger heap.
+_READ_AT_ONCE = 1024
+# A grid without overviews and with more nodes than this is too slow to read for a first view.
+_MOST_NODES_UNSKETCHED = 40_000_000
+# Each node of a sketch may cost a whole chunk.
+_SKETCH_SIDE = 12
+# Sketches with fewer different values than this may have missed the data, as of a narrow river.
+_FEWEST_FOR_SCALE = 12
 # The colours are chosen from all the slices, unless reading those would take more than seconds.
 _NODES_FOR_SCALE, _MOST_SLICES_FOR_SCALE = 10_000_000, 400
 
@@ -31,6 +40,7 @@ class TiledMap:
     """A grid's variables, each with a *slice* for each day or level, or else with one.
 
     A tile of level k shows every 2^k-th node. Rows and columns count from the south-west.
+    A large grid without overviews has a *sketch*: a few nodes, as a tile above the top level.
     """
 
     def __init__(self, raster: Raster) -> None:
@@ -41,7 +51,9 @@ class TiledMap:
         self.is_geographic = is_geographic(raster.crs)
         self.axes = list(self.raster.axes.values())
         self.top_level = max(math.ceil(math.log2(max(self.raster.shape) / TILE)), 0)
-        self.scale = cache(self._scale)
+        self.scale, self.sketch = cache(self._scale), cache(self._sketch)
+        is_slow = math.prod(self.raster.shape) > _MOST_NODES_UNSKETCHED and not raster.has_overviews
+        self.sketch_shape = [min(_SKETCH_SIDE, n) for n in self.raster.shape] if is_slow else None
 
     def band(self, variable: str | None, number: int) -> int:
         """Find a variable's slice among the raster's bands. This refuses what is no map."""
@@ -75,6 +87,7 @@ class TiledMap:
             "crs": self.raster.crs and describe_crs(self.raster.crs),
             "tile": TILE,
             "top_level": self.top_level,
+            "sketch": self.sketch_shape and self.sketch_shape[::-1],
             "colours": list(map(to_hex, scale.colormap(np.linspace(0, 1, _COLOURS)))),
             "range": (scale.low, scale.high),
             "extend": scale.extend,
@@ -84,7 +97,7 @@ class TiledMap:
     def tile(self, variable: str | None, number: int, level: int, column: int, row: int) -> bytes:
         """Return the pixels' colours, row by row. A tile at the north or east edge is smaller."""
         band = self.band(variable, number)
-        if level > self.top_level or any(
+        if level > self.top_level + bool(self.sketch_shape) or any(
             first * (TILE << level) >= size
             for first, size in zip((row, column), self.raster.shape, strict=True)
         ):
@@ -129,26 +142,57 @@ class TiledMap:
         nodes = TILE**2 if self.raster.has_overviews else math.prod(self.raster.shape)
         count = np.clip(_NODES_FOR_SCALE // nodes, USUAL_PANELS, _MOST_SLICES_FOR_SCALE)
         numbers = np.unique(np.linspace(0, self.slice_count - 1, count).round())
-        sheets = [self._sheet(first_band + int(each), self.top_level, 0, 0) for each in numbers]
+        bands, attributes = (first_band + numbers.astype(int)).tolist(), self.attributes(first_band)
         is_error = self.variables[first_band // self.slice_count].endswith("_std")
         options = PictureOptions(colormap="magma" if is_error else None)
-        return scale_of(np.array(sheets), self.attributes(first_band), options)
+        if self.sketch_shape:
+            sample = np.array([self.sketch(band) for band in bands])
+            scale = scale_of(sample, attributes, options)
+            if scale.classes or scale.is_cyclic:
+                return scale
+            if len(np.unique(sample[np.isfinite(sample)])) >= _FEWEST_FOR_SCALE:
+                return scale._replace(extend="both")  # A sample misses the extremes.
+        sheets = [self._sheet(band, self.top_level, 0, 0) for band in bands]
+        return scale_of(np.array(sheets), attributes, options)
+
+    def _sketch(self, band: int) -> Floats:
+        """Read the middle node of each of some equal blocks."""
+        sides = zip(self.sketch_shape or (), self.raster.shape, strict=True)
+        picks = [(2 * np.arange(count) + 1) * size // (2 * count) for count, size in sides]
+        return self._nodes(band, picks, least_side=1)
+
+    def _nodes(self, band: int, picks: list[Integers], least_side: int) -> Floats:
+        with held_open(self._whole) as whole:
+            return read_nodes(as_bands(whole), band, picks, least_side)
+
+    def _read_tile(self, band: int, level: int, row: int, column: int) -> Floats:
+        window = _window_of(self.raster, level, row, column)
+        picks = [np.arange(part.start, part.stop, 1 << level) for part in window]
+        return self._nodes(band, picks, _READ_AT_ONCE)
 
     def _sheet(self, band: int, level: int, row: int, column: int) -> Floats:
+        if level > self.top_level:
+            return self.sketch(band)
         raster, step = self.raster, 1 << level
-        window = tuple(
-            slice(first * TILE * step, min((first + 1) * TILE * step, size))
-            for first, size in zip((row, column), raster.shape, strict=True)
-        )
+        window = _window_of(raster, level, row, column)
         if raster.read_many and raster.has_overviews:
             return raster.read_many([band], window, step)[0]
-        coarse = 1 << max(math.ceil(math.log2(max(raster.shape) / _SUMMARY_SIDE)), 0)
-        picks = [np.arange(part.start, part.stop, step) for part in window]
-        if coarse == 1 or step < coarse:
-            return read_nodes(raster, band, picks)
-        return _summary(self, band, coarse)[np.ix_(*(own // coarse for own in picks))]
+        summary_level = max(math.ceil(math.log2(max(raster.shape) / _SUMMARY_SIDE)), 0)
+        if not summary_level or level < summary_level:
+            return self._read_tile(band, level, row, column)
+        if level == summary_level:
+            return _kept_tile(self, band, level, row, column)
+        side = TILE * step // 2
+        rows, columns = (range(part.start // side, -(-part.stop // side)) for part in window)
+        finer = [[self._sheet(band, level - 1, i, j) for j in columns] for i in rows]
+        return np.block(finer)[::2, ::2]
 
 
-@lru_cache(_KEPT_SUMMARIES)
-def _summary(tiled: TiledMap, band: int, step: int) -> Floats:
-    return read_nodes(tiled.raster, band, [np.arange(0, size, step) for size in tiled.raster.shape])
+def _window_of(raster: Raster, level: int, row: int, column: int) -> Window:
+    return tuple(
+        slice(first * (TILE << level), min((first + 1) * (TILE << level), size))
+        for first, size in zip((row, column), raster.shape, strict=True)
+    )
+
+
+_kept_tile = lru_cache(_KEPT_TILES)(TiledMap._read_tile)

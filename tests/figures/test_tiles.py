@@ -118,3 +118,41 @@ def test_one_stormy_day_is_within_the_colours():
     nodes = {"day": np.arange(42.0), "y": np.arange(20.0), "x": np.arange(20.0)}
     tiled = TiledMap(open_raster(xarray.DataArray(cells, nodes, name="rain")))
     assert tiled.describe(None)["range"] == (1, 101)
+
+
+def sketched(cells, monkeypatch):
+    """Return a map that counts as large, in chunks of 10², and a list of the windows it reads."""
+    monkeypatch.setattr(tiles, "_MOST_NODES_UNSKETCHED", 1000)
+    raster, windows = open_raster(xarray.DataArray(cells, {"y": Y, "x": X}, name="z")), []
+
+    def read(band, window):
+        windows.append(window)
+        return raster.read(band, window)
+
+    return TiledMap(raster._replace(read=read, chunks=(10, 10))), windows
+
+
+def test_a_sketch_reads_a_few_nodes_and_shares_its_colours_with_the_tiles(monkeypatch):
+    cells = X + 2 * Y[:, None]
+    tiled, windows = sketched(cells, monkeypatch)
+    about = tiled.describe(None)
+    assert (about["sketch"], about["extend"]) == ([12, 12], "both")
+    sketch = np.frombuffer(tiled.tile(None, 0, about["top_level"] + 1, 0, 0), np.uint8)
+    assert sum(cells[window].size for window in windows) == 144
+    whole = np.frombuffer(tiled.tile(None, 0, about["top_level"], 0, 0), np.uint8).reshape(75, 138)
+    rows, columns = (((np.arange(12) + 0.5) * side / 12).astype(int) for side in whole.shape)
+    np.testing.assert_allclose(sketch.reshape(12, 12), whole[np.ix_(rows, columns)], atol=3)
+    with pytest.raises(InputError, match="beyond the grid"):
+        tiled.tile(None, 0, about["top_level"] + 2, 0, 0)
+
+
+def test_colours_come_from_the_whole_grid_if_the_sketch_misses_the_data(monkeypatch):
+    tiled, _ = sketched(np.where((Y[:, None] < 20), 5000 + X, np.nan), monkeypatch)
+    assert tiled.describe(None)["range"] == pytest.approx((5000, 6099), abs=8)
+
+
+def test_a_stack_is_sketched_by_day_unless_it_has_overviews(folder, monkeypatch):
+    monkeypatch.setattr(tiles, "_MOST_NODES_UNSKETCHED", 1000)
+    assert TiledMap(open_raster(folder / "a.tif")).describe(None)["sketch"] is None
+    tiled = TiledMap(open_raster(folder / "a.nc"))
+    assert tiled.sketch(tiled.band("rain_std", 2))[-1, -1] == (1054 + 2 * 1150 + 2000) / 100

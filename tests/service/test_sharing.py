@@ -274,6 +274,12 @@ def test_a_webhook_is_signed_retried_and_never_redirected(served, receiver):
     assert f'rbfdask_schedule_last_state{{schedule="{schedule}",state="failed"}} 1.0' in metrics
 
 
+def isolated_in(served):
+    """List the processes that read users' files, which are the first to go if memory runs out."""
+    family = psutil.Process(served.process.pid).children(recursive=True)
+    return [p for p in family if Path(f"/proc/{p.pid}/oom_score_adj").read_text() == "1000\n"]
+
+
 @pytest.mark.slow
 def test_a_running_job_keeps_its_files_and_its_crash_is_its_own(served):
     write_points(served.root / "used" / "a.csv")
@@ -288,14 +294,28 @@ def test_a_running_job_keeps_its_files_and_its_crash_is_its_own(served):
     ]:
         refusal = served.http.request(method, f"/v1/files/{path}?overwrite=true&recursive=true")
         assert (refusal.status_code, name in refusal.text) == (409, True)
-    family = psutil.Process(served.process.pid).children(recursive=True)
-    # These are the job's own process, and the reader of maps if one has been asked for.
-    for process in [each for each in family if each.ppid() != served.process.pid]:
+    assert served.http.get("/v1/maps/small.csv").status_code == 422
+    job, reader = isolated_in(served)
+    for process in (job, reader):
         process.send_signal(signal.SIGSEGV)
     assert "died by SIGSEGV" in served.client.wait(name, 60)["error"]
     assert served.run(grid_job("after.zarr"))["state"] == "succeeded"
     assert served.http.get("/v1/values/after.zarr?x=0&y=0").status_code == 200
     served.client.delete_file("used", recursive=True)
+
+
+@pytest.mark.slow
+def test_the_reader_of_maps_starts_when_a_browser_loads_the_page(tmp_path):
+    write_points(tmp_path / "root" / "small.csv")
+    with Served(tmp_path / "root", "--workers", 1) as served:
+        served.http.get("/").raise_for_status()
+        assert served.run(grid_job("first.zarr"))["state"] == "succeeded"
+        assert isolated_in(served) == []
+        for _ in range(2):
+            served.http.get("/page.js").raise_for_status()
+        [reader] = eventually(lambda: isolated_in(served))
+        assert served.http.get("/v1/maps/first.zarr").json()["shape"] == [6, 5]
+        assert isolated_in(served) == [reader]
 
 
 @pytest.mark.slow

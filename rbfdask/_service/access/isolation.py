@@ -33,9 +33,9 @@ _PRELOADED = [
 ]
 
 
-def _context() -> Any:
+def _context(is_light: bool) -> Any:
     """A fork server has the libraries loaded already, and none of the service's threads."""
-    if "forkserver" not in multiprocessing.get_all_start_methods():
+    if is_light or "forkserver" not in multiprocessing.get_all_start_methods():
         return multiprocessing.get_context("spawn")
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(_PRELOADED)
@@ -55,10 +55,13 @@ def run_isolated(
 
 
 class Isolated:
-    """A process that calls one function after another, and is replaced if one goes wrong."""
+    """A process that calls one function after another, and is replaced if one goes wrong.
 
-    def __init__(self, most_bytes: int) -> None:
-        self._most_bytes = most_bytes
+    A light one loads only what its functions need, and does not wait for the fork server to start.
+    """
+
+    def __init__(self, most_bytes: int, is_light: bool = False) -> None:
+        self._most_bytes, self._is_light = most_bytes, is_light
         self._running: tuple[Any, Connection] | None = None
 
     def run(
@@ -116,7 +119,7 @@ class Isolated:
             _tell(self._running[1], function)
             return self._running
         self.close()
-        context = _context()
+        context = _context(self._is_light)
         pipe, theirs = context.Pipe()
         process = context.Process(target=_serve, args=(theirs, function), daemon=True)
         process.start()

@@ -47,7 +47,7 @@ def make_app(service: Service, token: str) -> FastAPI:
     link_routes(v1, app, service)
     app.include_router(v1)
     _open_routes(app, service)
-    page_routes(app)
+    page_routes(app, service.maps.prepare)
 
     @app.exception_handler(RequestValidationError)
     def invalid(_: Request, error: RequestValidationError) -> Response:

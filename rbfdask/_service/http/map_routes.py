@@ -9,7 +9,7 @@ from fastapi import Query as Parameter
 
 from rbfdask._base.arrays import Floats
 from rbfdask._base.errors import InputError
-from rbfdask._base.options import nested_groups, options_of
+from rbfdask._base.options import Option, nested_groups, options_of
 from rbfdask._jobs.description import AnyJob, Job
 from rbfdask._service.http import views
 from rbfdask._service.http.file_routes import Name
@@ -28,12 +28,12 @@ Count = Annotated[int, Parameter(ge=0, le=2**31)]
 
 def map_routes(v1: APIRouter, service: Service) -> None:
     # These take real work, and must leave threads for the rest.
-    maps, viewing, measuring = service.maps, CapacityLimiter(1), CapacityLimiter(2)
+    maps, measuring = service.maps, CapacityLimiter(2)
 
     @v1.get("/maps/{path:path}")
     async def describe_map(path: Name, variable: Variable = None) -> dict[str, Any]:
         """A stored grid's extent, layers and slices, and the colours of one layer."""
-        return await to_thread.run_sync(maps.describe, path, variable, limiter=viewing)
+        return await maps.describe(path, variable)
 
     @v1.get(
         "/tiles/{path:path}",
@@ -49,23 +49,20 @@ def map_routes(v1: APIRouter, service: Service) -> None:
         slice: Count = 0,
     ) -> Response:
         """A byte for every 2^level-th node, from the south-west: 0, or its colour's number."""
-        asked = path, variable, slice, level, column, row
-        pixels = await to_thread.run_sync(maps.tile, *asked, limiter=viewing)
+        pixels = await maps.tile(path, variable, slice, level, column, row)
         return Response(pixels, media_type="application/octet-stream")
 
     @v1.get("/values/{path:path}")
     async def show_values(path: Name, x: Coordinate, y: Coordinate | None = None) -> views.Values:
         """A stored grid at the node that is nearest to a place, in the grid's own CRS."""
-        place = [x] if y is None else [x, y]
-        return await to_thread.run_sync(maps.values, path, place, limiter=viewing)
+        return await maps.values(path, [x] if y is None else [x, y])
 
     @v1.get("/profiles/{path:path}")
     async def show_profile(
         path: Name, x: Coordinates, y: Coordinates, variable: Variable = None, slice: Count = 0
     ) -> dict[str, list[float | None]]:
         """A stored grid along a line: `distances`, `values`, and any `lower` and `upper`."""
-        asked = path, variable, slice, _vertices(x, y)
-        return await to_thread.run_sync(maps.profile, *asked, limiter=viewing)
+        return await maps.profile(path, variable, slice, _vertices(x, y))
 
     @v1.get("/totals/{path:path}")
     async def show_total(
@@ -118,7 +115,12 @@ def _kind_of(job: type) -> str:
 
 def _declared(job: type) -> list[views.DeclaredOption]:
     return [
-        views.DeclaredOption(name=name, under=key, **option._asdict())
+        views.DeclaredOption(name=name, under=key, **_in_a_job(option)._asdict())
         for key, group in [(None, job), *nested_groups(job).items()]
         for name, option in options_of(group).items()
     ]
+
+
+def _in_a_job(option: Option) -> Option:
+    """Only Python takes data in a file's place, so a job's help must not offer that."""
+    return option._replace(help=option.help.replace(" or list of vertices", ""))

@@ -1,19 +1,20 @@
 """What the page's map asks of a stored grid or model. Other processes read the files."""
 
-import threading
 from collections.abc import Callable
-from functools import lru_cache, partial
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
+from anyio import CapacityLimiter, to_thread
 
 from rbfdask._base.arrays import Floats
+from rbfdask._base.errors import InputError
 from rbfdask._base.locations import locate
 from rbfdask._base.options import pick, with_paths
 from rbfdask._figures.measuring import polygon_of, profile_of_cells, total_of_cells
 from rbfdask._figures.pictures import variable_number
 from rbfdask._figures.tiles import TiledMap
-from rbfdask._io.opening import open_raster, reading_file
 from rbfdask._jobs.description import AnyJob
 from rbfdask._mapping.nodes import mask_of
 from rbfdask._mapping.options import EvaluateOptions, MapOptions
@@ -23,33 +24,43 @@ from rbfdask._service.access.confinement import Confinement
 from rbfdask._service.access.isolation import Isolated
 from rbfdask._service.files import Files
 from rbfdask._service.http import views
+from rbfdask._service.http.map_reader import load_libraries, of_map
 from rbfdask._service.http.queries import answered, in_own_process, with_nulls
 from rbfdask._service.settings import Limits
-from rbfdask._store.formats import MODEL, kind_of, refuse_unfinished
+from rbfdask._store.formats import MODEL, kind_of
 from rbfdask._store.model_layout import read_model
-from rbfdask._store.receipts import signature_of
-
-_OPEN_MAPS = 8
 
 
 class Maps:
     def __init__(self, confinement: Confinement, files: Files, limits: Limits) -> None:
         self._confinement, self._files, self._limits = confinement, files, limits
         # A new process for each tile would take longer than the tile.
-        self._reader, self._turn = Isolated(limits.driver_bytes), threading.Lock()
+        self._reader = Isolated(limits.driver_bytes, is_light=True)
+        # The reader takes one call at a time. Those who wait for it hold no thread.
+        self._turn, self._is_prepared = CapacityLimiter(1), False
 
-    def describe(self, name: str, variable: str | None) -> dict[str, Any]:
-        return self._read(name, TiledMap.describe, variable)
+    async def prepare(self) -> None:
+        """Start the reader, once, so that the first map need not wait for it."""
+        if not self._is_prepared:
+            self._is_prepared = True
+            run = partial(self._reader.run, load_libraries)
+            with suppress(InputError):  # The first map will meet the same trouble, and tell of it.
+                await to_thread.run_sync(answered, run, limiter=self._turn)
 
-    def tile(self, name: str, variable: str | None, *numbers: int) -> bytes:
-        return self._read(name, TiledMap.tile, variable, *numbers)
+    async def describe(self, name: str, variable: str | None) -> dict[str, Any]:
+        return await self._read(name, TiledMap.describe, variable)
 
-    def values(self, name: str, place: list[float]) -> views.Values:
-        node, values = self._read(name, TiledMap.values_at, place)
+    async def tile(self, name: str, variable: str | None, *numbers: int) -> bytes:
+        return await self._read(name, TiledMap.tile, variable, *numbers)
+
+    async def values(self, name: str, place: list[float]) -> views.Values:
+        node, values = await self._read(name, TiledMap.values_at, place)
         return views.Values(node=node, values={k: with_nulls(own) for k, own in values.items()})
 
-    def profile(self, name: str, variable: str | None, number: int, line: Floats) -> dict[str, Any]:
-        found = self._read(name, profile_of_cells, variable, number, line)
+    async def profile(
+        self, name: str, variable: str | None, number: int, line: Floats
+    ) -> dict[str, Any]:
+        found = await self._read(name, profile_of_cells, variable, number, line)
         return {key: with_nulls(own) for key, own in found.items()}
 
     def total(
@@ -72,21 +83,12 @@ class Maps:
         self._files.status(name)
         return self._confinement.source(name)
 
-    def _read(self, name: str, function: Callable[..., Any], *arguments: Any) -> Any:
-        work = partial(_of_map, self._address(name), function, *arguments)
-        with self._turn:
+    async def _read(self, name: str, function: Callable[..., Any], *arguments: Any) -> Any:
+        def read() -> Any:
+            work = partial(of_map, self._address(name), function, *arguments)
             return answered(partial(self._reader.run, work))
 
-
-def _of_map(address: str, function: Callable[..., Any], *arguments: Any) -> Any:
-    with reading_file(place := locate(address)):
-        return function(_opened(address, signature_of(place)), *arguments)
-
-
-@lru_cache(_OPEN_MAPS)
-def _opened(address: str, _signature: str | None) -> TiledMap:
-    refuse_unfinished(place := locate(address))
-    return TiledMap(open_raster(place))
+        return await to_thread.run_sync(read, limiter=self._turn)
 
 
 def _total(
@@ -98,7 +100,7 @@ def _total(
     rasters: dict[str, str],
 ) -> dict[str, Any]:
     if kind_of(place := locate(address)) != MODEL:
-        return _of_map(address, total_of_cells, variable, number, vertices)
+        return of_map(address, total_of_cells, variable, number, vertices)
     record, centres = read_model(place)
     column = variable_number(record.column_names, variable, "The model")
     total = Model(record, centres).total(

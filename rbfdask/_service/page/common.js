@@ -22,6 +22,9 @@ export function say(id, text) {
   byId(id).hidden = !text;
 }
 
+// Writing the same text again would have a screen reader say it again.
+export const keep = (id, text) => (byId(id).textContent !== (text ?? "") || byId(id).hidden === Boolean(text)) && say(id, text);
+
 // A refusal may be far from the button that brought it.
 export function refuse(id, error) {
   say(id, inPagesWords(error.message));

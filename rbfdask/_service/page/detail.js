@@ -1,6 +1,6 @@
 // One job: its progress, its error, its map, and what can be done with it. Or else one stored map.
 
-import { action, byId, call, digits, downloadButton, element, fill, inPagesWords, localTime, mayChange, me, onSubmit, ownTimeZone, readable, refresh, say } from "./common.js";
+import { action, byId, call, digits, downloadButton, element, fill, inPagesWords, keep, localTime, mayChange, me, onSubmit, ownTimeZone, readable, refresh, say } from "./common.js";
 import { convergencePlot } from "./convergence.js";
 import { editJob } from "./job_form.js";
 import { declared } from "./options.js";
@@ -9,9 +9,6 @@ import { closeViewer, openViewer } from "./viewer.js";
 // The job on show, and a text that changes whenever its map must be opened afresh.
 let current = null;
 let mapped = null;
-
-// Writing the same text again would have a screen reader say it again.
-const keep = (id, text) => (byId(id).textContent !== (text ?? "") || byId(id).hidden === Boolean(text)) && say(id, text);
 
 async function showMap(path, job, why = null) {
   const model = job?.job.model in (job?.changed_outputs ?? {}) ? null : job?.job.model;

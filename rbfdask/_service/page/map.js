@@ -1,7 +1,7 @@
 // The map itself: its view, and the tiles that fill that.
 
 import { fields, newFigure } from "./bokeh.js";
-import { byId, call, query, route } from "./common.js";
+import { byId, call, keep, query, route } from "./common.js";
 
 const KEPT_TILES = 200;
 const AT_ONCE = 3;
@@ -43,6 +43,7 @@ export class TileMap {
     this.isClosed = true;
     this.view?.remove();
     byId("map").ariaBusy = "true";
+    keep("rough", null);
   }
 
   get #pixels() {
@@ -113,12 +114,15 @@ export class TileMap {
   #update() {
     if (this.isClosed || !this.#layer || !this.#isFitted) return;
     const nodesPerPixel = Math.max(...this.ranges.map(({ start, end }, axis) => (end - start) / this.steps[axis] / this.#pixels[axis]));
-    const top = this.about.top_level;
-    const fine = this.#tilesAt(Math.min(Math.max(Math.round(Math.log2(nodesPerPixel)), 0), top));
+    const { top_level, sketch } = this.about;
+    const top = sketch ? top_level + 1 : top_level;
+    const fine = this.#tilesAt(Math.min(Math.max(Math.round(Math.log2(nodesPerPixel)), 0), top_level));
     const isWhole = fine.every(({ key }) => this.#tiles.has(key));
     // Coarser tiles stand in until the fine ones are all there. They would then show through the blanks.
     const coarser = isWhole ? [] : Array.from({ length: top - fine[0].level }, (_, i) => this.#tilesAt(top - i));
-    for (const tile of [...(coarser[0] ?? []), ...fine]) {
+    // The service reads one tile at a time, and a sketch must not wait behind slow ones.
+    const lacksSketch = sketch && coarser[0]?.some(({ key }) => !this.#tiles.has(key));
+    for (const tile of [...(coarser[0] ?? []), ...(lacksSketch ? [] : fine)]) {
       if (!this.#tiles.has(tile.key) && !this.#asked.has(tile.key) && this.#asked.size < AT_ONCE) this.#fetch(tile);
     }
     const shown = [...coarser.flat(), ...fine].filter(({ key }) => this.#tiles.has(key));
@@ -131,17 +135,19 @@ export class TileMap {
     }
     this.shownKeys = keys;
     byId("map").ariaBusy = String(!isWhole);
+    const blocks = sketch && !lacksSketch && ` The large blocks are a rough sketch, from ${sketch[0] * sketch[1]} nodes.`;
+    keep("rough", sketch && !isWhole ? `Still reading.${blocks || ""}` : null);
   }
 
   async #fetch({ level, column, row, key }) {
-    const { shape, edges, tile } = this.about;
+    const { shape, edges, tile, top_level, sketch } = this.about;
     const { palette } = this.#layer;
     this.#asked.add(key);
     try {
       const pixels = new Uint8Array(await (await call("GET", `tiles/${route(this.path)}?${key}`)).arrayBuffer());
       const firsts = [column, row].map((number) => number * (tile << level));
       const counts = firsts.map((first, axis) => Math.min(tile << level, shape[axis] - first));
-      const sides = counts.map((count) => Math.ceil(count / 2 ** level)).reverse();
+      const sides = (level > top_level ? sketch : counts.map((count) => Math.ceil(count / 2 ** level))).toReversed();
       const image = Bokeh.require("core/util/ndarray").ndarray(Uint32Array.from(pixels, (pixel) => palette[pixel]), { dtype: "uint32", shape: sides });
       const [[x, y], [dw, dh]] = [firsts.map((first, axis) => edges[axis][0] + first * this.steps[axis]), counts.map((count, axis) => count * this.steps[axis])];
       this.#tiles.set(key, { image, x, y, dw, dh });

@@ -1,6 +1,6 @@
 // Signing in, the lists of jobs and schedules, and keeping them current.
 
-import { action, byId, call, cell, element, fill, localTime, mayChange, me, onSubmit, ownTimeZone, say } from "./common.js";
+import { action, byId, call, cell, element, fill, keep, localTime, mayChange, me, onSubmit, ownTimeZone, say } from "./common.js";
 import { showJob, showNoJob, showStored } from "./detail.js";
 import { closeFolder, showFiles } from "./files.js";
 import { closeForm } from "./job_form.js";
@@ -70,7 +70,7 @@ async function refresh() {
     say("me", `${about.caller} (${about.role})`);
     const failing = schedules.filter((schedule) => schedule.failures_in_a_row).length;
     const alarm = failing ? `${failing} schedule${failing > 1 ? "s are" : " is"} failing: see Schedules.` : "";
-    if (byId("failing").textContent !== alarm) say("failing", alarm);
+    keep("failing", alarm);
     say("cluster", about.workers ? `${about.workers} worker${about.workers > 1 ? "s" : ""}` : "No workers: jobs wait");
     Object.assign(byId("dashboard"), { href: about.dashboard ?? "", hidden: !/^https?:/.test(about.dashboard) });
     fill(byId("jobs").tBodies[0], jobs.map(jobRow));
