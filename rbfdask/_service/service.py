@@ -3,10 +3,9 @@
 import logging
 import threading
 from collections.abc import Callable
-from dataclasses import replace
 
 from rbfdask._base.locations import locate
-from rbfdask._jobs.description import AnyJob, ModelJob, outputs_of
+from rbfdask._jobs.description import AnyJob, outputs_of
 from rbfdask._runtime.dask.standing import ClusterState
 from rbfdask._service.access.admission import admit
 from rbfdask._service.access.confinement import Confinement
@@ -85,11 +84,7 @@ class Service:
     def with_inputs(self, job: AnyJob, sender: Caller) -> AnyJob:
         """Match a job's wildcards as its start would, and check what it may read."""
         admit(job, self.confinement, self.settings.limits)
-        allowed = JobInputs(self.confinement, self._owners, sender)
-        if not isinstance(job, ModelJob):
-            job = replace(job, inputs=allowed.expand(job.inputs, lambda _: None))
-        allowed.check(job)
-        return job
+        return JobInputs(self.confinement, self._owners, sender).matched(job, lambda _: None)
 
     def start(self, cluster: Callable[[], ClusterState]) -> None:
         self.cluster = cluster

@@ -3,9 +3,10 @@
 import glob
 import itertools
 from collections.abc import Callable
+from dataclasses import replace
 
 from rbfdask._base.locations import locate, matching
-from rbfdask._jobs.description import AnyJob, EvaluateJob, sources_of
+from rbfdask._jobs.description import AnyJob, EvaluateJob, ModelJob, sources_of
 from rbfdask._service.access.confinement import Confinement
 from rbfdask._service.access.owners import Owners
 from rbfdask._service.access.tokens import Caller
@@ -20,7 +21,16 @@ class JobInputs:
     def __init__(self, confinement: Confinement, owners: Owners, sender: Caller) -> None:
         self._confinement, self._owners, self._sender = confinement, owners, sender
 
-    def expand(self, inputs: list[str], warn: Callable[[str], None]) -> list[str]:
+    def matched(
+        self, job: AnyJob, warn: Callable[[str], None], earlier: list[str] | None = None
+    ) -> AnyJob:
+        """Match a job's wildcards, unless an earlier attempt did, and check what it may read."""
+        if not isinstance(job, ModelJob):
+            job = replace(job, inputs=earlier or self._expand(job.inputs, warn))
+        self._check(job)
+        return job
+
+    def _expand(self, inputs: list[str], warn: Callable[[str], None]) -> list[str]:
         found = []
         for name in inputs:
             own, left_out = self._matches(name)
@@ -31,7 +41,7 @@ class JobInputs:
             found += own
         return self._confinement.expand(found)
 
-    def check(self, job: AnyJob) -> None:
+    def _check(self, job: AnyJob) -> None:
         """Refuse a job whose sources have parts from other senders, which it cannot leave out."""
         pattern = job.at if isinstance(job, EvaluateJob) else None
         targets, left_out = self._matches(pattern) if pattern else ([], "")

@@ -122,14 +122,12 @@ class Attempt:
         return report
 
     def _resolved(self) -> AnyJob:
-        job, inputs, schedule = self.claim.job, self.claim.expanded, self.claim.schedule
-        allowed = JobInputs(self._confinement, self._owners, self.claim.sender)
-        if not isinstance(job, ModelJob):
-            inputs = inputs or allowed.expand(job.inputs, self._books.warn)
-            if inputs not in (job.inputs, self.claim.expanded):
-                self._queue.keep_expanded(self.claim.id, inputs)
-            job = replace(job, inputs=inputs)
-        allowed.check(job)
+        claim, schedule = self.claim, self.claim.schedule
+        allowed = JobInputs(self._confinement, self._owners, claim.sender)
+        given = None if isinstance(claim.job, ModelJob) else claim.job.inputs
+        job = allowed.matched(claim.job, self._books.warn, claim.expanded)
+        if not isinstance(job, ModelJob) and job.inputs not in (given, claim.expanded):
+            self._queue.keep_expanded(claim.id, job.inputs)
         job = self._confinement.resolve(job)
         # A schedule may replace what is still as it wrote it.
         there = _signatures(job) if schedule else []
