@@ -5,6 +5,7 @@ import json
 import os
 import re
 import shutil
+import time
 from pathlib import Path
 
 import numpy as np
@@ -30,6 +31,10 @@ pytestmark = [
     pytest.mark.skipif(not shutil.which("chromium"), reason="chromium is not on PATH"),
 ]
 
+PHONE = {"viewport": {"width": 360, "height": 740}, "has_touch": True, "is_mobile": True}
+# Its area is 0.1.
+TRIANGLE = (0.3, 0.3), (0.7, 0.3), (0.5, 0.8)
+
 
 @pytest.fixture(scope="module")
 def served(tmp_path_factory):
@@ -39,10 +44,11 @@ def served(tmp_path_factory):
 
 
 @pytest.fixture
-def page(served):
+def page(served, request):
+    device = getattr(request, "param", {"viewport": {"width": 1400, "height": 1000}})
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
-        page, requests, faults = browser.new_page(viewport={"width": 1400, "height": 1000}), [], []
+        page, requests, faults = browser.new_page(**device), [], []
         page.on("request", lambda request: requests.append(request.url))
         page.on("pageerror", lambda error: faults.append(error))
         page.on("dialog", lambda dialog: (faults.append(dialog.message), dialog.dismiss()))
@@ -82,6 +88,10 @@ def is_drawn(page, selector):
 def colour_at(page, across=0.5, up=0.5):
     """Wait for the map's tiles, and return a pixel of the screen."""
     expect(page.locator("#map")).to_have_attribute("aria-busy", "false")
+    return pixel_at(page, across, up)
+
+
+def pixel_at(page, across, up):
     page.evaluate("new Promise(done => requestAnimationFrame(() => setTimeout(done, 100)))")
     pixels = imread(io.BytesIO(page.locator("#map").screenshot()))
     return pixels[int((1 - up) * len(pixels)), int(across * pixels.shape[1]), :3]
@@ -146,7 +156,6 @@ def test_from_an_empty_root_to_the_commands_geotiff_by_keyboard(served, page, sc
     for across in (0.4, 0.6):
         box = page.locator("#map").bounding_box()
         page.click("#map", position={"x": across * box["width"], "y": box["height"] / 2}, delay=50)
-        page.wait_for_timeout(400)  # Quicker clicks are a double one.
     page.click("#measure")
     expect(page.locator("#answer")).to_contain_text("should fall between the dashes")
     expect(page.locator("#profile canvas").first).to_be_visible()
@@ -213,10 +222,7 @@ def test_a_geotiff_by_date_has_a_slider_and_its_uncertainty(served, page, screen
     assert numbers_in(page, "rain, 2024-05-03 is")[0] == pytest.approx(20.5, abs=0.01)
     assert np.abs(colour_at(page, 0.45) - first).max() > 0.5
     screenshot("days")
-    page.select_option("#mode", "totals")
-    type_places(page, (0.3, 0.3), (0.7, 0.3), (0.5, 0.8))
-    page.click("#measure")
-    assert numbers_in(page, "total of rain, 2024-05-03 is")[0] == pytest.approx(2.05, 1e-3)
+    assert total_within(page, "rain, 2024-05-03", TRIANGLE)[0] == pytest.approx(2.05, 1e-3)
     assert "95% interval" in page.inner_text("#answer")
     page.select_option("#layer", "rain_std")
     expect(page.locator("#legend-label")).to_have_text("rain_std")
@@ -231,6 +237,7 @@ def test_every_option_has_a_control_and_each_file_a_role(served, page, tmp_path)
     page.select_option("#roles select[name='fence.csv']", "mask_polygon")
     controls = page.locator("[id^=option-]").evaluate_all("all => all.map(e => e.id.slice(7))")
     assert sorted(controls) == sorted([*options_of(MapOptions), *options_of(GridOptions)])
+    assert "vertices" not in page.text_content("#others")
     page.fill("#option-spacing", "fine")
     page.click("#make")
     expect(page.locator("#asked #option-spacing")).to_be_focused()
@@ -377,3 +384,180 @@ def test_jobs_and_schedules_in_json(served, page, screenshot):
     page.locator("#detail").get_by_role("button", name="Cancel").click()
     expect(row).to_contain_text("cancelled")
     assert page.locator("img").count() == 1
+
+
+def total_within(page, name, vertices):
+    page.select_option("#mode", "totals")
+    type_places(page, *vertices)
+    page.click("#measure")
+    return numbers_in(page, f"total of {name} is")
+
+
+def view_ramp(served, page, side=101):
+    """Open a stored grid whose values rise with x, from 0 to 100."""
+    nodes = np.linspace(0, 100, side)
+    cells = xarray.DataArray(np.tile(nodes, (side, 1)), {"y": nodes, "x": nodes}, name="z")
+    name = f"ramp-{time.monotonic_ns()}.zarr"
+    cells.to_zarr(served.root / name, zarr_format=2)
+    page.goto(f"{served.url}/#/{name}")
+    sign_in(page, TOKEN)
+
+
+def place_at(page, across, up):
+    """Click the map at these shares of its sides, and return the node that it answers for."""
+    box = page.locator("#map").bounding_box()
+    with page.expect_response("**/v1/values/**") as asked:
+        page.click("#map", position={"x": across * box["width"], "y": (1 - up) * box["height"]})
+    return np.array(asked.value.json()["node"])
+
+
+def test_dragging_moves_the_map_with_the_pointer(served, page):
+    view_ramp(served, page)
+    colour_at(page)
+    grabbed, box = place_at(page, 0.4, 0.4), page.locator("#map").bounding_box()
+    page.mouse.move(box["x"] + 0.4 * box["width"], box["y"] + 0.6 * box["height"])
+    page.mouse.down()
+    page.mouse.move(box["x"] + 0.6 * box["width"], box["y"] + 0.3 * box["height"], steps=20)
+    page.mouse.up()
+    np.testing.assert_allclose(place_at(page, 0.6, 0.7), grabbed, atol=2)
+
+
+@pytest.mark.parametrize("page", [PHONE], indirect=True)
+def test_pinching_zooms_the_map_on_a_phone(served, page, screenshot):
+    view_ramp(served, page)
+    colour_at(page)
+
+    def width():
+        return (place_at(page, 0.8, 0.5) - place_at(page, 0.3, 0.5))[0]
+
+    before, touch = width(), page.context.new_cdp_session(page).send
+    # How far it zooms must not depend on how slowly the fingers move.
+    for gaps, zoom in ((np.linspace(30, 90, 41), 3), (np.linspace(80, 40, 4), 1.5)):
+        box = page.locator("#map").bounding_box()
+        x, y = box["x"] + 0.55 * box["width"], box["y"] + 0.5 * box["height"]
+        for gap in gaps:
+            fingers = [{"x": x + side * gap, "y": y, "id": side + 1} for side in (-1, 1)]
+            kind = "touchStart" if gap == gaps[0] else "touchMove"
+            touch("Input.dispatchTouchEvent", {"type": kind, "touchPoints": fingers})
+        touch("Input.dispatchTouchEvent", {"type": "touchEnd", "touchPoints": []})
+        assert width() == pytest.approx(before / zoom, rel=0.1)
+    screenshot("pinched")
+    assert page.evaluate("visualViewport.scale") == 1
+
+
+def test_a_large_grid_without_overviews_is_sketched_and_says_so(served, page, screenshot):
+    held = []
+    page.route(re.compile(r"/tiles/.*level=[0-5]"), lambda route: held.append(route))
+    view_ramp(served, page, 6400)
+    expect(page.locator("#rough")).to_contain_text("a rough sketch, from 144 nodes")
+    eventually(lambda: page.wait_for_timeout(300) or held)
+    screenshot("sketch")
+    sketched = pixel_at(page, 0.6, 0.5)
+    page.unroute_all()
+    assert np.ptp(sketched) > 0.1
+    np.testing.assert_allclose(colour_at(page, 0.6), sketched, atol=0.12)
+    expect(page.locator("#rough")).to_be_hidden()
+
+
+def test_a_volume_has_a_slider_for_its_levels(served, page, screenshot):
+    x, y, z = np.random.default_rng(0).random((3, 200))
+    table = pd.DataFrame({"x": x, "y": y, "z": z, "grade": x + 10 * z})
+    table.to_csv(served.root / "holes.csv", index=False)
+    sign_in(page, TOKEN)
+    start_map_of(page, "holes.csv")
+    expect(page.locator("#used")).to_have_text("This maps grade over x, y, z.")
+    page.click("#more summary")
+    for name, text in (("spacing", "0.25"), ("bounds", "0,1,0,1,0,1"), ("kernel", "cubic")):
+        page.fill(f"#option-{name}", text)
+    page.click("#make")
+    expect(page.locator("#title")).to_have_text("holes-map.nc")
+    lowest = colour_at(page)
+    expect(page.locator("#across")).to_have_text("z")
+    type_places(page, (0.5, 0.5))
+    for _ in range(3):
+        page.press("#slice", "ArrowRight")
+    expect(page.locator("#slice-label")).to_have_text("0.75")
+    assert numbers_in(page, "grade at z = 0.75 is")[0] == pytest.approx(8, abs=0.01)
+    assert np.abs(colour_at(page, 0.45) - lowest).max() > 0.3
+    assert total_within(page, "grade at z = 0.75", TRIANGLE)[0] == pytest.approx(0.8, 0.01)
+    expect(page.locator("#answer")).to_contain_text("its error is not known")
+    screenshot("volume")
+
+
+def drop_with_role(page, survey, other, role):
+    sign_in(page, TOKEN)
+    expect(page.locator("#drop")).to_be_visible()
+    page.set_input_files("#chooser", [survey, other])
+    page.select_option(f"#roles select[name='{other.name}']", role)
+
+
+def test_a_covariate_joins_the_map_and_its_total(served, page, screenshot, tmp_path):
+    nodes = np.linspace(-0.1, 1.1, 121)
+    heights = 100 + 50 * np.sin(40 * nodes) ** 2 + 0 * nodes[:, None]
+    relief = xarray.DataArray(heights, {"y": nodes, "x": nodes}, name="relief")
+    relief.to_netcdf(tmp_path / "relief.nc")
+    x, y = np.random.default_rng(0).choice(nodes[10:-10], (2, 80))
+    table = pd.DataFrame({"x": x, "y": y, "warmth": y + 10 + 5 * np.sin(40 * x) ** 2})
+    table.to_csv(tmp_path / "stations.csv", index=False)
+    drop_with_role(page, tmp_path / "stations.csv", tmp_path / "relief.nc", "covariates")
+    page.fill("#option-spacing", "0.01")
+    screenshot("covariate")
+    page.click("#make")
+    expect(page.locator("#title")).to_have_text("stations-map.tif")
+    colour_at(page)
+    # The stations are too few to show such ridges by themselves.
+    type_places(page, (0.51, 0.5))
+    x, y, value, *_ = numbers_in(page, "At ")
+    assert value == pytest.approx(y + 10 + 5 * np.sin(40 * x) ** 2, abs=0.2)
+    assert total_within(page, "warmth", TRIANGLE)[0] == pytest.approx(1.2967, 0.01)
+    assert "95% interval" in page.inner_text("#answer")
+    page.get_by_role("button", name="Run again with changes").click()
+    expect(page.locator("#used")).to_have_text("This maps warmth over x, y.")
+    expect(page.locator("#common #option-covariates")).to_have_value(re.compile(r"relief\.nc"))
+
+
+def test_a_map_jumps_at_the_lines_of_a_file_of_faults(served, page, screenshot, tmp_path):
+    x, y = np.random.default_rng(0).random((2, 150))
+    table = pd.DataFrame({"x": x, "y": y, "top": y + 10 * (x > 0.5)})
+    table.to_csv(tmp_path / "wells.csv", index=False)
+    (tmp_path / "throw.csv").write_text("x,y\n0.5,-1\n0.5,2\n")
+    drop_with_role(page, tmp_path / "wells.csv", tmp_path / "throw.csv", "faults")
+    page.fill("#option-spacing", "0.01")
+    page.click("#make")
+    expect(page.locator("#title")).to_have_text("wells-map.tif")
+    colour_at(page)
+    screenshot("faults")
+    for x, value in ((0.48, 0.5), (0.52, 10.5)):
+        type_places(page, (x, 0.5))
+        assert numbers_in(page, "top is")[0] == pytest.approx(value, abs=0.05)
+
+
+def test_each_value_column_has_its_own_total(served, page, screenshot):
+    x, y = np.random.default_rng(0).random((2, 200))
+    table = pd.DataFrame({"x": x, "y": y, "lead": 10 + np.sin(3 * x), "zinc": 500 + 90 * y**2})
+    table.to_csv(served.root / "metals.csv", index=False)
+    sign_in(page, TOKEN)
+    start_map_of(page, "metals.csv")
+    for name in ("lead", "zinc"):
+        page.select_option(f"#columns select[name={name}]", "values")
+    expect(page.locator("#used")).to_have_text("This maps lead, zinc over x, y.")
+    page.click("#make")
+    expect(page.locator("#title")).to_have_text("metals-map.tif")
+    colour_at(page)
+    asked = []
+    page.on("response", lambda own: "/totals/" in own.url and own.ok and asked.append(own.url))
+    assert total_within(page, "lead", TRIANGLE)[0] == pytest.approx(1.0968, 1e-3)
+    assert ["model.zarr" in url for url in asked] == [True]
+    page.select_option("#layer", "zinc")
+    assert numbers_in(page, "total of zinc is")[0] == pytest.approx(52.085, 1e-3)
+    assert "95% interval" in page.inner_text("#answer")
+    assert "beyond the data" not in page.inner_text("#answer")
+    type_places(page, (0, 0), (2, 0), (2, 1), (0, 1))
+    page.click("#measure")
+    expect(page.locator("#answer")).to_contain_text(re.compile(r"[45]\d% of that area is beyond"))
+    screenshot("metals")
+    page.select_option("#mode", "values")
+    with page.expect_request("**/v1/values/**") as asked_for:
+        page.press("#map", "Enter")
+    # The view has widened to hold the whole polygon.
+    assert float(re.search(r"x=([^&]+)", asked_for.value.url)[1]) == pytest.approx(0.85, abs=0.2)

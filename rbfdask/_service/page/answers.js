@@ -5,6 +5,8 @@ import { asFineAs, byId, call, digits, query, route } from "./common.js";
 
 // A model's total answers for the map, if the map has values on this share of its area.
 const SAME_AREA = 0.97;
+// A smaller share of a polygon beyond the data is only its edge.
+const MUCH_BEYOND = 0.05;
 
 let profileView = null;
 
@@ -25,7 +27,11 @@ function withError({ value, std, lower, upper }, what = "with a 95% interval") {
   return `${write(value)}${std == null ? "" : ` ± ${digits(std, 2)} (std)`}${interval}`;
 }
 
-const titled = ({ about, slice }) => [quantityOf(about), about.slices[slice]].filter(Boolean).join(", ");
+function titled({ about, slice }) {
+  const [name, label] = [quantityOf(about), about.slices[slice]];
+  // A bare number, as of a level, needs its axis's name.
+  return !label ? name : isFinite(label) ? `${name} at ${about.across} = ${label}` : `${name}, ${label}`;
+}
 
 export async function answerAt(open) {
   const { about, slice, map } = open;
@@ -51,13 +57,18 @@ async function totalOfModel(open) {
 const lengthUnit = ({ axes }) => axes[0].match(/\((.+)\)$/)?.[1].replace("°", "m");
 
 export async function answerOfPolygon(open) {
-  const [ofCells, ofModel] = [await ask("totals", open.path, open), await totalOfModel(open)];
   const unit = lengthUnit(open.about);
   const area = ({ size }) => `${digits(size, 6)}${unit ? ` ${unit}²` : ""}`;
   const sentence = (total) => `The total of ${titled(open)} is ${withError(total)}. The area is ${area(total)}, and the mean ${digits(total.mean, 6)}.`;
-  if (ofModel && ofCells.size > SAME_AREA * ofModel.size) return sentence(ofModel);
-  const whole = ofModel ? ` With the blanks, over ${area(ofModel)}, the model gives ${withError(ofModel)}.` : "";
-  return `${sentence(ofCells)} That is the sum of the map's cells, without the blank ones, and its error is not known.${whole}`;
+  const ofCells = (total) => `${sentence(total)} That is the sum of the map's cells, without the blank ones, and its error is not known.`;
+  const model = await totalOfModel(open);
+  if (!model) return ofCells(await ask("totals", open.path, open));
+  if (!(model.beyond_data > MUCH_BEYOND)) return sentence(model);
+  // Beyond the data a map may be blank, and its cells then give another total than the model.
+  const cells = await ask("totals", open.path, open).catch(() => null);
+  const beyond = `${Math.round(100 * model.beyond_data)}% of that area is beyond the data, where the total rests on the model alone.`;
+  if (!cells || cells.size > SAME_AREA * model.size) return `${sentence(model)} ${beyond}`;
+  return `${ofCells(cells)} With the blanks, over ${area(model)}, the model gives ${withError(model)}. ${beyond}`;
 }
 
 export function closeProfile() {

@@ -29,7 +29,14 @@ export class TileMap {
     figure.scatter({ ...xy, source: this.blunders, size: 10, marker: "triangle", fill_color: "red", line_color: "white" });
     figure.line({ ...xy, source: this.outline, line_color: "#ff3d8b", line_width: 2 });
     figure.scatter({ ...xy, source: this.drawn, size: 8, fill_color: "white", line_color: "#ff3d8b", line_width: 2 });
-    figure.on_event("tap", ({ x, y }) => onPick([x, y]));
+    // Bokeh takes any two quick clicks for a double one, however far apart they are.
+    for (const kind of ["tap", "doubletap"]) figure.on_event(kind, ({ x, y }) => onPick([x, y]));
+    // Bokeh's own pinch zooms further with each event, so the view is set here from the fingers' spread.
+    figure.on_event("pinchstart", ({ x, y }) => (this.pinched = { at: [x, y], middle: this.middle, width: this.#width }));
+    figure.on_event("pinch", ({ scale }) => {
+      const { at, middle, width } = this.pinched;
+      this.look(middle.map((own, axis) => at[axis] + (own - at[axis]) / scale), width / scale);
+    });
     for (const range of this.ranges) range.change.connect(() => queueMicrotask(() => this.#update()));
     for (const side of ["inner_width", "inner_height"]) figure.properties[side].change.connect(() => queueMicrotask(() => this.#keepShape()));
   }
@@ -64,8 +71,7 @@ export class TileMap {
     this.ranges.forEach((range, axis) => range.setv({ start: middle[axis] - sides[axis] / 2, end: middle[axis] + sides[axis] / 2 }));
   }
 
-  showAll() {
-    const [[west, east], [south, north]] = this.about.edges;
+  fit([[west, east], [south, north]] = this.about.edges) {
     const [across, up] = this.#pixels;
     this.look([(west + east) / 2, (south + north) / 2], 1.02 * Math.max(east - west, ((north - south) * this.about.aspect * across) / up));
   }
@@ -76,6 +82,10 @@ export class TileMap {
 
   move(...shares) {
     this.look(this.middle.map((at, axis) => at + shares[axis] * (this.ranges[axis].end - this.ranges[axis].start)));
+  }
+
+  widenTo(place) {
+    this.fit(this.ranges.map(({ start, end }, axis) => [Math.min(start, place[axis]), Math.max(end, place[axis])]));
   }
 
   sees(place) {
@@ -96,7 +106,7 @@ export class TileMap {
     if (!this.#pixels.every((side) => side > 0)) return;
     if (this.#isFitted) return this.look(this.middle);
     this.#isFitted = true;
-    this.showAll();
+    this.fit();
     this.#update();
   }
 

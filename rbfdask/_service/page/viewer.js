@@ -90,7 +90,8 @@ function pick(place) {
   const mode = byId("mode").value;
   if (mode === "values" || open.isMeasured) clear();
   open.vertices.push(place);
-  if (!open.map.sees(place)) open.map.look(place);
+  // The earlier vertices stay in view.
+  if (!open.map.sees(place)) open.map[open.vertices.length > 1 ? "widenTo" : "look"](place);
   open.map.mark("drawn", open.vertices);
   open.map.mark("outline", mode === "totals" ? [...open.vertices, open.vertices[0]] : open.vertices);
   if (mode === "values") measure();
@@ -103,7 +104,7 @@ async function measure() {
   own.isMeasured = true;
   say("answer", "Measuring…");
   const answer = { values: answerAt, totals: answerOfPolygon, profiles: answerOfLine }[byId("mode").value];
-  const text = await answer(own, isWanted).catch((error) => error.message);
+  const text = await answer({ ...own, vertices: [...own.vertices] }, isWanted).catch((error) => error.message);
   if (isWanted()) say("answer", text);
 }
 
@@ -139,4 +140,4 @@ byId("mode").onchange = byId("clear").onclick = clear;
 byId("measure").onclick = measure;
 byId("zoom-in").onclick = () => open.map.zoom(2);
 byId("zoom-out").onclick = () => open.map.zoom(0.5);
-byId("zoom-all").onclick = () => open.map.showAll();
+byId("zoom-all").onclick = () => open.map.fit();
