@@ -544,6 +544,7 @@ def test_each_value_column_has_its_own_total(served, page, screenshot):
     page.click("#make")
     expect(page.locator("#title")).to_have_text("metals-map.tif")
     colour_at(page)
+    expect(page.locator("#verdict")).to_contain_text(re.compile(r"\d for lead, \S+ for zinc,"))
     asked = []
     page.on("response", lambda own: "/totals/" in own.url and own.ok and asked.append(own.url))
     assert total_within(page, "lead", TRIANGLE)[0] == pytest.approx(1.0968, 1e-3)

@@ -52,8 +52,10 @@ function showProgress(job) {
 
 function showVerdict({ report, job }) {
   const errors = [report?.validated_error ?? []].flat(9).filter((error) => error !== null);
-  const of = job.categories ? "in the classes' probabilities" : errors.length > 1 ? "for the value columns in turn" : "in the values' unit";
-  const measured = `The typical error is ${errors.map((error) => digits(error, 2)).join(", ")} ${of} (rms, at data that were held out).`;
+  const names = errors.length > 1 && job.values?.length === errors.length ? job.values : null;
+  const of = job.categories ? "in the classes' probabilities" : names ? "in their units" : errors.length > 1 ? "for the value columns in turn" : "in the values' unit";
+  const sizes = errors.map((error, i) => `${digits(error, 2)}${names ? ` for ${names[i]},` : ""}`).join(names ? " " : ", ");
+  const measured = `The typical error is ${sizes} ${of} (rms, at data that were held out).`;
   keep("verdict", errors.length ? measured : report && job.kind === "grid" ? "Its error was not measured. A job of the kind map measures it." : null);
   const blunders = report?.outliers ? ` Blunders left out: ${readable(report.outliers)}.` : "";
   keep("chosen", `${report?.choice ? `Chosen: ${report.choice}.` : ""}${blunders}`.trim());
