@@ -1,6 +1,7 @@
 """A stored grid as a map to zoom into: its tiles, their colours, and its values at places."""
 
 import math
+from collections.abc import Sequence
 from functools import cache, lru_cache
 from typing import Any
 
@@ -161,7 +162,7 @@ class TiledMap:
         picks = [(2 * np.arange(count) + 1) * size // (2 * count) for count, size in sides]
         return self._nodes(band, picks, least_side=1)
 
-    def _nodes(self, band: int, picks: list[Integers], least_side: int) -> Floats:
+    def _nodes(self, band: int, picks: Sequence[Integers], least_side: int) -> Floats:
         with held_open(self._whole) as whole:
             return read_nodes(as_bands(whole), band, picks, least_side)
 

@@ -1,7 +1,9 @@
 """What runs in the process that reads maps. It imports little, so that it starts quickly."""
 
+import ctypes
+import platform
 from collections.abc import Callable
-from functools import lru_cache
+from functools import cache, lru_cache
 from importlib import import_module
 from typing import Any
 
@@ -12,6 +14,8 @@ from rbfdask._store.formats import refuse_unfinished
 from rbfdask._store.receipts import signature_of
 
 _OPEN_MAPS = 8
+# This is the number of that parameter in glibc's malloc.h.
+_M_ARENA_MAX = -8
 
 
 def load_libraries() -> None:
@@ -20,8 +24,16 @@ def load_libraries() -> None:
 
 
 def of_map(address: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    _share_one_heap()
     with reading_file(place := locate(address)):
         return function(_opened(address, signature_of(place)), *arguments)
+
+
+@cache
+def _share_one_heap() -> None:
+    """Keep each of zarr's threads from holding its own heap of freed chunks, 70 MB in all."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
 
 
 @lru_cache(_OPEN_MAPS)
