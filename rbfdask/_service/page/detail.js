@@ -1,6 +1,6 @@
 // One job: its progress, its error, its map, and what can be done with it. Or else one stored map.
 
-import { action, byId, call, digits, downloadButton, element, fill, inPagesWords, localTime, mayChange, me, onSubmit, ownTimeZone, readable, refresh, say } from "./common.js";
+import { action, byId, call, digits, downloadButton, element, fill, inPagesWords, keep, localTime, mayChange, me, onSubmit, ownTimeZone, readable, refresh, say } from "./common.js";
 import { convergencePlot } from "./convergence.js";
 import { editJob } from "./job_form.js";
 import { declared } from "./options.js";
@@ -9,9 +9,6 @@ import { closeViewer, openViewer } from "./viewer.js";
 // The job on show, and a text that changes whenever its map must be opened afresh.
 let current = null;
 let mapped = null;
-
-// Writing the same text again would have a screen reader say it again.
-const keep = (id, text) => (byId(id).textContent !== (text ?? "") || byId(id).hidden === Boolean(text)) && say(id, text);
 
 async function showMap(path, job, why = null) {
   const model = job?.job.model in (job?.changed_outputs ?? {}) ? null : job?.job.model;
@@ -55,8 +52,10 @@ function showProgress(job) {
 
 function showVerdict({ report, job }) {
   const errors = [report?.validated_error ?? []].flat(9).filter((error) => error !== null);
-  const of = job.categories ? "in the classes' probabilities" : errors.length > 1 ? "for the value columns in turn" : "in the values' unit";
-  const measured = `The typical error is ${errors.map((error) => digits(error, 2)).join(", ")} ${of} (rms, at data that were held out).`;
+  const names = errors.length > 1 && job.values?.length === errors.length ? job.values : null;
+  const of = job.categories ? "in the classes' probabilities" : names ? "in their units" : errors.length > 1 ? "for the value columns in turn" : "in the values' unit";
+  const sizes = errors.map((error, i) => `${digits(error, 2)}${names ? ` for ${names[i]},` : ""}`).join(names ? " " : ", ");
+  const measured = `The typical error is ${sizes} ${of} (rms, at data that were held out).`;
   keep("verdict", errors.length ? measured : report && job.kind === "grid" ? "Its error was not measured. A job of the kind map measures it." : null);
   const blunders = report?.outliers ? ` Blunders left out: ${readable(report.outliers)}.` : "";
   keep("chosen", `${report?.choice ? `Chosen: ${report.choice}.` : ""}${blunders}`.trim());
