@@ -93,10 +93,10 @@ def _exponential_form(profile: Profile, reach: float) -> SingleForm | None:
     exponential = np.array([(-1) ** k / math.factorial(k) for k in range(_TAYLORS_TERMS)])
     with np.errstate(all="ignore"):
         # These are in powers of r / reach.
-        taylor = sum(
-            np.convolve(exponential, each.coefficients)[orders] * (reach / each.scale) ** orders
-            for each in terms
-        )
+        taylor = np.zeros(_TAYLORS_TERMS)
+        for each in terms:
+            powers = (reach / each.scale) ** orders
+            taylor += np.convolve(exponential, each.coefficients)[orders] * powers
         constant, of_squares, taylor[2] = taylor[0], taylor[2], 0.0
         rest, shares = Polynomial(taylor[power:]), np.linspace(0, 1, 4 * TERMS)
         short = Chebyshev.interpolate(rest, TERMS - power, [0, 1]).convert(kind=Polynomial)
@@ -106,7 +106,11 @@ def _exponential_form(profile: Profile, reach: float) -> SingleForm | None:
         frequencies = shares * (1 - shares) ** 4
         sizes, truncation, first = (
             np.sqrt(np.average((shares**power * each) ** 2, weights=frequencies))
-            for each in (Polynomial(abs(short.coef))(shares), (short - rest)(shares), taylor[power])
+            for each in (
+                Polynomial(np.abs(short.coef))(shares),
+                (short - rest)(shares),
+                short.coef[0],
+            )
         )
     if not (np.isfinite(coefficients).all() and coefficients[power - 1] and first):
         return None

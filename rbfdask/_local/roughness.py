@@ -66,7 +66,8 @@ class Roughness:
         (tree, squares), starts = self._levels[level], np.arange(0, len(targets), runs[0])
         centres = np.add.reduceat(targets, starts) / np.diff(starts, append=len(targets))[:, None]
         sums, weights = np.empty((len(targets), squares.shape[1])), np.empty((len(targets), 1))
-        around = centres, *tree.query(centres, _CANDIDATES), min(_NEIGHBOURS, tree.n)
+        distances, rows = tree.query(centres, _CANDIDATES)
+        around = centres, distances, rows, min(_NEIGHBOURS, tree.n)
         sites = np.ascontiguousarray(tree.data), np.ascontiguousarray(squares)
         _sum_candidates(*sites, *around, targets, runs[0], sums, weights)
         if len(rest := np.flatnonzero(np.isnan(weights))):

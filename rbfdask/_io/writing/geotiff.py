@@ -86,17 +86,10 @@ def _spooled(raster: Raster, each: Mapper, spool: IO[bytes], folder: Path) -> li
         levels.append(Level(shape, np.zeros((len(are_coded), *counts, 2), dtype=np.int64)))
     read: Callable[[int, Window], np.ndarray] = partial(_from_north, raster.read, height)
     for first in range(0, len(levels), _LEVELS_AT_ONCE):
-        own, coarser = levels[first : first + _LEVELS_AT_ONCE], None
-        for following in levels[first + _LEVELS_AT_ONCE :][:1]:
-            with tempfile.TemporaryFile(dir=folder) as file:
-                shape = len(are_coded), *following.shape
-                # A mapping of a sparse file would crash the process if the disk filled.
-                for _ in range(math.prod(shape[:2])):
-                    file.write(np.zeros(shape[2], raster.dtype).data)
-                file.flush()
-                coarser = np.memmap(
-                    file, raster.dtype, "r+", shape=(len(are_coded), *following.shape)
-                )
+        own, later = levels[first:][:_LEVELS_AT_ONCE], levels[first + _LEVELS_AT_ONCE :]
+        coarser = (
+            _on_disk((len(are_coded), *later[0].shape), raster.dtype, folder) if later else None
+        )
         batches = _batches(own[0].shape, len(are_coded))
         found = each(partial(_pack, read, raster.dtype, are_coded, len(own)), batches)
         for batch, results in zip(batches, found, strict=True):
@@ -109,6 +102,14 @@ def _spooled(raster: Raster, each: Mapper, spool: IO[bytes], folder: Path) -> li
         # What is left has a sixty-fourth of the cells, and is in this process.
         read, each = partial(_of_bands, coarser), map
     return levels
+
+
+def _on_disk(shape: tuple[int, ...], dtype: str, folder: Path) -> np.ndarray:
+    with tempfile.TemporaryFile(dir=folder) as file:
+        # A mapping of a sparse file would crash the process if the disk filled.
+        file.writelines([np.zeros(shape[-1], dtype).tobytes()] * math.prod(shape[:-1]))
+        file.flush()
+        return np.memmap(file, dtype, "r+", shape=shape)
 
 
 def _batches(shape: tuple[int, int], bands: int) -> list[list[_Piece]]:

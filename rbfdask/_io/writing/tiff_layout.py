@@ -82,7 +82,7 @@ def _header(tags: Mapping[int, Tag], levels: list[Level], is_big: bool, length: 
     """Return all that precedes the tiles, given its own ``length``."""
     word, counter = ("Q", "Q") if is_big else ("I", "H")
     width = struct.calcsize(word)
-    directories, end = [], length
+    directories, end = list[dict[int, Tag]](), length
     for number, (shape, spans) in reversed(list(enumerate(levels))):
         sizes = spans[..., 1].ravel()
         stops = end + np.cumsum(sizes + 2 * _AROUND_A_TILE)
