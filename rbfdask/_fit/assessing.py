@@ -9,7 +9,6 @@ from rbfdask._base.events import Progress, Stage, emit
 from rbfdask._base.skew import deviation_of, mean_of, median_of
 from rbfdask._fit.problem import Problem
 from rbfdask._fit.selecting import ChosenModel
-from rbfdask._runtime.runtime import thread_pool
 from rbfdask._selection.assessment import assess
 from rbfdask._selection.sample import ScaledSample, interleaved
 from rbfdask._selection.trend import without_trend
@@ -33,9 +32,8 @@ def assessed_fields(chosen: ChosenModel, problem: Problem, record: ModelRecord) 
     sites = (
         [ScaledSample(own, matrix) for own in chosen.samples] if chosen.samples[1:] else [scaled]
     )
-    with thread_pool() as pool:
-        is_local = settings.variance == "local"
-        found = assess(scaled, sites, profile, kernel.min_degree, is_local, pool)
+    is_local = settings.variance == "local"
+    found = assess(scaled, sites, profile, kernel.min_degree, is_local)
     if found is None:
         return {}
 

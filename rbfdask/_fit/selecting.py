@@ -23,7 +23,7 @@ from rbfdask._fit.ingest.unskewing import check_transform, unskewed_rows
 from rbfdask._fit.settings import Settings
 from rbfdask._geometry import sphere
 from rbfdask._io.columns.names import is_temperature
-from rbfdask._runtime.runtime import Runtime, thread_pool
+from rbfdask._runtime.runtime import Runtime
 from rbfdask._selection.anisotropy import fit_unlike_axes
 from rbfdask._selection.channels import with_centre_line
 from rbfdask._selection.choice import (
@@ -109,8 +109,7 @@ def select_model(
     if settings.transform == "auto":
         least = float(statistics.value_ranges[0, : source.columns].min())
         trend = settings.anisotropy, settings.covariates, settings.degree
-        with thread_pool() as pool:
-            transform = choose_transform(samples[0], least, *trend, pool)
+        transform = choose_transform(samples[0], least, *trend)
         settings = replace(settings, transform=transform or "none")
     chosen = _transformed(runtime, ChosenModel(statistics, settings, None, samples))
     if statistics.labels:
@@ -175,8 +174,7 @@ def _along_centre_line(chosen: ChosenModel) -> ChosenModel:
     assert settings.lines.centre_line is not None
     plain = detrended(chosen.samples[0], settings.anisotropy, settings.covariates, 0)
     line = settings.chart().unlifted(settings.lines.centre_line)
-    with thread_pool() as pool:
-        lift = with_centre_line(statistics.lift, line, plain, settings.anisotropy, pool)
+    lift = with_centre_line(statistics.lift, line, plain, settings.anisotropy)
     if not lift.across:
         emit(Notice("The values are no more alike along the centre line than across it"))
     samples = [moved(sample, lambda own: lift.lifted(own[:, :2])) for sample in chosen.samples]
@@ -263,12 +261,11 @@ def _with_chosen_model(chosen: ChosenModel) -> ChosenModel:
         settings.chooses_anisotropy,
         tunes_nugget,
     )
-    with thread_pool() as pool:
-        choice = choose_model(plain.levelled(settings.offsets), *given, pool)
-        if settings.offsets is not None:  # The better model gives better offsets, and so on.
-            offsets = level(plain, choice, len(settings.offsets), settings.offset_share).offsets
-            choice = choose_model(plain.levelled(offsets), *given, pool)
-            settings = replace(settings, offsets=offsets)
+    choice = choose_model(plain.levelled(settings.offsets), *given)
+    if settings.offsets is not None:  # The better model gives better offsets, and so on.
+        offsets = level(plain, choice, len(settings.offsets), settings.offset_share).offsets
+        choice = choose_model(plain.levelled(offsets), *given)
+        settings = replace(settings, offsets=offsets)
 
     settings = replace(settings, anisotropy=choice.scaled.matrix)
     if not settings.chooses_kernel:

@@ -1,17 +1,18 @@
 """The near blocks of a fit's product, summed in both directions at once and in mixed precision."""
 
 import math
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from rbfdask._base.arrays import Floats, Integers
 from rbfdask._fmm.expansion import Expansion
-from rbfdask._fmm.p2p import NearBlocks, mutual_p2p_sum, p2p_sum
+from rbfdask._fmm.near_series import near_profile
+from rbfdask._fmm.p2p import NearBlocks, add_double_sum
 from rbfdask._fmm.p2p_single import add_single_sum
 from rbfdask._fmm.single_forms import SingleForm, single_form
 from rbfdask._fmm.traversal import LevelPairs
+from rbfdask.kernels._composite import AnyProfile
 
 
 class LevelRuns(NamedTuple):
@@ -25,29 +26,32 @@ class LevelRuns(NamedTuple):
     farthest: float
 
 
-class _GradedBlocks(NamedTuple):
+class LevelBlocks(NamedTuple):
+    """The near blocks of one level."""
+
     blocks: NearBlocks
+    # The greatest distance between two points of any pair.
+    farthest: float
+
+    def profile(self, expansion: Expansion) -> AnyProfile:
+        return near_profile(expansion.profile, self.farthest, expansion.tolerance_at(1.0))
+
+
+class _GradedBlocks(NamedTuple):
+    """A level's blocks, of which those that tolerate single precision come last."""
+
+    level: LevelBlocks
+    is_mutual: bool
+    form: SingleForm | None
     # The least tolerance at which a block and all later ones may be summed in single precision.
     tolerances: Floats
-    # Each level's form in single precision, with the blocks that it serves.
-    forms: list[tuple[SingleForm, range]]
-
-    def by_precision(
-        self, tolerance: float
-    ) -> tuple[NearBlocks, list[tuple[SingleForm, NearBlocks]]]:
-        first = int((self.tolerances >= tolerance).sum())
-        rough = [
-            (form, self.blocks.part(max(own.start, first), own.stop)) for form, own in self.forms
-        ]
-        return self.blocks.part(0, first), rough
 
 
 class NearField(NamedTuple):
     """The near blocks of a sum whose targets are its sources from row ``offset`` on."""
 
     offset: int
-    one_way: _GradedBlocks
-    both_ways: _GradedBlocks
+    parts: list[_GradedBlocks]
 
     @classmethod
     def of(
@@ -55,26 +59,29 @@ class NearField(NamedTuple):
     ) -> "NearField":
         """Grade the blocks by precision. ``count`` is the number of points in the whole fit."""
         steps = np.diff(sources, axis=0)
-        gap_squares = np.einsum("ij,ij->i", steps, steps)
         # The far field errs at every point by a tenth or so of the tolerance.
-        given = expansion, levels, gap_squares, math.sqrt(count) / 10
-        one_way = _graded([each.one_way for each in levels], (offset, 0), *given)
-        both_ways = _graded([each.both_ways for each in levels], (offset, offset), *given)
-        return cls(offset, one_way, both_ways)
+        given = expansion, offset, np.einsum("ij,ij->i", steps, steps), math.sqrt(count) / 10
+        parts = [
+            _graded(level, is_mutual, *given)
+            for level in levels
+            for is_mutual, runs in ((False, level.one_way), (True, level.both_ways))
+            if len(runs)
+        ]
+        return cls(offset, parts)
 
     def apply(
         self, expansion: Expansion, targets: Floats, sources: Floats, weights: Floats
     ) -> Floats:
-        profile, own = expansion.profile, weights[self.offset : self.offset + len(targets)]
         tolerance = expansion.tolerance_at(1.0) if expansion.slack > 1 else 0.0
-        one_way, rough_one_way = self.one_way.by_precision(tolerance)
-        both_ways, rough_both_ways = self.both_ways.by_precision(tolerance)
-        out = p2p_sum(profile, one_way, targets, sources, weights)
-        out += mutual_p2p_sum(profile, both_ways, targets, own)
-        for form, blocks in rough_one_way:
-            add_single_sum(form, blocks, targets, sources, weights, False, out)
-        for form, blocks in rough_both_ways:
-            add_single_sum(form, blocks, targets, targets, own, True, out)
+        out = np.zeros((len(targets), weights.shape[1], 1))
+        own = targets, weights[self.offset : self.offset + len(targets)]
+        for level, is_mutual, form, tolerances in self.parts:
+            exact, rough = level.blocks.split_at(int((tolerances >= tolerance).sum()))
+            given = targets, *(own if is_mutual else (sources, weights)), is_mutual, out
+            if len(exact.target_runs):
+                add_double_sum(level.profile(expansion), exact, *given)
+            if form:
+                add_single_sum(form, rough, *given)
         return out
 
 
@@ -88,10 +95,10 @@ def near_runs(pairs: LevelPairs, offset: int | None) -> LevelRuns:
     runs = np.column_stack(
         [targets.starts[a], targets.stops[a], sources.starts[b], sources.stops[b]]
     )
-    if offset is None or not len(runs):
-        return LevelRuns(sources.level, runs, runs[:0], math.inf)
     spans = np.abs(targets.cells.T.take(a, axis=1) - sources.cells.T.take(b, axis=1)) + 1.0
-    farthest = math.sqrt((spans**2).sum(axis=0).max()) * 2.0**-sources.level
+    farthest = math.sqrt((spans**2).sum(axis=0).max(initial=0)) * 2.0**-sources.level
+    if offset is None or not len(runs):
+        return LevelRuns(sources.level, runs, runs[:0], farthest)
     # For each source box, find the target box with exactly the same points, if there is one.
     twins = np.searchsorted(targets.starts, sources.starts - offset).clip(
         max=len(targets.starts) - 1
@@ -107,35 +114,25 @@ def near_runs(pairs: LevelPairs, offset: int | None) -> LevelRuns:
 
 
 def _graded(
-    runs: list[Integers],
-    offsets: tuple[int, int],
+    level: LevelRuns,
+    is_mutual: bool,
     expansion: Expansion,
-    levels: list[LevelRuns],
+    offset: int,
     gap_squares: Floats,
     share: float,
 ) -> _GradedBlocks:
-    """Order blocks so that those that tolerate single precision come last.
-
-    ``offsets`` convert the runs' target and source rows to rows of ``gap_squares``.
-    """
-    roundings, forms = [], []
-    for own, (level, _, _, farthest) in zip(runs, levels, strict=True):
-        roundings.append(np.full(len(own), np.inf))
-        if len(own) and (form := single_form(expansion.profile, expansion.dimension, farthest)):
-            targets, sources = own[:, :2] + offsets[0], own[:, 2:] + offsets[1]
-            is_safe = form.are_safe(level, gap_squares, np.vstack([targets, sources]))
-            roundings[-1][is_safe.reshape(2, -1).all(axis=0)] = form.rounding(level)
-            forms.append((form, np.isfinite(roundings[-1]).sum()))
-    rounding = np.concatenate(roundings)
+    """``offset`` converts the targets' rows to those of ``gap_squares``."""
+    runs = level.both_ways if is_mutual else level.one_way
+    rounding = np.full(len(runs), np.inf)
+    if form := single_form(expansion.profile, expansion.dimension, level.farthest):
+        targets, sources = runs[:, :2] + offset, runs[:, 2:] + offset * is_mutual
+        is_safe = form.are_safe(level.level, gap_squares, np.vstack([targets, sources]))
+        rounding[is_safe.reshape(2, -1).all(axis=0)] = form.rounding(level.level)
     order = np.argsort(np.isfinite(rounding), kind="stable")
-    blocks = NearBlocks.from_pairs(np.vstack(runs)[order])
-    if not len(order):
-        return _GradedBlocks(blocks, rounding, [])
+    blocks = NearBlocks.from_pairs(runs[order])
     firsts = blocks.edges[:-1]
     met = np.add.reduceat(np.diff(blocks.source_runs)[:, 0], firsts)
     # The 2-norm of the errors that a unit weight causes.
     errors = rounding[order][firsts] * np.sqrt(np.maximum(met, np.diff(blocks.target_runs)[:, 0]))
-    counts = np.isinf(rounding).sum(), *(count for _, count in forms)
-    edges = np.searchsorted(firsts, np.cumsum(counts)).tolist()
-    served = [(form, range(*ends)) for (form, _), ends in zip(forms, pairwise(edges), strict=True)]
-    return _GradedBlocks(blocks, np.maximum.accumulate(errors[::-1])[::-1] / share, served)
+    tolerances = np.maximum.accumulate(errors[::-1])[::-1] / share
+    return _GradedBlocks(LevelBlocks(blocks, level.farthest), is_mutual, form, tolerances)

@@ -1,5 +1,6 @@
 """P2P: sums taken pair by pair, over the sparse near blocks or over all the sources."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -64,8 +65,17 @@ class NearBlocks(NamedTuple):
             np.ascontiguousarray(runs[edges[:-1], :2]), edges, np.ascontiguousarray(runs[:, 2:])
         )
 
-    def part(self, start: int, stop: int) -> "NearBlocks":
-        return type(self)(self.target_runs[start:stop], self.edges[start : stop + 1], self[2])
+    @classmethod
+    def joined(cls, parts: Sequence["NearBlocks"]) -> "NearBlocks":
+        targets, edges, sources = zip(*parts, strict=True)
+        counts = np.concatenate([[0], *map(np.diff, edges)])
+        return cls(np.vstack(targets), np.cumsum(counts), np.vstack(sources))
+
+    def split_at(self, block: int) -> tuple["NearBlocks", "NearBlocks"]:
+        runs, edges, sources = self
+        return type(self)(runs[:block], edges[: block + 1], sources), type(self)(
+            runs[block:], edges[block:], sources
+        )
 
 
 def p2p_sum(
@@ -86,13 +96,17 @@ def p2p_sum(
     return out
 
 
-def mutual_p2p_sum(
-    profile: AnyProfile, blocks: NearBlocks, points: Floats, weights: Floats
-) -> Floats:
-    """Sum over ``blocks`` and their transposes, evaluating the kernel once for each pair."""
-    out = np.zeros((*weights.shape, 1))
-    _p2p(profile.packed, *blocks, points, points, weights, True, 0, out)
-    return out
+def add_double_sum(
+    profile: AnyProfile,
+    blocks: NearBlocks,
+    targets: Floats,
+    sources: Floats,
+    weights: Floats,
+    is_mutual: bool,
+    out: Floats,
+) -> None:
+    """Add the sum over ``blocks`` and, if mutual, their transposes, with each pair taken once."""
+    _p2p(profile.packed, *blocks, targets, sources, weights, is_mutual, 0, out)
 
 
 def direct_sum(

@@ -12,8 +12,8 @@ from rbfdask._fmm import chebyshev
 from rbfdask._fmm.expansion import Expansion
 from rbfdask._fmm.hermite import hermite_sum, of_order
 from rbfdask._fmm.m2l import M2LPairs
-from rbfdask._fmm.near_field import NearField, near_runs
-from rbfdask._fmm.p2p import NearBlocks, p2p_sum
+from rbfdask._fmm.near_field import LevelBlocks, NearField, near_runs
+from rbfdask._fmm.p2p import NearBlocks, add_double_sum, p2p_sum
 from rbfdask._fmm.passes import FarLevel, downward_pass, upward_pass
 from rbfdask._fmm.top_multipoles import TopMultipoles
 from rbfdask._fmm.traversal import LevelPairs, Sources, Targets, criteria_of, traverse
@@ -25,7 +25,7 @@ class SumPlan(NamedTuple):
     expansion: Expansion
     targets: Floats
     sources: Floats
-    near: NearBlocks | NearField
+    near: list[LevelBlocks] | NearField
     far: list[FarLevel]
 
     def apply(self, weights: Floats, top_multipoles: TopMultipoles, order: int = 0) -> Floats:
@@ -40,15 +40,25 @@ class SumPlan(NamedTuple):
     def _near_sum(self, weights: Floats, order: int) -> Floats:
         if isinstance(self.near, NearField):
             return self.near.apply(self.expansion, self.targets, self.sources, weights)
-        profile = self.expansion.profile
-        return p2p_sum(profile, self.near, self.targets, self.sources, weights, order)
+        given = self.targets, self.sources, weights
+        if order:
+            return p2p_sum(self.expansion.profile, self._all_blocks, *given, order)
+        out = np.zeros((len(self.targets), weights.shape[1], 1))
+        for level in self.near:
+            add_double_sum(level.profile(self.expansion), level.blocks, *given, False, out)
+        return out
+
+    @property
+    def _all_blocks(self) -> NearBlocks:
+        assert isinstance(self.near, list)
+        return NearBlocks.joined([level.blocks for level in self.near])
 
     def apply_dipoles(
         self, weights: Floats, top_multipoles: TopMultipoles, with_gradient: bool = True
     ) -> Floats:
         """Evaluate the sum and its gradient, as (targets, 1 + d)."""
-        assert isinstance(self.near, NearBlocks)
-        near = hermite_sum(self.expansion.profile, self.near, self.targets, self.sources, weights)
+        given = self._all_blocks, self.targets, self.sources, weights
+        near = hermite_sum(self.expansion.profile, *given)
         far = {order: np.zeros(of_order(near, order).shape) for order in range(1 + with_gradient)}
         m2l_levels = upward_pass(self.expansion, self.far, self.sources, weights, top_multipoles)
         downward_pass(self.expansion, self.far, m2l_levels, self.targets, far)
@@ -86,9 +96,10 @@ def plan_sum(
         level, rows_above = _far_level(pairs, top_rows, rows_above, expansion.profile.is_mirrored)
         if len(level.leaves):
             far.append(level)
-    near: NearBlocks | NearField
+    near: list[LevelBlocks] | NearField
     if offset is None:
-        near = NearBlocks.from_pairs(np.vstack([each.one_way for each in runs]))
+        used = [each for each in runs if len(each.one_way)] or runs[:1]
+        near = [LevelBlocks(NearBlocks.from_pairs(each.one_way), each.farthest) for each in used]
     else:
         near = NearField.of(expansion, runs, sources, offset, int(top.block_edges[-1]))
     return SumPlan(expansion, targets.points, sources, near, far)

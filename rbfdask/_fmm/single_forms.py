@@ -5,22 +5,20 @@ those terms, but their rounding in single precision would swamp what is left. So
 separately in double precision, and only the *rest* of the kernel is rounded.
 """
 
-import math
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import Chebyshev, Polynomial
+from numpy.polynomial import Polynomial
 
 from rbfdask._base.arrays import Booleans, Floats, Integers
+from rbfdask._fmm.near_series import economised, taylor_series
 from rbfdask.kernels._composite import AnyProfile
 from rbfdask.kernels._profile import EXPONENTIAL, POWER, POWER_LOG, Profile
 
 # The rest is c0 r, or c0 r^2 log(r^2), or r (c0 + c1 r + ...) with this many terms.
 LINEAR, THIN_PLATE, SERIES = range(3)
 TERMS = 10
-# An exponential's series serves out to so many scales, for which so many of Taylor's terms suffice.
-_SERIES_REACH, _TAYLORS_TERMS = 8.0, 48
 # A pair's rms error, including its part of the summation's error, as a fraction of the rest's value
 # at three box widths. The key is the rest's lowest power of r.
 _ROUNDING = {1: 1.5e-7, 2: 5e-8, 3: 5e-8}
@@ -86,31 +84,20 @@ def _exponential_form(profile: Profile, reach: float) -> SingleForm | None:
 
     A smoother kernel's rest would still have terms that cancel.
     """
-    terms = profile, *profile.shorter
-    if profile.cusp not in (1, 3) or reach > _SERIES_REACH * terms[-1].scale:
+    if profile.cusp not in (1, 3) or (taylor := taylor_series(profile, reach)) is None:
         return None
-    power, orders = int(profile.cusp), np.arange(_TAYLORS_TERMS)
-    exponential = np.array([(-1) ** k / math.factorial(k) for k in range(_TAYLORS_TERMS)])
+    power, (constant, _, of_squares) = int(profile.cusp), taylor[:3]
+    taylor[2], shares = 0.0, np.linspace(0, 1, 4 * TERMS)
+    rest = Polynomial(taylor[power:])
+    short = economised(rest, TERMS - power)
     with np.errstate(all="ignore"):
-        # These are in powers of r / reach.
-        taylor = np.zeros(_TAYLORS_TERMS)
-        for each in terms:
-            powers = (reach / each.scale) ** orders
-            taylor += np.convolve(exponential, each.coefficients)[orders] * powers
-        constant, of_squares, taylor[2] = taylor[0], taylor[2], 0.0
-        rest, shares = Polynomial(taylor[power:]), np.linspace(0, 1, 4 * TERMS)
-        short = Chebyshev.interpolate(rest, TERMS - power, [0, 1]).convert(kind=Polynomial)
         series = _padded(np.pad(short.coef, (power - 1, 0)))
         coefficients = series / reach ** np.arange(1.0, TERMS + 1)
         # Few of two boxes' pairs are nearly as far apart as their corners.
         frequencies = shares * (1 - shares) ** 4
         sizes, truncation, first = (
             np.sqrt(np.average((shares**power * each) ** 2, weights=frequencies))
-            for each in (
-                Polynomial(np.abs(short.coef))(shares),
-                (short - rest)(shares),
-                short.coef[0],
-            )
+            for each in (Polynomial(np.abs(short.coef))(shares), (short - rest)(shares), short(0))
         )
     if not (np.isfinite(coefficients).all() and coefficients[power - 1] and first):
         return None

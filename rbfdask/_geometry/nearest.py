@@ -4,10 +4,19 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from rbfdask._base.arrays import Booleans, Floats, Integers
+from rbfdask._base.threads import threads_for
+
+_FOUND_BY_A_THREAD = 1 << 14
 
 
 def search_tree(points: Floats) -> KDTree:
     return KDTree(points, leafsize=32, balanced_tree=False, compact_nodes=False)
+
+
+def query(tree: KDTree, centres: Floats, count: int) -> tuple[Floats, Integers]:
+    """Search on any threads that are lent. The results are (centres, count)."""
+    threads = threads_for(len(centres) * count, _FOUND_BY_A_THREAD)
+    return tree.query(centres, np.arange(count) + 1, workers=threads)
 
 
 def nearest(tree: KDTree, centres: Floats, count: int) -> tuple[Floats, Integers, Booleans]:
@@ -16,7 +25,7 @@ def nearest(tree: KDTree, centres: Floats, count: int) -> tuple[Floats, Integers
     Return their distances, their rows and a mask of those to use. Each is (centres, count), nearest
     first. Points that tie with the first point left out are masked, unless most of the points do.
     """
-    distances, rows = tree.query(centres, count + 1)
+    distances, rows = query(tree, centres, count + 1)
     is_found = rows[:, :-1] < tree.n
     is_nearer = distances[:, :-1] < distances[:, -1:] * (1 - 1e-7)
     is_used = is_found & (is_nearer | ~is_nearer[:, [count // 2]])

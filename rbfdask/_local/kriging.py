@@ -11,7 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from rbfdask._base.arrays import EPSILON, Booleans, Floats, Integers
+from rbfdask._base.threads import in_parts
 from rbfdask._geometry.centres import HeldCentres
+from rbfdask._jit import twins
 from rbfdask._jit.compiler import compiled, inlined, twin_of
 from rbfdask._jit.simd import (
     NARROW,
@@ -35,6 +37,8 @@ from rbfdask._local.factorisation import (
 from rbfdask._local.surroundings import Stencils
 from rbfdask._local.twins import solve_at_plainly
 from rbfdask.kernels._composite import AnyProfile
+
+_STENCILS_FOR_A_THREAD = 256
 
 
 class Scheme(NamedTuple):
@@ -74,9 +78,16 @@ def solve_at(
     )
     profile = scheme.profile.packed
     other = np.empty(0) if space in (None, scheme.profile) else space.packed  # type: ignore[union-attr]
-    if count:
-        kernels = profile, other, space is not None, scheme.axes, scheme.exponents
-        _solve_at(*kernels, *centres, *stencils, targets, target_edges, *out)
+    kernels = profile, other, space is not None, scheme.axes, scheme.exponents
+
+    def solve(groups: slice) -> None:
+        ends = slice(groups.start, groups.stop + 1)
+        own = stencils.edges[ends], stencils.distant[groups], stencils.rows
+        _solve_at(*kernels, *centres, *own, targets, target_edges[ends], *out)
+
+    if count:  # The twin takes all the stencils at once.
+        groups = len(stencils.distant)
+        in_parts(solve, groups, groups if twins.is_on() else _STENCILS_FOR_A_THREAD)
     return out
 
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rbfdask._base.arrays import Floats, Integers
+from rbfdask._base.threads import in_parts
 from rbfdask._jit.compiler import compiled, inlined, twin_of
 from rbfdask._jit.simd import (
     NARROW,
@@ -33,6 +34,8 @@ from rbfdask._local.factorisation import (
 )
 from rbfdask._local.kriging import Scheme
 from rbfdask._local.twins import score_patches_plainly
+
+_PATCHES_FOR_A_THREAD = 48
 
 
 class Patches(NamedTuple):
@@ -88,7 +91,12 @@ def _sums_of(scheme: Scheme, patches: Patches, factor: float, kinds: int) -> tup
     facts, sums = np.zeros((count, 3)), np.zeros((count, kinds, columns))
     kernel = scheme.profile.packed, scheme.axes, scheme.exponents
     rows = patches.points, patches.values, factor * patches.smoothing, patches.is_inner
-    _score_patches(*kernel, *rows, np.concatenate([[0], patches.sizes.cumsum()]), facts, sums)
+    edges = np.concatenate([[0], patches.sizes.cumsum()])
+
+    def fill(own: slice) -> None:
+        _score_patches(*kernel, *rows, edges[own.start : own.stop + 1], facts[own], sums[own])
+
+    in_parts(fill, count, _PATCHES_FOR_A_THREAD)
     return facts, sums
 
 

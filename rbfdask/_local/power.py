@@ -5,7 +5,7 @@ interpolant's. A stencil's is therefore an upper bound.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -27,7 +27,7 @@ MOST_EXACT_POINTS = 2048
 _MOST_QUICKLY_EXACT = 512
 
 # Neighbours are doubled until that lowers the power function by less than this share.
-_GAIN, _TRIALS = 0.01, 48
+_GAIN, _TRIALS, _TRIALS_TOGETHER = 0.01, 48, 4
 _MOST_LEFT_OUT_NEIGHBOURS = 128
 _ROWS_AT_ONCE = 1 << 19
 # Targets share the stencil of their cell, whose side is at most this share of the stencil's radius.
@@ -108,7 +108,7 @@ class PowerFunction:
                 return errors[rows.start : rows.stop]
         neighbours = min(self._with_stencils.neighbours, _MOST_LEFT_OUT_NEIGHBOURS)
         fewer = replace(self, neighbours=neighbours, degree=least_degree)
-        found = fewer._left_out(own.points, None)
+        found = fewer._left_out(self._in_surroundings(own.points), None)
         if self.profile.cusp == math.inf and found.is_degenerate.mean() > 0.5:
             raise ConvergenceError(f"Most stencils are singular in double precision. {TOO_FLAT}")
         return own.coefficients - found.values
@@ -138,11 +138,15 @@ class PowerFunction:
     def _widened(self) -> "PowerFunction":
         """Double the neighbours while it pays, as it does with noise or a very smooth kernel."""
         count = self.centres.count
-        trials = self.centres.take(np.unique((np.arange(_TRIALS) * 2 + 1) * count // (2 * _TRIALS)))
-        best, squares = self, self._left_out(trials.points, self.profile).power_squares
+        # Each place loads its own surroundings, so in a large model several trials share one.
+        together = _TRIALS_TOGETHER if count > CENTRES_AT_ONCE else 1
+        places = (np.arange(0, 2 * _TRIALS, 2 * together) + together) * count // (2 * _TRIALS)
+        rows = np.unique(places[:, None] + RUN // together * np.arange(together))
+        trials = list(self._in_surroundings(self.centres.take(rows).points))
+        best, squares = self, self._left_out(trials, self.profile).power_squares
         while best.neighbours < min(RUN, count):
             wider = replace(best, neighbours=2 * best.neighbours)
-            lower = wider._left_out(trials.points, self.profile).power_squares
+            lower = wider._left_out(trials, self.profile).power_squares
             is_usable = np.isfinite(squares) & np.isfinite(lower) & (squares > 0) & (lower > 0)
             gains = np.log(squares[is_usable] / lower[is_usable]) / 2
             if gains.sum() <= _GAIN * len(gains):
@@ -150,9 +154,11 @@ class PowerFunction:
             best, squares = wider, lower
         return best
 
-    def _left_out(self, points: Floats, space: AnyProfile | None) -> LocalResult:
+    def _left_out(
+        self, parts: Iterable[tuple[Surroundings, Floats]], space: AnyProfile | None
+    ) -> LocalResult:
         results = []
-        for around, part in self._in_surroundings(points):
+        for around, part in parts:
             for batch in np.array_split(part, -(-len(part) * self.neighbours // _ROWS_AT_ONCE)):
                 stencils = around.stencils(batch, self.neighbours, leave_out=True)
                 each = np.arange(len(batch) + 1)

@@ -6,7 +6,7 @@ import numpy as np
 
 from rbfdask._base.arrays import Floats, Integers
 from rbfdask._geometry.curve import sort_along_curve
-from rbfdask._geometry.nearest import search_tree
+from rbfdask._geometry.nearest import query, search_tree
 from rbfdask._jit import twins
 from rbfdask._jit.compiler import compiled, inlined
 from rbfdask._jit.simd import (
@@ -66,10 +66,10 @@ class Roughness:
         (tree, squares), starts = self._levels[level], np.arange(0, len(targets), runs[0])
         centres = np.add.reduceat(targets, starts) / np.diff(starts, append=len(targets))[:, None]
         sums, weights = np.empty((len(targets), squares.shape[1])), np.empty((len(targets), 1))
-        distances, rows = tree.query(centres, _CANDIDATES)
+        distances, rows = query(tree, centres, _CANDIDATES)
         around = centres, distances, rows, min(_NEIGHBOURS, tree.n)
-        sites = np.ascontiguousarray(tree.data), np.ascontiguousarray(squares)
-        _sum_candidates(*sites, *around, targets, runs[0], sums, weights)
+        sites, squares = map(np.ascontiguousarray, (tree.data, squares))
+        _sum_candidates(sites, squares, *around, targets, runs[0], sums, weights)
         if len(rest := np.flatnonzero(np.isnan(weights))):
             sums[rest], weights[rest] = self._shared_sums(level, targets[rest], runs[1:])
         return sums, weights
@@ -81,7 +81,7 @@ class Roughness:
         neighbours are about as far, so they count little and a sparser level counts more.
         """
         tree, squares = self._levels[level]
-        distances, rows = tree.query(targets, range(1, min(_NEIGHBOURS, tree.n) + 1))
+        distances, rows = query(tree, targets, min(_NEIGHBOURS, tree.n))
         weights = 1 - (distances / np.maximum(distances[:, -1:], 1e-300)) ** 2
         return np.einsum("mk,mkc->mc", weights, squares[rows]), weights.sum(axis=1)[:, None]
 

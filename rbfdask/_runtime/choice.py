@@ -8,6 +8,8 @@ from typing import Any
 
 from rbfdask._base.checks import whole_number
 from rbfdask._base.errors import InputError
+from rbfdask._base.threads import lending_threads
+from rbfdask._runtime.resources import Resources
 from rbfdask._runtime.runtime import Runtime, ThisThread, Threads, single_threaded_blas
 
 
@@ -30,6 +32,7 @@ def runtime_for(client: object, is_tiny: bool = False) -> Iterator[Runtime]:
         client() if callable(client) else nullcontext(client) as opened,
         closing(_choose(opened, ThisThread if is_tiny else Threads)) as runtime,
         single_threaded_blas(),
+        lending_threads(Resources.threads_here()),
     ):
         yield runtime
 

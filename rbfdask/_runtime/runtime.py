@@ -243,9 +243,8 @@ def _by_tile(args: tuple[Any, ...]) -> Iterator[list[Any]]:
     return ([own(argument, tile) for argument in args] for tile in range(count_tiles(args)))
 
 
-def thread_pool(threads: int | None = None) -> ThreadPoolExecutor:
-    """Make a pool for the calling thread's job, by default with all the threads that it may use."""
-    threads = threads or Resources.threads_here()
+def thread_pool(threads: int) -> ThreadPoolExecutor:
+    """Make a pool for the calling thread's job."""
     return ThreadPoolExecutor(threads, "rbfdask", twins.joining_this_job())
 
 

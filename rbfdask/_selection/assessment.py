@@ -1,13 +1,13 @@
 """How well a model predicts across gaps, and the variance and the quantiles that follow."""
 
 from collections.abc import Sequence
-from concurrent.futures import Executor
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from rbfdask._base.arrays import Floats, Integers, ratio
+from rbfdask._base.threads import side_by_side
 from rbfdask._geometry.coverage import Coverage
 from rbfdask._local.roughness import Roughness
 from rbfdask._selection.gaps import across_gaps, gap_radii, holding_out
@@ -60,7 +60,6 @@ def assess(
     profile: AnyProfile,
     degree: int,
     is_local: bool,
-    pool: Executor,
 ) -> Assessment | None:
     """Validate a model across gaps, or return None if the sample is too small for that.
 
@@ -79,7 +78,7 @@ def assess(
     variances, squares = np.outer(variances, np.ones(errors.shape[1])), None
     # Where most rows are repeats, their scatter gives the noise better than errors across gaps do.
     if is_local and 2 * sum(site.sample.place_count for site in sites) > len(sample.points):
-        squares = _site_squares(scaled, profile, degree, pool)
+        squares = _site_squares(scaled, profile, degree)
         roughness = Roughness(scaled.places[: len(squares)], squares)
         steps = np.random.default_rng(0).standard_normal((len(rows), scaled.places.shape[1]))
         steps *= (_DISPLACEMENT * radii / np.linalg.norm(steps, axis=1))[:, None]
@@ -109,7 +108,7 @@ def half_width(level: float, quantiles: Floats) -> Floats:
     return np.array([np.interp(within, normal, own) for own in quantiles.T]) * wanted / within
 
 
-def _site_squares(scaled: ScaledSample, profile: AnyProfile, degree: int, pool: Executor) -> Floats:
+def _site_squares(scaled: ScaledSample, profile: AnyProfile, degree: int) -> Floats:
     """Return the leading rows' squared standardised errors across gaps, scaled to a mean of 1."""
     sample = scaled.sample.select(np.arange(scaled.sample.even))
     even = scaled if sample.even == len(scaled.places) else ScaledSample(sample, scaled.matrix)
@@ -122,7 +121,7 @@ def _site_squares(scaled: ScaledSample, profile: AnyProfile, degree: int, pool: 
         is_usable = np.isfinite(variances) & (variances > 0)
         squares[holdout.rows[is_usable]] = errors[is_usable] ** 2 / variances[is_usable, None]
 
-    list(pool.map(fill, np.array_split(np.arange(count), -(-count // _ROWS_PER_TASK))))
+    side_by_side(fill, np.array_split(np.arange(count), -(-count // _ROWS_PER_TASK)))
     means = np.nansum(squares, axis=0) / np.maximum(np.isfinite(squares).sum(axis=0), 1)
     return np.where(np.isfinite(squares) & (means > 0), ratio(squares, means), 1.0)
 

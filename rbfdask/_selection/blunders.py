@@ -7,7 +7,7 @@ import numpy as np
 
 from rbfdask._base.arrays import Booleans, Floats, Integers, ratio
 from rbfdask._geometry.centres import HeldCentres
-from rbfdask._geometry.nearest import search_tree
+from rbfdask._geometry.nearest import query, search_tree
 from rbfdask._geometry.polynomials import graded_exponents
 from rbfdask._local.kriging import Scheme, solve_at
 from rbfdask._local.surroundings import Stencils
@@ -62,7 +62,7 @@ def neighbours_of(places: Floats) -> tuple[Integers, Floats]:
     Rows at almost its own place are passed over, since a blunder is often entered twice.
     """
     count = min(NEIGHBOURS, len(places) - 1 - _TWINS)
-    distances, rows = search_tree(places).query(places, count + 1 + _TWINS)
+    distances, rows = query(search_tree(places), places, count + 1 + _TWINS)
     lengths = np.maximum(distances[:, count // 2], 1e-9)
     is_passed = (distances <= _TWIN_DISTANCE * lengths[:, None]) & (
         np.arange(rows.shape[1]) <= _TWINS

@@ -1,11 +1,11 @@
 """How much longer the values' continuity is along a centre line than across it."""
 
-from concurrent.futures import Executor
 from dataclasses import replace
 
 import numpy as np
 
 from rbfdask._base.arrays import Floats
+from rbfdask._base.threads import side_by_side
 from rbfdask._geometry.centre_lines import smoothed
 from rbfdask._geometry.lift import Lift
 from rbfdask._selection.choice import FEWEST_FOR_ANISOTROPY, errors_of, rough_choice
@@ -23,9 +23,7 @@ _WIDENINGS = 0.0, 1.0
 _MEASURED_PLACES = 10_000
 
 
-def with_centre_line(
-    lift: Lift, line: Floats, sample: Sample, matrix: Floats, pool: Executor
-) -> Lift:
+def with_centre_line(lift: Lift, line: Floats, sample: Sample, matrix: Floats) -> Lift:
     """Add the line to a lift, with the least slope that predicts as well across gaps as any.
 
     The sample has that lift, and no trend.
@@ -46,7 +44,7 @@ def with_centre_line(
     def squares(slope: float) -> Floats:
         return holdout.by_row(errors_of(rough_choice(lifted(slope), matrix), holdout) ** 2)
 
-    trials = dict(zip(_SLOPES, pool.map(squares, _SLOPES), strict=True))
+    trials = dict(zip(_SLOPES, side_by_side(squares, _SLOPES), strict=True))
     best = min(trials.values(), key=lambda own: np.log(own.mean(axis=0)).mean())
     slope = next(key for key, own in trials.items() if not is_clearly_less(best, own, *_CLEAR))
     return replace(lift, across=slope)

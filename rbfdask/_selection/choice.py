@@ -4,12 +4,12 @@ Likelihood sets each family's parameters. The error across gaps then chooses bet
 roughest that is not clearly worse than the best, since a smooth kernel carries slopes into gaps.
 """
 
-from concurrent.futures import Executor
 from typing import NamedTuple
 
 import numpy as np
 
 from rbfdask._base.arrays import Floats, ratio
+from rbfdask._base.threads import side_by_side
 from rbfdask._selection.anisotropy import fit_anisotropy, tempered_across_lines
 from rbfdask._selection.covariance import MOST_SCALE, Covariance, Likelihood
 from rbfdask._selection.gaps import Holdout, across_gaps, is_clearly_less
@@ -65,9 +65,7 @@ class Choice(NamedTuple):
         ).kernel()
 
 
-def choose_model(
-    sample: Sample, matrix: Floats, may_stretch: bool, tunes_nugget: bool, pool: Executor
-) -> Choice:
+def choose_model(sample: Sample, matrix: Floats, may_stretch: bool, tunes_nugget: bool) -> Choice:
     """Choose a model for values that have no trend, and if it ``may_stretch`` an anisotropy."""
     sizes = np.abs(sample.values).max(axis=0)
     values = np.ascontiguousarray(sample.values[:, sizes > 0] / sizes[sizes > 0])
@@ -81,7 +79,7 @@ def choose_model(
         return Choice(scaled, usual)
     widenings = _WIDENINGS if places >= _FEWEST_FOR_WIDER_GAPS else (1.0,)
     holdout = across_gaps(scaled, _HELD_OUT, widenings=widenings)
-    choice = _choose_family(scaled, holdout, tunes_nugget, pool)
+    choice = _choose_family(scaled, holdout, tunes_nugget)
     spans = np.ptp(sample.points[:, : sample.dimension], axis=0)
     # On the sphere itself, no direction can be stretched.
     may_rescale, may_stretch = may_stretch, may_stretch and not sample.is_spherical
@@ -91,14 +89,14 @@ def choose_model(
         if is_clearly_less(squares[0], squares[1], *_CLEAR_FOR_ANISOTROPY):
             if np.linalg.cond(stretched.scaled.matrix @ np.linalg.inv(matrix)) > _STRONG:
                 holdout = across_gaps(stretched.scaled, _HELD_OUT, widenings=widenings)
-                choice = _choose_family(stretched.scaled, holdout, tunes_nugget, pool)
+                choice = _choose_family(stretched.scaled, holdout, tunes_nugget)
             else:
                 choice = Choice(*tempered_across_lines(scaled, *stretched, tunes_nugget))
     if sample.unlike and may_rescale:
         rescaled = _with_validated_scale(choice, holdout)
         if (scaled := rescaled.scaled) is not choice.scaled:
             holdout = across_gaps(scaled, _HELD_OUT, widenings=widenings)
-            choice = _choose_family(scaled, holdout, tunes_nugget, pool)
+            choice = _choose_family(scaled, holdout, tunes_nugget)
     choice = _without_sag(choice, tunes_nugget)
     return _without_needless_nugget(choice) if tunes_nugget else choice
 
@@ -111,9 +109,7 @@ def rough_choice(sample: Sample, matrix: Floats) -> Choice:
     return Choice(scaled, Likelihood(scaled.patches, scaled.spacing, True).fit_roughest())
 
 
-def _choose_family(
-    scaled: ScaledSample, holdout: Holdout, tunes_nugget: bool, pool: Executor
-) -> Choice:
+def _choose_family(scaled: ScaledSample, holdout: Holdout, tunes_nugget: bool) -> Choice:
     likelihood = Likelihood(scaled.patches, scaled.spacing, tunes_nugget)
     first = likelihood.fit_roughest()
     [scale] = first.scales
@@ -126,7 +122,7 @@ def _choose_family(
         choice = Choice(scaled, first if orders == first.orders else likelihood.fit(start))
         return choice, _squared_errors(choice, holdout)
 
-    trials = list(pool.map(fitted, _FAMILIES))
+    trials = side_by_side(fitted, _FAMILIES)
     best = min((squares for _, squares in trials), key=lambda s: np.log(s.mean(axis=0)).mean())
     (_, squares), (two, others) = trials[:2]
     if two.covariance.cost < first.cost - _SECOND_SCALE and is_clearly_less(others, squares, 0, 0):

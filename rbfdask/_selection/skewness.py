@@ -1,12 +1,12 @@
 """Whether skewed values are better fitted as their roots or their logarithms."""
 
-from concurrent.futures import Executor
 from typing import NamedTuple
 
 import numpy as np
 
 from rbfdask._base.arrays import Floats, ratio
 from rbfdask._base.skew import Unskewing, mean_of, median_of, unskewed
+from rbfdask._base.threads import side_by_side
 from rbfdask._selection.choice import FEWEST_FOR_ANISOTROPY
 from rbfdask._selection.covariance import Likelihood
 from rbfdask._selection.gaps import across_gaps, is_clearly_less
@@ -37,7 +37,7 @@ def with_transform(sample: Sample, transform: Unskewing | None, covariates: int)
 
 
 def choose_transform(
-    sample: Sample, least: float, matrix: Floats, covariates: int, degree: int, pool: Executor
+    sample: Sample, least: float, matrix: Floats, covariates: int, degree: int
 ) -> Unskewing | None:
     """Take the one whose intervals are clearly the best across gaps, if its means are no worse.
 
@@ -70,7 +70,7 @@ def choose_transform(
         return _Trial(transform, *map(holdout.by_row, each))
 
     candidates: list[Unskewing | None] = [None, "sqrt", "log"]
-    plain, *others = pool.map(tried, candidates[: 2 + (least > 0)])
+    plain, *others = side_by_side(tried, candidates[: 2 + (least > 0)])
     better = [
         trial
         for trial in others

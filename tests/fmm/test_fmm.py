@@ -11,7 +11,7 @@ from rbfdask._fmm.field import Field
 from rbfdask._fmm.m2l import M2L, M2LPairs, demand_of
 from rbfdask._fmm.m2m_l2l import l2l, m2m
 from rbfdask._fmm.p2m_l2p import l2p, p2m
-from rbfdask._fmm.p2p import NearBlocks, direct_sum, mutual_p2p_sum
+from rbfdask._fmm.p2p import NearBlocks, add_double_sum, direct_sum
 from rbfdask._fmm.plan import plan_sum
 from rbfdask._fmm.summary import Summary
 from rbfdask._fmm.top_multipoles import block_multipoles, combine_multipoles
@@ -151,7 +151,7 @@ def test_a_short_kernel_has_no_far_field(kernel):
     )
     _, _, plan = plan_for(expansion, sources, keys, slice(0, len(sources)))
     assert plan.far == []
-    assert sum(near_pairs(each.blocks) for each in plan.near[1:]) < 300 * len(sources)
+    assert sum(near_pairs(each.level.blocks) for each in plan.near.parts) < 300 * len(sources)
 
 
 @pytest.mark.parametrize(
@@ -160,7 +160,12 @@ def test_a_short_kernel_has_no_far_field(kernel):
 def test_near_blocks_are_sparse_and_a_tile_needs_only_its_surroundings(layout):
     expansion, sources, keys, _ = problem(Polyharmonic(2), layout(300_000, 2), 1e-12)
     _, rows, plan = plan_for(expansion, sources, keys, slice(100_000, 150_000))
-    one_way, both_ways = (near_pairs(each.blocks) for each in plan.near[1:])
+    one_way, both_ways = (
+        sum(
+            near_pairs(each.level.blocks) for each in plan.near.parts if each.is_mutual == is_mutual
+        )
+        for is_mutual in (False, True)
+    )
     assert one_way + both_ways < 1_000 * 50_000
     assert both_ways > one_way
     assert len(rows) < 150_000
@@ -278,7 +283,9 @@ def test_mutual_blocks_count_both_ways(power, dimension, columns):
     generator, kernel = np.random.default_rng(0), Polyharmonic(power)
     points, weights = generator.random((707, dimension)), generator.standard_normal((707, columns))
     blocks = NearBlocks.from_pairs(np.array([[0, 7, 7, 40], [0, 7, 40, 707]]))
-    found = mutual_p2p_sum(kernel._profile(dimension, 1.0), blocks, points, weights)[..., 0]
+    sums = np.zeros((*weights.shape, 1))
+    add_double_sum(kernel._profile(dimension, 1.0), blocks, points, points, weights, True, sums)
+    found = sums[..., 0]
     matrix = between(kernel, points[:7], points[7:])
     np.testing.assert_allclose(found, np.vstack([matrix @ weights[7:], matrix.T @ weights[:7]]))
 
