@@ -22,6 +22,11 @@ def lending_threads(count: int) -> Iterator[None]:
         _lent.reset(token)
 
 
+def sharing_threads(function: Callable[..., Result], tasks: int) -> Callable[..., Result]:
+    """Wrap the function of so many tasks in this process, to lend them any threads left idle."""
+    return lending_threads(max(_lent.get() // max(tasks, 1), 1))(function)
+
+
 def threads_for(count: int, least: int) -> int:
     """Count the threads that can each have ``least`` of ``count`` things."""
     return max(min(_lent.get(), count // least), 1)

@@ -1,7 +1,8 @@
-"""A fit's expected memory, disk and time. ``benchmarks/scaling.py plans`` checks the figures."""
+"""A fit's expected memory, disk and time. The benchmarks of plans check the figures."""
 
 import math
 
+from rbfdask._fit.ingest.sources import Source
 from rbfdask._fit.settings import Settings
 from rbfdask._geometry.polynomials import term_count
 from rbfdask._geometry.top_tree import LARGEST_TREE_DIMENSION
@@ -20,12 +21,22 @@ _STATE_BYTES = {1: 60, 2: 100, 3: 250, 4: 200}
 # The further bytes that a running task needs.
 _WORKING_BYTES = {1: 200, 2: 350, 3: 850, 4: 500}
 # One thread's seconds for a fit.
-_FIT_SECONDS = {1: 8e-6, 2: 22e-6, 3: 55e-6, 4: 100e-6}
+_FIT_SECONDS = {1: 8e-6, 2: 19e-6, 3: 55e-6, 4: 100e-6}
 # An analytic kernel has wider stencils, and more of them in double precision.
 _ANALYTIC_FACTOR = 2.5
 # With gradients, a point has several rows and so has each of its neighbours.
 _GRADIENTS_FACTOR = 6
 _VECTORS, _STORED_VECTORS = 7, 8
+# In space, the FMM's operators take so many seconds to make.
+_OPERATORS_SECONDS = 1.5
+# Choosing and validating a model take so long on a full sample, and half as long on so many rows.
+_CHOOSING_SECONDS, _VALIDATING_SECONDS, _HALF_AT_ROWS = 2.4, 0.9, 800
+# Groups have their model chosen twice, with a levelling before each.
+_GROUPS_FACTOR = 2.5
+# The trial fits that constraints take, in plain fits. A rough kernel follows breaklines at once.
+_FOR_BOUNDS, _FOR_BREAKLINES, _FOR_ROUGH_BREAKLINES = 3.5, 6.0, 1.5
+# One thread's seconds to judge whether a row is a blunder.
+_SCREENING_SECONDS = 10e-6
 _TYPICAL_ITERATIONS, _OPERATION_SECONDS = 40, 1 / 20e9
 
 
@@ -60,6 +71,22 @@ def cg_cost(count: int, columns: int, settings: Settings, tiles: int, is_stored:
         written=written * count if is_stored else 0.0,
         seconds=seconds * count,
         rereadable=factor * count if is_stored else 0.0,
+        alone=_OPERATORS_SECONDS * (settings.dimension == LARGEST_TREE_DIMENSION),
+    )
+
+
+def with_preparation(cost: Cost, count: int, settings: Settings, source: Source) -> Cost:
+    """Add all that surrounds the solve: screening, choosing, trial fits and validating."""
+    trials = _FOR_BOUNDS * bool(source.constraints.inequalities)
+    if source.constraints.breaklines:
+        trials += _FOR_ROUGH_BREAKLINES if settings.chooses_kernel else _FOR_BREAKLINES
+    is_open = settings.chooses_anisotropy or settings.tunes_smoothing
+    choosing = 1.0 if settings.chooses_kernel else 0.5 * is_open
+    choosing *= _GROUPS_FACTOR if source.grouping and not source.grouping.is_optional else 1
+    on_sample = _CHOOSING_SECONDS * choosing + _VALIDATING_SECONDS * settings.is_assessed
+    return cost._replace(
+        seconds=cost.seconds * (1 + trials) + _SCREENING_SECONDS * count * bool(settings.robust),
+        alone=cost.alone + on_sample * count / (count + _HALF_AT_ROWS),
     )
 
 

@@ -45,7 +45,7 @@ def run_fit(runtime: Runtime, source: Source, settings: Settings, run: Run | Non
     statistics = read_input(runtime, source, settings)
     sizes = statistics.kept + source.constraints.rows, source.all_columns
     free, placed = run.room() if run else None, settings.placed(*statistics.box)
-    adopt_plan(runtime, plan_fit(runtime.resources, placed, *sizes, free, is_final=False))
+    adopt_plan(runtime, plan_fit(runtime.resources, source, placed, *sizes, free, is_final=False))
     identity = identity_of(runtime, source, statistics, settings)
     checkpoints = run.begin(identity) if run else None
     return fit_rows(runtime, source, statistics, settings, identity, checkpoints)

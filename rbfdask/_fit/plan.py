@@ -9,6 +9,7 @@ from functools import partial
 
 from rbfdask._base.errors import InputError
 from rbfdask._fit import costs
+from rbfdask._fit.ingest.sources import Source
 from rbfdask._fit.settings import Settings
 from rbfdask._geometry.top_tree import LARGEST_TREE_DIMENSION
 from rbfdask._runtime.planning import Cost, Plan, make_plan
@@ -38,6 +39,7 @@ def first_solver(settings: Settings, count: int) -> str:
 
 def plan_fit(
     resources: Resources,
+    source: Source,
     settings: Settings,
     count: int,
     columns: int,
@@ -60,7 +62,7 @@ def plan_fit(
     plan_with = partial(
         make_plan, resources, count, targets=targets, evaluation=evaluation, free=room
     )
-    plan = plan_with(solver=solver, fit=cost)
+    plan = plan_with(solver=solver, fit=costs.with_preparation(cost, count, settings, source))
     if solver == "cholesky" and not is_final:
         # The direct solver's own size is checked after sorting, which shows its zero tiles.
         return replace(plan, obstacle=plan_with().obstacle if evaluation else None)

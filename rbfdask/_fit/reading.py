@@ -113,4 +113,6 @@ def _refuse_if_too_many(runtime: Runtime, source: Source, settings: Settings) ->
     if 2 * row_bytes * count > resources.workers * resources.memory:
         if source.rows_are_estimated:
             count = max(read_statistics(runtime, source, keep=False).kept, 1)
-        plan_fit(resources, settings, count, source.all_columns, math.inf).refuse_if_too_large()
+        plan_fit(
+            resources, source, settings, count, source.all_columns, math.inf
+        ).refuse_if_too_large()

@@ -35,30 +35,31 @@ class Coverage(NamedTuple):
     # Whether the points and the places are on the sphere, in three dimensions.
     is_spherical: bool = False
 
-    def holds(self, places: Floats, nearest: Nearest) -> Booleans:
-        """Mark the places that are covered. No verdict depends on the other places."""
-        is_covered = self._is_well_within(places, nearest)
+    def holds(self, places: Floats, nearest: Nearest, cells: int = 0) -> Booleans:
+        """Mark the places that are covered. No verdict depends on the other places.
+
+        Judging so many ``cells`` costs less than a search among all the points does.
+        """
+        is_covered = self._is_well_within(
+            places, nearest, max(len(places) // _PLACES_PER_CELL, cells)
+        )
         if len(rest := np.flatnonzero(~is_covered)):
             is_covered[rest] = self._holds_at_each(places.take(rest, axis=0), nearest)
         return is_covered
 
-    def _is_well_within(self, places: Floats, nearest: Nearest) -> Booleans:
+    def _is_well_within(self, places: Floats, nearest: Nearest, most: int) -> Booleans:
         """Mark the places in cells that are covered from corner to corner."""
         dimension, nowhere = places.shape[1], np.zeros(len(places), dtype=bool)
-        if dimension not in _STEPS or len(places) < _PLACES_PER_CELL * _FEWEST_CELLS**dimension:
+        if dimension not in _STEPS or not len(places) or most < _FEWEST_CELLS**dimension:
             return nowhere
         (low, high), (step, side) = bounding_box(places), self._lattice(dimension)
         # Cells divide the lattice's cubes, so that a centre finds the same balls as its places.
-        parts = _MOST_CELLS
-        while (
-            parts >= _FEWEST_CELLS
-            and not np.prod((high - low) * (parts / (side * step)) + 1)
-            <= len(places) / _PLACES_PER_CELL
-        ):
-            parts -= 1 + parts // 8
-        if parts < _FEWEST_CELLS:
+        choices = np.arange(_FEWEST_CELLS, _MOST_CELLS)
+        with np.errstate(over="ignore"):
+            counts = (np.outer(choices / (side * step), high - low) + 1).prod(axis=1)
+        if not (counts <= most).any():
             return nowhere
-        width = side * step / parts
+        width = side * step / choices[counts <= most][-1]
         first = np.floor(low / width)
         shape = tuple((np.floor(high / width) - first + 1).astype(int))
         along = (np.floor(each / width) - own for each, own in zip(places.T, first, strict=True))

@@ -25,8 +25,12 @@ def nearest(tree: KDTree, centres: Floats, count: int) -> tuple[Floats, Integers
     Return their distances, their rows and a mask of those to use. Each is (centres, count), nearest
     first. Points that tie with the first point left out are masked, unless most of the points do.
     """
-    distances, rows = query(tree, centres, count + 1)
-    is_found = rows[:, :-1] < tree.n
+    return without_ties(*query(tree, centres, count + 1), tree.n)
+
+
+def without_ties(distances: Floats, rows: Integers, size: int) -> tuple[Floats, Integers, Booleans]:
+    """Finish ``nearest``, from a search for one more among ``size`` points."""
+    count, is_found = rows.shape[1] - 1, rows[:, :-1] < size
     is_nearer = distances[:, :-1] < distances[:, -1:] * (1 - 1e-7)
     is_used = is_found & (is_nearer | ~is_nearer[:, [count // 2]])
-    return distances[:, :-1], np.minimum(rows[:, :-1], tree.n - 1), is_used
+    return distances[:, :-1], np.minimum(rows[:, :-1], size - 1), is_used

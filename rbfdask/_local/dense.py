@@ -1,6 +1,7 @@
 """The whole system of a small problem, polynomials included, by LU with pivoting."""
 
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 from scipy.linalg import lapack
@@ -9,6 +10,8 @@ from rbfdask._base.arrays import EPSILON, Booleans, Floats, column_dots
 from rbfdask.kernels._composite import AnyProfile
 
 _ROWS_AT_ONCE = 512
+# A squared power function is clear of rounding if it is so many times that.
+_CLEAR = 1e9
 
 
 def needed_points(orthonormal_terms: Floats) -> Booleans:
@@ -49,18 +52,26 @@ class DenseSystem:
     def power_squares(self, targets: Floats, space: AnyProfile) -> tuple[Floats, Floats]:
         """Return the squared power function on this space, and the size of its rounding."""
         points, at_zero = self._points, float(space(0.0))
-        matrix = space.between(points, points) + np.diag(self._smoothing)
-        size = max(float(np.abs(matrix - np.diag(self._smoothing)).max()), abs(at_zero))
+        is_own, count = space == self._profile, len(points)
+        matrix = cache(lambda: space.between(points, points))
+        size = max(self._size if is_own else float(np.abs(matrix()).max()), abs(at_zero))
         squares, roundings = np.empty(len(targets)), np.empty(len(targets))
         for start in range(0, len(targets), _ROWS_AT_ONCE):
             part = slice(start, start + _ROWS_AT_ONCE)
-            own = self._profile.between(points, targets[part])
-            right = np.vstack([own, self._size * self._polynomials(targets[part]).T])
-            weights = self._solve(right)[: len(points)]
-            across = own if space == self._profile else space.between(points, targets[part])
-            squares[part] = at_zero + column_dots(weights, matrix @ weights - 2 * across)
+            own = self._profile.between(targets[part], points)
+            right = np.hstack([own, self._size * self._polynomials(targets[part])]).T
+            solution = self._solve(right)
+            weights = solution[:count]
+            across = (own if is_own else space.between(targets[part], points)).T
             largest = np.maximum(np.abs(across).max(axis=0), size)
             roundings[part] = EPSILON * largest * (1 + column_dots(weights, weights))
+            # This takes half the work of the quadratic form, but the solve's rounding enters it.
+            squares[part] = at_zero - column_dots(right, solution)
+            rest = np.flatnonzero(~(is_own & (squares[part] > _CLEAR * roundings[part])))
+            if len(rest):
+                weights, across = weights[:, rest], across[:, rest]
+                images = matrix() @ weights + self._smoothing[:, None] * weights
+                squares[start + rest] = at_zero + column_dots(weights, images - 2 * across)
         return squares, roundings
 
     def variances_of_sums(self, nodes: Floats, weights: Floats) -> Floats:

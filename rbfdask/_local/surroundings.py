@@ -17,7 +17,7 @@ from scipy.spatial import KDTree
 from rbfdask._base.arrays import Booleans, Floats, Integers, indices_in, join_columns
 from rbfdask._geometry.centres import Centres, HeldCentres, read_run
 from rbfdask._geometry.curve import KEY_BITS, curve_depth, curve_keys
-from rbfdask._geometry.nearest import nearest, search_tree
+from rbfdask._geometry.nearest import nearest, query, search_tree, without_ties
 from rbfdask._jit.compiler import compiled
 
 # Centres are loaded in runs of this many, which is also the most neighbours in a stencil.
@@ -34,6 +34,8 @@ _FIRST_DIVISIONS = 8
 _FULL_LEVELS = 6
 # A stencil is complete once so many of its levels surround the target.
 _SURROUNDING_LEVELS = 4
+# A search among all the points, for those of one level, takes so many times the expected number.
+_SIFTED = 2
 
 
 class Skeleton(NamedTuple):
@@ -108,7 +110,7 @@ class Surroundings:
             )
             return own, search_tree(points[own])
 
-        self._level, self._all = level, search_tree(points)
+        self._levels, self._level, self._all = levels, level, search_tree(points)
         self._eighths = search_tree(points[rows % 8 == 0])
         self._firsts = search_tree(points[(rows % RUN == 0) & (rows + RUN <= centres.count)])
 
@@ -151,9 +153,11 @@ class Surroundings:
     def _nearest_in(
         self, level: int, places: Floats, count: int
     ) -> tuple[Floats, Integers, Booleans]:
-        rows, tree = self._level(level, False)
-        distances, nearby, is_used = nearest(tree, places, count)
-        nearby, sure = rows[nearby], self._firsts.query(places, [_SURE_RUNS])[0]
+        if (found := self._sifted(level, places, count)) is None:
+            rows, tree = self._level(level, False)
+            distances, nearby, is_used = nearest(tree, places, count)
+            found = distances, rows[nearby], is_used
+        (distances, nearby, is_used), sure = found, self._firsts.query(places, [_SURE_RUNS])[0]
         if (short := np.flatnonzero(distances[:, -1] > sure[:, 0])).size:
             rows, tree = self._level(level, True)
             beyond, others, _ = nearest(tree, places[short], 2 * count)
@@ -171,6 +175,22 @@ class Surroundings:
             nearby[short] = np.hstack([nearby[short], rows[others]])[best]
         # What is not used must not sway the test of whether the rest lie all around.
         return distances, np.where(is_used, nearby, nearby[:, :1]), is_used
+
+    def _sifted(
+        self, level: int, places: Floats, count: int
+    ) -> tuple[Floats, Integers, Booleans] | None:
+        """Pick a level's nearest out of all the nearest, if that beats building its own tree."""
+        size, members = self._all.n, np.count_nonzero(self._levels <= level)
+        sought = _SIFTED * (count + 1) * size // max(members, 1)
+        if sought * len(places) > members or sought >= size:
+            return None
+        distances, rows = query(self._all, places, sought)
+        is_member = self._levels[rows] <= level
+        if is_member.sum(axis=1).min() <= count:
+            return None
+        firsts = np.argsort(~is_member, axis=1, kind="stable")[:, : count + 1]
+        picked = np.arange(len(places))[:, None], firsts
+        return without_ties(distances[picked], rows[picked], size)
 
 
 def _levels_of(points: Floats) -> Integers:

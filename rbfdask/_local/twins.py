@@ -36,14 +36,22 @@ def score_patches_plainly(
     for rows in map(slice, edges[:-1], edges[1:]):
         matrix = _kernel_matrix(kernel, points[rows], smoothing[rows])
         terms = _monomials(points[rows] - points[rows][-1], axes, exponents)
-        if (solved := _contrasts(matrix, terms)) is None:
+        if (factorised := _factorised(matrix, terms)) is None:
             return NotImplemented
-        contrasts, log_determinant = solved
+        factor, on_pivots, order = factorised
+        own_facts = [len(factor), 2 * np.log(factor.diagonal()).sum(), 0.0]
+        if sums.shape[1] == 1:
+            at_pivots, others = np.split(values[rows][order], [len(on_pivots)])
+            innovations = lapack.dtrtrs(factor, others + on_pivots.T @ at_pivots, trans=1)[0]
+            found.append((own_facts, [(innovations**2).sum(axis=0)]))
+            continue
+        inverse, contrasts = lapack.dtrtri(factor)[0], np.empty((len(terms), len(factor)))
+        contrasts[order] = np.vstack([on_pivots @ inverse, inverse])
         innovations, diagonal = contrasts.T @ values[rows], (contrasts**2).sum(axis=1)
         coefficients, is_counted = contrasts @ innovations, is_inner[rows] & (diagonal > 0)
         errors = coefficients[is_counted] / diagonal[is_counted, None]
         squares = [(each**2).sum(axis=0) for each in (innovations, errors, coefficients)]
-        found.append(([len(innovations), log_determinant, 0.0], squares[: sums.shape[1]]))
+        found.append((own_facts, squares))
     facts[:], sums[:] = zip(*found, strict=True)
     return None
 
@@ -61,8 +69,11 @@ def _monomials(steps: Floats, axes: Floats, exponents: Integers) -> Floats:
     return ((local / np.where(radii > 0, radii, 1.0))[..., None, :] ** exponents).prod(axis=-1)
 
 
-def _contrasts(matrix: Floats, terms: Floats) -> tuple[Floats, float] | None:
-    """Return the contrasts and the log determinant, which needs the same pivots as the loop."""
+def _factorised(matrix: Floats, terms: Floats) -> tuple[Floats, Floats, Integers] | None:
+    """Return the Cholesky factor of the points after the pivots, their weights and the order.
+
+    The determinant needs the same pivots as the loop.
+    """
     lagrange, order, count = terms.T.copy(), np.arange(len(terms)), terms.shape[1]
     if len(terms) <= count:
         return None
@@ -77,14 +88,12 @@ def _contrasts(matrix: Floats, terms: Floats) -> tuple[Floats, float] | None:
         scaled = lagrange[pivot] / lagrange[pivot, pivot]
         lagrange -= np.outer(lagrange[:, pivot], scaled)
         lagrange[pivot] = scaled
-    ordered, on_pivots = matrix[order][:, order], -lagrange[:, count:]
+    ordered, on_pivots = matrix.take(order, 0).take(order, 1), -lagrange[:, count:]
     images = ordered[:, count:] + ordered[:, :count] @ on_pivots
     factor, failed_at = lapack.dpotrf(images[count:] + on_pivots.T @ images[:count])
     if failed_at or not factor.diagonal().min() ** 2 > _LEAST_PIVOT * np.abs(matrix).max():
         return None
-    inverse, contrasts = lapack.dtrtri(factor)[0], np.empty((len(terms), len(factor)))
-    contrasts[order] = np.vstack([on_pivots @ inverse, inverse])
-    return contrasts, 2 * np.log(factor.diagonal()).sum()
+    return factor, on_pivots, order
 
 
 def solve_at_plainly(

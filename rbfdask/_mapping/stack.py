@@ -33,7 +33,7 @@ from rbfdask._mapping.survey import Survey
 from rbfdask._model.grid.request import Columns, GridRequest
 from rbfdask._model.grid.writing import Slot
 from rbfdask._runtime.choice import on_this_thread
-from rbfdask._runtime.planning import Cost, Plan, make_plan
+from rbfdask._runtime.planning import STARTING_SECONDS, Cost, Plan, make_plan
 from rbfdask._runtime.resources import Resources
 from rbfdask._runtime.runtime import Runtime
 from rbfdask._selection.obeying import total_of_shares
@@ -41,8 +41,8 @@ from rbfdask._store.grid_layout import CRS_VARIABLE, GridLayout
 from rbfdask._store.identity import Identity, digest
 
 MOST_MAPS = 100_000
-# What even the least of fits takes, without and with choosing its model.
-_LEAST_SECONDS = 0.02, 0.5
+# What even the least of maps takes.
+_LEAST_SECONDS = 0.05
 
 
 class Map(NamedTuple):
@@ -156,13 +156,16 @@ class Stack(NamedTuple):
         points, columns = self.largest + source.constraints.rows, len(self.maps[0].columns)
         columns += settings.covariates
         nodes = math.prod(request.grid.shape) if request else 0
-        grid = request.cost(points, columns, settings.geographic) if request else None
+        grid = request.cost(points, columns, settings.dimension) if request else None
         if self.is_single or grid is None:
-            return plan_fit(resources, settings, points, columns, free, nodes, grid, is_final)
-        one = plan_fit(resources, settings, points, columns, None)
+            return plan_fit(
+                resources, source, settings, points, columns, free, nodes, grid, is_final
+            )
+        one = plan_fit(resources, source, settings, points, columns, None)
+        alone = plan_fit(resources._replace(threads=1), source, settings, points, columns, None)
         rows = sum({each.label: each.usable for each in self.maps}.values())
         share = sum(each.usable for each in self.maps) / count / points
-        seconds = one.seconds * resources.threads * share + _LEAST_SECONDS[settings.is_assessed]
+        seconds = (alone.seconds - STARTING_SECONDS) * share + _LEAST_SECONDS
         plan = make_plan(
             resources,
             rows,

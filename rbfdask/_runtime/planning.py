@@ -11,6 +11,8 @@ from rbfdask._runtime.resources import STOPPED_AT, Resources
 
 # A thread's time for one pair of points in a direct sum.
 PAIR_SECONDS = 0.8e-9
+# The libraries and the compiled loops take so long to load.
+STARTING_SECONDS = 0.8
 # The memory of Python, the libraries and the compiled loops.
 PROCESS_BYTES = 330e6
 # NumPy sums so many pairs of points in about the time that Numba takes to load.
@@ -35,6 +37,8 @@ class Cost(NamedTuple):
     seconds: float = 0.0
     # The part of ``held`` that can instead be read from the store whenever it is used.
     rereadable: float = 0.0
+    # Further seconds, which more threads hardly shorten.
+    alone: float = 0.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -137,6 +141,8 @@ def make_plan(
         if evaluation.written > fit.written:
             remedy = "Check the spacing and the bounds, or use another disk"
         obstacle = f"The job needs more disk space than there is. {remedy}."
+    # Outside Dask, a few chunks share all the threads.
+    lent = 0 if resources.can_spill else threads
     return Plan(
         points=points,
         solver=solver,
@@ -150,7 +156,11 @@ def make_plan(
         spills=unheld > 0 or (resources.can_spill and needed > _room(resources)),
         bytes_written=round(written),
         bytes_free=_finite(free),
-        seconds=sum(c.seconds / max(min(resources.threads, c.tiles), 1) for c in (fit, evaluation)),
+        seconds=STARTING_SECONDS
+        + sum(
+            cost.alone + cost.seconds / max(min(resources.threads, busy), 1)
+            for cost, busy in ((fit, fit.tiles), (evaluation, max(evaluation.tiles, lent)))
+        ),
         obstacle=obstacle,
     )
 

@@ -15,6 +15,7 @@ import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that it is found and 
 from threadpoolctl import OpenBLASController, ThreadpoolController
 
 from rbfdask._base.events import Progress, Stage, emit
+from rbfdask._base.threads import sharing_threads
 from rbfdask._jit import twins
 from rbfdask._runtime.planning import Plan
 from rbfdask._runtime.resources import Resources
@@ -280,6 +281,17 @@ class Threads(Runtime):
     ) -> list[PerTile]:
         started = [self.submit_parts(parts, task, *own) for own in _by_tile(args)]
         return [PerTile(part) for part in zip(*started, strict=True)]
+
+    def map_chunks(
+        self,
+        stage: Stage,
+        task: Callable[..., Any],
+        chunks: Sequence[Any],
+        *args: Any,
+        done: int = 0,
+    ) -> list[Any]:
+        shared = sharing_threads(task, len(chunks))
+        return super().map_chunks(stage, shared, chunks, *args, done=done)
 
     def put(self, value: Any, place: float = 0) -> Handle:
         handle: Future[Any] = Future()

@@ -20,6 +20,8 @@ from rbfdask._store.model_record import ModelRecord
 _POINTS_PER_BOX = 1 << 13
 _BOXES_AT_ONCE = 32
 _THINNING = 32
+# Building a tree of one box's points takes as long as judging so many cells of the coverage.
+_CELLS_PER_BOX, _MOST_CELLS = 16, 4096
 # Empty balls so many times as large as the reach hardly enter between the ends of survey lines.
 _OUTLINE_IN_REACHES = 2
 
@@ -99,7 +101,8 @@ class Near(NamedTuple):
     def holds(self, surface: Surface, patch: Patch, targets: Floats) -> Booleans:
         frame = surface.record.frame
         places = frame.in_space(targets)
-        is_held = self.coverage.holds(places @ self.metric.T, partial(self._nearest, surface))
+        nearest, cells = partial(self._nearest, surface), _CELLS_PER_BOX * len(self.boxes)
+        is_held = self.coverage.holds(places @ self.metric.T, nearest, min(cells, _MOST_CELLS))
         if frame.tangent:  # Its plane's distances do not tell the far side from the near.
             is_held &= places[:, :3] @ sphere.embed(np.array([frame.tangent]))[0] > 0
         return is_held

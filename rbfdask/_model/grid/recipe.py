@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rbfdask._base.arrays import Floats
+from rbfdask._base.threads import in_parts
 from rbfdask._geometry.frame import bounding_box
 from rbfdask._io.arrays import finite_rows
 from rbfdask._io.covariates import Covariate
@@ -19,6 +20,8 @@ from rbfdask._model.layers import Layers, evaluate_layers, in_precision, layers_
 from rbfdask._model.surface import Surface
 from rbfdask._runtime.runtime import Runtime
 from rbfdask._runtime.sharing import TARGETS_PER_TILE
+
+_TARGETS_FOR_A_THREAD = 1 << 14
 
 
 class Recipe(NamedTuple):
@@ -83,7 +86,12 @@ class Recipe(NamedTuple):
 
     def _evaluated(self, surface: Surface, targets: Floats) -> Floats:
         if self.cells is None:
-            return evaluate_layers(surface, targets, self.layers)
+            parts = in_parts(
+                lambda own: evaluate_layers(surface, targets[own], self.layers),
+                len(targets),
+                _TARGETS_FOR_A_THREAD,
+            )
+            return np.vstack(parts) if parts[1:] else parts[0]
         order, found, record = [], [], surface.record
         for rows, rule in self.cells.rules_for(targets[:, : len(record.bounds)], record.crs):
             step = max(TARGETS_PER_TILE // len(rule.weights), 1)

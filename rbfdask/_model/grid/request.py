@@ -25,7 +25,8 @@ from rbfdask._model.grid.mask import Mask
 from rbfdask._model.grid.masking import check_mask
 from rbfdask._model.grid.nodes import Grid
 from rbfdask._model.grid.options import ABOVE, LayerOptions
-from rbfdask._model.layers import with_layer_names
+from rbfdask._model.layers import quantities_of, with_layer_names
+from rbfdask._model.surface import POWER
 from rbfdask._runtime.planning import Cost, Plan, make_plan
 from rbfdask._runtime.resources import Resources
 from rbfdask._store.grid_layout import CRS_VARIABLE, GridLayout
@@ -39,6 +40,9 @@ _NO_MASK = dict.fromkeys(["mask_distance", "mask_hull", "mask_polygon"])
 _LONGEST_COARSE_SIDE = 2000
 # These layers are in the values' own unit.
 _IN_VALUES_UNIT = ("std", "lower", "upper")
+
+# Slow nodes come in so many chunks of at least this size, for the workers and the progress bar.
+_FEWEST_SLOW_CHUNKS, _LEAST_SLOW_CHUNK = 16, 64**2
 
 
 class Columns(NamedTuple):
@@ -96,10 +100,16 @@ class GridRequest(LayerOptions):
         return plain if self.curvilinear else replace(plain, grid=coarse)
 
     @property
+    def _has_errors(self) -> bool:
+        return POWER in quantities_of(self.all_layers)
+
+    @property
     def chunks(self) -> tuple[int, ...]:
         """A chunk's shape, (..., y, x): as near a cube of one tile's targets as can be."""
         shape = self.grid.shape[::-1]
         chunks, room = list(shape), float(costs.TARGETS_PER_TILE)
+        if self._has_errors or self.cell_means:
+            room = min(room, max(math.prod(shape) / _FEWEST_SLOW_CHUNKS, _LEAST_SLOW_CHUNK))
         for done, axis in enumerate(np.argsort(shape)):
             chunks[axis] = min(shape[axis], max(round(room ** (1 / (len(shape) - done))), 1))
             room /= chunks[axis]
@@ -130,22 +140,29 @@ class GridRequest(LayerOptions):
             raise InputError("``cell_means`` needs a regular grid, and ``like`` is curvilinear.")
         check_mask(self.mask, dimension)
 
-    def cost(self, points: int, columns: int, is_spherical: bool) -> Cost:
-        """Estimate the work as if nothing were masked."""
+    def cost(self, points: int, columns: int, dimension: int) -> Cost:
+        """Estimate the work as if nothing were masked. The ``dimension`` is that of the frame."""
         shape = self.grid.shape
         tiles = math.prod(-(-n // chunk) for n, chunk in zip(shape[::-1], self.chunks, strict=True))
-        sizes = math.prod(shape), tiles, points, len(shape) + is_spherical, columns
+        sizes = math.prod(shape), tiles, points, dimension, columns
         cost = costs.evaluation_cost(*sizes, self.all_layers, realisations=self.realisations or 0)
         if self.cell_means:  # A cell has several nodes, and more if it holds several points.
             nodes = 4 ** len(shape) * max(points / sizes[0], 1)
-            cost = cost._replace(seconds=cost.seconds * nodes)
-        share = np.dtype(self.dtype).itemsize / 8 * (2 if self.export_suffix else 1)
-        return cost._replace(written=share * cost.written)
+            means = costs.evaluation_cost(*sizes, (), realisations=self.realisations or 0).seconds
+            errors = costs.CELL_ERROR_SECONDS * sizes[0] * self._has_errors
+            cost = cost._replace(seconds=means * nodes + errors)
+        written, copies = (
+            cost.written * np.dtype(self.dtype).itemsize / 8,
+            1 + bool(self.export_suffix),
+        )
+        return cost._replace(
+            written=copies * written, seconds=cost.seconds + copies * written * costs.BYTE_SECONDS
+        )
 
     def plan(
-        self, resources: Resources, free: float, points: int, columns: int, is_spherical: bool
+        self, resources: Resources, free: float, points: int, columns: int, dimension: int
     ) -> Plan:
-        targets, cost = math.prod(self.grid.shape), self.cost(points, columns, is_spherical)
+        targets, cost = math.prod(self.grid.shape), self.cost(points, columns, dimension)
         return make_plan(resources, points, targets=targets, evaluation=cost, free=free)
 
     def layout(self, record: ModelRecord) -> GridLayout:

@@ -166,9 +166,9 @@ def batches_for(request: GridRequest, surface: Surface, resources: Resources) ->
     return batches_of(request.realisations, surface, resources, DRAWS_PER_TILE)
 
 
-def sizes_of(surface: Surface) -> tuple[int, int, bool]:
+def sizes_of(surface: Surface) -> tuple[int, int, int]:
     """Return what a request's cost depends on."""
-    return surface.centres.count, len(surface.record.spreads), surface.record.frame.is_spherical
+    return surface.centres.count, len(surface.record.spreads), len(surface.record.frame.origin)
 
 
 def fill_grid(

@@ -9,12 +9,12 @@ from typing import NamedTuple
 from rbfdask._base.errors import InputError
 from rbfdask._io.formats.text.decoding import TextFile, as_utf8, is_packed, unpacked_blocks
 
-SPAN_BYTES = 1 << 24
+SPAN_BYTES = 1 << 23
 LONGEST_LINE = 100_000
 
 _HEAD_BYTES, _MOST_HEAD_BYTES = 1 << 16, 1 << 20
 # A quotation mark that is open for so many spans' bytes is a stray one.
-_MOST_QUOTED = 4
+_MOST_QUOTED = 8
 _TYPICAL_LINE_BYTES = 16
 _ROW_START = re.compile(rb"[\r\n][ \t]*[^\s#/>]")
 
