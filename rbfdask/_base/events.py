@@ -1,11 +1,13 @@
 """Progress events. The engine emits them; bars and logs subscribe."""
 
 import math
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from enum import StrEnum
+from threading import get_ident
 from typing import TypeVar
 
 from rbfdask._base.stopping import check_stop
@@ -36,6 +38,7 @@ class Stage(StrEnum):
     MAPPING = "Fitting and gridding each map"
     CONTOURING = "Contouring"
     EXPORTING = "Writing the file"
+    PUBLISHING = "Putting the files in place"
     EVALUATING = "Evaluating"
     SUMMING = "Adding up the regions"
     WEIGHING_ERRORS = "Finding the totals' errors"
@@ -53,6 +56,10 @@ class Progress:
     stage: Stage
     done: float = 0
     total: float | None = None
+
+
+class Estimate(Progress):
+    """A guess at how far a stage of unknown length has come."""
 
 
 @dataclass(frozen=True)
@@ -97,8 +104,33 @@ Part = TypeVar("Part")
 _listeners: ContextVar[tuple[Listener, ...]] = ContextVar("listeners", default=())
 
 
+@dataclass
+class _OpenStage:
+    stage: Stage
+    thread: int
+    shown_at: float
+    steps: int = 0
+
+
+_open_stage: ContextVar[_OpenStage | None] = ContextVar("open stage", default=None)
+# Steps are shown at most so often, and so many of them are guessed to be half of a stage.
+_STEP_SECONDS, _STEPS_TO_HALF = 0.4, 6
+
+
+def step_done() -> None:
+    """Move the bar of the current stage a little, if the length of that is not known."""
+    current, now = _open_stage.get(), time.monotonic()
+    if current and current.thread == get_ident() and now > current.shown_at + _STEP_SECONDS:
+        current.shown_at, current.steps = now, current.steps + 1
+        emit(Estimate(current.stage, current.steps / (current.steps + _STEPS_TO_HALF), 1))
+
+
 def emit(event: Event) -> None:
     check_stop()
+    if isinstance(event, Progress) and event.total is None:
+        _open_stage.set(_OpenStage(event.stage, get_ident(), time.monotonic()))
+    elif not isinstance(event, Estimate | Notice):
+        _open_stage.set(None)
     for listener in _listeners.get():
         listener(event)
 
@@ -114,7 +146,9 @@ def reported(stage: Stage, parts: Sequence[Part]) -> Iterator[Part]:
 def listening(listener: Listener, alone: bool = False) -> Iterator[None]:
     """Pass ``listener`` the events of the work that this thread drives."""
     token = _listeners.set((listener,) if alone else (*_listeners.get(), listener))
+    outer = _open_stage.set(None)
     try:
         yield
     finally:
         _listeners.reset(token)
+        _open_stage.reset(outer)

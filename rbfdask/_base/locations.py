@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import Any, BinaryIO, Self
 
 from rbfdask._base.errors import InputError, RBFDaskError
+from rbfdask._base.events import Progress, Stage, emit, step_done
 
 PathLike = str | os.PathLike[str]
 
@@ -26,6 +27,7 @@ ZARR_ROOTS = ("zarr.json", ".zmetadata", ".zgroup", ".zarray")
 
 # Other processes write to the same places, so nothing may be remembered.
 _STORAGE_OPTIONS = {"use_listings_cache": False}
+_UPLOADED_AT_ONCE = 1 << 24
 _REQUESTS_AT_ONCE = 16
 # Readers of a stream make many small reads, and each request takes a round trip.
 _RANGE_BYTES = 1 << 20
@@ -335,7 +337,8 @@ class Url(Location):
         for file in filter(Path.is_file, [path, *path.rglob("*")]):
             place = self / ("" if file == path else file.relative_to(path).as_posix())
             with file.open("rb") as source, place._call("open", "wb") as target:
-                shutil.copyfileobj(source, target)
+                while target.write(source.read(_UPLOADED_AT_ONCE)):
+                    step_done()
 
     def create(self, content: bytes) -> None:
         self._call("pipe_file", content, mode="create")
@@ -412,6 +415,7 @@ def made_on_disk(place: Location) -> Iterator[Path]:
         return
     with tempfile.TemporaryDirectory(prefix="rbfdask-") as folder:
         yield Path(folder, place.name)
+        emit(Progress(Stage.PUBLISHING))
         place.upload(Path(folder, place.name))
 
 

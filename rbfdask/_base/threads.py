@@ -7,6 +7,8 @@ from contextvars import ContextVar, copy_context
 from itertools import pairwise
 from typing import TypeVar
 
+from rbfdask._base.events import step_done
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -35,13 +37,18 @@ def threads_for(count: int, least: int) -> int:
 def side_by_side(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     """Apply the function to each item. Threads beyond one for each are lent on."""
     if (threads := threads_for(len(items), 1)) == 1:
-        return [function(item) for item in items]
+        return [_as_a_step(function(item)) for item in items]
     with lending_threads(_lent.get() // threads), ThreadPoolExecutor(threads, "rbfdask") as pool:
         started = [pool.submit(copy_context().run, function, item) for item in items]
         try:
-            return [each.result() for each in started]
+            return [_as_a_step(each.result()) for each in started]
         finally:
             pool.shutdown(cancel_futures=True)
+
+
+def _as_a_step(result: Result) -> Result:
+    step_done()
+    return result
 
 
 def in_parts(function: Callable[[slice], Result], count: int, least: int) -> list[Result]:

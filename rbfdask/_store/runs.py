@@ -12,7 +12,7 @@ from rbfdask._base.errors import (
     RBFDaskError,
     marked_text,
 )
-from rbfdask._base.events import Notice, emit
+from rbfdask._base.events import Notice, Progress, Stage, emit
 from rbfdask._base.locations import LocalPath, Location, locate
 from rbfdask._base.report import Report
 from rbfdask._base.stopping import Cancelled, check_stop
@@ -85,6 +85,8 @@ class Run:
         write_receipt(self.target, report, staged)
         if isinstance(staged, LocalPath):  # the working folder may be about to move
             self._lease.stop_beating()
+        else:
+            emit(Progress(Stage.PUBLISHING))
         self._publishing = staged
         outputs.publish(staged, self.target)
         self._published = True

@@ -11,7 +11,7 @@ from oracles import scattered, targets_in
 from traffic import bytes_between_workers, per_iteration, tasks_so_far, workers_of
 
 import rbfdask
-from rbfdask._base.events import Stage
+from rbfdask._base.events import Stage, listening
 from rbfdask._fit import costs
 from rbfdask._fmm import essential_tree
 from rbfdask._model import costs as model_costs
@@ -163,10 +163,31 @@ def test_a_grid_from_multipoles_in_the_store(client, monkeypatch, tmp_path, stor
     xarray.testing.assert_allclose(found, model.grid(grid), rtol=0, atol=1e-9)
 
 
-def test_short_of_memory_each_tile_has_a_task(client):
+@pytest.mark.parametrize("excess", [0.7, 3])
+def test_short_of_memory_shares_are_small_but_do_not_grow_with_the_tiles(client, excess):
     with runtime_for(client) as runtime:
-        runtime.expect(Mock(spills=True))
-        assert runtime.shares_of(20) == [range(tile, tile + 1) for tile in range(20)]
+        runtime.expect(Mock(spills=True, memory_per_worker=excess * runtime.resources.memory))
+        assert runtime.shares_of(12) == [range(tile, tile + 1) for tile in range(12)]
+        few, many = (runtime.shares_of(count) for count in (1 << 10, 1 << 14))
+        assert len(many) <= len(few)
+        # Those that run at once hold a small part of a worker's memory.
+        at_once = len(many[0]) / (1 << 14) * runtime.resources.threads
+        assert excess < 1 or at_once * excess < 0.25
+
+
+@pytest.mark.slow
+def test_progress_moves_within_a_share(client):
+    def slow(tile):
+        time.sleep(0.5)
+        return tile
+
+    times = []
+    with runtime_for(client) as runtime, listening(lambda _: times.append(time.monotonic())):
+        runtime.expect(Mock(spills=False))
+        tiles = PerTile(range(12 * runtime.resources.threads))
+        assert runtime.gather_with_progress(Stage.SORTING, runtime.map_tiles(slow, tiles)) == tiles
+    assert len(times) == len(tiles) + 1
+    assert times[-1] - times[1] > 2
 
 
 def test_a_rounds_tasks_reach_the_scheduler_as_one_graph(client, monkeypatch):

@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 
 import rbfdask
 from rbfdask._base.errors import collecting_warnings
-from rbfdask._base.events import Iteration, Progress, Stage, listening
+from rbfdask._base.events import Estimate, Iteration, Progress, Stage, listening
 
 
 def moment_of(event):
@@ -37,7 +37,7 @@ def striking(moment, fault):
 @contextmanager
 def recording():
     moments = []
-    with listening(lambda event: moments.append(moment_of(event))):
+    with listening(lambda event: isinstance(event, Estimate) or moments.append(moment_of(event))):
         yield moments
 
 

@@ -3,7 +3,7 @@
 A trial is a whole fit on the same runtime, and starts from the one before.
 """
 
-import itertools
+from contextvars import copy_context
 from dataclasses import replace
 from typing import NamedTuple, Protocol
 
@@ -11,7 +11,7 @@ import numpy as np
 
 from rbfdask._base.arrays import join_columns
 from rbfdask._base.errors import collecting_warnings
-from rbfdask._base.events import Notice, Progress, Stage, emit, listening
+from rbfdask._base.events import Notice, Progress, Stage, emit, listening, step_done
 from rbfdask._fit.assembly import centres_by_tile, describe_model
 from rbfdask._fit.constraints.active_set import ActiveSet
 from rbfdask._fit.constraints.breaklines import BreaklineRows
@@ -72,15 +72,13 @@ def with_constraint_rows(
         )
         settings = replace(settings, kernel=trial.record.kernel, max_condition=None)
         smoothing = trial.record.report.smoothing if settings.tunes_smoothing else None
-    for number in itertools.count(1):
+    changes, number = [True], 0
+    while any(changes):
         rows = _rows_of(refinements)
         trial = _trial(
             runtime, source, with_rows(runtime, statistics, rows), settings, smoothing, trial
         )
-        emit(Progress(Stage.CONSTRAINING, number))
-        changes = [each.revise(trial) for each in refinements]
-        if not any(changes):
-            break
+        changes, number = [each.revise(trial) for each in refinements], number + 1
     rows = _rows_of(refinements)
     emit(Notice(f"The constraints add {len(rows.points):,} rows, found in {number} trial fits"))
     joined = with_rows(runtime, statistics, rows)
@@ -103,7 +101,11 @@ def _trial(
     start: Surface | None,
 ) -> Surface:
     """It says nothing, as the last fit will say the same."""
-    with listening(lambda _: None, alone=True), collecting_warnings(lambda _: None):
+    outside = copy_context()
+    with (
+        listening(lambda _: outside.run(step_done), alone=True),
+        collecting_warnings(lambda _: None),
+    ):
         gradients = source.constraints.gradients
         problem = build_problem(runtime, statistics, settings, None, smoothing, gradients)
         solved = solve(problem, settings, None, start)

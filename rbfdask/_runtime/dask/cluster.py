@@ -13,9 +13,9 @@ from dask.typing import Key
 from distributed import Client, Future, KilledWorker, wait
 
 from rbfdask._base.errors import RBFDaskError, SchedulerLostError
-from rbfdask._base.events import Notice, emit
+from rbfdask._base.events import Notice, emit, step_done
 from rbfdask._base.stopping import check_stop
-from rbfdask._runtime.dask import readouts
+from rbfdask._runtime.dask import readouts, shares
 from rbfdask._runtime.dask.clients import check_installed
 from rbfdask._runtime.dask.graphs import Blob, PendingGraph
 
@@ -59,7 +59,12 @@ class Cluster:
         self._futures.update(futures)
         return futures
 
-    def wait(self, futures: Sequence[Future], until: str = "ALL_COMPLETED") -> None:
+    def wait(
+        self,
+        futures: Sequence[Future],
+        until: str = "ALL_COMPLETED",
+        meanwhile: Callable[[], None] = lambda: None,
+    ) -> None:
         """Wait, and raise the error of any that failed."""
         self._ask(self._pending.send)
         while not all(future.done() for future in futures):
@@ -69,6 +74,7 @@ class Cluster:
                 break
             except TimeoutError:
                 self._nudge()
+                meanwhile()
         self._look_again()
         self.fetch([future for future in futures if future.status in ("error", "cancelled")][:1])
 
@@ -117,6 +123,11 @@ class Cluster:
             if isinstance(outcome, RBFDaskError):
                 raise outcome
 
+    def tiles_done(self) -> dict[Key, int]:
+        """Count the finished tiles of each share that is running."""
+        answers = self._ask(lambda: self._client.run(shares.tiles_done, on_error="ignore"))
+        return {key: count for each in answers.values() for key, count in each.items()}
+
     def release_all(self) -> None:
         self._pending = PendingGraph(self._client)
         # After a failure the traceback keeps futures alive, and with them the workers' memory.
@@ -139,10 +150,12 @@ class Cluster:
             started.cancel()
 
     def _look_again(self) -> None:
+        step_done()
         if time.monotonic() > self._looked_at + _POLL_SECONDS / 2:
             self._await_workers()
 
     def _nudge(self) -> None:
+        step_done()
         self._await_workers()
         if self._has_lost_workers:
             self._ask(lambda: self._client.run_on_scheduler(_restart_stranded_tasks))

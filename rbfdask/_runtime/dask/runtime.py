@@ -31,6 +31,9 @@ from rbfdask._runtime.runtime import Handle, Inbox, PerTile, Runtime, count_tile
 
 # The most that a tile holds, which bounds a share before there is a plan.
 _TILE_BYTES = 250e6
+# Dask spills a result whole. So a worker whose memory is full has so many shares. If the plan is to
+# spill, each thread has so many, and those that run at once are then a small part of the whole.
+_SHARES_WHEN_FULL, _SHARES_WHEN_SPILLING = 8, 16
 # Chunks go out in batches, two to a worker at once. A batch grows while it comes back within so
 # many seconds for each worker, which bounds the scheduler's load and lets other jobs in between.
 _BATCHES_AHEAD, _SECONDS_A_WORKER, _LEAST_SECONDS = 2, 0.02, 0.3
@@ -148,6 +151,25 @@ class DaskRuntime(Runtime):
         futures = (each.share.future if isinstance(each, Held) else each for each in handles)
         self._cluster.wait(list(dict.fromkeys(futures)))
 
+    def wait_with_progress(self, stage: Stage, handles: Sequence[Handle], done: int = 0) -> None:
+        """A share may take minutes, so the workers are asked how far theirs have come."""
+        sizes = Counter(each.share.future if isinstance(each, Held) else each for each in handles)
+        total, shown = done + len(handles), done - 1
+
+        def show(within: dict[Key, int]) -> None:
+            nonlocal shown
+            finished = done + sum(
+                size if each.status == "finished" else min(within.get(each.key, 0), size - 1)
+                for each, size in sizes.items()
+            )
+            while shown < finished:
+                emit(Progress(stage, shown := shown + 1, total))
+
+        show({})
+        while pending := [each for each in sizes if each.status != "finished"]:
+            self._cluster.wait(pending, "FIRST_COMPLETED", lambda: show(self._cluster.tiles_done()))
+            show({})
+
     def on_every_worker(self, function: Callable[[], None]) -> None:
         self._cluster.on_every_worker(function)
 
@@ -161,10 +183,19 @@ class DaskRuntime(Runtime):
     def _spills(self) -> bool:
         return bool(self._plan and self._plan.spills)
 
+    @property
+    def _least_shares(self) -> int:
+        """Cut the tiles finely enough for the plan's memory, however many they are."""
+        if not (self._plan and self._plan.spills):
+            return 1
+        if self._plan.memory_per_worker <= self.resources.spill_share * self.resources.memory:
+            return _SHARES_WHEN_FULL * self.resources.workers
+        return _SHARES_WHEN_SPILLING * self.resources.threads
+
     def _layout(self, count: int) -> list[tuple[range, Site]]:
         most = max(self.resources.memory / _TILE_BYTES, self.resources.threads_per_worker)
-        if self._plan:  # Dask spills a result whole, and a task needs all of its own at once
-            most = 1 if self._spills else count
+        if self._plan:
+            most = max(count // self._least_shares, 1)
         # An adaptive cluster asks for no more threads than it has tasks.
         if self._adapts and len(self._cluster.slots) < self.resources.expected_threads:
             most = min(most, -(-count // (2 * len(set(self._cluster.slots)))))

@@ -156,6 +156,17 @@ def post_messages(sent: dict[int, Any]) -> dict[int, Any]:
     return sent
 
 
+class _Tally(list[None]):
+    """It has an entry for each finished tile. Unlike a plain list, it can be held weakly."""
+
+
+_TALLIES: weakref.WeakValueDictionary[Key, _Tally] = weakref.WeakValueDictionary()
+
+
+def tiles_done() -> dict[Key, int]:
+    return {ref.key: len(ref() or ()) for ref in _TALLIES.valuerefs()}
+
+
 def _on_threads(function: Callable[..., Any], by_tile: list[list[Any]]) -> Iterable[Any]:
     worker = get_worker()
     task = worker.state.tasks[worker.get_current_task()]
@@ -163,8 +174,11 @@ def _on_threads(function: Callable[..., Any], by_tile: list[list[Any]]) -> Itera
     def run(args: list[Any]) -> Any:
         if task.state == "cancelled":  # Dask cannot stop a running task itself
             raise Reschedule
-        return run_task(function, *args)
+        found = run_task(function, *args)
+        tally.append(None)
+        return found
 
+    _TALLIES[task.key] = tally = _Tally()
     if len(by_tile) == 1 or worker.state.nthreads == 1:
         return [run(args) for args in by_tile]
     # One pool for the worker, so that tasks side by side take no more threads or memory than one.

@@ -11,12 +11,13 @@ from rbfdask._base.stopping import Cancelled, stoppable
 from rbfdask._base.visits import Visit, visiting
 from rbfdask._jobs.description import AnyJob
 from rbfdask._jobs.run import run_job
-from rbfdask._runtime.planning import Planned
+from rbfdask._runtime.planning import STARTING_SECONDS, Planned
 from rbfdask._service.access.admission import check_plan
 from rbfdask._service.settings import Limits
 
 SMALL_INPUT_BYTES = 200_000
-_SMALL_SECONDS = 0.5
+# A worker has loaded its libraries already.
+_SMALL_SECONDS = STARTING_SECONDS + 1.0
 
 
 class Outcome(NamedTuple):
