@@ -1,9 +1,9 @@
 """What only one process does in a whole `map` on workers that share nothing but an object store.
 
-python benchmarks/cluster.py [MILLIONS [SIDE]]
+python benchmarks/cluster.py [MILLIONS [SIDE [WORKERS]]]
 
 It maps Parquet files on the tests' S3 server to a GeoTIFF there, by default from 20 million points
-to 20,000 nodes a side. That takes 20 GB of memory and 25 GB in the temporary folder.
+to 20,000 nodes a side. That takes 22 GB of memory and 30 GB in the temporary folder.
 """
 
 import os
@@ -92,8 +92,8 @@ class Accounts:
         return np.array([time.perf_counter(), *(sum(p.cpu_times()[:2]) for p in self.processes)])
 
 
-def main(millions: float = 20, side: float = 20_000) -> None:
-    with bucket() as url, local_workers(2, "8GB") as client:
+def main(millions: float = 20, side: float = 20_000, workers: float = 2) -> None:
+    with bucket() as url, local_workers(int(workers), f"{16 / workers + 2}GB") as client:
         with tempfile.TemporaryDirectory() as folder:
             inputs = cases.write_hills(Path(folder, "points"), round(millions * 10**6))
             fsspec.filesystem("s3").put(str(inputs), f"{url}/points", recursive=True)

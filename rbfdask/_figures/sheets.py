@@ -2,10 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import replace
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +11,6 @@ from rbfdask._base.arrays import Floats, Integers, run_edges
 from rbfdask._base.names import axis_names
 from rbfdask._figures.options import PictureOptions, parse_cut
 from rbfdask._io.columns.names import is_height
-from rbfdask._io.formats.cf.datasets import HeldDataset
 from rbfdask._io.raster import Raster
 
 # The most nodes that a picture shows along its width.
@@ -97,17 +94,6 @@ def _even_sample(nodes: Floats, chunk: int, pixels: int) -> Integers:
     chunk = max(chunk, _READ_AT_ONCE)
     span = chunk * math.ceil(size / chunk / _MOST_CHUNKS)
     return np.minimum(picks, picks // span * span + chunk - 1)
-
-
-@contextmanager
-def held_open(raster: Raster) -> Iterator[Raster]:
-    """Open zarr or NetCDF once for many small reads, as opening takes longer than a chunk."""
-    read: Any = raster.read
-    if not hasattr(read, "opening"):
-        yield raster
-        return
-    with read.opening() as dataset:
-        yield raster._replace(read=replace(read, opening=HeldDataset(dataset)))
 
 
 def read_nodes(

@@ -14,8 +14,9 @@ from rbfdask._figures.colours import Scale, scale_of
 from rbfdask._figures.options import PictureOptions
 from rbfdask._figures.panels import View, with_unit
 from rbfdask._figures.pictures import variable_number
-from rbfdask._figures.sheets import USUAL_PANELS, Slicing, edges_of, held_open, is_even, read_nodes
+from rbfdask._figures.sheets import USUAL_PANELS, Slicing, edges_of, is_even, read_nodes
 from rbfdask._geometry.sphere import wrapped
+from rbfdask._io.formats.cf.grids import held_open
 from rbfdask._io.raster import Raster, Window, as_bands
 
 TILE = 256

@@ -24,6 +24,8 @@ _WORKING_BYTES = {1: 200, 2: 350, 3: 850, 4: 500}
 _FIT_SECONDS = {1: 8e-6, 2: 19e-6, 3: 55e-6, 4: 100e-6}
 # An analytic kernel has wider stencils, and more of them in double precision.
 _ANALYTIC_FACTOR = 2.5
+# Under a kernel that is smoother than the thin plate, the factor may need double precision.
+_ROUGH_CUSP, _SMOOTH_FACTOR = 2, 1.7
 # With gradients, a point has several rows and so has each of its neighbours.
 _GRADIENTS_FACTOR = 6
 _VECTORS, _STORED_VECTORS = 7, 8
@@ -52,7 +54,9 @@ def tile_count(count: int, columns: int, settings: Settings, resources: Resource
 
 
 def cg_cost(count: int, columns: int, settings: Settings, tiles: int, is_stored: bool) -> Cost:
-    kind, factor = min(settings.dimension, 4), _factor_bytes(count, columns, settings)
+    # With a store, room for the smoothest choice refuses no job, as the factor can stay there.
+    factor = _factor_bytes(count, columns, settings, is_stored and settings.awaits_kernel)
+    kind = min(settings.dimension, 4)
     # Q, and the image under M of the terms that the sparse factor does not annihilate.
     polynomials = 8 * (
         2 * settings.terms - term_count(settings.dimension, settings.kernel.min_degree)
@@ -106,12 +110,16 @@ def dense_cholesky_cost(count: int, is_stored: bool) -> Cost:
     return cholesky_cost(count, 4.0 * count * (count + panel_size(count)), count**3 / 3, is_stored)
 
 
-def _factor_bytes(count: int, columns: int, settings: Settings) -> float:
+def _factor_bytes(
+    count: int, columns: int, settings: Settings, may_be_smooth: bool = False
+) -> float:
     usual = stencil_neighbours(settings.dimension, False, 1)
     count = count if settings.kernel.min_degree >= 0 else 0
     own = stencil_neighbours(settings.dimension, False, columns, count)
     if settings.lines and (settings.lines.faults or settings.lines.shore is not None):
         own = max(own, NEIGHBOURS_WITH_FAULTS)
     widening = _ANALYTIC_FACTOR if settings.kernel._cusp == math.inf else own / usual
+    if settings.dimension > 1 and (may_be_smooth or _ROUGH_CUSP < settings.kernel._cusp < math.inf):
+        widening *= _SMOOTH_FACTOR
     widening *= _GRADIENTS_FACTOR if settings.has_gradients else 1
     return _FACTOR_BYTES[min(settings.dimension, 4)] * widening

@@ -116,6 +116,10 @@ class Settings(FitOptions):
         return replace(self, anisotropy=matrix, tangent=tangent, is_placed=True)
 
     @property
+    def awaits_kernel(self) -> bool:
+        return self.chooses_kernel and self.kernel is _STAND_IN
+
+    @property
     def chooses_degree(self) -> bool:
         is_open = self.has_least_degree and (self.chooses_kernel or self.checks_kernel)
         return (

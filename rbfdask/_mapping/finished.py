@@ -67,8 +67,8 @@ class FinishedMaps:
             facts["blank_maps"] = blank[:_LONGEST_ATTRIBUTE]
         facts |= provenance_of_map(stack.survey, request)
         if isinstance(stack.rows, HeldRows):
-            points, values, *_ = stack.rows.rows
-            points = points[np.isfinite(values[:, : stack.survey.source.columns]).any(axis=1)]
+            sample = stack.rows.sample
+            points = sample.points[sample.usable(stack.survey.source.columns)]
             places = points[:: len(points) // MOST_DOTS + 1].copy()
         else:
             assert first

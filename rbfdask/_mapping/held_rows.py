@@ -1,100 +1,123 @@
-"""All the rows of a stack's input in this process, parted by their labels."""
+"""The rows of a stack's input as the workers hold them, parted by their labels."""
 
-from collections.abc import Mapping, Sequence
+import hashlib
+from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from rbfdask._base.arrays import Floats, Integers
-from rbfdask._base.errors import InputError, warn_of_accuracy
-from rbfdask._base.remarks import recording
-from rbfdask._fit.ingest.rows import Rows
-from rbfdask._fit.ingest.sources import Source, gather_rows
-from rbfdask._io.columns.labels import Labels, as_text, number_labels
-from rbfdask._io.pieces import Piece
-from rbfdask._io.points import PointFiles
-from rbfdask._runtime.planning import size
-from rbfdask._runtime.resources import Resources
-from rbfdask._runtime.runtime import PerTile, Runtime
-from rbfdask.findings import RowsWithoutLabel
+from rbfdask._base.arrays import EPSILON, Floats, Integers, join_columns, take_rows
+from rbfdask._diagnostics.shared_rows import SharedRows
+from rbfdask._fit.ingest.rows import Rows, join_rows
+from rbfdask._fit.ingest.shuffle import deal
+from rbfdask._fit.ingest.statistics import Batch
+from rbfdask._io.arrays import finite_rows
+from rbfdask._io.columns.labels import Labels
+from rbfdask._io.table import ROWS_PER_PART
+from rbfdask._runtime.runtime import PerTile, Runtime, place_of
 
-# A column's distinct cells in one piece, and each row's place among them.
-_Coded = tuple[np.ndarray, Integers]
+# A group's rows in all, those with a place, and those that also have every value or only some.
+GIVEN, PLACED, WHOLE, PARTIAL = range(4)
+# Multiplying by this odd number mixes all the bits into the upper ones.
+_SCATTERING = 0x9E3779B97F4A7C15
+
+
+class LabelledRows(NamedTuple):
+    """Rows as they were read, with any gaps."""
+
+    points: Floats
+    values: Floats
+    smoothing: Floats
+    # Where each was in the input, and the number of its label, or -1 if it has none.
+    numbers: Integers
+    labels: Integers
+    # The labels of those groups that have offsets.
+    groups: np.ndarray | None
+
+    def select(self, rows: Integers) -> "LabelledRows":
+        return LabelledRows._make(take_rows(column, rows) for column in self)
+
+    def usable(self, columns: int) -> Integers:
+        """List the rows with a place and a value."""
+        has_value = np.isfinite(self.values[:, :columns]).any(axis=1)
+        return np.flatnonzero(finite_rows(self.points) & has_value)
 
 
 class HeldRows(NamedTuple):
-    rows: Rows
-    # Without labels, there is one group of all the rows.
+    # With labels, each holds a run of them, in order. Without, all the rows are one group.
+    buckets: PerTile
     labels: Labels | None
-    groups: list[Integers]
+    # Each label's bucket, and each group's counts of rows.
+    homes: Integers
+    counts: Integers
     # For each column of classes: the names of the codes 1, 2, ..., or none if it had numbers.
     class_names: list[list[str]]
+    # An even thinning of the rows, with those of every extreme and of every class.
+    sample: LabelledRows
+    precision: float
+    digest: str
 
-    def of(self, group: int, columns: Sequence[int]) -> Rows:
-        own = self.groups[group]
-        rows = self.rows._replace(values=self.rows.values[:, :0]).select(own)
-        return rows._replace(values=self.rows.values[own[:, None], columns])
+    @property
+    def given(self) -> list[int]:
+        return self.counts[:, GIVEN].tolist()
 
+    @property
+    def shared(self) -> list[SharedRows]:
+        return [SharedRows(*own) for own in self.counts[:, WHOLE:].tolist()]
 
-def hold_rows(runtime: Runtime, files: PointFiles, source: Source) -> HeldRows:
-    _refuse_if_too_many(source)
-    points, values, *_ = rows = gather_rows(runtime, source)
-    pieces = runtime.put_tiles(files.pieces) if files.holds_rows else PerTile(files.pieces)
-    by_piece = runtime.gather(runtime.map_tiles(_coded_labels, pieces))
-    columns = list(zip(*by_piece, strict=True))
-    labels, class_names = None, []
-    groups: list[Integers] = [np.arange(len(points))]
-    if files.group:
-        stated = [piece.reading.group_attributes for piece in files.pieces]
-        labels, numbers = _numbered(files.group, stated, columns.pop(0), len(points))
-        if lacking := int((np.isfinite(points).all(axis=1) & (numbers < 0)).sum()):
-            warn_of_accuracy(RowsWithoutLabel(column=labels.name, count=lacking))
-        order = np.argsort(numbers, kind="stable")
-        groups = [*np.split(order, np.searchsorted(numbers[order], range(len(labels.nodes))))[1:]]
-    for number, column in enumerate(columns):
-        classes, numbers = _numbered("", [{}] * len(column), column, len(points))
-        codes, names = _codes_of(classes, files.pieces[0].reading.nodata)
-        class_names.append(names)
-        values = np.insert(values, number, np.append(codes, np.nan)[numbers], axis=1)
-    return HeldRows(rows._replace(values=values), labels, groups, class_names)
-
-
-def _codes_of(classes: Labels, nodata: Sequence[float]) -> tuple[Floats, list[str]]:
-    """Numbers are their own codes. Names are given theirs."""
-    if classes.nodes.dtype.kind == "U" or classes.attributes:
-        names = list(map(classes.describe, range(len(classes.nodes))))
-        return np.arange(1.0, len(names) + 1), names
-    return np.where(np.isin(classes.nodes, nodata), np.nan, classes.nodes), []
-
-
-def _refuse_if_too_many(source: Source) -> None:
-    needed = 2 * 8 * (source.dimension + source.all_columns + 3) * source.rows
-    if needed > (memory := Resources.of_this_process().memory):
-        raise InputError(
-            f"The rows of all the maps are held in one process, and would take about "
-            f"{size(needed)} of its {size(memory)}. Split the input, such as by month."
+    def of(self, runtime: Runtime, group: int, columns: Sequence[int], is_whole: bool) -> PerTile:
+        """Return handles of a group's ``Rows``: of just one piece, if it ``is_whole``."""
+        given = _part_of, self.precision, group, columns
+        if self.labels is None:
+            pieces = runtime.map_tiles(*given, self.buckets, 0, 1)
+            return PerTile([runtime.submit(join_rows, list(pieces))]) if is_whole else pieces
+        home, count = int(self.homes[group]), int(self.counts[group, GIVEN])
+        parts, place = (
+            1 if is_whole else -(-count // ROWS_PER_PART),
+            place_of(home, len(self.buckets)),
         )
+        bucket = self.buckets[home]
+        return PerTile(runtime.submit(*given, bucket, i, parts, place=place) for i in range(parts))
+
+    def places(self, runtime: Runtime, columns: int) -> PerTile:
+        """Return handles of ``Rows`` at the usable rows' places. With labels, each comes once."""
+        has_labels = self.labels is not None
+        found = runtime.map_tiles(_places_of, self.buckets, columns, has_labels)
+        if has_labels and (count := len(found)) > 1:
+            found = deal(runtime, found, count, partial(_by_place, count))
+        return runtime.map_tiles(_as_rows, found, has_labels)
+
+    def released_digest(self, runtime: Runtime) -> str:
+        """Hash the rows as an unfinished run of an earlier version has them. This gathers all."""
+        rows = join_columns(runtime.gather(self.buckets))
+        hashed, rows = hashlib.sha256(), rows.select(np.argsort(rows.numbers))
+        by_label = np.argsort(rows.labels, kind="stable")[np.count_nonzero(rows.labels < 0) :]
+        for array in (*rows[:3], by_label):
+            hashed.update(np.ascontiguousarray(array).data)
+        return hashed.hexdigest()
 
 
-def _coded_labels(piece: Piece) -> list[_Coded]:
-    with recording():  # reading the numbers has said it all
-        columns = piece.read_labels()
-    plain = (cells if cells.dtype.kind in "fiuM" else cells.astype(str) for cells in columns)
-    return [np.unique(cells, return_inverse=True) for cells in plain]
+def _part_of(
+    precision: float, group: int, columns: Sequence[int], rows: LabelledRows, part: int, parts: int
+) -> Rows:
+    start, stop = np.searchsorted(rows.labels, [group, group + 1])
+    own = rows.select(np.array_split(np.arange(start, stop), parts)[part])
+    return Rows(own.points, own.values[:, columns], own.smoothing, precision, own.groups)
 
 
-def _numbered(
-    name: str, stated: Sequence[Mapping[str, str]], pieces: Sequence[_Coded], count: int
-) -> tuple[Labels, Integers]:
-    cells, attributes = [distinct for distinct, _ in pieces], stated[0]
-    # Files may differ in their format, or in the epoch of their times.
-    if len({each.dtype.kind for each in cells}) > 1 or any(own != attributes for own in stated):
-        cells, attributes = list(map(as_text, cells, stated)), {}
-    labels, numbers = number_labels(name, np.concatenate(cells), attributes)
-    starts = np.cumsum([0, *map(len, cells)])
-    rows = [numbers[start + own] for start, (_, own) in zip(starts, pieces, strict=False)]
-    if sum(map(len, rows)) != count or not len(labels.nodes):
-        raise InputError(
-            f"The column {name or 'of classes'} does not have a label for each row. Check it."
-        )
-    return labels, np.concatenate(rows)
+def _places_of(rows: LabelledRows, columns: int, are_distinct: bool) -> Batch:
+    places = rows.points[rows.usable(columns)]
+    places = np.unique(places, axis=0) if are_distinct else places
+    return Batch.exact(places, np.ones(len(places)))
+
+
+def _by_place(count: int, batch: Batch) -> Integers:
+    # Adding zero turns -0.0 into 0.0, which is the same place.
+    bits = (batch.points + 0.0).view(np.uint64).sum(axis=1) * np.uint64(_SCATTERING)
+    return ((bits >> np.uint64(32)) % np.uint64(count)).astype(np.int64)
+
+
+def _as_rows(batch: Batch, are_distinct: bool) -> Rows:
+    places = np.unique(batch.points, axis=0) if are_distinct else batch.points
+    return Rows(places, np.ones((len(places), 1)), np.zeros(len(places)), EPSILON)

@@ -18,22 +18,21 @@ from rbfdask._fit.reading import read_input
 from rbfdask._fit.settings import Settings
 from rbfdask._io.columns.repeats import column_that_tells_apart
 from rbfdask._mapping.outcomes import Outcome, announce, read_outcome, write_outcome
-from rbfdask._mapping.stack import Map, Stack
+from rbfdask._mapping.stack import SMALL_ROWS, Map, Stack
 from rbfdask._model.grid.recipe import Recipe
 from rbfdask._model.grid.request import GridRequest
 from rbfdask._model.grid.stated_error import with_stated_error
 from rbfdask._model.grid.writing import GridStore, Slot, Written, ranges_of_values, warn_of_grid
 from rbfdask._model.surface import Surface
 from rbfdask._runtime.choice import on_this_thread
-from rbfdask._runtime.runtime import Runtime
+from rbfdask._runtime.runtime import Handle, PerTile, Runtime
 from rbfdask._store.checkpoints import CheckpointStore
 from rbfdask._store.grid_layout import GridLayout
 from rbfdask._store.identity import Identity
 from rbfdask._store.runs import Run
 from rbfdask.findings import RepeatsDisagree
 
-# Up to these, a map is one task. A larger one has all the workers, as any fit does.
-SMALL_ROWS = 50_000
+# A map of more nodes has all the workers, as one of many rows does.
 _SMALL_NODES = 4_000_000
 # A grid that is not written is checked at so many nodes.
 _CHECKED_NODES = 20_000
@@ -59,7 +58,7 @@ def make_maps(
     keeps_models: bool,
 ) -> tuple[list[Outcome], GridStore | None]:
     """Fit each map, and fill its slot of a grid among the run's checkpoints, if there is a run."""
-    identity, store = stack.identity(runtime), None
+    identity, store = stack.identity(runtime, run), None
     if run:
         checkpoints = run.begin(identity | request.identity)
         runtime.on_every_worker(checkpoints.check_reachable)
@@ -86,7 +85,7 @@ def fit_single(
     if isinstance(statistics := stack.rows, InputStatistics):
         source = survey.source
     else:
-        source = only.source(survey.source, stack.rows_of(only), survey.settings.crs)
+        source = only.source(survey.source, stack.rows_of(runtime, only), survey.settings.crs)
         statistics = read_input(runtime, source, survey.settings)
     fitted = fit_rows(runtime, source, statistics, survey.settings, identity, checkpoints)
     if isinstance(found := fitted.disagreement, RepeatsDisagree):
@@ -118,8 +117,8 @@ def _make_many(
     described = replace(stack.survey.source, load=_no_rows)
     shared = _Shared(described, stack.survey.settings, request, store, keeps_models)
 
-    def arguments(each: Map) -> tuple[Map, Rows, Slot, Written]:
-        return each, stack.rows_of(each), slots[each], written.get(slots[each], {})
+    def arguments(each: Map) -> tuple[Map, list[Handle], Slot, Written]:
+        return each, list(stack.rows_of(runtime, each)), slots[each], written.get(slots[each], {})
 
     small = [each for each in slots if each not in done and each.usable <= SMALL_ROWS]
     if math.prod(request.grid.shape) > _SMALL_NODES:
@@ -147,21 +146,25 @@ def _finished_earlier(
     return done
 
 
-def _as_a_task(shared: _Shared, each: Map, rows: Rows, slot: Slot, written: Written) -> Outcome:
+def _as_a_task(
+    shared: _Shared, each: Map, rows: list[Rows], slot: Slot, written: Written
+) -> Outcome:
     with on_this_thread() as runtime:
-        return _make_one(runtime, shared, each, rows, slot, written)
+        return _make_one(runtime, shared, each, runtime.put_tiles(rows), slot, written)
 
 
 def _make_one(
-    runtime: Runtime, shared: _Shared, each: Map, rows: Rows, slot: Slot, written: Written
+    runtime: Runtime, shared: _Shared, each: Map, rows: list[Handle], slot: Slot, written: Written
 ) -> Outcome:
     with recording() as remarks:
         try:
             surface, _, disagreement = run_fit(
-                runtime, each.source(shared.source, rows, shared.settings.crs), shared.settings
+                runtime,
+                each.source(shared.source, PerTile(rows), shared.settings.crs),
+                shared.settings,
             )
         except (InputError, ConvergenceError) as error:
-            outcome = Outcome(len(rows.points), failure=marked_text(error))
+            outcome = Outcome(each.given, failure=marked_text(error))
         else:
             if disagreement:
                 warn_of_accuracy(disagreement)
@@ -169,7 +172,7 @@ def _make_one(
                 runtime, surface, shared.request, shared.store, slot, written
             )
             kept = Surface(surface.record, surface.centres) if shared.keeps_models else None
-            outcome = Outcome(len(rows.points), surface.record.report, chunks, kept)
+            outcome = Outcome(each.given, surface.record.report, chunks, kept)
     outcome = outcome._replace(warnings=remarks.warnings)
     if shared.store:
         write_outcome(shared.store.checkpoints, each.key, outcome)

@@ -36,7 +36,7 @@ def fit_model(inputs: Sequence[str], output: str, options: ModelOptions, client:
         stack = read_stack(runtime, survey)
         assert run
         adopt_plan(runtime, stack.plan(runtime.resources, run.room(), None, is_final=False))
-        identity = stack.identity(runtime)
+        identity = stack.identity(runtime, run)
         surface, staged, _ = fit_single(runtime, stack, identity, run.begin(identity))
         run.keep_work()
         add_tables(delivery, options, surface)

@@ -1,6 +1,5 @@
 """A survey's rows parted into maps, by label and by column. A single map is a stack of one."""
 
-import hashlib
 import itertools
 import math
 from collections.abc import Sequence
@@ -9,17 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rbfdask._base.arrays import Floats
 from rbfdask._base.crs import crs_of, in_degrees
 from rbfdask._base.errors import InputError, warn_of_accuracy
 from rbfdask._base.events import Notice, emit
-from rbfdask._base.groups import coded
 from rbfdask._base.names import default_value_names, variable_names
 from rbfdask._base.transforms import Angles, Classes, Transform
 from rbfdask._diagnostics.markers import MarkerCounts, plain_markers, without_markers
 from rbfdask._diagnostics.shared_rows import SharedRows, UnsharedRowsError
 from rbfdask._fit.ingest.rows import Rows
-from rbfdask._fit.ingest.sources import Source, source_of_arrays, source_of_rows
+from rbfdask._fit.ingest.sources import Source, source_of_arrays
 from rbfdask._fit.ingest.statistics import InputStatistics, read_statistics, with_sites
 from rbfdask._fit.plan import plan_fit
 from rbfdask._fit.reading import identity_of, options_identity, read_input
@@ -28,19 +25,22 @@ from rbfdask._geometry.sites import Site, joined
 from rbfdask._io.arrays import finite_rows
 from rbfdask._io.columns.labels import Labels
 from rbfdask._io.columns.names import components_among
-from rbfdask._mapping.held_rows import HeldRows, hold_rows
+from rbfdask._mapping.held_rows import HeldRows
+from rbfdask._mapping.labelling import hold_rows
 from rbfdask._mapping.survey import Survey
 from rbfdask._model.grid.request import Columns, GridRequest
 from rbfdask._model.grid.writing import Slot
-from rbfdask._runtime.choice import on_this_thread
 from rbfdask._runtime.planning import STARTING_SECONDS, Cost, Plan, make_plan
 from rbfdask._runtime.resources import Resources
-from rbfdask._runtime.runtime import Runtime
+from rbfdask._runtime.runtime import PerTile, Runtime
 from rbfdask._selection.obeying import total_of_shares
 from rbfdask._store.grid_layout import CRS_VARIABLE, GridLayout
 from rbfdask._store.identity import Identity, digest
+from rbfdask._store.runs import Run
 
 MOST_MAPS = 100_000
+# A map of up to so many rows is one task. A larger one has all the workers, as any fit does.
+SMALL_ROWS = 50_000
 # What even the least of maps takes.
 _LEAST_SECONDS = 0.05
 
@@ -51,8 +51,9 @@ class Map(NamedTuple):
     columns: tuple[int, ...]
     # Its place along the axis of labels, if there is one.
     label: tuple[int, ...]
-    # How many rows have a place and a value.
+    # How many rows have a place and a value, and how many there are in all.
     usable: int
+    given: int
     transform: Transform | None = None
     # Whether its two columns are fitted as vectors in space, since they come near a pole.
     has_vectors: bool = False
@@ -67,33 +68,38 @@ class Map(NamedTuple):
         """The name of its record among the checkpoints."""
         return f"map.{self.columns[0]}.{self.group}"
 
-    def source(self, described: Source, rows: Rows, crs: str | None) -> Source:
-        """Wrap its rows, which have only its own columns. ``described`` is the survey's source."""
-        usable, needed = int(finite_rows(*rows[:3]).sum()), described.dimension + 1
-        if usable < needed:
-            raise InputError(
-                f"The map has {usable or 'no'} usable rows, and needs {needed}. Check the columns."
-            )
-        names = _names_of(described)
-        count = len(self.columns)
+    def source(self, described: Source, pieces: PerTile, crs: str | None) -> Source:
+        """Wrap the ``pieces`` that have its own columns. ``described`` is the survey's source."""
+        names, count = tuple(_names_of(described)[c] for c in self.columns), len(self.columns)
         if self.transform:
-            encoded = self.transform.encode(rows.values[:, 0])
-            rows = rows._replace(values=np.hstack([encoded, rows.values[:, 1:]]))
-            count = encoded.shape[1]
-        if self.has_vectors:
-            rows, count = _as_vectors(rows, described, [names[c] for c in self.columns], crs), 3
+            count = self.transform.encode(np.zeros(1)).shape[1]
+        count = 3 if self.has_vectors else count
+        needed = described.dimension + 1 if len(pieces) == 1 else 0
+        given = needed, names if described.drops_markers else None, crs
         return replace(
             described,
-            load=source_of_rows(rows).load,
-            rows=len(rows.points),
+            load=lambda _: (self._as_fitted, pieces, *given),
+            rows=self.given,
             rows_are_estimated=False,
             value_shape=() if count == 1 else (count,),
-            value_names=tuple(names[column] for column in self.columns),
+            value_names=names,
             units=described.units and tuple(described.units[c] for c in self.columns),
             transform=self.transform,
             has_vectors=self.has_vectors,
             grouping=None if self.has_vectors else described.grouping,
         )
+
+    def _as_fitted(
+        self, rows: Rows, needed: int, marked: tuple[str, ...] | None, crs: str | None
+    ) -> Rows:
+        if (usable := int(finite_rows(*rows[:3]).sum())) < needed:
+            raise InputError(
+                f"The map has {usable or 'no'} usable rows, and needs {needed}. Check the columns."
+            )
+        if self.transform:
+            encoded = self.transform.encode(rows.values[:, 0])
+            rows = rows._replace(values=np.hstack([encoded, rows.values[:, 1:]]))
+        return _as_vectors(rows, marked, crs) if self.has_vectors else rows
 
 
 class Stack(NamedTuple):
@@ -102,7 +108,7 @@ class Stack(NamedTuple):
     # The largest first. Stray rows are in none.
     sites: Sequence[Site]
     strays: int
-    # One map of quantities leaves its rows with the workers. Any other stack holds them here.
+    # The workers have them: as one map of quantities is fitted, or else as they were read.
     rows: InputStatistics | HeldRows
 
     @property
@@ -111,7 +117,7 @@ class Stack(NamedTuple):
 
     @property
     def is_single(self) -> bool:
-        """Whether there is one fit. It may still have a label, and rows held in the driver."""
+        """Whether there is one fit. It may still have a label."""
         return len(self.maps) == 1
 
     @property
@@ -119,32 +125,28 @@ class Stack(NamedTuple):
         """The count of rows in the largest map."""
         return max(each.usable for each in self.maps)
 
-    def rows_of(self, each: Map) -> Rows:
+    def rows_of(self, runtime: Runtime, each: Map) -> PerTile:
+        """Vectors come in one piece, since their markers are judged before they are turned."""
         assert isinstance(self.rows, HeldRows)
+        is_whole = each.usable <= SMALL_ROWS or each.has_vectors
         covariates = range(self.survey.source.columns, self.survey.source.all_columns)
-        return self.rows.of(each.group, [*each.columns, *covariates])
+        return self.rows.of(runtime, each.group, [*each.columns, *covariates], is_whole)
 
-    def identity(self, runtime: Runtime) -> Identity:
+    def identity(self, runtime: Runtime, run: Run | None = None) -> Identity:
+        """If the ``run`` is an earlier version's of the same rows, this keeps its digest."""
         survey, rows = self.survey, self.rows
         if isinstance(rows, InputStatistics):
             return identity_of(runtime, survey.source, rows, survey.settings)
-        hashed = hashlib.sha256()
-        for array in (*rows.rows[:3], *rows.groups):
-            hashed.update(np.ascontiguousarray(array).data)
-        if rows.rows.groups is not None:
-            labels, codes = coded(rows.rows.groups)
-            hashed.update(str(labels).encode() + codes.tobytes())
-        data: list[Any] = [
-            hashed.hexdigest(),
-            [each.title for each in self.maps],
-            _names_of(survey.source),
-        ]
-        data += [rows.class_names, *survey.source.constraints.digests()]
+        rest = [each.title for each in self.maps], _names_of(survey.source), rows.class_names
+        own = digest([rows.digest, *rest, *survey.source.constraints.digests()])
+        if run and (earlier := run.earlier_data()) not in (None, own):
+            released = [rows.released_digest(runtime), *rest, *survey.source.constraints.digests()]
+            own = digest(released) if digest(released) == earlier else own
         parting = ("by", "separate", "angles", "categories", "vectors")
         return {
             **options_identity(survey.source, survey.settings),
             **{name: getattr(survey.options, name, None) for name in parting},
-            "data": digest(data),
+            "data": own,
         }
 
     def plan(
@@ -222,33 +224,32 @@ def read_stack(runtime: Runtime, survey: Survey, keep: bool = True) -> Stack:
             if not survey.may_separate:
                 raise
         else:
-            whole = Map(names[0], tuple(range(source.columns)), (), statistics.kept)
+            whole = Map(
+                names[0], tuple(range(source.columns)), (), statistics.kept, statistics.given
+            )
             return Stack(survey, [whole], *_sites_of(statistics), statistics)
 
     held = hold_rows(runtime, survey.files, source)
-    points, values, *_ = held.rows
-    values = values[:, : source.columns]
-    shared = (SharedRows.of(points[group], values[group]) for group in held.groups)
+    shared = held.shared
     is_shared = source.columns > 1 and not survey.is_separate
     if is_shared and survey.may_separate and any(each.are_too_few for each in shared):
         emit(Notice("The columns have gaps in different rows, so each is fitted on its own"))
         survey = survey._replace(is_separate=True)
-    elif survey.is_separate and _are_shares(survey, points, values):
+    elif survey.is_separate and _are_shares(survey, held):
         emit(Notice("The columns are shares of one whole, so they share a model"))
         survey = survey._replace(is_separate=False)
-    is_usable = finite_rows(points) & np.isfinite(values).any(axis=1)
-    counts = [int(is_usable[group].sum()) for group in held.groups]
+    counts = [each.whole + each.partial for each in shared]
     if not any(counts):
         raise InputError("No row has both a place and a value. Check the columns chosen.")
-    sites = _sites_of(_statistics_of(points[is_usable], survey))
+    sites = _sites_of(_statistics_of(runtime, held, survey))
     return Stack(survey, _list_maps(survey, held, counts), *sites, held)
 
 
-def _are_shares(survey: Survey, points: Floats, values: Floats) -> bool:
+def _are_shares(survey: Survey, held: HeldRows) -> bool:
+    values = held.sample.values[:, : survey.source.columns]
+    shared = SharedRows(*map(sum, zip(*held.shared, strict=True)))
     is_open = survey.may_separate and not survey.options.coding
-    return (
-        is_open and bool(total_of_shares(values)) and not SharedRows.of(points, values).are_too_few
-    )
+    return is_open and bool(total_of_shares(values)) and not shared.are_too_few
 
 
 def _names_of(source: Source) -> tuple[str, ...]:
@@ -271,14 +272,16 @@ def _list_maps(survey: Survey, held: HeldRows, counts: list[int]) -> list[Map]:
     groups = [""] if labels is None else list(map(labels.describe, range(len(labels.nodes))))
     if len(set(groups)) < len(groups):
         groups = [f"{group} ({number + 1})" for number, group in enumerate(groups)]
-    maps = []
+    maps, given = [], held.given
     for columns in parts:
         name = ",".join(names[c] for c in columns) if columns == vectors else names[columns[0]]
         transform = _transform_of(survey, held, columns[0])
         for number, group in enumerate(groups):
             title = f"{name if len(parts) > 1 or not group else ''} {group}".strip()
             label, has_vectors = (number,) if labels else (), columns == vectors and is_polar
-            maps.append(Map(title, columns, label, counts[number], transform, has_vectors))
+            maps.append(
+                Map(title, columns, label, counts[number], given[number], transform, has_vectors)
+            )
     if len({each.title for each in maps}) < len(maps):  # as for the labels "a" and "a "
         maps = [each._replace(title=f"{each.title} ({i})") for i, each in enumerate(maps, 1)]
     return maps
@@ -303,14 +306,17 @@ def _is_polar(survey: Survey, held: HeldRows) -> bool:
     crs = survey.settings.crs
     if not (survey.settings.geographic or (crs and crs_of(crs).is_projected)):
         return False
-    return bool((np.abs(in_degrees(held.rows.points, crs)[:, 1]) > POLAR_LATITUDE).any())
+    return bool((np.abs(in_degrees(held.sample.points, crs)[:, 1]) > POLAR_LATITUDE).any())
 
 
-def _as_vectors(rows: Rows, described: Source, names: list[str], crs: str | None) -> Rows:
-    """Turn the components into vectors in space, in which no marker would show."""
+def _as_vectors(rows: Rows, marked: tuple[str, ...] | None, crs: str | None) -> Rows:
+    """Turn the components into vectors in space, in which no marker would show.
+
+    ``marked`` has their names, if markers are to be dropped.
+    """
     values = rows.values
-    if described.drops_markers:
-        markers = plain_markers(MarkerCounts.of(values[finite_rows(values)]), tuple(names))
+    if marked:
+        markers = plain_markers(MarkerCounts.of(values[finite_rows(values)]), marked)
         for finding in itertools.chain(*markers.values()):
             warn_of_accuracy(finding)
         values = without_markers(values, {c: [m.marker for m in own] for c, own in markers.items()})
@@ -318,7 +324,7 @@ def _as_vectors(rows: Rows, described: Source, names: list[str], crs: str | None
 
 
 def _transform_of(survey: Survey, held: HeldRows, column: int) -> Transform | None:
-    name, values = _names_of(survey.source)[column], held.rows.values[:, column]
+    name, values = _names_of(survey.source)[column], held.sample.values[:, column]
     if not survey.options.categories:
         return Angles.of(name, values) if survey.options.angles else None
     dtype: Any = getattr(survey.options, "dtype", "float64")
@@ -328,13 +334,13 @@ def _transform_of(survey: Survey, held: HeldRows, column: int) -> Transform | No
     return classes
 
 
-def _statistics_of(places: Floats, survey: Survey) -> InputStatistics:
+def _statistics_of(runtime: Runtime, held: HeldRows, survey: Survey) -> InputStatistics:
     """Describe the distinct places of all the maps."""
-    places = np.unique(places, axis=0) if survey.files.group else places
-    source, settings = source_of_arrays(places, np.ones(len(places)), 0.0), survey.settings
-    with on_this_thread() as runtime:
-        statistics = read_statistics(runtime, source, True, settings)
-        return with_sites(runtime, statistics, settings)
+    some, places = held.sample.points, held.places(runtime, survey.source.columns)
+    source = source_of_arrays(some, np.ones(len(some)), 0.0)
+    source = replace(source, load=lambda _: (Rows._make, places))
+    statistics = read_statistics(runtime, source, True, survey.settings)
+    return with_sites(runtime, statistics, survey.settings)
 
 
 def _sites_of(statistics: InputStatistics) -> tuple[Sequence[Site], int]:

@@ -63,6 +63,10 @@ class Run:
             self._record.write_bytes(json.dumps(format_attributes(CHECKPOINT) | record).encode())
         return checkpoints
 
+    def earlier_data(self) -> str | None:
+        """Return the digest of the rows of any unfinished run that is there."""
+        return earlier["identity"].get("data") if (earlier := self._earlier()) else None
+
     def keep_work(self) -> None:
         """From here on, bad input or a refusal is no reason to discard the work."""
         self._is_kept = True

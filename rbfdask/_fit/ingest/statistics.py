@@ -301,7 +301,7 @@ def joined_ranges(ranges: Sequence[Floats]) -> Floats:
 
 def digest_rows(runtime: Runtime, statistics: InputStatistics) -> str:
     """Hash the rows in a way that does not depend on how they are cut into pieces."""
-    shares = runtime.gather(runtime.map_tiles(_digest, statistics.batches, statistics.offsets))
+    shares = runtime.gather(runtime.map_tiles(digest_of, statistics.batches, statistics.offsets))
     return f"{statistics.given}-{sum(shares) % 2**64:016x}"
 
 
@@ -390,7 +390,7 @@ def _narrowest(west: float, east: float, turns: Floats) -> tuple[float, float]:
     return (low, high) if is_better else (west, east)
 
 
-def _digest(batch: Batch, offset: int) -> int:
+def digest_of(batch: Batch, offset: int) -> int:
     """The sum of the rows' hashes, each by SplitMix64's mixing. Stored runs depend on it."""
     state = (batch.numbers + offset).astype(np.uint64)
     groups = [] if batch.groups is None else [batch.groups.astype(np.int64)]

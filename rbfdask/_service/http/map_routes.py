@@ -9,7 +9,7 @@ from fastapi import Query as Parameter
 
 from rbfdask._base.arrays import Floats
 from rbfdask._base.errors import InputError
-from rbfdask._base.options import Option, nested_groups, options_of
+from rbfdask._base.options import nested_groups, options_of
 from rbfdask._jobs.description import AnyJob, Job
 from rbfdask._service.http import views
 from rbfdask._service.http.file_routes import Name
@@ -115,12 +115,7 @@ def _kind_of(job: type) -> str:
 
 def _declared(job: type) -> list[views.DeclaredOption]:
     return [
-        views.DeclaredOption(name=name, under=key, **_in_a_job(option)._asdict())
+        views.DeclaredOption(name=name, under=key, **option._asdict())
         for key, group in [(None, job), *nested_groups(job).items()]
         for name, option in options_of(group).items()
     ]
-
-
-def _in_a_job(option: Option) -> Option:
-    """Only Python takes data in a file's place, so a job's help must not offer that."""
-    return option._replace(help=option.help.replace(" or list of vertices", ""))

@@ -1,7 +1,8 @@
 """A dataset's variables on a grid of 1-D coordinates, as a raster."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -167,3 +168,13 @@ class _Cells:
             axis: flipped(part, sizes[axis]) if axis in self.descending else part
             for axis, part in zip(self.axes, window, strict=True)
         }
+
+
+@contextmanager
+def held_open(raster: Raster) -> Iterator[Raster]:
+    """Open zarr or NetCDF once for many small reads, as opening takes longer than a chunk."""
+    if not isinstance(read := raster.read, _Cells):
+        yield raster
+        return
+    with read.opening() as dataset:
+        yield raster._replace(read=replace(read, opening=HeldDataset(dataset)))
