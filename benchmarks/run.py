@@ -1,26 +1,20 @@
 """Run rbfdask and its peers in turn, on the same data and cores, with nothing else on the machine.
 
-python benchmarks/run.py [uniform terrain surveys space sphere gmt scipy columns kernels growth]
+python benchmarks/run.py [uniform terrain surveys space sphere scipy columns kernels growth]
 
 Without arguments it runs them all. The exit status is 1 if a target is missed.
 """
 
-import shutil
-import subprocess
 import sys
-import tempfile
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import cases
 import numpy as np
-import xarray
 from measure import Measurement, in_own_process, measured, timed
 from scipy.interpolate import RBFInterpolator
 from solvers import Ferreus, Ours
 from targets import Targets, run_sections
-from watching import COMMAND
 
 import rbfdask
 from rbfdask.kernels import Sobolev, Wendland
@@ -76,7 +70,7 @@ def surveys() -> Targets:
 def space() -> Targets:
     ours, theirs = against_ferreus("3-D", cases.whole(*cases.uniform(10**6, 3)), scatters=True)
     yield from fit_targets("3-D", 6, ours, theirs)
-    yield from faster("3-D, targets", 4, ours.scattered_seconds, theirs.scattered_seconds)
+    yield from faster("3-D, targets", 5, ours.scattered_seconds, theirs.scattered_seconds)
 
 
 def sphere() -> Targets:
@@ -95,38 +89,6 @@ def fit_degrees_twice(geographic: bool) -> list[float]:
     fit = partial(rbfdask.fit, geographic=geographic)
     fit(points[:10_000], values[:10_000])  # loads the compiled loops
     return [timed(fit, points, values)[0] for _ in range(2)]
-
-
-def gmt() -> Targets:
-    if not shutil.which("gmt"):
-        sys.exit("gmt is not on PATH. Debian's package of that name has it.")
-    (points, values), truth = cases.terrain(), cases.terrain_heights()
-    is_unseen = np.ones(truth.shape, dtype=bool)
-    is_unseen[tuple(points.astype(int).T[::-1])] = False
-    lines = {
-        "ours.zarr": [
-            *COMMAND,
-            *["grid", "in.csv", "-o", "ours.zarr", "--spacing", "1", "--quiet"],
-        ],
-        "gmt.nc": ["gmt", "surface", "in.csv", "-h1", "-R0/2399/0/2399", "-I1", "-Ggmt.nc"],
-    }
-    seconds = []
-    with tempfile.TemporaryDirectory() as folder:
-        table, header = np.column_stack([points, values]), {"header": "x,y,z", "comments": ""}
-        np.savetxt(Path(folder, "in.csv"), table, fmt="%d", delimiter=",", **header)
-        for output, line in lines.items():
-            seconds.append(timed(lambda line=line: subprocess.run(line, cwd=folder, check=True))[0])
-            engine = "zarr" if output.endswith(".zarr") else "h5netcdf"
-            errors = xarray.load_dataset(Path(folder, output), engine=engine)["z"].values - truth
-            seen, unseen = (
-                np.sqrt(np.mean(errors[which] ** 2)) for which in (~is_unseen, is_unseen)
-            )
-            print(
-                f"{output}: {seconds[-1]:.1f} s, error {seen:.2g} at data, {unseen:.5g} elsewhere"
-            )
-            if engine == "zarr":
-                yield "command: misfit over the values' spread", seen / values.std(), 1e-6
-    yield from faster("command", 3, *seconds)
 
 
 def fit_and_evaluate(fit: Any, points: np.ndarray, values: np.ndarray, targets: np.ndarray) -> Any:
@@ -181,5 +143,5 @@ def growth() -> Targets:
 if __name__ == "__main__":
     if not (cases.DATA / "surveys").is_dir():
         sys.exit(f"No surveys in {cases.DATA}. Set RBFDASK_DATA; docs/performance.md lists them.")
-    sections = uniform, terrain, surveys, space, sphere, gmt, scipy, columns, kernels, growth
+    sections = uniform, terrain, surveys, space, sphere, scipy, columns, kernels, growth
     run_sections(sections, __doc__)

@@ -95,7 +95,7 @@ def tasks() -> Targets:
     on_workers, on_threads = np.median(
         [(on_new_workers(), core_seconds(None)) for _ in range(3)], 0
     )
-    yield "4 workers of 8 threads: core-seconds over threads'", on_workers / on_threads, 1.5
+    yield "4 workers of 8 threads: core-seconds over threads'", on_workers / on_threads, 1.3
 
 
 def wire() -> Targets:
