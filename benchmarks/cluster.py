@@ -75,8 +75,11 @@ class Accounts:
         if isinstance(event, Progress | Iteration):
             now = time.perf_counter()
             self.silences[self.stage] = max(self.silences[self.stage], now - self._heard)
-            self.stage = str(Stage.SOLVING if isinstance(event, Iteration) else event.stage)
-            self._heard = now
+            stage = str(Stage.SOLVING if isinstance(event, Iteration) else event.stage)
+            if stage != self.stage:
+                largest = max(each.memory_info().rss for each in self.processes[1:])
+                print(f"{stage}, with {largest / 1e9:.1f} GB in a worker", flush=True)
+            self.stage, self._heard = stage, now
 
     def keep(self) -> None:
         before = self._clocks()
