@@ -37,16 +37,16 @@ def threads_for(count: int, least: int) -> int:
 def side_by_side(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     """Apply the function to each item. Threads beyond one for each are lent on."""
     if (threads := threads_for(len(items), 1)) == 1:
-        return [_as_a_step(function(item)) for item in items]
+        return [as_a_step(function(item)) for item in items]
     with lending_threads(_lent.get() // threads), ThreadPoolExecutor(threads, "rbfdask") as pool:
         started = [pool.submit(copy_context().run, function, item) for item in items]
         try:
-            return [_as_a_step(each.result()) for each in started]
+            return [as_a_step(each.result()) for each in started]
         finally:
             pool.shutdown(cancel_futures=True)
 
 
-def _as_a_step(result: Result) -> Result:
+def as_a_step(result: Result) -> Result:
     step_done()
     return result
 

@@ -7,7 +7,7 @@ from rbfdask._fit.settings import Settings
 from rbfdask._geometry.polynomials import term_count
 from rbfdask._geometry.top_tree import LARGEST_TREE_DIMENSION
 from rbfdask._precond.stencils import NEIGHBOURS_WITH_FAULTS, stencil_neighbours
-from rbfdask._runtime.planning import PAIR_SECONDS, PROCESS_BYTES, Cost
+from rbfdask._runtime.planning import OPERATORS_SECONDS, PAIR_SECONDS, PROCESS_BYTES, Cost
 from rbfdask._runtime.resources import Resources
 from rbfdask._solvers.cholesky.blocks import panel_size
 
@@ -29,8 +29,6 @@ _ROUGH_CUSP, _SMOOTH_FACTOR = 2, 1.7
 # With gradients, a point has several rows and so has each of its neighbours.
 _GRADIENTS_FACTOR = 6
 _VECTORS, _STORED_VECTORS = 7, 8
-# In space, the FMM's operators take so many seconds to make.
-_OPERATORS_SECONDS = 1.5
 # Choosing and validating a model take so long on a full sample, and half as long on so many rows.
 _CHOOSING_SECONDS, _VALIDATING_SECONDS, _HALF_AT_ROWS = 2.4, 0.9, 800
 # Groups have their model chosen twice, with a levelling before each.
@@ -75,7 +73,7 @@ def cg_cost(count: int, columns: int, settings: Settings, tiles: int, is_stored:
         written=written * count if is_stored else 0.0,
         seconds=seconds * count,
         rereadable=factor * count if is_stored else 0.0,
-        alone=_OPERATORS_SECONDS * (settings.dimension == LARGEST_TREE_DIMENSION),
+        alone=OPERATORS_SECONDS * (settings.dimension == LARGEST_TREE_DIMENSION),
     )
 
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rbfdask._base.arrays import Floats, Integers
+from rbfdask._base.arrays import Booleans, Floats, Integers
 from rbfdask._fmm.expansion import Expansion
-from rbfdask._fmm.near_series import near_profile
+from rbfdask._fmm.near_series import is_long_for_series, near_profile
 from rbfdask._fmm.p2p import NearBlocks, add_double_sum
 from rbfdask._fmm.p2p_single import add_single_sum
 from rbfdask._fmm.single_forms import SingleForm, single_form
@@ -85,18 +85,35 @@ class NearField(NamedTuple):
         return out
 
 
-def near_runs(pairs: LevelPairs, offset: int | None) -> LevelRuns:
-    """Split a level's near pairs into those summed one way and those summed both ways.
+def near_runs(profile: AnyProfile, pairs: LevelPairs, offset: int | None) -> list[LevelRuns]:
+    """List a level's near pairs, in parts that are each summed alike.
 
     ``offset`` is the row of the sources at which the targets start. Without it, all go one way.
     """
+    (a, b), dimension = pairs.near.T, pairs.targets.cells.shape[1]
+    steps = pairs.targets.cells.T.take(a, axis=1) - pairs.sources.cells.T.take(b, axis=1)
+    squares, width = ((np.abs(steps) + 1.0) ** 2).sum(axis=0), 2.0**-pairs.sources.level
+    parts: list[slice | Booleans] = [slice(None)]
+    # A few pairs of small boxes that do not touch must not cost all the others their short series.
+    if is_long_for_series(profile, math.sqrt(squares.max(initial=0)) * width):
+        parts = [squares <= 4 * dimension, squares > 4 * dimension]
+    return [
+        _runs_of(
+            pairs._replace(near=pairs.near[part]),
+            offset,
+            math.sqrt(squares[part].max(initial=0)) * width,
+        )
+        for part in parts
+    ]
+
+
+def _runs_of(pairs: LevelPairs, offset: int | None, farthest: float) -> LevelRuns:
+    """Split the pairs into those summed one way and those summed both ways."""
     targets, sources = pairs.targets, pairs.sources
     a, b = pairs.near.T.astype(np.int64)
     runs = np.column_stack(
         [targets.starts[a], targets.stops[a], sources.starts[b], sources.stops[b]]
     )
-    spans = np.abs(targets.cells.T.take(a, axis=1) - sources.cells.T.take(b, axis=1)) + 1.0
-    farthest = math.sqrt((spans**2).sum(axis=0).max(initial=0)) * 2.0**-sources.level
     if offset is None or not len(runs):
         return LevelRuns(sources.level, runs, runs[:0], farthest)
     # For each source box, find the target box with exactly the same points, if there is one.

@@ -32,6 +32,13 @@ def taylor_series(profile: Profile, reach: float) -> Floats | None:
     return series
 
 
+def is_long_for_series(profile: AnyProfile, reach: float) -> bool:
+    """Tell whether an exponential kernel's series to this reach has many terms, or fails."""
+    if not (isinstance(profile, Profile) and profile.form == EXPONENTIAL):
+        return False
+    return reach > _SERIES_REACH / 2 * (profile, *profile.shorter)[-1].scale
+
+
 def economised(series: Polynomial, degree: int) -> Polynomial:
     """Return nearly the best polynomial of this degree from 0 to 1."""
     terms = _to_chebyshev(len(series)) @ series.coef.astype(float)

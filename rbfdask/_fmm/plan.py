@@ -91,7 +91,7 @@ def plan_sum(
             starts=positions[pairs.sources.starts], stops=positions[pairs.sources.stops]
         )
         pairs = pairs._replace(sources=in_loaded)
-        runs.append(near_runs(pairs, offset))
+        runs += near_runs(expansion.profile, pairs, offset)
         top_rows = top.find(in_loaded.level, first_points)
         level, rows_above = _far_level(pairs, top_rows, rows_above, expansion.profile.is_mirrored)
         if len(level.leaves):

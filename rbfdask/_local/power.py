@@ -7,7 +7,7 @@ interpolant's. A stencil's is therefore an upper bound.
 import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -34,6 +34,9 @@ _ROWS_AT_ONCE = 1 << 19
 _CELL_SHARE = 1 / 3
 # On a surface, a rough kernel's few nearest points screen the rest, so its cells may be wider.
 _ROUGH_CELL_SHARE, _ROUGH_CUSP, _FEW_NEIGHBOURS = 0.7, 2, 64
+# A wider cell keeps within this share of the radius that is sure to be loaded, or in a gap its
+# stencil would depend on what other targets have loaded.
+_SURE_SHARE = 0.12
 # So many targets in turn share a first guess of their cells' side, which is never below this.
 _GUESSED_TOGETHER, _LEAST_SIDE = 64, 2.0**-60
 # The exact formula gives way to the local one unless it is this many times its own rounding.
@@ -176,7 +179,14 @@ class PowerFunction:
         is_screened = self.profile.cusp <= _ROUGH_CUSP and self.neighbours <= _FEW_NEIGHBOURS
         is_surface = targets.shape[1] - self.is_spherical <= 2
         share = _ROUGH_CELL_SHARE if is_screened and is_surface else _CELL_SHARE
-        cells = _cell_centres(targets, partial(around.reach, neighbours=self.neighbours), share)
+
+        def widest_at(places: Floats) -> Floats:
+            reach = around.reach(places, self.neighbours)
+            if share == _CELL_SHARE:
+                return share * reach
+            return np.clip(_SURE_SHARE * around.sure(places), _CELL_SHARE * reach, share * reach)
+
+        cells = _cell_centres(targets, widest_at, share)
         order = np.lexsort(cells.T)
         cells, targets = cells[order], targets[order]
         is_new = (cells[1:] != cells[:-1]).any(axis=1)
@@ -226,8 +236,8 @@ def _least_neighbours(polynomials: Polynomials) -> int:
     return least
 
 
-def _cell_centres(targets: Floats, reach: Callable[[Floats], Floats], share: float) -> Floats:
-    """Find each target's largest cell whose side is within this share of its centre's reach.
+def _cell_centres(targets: Floats, widest_at: Callable[[Floats], Floats], slope: float) -> Floats:
+    """Find each target's largest cell that is no wider than its centre allows.
 
     The lattices are fixed, so that a target's stencil does not depend on the other targets.
     """
@@ -235,15 +245,15 @@ def _cell_centres(targets: Floats, reach: Callable[[Floats], Floats], share: flo
         return targets
     starts = np.arange(0, len(targets), _GUESSED_TOGETHER)
     low, high = np.minimum.reduceat(targets, starts), np.maximum.reduceat(targets, starts)
-    # The reach changes by no more than the place does, so no wider cell could pass.
-    widest = reach((low + high) / 2) + np.linalg.norm(high - low, axis=1) / 2
-    widest = np.clip(widest * share / (1 - share * dimension**0.5 / 2), _LEAST_SIDE, 2.0**60)
+    # What is allowed changes with the place by at most the slope, so no wider cell could pass.
+    widest = widest_at((low + high) / 2) + slope * np.linalg.norm(high - low, axis=1) / 2
+    widest = np.clip(widest / (1 - slope * dimension**0.5 / 2), _LEAST_SIDE, 2.0**60)
     sides = np.repeat(np.ldexp(0.5, np.frexp(widest)[1]), _GUESSED_TOGETHER)[: len(targets)]
     cells, rows = np.empty_like(targets), np.arange(len(targets))
     while len(rows):
         centres = (np.floor(targets.take(rows, axis=0) / sides[:, None]) + 0.5) * sides[:, None]
         is_new = np.append(True, np.logical_or.reduce([np.diff(each) != 0 for each in centres.T]))
-        most = np.maximum(share * reach(centres[is_new]), _LEAST_SIDE)
+        most = np.maximum(widest_at(centres[is_new]), _LEAST_SIDE)
         is_wide = sides > most[np.cumsum(is_new) - 1]
         cells[rows] = centres
         rows, sides = rows[is_wide], sides[is_wide] / 2

@@ -118,6 +118,10 @@ class Surroundings:
         """Estimate the distance to the farthest of so many neighbours."""
         return self._eighths.query(targets, [min(neighbours // 8, self._eighths.n)])[0][:, 0]
 
+    def sure(self, places: Floats) -> Floats:
+        """Return the distance within which all the centres are loaded."""
+        return self._firsts.query(places, [_SURE_RUNS])[0][:, 0]
+
     def stencils(self, places: Floats, neighbours: int, leave_out: bool = False) -> Stencils:
         """Find a stencil for each centre. With ``leave_out``, omit any point at the centre."""
         dimension = places.shape[1]
@@ -157,7 +161,7 @@ class Surroundings:
             rows, tree = self._level(level, False)
             distances, nearby, is_used = nearest(tree, places, count)
             found = distances, rows[nearby], is_used
-        (distances, nearby, is_used), sure = found, self._firsts.query(places, [_SURE_RUNS])[0]
+        (distances, nearby, is_used), sure = found, self.sure(places)[:, None]
         if (short := np.flatnonzero(distances[:, -1] > sure[:, 0])).size:
             rows, tree = self._level(level, True)
             beyond, others, _ = nearest(tree, places[short], 2 * count)

@@ -133,7 +133,9 @@ def _labelled(
 
 def _extremes(points: Floats, values: Floats) -> list[Integers]:
     """List the rows with the least and the greatest of each column, and of the values' sum."""
-    columns = (own for own in (*points.T, *values.T, values.sum(axis=1)) if not np.isnan(own).all())
+    with np.errstate(all="ignore"):
+        sums = values.sum(axis=1)
+    columns = (own for own in (*points.T, *values.T, sums) if not np.isnan(own).all())
     return [np.array([np.nanargmin(own), np.nanargmax(own)]) for own in columns]
 
 
@@ -163,9 +165,12 @@ def _codes_of(classes: Labels, nodata: Sequence[float]) -> tuple[Floats, list[st
     return np.where(np.isin(classes.nodes, nodata), np.nan, classes.nodes), []
 
 
+def bytes_to_hold(source: Source) -> int:
+    return 2 * 8 * (source.dimension + source.all_columns + 3) * source.rows
+
+
 def _refuse_if_too_many(source: Source, resources: Resources) -> None:
-    needed = 2 * 8 * (source.dimension + source.all_columns + 3) * source.rows
-    if needed > (memory := resources.workers * resources.memory):
+    if (needed := bytes_to_hold(source)) > (memory := resources.workers * resources.memory):
         raise InputError(
             f"The rows of all the maps would take about {size(needed)} of memory, and there is "
             f"{size(memory)}. Add workers, or split the input, such as by month."

@@ -25,8 +25,8 @@ from rbfdask._geometry.sites import Site, joined
 from rbfdask._io.arrays import finite_rows
 from rbfdask._io.columns.labels import Labels
 from rbfdask._io.columns.names import components_among
-from rbfdask._mapping.held_rows import HeldRows
-from rbfdask._mapping.labelling import hold_rows
+from rbfdask._mapping.held_rows import HeldRows, LabelledRows
+from rbfdask._mapping.labelling import bytes_to_hold, hold_rows
 from rbfdask._mapping.survey import Survey
 from rbfdask._model.grid.request import Columns, GridRequest
 from rbfdask._model.grid.writing import Slot
@@ -41,6 +41,8 @@ from rbfdask._store.runs import Run
 MOST_MAPS = 100_000
 # A map of up to so many rows is one task. A larger one has all the workers, as any fit does.
 SMALL_ROWS = 50_000
+# This marks a digest of rows that the workers made.
+_BY_WORKERS = "rows-"
 # What even the least of maps takes.
 _LEAST_SECONDS = 0.05
 
@@ -138,8 +140,11 @@ class Stack(NamedTuple):
         if isinstance(rows, InputStatistics):
             return identity_of(runtime, survey.source, rows, survey.settings)
         rest = [each.title for each in self.maps], _names_of(survey.source), rows.class_names
-        own = digest([rows.digest, *rest, *survey.source.constraints.digests()])
-        if run and (earlier := run.earlier_data()) not in (None, own):
+        own = _BY_WORKERS + digest([rows.digest, *rest, *survey.source.constraints.digests()])
+        earlier = run and run.earlier_data()
+        # An earlier version held all the rows in the driver, and refused any more.
+        could_hold = bytes_to_hold(survey.source) <= Resources.of_this_process().memory
+        if earlier and not earlier.startswith(_BY_WORKERS) and could_hold:
             released = [rows.released_digest(runtime), *rest, *survey.source.constraints.digests()]
             own = digest(released) if digest(released) == earlier else own
         parting = ("by", "separate", "angles", "categories", "vectors")
@@ -242,7 +247,7 @@ def read_stack(runtime: Runtime, survey: Survey, keep: bool = True) -> Stack:
     if not any(counts):
         raise InputError("No row has both a place and a value. Check the columns chosen.")
     sites = _sites_of(_statistics_of(runtime, held, survey))
-    return Stack(survey, _list_maps(survey, held, counts), *sites, held)
+    return Stack(survey, _list_maps(runtime, survey, held, counts), *sites, held)
 
 
 def _are_shares(survey: Survey, held: HeldRows) -> bool:
@@ -256,12 +261,12 @@ def _names_of(source: Source) -> tuple[str, ...]:
     return source.value_names or default_value_names(source.columns)
 
 
-def _list_maps(survey: Survey, held: HeldRows, counts: list[int]) -> list[Map]:
+def _list_maps(runtime: Runtime, survey: Survey, held: HeldRows, counts: list[int]) -> list[Map]:
     names, labels = _names_of(survey.source), held.labels
     every = tuple(range(len(names)))
     parts = [(column,) for column in every] if survey.is_separate else [every]
-    if vectors := _components_of(survey, held):
-        is_polar = _is_polar(survey, held)
+    if vectors := _components_of(runtime, survey, held):
+        is_polar = _is_polar(runtime, survey, held)
         vectors = vectors if is_polar else tuple(sorted(vectors))
         parts = [vectors, *((column,) for column in every if column not in vectors)]
     if len(parts) * len(counts) > MOST_MAPS:
@@ -287,7 +292,7 @@ def _list_maps(survey: Survey, held: HeldRows, counts: list[int]) -> list[Map]:
     return maps
 
 
-def _components_of(survey: Survey, held: HeldRows) -> tuple[int, ...]:
+def _components_of(runtime: Runtime, survey: Survey, held: HeldRows) -> tuple[int, ...]:
     """Return the columns of east and north: if asked, or if their names say so near a pole."""
     options, found = survey.options, components_among(_names_of(survey.source))
     if options.vectors:
@@ -295,18 +300,22 @@ def _components_of(survey: Survey, held: HeldRows) -> tuple[int, ...]:
     is_open = options.vectors is None and survey.is_separate and survey.may_separate
     # In a file that is projected, they may well be along its own axes.
     is_open &= survey.files.pieces[0].reading.is_in_degrees
-    if not (found and is_open and _is_polar(survey, held)) or options.against_vectors:
+    if not (found and is_open and _is_polar(runtime, survey, held)) or options.against_vectors:
         return ()
     east, north = (_names_of(survey.source)[column] for column in found)
     emit(Notice(f"{east} and {north} are taken as one field of vectors, as they come near a pole"))
     return found
 
 
-def _is_polar(survey: Survey, held: HeldRows) -> bool:
+def _is_polar(runtime: Runtime, survey: Survey, held: HeldRows) -> bool:
     crs = survey.settings.crs
     if not (survey.settings.geographic or (crs and crs_of(crs).is_projected)):
         return False
-    return bool((np.abs(in_degrees(held.sample.points, crs)[:, 1]) > POLAR_LATITUDE).any())
+    return any(runtime.gather(runtime.map_tiles(_come_near_a_pole, held.buckets, crs)))
+
+
+def _come_near_a_pole(rows: LabelledRows, crs: str | None) -> bool:
+    return bool((np.abs(in_degrees(rows.points, crs)[:, 1]) > POLAR_LATITUDE).any())
 
 
 def _as_vectors(rows: Rows, marked: tuple[str, ...] | None, crs: str | None) -> Rows:

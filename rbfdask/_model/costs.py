@@ -7,13 +7,11 @@ from rbfdask._geometry.centres import CENTRES_AT_ONCE
 from rbfdask._local.power import MOST_EXACT_POINTS
 from rbfdask._model.layers import quantities_of, with_layer_names
 from rbfdask._model.surface import GRADIENT, HESSIAN, POWER
-from rbfdask._runtime.planning import PAIR_SECONDS, Cost
+from rbfdask._runtime.planning import OPERATORS_SECONDS, PAIR_SECONDS, Cost
 from rbfdask._runtime.sharing import TARGETS_PER_TILE
 
 # A thread's seconds for one target's value, by dimension. A derivative takes so many times as long.
 _TARGET_SECONDS, _DERIVATIVE_FACTOR = {1: 0.3e-6, 2: 0.55e-6, 3: 5e-6}, 1.6
-# In space, the FMM's operators take so many seconds to make.
-_OPERATORS_SECONDS = 1.5
 # For the power function on a line or a plane, and in space: the seconds for a target and for a
 # stencil, and the most stencils for each point. If it is exact, those for each pair of points.
 _POWER_SECONDS = (2e-6, 12e-6, 0.5), (12e-6, 150e-6, 4.0)
@@ -39,7 +37,7 @@ def evaluation_cost(
     quantities = quantities_of(layers)
     sums = 1 + dimension * (GRADIENT in quantities) + dimension**2 * (HESSIAN in quantities)
     each = min(_TARGET_SECONDS.get(dimension, math.inf), 2 * PAIR_SECONDS * points)
-    has_operators = dimension == 3 and targets * points * PAIR_SECONDS > _OPERATORS_SECONDS
+    has_operators = dimension == 3 and targets * points * PAIR_SECONDS > OPERATORS_SECONDS
     each *= (1 + _DERIVATIVE_FACTOR * (sums - 1)) * (2 + columns) / 3
     seconds = each * (targets + (3 + passes) * points)
     if POWER in quantities:
@@ -51,7 +49,7 @@ def evaluation_cost(
     seconds += draws * (_DRAW_SECONDS * (targets + points) + _DRAW_SOLVE_SECONDS * points)
     working += min(draws, DRAWS_PER_TILE) * 40 * min(targets, TARGETS_PER_TILE)
     written = 8.0 * outputs * targets * max(realisations, 1)
-    return Cost(tiles, 0.0, working, written, seconds, alone=_OPERATORS_SECONDS * has_operators)
+    return Cost(tiles, 0.0, working, written, seconds, alone=OPERATORS_SECONDS * has_operators)
 
 
 def _power_seconds(targets: int, points: int, dimension: int) -> float:

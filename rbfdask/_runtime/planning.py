@@ -11,6 +11,8 @@ from rbfdask._runtime.resources import STOPPED_AT, Resources
 
 # A thread's time for one pair of points in a direct sum.
 PAIR_SECONDS = 0.8e-9
+# In space, the FMM's operators take so many seconds to make.
+OPERATORS_SECONDS = 1.5
 # The libraries and the compiled loops take so long to load.
 STARTING_SECONDS = 0.8
 # The memory of Python, the libraries and the compiled loops.

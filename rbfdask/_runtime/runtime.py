@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that it is found and limited too)
 from threadpoolctl import OpenBLASController, ThreadpoolController
 
-from rbfdask._base.events import Progress, Stage, emit, step_done
-from rbfdask._base.threads import sharing_threads
+from rbfdask._base.events import Progress, Stage, emit
+from rbfdask._base.threads import as_a_step, sharing_threads
 from rbfdask._jit import twins
 from rbfdask._runtime.planning import Plan
 from rbfdask._runtime.resources import Resources
@@ -306,10 +306,7 @@ class Threads(Runtime):
         return [self.put(result) for result in results]
 
     def gather(self, handles: Sequence[Handle]) -> list[Any]:
-        for handle in handles:
-            handle.result()
-            step_done()
-        return [handle.result() for handle in handles]
+        return [as_a_step(handle.result()) for handle in handles]
 
     def wait(self, handles: Sequence[Handle]) -> None:
         self.gather(handles)

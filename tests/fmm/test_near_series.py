@@ -1,11 +1,15 @@
 """The polynomials that stand for exponential kernels between near boxes."""
 
+from collections import Counter
+
 import numpy as np
 import pytest
 
+import rbfdask
+from rbfdask._fmm import near_field
 from rbfdask._fmm.near_series import near_profile
 from rbfdask.kernels import Sobolev
-from rbfdask.kernels._profile import COMPACT
+from rbfdask.kernels._profile import COMPACT, EXPONENTIAL
 
 KERNELS = [
     Sobolev(0.5, 0.01),
@@ -35,3 +39,21 @@ def test_a_sum_of_exponentials_is_that_of_its_terms_in_any_company(kernel):
     np.testing.assert_allclose(together * kernel._amplitude(1.0), kernel(r), 1e-13, 1e-300)
     apart = np.concatenate([profile(part**2) for part in np.split(r, 64)])
     np.testing.assert_array_equal(apart, together)
+
+
+def test_a_few_distant_pairs_leave_the_others_their_series(monkeypatch):
+    generator = np.random.default_rng(0)
+    points = generator.random((60_000, 2))
+    points = points[(points[:, 0] < 0.7) | (generator.random(len(points)) < 0.02)]
+    pairs, add = Counter(), near_field.add_double_sum
+
+    def counting(profile, blocks, *rest):
+        sources = np.append(0, np.cumsum(np.diff(blocks.source_runs)))[blocks.edges]
+        pairs[profile.form] += np.diff(blocks.target_runs)[:, 0] @ np.diff(sources)
+        add(profile, blocks, *rest)
+
+    monkeypatch.setattr(near_field, "add_double_sum", counting)
+    kernel = Sobolev(0.5, 0.014) + 60 * Sobolev(0.5, 0.4)
+    model = rbfdask.fit(points, np.sin(30 * points).sum(axis=1), kernel, smoothing=0.01)
+    assert model.report.residual < 1e-6
+    assert 0 < pairs[EXPONENTIAL] < pairs[COMPACT] / 5

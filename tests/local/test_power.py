@@ -185,3 +185,17 @@ def test_sparse_weights_of_linear_interpolation_give_schabacks_formula():
 def test_what_has_no_bound_is_refused(options, message):
     with pytest.raises(InputError, match=message):
         power_function(scattered(20)[0], targets_in(3), **options)
+
+
+@pytest.mark.slow
+def test_between_clusters_the_bound_does_not_depend_on_the_other_targets():
+    generator = np.random.default_rng(0)
+    corners = generator.random((12, 2)) * 0.97
+    points = np.vstack([corner + 0.02 * generator.random((8_000, 2)) for corner in corners])
+    model = rbfdask.fit(
+        points, np.sin(90 * points[:, 0]), rbfdask.kernels.Sobolev(0.5, 1), tol=1e-3
+    )
+    nodes = np.stack(np.meshgrid(*[np.linspace(0.01, 0.97, 192)] * 2), axis=-1)
+    blocks = [np.split(rows, 16, axis=1) for rows in np.split(nodes, 16)]
+    apart = np.block([[model.power(block) for block in row] for row in blocks])
+    np.testing.assert_allclose(apart, model.power(nodes), rtol=1e-9)

@@ -220,3 +220,15 @@ def test_a_value_larger_than_a_graph_goes_in_pieces(client):
     with runtime_for(client) as runtime:
         [found] = runtime.gather(runtime.map_tiles(np.negative, runtime.put_tiles([values])))
     np.testing.assert_array_equal(found, -values)
+
+
+@pytest.mark.slow
+def test_a_cluster_within_this_process_works_too():
+    from distributed import Client
+
+    with Client(
+        processes=False, dashboard_address=None, host="127.0.0.1", set_as_default=False
+    ) as own:
+        assert own.scheduler.address.startswith("inproc")
+        model = rbfdask.fit(POINTS[:5_000], VALUES[:5_000], client=own)
+    np.testing.assert_allclose(model(POINTS[:5_000]), VALUES[:5_000], atol=1e-4)

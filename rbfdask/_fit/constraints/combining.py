@@ -11,6 +11,7 @@ from rbfdask._selection.lengths import has_open_lengths
 from rbfdask.kernels import Polyharmonic
 from rbfdask.kernels._names import describe_kernel
 from rbfdask.kernels._profile import Profile
+from rbfdask.kernels._sums import terms_of
 
 _PLANAR = "Project the points, with ``to_crs=``, or give ``geographic=False``."
 
@@ -91,7 +92,7 @@ def _check_smooth_enough(settings: Settings) -> None:
     kernel = settings.kernel
     if kernel._cusp <= 2:
         reason = "is too rough for ``gradients``, which need two derivatives"
-    elif not isinstance(kernel._profile(settings.dimension, 1.0), Profile):
+    elif terms_of(kernel)[1:] or not isinstance(kernel._profile(settings.dimension, 1.0), Profile):
         reason = "cannot be used with ``gradients``, which need a single function of distance"
     else:
         return

@@ -12,6 +12,7 @@ from typing import Any
 from dask.sizeof import sizeof
 from dask.typing import Key
 from distributed import get_worker
+from distributed.protocol import Serialize
 from distributed.protocol.pickle import dumps
 
 from rbfdask._runtime.dask.mail import Outbox
@@ -33,7 +34,9 @@ async def relay(wanted: dict[str, Wanted], patience: float, dask_scheduler: Any)
         if address in dask_scheduler.workers
     )
     answers = await asyncio.gather(*asked, return_exceptions=True)
-    return [each["result"] for each in answers if isinstance(each, dict) and "result" in each]
+    found = (each["result"] for each in answers if isinstance(each, dict) and "result" in each)
+    # Within one process, an answer comes still marked for sending.
+    return [each.data if isinstance(each, Serialize) else each for each in found]
 
 
 def announce(results: Any) -> None:
