@@ -3,7 +3,7 @@
 python benchmarks/cluster.py [MILLIONS [SIDE [WORKERS]]]
 
 It maps Parquet files on the tests' S3 server to a GeoTIFF there, by default from 20 million points
-to 20,000 nodes a side. That takes 22 GB of memory and 30 GB in the temporary folder.
+to 20,000 nodes a side. That takes 18 GB of memory and 30 GB in the temporary folder.
 """
 
 import os
@@ -96,7 +96,10 @@ class Accounts:
 
 
 def main(millions: float = 20, side: float = 20_000, workers: float = 2) -> None:
-    with bucket() as url, local_workers(int(workers), f"{16 / workers + 2}GB") as client:
+    with (
+        bucket() as url,
+        local_workers(int(workers), f"{0.8 + 0.72 * millions / workers}GB") as client,
+    ):
         with tempfile.TemporaryDirectory() as folder:
             inputs = cases.write_hills(Path(folder, "points"), round(millions * 10**6))
             fsspec.filesystem("s3").put(str(inputs), f"{url}/points", recursive=True)

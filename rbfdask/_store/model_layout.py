@@ -42,7 +42,7 @@ _ARRAYS = {
     "coefficients": ("point", "column"),
     "smoothing": ("point",),
 }
-_CACHED_CHUNKS = 32
+_CACHED_CHUNKS, _CACHED_MODELS = 32, 4
 _CHECKSUM_BYTES = 4
 
 
@@ -134,7 +134,7 @@ def read_model(store: Location) -> tuple[ModelRecord, Centres]:
         _check_shapes(record, arrays)
         centres: Centres
         if (count := record.report.points_used) <= HELD_POINTS:
-            centres = _read_rows(group, slice(None))
+            centres = _read_rows(_arrays_in(group), slice(None))
         else:
             # Where nothing is listed, a missing chunk is noticed as it is read.
             for name, array in arrays.items() if store.is_listed else ():
@@ -145,7 +145,8 @@ def read_model(store: Location) -> tuple[ModelRecord, Centres]:
 
 def read_centres(store: Location, rows: slice) -> HeldCentres:
     with reading(store):
-        return _read_rows(zarr.open_group(**store.for_zarr, mode="r", zarr_format=3), rows)
+        group = zarr.open_group(**store.for_zarr, mode="r", zarr_format=3)
+        return _read_rows(_arrays_in(group), rows)
 
 
 def as_state(record: ModelRecord, centres: Centres) -> dict[str, Any]:
@@ -179,32 +180,44 @@ def _migrated(version: object, record: ModelRecord, centres: Centres, name: obje
 
 @lru_cache(maxsize=_CACHED_CHUNKS)
 def _read_chunk(centres: StoredCentres, chunk: int) -> HeldCentres:
-    def opened() -> zarr.Group:
-        with suppress(FileNotFoundError):
-            group = zarr.open_group(**centres.store.for_zarr, mode="r", zarr_format=3)
-            if _identity(group) == centres.identity:
-                return group
-        raise InputError(
-            f"The model in {centres.store.address} was removed or replaced after it was opened, or "
-            "a worker cannot see it. A large model is read as it is needed: keep its store."
-        )
-
     with reading(centres.store):
         try:
             start = chunk * centres.chunk_rows
-            return _read_rows(opened(), slice(start, start + centres.chunk_rows))
+            return _read_rows(_arrays_of(centres), slice(start, start + centres.chunk_rows))
         finally:
-            opened()
+            _opened(centres)
 
 
-def _read_rows(group: Any, rows: slice) -> HeldCentres:
+@lru_cache(maxsize=_CACHED_MODELS)
+def _arrays_of(centres: StoredCentres) -> dict[str, Any]:
+    """In an object store, opening these takes as many requests as reading a chunk does."""
+    return _arrays_in(_opened(centres))
+
+
+def _opened(centres: StoredCentres) -> zarr.Group:
+    with suppress(FileNotFoundError):
+        group = zarr.open_group(**centres.store.for_zarr, mode="r", zarr_format=3)
+        if _identity(group) == centres.identity:
+            return group
+    raise InputError(
+        f"The model in {centres.store.address} was removed or replaced after it was opened, or "
+        "a worker cannot see it. A large model is read as it is needed: keep its store."
+    )
+
+
+def _arrays_in(group: zarr.Group) -> dict[str, Any]:
+    return {
+        name: group[name] for name in _ARRAYS if name != "smoothing" or group.attrs.get("smoothed")
+    }
+
+
+def _read_rows(arrays: dict[str, Any], rows: slice) -> HeldCentres:
     def read(name: str) -> Floats:
-        array = group[name]
-        refuse_pickles(array, "The model")
-        return np.ascontiguousarray(array[rows], np.float64)
+        refuse_pickles(arrays[name], "The model")
+        return np.ascontiguousarray(arrays[name][rows], np.float64)
 
     points = read("points")
-    smoothing = read("smoothing") if group.attrs.get("smoothed") else np.zeros(len(points))
+    smoothing = read("smoothing") if "smoothing" in arrays else np.zeros(len(points))
     centres = HeldCentres(points, read("coefficients"), smoothing)
     if not all(np.isfinite(table).all() for table in centres):
         raise ValueError("a chunk is missing")

@@ -11,13 +11,14 @@ from oracles import scattered, targets_in
 from traffic import bytes_between_workers, per_iteration, tasks_so_far, workers_of
 
 import rbfdask
-from rbfdask._base.events import Stage, listening
+from rbfdask._base.events import Iteration, Stage, listening
 from rbfdask._fit import costs
 from rbfdask._fmm import essential_tree
 from rbfdask._model import costs as model_costs
 from rbfdask._model import stored_multipoles
 from rbfdask._runtime.choice import runtime_for
 from rbfdask._runtime.dask.mail import Outbox
+from rbfdask._runtime.planning import PROCESS_BYTES, Planned
 from rbfdask._runtime.runtime import Inbox, PerTile, Routes
 
 POINTS, VALUES = scattered(24_000, noise=0.01)
@@ -226,9 +227,25 @@ def test_a_value_larger_than_a_graph_goes_in_pieces(client):
 def test_a_cluster_within_this_process_works_too():
     from distributed import Client
 
-    with Client(
-        processes=False, dashboard_address=None, host="127.0.0.1", set_as_default=False
-    ) as own:
+    with Client(processes=False, dashboard_address=None, set_as_default=False) as own:
         assert own.scheduler.address.startswith("inproc")
         model = rbfdask.fit(POINTS[:5_000], VALUES[:5_000], client=own)
     np.testing.assert_allclose(model(POINTS[:5_000]), VALUES[:5_000], atol=1e-4)
+
+
+@pytest.mark.slow
+def test_dask_counts_no_more_memory_than_a_fit_is_planned_to_hold(client):
+    """By twice counting the factor, it would spill whole shares, and so kill their workers."""
+    planned, counted = [], []
+
+    def note(event):
+        if isinstance(event, Planned):
+            planned.append(event.plan.memory_per_worker - PROCESS_BYTES)
+        if isinstance(event, Iteration):
+            counted.extend(client.run(lambda dask_worker: dask_worker.state.nbytes).values())
+
+    points, values = scattered(300_000)
+    with listening(note):
+        rbfdask.fit(points, values, rbfdask.kernels.Sobolev(0.5, 0.01), tol=1e-3, client=client)
+    held = 300_000 / len(client.nthreads()) * 330
+    assert held < max(counted) < 0.75 * planned[0]

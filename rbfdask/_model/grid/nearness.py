@@ -19,7 +19,8 @@ from rbfdask._store.model_record import ModelRecord
 
 _POINTS_PER_BOX = 1 << 13
 _BOXES_AT_ONCE = 32
-_THINNING = 32
+# A sample of the points has at most one in so many, and no more than so many in all.
+_THINNING, _MOST_SAMPLED = 32, 1 << 18
 # Building a tree of one box's points takes as long as judging so many cells of the coverage.
 _CELLS_PER_BOX, _MOST_CELLS = 16, 4096
 # Empty balls so many times as large as the reach hardly enter between the ends of survey lines.
@@ -77,13 +78,16 @@ class Near(NamedTuple):
     coverage: Coverage
     # Distances, and the boxes, are taken after this matrix.
     metric: Floats
+    # Where the points are dense, these settle most searches, and no stored centres are read.
+    sample: Floats
 
     @classmethod
     def of(
         cls, surface: Surface, runtime: Runtime | None, coverage: Coverage, metric: Floats
     ) -> "Near":
-        boxes = each_run_of(surface.centres, runtime)(_boxes, surface.record.frame, metric)
-        return cls(np.vstack(boxes), coverage, metric)
+        found = each_run_of(surface.centres, runtime)(_boxes, surface.record.frame, metric)
+        boxes, sample = map(np.vstack, zip(*found, strict=True))
+        return cls(boxes, coverage, metric, sample)
 
     def may_hold(self, patch: Patch) -> bool:
         centre = self.metric @ patch.centre
@@ -110,16 +114,16 @@ class Near(NamedTuple):
     def _nearest(
         self, surface: Surface, places: Floats, bound: float, enough: float = 0.0
     ) -> Floats:
-        """Implements ``coverage.Nearest``. Among dense points, a few of them mostly suffice."""
-        if not enough:
-            return self._nearest_among(surface, places, bound, 1)
-        found = self._nearest_among(surface, places, enough, _THINNING)
+        """Implements ``coverage.Nearest``."""
+        if not (enough and len(places)):
+            return self._nearest_of_all(surface, places, bound)
+        found = nearest_of(_around(self.sample, places, enough))(places, enough)
         rest = np.flatnonzero(~(np.linalg.norm(found - places, axis=1) < enough))
-        found[rest] = self._nearest_among(surface, places[rest], bound, 1)
+        found[rest] = self._nearest_of_all(surface, places[rest], bound)
         return found
 
-    def _nearest_among(self, surface: Surface, places: Floats, bound: float, step: int) -> Floats:
-        """Search every ``step``-th point, reading only a few boxes of them at a time."""
+    def _nearest_of_all(self, surface: Surface, places: Floats, bound: float) -> Floats:
+        """Search all the points, reading only a few boxes of them at a time."""
         frame, centres = surface.record.frame, surface.centres
         found, gaps = np.full(places.shape, np.inf), np.full(len(places), np.inf)
         if not len(places):
@@ -127,18 +131,27 @@ class Near(NamedTuple):
         low, high = bounding_box(places) + np.array([[-bound], [bound]])
         near = np.flatnonzero(((self.boxes[:, 0] <= high) & (self.boxes[:, 1] >= low)).all(axis=1))
         for group in np.split(near, range(_BOXES_AT_ONCE, len(near), _BOXES_AT_ONCE)):
-            rows = (group[:, None] * _POINTS_PER_BOX + np.arange(0, _POINTS_PER_BOX, step)).ravel()
+            rows = (group[:, None] * _POINTS_PER_BOX + np.arange(_POINTS_PER_BOX)).ravel()
             if not len(rows := rows[rows < centres.count]):
                 break
             points = frame.back_in_space(centres.take(rows).points) @ self.metric.T
-            offered = nearest_of(points[((points >= low) & (points <= high)).all(1)])(places, bound)
+            offered = nearest_of(_around(points, places, bound))(places, bound)
             lengths = np.linalg.norm(offered - places, axis=1)
             is_nearer = lengths < gaps
             found[is_nearer], gaps[is_nearer] = offered[is_nearer], lengths[is_nearer]
         return found
 
 
-def _boxes(centres: Centres, run: range, frame: Frame, metric: Floats) -> Floats:
+def _around(points: Floats, places: Floats, distance: float) -> Floats:
+    """Keep the points that are within this distance of the places' box, along every axis."""
+    is_kept = np.ones(len(points), dtype=bool)
+    for along, low, high in zip(points.T, *bounding_box(places), strict=True):
+        is_kept &= (along >= low - distance) & (along <= high + distance)
+    return points.compress(is_kept, axis=0)
+
+
+def _boxes(centres: Centres, run: range, frame: Frame, metric: Floats) -> tuple[Floats, Floats]:
     points = frame.back_in_space(read_run(centres, run).points) @ metric.T
     starts = np.arange(0, len(points), _POINTS_PER_BOX)
-    return np.stack([ends.reduceat(points, starts) for ends in (np.minimum, np.maximum)], axis=1)
+    boxes = np.stack([ends.reduceat(points, starts) for ends in (np.minimum, np.maximum)], axis=1)
+    return boxes, points[:: max(_THINNING, centres.count // _MOST_SAMPLED)].copy()

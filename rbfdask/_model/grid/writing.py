@@ -105,7 +105,7 @@ class GridStore(NamedTuple):
         shared = runtime.put(recipe), runtime.put(self._replace(layout=layout)), slot
         ranges = dict(written)
         axes = layout.of_one_map(slot.variables, bool(request.realisations))
-        kept = [i for i in np.ndindex(*axes.counts) if recipe.may_keep(surface, axes.axes_of(i))]
+        kept = [i for i in _in_turn(axes.counts) if recipe.may_keep(surface, axes.axes_of(i))]
         for batch in batches_for(request, surface, runtime.resources):
             if not (missing := [i for i in kept if not written.keys() >= {*_indices(batch, i)}]):
                 continue
@@ -234,6 +234,15 @@ def _write_chunk(
     for name, block in zip(slot.variables, blocks, strict=True):
         grid_layout.write_chunk(store.location, name, window, block[(None,) * len(slot.label)])
     return ranges_of_values(blocks, slot.columns, len(indices[0]))
+
+
+def _in_turn(counts: list[int]) -> list[ChunkIndex]:
+    """List the chunks along Morton's curve, so that each finds most of its centres still cached."""
+
+    def key(index: ChunkIndex) -> list[int]:
+        return [i >> bit & 1 for bit in reversed(range(max(counts).bit_length())) for i in index]
+
+    return sorted(np.ndindex(*counts), key=key)
 
 
 def _indices(realisations: range, index: ChunkIndex) -> list[ChunkIndex]:

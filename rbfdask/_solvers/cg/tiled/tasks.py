@@ -4,6 +4,7 @@ An iteration is ``advance``, and the product between ``update_direction`` and ``
 Q stands for the orthonormal polynomials, and M for the preconditioner.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +25,8 @@ from rbfdask._system import System
 _SPIKE = 10
 
 
-class TileOperators(NamedTuple):
+@dataclass(frozen=True)
+class TileOperators:
     """A tile's columns of the sparse factor, and Q on the extended rows that they touch."""
 
     factor: AnyFactor
@@ -32,6 +34,10 @@ class TileOperators(NamedTuple):
     polynomials: Floats
     # Averages the tile's rows over its boxes, if there is a coarse correction.
     averaging: csr_array | None
+
+    def __sizeof__(self) -> int:
+        # Dask has counted the factor already. Counted twice, it would be spilled for no reason.
+        return self.polynomials.nbytes
 
 
 class Iterate(NamedTuple):
@@ -113,7 +119,7 @@ def stepped(
 
 
 def precondition(operators: TileOperators, iterate: Iterate) -> Preconditioned:
-    factor, links, polynomials, averaging = operators
+    factor, links, polynomials, averaging = vars(operators).values()
     coefficients, residual = iterate.coefficients, iterate.residual
     image, energy = factor.apply(residual)
     sums = Sums(

@@ -1,6 +1,6 @@
 """Whole commands, from their start to their end, on a million heights and on parts of those.
 
-python benchmarks/commands.py [gmt stack start first gil]
+python benchmarks/whole_runs.py [gmt stack start first gil]
 
 `gmt` needs GMT, `first` needs this repository's history, and `gil` needs py-spy.
 """
