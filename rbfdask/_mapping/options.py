@@ -272,7 +272,7 @@ class TotalOptions(OutputOptions, CovariateOptions, PartOptions):
     grid: AreaOptions = AreaOptions()  # noqa: RUF009  (it is immutable)
     regions: FileOrData | None = option(
         None,
-        "Add up each polygon of this file of polygons or of vertices.",
+        "Add up each polygon of this file.",
         otherwise="the bounds, or else all that the survey covers",
     )
     minus: Annotated[float | ReadPath, Step("before", _as_level)] | None = option(

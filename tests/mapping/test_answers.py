@@ -18,7 +18,7 @@ from oracles import scattered
 from surveys import refusal
 
 import rbfdask
-from rbfdask._base.events import Stage, listening
+from rbfdask._base.events import Estimate, Stage, listening
 from rbfdask._model import costs
 from rbfdask._model.grid import writing
 from rbfdask._runtime.dask.clients import local_workers
@@ -81,7 +81,8 @@ def test_realisations_of_a_large_model_resume(model, workers, monkeypatch, store
     options, solves = {"realisations": 10, "mask": mask}, []
 
     def in_the_second_batch(event):
-        solves.append(getattr(event, "stage", None))
+        if not isinstance(event, Estimate):  # It begins no stage.
+            solves.append(getattr(event, "stage", None))
         if solves.count(Stage.SIMULATING) == 2 and solves[-3:] == [Stage.GRIDDING] * 3:
             interrupt()
 

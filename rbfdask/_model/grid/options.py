@@ -102,10 +102,10 @@ class AreaOptions(Options):
     mask_distance: Length | None = option(None, "Keep the nodes within this of the data.")
     mask_hull: Switch = option(False, "Keep the nodes within the data's convex hull.")
     mask_polygon: FileOrData | None = option(
-        None, "Keep the nodes within this file of polygons or of vertices."
+        None, "Keep the nodes within the polygons of this file."
     )
     exclude_polygon: FileOrData | None = option(
-        None, "Leave out the nodes within this file of polygons or of vertices, such as land."
+        None, "Leave out the nodes within the polygons of this file, such as land."
     )
 
 
