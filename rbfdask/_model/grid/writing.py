@@ -13,6 +13,7 @@ from rbfdask._base.events import Notice, Stage, emit
 from rbfdask._base.locations import Location
 from rbfdask._base.transforms import Classes
 from rbfdask._diagnostics.outputs import ranges_in, warn_of_overshoot
+from rbfdask._geometry.curve import sort_along_curve
 from rbfdask._io.writing.grids import export_grid
 from rbfdask._model.costs import DRAWS_PER_TILE
 from rbfdask._model.grid.recipe import Recipe
@@ -238,11 +239,9 @@ def _write_chunk(
 
 def _in_turn(counts: list[int]) -> list[ChunkIndex]:
     """List the chunks along Morton's curve, so that each finds most of its centres still cached."""
-
-    def key(index: ChunkIndex) -> list[int]:
-        return [i >> bit & 1 for bit in reversed(range(max(counts).bit_length())) for i in index]
-
-    return sorted(np.ndindex(*counts), key=key)
+    indices = np.indices(counts).reshape(len(counts), -1).T
+    order = sort_along_curve(indices / (1 << max(counts).bit_length()))[0]
+    return list(map(tuple, indices[order].tolist()))
 
 
 def _indices(realisations: range, index: ChunkIndex) -> list[ChunkIndex]:

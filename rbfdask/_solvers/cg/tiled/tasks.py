@@ -119,7 +119,8 @@ def stepped(
 
 
 def precondition(operators: TileOperators, iterate: Iterate) -> Preconditioned:
-    factor, links, polynomials, averaging = vars(operators).values()
+    factor, links = operators.factor, operators.links
+    polynomials, averaging = operators.polynomials, operators.averaging
     coefficients, residual = iterate.coefficients, iterate.residual
     image, energy = factor.apply(residual)
     sums = Sums(
